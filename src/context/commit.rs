@@ -1,0 +1,84 @@
+//! Ending a transaction's branches: in one phase if at most one wrote, and otherwise in two.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use super::held::Held;
+use crate::manager::Writes;
+use crate::{Error, ErrorKind, coordinator};
+
+/// Rolls back. It fails only if some of the work may have committed outside the transaction.
+pub(crate) async fn roll_back(branches: &[Arc<dyn Held>]) -> Result<(), Error> {
+    let results = join_all(branches.iter().map(|held| held.clone().rollback())).await;
+    results
+        .into_iter()
+        .filter_map(Result::err)
+        .find(|error| error.kind() == ErrorKind::InDoubt)
+        .map_or(Ok(()), Err)
+}
+
+/// Rolls back because of `cause`, and returns the transaction's result.
+pub(crate) async fn fail(branches: &[Arc<dyn Held>], cause: Error) -> Error {
+    roll_back(branches).await.err().unwrap_or_else(|| cause.rolled_back())
+}
+
+/// A commit that is under way when the transaction's time runs out gets as long as a clean-up would.
+fn time_limit(held: &dyn Held, deadline: Option<Instant>) -> Duration {
+    let settings = held.settings();
+    let left = deadline
+        .map(|end| end.saturating_duration_since(Instant::now()).saturating_add(settings.cleanup_timeout));
+    left.map_or(settings.commit_timeout, |left| left.min(settings.commit_timeout))
+}
+
+pub(super) async fn commit(branches: &[Arc<dyn Held>], deadline: Option<Instant>) -> Result<(), Error> {
+    match branches {
+        [] => Ok(()),
+        [only] => commit_one(only, time_limit(&**only, deadline)).await,
+        [first, ..] => Box::pin(commit_several(branches, time_limit(&**first, deadline))).await,
+    }
+}
+
+/// Commits one branch, and leaves no transaction open on it whatever happens.
+pub(crate) async fn commit_one(held: &Arc<dyn Held>, limit: Duration) -> Result<(), Error> {
+    let result = held.clone().commit(limit).await;
+    if result.is_err() && held.condition() == crate::manager::Condition::InTransaction {
+        let _destroyed_if_it_fails = held.clone().rollback().await;
+    }
+    result
+}
+
+async fn commit_several(branches: &[Arc<dyn Held>], limit: Duration) -> Result<(), Error> {
+    let answers = join_all(branches.iter().map(|held| held.clone().writes(limit))).await;
+    let (mut writers, mut readers) = (Vec::new(), Vec::new());
+    for (held, answer) in branches.iter().cloned().zip(answers) {
+        match answer {
+            Ok(Writes::None) => readers.push(held),
+            Ok(Writes::Some) => writers.push(held),
+            Ok(Writes::Unpreparable) => writers.insert(0, held),
+            Err(cause) => return Err(fail(branches, cause).await),
+        }
+    }
+    if writers.is_empty() {
+        writers.push(readers.remove(0));
+    }
+    let result = match &writers[..] {
+        [only] => commit_one(only, limit).await,
+        _ => coordinator::commit(&writers, limit).await,
+    };
+    // The readers go last: one may have queued a notification, which must not outrun the writes.
+    if result.is_ok() {
+        for error in join_all(readers.iter().map(|held| commit_one(held, limit)))
+            .await
+            .into_iter()
+            .filter_map(Result::err)
+        {
+            tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");
+        }
+    } else {
+        roll_back(&readers).await?;
+    }
+    result
+}

@@ -1,0 +1,164 @@
+//! A connection as a context sees it, whatever its resource: one context can hold several kinds.
+
+use std::any::Any;
+use std::future::Future;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use crate::manager::{Condition, Outcome, Savepoint, Writes};
+use crate::pool::{Checkout, Pin, Settings, Site};
+use crate::runtime::{guarded, shielded};
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
+
+/// The methods of [`Checkout`] that need no knowledge of its manager, and the steps that end a branch.
+pub(crate) trait Held: Any + Send + Sync {
+    fn settings(&self) -> &Settings;
+    fn credentials(&self) -> &Option<Credentials>;
+    fn condition(&self) -> Condition;
+    fn is_spent(&self) -> bool;
+    fn is_fit(&self) -> bool;
+    fn is_wanted(&self) -> bool;
+    fn is_active(&self) -> bool;
+    fn revocation(&self) -> Option<Error>;
+    fn pin(&self, pin: Option<Pin>, site: Option<Site>);
+    fn revoke(&self, reason: Error);
+    fn limit_lock_waits(&self);
+    fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
+
+    /// Fails with `RolledBack` or `InDoubt`.
+    fn commit(self: Arc<Self>, limit: Duration) -> Step;
+    /// Whatever it returns, the transaction is over: if need be the connection is destroyed.
+    fn rollback(self: Arc<Self>) -> Step;
+    fn writes(self: Arc<Self>, limit: Duration) -> Step<Writes>;
+    fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;
+    fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step;
+}
+
+/// The typed connection behind one that was found under its pool's key.
+pub(crate) fn typed<M: Manager>(held: Arc<dyn Held>) -> Arc<Checkout<M>> {
+    let any: Arc<dyn Any + Send + Sync> = held;
+    any.downcast().unwrap_or_else(|_| unreachable!("a pool's connections are all of its manager's type"))
+}
+
+pub(crate) fn same(a: &Arc<dyn Held>, b: &Arc<dyn Held>) -> bool {
+    std::ptr::addr_eq(Arc::as_ptr(a), Arc::as_ptr(b))
+}
+
+impl<M: Manager> Checkout<M> {
+    /// Runs a call of the manager's under a deadline. One that may have been left halfway costs
+    /// the connection.
+    pub(crate) async fn step<T>(
+        self: &Arc<Self>,
+        what: &str,
+        limit: Duration,
+        call: impl Future<Output = Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let _using = self.clone().start_use().map_err(Error::rolled_back)?;
+        guarded(what, limit, call).await.inspect_err(|error| {
+            self.report(error);
+            if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
+                self.revoke(error.causing(ErrorKind::Stale, "the connection was destroyed"));
+            }
+        })
+    }
+}
+
+impl<M: Manager> Held for Checkout<M> {
+    fn settings(&self) -> &Settings {
+        &self.pool.settings
+    }
+
+    fn credentials(&self) -> &Option<Credentials> {
+        self.credentials()
+    }
+
+    fn condition(&self) -> Condition {
+        self.condition()
+    }
+
+    fn is_spent(&self) -> bool {
+        self.is_spent()
+    }
+
+    fn is_fit(&self) -> bool {
+        self.is_fit()
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.pool.is_wanted()
+    }
+
+    fn is_active(&self) -> bool {
+        self.active_uses() > 0
+    }
+
+    fn revocation(&self) -> Option<Error> {
+        self.revocation()
+    }
+
+    fn pin(&self, pin: Option<Pin>, site: Option<Site>) {
+        self.pin(pin, site);
+    }
+
+    fn revoke(&self, reason: Error) {
+        self.revoke(reason);
+    }
+
+    fn limit_lock_waits(&self) {
+        shielded(|| self.manager().limit_lock_waits(self.connection()));
+    }
+
+    fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        self.pool.coordinator.lock().as_ref()?.upgrade()
+    }
+
+    fn commit(self: Arc<Self>, limit: Duration) -> Step {
+        Box::pin(async move {
+            let commit = async { self.manager().commit(self.connection()).await };
+            self.step("the commit", limit, commit).await.map_err(Error::in_doubt)
+        })
+    }
+
+    fn rollback(self: Arc<Self>) -> Step {
+        Box::pin(async move {
+            let rollback = async {
+                self.interrupt().await?;
+                self.manager().rollback(self.connection()).await
+            };
+            let result = self.step("the rollback", self.pool.settings.cleanup_timeout, rollback).await;
+            result.inspect_err(|error| {
+                self.revoke(error.causing(ErrorKind::Stale, "the connection was destroyed"))
+            })
+        })
+    }
+
+    fn writes(self: Arc<Self>, limit: Duration) -> Step<Writes> {
+        Box::pin(async move {
+            self.step("asking a branch whether it wrote", limit, async {
+                self.manager().writes(self.connection()).await
+            })
+            .await
+        })
+    }
+
+    fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
+        Box::pin(async move {
+            let verify = async { self.manager().verify_savepoint(self.connection(), &savepoint).await };
+            self.step("releasing a savepoint", self.pool.settings.commit_timeout, verify).await
+        })
+    }
+
+    fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step {
+        Box::pin(async move {
+            let close = async {
+                self.interrupt().await?;
+                self.manager().close_savepoint(self.connection(), &savepoint, outcome).await
+            };
+            self.step("closing a savepoint", self.pool.settings.cleanup_timeout, close).await
+        })
+    }
+}

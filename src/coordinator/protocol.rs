@@ -1,0 +1,111 @@
+//! The commit of a transaction with several writers.
+//!
+//! 1. The decider writes the decision, uncommitted. While it lives, its lock tells recovery to wait.
+//! 2. The other writers are prepared.
+//! 3. The decider commits. This is the one moment at which the outcome is settled.
+//! 4. The others are committed. Recovery finishes any that fail here.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+
+use super::id::{BranchId, new_transaction};
+use super::{Enrolled, Roster};
+use crate::context::Held;
+use crate::context::commit::{commit_one, fail};
+use crate::manager::{Condition, Decision, Outcome};
+use crate::{Error, ErrorKind};
+
+/// Commits `writers` as one. The first is the decider.
+pub(crate) async fn commit(writers: &[Arc<dyn Held>], limit: Duration) -> Result<(), Error> {
+    let roster = writers.iter().find_map(|held| held.coordinator()?.downcast::<Roster>().ok());
+    let Some(roster) = roster else { return Err(fail(writers, no_coordinator(writers.len())).await) };
+    match writers.iter().map(|held| roster.member_for(held, writers.len())).collect::<Result<Vec<_>, _>>() {
+        Ok(members) => roster.commit(writers, &members, limit).await,
+        Err(error) => Err(fail(writers, error).await),
+    }
+}
+
+fn no_coordinator(writers: usize) -> Error {
+    Error::misuse(format!(
+        "the transaction wrote on {writers} connections, which takes a two-phase commit; give all their pools \
+         to one `Coordinator` and keep it alive, or write through one shareable connection"
+    ))
+}
+
+impl Roster {
+    /// The participant through which recovery could finish a branch that `held` prepared.
+    fn member_for(&self, held: &Arc<dyn Held>, writers: usize) -> Result<&Enrolled, Error> {
+        let of_pool = || self.members.iter().filter(|enrolled| enrolled.member.owns(held));
+        let same_user = of_pool().find(|enrolled| enrolled.member.credentials() == held.credentials());
+        same_user.or_else(|| of_pool().find(|enrolled| enrolled.finishes_any)).ok_or_else(|| match of_pool().next() {
+            None => no_coordinator(writers),
+            Some(enrolled) => Error::misuse(format!(
+                "a branch on {:?} signed on as {}, whose prepared work recovery could not finish; give the \
+                 `Coordinator` the pool's view with those credentials too",
+                enrolled.name,
+                held.credentials().as_ref().map_or("the pool's own user", |credentials| credentials.user()),
+            )),
+        })
+    }
+
+    async fn commit(
+        &self,
+        writers: &[Arc<dyn Held>],
+        members: &[&Enrolled],
+        limit: Duration,
+    ) -> Result<(), Error> {
+        let transaction = new_transaction();
+        let decision = Decision { coordinator: &self.name, transaction: &transaction };
+        let (decider, others) = (members[0], &members[1..]);
+        let participants: Vec<_> = others.iter().map(|enrolled| enrolled.address.clone()).collect();
+        if let Err(error) = decider.member.record((&writers[0], limit), decision, &participants).await {
+            return Err(fail(writers, error).await);
+        }
+
+        let id = |branch| BranchId {
+            coordinator: &self.name,
+            decider: &decider.address,
+            transaction: &transaction,
+            branch,
+        };
+        let branches: Vec<_> =
+            (1..writers.len()).map(|n| (&members[n].member, &writers[n], id(n).to_string())).collect();
+        let votes =
+            join_all(branches.iter().map(|(member, held, id)| member.prepare((held, limit), id))).await;
+        let result = match votes.into_iter().find_map(Result::err) {
+            None => commit_one(&writers[0], limit).await,
+            Some(error) => {
+                // The decider has not committed and never will, so a lost vote leaves no doubt.
+                let open: Vec<_> = writers
+                    .iter()
+                    .filter(|held| held.condition() == Condition::InTransaction)
+                    .cloned()
+                    .collect();
+                let what = "rolled back: a branch could not be prepared";
+                Err(fail(&open, error.causing(ErrorKind::RolledBack, what)).await)
+            }
+        };
+        let outcome = match &result {
+            Ok(()) => Outcome::Commit,
+            Err(error) if error.kind() == ErrorKind::RolledBack => Outcome::Rollback,
+            Err(_) => {
+                self.bell.notify_one();
+                return result;
+            }
+        };
+
+        // Each on the connection that prepared it: that needs no slot, and has the right role.
+        let finished =
+            join_all(branches.iter().map(|(member, held, id)| member.finish((held, limit), id, outcome)))
+                .await;
+        for (error, (_, _, id)) in
+            finished.iter().zip(&branches).filter_map(|(r, b)| Some((r.as_ref().err()?, b)))
+        {
+            tracing::warn!(branch = id, ?outcome, %error, "recovery will finish this branch");
+            self.bell.notify_one();
+        }
+        result
+    }
+}

@@ -1,0 +1,161 @@
+//! The one error type.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+type Source = Box<dyn StdError + Send + Sync>;
+
+/// What went wrong, in the terms that a caller acts on.
+#[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// No connection came in time, or the pool is full and may not queue the request.
+    WaitTimeout,
+    /// Every connection is pinned by a context that is itself waiting for one.
+    Deadlock,
+    /// The transaction did not commit. [`Error::sqlstate`] and the source give the first cause.
+    RolledBack,
+    /// The work may or may not have committed. Look before you repeat it.
+    InDoubt,
+    /// A transaction or a statement ran past its timeout.
+    Timeout,
+    /// The pool is closed.
+    Closed,
+    /// The handle is cut off from its connection for good.
+    Stale,
+    /// Connecting failed in a way that may pass, so the pool tries again within the wait.
+    Connect,
+    /// Connecting failed in a way that waiting cannot cure: a wrong password, a bad certificate.
+    Rejected,
+    /// The connection broke. A statement outside a transaction may or may not have run.
+    ConnectionLost,
+    /// The server refused a statement.
+    Database,
+    /// A query returned no row, or several, where the method allows no such thing.
+    RowCount,
+    /// The call breaks a rule of the pool or the driver; the message names it.
+    Misuse,
+    /// A setting or a connection string is wrong.
+    Config,
+    /// An error of a hook, a manager or a value's conversion.
+    Other,
+}
+
+/// An error from the pool, a context or the resource behind them. It is cheap to clone.
+///
+/// `Display` is complete: it includes the server's message and SQLSTATE.
+///
+/// ```
+/// use scopepool::{Error, ErrorKind};
+///
+/// let error = Error::new(ErrorKind::Rejected, "the token has expired");
+/// assert_eq!(error.kind(), ErrorKind::Rejected);
+/// assert_eq!(error.to_string(), "the token has expired");
+/// ```
+#[derive(Clone, thiserror::Error)]
+#[error(transparent)]
+pub struct Error(Arc<Details>);
+
+#[derive(Debug, thiserror::Error)]
+#[error("{message}")]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    sqlstate: Option<Box<str>>,
+    retryable: bool,
+    #[source]
+    source: Option<Source>,
+}
+
+impl Error {
+    /// Makes an error from a message or from another error, which becomes its source.
+    pub fn new(kind: ErrorKind, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        let cause = cause.into();
+        Self::from_parts(kind, cause.to_string(), None, false, Some(cause))
+    }
+
+    /// Makes an error of kind [`ErrorKind::Other`], for hooks and managers.
+    pub fn other(cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        Self::new(ErrorKind::Other, cause)
+    }
+
+    /// Marks a conflict that running the transaction again may cure. For managers.
+    #[must_use]
+    pub fn retryable(self) -> Self {
+        Self::from_parts(self.kind(), self.to_string(), self.sqlstate(), true, Some(self.clone().into()))
+    }
+
+    /// What went wrong.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The server's five-character error code, of this error or of its cause.
+    pub fn sqlstate(&self) -> Option<&str> {
+        self.0.sqlstate.as_deref()
+    }
+
+    /// Whether running the transaction again may succeed: a serialization failure, a deadlock in
+    /// the server, or a cached statement that a schema change outdated.
+    pub fn is_retryable(&self) -> bool {
+        self.0.retryable
+    }
+
+    pub(crate) fn from_parts(
+        kind: ErrorKind,
+        message: String,
+        sqlstate: Option<&str>,
+        retryable: bool,
+        source: Option<Source>,
+    ) -> Self {
+        Self(Arc::new(Details { kind, message, sqlstate: sqlstate.map(Box::from), retryable, source }))
+    }
+
+    pub(crate) fn plain(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Self::from_parts(kind, message.into(), None, false, None)
+    }
+
+    pub(crate) fn misuse(message: impl Into<String>) -> Self {
+        Self::plain(ErrorKind::Misuse, message)
+    }
+
+    pub(crate) fn config(message: impl Into<String>) -> Self {
+        Self::plain(ErrorKind::Config, message)
+    }
+
+    /// An error of `kind` that this one caused. It keeps the SQLSTATE.
+    pub(crate) fn causing(&self, kind: ErrorKind, what: impl fmt::Display) -> Self {
+        let retryable = self.is_retryable() && kind != ErrorKind::InDoubt;
+        Self::from_parts(
+            kind,
+            format!("{what}: {self}"),
+            self.sqlstate(),
+            retryable,
+            Some(self.clone().into()),
+        )
+    }
+
+    /// The result of a transaction that this error ended. Doubt is never turned into a rollback.
+    pub(crate) fn rolled_back(self) -> Self {
+        match self.kind() {
+            ErrorKind::RolledBack | ErrorKind::InDoubt => self,
+            _ => self.causing(ErrorKind::RolledBack, "rolled back"),
+        }
+    }
+
+    /// The result of a commit that failed with this error. Only a known rollback is called one.
+    pub(crate) fn in_doubt(self) -> Self {
+        match self.kind() {
+            ErrorKind::RolledBack | ErrorKind::InDoubt => self,
+            _ => self.causing(ErrorKind::InDoubt, "the commit may or may not have happened"),
+        }
+    }
+}
+
+// The source stays out: a server's detail line can quote the values of a row.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Error").field("kind", &self.0.kind).field("message", &self.0.message).finish()
+    }
+}

@@ -1,0 +1,214 @@
+//! One operation's hold on a connection, and what its end, or its loss, sets off.
+
+use std::sync::Arc;
+
+use crate::context::{Frame, OpenLevel, Store, Turn};
+use crate::manager::{Condition, Outcome, Properties};
+use crate::pool::{Checkout, Seat, Use};
+use crate::runtime::Mutex;
+use crate::{Error, ErrorKind, Manager};
+
+/// Who else may be using the connection.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Access {
+    Own,
+    /// The other handles of one context.
+    Shared,
+    /// Anyone, so nothing may be left on it.
+    Pipelined,
+}
+
+/// The connection that a handle has borrowed outside any context: for as long as a statement is in
+/// flight, or a local transaction is open.
+pub(super) struct Loan<M: Manager> {
+    pub acquiring: tokio::sync::Mutex<()>,
+    held: Mutex<Option<Arc<Checkout<M>>>>,
+}
+
+impl<M: Manager> Loan<M> {
+    pub fn new() -> Arc<Self> {
+        Arc::new(Self { acquiring: tokio::sync::Mutex::default(), held: Mutex::default() })
+    }
+
+    pub fn held(&self) -> Option<Arc<Checkout<M>>> {
+        self.held.lock().clone()
+    }
+
+    pub fn hold(&self, checkout: Arc<Checkout<M>>) -> Arc<Checkout<M>> {
+        self.held.lock().insert(checkout).clone()
+    }
+
+    fn settle(&self) {
+        let is_done = |held: &mut Arc<Checkout<M>>| {
+            Arc::strong_count(held) == 1 && held.condition() != Condition::InTransaction
+        };
+        let _returned_outside_the_lock = self.held.lock().take_if(is_done);
+    }
+}
+
+/// What keeps the connection between operations, and must hear when one ends.
+pub(super) enum Home<M: Manager> {
+    Handle,
+    Loan(Arc<Loan<M>>),
+    Scope(Arc<Store>),
+    /// With the savepoint of a statement that the sandbox runs outside any transaction.
+    Transaction(Turn, Option<Box<OpenLevel>>),
+    Lane {
+        _seat: Seat<M>,
+    },
+}
+
+impl<M: Manager> Drop for Home<M> {
+    fn drop(&mut self) {
+        match self {
+            Self::Loan(loan) => loan.settle(),
+            Self::Scope(store) => store.settle(),
+            _ => {}
+        }
+    }
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Stage {
+    /// Dropped now, the operation is abandoned.
+    InFlight,
+    /// Dropped now, nothing is lost.
+    Answered,
+}
+
+pub(crate) struct Lease<M: Manager> {
+    // In this order: the home must find the connection idle when it hears of the end.
+    hold: Hold<M>,
+    home: Home<M>,
+    access: Access,
+}
+
+struct Hold<M: Manager> {
+    using: Use<M>,
+    stage: Stage,
+}
+
+impl<M: Manager> Drop for Hold<M> {
+    fn drop(&mut self) {
+        if self.stage == Stage::InFlight {
+            self.using.abandon();
+        }
+    }
+}
+
+impl<M: Manager> Lease<M> {
+    pub(super) fn new(checkout: Arc<Checkout<M>>, home: Home<M>, access: Access) -> Result<Self, Error> {
+        Ok(Self { hold: Hold { using: checkout.start_use()?, stage: Stage::InFlight }, home, access })
+    }
+
+    /// Brings the connection to where the operation can run.
+    pub(super) async fn ready(
+        mut self,
+        frame: Option<&Frame>,
+        properties: Properties,
+    ) -> Result<Self, Error> {
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.halt_if_dropped(true);
+        }
+        let checkout = self.checkout();
+        let prepare = async {
+            if checkout.is_abandoned() && checkout.active_uses() == 1 {
+                Box::pin(checkout.interrupt()).await?;
+            }
+            if let (Home::Transaction(turn, _), Some(frame)) = (&self.home, frame) {
+                return turn.enlist(frame, checkout, properties).await;
+            }
+            if frame.is_some_and(Frame::suspends_work) {
+                checkout.manager().limit_lock_waits(checkout.connection());
+            }
+            if checkout.has_properties(properties) {
+                Ok(())
+            } else {
+                Box::pin(checkout.configure(properties)).await
+            }
+        };
+        match prepare.await {
+            Ok(()) => Ok(self),
+            Err(error) => Err(self.fail(error)),
+        }
+    }
+
+    pub fn checkout(&self) -> &Arc<Checkout<M>> {
+        &self.hold.using
+    }
+
+    pub fn connection(&self) -> &M::Connection {
+        self.checkout().connection()
+    }
+
+    pub fn access(&self) -> Access {
+        self.access
+    }
+
+    pub fn is_in_transaction(&self) -> bool {
+        matches!(self.home, Home::Transaction(..))
+    }
+
+    fn answered(&mut self) {
+        self.hold.stage = Stage::Answered;
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.halt_if_dropped(false);
+        }
+    }
+
+    /// Ends the operation with nothing to report.
+    pub fn release(mut self) {
+        self.answered();
+        if let Some(level) = self.into_stand_in() {
+            drop(level.end(Outcome::Commit, None));
+        }
+    }
+
+    fn into_stand_in(mut self) -> Option<Box<OpenLevel>> {
+        match &mut self.home {
+            Home::Transaction(_, stand_in) => stand_in.take(),
+            _ => None,
+        }
+    }
+
+    /// Ends the operation with an error, and returns the error that the caller is to see.
+    pub fn fail(mut self, error: Error) -> Error {
+        self.answered();
+        let checkout = self.checkout();
+        checkout.report(&error);
+        if error.kind() == ErrorKind::Timeout {
+            checkout.abandon();
+        }
+        if let Home::Transaction(turn, _) = &self.home {
+            turn.failed(&error);
+            if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::InDoubt | ErrorKind::ConnectionLost) {
+                turn.halt(error.clone());
+            }
+        }
+        checkout.revocation().filter(|_| error.kind() == ErrorKind::ConnectionLost).unwrap_or(error)
+    }
+
+    pub async fn finish<T>(mut self, result: Result<T, Error>) -> Result<T, Error> {
+        let output = match result {
+            Ok(output) => output,
+            Err(error) => return Err(self.fail(error)),
+        };
+        self.answered();
+        if let Some(level) = self.into_stand_in() {
+            level.end(Outcome::Commit, None).await?;
+        }
+        Ok(output)
+    }
+
+    /// The operation lives on as a stream or a guard. `must_finish` says whether dropping that
+    /// abandons it.
+    #[cfg(feature = "postgres")]
+    pub fn linger(&mut self, must_finish: bool) {
+        if !must_finish {
+            self.answered();
+        }
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.linger();
+        }
+    }
+}

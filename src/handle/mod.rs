@@ -1,0 +1,186 @@
+//! Handles: `get`, and what can be done with its result on any resource.
+
+mod lease;
+mod resolve;
+
+use std::fmt;
+use std::future::Future;
+use std::panic::Location;
+use std::sync::Arc;
+
+pub(crate) use lease::{Access, Lease};
+use resolve::Binding;
+
+use crate::context::{Frame, Held};
+use crate::manager::{Begin, Condition, Properties};
+use crate::pool::{Sharing, Site};
+use crate::runtime::{Mutex, RunToEnd};
+use crate::{Error, Isolation, Manager, Pool};
+
+/// What [`Pool::get`] returns. It finds its connection anew on each use.
+///
+/// - In a scope or a transaction, a shareable handle uses that context's connection, wherever the
+///   handle was obtained. So it may be kept, and used in one context after another.
+/// - Obtained outside any context, it holds a connection until it drops, as in any pool.
+/// - Obtained in a context and used after that has ended, it borrows one for each statement.
+/// - An unshareable handle always has a connection to itself.
+///
+/// A handle of an open transaction fails in a task that is not
+/// [attached](crate::Context::attach) to it. Dropping a statement's future before its reply stops
+/// the statement, and dooms its transaction.
+pub struct Handle<M: Manager> {
+    /// Its properties are the ones that the handle started with; the binding has the current ones.
+    pool: Pool<M>,
+    site: Site,
+    binding: Mutex<Binding<M>>,
+}
+
+impl<M: Manager> Pool<M> {
+    /// Gets a handle: on the current context's connection if there is one, and otherwise on a free
+    /// or a new one, waiting in turn at the pool's limit.
+    ///
+    /// Cancelling it gives up the place in the queue, and costs the pool nothing.
+    #[track_caller]
+    pub fn get(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
+        self.open(self.sharing, Location::caller())
+    }
+
+    /// Gets a handle with a connection to itself, which returns when the handle drops.
+    ///
+    /// Used in a transaction, it is a branch of its own; if two branches write, the transaction
+    /// needs a [`Coordinator`](crate::Coordinator).
+    #[track_caller]
+    pub fn get_unshareable(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
+        self.open(Sharing::Unshareable, Location::caller())
+    }
+
+    pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
+        let mut handle = Handle::unbound(self, sharing, site);
+        if !handle.bind_at_once() {
+            Box::pin(handle.bind()).await?;
+        }
+        Ok(handle)
+    }
+}
+
+impl<M: Manager> Handle<M> {
+    fn unbound(pool: &Pool<M>, sharing: Sharing, site: Site) -> Self {
+        let mut pool = pool.clone();
+        pool.sharing = if pool.shared.resource.has_transactions { sharing } else { Sharing::Unshareable };
+        Self { binding: Mutex::new(Binding::new(pool.properties)), pool, site }
+    }
+
+    /// Runs one operation on the connection. This is how a resource of your own is used.
+    ///
+    /// The manager [classifies](Manager::classify) an error. If the future is dropped halfway, the
+    /// pool [interrupts](Manager::interrupt) the connection, and a transaction is doomed.
+    pub async fn run<T>(
+        &self,
+        operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
+    ) -> Result<T, Error> {
+        let lease = self.lease(false).await?;
+        let result = operation(lease.connection()).await;
+        lease.finish(result).await
+    }
+
+    /// Begins a local transaction. It belongs to the connection: in a scope, any handle can finish it.
+    pub async fn begin(&self) -> Result<(), Error> {
+        let lease = self.local_lease("begin").await?;
+        let result = match lease.checkout().condition() {
+            Condition::InTransaction => {
+                Err(Error::misuse("a local transaction is already open on this connection"))
+            }
+            _ => {
+                lease
+                    .checkout()
+                    .manager()
+                    .begin(lease.connection(), &Begin { local: true, ..Begin::default() })
+                    .await
+            }
+        };
+        lease.finish(result).await
+    }
+
+    /// Commits the local transaction. `Ok` means committed. Once sent, it runs to its end.
+    pub async fn commit(&self) -> Result<(), Error> {
+        let lease = self.local_lease("commit").await?;
+        if lease.checkout().condition() != Condition::InTransaction {
+            return lease.finish(Err(Error::misuse("there is no local transaction to commit"))).await;
+        }
+        RunToEnd::new(async move {
+            let held: Arc<dyn Held> = lease.checkout().clone();
+            let result = crate::context::commit::commit_one(&held, held.settings().commit_timeout).await;
+            drop(held);
+            lease.finish(result).await
+        })
+        .await
+    }
+
+    /// Rolls back the local transaction, if one is open.
+    pub async fn rollback(&self) -> Result<(), Error> {
+        let lease = self.local_lease("rollback").await?;
+        let result = match lease.checkout().condition() {
+            Condition::InTransaction => lease.checkout().manager().rollback(lease.connection()).await,
+            _ => Ok(()),
+        };
+        lease.finish(result).await
+    }
+
+    async fn local_lease(&self, method: &str) -> Result<Lease<M>, Error> {
+        let lease = self.lease(false).await?;
+        let refusal = match lease.access() {
+            Access::Pipelined => "on a pipelined handle outside any context; use `scope` or `transaction`",
+            _ if lease.is_in_transaction() => "inside a managed transaction, which ends by its body's result",
+            _ => return Ok(lease),
+        };
+        lease.release();
+        Err(Error::misuse(format!("`{method}` cannot be called {refusal}")))
+    }
+
+    /// Changes the isolation level of this handle's later work. The next borrower does not inherit it.
+    ///
+    /// It fails on a shareable handle inside a transaction, and on an unshareable one whose
+    /// connection has already begun one.
+    pub fn set_isolation(&self, isolation: Isolation) -> Result<(), Error> {
+        self.set_properties(|properties| properties.isolation = Some(isolation))
+    }
+
+    /// Changes whether this handle's later work may write, on the terms of [`set_isolation`](Self::set_isolation).
+    pub fn set_read_only(&self, on: bool) -> Result<(), Error> {
+        self.set_properties(|properties| properties.read_only = on)
+    }
+
+    fn set_properties(&self, change: impl FnOnce(&mut Properties)) -> Result<(), Error> {
+        let frame = Frame::current();
+        let mut binding = self.binding.lock();
+        binding.check(&self.pool, frame.as_deref())?;
+        if self.pool.sharing != Sharing::Unshareable
+            && frame.is_some_and(|frame| frame.transaction().is_some())
+        {
+            return Err(shared_property_change());
+        }
+        if binding.has_begun() {
+            return Err(Error::misuse(
+                "the connection's transaction has begun, so its properties cannot change",
+            ));
+        }
+        change(&mut binding.properties);
+        Ok(())
+    }
+}
+
+pub(crate) fn shared_property_change() -> Error {
+    Error::misuse(
+        "a property of a shared connection cannot change inside a transaction; set it on the `Transaction`, or \
+         use an unshareable handle",
+    )
+}
+
+impl<M: Manager> fmt::Debug for Handle<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Handle")
+            .field("sharing", &self.pool.sharing)
+            .field("taken_at", &format_args!("{}", self.site))
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,393 @@
+//! Finding a handle's connection, on `get` and on each use.
+
+use std::sync::Arc;
+
+use super::Handle;
+use super::lease::{Access, Home, Lease, Loan};
+use crate::context::{Frame, Held, Key, OpenLevel, Place, Unit};
+use crate::manager::{Begin, Condition, Properties};
+use crate::pool::{Checkout, Request, Sharing};
+use crate::{Error, ErrorKind, Manager, Pool};
+
+/// The open transaction that a handle belongs to.
+struct Tie {
+    unit: Unit,
+    /// It was obtained there, and not only used there: so no other transaction may use it either.
+    is_origin: bool,
+}
+
+/// What a handle remembers between uses.
+pub(super) struct Binding<M: Manager> {
+    pub properties: Properties,
+    /// The connection that the handle holds itself.
+    own: Option<Arc<Checkout<M>>>,
+    /// The transaction that `own` is a branch of.
+    enlisted: Option<Unit>,
+    /// Whether it keeps a connection when used outside any context, or borrows one each time.
+    keeps: bool,
+    loan: Option<Arc<Loan<M>>>,
+    tie: Option<Tie>,
+    stale: Option<Error>,
+    /// Its identity, for a resource that allows one active handle.
+    token: Option<Arc<()>>,
+}
+
+impl<M: Manager> Binding<M> {
+    pub fn new(properties: Properties) -> Self {
+        Self {
+            properties,
+            own: None,
+            enlisted: None,
+            keeps: false,
+            loan: None,
+            tie: None,
+            stale: None,
+            token: None,
+        }
+    }
+
+    /// Fails if the handle is stale, or may not be used in `frame`.
+    pub fn check(&mut self, pool: &Pool<M>, frame: Option<&Frame>) -> Result<(), Error> {
+        let current = frame.and_then(Frame::transaction);
+        if let Some(tie) =
+            self.tie.as_ref().filter(|tie| !current.is_some_and(|unit| unit.same_transaction(&tie.unit)))
+        {
+            if !tie.unit.transaction_is_open() {
+                self.tie = None;
+                if pool.shared.settings.stale_after_transaction && pool.sharing != Sharing::Unshareable {
+                    let message =
+                        "the handle went stale when its transaction ended (stale_after_transaction)";
+                    self.stale.get_or_insert(Error::plain(ErrorKind::Stale, message));
+                }
+            } else if !frame.is_some_and(|frame| frame.reaches(&tie.unit))
+                && (tie.is_origin || current.is_none())
+            {
+                return Err(Error::misuse(
+                    "this handle belongs to a transaction that is open but not current here; to use it in another \
+                     task, spawn `Context::current().attach(future)`",
+                ));
+            }
+        }
+        self.stale.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.enlisted.as_ref().is_some_and(Unit::transaction_is_open)
+            || self.own.as_ref().is_some_and(|own| own.condition() == Condition::InTransaction)
+    }
+
+    fn local_transaction(&self) -> Option<Arc<Checkout<M>>> {
+        let own = self.own.clone().filter(|_| self.enlisted.is_none());
+        own.or_else(|| self.loan.as_ref()?.held()).filter(|held| held.condition() == Condition::InTransaction)
+    }
+}
+
+impl<M: Manager> Handle<M> {
+    fn key(&self, properties: Properties, frame: &Frame) -> Key {
+        let properties = match &frame.place {
+            Place::Scope => properties,
+            Place::Transaction(unit) if !unit.is_in_sandbox() => {
+                properties.strictest(unit.begin().properties())
+            }
+            _ => Properties::default(),
+        };
+        Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties }
+    }
+
+    fn request(&self) -> Request {
+        Request::new(self.pool.credentials.clone(), self.site)
+    }
+
+    /// In the sandbox every handle shares: one connection is all that can be rolled back as one.
+    fn shares_in(&self, frame: &Frame) -> bool {
+        self.pool.sharing != Sharing::Unshareable
+            || self.pool.shared.resource.has_transactions && frame.sandbox().is_some()
+    }
+
+    fn frame(&self) -> Option<Arc<Frame>> {
+        if self.pool.shared.resource.has_transactions { Frame::current() } else { None }
+    }
+
+    /// The cases of `get` that need no waiting and, in a context, no allocation.
+    pub(super) fn bind_at_once(&mut self) -> bool {
+        let Pool { shared, credentials, properties, sharing } = &self.pool;
+        let binding = Frame::with_current(|frame| match frame.filter(|_| shared.resource.has_transactions) {
+            Some(frame) => {
+                let held = *sharing != Sharing::Unshareable
+                    && !shared.resource.one_active_handle
+                    && frame.store.holds(&self.key(*properties, frame));
+                let tie = || frame.transaction().map(|unit| Tie { unit: unit.clone(), is_origin: true });
+                held.then(|| (None, tie()))
+            }
+            None if *sharing == Sharing::Pipelined => shared.check_open().ok().map(|()| (None, None)),
+            None => Some((Some(shared.try_acquire(credentials, self.site)?), None)),
+        });
+        let Some((own, tie)) = binding else { return false };
+        let binding = self.binding.get_mut();
+        (binding.keeps, binding.own, binding.tie) = (own.is_some(), own, tie);
+        true
+    }
+
+    pub(super) async fn bind(&self) -> Result<(), Error> {
+        let frame = self.frame();
+        if let Some(frame) = &frame {
+            if let Some(unit) = frame.transaction() {
+                unit.check_open()?;
+                self.binding.lock().tie = Some(Tie { unit: unit.clone(), is_origin: true });
+            }
+            if self.shares_in(frame) {
+                let shared = self.shared(frame, self.pool.properties).await?.is_some();
+                frame.store.settle();
+                if shared {
+                    return Ok(());
+                }
+            }
+        }
+        if self.pool.sharing == Sharing::Pipelined {
+            return self.pool.shared.check_open();
+        }
+        let own = self.acquire(frame.as_deref()).await?;
+        let mut binding = self.binding.lock();
+        (binding.own, binding.keeps) = (Some(own), true);
+        Ok(())
+    }
+
+    async fn acquire(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
+        match frame {
+            Some(frame) => {
+                Box::pin(frame.acquire(&self.pool.shared, &self.key(self.pool.properties, frame), self.site))
+                    .await
+            }
+            None => self.pool.shared.acquire(self.request()).await,
+        }
+    }
+
+    /// The context's connection; `None` for work that has outlived its scope.
+    async fn shared(&self, frame: &Frame, properties: Properties) -> Result<Option<Arc<Checkout<M>>>, Error> {
+        let key = self.key(properties, frame);
+        let Some(checkout) = frame.share(&self.pool.shared, &key, self.site).await? else {
+            return match &frame.place {
+                Place::Scope if !frame.store.was_cut_short() => Ok(None),
+                Place::Scope => {
+                    Err(Error::misuse("the scope that this work is attached to ended in a local transaction"))
+                }
+                _ => Err(Error::misuse("the transaction that this work is attached to has ended")),
+            };
+        };
+        if self.pool.shared.resource.one_active_handle {
+            let token = self.binding.lock().token.get_or_insert_default().clone();
+            if !frame.store.activate(&key, self.site, &token) {
+                return Err(Error::misuse(
+                    "this resource allows one active handle on a connection; drop the newer handle first",
+                ));
+            }
+        }
+        Ok(Some(checkout))
+    }
+
+    /// Resolves the handle for one operation. `exclusive` is for one that cannot share a pipelined connection.
+    pub(crate) async fn lease(&self, exclusive: bool) -> Result<Lease<M>, Error> {
+        let frame = self.frame();
+        let (properties, ending) = {
+            let mut binding = self.binding.lock();
+            binding.check(&self.pool, frame.as_deref())?;
+            (binding.properties, binding.enlisted.clone().filter(|unit| !unit.transaction_is_open()))
+        };
+        if let Some(unit) = ending {
+            Box::pin(self.leave(unit)).await;
+        }
+        let result = match frame.as_deref().map(|frame| (frame, &frame.place)) {
+            Some((frame, Place::Transaction(unit))) => {
+                self.in_transaction(frame, unit, None, properties).await
+            }
+            Some((frame, Place::Sandbox(_))) => Box::pin(self.in_sandbox(frame, properties)).await,
+            Some((frame, Place::Scope)) => self.in_scope(frame, properties, exclusive).await,
+            None => self.outside(None, properties, exclusive).await,
+        };
+        result.inspect_err(|error| {
+            if error.kind() == ErrorKind::Stale {
+                self.binding.lock().stale = Some(error.clone());
+            }
+        })
+    }
+
+    /// Waits for a transaction that is ending to let go of the handle's own connection.
+    async fn leave(&self, unit: Unit) {
+        unit.released().await;
+        let mut binding = self.binding.lock();
+        if binding.enlisted.take_if(|known| known.same_transaction(&unit)).is_some() {
+            // The transaction reported the loss, so a shareable handle can start afresh.
+            let shareable = self.pool.sharing != Sharing::Unshareable;
+            binding.own.take_if(|own| shareable && own.is_spent() && !own.was_reclaimed());
+        }
+    }
+
+    async fn in_sandbox(&self, frame: &Frame, properties: Properties) -> Result<Lease<M>, Error> {
+        let floor = frame.sandbox().expect("a sandbox frame has a floor");
+        let level =
+            OpenLevel::stack(&floor, Some(Arc::new(Begin { properties, ..Begin::default() })), None).await?;
+        let unit = level.unit().clone();
+        self.in_transaction(frame, &unit, Some(level), properties).await
+    }
+
+    async fn in_transaction(
+        &self,
+        frame: &Frame,
+        unit: &Unit,
+        stand_in: Option<OpenLevel>,
+        properties: Properties,
+    ) -> Result<Lease<M>, Error> {
+        let turn = unit.take_turn(self.pool.shared.settings.wait.limit()).await?;
+        let key = self.key(properties, frame);
+        let (checkout, access) = if self.shares_in(frame) {
+            self.bring_along(frame, unit, &key)?;
+            let checkout = self.shared(frame, properties).await?.expect("only a scope can be outlived");
+            (checkout, if self.pool.sharing == Sharing::Unshareable { Access::Own } else { Access::Shared })
+        } else {
+            (Box::pin(self.enlist_own(frame, unit)).await?, Access::Own)
+        };
+        if stand_in.is_none() {
+            self.binding.lock().tie.get_or_insert_with(|| Tie { unit: unit.clone(), is_origin: false });
+        }
+        Lease::new(checkout, Home::Transaction(turn, stand_in.map(Box::new)), access)?
+            .ready(Some(frame), key.properties)
+            .await
+    }
+
+    /// Gives the transaction the handle's own connection, if that is idle and it has none.
+    fn bring_along(&self, frame: &Frame, unit: &Unit, key: &Key) -> Result<(), Error> {
+        let mut binding = self.binding.lock();
+        if binding.local_transaction().is_some() {
+            return Err(local_transaction_is_open());
+        }
+        if let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) {
+            own.revocation().map_or(Ok(()), Err)?;
+            if own.active_uses() == 0 && frame.store.adopt(key, self.site, own.clone()) {
+                binding.enlisted = Some(unit.whole());
+            }
+        }
+        Ok(())
+    }
+
+    async fn enlist_own(&self, frame: &Frame, unit: &Unit) -> Result<Arc<Checkout<M>>, Error> {
+        let own = self.own(Some(frame)).await?;
+        let mut binding = self.binding.lock();
+        match &binding.enlisted {
+            Some(known) if known.same_transaction(unit) => return Ok(own),
+            Some(_) => return Err(enlisted_elsewhere()),
+            None if own.condition() == Condition::InTransaction => return Err(local_transaction_is_open()),
+            None if own.active_uses() > 0 => {
+                return Err(Error::misuse(
+                    "this handle is busy outside the transaction, so it cannot join it yet",
+                ));
+            }
+            None => binding.enlisted = Some(unit.clone()),
+        }
+        Held::pin(&*own, Some(frame.store.claim(&self.pool.shared.settings)), None);
+        Ok(own)
+    }
+
+    async fn in_scope(
+        &self,
+        frame: &Frame,
+        properties: Properties,
+        exclusive: bool,
+    ) -> Result<Lease<M>, Error> {
+        if self.shares_in(frame)
+            && self.move_into_scope(frame, properties)
+            && let Some(checkout) = self.shared(frame, properties).await?
+        {
+            let lease = Lease::new(checkout, Home::Scope(frame.store.clone()), Access::Shared)?;
+            return lease.ready(Some(frame), properties).await;
+        }
+        Box::pin(self.outside(Some(frame), properties, exclusive)).await
+    }
+
+    /// Hands a clean connection of the handle's own to a scope that has none. False if the handle
+    /// has state on its connection, and so must stay with it.
+    fn move_into_scope(&self, frame: &Frame, properties: Properties) -> bool {
+        let mut binding = self.binding.lock();
+        let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) else {
+            return binding.local_transaction().is_none();
+        };
+        if matches!(own.condition(), Condition::InTransaction | Condition::Dirty)
+            || own.revocation().is_some()
+        {
+            return false;
+        }
+        if own.active_uses() == 0 && frame.store.adopt(&self.key(properties, frame), self.site, own.clone()) {
+            binding.own = None;
+        }
+        true
+    }
+
+    async fn outside(
+        &self,
+        frame: Option<&Frame>,
+        properties: Properties,
+        exclusive: bool,
+    ) -> Result<Lease<M>, Error> {
+        let (own, keeps) = {
+            let binding = self.binding.lock();
+            if binding.enlisted.is_some() {
+                return Err(enlisted_elsewhere());
+            }
+            (binding.own.clone(), binding.keeps || self.pool.sharing == Sharing::Unshareable)
+        };
+        let lease = match own {
+            Some(own) => Lease::new(own, Home::Handle, Access::Own)?,
+            None if keeps => Lease::new(Box::pin(self.own(frame)).await?, Home::Handle, Access::Own)?,
+            None if self.pool.sharing != Sharing::Pipelined => Box::pin(self.borrow(frame)).await?,
+            None if exclusive => {
+                Lease::new(Box::pin(self.acquire(frame)).await?, Home::Handle, Access::Pipelined)?
+            }
+            None => {
+                let seat = self.pool.shared.board(self.request(), properties).await?;
+                Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Access::Pipelined)?
+            }
+        };
+        lease.ready(frame, properties).await
+    }
+
+    /// The handle's own connection, acquired if it has none yet.
+    async fn own(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
+        if let Some(own) = &self.binding.lock().own {
+            return Ok(own.clone());
+        }
+        let loan = self.loan();
+        let _acquiring = loan.acquiring.lock().await;
+        if let Some(own) = &self.binding.lock().own {
+            return Ok(own.clone());
+        }
+        let own = self.acquire(frame).await?;
+        Ok(self.binding.lock().own.insert(own).clone())
+    }
+
+    async fn borrow(&self, frame: Option<&Frame>) -> Result<Lease<M>, Error> {
+        let loan = self.loan();
+        let acquiring = loan.acquiring.lock().await;
+        let checkout = match loan.held() {
+            Some(checkout) => checkout,
+            None => loan.hold(self.acquire(frame).await?),
+        };
+        drop(acquiring);
+        Lease::new(checkout, Home::Loan(loan), Access::Own)
+    }
+
+    fn loan(&self) -> Arc<Loan<M>> {
+        self.binding.lock().loan.get_or_insert_with(Loan::new).clone()
+    }
+}
+
+fn local_transaction_is_open() -> Error {
+    Error::misuse(
+        "a local transaction is open on this handle, so it cannot join a managed one; commit or roll back first",
+    )
+}
+
+fn enlisted_elsewhere() -> Error {
+    Error::misuse(
+        "this handle's connection is a branch of a transaction that is not current here; get another handle, or \
+         `attach` this work to that transaction",
+    )
+}

@@ -1,0 +1,134 @@
+//! Taking a connection out of the pool.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::Shared;
+use super::checkout::Checkout;
+use super::managed::{Managed, Pin, Site};
+use super::queue::{Grant, Request};
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+/// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
+struct Ticket<'a, M: Manager> {
+    pool: &'a Arc<Shared<M>>,
+    /// `None` once the reply has been taken.
+    number: Option<u64>,
+    reply: oneshot::Receiver<Grant<M::Connection>>,
+}
+
+impl<M: Manager> Drop for Ticket<'_, M> {
+    fn drop(&mut self) {
+        let Some(number) = self.number else { return };
+        self.pool.update(|state, actions| state.cancel(number, Instant::now(), actions));
+        self.reply.close();
+        if let Ok(Ok(granted)) = self.reply.try_recv() {
+            self.pool.put_back(granted);
+        }
+    }
+}
+
+impl<M: Manager> Shared<M> {
+    /// A free connection, if one can be had without waiting.
+    pub fn try_acquire(
+        self: &Arc<Self>,
+        credentials: &Option<Credentials>,
+        site: Site,
+    ) -> Option<Arc<Checkout<M>>> {
+        let now = Instant::now();
+        let managed = self.update(|state, _| state.take(credentials, site, None, now))?;
+        self.accept(managed, now)
+    }
+
+    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else: a
+    /// dial that was started for it goes on, and serves a later request.
+    pub async fn acquire(self: &Arc<Self>, request: Request) -> Result<Arc<Checkout<M>>, Error> {
+        loop {
+            let now = Instant::now();
+            let mut ticket = None;
+            let taken = self.update(|state, actions| {
+                let taken = state.take(&request.credentials, request.site, request.pin.as_ref(), now);
+                if taken.is_none() {
+                    let (sender, reply) = oneshot::channel();
+                    let number = Some(state.enqueue(request.clone(), sender, now, actions)?);
+                    ticket = Some(Ticket { pool: self, number, reply });
+                }
+                Ok(taken)
+            });
+            let granted = match ticket {
+                Some(ticket) => self.wait(ticket).await.map(Some),
+                None => taken,
+            };
+            let granted = granted.inspect_err(|error: &Error| {
+                if error.kind() == ErrorKind::WaitTimeout {
+                    self.metrics.timed_out();
+                }
+            });
+            if let Some(checkout) = granted?.and_then(|managed| self.accept(managed, now)) {
+                return Ok(checkout);
+            }
+        }
+    }
+
+    async fn wait(self: &Arc<Self>, mut ticket: Ticket<'_, M>) -> Grant<M::Connection> {
+        if self.settings.take_from_idle_scopes {
+            self.ask_idle_owners();
+        }
+        let span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
+        let reply = (&mut ticket.reply).instrument(span).await;
+        ticket.number = None;
+        reply.unwrap_or_else(|_| Err(super::state::closed()))
+    }
+
+    fn ask_idle_owners(&self) {
+        let lenders: Vec<Pin> = {
+            let state = self.state.lock();
+            if state.room() > 0 || state.queue.is_empty() {
+                return;
+            }
+            state.in_use().filter_map(|(_, holding)| holding.pin.clone().filter(|pin| pin.lendable)).collect()
+        };
+        lenders.iter().filter_map(|pin| pin.owner.upgrade()).any(|owner| owner.surrender(self.id()));
+    }
+
+    /// Wraps a granted connection, unless it broke while it was free.
+    fn accept(
+        self: &Arc<Self>,
+        managed: Arc<Managed<M::Connection>>,
+        asked: Instant,
+    ) -> Option<Arc<Checkout<M>>> {
+        let broken = self.resource.fault(&managed.connection);
+        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked));
+        match broken {
+            None => Some(Arc::new(checkout)),
+            Some(fault) => {
+                checkout.report(&fault);
+                checkout.condemn();
+                None
+            }
+        }
+    }
+
+    /// Takes back a clean connection, unless it was revoked meanwhile.
+    pub(super) fn put_back(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
+        let now = Instant::now();
+        self.update(|state, actions| {
+            if state.holding(&managed).is_some() {
+                state.admit(managed, false, now, actions);
+            }
+        });
+    }
+
+    pub fn check_open(&self) -> Result<(), Error> {
+        if self.state.lock().closed { Err(super::state::closed()) } else { Ok(()) }
+    }
+
+    /// Whether any request is waiting at the pool's limit.
+    pub fn is_wanted(&self) -> bool {
+        let state = self.state.lock();
+        state.room() == 0 && !state.queue.is_empty()
+    }
+}

@@ -1,0 +1,163 @@
+//! Everything that happens because time passes: wait timeouts, sweeping, orphans and leak warnings.
+//!
+//! One task keeps the one timer. Waiters share a timeout, so the head of the queue expires first,
+//! and a waiting request costs no timer of its own.
+
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+use super::Shared;
+use super::state::{Action, Actions, Keeper, Slot, State};
+use crate::runtime::until;
+use crate::{Error, ErrorKind, Manager};
+
+fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
+    limit.is_some_and(|limit| now.saturating_duration_since(since) >= limit)
+}
+
+impl<C> State<C> {
+    /// Makes sure that the keeper is there and wakes in time for a request queued `now`.
+    pub fn rouse_keeper(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let action = match self.keeper {
+            Keeper::Absent => Action::StartKeeper,
+            Keeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
+                Action::WakeKeeper
+            }
+            _ => return,
+        };
+        self.keeper = Keeper::Awake;
+        actions.push(action);
+    }
+
+    fn wait_deadline(&self, since: Instant) -> Option<Instant> {
+        since.checked_add(self.settings.wait.limit()?)
+    }
+
+    /// Does what is due, and returns when to come again; `None` once the pool is closed and empty.
+    pub fn tick(&mut self, now: Instant, actions: &mut Actions<C>) -> Option<Instant> {
+        if self.closed && self.slots.is_empty() {
+            return None;
+        }
+        let mut timeout = None;
+        while self
+            .queue
+            .waiters()
+            .front()
+            .is_some_and(|head| overdue(head.since, self.settings.wait.limit(), now))
+        {
+            let error = timeout.get_or_insert_with(|| self.timed_out(now)).clone();
+            actions.extend(self.queue.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
+        }
+        let sweep = match self.next_sweep {
+            Some(due) if due > now => due,
+            _ => {
+                self.sweep(now, actions);
+                now + self.settings.sweep_interval()
+            }
+        };
+        self.next_sweep = Some(sweep);
+        self.dispatch(None, now, actions);
+        self.top_up(actions);
+        let head = self.queue.waiters().front().and_then(|head| self.wait_deadline(head.since));
+        let wake = head.map_or(sweep, |due| due.min(sweep));
+        self.keeper = Keeper::SleepingUntil(wake);
+        Some(wake)
+    }
+
+    fn sweep(&mut self, now: Instant, actions: &mut Actions<C>) {
+        // The aged go first, so that the floor counts only connections that stay.
+        while let Some(aged) = self.free.iter().position(|free| self.is_stale(&free.managed, now)) {
+            let managed = self.remove_free(aged);
+            self.destroy(managed, actions);
+        }
+        while self.size() > self.settings.min_size
+            && self.free.front().is_some_and(|free| overdue(free.since, self.settings.unused_timeout, now))
+        {
+            let managed = self.remove_free(0);
+            self.destroy(managed, actions);
+        }
+        self.warn_of_leaks(now, actions);
+        self.reclaim_orphans(now, actions);
+    }
+
+    fn warn_of_leaks(&mut self, now: Instant, actions: &mut Actions<C>) {
+        for (_, slot) in &mut self.slots {
+            if let Slot::InUse(_, holding) = slot
+                && !holding.warned
+                && overdue(holding.since, self.settings.leak_warning, now)
+            {
+                holding.warned = true;
+                let (held, site) = (now - holding.since, holding.site);
+                actions.push(Action::Warn(format!(
+                    "possible leak: a connection held {held:.1?}, taken at {site}"
+                )));
+            }
+        }
+    }
+
+    fn reclaim_orphans(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let Some(limit) = self.settings.orphan_timeout else { return };
+        let mut orphans = Vec::new();
+        for (managed, holding) in self.in_use() {
+            // Judged and marked under one lock, so that no operation starts in between.
+            let mut usage = managed.usage.lock();
+            let last_used = usage.last_used.map_or(holding.since, |used| used.max(holding.since));
+            if usage.active == 0 && overdue(last_used, Some(limit), now) {
+                let message = format!(
+                    "the connection taken at {} went unused for {limit:?} (orphan_timeout), so the pool took \
+                     it back and rolled back its open work; its handles are stale",
+                    holding.site
+                );
+                usage.revoked = Some(Error::plain(ErrorKind::Stale, message.clone()));
+                usage.reclaimed = true;
+                actions.push(Action::Warn(message));
+                orphans.push(managed.clone());
+            }
+        }
+        orphans.into_iter().for_each(|managed| self.destroy(managed, actions));
+    }
+
+    fn top_up(&mut self, actions: &mut Actions<C>) {
+        while self.settings.keep_min_size
+            && !self.closed
+            && self.size() + self.dialling < self.settings.min_size
+            && self.room() > 0
+            && self.dialling < self.settings.max_dials
+        {
+            self.dial(None, actions);
+        }
+    }
+}
+
+/// The keeper's task. It holds the pool weakly, so that it ends when the pool is dropped.
+pub(super) struct KeeperTask<M: Manager> {
+    pool: Weak<Shared<M>>,
+    bell: Arc<Notify>,
+}
+
+impl<M: Manager> KeeperTask<M> {
+    pub fn new(pool: &Arc<Shared<M>>) -> Self {
+        Self { pool: Arc::downgrade(pool), bell: pool.keeper_bell.clone() }
+    }
+
+    pub async fn run(self) {
+        let tick = |pool: Arc<Shared<M>>| pool.update(|state, actions| state.tick(Instant::now(), actions));
+        while let Some(wake) = self.pool.upgrade().and_then(tick) {
+            until(Some(wake), self.bell.notified()).await;
+        }
+    }
+}
+
+impl<M: Manager> Drop for KeeperTask<M> {
+    /// If its runtime ends first, nobody is left to time the waiters. The next request starts another.
+    fn drop(&mut self) {
+        let Some(pool) = self.pool.upgrade() else { return };
+        pool.update(|state, actions| {
+            state.keeper = Keeper::Absent;
+            state.fail_waiters(|_| true, &super::tasks::no_runtime(), actions);
+        });
+    }
+}

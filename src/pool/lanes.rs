@@ -1,0 +1,135 @@
+//! Pipelined sharing: single operations from many tasks on a few connections at once.
+//!
+//! A lane is a connection that only its passengers keep checked out, so it returns to the pool the
+//! moment the last one is done.
+
+use std::sync::{Arc, Weak};
+
+use tokio::time::Instant;
+
+use super::Shared;
+use super::checkout::Checkout;
+use super::queue::Request;
+use crate::manager::Properties;
+use crate::runtime::{Mutex, deadline, until};
+use crate::{Error, Manager};
+
+struct Lane<M: Manager> {
+    /// Weak, because the lanes live in the pool that the checkout refers to.
+    checkout: Weak<Checkout<M>>,
+    credentials: Option<crate::Credentials>,
+    properties: Properties,
+    depth: usize,
+    boarded: usize,
+    last_reply: Instant,
+    /// It is unfit or stale, and only drains.
+    retired: bool,
+}
+
+pub(super) struct Lanes<M: Manager> {
+    open: Mutex<Vec<Lane<M>>>,
+    /// Held by the one request that is waiting for a new lane; those behind it board that lane.
+    opening: tokio::sync::Mutex<()>,
+}
+
+impl<M: Manager> Lanes<M> {
+    pub fn new() -> Self {
+        Self { open: Mutex::default(), opening: tokio::sync::Mutex::default() }
+    }
+}
+
+/// One operation's place on a lane.
+pub(crate) struct Seat<M: Manager>(pub Arc<Checkout<M>>);
+
+impl<M: Manager> Shared<M> {
+    pub async fn board(self: &Arc<Self>, request: Request, properties: Properties) -> Result<Seat<M>, Error> {
+        if let Some(seat) = self.find_seat(&request, properties, false) {
+            return Ok(seat);
+        }
+        let open = async {
+            let _opening = self.lanes.opening.lock().await;
+            match self.find_seat(&request, properties, true) {
+                Some(seat) => Ok(seat),
+                None => Ok(self.open_lane(self.acquire(request.clone()).await?, properties)),
+            }
+        };
+        let seat = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
+        seat.unwrap_or_else(|| Err(self.state.lock().timed_out(Instant::now())))
+    }
+
+    /// A seat on the least loaded lane, or `None` if the request should open another.
+    fn find_seat(
+        self: &Arc<Self>,
+        request: &Request,
+        properties: Properties,
+        is_opening: bool,
+    ) -> Option<Seat<M>> {
+        let (settings, now) = (&self.settings, Instant::now());
+        let someone_is_opening = !is_opening && self.lanes.opening.try_lock().is_err();
+        let (others_wait, spare) = {
+            let state = self.state.lock();
+            let full = state.room() == 0;
+            (full && state.queue.len() > usize::from(someone_is_opening), !full || !state.free.is_empty())
+        };
+        loop {
+            let mut lanes = self.lanes.open.lock();
+            // While others wait, a lane carries one load and then goes back, so both make progress.
+            let takes_work = |lane: &&mut Lane<M>| {
+                !lane.retired
+                    && lane.credentials == request.credentials
+                    && lane.properties == properties
+                    && (if others_wait { lane.boarded } else { lane.depth }) < settings.pipeline_depth
+                    && now.saturating_duration_since(lane.last_reply) < settings.pipeline_stall
+            };
+            let mut usable = 0;
+            let lane =
+                lanes.iter_mut().filter(takes_work).inspect(|_| usable += 1).min_by_key(|lane| lane.depth)?;
+            if usable < settings.pipeline_connections && spare && !someone_is_opening {
+                return None;
+            }
+            lane.depth += 1;
+            lane.boarded += 1;
+            let seat = Seat(lane.checkout.upgrade().expect("a listed lane has a passenger"));
+            drop(lanes);
+            if seat.0.is_fit() {
+                return Some(seat);
+            }
+            seat.with_lane(|lanes, index| lanes[index].retired = true);
+        }
+    }
+
+    fn open_lane(&self, checkout: Arc<Checkout<M>>, properties: Properties) -> Seat<M> {
+        self.lanes.open.lock().push(Lane {
+            checkout: Arc::downgrade(&checkout),
+            credentials: checkout.credentials().clone(),
+            properties,
+            depth: 1,
+            boarded: 1,
+            last_reply: Instant::now(),
+            retired: false,
+        });
+        Seat(checkout)
+    }
+}
+
+impl<M: Manager> Seat<M> {
+    fn with_lane(&self, change: impl FnOnce(&mut Vec<Lane<M>>, usize)) {
+        let mut lanes = self.0.pool.lanes.open.lock();
+        if let Some(index) = lanes.iter().position(|lane| lane.checkout.as_ptr() == Arc::as_ptr(&self.0)) {
+            change(&mut lanes, index);
+        }
+    }
+}
+
+impl<M: Manager> Drop for Seat<M> {
+    fn drop(&mut self) {
+        let now = Instant::now();
+        self.with_lane(|lanes, index| {
+            lanes[index].depth -= 1;
+            lanes[index].last_reply = now;
+            if lanes[index].depth == 0 {
+                lanes.swap_remove(index);
+            }
+        });
+    }
+}

@@ -1,0 +1,128 @@
+//! The pool's metrics, under OpenTelemetry's names. Without the `metrics` feature they compile away.
+
+#[cfg(not(feature = "metrics"))]
+pub(super) use disabled::{Metrics, Stopwatch};
+#[cfg(feature = "metrics")]
+pub(super) use enabled::{Metrics, Stopwatch};
+
+#[cfg(feature = "metrics")]
+mod enabled {
+    use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+    use tokio::time::Instant;
+
+    use crate::pool::state::State;
+    use crate::pool::{Settings, Status};
+
+    pub struct Stopwatch(Instant);
+
+    pub struct Metrics {
+        idle: Gauge,
+        used: Gauge,
+        pending: Gauge,
+        max: Gauge,
+        idle_min: (Gauge, f64),
+        timeouts: Counter,
+        create_time: Histogram,
+        wait_time: Histogram,
+        use_time: Histogram,
+    }
+
+    impl Metrics {
+        pub fn new(settings: &Settings) -> Self {
+            let pool = ("db.client.connection.pool.name", settings.name.clone());
+            let in_state = |state: &str| [pool.clone(), ("db.client.connection.state", state.to_owned())];
+            let labels = [pool.clone()];
+            let metrics = Self {
+                idle: gauge!("db.client.connection.count", &in_state("idle")),
+                used: gauge!("db.client.connection.count", &in_state("used")),
+                pending: gauge!("db.client.connection.pending_requests", &labels),
+                max: gauge!("db.client.connection.max", &labels),
+                idle_min: (gauge!("db.client.connection.idle.min", &labels), settings.min_size as f64),
+                timeouts: counter!("db.client.connection.timeouts", &labels),
+                create_time: histogram!("db.client.connection.create_time", &labels),
+                wait_time: histogram!("db.client.connection.wait_time", &labels),
+                use_time: histogram!("db.client.connection.use_time", &labels),
+            };
+            metrics.max.increment(settings.max_size as f64);
+            metrics.idle_min.0.increment(metrics.idle_min.1);
+            metrics
+        }
+
+        pub(in crate::pool) fn observe<C>(&self, state: &State<C>) -> Status {
+            state.status()
+        }
+
+        /// Gauges move by differences, which add up in any order, so this needs no lock.
+        pub fn publish(&self, before: Status, after: Status) {
+            for (gauge, before, after) in [
+                (&self.idle, before.free, after.free),
+                (&self.used, before.in_use, after.in_use),
+                (&self.pending, before.waiting, after.waiting),
+                (&self.max, before.max_size, after.max_size),
+            ] {
+                if before != after {
+                    gauge.increment(after as f64 - before as f64);
+                }
+            }
+        }
+
+        pub(in crate::pool) fn retire<C>(&self, state: &State<C>) {
+            self.publish(state.status(), Status::default());
+            self.idle_min.0.decrement(self.idle_min.1);
+        }
+
+        pub fn dialled(&self, started: Instant, now: Instant) {
+            self.create_time.record(now - started);
+        }
+
+        pub fn timed_out(&self) {
+            self.timeouts.increment(1);
+        }
+
+        pub fn acquired(&self, asked: Instant) -> Stopwatch {
+            let now = Instant::now();
+            self.wait_time.record(now - asked);
+            Stopwatch(now)
+        }
+
+        pub fn returned(&self, stopwatch: &Stopwatch) {
+            self.use_time.record(stopwatch.0.elapsed());
+        }
+    }
+}
+
+#[cfg(not(feature = "metrics"))]
+mod disabled {
+    use tokio::time::Instant;
+
+    use crate::pool::Settings;
+    use crate::pool::state::State;
+
+    pub struct Stopwatch;
+    pub struct Unobserved;
+    pub struct Metrics;
+
+    impl Metrics {
+        pub fn new(_: &Settings) -> Self {
+            Self
+        }
+
+        pub(in crate::pool) fn observe<C>(&self, _: &State<C>) -> Unobserved {
+            Unobserved
+        }
+
+        pub fn publish(&self, _: Unobserved, _: Unobserved) {}
+
+        pub(in crate::pool) fn retire<C>(&self, _: &State<C>) {}
+
+        pub fn dialled(&self, _: Instant, _: Instant) {}
+
+        pub fn timed_out(&self) {}
+
+        pub fn acquired(&self, _: Instant) -> Stopwatch {
+            Stopwatch
+        }
+
+        pub fn returned(&self, _: &Stopwatch) {}
+    }
+}

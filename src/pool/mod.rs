@@ -1,0 +1,201 @@
+//! Capacity and life cycle: the pool's settings, and what it reports.
+
+mod acquire;
+mod builder;
+mod checkout;
+mod deadlock;
+#[cfg(feature = "serde")]
+mod deserialize;
+mod dispatch;
+mod keeper;
+mod lanes;
+mod managed;
+mod metrics;
+mod queue;
+#[cfg(all(test, scopepool_loom))]
+mod races;
+mod resource;
+mod settings;
+mod shared;
+mod state;
+mod status;
+mod tasks;
+
+use std::fmt;
+use std::future::Future;
+use std::panic::Location;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use tokio::time::Instant;
+
+pub use builder::Builder;
+pub(crate) use checkout::{Checkout, Use};
+pub(crate) use lanes::Seat;
+pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site};
+pub(crate) use queue::Request;
+pub use settings::{Check, Purge, Reuse, Settings, Wait};
+pub(crate) use shared::Shared;
+pub use status::{Holder, Status};
+
+use crate::manager::Properties;
+use crate::{Credentials, Error, Isolation, Manager};
+
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Sharing {
+    Shareable,
+    Unshareable,
+    Pipelined,
+}
+
+/// A pool of connections to one resource. Cloning it is cheap, and gives the same pool.
+///
+/// A `Pool` is also a *resource reference*: methods such as [`read_only`](Self::read_only) and
+/// [`unshareable`](Self::unshareable) give another view of the same connections, which fixes the
+/// properties or the sharing mode of the requests made through it.
+pub struct Pool<M: Manager> {
+    pub(crate) shared: Arc<Shared<M>>,
+    pub(crate) credentials: Option<Credentials>,
+    pub(crate) properties: Properties,
+    pub(crate) sharing: Sharing,
+}
+
+impl<M: Manager> Pool<M> {
+    /// Starts building a pool of the manager's connections.
+    pub fn builder(manager: M) -> Builder<M> {
+        Builder::new(manager)
+    }
+
+    fn over(shared: Arc<Shared<M>>) -> Self {
+        Self { shared, credentials: None, properties: Properties::default(), sharing: Sharing::Shareable }
+    }
+
+    /// A view whose handles share their context's connection, as a new pool's do.
+    #[must_use]
+    pub fn shareable(&self) -> Self {
+        Self { sharing: Sharing::Shareable, ..self.clone() }
+    }
+
+    /// A view whose handles each have a connection to themselves.
+    #[must_use]
+    pub fn unshareable(&self) -> Self {
+        Self { sharing: Sharing::Unshareable, ..self.clone() }
+    }
+
+    /// A view on which, outside any context, single statements from many tasks share a few
+    /// connections at once. Inside a context it is shareable.
+    ///
+    /// It refuses statements that would leave a connection unclean. The price of its throughput is
+    /// that a statement can wait behind another caller's slow one.
+    #[must_use]
+    pub fn pipelined(&self) -> Self {
+        Self { sharing: Sharing::Pipelined, ..self.clone() }
+    }
+
+    /// A view whose connections sign on with these credentials. They count toward the same
+    /// `max_size`, and never serve a request with other credentials.
+    #[must_use]
+    pub fn with_credentials(&self, credentials: Credentials) -> Self {
+        Self { credentials: Some(credentials), ..self.clone() }
+    }
+
+    /// A view whose work runs at this isolation level, or at its transaction's if that is stricter.
+    #[must_use]
+    pub fn with_isolation(&self, isolation: Isolation) -> Self {
+        Self { properties: Properties { isolation: Some(isolation), ..self.properties }, ..self.clone() }
+    }
+
+    /// A view whose work may not write.
+    #[must_use]
+    pub fn read_only(&self) -> Self {
+        Self { properties: Properties { read_only: true, ..self.properties }, ..self.clone() }
+    }
+
+    /// The manager that the pool was built with.
+    pub fn manager(&self) -> &M {
+        &self.shared.resource.manager
+    }
+
+    /// The pool's counts.
+    pub fn status(&self) -> Status {
+        self.shared.state.lock().status()
+    }
+
+    /// Who holds each connection, longest held first.
+    pub fn holders(&self) -> Vec<Holder> {
+        self.shared.state.lock().holders(Instant::now())
+    }
+
+    /// Opens connections until `min_size` exist, and fails with the first dial that fails.
+    #[track_caller]
+    pub fn warm_up(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
+        let site = Location::caller();
+        async move {
+            let missing = self.shared.settings.min_size.saturating_sub(self.status().in_use);
+            try_join_all((0..missing).map(|_| self.acquire_once(site))).await.map(drop)
+        }
+    }
+
+    /// Takes a connection outside any context, without retrying a failed dial.
+    pub(crate) async fn acquire_once(&self, site: Site) -> Result<Arc<Checkout<M>>, Error> {
+        self.shared.acquire(Request { one_dial: true, ..Request::new(self.credentials.clone(), site) }).await
+    }
+
+    /// A private pool of one connection with this view's credentials, beyond `max_size`.
+    pub(crate) fn annex(&self, purpose: &str) -> Self {
+        Self { credentials: self.credentials.clone(), ..Self::over(self.shared.annex(purpose)) }
+    }
+
+    /// Destroys the free connections now, and those in use when they come back.
+    pub fn clear(&self) {
+        self.shared.update(|state, actions| {
+            state.purge(actions);
+            state.dispatch(None, Instant::now(), actions);
+        });
+    }
+
+    /// Changes `max_size`. Connections over the new limit are destroyed as they become free.
+    pub fn resize(&self, max_size: usize) -> Result<(), Error> {
+        self.shared.settings.validate_size(max_size)?;
+        self.shared.update(|state, actions| state.resize(max_size, Instant::now(), actions));
+        Ok(())
+    }
+
+    /// Refuses new requests, fails the waiters, and finishes when every connection is closed.
+    ///
+    /// Contexts and handles finish on the connections that they hold, so drop your own first; a
+    /// warning names the holders every 5 s. Once it is polled, cancelling it only stops the waiting.
+    #[track_caller]
+    pub fn close(&self) -> impl Future<Output = ()> + Send + use<M> {
+        self.shared.clone().close(None, Location::caller())
+    }
+
+    /// Like [`close`](Self::close), but after `patience` it takes the connections from their
+    /// holders. Their open work rolls back and their handles go stale.
+    #[track_caller]
+    pub fn close_within(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
+        self.shared.clone().close(Some(patience), Location::caller())
+    }
+
+    /// Whether the pool has been told to close.
+    pub fn is_closed(&self) -> bool {
+        self.shared.state.lock().closed
+    }
+}
+
+impl<M: Manager> Clone for Pool<M> {
+    fn clone(&self) -> Self {
+        Self { shared: self.shared.clone(), credentials: self.credentials.clone(), ..*self }
+    }
+}
+
+impl<M: Manager> fmt::Debug for Pool<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Pool")
+            .field("name", &self.shared.settings.name)
+            .field("sharing", &self.sharing)
+            .field("status", &self.status())
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,131 @@
+//! What the pool says about itself: counts, holders, and the reasons in its errors.
+
+use std::fmt::{self, Write};
+use std::panic::Location;
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::state::State;
+use crate::{Error, ErrorKind};
+
+/// A pool's counts at one moment.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub struct Status {
+    /// The connections that exist: `free + in_use`.
+    pub size: usize,
+    /// Connections that nobody holds.
+    pub free: usize,
+    /// Connections that are held, or are being checked or cleaned.
+    pub in_use: usize,
+    /// Requests that are waiting for a connection.
+    pub waiting: usize,
+    /// Connections being opened. They count toward `max_size` but not `size`.
+    pub dialling: usize,
+    /// Connections being destroyed. They count toward `max_size` but not `size`.
+    pub closing: usize,
+    /// The current limit.
+    pub max_size: usize,
+}
+
+/// Who holds one connection. See [`Pool::holders`](super::Pool::holders).
+#[derive(Clone, Debug)]
+pub struct Holder {
+    site: &'static Location<'static>,
+    held: Duration,
+    noun: &'static str,
+}
+
+impl Holder {
+    /// Where `get` was called.
+    pub fn call_site(&self) -> &'static Location<'static> {
+        self.site
+    }
+
+    /// How long ago the connection left the pool.
+    pub fn held_for(&self) -> Duration {
+        self.held
+    }
+}
+
+impl fmt::Display for Holder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "held {:.1?} by a {}, taken at {}", self.held, self.noun, self.site)
+    }
+}
+
+impl<C> State<C> {
+    pub fn status(&self) -> Status {
+        let (size, free) = (self.size(), self.free.len());
+        Status {
+            size,
+            free,
+            in_use: size - free,
+            waiting: self.queue.len(),
+            dialling: self.dialling,
+            closing: self.closing,
+            max_size: self.max_size,
+        }
+    }
+
+    /// Longest held first.
+    pub fn holders(&self, now: Instant) -> Vec<Holder> {
+        let mut holders: Vec<_> = self
+            .in_use()
+            .map(|(_, holding)| Holder {
+                site: holding.site,
+                held: now.saturating_duration_since(holding.since),
+                noun: holding.pin.as_ref().map_or("handle", |pin| pin.noun),
+            })
+            .collect();
+        holders.sort_by_key(|holder| std::cmp::Reverse(holder.held));
+        holders
+    }
+
+    /// The end of a message: the oldest holder from each of up to three call sites.
+    pub fn oldest_holders(&self, now: Instant) -> String {
+        let mut named = Vec::new();
+        let mut text = String::new();
+        for holder in self.holders(now) {
+            if named.len() < 3 && !named.contains(&holder.site) {
+                let _ = write!(text, "; {}{holder}", if named.is_empty() { "longest " } else { "" });
+                named.push(holder.site);
+            }
+        }
+        text
+    }
+
+    pub fn timed_out(&self, now: Instant) -> Error {
+        let limit = self.settings.wait.limit().unwrap_or_default();
+        let awaited = if self.dialling > 0 { "for one to open" } else { "for one to come back" };
+        self.no_connection(format_args!("no connection after {limit:?} of waiting {awaited}"), now)
+    }
+
+    pub fn exhausted(&self, now: Instant) -> Error {
+        match self.settings.max_waiters {
+            Some(most) => self
+                .no_connection(format_args!("no connection, and the queue is at max_waiters ({most})"), now),
+            None => {
+                self.no_connection(format_args!("no connection, and the pool is set to fail at once"), now)
+            }
+        }
+    }
+
+    fn no_connection(&self, what: fmt::Arguments<'_>, now: Instant) -> Error {
+        let Status { in_use, max_size, waiting, dialling, closing, .. } = self.status();
+        let mut message = format!("{what}: {in_use} of {max_size} in use, {waiting} waiting");
+        for (count, doing) in [(dialling, "opening"), (closing, "closing")] {
+            if count > 0 {
+                let _ = write!(message, ", {count} {doing}");
+            }
+        }
+        message += &self.oldest_holders(now);
+        match &self.dial_failure {
+            Some((failure, _)) => {
+                failure.causing(ErrorKind::WaitTimeout, format!("{message}; last connect failure"))
+            }
+            None => Error::plain(ErrorKind::WaitTimeout, message),
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! Reading a large result in batches.
+
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use tokio_postgres::Row;
+use tokio_postgres::types::ToSql;
+
+use super::ToStatement;
+use crate::postgres::session::{CURSOR_PREFIX, Query};
+use crate::{Error, Handle, Postgres};
+
+/// A query that is read in batches, inside a transaction. Unlike a row stream it leaves the
+/// connection free between batches. Dropped early, it stays open until the transaction ends.
+///
+/// ```no_run
+/// # async fn example(db: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+/// scopepool::transaction(async {
+///     let mut cursor = db.cursor("SELECT id FROM orders", &[], 1000).await?;
+///     while let Some(rows) = cursor.next_batch().await? {
+///         let ids: Vec<i64> = rows.iter().map(|row| row.get(0)).collect();
+///         db.execute("INSERT INTO exported SELECT unnest($1::int8[])", &[&ids]).await?;
+///     }
+///     Ok(())
+/// })
+/// .await
+/// # }
+/// ```
+#[derive(Debug)]
+pub struct Cursor<'a> {
+    handle: &'a Handle<Postgres>,
+    /// `None` once it is exhausted and closed.
+    name: Option<String>,
+    batch_size: u32,
+}
+
+impl Handle<Postgres> {
+    /// Opens a cursor over a query, to be fetched `batch_size` rows at a time.
+    pub async fn cursor<T: ToStatement + ?Sized>(
+        &self,
+        query: &T,
+        params: &[&(dyn ToSql + Sync)],
+        batch_size: u32,
+    ) -> Result<Cursor<'_>, Error> {
+        // Never reused, so that a cursor taken into another transaction fails and reads nobody's rows.
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        if i32::try_from(batch_size).map_or(true, |size| size == 0) {
+            return Err(Error::misuse(format!(
+                "a cursor's batch_size is {batch_size}; give 1 to {}",
+                i32::MAX
+            )));
+        }
+        let (query, name) = (query.query(), format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed)));
+        let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
+        self.each_row(Query { text: &declare, ..query }, params, drop).await?;
+        Ok(Cursor { handle: self, name: Some(name), batch_size })
+    }
+}
+
+impl Cursor<'_> {
+    /// The next rows, or `None` at the end. A batch is never empty.
+    pub async fn next_batch(&mut self) -> Result<Option<Vec<Row>>, Error> {
+        let Some(name) = &self.name else { return Ok(None) };
+        let rows = self.handle.query(&format!("FETCH {} FROM {name}", self.batch_size), &[]).await?;
+        if rows.len() < self.batch_size as usize {
+            self.handle.batch_execute(&format!("CLOSE {name}")).await?;
+            self.name = None;
+        }
+        Ok(Some(rows).filter(|rows| !rows.is_empty()))
+    }
+}

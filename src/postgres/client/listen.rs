@@ -1,0 +1,156 @@
+//! `LISTEN` on a connection of its own, which reconnects.
+
+use std::future::Future;
+use std::panic::Location;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::Stream;
+use tokio::sync::mpsc;
+use tokio_postgres::Notification;
+
+use crate::pool::{Checkout, Site};
+use crate::postgres::sql::identifier;
+use crate::postgres::{PgPool, Postgres};
+use crate::runtime::{backoff, guarded, spawn, unless, within};
+use crate::{Error, ErrorKind, Pool};
+
+/// Beyond this many unread events, notifications wait on the server.
+const BUFFER: usize = 1024;
+/// A link that has fallen silent looks just like a quiet channel, so it is asked.
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+
+/// What a [`Listener`] hears.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub enum Event {
+    /// A `NOTIFY` on one of its channels.
+    Notification(Notification),
+    /// Its connection is lost, and it is reconnecting.
+    Disconnected(Error),
+    /// It is listening again. Notifications sent in between are lost, so read what you depend on afresh.
+    Reconnected,
+}
+
+/// A stream of notifications; see [`Pool::listen`]. It ends when its pool closes.
+///
+/// ```no_run
+/// use scopepool::postgres::Event;
+///
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// let mut listener = pool.listen(&["prices"]).await?;
+/// while let Some(event) = listener.recv().await {
+///     match event {
+///         Event::Notification(changed) => println!("{} changed", changed.payload()),
+///         Event::Reconnected => println!("anything may have changed"),
+///         _ => {}
+///     }
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Debug)]
+#[must_use = "dropping it stops listening"]
+pub struct Listener {
+    events: mpsc::Receiver<Event>,
+    _pool: PgPool,
+}
+
+impl Pool<Postgres> {
+    /// Listens on channels, over a connection of its own beyond `max_size`. Names are taken exactly
+    /// as given, as `pg_notify` takes them. When this returns, no later notification is missed.
+    #[track_caller]
+    pub fn listen(&self, channels: &[&str]) -> impl Future<Output = Result<Listener, Error>> + Send + use<> {
+        let (pool, site) = (self.clone(), Location::caller());
+        let sql: Result<String, Error> =
+            channels.iter().map(|name| Ok(format!("LISTEN {};", identifier(name)?))).collect();
+        async move {
+            let (sender, events) = mpsc::channel(BUFFER);
+            let task = Task { annex: pool.annex("listener"), sql: sql?, site, events: sender.clone() };
+            let connection = task.connect().await?;
+            let closing = pool.shared.closing();
+            spawn(async move {
+                unless(closing, unless(sender.closed(), task.keep_listening(connection))).await;
+                task.annex.close_within(Duration::ZERO).await;
+            });
+            Ok(Listener { events, _pool: pool })
+        }
+    }
+}
+
+struct Task {
+    annex: PgPool,
+    sql: String,
+    site: Site,
+    events: mpsc::Sender<Event>,
+}
+
+impl Task {
+    async fn connect(&self) -> Result<Arc<Checkout<Postgres>>, Error> {
+        let checkout = self.annex.acquire_once(self.site).await?;
+        checkout.condemn();
+        *checkout.connection().0.link.listener.lock() = Some(self.events.clone());
+        guarded(
+            "LISTEN",
+            self.annex.shared.settings.dial_timeout,
+            checkout.connection().batch_execute(&self.sql),
+        )
+        .await?;
+        Ok(checkout)
+    }
+
+    async fn until_lost(&self, checkout: Arc<Checkout<Postgres>>) -> Error {
+        let session = &checkout.connection().0;
+        loop {
+            if let Some(lost) = within(PING_INTERVAL, session.link.wire.closed()).await {
+                return lost;
+            }
+            match within(PING_INTERVAL, session.drain()).await {
+                Some(Err(lost)) => return lost,
+                // A full buffer holds the reply back too, and is not the link's fault.
+                None if self.events.capacity() == BUFFER => {
+                    return Error::plain(
+                        ErrorKind::ConnectionLost,
+                        format!("the server was silent for {PING_INTERVAL:?}"),
+                    );
+                }
+                None => drop(self.events.reserve_many(BUFFER).await),
+                Some(Ok(())) => {}
+            }
+        }
+    }
+
+    async fn keep_listening(&self, mut checkout: Arc<Checkout<Postgres>>) {
+        loop {
+            let lost = self.until_lost(checkout).await;
+            let _gone = self.events.send(Event::Disconnected(lost)).await;
+            let mut failures = 0u32;
+            checkout = loop {
+                match self.connect().await {
+                    Ok(checkout) => break checkout,
+                    Err(error) => tracing::warn!(%error, "a listener could not reconnect"),
+                }
+                failures = failures.saturating_add(1);
+                tokio::time::sleep(backoff(Duration::from_millis(25), Duration::from_secs(2), failures))
+                    .await;
+            };
+            let _gone = self.events.send(Event::Reconnected).await;
+        }
+    }
+}
+
+impl Listener {
+    /// The next event, or `None` once the pool has closed. Cancelling it loses nothing.
+    pub async fn recv(&mut self) -> Option<Event> {
+        self.events.recv().await
+    }
+}
+
+impl Stream for Listener {
+    type Item = Event;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Event>> {
+        self.events.poll_recv(cx)
+    }
+}

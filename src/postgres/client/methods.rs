@@ -1,0 +1,245 @@
+//! The statement methods of a handle, and their one-call forms on the pool.
+
+use std::future::Future;
+use std::panic::Location;
+
+use bytes::Buf;
+use futures_util::TryStreamExt;
+use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
+use tokio_postgres::{Row, SimpleQueryMessage};
+
+use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
+use crate::postgres::session::{Blocker, Hidden, Params, Query, doubt_commit};
+use crate::{Error, ErrorKind, Handle, Pool, Postgres};
+
+/// Defines each method on the handle, and on the pool as a `get` followed by the same call.
+macro_rules! statement_methods {
+    ($(
+        $(#[$doc:meta])*
+        fn $name:ident[$($generics:tt)*]($db:ident $(, $arg:ident: $type:ty)*) -> $output:ty $body:block
+    )*) => {
+        /// Statements, as on [`tokio_postgres::Client`]. Text is prepared once on each connection and
+        /// cached, so a warm statement takes one round trip. Concurrent ones pipeline.
+        impl Handle<Postgres> {$(
+            $(#[$doc])*
+            pub async fn $name<$($generics)*>(&self $(, $arg: $type)*) -> Result<$output, Error> {
+                let $db = self;
+                $body
+            }
+        )*}
+
+        /// One-call forms: each is a [`get`](Self::get) and the handle's method of the same name, so it
+        /// joins the current context.
+        impl Pool<Postgres> {$(
+            $(#[$doc])*
+            #[track_caller]
+            pub fn $name<$($generics)*>(&self $(, $arg: $type)*) -> impl Future<Output = Result<$output, Error>> {
+                let site = Location::caller();
+                async move { self.open(self.sharing, site).await?.$name($($arg),*).await }
+            }
+        )*}
+    };
+}
+
+statement_methods! {
+    /// Runs a statement, and returns its rows.
+    fn query[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
+        db.all(statement.query(), params).await
+    }
+
+    /// Runs a statement that returns exactly one row, or fails with [`ErrorKind::RowCount`].
+    fn query_one[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Row {
+        db.at_most_one(statement.query(), params).await?.ok_or_else(no_row)
+    }
+
+    /// Runs a statement that returns at most one row, or fails with [`ErrorKind::RowCount`].
+    fn query_opt[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<Row> {
+        db.at_most_one(statement.query(), params).await
+    }
+
+    /// Runs a statement, and returns how many rows it changed.
+    fn execute[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> u64 {
+        db.each_row(statement.query(), params, drop).await
+    }
+
+    /// Like `query`, for rows of one column.
+    fn query_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<R> {
+        db.query(statement, params).await?.into_iter().map(scalar).collect()
+    }
+
+    /// Like `query_one`, for a row of one column.
+    fn query_one_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> R {
+        scalar(db.query_one(statement, params).await?)
+    }
+
+    /// Like `query_opt`, for a row of one column.
+    fn query_opt_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<R> {
+        db.query_opt(statement, params).await?.map(scalar).transpose()
+    }
+
+    /// Like `query`, with each parameter's type given.
+    fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
+        let (params, types) = unzip(params);
+        db.all(Query { text: sql, types: &types }, &params).await
+    }
+
+    /// Like `query_one`, with each parameter's type given.
+    fn query_typed_one[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Row {
+        db.query_typed_opt(sql, params).await?.ok_or_else(no_row)
+    }
+
+    /// Like `query_opt`, with each parameter's type given.
+    fn query_typed_opt[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row> {
+        let (params, types) = unzip(params);
+        db.at_most_one(Query { text: sql, types: &types }, &params).await
+    }
+
+    /// Like `execute`, with each parameter's type given.
+    fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
+        let (params, types) = unzip(params);
+        db.each_row(Query { text: sql, types: &types }, &params, drop).await
+    }
+
+    /// Runs a statement, and streams its rows. Until the stream ends or is dropped, other statements
+    /// on its connection fail at once.
+    fn query_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](db, statement: &T, params: I) -> RowStream {
+        let params: Vec<_> = params.into_iter().map(Hidden).collect();
+        db.stream(statement.query(), &erase(&params)).await
+    }
+
+    /// Like `query_raw`, with each parameter's type given.
+    fn query_typed_raw[P: BorrowToSql + Sync, I: IntoIterator<Item = (P, Type)>](db, sql: &str, params: I) -> RowStream {
+        let (params, types): (Vec<_>, Vec<_>) = params.into_iter().map(|(param, ty)| (Hidden(param), ty)).unzip();
+        db.stream(Query { text: sql, types: &types }, &erase(&params)).await
+    }
+
+    /// Like `execute`, with the parameters from an iterator.
+    fn execute_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](db, statement: &T, params: I) -> u64 {
+        let params: Vec<_> = params.into_iter().map(Hidden).collect();
+        db.each_row(statement.query(), &erase(&params), drop).await
+    }
+
+    /// Runs statements that are separated by semicolons, without parameters.
+    fn batch_execute[](db, sql: &str) -> () {
+        let lease = db.lease(false).await?;
+        let session = &lease.connection().0;
+        let result = session.timed(session.batch(sql, lease.access())).await;
+        lease.finish(result).await
+    }
+
+    /// Like `batch_execute`, and returns the results as text.
+    fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
+        let lease = db.lease(false).await?;
+        let session = &lease.connection().0;
+        let run = async {
+            let (stream, flight, class) = session.start_simple(sql, lease.access(), None).await?;
+            flight.finish(stream.try_collect().await.map_err(Error::from)).await.map_err(|error| doubt_commit(class, error))
+        };
+        let result = session.timed(run).await;
+        lease.finish(result).await
+    }
+
+    /// Like `simple_query`, as a stream, on the terms of `query_raw`.
+    fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
+        let lease = db.lease(true).await?;
+        let session = &lease.connection().0;
+        match session.timed(session.start_simple(sql, lease.access(), Some(Blocker::Stream))).await {
+            Ok((stream, flight, _)) => Ok(SimpleQueryStream::new(stream, flight, lease)),
+            Err(error) => Err(lease.fail(error)),
+        }
+    }
+
+    /// Has the server check and describe a statement. It is no faster to run than its text.
+    fn prepare[](db, sql: &str) -> Statement {
+        db.prepare_typed(sql, &[]).await
+    }
+
+    /// Like `prepare`, with the types of the first parameters given.
+    fn prepare_typed[](db, sql: &str, types: &[Type]) -> Statement {
+        let (query, lease) = (Query { text: sql, types }, db.lease(false).await?);
+        let session = &lease.connection().0;
+        let result = session.timed(session.describe(query, lease.access())).await;
+        Ok(Statement::new(query, lease.finish(result).await?))
+    }
+
+    /// Starts a `COPY … FROM STDIN`. No row is kept unless the sink is [finished](CopyInSink::finish).
+    /// A `COPY` that the server refuses to start costs its connection.
+    fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
+        let lease = db.lease(true).await?;
+        let session = &lease.connection().0;
+        match session.timed(session.copy_in(statement.query(), lease.access())).await {
+            Ok((sink, flight)) => Ok(CopyInSink::new(sink, flight, lease)),
+            Err(error) => Err(lease.fail(error)),
+        }
+    }
+
+    /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
+    fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
+        let lease = db.lease(true).await?;
+        let session = &lease.connection().0;
+        match session.timed(session.copy_out(statement.query(), lease.access())).await {
+            Ok((stream, flight)) => Ok(CopyOutStream::new(stream, flight, lease)),
+            Err(error) => Err(lease.fail(error)),
+        }
+    }
+}
+
+impl Handle<Postgres> {
+    pub(super) async fn each_row(
+        &self,
+        query: Query<'_>,
+        params: Params<'_>,
+        each: impl FnMut(Row),
+    ) -> Result<u64, Error> {
+        let lease = self.lease(false).await?;
+        let session = &lease.connection().0;
+        let result = session.timed(std::pin::pin!(session.rows(query, params, lease.access(), each))).await;
+        lease.finish(result).await
+    }
+
+    async fn all(&self, query: Query<'_>, params: Params<'_>) -> Result<Vec<Row>, Error> {
+        let mut rows = Vec::new();
+        self.each_row(query, params, |row| rows.push(row)).await?;
+        Ok(rows)
+    }
+
+    async fn at_most_one(&self, query: Query<'_>, params: Params<'_>) -> Result<Option<Row>, Error> {
+        let (mut last, mut count) = (None, 0u64);
+        self.each_row(query, params, |row| (last, count) = (Some(row), count + 1)).await?;
+        if count > 1 {
+            return Err(Error::plain(
+                ErrorKind::RowCount,
+                format!("the query returned {count} rows where one was expected"),
+            ));
+        }
+        Ok(last)
+    }
+
+    async fn stream(&self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
+        let lease = self.lease(true).await?;
+        let session = &lease.connection().0;
+        match session.timed(session.start(query, params, lease.access(), Some(Blocker::Stream))).await {
+            Ok((rows, flight, _)) => Ok(RowStream::new(rows, flight, lease)),
+            Err(error) => Err(lease.fail(error)),
+        }
+    }
+}
+
+fn no_row() -> Error {
+    Error::plain(ErrorKind::RowCount, "the query returned no row where one was expected")
+}
+
+fn scalar<R: FromSqlOwned>(row: Row) -> Result<R, Error> {
+    match row.len() {
+        1 => Ok(row.try_get(0)?),
+        columns => Err(Error::misuse(format!("the query returned {columns} columns where one was expected"))),
+    }
+}
+
+fn unzip<'a>(params: &[(&'a (dyn ToSql + Sync), Type)]) -> (Vec<&'a (dyn ToSql + Sync)>, Vec<Type>) {
+    params.iter().cloned().unzip()
+}
+
+fn erase<P: ToSql + Sync>(params: &[P]) -> Vec<&(dyn ToSql + Sync)> {
+    params.iter().map(|param| param as _).collect()
+}

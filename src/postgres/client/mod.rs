@@ -1,0 +1,16 @@
+//! What the application calls: the statement methods, and the values that they return.
+
+mod copy_in;
+mod cursor;
+mod listen;
+mod methods;
+mod raw;
+mod statement;
+mod streams;
+
+pub use copy_in::CopyInSink;
+pub use cursor::Cursor;
+pub use listen::{Event, Listener};
+pub use raw::RawClient;
+pub use statement::{Statement, ToStatement};
+pub use streams::{CopyOutStream, RowStream, SimpleQueryStream};

@@ -1,0 +1,64 @@
+//! Lending the driver's own client.
+
+use std::ops::{Deref, DerefMut};
+
+use tokio_postgres::Client;
+
+use super::streams::Operation;
+use crate::handle::Access;
+use crate::{Error, Handle, Postgres};
+
+/// The driver's client, lent by [`Handle::raw_client`]. Dropping the guard gives it back.
+pub struct RawClient(Option<(Client, Operation)>);
+
+impl Handle<Postgres> {
+    /// Lends the [`tokio_postgres::Client`], for migration tools and generated queries.
+    ///
+    /// Until the guard drops, other statements on the connection fail at once. The connection is
+    /// reset when it returns to the pool. Inside a transaction the client's work is part of it;
+    /// ending that transaction through the client makes it [`InDoubt`](crate::ErrorKind::InDoubt).
+    pub async fn raw_client(&self) -> Result<RawClient, Error> {
+        let mut lease = self.lease(true).await?;
+        let lent = match lease.access() {
+            Access::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
+            _ => lease.connection().0.lend().await,
+        };
+        match lent {
+            Ok((client, flight)) => {
+                lease.linger(false);
+                Ok(RawClient(Some((client, Operation { flight, lease }))))
+            }
+            Err(error) => Err(lease.fail(error)),
+        }
+    }
+}
+
+impl Deref for RawClient {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.0.as_ref().expect("it is here until the drop").0
+    }
+}
+
+impl DerefMut for RawClient {
+    fn deref_mut(&mut self) -> &mut Client {
+        &mut self.0.as_mut().expect("it is here until the drop").0
+    }
+}
+
+impl Drop for RawClient {
+    fn drop(&mut self) {
+        if let Some((client, Operation { flight, lease })) = self.0.take() {
+            flight.session().take_back(client);
+            drop(flight);
+            lease.release();
+        }
+    }
+}
+
+impl std::fmt::Debug for RawClient {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("RawClient").finish_non_exhaustive()
+    }
+}

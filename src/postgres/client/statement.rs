@@ -1,0 +1,76 @@
+//! Prepared statements that are not tied to a connection.
+
+use std::sync::Arc;
+
+use tokio_postgres::Column;
+use tokio_postgres::types::Type;
+
+use crate::postgres::session::Query;
+
+/// A statement that the server has checked and described. It works on any connection of any pool:
+/// each prepares it on first use. Cloning it is cheap.
+#[derive(Clone)]
+pub struct Statement(Arc<(Box<str>, Box<[Type]>, tokio_postgres::Statement)>);
+
+impl Statement {
+    pub(super) fn new(query: Query<'_>, described: tokio_postgres::Statement) -> Self {
+        Self(Arc::new((query.text.into(), query.types.into(), described)))
+    }
+
+    /// The types of its parameters.
+    pub fn params(&self) -> &[Type] {
+        self.0.2.params()
+    }
+
+    /// Its result's columns, as they were when it was prepared.
+    pub fn columns(&self) -> &[Column] {
+        self.0.2.columns()
+    }
+}
+
+// Its text can hold a secret.
+impl std::fmt::Debug for Statement {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Statement").field("params", &self.params()).finish_non_exhaustive()
+    }
+}
+
+/// SQL text or a [`Statement`]. It cannot be implemented outside this crate.
+pub trait ToStatement: sealed::Sealed + Sync {}
+
+impl ToStatement for str {}
+impl ToStatement for String {}
+impl ToStatement for Statement {}
+impl<T: ToStatement + ?Sized> ToStatement for &T {}
+
+pub(super) mod sealed {
+    use super::{Query, Statement};
+
+    pub trait Sealed {
+        fn query(&self) -> Query<'_>;
+    }
+
+    impl Sealed for str {
+        fn query(&self) -> Query<'_> {
+            Query::new(self)
+        }
+    }
+
+    impl Sealed for String {
+        fn query(&self) -> Query<'_> {
+            Query::new(self)
+        }
+    }
+
+    impl Sealed for Statement {
+        fn query(&self) -> Query<'_> {
+            Query { text: &self.0.0, types: &self.0.1 }
+        }
+    }
+
+    impl<T: Sealed + ?Sized> Sealed for &T {
+        fn query(&self) -> Query<'_> {
+            T::query(self)
+        }
+    }
+}

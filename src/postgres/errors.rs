@@ -1,0 +1,73 @@
+//! The driver's and the server's errors as ours.
+
+use std::error::Error as StdError;
+
+use tokio_postgres::error::{DbError, Severity};
+
+use crate::{Error, ErrorKind};
+
+/// The routine that raises "cached plan must not change result type". Its name is not translated.
+const REVALIDATION: &str = "RevalidateCachedQuery";
+
+pub(super) fn chain<'a>(
+    error: &'a (dyn StdError + 'static),
+) -> impl Iterator<Item = &'a (dyn StdError + 'static)> {
+    std::iter::successors(Some(error), |error| (*error).source())
+}
+
+/// An error and its causes in one line.
+pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
+    chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
+}
+
+/// The error for a report from the server.
+pub(super) fn from_server(
+    code: &str,
+    message: &str,
+    is_fatal: bool,
+    source: Option<tokio_postgres::Error>,
+) -> Error {
+    let kind = if is_fatal { ErrorKind::ConnectionLost } else { ErrorKind::Database };
+    let outdated = source.as_ref().and_then(|error| error.as_db_error()).is_some_and(is_outdated);
+    let retryable = outdated || matches!(code, "40001" | "40P01");
+    Error::from_parts(
+        kind,
+        format!("{message} (SQLSTATE {code})"),
+        Some(code),
+        retryable,
+        source.map(Box::from),
+    )
+}
+
+/// Whether a prepared statement no longer fits the schema, or is gone from the server.
+pub(super) fn is_outdated(error: &DbError) -> bool {
+    match error.code().code() {
+        "0A000" => error.routine() == Some(REVALIDATION),
+        "26000" => error.where_().is_none() && error.message().contains("\"s"),
+        _ => false,
+    }
+}
+
+impl From<tokio_postgres::Error> for Error {
+    fn from(error: tokio_postgres::Error) -> Self {
+        if let Some(report) = error.as_db_error().cloned() {
+            let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic));
+            return from_server(report.code().code(), report.message(), is_fatal, Some(error));
+        }
+        // The driver keeps its kinds private, and shows them only in its text.
+        let kind = match error.to_string().as_str() {
+            "connection closed" | "error communicating with the server" => ErrorKind::ConnectionLost,
+            "query returned an unexpected number of rows" => ErrorKind::RowCount,
+            text if text.starts_with("expected ") || text.starts_with("error encoding") => ErrorKind::Misuse,
+            _ => ErrorKind::Other,
+        };
+        Self::from_parts(kind, describe(&error), None, false, Some(error.into()))
+    }
+}
+
+impl Error {
+    /// The server's whole report, with the constraint, table and detail, if one caused this error.
+    pub fn as_db_error(&self) -> Option<&DbError> {
+        chain(self).find_map(|cause| cause.downcast_ref())
+    }
+}

@@ -1,0 +1,180 @@
+//! Trying a target's hosts in turn, as libpq does.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use tokio_postgres::{Client, Config, SimpleQueryMessage};
+
+use super::route::{Link, Route};
+use super::transport::{Encryption, Endpoint, unreachable};
+use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
+use crate::runtime::{deadline, until};
+use crate::{Credentials, Error, ErrorKind};
+
+pub(in crate::postgres) async fn dial(
+    target: &Arc<Target>,
+    credentials: Option<&Credentials>,
+    through_pooler: bool,
+) -> Result<(Client, Link), Error> {
+    let mut order: Vec<_> = (0..target.hosts.len()).collect();
+    if target.shuffle_hosts {
+        fastrand::shuffle(&mut order);
+    } else if target.wants_primary() {
+        // After a failover, a dead first host must not cost every dial its timeout.
+        order.rotate_left(target.last_primary.load(Relaxed));
+    }
+    let rounds = match target.wanted {
+        Wanted::PreferStandby => vec![Wanted::Standby, Wanted::Any],
+        wanted => vec![wanted],
+    };
+    let mut failures = Vec::new();
+    for wanted in rounds {
+        failures.clear();
+        for &index in &order {
+            let host = &target.hosts[index];
+            match dial_host(target, host, credentials, wanted, through_pooler).await {
+                Ok(opened) => {
+                    target.last_primary.store(index, Relaxed);
+                    return Ok(opened);
+                }
+                Err(error) => {
+                    let error = error.causing(error.kind(), host);
+                    // A server that refuses the sign-on has answered for all of them.
+                    if error.kind() == ErrorKind::Rejected && error.sqlstate().is_some() {
+                        return Err(error.causing(ErrorKind::Rejected, "could not connect"));
+                    }
+                    failures.push(error);
+                }
+            }
+        }
+    }
+    let may_pass = failures.iter().any(|error| error.kind() == ErrorKind::Connect);
+    let last = failures.pop().expect("a target has a host");
+    let earlier: String = failures.iter().map(|error| format!(": {error}; then")).collect();
+    Err(last.causing(
+        if may_pass { ErrorKind::Connect } else { last.kind() },
+        format_args!("could not connect{earlier}"),
+    ))
+}
+
+fn sign_on(target: &Target, host: &Host, credentials: Option<&Credentials>) -> Result<Config, Error> {
+    let user = credentials.map_or(target.user.as_str(), Credentials::user);
+    if user.is_empty()
+        || user.contains('\0')
+        || credentials.is_some_and(|given| given.password().contains('\0'))
+    {
+        return Err(Error::config("the credentials have an empty user, or a NUL character"));
+    }
+    let mut config = Config::new();
+    config.user(user).dbname(target.dbname()).channel_binding(target.channel_binding);
+    // Explicit credentials never fall back on the pool's password: an empty one must not sign on with it.
+    let password = credentials.map_or_else(|| target.password(host), |given| Some(given.password().into()));
+    if let Some(password) = password {
+        config.password(password);
+    }
+    if let Some(options) = &target.options {
+        config.options(options);
+    }
+    if let Some(name) = &target.application_name {
+        config.application_name(name);
+    }
+    Ok(config)
+}
+
+async fn endpoints(target: &Target, host: &Host) -> Result<Vec<Endpoint>, Error> {
+    let (name, mut addresses) = match &host.address {
+        Address::Directory(directory) => {
+            return Ok(vec![Endpoint::Unix(directory.join(format!(".s.PGSQL.{}", host.port)))]);
+        }
+        Address::Tcp { name, ip: Some(ip) } => (name, vec![(*ip, host.port).into()]),
+        Address::Tcp { name, ip: None } => {
+            (name, tokio::net::lookup_host((name.as_str(), host.port)).await.map_err(unreachable)?.collect())
+        }
+    };
+    if target.shuffle_hosts {
+        fastrand::shuffle(&mut addresses);
+    }
+    Ok(addresses.into_iter().map(|address| Endpoint::Tcp { name: name.clone(), address }).collect())
+}
+
+async fn dial_host(
+    target: &Arc<Target>,
+    host: &Host,
+    credentials: Option<&Credentials>,
+    wanted: Wanted,
+    through_pooler: bool,
+) -> Result<(Client, Link), Error> {
+    let sign_on = sign_on(target, host, credentials)?;
+    let mut failure = Error::plain(ErrorKind::Connect, "the name has no address");
+    for endpoint in endpoints(target, host).await? {
+        let route = Route {
+            target: target.clone(),
+            endpoint,
+            encryption: Encryption::Off,
+            sign_on: sign_on.clone(),
+            through_pooler,
+        };
+        let attempt = async {
+            let (client, link) = negotiate(route).await?;
+            check_role(&client, wanted).await.map(|()| (client, link))
+        };
+        failure = match until(deadline(target.connect_timeout), attempt).await {
+            Some(Err(error)) if error.kind() == ErrorKind::Connect => error,
+            Some(settled) => return settled,
+            None => {
+                let limit = target.connect_timeout.unwrap_or_default();
+                Error::plain(ErrorKind::Connect, format!("no answer within {limit:?} (connect_timeout)"))
+            }
+        };
+    }
+    Err(failure)
+}
+
+/// Signs on as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
+async fn negotiate(mut route: Route) -> Result<(Client, Link), Error> {
+    let mode =
+        if matches!(route.endpoint, Endpoint::Unix(_)) { SslMode::Disable } else { route.target.tls.mode };
+    route.encryption = match mode {
+        SslMode::Disable | SslMode::Allow => Encryption::Off,
+        SslMode::Prefer => Encryption::IfOffered,
+        _ => Encryption::Required,
+    };
+    let refusal = match route.open().await {
+        Err(error)
+            if error.kind() == ErrorKind::Rejected
+                && matches!(error.sqlstate(), None | Some("28000" | "08P01")) =>
+        {
+            error
+        }
+        settled => return settled,
+    };
+    route.encryption = match (mode, route.encryption) {
+        (SslMode::Allow, _) => Encryption::Required,
+        (SslMode::Prefer, Encryption::IfOffered | Encryption::Required) => Encryption::Off,
+        _ => return Err(refusal),
+    };
+    route
+        .open()
+        .await
+        .map_err(|error| error.causing(error.kind(), format_args!("{refusal}; and the other way")))
+}
+
+async fn check_role(client: &Client, wanted: Wanted) -> Result<(), Error> {
+    let (question, expected, complaint) = match wanted {
+        Wanted::Any | Wanted::PreferStandby => return Ok(()),
+        Wanted::ReadWrite => ("SHOW transaction_read_only", "off", "the session is read-only"),
+        Wanted::ReadOnly => ("SHOW transaction_read_only", "on", "the session is not read-only"),
+        Wanted::Primary => ("SELECT pg_catalog.pg_is_in_recovery()", "f", "the server is a standby"),
+        Wanted::Standby => ("SELECT pg_catalog.pg_is_in_recovery()", "t", "the server is not a standby"),
+    };
+    let answer = client.simple_query(question).await;
+    let answer =
+        answer.map_err(|error| Error::from(error).causing(ErrorKind::Connect, "target_session_attrs"))?;
+    if answer
+        .iter()
+        .any(|message| matches!(message, SimpleQueryMessage::Row(row) if row.get(0) == Some(expected)))
+    {
+        return Ok(());
+    }
+    Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))
+}

@@ -1,0 +1,177 @@
+//! A stream to one server: TCP or a Unix socket, with or without TLS.
+
+use std::error::Error as StdError;
+use std::io;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
+
+use crate::postgres::conninfo::{Address, SslMode, Target, Tls};
+use crate::postgres::errors::{chain, describe};
+use crate::{Error, ErrorKind};
+
+const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
+
+pub(in crate::postgres) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// A stream, and if it is encrypted, what binds a password exchange to it.
+pub(in crate::postgres) type Transport = (Box<dyn Io>, Option<ChannelBinding>);
+
+/// Any of the driver's TLS connectors.
+pub(in crate::postgres) trait Connector: Send + Sync {
+    fn handshake<'a>(&'a self, host: &'a str, socket: TcpStream) -> BoxFuture<'a, Result<Transport, Error>>;
+}
+
+impl<T> Connector for T
+where
+    T: MakeTlsConnect<TcpStream, Stream: Send, TlsConnect: TlsConnect<TcpStream, Future: Send> + Send>,
+    T: Clone + Send + Sync + 'static,
+{
+    fn handshake<'a>(&'a self, host: &'a str, socket: TcpStream) -> BoxFuture<'a, Result<Transport, Error>> {
+        let connector = self.clone().make_tls_connect(host).map_err(|error| handshake_failed(error.into()));
+        Box::pin(async move {
+            let stream = connector?.connect(socket).await.map_err(|error| handshake_failed(error.into()))?;
+            let binding = stream.channel_binding();
+            Ok((Box::new(stream) as Box<dyn Io>, Some(binding)))
+        })
+    }
+}
+
+/// Whether the link broke, as opposed to a peer saying no.
+pub(super) fn is_broken_link(error: &(dyn StdError + 'static)) -> bool {
+    let mut causes = chain(error).filter_map(|cause| cause.downcast_ref::<io::Error>());
+    causes.any(|cause| {
+        !matches!(
+            cause.kind(),
+            io::ErrorKind::InvalidData | io::ErrorKind::InvalidInput | io::ErrorKind::Other
+        )
+    })
+}
+
+fn handshake_failed(error: Box<dyn StdError + Send + Sync>) -> Error {
+    let kind = if is_broken_link(&*error) { ErrorKind::Connect } else { ErrorKind::Rejected };
+    Error::from_parts(
+        kind,
+        format!("the TLS handshake failed: {}", describe(&*error)),
+        None,
+        false,
+        Some(error),
+    )
+}
+
+pub(super) fn unreachable(error: io::Error) -> Error {
+    Error::new(ErrorKind::Connect, error)
+}
+
+#[derive(Clone)]
+pub(super) enum Endpoint {
+    Tcp { name: String, address: SocketAddr },
+    Unix(PathBuf),
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Encryption {
+    Off,
+    IfOffered,
+    Required,
+}
+
+/// Refuses TLS settings that could not be kept.
+pub(in crate::postgres) fn validate(target: &Target) -> Result<(), Error> {
+    let tls = &target.tls;
+    if tls.direct && tls.mode < SslMode::Require {
+        return Err(Error::config("sslnegotiation=direct needs sslmode=require or stricter"));
+    }
+    if tls.connector.is_some() && (tls.mode > SslMode::Require || tls.names_files) {
+        return Err(Error::config(
+            "with a TLS connector of your own, verification and certificates are its job; use sslmode=require, \
+             without sslrootcert, sslcrl or sslcert",
+        ));
+    }
+    let uses_tcp = target.hosts.iter().any(|host| matches!(host.address, Address::Tcp { .. }));
+    if uses_tcp && (tls.mode >= SslMode::Require || tls.mode != SslMode::Disable && tls.names_files) {
+        connector(tls)?
+            .ok_or_else(|| Error::config("sslmode asks for TLS, but scopepool's `tls` feature is off"))?;
+    }
+    Ok(())
+}
+
+fn connector(tls: &Tls) -> Result<Option<Arc<dyn Connector>>, Error> {
+    #[cfg(feature = "tls")]
+    if tls.connector.is_none() {
+        return Ok(Some(Arc::new(super::tls::connector(tls)?)));
+    }
+    Ok(tls.connector.clone())
+}
+
+pub(super) async fn open(
+    target: &Target,
+    endpoint: &Endpoint,
+    encryption: Encryption,
+) -> Result<Transport, Error> {
+    let (name, address) = match endpoint {
+        Endpoint::Tcp { name, address } => (name, address),
+        #[cfg(unix)]
+        Endpoint::Unix(path) => {
+            return Ok((Box::new(tokio::net::UnixStream::connect(path).await.map_err(unreachable)?), None));
+        }
+        #[cfg(not(unix))]
+        Endpoint::Unix(_) => return Err(Error::config("this system has no Unix sockets")),
+    };
+    let mut socket = TcpStream::connect(address).await.map_err(unreachable)?;
+    tune(&socket, target)
+        .map_err(|error| Error::config(format!("the keepalive settings were refused: {error}")))?;
+    let connector = if encryption == Encryption::Off { None } else { connector(&target.tls)? };
+    if let Some(connector) = connector {
+        // Exactly one byte is read, so nothing sent in the clear can pass for part of the TLS session.
+        let answer = if target.tls.direct { Ok(b'S') } else { ask_for_tls(&mut socket).await };
+        match answer.map_err(unreachable)? {
+            b'S' => return connector.handshake(name, socket).await,
+            b'N' => {}
+            _ => {
+                return Err(Error::plain(
+                    ErrorKind::Connect,
+                    "the server did not answer the request for TLS as PostgreSQL does",
+                ));
+            }
+        }
+    }
+    if encryption == Encryption::Required {
+        return Err(Error::plain(
+            ErrorKind::Rejected,
+            "the server does not offer TLS, and sslmode requires it",
+        ));
+    }
+    Ok((Box::new(socket), None))
+}
+
+async fn ask_for_tls(socket: &mut TcpStream) -> io::Result<u8> {
+    socket.write_all(&SSL_REQUEST).await?;
+    socket.read_u8().await
+}
+
+fn tune(socket: &TcpStream, target: &Target) -> io::Result<()> {
+    socket.set_nodelay(true)?;
+    let socket = socket2::SockRef::from(socket);
+    if let Some(keepalive) = target.keepalive {
+        let probes = socket2::TcpKeepalive::new().with_time(keepalive.idle);
+        #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd", target_os = "windows"))]
+        let probes = probes.with_interval(keepalive.interval).with_retries(keepalive.count);
+        socket.set_tcp_keepalive(&probes)?;
+    }
+    #[cfg(target_os = "linux")]
+    {
+        // Keepalive does not probe while sent data is unacknowledged; this covers that case.
+        let patience =
+            target.keepalive.map(|keepalive| keepalive.idle + keepalive.interval * keepalive.count);
+        socket.set_tcp_user_timeout(target.tcp_user_timeout.or(patience))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,133 @@
+//! PostgreSQL as a pooled resource.
+
+use super::session::Session;
+use super::{Connection, Postgres, link};
+use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+/// Reasons for which a server ends one session and no other: its idle, idle-in-transaction and
+/// transaction timeouts, and a conflict with recovery on a standby.
+const ONE_SESSION: &[&str] = &["57P05", "25P03", "25P04", "40001"];
+
+impl Manager for Postgres {
+    type Connection = Connection;
+
+    async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection, Error> {
+        let (client, link) = link::dial(&self.target, credentials, self.tuning.transaction_pooler).await?;
+        Ok(Connection(Session::new(client, link, self)))
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        let limits = [
+            ("statement_timeout", self.tuning.statement_timeout),
+            ("own_lock_timeout", self.tuning.own_lock_timeout),
+        ];
+        if let Some((name, _)) = limits.iter().find(|(_, limit)| limit.is_some_and(|limit| limit.is_zero())) {
+            return Err(Error::config(format!("{name} is zero; give a value above zero, or None")));
+        }
+        link::validate(&self.target)
+    }
+
+    async fn check(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.drain().await
+    }
+
+    fn fault(&self, connection: &Connection) -> Option<Error> {
+        connection.0.link.wire.fault()
+    }
+
+    fn condition(&self, connection: &Connection) -> Condition {
+        connection.0.condition()
+    }
+
+    fn mark_clean(&self, connection: &Connection) {
+        connection.0.mark_clean();
+    }
+
+    fn classify(&self, connection: &Connection, error: &Error) -> Failure {
+        if error.sqlstate() == Some("25006") && connection.0.should_be_writable() {
+            return Failure::Fatal;
+        }
+        let seen = connection.0.link.wire.seen.lock();
+        match &seen.closed {
+            Some(cause)
+                if seen.severed || cause.sqlstate().is_some_and(|code| ONE_SESSION.contains(&code)) =>
+            {
+                Failure::Session
+            }
+            Some(_) => Failure::Fatal,
+            None if error.kind() == ErrorKind::ConnectionLost => Failure::Session,
+            None => Failure::Ordinary,
+        }
+    }
+
+    async fn interrupt(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.stop_backlog().await
+    }
+
+    async fn reset(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.reset().await
+    }
+
+    async fn disconnect(&self, connection: &Connection) {
+        connection.0.disconnect().await;
+    }
+
+    async fn configure(&self, connection: &Connection, properties: Properties) -> Result<(), Error> {
+        connection.0.timed(connection.0.configure(properties)).await
+    }
+
+    fn has_transactions(&self) -> bool {
+        true
+    }
+
+    async fn begin(&self, connection: &Connection, begin: &Begin) -> Result<(), Error> {
+        connection.0.begin(begin).await
+    }
+
+    async fn commit(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.conclude("COMMIT").await
+    }
+
+    async fn rollback(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.rollback().await
+    }
+
+    async fn savepoint(&self, connection: &Connection, savepoint: &Savepoint) -> Result<(), Error> {
+        #[cfg(feature = "testing")]
+        if connection.0.rehearses(savepoint) {
+            return Box::pin(connection.0.open_rehearsed(savepoint)).await;
+        }
+        connection.0.savepoint(savepoint);
+        Ok(())
+    }
+
+    async fn verify_savepoint(&self, connection: &Connection, _savepoint: &Savepoint) -> Result<(), Error> {
+        #[cfg(feature = "testing")]
+        if connection.0.rehearses(_savepoint) {
+            return connection.0.verify_rehearsed(_savepoint).await;
+        }
+        connection.0.verify_open().await
+    }
+
+    async fn close_savepoint(
+        &self,
+        connection: &Connection,
+        savepoint: &Savepoint,
+        outcome: Outcome,
+    ) -> Result<(), Error> {
+        #[cfg(feature = "testing")]
+        if connection.0.rehearses(savepoint) {
+            return connection.0.close_rehearsed(savepoint, outcome).await;
+        }
+        connection.0.close_savepoint(savepoint, outcome).await
+    }
+
+    async fn writes(&self, connection: &Connection) -> Result<Writes, Error> {
+        connection.0.writes().await
+    }
+
+    fn limit_lock_waits(&self, connection: &Connection) {
+        connection.0.limit_lock_waits();
+    }
+}

@@ -1,0 +1,184 @@
+//! PostgreSQL, through tokio-postgres.
+//!
+//! [`PgHandle`] has the statement methods, and [`PgPool`] has the same as one-call forms. The
+//! driver's types that they use are re-exported here, and the whole driver as [`driver`].
+
+mod client;
+mod conninfo;
+mod errors;
+mod link;
+mod manager;
+mod session;
+mod sql;
+mod two_phase;
+
+use std::fmt;
+use std::future::Future;
+use std::panic::Location;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::time::Duration;
+
+pub use client::{
+    CopyInSink, CopyOutStream, Cursor, Event, Listener, RawClient, RowStream, SimpleQueryStream, Statement,
+    ToStatement,
+};
+pub use session::Connection;
+use tokio::net::TcpStream;
+/// The driver, for code that uses a [`RawClient`] or a [`Config`].
+pub use tokio_postgres as driver;
+pub use tokio_postgres::error::{DbError, SqlState};
+use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
+#[doc(no_inline)]
+pub use tokio_postgres::{Column, Config, Notification, Row, SimpleQueryMessage, SimpleQueryRow, types};
+
+use crate::{Error, Handle, Pool};
+use conninfo::Target;
+
+/// A pool of PostgreSQL connections.
+pub type PgPool = Pool<Postgres>;
+
+/// A handle from a [`PgPool`].
+pub type PgHandle = Handle<Postgres>;
+
+/// The manager of PostgreSQL connections: where they go, and how statements are sent.
+///
+/// ```
+/// use std::time::Duration;
+/// use scopepool::{Pool, Postgres};
+///
+/// let postgres = Postgres::from_url("postgres://app@db.example/shop?sslmode=disable")?
+///     .statement_timeout(Duration::from_secs(10));
+/// let pool = Pool::builder(postgres).max_size(8).build()?;
+/// assert_eq!(pool.status().size, 0);
+/// # Ok::<_, scopepool::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Postgres {
+    target: Arc<Target>,
+    tuning: Tuning,
+    /// Moves on when a schema change outdates a cached statement, so that every connection hears of it.
+    cache_epoch: Arc<AtomicU64>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Tuning {
+    statement_cache: usize,
+    statement_timeout: Option<Duration>,
+    own_lock_timeout: Option<Duration>,
+    wait_for_begin: bool,
+    transaction_pooler: bool,
+}
+
+impl Postgres {
+    /// The SQL that creates the decision table of a [`Coordinator`](crate::Coordinator), for those
+    /// who run their own migrations.
+    pub const DECISION_TABLE_SQL: &'static str = two_phase::CREATE_TABLE;
+
+    /// Reads a connection string as `psql` does: a URL or `key=value` pairs, completed from the
+    /// service file, the `PG*` variables and the password file. An empty string takes all from those.
+    ///
+    /// An error names the part at fault, and never quotes a password.
+    pub fn from_url(connection_string: &str) -> Result<Self, Error> {
+        Target::from_text(connection_string).map(Self::new)
+    }
+
+    /// Uses the driver's own configuration as it stands, without variables or files.
+    pub fn from_config(config: &Config) -> Result<Self, Error> {
+        Target::from_config(config).map(Self::new)
+    }
+
+    fn new(target: Target) -> Self {
+        let tuning = Tuning {
+            statement_cache: 256,
+            statement_timeout: None,
+            own_lock_timeout: Some(Duration::from_secs(5)),
+            wait_for_begin: false,
+            transaction_pooler: false,
+        };
+        Self { target: Arc::new(target), tuning, cache_epoch: Arc::default() }
+    }
+
+    /// Uses your TLS connector in place of the built-in one, for cancel requests too.
+    ///
+    /// Verification is then the connector's job, so `build` refuses a connection string that asks
+    /// for it. Use `sslmode=require`.
+    #[must_use]
+    pub fn tls_connector<T>(mut self, connector: T) -> Self
+    where
+        T: MakeTlsConnect<TcpStream, Stream: Send, TlsConnect: TlsConnect<TcpStream, Future: Send> + Send>,
+        T: Clone + Send + Sync + 'static,
+    {
+        Arc::make_mut(&mut self.target).tls.connector = Some(Arc::new(connector));
+        self
+    }
+
+    /// How many prepared statements each connection keeps; 0 for none. Texts over 16 KiB are never
+    /// kept. Default 256.
+    #[must_use]
+    pub fn statement_cache(mut self, entries: usize) -> Self {
+        self.tuning.statement_cache = entries;
+        self
+    }
+
+    /// How long to wait for a statement's reply, on the client, so that it also covers a link that
+    /// has fallen silent. For a stream or a `COPY` it covers the start. Default none.
+    #[must_use]
+    pub fn statement_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
+        self.tuning.statement_timeout = limit.into();
+        self
+    }
+
+    /// How long a statement may wait for a lock when the holder could be its own caller: another
+    /// branch of its transaction, or a transaction that it suspends. The server cannot see that as
+    /// a deadlock. A `lock_timeout` of your own takes precedence. Default 5 s.
+    #[must_use]
+    pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
+        self.tuning.own_lock_timeout = limit.into();
+        self
+    }
+
+    /// Whether to wait for the reply to `BEGIN` before sending the first statement, at one more
+    /// round trip. Off, if `BEGIN` fails that statement commits alone, and the transaction reports
+    /// [`InDoubt`](crate::ErrorKind::InDoubt). Default off.
+    #[must_use]
+    pub fn wait_for_begin(mut self, on: bool) -> Self {
+        self.tuning.wait_for_begin = on;
+        self
+    }
+
+    /// Whether the server is PgBouncer in transaction mode, or the like. No statement is then left
+    /// prepared on the server, and statements that set session state are refused. Default off.
+    #[must_use]
+    pub fn transaction_pooler(mut self, on: bool) -> Self {
+        self.tuning.transaction_pooler = on;
+        self
+    }
+}
+
+impl fmt::Debug for Postgres {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Target { hosts, user, dbname, tls, .. } = &*self.target;
+        f.debug_struct("Postgres")
+            .field("hosts", &hosts.iter().map(ToString::to_string).collect::<Vec<_>>())
+            .field("user", user)
+            .field("dbname", dbname)
+            .field("sslmode", &tls.mode)
+            .field("tuning", &self.tuning)
+            .finish_non_exhaustive()
+    }
+}
+
+impl Pool<Postgres> {
+    /// A pool with the default settings, once one connection has opened. It does not retry.
+    #[track_caller]
+    pub fn connect(connection_string: &str) -> impl Future<Output = Result<Self, Error>> + Send + use<> {
+        let site = Location::caller();
+        let pool = Postgres::from_url(connection_string).and_then(|postgres| Self::builder(postgres).build());
+        async move {
+            let pool = pool?;
+            pool.acquire_once(site).await?;
+            Ok(pool)
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The session's own settings: changing its properties, and putting everything back.
+
+use std::sync::Arc;
+
+use tokio_postgres::SimpleQueryMessage;
+
+use super::Session;
+use super::control::isolation_name;
+use crate::Error;
+use crate::manager::Properties;
+use crate::postgres::link::Status;
+use crate::postgres::sql::{Residue, literal};
+
+/// `DISCARD ALL`, but for the prepared statements, which the cache and the driver need. It ends by
+/// listing those made with SQL's `PREPARE`. `RESET ALL` leaves the role, so that goes first.
+const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; \
+    UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
+    SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+
+const DEFAULTS: &str = "SHOW default_transaction_isolation; SHOW default_transaction_read_only";
+
+impl Session {
+    /// The first column of every row of a simple query.
+    async fn texts(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
+        let text = |message| match message {
+            SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
+            _ => None,
+        };
+        Ok(self
+            .request(async |client| client.simple_query(sql).await)
+            .await?
+            .into_iter()
+            .filter_map(text)
+            .collect())
+    }
+
+    pub async fn reset(self: &Arc<Self>) -> Result<(), Error> {
+        self.rollback().await?;
+        if self.state.lock().residue == Residue::Permanent {
+            return Err(Error::other("it has state that no reset removes"));
+        }
+        // Behind a pooler this would reach some other backend than the one that has the state.
+        if !self.tuning.transaction_pooler {
+            let deallocate = self.texts(RESET).await?.concat();
+            if !deallocate.is_empty() {
+                self.run(&deallocate).await?;
+            }
+        }
+        let mut state = self.state.lock();
+        (state.residue, state.defaults) = (Residue::None, None);
+        (state.configured_read_only, state.property_set_by_sql) = (false, false);
+        Ok(())
+    }
+
+    pub async fn configure(self: &Arc<Self>, properties: Properties) -> Result<(), Error> {
+        if self.tuning.transaction_pooler {
+            return Err(Error::misuse(
+                "behind a transaction pooler, an isolation level or read-only mode needs a transaction",
+            ));
+        }
+        if self.link.wire.status() != Status::Idle {
+            return Err(Error::misuse(
+                "the properties of a connection cannot change while a local transaction is open",
+            ));
+        }
+        let known = self.state.lock().defaults.clone();
+        let defaults = match known {
+            Some(defaults) => defaults,
+            None => {
+                let mut shown = self.texts(DEFAULTS).await?.into_iter();
+                let shown = shown
+                    .next()
+                    .zip(shown.next())
+                    .ok_or_else(|| Error::other("the server did not show its defaults"))?;
+                self.state.lock().defaults.get_or_insert(shown).clone()
+            }
+        };
+        let isolation =
+            literal(properties.isolation.map_or(&defaults.0, |isolation| isolation_name(isolation)));
+        let read_only = literal(if properties.read_only { "on" } else { &defaults.1 });
+        self.run(&format!(
+            "SET default_transaction_isolation = {isolation}; SET default_transaction_read_only = {read_only}"
+        ))
+        .await?;
+        self.state.lock().configured_read_only = properties.read_only;
+        Ok(())
+    }
+}

@@ -1,0 +1,322 @@
+//! What a text's statements do to a connection. When in doubt, it is not clean.
+
+use super::lexer::{Lexer, Token};
+
+/// Session state that is left behind.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(in crate::postgres) enum Residue {
+    #[default]
+    None,
+    /// It cannot be told from the text.
+    Possible,
+    Certain,
+    /// No reset removes it, so the connection is destroyed on return.
+    Permanent,
+}
+
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(in crate::postgres) struct Class {
+    /// The first keyword, if it is a common one. It is all of the text that may go into a trace.
+    pub verb: Option<&'static str>,
+    pub residue: Residue,
+    /// It begins or ends a transaction.
+    pub controls_transaction: bool,
+    /// Its first statement commits or prepares the open transaction.
+    pub starts_with_commit: bool,
+    /// Any of its statements does.
+    pub commits: bool,
+    /// It sets the isolation level, the access mode or the session's user.
+    pub sets_property: bool,
+    /// A transaction that ran it cannot be prepared.
+    pub unpreparable: bool,
+    pub drops_statements: bool,
+    pub copies_in: bool,
+    pub copies_out: bool,
+}
+
+const VERBS: &[&str] = &[
+    "SELECT", "INSERT", "UPDATE", "DELETE", "MERGE", "WITH", "CALL", "COPY", "CREATE", "ALTER", "DROP", "DO",
+    "SET", "BEGIN", "COMMIT", "ROLLBACK", "DECLARE", "FETCH", "MOVE", "CLOSE", "NOTIFY", "TRUNCATE",
+    "EXECUTE",
+];
+const PROPERTIES: &[&str] = &[
+    "transaction_isolation",
+    "transaction_read_only",
+    "default_transaction_isolation",
+    "default_transaction_read_only",
+    "session_authorization",
+];
+const SESSION_FUNCTIONS: &[&str] =
+    &["pg_advisory_lock", "pg_advisory_lock_shared", "pg_try_advisory_lock", "pg_try_advisory_lock_shared"];
+const TEMPORARY: &[&str] = &["temp", "temporary"];
+
+/// Stands for a token that is not there.
+const NOTHING: Token<'static> = Token::Symbol(0);
+
+impl Token<'_> {
+    fn is(self, keyword: &str) -> bool {
+        matches!(self, Token::Word(word) if word.eq_ignore_ascii_case(keyword.as_bytes()))
+    }
+
+    fn is_any(self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
+    /// Whether it is one of `names`, bare or in double quotes.
+    fn names(self, names: &[&str]) -> bool {
+        match self {
+            Token::Quoted(name) => Token::Word(name).is_any(names),
+            token => token.is_any(names),
+        }
+    }
+}
+
+/// What has been read of one statement.
+struct Statement<'a> {
+    head: [Token<'a>; 5],
+    length: usize,
+    /// The last two tokens, latest first.
+    behind: [Token<'a>; 2],
+    depth: usize,
+    /// The depth of the arguments of a `set_config` call that is being read.
+    set_config: Option<usize>,
+    makes_temporary: bool,
+    drops_on_commit: bool,
+}
+
+impl Statement<'_> {
+    fn new() -> Self {
+        let (head, behind) = ([NOTHING; 5], [NOTHING; 2]);
+        Self {
+            head,
+            length: 0,
+            behind,
+            depth: 0,
+            set_config: None,
+            makes_temporary: false,
+            drops_on_commit: false,
+        }
+    }
+
+    fn defines_routine(&self) -> bool {
+        self.head[0].is("create")
+            && [self.head[1], self.head[3]].iter().any(|word| word.is_any(&["function", "procedure"]))
+    }
+}
+
+impl Class {
+    pub fn of(text: &str) -> Self {
+        let mut lexer = Lexer::new(text, false);
+        let mut class = Self::read(&mut lexer);
+        if lexer.met_backslash {
+            let other = Self::read(&mut Lexer::new(text, true));
+            if other.residue > class.residue || other.controls_transaction != class.controls_transaction {
+                class.leaves(Residue::Possible);
+            }
+        }
+        class
+    }
+
+    fn read(lexer: &mut Lexer<'_>) -> Self {
+        let mut class = Self::default();
+        let mut statement = Statement::new();
+        let (mut is_first, mut in_atomic_body) = (true, false);
+        for token in lexer.chain([Token::Symbol(b';')]) {
+            let [last, _] = statement.behind;
+            if in_atomic_body {
+                // Its statements run later. It ends at an END that starts a statement.
+                in_atomic_body = !(token.is("end") && (last == Token::Symbol(b';') || last.is("atomic")));
+            } else if token == Token::Symbol(b';') {
+                class.end_statement(&statement, is_first);
+                is_first &= statement.length == 0;
+                statement = Statement::new();
+                continue;
+            } else {
+                in_atomic_body = token.is("atomic")
+                    && last.is("begin")
+                    && statement.depth == 0
+                    && statement.defines_routine();
+                class.take_token(&mut statement, token);
+            }
+            statement.behind = [token, last];
+        }
+        if in_atomic_body {
+            class.leaves(Residue::Possible);
+        }
+        class
+    }
+
+    fn leaves(&mut self, residue: Residue) {
+        self.residue = self.residue.max(residue);
+    }
+
+    fn take_token<'a>(&mut self, statement: &mut Statement<'a>, token: Token<'a>) {
+        if let Some(place) = statement.head.get_mut(statement.length) {
+            *place = token;
+        }
+        statement.length += 1;
+        let ([last, before], verb) = (statement.behind, statement.head[0]);
+        match token {
+            Token::Symbol(b'(') => {
+                statement.depth += 1;
+                if last.names(&["set_config"]) && statement.set_config.replace(statement.depth).is_some() {
+                    self.leaves(Residue::Possible);
+                } else if last.names(SESSION_FUNCTIONS) {
+                    self.leaves(Residue::Certain);
+                } else if last.names(&["setseed", "dblink_connect", "dblink_connect_u"]) {
+                    self.leaves(Residue::Permanent);
+                }
+                self.unpreparable |= last.names(&["pg_notify"]);
+            }
+            Token::Symbol(b')') => {
+                if statement.set_config.take_if(|depth| *depth == statement.depth).is_some() {
+                    match before == Token::Symbol(b',') {
+                        true if last.is("true") => {}
+                        true if last.is("false") => self.leaves(Residue::Certain),
+                        _ => self.leaves(Residue::Possible),
+                    }
+                }
+                statement.depth = statement.depth.saturating_sub(1);
+            }
+            Token::Text(name) if last == Token::Symbol(b'(') && before.names(&["set_config"]) => {
+                self.sets_property |= Token::Word(name).is_any(PROPERTIES);
+            }
+            // A name with Unicode escapes could be any name.
+            Token::Quoted(_) if last == Token::Symbol(b'&') && before.is("u") => {
+                self.leaves(Residue::Possible)
+            }
+            Token::Symbol(b'.') if last.names(&["pg_temp"]) => statement.makes_temporary = true,
+            _ if token.is_any(TEMPORARY) => {
+                let after_into = last.is("into") && !before.is_any(&["insert", "merge"]);
+                statement.makes_temporary |=
+                    after_into || last.is_any(&["create", "replace", "local", "global"]);
+            }
+            _ if token.is("drop") && last.is("commit") && before.is("on") => statement.drops_on_commit = true,
+            _ if token.is("hold") && last.is("with") && verb.is("declare") => self.leaves(Residue::Certain),
+            _ if token.names(&["pg_settings"]) && (last.is("update") || verb.is("update")) => {
+                self.leaves(Residue::Possible)
+            }
+            _ if token.is("only") && last.is("read") => {
+                self.sets_property |= verb.is_any(&["begin", "start"])
+            }
+            _ if verb.is("copy") && statement.depth == 0 && token.is_any(&["stdin", "stdout"]) => {
+                self.copies_in |= last.is("from");
+                self.copies_out |= last.is("to");
+            }
+            _ => {}
+        }
+    }
+
+    fn end_statement(&mut self, statement: &Statement<'_>, is_first: bool) {
+        let [verb, second, third, ..] = statement.head;
+        let prepares = verb.is("prepare")
+            && second.is("transaction")
+            && matches!(third, Token::Text(_) | Token::Word(b"u" | b"U"));
+        let commits = verb.is_any(&["commit", "end"]) || prepares;
+        let rolls_back = verb.is_any(&["rollback", "abort"]) && !second.is("to") && !third.is("to");
+        self.controls_transaction |= commits || rolls_back || verb.is_any(&["begin", "start"]);
+        self.commits |= commits;
+        if is_first {
+            self.starts_with_commit = commits && !second.is("prepared");
+            self.verb = VERBS.iter().copied().find(|known| verb.is(known));
+        }
+        self.unpreparable |= statement.makes_temporary || verb.is_any(&["notify", "listen", "unlisten"]);
+        if verb.is_any(&["set", "reset"]) {
+            self.end_setting(statement.head);
+        } else if verb.is("deallocate") && (second.is("all") || third.is("all"))
+            || verb.is("discard") && second.is("all")
+        {
+            // This also drops the statements with which the driver looks types up, for good.
+            self.drops_statements = true;
+            self.leaves(Residue::Permanent);
+        } else if verb.is("load") {
+            self.leaves(Residue::Permanent);
+        } else if verb.is("listen")
+            || verb.is("prepare") && !prepares
+            || statement.makes_temporary && !statement.drops_on_commit
+        {
+            self.leaves(Residue::Certain);
+        } else if verb.is_any(&["do", "unlisten", "discard", "deallocate"]) {
+            self.leaves(Residue::Possible);
+        }
+    }
+
+    fn end_setting(&mut self, head: [Token<'_>; 5]) {
+        // LOCAL, TRANSACTION and CONSTRAINTS can also start the name of a custom setting.
+        let is_keyword =
+            |at: usize, word: &str| head[at].is(word) && !matches!(head[at + 1], Token::Symbol(b'.' | b'='));
+        let lasts_a_transaction = head[0].is("set")
+            && ["local", "transaction", "constraints"].iter().any(|word| is_keyword(1, word));
+        if !lasts_a_transaction {
+            self.leaves(Residue::Certain);
+        }
+        self.sets_property |= (1..=3).any(|at| {
+            let follows_scope = head[1..at].iter().all(|word| word.is_any(&["local", "session"]));
+            follows_scope
+                && (head[at].names(PROPERTIES)
+                    || is_keyword(at, "transaction") && !head[at + 1].is("snapshot")
+                    || head[at - 1].is("session") && head[at].is_any(&["characteristics", "authorization"]))
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn residue_is_told_from_the_text() {
+        use Residue::{Certain, None, Permanent, Possible};
+        for (text, residue) in [
+            ("UPDATE t SET a = 1", None),
+            ("SELECT 'SET x', \"set\" -- ; SET x = 1", None),
+            ("SELECT $a$; SET x = 1 $b$ $a$ /* /* */ ; SET x = 1 */", None),
+            ("set local x = 1; SET CONSTRAINTS ALL DEFERRED", None),
+            ("SELECT set_config('a.b', f($1, false), true), pg_advisory_xact_lock(1)", None),
+            ("INSERT INTO temp VALUES (1)", None),
+            ("CREATE TEMP TABLE t (a int) ON COMMIT DROP", None),
+            ("DECLARE c CURSOR WITHOUT HOLD FOR SELECT 1", None),
+            ("SELECT set_config('a.b', 'x', $1)", Possible),
+            ("DO $$ BEGIN END $$", Possible),
+            (r"SELECT '\''; SET x = 1; --'", Possible),
+            ("SELECT 1;/**/sEt role x", Certain),
+            ("SET local.x = 1", Certain),
+            ("SELECT pg_catalog.\"set_config\"('a.b', 'x', false)", Certain),
+            ("SELECT 1 INTO TEMPORARY t", Certain),
+            ("CREATE TABLE pg_temp.t ()", Certain),
+            ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", Certain),
+            ("PREPARE transaction AS SELECT 1", Certain),
+            ("DEALLOCATE PREPARE ALL", Permanent),
+        ] {
+            assert_eq!(Class::of(text).residue, residue, "{text}");
+        }
+    }
+
+    #[test]
+    fn transaction_control_is_told_from_its_look_alikes() {
+        for (text, controls) in [
+            ("start transaction", true),
+            ("SELECT 1; END", true),
+            ("ABORT", true),
+            ("PREPARE TRANSACTION 'x'", true),
+            ("SELECT E'a'\n'\\''; COMMIT", true),
+            ("CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT 1; END; COMMIT", true),
+            (
+                "CREATE OR REPLACE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END",
+                false,
+            ),
+            ("SAVEPOINT a; ROLLBACK WORK TO a; RELEASE a", false),
+            ("SELECT a$b$, 'commit'", false),
+        ] {
+            assert_eq!(Class::of(text).controls_transaction, controls, "{text}");
+        }
+    }
+
+    #[test]
+    fn deep_and_unterminated_text_is_read_without_recursion() {
+        for piece in ["/*", "(", "$a", "$", "'", "E'\\", "\"", "set_config(", "E''\n--\n"] {
+            let text = format!("SELECT {}", piece.repeat(200_000));
+            assert_eq!(Class::of(&text).verb, Some("SELECT"), "{piece}");
+        }
+    }
+}

@@ -1,0 +1,22 @@
+//! Reading SQL text just enough to know what it does to a connection.
+
+mod class;
+mod lexer;
+
+pub(super) use class::{Class, Residue};
+
+use crate::Error;
+
+/// `name` as a quoted identifier.
+pub(super) fn identifier(name: &str) -> Result<String, Error> {
+    // The server would cut a longer name short, without an error.
+    if name.is_empty() || name.len() > 63 || name.contains('\0') {
+        return Err(Error::misuse(format!("{name:?} is not a name: give 1 to 63 bytes, without NUL")));
+    }
+    Ok(format!("\"{}\"", name.replace('"', "\"\"")))
+}
+
+/// `text` as a string constant, whatever `standard_conforming_strings` says.
+pub(super) fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}

@@ -1,0 +1,130 @@
+//! Locks, tasks and deadlines: all that the crate asks of the runtime, so that loom can stand in.
+
+use std::future::Future;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::pin::{Pin, pin};
+use std::sync::PoisonError;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, Either, select};
+use tokio::time::Instant;
+
+use crate::{Error, ErrorKind};
+
+#[cfg(all(test, scopepool_loom))]
+use loom::sync as locks;
+#[cfg(not(all(test, scopepool_loom)))]
+use std::sync as locks;
+
+/// A lock without poisoning: guards must settle their obligations while a panic unwinds.
+#[derive(Default)]
+pub(crate) struct Mutex<T>(locks::Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub fn new(value: T) -> Self {
+        Self(locks::Mutex::new(value))
+    }
+
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn lock(&self) -> locks::MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// Runs `task` in the background. With no runtime at hand it is dropped, and its guards settle.
+pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
+    #[cfg(all(test, scopepool_loom))]
+    loom::thread::spawn(move || loom::future::block_on(task));
+    #[cfg(not(all(test, scopepool_loom)))]
+    if let Ok(runtime) = tokio::runtime::Handle::try_current() {
+        runtime.spawn(task);
+    }
+}
+
+/// The moment `limit` from now; none if there is no limit or it lies beyond the clock's range.
+pub(crate) fn deadline(limit: Option<Duration>) -> Option<Instant> {
+    Instant::now().checked_add(limit?)
+}
+
+/// The output of `future`, or `None` once `deadline` has passed.
+pub(crate) async fn until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Output> {
+    match deadline {
+        Some(deadline) if !cfg!(all(test, scopepool_loom)) => {
+            tokio::time::timeout_at(deadline, future).await.ok()
+        }
+        _ => Some(future.await),
+    }
+}
+
+/// The output of `future`, or `None` after `limit`.
+pub(crate) async fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
+    until(deadline(Some(limit)), future).await
+}
+
+/// The output of `future`, or `None` if `stop` finishes first.
+pub(crate) async fn unless<F: Future>(stop: impl Future, future: F) -> Option<F::Output> {
+    match select(pin!(stop), pin!(future)).await {
+        Either::Left(_) => None,
+        Either::Right((output, _)) => Some(output),
+    }
+}
+
+/// Runs a manager's or a hook's code so that neither a hang nor a panic gets past it.
+pub(crate) async fn guarded<T>(
+    what: &str,
+    limit: Duration,
+    work: impl Future<Output = Result<T, Error>>,
+) -> Result<T, Error> {
+    match within(limit, AssertUnwindSafe(work).catch_unwind()).await {
+        Some(Ok(result)) => result,
+        Some(Err(_)) => Err(Error::plain(ErrorKind::Other, format!("{what} panicked"))),
+        None => Err(Error::plain(ErrorKind::Timeout, format!("{what} did not finish within {limit:?}"))),
+    }
+}
+
+/// Calls a manager's synchronous method; `None` if it panicked.
+pub(crate) fn shielded<T>(call: impl FnOnce() -> T) -> Option<T> {
+    catch_unwind(AssertUnwindSafe(call)).ok()
+}
+
+/// The pause after the `failures`-th failure in a row: doubling from `first` up to `most`, with jitter.
+pub(crate) fn backoff(first: Duration, most: Duration, failures: u32) -> Duration {
+    let ceiling = first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(most);
+    ceiling.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// Work that runs in its caller's task, and moves to a task of its own if the caller leaves.
+pub(crate) struct RunToEnd<T: Send + 'static>(Option<BoxFuture<'static, T>>);
+
+impl<T: Send + 'static> RunToEnd<T> {
+    pub fn new(work: impl Future<Output = T> + Send + 'static) -> Self {
+        Self(Some(Box::pin(work)))
+    }
+}
+
+impl<T: Send + 'static> Future for RunToEnd<T> {
+    type Output = T;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
+        // Out of its place while it is polled, so that work that panics is not resumed.
+        let mut work = self.0.take().expect("polled after completion");
+        let poll = work.as_mut().poll(cx);
+        if poll.is_pending() {
+            self.0 = Some(work);
+        }
+        poll
+    }
+}
+
+impl<T: Send + 'static> Drop for RunToEnd<T> {
+    fn drop(&mut self) {
+        if let Some(work) = self.0.take() {
+            spawn(work.map(drop));
+        }
+    }
+}

@@ -1,0 +1,3 @@
+#![doc = include_str!("../docs/testing.md")]
+
+pub use crate::context::sandbox;
