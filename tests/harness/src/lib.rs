@@ -1,0 +1,35 @@
+//! Throwaway PostgreSQL servers and a fault relay, for the tests, examples and benchmarks.
+//!
+//! [`Database::new`] makes a database on the server at `DATABASE_URL`, or on one that this process
+//! starts. [`Server`] is for work that must restart or reconfigure its own.
+
+mod container;
+mod database;
+mod janitor;
+mod programs;
+mod relay;
+mod server;
+
+pub use database::{Database, connect};
+pub use janitor::Scratch;
+pub use programs::program;
+pub use relay::{Direction, Fault, Message, Relay};
+pub use server::{PASSWORD, Server, free_port};
+
+use std::process::{Command, Stdio};
+
+/// Runs a command to its end, and returns what it printed, or why it failed.
+pub fn try_run(command: &mut Command) -> Result<String, String> {
+    let output = command.stdin(Stdio::null()).output().map_err(|error| format!("{command:?}: {error}"))?;
+    let (out, err) = (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
+    if output.status.success() {
+        Ok(out.trim().into())
+    } else {
+        Err(format!("{command:?} failed: {out}{err}"))
+    }
+}
+
+/// Like [`try_run`], but a failure is a panic.
+pub fn run(command: &mut Command) -> String {
+    try_run(command).unwrap_or_else(|error| panic!("{error}"))
+}
