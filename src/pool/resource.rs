@@ -55,6 +55,11 @@ impl<M: Manager> Resource<M> {
             let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
             return Err(error.causing(kind, "the after-connect hook failed"));
         }
+        // Handed out, it would be destroyed and dialled again, with no pause and no end.
+        if let Some(fault) = self.fault(&connection) {
+            self.manager.disconnect(&connection).await;
+            return Err(fault.causing(ErrorKind::Connect, "the new connection is broken"));
+        }
         Ok(connection)
     }
 

@@ -93,7 +93,7 @@ struct State {
     transaction: Transaction,
     prelude: Prelude,
     locks: locks::LockLimit,
-    /// The session's own isolation level and access mode, once they have been changed.
+    /// The SQL values that restore the session's own isolation level and access mode.
     defaults: Option<(String, String)>,
     /// What can explain a refusal to write without a failover.
     configured_read_only: bool,

@@ -17,7 +17,10 @@ const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATI
     UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
     SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql";
 
-const DEFAULTS: &str = "SHOW default_transaction_isolation; SHOW default_transaction_read_only";
+/// What to set each back to: the after-connect hook's value, or else whatever the server says by then.
+const DEFAULTS: &str = "SELECT CASE source WHEN 'session' THEN pg_catalog.quote_literal(setting) ELSE 'DEFAULT' END \
+    FROM pg_catalog.pg_settings WHERE name IN ('default_transaction_isolation', 'default_transaction_read_only') \
+    ORDER BY name";
 
 impl Session {
     /// The first column of every row of a simple query.
@@ -76,8 +79,8 @@ impl Session {
             }
         };
         let isolation =
-            literal(properties.isolation.map_or(&defaults.0, |isolation| isolation_name(isolation)));
-        let read_only = literal(if properties.read_only { "on" } else { &defaults.1 });
+            properties.isolation.map_or(defaults.0, |isolation| literal(isolation_name(isolation)));
+        let read_only = if properties.read_only { "on" } else { &defaults.1 };
         self.run(&format!(
             "SET default_transaction_isolation = {isolation}; SET default_transaction_read_only = {read_only}"
         ))

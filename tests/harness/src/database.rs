@@ -1,6 +1,7 @@
 //! A database of one's own on the shared server.
 
-use std::sync::{Mutex, OnceLock};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::{Mutex, Once, OnceLock};
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use tokio_postgres::config::Host;
@@ -17,6 +18,9 @@ enum Shared {
 
 /// The databases on a server that outlives this process, so that Ctrl-C can drop them.
 static CREATED: Mutex<Vec<String>> = Mutex::new(Vec::new());
+
+static WATCHING: Once = Once::new();
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
 
 fn shared_url() -> String {
     static SHARED: OnceLock<Shared> = OnceLock::new();
@@ -62,11 +66,10 @@ async fn drop_database(name: &str) {
 
 /// On Ctrl-C, drops the databases and exits. The first call starts it.
 fn drop_on_interrupt() {
-    static WATCHING: std::sync::Once = std::sync::Once::new();
     let watch = async {
         tokio::signal::ctrl_c().await.unwrap();
         let names = std::mem::take(&mut *CREATED.lock().unwrap());
-        INTERRUPTED.store(true, std::sync::atomic::Ordering::SeqCst);
+        INTERRUPTED.store(true, SeqCst);
         for name in names {
             drop_database(&name).await;
         }
@@ -75,7 +78,10 @@ fn drop_on_interrupt() {
     WATCHING.call_once(|| drop(std::thread::spawn(|| block_on(watch))));
 }
 
-static INTERRUPTED: std::sync::atomic::AtomicBool = std::sync::atomic::AtomicBool::new(false);
+/// For a program that handles Ctrl-C itself, and then drops its databases.
+pub fn leave_ctrl_c_to_the_caller() {
+    WATCHING.call_once(|| ());
+}
 
 fn address(config: &Config) -> (String, u16) {
     let host = match config.get_hosts().first().expect("DATABASE_URL names a host") {
@@ -108,7 +114,7 @@ impl Database {
         let admin = connect(&url).await;
         if std::env::var("DATABASE_URL").is_ok_and(|given| !given.trim().is_empty()) {
             drop_on_interrupt();
-            if INTERRUPTED.load(std::sync::atomic::Ordering::SeqCst) {
+            if INTERRUPTED.load(SeqCst) {
                 std::future::pending::<()>().await;
             }
             CREATED.lock().unwrap().push(name.clone());

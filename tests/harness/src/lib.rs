@@ -10,7 +10,7 @@ mod programs;
 mod relay;
 mod server;
 
-pub use database::{Database, connect};
+pub use database::{Database, connect, leave_ctrl_c_to_the_caller};
 pub use janitor::Scratch;
 pub use programs::program;
 pub use relay::{Direction, Fault, Message, Relay};

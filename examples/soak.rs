@@ -1,0 +1,187 @@
+//! Transfers from 200 tasks on a pool of 8, while backends are ended, links are cut and silenced,
+//! tasks are cancelled and the server restarts. Then it checks every report against the database.
+//!
+//! `cargo run --release --example soak -- SECONDS SEED`
+
+use std::collections::BTreeMap;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use fastrand::Rng;
+use futures_util::TryStreamExt;
+use harness::{Fault, Relay, Server};
+use scopepool::{Error, ErrorKind, PgPool, Pool, Postgres, Transaction};
+use tokio::time::{Instant, sleep, timeout};
+
+const ACCOUNTS: i32 = 1000;
+const TASKS: u64 = 200;
+const POOL_SIZE: usize = 8;
+
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+enum Report {
+    Committed,
+    Failed,
+    CancelledBeforeCommit,
+    CancelledWhileCommitting,
+    InDoubt,
+}
+
+/// Each transfer's report, by its id.
+type Reports = Arc<Mutex<Vec<Report>>>;
+
+async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
+    let mut changes = [(rng.i32(0..ACCOUNTS), -1i64), (rng.i32(0..ACCOUNTS), 1)];
+    changes.sort();
+    let body_ended = AtomicBool::new(false);
+    let work = Transaction::new().timeout(Duration::from_secs(2)).run(async {
+        for (account, cents) in changes {
+            pool.execute("UPDATE accounts SET cents = cents + $2 WHERE id = $1", &[&account, &cents]).await?;
+        }
+        pool.execute(
+            "INSERT INTO transfers VALUES ($1, $2, $3, $4)",
+            &[&id, &changes[0].0, &changes[1].0, &changes[0].1],
+        )
+        .await?;
+        body_ended.store(true, Relaxed);
+        Ok::<_, Error>(())
+    });
+    // One in twenty is dropped at a random await, from the queue to the commit.
+    let (mut work, mut polls) = (Box::pin(work), if rng.u8(..20) == 0 { rng.u32(1..8) } else { u32::MAX });
+    let cancellable = std::future::poll_fn(|cx| {
+        polls -= 1;
+        let poll = work.as_mut().poll(cx).map(Some);
+        if poll.is_pending() && polls == 0 { None.into() } else { poll }
+    });
+    match cancellable.await {
+        Some(Ok(())) => Report::Committed,
+        Some(Err(error)) if error.kind() == ErrorKind::InDoubt => Report::InDoubt,
+        Some(Err(_)) => Report::Failed,
+        None if body_ended.load(Relaxed) => Report::CancelledWhileCommitting,
+        None => Report::CancelledBeforeCommit,
+    }
+}
+
+async fn make_trouble(server: &Arc<Server>, relay: &Relay, round: u32, rng: &mut Rng) -> &'static str {
+    let server = server.clone();
+    let (name, job): (_, fn(&Server)) = match round % 20 {
+        9 => ("restarts", |server| (server.stop(), server.boot()).1),
+        19 => ("crashes", |server| (server.crash(), server.boot()).1),
+        n if n % 4 == 0 => {
+            ("backends ended", |server| {
+                let others =
+                    "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
+                server.sql(&format!("SELECT pg_terminate_backend(pid) FROM (SELECT pid {others} ORDER BY random() LIMIT 1) AS one"));
+            })
+        }
+        n => {
+            let (name, fault) =
+                if n % 8 == 1 { ("links silenced", Fault::Silence) } else { ("links cut", Fault::Cut) };
+            let (target, mut seen) = (rng.usize(..relay.open_links().max(1)), 0..);
+            relay.break_links(fault, |_| seen.next() == Some(target));
+            return name;
+        }
+    };
+    tokio::task::spawn_blocking(move || job(&server)).await.expect("the server obeys");
+    name
+}
+
+fn resident_kib() -> String {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+    status
+        .lines()
+        .find_map(|line| line.strip_prefix("VmRSS:"))
+        .map_or("unknown".into(), |size| size.trim().into())
+}
+
+async fn check(pool: &PgPool, reports: &[Report]) -> Result<(), Error> {
+    let all = futures_util::future::try_join_all((0..POOL_SIZE).map(|_| pool.get_unshareable()));
+    let all = timeout(Duration::from_secs(60), all).await.expect("the pool is whole")?;
+    for db in &all {
+        db.batch_execute("SELECT 1").await?;
+    }
+    drop(all);
+
+    let mut present = vec![false; reports.len()];
+    let mut rows = pool.query_raw("SELECT id FROM transfers", [0; 0]).await?;
+    while let Some(row) = rows.try_next().await? {
+        present[row.get::<_, i32>(0) as usize] = true;
+    }
+    let mut counts = BTreeMap::<_, (usize, usize)>::new();
+    for (report, is_there) in reports.iter().zip(present) {
+        let (reported, there) = counts.entry(*report).or_default();
+        (*reported, *there) = (*reported + 1, *there + usize::from(is_there));
+    }
+    for (report, (reported, there)) in &counts {
+        println!("{report:?}: {reported} reported, {there} in the database");
+        match report {
+            Report::Committed => assert_eq!(there, reported),
+            Report::Failed | Report::CancelledBeforeCommit => assert_eq!(*there, 0),
+            Report::CancelledWhileCommitting | Report::InDoubt => {}
+        }
+    }
+    assert!(
+        counts.contains_key(&Report::Committed) && counts.contains_key(&Report::Failed),
+        "the run was too short to show anything"
+    );
+    let books = "SELECT sum(cents)::int8, count(*) FILTER (WHERE cents <> coalesce(moved, 0)) FROM accounts LEFT JOIN (
+        SELECT id, sum(cents) AS moved FROM (SELECT first AS id, cents FROM transfers UNION ALL SELECT second, -cents FROM transfers) AS m
+        GROUP BY id) AS moves USING (id)";
+    let books = pool.query_one(books, &[]).await?;
+    assert_eq!((books.get::<_, i64>(0), books.get::<_, i64>(1)), (0, 0));
+    println!("the total is unchanged, every balance matches its transfers, and the pool is whole");
+    Ok(())
+}
+
+#[tokio::main]
+async fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let argument =
+        |index, default| std::env::args().nth(index).map_or(Ok(default), |text| text.parse::<u64>());
+    let (seconds, seed) = (argument(1, 15)?, argument(2, 1)?);
+    let server = Arc::new(Server::start(&["max_wal_size = 64MB"]));
+    server.sql(&format!(
+        "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS} - 1), 0::int8"
+    ));
+    server.sql("ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int PRIMARY KEY, first int, second int, cents int8)");
+    let relay = Relay::to(("127.0.0.1".into(), server.port())).await;
+    let url = format!("{}?port={}&sslmode=disable", server.url(), relay.port());
+    let pool = Pool::builder(Postgres::from_url(&url)?).max_size(POOL_SIZE).build()?;
+
+    // Written to in advance, so that the memory figures show the pool and not this list.
+    let mut reports = vec![Report::InDoubt; seconds as usize * 10_000];
+    std::hint::black_box(&mut reports).clear();
+    let (reports, start) = (Reports::new(Mutex::new(reports)), Instant::now());
+    let end = start + Duration::from_secs(seconds);
+    let mut tasks = tokio::task::JoinSet::new();
+    for task in 0..TASKS {
+        let (pool, reports, mut rng) = (pool.clone(), reports.clone(), Rng::with_seed(seed * TASKS + task));
+        tasks.spawn(async move {
+            while Instant::now() < end {
+                let id = reports
+                    .lock()
+                    .map(|mut reports| (reports.len(), reports.push(Report::InDoubt)).0)
+                    .unwrap();
+                let report = transfer(&pool, id as i32, &mut rng).await;
+                reports.lock().unwrap()[id] = report;
+            }
+        });
+    }
+
+    let (mut rng, mut troubles, mut after_a_minute) = (Rng::with_seed(seed), BTreeMap::<_, u32>::new(), None);
+    for round in (0..).take_while(|_| Instant::now() < end) {
+        sleep(Duration::from_millis(rng.u64(100..900))).await;
+        *troubles.entry(make_trouble(&server, &relay, round, &mut rng).await).or_default() += 1;
+        if start.elapsed() >= Duration::from_secs(60) {
+            after_a_minute.get_or_insert_with(resident_kib);
+        }
+    }
+    tasks.join_all().await;
+    println!("{seconds} s with seed {seed}: {troubles:?}");
+    println!(
+        "memory after the first minute: {}; at the end: {}",
+        after_a_minute.as_deref().unwrap_or("-"),
+        resident_kib()
+    );
+    let reports = std::mem::take(&mut *reports.lock().unwrap());
+    Ok(check(&pool, &reports).await?)
+}

@@ -1,0 +1,40 @@
+//! The integration tests, as one binary with a module per topic.
+//!
+//! Tests marked `ignore` need PgBouncer, OpenSSL or a server built with TLS: run them with
+//! `cargo test -- --include-ignored`.
+
+mod support;
+
+mod capacity;
+mod life_cycle;
+mod model;
+mod resources;
+
+mod cleanliness;
+mod deadlocks;
+mod handles;
+mod pipelining;
+mod propagation;
+mod round_trips;
+mod scopes;
+mod statements;
+mod transactions;
+
+mod connection_strings;
+mod faults;
+mod lexer;
+mod pgbouncer;
+mod sign_on;
+#[cfg(feature = "tls")]
+mod tls;
+
+mod crashes;
+mod two_phase;
+
+#[cfg(feature = "testing")]
+mod sandbox;
+#[cfg(feature = "serde")]
+mod settings_files;
+mod telemetry;
+#[cfg(feature = "tower")]
+mod web;

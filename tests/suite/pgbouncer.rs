@@ -1,0 +1,141 @@
+//! PgBouncer in transaction mode.
+
+use std::process::{Child, Stdio};
+
+use futures_util::TryStreamExt;
+use harness::{Relay, Server, free_port};
+use scopepool::ErrorKind::Misuse;
+use scopepool::pool::Check;
+use scopepool::postgres::types::{FromSql, Type};
+use scopepool::{Error, PgPool, Pool, Postgres, Transaction};
+
+use crate::support::{assert_fails, eventually, insert, pid_of, rerun};
+
+struct Bouncer {
+    process: Child,
+    port: u16,
+    server: Server,
+}
+
+impl Bouncer {
+    async fn start() -> Self {
+        let (server, port) = (Server::start(&[]), free_port());
+        server.sql("CREATE TABLE t (id int PRIMARY KEY)");
+        server.sql(&(0..8).map(|n| format!("CREATE TYPE mood{n} AS ENUM ('ok');")).collect::<String>());
+        let folder = server.scratch().path().display();
+        let settings = format!(
+            "[databases]\npostgres = host={folder} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
+             listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n\
+             server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n",
+            server.port()
+        );
+        let settings = server.scratch().write("pgbouncer.ini", settings);
+        let program = ["/usr/sbin/pgbouncer", "pgbouncer"]
+            .into_iter()
+            .find(|name| !name.starts_with('/') || std::fs::exists(name).unwrap());
+        let process = server
+            .scratch()
+            .command(program.unwrap())
+            .arg(settings)
+            .stderr(Stdio::null())
+            .spawn()
+            .expect("PgBouncer is installed");
+        eventually(async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
+        Self { process, port, server }
+    }
+}
+
+impl Drop for Bouncer {
+    fn drop(&mut self) {
+        self.process.kill().and_then(|()| self.process.wait()).unwrap();
+    }
+}
+
+fn pool(port: u16, size: usize) -> PgPool {
+    let postgres =
+        Postgres::from_url(&format!("postgres://postgres@127.0.0.1:{port}/postgres?sslmode=disable"))
+            .unwrap();
+    Pool::builder(postgres.transaction_pooler(true)).max_size(size).check(Check::Never).build().unwrap()
+}
+
+struct Mood(String);
+
+impl FromSql<'_> for Mood {
+    fn from_sql(_: &Type, raw: &[u8]) -> Result<Self, Box<dyn std::error::Error + Sync + Send>> {
+        Ok(Self(String::from_utf8(raw.into())?))
+    }
+
+    fn accepts(ty: &Type) -> bool {
+        ty.name().starts_with("mood")
+    }
+}
+
+async fn work(pool: PgPool, task: i32) -> Result<(), Error> {
+    for n in 0..20 {
+        let id = task * 20 + n;
+        assert_eq!(pool.query_one_scalar::<i32, _>("SELECT $1::int + 1", &[&id]).await?, id + 1);
+        assert_eq!(
+            pool.query_one_scalar::<Mood, _>(&format!("SELECT 'ok'::mood{}", id % 8), &[]).await?.0,
+            "ok"
+        );
+        assert_eq!(pool.pipelined().query_one_scalar::<i32, _>("SELECT $1::int - 1", &[&id]).await?, id - 1);
+        pool.query("SELECT missing", &[]).await.unwrap_err();
+        assert_eq!(
+            pool.copy_out("COPY (SELECT 1) TO STDOUT").await?.try_collect::<Vec<_>>().await?.concat(),
+            b"1\n"
+        );
+        let in_one_backend = async {
+            Ok::<_, Error>(pid_of(&pool).await? == insert(&pool, id).await.and(pid_of(&pool).await)?)
+        };
+        assert!(Transaction::new().setting("app.task", task.to_string()).run(in_one_backend).await?);
+    }
+    Ok(())
+}
+
+#[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs PgBouncer"]
+async fn two_processes_of_32_tasks_meet_no_prepared_statement_error() {
+    let run = async |port: u16, first: i32| {
+        let pool = pool(port, 8);
+        let tasks: tokio::task::JoinSet<_> =
+            (first..first + 32).map(|task| work(pool.clone(), task)).collect();
+        tasks.join_all().await.into_iter().for_each(Result::unwrap);
+    };
+    if let Ok(port) = std::env::var("BOUNCER_PORT") {
+        return run(port.parse().unwrap(), 32).await;
+    }
+    let bouncer = Bouncer::start().await;
+    let mut other = rerun("pgbouncer::two_processes_of_32_tasks_meet_no_prepared_statement_error");
+    let mut other =
+        other.env("BOUNCER_PORT", bouncer.port.to_string()).stdout(Stdio::null()).spawn().unwrap();
+    run(bouncer.port, 0).await;
+    assert!(other.wait().unwrap().success());
+    assert_eq!(bouncer.server.sql("SELECT count(*) FROM t"), "1280");
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() -> Result<(), Error> {
+    let bouncer = Bouncer::start().await;
+    let relay = Relay::to(("127.0.0.1".into(), bouncer.port)).await;
+    let pool = pool(relay.port(), 1);
+    insert(&pool, 1).await?;
+    assert_eq!(relay.record(insert(&pool, 2)).await.1, 1);
+    assert_eq!(pool.query_one_scalar::<i64, _>("SELECT count(*) FROM pg_prepared_statements", &[]).await?, 0);
+    assert_fails(pool.batch_execute("SET search_path = a").await, Misuse, "transaction pooler");
+    assert_fails(pool.listen(&["news"]).await, Misuse, "transaction pooler");
+
+    assert_eq!(pool.query("SELECT * FROM t", &[]).await?[0].len(), 1);
+    bouncer.server.sql("ALTER TABLE t ADD more int");
+    assert_eq!(pool.query("SELECT * FROM t", &[]).await?[0].len(), 2);
+
+    let sleeping =
+        || bouncer.server.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    tokio::select! {
+        _ = pool.batch_execute("SELECT pg_sleep(600)") => unreachable!(),
+        () = eventually(async || sleeping() == "1") => {}
+    }
+    insert(&pool, 3).await?;
+    assert_eq!(sleeping(), "0");
+    Ok(())
+}

@@ -1,0 +1,156 @@
+//! What the topics share.
+
+pub mod fake;
+pub mod logs;
+pub mod oracle;
+
+use std::fmt::Debug;
+use std::process::Command;
+use std::time::Duration;
+
+use harness::{Database, Relay};
+use scopepool::pool::Builder;
+use scopepool::postgres::driver::Client;
+use scopepool::{Error, ErrorKind, Manager, PgHandle, PgPool, Pool, Postgres, Propagation, Transaction};
+
+/// Long enough that only a hang reaches it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const INSERT: &str = "INSERT INTO t VALUES ($1)";
+
+pub fn ms(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}
+
+pub fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// A database with a table `t (id int)`, a connection to watch it from outside, and a relay to it.
+pub struct Bench {
+    pub outside: Client,
+    pub relay: Relay,
+    pub database: Database,
+}
+
+impl Bench {
+    pub async fn new() -> Self {
+        logs::install();
+        let database = Database::new().await;
+        let outside = harness::connect(&database.url()).await;
+        outside.batch_execute("CREATE TABLE t (id int PRIMARY KEY)").await.unwrap();
+        Self { outside, relay: Relay::to(database.address()).await, database }
+    }
+
+    pub async fn with_pool(size: usize) -> (Self, PgPool) {
+        let bench = Self::new().await;
+        let pool = bench.pool(size);
+        (bench, pool)
+    }
+
+    /// The URL through the relay.
+    pub fn url(&self) -> String {
+        self.database.url_through(self.relay.port())
+    }
+
+    pub fn postgres(&self) -> Postgres {
+        Postgres::from_url(&self.url()).unwrap()
+    }
+
+    pub fn builder(&self, size: usize) -> Builder<Postgres> {
+        Pool::builder(self.postgres()).max_size(size)
+    }
+
+    pub fn pool(&self, size: usize) -> PgPool {
+        self.builder(size).build().unwrap()
+    }
+
+    pub async fn sql(&self, sql: &str) {
+        self.outside.batch_execute(sql).await.unwrap();
+    }
+
+    /// The committed rows of `t`.
+    pub async fn ids(&self) -> Vec<i32> {
+        self.outside.query_scalar("SELECT id FROM t ORDER BY id", &[]).await.unwrap()
+    }
+
+    /// How many other sessions of this database meet a condition on `pg_stat_activity`.
+    pub async fn sessions(&self, condition: &str) -> i64 {
+        let sql = format!(
+            "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() \
+             AND backend_type = 'client backend' AND pid <> pg_backend_pid() AND {condition}"
+        );
+        self.outside.query_one_scalar(&sql, &[]).await.unwrap()
+    }
+
+    pub async fn until_sleeping(&self, count: i64) {
+        eventually(async || self.sessions("wait_event = 'PgSleep'").await == count).await;
+    }
+}
+
+pub fn pool_at(url: &str, size: usize) -> PgPool {
+    logs::install();
+    Pool::builder(Postgres::from_url(url).unwrap()).max_size(size).build().unwrap()
+}
+
+pub async fn insert(pool: &PgPool, id: i32) -> Result<(), Error> {
+    pool.get().await?.execute(INSERT, &[&id]).await.map(drop)
+}
+
+pub async fn pid(db: &PgHandle) -> i32 {
+    db.query_one_scalar("SELECT pg_backend_pid()", &[]).await.unwrap()
+}
+
+pub async fn pid_of(pool: &PgPool) -> Result<i32, Error> {
+    pool.query_one_scalar("SELECT pg_backend_pid()", &[]).await
+}
+
+pub async fn show(pool: &PgPool, setting: &str) -> String {
+    pool.query_one_scalar("SELECT coalesce(current_setting($1, true), '')", &[&setting]).await.unwrap()
+}
+
+pub fn with(propagation: Propagation) -> Transaction {
+    Transaction::new().propagation(propagation)
+}
+
+pub fn on_purpose() -> Result<(), Error> {
+    Err(Error::other("on purpose"))
+}
+
+/// Asserts the kind of an error, and words of its message.
+#[track_caller]
+pub fn assert_fails<T: Debug>(result: Result<T, Error>, kind: ErrorKind, words: &str) -> Error {
+    let error = result.expect_err("it should have failed");
+    assert!(
+        error.kind() == kind && error.to_string().contains(words),
+        "expected {kind:?} with {words:?}, got {error:?}"
+    );
+    error
+}
+
+/// Waits for something that gives no signal of its own.
+#[track_caller]
+pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+    let caller = std::panic::Location::caller();
+    async move {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        while !holds().await {
+            assert!(tokio::time::Instant::now() < deadline, "the condition at {caller} never came to hold");
+            tokio::time::sleep(ms(2)).await;
+        }
+    }
+}
+
+/// Proves that no slot is lost: all of them can be held at once.
+pub async fn assert_whole<M: Manager>(pool: &Pool<M>) {
+    let size = pool.status().max_size;
+    let all = futures_util::future::try_join_all((0..size).map(|_| pool.get_unshareable()));
+    let held = tokio::time::timeout(PATIENCE, all).await.expect("the full capacity comes back").unwrap();
+    assert_eq!((held.len(), pool.status().in_use), (size, size));
+}
+
+/// This binary again, to run one test in a process of its own.
+pub fn rerun(test: &str) -> Command {
+    let mut command = Command::new(std::env::current_exe().unwrap());
+    command.args([test, "--exact", "--nocapture", "--include-ignored"]);
+    command
+}

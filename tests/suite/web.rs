@@ -1,0 +1,123 @@
+//! The request layers and the web example, over real HTTP.
+
+use std::net::SocketAddr;
+
+use axum::body::Body;
+use axum::extract::Path;
+use axum::http::StatusCode;
+use axum::routing::post;
+use axum::{Router, extract::State};
+use scopepool::tower::{ScopeLayer, TransactionLayer};
+use scopepool::{Context, PgPool};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpStream};
+
+use crate::support::{Bench, assert_whole, eventually, insert, pid_of};
+
+#[path = "../../examples/web.rs"]
+#[expect(dead_code, reason = "its `main`")]
+mod example;
+
+async fn send(address: SocketAddr, request: &str) -> TcpStream {
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    socket
+        .write_all(format!("{request} HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n").as_bytes())
+        .await
+        .unwrap();
+    socket
+}
+
+async fn call(address: SocketAddr, request: &str) -> (u16, String) {
+    let mut reply = String::new();
+    send(address, request).await.read_to_string(&mut reply).await.unwrap();
+    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.trim().into())
+}
+
+async fn listen() -> (SocketAddr, TcpListener) {
+    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+    (listener.local_addr().unwrap(), listener)
+}
+
+#[tokio::test]
+async fn a_request_commits_by_its_status_before_its_response_leaves() {
+    let (bench, pool) = Bench::with_pool(1).await;
+    let write = async |State(pool): State<PgPool>, Path((status, sql)): Path<(u16, String)>| {
+        insert(&pool, status.into()).await.unwrap();
+        let _swallowed = pool.batch_execute(&format!("SELECT {sql}")).await;
+        StatusCode::from_u16(status).unwrap()
+    };
+    let streamed = async |State(pool): State<PgPool>| {
+        let body = async move { insert(&pool, 1).await.map(|()| format!("{:?}", Context::current())) };
+        Body::from_stream(futures_util::stream::once(body))
+    };
+    let app = Router::new()
+        .route("/write/{status}/{sql}", post(write))
+        .route("/idle", post(async || "no SQL"))
+        .route("/streamed", post(streamed))
+        .route_layer(TransactionLayer::new())
+        .route(
+            "/lenient/{status}/{sql}",
+            post(write).layer(TransactionLayer::new().commit_when(|status| status.as_u16() < 500)),
+        )
+        .route(
+            "/scoped",
+            post(async |State(pool): State<PgPool>| {
+                pid_of(&pool).await.map(|_| pool.holders()[0].to_string()).unwrap()
+            }),
+        )
+        .layer(ScopeLayer::new())
+        .with_state(pool.clone());
+    let (address, listener) = listen().await;
+    tokio::spawn(axum::serve(listener, app).into_future());
+
+    assert_eq!((call(address, "POST /idle").await.0, bench.relay.accepted()), (200, 0));
+    for (path, status) in [
+        ("write/201/1", 201),
+        ("write/303/1", 303),
+        ("write/404/1", 404),
+        ("lenient/409/1", 409),
+        ("write/202/1%2F0", 500),
+    ] {
+        assert_eq!(call(address, &format!("POST /{path}")).await.0, status);
+    }
+    assert_eq!(bench.ids().await, [201, 303, 409]);
+    assert!(call(address, "POST /scoped").await.1.contains("by a scope"));
+    assert!(call(address, "POST /streamed").await.1.contains("Context(none)"));
+
+    let hangs_up = send(address, "POST /write/200/pg_sleep(600)").await;
+    bench.until_sleeping(1).await;
+    drop(hangs_up);
+    assert_whole(&pool).await;
+    assert_eq!(bench.ids().await, [1, 201, 303, 409]);
+}
+
+#[tokio::test]
+async fn the_example_transfers_audits_sheds_load_and_shuts_down_gracefully() {
+    let bench = Bench::new().await;
+    let bank = example::Bank::open(&bench.url()).await.unwrap();
+    let ((address, listener), (stop, stopped)) = (listen().await, tokio::sync::oneshot::channel());
+    let service = tokio::spawn(example::serve(bank.clone(), listener, async { stopped.await.unwrap() }));
+
+    assert_eq!(call(address, "POST /transfers?from=1&to=2&cents=250").await.0, 201);
+    assert_eq!(call(address, "POST /transfers?from=1&to=2&cents=99999999").await.0, 409);
+    assert_eq!(call(address, "POST /transfers?from=1&to=4242&cents=1").await.0, 404);
+    assert_eq!(call(address, "GET /accounts/2").await, (200, "1000250".into()));
+    assert_eq!(
+        call(address, "GET /books").await.1,
+        "total 100000000 cents, 1 transfers, 3 attempts audited, 1 receipts sent"
+    );
+
+    let held = futures_util::future::try_join_all((0..8).map(|_| bank.pool.get())).await.unwrap();
+    assert_eq!(call(address, "GET /accounts/2").await.0, 503);
+    assert!(call(address, "GET /status").await.1.contains("8 of 8 in use"));
+    drop(held);
+
+    bench.sql("BEGIN; LOCK accounts").await;
+    let last = tokio::spawn(call(address, "POST /transfers?from=3&to=4&cents=1"));
+    eventually(async || bench.outside.query_one_scalar("SELECT bool_or(NOT granted) FROM pg_locks WHERE relation = 'accounts'::regclass AND database = (SELECT oid FROM pg_database WHERE datname = current_database())", &[]).await.unwrap()).await;
+    stop.send(()).unwrap();
+    bench.sql("COMMIT").await;
+    assert_eq!(last.await.unwrap().0, 201);
+    service.await.unwrap().unwrap();
+    assert_eq!((bank.pool.is_closed(), bank.pool.status().size), (true, 0));
+}
