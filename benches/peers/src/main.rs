@@ -1,0 +1,18 @@
+//! Prints the tables of `docs/performance.md`. An argument keeps the rows whose title contains it;
+//! `ROUNDS` sets how often each contender runs.
+
+mod allocations;
+mod contenders;
+mod far;
+mod pool;
+mod postgres;
+mod table;
+
+#[global_allocator]
+static ALLOCATOR: allocations::Counting = allocations::Counting;
+
+fn main() {
+    let runtime = tokio::runtime::Runtime::new().unwrap();
+    pool::run(&runtime);
+    postgres::run(&runtime);
+}
