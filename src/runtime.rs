@@ -27,10 +27,7 @@ impl<T> Mutex<T> {
         Self(locks::Mutex::new(value))
     }
 
-    pub fn get_mut(&mut self) -> &mut T {
-        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
-    }
-
+    #[inline]
     pub fn lock(&self) -> locks::MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }

@@ -7,6 +7,7 @@ use tokio::task::futures::TaskLocalFuture;
 
 use super::store::Store;
 use super::unit::Unit;
+use crate::manager::Properties;
 
 tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
@@ -42,6 +43,7 @@ impl Frame {
         Self::with_current(|frame| frame.cloned())
     }
 
+    #[inline]
     pub fn with_current<T>(look: impl Fn(Option<&Arc<Self>>) -> T) -> T {
         CURRENT.try_with(|frame| look(frame.as_ref())).unwrap_or_else(|_| look(None))
     }
@@ -57,10 +59,23 @@ impl Frame {
         Arc::new(Self { store: unit.store().clone(), place: place(unit), parent, detached: false })
     }
 
+    #[inline]
     pub fn transaction(&self) -> Option<&Unit> {
         match &self.place {
             Place::Transaction(unit) => Some(unit),
             _ => None,
+        }
+    }
+
+    /// The properties that a request's connection has here.
+    #[inline]
+    pub fn effective(&self, requested: Properties) -> Properties {
+        match &self.place {
+            Place::Scope => requested,
+            Place::Transaction(unit) if !unit.is_in_sandbox() => {
+                requested.strictest(unit.begin().properties())
+            }
+            _ => Properties::default(),
         }
     }
 

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 use super::frame::Frame;
 use super::held::{Held, typed};
 use super::store::{Key, Lender, Lookup, Store};
-use crate::pool::{Checkout, Pin, PoolId, Request, Shared, Site};
+use crate::pool::{Checkout, Pin, PoolId, Shared, Site, Terms};
 use crate::runtime::unless;
 use crate::{Error, Manager};
 
@@ -95,10 +95,10 @@ impl Frame {
                 wishes.0.push(scope);
             }
         }
-        let mut request = Request { pin, ..Request::new(key.credentials.clone(), site) };
-        request.holds_up =
-            self.chain().take_while(|frame| !frame.detached).map(|frame| frame.store.id()).collect();
-        request.holds_up.dedup();
-        Ok((pool.acquire(request).await?, None))
+        let waits_on = self.chain().take_while(|frame| !frame.detached);
+        let mut terms =
+            Terms { pin, holds_up: waits_on.map(|frame| frame.store.id()).collect(), one_dial: false };
+        terms.holds_up.dedup();
+        Ok((pool.acquire(&key.credentials, site, Some(&terms)).await?, None))
     }
 }

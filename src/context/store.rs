@@ -132,16 +132,23 @@ impl Store {
     }
 
     pub(crate) fn claim(self: &Arc<Self>, settings: &Settings) -> Pin {
-        let noun = if self.is_scope { "scope" } else { "transaction" };
         Pin {
             owner: Arc::downgrade(self) as Weak<dyn Owner>,
-            noun,
+            is_scope: self.is_scope,
             lendable: self.is_scope && settings.scopes_lend(),
         }
     }
 
-    pub(crate) fn holds(&self, key: &Key) -> bool {
-        self.entries.lock().list.iter().any(|entry| entry.held.is_some() && entry.key == *key)
+    #[inline]
+    pub(crate) fn holds(
+        &self,
+        pool: PoolId,
+        credentials: &Option<Credentials>,
+        properties: Properties,
+    ) -> bool {
+        let matches =
+            |key: &Key| key.pool == pool && key.properties == properties && key.credentials == *credentials;
+        self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
     pub(super) fn lookup(&self, key: &Key, site: Site) -> Lookup {

@@ -11,7 +11,10 @@ use crate::runtime::{deadline, until};
 use crate::{Error, ErrorKind};
 
 #[derive(Clone)]
-pub(crate) struct Unit {
+pub(crate) struct Unit(Arc<Position>);
+
+#[derive(Clone)]
+pub(crate) struct Position {
     pub(super) ledger: Arc<Ledger>,
     pub(super) level: u64,
     /// The level at which its transaction starts: the root, except in the sandbox.
@@ -19,9 +22,22 @@ pub(crate) struct Unit {
     pub(super) begin: Arc<Begin>,
 }
 
+impl std::ops::Deref for Unit {
+    type Target = Position;
+
+    fn deref(&self) -> &Position {
+        &self.0
+    }
+}
+
 impl Unit {
     pub(super) fn root(begin: Arc<Begin>, is_sandbox: bool) -> Self {
-        Self { ledger: Ledger::new(begin.clone(), is_sandbox), level: ROOT, base: ROOT, begin }
+        Self(Arc::new(Position {
+            ledger: Ledger::new(begin.clone(), is_sandbox),
+            level: ROOT,
+            base: ROOT,
+            begin,
+        }))
     }
 
     pub(super) fn store(&self) -> &Arc<Store> {
@@ -46,7 +62,7 @@ impl Unit {
 
     /// The level that the connections belong to: in the sandbox, the sandbox itself.
     pub fn whole(&self) -> Self {
-        Self { level: ROOT, base: ROOT, ..self.clone() }
+        Self(Arc::new(Position { level: ROOT, base: ROOT, ..Position::clone(self) }))
     }
 
     pub fn same_transaction(&self, other: &Self) -> bool {
@@ -82,9 +98,11 @@ impl Unit {
     }
 
     /// Whether this level is on top, so that it is its turn; an error if it can run no more.
-    fn is_on_top(&self, books: &mut Books) -> Result<bool, Error> {
+    /// Work that is `independent` takes no notice of what halted its transaction.
+    fn is_on_top(&self, books: &mut Books, independent: bool) -> Result<bool, Error> {
         books.open_level(self.level)?;
-        let binding = |level: &&Level| level.id == ROOT || (self.base..=self.level).contains(&level.id);
+        let binding =
+            |level: &&Level| level.id == ROOT || !independent && (self.base..=self.level).contains(&level.id);
         for level in books.levels.iter().filter(binding) {
             if let Some(Doom::Halted(cause)) = &level.doom {
                 return Err(cause.clone().rolled_back());
@@ -95,7 +113,7 @@ impl Unit {
 
     /// Waits, for `patience` at most, until no savepoint is open above this level.
     pub async fn take_turn(&self, patience: Option<Duration>) -> Result<Turn, Error> {
-        let attempt = |books: &mut Books| match self.is_on_top(books) {
+        let attempt = |books: &mut Books| match self.is_on_top(books, false) {
             Ok(false) => None,
             Ok(true) => Some(books.open_level(self.level).map(|level| level.running += 1)),
             Err(error) => Some(Err(error)),
@@ -121,8 +139,7 @@ impl Unit {
     /// Stacks a level on this one, in its turn. With `stands_for` it acts as a transaction of its
     /// own. The caller must close it, and must await [`quiet`](Self::quiet) before using it.
     pub(super) async fn push(&self, stands_for: Option<Arc<Begin>>) -> Result<Self, Error> {
-        let below = if stands_for.is_some() { Self { base: u64::MAX, ..self.clone() } } else { self.clone() };
-        let attempt = |books: &mut Books| match below.is_on_top(books) {
+        let attempt = |books: &mut Books| match self.is_on_top(books, stands_for.is_some()) {
             Ok(false) => None,
             Err(error) => Some(Err(error)),
             Ok(true) => {
@@ -133,10 +150,10 @@ impl Unit {
             }
         };
         let level = self.ledger.when("another savepoint to close", attempt).await?;
-        Ok(match stands_for {
-            Some(begin) => Self { ledger: self.ledger.clone(), level, base: level, begin },
-            None => Self { level, ..self.clone() },
-        })
+        Ok(Self(Arc::new(match stands_for {
+            Some(begin) => Position { ledger: self.ledger.clone(), level, base: level, begin },
+            None => Position { level, ..Position::clone(self) },
+        })))
     }
 
     /// Waits for the statements that this level has in flight.

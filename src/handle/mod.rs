@@ -9,11 +9,11 @@ use std::panic::Location;
 use std::sync::Arc;
 
 pub(crate) use lease::{Access, Lease};
-use resolve::Binding;
+use resolve::{Binding, Start};
 
-use crate::context::{Frame, Held};
+use crate::context::{Frame, Held, Unit};
 use crate::manager::{Begin, Condition, Properties};
-use crate::pool::{Sharing, Site};
+use crate::pool::{Checkout, Sharing, Site};
 use crate::runtime::{Mutex, RunToEnd};
 use crate::{Error, Isolation, Manager, Pool};
 
@@ -55,19 +55,27 @@ impl<M: Manager> Pool<M> {
     }
 
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
-        let mut handle = Handle::unbound(self, sharing, site);
-        if !handle.bind_at_once() {
-            Box::pin(handle.bind()).await?;
-        }
-        Ok(handle)
+        let sharing = if self.shared.resource.has_transactions { sharing } else { Sharing::Unshareable };
+        let (own, origin) = match Start::of(self, sharing) {
+            Start::Ready(origin) => (None, origin),
+            Start::Outside => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
+            Start::Resolve => return Box::pin(Handle::new(self, sharing, site, None, None).bind()).await,
+        };
+        Ok(Handle::new(self, sharing, site, own, origin))
     }
 }
 
 impl<M: Manager> Handle<M> {
-    fn unbound(pool: &Pool<M>, sharing: Sharing, site: Site) -> Self {
-        let mut pool = pool.clone();
-        pool.sharing = if pool.shared.resource.has_transactions { sharing } else { Sharing::Unshareable };
-        Self { binding: Mutex::new(Binding::new(pool.properties)), pool, site }
+    #[inline]
+    fn new(
+        pool: &Pool<M>,
+        sharing: Sharing,
+        site: Site,
+        own: Option<Arc<Checkout<M>>>,
+        origin: Option<Unit>,
+    ) -> Self {
+        let binding = Mutex::new(Binding::new(pool.properties, own, origin));
+        Self { pool: Pool { sharing, ..pool.clone() }, site, binding }
     }
 
     /// Runs one operation on the connection. This is how a resource of your own is used.

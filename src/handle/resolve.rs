@@ -6,7 +6,7 @@ use super::Handle;
 use super::lease::{Access, Home, Lease, Loan};
 use crate::context::{Frame, Held, Key, OpenLevel, Place, Unit};
 use crate::manager::{Begin, Condition, Properties};
-use crate::pool::{Checkout, Request, Sharing};
+use crate::pool::{Checkout, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
 
 /// The open transaction that a handle belongs to.
@@ -14,6 +14,38 @@ struct Tie {
     unit: Unit,
     /// It was obtained there, and not only used there: so no other transaction may use it either.
     is_origin: bool,
+}
+
+/// What `get` has left to do.
+pub(super) enum Start {
+    /// Nothing: the handle finds its connection when it is used. With the current transaction.
+    Ready(Option<Unit>),
+    /// Take a connection from the pool, as any pool does.
+    Outside,
+    Resolve,
+}
+
+impl Start {
+    #[inline]
+    pub fn of<M: Manager>(pool: &Pool<M>, sharing: Sharing) -> Self {
+        let resource = &pool.shared.resource;
+        Frame::with_current(|frame| match frame.filter(|_| resource.has_transactions) {
+            Some(frame)
+                if sharing != Sharing::Unshareable
+                    && !resource.one_active_handle
+                    && frame.store.holds(
+                        pool.shared.id(),
+                        &pool.credentials,
+                        frame.effective(pool.properties),
+                    ) =>
+            {
+                Self::Ready(frame.transaction().cloned())
+            }
+            None if sharing != Sharing::Pipelined => Self::Outside,
+            None if pool.shared.check_open().is_ok() => Self::Ready(None),
+            _ => Self::Resolve,
+        })
+    }
 }
 
 /// What a handle remembers between uses.
@@ -33,17 +65,11 @@ pub(super) struct Binding<M: Manager> {
 }
 
 impl<M: Manager> Binding<M> {
-    pub fn new(properties: Properties) -> Self {
-        Self {
-            properties,
-            own: None,
-            enlisted: None,
-            keeps: false,
-            loan: None,
-            tie: None,
-            stale: None,
-            token: None,
-        }
+    /// A handle keeps a connection that it starts with, and belongs to the transaction it came from.
+    #[inline]
+    pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Unit>) -> Self {
+        let (keeps, tie) = (own.is_some(), origin.map(|unit| Tie { unit, is_origin: true }));
+        Self { properties, own, enlisted: None, keeps, loan: None, tie, stale: None, token: None }
     }
 
     /// Fails if the handle is stale, or may not be used in `frame`.
@@ -84,18 +110,8 @@ impl<M: Manager> Binding<M> {
 
 impl<M: Manager> Handle<M> {
     fn key(&self, properties: Properties, frame: &Frame) -> Key {
-        let properties = match &frame.place {
-            Place::Scope => properties,
-            Place::Transaction(unit) if !unit.is_in_sandbox() => {
-                properties.strictest(unit.begin().properties())
-            }
-            _ => Properties::default(),
-        };
+        let properties = frame.effective(properties);
         Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties }
-    }
-
-    fn request(&self) -> Request {
-        Request::new(self.pool.credentials.clone(), self.site)
     }
 
     /// In the sandbox every handle shares: one connection is all that can be rolled back as one.
@@ -108,27 +124,7 @@ impl<M: Manager> Handle<M> {
         if self.pool.shared.resource.has_transactions { Frame::current() } else { None }
     }
 
-    /// The cases of `get` that need no waiting and, in a context, no allocation.
-    pub(super) fn bind_at_once(&mut self) -> bool {
-        let Pool { shared, credentials, properties, sharing } = &self.pool;
-        let binding = Frame::with_current(|frame| match frame.filter(|_| shared.resource.has_transactions) {
-            Some(frame) => {
-                let held = *sharing != Sharing::Unshareable
-                    && !shared.resource.one_active_handle
-                    && frame.store.holds(&self.key(*properties, frame));
-                let tie = || frame.transaction().map(|unit| Tie { unit: unit.clone(), is_origin: true });
-                held.then(|| (None, tie()))
-            }
-            None if *sharing == Sharing::Pipelined => shared.check_open().ok().map(|()| (None, None)),
-            None => Some((Some(shared.try_acquire(credentials, self.site)?), None)),
-        });
-        let Some((own, tie)) = binding else { return false };
-        let binding = self.binding.get_mut();
-        (binding.keeps, binding.own, binding.tie) = (own.is_some(), own, tie);
-        true
-    }
-
-    pub(super) async fn bind(&self) -> Result<(), Error> {
+    pub(super) async fn bind(self) -> Result<Self, Error> {
         let frame = self.frame();
         if let Some(frame) = &frame {
             if let Some(unit) = frame.transaction() {
@@ -139,17 +135,18 @@ impl<M: Manager> Handle<M> {
                 let shared = self.shared(frame, self.pool.properties).await?.is_some();
                 frame.store.settle();
                 if shared {
-                    return Ok(());
+                    return Ok(self);
                 }
             }
         }
         if self.pool.sharing == Sharing::Pipelined {
-            return self.pool.shared.check_open();
+            return self.pool.shared.check_open().map(|()| self);
         }
         let own = self.acquire(frame.as_deref()).await?;
         let mut binding = self.binding.lock();
         (binding.own, binding.keeps) = (Some(own), true);
-        Ok(())
+        drop(binding);
+        Ok(self)
     }
 
     async fn acquire(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
@@ -158,7 +155,7 @@ impl<M: Manager> Handle<M> {
                 Box::pin(frame.acquire(&self.pool.shared, &self.key(self.pool.properties, frame), self.site))
                     .await
             }
-            None => self.pool.shared.acquire(self.request()).await,
+            None => self.pool.shared.acquire(&self.pool.credentials, self.site, None).await,
         }
     }
 
@@ -342,7 +339,7 @@ impl<M: Manager> Handle<M> {
                 Lease::new(Box::pin(self.acquire(frame)).await?, Home::Handle, Access::Pipelined)?
             }
             None => {
-                let seat = self.pool.shared.board(self.request(), properties).await?;
+                let seat = self.pool.shared.board(&self.pool.credentials, properties, self.site).await?;
                 Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Access::Pipelined)?
             }
         };

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
-use tracing::Instrument;
 
 use super::Shared;
 use super::checkout::Checkout;
 use super::managed::{Managed, Pin, Site};
-use super::queue::{Grant, Request};
+use super::queue::{Grant, Request, Terms};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
@@ -26,61 +25,64 @@ impl<M: Manager> Drop for Ticket<'_, M> {
         self.pool.update(|state, actions| state.cancel(number, Instant::now(), actions));
         self.reply.close();
         if let Ok(Ok(granted)) = self.reply.try_recv() {
-            self.pool.put_back(granted);
+            self.pool.put_back(&granted);
         }
     }
 }
 
 impl<M: Manager> Shared<M> {
-    /// A free connection, if one can be had without waiting.
-    pub fn try_acquire(
+    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else: a
+    /// dial that was started for it goes on, and serves a later request.
+    #[inline]
+    pub async fn acquire(
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
         site: Site,
-    ) -> Option<Arc<Checkout<M>>> {
-        let now = Instant::now();
-        let managed = self.update(|state, _| state.take(credentials, site, None, now))?;
-        self.accept(managed, now)
-    }
-
-    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else: a
-    /// dial that was started for it goes on, and serves a later request.
-    pub async fn acquire(self: &Arc<Self>, request: Request) -> Result<Arc<Checkout<M>>, Error> {
+        terms: Option<&Terms>,
+    ) -> Result<Arc<Checkout<M>>, Error> {
         loop {
-            let now = Instant::now();
-            let mut ticket = None;
+            let (asked, mut queued) = (Instant::now(), None);
             let taken = self.update(|state, actions| {
-                let taken = state.take(&request.credentials, request.site, request.pin.as_ref(), now);
+                let taken = state.take(credentials, site, terms, asked);
                 if taken.is_none() {
                     let (sender, reply) = oneshot::channel();
-                    let number = Some(state.enqueue(request.clone(), sender, now, actions)?);
-                    ticket = Some(Ticket { pool: self, number, reply });
+                    let request = Request {
+                        credentials: credentials.clone(),
+                        site,
+                        terms: terms.cloned().map(Box::new),
+                    };
+                    queued = Some((state.enqueue(request, sender, asked, actions), reply));
                 }
-                Ok(taken)
+                taken
             });
-            let granted = match ticket {
-                Some(ticket) => self.wait(ticket).await.map(Some),
-                None => taken,
+            let managed = match (taken, queued) {
+                (Some(managed), _) => managed,
+                (None, queued) => {
+                    let (number, reply) = queued.expect("a request that took nothing was queued");
+                    let number = Some(number.map_err(|refusal| self.counted(refusal))?);
+                    let mut ticket = Ticket { pool: self, number, reply };
+                    if self.settings.take_from_idle_scopes {
+                        self.ask_idle_owners();
+                    }
+                    let _span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
+                    let reply = (&mut ticket.reply).await;
+                    ticket.number = None;
+                    reply
+                        .unwrap_or_else(|_| Err(super::state::closed()))
+                        .map_err(|error| self.counted(error))?
+                }
             };
-            let granted = granted.inspect_err(|error: &Error| {
-                if error.kind() == ErrorKind::WaitTimeout {
-                    self.metrics.timed_out();
-                }
-            });
-            if let Some(checkout) = granted?.and_then(|managed| self.accept(managed, now)) {
+            if let Some(checkout) = self.accept(managed, asked) {
                 return Ok(checkout);
             }
         }
     }
 
-    async fn wait(self: &Arc<Self>, mut ticket: Ticket<'_, M>) -> Grant<M::Connection> {
-        if self.settings.take_from_idle_scopes {
-            self.ask_idle_owners();
+    pub(super) fn counted(&self, error: Error) -> Error {
+        if error.kind() == ErrorKind::WaitTimeout {
+            self.metrics.timed_out();
         }
-        let span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
-        let reply = (&mut ticket.reply).instrument(span).await;
-        ticket.number = None;
-        reply.unwrap_or_else(|_| Err(super::state::closed()))
+        error
     }
 
     fn ask_idle_owners(&self) {
@@ -95,6 +97,7 @@ impl<M: Manager> Shared<M> {
     }
 
     /// Wraps a granted connection, unless it broke while it was free.
+    #[inline]
     fn accept(
         self: &Arc<Self>,
         managed: Arc<Managed<M::Connection>>,
@@ -113,13 +116,9 @@ impl<M: Manager> Shared<M> {
     }
 
     /// Takes back a clean connection, unless it was revoked meanwhile.
-    pub(super) fn put_back(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
+    pub(super) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
         let now = Instant::now();
-        self.update(|state, actions| {
-            if state.holding(&managed).is_some() {
-                state.admit(managed, false, now, actions);
-            }
-        });
+        self.update(|state, actions| state.put_back(managed, now, actions));
     }
 
     pub fn check_open(&self) -> Result<(), Error> {

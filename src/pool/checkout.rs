@@ -189,7 +189,7 @@ impl<M: Manager> Drop for Checkout<M> {
             && !pool.settings.always_reset
             && pool.resource.on_return.is_none()
         {
-            pool.put_back(self.managed.clone());
+            pool.put_back(&self.managed);
         } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {
             pool.spawn_cleaning(self.managed.clone(), self.is_abandoned());
         }

@@ -13,8 +13,11 @@ impl<C> State<C> {
             let holds_a_connection = |owner: &usize| {
                 self.in_use().any(|(_, held)| held.pin.as_ref().is_some_and(|pin| pin.owner_id() == *owner))
             };
-            let youngest =
-                self.queue.waiters().iter().rposition(|w| w.request.holds_up.iter().any(holds_a_connection));
+            let youngest = self
+                .queue
+                .waiters()
+                .iter()
+                .rposition(|w| w.request.holds_up().iter().any(holds_a_connection));
             let Some(victim) = youngest.and_then(|index| self.queue.remove(index)) else { return };
             let message = format!(
                 "deadlock: the request at {} needs a connection, but all {} are held by contexts that cannot \

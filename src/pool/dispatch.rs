@@ -30,6 +30,19 @@ impl<C> State<C> {
         now: Instant,
         actions: &mut Actions<C>,
     ) -> usize {
+        // A busy pool's whole work, without the walk.
+        if self.free.is_empty() && self.incoming.is_empty() && self.closing == 0 && self.room() == 0 {
+            let head = self.queue.waiters().front();
+            let suits = |managed: &mut Arc<Managed<C>>| {
+                head.is_some_and(|head| head.request.credentials == managed.credentials)
+            };
+            if let Some(managed) = arrival.take_if(suits) {
+                self.grant(0, managed, now, actions);
+            }
+            if arrival.is_none() {
+                return self.queue.len();
+            }
+        }
         let mut claimed = SmallVec::<[usize; 8]>::new();
         let (mut room_claimed, mut closing_claimed) = (0, 0);
         let mut index = 0;
@@ -90,10 +103,11 @@ impl<C> State<C> {
 
     fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
         let waiter = self.queue.remove(index).expect("the walk is at this waiter");
-        self.hand_out(&managed, waiter.request.site, waiter.request.pin, now);
+        self.hand_out(&managed, waiter.request.site, waiter.request.terms.and_then(|terms| terms.pin), now);
         actions.push(Action::Reply(waiter.reply, Ok(managed)));
     }
 
+    #[inline]
     pub fn hand_out(&mut self, managed: &Arc<Managed<C>>, site: Site, pin: Option<Pin>, now: Instant) {
         self.slots[managed.slot] =
             Slot::InUse(managed.clone(), Holding { site, since: now, pin, warned: false });
@@ -117,19 +131,23 @@ impl<C> State<C> {
         slot
     }
 
+    #[inline]
     pub fn find_free(&self, credentials: &Option<Credentials>) -> Option<usize> {
         let matches = |free: &Free<C>| free.managed.credentials == *credentials;
         match self.settings.reuse {
+            Reuse::Newest if self.free.back().is_some_and(matches) => Some(self.free.len() - 1),
             Reuse::Newest => self.free.iter().rposition(matches),
             Reuse::LongestUnused => self.free.iter().position(matches),
         }
     }
 
+    #[inline]
     pub fn remove_free(&mut self, index: usize) -> Arc<Managed<C>> {
         let free = if index + 1 == self.free.len() { self.free.pop_back() } else { self.free.remove(index) };
         free.expect("the index is from this deque").managed
     }
 
+    #[inline]
     pub fn needs_check(&self, free: &Free<C>, now: Instant) -> bool {
         match self.settings.check {
             Check::AfterIdle(idle) => free.since.checked_add(idle).is_some_and(|due| now > due),

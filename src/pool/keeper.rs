@@ -22,6 +22,8 @@ impl<C> State<C> {
     /// Makes sure that the keeper is there and wakes in time for a request queued `now`.
     pub fn rouse_keeper(&mut self, now: Instant, actions: &mut Actions<C>) {
         let action = match self.keeper {
+            // It already wakes for an earlier waiter.
+            Keeper::SleepingUntil(_) if self.queue.len() > 1 => return,
             Keeper::Absent => Action::StartKeeper,
             Keeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
                 Action::WakeKeeper

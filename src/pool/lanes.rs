@@ -9,15 +9,15 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
-use super::queue::Request;
+use super::managed::Site;
 use crate::manager::Properties;
 use crate::runtime::{Mutex, deadline, until};
-use crate::{Error, Manager};
+use crate::{Credentials, Error, Manager};
 
 struct Lane<M: Manager> {
     /// Weak, because the lanes live in the pool that the checkout refers to.
     checkout: Weak<Checkout<M>>,
-    credentials: Option<crate::Credentials>,
+    credentials: Option<Credentials>,
     properties: Properties,
     depth: usize,
     boarded: usize,
@@ -42,25 +42,33 @@ impl<M: Manager> Lanes<M> {
 pub(crate) struct Seat<M: Manager>(pub Arc<Checkout<M>>);
 
 impl<M: Manager> Shared<M> {
-    pub async fn board(self: &Arc<Self>, request: Request, properties: Properties) -> Result<Seat<M>, Error> {
-        if let Some(seat) = self.find_seat(&request, properties, false) {
+    pub async fn board(
+        self: &Arc<Self>,
+        credentials: &Option<Credentials>,
+        properties: Properties,
+        site: Site,
+    ) -> Result<Seat<M>, Error> {
+        if let Some(seat) = self.find_seat(credentials, properties, false) {
             return Ok(seat);
         }
         let open = async {
             let _opening = self.lanes.opening.lock().await;
-            match self.find_seat(&request, properties, true) {
+            match self.find_seat(credentials, properties, true) {
                 Some(seat) => Ok(seat),
-                None => Ok(self.open_lane(self.acquire(request.clone()).await?, properties)),
+                None => Ok(self.open_lane(self.acquire(credentials, site, None).await?, properties)),
             }
         };
         let seat = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
-        seat.unwrap_or_else(|| Err(self.state.lock().timed_out(Instant::now())))
+        seat.unwrap_or_else(|| {
+            let timeout = self.state.lock().timed_out(Instant::now());
+            Err(self.counted(timeout))
+        })
     }
 
     /// A seat on the least loaded lane, or `None` if the request should open another.
     fn find_seat(
         self: &Arc<Self>,
-        request: &Request,
+        credentials: &Option<Credentials>,
         properties: Properties,
         is_opening: bool,
     ) -> Option<Seat<M>> {
@@ -76,7 +84,7 @@ impl<M: Manager> Shared<M> {
             // While others wait, a lane carries one load and then goes back, so both make progress.
             let takes_work = |lane: &&mut Lane<M>| {
                 !lane.retired
-                    && lane.credentials == request.credentials
+                    && lane.credentials == *credentials
                     && lane.properties == properties
                     && (if others_wait { lane.boarded } else { lane.depth }) < settings.pipeline_depth
                     && now.saturating_duration_since(lane.last_reply) < settings.pipeline_stall

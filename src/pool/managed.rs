@@ -68,8 +68,8 @@ pub(crate) type PoolId = usize;
 #[derive(Clone)]
 pub(crate) struct Pin {
     pub owner: Weak<dyn Owner>,
-    /// What to call the owner in messages.
-    pub noun: &'static str,
+    /// Only for messages: whether to call the owner a scope or a transaction.
+    pub is_scope: bool,
     /// Whether the owner would give the connection up to a request made inside it.
     pub lendable: bool,
 }

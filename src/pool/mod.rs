@@ -34,7 +34,7 @@ pub use builder::Builder;
 pub(crate) use checkout::{Checkout, Use};
 pub(crate) use lanes::Seat;
 pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site};
-pub(crate) use queue::Request;
+pub(crate) use queue::Terms;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub use status::{Holder, Status};
@@ -139,7 +139,9 @@ impl<M: Manager> Pool<M> {
 
     /// Takes a connection outside any context, without retrying a failed dial.
     pub(crate) async fn acquire_once(&self, site: Site) -> Result<Arc<Checkout<M>>, Error> {
-        self.shared.acquire(Request { one_dial: true, ..Request::new(self.credentials.clone(), site) }).await
+        self.shared
+            .acquire(&self.credentials, site, Some(&Terms { one_dial: true, ..Terms::default() }))
+            .await
     }
 
     /// A private pool of one connection with this view's credentials, beyond `max_size`.

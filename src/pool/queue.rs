@@ -12,11 +12,9 @@ use crate::{Credentials, Error};
 
 pub(super) type Grant<C> = Result<Arc<Managed<C>>, Error>;
 
-/// A request for a connection.
-#[derive(Clone)]
-pub(crate) struct Request {
-    pub credentials: Option<Credentials>,
-    pub site: Site,
+/// What sets a request apart from a plain one.
+#[derive(Clone, Default)]
+pub(crate) struct Terms {
     /// The claim that the connection will be under.
     pub pin: Option<Pin>,
     /// The owners that cannot end before this request is served, innermost first.
@@ -25,9 +23,17 @@ pub(crate) struct Request {
     pub one_dial: bool,
 }
 
+pub(super) struct Request {
+    pub credentials: Option<Credentials>,
+    pub site: Site,
+    /// Boxed, to keep the queue's entries small.
+    pub terms: Option<Box<Terms>>,
+}
+
 impl Request {
-    pub fn new(credentials: Option<Credentials>, site: Site) -> Self {
-        Self { credentials, site, pin: None, holds_up: SmallVec::new(), one_dial: false }
+    #[inline]
+    pub fn holds_up(&self) -> &[OwnerId] {
+        self.terms.as_ref().map_or(&[], |terms| &terms.holds_up)
     }
 }
 
@@ -80,7 +86,7 @@ impl<C> Queue<C> {
     }
 
     pub fn push(&mut self, request: Request, since: Instant, reply: oneshot::Sender<Grant<C>>) -> u64 {
-        for (depth, owner) in request.holds_up.iter().enumerate() {
+        for (depth, owner) in request.holds_up().iter().enumerate() {
             let count = self.held_up.entry(*owner).or_default();
             *(if depth == 0 { &mut count.own } else { &mut count.inner }) += 1;
         }
@@ -109,7 +115,7 @@ impl<C> Queue<C> {
     }
 
     fn forget(&mut self, request: &Request) {
-        for (depth, owner) in request.holds_up.iter().enumerate() {
+        for (depth, owner) in request.holds_up().iter().enumerate() {
             let Some(count) = self.held_up.get_mut(owner) else { continue };
             *(if depth == 0 { &mut count.own } else { &mut count.inner }) -= 1;
             if count.own + count.inner == 0 {

@@ -27,12 +27,24 @@ enum Life {
     Drained,
 }
 
+/// Keeps what every request writes off the cache lines that every request reads.
+#[repr(align(128))]
+pub(super) struct Apart<T>(T);
+
+impl<T> std::ops::Deref for Apart<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
 pub(crate) struct Shared<M: Manager> {
     pub resource: Arc<Resource<M>>,
     pub settings: Arc<Settings>,
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
-    pub(super) state: Mutex<State<M::Connection>>,
+    pub(super) state: Apart<Mutex<State<M::Connection>>>,
     pub(super) lanes: Lanes<M>,
     pub(super) metrics: Metrics,
     pub(super) keeper_bell: Arc<Notify>,
@@ -48,7 +60,7 @@ impl<M: Manager> Shared<M> {
         Arc::new(Self {
             resource,
             coordinator: Mutex::default(),
-            state: Mutex::new(State::new(settings.clone())),
+            state: Apart(Mutex::new(State::new(settings.clone()))),
             lanes: Lanes::new(),
             metrics: Metrics::new(&settings),
             keeper_bell: Arc::default(),
@@ -84,6 +96,7 @@ impl<M: Manager> Shared<M> {
     }
 
     /// Changes the state, and then, with the lock released, does what the change calls for.
+    #[inline(always)]
     pub(super) fn update<T>(
         self: &Arc<Self>,
         change: impl FnOnce(&mut State<M::Connection>, &mut Actions<M::Connection>) -> T,
@@ -96,16 +109,21 @@ impl<M: Manager> Shared<M> {
         drop(state);
         self.metrics.publish(before, after);
         if !actions.is_empty() {
-            actions.into_iter().for_each(|action| self.perform(action));
+            self.perform_all(&mut actions);
         }
         output
+    }
+
+    #[inline(never)]
+    fn perform_all(self: &Arc<Self>, actions: &mut Actions<M::Connection>) {
+        actions.drain(..).for_each(|action| self.perform(action));
     }
 
     fn perform(self: &Arc<Self>, action: Action<M::Connection>) {
         match action {
             Action::Reply(waiter, grant) => {
                 if let Err(Ok(unwanted)) = waiter.send(grant) {
-                    self.put_back(unwanted);
+                    self.put_back(&unwanted);
                 }
             }
             Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),

@@ -9,8 +9,8 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::managed::{Holding, Managed, Pin, Site};
-use super::queue::{Grant, Queue, Request};
+use super::managed::{Holding, Managed, Site};
+use super::queue::{Grant, Queue, Request, Terms};
 use super::{Purge, Settings};
 use crate::{Credentials, Error, ErrorKind};
 
@@ -110,29 +110,41 @@ impl<C> State<C> {
     }
 
     /// Hands out a free connection, if that overtakes nobody and needs no check.
+    #[inline]
     pub fn take(
         &mut self,
         credentials: &Option<Credentials>,
         site: Site,
-        pin: Option<&Pin>,
+        terms: Option<&Terms>,
         now: Instant,
     ) -> Option<Arc<Managed<C>>> {
-        if !self.queue.is_empty() {
-            return None;
-        }
-        let index = self.find_free(credentials)?;
+        let index = if self.queue.is_empty() { self.find_free(credentials)? } else { return None };
         if self.needs_check(&self.free[index], now) || self.is_stale(&self.free[index].managed, now) {
             return None;
         }
         let managed = self.remove_free(index);
-        self.hand_out(&managed, site, pin.cloned(), now);
+        self.hand_out(&managed, site, terms.and_then(|terms| terms.pin.clone()), now);
         Some(managed)
+    }
+
+    /// Takes a clean connection back from its holder, unless it was revoked meanwhile.
+    #[inline]
+    pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
+        if self.holding(managed).is_some()
+            && let Slot::InUse(managed, _) = std::mem::replace(&mut self.slots[managed.slot], Slot::Free)
+        {
+            if self.queue.is_empty() && !self.is_stale(&managed, now) {
+                self.free.push_back(Free { managed, since: now });
+            } else {
+                self.admit(managed, false, now, actions);
+            }
+        }
     }
 
     /// Queues a request and returns its ticket. The reply may already be among the actions.
     pub fn enqueue(
         &mut self,
-        mut request: Request,
+        request: Request,
         reply: oneshot::Sender<Grant<C>>,
         now: Instant,
         actions: &mut Actions<C>,
@@ -141,7 +153,6 @@ impl<C> State<C> {
             return Err(closed());
         }
         let queues = self.settings.wait.queues();
-        request.one_dial |= !queues;
         let ticket = self.queue.push(request, now, reply);
         let at_limit = self.serve(None, now, actions);
         let most = if queues { self.settings.max_waiters } else { Some(0) };
@@ -189,7 +200,9 @@ impl<C> State<C> {
 
     /// Takes in a clean connection. `proven` says that it has just been opened or checked.
     pub fn admit(&mut self, managed: Arc<Managed<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
-        self.stop_expecting(managed.slot);
+        if !self.incoming.is_empty() {
+            self.stop_expecting(managed.slot);
+        }
         // One that was opened for a waiter serves it even if a short age has run out meanwhile.
         let stale = self.is_stale(&managed, now)
             && !(proven && managed.generation == self.generation && self.size() <= self.max_size);
@@ -215,8 +228,11 @@ impl<C> State<C> {
         let Slot::Dialling(credentials) = &self.slots[slot] else { unreachable!("a dial keeps its slot") };
         let credentials = credentials.clone();
         let incurable = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config | ErrorKind::Closed);
-        let settled =
-            |request: &Request| request.credentials == credentials && (incurable || request.one_dial);
+        let settles_all = incurable || !self.settings.wait.queues();
+        let settled = |request: &Request| {
+            request.credentials == credentials
+                && (settles_all || request.terms.as_ref().is_some_and(|terms| terms.one_dial))
+        };
         self.fail_waiters(settled, &error, actions);
         let run = self.dial_failure.take().map_or(1, |(_, run)| run.saturating_add(1));
         self.dial_failure = Some((error, run));

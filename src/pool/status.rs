@@ -76,7 +76,10 @@ impl<C> State<C> {
             .map(|(_, holding)| Holder {
                 site: holding.site,
                 held: now.saturating_duration_since(holding.since),
-                noun: holding.pin.as_ref().map_or("handle", |pin| pin.noun),
+                noun: holding
+                    .pin
+                    .as_ref()
+                    .map_or("handle", |pin| if pin.is_scope { "scope" } else { "transaction" }),
             })
             .collect();
         holders.sort_by_key(|holder| std::cmp::Reverse(holder.held));
