@@ -32,3 +32,24 @@ pub use pool::Pool;
 #[cfg(feature = "postgres")]
 #[doc(inline)]
 pub use postgres::{PgHandle, PgPool, Postgres};
+
+/// Compiles the Rust in the manual. `docs/testing.md` is the `testing` module's own page.
+#[cfg(all(doctest, feature = "postgres"))]
+mod manual {
+    #[doc = include_str!("../docs/moving-over.md")]
+    mod moving_over {}
+    #[doc = include_str!("../docs/postgres.md")]
+    mod postgres {}
+    #[cfg(feature = "serde")]
+    #[doc = include_str!("../docs/settings.md")]
+    mod settings {}
+    #[doc = include_str!("../docs/sharing.md")]
+    mod sharing {}
+    #[doc = include_str!("../docs/transactions.md")]
+    mod transactions {}
+    #[doc = include_str!("../docs/two-phase-commit.md")]
+    mod two_phase_commit {}
+    #[cfg(feature = "tower")]
+    #[doc = include_str!("../docs/web.md")]
+    mod web {}
+}

@@ -36,11 +36,17 @@ impl<T> Mutex<T> {
 /// Runs `task` in the background. With no runtime at hand it is dropped, and its guards settle.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     #[cfg(all(test, scopepool_loom))]
-    loom::thread::spawn(move || loom::future::block_on(task));
+    model_thread(move || loom::future::block_on(task));
     #[cfg(not(all(test, scopepool_loom)))]
     if let Ok(runtime) = tokio::runtime::Handle::try_current() {
         runtime.spawn(task);
     }
+}
+
+/// A thread of loom's, with room for unoptimised futures.
+#[cfg(all(test, scopepool_loom))]
+pub(crate) fn model_thread(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
+    loom::thread::Builder::new().stack_size(1 << 16).spawn(work).expect("loom has a thread to spare")
 }
 
 /// The moment `limit` from now; none if there is no limit or it lies beyond the clock's range.
@@ -48,19 +54,22 @@ pub(crate) fn deadline(limit: Option<Duration>) -> Option<Instant> {
     Instant::now().checked_add(limit?)
 }
 
+// These wrappers are combinators, because an `async fn` holds a future that it is given twice over.
+
 /// The output of `future`, or `None` once `deadline` has passed.
-pub(crate) async fn until<F: Future>(deadline: Option<Instant>, future: F) -> Option<F::Output> {
-    match deadline {
-        Some(deadline) if !cfg!(all(test, scopepool_loom)) => {
-            tokio::time::timeout_at(deadline, future).await.ok()
-        }
-        _ => Some(future.await),
+pub(crate) fn until<F: Future>(
+    deadline: Option<Instant>,
+    future: F,
+) -> impl Future<Output = Option<F::Output>> {
+    match deadline.filter(|_| !cfg!(all(test, scopepool_loom))) {
+        Some(deadline) => Either::Left(tokio::time::timeout_at(deadline, future).map(Result::ok)),
+        None => Either::Right(future.map(Some)),
     }
 }
 
 /// The output of `future`, or `None` after `limit`.
-pub(crate) async fn within<F: Future>(limit: Duration, future: F) -> Option<F::Output> {
-    until(deadline(Some(limit)), future).await
+pub(crate) fn within<F: Future>(limit: Duration, future: F) -> impl Future<Output = Option<F::Output>> {
+    until(deadline(Some(limit)), future)
 }
 
 /// The output of `future`, or `None` if `stop` finishes first.
@@ -72,16 +81,16 @@ pub(crate) async fn unless<F: Future>(stop: impl Future, future: F) -> Option<F:
 }
 
 /// Runs a manager's or a hook's code so that neither a hang nor a panic gets past it.
-pub(crate) async fn guarded<T>(
-    what: &str,
+pub(crate) fn guarded<T>(
+    what: &'static str,
     limit: Duration,
     work: impl Future<Output = Result<T, Error>>,
-) -> Result<T, Error> {
-    match within(limit, AssertUnwindSafe(work).catch_unwind()).await {
+) -> impl Future<Output = Result<T, Error>> {
+    within(limit, AssertUnwindSafe(work).catch_unwind()).map(move |ending| match ending {
         Some(Ok(result)) => result,
         Some(Err(_)) => Err(Error::plain(ErrorKind::Other, format!("{what} panicked"))),
         None => Err(Error::plain(ErrorKind::Timeout, format!("{what} did not finish within {limit:?}"))),
-    }
+    })
 }
 
 /// Calls a manager's synchronous method; `None` if it panicked.

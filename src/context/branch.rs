@@ -70,7 +70,7 @@ impl Turn {
         if branch.reached.load(SeqCst) > depth {
             return Ok(());
         }
-        let result = Box::pin(self.catch_up(frame, checkout, &branch, depth)).await;
+        let result = self.catch_up(frame, checkout, &branch, depth).await;
         result.inspect_err(|error| self.unit.condemn(ROOT, Doom::Halted(error.clone())))
     }
 
@@ -89,7 +89,9 @@ impl Turn {
         for next in branch.reached.load(SeqCst)..=depth {
             if next == 0 {
                 // The transaction carries its own properties; the session's must not add to them.
-                checkout.configure(Properties::default()).await?;
+                if !checkout.has_properties(Properties::default()) {
+                    Box::pin(checkout.configure(Properties::default())).await?;
+                }
                 branch.asked.store(1, SeqCst);
                 let begin = match self.unit.is_in_sandbox() {
                     true => Begin::default(),
@@ -100,7 +102,7 @@ impl Turn {
             } else {
                 let savepoint = self.unit.ledger.books.lock().savepoint(next);
                 branch.asked.store(next + 1, SeqCst);
-                manager.savepoint(connection, &savepoint).await?;
+                Box::pin(manager.savepoint(connection, &savepoint)).await?;
             }
             branch.reached.store(next + 1, SeqCst);
         }
@@ -108,8 +110,9 @@ impl Turn {
     }
 
     fn guard_against_own_locks(&self, frame: &Frame) {
-        let branches = self.unit.ledger.books.lock().branches.clone();
-        if branches.len() > 1 || frame.suspends_work() {
+        let several = self.unit.ledger.books.lock().branches.len() > 1;
+        if several || frame.suspends_work() {
+            let branches = self.unit.ledger.books.lock().branches.clone();
             branches
                 .iter()
                 .filter(|branch| branch.has_level(0))

@@ -51,14 +51,14 @@ pub(crate) fn same(a: &Arc<dyn Held>, b: &Arc<dyn Held>) -> bool {
 impl<M: Manager> Checkout<M> {
     /// Runs a call of the manager's under a deadline. One that may have been left halfway costs
     /// the connection.
-    pub(crate) async fn step<T>(
+    pub(crate) async fn step<T, F: Future<Output = Result<T, Error>>>(
         self: &Arc<Self>,
-        what: &str,
+        what: &'static str,
         limit: Duration,
-        call: impl Future<Output = Result<T, Error>>,
+        call: impl FnOnce() -> F,
     ) -> Result<T, Error> {
         let _using = self.clone().start_use().map_err(Error::rolled_back)?;
-        guarded(what, limit, call).await.inspect_err(|error| {
+        guarded(what, limit, async { call().await }).await.inspect_err(|error| {
             self.report(error);
             if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
                 self.revoke(error.causing(ErrorKind::Stale, "the connection was destroyed"));
@@ -118,14 +118,14 @@ impl<M: Manager> Held for Checkout<M> {
 
     fn commit(self: Arc<Self>, limit: Duration) -> Step {
         Box::pin(async move {
-            let commit = async { self.manager().commit(self.connection()).await };
+            let commit = || self.manager().commit(self.connection());
             self.step("the commit", limit, commit).await.map_err(Error::in_doubt)
         })
     }
 
     fn rollback(self: Arc<Self>) -> Step {
         Box::pin(async move {
-            let rollback = async {
+            let rollback = || async {
                 self.interrupt().await?;
                 self.manager().rollback(self.connection()).await
             };
@@ -138,23 +138,21 @@ impl<M: Manager> Held for Checkout<M> {
 
     fn writes(self: Arc<Self>, limit: Duration) -> Step<Writes> {
         Box::pin(async move {
-            self.step("asking a branch whether it wrote", limit, async {
-                self.manager().writes(self.connection()).await
-            })
-            .await
+            self.step("asking a branch whether it wrote", limit, || self.manager().writes(self.connection()))
+                .await
         })
     }
 
     fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
         Box::pin(async move {
-            let verify = async { self.manager().verify_savepoint(self.connection(), &savepoint).await };
+            let verify = || self.manager().verify_savepoint(self.connection(), &savepoint);
             self.step("releasing a savepoint", self.pool.settings.commit_timeout, verify).await
         })
     }
 
     fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step {
         Box::pin(async move {
-            let close = async {
+            let close = || async {
                 self.interrupt().await?;
                 self.manager().close_savepoint(self.connection(), &savepoint, outcome).await
             };

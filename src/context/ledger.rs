@@ -154,7 +154,7 @@ impl Ledger {
         if let Some(answer) = attempt(&mut self.books.lock()) {
             return answer;
         }
-        let wait = async {
+        let wait = async move {
             loop {
                 let changed = self.changed.notified();
                 if let Some(answer) = attempt(&mut self.books.lock()) {

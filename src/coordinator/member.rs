@@ -60,7 +60,7 @@ macro_rules! forward {
         fn $name<'a>(&self, (held, limit): On<'a>, $($arg: $type),*) -> Call<'a, $output> {
             let checkout = crate::context::typed::<M>(held.clone());
             Box::pin(async move {
-                let call = async { checkout.manager().$name(checkout.connection(), $($arg),*).await };
+                let call = || checkout.manager().$name(checkout.connection(), $($arg),*);
                 checkout.step(concat!("the two-phase step `", stringify!($name), "`"), limit, call).await
             })
         }

@@ -185,6 +185,26 @@ impl<M: Manager> Handle<M> {
     /// Resolves the handle for one operation. `exclusive` is for one that cannot share a pipelined connection.
     pub(crate) async fn lease(&self, exclusive: bool) -> Result<Lease<M>, Error> {
         let frame = self.frame();
+        if frame.is_none()
+            && let Some(lease) = self.lease_own()
+        {
+            return Ok(lease);
+        }
+        self.resolve(frame, exclusive).await
+    }
+
+    /// What any pool does: the handle's own connection, with nothing to check or prepare.
+    fn lease_own(&self) -> Option<Lease<M>> {
+        let binding = self.binding.lock();
+        let is_plain = binding.tie.is_none() && binding.enlisted.is_none() && binding.stale.is_none();
+        let own = binding
+            .own
+            .as_ref()
+            .filter(|own| is_plain && !own.is_abandoned() && own.has_properties(binding.properties))?;
+        Lease::new(own.clone(), Home::Handle, Access::Own).ok()
+    }
+
+    async fn resolve(&self, frame: Option<Arc<Frame>>, exclusive: bool) -> Result<Lease<M>, Error> {
         let (properties, ending) = {
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame.as_deref())?;

@@ -124,7 +124,12 @@ impl bb8::ManageConnection for Preparing {
 }
 
 pub async fn tuned_bb8(url: &str) -> bb8::Pool<Preparing> {
-    bb8::Pool::builder().max_size(SIZE as u32).test_on_check_out(false).build(Preparing(url.into())).await.unwrap()
+    bb8::Pool::builder()
+        .max_size(SIZE as u32)
+        .test_on_check_out(false)
+        .build(Preparing(url.into()))
+        .await
+        .unwrap()
 }
 
 impl Library for bb8::Pool<Preparing> {
@@ -144,7 +149,12 @@ impl Library for bb8::Pool<Preparing> {
 
 /// Tuned, it does not ping before handing a connection out. Its ping on return cannot be turned off.
 pub async fn sqlx(url: &str, tuned: bool) -> sqlx::PgPool {
-    sqlx::postgres::PgPoolOptions::new().max_connections(SIZE as u32).test_before_acquire(!tuned).connect(url).await.unwrap()
+    sqlx::postgres::PgPoolOptions::new()
+        .max_connections(SIZE as u32)
+        .test_before_acquire(!tuned)
+        .connect(url)
+        .await
+        .unwrap()
 }
 
 impl Library for sqlx::PgPool {
@@ -172,8 +182,16 @@ pub struct Bare {
 
 impl Bare {
     pub async fn new(url: &str, pipelined: bool) -> Arc<Self> {
-        let all = futures_util::future::join_all((0..SIZE).map(|_| async { Prepared::new(harness::connect(url).await).await })).await;
-        Arc::new(Self { all, free: Mutex::new((0..SIZE).collect()), permits: Semaphore::new(SIZE), turn: pipelined.then(Default::default) })
+        let all = futures_util::future::join_all(
+            (0..SIZE).map(|_| async { Prepared::new(harness::connect(url).await).await }),
+        )
+        .await;
+        Arc::new(Self {
+            all,
+            free: Mutex::new((0..SIZE).collect()),
+            permits: Semaphore::new(SIZE),
+            turn: pipelined.then(Default::default),
+        })
     }
 
     async fn with<'a, F: Future>(&'a self, work: impl FnOnce(&'a Prepared) -> F) -> F::Output {

@@ -8,7 +8,8 @@ use tokio::net::{TcpListener, TcpStream};
 async fn relay(mut client: TcpStream, port: u16) -> std::io::Result<()> {
     let mut server = TcpStream::connect(("127.0.0.1", port)).await?;
     client.set_nodelay(true).and(server.set_nodelay(true))?;
-    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) = (client.split(), server.split());
+    let ((mut from_client, mut to_client), (mut from_server, mut to_server)) =
+        (client.split(), server.split());
     let replies = async {
         let mut buffer = vec![0; 64 * 1024];
         loop {

@@ -1,5 +1,5 @@
-//! Prints the tables of `docs/performance.md`. An argument keeps the rows whose title contains it;
-//! `ROUNDS` sets how often each contender runs.
+//! Prints the tables of `docs/performance.md`. The first argument keeps the rows whose title contains
+//! it, further ones name the contenders to keep, and `ROUNDS` sets how often each contender runs.
 
 mod allocations;
 mod contenders;

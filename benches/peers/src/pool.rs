@@ -35,7 +35,11 @@ impl deadpool::managed::Manager for Nothing {
         Ok(())
     }
 
-    async fn recycle(&self, (): &mut (), _: &deadpool::managed::Metrics) -> deadpool::managed::RecycleResult<Infallible> {
+    async fn recycle(
+        &self,
+        (): &mut (),
+        _: &deadpool::managed::Metrics,
+    ) -> deadpool::managed::RecycleResult<Infallible> {
         Ok(())
     }
 }
@@ -180,19 +184,34 @@ pub fn run(runtime: &Runtime) {
         });
         runtime.block_on(repeat)
     };
-    let contenders: Vec<Contender> = vec![("scopepool", Box::new(in_a_scope)), ("deadpool", Box::new(|| alone::<Deadpool>(runtime)))];
+    let contenders: Vec<Contender> =
+        vec![("scopepool", Box::new(in_a_scope)), ("deadpool", Box::new(|| alone::<Deadpool>(runtime)))];
     compare("pool: repeated get in a context, with no allocation", "ns", contenders);
     for tasks in [64, 1000] {
         compare(&format!("pool: {tasks} tasks on 8"), "ns a request", each_pool!(cost(runtime, tasks, 8)));
         compare(&format!("pool: p99 wait, {tasks} tasks on 8"), "µs", each_pool!(p99_wait(runtime, tasks)));
     }
-    let ours = |name, tasks, size| -> Contender { (name, Box::new(move || cost::<Ours>(runtime, tasks, size))) };
-    compare("pool: more waiters, on 8", "ns a request", vec![ours("10,000 tasks", 10_000, 8), ours("1,000 tasks", 1000, 8)]);
-    compare("pool: a larger pool, 2,000 tasks", "ns a request", vec![ours("pool of 1,000", 2000, 1000), ours("pool of 100", 2000, 100)]);
+    let ours =
+        |name, tasks, size| -> Contender { (name, Box::new(move || cost::<Ours>(runtime, tasks, size))) };
+    compare(
+        "pool: more waiters, on 8",
+        "ns a request",
+        vec![ours("10,000 tasks", 10_000, 8), ours("1,000 tasks", 1000, 8)],
+    );
+    compare(
+        "pool: a larger pool, 2,000 tasks",
+        "ns a request",
+        vec![ours("pool of 1,000", 2000, 1000), ours("pool of 100", 2000, 100)],
+    );
     if is_wanted("pool: memory") {
         let thread = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
         let ours = thread().block_on(bytes_for_each_waiter::<Ours>());
-        let (deadpool, bb8) = (thread().block_on(bytes_for_each_waiter::<Deadpool>()), thread().block_on(bytes_for_each_waiter::<Bb8>()));
-        println!("\npool: memory for each waiting task (bytes)\n  scopepool {ours}, deadpool {deadpool}, bb8 {bb8}");
+        let (deadpool, bb8) = (
+            thread().block_on(bytes_for_each_waiter::<Deadpool>()),
+            thread().block_on(bytes_for_each_waiter::<Bb8>()),
+        );
+        println!(
+            "\npool: memory for each waiting task (bytes)\n  scopepool {ours}, deadpool {deadpool}, bb8 {bb8}"
+        );
     }
 }

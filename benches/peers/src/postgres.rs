@@ -15,7 +15,10 @@ const ACCOUNTS: i32 = 1_000_000;
 const SLICE: Duration = Duration::from_millis(300);
 const TITLES: [&str; 3] = ["point read", "two-write transaction", "pipelined read"];
 
-fn rate<F: Future + Send + 'static>(runtime: &Runtime, request: impl Fn([i32; 2]) -> F + Clone + Send + 'static) -> f64 {
+fn rate<F: Future + Send + 'static>(
+    runtime: &Runtime,
+    request: impl Fn([i32; 2]) -> F + Clone + Send + 'static,
+) -> f64 {
     let run = |length: Duration| {
         let start = Instant::now();
         let task = |_| {
@@ -41,14 +44,33 @@ fn rate<F: Future + Send + 'static>(runtime: &Runtime, request: impl Fn([i32; 2]
 fn contender<'a>(runtime: &'a Runtime, name: &'a str, library: impl Library, writes: bool) -> Contender<'a> {
     let request = move |accounts: [i32; 2]| {
         let library = library.clone();
-        async move { if writes { library.write(accounts).await } else { _ = library.read(accounts[fastrand::usize(..2)]).await } }
+        async move {
+            if writes {
+                library.write(accounts).await
+            } else {
+                _ = library.read(accounts[fastrand::usize(..2)]).await
+            }
+        }
     };
     (name, Box::new(move || rate(runtime, request.clone())))
 }
 
 fn server() -> Server {
-    let server = Server::start(&["shared_buffers = 512MB", "max_wal_size = 8GB", "checkpoint_timeout = 1h", "autovacuum = off"]);
-    run_command(server.scratch().command(program("pgbench")).args(["-i", "-q", "-s", "10", "-F", "90", &server.url()]));
+    let server = Server::start(&[
+        "shared_buffers = 512MB",
+        "max_wal_size = 8GB",
+        "checkpoint_timeout = 1h",
+        "autovacuum = off",
+    ]);
+    run_command(server.scratch().command(program("pgbench")).args([
+        "-i",
+        "-q",
+        "-s",
+        "10",
+        "-F",
+        "90",
+        &server.url(),
+    ]));
     // Touches every page, so that no contender pays for reading it in or for its first write.
     server.sql("UPDATE pgbench_accounts SET abalance = 0 WHERE aid % 20 = 0");
     server.sql("SELECT count(*) FROM pgbench_accounts a JOIN generate_series(1, 1000000, 20) n ON a.aid = n");
@@ -63,7 +85,7 @@ fn beside_the_peers(runtime: &Runtime, title: &str, url: &str) {
         contender(runtime, "deadpool tuned", Deadpool::<true>::new(url), writes),
         contender(runtime, "bare", runtime.block_on(Bare::new(url, pipelined)), writes),
     ];
-    if !pipelined && std::env::var_os("FEW").is_none() {
+    if !pipelined {
         all.extend([
             contender(runtime, "deadpool", Deadpool::<false>::new(url), writes),
             contender(runtime, "bb8", runtime.block_on(Bb8::new(url)), writes),
@@ -78,7 +100,9 @@ fn beside_the_peers(runtime: &Runtime, title: &str, url: &str) {
 
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
     let pools = servers.map(|server| contenders::scopepool(&server.url()));
-    let _coordinator = runtime.block_on(Coordinator::builder("bench").pool("a", &pools[0]).pool("b", &pools[1]).start()).unwrap();
+    let _coordinator = runtime
+        .block_on(Coordinator::builder("bench").pool("a", &pools[0]).pool("b", &pools[1]).start())
+        .unwrap();
     let write = async |pool: &PgPool, account: i32| pool.execute(WRITE, &[&account, &1]).await;
     let both = |as_one: bool| {
         let pools = pools.clone();
@@ -93,8 +117,10 @@ fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
             }
         }
     };
-    let contenders: Vec<Contender> =
-        vec![("one two-phase commit", Box::new(|| rate(runtime, both(true)))), ("two plain commits", Box::new(|| rate(runtime, both(false))))];
+    let contenders: Vec<Contender> = vec![
+        ("one two-phase commit", Box::new(|| rate(runtime, both(true)))),
+        ("two plain commits", Box::new(|| rate(runtime, both(false)))),
+    ];
     compare(title, "pairs of writes a second", contenders);
 }
 
@@ -105,7 +131,10 @@ pub fn run(runtime: &Runtime) {
             let title = format!("postgres: {work}, {}", if is_far { "far" } else { "loopback" });
             if is_wanted(&title) {
                 let port = if is_far { crate::far::start(first.port()) } else { first.port() };
-                let url = format!("postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable", harness::PASSWORD);
+                let url = format!(
+                    "postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable",
+                    harness::PASSWORD
+                );
                 beside_the_peers(runtime, &title, &url);
             }
         }

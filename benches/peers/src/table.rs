@@ -18,6 +18,8 @@ pub fn compare(title: &str, unit: &str, mut contenders: Vec<Contender<'_>>) {
     if !is_wanted(title) {
         return;
     }
+    let names: Vec<_> = std::env::args().skip(2).collect();
+    contenders.retain(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name));
     let rounds = std::env::var("ROUNDS").map_or(21, |rounds| rounds.parse().expect("ROUNDS is a number"));
     let mut samples = vec![Vec::new(); contenders.len()];
     let mut order: Vec<_> = (0..contenders.len()).collect();
@@ -31,7 +33,10 @@ pub fn compare(title: &str, unit: &str, mut contenders: Vec<Contender<'_>>) {
     println!("\n{title} ({unit})");
     for ((name, _), own) in contenders.iter().zip(&samples) {
         let [low, median, high] = quartiles(own.clone());
-        let [ratio_low, ratio, ratio_high] = quartiles(samples[0].iter().zip(own).map(|(first, own)| first / own).collect());
-        println!("  {name:<22} {median:>9.0}  ({low:.0} to {high:.0})   first/this {ratio:.2} ({ratio_low:.2} to {ratio_high:.2})");
+        let [ratio_low, ratio, ratio_high] =
+            quartiles(samples[0].iter().zip(own).map(|(first, own)| first / own).collect());
+        println!(
+            "  {name:<22} {median:>9.0}  ({low:.0} to {high:.0})   first/this {ratio:.2} ({ratio_low:.2} to {ratio_high:.2})"
+        );
     }
 }

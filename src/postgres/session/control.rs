@@ -1,17 +1,20 @@
 //! Transactions and savepoints. What need not be answered first waits, and goes out in front of the
 //! next request.
 
+use std::borrow::Cow;
 use std::fmt::Write;
+use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::{OptionFuture, join3};
+use futures_util::FutureExt;
+use futures_util::future::{OptionFuture, join, maybe_done};
 use tokio_postgres::Client;
 use tokio_postgres::types::Type;
 
 use super::flight::{Effect, Flight};
 use super::params::Hidden;
 use super::{Session, State};
-use crate::manager::{Begin, Outcome, Savepoint, Writes};
+use crate::manager::{Begin, Outcome, Properties, Savepoint, Writes};
 use crate::postgres::link::Status;
 use crate::postgres::sql::Class;
 use crate::{Error, ErrorKind, Isolation};
@@ -68,21 +71,33 @@ impl Transaction {
 /// What must go out before the next request.
 #[derive(Default)]
 pub(super) struct Prelude {
-    begin: Option<String>,
+    begin: Option<Cow<'static, str>>,
     settings: Vec<(String, String)>,
     pub then: String,
 }
 
 impl Prelude {
-    /// The reply to `BEGIN`, and the first failure among the rest.
-    pub async fn send(self, client: &Client) -> (Reply, Reply) {
-        let begin = OptionFuture::from(self.begin.as_deref().map(|begin| client.batch_execute(begin)));
-        let settings = OptionFuture::from(
-            (!self.settings.is_empty()).then(|| Box::pin(set_locally(client, &self.settings))),
-        );
+    /// Returns the reply to `BEGIN`, the first failure among the rest, and the request's own output.
+    pub async fn send_before<F: Future>(&self, client: &Client, request: F) -> (Reply, Reply, F::Output) {
+        let mut begin =
+            pin!(maybe_done(OptionFuture::from(self.begin.as_deref().map(|sql| client.batch_execute(sql)))));
+        // Its reply is two messages, which the driver can hold, so the task need not wake for it.
+        begin.as_mut().now_or_never();
+        let (rest, output) = if self.settings.is_empty() && self.then.is_empty() {
+            (Ok(()), request.await)
+        } else {
+            join(Box::pin(self.send_rest(client)), request).await
+        };
+        begin.as_mut().await;
+        (begin.take_output().flatten().unwrap_or(Ok(())), rest, output)
+    }
+
+    async fn send_rest(&self, client: &Client) -> Reply {
+        let settings =
+            OptionFuture::from((!self.settings.is_empty()).then(|| set_locally(client, &self.settings)));
         let then = OptionFuture::from((!self.then.is_empty()).then(|| client.batch_execute(&self.then)));
-        let (begin, settings, then) = join3(begin, settings, then).await;
-        (begin.unwrap_or(Ok(())), settings.unwrap_or(Ok(())).and(then.unwrap_or(Ok(()))))
+        let (settings, then) = join(settings, then).await;
+        settings.unwrap_or(Ok(())).and(then.unwrap_or(Ok(())))
     }
 }
 
@@ -106,14 +121,17 @@ pub(super) fn isolation_name(isolation: Isolation) -> &'static str {
     }
 }
 
-fn begin_sql(begin: &Begin) -> String {
+fn begin_sql(begin: &Begin) -> Cow<'static, str> {
+    if begin.properties == Properties::default() && !begin.deferrable {
+        return "BEGIN".into();
+    }
     let mut sql = String::from("BEGIN");
     if let Some(isolation) = begin.properties.isolation {
         let _ = write!(sql, " ISOLATION LEVEL {}", isolation_name(isolation));
     }
     sql.extend(begin.properties.read_only.then_some(" READ ONLY"));
     sql.extend(begin.deferrable.then_some(" DEFERRABLE"));
-    sql
+    sql.into()
 }
 
 fn escaped() -> Error {
@@ -207,7 +225,7 @@ impl Session {
             let mut state = self.state.lock();
             (self.client(&state)?, Flight::start(self, &mut state))
         };
-        let result = flight.send(&client, Some(gate), Effect::None, request(&client)).await;
+        let result = flight.send(&client, Some(gate), Effect::None, pin!(request(&client))).await;
         flight.finish(result).await
     }
 
@@ -222,7 +240,7 @@ impl Session {
             let mut state = self.state.lock();
             (self.client(&state)?, Flight::start(self, &mut state))
         };
-        let result = flight.send(&client, None, Effect::None, std::future::ready(Ok(()))).await;
+        let result = flight.send(&client, None, Effect::None, pin!(std::future::ready(Ok(())))).await;
         drop((client, gate));
         match result {
             Ok(()) => {
@@ -235,7 +253,7 @@ impl Session {
 
     pub(in crate::postgres) async fn begin(self: &Arc<Self>, begin: &Begin) -> Result<(), Error> {
         if begin.local {
-            return self.timed(self.run("BEGIN")).await;
+            return Box::pin(self.timed(self.run("BEGIN"))).await;
         }
         if self.state.lock().backlog.is_some() {
             // Until those replies are in, the status could be that of an earlier transaction.
@@ -287,7 +305,7 @@ impl Session {
         let mut result = Ok(());
         if !self.has_sent_nothing() {
             let flight = Flight::start(self, &mut self.state.lock());
-            let reply = flight.send(&client, Some(gate), Effect::None, client.batch_execute(sql)).await;
+            let reply = flight.send(&client, Some(gate), Effect::None, pin!(client.batch_execute(sql))).await;
             result = flight.finish(reply).await;
         }
         self.end_transaction();

@@ -1,10 +1,9 @@
 //! One statement, from its first request to its last reply.
 
 use std::future::{Future, poll_fn};
-use std::pin::pin;
+use std::pin::Pin;
 use std::sync::Arc;
 
-use futures_util::future::join;
 use tokio::sync::MutexGuard;
 use tokio_postgres::Client;
 
@@ -88,24 +87,22 @@ impl Flight {
         client: &Client,
         mut gate: Option<MutexGuard<'_, ()>>,
         effect: Effect,
-        request: impl Future<Output = Result<T, tokio_postgres::Error>>,
+        mut request: Pin<&mut impl Future<Output = Result<T, tokio_postgres::Error>>>,
     ) -> Result<T, Error> {
         let prelude = self.session.take_prelude();
-        let mut request = pin!(request);
         let request = poll_fn(|cx| {
             let poll = request.as_mut().poll(cx);
             gate = None;
             poll
         });
         let Some(prelude) = prelude else { return Ok(request.await?) };
-        match join(Box::pin(prelude.send(client)), request).await {
-            ((Err(error), _), reply) => Err(self.session.begin_failed(
-                error.into(),
-                self.number,
-                reply.is_ok() && effect == Effect::CommitsAlone,
-            )),
-            ((_, Err(error)), _) => Err(error.into()),
-            (_, reply) => Ok(reply?),
+        match prelude.send_before(client, request).await {
+            (Err(error), _, reply) => {
+                let ran_alone = reply.is_ok() && effect == Effect::CommitsAlone;
+                Err(self.session.begin_failed(error.into(), self.number, ran_alone))
+            }
+            (_, Err(error), _) => Err(error.into()),
+            (_, _, reply) => Ok(reply?),
         }
     }
 

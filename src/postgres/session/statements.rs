@@ -3,6 +3,7 @@
 use std::future::Future;
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Buf;
 use futures_util::TryStreamExt;
@@ -64,10 +65,11 @@ impl Session {
             db.system.name = "postgresql",
             db.operation.name = tracing::field::Empty
         );
-        let mut statement = pin!(statement);
-        let statement = statement.as_mut().instrument(span);
-        let Some(limit) = self.tuning.statement_timeout else { return statement.await };
-        Box::pin(within(limit, statement)).await.unwrap_or_else(|| {
+        let limit = match self.tuning.statement_timeout {
+            None if span.is_disabled() => return statement.await,
+            limit => limit.unwrap_or(Duration::MAX),
+        };
+        Box::pin(within(limit, statement.instrument(span))).await.unwrap_or_else(|| {
             let message = format!("no reply within {limit:?} (statement_timeout); the statement is being cancelled, but may have run");
             Err(Error::plain(ErrorKind::Timeout, message))
         })
@@ -144,7 +146,7 @@ impl Session {
         if admitted.class.starts_with_commit
             && let Err(cause) = Box::pin(self.verify(&admitted.client, 1)).await
         {
-            let rolled_back = admitted.client.batch_execute("ROLLBACK").await;
+            let rolled_back = Box::pin(admitted.client.batch_execute("ROLLBACK")).await;
             let _the_cause_says_more = admitted.flight.finish(rolled_back.map_err(Error::from)).await;
             return Err(cause.rolled_back());
         }
@@ -161,9 +163,10 @@ impl Session {
             return Ok((admitted, statement));
         }
         let Admitted { client, flight, .. } = &admitted;
-        match Box::pin(flight.send(client, None, Effect::None, client.prepare_typed(query.text, query.types)))
-            .await
-        {
+        let prepare = async {
+            flight.send(client, None, Effect::None, pin!(client.prepare_typed(query.text, query.types))).await
+        };
+        match Box::pin(prepare).await {
             Ok(statement) => {
                 self.state.lock().cache.insert(query, admitted.class, &statement);
                 Ok((admitted, statement))
@@ -201,20 +204,21 @@ impl Session {
             let started = if self.tuning.transaction_pooler && params.len() == statement.params().len() {
                 // Parsed anew by whichever backend gets it, so the columns must be read anew too.
                 let typed: Vec<_> = HideAll(params).zip(statement.params().iter().cloned()).collect();
-                Box::pin(flight.send(
-                    &client,
-                    Some(gate),
-                    Effect::CommitsAlone,
-                    client.query_typed_raw(query.text, typed),
-                ))
-                .await
+                flight
+                    .send(
+                        &client,
+                        Some(gate),
+                        Effect::CommitsAlone,
+                        Box::pin(client.query_typed_raw(query.text, typed)).as_mut(),
+                    )
+                    .await
             } else {
                 flight
                     .send(
                         &client,
                         Some(gate),
                         Effect::CommitsAlone,
-                        client.query_raw(&statement, HideAll(params)),
+                        pin!(client.query_raw(&statement, HideAll(params))),
                     )
                     .await
             };
@@ -285,7 +289,9 @@ impl Session {
         }
         #[cfg(feature = "testing")]
         self.script(&mut flight, class, text, None);
-        match flight.send(&client, Some(gate), Effect::CommitsAlone, client.simple_query_raw(text)).await {
+        let sent =
+            flight.send(&client, Some(gate), Effect::CommitsAlone, pin!(client.simple_query_raw(text))).await;
+        match sent {
             Ok(stream) => Ok((stream, flight, class)),
             Err(error) => Err(flight.fail(error).await),
         }
@@ -299,7 +305,9 @@ impl Session {
         let admitted = self.admit(query, Form::CopyOut, access).await?;
         let (Admitted { client, gate, mut flight, .. }, statement) = self.prepared(admitted, query).await?;
         flight.block(Blocker::Stream);
-        match flight.send(&client, Some(gate), Effect::CommitsAlone, client.copy_out(&statement)).await {
+        let sent =
+            flight.send(&client, Some(gate), Effect::CommitsAlone, pin!(client.copy_out(&statement))).await;
+        match sent {
             Ok(stream) => Ok((stream, flight)),
             Err(error) => Err(flight.fail(error).await),
         }
@@ -315,7 +323,8 @@ impl Session {
         flight.block(Blocker::CopyIn);
         #[cfg(feature = "testing")]
         self.script_unrepeatable(&mut flight);
-        match flight.send(&client, Some(gate), Effect::None, client.copy_in(&statement)).await {
+        let sent = flight.send(&client, Some(gate), Effect::None, pin!(client.copy_in(&statement))).await;
+        match sent {
             Ok(sink) => Ok((sink, flight)),
             Err(error) => {
                 // The driver now sends a second Sync, and would take its reply for the next request's.
