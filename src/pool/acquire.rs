@@ -7,7 +7,7 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
-use super::managed::{Managed, Pin, Site};
+use super::managed::{Managed, Site};
 use super::queue::{Grant, Request, Terms};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -61,9 +61,7 @@ impl<M: Manager> Shared<M> {
                     let (number, reply) = queued.expect("a request that took nothing was queued");
                     let number = Some(number.map_err(|refusal| self.counted(refusal))?);
                     let mut ticket = Ticket { pool: self, number, reply };
-                    if self.settings.take_from_idle_scopes {
-                        self.ask_idle_owners();
-                    }
+
                     let _span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
                     let reply = (&mut ticket.reply).await;
                     ticket.number = None;
@@ -83,17 +81,6 @@ impl<M: Manager> Shared<M> {
             self.metrics.timed_out();
         }
         error
-    }
-
-    fn ask_idle_owners(&self) {
-        let lenders: Vec<Pin> = {
-            let state = self.state.lock();
-            if state.room() > 0 || state.queue.is_empty() {
-                return;
-            }
-            state.in_use().filter_map(|(_, holding)| holding.pin.clone().filter(|pin| pin.lendable)).collect()
-        };
-        lenders.iter().filter_map(|pin| pin.owner.upgrade()).any(|owner| owner.surrender(self.id()));
     }
 
     /// Wraps a granted connection, unless it broke while it was free.

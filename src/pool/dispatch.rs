@@ -14,9 +14,19 @@ impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
     pub fn dispatch(&mut self, arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) {
         if arrival.is_some() || !self.queue.is_empty() {
-            self.serve(arrival, now, actions);
-            self.break_deadlock(now, actions);
+            let at_limit = self.serve(arrival, now, actions);
+            self.relieve(at_limit, now, actions);
         }
+    }
+
+    /// Does what can be done for the waiters that no connection is on its way to.
+    pub fn relieve(&mut self, at_limit: usize, now: Instant, actions: &mut Actions<C>) {
+        if at_limit > 0 && self.settings.take_from_idle_scopes {
+            let lendable =
+                self.in_use().filter_map(|(_, holding)| holding.pin.as_ref().filter(|pin| pin.lendable));
+            actions.push(Action::Ask(lendable.map(|pin| pin.owner.clone()).collect()));
+        }
+        self.break_deadlock(now, actions);
     }
 
     /// Walks the queue from its head. Each waiter gets a connection, or lays claim to one that is on

@@ -129,6 +129,9 @@ impl<M: Manager> Shared<M> {
             Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),
             Action::Check(managed) => self.spawn_check(managed),
             Action::Destroy(managed) => self.spawn_destruction(managed),
+            Action::Ask(owners) => {
+                _ = owners.iter().filter_map(Weak::upgrade).any(|owner| owner.surrender(self.id()))
+            }
             // The models run the keeper's ticks themselves.
             Action::StartKeeper if cfg!(all(test, scopepool_loom)) => {}
             Action::StartKeeper => {

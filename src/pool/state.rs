@@ -2,23 +2,29 @@
 //! what must be done about them goes out as [`Action`]s, to run after the lock is released.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use slab::Slab;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::managed::{Holding, Managed, Site};
+use super::managed::{Holding, Managed, Owner, Site};
 use super::queue::{Grant, Queue, Request, Terms};
 use super::{Purge, Settings};
 use crate::{Credentials, Error, ErrorKind};
 
 pub(super) enum Action<C> {
     Reply(oneshot::Sender<Grant<C>>, Grant<C>),
-    Dial { slot: usize, credentials: Option<Credentials>, generation: u64 },
+    Dial {
+        slot: usize,
+        credentials: Option<Credentials>,
+        generation: u64,
+    },
     Check(Arc<Managed<C>>),
     Destroy(Arc<Managed<C>>),
+    /// Take one idle connection from the first of these owners that has one.
+    Ask(Vec<Weak<dyn Owner>>),
     StartKeeper,
     WakeKeeper,
     Warn(String),
@@ -159,7 +165,7 @@ impl<C> State<C> {
         if most.is_some_and(|most| at_limit > most) && self.queue.remove_ticket(ticket).is_some() {
             return Err(self.exhausted(now));
         }
-        self.break_deadlock(now, actions);
+        self.relieve(at_limit, now, actions);
         self.rouse_keeper(now, actions);
         Ok(ticket)
     }

@@ -43,18 +43,34 @@ pub(super) fn from_server(
 pub(super) fn is_outdated(error: &DbError) -> bool {
     match error.code().code() {
         "0A000" => error.routine() == Some(REVALIDATION),
-        "26000" => error.where_().is_none() && error.message().contains("\"s"),
+        // The driver names its statements s0, s1 and so on; a missing name of the user's is no such case.
+        "26000" => error
+            .message()
+            .split(|c: char| !c.is_alphanumeric() && c != '_')
+            .any(|word| word.strip_prefix('s').is_some_and(|number| number.parse::<usize>().is_ok())),
         _ => false,
     }
+}
+
+// The driver keeps its kinds private, and shows them only in its text.
+
+/// Whether a parameter did not fit its type, so that the statement was never sent.
+pub(super) fn is_unsent_parameter(error: &Error) -> bool {
+    error.kind() == ErrorKind::Other && error.to_string().starts_with("error serializing parameter")
+}
+
+/// Whether the driver could make no sense of a reply, so that later ones cannot be trusted.
+pub(super) fn is_garbled_reply(error: &Error) -> bool {
+    ["unexpected message", "error parsing response"].iter().any(|start| error.to_string().starts_with(start))
 }
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(report) = error.as_db_error().cloned() {
-            let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic));
+            let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
+                || report.severity() == "FATAL";
             return from_server(report.code().code(), report.message(), is_fatal, Some(error));
         }
-        // The driver keeps its kinds private, and shows them only in its text.
         let kind = match error.to_string().as_str() {
             "connection closed" | "error communicating with the server" => ErrorKind::ConnectionLost,
             "query returned an unexpected number of rows" => ErrorKind::RowCount,

@@ -19,6 +19,8 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+#[doc(no_inline)]
+pub use bytes::{Buf, Bytes};
 pub use client::{
     CopyInSink, CopyOutStream, Cursor, Event, Listener, RawClient, RowStream, SimpleQueryStream, Statement,
     ToStatement,

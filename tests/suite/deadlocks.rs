@@ -1,13 +1,13 @@
 //! A pool that cannot drain says so at once; one that is busy does not.
 
 use futures_util::future::try_join_all;
-use scopepool::ErrorKind::Deadlock;
+use scopepool::ErrorKind::{Connect, Deadlock};
 use scopepool::pool::Wait;
 use scopepool::{Context, Error, Propagation, scope, transaction};
 use tokio::sync::Barrier;
 use tokio::time::{Instant, sleep};
 
-use crate::support::fake::{Fake, id, id_from};
+use crate::support::fake::{Fake, Mishap, id, id_from};
 use crate::support::{Bench, assert_fails, insert, pid_of, secs, with};
 
 #[tokio::test]
@@ -81,6 +81,19 @@ async fn every_way_of_pinning_the_last_connection_is_seen() {
     ] {
         assert_fails(result, Deadlock, "deadlock");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_idle_scope_is_asked_when_a_resize_leaves_a_waiter_at_the_limit() {
+    let fake = Fake::default();
+    let pool = fake.builder(2).take_from_idle_scopes(true).build().unwrap();
+    let needs_a_second = scope(async {
+        id_from(&pool).await?;
+        fake.suffer("connect", Mishap::Fail(Connect));
+        id_from(&pool.unshareable()).await
+    });
+    let shrink = async { (sleep(secs(5)).await, pool.resize(1).unwrap()) };
+    assert_eq!(tokio::join!(needs_a_second, shrink).0.unwrap(), 0);
 }
 
 #[tokio::test(start_paused = true)]

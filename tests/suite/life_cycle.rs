@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use futures_util::FutureExt;
 use scopepool::ErrorKind::{Closed, Config, Connect, ConnectionLost, Database, Rejected, RolledBack, Stale};
 use scopepool::pool::{Check, Purge};
 use scopepool::{Error, scope, transaction};
@@ -145,7 +146,7 @@ async fn an_orphan_is_taken_back_and_its_handles_stay_stale() {
     let fake = Fake::default();
     let pool = fake.builder(1).orphan_timeout(secs(4)).build().unwrap();
     let (db, line) = (pool.get().await.unwrap(), line!());
-    db.run(async |_| Ok(sleep(secs(10)).await)).await.unwrap();
+    db.run(async |_| sleep(secs(10)).map(Ok).await).await.unwrap();
     sleep(secs(3)).await;
     assert_eq!(id(&db).await.unwrap(), 0, "it is in use, or was lately");
     assert_eq!(id_from(&pool).await.unwrap(), 1);
@@ -161,7 +162,7 @@ async fn an_orphans_transaction_fails() {
     let pool = fake.builder(1).orphan_timeout(secs(4)).build().unwrap();
     let dawdle = async {
         id_from(&pool).await?;
-        Ok::<_, Error>(sleep(secs(10)).await)
+        sleep(secs(10)).map(Ok::<_, Error>).await
     };
     assert_fails(transaction(dawdle).await, RolledBack, "orphan_timeout");
     assert_eq!((fake.calls("commit").len(), fake.open().len()), (0, 0));

@@ -4,12 +4,14 @@ use std::process::{Child, Stdio};
 
 use futures_util::TryStreamExt;
 use harness::{Relay, Server, free_port};
-use scopepool::ErrorKind::Misuse;
+use scopepool::ErrorKind::{InDoubt, Misuse};
 use scopepool::pool::Check;
 use scopepool::postgres::types::{FromSql, Type};
 use scopepool::{Error, PgPool, Pool, Postgres, Transaction};
 
 use crate::support::{assert_fails, eventually, insert, pid_of, rerun};
+
+const SLEEPING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 
 struct Bouncer {
     process: Child,
@@ -115,6 +117,22 @@ async fn two_processes_of_32_tasks_meet_no_prepared_statement_error() {
 
 #[tokio::test]
 #[ignore = "needs PgBouncer"]
+async fn a_server_lost_behind_the_pooler_during_commit_is_in_doubt() {
+    let bouncer = Bouncer::start().await;
+    bouncer.server.sql(
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(600); RETURN NULL; END';
+         CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow()",
+    );
+    let crash = async {
+        eventually(async || bouncer.server.sql(SLEEPING) == "1").await;
+        bouncer.server.crash();
+    };
+    let pool = pool(bouncer.port, 1);
+    assert_fails(tokio::join!(Transaction::new().run(insert(&pool, 1)), crash).0, InDoubt, "may or may not");
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
 async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() -> Result<(), Error> {
     let bouncer = Bouncer::start().await;
     let relay = Relay::to(("127.0.0.1".into(), bouncer.port)).await;
@@ -129,8 +147,7 @@ async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() 
     bouncer.server.sql("ALTER TABLE t ADD more int");
     assert_eq!(pool.query("SELECT * FROM t", &[]).await?[0].len(), 2);
 
-    let sleeping =
-        || bouncer.server.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'");
+    let sleeping = || bouncer.server.sql(SLEEPING);
     tokio::select! {
         _ = pool.batch_execute("SELECT pg_sleep(600)") => unreachable!(),
         () = eventually(async || sleeping() == "1") => {}

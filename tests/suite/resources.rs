@@ -56,7 +56,7 @@ async fn tour(fake: &Fake, pool: &Pool<Fake>) {
     attempt!(async { pool.get().await?.run(dirty).await });
     attempt!(async { pool.get().await?.run(async |_| Err::<(), _>(Error::new(Database, "no"))).await });
     attempt!(async {
-        timeout(ms(1), pool.get().await?.run(async |_| Ok(sleep(secs(1)).await))).await.unwrap_or(Ok(()))
+        timeout(ms(1), pool.get().await?.run(async |_| sleep(secs(1)).map(Ok).await)).await.unwrap_or(Ok(()))
     });
     attempt!(scope(transaction(with(Propagation::Nested).run(id_from(pool)))));
     attempt!(transaction(async { id_from(pool).await.and(on_purpose()) }));

@@ -20,7 +20,7 @@ async fn every_query_form_gives_its_result() -> Result<(), Error> {
     assert_eq!(db.query_scalar::<i32, _>(upto, &[&2]).await?, [1, 2]);
     assert_eq!(db.query_opt_scalar(upto, &[&1]).await?, Some(1));
     assert_eq!(db.query_typed_one("SELECT $1", &[(&7i64, Type::INT8)]).await?.get::<_, i64>(0), 7);
-    assert_eq!(db.query_typed("SELECT $1", &[(&true, Type::BOOL)]).await?[0].get::<_, bool>(0), true);
+    assert!(db.query_typed("SELECT $1", &[(&true, Type::BOOL)]).await?[0].get::<_, bool>(0));
     assert_eq!(
         db.execute_typed(INSERT, &[(&1i16, Type::INT2)]).await? + db.execute_raw(INSERT, [2]).await?,
         2
@@ -56,6 +56,7 @@ async fn an_error_has_a_kind_a_sqlstate_the_servers_message_and_the_drivers_erro
     assert_fails(pool.execute(INSERT, &[&"x"]).await, Other, "parameter 0");
     assert_fails(pool.batch_execute("SELECT '\0'").await, Misuse, "null");
     assert_fails(pool.execute("COPY t FROM STDIN", &[]).await, Misuse, "copy_in");
+    assert!(!assert_fails(pool.batch_execute("EXECUTE some_name").await, Database, "26000").is_retryable());
     assert_fails(pool.copy_out("SELECT 1").await, Misuse, "copy_out");
     assert_eq!(bench.relay.accepted(), 1, "none of these costs the connection");
     Ok(())

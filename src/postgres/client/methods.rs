@@ -9,7 +9,7 @@ use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
-use crate::postgres::session::{Blocker, Hidden, Params, Query, doubt_commit};
+use crate::postgres::session::{Blocker, Hidden, Params, Query};
 use crate::{Error, ErrorKind, Handle, Pool, Postgres};
 
 /// Defines each method on the handle, and on the pool as a `get` followed by the same call.
@@ -133,7 +133,7 @@ statement_methods! {
         let session = &lease.connection().0;
         let run = async {
             let (stream, flight, class) = session.start_simple(sql, lease.access(), None).await?;
-            flight.finish(stream.try_collect().await.map_err(Error::from)).await.map_err(|error| doubt_commit(class, error))
+            flight.finish(stream.try_collect().await.map_err(Error::from)).await.map_err(|error| session.doubt_commit(class, error))
         };
         let result = session.timed(run).await;
         lease.finish(result).await

@@ -309,10 +309,13 @@ impl Session {
             result = flight.finish(reply).await;
         }
         self.end_transaction();
-        // An error of the ordinary kind comes from a session that lives on, having rolled back.
-        result.map_err(|error| {
-            if error.kind() == ErrorKind::Database { error.rolled_back() } else { error.in_doubt() }
-        })
+        result.map_err(|error| if self.is_refusal(&error) { error.rolled_back() } else { error.in_doubt() })
+    }
+
+    /// Whether an error is the server's own no. A proxy that has lost its server reports an error too.
+    pub(super) fn is_refusal(&self, error: &Error) -> bool {
+        let is_about_the_link = error.sqlstate().is_some_and(|code| code.starts_with("08"));
+        error.kind() == ErrorKind::Database && !is_about_the_link && self.link.wire.fault().is_none()
     }
 
     pub(in crate::postgres) async fn rollback(self: &Arc<Self>) -> Result<(), Error> {

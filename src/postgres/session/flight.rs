@@ -8,6 +8,7 @@ use tokio::sync::MutexGuard;
 use tokio_postgres::Client;
 
 use super::{Backlog, Session, State};
+use crate::postgres::errors::is_garbled_reply;
 use crate::{Error, ErrorKind};
 
 /// Something that has the connection to itself. A statement sent behind it would wait for ever.
@@ -127,6 +128,11 @@ impl Flight {
         let wire = &self.session.link.wire;
         let error = match error.kind() {
             ErrorKind::ConnectionLost if error.sqlstate().is_none() => wire.closed().await,
+            ErrorKind::Other if is_garbled_reply(&error) => {
+                let error = error.causing(ErrorKind::ConnectionLost, "the connection was given up");
+                self.session.link.sever(error.clone());
+                error
+            }
             ErrorKind::Database => {
                 wire.settled().await;
                 self.session.explain(error)

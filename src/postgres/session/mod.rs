@@ -22,7 +22,7 @@ use cache::Cache;
 use control::{Prelude, Transaction};
 pub(super) use flight::{Blocker, Flight};
 pub(super) use params::Hidden;
-pub(super) use statements::{Params, Query, doubt_commit};
+pub(super) use statements::{Params, Query};
 
 use super::link::{Link, Status};
 use super::sql::Residue;

@@ -16,7 +16,7 @@ use super::flight::{Blocker, Effect, Flight};
 use super::params::HideAll;
 use super::{Session, State};
 use crate::handle::{Access, shared_property_change};
-use crate::postgres::errors::is_outdated;
+use crate::postgres::errors::{is_outdated, is_unsent_parameter};
 use crate::postgres::link::Status;
 use crate::postgres::sql::{Class, Residue};
 use crate::runtime::within;
@@ -224,7 +224,7 @@ impl Session {
             };
             let error = match started {
                 Ok(rows) => return Ok((rows, flight, class)),
-                Err(error) => doubt_commit(class, Box::pin(flight.fail(error)).await),
+                Err(error) => self.doubt_commit(class, Box::pin(flight.fail(error)).await),
             };
             if !(was_cached && self.evict_after(query, &error) && std::mem::take(&mut may_retry)) {
                 return Err(error);
@@ -237,7 +237,7 @@ impl Session {
     fn evict_after(&self, query: Query<'_>, error: &Error) -> bool {
         let mut state = self.state.lock();
         let outdated = error.as_db_error().is_some_and(is_outdated);
-        let is_mismatch = error.kind() == ErrorKind::Other;
+        let is_mismatch = is_unsent_parameter(error);
         if outdated {
             state.cache.outdate_all();
         } else if is_mismatch || error.sqlstate().is_some_and(|code| code.starts_with("42")) {
@@ -267,13 +267,13 @@ impl Session {
             Ok(rows.rows_affected().unwrap_or(0))
         };
         let result = read.await;
-        flight.finish(result).await.map_err(|error| doubt_commit(class, error))
+        flight.finish(result).await.map_err(|error| self.doubt_commit(class, error))
     }
 
     pub async fn batch(self: &Arc<Self>, text: &str, access: Access) -> Result<(), Error> {
         let (stream, flight, class) = self.start_simple(text, access, None).await?;
         let result = stream.try_for_each(|_| std::future::ready(Ok(()))).await;
-        flight.finish(result.map_err(Error::from)).await.map_err(|error| doubt_commit(class, error))
+        flight.finish(result.map_err(Error::from)).await.map_err(|error| self.doubt_commit(class, error))
     }
 
     pub async fn start_simple(
@@ -367,12 +367,13 @@ impl Session {
         Ok((client, flight))
     }
 
+    /// A `COMMIT` whose reply is lost is in doubt, whoever sent it.
+    pub fn doubt_commit(&self, class: Class, error: Error) -> Error {
+        let was_sent = matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Database);
+        if class.commits && was_sent && !self.is_refusal(&error) { error.in_doubt() } else { error }
+    }
+
     pub fn take_back(&self, client: Client) {
         self.state.lock().client = Some(Arc::new(client));
     }
-}
-
-/// A `COMMIT` whose reply is lost is in doubt, whoever sent it.
-pub(in crate::postgres) fn doubt_commit(class: Class, error: Error) -> Error {
-    if class.commits && error.kind() == ErrorKind::ConnectionLost { error.in_doubt() } else { error }
 }
