@@ -1,5 +1,6 @@
 //! Handles: `get`, and what can be done with its result on any resource.
 
+mod binding;
 mod lease;
 mod resolve;
 
@@ -8,8 +9,9 @@ use std::future::Future;
 use std::panic::Location;
 use std::sync::Arc;
 
+use binding::Binding;
 pub(crate) use lease::{Access, Lease};
-use resolve::{Binding, Start};
+use resolve::Start;
 
 use crate::context::{Frame, Held, Unit};
 use crate::manager::{Begin, Condition, Properties};

@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use loom::future::block_on;
+use loom::thread::JoinHandle;
 use tokio::time::Instant;
 
 use super::{Check, Checkout, Pool};
+use crate::runtime::model_thread as beside;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// Counts its open connections.
@@ -47,10 +49,6 @@ fn tick(pool: &Pool<Counter>, seconds_ahead: u64) {
         .update(|state, actions| state.tick(Instant::now() + Duration::from_secs(seconds_ahead), actions));
 }
 
-fn beside(work: impl FnOnce() + Send + 'static) -> loom::thread::JoinHandle<()> {
-    crate::runtime::model_thread(work)
-}
-
 /// Explores `race`, which says which side won, and asserts that each side wins somewhere.
 fn explore(race: fn() -> bool) {
     let wins = Arc::new([AtomicUsize::new(0), AtomicUsize::new(0)]);
@@ -64,6 +62,14 @@ fn explore(race: fn() -> bool) {
     assert!(wins.iter().all(|count| count.load(SeqCst) > 0), "only one order was explored: {wins:?}");
 }
 
+/// Queues a request behind a holder, and has another thread return the connection.
+fn wait_while_returning(pool: &Pool<Counter>) -> (impl Future<Output = Acquired>, JoinHandle<()>) {
+    let held = block_on(acquire(pool)).unwrap();
+    let mut waiter = acquire(pool);
+    assert!((&mut waiter).now_or_never().is_none());
+    (waiter, beside(|| drop(held)))
+}
+
 fn assert_free(pool: &Pool<Counter>) {
     let status = pool.status();
     assert_eq!((status.free, status.in_use, status.waiting, pool.manager().0.load(SeqCst)), (1, 0, 0, 1));
@@ -73,10 +79,7 @@ fn assert_free(pool: &Pool<Counter>) {
 fn a_return_against_a_timeout_loses_no_connection() {
     explore(|| {
         let pool = pool();
-        let held = block_on(acquire(&pool)).unwrap();
-        let mut waiter = acquire(&pool);
-        assert!((&mut waiter).now_or_never().is_none());
-        let returning = beside(|| drop(held));
+        let (waiter, returning) = wait_while_returning(&pool);
         tick(&pool, 31);
         let result = block_on(waiter).map(drop);
         returning.join().unwrap();
@@ -89,10 +92,7 @@ fn a_return_against_a_timeout_loses_no_connection() {
 fn a_return_against_a_cancelled_waiter_loses_no_connection() {
     explore(|| {
         let pool = pool();
-        let held = block_on(acquire(&pool)).unwrap();
-        let mut waiter = acquire(&pool);
-        assert!((&mut waiter).now_or_never().is_none());
-        let returning = beside(|| drop(held));
+        let (waiter, returning) = wait_while_returning(&pool);
         let was_granted = pool.status().waiting == 0;
         drop(waiter);
         returning.join().unwrap();

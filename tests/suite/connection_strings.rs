@@ -47,7 +47,6 @@ fn each_form_gives_what_psql_gives() {
         ),
         (format!("host=nowhere.invalid hostaddr=127.0.0.1 port={port} user=plain password=pw"), Ok("plain")),
         (format!("host=127.0.0.1,{folder} port={closed},{port} user=plain"), Ok("socket")),
-        (format!("host={folder} port={port} user=plain sslmode=verify-full"), Ok("socket")),
         (format!("{base}?sslmode=allow"), Ok("plain")),
         (format!("{base}?sslmode=require"), Err("TLS")),
         (format!("{base}?sslmode=required"), Err("sslmode is \"required\"")),

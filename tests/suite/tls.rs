@@ -67,7 +67,7 @@ fn check(server: &Server, cases: &[(&str, Result<&str, &str>)]) {
     }
 }
 
-const PLAIN: Result<&str, &str> = Ok("UTC$");
+const PLAIN: Result<&str, &str> = Ok("|clear");
 const TLS: Result<&str, &str> = Ok("tls TLSv1.3");
 
 #[test]
@@ -92,6 +92,7 @@ fn each_mode_verifies_as_much_as_psql_does() {
             ("sslmode=require sslrootcert=~/other.crt", Err("UnknownIssuer")),
             ("sslmode=require ssl_max_protocol_version=TLSv1.2", Ok("TLSv1.2")),
             ("sslmode=require channel_binding=require", TLS),
+            ("sslmode=verify-full host=~ hostaddr=''", Ok("socket")),
             ("sslmode=verify-ca", Err("no root certificate")),
             ("sslmode=verify-ca sslrootcert=~/missing.crt", Err("missing.crt")),
             ("sslmode=verify-ca sslrootcert=~/ca.key", Err("does not hold a certificate")),

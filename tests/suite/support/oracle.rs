@@ -12,7 +12,8 @@ use super::rerun;
 
 const WHO: &str = "SELECT concat_ws('|', current_user, current_database(), coalesce(host(inet_server_addr()), 'socket'), \
     nullif(current_setting('application_name'), 'psql'), current_setting('search_path'), current_setting('timezone'), \
-    (SELECT concat_ws(' ', 'tls', version, client_dn) FROM pg_stat_ssl WHERE pid = pg_backend_pid() AND ssl))";
+    (SELECT concat_ws(' ', CASE WHEN ssl THEN 'tls' ELSE 'clear' END, version, client_dn) \
+    FROM pg_stat_ssl WHERE pid = pg_backend_pid()))";
 
 pub type Variables<'a> = &'a [(&'a str, &'a str)];
 
@@ -28,9 +29,7 @@ pub fn ours(text: &str, home: &Path, variables: Variables<'_>) -> Result<String,
         &[variables, &[("CONNECTION_STRING", text)]].concat(),
     )?;
     let between = |mark: &str| printed.split(mark).nth(1).map(String::from);
-    between("<ok>")
-        .map(|who| who.replace("||", "|"))
-        .ok_or_else(|| between("<error>").expect("one or the other"))
+    between("<ok>").ok_or_else(|| between("<error>").expect("one or the other"))
 }
 
 pub fn psql(text: &str, home: &Path, variables: Variables<'_>) -> Result<String, String> {
@@ -42,7 +41,7 @@ pub fn psql(text: &str, home: &Path, variables: Variables<'_>) -> Result<String,
 pub fn assert_agrees(text: &str, home: &Path, variables: Variables<'_>, expected: Result<&str, &str>) {
     let (ours, psql) = (ours(text, home, variables), psql(text, home, variables));
     let agrees = match (&ours, &psql, expected) {
-        (Ok(ours), Ok(psql), Ok(words)) => ours == psql && format!("{ours}$").contains(words),
+        (Ok(ours), Ok(psql), Ok(words)) => ours == psql && ours.contains(words),
         (Err(ours), Err(_), Err(words)) => ours.contains(words),
         _ => false,
     };

@@ -1,0 +1,76 @@
+//! What a handle remembers between uses, and where that forbids its use.
+
+use std::sync::Arc;
+
+use super::lease::Loan;
+use crate::context::{Frame, Unit};
+use crate::manager::{Condition, Properties};
+use crate::pool::{Checkout, Sharing};
+use crate::{Error, ErrorKind, Manager, Pool};
+
+/// The open transaction that a handle belongs to.
+pub(super) struct Tie {
+    pub unit: Unit,
+    /// It was obtained there, and not only used there: so no other transaction may use it either.
+    pub is_origin: bool,
+}
+
+/// What a handle remembers between uses.
+pub(super) struct Binding<M: Manager> {
+    pub properties: Properties,
+    /// The connection that the handle holds itself.
+    pub own: Option<Arc<Checkout<M>>>,
+    /// The transaction that `own` is a branch of.
+    pub enlisted: Option<Unit>,
+    /// Whether it keeps a connection when used outside any context, or borrows one each time.
+    pub keeps: bool,
+    pub loan: Option<Arc<Loan<M>>>,
+    pub tie: Option<Tie>,
+    pub stale: Option<Error>,
+    /// Its identity, for a resource that allows one active handle.
+    pub token: Option<Arc<()>>,
+}
+
+impl<M: Manager> Binding<M> {
+    /// A handle keeps a connection that it starts with, and belongs to the transaction it came from.
+    #[inline]
+    pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Unit>) -> Self {
+        let (keeps, tie) = (own.is_some(), origin.map(|unit| Tie { unit, is_origin: true }));
+        Self { properties, own, enlisted: None, keeps, loan: None, tie, stale: None, token: None }
+    }
+
+    /// Fails if the handle is stale, or may not be used in `frame`.
+    pub fn check(&mut self, pool: &Pool<M>, frame: Option<&Frame>) -> Result<(), Error> {
+        let current = frame.and_then(Frame::transaction);
+        if let Some(tie) =
+            self.tie.as_ref().filter(|tie| !current.is_some_and(|unit| unit.same_transaction(&tie.unit)))
+        {
+            if !tie.unit.transaction_is_open() {
+                self.tie = None;
+                if pool.shared.settings.stale_after_transaction && pool.sharing != Sharing::Unshareable {
+                    let message =
+                        "the handle went stale when its transaction ended (stale_after_transaction)";
+                    self.stale.get_or_insert(Error::plain(ErrorKind::Stale, message));
+                }
+            } else if !frame.is_some_and(|frame| frame.reaches(&tie.unit))
+                && (tie.is_origin || current.is_none())
+            {
+                return Err(Error::misuse(
+                    "this handle belongs to a transaction that is open but not current here; to use it in another \
+                     task, spawn `Context::current().attach(future)`",
+                ));
+            }
+        }
+        self.stale.clone().map_or(Ok(()), Err)
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.enlisted.as_ref().is_some_and(Unit::transaction_is_open)
+            || self.own.as_ref().is_some_and(|own| own.condition() == Condition::InTransaction)
+    }
+
+    pub fn local_transaction(&self) -> Option<Arc<Checkout<M>>> {
+        let own = self.own.clone().filter(|_| self.enlisted.is_none());
+        own.or_else(|| self.loan.as_ref()?.held()).filter(|held| held.condition() == Condition::InTransaction)
+    }
+}
