@@ -67,13 +67,14 @@ async fn make_trouble(server: &Arc<Server>, relay: &Relay, round: u32, rng: &mut
     let (name, job): (_, fn(&Server)) = match round % 20 {
         9 => ("restarts", |server| (server.stop(), server.boot()).1),
         19 => ("crashes", |server| (server.crash(), server.boot()).1),
-        n if n % 4 == 0 => {
-            ("backends ended", |server| {
-                let others =
-                    "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
-                server.sql(&format!("SELECT pg_terminate_backend(pid) FROM (SELECT pid {others} ORDER BY random() LIMIT 1) AS one"));
-            })
-        }
+        n if n % 4 == 0 => ("backends ended", |server| {
+            let others =
+                "FROM pg_stat_activity WHERE backend_type = 'client backend' AND pid <> pg_backend_pid()";
+            server.sql(&format!(
+                "SELECT pg_terminate_backend(pid) FROM (SELECT pid {others} ORDER BY \
+                    random() LIMIT 1) AS one"
+            ));
+        }),
         n => {
             let (name, fault) =
                 if n % 8 == 1 { ("links silenced", Fault::Silence) } else { ("links cut", Fault::Cut) };
@@ -124,8 +125,10 @@ async fn check(pool: &PgPool, reports: &[Report]) -> Result<(), Error> {
         counts.contains_key(&Report::Committed) && counts.contains_key(&Report::Failed),
         "the run was too short to show anything"
     );
-    let books = "SELECT sum(cents)::int8, count(*) FILTER (WHERE cents <> coalesce(moved, 0)) FROM accounts LEFT JOIN (
-        SELECT id, sum(cents) AS moved FROM (SELECT first AS id, cents FROM transfers UNION ALL SELECT second, -cents FROM transfers) AS m
+    let books = "SELECT sum(cents)::int8, count(*) FILTER (WHERE cents <> coalesce(moved, 0)) FROM \
+        accounts LEFT JOIN (
+        SELECT id, sum(cents) AS moved FROM (SELECT first AS id, cents FROM transfers UNION ALL SELECT \
+        second, -cents FROM transfers) AS m
         GROUP BY id) AS moves USING (id)";
     let books = pool.query_one(books, &[]).await?;
     assert_eq!((books.get::<_, i64>(0), books.get::<_, i64>(1)), (0, 0));
@@ -142,7 +145,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     server.sql(&format!(
         "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS} - 1), 0::int8"
     ));
-    server.sql("ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int PRIMARY KEY, first int, second int, cents int8)");
+    server.sql(
+        "ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int PRIMARY KEY, \
+        first int, second int, cents int8)",
+    );
     let relay = Relay::to(("127.0.0.1".into(), server.port())).await;
     let url = format!("{}?port={}&sslmode=disable", server.url(), relay.port());
     let pool = Pool::builder(Postgres::from_url(&url)?).max_size(POOL_SIZE).build()?;

@@ -113,7 +113,8 @@ async fn account(State(bank): State<Bank>, Path(id): Path<i32>) -> Result<String
 }
 
 async fn books(State(bank): State<Bank>) -> Result<String, Failure> {
-    let sql = "SELECT sum(cents)::int8, (SELECT count(*) FROM transfers), (SELECT count(*) FROM audit) FROM accounts";
+    let sql = "SELECT sum(cents)::int8, (SELECT count(*) FROM transfers), (SELECT count(*) FROM audit) \
+        FROM accounts";
     let row = bank.pool.query_one(sql, &[]).await?;
     let ([total, transfers, audited], receipts) =
         ([0, 1, 2].map(|column| row.get::<_, i64>(column)), bank.receipts.load(Relaxed));

@@ -40,7 +40,8 @@ impl Boundary {
     }
 }
 
-/// A transaction that is committed or rolled back by hand; see [`Transaction::begin`](crate::Transaction::begin).
+/// A transaction that is committed or rolled back by hand; see
+/// [`Transaction::begin`](crate::Transaction::begin).
 /// Dropping it rolls back.
 ///
 /// ```no_run

@@ -39,7 +39,8 @@ impl Roster {
     fn member_for(&self, held: &Arc<dyn Held>, writers: usize) -> Result<&Enrolled, Error> {
         let of_pool = || self.members.iter().filter(|enrolled| enrolled.member.owns(held));
         let same_user = of_pool().find(|enrolled| enrolled.member.credentials() == held.credentials());
-        same_user.or_else(|| of_pool().find(|enrolled| enrolled.finishes_any)).ok_or_else(|| match of_pool().next() {
+        let able = same_user.or_else(|| of_pool().find(|enrolled| enrolled.finishes_any));
+        able.ok_or_else(|| match of_pool().next() {
             None => no_coordinator(writers),
             Some(enrolled) => Error::misuse(format!(
                 "a branch on {:?} signed on as {}, whose prepared work recovery could not finish; give the \

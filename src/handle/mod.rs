@@ -88,7 +88,7 @@ impl<M: Manager> Handle<M> {
         &self,
         operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let lease = self.lease(false).await?;
+        let lease = self.lease(!self.pool.shared.resource.can_pipeline).await?;
         let result = operation(lease.connection()).await;
         lease.finish(result).await
     }
@@ -155,7 +155,8 @@ impl<M: Manager> Handle<M> {
         self.set_properties(|properties| properties.isolation = Some(isolation))
     }
 
-    /// Changes whether this handle's later work may write, on the terms of [`set_isolation`](Self::set_isolation).
+    /// Changes whether this handle's later work may write, on the terms of
+    /// [`set_isolation`](Self::set_isolation).
     pub fn set_read_only(&self, on: bool) -> Result<(), Error> {
         self.set_properties(|properties| properties.read_only = on)
     }

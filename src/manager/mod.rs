@@ -154,6 +154,13 @@ pub trait Manager: Send + Sync + Sized + 'static {
         false
     }
 
+    /// Whether operations from [`Handle::run`](crate::Handle::run) leave nothing behind and can
+    /// overlap, so that a [pipelined](crate::Pool::pipelined) view may run several callers' on one
+    /// connection. If not, each gets a connection to itself.
+    fn can_pipeline(&self) -> bool {
+        false
+    }
+
     /// Begins a transaction, now or together with the next operation.
     fn begin(
         &self,

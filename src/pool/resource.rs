@@ -16,6 +16,7 @@ pub(crate) struct Resource<M: Manager> {
     pub manager: M,
     pub has_transactions: bool,
     pub one_active_handle: bool,
+    pub can_pipeline: bool,
     pub(super) provider: Option<Provider>,
     pub(super) after_connect: Option<Hook<M::Connection>>,
     pub(super) on_return: Option<Hook<M::Connection>>,
@@ -28,6 +29,7 @@ impl<M: Manager> Resource<M> {
             manager,
             has_transactions: false,
             one_active_handle: false,
+            can_pipeline: false,
             provider,
             after_connect,
             on_return,
@@ -37,6 +39,7 @@ impl<M: Manager> Resource<M> {
     pub(super) fn read_manager(&mut self) -> Result<(), Error> {
         self.has_transactions = self.manager.has_transactions();
         self.one_active_handle = self.manager.one_active_handle();
+        self.can_pipeline = self.manager.can_pipeline();
         self.manager.validate()
     }
 

@@ -23,7 +23,8 @@ CREATE TABLE IF NOT EXISTS scopepool.decisions (
 );
 ";
 
-const INSERT: &str = "INSERT INTO scopepool.decisions (coordinator, transaction, version, participants) VALUES ($1, $2, 1, $3)";
+const INSERT: &str = "INSERT INTO scopepool.decisions (coordinator, transaction, version, participants) \
+    VALUES ($1, $2, 1, $3)";
 
 /// The commit must be durable. And if the application's host vanishes, the server must end the
 /// decider, since recovery waits for as long as it lives.
@@ -41,11 +42,10 @@ const SURVEY: &str = "\
         pg_catalog.current_setting('is_superuser')::bool AS superuser, \
         pg_catalog.quote_ident(current_user) AS role, \
         pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND pg_catalog.has_table_privilege(c.oid, 'SELECT') \
-            AND pg_catalog.has_table_privilege(c.oid, 'INSERT') AND pg_catalog.has_table_privilege(c.oid, 'DELETE') AS rights, \
-        c.oid IS NOT NULL AS exists \
-    FROM pg_catalog.pg_control_system() s \
-    JOIN pg_catalog.pg_database d ON d.datname = pg_catalog.current_database() \
-    LEFT JOIN pg_catalog.pg_namespace n ON n.nspname = 'scopepool' \
+            AND pg_catalog.has_table_privilege(c.oid, 'INSERT') AND pg_catalog.has_table_privilege(c.oid, \
+            'DELETE') AS rights, c.oid IS NOT NULL AS exists \
+    FROM pg_catalog.pg_control_system() s JOIN pg_catalog.pg_database d ON d.datname = \
+    pg_catalog.current_database() LEFT JOIN pg_catalog.pg_namespace n ON n.nspname = 'scopepool' \
     LEFT JOIN pg_catalog.pg_class c ON c.relnamespace = n.oid AND c.relname = 'decisions'";
 
 type Typed<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
@@ -84,7 +84,8 @@ impl TwoPhase for Postgres {
         match connection.0.run(&create).await {
             Err(error) if !connection.survey().await?.try_get::<_, bool>("exists")? => Err(error.causing(
                 error.kind(),
-                "scopepool.decisions could not be created; grant CREATE on the database, or run Postgres::DECISION_TABLE_SQL as its owner",
+                "scopepool.decisions could not be created; grant CREATE on the database, or run \
+                 Postgres::DECISION_TABLE_SQL as its owner",
             )),
             _ => Ok(()),
         }
@@ -170,7 +171,8 @@ impl TwoPhase for Postgres {
     }
 
     async fn prepared(&self, connection: &Connection) -> Result<Vec<String>, Error> {
-        let sql = "SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database() ORDER BY prepared";
+        let sql = "SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = \
+            pg_catalog.current_database() ORDER BY prepared";
         connection.ask_texts(sql, &[]).await
     }
 
@@ -205,7 +207,8 @@ impl TwoPhase for Postgres {
         known: &[String],
         limit: usize,
     ) -> Result<Vec<String>, Error> {
-        let sql = "SELECT transaction FROM scopepool.decisions WHERE coordinator = $1 AND version = 1 AND participants <@ $2 LIMIT $3";
+        let sql = "SELECT transaction FROM scopepool.decisions WHERE coordinator = $1 AND version = 1 AND \
+            participants <@ $2 LIMIT $3";
         let limit = i64::try_from(limit).unwrap_or(i64::MAX);
         connection
             .ask_texts(sql, &[(&coordinator, Type::TEXT), (&known, Type::TEXT_ARRAY), (&limit, Type::INT8)])

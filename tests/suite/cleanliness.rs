@@ -8,10 +8,13 @@ use crate::support::{Bench, assert_fails, assert_whole, insert, pid_of, show};
 
 /// Everything that a session can carry, as text.
 const STATE: &str = "SELECT concat_ws(' ', current_user, session_user, current_setting('search_path'),
-    nullif(current_setting('app.who', true), ''), current_setting('transaction_read_only'), pg_current_xact_id_if_assigned(),
-    (SELECT count(*) FROM pg_class WHERE relnamespace = pg_my_temp_schema()), (SELECT count(*) FROM pg_listening_channels()),
+    nullif(current_setting('app.who', true), ''), current_setting('transaction_read_only'), \
+    pg_current_xact_id_if_assigned(),
+    (SELECT count(*) FROM pg_class WHERE relnamespace = pg_my_temp_schema()), (SELECT count(*) FROM \
+    pg_listening_channels()),
     (SELECT count(*) FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid()),
-    (SELECT count(*) FROM pg_cursors WHERE name <> ''), (SELECT count(*) FROM pg_prepared_statements WHERE from_sql))";
+    (SELECT count(*) FROM pg_cursors WHERE name <> ''), (SELECT count(*) FROM pg_prepared_statements \
+    WHERE from_sql))";
 
 async fn state(pool: &PgPool) -> String {
     pool.query_one_scalar(STATE, &[]).await.unwrap()
@@ -66,7 +69,12 @@ async fn no_session_state_reaches_the_next_borrower_and_the_pools_own_stays() ->
 #[tokio::test]
 async fn state_set_inside_a_function_takes_a_reset_on_every_return() -> Result<(), Error> {
     let bench = Bench::new().await;
-    bench.sql("CREATE FUNCTION sly() RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.who', 'x', false) $$").await;
+    bench
+        .sql(
+            "CREATE FUNCTION sly() RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.who', 'x', \
+        false) $$",
+        )
+        .await;
     for (always, left) in [(false, "x"), (true, "")] {
         let pool = bench.builder(1).always_reset(always).build()?;
         pool.query("SELECT sly()", &[]).await?;

@@ -218,7 +218,8 @@ async fn a_begin_that_fails_is_in_doubt_unless_it_is_waited_for() -> Result<(), 
             if waits { scopepool::ErrorKind::RolledBack } else { InDoubt },
             "hot standby",
         );
-        assert!(!waits || pid_of(&pool).await? == backend);
+        pool.batch_execute("SET work_mem = '9MB'").await?;
+        assert!(!waits || pid_of(&pool).await? == backend, "it is kept, and a standby can be reset");
     }
     Ok(())
 }

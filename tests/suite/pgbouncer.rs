@@ -27,7 +27,8 @@ impl Bouncer {
         let folder = server.scratch().path().display();
         let settings = format!(
             "[databases]\npostgres = host={folder} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
-             listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = transaction\ndefault_pool_size = 3\n\
+             listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
+             transaction\ndefault_pool_size = 3\n\
              server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n",
             server.port()
         );

@@ -56,6 +56,16 @@ async fn an_unread_stream_has_a_connection_to_itself() -> Result<(), Error> {
     Ok(())
 }
 
+#[tokio::test]
+async fn an_operation_that_the_pool_cannot_read_has_a_connection_to_itself() -> Result<(), Error> {
+    let bench = Bench::new().await;
+    let pool = bench.builder(1).pipeline_stall(PATIENCE).build()?.pipelined();
+    let db = pool.get().await?;
+    tokio::try_join!(db.run(async |connection| connection.batch_execute("BEGIN").await), insert(&pool, 1))?;
+    assert_eq!(bench.ids().await, [1]);
+    Ok(())
+}
+
 async fn take(pool: &Pool<Fake>, millis: u64) -> usize {
     pool.get().await.unwrap().run(async |id| Ok((sleep(ms(millis)).await, *id).1)).await.unwrap()
 }

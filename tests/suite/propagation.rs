@@ -78,9 +78,9 @@ async fn a_nested_body_undoes_only_itself() -> Result<(), Error> {
         nested.run(async { insert(&pool, 10).await.and(on_purpose()) }).await.unwrap_err();
         insert(&pool, 1).await?;
         assert_fails(nested.run(insert(&pool, 1)).await, Database, "duplicate key");
-        let swallows = async { insert(&pool, 11).await.map(|()| pool.batch_execute("SELECT 1/0"))?.await.or(Ok::<_, Error>(())) };
+        let swallows = async { pool.batch_execute("INSERT INTO t VALUES (11); SELECT 1/0").await.unwrap_err(); Ok::<_, Error>(()) };
         assert_fails(nested.run(swallows).await, RolledBack, "division by zero");
-        let joins = async { transaction(async { insert(&pool, 12).await.and(on_purpose()) }).await.or(Ok::<_, Error>(())) };
+        let joins = async { transaction(async { insert(&pool, 12).await.and(on_purpose()) }).await.unwrap_err(); Ok::<_, Error>(()) };
         assert_fails(nested.run(joins).await, RolledBack, "joined");
         tokio::select! {
             _ = nested.run(pool.batch_execute("INSERT INTO t VALUES (13); SELECT pg_sleep(600)")) => unreachable!(),

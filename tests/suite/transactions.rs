@@ -133,8 +133,10 @@ async fn a_commit_that_was_sent_runs_to_its_end_with_its_hooks() {
     let (bench, pool) = Bench::with_pool(1).await;
     bench
         .sql(
-            "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_xact_lock(1); RETURN NULL; END';
-             CREATE CONSTRAINT TRIGGER wait AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION wait();
+            "CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM \
+             pg_advisory_xact_lock(1); RETURN NULL; END';
+             CREATE CONSTRAINT TRIGGER wait AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE \
+             FUNCTION wait();
              SELECT pg_advisory_lock(1)",
         )
         .await;

@@ -123,7 +123,8 @@ async fn several_writers_commit_as_one_or_roll_back_as_one() -> Result<(), Error
     eu.batch_execute(
         "CREATE FUNCTION durable() RETURNS trigger LANGUAGE plpgsql AS
              $$ BEGIN ASSERT current_setting('synchronous_commit') = 'on'; RETURN NULL; END $$;
-         CREATE CONSTRAINT TRIGGER durable AFTER INSERT ON scopepool.decisions INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION durable()",
+         CREATE CONSTRAINT TRIGGER durable AFTER INSERT ON scopepool.decisions INITIALLY DEFERRED FOR \
+         EACH ROW EXECUTE FUNCTION durable()",
     )
     .await?;
     transaction(async { pair.write_both(1).await.and(insert(&eu.unshareable(), 2).await) }).await?;
@@ -228,7 +229,8 @@ async fn a_branch_is_prepared_only_if_recovery_would_have_the_right_to_finish_it
     admin.batch_execute(Postgres::DECISION_TABLE_SQL).await?;
     admin
         .batch_execute(
-            "CREATE ROLE \"Ten'ant\"; CREATE ROLE a LOGIN PASSWORD 'p'; CREATE ROLE b LOGIN PASSWORD 'p' IN ROLE \"Ten'ant\";
+            "CREATE ROLE \"Ten'ant\"; CREATE ROLE a LOGIN PASSWORD 'p'; CREATE ROLE b LOGIN PASSWORD 'p' \
+             IN ROLE \"Ten'ant\";
              GRANT USAGE ON SCHEMA scopepool TO PUBLIC; GRANT ALL ON t, scopepool.decisions TO PUBLIC",
         )
         .await?;
@@ -332,13 +334,17 @@ async fn stored_version_1_branches_and_decisions_are_recovered_and_never_by_the_
     let pair = Pair::new(&[]).await;
     let [eu, us] = &pair.pools;
     eu.batch_execute(
-        "CREATE SCHEMA scopepool; CREATE TABLE scopepool.decisions (coordinator text NOT NULL, transaction text NOT NULL,
+        "CREATE SCHEMA scopepool; CREATE TABLE scopepool.decisions (coordinator text NOT NULL, \
+         transaction text NOT NULL,
          version smallint NOT NULL, participants text[] NOT NULL, decided_at timestamptz NOT NULL DEFAULT now(),
          PRIMARY KEY (coordinator, transaction))",
     )
     .await?;
     let identity = |side| {
-        pair.server.sql(&format!("SELECT system_identifier || '-' || oid FROM pg_control_system(), pg_database WHERE datname = 'side{side}'"))
+        pair.server.sql(&format!(
+            "SELECT system_identifier || '-' || oid FROM pg_control_system(), \
+            pg_database WHERE datname = 'side{side}'"
+        ))
     };
     eu.batch_execute(&format!(
         "INSERT INTO scopepool.decisions VALUES ('bank', 'aa', 1, '{{us@{}}}')",
@@ -346,7 +352,12 @@ async fn stored_version_1_branches_and_decisions_are_recovered_and_never_by_the_
     ))
     .await?;
     for (id, transaction) in [(1, "aa"), (2, "bb")] {
-        us.batch_execute(&format!("BEGIN; INSERT INTO t VALUES ({id}); PREPARE TRANSACTION 'scopepool:1:bank:eu@{}:{transaction}:1'", identity(0))).await?;
+        us.batch_execute(&format!(
+            "BEGIN; INSERT INTO t VALUES ({id}); PREPARE TRANSACTION \
+            'scopepool:1:bank:eu@{}:{transaction}:1'",
+            identity(0)
+        ))
+        .await?;
     }
     let swapped = Coordinator::builder("bank").pool("eu", us).pool("us", eu).start().await?;
     assert_fails(swapped.recover().await, InDoubt, "not a participant that this copy can reach");

@@ -114,7 +114,9 @@ async fn the_example_transfers_audits_sheds_load_and_shuts_down_gracefully() {
 
     bench.sql("BEGIN; LOCK accounts").await;
     let last = tokio::spawn(call(address, "POST /transfers?from=3&to=4&cents=1"));
-    eventually(async || bench.outside.query_one_scalar("SELECT bool_or(NOT granted) FROM pg_locks WHERE relation = 'accounts'::regclass AND database = (SELECT oid FROM pg_database WHERE datname = current_database())", &[]).await.unwrap()).await;
+    let blocked = "SELECT bool_or(NOT granted) FROM pg_locks WHERE relation = 'accounts'::regclass AND \
+        database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+    eventually(async || bench.outside.query_one_scalar(blocked, &[]).await.unwrap()).await;
     stop.send(()).unwrap();
     bench.sql("COMMIT").await;
     assert_eq!(last.await.unwrap().0, 201);

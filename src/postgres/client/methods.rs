@@ -33,7 +33,9 @@ macro_rules! statement_methods {
         impl Pool<Postgres> {$(
             $(#[$doc])*
             #[track_caller]
-            pub fn $name<$($generics)*>(&self $(, $arg: $type)*) -> impl Future<Output = Result<$output, Error>> {
+            pub fn $name<$($generics)*>(
+                &self $(, $arg: $type)*
+            ) -> impl Future<Output = Result<$output, Error>> {
                 let site = Location::caller();
                 async move { self.open(self.sharing, site).await?.$name($($arg),*).await }
             }
@@ -63,17 +65,23 @@ statement_methods! {
     }
 
     /// Like `query`, for rows of one column.
-    fn query_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<R> {
+    fn query_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
+        db, statement: &T, params: &[&(dyn ToSql + Sync)]
+    ) -> Vec<R> {
         db.query(statement, params).await?.into_iter().map(scalar).collect()
     }
 
     /// Like `query_one`, for a row of one column.
-    fn query_one_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> R {
+    fn query_one_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
+        db, statement: &T, params: &[&(dyn ToSql + Sync)]
+    ) -> R {
         scalar(db.query_one(statement, params).await?)
     }
 
     /// Like `query_opt`, for a row of one column.
-    fn query_opt_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<R> {
+    fn query_opt_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
+        db, statement: &T, params: &[&(dyn ToSql + Sync)]
+    ) -> Option<R> {
         db.query_opt(statement, params).await?.map(scalar).transpose()
     }
 
@@ -102,19 +110,26 @@ statement_methods! {
 
     /// Runs a statement, and streams its rows. Until the stream ends or is dropped, other statements
     /// on its connection fail at once.
-    fn query_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](db, statement: &T, params: I) -> RowStream {
+    fn query_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
+        db, statement: &T, params: I
+    ) -> RowStream {
         let params: Vec<_> = params.into_iter().map(Hidden).collect();
         db.stream(statement.query(), &erase(&params)).await
     }
 
     /// Like `query_raw`, with each parameter's type given.
-    fn query_typed_raw[P: BorrowToSql + Sync, I: IntoIterator<Item = (P, Type)>](db, sql: &str, params: I) -> RowStream {
-        let (params, types): (Vec<_>, Vec<_>) = params.into_iter().map(|(param, ty)| (Hidden(param), ty)).unzip();
+    fn query_typed_raw[P: BorrowToSql + Sync, I: IntoIterator<Item = (P, Type)>](
+        db, sql: &str, params: I
+    ) -> RowStream {
+        let (params, types): (Vec<_>, Vec<_>) =
+            params.into_iter().map(|(param, ty)| (Hidden(param), ty)).unzip();
         db.stream(Query { text: sql, types: &types }, &erase(&params)).await
     }
 
     /// Like `execute`, with the parameters from an iterator.
-    fn execute_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](db, statement: &T, params: I) -> u64 {
+    fn execute_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
+        db, statement: &T, params: I
+    ) -> u64 {
         let params: Vec<_> = params.into_iter().map(Hidden).collect();
         db.each_row(statement.query(), &erase(&params), drop).await
     }
@@ -133,7 +148,8 @@ statement_methods! {
         let session = &lease.connection().0;
         let run = async {
             let (stream, flight, class) = session.start_simple(sql, lease.access(), None).await?;
-            flight.finish(stream.try_collect().await.map_err(Error::from)).await.map_err(|error| session.doubt_commit(class, error))
+            let messages = stream.try_collect().await.map_err(Error::from);
+            flight.finish(messages).await.map_err(|error| session.doubt_commit(class, error))
         };
         let result = session.timed(run).await;
         lease.finish(result).await

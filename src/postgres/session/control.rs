@@ -101,7 +101,8 @@ impl Prelude {
     }
 }
 
-pub(super) const SET_LOCALLY: &str = "SELECT pg_catalog.set_config(name, value, true) FROM ROWS FROM (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS s(name, value)";
+pub(super) const SET_LOCALLY: &str = "SELECT pg_catalog.set_config(name, value, true) FROM ROWS FROM \
+    (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS s(name, value)";
 
 async fn set_locally(client: &Client, settings: &[(String, String)]) -> Reply {
     let (names, values): (Vec<_>, Vec<_>) = settings.iter().cloned().unzip();
@@ -135,8 +136,8 @@ fn begin_sql(begin: &Begin) -> Cow<'static, str> {
 }
 
 fn escaped() -> Error {
-    let message = "the transaction was ended behind the pool's back, so some of its work may have committed; do not \
-                   begin, commit or roll back through a lent client inside a managed transaction";
+    let message = "the transaction was ended behind the pool's back, so some of its work may have \
+        committed; do not begin, commit or roll back through a lent client inside a managed transaction";
     Error::plain(ErrorKind::InDoubt, message)
 }
 

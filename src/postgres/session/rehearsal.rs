@@ -184,7 +184,8 @@ impl Session {
         });
         let Some(begin) = &savepoint.stands_for else { return Ok(()) };
         if !begin.settings.is_empty() {
-            const CURRENT: &str = "SELECT coalesce(pg_catalog.current_setting(name, true), '') FROM pg_catalog.unnest($1) AS name";
+            const CURRENT: &str = "SELECT coalesce(pg_catalog.current_setting(name, true), '') FROM \
+                pg_catalog.unnest($1) AS name";
             let (names, values): (Vec<_>, Vec<_>) = begin.settings.iter().cloned().unzip();
             let before = self
                 .request(async |client| client.query_typed(CURRENT, &[(&names, Type::TEXT_ARRAY)]).await)
@@ -207,7 +208,8 @@ impl Session {
     /// check, as the server cannot tell whose they are.
     pub async fn verify_rehearsed(self: &Arc<Self>, savepoint: &Savepoint) -> Result<(), Error> {
         self.verify_open().await?;
-        let check = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO scopepool_check; RELEASE scopepool_check";
+        let check = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO \
+            scopepool_check; RELEASE scopepool_check";
         if savepoint.depth == 1 { self.run(check).await } else { Ok(()) }
     }
 

@@ -18,9 +18,9 @@ const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATI
     SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql";
 
 /// What to set each back to: the after-connect hook's value, or else whatever the server says by then.
-const DEFAULTS: &str = "SELECT CASE source WHEN 'session' THEN pg_catalog.quote_literal(setting) ELSE 'DEFAULT' END \
-    FROM pg_catalog.pg_settings WHERE name IN ('default_transaction_isolation', 'default_transaction_read_only') \
-    ORDER BY name";
+const DEFAULTS: &str = "SELECT CASE source WHEN 'session' THEN pg_catalog.quote_literal(setting) ELSE \
+    'DEFAULT' END FROM pg_catalog.pg_settings WHERE name IN ('default_transaction_isolation', \
+    'default_transaction_read_only') ORDER BY name";
 
 impl Session {
     /// The first column of every row of a simple query.

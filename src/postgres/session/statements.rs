@@ -70,7 +70,10 @@ impl Session {
             limit => limit.unwrap_or(Duration::MAX),
         };
         Box::pin(within(limit, statement.instrument(span))).await.unwrap_or_else(|| {
-            let message = format!("no reply within {limit:?} (statement_timeout); the statement is being cancelled, but may have run");
+            let message = format!(
+                "no reply within {limit:?} (statement_timeout); the statement is being \
+                cancelled, but may have run"
+            );
             Err(Error::plain(ErrorKind::Timeout, message))
         })
     }
@@ -82,18 +85,18 @@ impl Session {
         } else if class.copies_in != (form == Form::CopyIn) || class.copies_out != (form == Form::CopyOut) {
             "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does"
         } else if managed && class.controls_transaction {
-            "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, which ends by \
-             its body's result; use Propagation::Nested or RequiresNew for an inner one"
+            "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, \
+             which ends by its body's result; use Propagation::Nested or RequiresNew for an inner one"
         } else if managed && class.sets_property && access == Access::Shared {
             return Err(shared_property_change());
         } else if access == Access::Pipelined
             && (class.controls_transaction || class.residue != Residue::None)
         {
-            "a pipelined handle refuses a statement that may leave a transaction or session state behind; run it in a \
-             `scope` or a `transaction`"
+            "a pipelined handle refuses a statement that may leave a transaction or session state behind; \
+             run it in a `scope` or a `transaction`"
         } else if self.tuning.transaction_pooler && class.residue >= Residue::Certain {
-            "behind a transaction pooler session state would reach other clients, so this statement is refused; use \
-             SET LOCAL, `Transaction::setting` or a transaction-level lock"
+            "behind a transaction pooler session state would reach other clients, so this statement is \
+             refused; use SET LOCAL, `Transaction::setting` or a transaction-level lock"
         } else {
             return Ok(());
         };

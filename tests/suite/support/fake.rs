@@ -187,6 +187,10 @@ impl Manager for Fake {
         !self.without_transactions
     }
 
+    fn can_pipeline(&self) -> bool {
+        true
+    }
+
     fn one_active_handle(&self) -> bool {
         self.one_active_handle
     }

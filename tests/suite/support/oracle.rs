@@ -10,10 +10,11 @@ use scopepool::PgPool;
 
 use super::rerun;
 
-const WHO: &str = "SELECT concat_ws('|', current_user, current_database(), coalesce(host(inet_server_addr()), 'socket'), \
-    nullif(current_setting('application_name'), 'psql'), current_setting('search_path'), current_setting('timezone'), \
-    (SELECT concat_ws(' ', CASE WHEN ssl THEN 'tls' ELSE 'clear' END, version, client_dn) \
-    FROM pg_stat_ssl WHERE pid = pg_backend_pid()))";
+const WHO: &str = "SELECT concat_ws('|', current_user, current_database(), \
+    coalesce(host(inet_server_addr()), 'socket'), \
+    nullif(nullif(current_setting('application_name'), 'psql'), ''), current_setting('search_path'), \
+    current_setting('timezone'), (SELECT concat_ws(' ', CASE WHEN ssl THEN 'tls' ELSE 'clear' END, \
+    version, client_dn) FROM pg_stat_ssl WHERE pid = pg_backend_pid()))";
 
 pub type Variables<'a> = &'a [(&'a str, &'a str)];
 
