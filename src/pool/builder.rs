@@ -94,7 +94,7 @@ impl<M: Manager> Builder<M> {
         /// Whether a shareable handle goes stale when its transaction ends. Default off.
         stale_after_transaction(on: bool);
         /// How many connections [pipelined](Pool::pipelined) statements spread over. More are taken
-        /// only while these are full or stalled. Default 4.
+        /// only while these are full or stalled. Default 3.
         pipeline_connections(count: usize);
         /// The most pipelined statements in flight on one connection. Default 32.
         pipeline_depth(most: usize);

@@ -144,7 +144,7 @@ impl Default for Settings {
             borrow_from_scopes: true,
             take_from_idle_scopes: false,
             stale_after_transaction: false,
-            pipeline_connections: 4,
+            pipeline_connections: 3,
             pipeline_depth: 32,
             pipeline_stall: Duration::from_millis(20),
         }
