@@ -278,23 +278,27 @@ impl<M: Manager> Handle<M> {
         properties: Properties,
         exclusive: bool,
     ) -> Result<Lease<M>, Error> {
-        let (own, keeps) = {
-            let binding = self.binding.lock();
-            if binding.enlisted.is_some() {
-                return Err(enlisted_elsewhere());
-            }
-            (binding.own.clone(), binding.keeps || self.pool.sharing == Sharing::Unshareable)
-        };
-        let lease = match own {
-            Some(own) => Lease::new(own, Home::Handle, Access::Own)?,
-            None if keeps => Lease::new(Box::pin(self.own(frame)).await?, Home::Handle, Access::Own)?,
-            None if self.pool.sharing != Sharing::Pipelined => Box::pin(self.borrow(frame)).await?,
-            None if exclusive => {
-                Lease::new(Box::pin(self.acquire(frame)).await?, Home::Handle, Access::Pipelined)?
-            }
-            None => {
+        let lease = loop {
+            let keeps = {
+                let binding = self.binding.lock();
+                if binding.enlisted.is_some() {
+                    return Err(enlisted_elsewhere());
+                }
+                // Leased under the lock, so that no transaction can take it for idle and enlist it.
+                if let Some(own) = &binding.own {
+                    break Lease::new(own.clone(), Home::Handle, Access::Own)?;
+                }
+                binding.keeps || self.pool.sharing == Sharing::Unshareable
+            };
+            if keeps {
+                Box::pin(self.own(frame)).await?;
+            } else if self.pool.sharing != Sharing::Pipelined {
+                break Box::pin(self.borrow(frame)).await?;
+            } else if exclusive {
+                break Lease::new(Box::pin(self.acquire(frame)).await?, Home::Handle, Access::Pipelined)?;
+            } else {
                 let seat = self.pool.shared.board(&self.pool.credentials, properties, self.site).await?;
-                Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Access::Pipelined)?
+                break Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Access::Pipelined)?;
             }
         };
         lease.ready(frame, properties).await

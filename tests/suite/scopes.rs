@@ -229,9 +229,20 @@ async fn a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it() -> 
     scope(async {
         assert_fails(die().await, ConnectionLost, "57P01");
         insert(&pool, 1).await?;
-        pool.batch_execute("BEGIN").await?;
-        die().await.unwrap_err();
-        assert_fails(insert(&pool, 2).await, ConnectionLost, "57P01");
+        for way in 0..4 {
+            let db = pool.get().await?;
+            db.begin().await?;
+            die().await.unwrap_err();
+            assert_fails(insert(&pool, 2).await, ConnectionLost, "57P01");
+            // Once the application has ended its transaction, it has nothing left to lose.
+            match way {
+                0 => db.rollback().await?,
+                1 => _ = assert_fails(db.batch_execute("ROLLBACK").await, ConnectionLost, "57P01"),
+                2 => _ = assert_fails(db.commit().await, RolledBack, "57P01"),
+                _ => _ = assert_fails(db.batch_execute("COMMIT").await, RolledBack, "57P01"),
+            }
+            pid_of(&pool).await?;
+        }
         Ok::<_, Error>(())
     })
     .await?;

@@ -283,7 +283,7 @@ async fn a_durable_decision_is_success_and_its_branch_is_finished_past_a_full_po
 #[tokio::test]
 async fn a_lost_decision_is_in_doubt_and_recovery_follows_the_decider() -> Result<(), Error> {
     let pair = Pair::new(&[]).await;
-    let _coordinator = pair.builder("bank").start().await?;
+    let _coordinator = pair.builder("bank").recovery_interval(ms(200)).start().await?;
     for (direction, rows) in [(Direction::ToServer, 0), (Direction::ToClient, 1)] {
         pair.relays[0]
             .once(Fault::Cut, move |message| message.direction == direction && message.body == b"COMMIT\0");

@@ -149,7 +149,7 @@ statement_methods! {
         let run = async {
             let (stream, flight, class) = session.start_simple(sql, lease.access(), None).await?;
             let messages = stream.try_collect().await.map_err(Error::from);
-            flight.finish(messages).await.map_err(|error| session.doubt_commit(class, error))
+            flight.finish(messages).await.map_err(|error| session.failed_control(class, error))
         };
         let result = session.timed(run).await;
         lease.finish(result).await

@@ -70,6 +70,16 @@ impl Wire {
         self.changed.notify_waiters();
     }
 
+    /// The transaction of a closed connection stays on record until its owner ends it, so that its
+    /// later statements fail. This ends it, and says whether the connection is closed.
+    pub fn end_if_closed(&self) -> bool {
+        let mut seen = self.seen.lock();
+        if seen.closed.is_some() {
+            seen.status = Status::Idle;
+        }
+        seen.closed.is_some()
+    }
+
     /// Waits for the status that follows an error. The driver reports the error without it.
     pub async fn settled(&self) {
         self.when(|seen| (!seen.unsettled || seen.closed.is_some()).then_some(())).await;

@@ -328,7 +328,8 @@ impl Session {
         let is_open = self.link.wire.status() != Status::Idle || self.state.lock().in_flight > 0;
         self.end_transaction();
         let result = if stopped.is_ok() && is_open { self.run("ROLLBACK").await } else { stopped };
-        doubt.map_or(result, Err)
+        // No commit can follow on a closed connection, so that is a rollback too.
+        doubt.map_or(if self.link.wire.end_if_closed() { Ok(()) } else { result }, Err)
     }
 
     pub(in crate::postgres) async fn verify_open(self: &Arc<Self>) -> Result<(), Error> {

@@ -151,6 +151,7 @@ impl Session {
         {
             let rolled_back = Box::pin(admitted.client.batch_execute("ROLLBACK")).await;
             let _the_cause_says_more = admitted.flight.finish(rolled_back.map_err(Error::from)).await;
+            self.link.wire.end_if_closed();
             return Err(cause.rolled_back());
         }
         Ok(admitted)
@@ -227,7 +228,7 @@ impl Session {
             };
             let error = match started {
                 Ok(rows) => return Ok((rows, flight, class)),
-                Err(error) => self.doubt_commit(class, Box::pin(flight.fail(error)).await),
+                Err(error) => self.failed_control(class, Box::pin(flight.fail(error)).await),
             };
             if !(was_cached && self.evict_after(query, &error) && std::mem::take(&mut may_retry)) {
                 return Err(error);
@@ -270,13 +271,13 @@ impl Session {
             Ok(rows.rows_affected().unwrap_or(0))
         };
         let result = read.await;
-        flight.finish(result).await.map_err(|error| self.doubt_commit(class, error))
+        flight.finish(result).await.map_err(|error| self.failed_control(class, error))
     }
 
     pub async fn batch(self: &Arc<Self>, text: &str, access: Access) -> Result<(), Error> {
         let (stream, flight, class) = self.start_simple(text, access, None).await?;
         let result = stream.try_for_each(|_| std::future::ready(Ok(()))).await;
-        flight.finish(result.map_err(Error::from)).await.map_err(|error| self.doubt_commit(class, error))
+        flight.finish(result.map_err(Error::from)).await.map_err(|error| self.failed_control(class, error))
     }
 
     pub async fn start_simple(
@@ -296,7 +297,7 @@ impl Session {
             flight.send(&client, Some(gate), Effect::CommitsAlone, pin!(client.simple_query_raw(text))).await;
         match sent {
             Ok(stream) => Ok((stream, flight, class)),
-            Err(error) => Err(flight.fail(error).await),
+            Err(error) => Err(self.failed_control(class, flight.fail(error).await)),
         }
     }
 
@@ -370,8 +371,12 @@ impl Session {
         Ok((client, flight))
     }
 
-    /// A `COMMIT` whose reply is lost is in doubt, whoever sent it.
-    pub fn doubt_commit(&self, class: Class, error: Error) -> Error {
+    /// A `COMMIT` whose reply is lost is in doubt, whoever sent it. Like a `ROLLBACK`, it ends the
+    /// transaction of a lost connection.
+    pub fn failed_control(&self, class: Class, error: Error) -> Error {
+        if class.starts_with_commit || class.controls_transaction && class.verb == Some("ROLLBACK") {
+            self.link.wire.end_if_closed();
+        }
         let was_sent = matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Database);
         if class.commits && was_sent && !self.is_refusal(&error) { error.in_doubt() } else { error }
     }
