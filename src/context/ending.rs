@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::branch::{Branch, out_of_step};
 use super::commit;
 use super::frame::{Frame, Place, within};
+use super::held::destroyed_by;
 use super::ledger::{Books, Doom, Hooks, Phase, ROOT};
 use super::scope::OpenScope;
 use super::store::keeps;
@@ -205,7 +206,7 @@ impl Unit {
         self.condemn(self.level, Doom::Halted(cause.clone()));
         if is_own && self.level == ROOT {
             let branches = self.ledger.books.lock().branches.clone();
-            let reason = cause.causing(ErrorKind::Stale, "the connection was destroyed");
+            let reason = destroyed_by(cause);
             branches.iter().for_each(|branch| branch.held.revoke(reason.clone()));
         }
     }

@@ -44,6 +44,11 @@ pub(crate) fn typed<M: Manager>(held: Arc<dyn Held>) -> Arc<Checkout<M>> {
     any.downcast().unwrap_or_else(|_| unreachable!("a pool's connections are all of its manager's type"))
 }
 
+/// What later uses of a connection fail with, once `cause` has cost it.
+pub(super) fn destroyed_by(cause: &Error) -> Error {
+    cause.causing(ErrorKind::Stale, "the connection was destroyed")
+}
+
 pub(crate) fn same(a: &Arc<dyn Held>, b: &Arc<dyn Held>) -> bool {
     std::ptr::addr_eq(Arc::as_ptr(a), Arc::as_ptr(b))
 }
@@ -61,7 +66,7 @@ impl<M: Manager> Checkout<M> {
         guarded(what, limit, async { call().await }).await.inspect_err(|error| {
             self.report(error);
             if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
-                self.revoke(error.causing(ErrorKind::Stale, "the connection was destroyed"));
+                self.revoke(destroyed_by(error));
             }
         })
     }
@@ -130,9 +135,7 @@ impl<M: Manager> Held for Checkout<M> {
                 self.manager().rollback(self.connection()).await
             };
             let result = self.step("the rollback", self.pool.settings.cleanup_timeout, rollback).await;
-            result.inspect_err(|error| {
-                self.revoke(error.causing(ErrorKind::Stale, "the connection was destroyed"))
-            })
+            result.inspect_err(|error| self.revoke(destroyed_by(error)))
         })
     }
 

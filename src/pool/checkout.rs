@@ -125,14 +125,12 @@ impl<M: Manager> Checkout<M> {
         self.managed.usage.lock().properties == Some(wanted)
     }
 
+    /// Callers ask [`has_properties`](Self::has_properties) first, to keep this off the hot path.
     pub async fn configure(&self, wanted: Properties) -> Result<(), Error> {
-        if !self.has_properties(wanted) {
-            let before = self.managed.usage.lock().properties.take();
-            let result = self.manager().configure(self.connection(), wanted).await;
-            self.managed.usage.lock().properties = if result.is_ok() { Some(wanted) } else { before };
-            result?;
-        }
-        Ok(())
+        let before = self.managed.usage.lock().properties.take();
+        let result = self.manager().configure(self.connection(), wanted).await;
+        self.managed.usage.lock().properties = if result.is_ok() { Some(wanted) } else { before };
+        result
     }
 
     /// Lets the manager judge an operation's error, and purges as far as it reaches.

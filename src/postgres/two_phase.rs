@@ -41,11 +41,14 @@ const SURVEY: &str = "\
         pg_catalog.pg_is_in_recovery() AS standby, \
         pg_catalog.current_setting('is_superuser')::bool AS superuser, \
         pg_catalog.quote_ident(current_user) AS role, \
-        pg_catalog.has_schema_privilege(n.oid, 'USAGE') AND pg_catalog.has_table_privilege(c.oid, 'SELECT') \
-            AND pg_catalog.has_table_privilege(c.oid, 'INSERT') AND pg_catalog.has_table_privilege(c.oid, \
-            'DELETE') AS rights, c.oid IS NOT NULL AS exists \
-    FROM pg_catalog.pg_control_system() s JOIN pg_catalog.pg_database d ON d.datname = \
-    pg_catalog.current_database() LEFT JOIN pg_catalog.pg_namespace n ON n.nspname = 'scopepool' \
+        pg_catalog.has_schema_privilege(n.oid, 'USAGE') \
+            AND pg_catalog.has_table_privilege(c.oid, 'SELECT') \
+            AND pg_catalog.has_table_privilege(c.oid, 'INSERT') \
+            AND pg_catalog.has_table_privilege(c.oid, 'DELETE') AS rights, \
+        c.oid IS NOT NULL AS exists \
+    FROM pg_catalog.pg_control_system() s \
+    JOIN pg_catalog.pg_database d ON d.datname = pg_catalog.current_database() \
+    LEFT JOIN pg_catalog.pg_namespace n ON n.nspname = 'scopepool' \
     LEFT JOIN pg_catalog.pg_class c ON c.relnamespace = n.oid AND c.relname = 'decisions'";
 
 type Typed<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];

@@ -9,9 +9,7 @@ use scopepool::pool::Check;
 use scopepool::postgres::types::{FromSql, Type};
 use scopepool::{Error, PgPool, Pool, Postgres, Transaction};
 
-use crate::support::{assert_fails, eventually, insert, pid_of, rerun};
-
-const SLEEPING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+use crate::support::{SLEEPING, assert_fails, eventually, insert, pid_of, rerun};
 
 struct Bouncer {
     process: Child,

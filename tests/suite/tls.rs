@@ -8,7 +8,7 @@ use scopepool::postgres::driver::NoTls;
 use scopepool::{Error, PgPool, Pool, Postgres};
 
 use crate::support::oracle::{assert_agrees, ours};
-use crate::support::{assert_fails, eventually, pid_of, pool_at};
+use crate::support::{SLEEPING, assert_fails, eventually, pid_of, pool_at};
 
 const MAKE_CERTIFICATES: &str = r#"
     set -e
@@ -178,7 +178,7 @@ async fn a_cancel_request_uses_tls_and_so_does_a_connector_of_ones_own() -> Resu
         let backend = pid_of(&pool).await?;
         tokio::select! {
             _ = pool.batch_execute("SELECT pg_sleep(600)") => unreachable!(),
-            () = eventually(async || server.sql("SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'") == "1") => {}
+            () = eventually(async || server.sql(SLEEPING) == "1") => {}
         }
         assert_eq!(pid_of(&pool).await?, backend, "the cancel worked, so the connection was kept");
     }

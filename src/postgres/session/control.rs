@@ -216,16 +216,19 @@ impl Session {
         }
     }
 
+    /// Starts the flight of a request of the pool's own. The caller holds the gate.
+    fn start_own(self: &Arc<Self>) -> Result<(Arc<Client>, Flight), Error> {
+        let mut state = self.state.lock();
+        Ok((self.client(&state)?, Flight::start(self, &mut state)))
+    }
+
     /// Runs a request of the pool's own, which no rule refuses.
     pub(in crate::postgres) async fn request<T>(
         self: &Arc<Self>,
         request: impl AsyncFnOnce(&Client) -> Result<T, tokio_postgres::Error>,
     ) -> Result<T, Error> {
         let gate = self.gate.lock().await;
-        let (client, flight) = {
-            let mut state = self.state.lock();
-            (self.client(&state)?, Flight::start(self, &mut state))
-        };
+        let (client, flight) = self.start_own()?;
         let result = flight.send(&client, Some(gate), Effect::None, pin!(request(&client))).await;
         flight.finish(result).await
     }
@@ -237,10 +240,7 @@ impl Session {
     /// Sends the prelude now.
     pub(super) async fn flush(self: &Arc<Self>) -> Result<(), Error> {
         let gate = self.gate.lock().await;
-        let (client, flight) = {
-            let mut state = self.state.lock();
-            (self.client(&state)?, Flight::start(self, &mut state))
-        };
+        let (client, flight) = self.start_own()?;
         let result = flight.send(&client, None, Effect::None, pin!(std::future::ready(Ok(())))).await;
         drop((client, gate));
         match result {

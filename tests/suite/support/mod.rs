@@ -16,6 +16,8 @@ use scopepool::{Error, ErrorKind, Manager, PgHandle, PgPool, Pool, Postgres, Pro
 /// Long enough that only a hang reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 pub const INSERT: &str = "INSERT INTO t VALUES ($1)";
+/// For a server of one's own; on the shared one, use [`Bench::until_sleeping`].
+pub const SLEEPING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
 
 pub fn ms(millis: u64) -> Duration {
     Duration::from_millis(millis)
