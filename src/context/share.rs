@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
+use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use super::frame::Frame;
 use super::held::{Held, typed};
-use super::store::{Key, Lender, Lookup, Store};
+use super::store::{Gate, Key, Lender, Lookup, Store};
 use crate::pool::{Checkout, Pin, PoolId, Shared, Site, Terms};
-use crate::runtime::unless;
 use crate::{Error, Manager};
 
 /// The scopes that have been asked to give up a connection for as long as this request waits.
@@ -38,34 +38,42 @@ impl Frame {
 
     async fn fill<M: Manager>(
         &self,
-        gate: Arc<super::store::Gate>,
+        gate: Arc<Gate>,
         pool: &Arc<Shared<M>>,
         key: &Key,
         site: Site,
     ) -> Result<Option<Arc<dyn Held>>, Error> {
-        let mut failure = gate.failure.lock().await;
-        let claim = self.store.claim(&pool.settings);
-        let mut was_brought = false;
-        loop {
-            match self.store.lookup(key, site) {
-                Lookup::Held(held) => {
-                    if was_brought {
-                        held.pin(Some(claim), None);
+        let (mut has_waited, mut was_brought) = (false, false);
+        let found = || match self.store.lookup(key, site) {
+            Lookup::Held(held) => {
+                was_brought = has_waited;
+                Some(Ok(Some(held)))
+            }
+            Lookup::Ended => Some(Ok(None)),
+            Lookup::Vacant(_) => {
+                has_waited = true;
+                gate.failure.get().cloned().map(Err)
+            }
+        };
+        let acquire = || {
+            let (frame, gate, pool, key) = (self.clone(), gate.clone(), pool.clone(), key.clone());
+            async move {
+                match frame.obtain(&pool, &key, site, Some(frame.store.claim(&pool.settings))).await {
+                    Ok((checkout, lender)) => Ok(frame.store.install(&key, site, checkout, lender)),
+                    Err(error) => {
+                        frame.store.replace_gate(&key, site);
+                        Err(gate.failure.get_or_init(|| error).clone())
                     }
-                    return Ok(Some(held));
                 }
-                Lookup::Ended => return Ok(None),
-                Lookup::Vacant(_) => failure.clone().map_or(Ok(()), Err)?,
             }
-            match unless(gate.filled.notified(), self.obtain(pool, key, site, Some(claim.clone()))).await {
-                Some(Ok((checkout, lender))) => return Ok(self.store.install(key, site, checkout, lender)),
-                Some(Err(error)) => {
-                    self.store.replace_gate(key, site);
-                    return Err(failure.insert(error).clone());
-                }
-                None => was_brought = true,
-            }
+            .boxed()
+        };
+        let held = gate.acquisition.run(found, acquire).await?;
+        // A handle has brought its own connection meanwhile, and left the claim to this request.
+        if let Some(held) = held.as_ref().filter(|_| was_brought) {
+            held.pin(Some(self.store.claim(&pool.settings)), None);
         }
+        Ok(held)
     }
 
     /// A connection that the context will not keep.

@@ -3,14 +3,12 @@
 //! Operations clone a connection's `Arc` only under the store's lock. So a connection whose count
 //! is one there is idle, and stays idle for as long as the lock is held.
 
-use std::sync::{Arc, Weak};
-
-use tokio::sync::Notify;
+use std::sync::{Arc, OnceLock, Weak};
 
 use super::held::{Held, same};
 use crate::manager::{Condition, Properties};
 use crate::pool::{Owner, OwnerId, Pin, PoolId, Settings, Site};
-use crate::runtime::Mutex;
+use crate::runtime::{Mutex, SharedWork};
 use crate::{Credentials, Error};
 
 /// What must match for two requests to share.
@@ -24,9 +22,8 @@ pub(crate) struct Key {
 /// Lets concurrent first requests share one acquisition, and its failure.
 #[derive(Default)]
 pub(super) struct Gate {
-    pub failure: tokio::sync::Mutex<Option<Error>>,
-    /// A handle has brought its own connection, so the acquisition is not needed.
-    pub filled: Notify,
+    pub acquisition: SharedWork<Result<Option<Arc<dyn Held>>, Error>>,
+    pub failure: OnceLock<Error>,
 }
 
 /// Where a borrowed connection goes back to.
@@ -93,7 +90,7 @@ impl Entries {
 
 impl Entry {
     fn is_acquiring(&self) -> bool {
-        self.gate.as_ref().is_some_and(|gate| Arc::strong_count(gate) > 1)
+        self.gate.as_ref().is_some_and(|gate| gate.acquisition.is_wanted())
     }
 
     /// Lets go of the connection: to its lender, to the handle that brought it, or to the pool.
@@ -198,7 +195,7 @@ impl Store {
         entry.lendable = claim.lendable;
         match entry.gate.as_ref().filter(|_| entry.is_acquiring()) {
             // Pinned now, it would look like a deadlock with that request; the request pins it.
-            Some(gate) => gate.filled.notify_one(),
+            Some(gate) => gate.acquisition.look_again(),
             None => held.pin(Some(claim), None),
         }
         (entry.lender, entry.held) = (None, Some(held));

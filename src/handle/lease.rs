@@ -5,7 +5,7 @@ use std::sync::Arc;
 use crate::context::{Frame, OpenLevel, Store, Turn};
 use crate::manager::{Condition, Outcome, Properties};
 use crate::pool::{Checkout, Seat, Use};
-use crate::runtime::Mutex;
+use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
 
 /// Who else may be using the connection.
@@ -21,21 +21,22 @@ pub(crate) enum Access {
 /// The connection that a handle has borrowed outside any context: for as long as a statement is in
 /// flight, or a local transaction is open.
 pub(super) struct Loan<M: Manager> {
-    pub acquiring: tokio::sync::Mutex<()>,
+    pub acquisition: SharedWork<Result<Arc<Checkout<M>>, Error>>,
     held: Mutex<Option<Arc<Checkout<M>>>>,
 }
 
 impl<M: Manager> Loan<M> {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { acquiring: tokio::sync::Mutex::default(), held: Mutex::default() })
+        Arc::new(Self { acquisition: SharedWork::default(), held: Mutex::default() })
     }
 
     pub fn held(&self) -> Option<Arc<Checkout<M>>> {
         self.held.lock().clone()
     }
 
+    /// Keeps `checkout`, unless it has one already.
     pub fn hold(&self, checkout: Arc<Checkout<M>>) -> Arc<Checkout<M>> {
-        self.held.lock().insert(checkout).clone()
+        self.held.lock().get_or_insert_with(|| checkout.clone()).clone()
     }
 
     fn settle(&self) {

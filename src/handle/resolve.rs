@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
+
 use super::Handle;
 use super::binding::Tie;
 use super::lease::{Access, Home, Lease, Loan};
@@ -83,14 +85,15 @@ impl<M: Manager> Handle<M> {
         Ok(self)
     }
 
-    async fn acquire(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
-        match frame {
-            Some(frame) => {
-                Box::pin(frame.acquire(&self.pool.shared, &self.key(self.pool.properties, frame), self.site))
-                    .await
+    fn acquire(&self, frame: Option<&Frame>) -> BoxFuture<'static, Result<Arc<Checkout<M>>, Error>> {
+        let within = frame.map(|frame| (frame.clone(), self.key(self.pool.properties, frame)));
+        let (pool, site) = (self.pool.clone(), self.site);
+        Box::pin(async move {
+            match within {
+                Some((frame, key)) => frame.acquire(&pool.shared, &key, site).await,
+                None => pool.shared.acquire(&pool.credentials, site, None).await,
             }
-            None => self.pool.shared.acquire(&self.pool.credentials, self.site, None).await,
-        }
+        })
     }
 
     /// The context's connection; `None` for work that has outlived its scope.
@@ -295,7 +298,7 @@ impl<M: Manager> Handle<M> {
             } else if self.pool.sharing != Sharing::Pipelined {
                 break Box::pin(self.borrow(frame)).await?;
             } else if exclusive {
-                break Lease::new(Box::pin(self.acquire(frame)).await?, Home::Handle, Access::Pipelined)?;
+                break Lease::new(self.acquire(frame).await?, Home::Handle, Access::Pipelined)?;
             } else {
                 let seat = self.pool.shared.board(&self.pool.credentials, properties, self.site).await?;
                 break Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Access::Pipelined)?;
@@ -309,24 +312,15 @@ impl<M: Manager> Handle<M> {
         if let Some(own) = &self.binding.lock().own {
             return Ok(own.clone());
         }
-        let loan = self.loan();
-        let _acquiring = loan.acquiring.lock().await;
-        if let Some(own) = &self.binding.lock().own {
-            return Ok(own.clone());
-        }
-        let own = self.acquire(frame).await?;
-        Ok(self.binding.lock().own.insert(own).clone())
+        let found = || self.binding.lock().own.clone().map(Ok);
+        let own = self.loan().acquisition.run(found, || self.acquire(frame)).await?;
+        Ok(self.binding.lock().own.get_or_insert_with(|| own.clone()).clone())
     }
 
     async fn borrow(&self, frame: Option<&Frame>) -> Result<Lease<M>, Error> {
         let loan = self.loan();
-        let acquiring = loan.acquiring.lock().await;
-        let checkout = match loan.held() {
-            Some(checkout) => checkout,
-            None => loan.hold(self.acquire(frame).await?),
-        };
-        drop(acquiring);
-        Lease::new(checkout, Home::Loan(loan), Access::Own)
+        let checkout = loan.acquisition.run(|| loan.held().map(Ok), || self.acquire(frame)).await?;
+        Lease::new(loan.hold(checkout), Home::Loan(loan), Access::Own)
     }
 
     fn loan(&self) -> Arc<Loan<M>> {

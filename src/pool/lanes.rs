@@ -5,13 +5,14 @@
 
 use std::sync::{Arc, Weak};
 
+use futures_util::FutureExt;
 use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
 use super::managed::Site;
 use crate::manager::Properties;
-use crate::runtime::{Mutex, deadline, until};
+use crate::runtime::{Mutex, SharedWork, deadline, until};
 use crate::{Credentials, Error, Manager};
 
 struct Lane<M: Manager> {
@@ -28,13 +29,13 @@ struct Lane<M: Manager> {
 
 pub(super) struct Lanes<M: Manager> {
     open: Mutex<Vec<Lane<M>>>,
-    /// Held by the one request that is waiting for a new lane; those behind it board that lane.
-    opening: tokio::sync::Mutex<()>,
+    /// One new lane is opened at a time, and the requests that wait behind its first board it too.
+    opening: SharedWork<Result<Seat<M>, Error>>,
 }
 
 impl<M: Manager> Lanes<M> {
     pub fn new() -> Self {
-        Self { open: Mutex::default(), opening: tokio::sync::Mutex::default() }
+        Self { open: Mutex::default(), opening: SharedWork::default() }
     }
 }
 
@@ -52,10 +53,14 @@ impl<M: Manager> Shared<M> {
             return Ok(seat);
         }
         let open = async {
-            let _opening = self.lanes.opening.lock().await;
-            match self.find_seat(credentials, properties, true) {
-                Some(seat) => Ok(seat),
-                None => Ok(self.open_lane(self.acquire(credentials, site, None).await?, properties)),
+            let found = || self.find_seat(credentials, properties, true).map(Ok);
+            let open = || self.clone().open_lane(credentials.clone(), properties, site).boxed();
+            loop {
+                // It may have finished the lane of a parked request, which asked for another kind.
+                let seat = self.lanes.opening.run(found, open).await?;
+                if seat.0.credentials() == credentials && seat.0.has_properties(properties) {
+                    return Ok(seat);
+                }
             }
         };
         let seat = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
@@ -73,7 +78,7 @@ impl<M: Manager> Shared<M> {
         is_opening: bool,
     ) -> Option<Seat<M>> {
         let (settings, now) = (&self.settings, Instant::now());
-        let someone_is_opening = !is_opening && self.lanes.opening.try_lock().is_err();
+        let someone_is_opening = !is_opening && self.lanes.opening.is_wanted();
         let (others_wait, spare) = {
             let state = self.state.lock();
             let full = state.room() == 0;
@@ -106,17 +111,27 @@ impl<M: Manager> Shared<M> {
         }
     }
 
-    fn open_lane(&self, checkout: Arc<Checkout<M>>, properties: Properties) -> Seat<M> {
+    async fn open_lane(
+        self: Arc<Self>,
+        credentials: Option<Credentials>,
+        properties: Properties,
+        site: Site,
+    ) -> Result<Seat<M>, Error> {
+        let checkout = self.acquire(&credentials, site, None).await?;
+        if !checkout.has_properties(properties) {
+            let _using = checkout.clone().start_use()?;
+            checkout.configure(properties).await.inspect_err(|error| checkout.report(error))?;
+        }
         self.lanes.open.lock().push(Lane {
             checkout: Arc::downgrade(&checkout),
-            credentials: checkout.credentials().clone(),
+            credentials,
             properties,
             depth: 1,
             boarded: 1,
             last_reply: Instant::now(),
             retired: false,
         });
-        Seat(checkout)
+        Ok(Seat(checkout))
     }
 }
 

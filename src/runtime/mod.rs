@@ -1,5 +1,8 @@
 //! Locks, tasks and deadlines: all that the crate asks of the runtime, so that loom can stand in.
 
+mod line;
+mod shared_work;
+
 use std::future::Future;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
@@ -10,6 +13,8 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either, select};
 use tokio::time::Instant;
+
+pub(crate) use shared_work::SharedWork;
 
 use crate::{Error, ErrorKind};
 

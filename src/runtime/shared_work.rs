@@ -1,0 +1,76 @@
+//! Work that several futures need done once, and that goes on whichever of them is polled.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures_util::future::BoxFuture;
+
+use super::Mutex;
+use super::line::{Line, Mode};
+
+/// The futures take turns in order of arrival. The work in progress is kept here and not in the
+/// one that started it, so that if that one is parked the next carries it on.
+pub(crate) struct SharedWork<T> {
+    line: Arc<Line>,
+    /// With the address of the [`Worker`] that polled it last.
+    work: Mutex<Option<(usize, BoxFuture<'static, T>)>>,
+}
+
+/// Cancels the work when the future that is carrying it is dropped.
+struct Worker<'a, T>(&'a SharedWork<T>);
+
+impl<T> Worker<'_, T> {
+    fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+impl<T> Drop for Worker<'_, T> {
+    fn drop(&mut self) {
+        let _dropped_outside_the_lock = self.0.work.lock().take_if(|(last, _)| *last == self.address());
+    }
+}
+
+impl<T> Default for SharedWork<T> {
+    fn default() -> Self {
+        Self { line: Arc::default(), work: Mutex::default() }
+    }
+}
+
+impl<T> SharedWork<T> {
+    /// In its turn, returns what `done` finds, or else the output of the work in progress, which
+    /// `start` makes if there is none. `done` is asked at every poll; its answer cancels the work.
+    pub async fn run(
+        &self,
+        mut done: impl FnMut() -> Option<T>,
+        start: impl Fn() -> BoxFuture<'static, T>,
+    ) -> T {
+        let mut place = self.line.join(Mode::Exclusive);
+        // After the place, so that the work is gone before the next in line is woken.
+        let worker = Worker(self);
+        let turn = poll_fn(|cx| {
+            let begun = self.work.lock().take();
+            if let Some(output) = done() {
+                return Poll::Ready(output);
+            }
+            let mut work = begun.map_or_else(&start, |(_, work)| work);
+            let poll = work.as_mut().poll(cx);
+            if poll.is_pending() {
+                *self.work.lock() = Some((worker.address(), work));
+            }
+            poll
+        });
+        place.hold(None, turn).await.expect("it waits without a limit")
+    }
+
+    /// Whether any future is waiting for it.
+    pub fn is_wanted(&self) -> bool {
+        !self.line.is_empty()
+    }
+
+    /// Has `done` asked again.
+    pub fn look_again(&self) {
+        self.line.wake_all();
+    }
+}
