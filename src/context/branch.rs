@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use futures_util::FutureExt;
+
 use super::frame::Frame;
 use super::held::{Held, same};
 use super::ledger::{Doom, ROOT, ended};
-use super::unit::Turn;
+use super::unit::Unit;
 use crate::manager::{Begin, Properties};
-use crate::pool::Checkout;
-use crate::{Error, ErrorKind, Manager};
+use crate::runtime::SharedWork;
+use crate::{Error, ErrorKind};
 
 pub(super) struct Branch {
     pub held: Arc<dyn Held>,
@@ -18,7 +20,7 @@ pub(super) struct Branch {
     /// step is in flight, and for good once one has failed or been dropped.
     asked: AtomicUsize,
     reached: AtomicUsize,
-    stepping: tokio::sync::Mutex<()>,
+    stepping: SharedWork<Result<(), Error>>,
 }
 
 impl Branch {
@@ -45,18 +47,18 @@ pub(super) fn out_of_step() -> Error {
     )
 }
 
-impl Turn {
-    /// Makes the connection a branch if it is not one, and brings it to this turn's level.
-    pub async fn enlist<M: Manager>(
+impl Unit {
+    /// Makes the connection a branch if it is not one, and brings it to this level. The caller has
+    /// the turn.
+    pub async fn enlist(
         &self,
         frame: &Frame,
-        checkout: &Arc<Checkout<M>>,
+        held: Arc<dyn Held>,
         properties: Properties,
     ) -> Result<(), Error> {
-        let held: Arc<dyn Held> = checkout.clone();
         let (branch, depth) = {
-            let mut books = self.unit.ledger.books.lock();
-            books.open_level(self.unit.level)?;
+            let mut books = self.ledger.books.lock();
+            books.open_level(self.level)?;
             let known = books.branches.iter().find(|branch| same(&branch.held, &held)).cloned();
             let branch = known.unwrap_or_else(|| {
                 let (asked, reached, stepping) = Default::default();
@@ -64,55 +66,45 @@ impl Turn {
                 books.branches.push(branch.clone());
                 branch
             });
-            (branch, books.depth_of(self.unit.level).ok_or_else(ended)?)
+            (branch, books.depth_of(self.level).ok_or_else(ended)?)
         };
-        debug_assert!(branch.properties == properties || self.unit.is_in_sandbox());
-        if branch.reached.load(SeqCst) > depth {
-            return Ok(());
+        debug_assert!(branch.properties == properties || self.is_in_sandbox());
+        let is_there = || branch.reached.load(SeqCst) > depth;
+        // Twice, if it first finishes the steps of a parked statement of a level below.
+        while !is_there() {
+            let catch_up = || self.clone().catch_up(branch.clone(), depth, frame.suspends_work()).boxed();
+            let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
+            result.inspect_err(|error| self.condemn(ROOT, Doom::Halted(error.clone())))?;
         }
-        let result = self.catch_up(frame, checkout, &branch, depth).await;
-        result.inspect_err(|error| self.unit.condemn(ROOT, Doom::Halted(error.clone())))
+        Ok(())
     }
 
-    async fn catch_up<M: Manager>(
-        &self,
-        frame: &Frame,
-        checkout: &Checkout<M>,
-        branch: &Branch,
-        depth: usize,
-    ) -> Result<(), Error> {
-        let (manager, connection) = (checkout.manager(), checkout.connection());
-        let _stepping = branch.stepping.lock().await;
+    async fn catch_up(self, branch: Arc<Branch>, depth: usize, suspends_work: bool) -> Result<(), Error> {
         if !branch.is_in_step() {
             return Err(out_of_step());
         }
         for next in branch.reached.load(SeqCst)..=depth {
+            branch.asked.store(next + 1, SeqCst);
             if next == 0 {
-                // The transaction carries its own properties; the session's must not add to them.
-                if !checkout.has_properties(Properties::default()) {
-                    Box::pin(checkout.configure(Properties::default())).await?;
-                }
-                branch.asked.store(1, SeqCst);
-                let begin = match self.unit.is_in_sandbox() {
+                let begin = match self.is_in_sandbox() {
                     true => Begin::default(),
-                    false => Begin { properties: branch.properties, ..self.unit.begin().clone() },
+                    false => Begin { properties: branch.properties, ..self.begin().clone() },
                 };
-                manager.begin(connection, &begin).await?;
-                self.guard_against_own_locks(frame);
+                branch.held.clone().begin(begin).await?;
+                self.guard_against_own_locks(suspends_work);
             } else {
-                let savepoint = self.unit.ledger.books.lock().savepoint(next);
-                branch.asked.store(next + 1, SeqCst);
-                Box::pin(manager.savepoint(connection, &savepoint)).await?;
+                let savepoint = self.ledger.books.lock().savepoint(next);
+                branch.held.clone().savepoint(savepoint).await?;
             }
             branch.reached.store(next + 1, SeqCst);
         }
         Ok(())
     }
 
-    fn guard_against_own_locks(&self, frame: &Frame) {
-        let several = self.unit.ledger.books.lock().branches.len() > 1;
-        if several || frame.suspends_work() {
-            let branches = self.unit.ledger.books.lock().branches.clone();
+    fn guard_against_own_locks(&self, suspends_work: bool) {
+        let several = self.ledger.books.lock().branches.len() > 1;
+        if several || suspends_work {
+            let branches = self.ledger.books.lock().branches.clone();
             branches
                 .iter()
                 .filter(|branch| branch.has_level(0))

@@ -2,6 +2,7 @@
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, join_all};
@@ -17,7 +18,7 @@ use super::scope::OpenScope;
 use super::store::keeps;
 use super::unit::Unit;
 use crate::manager::{Begin, Outcome};
-use crate::runtime::RunToEnd;
+use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};
 
 /// A level that must be ended. Dropping it rolls it back in the background.
@@ -38,9 +39,7 @@ impl OpenLevel {
         stands_for: Option<Arc<Begin>>,
         parent: Option<Arc<Frame>>,
     ) -> Result<Self, Error> {
-        let level = Self::new(Place::Transaction, below.push(stands_for).await?, parent);
-        below.quiet().await;
-        Ok(level)
+        Ok(Self::new(Place::Transaction, below.push(stands_for).await?, parent))
     }
 
     pub(crate) fn unit(&self) -> &Unit {
@@ -107,23 +106,38 @@ impl Unit {
         let sealed = self.ledger.books.lock().seal(self.level);
         self.ledger.changed.notify_waiters();
         let release = (self.level == ROOT).then(|| Release(self.clone()));
+        // Statements wait for a savepoint to close, and a handle for its connection.
+        let is_awaited = self.level != ROOT || self.ledger.is_awaited.load(Relaxed);
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
-            let (depth, doom, branches) =
-                self.ledger.when("a savepoint to be undone", |books| self.stand(books)).await;
-            let objection =
-                doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
-            let result = match depth {
-                0 => end_transaction(branches, outcome, objection, deadline).await,
-                _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
-            };
-            let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
-            drop(release);
+            let close = self.close(outcome, unfinished, deadline, release);
+            let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
+            let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
             if !due.is_empty() {
                 Box::pin(run_after_hooks(due, caller)).await;
             }
             result
         })
+    }
+
+    /// Ends the level on its branches. Returns the result, and the hooks to run now.
+    async fn close(
+        self,
+        outcome: Outcome,
+        unfinished: Option<Error>,
+        deadline: Option<Instant>,
+        _release: Option<Release>,
+    ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
+        let (depth, doom, branches) =
+            self.ledger.when("a savepoint to be undone", |books| self.stand(books)).await;
+        let objection =
+            doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
+        let result = match depth {
+            0 => end_transaction(branches, outcome, objection, deadline).await,
+            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
+        };
+        let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
+        (result, due)
     }
 
     /// Once no level above is being undone: this level's depth, its doom, and the branches it is on.
@@ -150,7 +164,10 @@ impl Unit {
             self.condemn(ROOT, Doom::Halted(cause.clone()));
             cause
         };
-        if branches.iter().any(|branch| branch.held.is_active() || !branch.is_in_step()) {
+        // What the levels below have in flight is ahead of the savepoint, and none of its concern.
+        let is_in_use =
+            self.ledger.books.lock().levels[depth..].iter().any(|level| level.running + level.open > 0);
+        if branches.iter().any(|branch| is_in_use && branch.held.is_active() || !branch.is_in_step()) {
             return Err(lose_all(
                 objection.unwrap_or_else(|| Error::misuse("its connection was still in use")),
             ));

@@ -7,14 +7,14 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use crate::manager::{Condition, Outcome, Savepoint, Writes};
+use crate::manager::{Begin, Condition, Outcome, Properties, Savepoint, Writes};
 use crate::pool::{Checkout, Pin, Settings, Site};
 use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
-/// The methods of [`Checkout`] that need no knowledge of its manager, and the steps that end a branch.
+/// The methods of [`Checkout`] that need no knowledge of its manager, and the steps of a branch.
 pub(crate) trait Held: Any + Send + Sync {
     fn settings(&self) -> &Settings;
     fn credentials(&self) -> &Option<Credentials>;
@@ -29,6 +29,8 @@ pub(crate) trait Held: Any + Send + Sync {
     fn limit_lock_waits(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
 
+    fn begin(self: Arc<Self>, begin: Begin) -> Step;
+    fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;
     /// Fails with `RolledBack` or `InDoubt`.
     fn commit(self: Arc<Self>, limit: Duration) -> Step;
     /// Whatever it returns, the transaction is over: if need be the connection is destroyed.
@@ -119,6 +121,20 @@ impl<M: Manager> Held for Checkout<M> {
 
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         self.pool.coordinator.lock().as_ref()?.upgrade()
+    }
+
+    fn begin(self: Arc<Self>, begin: Begin) -> Step {
+        Box::pin(async move {
+            // The transaction carries its own properties; the session's must not add to them.
+            if !self.has_properties(Properties::default()) {
+                Box::pin(self.configure(Properties::default())).await?;
+            }
+            self.manager().begin(self.connection(), &begin).await
+        })
+    }
+
+    fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
+        Box::pin(async move { self.manager().savepoint(self.connection(), &savepoint).await })
     }
 
     fn commit(self: Arc<Self>, limit: Duration) -> Step {

@@ -12,9 +12,11 @@ use super::branch::Branch;
 use super::store::Store;
 use crate::Error;
 use crate::manager::{Begin, Savepoint};
-use crate::runtime::{Mutex, within};
+use crate::runtime::{Line, Mutex, Place, within};
 
 pub(super) const ROOT: u64 = 0;
+/// How often the log says what a wait without a limit is for.
+pub(super) const REMINDER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct Hooks {
@@ -75,6 +77,11 @@ pub(super) struct Level {
     pub begin: Option<Arc<Begin>>,
     pub doom: Option<Doom>,
     pub first_error: Option<Error>,
+    /// Statements share it until their connection has accepted them, and a savepoint has it to
+    /// itself for as long as it is open. So no statement lands in a savepoint that is not its own.
+    pub line: Arc<Line>,
+    /// A savepoint's place in the line of the level below.
+    pub _place: Option<Place>,
     /// Statements in flight.
     pub running: usize,
     /// Streams, sinks and guards that are open.
@@ -133,6 +140,8 @@ pub(super) struct Ledger {
     pub changed: Notify,
     /// A statement failed in a way that another attempt may cure.
     pub conflict: AtomicBool,
+    /// A handle's own connection is a branch, so that handle may be waiting for the end.
+    pub is_awaited: AtomicBool,
 }
 
 impl Ledger {
@@ -145,12 +154,12 @@ impl Ledger {
             books: Mutex::new(books),
             changed: Notify::new(),
             conflict: false.into(),
+            is_awaited: false.into(),
         })
     }
 
     /// Waits until `attempt` has an answer, and says in the log what is taking so long.
     pub async fn when<T>(&self, what: &str, mut attempt: impl FnMut(&mut Books) -> Option<T>) -> T {
-        const REMINDER: Duration = Duration::from_secs(30);
         if let Some(answer) = attempt(&mut self.books.lock()) {
             return answer;
         }

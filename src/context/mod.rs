@@ -13,6 +13,7 @@ mod scope;
 mod share;
 mod store;
 mod transaction;
+mod turn;
 mod unit;
 
 use std::fmt;
@@ -30,7 +31,8 @@ pub use sandbox::sandbox;
 pub use scope::{Scope, scope};
 pub(crate) use store::{Key, Store};
 pub use transaction::{Propagation, Transaction, transaction};
-pub(crate) use unit::{Turn, Unit};
+pub(crate) use turn::Turn;
+pub(crate) use unit::Unit;
 
 use crate::{Error, ErrorKind};
 use ledger::{Doom, Hooks};

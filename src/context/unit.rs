@@ -1,13 +1,13 @@
 //! One level of a transaction, as the work inside it sees it.
 
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use super::ledger::{Books, Doom, Hooks, Ledger, Level, Phase, ROOT, ended};
+use super::ledger::{Books, Doom, Hooks, Ledger, Level, Phase, REMINDER, ROOT, ended};
 use super::store::Store;
 use crate::manager::Begin;
-use crate::runtime::{deadline, until};
+use crate::runtime::{Mode, Place};
 use crate::{Error, ErrorKind};
 
 #[derive(Clone)]
@@ -97,9 +97,18 @@ impl Unit {
         self.ledger.books.lock().open_level(self.level).map(|level| level.hooks.append(&mut hooks))
     }
 
-    /// Whether this level is on top, so that it is its turn; an error if it can run no more.
-    /// Work that is `independent` takes no notice of what halted its transaction.
-    fn is_on_top(&self, books: &mut Books, independent: bool) -> Result<bool, Error> {
+    /// Notes that a handle's own connection is a branch, which it will want back.
+    pub fn lent_by_a_handle(&self) {
+        self.ledger.is_awaited.store(true, Relaxed);
+    }
+
+    /// This level, unless it can run no more. Work that is `independent` takes no notice of what
+    /// halted its transaction.
+    pub(super) fn runnable<'a>(
+        &self,
+        books: &'a mut Books,
+        independent: bool,
+    ) -> Result<&'a mut Level, Error> {
         books.open_level(self.level)?;
         let binding =
             |level: &&Level| level.id == ROOT || !independent && (self.base..=self.level).contains(&level.id);
@@ -108,124 +117,42 @@ impl Unit {
                 return Err(cause.clone().rolled_back());
             }
         }
-        Ok(books.levels.last().is_some_and(|top| top.id == self.level))
+        books.open_level(self.level)
     }
 
-    /// Waits, for `patience` at most, until no savepoint is open above this level.
-    pub async fn take_turn(&self, patience: Option<Duration>) -> Result<Turn, Error> {
-        let attempt = |books: &mut Books| match self.is_on_top(books, false) {
-            Ok(false) => None,
-            Ok(true) => Some(books.open_level(self.level).map(|level| level.running += 1)),
-            Err(error) => Some(Err(error)),
-        };
-        let at_once = attempt(&mut self.ledger.books.lock());
-        let taken = match at_once {
-            Some(taken) => Some(taken),
-            None => {
-                Box::pin(until(deadline(patience), self.ledger.when("a savepoint to close", attempt))).await
-            }
-        };
-        taken.unwrap_or_else(|| {
-            let message = format!(
-                "a statement waited {:?} for a Nested transaction to end; work that a Nested body awaits \
-                 must be attached inside that body",
-                patience.unwrap_or_default()
-            );
-            Err(Error::plain(ErrorKind::WaitTimeout, message))
-        })?;
-        Ok(Turn { unit: self.clone(), lingers: false, halts: false })
+    /// Waits until nothing else is under way at this level, and keeps it so until the place drops.
+    async fn take_over(&self, independent: bool) -> Result<Place, Error> {
+        let mut place = self.runnable(&mut self.ledger.books.lock(), independent)?.line.join(Mode::Exclusive);
+        while place.hold(Some(REMINDER), ready(())).await.is_none() {
+            tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
+        }
+        Ok(place)
     }
 
     /// Stacks a level on this one, in its turn. With `stands_for` it acts as a transaction of its
-    /// own. The caller must close it, and must await [`quiet`](Self::quiet) before using it.
+    /// own. The caller must close it.
     pub(super) async fn push(&self, stands_for: Option<Arc<Begin>>) -> Result<Self, Error> {
-        let attempt = |books: &mut Books| match self.is_on_top(books, stands_for.is_some()) {
-            Ok(false) => None,
-            Err(error) => Some(Err(error)),
-            Ok(true) => {
-                let id = books.next_level;
-                books.next_level += 1;
-                books.levels.push(Level { id, begin: stands_for.clone(), ..Level::default() });
-                Some(Ok(id))
-            }
-        };
-        let level = self.ledger.when("another savepoint to close", attempt).await?;
+        let place = self.take_over(stands_for.is_some()).await?;
+        let mut books = self.ledger.books.lock();
+        self.runnable(&mut books, stands_for.is_some())?;
+        let level = books.next_level;
+        books.next_level += 1;
+        books.levels.push(Level {
+            id: level,
+            begin: stands_for.clone(),
+            _place: Some(place),
+            ..Level::default()
+        });
         Ok(Self(Arc::new(match stands_for {
             Some(begin) => Position { ledger: self.ledger.clone(), level, base: level, begin },
             None => Position { level, ..Position::clone(self) },
         })))
     }
 
-    /// Waits for the statements that this level has in flight.
-    pub(super) async fn quiet(&self) {
-        let is_quiet = |books: &mut Books| books.level(self.level).is_none_or(|level| level.running == 0);
-        self.ledger.when("the statements before a savepoint", |books| is_quiet(books).then_some(())).await;
-    }
-
     /// Counts work that must finish before this level can commit.
     pub(super) fn join(&self) -> Result<Joined, Error> {
         self.ledger.books.lock().open_level(self.level)?.attached += 1;
         Ok(Joined { unit: self.clone(), unfinished: None })
-    }
-}
-
-/// A statement's right to run at its level.
-pub(crate) struct Turn {
-    pub(super) unit: Unit,
-    lingers: bool,
-    halts: bool,
-}
-
-impl Turn {
-    /// On from the moment that something may have been sent until its reply is in.
-    pub fn halt_if_dropped(&mut self, on: bool) {
-        self.halts = on;
-    }
-
-    /// The statement is now a stream or a guard. A savepoint no longer waits for it, as its reader
-    /// may be the one that opens the savepoint.
-    #[cfg(feature = "postgres")]
-    pub fn linger(&mut self) {
-        self.leave(true);
-        self.lingers = true;
-    }
-
-    pub fn failed(&self, error: &Error) {
-        if error.is_retryable() {
-            self.unit.ledger.conflict.store(true, Relaxed);
-        }
-        if let Some(level) = self.unit.ledger.books.lock().level(self.unit.level) {
-            level.first_error.get_or_insert_with(|| error.clone());
-        }
-    }
-
-    /// The statement may or may not have run, so its level cannot commit.
-    pub fn halt(&self, cause: Error) {
-        self.unit.condemn(self.unit.level, Doom::Halted(cause));
-    }
-
-    fn leave(&self, to_linger: bool) {
-        let mut books = self.unit.ledger.books.lock();
-        if let Some(level) = books.level(self.unit.level) {
-            *(if self.lingers { &mut level.open } else { &mut level.running }) -= 1;
-            level.open += usize::from(to_linger);
-        }
-        let awaited = books.levels.len() > 1;
-        drop(books);
-        if awaited {
-            self.unit.ledger.changed.notify_waiters();
-        }
-    }
-}
-
-impl Drop for Turn {
-    fn drop(&mut self) {
-        if self.halts {
-            let message =
-                "rolled back: a statement was dropped before its reply, so it may or may not have run";
-            self.halt(Error::plain(ErrorKind::RolledBack, message));
-        }
-        self.leave(false);
     }
 }
 

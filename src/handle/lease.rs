@@ -1,8 +1,9 @@
 //! One operation's hold on a connection, and what its end, or its loss, sets off.
 
+use std::pin::pin;
 use std::sync::Arc;
 
-use crate::context::{Frame, OpenLevel, Store, Turn};
+use crate::context::{Frame, OpenLevel, Store, Turn, Unit};
 use crate::manager::{Condition, Outcome, Properties};
 use crate::pool::{Checkout, Seat, Use};
 use crate::runtime::{Mutex, SharedWork};
@@ -108,16 +109,13 @@ impl<M: Manager> Lease<M> {
         frame: Option<&Frame>,
         properties: Properties,
     ) -> Result<Self, Error> {
-        if let Home::Transaction(turn, _) = &mut self.home {
-            turn.halt_if_dropped(true);
-        }
-        let checkout = self.checkout();
-        let prepare = async {
+        let checkout: &Arc<_> = &self.hold.using;
+        let prepare = async |unit: Option<Unit>| {
             if checkout.is_abandoned() && checkout.active_uses() == 1 {
                 Box::pin(checkout.interrupt()).await?;
             }
-            if let (Home::Transaction(turn, _), Some(frame)) = (&self.home, frame) {
-                return turn.enlist(frame, checkout, properties).await;
+            if let (Some(unit), Some(frame)) = (unit, frame) {
+                return unit.enlist(frame, checkout.clone(), properties).await;
             }
             if frame.is_some_and(Frame::suspends_work) {
                 checkout.manager().limit_lock_waits(checkout.connection());
@@ -128,7 +126,14 @@ impl<M: Manager> Lease<M> {
                 Box::pin(checkout.configure(properties)).await
             }
         };
-        match prepare.await {
+        let prepared = match &mut self.home {
+            Home::Transaction(turn, _) => {
+                turn.halt_if_dropped(true);
+                turn.hold(pin!(prepare(Some(turn.unit().clone())))).await
+            }
+            _ => prepare(None).await,
+        };
+        match prepared {
             Ok(()) => Ok(self),
             Err(error) => Err(self.fail(error)),
         }

@@ -1,5 +1,6 @@
 //! Finding a handle's connection, on `get` and on each use.
 
+use std::pin::pin;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
@@ -7,7 +8,7 @@ use futures_util::future::BoxFuture;
 use super::Handle;
 use super::binding::Tie;
 use super::lease::{Access, Home, Lease, Loan};
-use crate::context::{Frame, Held, Key, OpenLevel, Place, Unit};
+use crate::context::{Frame, Held, Key, OpenLevel, Place, Turn, Unit};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{Checkout, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
@@ -191,15 +192,20 @@ impl<M: Manager> Handle<M> {
         stand_in: Option<OpenLevel>,
         properties: Properties,
     ) -> Result<Lease<M>, Error> {
-        let turn = unit.take_turn(self.pool.shared.settings.wait.limit()).await?;
+        let mut turn = Turn::take(unit, self.pool.shared.settings.wait.limit()).await?;
         let key = self.key(properties, frame);
-        let (checkout, access) = if self.shares_in(frame) {
+        let find = async {
+            if !self.shares_in(frame) {
+                return Ok((Box::pin(self.enlist_own(frame, unit)).await?, Access::Own));
+            }
             self.bring_along(frame, unit, &key)?;
             let checkout = self.shared(frame, properties).await?.expect("only a scope can be outlived");
-            (checkout, if self.pool.sharing == Sharing::Unshareable { Access::Own } else { Access::Shared })
-        } else {
-            (Box::pin(self.enlist_own(frame, unit)).await?, Access::Own)
+            Ok((
+                checkout,
+                if self.pool.sharing == Sharing::Unshareable { Access::Own } else { Access::Shared },
+            ))
         };
+        let (checkout, access) = turn.hold(pin!(find)).await?;
         if stand_in.is_none() {
             self.binding.lock().tie.get_or_insert_with(|| Tie { unit: unit.clone(), is_origin: false });
         }
@@ -218,6 +224,7 @@ impl<M: Manager> Handle<M> {
             own.revocation().map_or(Ok(()), Err)?;
             if own.active_uses() == 0 && frame.store.adopt(key, self.site, own.clone()) {
                 binding.enlisted = Some(unit.whole());
+                unit.lent_by_a_handle();
             }
         }
         Ok(())
@@ -237,6 +244,7 @@ impl<M: Manager> Handle<M> {
             }
             None => binding.enlisted = Some(unit.clone()),
         }
+        unit.lent_by_a_handle();
         Held::pin(&*own, Some(frame.store.claim(&self.pool.shared.settings)), None);
         Ok(own)
     }

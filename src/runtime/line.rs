@@ -130,6 +130,11 @@ struct Wait {
 }
 
 impl Place {
+    /// Whether it need not wait.
+    pub fn has_turn(&self) -> bool {
+        self.has_turn
+    }
+
     /// Runs `work`, polling it only while this place has its turn. The turn is kept afterwards.
     ///
     /// `None` if one wait for the turn took longer than `patience`.

@@ -13,7 +13,9 @@ use std::time::Duration;
 use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Either, select};
 use tokio::time::Instant;
+use tracing::Instrument;
 
+pub(crate) use line::{Line, Mode, Place};
 pub(crate) use shared_work::SharedWork;
 
 use crate::{Error, ErrorKind};
@@ -107,6 +109,20 @@ pub(crate) fn shielded<T>(call: impl FnOnce() -> T) -> Option<T> {
 pub(crate) fn backoff(first: Duration, most: Duration, failures: u32) -> Duration {
     let ceiling = first.saturating_mul(1 << failures.saturating_sub(1).min(20)).min(most);
     ceiling.mul_f64(0.5 + fastrand::f64() / 2.0)
+}
+
+/// Runs `work` so that it goes on even if its caller is parked: unless it finishes at once, it moves
+/// to a task of its own. `None` if it panicked there, or the runtime is shutting down.
+pub(crate) async fn unattended<T: Send + 'static>(
+    work: impl Future<Output = T> + Send + 'static,
+) -> Option<T> {
+    let mut work = Box::pin(work);
+    if let Some(output) = work.as_mut().now_or_never() {
+        return Some(output);
+    }
+    let (sender, output) = tokio::sync::oneshot::channel();
+    spawn(work.map(|output| drop(sender.send(output))).in_current_span());
+    output.await.ok()
 }
 
 /// Work that runs in its caller's task, and moves to a task of its own if the caller leaves.
