@@ -1,0 +1,241 @@
+//! What can be asked of the server, encoded and ready to queue.
+
+use bytes::{BufMut, BytesMut};
+use tokio_postgres::types::{IsNull, ToSql, Type};
+
+use super::message::{self, LONGEST};
+use crate::postgres::errors::describe;
+use crate::postgres::sql::Class;
+use crate::{Error, ErrorKind};
+
+pub(in crate::postgres) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
+
+/// The protocol counts them in 16 bits.
+const MOST_PARAMETERS: usize = u16::MAX as usize;
+/// Runs the unnamed portal to its end.
+const EXECUTE: &[u8] = b"E\0\0\0\x09\0\0\0\0\0";
+const DESCRIBE_PORTAL: &[u8] = b"D\0\0\0\x06P\0";
+
+/// Messages for the server, without their Sync: the queue decides where that falls.
+#[derive(Clone)]
+pub(in crate::postgres) struct Request {
+    pub(super) messages: BytesMut,
+    pub(super) shape: Shape,
+    pub(super) origin: Origin,
+    pub(super) keep: Keep,
+    /// The tags of which the first to come shows that the statement has started.
+    pub(super) starts_at: &'static [u8],
+}
+
+/// How the reply to a request ends.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Shape {
+    /// With its command's tag, so later requests can share its Sync.
+    Execute,
+    /// With CloseComplete. It cannot fail.
+    Close,
+    /// At a Sync, which must follow it.
+    Synced,
+    /// A simple query, which needs no Sync.
+    Query,
+    /// At the Sync that follows its data.
+    CopyIn,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::postgres) enum Origin {
+    Pool,
+    /// The pool begins a managed transaction with it.
+    Begin,
+    /// The pool ends a transaction with it.
+    End,
+    Application(Class),
+    LentClient(Class),
+}
+
+/// What is kept of a reply.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::postgres) enum Keep {
+    /// Only how it ended.
+    Outcome,
+    /// All of it, whether or not it is being read.
+    All,
+    /// All of it, but the socket is read no faster than the reply, unless other work is waiting.
+    Stream,
+}
+
+/// The statement that a request runs.
+#[derive(Clone, Copy)]
+pub(in crate::postgres) enum Source<'a> {
+    /// The name under which the server has it.
+    Prepared(&'a str),
+    /// Its text, which is parsed for this one use.
+    Text(&'a str),
+}
+
+impl Request {
+    pub(super) fn new(messages: BytesMut, shape: Shape) -> Self {
+        Self { messages, shape, origin: Origin::Pool, keep: Keep::Outcome, starts_at: b"" }
+    }
+
+    /// Nothing but a Sync. Its reply shows that everything before it has been answered.
+    pub fn sync() -> Self {
+        Self::new(BytesMut::new(), Shape::Synced)
+    }
+
+    /// Any number of statements, without parameters.
+    pub fn query(sql: &str) -> Result<Self, Error> {
+        let mut messages = BytesMut::with_capacity(sql.len() + 6);
+        message::put(&mut messages, b'Q', &[text(sql)?, b"\0"]);
+        Ok(Self::new(messages, Shape::Query))
+    }
+
+    /// One statement without parameters.
+    pub fn command(sql: &str) -> Result<Self, Error> {
+        Self::execute(Source::Text(sql), &[], &[], Keep::Outcome)
+    }
+
+    /// Prepares a statement under `name`, which may be empty, and asks for its types.
+    pub fn prepare(name: &str, sql: &str, types: &[Type]) -> Result<Self, Error> {
+        let mut messages = BytesMut::new();
+        parse(&mut messages, name, sql, types)?;
+        message::put(&mut messages, b'D', &[b"S", name.as_bytes(), b"\0"]);
+        Ok(Self::new(messages, Shape::Synced).keep(Keep::All))
+    }
+
+    /// Drops the prepared statement `name`.
+    pub fn close(name: &str) -> Self {
+        let mut messages = BytesMut::new();
+        message::put(&mut messages, b'C', &[b"S", name.as_bytes(), b"\0"]);
+        Self::new(messages, Shape::Close)
+    }
+
+    /// Runs one statement. A text may have other columns at each use, so its reply describes them.
+    pub fn execute(
+        source: Source<'_>,
+        types: &[Type],
+        params: Params<'_>,
+        keep: Keep,
+    ) -> Result<Self, Error> {
+        let mut messages = BytesMut::with_capacity(128);
+        let mut starts_at: &[u8] = b"2";
+        match source {
+            Source::Prepared(name) => bind(&mut messages, name, types, params)?,
+            Source::Text(sql) => {
+                parse(&mut messages, "", sql, types)?;
+                bind(&mut messages, "", types, params)?;
+                if keep != Keep::Outcome {
+                    messages.put_slice(DESCRIBE_PORTAL);
+                    starts_at = b"Tn";
+                }
+            }
+        }
+        messages.put_slice(EXECUTE);
+        Ok(Self { keep, starts_at, ..Self::new(messages, Shape::Execute) })
+    }
+
+    pub fn keep(self, keep: Keep) -> Self {
+        Self { keep, ..self }
+    }
+
+    /// Says whose request it is, and with that whether it is a `COPY`.
+    pub fn by(self, origin: Origin) -> Self {
+        let request = Self { origin, ..self };
+        match request.class() {
+            Some(class) if class.copies_in && request.shape != Shape::Query => {
+                Self { shape: Shape::CopyIn, starts_at: b"G", ..request }
+            }
+            Some(class) if class.copies_out => Self { starts_at: b"H", ..request },
+            _ => request,
+        }
+    }
+
+    /// What its text does, unless it is the pool's own.
+    pub fn class(&self) -> Option<Class> {
+        match self.origin {
+            Origin::Application(class) | Origin::LentClient(class) => Some(class),
+            Origin::Pool | Origin::Begin | Origin::End => None,
+        }
+    }
+
+    /// Whether it asks the server to run nothing.
+    pub(super) fn is_empty(&self) -> bool {
+        matches!(&self.messages[..], b"" | b"Q\0\0\0\x05\0")
+    }
+
+    pub fn is_lent(&self) -> bool {
+        matches!(self.origin, Origin::LentClient(_))
+    }
+
+    pub(super) fn controls_transaction(&self) -> bool {
+        self.class().is_some_and(|class| class.controls_transaction)
+    }
+}
+
+/// Refuses more parameters than the protocol can count.
+pub(in crate::postgres) fn check_parameter_count(count: usize) -> Result<(), Error> {
+    if count > MOST_PARAMETERS {
+        return Err(Error::misuse(format!(
+            "the statement has {count} parameters, and PostgreSQL takes at most {MOST_PARAMETERS}; pass \
+             arrays and `unnest` them, or use `copy_in`"
+        )));
+    }
+    Ok(())
+}
+
+/// The server would answer a longer message by closing the connection.
+fn check_length(what: &str, length: usize) -> Result<(), Error> {
+    // Leaves room for the types of the most parameters that a text can have.
+    if length > LONGEST - 5 * MOST_PARAMETERS {
+        return Err(Error::misuse(format!("{what} {length} bytes, and PostgreSQL takes under 1 GiB")));
+    }
+    Ok(())
+}
+
+fn text(sql: &str) -> Result<&[u8], Error> {
+    if sql.contains('\0') {
+        return Err(Error::misuse("the statement's text contains a null character"));
+    }
+    check_length("the statement's text is", sql.len()).map(|()| sql.as_bytes())
+}
+
+fn parse(out: &mut BytesMut, name: &str, sql: &str, types: &[Type]) -> Result<(), Error> {
+    check_parameter_count(types.len())?;
+    let oids: Vec<u8> = types.iter().flat_map(|ty| ty.oid().to_be_bytes()).collect();
+    let count = (types.len() as u16).to_be_bytes();
+    message::put(out, b'P', &[name.as_bytes(), b"\0", text(sql)?, b"\0", &count, &oids]);
+    Ok(())
+}
+
+/// Binds the unnamed portal, with its results in binary.
+fn bind(out: &mut BytesMut, statement: &str, types: &[Type], params: Params<'_>) -> Result<(), Error> {
+    if params.len() != types.len() {
+        return Err(Error::misuse(format!("expected {} parameters but got {}", types.len(), params.len())));
+    }
+    let start = out.len();
+    message::put(out, b'B', &[b"\0", statement.as_bytes(), b"\0"]);
+    out.put_u16(params.len() as u16);
+    params.iter().zip(types).for_each(|(param, ty)| out.put_i16(param.encode_format(ty) as i16));
+    out.put_u16(params.len() as u16);
+    for (index, (param, ty)) in params.iter().zip(types).enumerate() {
+        let at = out.len();
+        out.put_i32(-1);
+        match param.to_sql_checked(ty, out) {
+            Ok(IsNull::No) => fill_in_length(out, at, 4),
+            Ok(IsNull::Yes) => out.truncate(at + 4),
+            Err(cause) => {
+                let message = format!("error serializing parameter {index}: {}", describe(&*cause));
+                return Err(Error::from_parts(ErrorKind::Other, message, None, false, Some(cause)));
+            }
+        }
+    }
+    out.put_slice(&[0, 1, 0, 1]);
+    fill_in_length(out, start + 1, 0);
+    check_length("the statement's parameters are", out.len() - start)
+}
+
+/// Writes at `at` how many bytes there are from there on, less `uncounted`.
+fn fill_in_length(out: &mut BytesMut, at: usize, uncounted: usize) {
+    let length = (out.len() - at - uncounted) as u32;
+    out[at..at + 4].copy_from_slice(&length.to_be_bytes());
+}
