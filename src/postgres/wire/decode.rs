@@ -1,0 +1,177 @@
+//! Turning the bytes of a reply into the driver's values, in the task that wants them.
+//!
+//! Each thread has one [`Offline`] driver for this. It is asked a question that goes nowhere, and
+//! shown the real reply as the answer.
+
+use std::cell::Cell;
+use std::future::Future;
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::TryStreamExt;
+use tokio_postgres::{AsyncMessage, Client, Row, SimpleQueryMessage, Statement};
+
+use super::message::{BIND_COMPLETE, Message, READY, garbled};
+use super::offline::Offline;
+use super::request::check_parameter_count;
+use crate::Error;
+
+type Decoder = Box<(Client, Offline)>;
+
+/// A decoder that has been shown more than this at once is dropped, and its buffers with it.
+const LARGE: usize = 1 << 20;
+
+thread_local! {
+    static DECODER: Cell<Option<Decoder>> = const { Cell::new(None) };
+}
+
+/// Lends this thread's decoder. It is kept only if `work` succeeds, and so has left it in step.
+fn with_decoder<T>(
+    size: usize,
+    work: impl FnOnce(&Client, &mut Offline) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let kept = DECODER.try_with(Cell::take).ok().flatten();
+    let mut decoder = kept.unwrap_or_else(|| Box::new(Offline::open(&[])));
+    let output = work(&decoder.0, &mut decoder.1)?;
+    if size <= LARGE {
+        let _thread_is_ending = DECODER.try_with(|kept| kept.set(Some(decoder)));
+    }
+    Ok(output)
+}
+
+/// Runs `question`, which makes one request, with `answer` and a ReadyForQuery as its reply.
+fn replay<'a, T>(
+    driver: &mut Offline,
+    question: impl Future<Output = Result<T, tokio_postgres::Error>>,
+    answer: impl IntoIterator<Item = &'a [u8]>,
+) -> Result<T, Error> {
+    let (mut question, cx) = (pin!(question), &mut Context::from_waker(Waker::noop()));
+    if question.as_mut().poll(cx).is_ready() || driver.poll(cx).is_ready() {
+        return Err(unreadable());
+    }
+    driver.take_written();
+    driver.show(answer.into_iter().chain([READY]));
+    // The driver hands over a few batches at a time, and can hold the last one back for a round.
+    for _ in 0..2 {
+        loop {
+            let is_broken = driver.poll(cx).is_ready();
+            match question.as_mut().poll(cx) {
+                Poll::Ready(output) => return output.map_err(|_| unreadable()),
+                Poll::Pending if is_broken => return Err(unreadable()),
+                Poll::Pending if !driver.has_unread() => break,
+                Poll::Pending => {}
+            }
+        }
+    }
+    Err(unreadable())
+}
+
+fn unreadable() -> Error {
+    garbled("a reply that the driver cannot read")
+}
+
+fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+    Message::all(data).filter(|message| tags.contains(&message.tag())).map(Message::bytes)
+}
+
+/// The rows in `data`. `columns` describes them, and has no parameters.
+pub(in crate::postgres) fn rows(
+    columns: &Statement,
+    data: &[u8],
+    mut each: impl FnMut(Row),
+) -> Result<(), Error> {
+    if only(b"D", data).next().is_none() {
+        return Ok(());
+    }
+    with_decoder(data.len(), |client, driver| {
+        let question = async {
+            let mut rows = pin!(client.query_raw(columns, [0; 0]).await?);
+            while let Some(row) = rows.try_next().await? {
+                each(row);
+            }
+            Ok(())
+        };
+        replay(driver, question, [BIND_COMPLETE].into_iter().chain(only(b"D", data)))
+    })
+}
+
+/// The rows of a whole reply that describes its own columns, all of built-in types.
+pub(in crate::postgres) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
+    with_decoder(data.len(), |client, driver| replay(driver, client.query_typed("", &[]), only(b"TnD", data)))
+}
+
+/// The description of the columns in `data`, if it has one.
+pub(in crate::postgres) fn columns_in(data: &[u8]) -> Option<&[u8]> {
+    only(b"Tn", data).next()
+}
+
+/// Whether two descriptions are of the same columns. They may differ in the format of the values,
+/// which is the last two of the 18 bytes after each name.
+pub(in crate::postgres) fn same_columns(a: &[u8], b: &[u8]) -> bool {
+    fn columns(description: &[u8]) -> impl Iterator<Item = &[u8]> {
+        let mut rest = description.get(7..).unwrap_or_default();
+        std::iter::from_fn(move || {
+            let (column, after) = rest.split_at_checked(rest.iter().position(|byte| *byte == 0)? + 19)?;
+            rest = after;
+            Some(&column[..column.len() - 2])
+        })
+    }
+    columns(a).eq(columns(b))
+}
+
+/// The descriptions of the parameters and of the columns in the reply to a prepare.
+pub(in crate::postgres) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
+    let (params, columns) = only(b"t", data).next().zip(columns_in(data)).ok_or_else(unreadable)?;
+    // The server lets its own count of them overflow.
+    check_parameter_count(params.len().saturating_sub(7) / 4)?;
+    Ok((params, columns))
+}
+
+/// Reads the reply to a simple query, in however many parts it comes.
+#[derive(Default)]
+pub(in crate::postgres) struct SimpleResults {
+    /// The latest description of columns.
+    columns: Vec<u8>,
+}
+
+impl SimpleResults {
+    pub fn read(&mut self, data: &[u8], each: impl FnMut(SimpleQueryMessage)) -> Result<(), Error> {
+        let answer = [&self.columns[..]].into_iter().chain(only(b"TDCI", data));
+        let results =
+            with_decoder(data.len(), |client, driver| replay(driver, client.simple_query(""), answer))?;
+        results.into_iter().skip(usize::from(!self.columns.is_empty())).for_each(each);
+        if let Some(columns) = only(b"T", data).last() {
+            self.columns = columns.to_vec();
+        }
+        Ok(())
+    }
+}
+
+/// The pieces of a `COPY … TO STDOUT` in `data`.
+pub(in crate::postgres) fn copy_data(data: BytesMut, each: impl FnMut(Bytes)) {
+    let data = data.freeze();
+    only(b"d", &data).map(|message| data.slice_ref(&message[5..])).for_each(each);
+}
+
+/// The error that an ErrorResponse reports.
+pub(super) fn error(message: Message<'_>) -> Error {
+    // A decoder of its own, as the question ends before its answer has been read.
+    let (client, mut driver) = Offline::open(&[]);
+    let question = async { Ok(client.batch_execute("").await.err()) };
+    match replay(&mut driver, question, [message.bytes()]) {
+        Ok(Some(error)) if error.as_db_error().is_some() => error.into(),
+        _ => unreadable(),
+    }
+}
+
+/// A notice or a notification.
+pub(super) fn aside(message: &[u8]) -> Result<AsyncMessage, Error> {
+    with_decoder(message.len(), |_, driver| {
+        driver.show([message]);
+        match driver.poll(&mut Context::from_waker(Waker::noop())) {
+            Poll::Ready(Some(Ok(aside))) => Ok(aside),
+            _ => Err(unreadable()),
+        }
+    })
+}

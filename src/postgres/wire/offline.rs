@@ -1,0 +1,106 @@
+//! A connection of the driver's that talks to memory, and not to a socket.
+//!
+//! The driver makes its `Row`s, `Statement`s and errors only out of what it reads on a connection.
+//! This is the connection on which it is shown the server's replies, once the queue has sorted them.
+
+use std::future::Future;
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_postgres::config::SslMode;
+use tokio_postgres::tls::NoTlsStream;
+use tokio_postgres::{AsyncMessage, Client, Config, NoTls};
+
+use super::message::{self, READY};
+use crate::runtime::Mutex;
+
+#[derive(Default)]
+struct Buffers {
+    to_driver: BytesMut,
+    from_driver: BytesMut,
+}
+
+/// Never wakes anybody: its owner polls the driver after each change.
+#[derive(Clone, Default)]
+struct Pipe(Arc<Mutex<Buffers>>);
+
+pub(super) struct Offline {
+    connection: tokio_postgres::Connection<Pipe, NoTlsStream>,
+    pipe: Pipe,
+}
+
+impl Offline {
+    /// `cancel_key` is what the client's cancel token is to hold.
+    pub fn open(cancel_key: &[u8]) -> (Client, Self) {
+        let (pipe, mut greeting) = (Pipe::default(), BytesMut::new());
+        message::put(&mut greeting, b'R', &[&[0; 4]]);
+        if cancel_key.len() == 8 {
+            message::put(&mut greeting, b'K', &[cancel_key]);
+        }
+        greeting.extend_from_slice(READY);
+        pipe.0.lock().to_driver = greeting;
+        let mut config = Config::new();
+        let sign_on = pin!(config.user("-").ssl_mode(SslMode::Disable).connect_raw(pipe.clone(), NoTls));
+        let Poll::Ready(Ok((client, connection))) = sign_on.poll(&mut Context::from_waker(Waker::noop()))
+        else {
+            unreachable!("the whole greeting is there, and asks for no password")
+        };
+        pipe.0.lock().from_driver.clear();
+        (client, Self { connection, pipe })
+    }
+
+    /// Lets the driver read and write what it can. Ready with a notice or a notification, or at its end.
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<AsyncMessage, tokio_postgres::Error>>> {
+        self.connection.poll_message(cx)
+    }
+
+    /// Adds to what the driver is to read.
+    pub fn show<'a>(&self, messages: impl IntoIterator<Item = &'a [u8]>) {
+        let unread = &mut self.pipe.0.lock().to_driver;
+        messages.into_iter().for_each(|message| unread.extend_from_slice(message));
+    }
+
+    pub fn has_unread(&self) -> bool {
+        !self.pipe.0.lock().to_driver.is_empty()
+    }
+
+    /// What the driver has written since the last call. It writes only whole messages.
+    pub fn take_written(&self) -> BytesMut {
+        self.pipe.0.lock().from_driver.split()
+    }
+}
+
+impl AsyncRead for Pipe {
+    fn poll_read(self: Pin<&mut Self>, _: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        let unread = &mut self.0.lock().to_driver;
+        if unread.is_empty() {
+            return Poll::Pending;
+        }
+        let length = unread.len().min(buf.remaining());
+        buf.put_slice(&unread[..length]);
+        unread.advance(length);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Pipe {
+    fn poll_write(self: Pin<&mut Self>, _: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.0.lock().from_driver.extend_from_slice(buf);
+        Poll::Ready(Ok(buf.len()))
+    }
+
+    fn poll_flush(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, _: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Poll::Ready(Ok(()))
+    }
+}
