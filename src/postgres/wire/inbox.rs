@@ -1,0 +1,109 @@
+//! What has come of one request's reply, until its reader takes it.
+
+use std::collections::VecDeque;
+
+use bytes::BytesMut;
+
+use super::message::{Message, split_text};
+use super::request::{Keep, Request};
+use crate::Error;
+
+/// A reader is handed about this much at a time.
+pub(super) const PART: usize = 32 * 1024;
+
+/// What is known of a reply besides its rows.
+#[derive(Clone, Copy, Default)]
+pub(in crate::postgres) struct Summary {
+    /// The server accepted the statement and its parameters. Without this, nothing of it has run.
+    pub bound: bool,
+    /// Its rows have begun, or its `COPY`.
+    pub started: bool,
+    /// The server skipped it, as one of the pool's own requests in front of it failed.
+    pub skipped: bool,
+    /// The server's report of an error is the last of its data.
+    pub reported: bool,
+    /// The count in its last command tag.
+    pub affected: u64,
+    /// Its last command tag is `ROLLBACK`, as that of a `COMMIT` is in an aborted transaction.
+    pub rolled_back: bool,
+    /// No transaction was open after it.
+    pub left_idle: bool,
+}
+
+/// The next piece of a reply.
+pub(in crate::postgres) struct Part {
+    /// Whole messages.
+    pub data: BytesMut,
+    pub summary: Summary,
+    /// Set on the last part. An error comes after the data.
+    pub end: Option<Result<(), Error>>,
+}
+
+impl Part {
+    /// Joins the next part to this one.
+    pub fn append(&mut self, next: Self) {
+        self.data.unsplit(next.data);
+        (self.summary, self.end) = (next.summary, next.end);
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Inbox {
+    full: VecDeque<BytesMut>,
+    filling: BytesMut,
+    size: usize,
+    pub summary: Summary,
+    /// The first error. Nothing that comes after it is kept.
+    pub error: Option<Error>,
+}
+
+impl Inbox {
+    /// Takes note of a message of the reply to `request`.
+    pub fn note(&mut self, request: &Request, message: Message<'_>) {
+        match message.tag() {
+            b'2' => self.summary.bound = true,
+            b'C' => {
+                let tag = split_text(message.body()).0;
+                let count =
+                    tag.rsplit(|byte| *byte == b' ').next().and_then(|last| str::from_utf8(last).ok());
+                self.summary.affected = count.and_then(|count| count.parse().ok()).unwrap_or(0);
+                self.summary.rolled_back = tag == b"ROLLBACK";
+            }
+            _ => {}
+        }
+        self.summary.started |= request.starts_at.is_empty() || request.starts_at.contains(&message.tag());
+    }
+
+    /// Keeps a message for the reader.
+    pub fn keep(&mut self, message: Message<'_>) {
+        if self.filling.len() >= PART {
+            self.full.push_back(std::mem::replace(&mut self.filling, BytesMut::with_capacity(PART + 1024)));
+        } else if self.filling.capacity() == 0 {
+            self.filling.reserve(256);
+        }
+        self.filling.extend_from_slice(message.bytes());
+        self.size += message.bytes().len();
+    }
+
+    /// The bytes that are waiting for the reader.
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    /// Whether a reader should take a part before the reply has ended.
+    pub fn has_part(&self, keep: Keep) -> bool {
+        self.summary.started && self.size >= if keep == Keep::Stream { 1 } else { PART }
+    }
+
+    /// `is_over` says that nothing more will come.
+    pub fn take(&mut self, is_over: bool) -> Part {
+        let data = self.full.pop_front().unwrap_or_else(|| std::mem::take(&mut self.filling));
+        self.size -= data.len();
+        let end = (is_over && self.size == 0).then(|| self.error.take().map_or(Ok(()), Err));
+        Part { data, summary: self.summary, end }
+    }
+
+    pub fn discard(&mut self) {
+        *self = Self { summary: self.summary, error: self.error.take(), ..Self::default() };
+    }
+}

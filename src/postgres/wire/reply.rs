@@ -1,0 +1,87 @@
+//! A caller's side of one request.
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::BytesMut;
+
+use super::Wire;
+use super::inbox::{Part, Summary};
+use super::queue::Key;
+use super::slot::{Interest, OnEnd};
+use crate::Error;
+
+/// The reply to a request, in parts. Dropping it before the last part abandons the request.
+pub(in crate::postgres) struct Reply {
+    wire: Arc<Wire>,
+    /// `None` after the last part.
+    key: Option<Key>,
+    if_dropped: Interest,
+}
+
+impl Reply {
+    pub(super) fn new(wire: Arc<Wire>, key: Key) -> Self {
+        Self { wire, key: Some(key), if_dropped: Interest::Abandoned }
+    }
+
+    /// Not to be polled after the part that has an end.
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
+        let key = self.key.expect("the reply has not ended");
+        let part = std::task::ready!(self.wire.update(|queue| queue.poll_part(key, cx)));
+        self.key.take_if(|_| part.end.is_some());
+        Poll::Ready(part)
+    }
+
+    async fn part(&mut self) -> Part {
+        poll_fn(|cx| self.poll_part(cx)).await
+    }
+
+    /// All of it at once.
+    pub async fn whole(mut self) -> Result<(BytesMut, Summary), Error> {
+        let mut whole = self.part().await;
+        while whole.end.is_none() {
+            whole.append(self.part().await);
+        }
+        whole.end.transpose().map(|_| (whole.data, whole.summary))
+    }
+
+    /// From now on dropping it only throws the rest away.
+    pub fn may_be_dropped(&mut self) {
+        self.if_dropped = Interest::Optional;
+    }
+
+    /// The same, and the request is stopped if its connection is wanted back, read or not.
+    pub(super) fn make_optional(&mut self) {
+        self.may_be_dropped();
+        self.with_key(|queue, key| queue.make_optional(key));
+    }
+
+    /// Has `on_end` called as soon as the request is over. Call it before the first part is taken.
+    pub fn on_end(&self, on_end: OnEnd) {
+        self.with_key(|queue, key| queue.on_end(key, on_end));
+    }
+
+    /// For a `COPY IN`: ready when it can take more data.
+    pub fn poll_copy_ready(&self, cx: &Context<'_>) -> Poll<()> {
+        self.with_key(|queue, key| queue.poll_copy_ready(key, cx)).unwrap_or(Poll::Ready(()))
+    }
+
+    pub fn copy_data(&self, data: &[u8]) {
+        self.with_key(|queue, key| queue.copy_data(key, data));
+    }
+
+    pub fn end_copy(&self, keeps_rows: bool) {
+        self.with_key(|queue, key| queue.end_copy(key, keeps_rows));
+    }
+
+    fn with_key<T>(&self, change: impl FnOnce(&mut super::Queue, Key) -> T) -> Option<T> {
+        self.key.map(|key| self.wire.update(|queue| change(queue, key)))
+    }
+}
+
+impl Drop for Reply {
+    fn drop(&mut self) {
+        self.with_key(|queue, key| queue.leave(key, self.if_dropped));
+    }
+}

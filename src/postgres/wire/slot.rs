@@ -1,0 +1,68 @@
+//! One request in the queue, from its acceptance until its reader has the whole reply.
+
+use std::task::Waker;
+
+use super::inbox::Inbox;
+use super::request::{Keep, Request};
+use crate::Error;
+
+/// Told how a request has ended, whether or not its reader is being polled.
+pub(in crate::postgres) type OnEnd = Box<dyn FnOnce(Result<(), Error>) + Send>;
+
+/// Who cares about a request.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Interest {
+    /// Nobody waits for it. It goes out in front of the next request that somebody waits for.
+    Deferred,
+    Awaited,
+    /// Its reader has left, or may, as with a stream. It runs on unless the connection is wanted back.
+    Optional,
+    /// It is not sent, or is cancelled as soon as that can hit nothing else.
+    Abandoned,
+}
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Stage {
+    Waiting,
+    /// Sent, in the middle of a flight.
+    Inner,
+    /// Sent, as the last of its flight, so the next ReadyForQuery is its own.
+    Last {
+        /// A Sync has gone out behind it.
+        synced: bool,
+        /// Nothing may be sent behind it until it has been answered.
+        fence: bool,
+    },
+    Over,
+}
+
+pub(super) struct Slot {
+    /// Counts up in order of acceptance.
+    pub number: u64,
+    pub request: Request,
+    /// It belongs to the managed transaction, and must not run outside it.
+    pub in_transaction: bool,
+    pub interest: Interest,
+    pub stage: Stage,
+    pub inbox: Inbox,
+    pub has_reader: bool,
+    pub waker: Option<Waker>,
+    /// How much of a stream is read ahead of its reader when nothing waits behind it.
+    pub read_ahead: usize,
+    pub on_end: Option<OnEnd>,
+}
+
+impl Slot {
+    /// Whether its messages are to be kept.
+    pub fn is_read(&self) -> bool {
+        self.has_reader && self.request.keep != Keep::Outcome && self.inbox.error.is_none()
+    }
+
+    pub fn is_open_stream(&self) -> bool {
+        self.request.keep == Keep::Stream && self.is_read()
+    }
+
+    pub fn is_unwanted(&self) -> bool {
+        matches!(self.interest, Interest::Optional | Interest::Abandoned)
+    }
+}

@@ -1,0 +1,140 @@
+//! The state of a connection's transaction, as the server's replies show it.
+
+use super::request::{Origin, Request};
+use crate::{Error, ErrorKind};
+
+/// What the latest ReadyForQuery said.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(in crate::postgres) enum Status {
+    #[default]
+    Idle,
+    Open,
+    Aborted,
+}
+
+#[derive(Default)]
+enum Owner {
+    /// There is no transaction, or the application drives it.
+    #[default]
+    Application,
+    /// The same, and a statement of it was dropped, so nobody knows whether that ran.
+    Spoiled,
+    /// The pool manages it, and its `BEGIN` has not been answered.
+    Beginning,
+    Managed,
+    /// The pool manages it, but the server is not in it. Nothing more of it may be sent.
+    Broken(Error),
+}
+
+#[derive(Default)]
+pub(in crate::postgres) struct Transaction {
+    status: Status,
+    owner: Owner,
+    /// The latest error that did not merely follow an abort.
+    cause: Option<Error>,
+}
+
+impl Transaction {
+    pub fn status(&self) -> Status {
+        self.status
+    }
+
+    pub fn is_managed(&self) -> bool {
+        matches!(self.owner, Owner::Beginning | Owner::Managed | Owner::Broken(_))
+    }
+
+    /// Whether it is managed, and the server knows nothing of it yet.
+    pub fn is_beginning(&self) -> bool {
+        matches!(self.owner, Owner::Beginning)
+    }
+
+    /// Why a statement of the managed transaction would not run inside it.
+    pub fn breakage(&self) -> Option<&Error> {
+        match &self.owner {
+            Owner::Broken(error) => Some(error),
+            _ => None,
+        }
+    }
+
+    /// The error that aborted it.
+    pub fn cause(&self) -> Error {
+        self.cause.clone().unwrap_or_else(|| Error::other("the server aborted the transaction"))
+    }
+
+    /// Fails with the reason if it cannot commit.
+    pub fn verify(&self) -> Result<(), Error> {
+        match (&self.owner, self.status) {
+            (Owner::Broken(error), _) => Err(error.clone()),
+            (Owner::Spoiled, _) => {
+                Err(Error::misuse("a statement was dropped before its reply, so it may or may not have run"))
+            }
+            (_, Status::Aborted) => Err(self.cause()),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn begin(&mut self) {
+        self.owner = Owner::Beginning;
+    }
+
+    /// The pool no longer manages it.
+    pub(super) fn leave(&mut self) {
+        if self.is_managed() {
+            self.owner = Owner::Application;
+        }
+    }
+
+    pub(super) fn statement_dropped(&mut self) {
+        if matches!(self.owner, Owner::Application) && self.status != Status::Idle {
+            self.owner = Owner::Spoiled;
+        }
+    }
+
+    /// A command of `request` has completed with `tag`. The tags show an end that the status does
+    /// not, as after `COMMIT; BEGIN`.
+    pub(super) fn completed(&mut self, request: &Request, tag: &[u8]) {
+        // Rolling back to a savepoint has the same tag, so there the text decides.
+        let ends = matches!(tag, b"COMMIT" | b"PREPARE TRANSACTION")
+            || tag == b"ROLLBACK" && request.controls_transaction();
+        if request.origin == Origin::Begin && self.is_beginning() {
+            self.owner = if tag == b"BEGIN" { Owner::Managed } else { Owner::Broken(escaped()) };
+        } else if ends {
+            self.ended(request);
+        }
+    }
+
+    pub(super) fn failed(&mut self, error: &Error) {
+        if self.status != Status::Aborted {
+            self.cause = Some(error.clone());
+        }
+    }
+
+    /// `BEGIN` failed, or was skipped.
+    pub(super) fn failed_to_begin(&mut self, error: &Error) {
+        if self.is_beginning() {
+            self.owner = Owner::Broken(error.clone());
+        }
+    }
+
+    /// The server is ready after `request`.
+    pub(super) fn ready(&mut self, request: &Request, status: Status) {
+        self.status = status;
+        if status == Status::Idle {
+            self.ended(request);
+        }
+    }
+
+    fn ended(&mut self, by: &Request) {
+        match self.owner {
+            Owner::Managed if by.origin != Origin::End => self.owner = Owner::Broken(escaped()),
+            Owner::Spoiled => self.owner = Owner::Application,
+            _ => {}
+        }
+    }
+}
+
+fn escaped() -> Error {
+    let message = "the transaction was ended behind the pool's back, so some of its work may have \
+        committed; do not begin, commit or roll back through a lent client inside a managed transaction";
+    Error::plain(ErrorKind::InDoubt, message)
+}
