@@ -1,0 +1,386 @@
+//! The order of one connection's requests. It does no I/O and reads no clock.
+//!
+//! A request is *waiting*, then *sent*, then over. Requests go out in *flights*: those that nobody
+//! waits for, then one that somebody does, then one Sync. After an error the server skips the rest
+//! of a flight, which is what keeps a statement from running without its `BEGIN`.
+//!
+//! This file takes requests in and lets go of them; `send` and `receive` are the two directions.
+
+mod receive;
+mod send;
+
+use std::collections::VecDeque;
+use std::task::{Context, Poll, Waker};
+
+use bytes::{Bytes, BytesMut};
+use slab::Slab;
+use smallvec::SmallVec;
+
+use super::inbox::{Inbox, Part};
+use super::request::{Origin, Request, Shape};
+use super::slot::{Interest, OnEnd, Slot, Stage};
+use super::transaction::{Status, Transaction};
+use crate::{Error, ErrorKind};
+
+/// How much of a stream is read ahead of its reader.
+const READ_AHEAD: usize = 256 * 1024;
+
+/// Names a request for as long as it has a reader.
+#[derive(Clone, Copy)]
+pub(super) struct Key(usize);
+
+/// What a change of the queue calls for, to be done once its lock is released.
+#[derive(Default)]
+pub(super) struct Effects {
+    pub ended: Vec<(OnEnd, Result<(), Error>)>,
+    pub wakers: SmallVec<[Waker; 2]>,
+    /// The socket's task has something new to do.
+    pub rings: bool,
+}
+
+/// Which of the requests that nobody waits for are to be stopped.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::postgres) enum Stop {
+    All,
+    /// Not the rest of a stream in a managed transaction, which a cancel would abort.
+    Harmless,
+}
+
+/// Why a connection is over.
+pub(in crate::postgres) struct Closure {
+    pub reason: Error,
+    /// It was ended from this side, which says nothing of the server.
+    pub is_own: bool,
+}
+
+#[derive(Default)]
+pub(in crate::postgres) struct Queue {
+    slots: Slab<Slot>,
+    waiting: VecDeque<usize>,
+    sent: VecDeque<usize>,
+    next_number: u64,
+    /// How many of the waiting are not deferred.
+    due: usize,
+    /// How many of the waiting and the sent are optional or abandoned.
+    unwanted: usize,
+    /// The `COPY IN` that is taking data.
+    copy: Option<usize>,
+    /// Bytes for the socket.
+    out: BytesMut,
+    /// The most of a stream that is moved to memory for the sake of work behind it.
+    stream_buffer: usize,
+    /// Cancel requests on their way. They could hit whatever was sent now.
+    cancels: usize,
+    /// What to say of the statement that one of them hits.
+    cancelled_because: Option<&'static str>,
+    transaction: Transaction,
+    /// The backend's process id and secret.
+    cancel_key: Vec<u8>,
+    /// Notices and notifications.
+    asides: Vec<Bytes>,
+    /// While it is kept, the application's statements that have succeeded.
+    transcript: Option<Vec<Request>>,
+    /// Why no more requests are taken, while the last are being stopped.
+    closing: Option<Error>,
+    closed: Option<Closure>,
+    /// Woken whenever a flight or the connection ends.
+    watchers: Vec<Waker>,
+    effects: Effects,
+}
+
+/// What can be seen from outside.
+impl Queue {
+    pub fn transaction(&self) -> &Transaction {
+        &self.transaction
+    }
+
+    pub fn closure(&self) -> Option<&Closure> {
+        self.closed.as_ref()
+    }
+
+    pub fn fault(&self) -> Option<Error> {
+        self.closed.as_ref().map(|closure| closure.reason.clone())
+    }
+
+    pub fn cancel_key(&self) -> &[u8] {
+        &self.cancel_key
+    }
+
+    /// Whether any reply is still to come.
+    pub fn has_replies_due(&self) -> bool {
+        self.due > 0 || !self.sent.is_empty()
+    }
+
+    /// Whether work is under way that nobody is sure to wait for.
+    pub fn has_unwanted(&self) -> bool {
+        self.unwanted > 0
+    }
+
+    /// Whether requests would go out in front of the next one.
+    pub fn has_deferred(&self) -> bool {
+        self.waiting.len() > self.due
+    }
+
+    /// The number of the request that the server is working on.
+    pub fn running(&self) -> Option<u64> {
+        self.sent.front().map(|index| self.slots[*index].number)
+    }
+}
+
+impl Queue {
+    pub(super) fn new(stream_buffer: usize) -> Self {
+        Self { stream_buffer, ..Self::default() }
+    }
+
+    pub(super) fn take_effects(&mut self) -> Effects {
+        std::mem::take(&mut self.effects)
+    }
+
+    pub(super) fn watch(&mut self, cx: &Context<'_>) {
+        if !self.watchers.iter().any(|known| known.will_wake(cx.waker())) {
+            self.watchers.push(cx.waker().clone());
+        }
+    }
+
+    /// Accepts a request that somebody will wait for.
+    pub(super) fn submit(&mut self, request: Request) -> Result<Key, Error> {
+        let ended = self.closed.as_ref().map(|closure| &closure.reason).or(self.closing.as_ref());
+        if let Some(reason) = self.transaction.breakage().or(ended) {
+            return Err(reason.clone());
+        }
+        if self.copy.is_some() {
+            return Err(Error::misuse("a COPY IN is open on this connection; finish or drop its sink first"));
+        }
+        let is_copy = request.shape == Shape::CopyIn;
+        let index = self.push(request, Interest::Awaited);
+        self.copy = is_copy.then_some(index);
+        self.due += 1;
+        self.effects.rings = true;
+        Ok(Key(index))
+    }
+
+    /// Accepts a request that goes out in front of the next one, and returns its number. If it
+    /// fails, that next one fails in its place.
+    pub(super) fn defer(&mut self, request: Request) -> u64 {
+        if request.origin == Origin::Begin {
+            self.transaction.begin();
+        }
+        if self.closed.is_none() {
+            self.push(request, Interest::Deferred);
+        }
+        self.next_number
+    }
+
+    fn push(&mut self, request: Request, interest: Interest) -> usize {
+        self.next_number += 1;
+        let index = self.slots.insert(Slot {
+            number: self.next_number,
+            in_transaction: self.transaction.is_managed() && request.shape != Shape::Close,
+            request,
+            interest,
+            stage: Stage::Waiting,
+            inbox: Inbox::default(),
+            has_reader: interest == Interest::Awaited,
+            waker: None,
+            read_ahead: READ_AHEAD,
+            on_end: None,
+        });
+        self.waiting.push_back(index);
+        index
+    }
+
+    /// Takes back the deferred request `number` and the transaction's later ones, unless it has gone
+    /// out or somebody waits for one of them.
+    pub(super) fn retract(&mut self, number: u64) -> bool {
+        let mut from_there = (self.waiting.iter().map(|index| &self.slots[*index]))
+            .skip_while(|slot| slot.number != number)
+            .peekable();
+        let can = from_there.peek().is_some() && from_there.all(|slot| slot.interest == Interest::Deferred);
+        if can {
+            self.refuse(|slot| slot.in_transaction && slot.number >= number, &unsent());
+        }
+        can
+    }
+
+    /// Ends the pool's management of the transaction. What of it is still unsent never will be.
+    pub(super) fn leave_transaction(&mut self) {
+        self.transaction.leave();
+        if !self.waiting.is_empty() {
+            self.refuse(|slot| slot.in_transaction, &transaction_ended());
+        }
+    }
+
+    /// The transaction of a closed connection stays on record until its owner ends it, so that its
+    /// later statements fail. This ends it, and says whether the connection is closed.
+    pub(super) fn forget_if_closed(&mut self) -> bool {
+        if self.closed.is_some() {
+            self.transaction.ready(&Request::sync(), Status::Idle);
+        }
+        self.closed.is_some()
+    }
+
+    /// Starts or stops keeping a transcript, and returns what was kept so far.
+    #[cfg(feature = "testing")]
+    pub(super) fn swap_transcript(&mut self, keeps: bool) -> Vec<Request> {
+        std::mem::replace(&mut self.transcript, keeps.then(Vec::new)).unwrap_or_default()
+    }
+
+    pub fn keeps_transcript(&self) -> bool {
+        self.transcript.is_some()
+    }
+
+    /// The next part of a reply. After the last, the key is void.
+    pub(super) fn poll_part(&mut self, Key(index): Key, cx: &Context<'_>) -> Poll<Part> {
+        let slot = &mut self.slots[index];
+        let is_over = slot.stage == Stage::Over;
+        if !is_over && !slot.inbox.has_part(slot.request.keep) {
+            slot.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        self.effects.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
+        let part = slot.inbox.take(is_over);
+        if part.end.is_some() {
+            self.slots.remove(index);
+        }
+        Poll::Ready(part)
+    }
+
+    /// Has `on_end` told of the request's end. Others may be waiting for that, so a stream is read
+    /// ahead as far as it would be for work behind it.
+    pub(super) fn on_end(&mut self, Key(index): Key, on_end: OnEnd) {
+        let slot = &mut self.slots[index];
+        slot.read_ahead = self.stream_buffer.max(READ_AHEAD);
+        match slot.stage {
+            Stage::Over => self.effects.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err))),
+            _ => slot.on_end = Some(on_end),
+        }
+    }
+
+    pub(super) fn make_optional(&mut self, Key(index): Key) {
+        if self.slots[index].interest == Interest::Awaited {
+            self.lose_interest(index, Interest::Optional);
+        }
+    }
+
+    /// The reader has gone before the last part. `interest` is what remains.
+    pub(super) fn leave(&mut self, Key(index): Key, interest: Interest) {
+        if interest == Interest::Abandoned {
+            self.transaction.statement_dropped();
+        }
+        let slot = &mut self.slots[index];
+        if slot.stage == Stage::Over {
+            self.slots.remove(index);
+            return;
+        }
+        slot.has_reader = false;
+        slot.inbox.discard();
+        if slot.interest != Interest::Abandoned {
+            self.lose_interest(index, interest);
+        }
+        if interest == Interest::Abandoned {
+            self.stop_optional(Stop::Harmless);
+        }
+        self.effects.rings = true;
+    }
+
+    pub(super) fn stop_optional(&mut self, which: Stop) {
+        if self.unwanted > 0 && (which == Stop::All || !self.transaction.is_managed()) {
+            let stopped =
+                Error::misuse("the statement was stopped, as its connection is wanted for other work");
+            self.abandon(|slot| slot.interest == Interest::Optional, &stopped);
+        }
+    }
+
+    /// Takes no more requests, and gives up all that there are.
+    pub(super) fn start_closing(&mut self, reason: Error) {
+        // An unanswered ping is no work to stop, and its link is most likely dead.
+        if !self.sent.is_empty() && self.sent.iter().all(|index| self.slots[*index].request.is_empty()) {
+            return self.close(reason, true);
+        }
+        self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
+        self.closing = Some(reason);
+        self.effects.rings = true;
+    }
+
+    fn abandon(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
+        let live = self.sent.iter().chain(&self.waiting).copied();
+        for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
+            self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
+            self.lose_interest(index, Interest::Abandoned);
+            self.effects.rings = true;
+        }
+    }
+
+    fn lose_interest(&mut self, index: usize, interest: Interest) {
+        let slot = &mut self.slots[index];
+        if slot.stage == Stage::Over {
+            return;
+        }
+        self.unwanted += usize::from(!slot.is_unwanted());
+        slot.interest = interest;
+        match (interest, slot.stage, slot.number) {
+            (Interest::Abandoned, Stage::Waiting, number) => {
+                self.refuse(|slot| slot.number == number, &unsent())
+            }
+            (Interest::Abandoned, ..) => self.end_copy(Key(index), false),
+            _ => {}
+        }
+    }
+
+    /// Fails the chosen ones among the waiting requests, unsent.
+    fn refuse(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
+        let mut refused = SmallVec::<[usize; 4]>::new();
+        self.waiting.retain(|index| {
+            let is_chosen = chosen(&self.slots[*index]);
+            refused.extend(is_chosen.then_some(*index));
+            !is_chosen
+        });
+        for index in refused {
+            self.due -= usize::from(self.slots[index].interest != Interest::Deferred);
+            self.finish(index, Some(reason));
+        }
+    }
+
+    /// Ends a request that is neither waiting nor sent any more.
+    fn finish(&mut self, index: usize, error: Option<&Error>) {
+        let slot = &mut self.slots[index];
+        if let Some(error) = error {
+            slot.inbox.error.get_or_insert_with(|| error.clone());
+        }
+        slot.stage = Stage::Over;
+        self.unwanted -= usize::from(slot.is_unwanted());
+        self.copy.take_if(|copy| *copy == index);
+        self.effects.wakers.extend(slot.waker.take());
+        if let Some(on_end) = slot.on_end.take() {
+            self.effects.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)));
+        }
+        if let Some(transcript) = &mut self.transcript
+            && slot.inbox.error.is_none()
+            && slot.request.class().is_some()
+        {
+            transcript.push(slot.request.clone());
+        }
+        if !slot.has_reader {
+            self.slots.remove(index);
+        }
+    }
+
+    /// Ends the connection and every request on it. The first reason stands.
+    pub(super) fn close(&mut self, reason: Error, is_own: bool) {
+        let reason = self.closed.get_or_insert(Closure { reason, is_own }).reason.clone();
+        self.refuse(|_| true, &reason);
+        while let Some(index) = self.sent.pop_front() {
+            self.finish(index, Some(&reason));
+        }
+        self.effects.wakers.extend(self.watchers.drain(..));
+        self.effects.rings = true;
+    }
+}
+
+fn unsent() -> Error {
+    Error::other("the statement was dropped before it was sent")
+}
+
+fn transaction_ended() -> Error {
+    Error::plain(ErrorKind::RolledBack, "rolled back: the transaction ended before the statement was sent")
+}

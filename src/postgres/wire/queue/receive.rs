@@ -1,0 +1,181 @@
+//! Matching the server's messages with the requests that were sent.
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::{Queue, transaction_ended};
+use crate::postgres::wire::decode;
+use crate::postgres::wire::message::{Message, garbled, split_text};
+use crate::postgres::wire::request::{Origin, Request, Shape};
+use crate::postgres::wire::slot::{Interest, Stage};
+use crate::postgres::wire::transaction::Status;
+use crate::{Error, ErrorKind};
+
+impl Queue {
+    /// Makes the next messages those of a sign-on, which the driver has already seen through.
+    pub(in crate::postgres::wire) fn expect_greeting(&mut self) {
+        let index = self.push(Request::sync(), Interest::Deferred);
+        self.slots[index].stage = Stage::Last { synced: true, fence: true };
+        self.sent.extend(self.waiting.pop_back());
+    }
+
+    /// Takes in the whole messages at the start of `bytes`.
+    pub(in crate::postgres::wire) fn receive(&mut self, bytes: &mut BytesMut) {
+        let mut taken = 0;
+        while self.closed.is_none() {
+            let result = match Message::first(&bytes[taken..]) {
+                Ok(None) => break,
+                Ok(Some(message)) => {
+                    taken += message.bytes().len();
+                    self.hear(message)
+                }
+                Err(error) => Err(error),
+            };
+            if let Err(error) = result {
+                let is_own_confusion = error.sqlstate().is_none();
+                self.close(error, is_own_confusion);
+            }
+        }
+        bytes.advance(taken);
+    }
+
+    /// The notices and notifications that have come.
+    pub(in crate::postgres::wire) fn take_asides(&mut self) -> Vec<Bytes> {
+        std::mem::take(&mut self.asides)
+    }
+
+    /// An error ends the connection.
+    fn hear(&mut self, message: Message<'_>) -> Result<(), Error> {
+        match message.tag() {
+            b'N' | b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
+            b'K' => self.cancel_key = message.body().to_vec(),
+            b'S' | b'R' | b'v' => {}
+            b'E' => self.hear_error(message)?,
+            b'Z' => self.hear_ready(message.body())?,
+            _ => self.hear_result(message)?,
+        }
+        Ok(())
+    }
+
+    fn front(&self) -> Result<usize, Error> {
+        self.sent.front().copied().ok_or_else(|| garbled("a reply that no request asked for"))
+    }
+
+    fn hear_result(&mut self, message: Message<'_>) -> Result<(), Error> {
+        let index = self.front()?;
+        let (slot, tag) = (&mut self.slots[index], message.tag());
+        match tag {
+            b'C' | b'I' => self.transaction.completed(&slot.request, split_text(message.body()).0),
+            b'D' | b'1' | b'2' | b'3' | b'T' | b't' | b'n' | b's' | b'H' | b'd' | b'c' => {}
+            b'G' if slot.request.shape == Shape::CopyIn => {}
+            b'G' => {
+                return Err(garbled(
+                    "a request for COPY data to a statement that did not go through `copy_in`",
+                ));
+            }
+            _ => return Err(garbled(format_args!("a message with the unknown tag {tag:#04x}"))),
+        }
+        slot.inbox.note(&slot.request, message);
+        if slot.is_read() {
+            slot.inbox.keep(message);
+            if slot.inbox.has_part(slot.request.keep) {
+                self.effects.wakers.extend(slot.waker.take());
+            }
+        }
+        if slot.stage == Stage::Inner && matches!(tag, b'C' | b'I' | b'3') {
+            self.sent.pop_front();
+            self.finish(index, None);
+        }
+        Ok(())
+    }
+
+    /// The request is over only at the ReadyForQuery, when the status that the error left is known.
+    fn hear_error(&mut self, message: Message<'_>) -> Result<(), Error> {
+        let mut error = decode::error(message);
+        if error.kind() == ErrorKind::ConnectionLost || self.sent.is_empty() {
+            return Err(match error.kind() {
+                ErrorKind::ConnectionLost => error,
+                _ => error.causing(ErrorKind::ConnectionLost, "the connection was lost"),
+            });
+        }
+        if let Some(why) = self.cancelled_because.take().filter(|_| error.sqlstate() == Some("57014")) {
+            error = error.causing(ErrorKind::Database, why);
+        }
+        self.transaction.failed(&error);
+        let (index, last) = (self.front()?, self.last_of_flight());
+        if index != last || self.slots[last].request.shape == Shape::CopyIn {
+            self.sync_once(last, b"");
+        }
+        let slot = &mut self.slots[index];
+        if slot.is_read() {
+            slot.inbox.keep(message);
+            slot.inbox.summary.reported = true;
+        }
+        slot.inbox.error.get_or_insert(error);
+        Ok(())
+    }
+
+    fn last_of_flight(&self) -> usize {
+        let last = self.sent.iter().find(|index| self.slots[**index].stage != Stage::Inner);
+        *last.expect("a flight is sent whole, and ends only with its last request")
+    }
+
+    fn hear_ready(&mut self, status: &[u8]) -> Result<(), Error> {
+        let status = match status {
+            b"I" => Status::Idle,
+            b"T" => Status::Open,
+            b"E" => Status::Aborted,
+            _ => return Err(garbled("an unknown transaction status")),
+        };
+        let index = self.front()?;
+        let slot = &mut self.slots[index];
+        slot.inbox.summary.left_idle = status == Status::Idle;
+        self.transaction.ready(&slot.request, status);
+        if slot.stage == Stage::Inner {
+            let error = slot.inbox.error.clone().ok_or_else(|| garbled("too few replies"))?;
+            self.settle_skipped(&error);
+        } else {
+            self.sent.pop_front();
+            self.finish(index, None);
+        }
+        if let Some(breakage) = self.transaction.breakage().cloned() {
+            self.refuse(|slot| slot.in_transaction, &breakage);
+        }
+        if self.cancels == 0 && self.sent.is_empty() {
+            self.cancelled_because = None;
+        }
+        self.effects.wakers.extend(self.watchers.drain(..));
+        Ok(())
+    }
+
+    /// The first request in flight has failed, and the server has skipped the rest of its flight.
+    ///
+    /// If nobody waits for the one that failed, the next that somebody waits for fails in its place.
+    /// The others had only shared its Sync, and are sent again, to get replies of their own.
+    fn settle_skipped(&mut self, error: &Error) {
+        let last = self.last_of_flight();
+        let length = self.sent.iter().take_while(|index| **index != last).count() + 1;
+        let (mut is_told, mut again) = (false, Vec::new());
+        for (position, index) in self.sent.drain(..length).collect::<Vec<_>>().into_iter().enumerate() {
+            let slot = &mut self.slots[index];
+            if slot.request.origin == Origin::Begin {
+                self.transaction.failed_to_begin(error);
+            }
+            let is_unharmed = is_told || position > 0 && slot.request.shape == Shape::Close;
+            is_told |= slot.interest != Interest::Deferred;
+            if is_unharmed && slot.interest != Interest::Abandoned {
+                again.push(index);
+            } else {
+                slot.inbox.summary.skipped = position > 0;
+                self.finish(index, Some(error));
+            }
+        }
+        for index in again.into_iter().rev() {
+            self.slots[index].stage = Stage::Waiting;
+            self.due += usize::from(self.slots[index].interest != Interest::Deferred);
+            self.waiting.push_front(index);
+        }
+        if !self.transaction.is_managed() {
+            self.refuse(|slot| slot.in_transaction, &transaction_ended());
+        }
+    }
+}

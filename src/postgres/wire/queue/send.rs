@@ -1,0 +1,159 @@
+//! Which requests go out when, and where their Syncs fall.
+
+use std::task::{Context, Poll};
+
+use bytes::BytesMut;
+
+use super::{Key, Queue};
+use crate::Error;
+use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
+use crate::postgres::wire::request::{Origin, Shape};
+use crate::postgres::wire::slot::{Interest, Slot, Stage};
+
+/// A `COPY IN` takes no more data while this much is waiting for the socket.
+const WRITE_AHEAD: usize = 256 * 1024;
+
+impl Queue {
+    /// Sends what may be sent. Its bytes move to `out` if that is empty; true if some are left over.
+    pub(in crate::postgres::wire) fn dispatch(&mut self, out: &mut BytesMut) -> bool {
+        while self.due > 0 && self.may_send() {
+            self.send_flight();
+        }
+        if self.due > 0 && self.open_stream().is_some_and(|stream| stream.inbox.size() > self.stream_buffer) {
+            let message = format!(
+                "a row stream is open on this connection, and its unread rows exceed stream_buffer ({} bytes), \
+                 so this statement was not sent; read the stream to its end first, raise stream_buffer, or \
+                 read the rows with `cursor`",
+                self.stream_buffer
+            );
+            self.refuse(|slot| slot.interest != Interest::Deferred, &Error::misuse(message));
+        }
+        if out.is_empty() && !self.out.is_empty() {
+            std::mem::swap(out, &mut self.out);
+            if let Some(copy) = self.copy.filter(|_| out.len() >= WRITE_AHEAD) {
+                self.effects.wakers.extend(self.slots[copy].waker.take());
+            }
+        }
+        !self.out.is_empty()
+    }
+
+    /// The stream whose rows are coming now, if somebody is to read them.
+    fn open_stream(&self) -> Option<&Slot> {
+        self.sent.front().map(|index| &self.slots[*index]).filter(|slot| slot.is_open_stream())
+    }
+
+    /// Whether to read from the socket. Not doing so is a stream's backpressure.
+    pub(in crate::postgres::wire) fn may_read(&self) -> bool {
+        self.due > 0 || self.open_stream().is_none_or(|stream| stream.inbox.size() < stream.read_ahead)
+    }
+
+    fn may_send(&self) -> bool {
+        let Some(last) = self.sent.back().map(|index| &self.slots[*index]) else { return self.cancels == 0 };
+        let next_is_lent = || {
+            let mut waiting = self.waiting.iter().map(|index| &self.slots[*index]);
+            waiting
+                .find(|slot| slot.interest != Interest::Deferred)
+                .is_some_and(|slot| slot.request.is_lent())
+        };
+        self.cancels == 0
+            && !matches!(last.stage, Stage::Last { fence: true, .. })
+            // It is going to be cancelled.
+            && last.interest != Interest::Abandoned
+            // The lent client may have ended the transaction. And what waits for a stream can still
+            // be refused, should the stream not fit in memory.
+            && if last.request.is_lent() { next_is_lent() } else { !last.is_open_stream() }
+    }
+
+    fn send_flight(&mut self) {
+        let (mut begins, mut may_be_skipped) = (false, false);
+        while let Some(index) = self.waiting.pop_front() {
+            let slot = &mut self.slots[index];
+            let shape = slot.request.shape;
+            self.out.extend_from_slice(&slot.request.messages);
+            self.sent.push_back(index);
+            slot.stage = Stage::Inner;
+            begins |= slot.request.origin == Origin::Begin;
+            if slot.interest != Interest::Deferred {
+                self.due -= 1;
+                // Behind the Sync of a `BEGIN` that fails, a statement would run alone. So those that
+                // are there by now share that Sync, and later ones wait for its reply.
+                if !(begins && self.due > 0 && shape == Shape::Execute && !slot.is_open_stream()) {
+                    let synced = matches!(shape, Shape::Execute | Shape::Synced);
+                    self.out.extend_from_slice(if synced { SYNC } else { b"" });
+                    // One that has no Sync yet may come to need one, right behind it.
+                    let may_need_sync = shape == Shape::CopyIn || shape == Shape::Query && may_be_skipped;
+                    let may_end = slot.request.is_lent() && slot.request.controls_transaction();
+                    slot.stage = Stage::Last { synced, fence: begins || may_need_sync || may_end };
+                    return;
+                }
+                // Its reply must not wait for the statements behind it.
+                self.out.extend_from_slice(FLUSH);
+            }
+            may_be_skipped |= shape == Shape::Execute;
+        }
+    }
+
+    /// Sends the Sync of the flight that ends in request `index`, unless it has gone out.
+    pub(super) fn sync_once(&mut self, index: usize, after: &[u8]) {
+        if let Stage::Last { synced: synced @ false, .. } = &mut self.slots[index].stage {
+            *synced = true;
+            self.out.extend_from_slice(after);
+            self.out.extend_from_slice(SYNC);
+            self.effects.rings = true;
+        }
+    }
+
+    /// Ready when the `COPY IN` can take more data.
+    pub(in crate::postgres::wire) fn poll_copy_ready(
+        &mut self,
+        Key(index): Key,
+        cx: &Context<'_>,
+    ) -> Poll<()> {
+        if self.copy == Some(index) && self.out.len() >= WRITE_AHEAD {
+            self.slots[index].waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        }
+        Poll::Ready(())
+    }
+
+    /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
+    pub(in crate::postgres::wire) fn copy_data(&mut self, Key(index): Key, data: &[u8]) {
+        if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
+            self.effects.rings |= self.out.is_empty();
+            data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
+        }
+    }
+
+    /// Completes or aborts a `COPY IN`.
+    pub(in crate::postgres::wire) fn end_copy(&mut self, Key(index): Key, keeps_rows: bool) {
+        if self.copy.take_if(|copy| *copy == index).is_some() {
+            match self.slots[index].stage {
+                Stage::Waiting => self.lose_interest(index, Interest::Abandoned),
+                _ => self.sync_once(index, if keeps_rows { COPY_DONE } else { COPY_FAIL }),
+            }
+        }
+    }
+
+    /// Whether all that is in flight is abandoned, so that a cancel can hit nothing else.
+    pub fn should_cancel(&self) -> bool {
+        let is_given_up =
+            |index: &usize| matches!(self.slots[*index].interest, Interest::Abandoned | Interest::Deferred);
+        self.unwanted > 0 && !self.sent.is_empty() && self.sent.iter().all(is_given_up)
+    }
+
+    /// Holds back all requests until [`cancel_landed`](Self::cancel_landed).
+    pub(in crate::postgres::wire) fn cancel_sent(&mut self, because: Option<&'static str>) {
+        self.cancels += 1;
+        self.cancelled_because = because;
+    }
+
+    pub(in crate::postgres::wire) fn cancel_landed(&mut self) {
+        self.cancels -= 1;
+        self.effects.rings = true;
+    }
+
+    /// Why the connection is closing, once it has nothing left to wait for.
+    pub(in crate::postgres::wire) fn spent(&self) -> Option<Error> {
+        self.closing.clone().filter(|_| self.sent.is_empty())
+    }
+}
