@@ -1,0 +1,262 @@
+//! A client of the driver's whose requests go through the queue like any other.
+//!
+//! The driver looks up user-defined types through one, and `raw_client` lends one out.
+
+use std::collections::{HashMap, VecDeque};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use bytes::BytesMut;
+use tokio_postgres::{Client, Statement};
+
+use super::message::{
+    self, CLOSE_COMPLETE, Message, NO_DATA, NO_PARAMETERS, PARSE_COMPLETE, READY, split_text,
+};
+use super::offline::Offline;
+use super::request::{Keep, Origin, Request, Shape};
+use super::{Reply, Wire};
+use crate::postgres::sql::Class;
+use crate::{Error, ErrorKind};
+
+/// What becomes of the names that the driver gives to every statement.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::postgres) enum Naming {
+    Kept,
+    /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server.
+    Removed,
+}
+
+/// A statement that the driver has prepared.
+struct Parsed {
+    class: Class,
+    /// What follows the name in its Parse message, if it must be parsed again.
+    definition: Option<Vec<u8>>,
+}
+
+/// What the driver is to be shown for one of its requests.
+enum Answer {
+    Known(Vec<u8>),
+    Server {
+        reply: Reply,
+        /// The statement that the request prepares.
+        prepares: Option<Vec<u8>>,
+        /// The request has a Parse that the driver does not know of.
+        is_reparsed: bool,
+    },
+}
+
+/// The driver's messages since its last Sync.
+#[derive(Default)]
+struct Unfinished {
+    messages: BytesMut,
+    class: Class,
+    prepares: Option<Vec<u8>>,
+    is_reparsed: bool,
+    /// They close something, or belong to a `COPY IN` that is already queued: the Sync is not sent.
+    is_settled: bool,
+}
+
+pub(in crate::postgres) struct Bridge {
+    wire: Arc<Wire>,
+    driver: Offline,
+    naming: Naming,
+    origin: fn(Class) -> Origin,
+    statements: HashMap<Vec<u8>, Parsed>,
+    unfinished: Unfinished,
+    answers: VecDeque<Answer>,
+    /// The answer to the next request, which is not to be sent.
+    prepared_answer: Option<Vec<u8>>,
+    /// The latest error that the driver was shown, as it was before the driver's wording.
+    failure: Option<Error>,
+}
+
+impl Bridge {
+    /// A client to lend to the application.
+    pub fn to_lend(wire: Arc<Wire>, naming: Naming) -> (Client, Self) {
+        Self::new(wire, naming, Origin::LentClient)
+    }
+
+    /// A client for [`describe`](Self::describe). It remembers the types that it has looked up.
+    pub fn to_describe(wire: Arc<Wire>) -> (Client, Self) {
+        Self::new(wire, Naming::Removed, |_| Origin::Pool)
+    }
+
+    fn new(wire: Arc<Wire>, naming: Naming, origin: fn(Class) -> Origin) -> (Client, Self) {
+        let (client, driver) = Offline::open(&wire.inspect(|queue| queue.cancel_key().to_vec()));
+        let (statements, unfinished, answers, prepared_answer, failure) = Default::default();
+        (
+            client,
+            Self { wire, driver, naming, origin, statements, unfinished, answers, prepared_answer, failure },
+        )
+    }
+
+    /// The driver's form of the server's description of parameters, or of columns.
+    pub async fn describe(&mut self, client: &Client, description: &[u8]) -> Result<Statement, Error> {
+        let (params, columns) =
+            if description.starts_with(b"t") { (description, NO_DATA) } else { (NO_PARAMETERS, description) };
+        self.prepared_answer = Some([PARSE_COMPLETE, params, columns, READY].concat());
+        self.failure = None;
+        let mut prepare = pin!(client.prepare(""));
+        let described = poll_fn(|cx| {
+            loop {
+                let poll = prepare.as_mut().poll(cx);
+                if poll.is_ready() || !self.pump(cx)? {
+                    return poll.map_err(|error| self.failure.take().unwrap_or_else(|| error.into()));
+                }
+            }
+        });
+        described.await
+    }
+
+    /// Queues what the driver has asked, and shows it what has been answered. True if it was shown
+    /// anything; an error if it has stopped.
+    pub fn pump(&mut self, cx: &mut Context<'_>) -> Result<bool, Error> {
+        let mut has_shown = false;
+        loop {
+            if self.has_room(cx) {
+                if self.driver.poll(cx).is_ready() {
+                    return Err(message::garbled("a reply that the driver cannot read"));
+                }
+                Message::all(&self.driver.take_written()).for_each(|message| self.translate(message));
+            }
+            if self.driver.has_unread() || !self.show_next(cx) {
+                return Ok(has_shown);
+            }
+            has_shown = true;
+        }
+    }
+
+    /// Its client is no longer lent: what it has asked and not waited for may be stopped.
+    pub fn given_back(&mut self) {
+        for answer in &mut self.answers {
+            if let Answer::Server { reply, .. } = answer {
+                reply.make_optional();
+            }
+        }
+    }
+
+    /// The reply of the `COPY IN` that the driver is feeding, if that has not ended.
+    fn copy(&self) -> Option<&Reply> {
+        match self.answers.back() {
+            Some(Answer::Server { reply, .. }) if self.unfinished.is_settled => Some(reply),
+            _ => None,
+        }
+    }
+
+    fn has_room(&self, cx: &Context<'_>) -> bool {
+        self.copy().is_none_or(|copy| copy.poll_copy_ready(cx).is_ready())
+    }
+
+    fn translate(&mut self, message: Message<'_>) {
+        let (first, rest) = split_text(message.body());
+        let class_of = |text| Class::of(&String::from_utf8_lossy(text));
+        let (unnames, unfinished) = (self.naming == Naming::Removed, &mut self.unfinished);
+        match message.tag() {
+            b'Q' => {
+                unfinished.messages.extend_from_slice(message.bytes());
+                unfinished.class = class_of(first);
+                self.forward(Shape::Query);
+            }
+            b'S' if unfinished.is_settled => *unfinished = Unfinished::default(),
+            b'S' => self.forward(Shape::Synced),
+            b'P' => {
+                let parsed = Parsed {
+                    class: class_of(split_text(rest).0),
+                    definition: (unnames && !first.is_empty()).then(|| rest.to_vec()),
+                };
+                self.statements.insert(first.to_vec(), parsed);
+                unfinished.prepares = Some(first.to_vec());
+                message::put(
+                    &mut unfinished.messages,
+                    b'P',
+                    &[if unnames { b"" } else { first }, b"\0", rest],
+                );
+            }
+            b'D' if unnames && first.starts_with(b"S") => {
+                message::put(&mut unfinished.messages, b'D', &[b"S\0"])
+            }
+            b'B' => {
+                let (name, arguments) = split_text(rest);
+                let parsed = self.statements.get(name);
+                unfinished.class = parsed.map_or_else(Class::default, |parsed| parsed.class);
+                if let Some(definition) = parsed.and_then(|parsed| parsed.definition.as_ref()) {
+                    message::put(&mut unfinished.messages, b'P', &[b"\0", definition]);
+                    message::put(&mut unfinished.messages, b'B', &[first, b"\0\0", arguments]);
+                    unfinished.is_reparsed = true;
+                } else {
+                    unfinished.messages.extend_from_slice(message.bytes());
+                }
+            }
+            // The driver closes things whenever their last user drops, which is no time to send.
+            b'C' => {
+                let statement = first.strip_prefix(b"S").map(|name| self.statements.remove(name));
+                if statement.is_none() || !unnames {
+                    self.wire.defer(Request::new(message.bytes().into(), Shape::Close));
+                }
+                unfinished.is_settled = true;
+                self.answers.push_back(Answer::Known([CLOSE_COMPLETE, READY].concat()));
+            }
+            b'd' => self.copy().into_iter().for_each(|copy| copy.copy_data(message.body())),
+            b'c' | b'f' => self.copy().into_iter().for_each(|copy| copy.end_copy(message.tag() == b'c')),
+            b'X' => {}
+            _ => unfinished.messages.extend_from_slice(message.bytes()),
+        }
+    }
+
+    fn forward(&mut self, shape: Shape) {
+        let Unfinished { messages, class, prepares, is_reparsed, .. } = std::mem::take(&mut self.unfinished);
+        if let Some(answer) = self.prepared_answer.take() {
+            return self.answers.push_back(Answer::Known(answer));
+        }
+        let request = Request::new(messages, shape).by((self.origin)(class));
+        let request = if request.is_lent() { request.keep(Keep::Stream) } else { request.keep(Keep::All) };
+        // The driver sends a Sync before the data and one after. The queue sends only one of them, so
+        // that a COPY has one ReadyForQuery however it ends.
+        self.unfinished.is_settled = request.shape == Shape::CopyIn;
+        let answer = match self.wire.submit(request) {
+            Ok(reply) => Answer::Server { reply, prepares, is_reparsed },
+            Err(error) => Answer::Known(ending(Some(self.failure.insert(error).clone()))),
+        };
+        self.answers.push_back(answer);
+    }
+
+    /// Shows the driver the next piece of an answer, if one has come.
+    fn show_next(&mut self, cx: &mut Context<'_>) -> bool {
+        match self.answers.front_mut() {
+            None => return false,
+            Some(Answer::Known(answer)) => self.driver.show([&answer[..]]),
+            Some(Answer::Server { reply, prepares, is_reparsed }) => {
+                let Poll::Ready(part) = reply.poll_part(cx) else { return false };
+                let expected =
+                    Message::all(&part.data).filter(|message| !*is_reparsed || message.tag() != b'1');
+                self.driver.show(expected.map(Message::bytes));
+                let Some(end) = part.end else { return true };
+                // The driver never closes a statement that failed to parse.
+                if let Some(name) = prepares.as_ref().filter(|_| end.is_err()) {
+                    self.statements.remove(name);
+                }
+                self.failure = end.clone().err().or(self.failure.take());
+                self.driver.show([&ending(end.err().filter(|_| !part.summary.reported))[..]]);
+            }
+        }
+        self.answers.pop_front();
+        true
+    }
+}
+
+/// The last messages of an answer. An error of the pool's own must look like the server's.
+fn ending(error: Option<Error>) -> Vec<u8> {
+    let mut messages = BytesMut::new();
+    if let Some(error) = error {
+        let (severity, code) = match error.kind() {
+            ErrorKind::ConnectionLost => ("FATAL", error.sqlstate().unwrap_or("08006")),
+            _ => ("ERROR", error.sqlstate().unwrap_or("55000")),
+        };
+        let fields =
+            format!("S{severity}\0V{severity}\0C{code}\0M{}\0\0", error.to_string().replace('\0', ""));
+        message::put(&mut messages, b'E', &[fields.as_bytes()]);
+    }
+    [&messages[..], READY].concat()
+}

@@ -1,0 +1,172 @@
+//! The one layer that knows the protocol: its framing, and the order of requests and replies.
+//!
+//! A request that a [`Wire`] has accepted belongs to it. The connection's own task sends it and
+//! keeps its reply, whether or not anybody is polling for that. So no caller can hold up another.
+//!
+//! | file | its job |
+//! |---|---|
+//! | `message`, `request` | Framing, and encoding what is asked. |
+//! | `queue`, `slot`, `inbox`, `transaction` | The order of requests and what their replies said. No I/O. |
+//! | `reply` | A caller's side of one request. |
+//! | `socket` | The task that moves the bytes. |
+//! | `offline`, `decode`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
+
+mod bridge;
+pub(super) mod decode;
+mod inbox;
+mod message;
+mod offline;
+mod queue;
+mod reply;
+mod request;
+mod slot;
+mod socket;
+mod transaction;
+
+use std::future::poll_fn;
+use std::sync::Arc;
+use std::task::Poll;
+
+use futures_util::task::AtomicWaker;
+use tokio_postgres::SimpleQueryMessage;
+
+pub(super) use bridge::{Bridge, Naming};
+pub(super) use inbox::{Part, Summary};
+pub(super) use queue::{Queue, Stop};
+pub(super) use reply::Reply;
+pub(super) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
+pub(super) use socket::{Io, Peer, Socket};
+pub(super) use transaction::Status;
+
+use crate::Error;
+use crate::runtime::Mutex;
+
+/// A connection's queue, shared by its callers and its task.
+pub(super) struct Wire {
+    queue: Mutex<Queue>,
+    /// Wakes the task.
+    bell: AtomicWaker,
+}
+
+/// Holds back a connection's requests while a cancel request is on its way.
+pub(super) struct Cancelling<'a>(&'a Wire);
+
+impl Drop for Cancelling<'_> {
+    fn drop(&mut self) {
+        self.0.update(Queue::cancel_landed);
+    }
+}
+
+impl Wire {
+    /// Changes the queue, and then, with its lock released, does what the change calls for.
+    fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+        let mut queue = self.queue.lock();
+        let output = change(&mut queue);
+        let effects = queue.take_effects();
+        drop(queue);
+        effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+        effects.wakers.into_iter().for_each(std::task::Waker::wake);
+        if effects.rings {
+            self.bell.wake();
+        }
+        output
+    }
+
+    /// Queues a request behind all that have been accepted so far.
+    pub fn submit(self: &Arc<Self>, request: Request) -> Result<Reply, Error> {
+        Ok(Reply::new(self.clone(), self.update(|queue| queue.submit(request))?))
+    }
+
+    /// Queues a request that goes out in front of the next one, and returns its number.
+    pub fn defer(&self, request: Request) -> u64 {
+        self.queue.lock().defer(request)
+    }
+
+    /// Takes back a deferred request, and what was deferred after it. False if it is too late.
+    pub fn retract(&self, number: u64) -> bool {
+        self.update(|queue| queue.retract(number))
+    }
+
+    /// The first column of every row of a simple query.
+    pub async fn texts(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
+        let (data, _) = self.submit(Request::query(sql)?.keep(Keep::All))?.whole().await?;
+        let mut texts = Vec::new();
+        decode::SimpleResults::default().read(&data, |result| {
+            if let SimpleQueryMessage::Row(row) = result {
+                texts.extend(row.try_get(0).ok().flatten().map(String::from));
+            }
+        })?;
+        Ok(texts)
+    }
+
+    pub fn inspect<T>(&self, look: impl FnOnce(&Queue) -> T) -> T {
+        look(&self.queue.lock())
+    }
+
+    /// Waits until `look` has an answer. It is asked again whenever a flight or the connection ends.
+    pub async fn when<T>(&self, look: impl Fn(&Queue) -> Option<T>) -> T {
+        poll_fn(|cx| {
+            let mut queue = self.queue.lock();
+            look(&queue).map(Poll::Ready).unwrap_or_else(|| {
+                queue.watch(cx);
+                Poll::Pending
+            })
+        })
+        .await
+    }
+
+    pub fn status(&self) -> Status {
+        self.inspect(|queue| queue.transaction().status())
+    }
+
+    /// Why the connection is over, if it is.
+    pub fn fault(&self) -> Option<Error> {
+        self.inspect(Queue::fault)
+    }
+
+    pub async fn closed(&self) -> Error {
+        self.when(Queue::fault).await
+    }
+
+    /// Ends the pool's management of the transaction. What of it is still unsent never will be.
+    pub fn leave_transaction(&self) {
+        self.update(Queue::leave_transaction);
+    }
+
+    /// Ends the transaction of a closed connection, and says whether it is closed.
+    pub fn forget_if_closed(&self) -> bool {
+        self.update(Queue::forget_if_closed)
+    }
+
+    /// Starts or stops keeping the application's statements, and returns those kept so far.
+    #[cfg(feature = "testing")]
+    pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
+        self.update(|queue| queue.swap_transcript(keeps))
+    }
+
+    /// Stops the work that nobody waits for, unless that could hit a statement that somebody does.
+    pub async fn stop_unwanted(&self, which: Stop) {
+        self.update(|queue| queue.stop_optional(which));
+        self.when(|queue| (!queue.should_cancel()).then_some(())).await;
+    }
+
+    /// Announces a cancel request, unless `still` says that it is no longer wanted. The statement that
+    /// it hits fails with `because` in its message.
+    pub fn cancelling(
+        &self,
+        because: Option<&'static str>,
+        still: impl FnOnce(&Queue) -> bool,
+    ) -> Option<Cancelling<'_>> {
+        self.update(|queue| still(queue).then(|| queue.cancel_sent(because))).map(|()| Cancelling(self))
+    }
+
+    /// Has the task stop what is running, say goodbye and close the socket.
+    pub fn start_closing(&self, reason: Error) {
+        self.update(|queue| queue.start_closing(reason));
+    }
+
+    /// Has the task drop the socket without a word. Every request fails with `reason`.
+    pub fn sever(&self, reason: Error) {
+        self.update(|queue| queue.close(reason, true));
+    }
+}

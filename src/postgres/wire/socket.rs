@@ -1,0 +1,206 @@
+//! The task that moves a connection's bytes between its queue and its socket.
+
+use std::future::{Future, poll_fn};
+use std::io;
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes, BytesMut};
+use futures_util::future::BoxFuture;
+use futures_util::task::AtomicWaker;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio_postgres::AsyncMessage;
+
+use super::message::TERMINATE;
+use super::{Queue, Wire, decode};
+use crate::runtime::{Mutex, within};
+use crate::{Error, ErrorKind};
+
+/// A statement gets this long to end by itself, which is cheaper than a cancel's new connection.
+const GRACE: Duration = Duration::from_millis(10);
+/// A cancel can arrive before its statement has started, or have several to stop, so it is repeated.
+const CANCEL_AGAIN: Duration = Duration::from_millis(100);
+/// After this the link is taken for dead.
+const PATIENCE: Duration = Duration::from_secs(2);
+/// The room that a read is given, and the size past which an empty buffer is given back.
+const READ_SIZE: usize = 16 * 1024;
+const LARGE_BUFFER: usize = 1 << 20;
+
+pub(in crate::postgres) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
+
+/// What the task needs besides its socket.
+pub(in crate::postgres) trait Peer: Send + Sync + 'static {
+    /// Sends a cancel request, and returns once it can no longer hit a later statement.
+    fn cancel(&self, key: &[u8]) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// Takes a notice or a notification. The connection waits for this.
+    fn hear(&self, aside: AsyncMessage) -> impl Future<Output = ()> + Send;
+}
+
+pub(in crate::postgres) struct Socket {
+    stream: Box<dyn Io>,
+    wire: Arc<Wire>,
+    read: BytesMut,
+    to_write: BytesMut,
+    may_read: bool,
+    is_flushed: bool,
+    /// The cancelling of abandoned work, while there is any.
+    stopping: Option<BoxFuture<'static, ()>>,
+}
+
+/// What interrupts the moving of bytes.
+enum Event {
+    Asides(Vec<Bytes>),
+    /// All is quiet, and the connection is to be closed for this reason.
+    Spent(Error),
+    Closed,
+}
+
+impl Socket {
+    /// Takes over a stream that has signed on. `greeting` is all that has been read from it.
+    pub fn new(stream: Box<dyn Io>, mut greeting: BytesMut, stream_buffer: usize) -> (Arc<Wire>, Self) {
+        let mut queue = Queue::new(stream_buffer);
+        queue.expect_greeting();
+        queue.receive(&mut greeting);
+        let wire = Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new() });
+        let (read, to_write) = (greeting, BytesMut::new());
+        (
+            wire.clone(),
+            Self { stream, wire, read, to_write, may_read: true, is_flushed: true, stopping: None },
+        )
+    }
+
+    /// Runs until the connection is over.
+    pub async fn run(mut self, peer: Arc<impl Peer>) {
+        loop {
+            match poll_fn(|cx| self.poll(cx, &peer)).await {
+                Ok(Event::Asides(asides)) => {
+                    for aside in asides {
+                        match decode::aside(&aside) {
+                            Ok(aside) => peer.hear(aside).await,
+                            Err(error) => self.wire.sever(error),
+                        }
+                    }
+                }
+                Ok(Event::Spent(reason)) => {
+                    self.wire.sever(reason);
+                    let goodbye = async {
+                        self.stream.write_all(TERMINATE).await?;
+                        self.stream.shutdown().await
+                    };
+                    return drop(within(CANCEL_AGAIN, goodbye).await);
+                }
+                Ok(Event::Closed) => return,
+                Err(error) => {
+                    let reason =
+                        Error::other(error).causing(ErrorKind::ConnectionLost, "the connection was lost");
+                    return self.wire.update(|queue| queue.close(reason, false));
+                }
+            }
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_>, peer: &Arc<impl Peer>) -> Poll<io::Result<Event>> {
+        self.wire.bell.register(cx.waker());
+        loop {
+            let waits_to_read = self.may_read && self.poll_read(cx)?.is_pending();
+            if let Some(stopping) = &mut self.stopping
+                && stopping.as_mut().poll(cx).is_ready()
+            {
+                self.stopping = None;
+            }
+            let (has_more_to_write, should_cancel, event) = self.wire.update(|queue| {
+                queue.receive(&mut self.read);
+                let has_more_to_write = queue.dispatch(&mut self.to_write);
+                self.may_read = queue.may_read();
+                (has_more_to_write, queue.should_cancel(), Event::of(queue))
+            });
+            if let Some(event) = event {
+                return Poll::Ready(Ok(event));
+            }
+            let has_written_all = self.poll_write(cx)?.is_ready();
+            if should_cancel && self.stopping.is_none() {
+                self.stopping = Some(Box::pin(stop_abandoned(self.wire.clone(), peer.clone())));
+            } else if (waits_to_read || !self.may_read) && !(has_written_all && has_more_to_write) {
+                return Poll::Pending;
+            }
+        }
+    }
+
+    fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        give_back_if_large(&mut self.read);
+        self.read.reserve(READ_SIZE);
+        Poll::Ready(match ready!(pin!(self.stream.read_buf(&mut self.read)).poll(cx))? {
+            0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
+            _ => Ok(()),
+        })
+    }
+
+    fn poll_write(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        while !self.to_write.is_empty() {
+            match ready!(Pin::new(&mut self.stream).poll_write(cx, &self.to_write))? {
+                0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
+                written => self.to_write.advance(written),
+            }
+            give_back_if_large(&mut self.to_write);
+            self.is_flushed = false;
+        }
+        if !self.is_flushed {
+            ready!(Pin::new(&mut self.stream).poll_flush(cx))?;
+            self.is_flushed = true;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+/// So that one huge message does not cost its memory for the rest of the connection's life.
+fn give_back_if_large(buffer: &mut BytesMut) {
+    if buffer.is_empty() && buffer.try_reclaim(LARGE_BUFFER) {
+        *buffer = BytesMut::new();
+    }
+}
+
+impl Event {
+    fn of(queue: &mut Queue) -> Option<Self> {
+        let asides = queue.take_asides();
+        if !asides.is_empty() {
+            Some(Self::Asides(asides))
+        } else if queue.closure().is_some() {
+            Some(Self::Closed)
+        } else {
+            queue.spent().map(Self::Spent)
+        }
+    }
+}
+
+/// However the task ends, its runtime's shutdown included, no request is left waiting.
+impl Drop for Socket {
+    fn drop(&mut self) {
+        self.wire.sever(Error::plain(ErrorKind::ConnectionLost, "the connection is closed"));
+    }
+}
+
+/// Cancels until the abandoned requests have ended, and gives up the connection if they do not.
+///
+/// This is polled by the task that sends, so nothing goes out between a failed cancel and the end.
+async fn stop_abandoned(wire: Arc<Wire>, peer: Arc<impl Peer>) {
+    let key = wire.inspect(|queue| queue.cancel_key().to_vec());
+    let stop = async {
+        let mut pause = GRACE;
+        while within(pause, wire.when(|queue| (!queue.should_cancel()).then_some(()))).await.is_none() {
+            if let Some(_held_back) = wire.cancelling(None, Queue::should_cancel) {
+                peer.cancel(&key).await?;
+            }
+            pause = CANCEL_AGAIN;
+        }
+        Ok(())
+    };
+    let silence = || Err(Error::other(format!("no answer within {PATIENCE:?}")));
+    if let Err(error) = within(PATIENCE, stop).await.unwrap_or_else(silence) {
+        wire.sever(error.causing(ErrorKind::ConnectionLost, "an abandoned statement could not be stopped"));
+    }
+}
