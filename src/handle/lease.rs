@@ -19,6 +19,15 @@ pub(crate) enum Access {
     Pipelined,
 }
 
+/// How long an operation keeps its connection busy.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Hold {
+    /// For one reply, so it can share a pipelined connection.
+    Brief,
+    /// For as long as its caller likes.
+    Long,
+}
+
 /// The connection that a handle has borrowed outside any context: for as long as a statement is in
 /// flight, or a local transaction is open.
 pub(super) struct Loan<M: Manager> {
@@ -80,17 +89,17 @@ enum Stage {
 
 pub(crate) struct Lease<M: Manager> {
     // In this order: the home must find the connection idle when it hears of the end.
-    hold: Hold<M>,
+    hold: Using<M>,
     home: Home<M>,
     access: Access,
 }
 
-struct Hold<M: Manager> {
+struct Using<M: Manager> {
     using: Use<M>,
     stage: Stage,
 }
 
-impl<M: Manager> Drop for Hold<M> {
+impl<M: Manager> Drop for Using<M> {
     fn drop(&mut self) {
         if self.stage == Stage::InFlight {
             self.using.abandon();
@@ -100,7 +109,7 @@ impl<M: Manager> Drop for Hold<M> {
 
 impl<M: Manager> Lease<M> {
     pub(super) fn new(checkout: Arc<Checkout<M>>, home: Home<M>, access: Access) -> Result<Self, Error> {
-        Ok(Self { hold: Hold { using: checkout.start_use()?, stage: Stage::InFlight }, home, access })
+        Ok(Self { hold: Using { using: checkout.start_use()?, stage: Stage::InFlight }, home, access })
     }
 
     /// Brings the connection to where the operation can run.
@@ -155,7 +164,8 @@ impl<M: Manager> Lease<M> {
         matches!(self.home, Home::Transaction(..))
     }
 
-    fn answered(&mut self) {
+    /// From now on dropping it abandons nothing.
+    pub fn answered(&mut self) {
         self.hold.stage = Stage::Answered;
         if let Home::Transaction(turn, _) = &mut self.home {
             turn.halt_if_dropped(false);
@@ -205,16 +215,73 @@ impl<M: Manager> Lease<M> {
         }
         Ok(output)
     }
+}
 
-    /// The operation lives on as a stream or a guard. `must_finish` says whether dropping that
-    /// abandons it.
-    #[cfg(feature = "postgres")]
-    pub fn linger(&mut self, must_finish: bool) {
-        if !must_finish {
-            self.answered();
+/// For a resource whose connection takes an operation over, and drives it from then on.
+#[cfg(feature = "postgres")]
+impl<M: Manager> Lease<M> {
+    /// Runs a step before the connection has accepted the operation; see [`Turn::hold`].
+    pub async fn in_turn<'a, T, F>(
+        &'a mut self,
+        step: impl FnOnce(&'a M::Connection) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let step = pin!(step(self.hold.using.connection()));
+        match &mut self.home {
+            Home::Transaction(turn, _) => turn.hold(step).await,
+            _ => step.await,
         }
+    }
+
+    /// The operation has its place in the connection's order.
+    pub fn accepted(&mut self) {
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.accepted();
+        }
+    }
+
+    /// The operation lives on as a stream, a sink or a guard.
+    pub fn linger(&mut self) {
         if let Home::Transaction(turn, _) = &mut self.home {
             turn.linger();
+        }
+    }
+
+    /// Whether other callers may be waiting for its end, so that it must not stay with a future that
+    /// can be parked.
+    pub fn is_awaited(&self) -> bool {
+        matches!(self.home, Home::Lane { .. } | Home::Transaction(_, Some(_)))
+    }
+
+    /// Makes it a function that the connection calls with the operation's result.
+    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Receipt) {
+        let can_fail = matches!(self.home, Home::Transaction(_, Some(_)));
+        let (sender, receiver) = can_fail.then(tokio::sync::oneshot::channel).unzip();
+        let end = move |result| match (result, sender) {
+            (Err(error), _) => drop(self.fail(error)),
+            (Ok(()), None) => self.release(),
+            (Ok(()), Some(sender)) => {
+                crate::runtime::spawn(async { drop(sender.send(self.finish(Ok(())).await)) })
+            }
+        };
+        (end, Receipt(receiver))
+    }
+}
+
+/// Tells how a lease ended that was handed over, after an operation that succeeded.
+#[cfg(feature = "postgres")]
+pub(crate) struct Receipt(Option<tokio::sync::oneshot::Receiver<Result<(), Error>>>);
+
+#[cfg(feature = "postgres")]
+impl Receipt {
+    pub async fn wait(self) -> Result<(), Error> {
+        match self.0 {
+            Some(ended) => {
+                ended.await.unwrap_or_else(|_| Err(Error::other("its task was stopped").in_doubt()))
+            }
+            None => Ok(()),
         }
     }
 }

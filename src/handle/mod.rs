@@ -10,7 +10,9 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use binding::Binding;
-pub(crate) use lease::{Access, Lease};
+#[cfg(feature = "postgres")]
+pub(crate) use lease::Receipt;
+pub(crate) use lease::{Access, Hold, Lease};
 use resolve::Start;
 
 use crate::context::{Frame, Held, Unit};
@@ -88,7 +90,8 @@ impl<M: Manager> Handle<M> {
         &self,
         operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let lease = self.lease(!self.pool.shared.resource.can_pipeline).await?;
+        let lease =
+            self.lease(if self.pool.shared.resource.can_pipeline { Hold::Brief } else { Hold::Long }).await?;
         let result = operation(lease.connection()).await;
         lease.finish(result).await
     }
@@ -137,7 +140,7 @@ impl<M: Manager> Handle<M> {
     }
 
     async fn local_lease(&self, method: &str) -> Result<Lease<M>, Error> {
-        let lease = self.lease(false).await?;
+        let lease = self.lease(Hold::Brief).await?;
         let refusal = match lease.access() {
             Access::Pipelined => "on a pipelined handle outside any context; use `scope` or `transaction`",
             _ if lease.is_in_transaction() => "inside a managed transaction, which ends by its body's result",

@@ -7,7 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::Handle;
 use super::binding::Tie;
-use super::lease::{Access, Home, Lease, Loan};
+use super::lease::{Access, Hold, Home, Lease, Loan};
 use crate::context::{Frame, Held, Key, OpenLevel, Place, Turn, Unit};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{Checkout, Sharing};
@@ -120,15 +120,15 @@ impl<M: Manager> Handle<M> {
         Ok(Some(checkout))
     }
 
-    /// Resolves the handle for one operation. `exclusive` is for one that cannot share a pipelined connection.
-    pub(crate) async fn lease(&self, exclusive: bool) -> Result<Lease<M>, Error> {
+    /// Resolves the handle for one operation.
+    pub(crate) async fn lease(&self, hold: Hold) -> Result<Lease<M>, Error> {
         let frame = self.frame();
         if frame.is_none()
             && let Some(lease) = self.lease_own()
         {
             return Ok(lease);
         }
-        self.resolve(frame, exclusive).await
+        self.resolve(frame, hold).await
     }
 
     /// What any pool does: the handle's own connection, with nothing to check or prepare.
@@ -142,7 +142,7 @@ impl<M: Manager> Handle<M> {
         Lease::new(own.clone(), Home::Handle, Access::Own).ok()
     }
 
-    async fn resolve(&self, frame: Option<Arc<Frame>>, exclusive: bool) -> Result<Lease<M>, Error> {
+    async fn resolve(&self, frame: Option<Arc<Frame>>, hold: Hold) -> Result<Lease<M>, Error> {
         let (properties, ending) = {
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame.as_deref())?;
@@ -156,8 +156,8 @@ impl<M: Manager> Handle<M> {
                 self.in_transaction(frame, unit, None, properties).await
             }
             Some((frame, Place::Sandbox(_))) => Box::pin(self.in_sandbox(frame, properties)).await,
-            Some((frame, Place::Scope)) => self.in_scope(frame, properties, exclusive).await,
-            None => self.outside(None, properties, exclusive).await,
+            Some((frame, Place::Scope)) => self.in_scope(frame, properties, hold).await,
+            None => self.outside(None, properties, hold).await,
         };
         result.inspect_err(|error| {
             if error.kind() == ErrorKind::Stale {
@@ -249,12 +249,7 @@ impl<M: Manager> Handle<M> {
         Ok(own)
     }
 
-    async fn in_scope(
-        &self,
-        frame: &Frame,
-        properties: Properties,
-        exclusive: bool,
-    ) -> Result<Lease<M>, Error> {
+    async fn in_scope(&self, frame: &Frame, properties: Properties, hold: Hold) -> Result<Lease<M>, Error> {
         if self.shares_in(frame)
             && self.move_into_scope(frame, properties)
             && let Some(checkout) = self.shared(frame, properties).await?
@@ -262,7 +257,7 @@ impl<M: Manager> Handle<M> {
             let lease = Lease::new(checkout, Home::Scope(frame.store.clone()), Access::Shared)?;
             return lease.ready(Some(frame), properties).await;
         }
-        Box::pin(self.outside(Some(frame), properties, exclusive)).await
+        Box::pin(self.outside(Some(frame), properties, hold)).await
     }
 
     /// Hands a clean connection of the handle's own to a scope that has none. False if the handle
@@ -287,7 +282,7 @@ impl<M: Manager> Handle<M> {
         &self,
         frame: Option<&Frame>,
         properties: Properties,
-        exclusive: bool,
+        hold: Hold,
     ) -> Result<Lease<M>, Error> {
         let lease = loop {
             let keeps = {
@@ -305,7 +300,7 @@ impl<M: Manager> Handle<M> {
                 Box::pin(self.own(frame)).await?;
             } else if self.pool.sharing != Sharing::Pipelined {
                 break Box::pin(self.borrow(frame)).await?;
-            } else if exclusive {
+            } else if hold == Hold::Long {
                 break Lease::new(self.acquire(frame).await?, Home::Handle, Access::Pipelined)?;
             } else {
                 let seat = self.pool.shared.board(&self.pool.credentials, properties, self.site).await?;

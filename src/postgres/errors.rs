@@ -6,6 +6,9 @@ use tokio_postgres::error::{DbError, Severity};
 
 use crate::{Error, ErrorKind};
 
+/// How the names of the pool's prepared statements start.
+pub(super) const STATEMENT_PREFIX: &str = "scopepool_s";
+
 /// The routine that raises "cached plan must not change result type". Its name is not translated.
 const REVALIDATION: &str = "RevalidateCachedQuery";
 
@@ -21,12 +24,7 @@ pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
 }
 
 /// The error for a report from the server.
-pub(super) fn from_server(
-    code: &str,
-    message: &str,
-    is_fatal: bool,
-    source: Option<tokio_postgres::Error>,
-) -> Error {
+fn from_server(code: &str, message: &str, is_fatal: bool, source: Option<tokio_postgres::Error>) -> Error {
     let kind = if is_fatal { ErrorKind::ConnectionLost } else { ErrorKind::Database };
     let outdated = source.as_ref().and_then(|error| error.as_db_error()).is_some_and(is_outdated);
     let retryable = outdated || matches!(code, "40001" | "40P01");
@@ -43,25 +41,10 @@ pub(super) fn from_server(
 pub(super) fn is_outdated(error: &DbError) -> bool {
     match error.code().code() {
         "0A000" => error.routine() == Some(REVALIDATION),
-        // The driver names its statements s0, s1 and so on; a missing name of the user's is no such case.
-        "26000" => error
-            .message()
-            .split(|c: char| !c.is_alphanumeric() && c != '_')
-            .any(|word| word.strip_prefix('s').is_some_and(|number| number.parse::<usize>().is_ok())),
+        // A missing name of the application's is no such case.
+        "26000" => error.message().contains(STATEMENT_PREFIX),
         _ => false,
     }
-}
-
-// The driver keeps its kinds private, and shows them only in its text.
-
-/// Whether a parameter did not fit its type, so that the statement was never sent.
-pub(super) fn is_unsent_parameter(error: &Error) -> bool {
-    error.kind() == ErrorKind::Other && error.to_string().starts_with("error serializing parameter")
-}
-
-/// Whether the driver could make no sense of a reply, so that later ones cannot be trusted.
-pub(super) fn is_garbled_reply(error: &Error) -> bool {
-    ["unexpected message", "error parsing response"].iter().any(|start| error.to_string().starts_with(start))
 }
 
 impl From<tokio_postgres::Error> for Error {
@@ -71,6 +54,7 @@ impl From<tokio_postgres::Error> for Error {
                 || report.severity() == "FATAL";
             return from_server(report.code().code(), report.message(), is_fatal, Some(error));
         }
+        // The driver keeps its kinds private, and shows them only in its text.
         let kind = match error.to_string().as_str() {
             "connection closed" | "error communicating with the server" => ErrorKind::ConnectionLost,
             "query returned an unexpected number of rows" => ErrorKind::RowCount,

@@ -1,6 +1,7 @@
 //! PostgreSQL as a pooled resource.
 
 use super::session::Session;
+use super::wire::{Queue, Stop};
 use super::{Connection, Postgres, link};
 use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -13,8 +14,7 @@ impl Manager for Postgres {
     type Connection = Connection;
 
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection, Error> {
-        let (client, link) = link::dial(&self.target, credentials, self.tuning.transaction_pooler).await?;
-        Ok(Connection(Session::new(client, link, self)))
+        Ok(Connection(Session::new(link::dial(&self.target, credentials, self.tuning).await?, self)))
     }
 
     fn validate(&self) -> Result<(), Error> {
@@ -29,11 +29,11 @@ impl Manager for Postgres {
     }
 
     async fn check(&self, connection: &Connection) -> Result<(), Error> {
-        connection.0.drain().await
+        connection.0.ping().await
     }
 
     fn fault(&self, connection: &Connection) -> Option<Error> {
-        connection.0.link.wire.fault()
+        connection.0.wire().fault()
     }
 
     fn condition(&self, connection: &Connection) -> Condition {
@@ -48,21 +48,22 @@ impl Manager for Postgres {
         if error.sqlstate() == Some("25006") && connection.0.should_be_writable() {
             return Failure::Fatal;
         }
-        let seen = connection.0.link.wire.seen.lock();
-        match &seen.closed {
-            Some(cause)
-                if seen.severed || cause.sqlstate().is_some_and(|code| ONE_SESSION.contains(&code)) =>
-            {
+        connection.0.wire().inspect(|queue| match queue.closure() {
+            Some(closure) if closure.is_own => Failure::Session,
+            Some(closure) if closure.reason.sqlstate().is_some_and(|code| ONE_SESSION.contains(&code)) => {
                 Failure::Session
             }
             Some(_) => Failure::Fatal,
             None if error.kind() == ErrorKind::ConnectionLost => Failure::Session,
             None => Failure::Ordinary,
-        }
+        })
     }
 
     async fn interrupt(&self, connection: &Connection) -> Result<(), Error> {
-        connection.0.stop_backlog().await
+        let wire = connection.0.wire();
+        let had_work = wire.inspect(Queue::has_unwanted);
+        wire.stop_unwanted(Stop::Harmless).await;
+        wire.fault().filter(|_| had_work).map_or(Ok(()), Err)
     }
 
     async fn reset(&self, connection: &Connection) -> Result<(), Error> {
@@ -70,11 +71,11 @@ impl Manager for Postgres {
     }
 
     async fn disconnect(&self, connection: &Connection) {
-        connection.0.disconnect().await;
+        connection.0.link().close().await;
     }
 
     async fn configure(&self, connection: &Connection, properties: Properties) -> Result<(), Error> {
-        connection.0.timed(connection.0.configure(properties)).await
+        connection.0.timer().run(connection.0.configure(properties)).await
     }
 
     fn has_transactions(&self) -> bool {
@@ -98,8 +99,7 @@ impl Manager for Postgres {
         if connection.0.rehearses(savepoint) {
             return Box::pin(connection.0.open_rehearsed(savepoint)).await;
         }
-        connection.0.savepoint(savepoint);
-        Ok(())
+        connection.0.savepoint(savepoint.depth)
     }
 
     async fn verify_savepoint(&self, connection: &Connection, _savepoint: &Savepoint) -> Result<(), Error> {
@@ -107,7 +107,7 @@ impl Manager for Postgres {
         if connection.0.rehearses(_savepoint) {
             return connection.0.verify_rehearsed(_savepoint).await;
         }
-        connection.0.verify_open().await
+        connection.0.verify().await
     }
 
     async fn close_savepoint(
@@ -120,7 +120,7 @@ impl Manager for Postgres {
         if connection.0.rehearses(savepoint) {
             return connection.0.close_rehearsed(savepoint, outcome).await;
         }
-        connection.0.close_savepoint(savepoint, outcome).await
+        connection.0.close_savepoint(savepoint.depth, outcome).await
     }
 
     async fn writes(&self, connection: &Connection) -> Result<Writes, Error> {

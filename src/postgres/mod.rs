@@ -11,6 +11,7 @@ mod manager;
 mod session;
 mod sql;
 mod two_phase;
+mod wire;
 
 use std::fmt;
 use std::future::Future;
@@ -22,10 +23,9 @@ use std::time::Duration;
 #[doc(no_inline)]
 pub use bytes::{Buf, Bytes};
 pub use client::{
-    CopyInSink, CopyOutStream, Cursor, Event, Listener, RawClient, RowStream, SimpleQueryStream, Statement,
-    ToStatement,
+    Connection, CopyInSink, CopyOutStream, Cursor, Event, Listener, RawClient, RowStream, SimpleQueryStream,
+    Statement, ToStatement,
 };
-pub use session::Connection;
 use tokio::net::TcpStream;
 /// The driver, for code that uses a [`RawClient`] or a [`Config`].
 pub use tokio_postgres as driver;
@@ -67,6 +67,7 @@ pub struct Postgres {
 struct Tuning {
     statement_cache: usize,
     statement_timeout: Option<Duration>,
+    stream_buffer: usize,
     own_lock_timeout: Option<Duration>,
     wait_for_begin: bool,
     transaction_pooler: bool,
@@ -94,6 +95,7 @@ impl Postgres {
         let tuning = Tuning {
             statement_cache: 256,
             statement_timeout: None,
+            stream_buffer: 64 << 20,
             own_lock_timeout: Some(Duration::from_secs(5)),
             wait_for_begin: false,
             transaction_pooler: false,
@@ -131,6 +133,14 @@ impl Postgres {
         self
     }
 
+    /// How many bytes of a row stream's unread rows move to memory, so that other work on its
+    /// connection can go ahead. Past that, the other work fails unsent. Default 64 MiB.
+    #[must_use]
+    pub fn stream_buffer(mut self, bytes: usize) -> Self {
+        self.tuning.stream_buffer = bytes;
+        self
+    }
+
     /// How long a statement may wait for a lock when the holder could be its own caller: another
     /// branch of its transaction, or a transaction that it suspends. The server cannot see that as
     /// a deadlock. A `lock_timeout` of your own takes precedence. Default 5 s.
@@ -141,8 +151,7 @@ impl Postgres {
     }
 
     /// Whether to wait for the reply to `BEGIN` before sending the first statement, at one more
-    /// round trip. Off, if `BEGIN` fails that statement commits alone, and the transaction reports
-    /// [`InDoubt`](crate::ErrorKind::InDoubt). Default off.
+    /// round trip. No statement runs without its `BEGIN` either way. Default off.
     #[must_use]
     pub fn wait_for_begin(mut self, on: bool) -> Self {
         self.tuning.wait_for_begin = on;

@@ -7,6 +7,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::sql::{identifier, literal};
+use super::wire::Request;
 use super::{Connection, Postgres};
 use crate::Error;
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
@@ -28,11 +29,12 @@ const INSERT: &str = "INSERT INTO scopepool.decisions (coordinator, transaction,
 
 /// The commit must be durable. And if the application's host vanishes, the server must end the
 /// decider, since recovery waits for as long as it lives.
-const BECOME_DECIDER: &str = "\
-    SELECT pg_catalog.set_config('synchronous_commit', 'on', true) \
-    WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local'); \
-    SELECT pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) \
-    WHERE pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0'";
+const BECOME_DECIDER: [&str; 2] = [
+    "SELECT pg_catalog.set_config('synchronous_commit', 'on', true) \
+     WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local')",
+    "SELECT pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) \
+     WHERE pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0'",
+];
 
 /// Goes through the catalogs, which unlike a look-up by name need no right on the schema.
 const SURVEY: &str = "\
@@ -55,7 +57,7 @@ type Typed<'a> = &'a [(&'a (dyn ToSql + Sync), Type)];
 
 impl Connection {
     async fn ask(&self, sql: &str, params: Typed<'_>) -> Result<Vec<Row>, Error> {
-        self.0.request(async |client| client.query_typed(sql, params).await).await
+        self.0.ask(sql, params).await
     }
 
     async fn ask_texts(&self, sql: &str, params: Typed<'_>) -> Result<Vec<String>, Error> {
@@ -63,7 +65,7 @@ impl Connection {
     }
 
     async fn survey(&self) -> Result<Row, Error> {
-        self.0.request(async |client| client.query_typed_one(SURVEY, &[]).await).await
+        self.0.ask_one(SURVEY).await
     }
 
     /// Runs `finish` as the role that prepared `branch`, which a `SET ROLE` can make another than ours.
@@ -131,18 +133,13 @@ impl TwoPhase for Postgres {
             (&decision.transaction, Type::TEXT),
             (&participants, Type::TEXT_ARRAY),
         ];
-        let record = connection.0.request(async |client| {
-            match futures_util::future::join(
-                client.batch_execute(BECOME_DECIDER),
-                client.execute_typed(INSERT, row),
-            )
-            .await
-            {
-                (Ok(()), inserted) => inserted.map(drop),
-                (failed, _) => failed,
+        let record = async {
+            for setting in BECOME_DECIDER {
+                connection.0.wire().defer(Request::command(setting)?);
             }
-        });
-        record.await.map_err(|error| {
+            connection.ask(INSERT, row).await.map(drop)
+        };
+        record.await.map_err(|error: Error| {
             error.causing(error.kind(), "the decision could not be written to scopepool.decisions")
         })
     }

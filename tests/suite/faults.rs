@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 
 use harness::{Fault, PASSWORD, Relay, Server};
-use scopepool::ErrorKind::{Connect, ConnectionLost, Database, InDoubt, Misuse, Timeout, WaitTimeout};
+use scopepool::ErrorKind::{Connect, ConnectionLost, Database, Misuse, Timeout, WaitTimeout};
 use scopepool::pool::Check;
 use scopepool::postgres::Event;
 use scopepool::{Error, Isolation, PgPool, Pool, Postgres, Transaction, transaction};
@@ -200,26 +200,22 @@ async fn after_one_refused_write_the_pool_moves_to_the_promoted_standby() -> Res
 }
 
 #[tokio::test]
-async fn a_begin_that_fails_is_in_doubt_unless_it_is_waited_for() -> Result<(), Error> {
+async fn a_begin_that_fails_keeps_its_statement_from_running() -> Result<(), Error> {
     let primary = Server::start(&[]);
     let standby = primary.standby();
     let serializable = Transaction::new().isolation(Isolation::Serializable);
-    for (waits, kind) in [(false, InDoubt), (true, Database)] {
+    for waits in [false, true] {
         let pool =
             Pool::builder(Postgres::from_url(&standby.url())?.wait_for_begin(waits)).max_size(1).build()?;
         assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
         // Cold, that BEGIN went out in front of a prepare. Warm, it goes in front of the statement.
         pid_of(&pool).await?;
-        assert_fails(serializable.run(pid_of(&pool)).await, kind, "hot standby");
+        assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
         let backend = pid_of(&pool).await?;
         let swallowed = serializable.run(async { pid_of(&pool).await.or(Ok::<_, Error>(0)) }).await;
-        assert_fails(
-            swallowed,
-            if waits { scopepool::ErrorKind::RolledBack } else { InDoubt },
-            "hot standby",
-        );
+        assert_fails(swallowed, scopepool::ErrorKind::RolledBack, "hot standby");
         pool.batch_execute("SET work_mem = '9MB'").await?;
-        assert!(!waits || pid_of(&pool).await? == backend, "it is kept, and a standby can be reset");
+        assert_eq!(pid_of(&pool).await?, backend, "it is kept, and a standby can be reset");
     }
     Ok(())
 }

@@ -78,12 +78,12 @@ async fn a_prepared_statement_works_on_other_connections() -> Result<(), Error> 
 }
 
 #[tokio::test]
-async fn a_statement_behind_a_half_read_stream_fails_at_once_and_works_after_it() -> Result<(), Error> {
+async fn a_statement_behind_a_half_read_stream_works_and_so_does_the_stream() -> Result<(), Error> {
     let (_bench, pool) = Bench::with_pool(1).await;
     let work = async || {
         let mut rows = pool.query_raw("SELECT generate_series(1, 100000)", [0; 0]).await?;
         assert_eq!((&mut rows).take(50_000).count().await, 50_000);
-        assert_fails(pool.query("SELECT 1", &[]).await, Misuse, "row stream is open");
+        assert_eq!(pool.query("SELECT 1", &[]).await?.len(), 1);
         assert_eq!((&mut rows).count().await, 50_000);
         pool.query("SELECT 1", &[]).await
     };

@@ -191,7 +191,7 @@ async fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_with
     };
     requests().await?;
     let without = requests().await?;
-    assert_eq!(without.iter().map(|(tag, _)| *tag).collect::<Vec<_>>(), b"QBESQ");
+    assert_eq!(without.iter().map(|(tag, _)| *tag).collect::<Vec<_>>(), b"PBEBESQ");
     let _coordinator =
         Coordinator::builder("bank").pool("eu", &pool).recovery_interval(secs(3600)).start().await?;
     assert_eq!(requests().await?, without);

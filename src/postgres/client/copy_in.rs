@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::future::poll_fn;
+use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
@@ -9,13 +10,12 @@ use bytes::Buf;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Sink};
 
-use super::streams::Operation;
-use crate::handle::Lease;
-use crate::postgres::session::Flight;
-use crate::{Error, Postgres};
+use super::operation::Operation;
+use crate::Error;
+use crate::postgres::wire::Reply;
 
-enum Stage<T> {
-    Sending(Pin<Box<tokio_postgres::CopyInSink<T>>>, Operation),
+enum Stage {
+    Sending(Operation),
     Ending(BoxFuture<'static, Result<u64, Error>>),
     Ended(Result<u64, Error>),
 }
@@ -23,16 +23,12 @@ enum Stage<T> {
 /// A [`Sink`] for the data of a `COPY … FROM STDIN`. Dropped unfinished, it keeps no rows and dooms
 /// its transaction.
 #[must_use = "no row is kept unless the sink is finished"]
-pub struct CopyInSink<T>(Stage<T>);
+pub struct CopyInSink<T>(Stage, PhantomData<Box<T>>);
 
 impl<T: Buf + Send + 'static> CopyInSink<T> {
-    pub(super) fn new(
-        sink: tokio_postgres::CopyInSink<T>,
-        flight: Flight,
-        mut lease: Lease<Postgres>,
-    ) -> Self {
-        lease.linger(true);
-        Self(Stage::Sending(Box::pin(sink), Operation { flight, lease }))
+    pub(super) fn new(mut operation: Operation) -> Self {
+        operation.become_sink();
+        Self(Stage::Sending(operation), PhantomData)
     }
 
     /// Completes the `COPY`, and returns how many rows it added.
@@ -42,24 +38,25 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
 
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<u64, Error>> {
         loop {
-            self.0 = match &mut self.0 {
-                Stage::Sending(sink, _) => {
-                    let result = ready!(sink.as_mut().poll_finish(cx)).map_err(Error::from);
-                    let Stage::Sending(_, operation) = std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
-                    else {
-                        unreachable!("it was just matched")
-                    };
-                    Stage::Ending(operation.end(result, true).boxed())
+            match &mut self.0 {
+                Stage::Sending(operation) => {
+                    operation.reply().end_copy(true);
+                    let part = ready!(operation.poll_part(cx));
+                    if let Some(end) = part.end
+                        && let Stage::Sending(operation) = std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
+                    {
+                        self.0 = Stage::Ending(operation.finish(end.map(|()| part.summary.affected)).boxed());
+                    }
                 }
-                Stage::Ending(ending) => Stage::Ended(ready!(ending.poll_unpin(cx))),
+                Stage::Ending(ending) => self.0 = Stage::Ended(ready!(ending.poll_unpin(cx))),
                 Stage::Ended(result) => return Poll::Ready(result.clone()),
-            };
+            }
         }
     }
 
-    fn sink(&mut self) -> Result<Pin<&mut tokio_postgres::CopyInSink<T>>, Error> {
-        match &mut self.0 {
-            Stage::Sending(sink, _) => Ok(sink.as_mut()),
+    fn reply(&self) -> Result<&Reply, Error> {
+        match &self.0 {
+            Stage::Sending(operation) => Ok(operation.reply()),
             _ => Err(Error::misuse("this COPY is already finished")),
         }
     }
@@ -68,16 +65,20 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
 impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     type Error = Error;
 
-    fn poll_ready(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.sink()?.poll_ready(cx).map_err(Error::from)
+    fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.reply()?.poll_copy_ready(cx).map(Ok)
     }
 
-    fn start_send(mut self: Pin<&mut Self>, data: T) -> Result<(), Error> {
-        Ok(self.sink()?.start_send(data)?)
+    fn start_send(self: Pin<&mut Self>, mut data: T) -> Result<(), Error> {
+        while data.has_remaining() {
+            self.reply()?.copy_data(data.chunk());
+            data.advance(data.chunk().len());
+        }
+        Ok(())
     }
 
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.sink()?.poll_flush(cx).map_err(Error::from)
+    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.poll_ready(cx)
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {

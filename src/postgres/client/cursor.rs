@@ -9,8 +9,8 @@ use super::ToStatement;
 use crate::postgres::session::{CURSOR_PREFIX, Query};
 use crate::{Error, Handle, Postgres};
 
-/// A query that is read in batches, inside a transaction. Unlike a row stream it leaves the
-/// connection free between batches. Dropped early, it stays open until the transaction ends.
+/// A query that is read in batches, inside a transaction. Unlike a row stream it keeps its unread
+/// rows on the server, whatever else runs on the connection. Dropped early, it stays open until the transaction ends.
 ///
 /// ```no_run
 /// # async fn example(db: scopepool::PgHandle) -> Result<(), scopepool::Error> {
@@ -51,7 +51,7 @@ impl Handle<Postgres> {
         }
         let (query, name) = (query.query(), format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed)));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
-        self.each_row(Query { text: &declare, ..query }, params, drop).await?;
+        self.count(Query { text: &declare, ..query }, params).await?;
         Ok(Cursor { handle: self, name: Some(name), batch_size })
     }
 }

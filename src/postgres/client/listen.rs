@@ -90,7 +90,7 @@ impl Task {
     async fn connect(&self) -> Result<Arc<Checkout<Postgres>>, Error> {
         let checkout = self.annex.acquire_once(self.site).await?;
         checkout.condemn();
-        *checkout.connection().0.link.listener.lock() = Some(self.events.clone());
+        checkout.connection().0.link().send_notifications_to(self.events.clone());
         guarded(
             "LISTEN",
             self.annex.shared.settings.dial_timeout,
@@ -103,10 +103,10 @@ impl Task {
     async fn until_lost(&self, checkout: Arc<Checkout<Postgres>>) -> Error {
         let session = &checkout.connection().0;
         loop {
-            if let Some(lost) = within(PING_INTERVAL, session.link.wire.closed()).await {
+            if let Some(lost) = within(PING_INTERVAL, session.wire().closed()).await {
                 return lost;
             }
-            match within(PING_INTERVAL, session.drain()).await {
+            match within(PING_INTERVAL, session.ping()).await {
                 Some(Err(lost)) => return lost,
                 // A full buffer holds the reply back too, and is not the link's fault.
                 None if self.events.capacity() == BUFFER => {

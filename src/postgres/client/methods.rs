@@ -4,12 +4,14 @@ use std::future::Future;
 use std::panic::Location;
 
 use bytes::Buf;
-use futures_util::TryStreamExt;
 use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
+use super::borrowed::Borrowed;
+use super::operation::Operation;
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
-use crate::postgres::session::{Blocker, Hidden, Params, Query};
+use crate::postgres::session::{Call, Form, Query};
+use crate::postgres::wire::{Keep, Params, Part, decode};
 use crate::{Error, ErrorKind, Handle, Pool, Postgres};
 
 /// Defines each method on the handle, and on the pool as a `get` followed by the same call.
@@ -61,7 +63,7 @@ statement_methods! {
 
     /// Runs a statement, and returns how many rows it changed.
     fn execute[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> u64 {
-        db.each_row(statement.query(), params, drop).await
+        db.count(statement.query(), params).await
     }
 
     /// Like `query`, for rows of one column.
@@ -105,15 +107,15 @@ statement_methods! {
     /// Like `execute`, with each parameter's type given.
     fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
         let (params, types) = unzip(params);
-        db.each_row(Query { text: sql, types: &types }, &params, drop).await
+        db.count(Query { text: sql, types: &types }, &params).await
     }
 
-    /// Runs a statement, and streams its rows. Until the stream ends or is dropped, other statements
-    /// on its connection fail at once.
+    /// Runs a statement, and streams its rows. Other statements can run on its connection
+    /// meanwhile, on the terms of [`RowStream`].
     fn query_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
         db, statement: &T, params: I
     ) -> RowStream {
-        let params: Vec<_> = params.into_iter().map(Hidden).collect();
+        let params: Vec<_> = params.into_iter().map(Borrowed).collect();
         db.stream(statement.query(), &erase(&params)).await
     }
 
@@ -122,7 +124,7 @@ statement_methods! {
         db, sql: &str, params: I
     ) -> RowStream {
         let (params, types): (Vec<_>, Vec<_>) =
-            params.into_iter().map(|(param, ty)| (Hidden(param), ty)).unzip();
+            params.into_iter().map(|(param, ty)| (Borrowed(param), ty)).unzip();
         db.stream(Query { text: sql, types: &types }, &erase(&params)).await
     }
 
@@ -130,39 +132,28 @@ statement_methods! {
     fn execute_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
         db, statement: &T, params: I
     ) -> u64 {
-        let params: Vec<_> = params.into_iter().map(Hidden).collect();
-        db.each_row(statement.query(), &erase(&params), drop).await
+        let params: Vec<_> = params.into_iter().map(Borrowed).collect();
+        db.count(statement.query(), &erase(&params)).await
     }
 
     /// Runs statements that are separated by semicolons, without parameters.
     fn batch_execute[](db, sql: &str) -> () {
-        let lease = db.lease(false).await?;
-        let session = &lease.connection().0;
-        let result = session.timed(session.batch(sql, lease.access())).await;
-        lease.finish(result).await
+        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Outcome);
+        db.complete(call, |_, _| Ok(())).await.map(drop)
     }
 
     /// Like `batch_execute`, and returns the results as text.
     fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
-        let lease = db.lease(false).await?;
-        let session = &lease.connection().0;
-        let run = async {
-            let (stream, flight, class) = session.start_simple(sql, lease.access(), None).await?;
-            let messages = stream.try_collect().await.map_err(Error::from);
-            flight.finish(messages).await.map_err(|error| session.failed_control(class, error))
-        };
-        let result = session.timed(run).await;
-        lease.finish(result).await
+        let (mut reader, mut results) = (decode::SimpleResults::default(), Vec::new());
+        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::All);
+        db.complete(call, |_, data| reader.read(data, |result| results.push(result))).await?;
+        Ok(results)
     }
 
     /// Like `simple_query`, as a stream, on the terms of `query_raw`.
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
-        let lease = db.lease(true).await?;
-        let session = &lease.connection().0;
-        match session.timed(session.start_simple(sql, lease.access(), Some(Blocker::Stream))).await {
-            Ok((stream, flight, _)) => Ok(SimpleQueryStream::new(stream, flight, lease)),
-            Err(error) => Err(lease.fail(error)),
-        }
+        let (operation, _) = db.submit(&Call::without_params(Query::new(sql), Form::Simple, Keep::Stream)).await?;
+        Ok(SimpleQueryStream::new(operation))
     }
 
     /// Has the server check and describe a statement. It is no faster to run than its text.
@@ -172,45 +163,44 @@ statement_methods! {
 
     /// Like `prepare`, with the types of the first parameters given.
     fn prepare_typed[](db, sql: &str, types: &[Type]) -> Statement {
-        let (query, lease) = (Query { text: sql, types }, db.lease(false).await?);
-        let session = &lease.connection().0;
-        let result = session.timed(session.describe(query, lease.access())).await;
-        Ok(Statement::new(query, lease.finish(result).await?))
+        let query = Query { text: sql, types };
+        Ok(Statement::new(query, &*db.prepared(query).await?))
     }
 
     /// Starts a `COPY … FROM STDIN`. No row is kept unless the sink is [finished](CopyInSink::finish).
-    /// A `COPY` that the server refuses to start costs its connection.
+    /// Until then, other statements on its connection fail at once.
     fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
-        let lease = db.lease(true).await?;
-        let session = &lease.connection().0;
-        match session.timed(session.copy_in(statement.query(), lease.access())).await {
-            Ok((sink, flight)) => Ok(CopyInSink::new(sink, flight, lease)),
-            Err(error) => Err(lease.fail(error)),
+        let call = Call::without_params(statement.query(), Form::CopyIn, Keep::Stream);
+        match db.start(&call).await? {
+            (operation, _, Part { end: Some(Err(refusal)), .. }) => Err(operation.fail(refusal)),
+            (operation, ..) => Ok(CopyInSink::new(operation)),
         }
     }
 
     /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
-        let lease = db.lease(true).await?;
-        let session = &lease.connection().0;
-        match session.timed(session.copy_out(statement.query(), lease.access())).await {
-            Ok((stream, flight)) => Ok(CopyOutStream::new(stream, flight, lease)),
-            Err(error) => Err(lease.fail(error)),
-        }
+        let call = Call::without_params(statement.query(), Form::CopyOut, Keep::Stream);
+        let (operation, _, first) = db.start(&call).await?;
+        Ok(CopyOutStream::new(operation, first))
     }
 }
 
 impl Handle<Postgres> {
-    pub(super) async fn each_row(
+    /// Runs a statement, and returns how many rows it affected.
+    pub(super) async fn count(&self, query: Query<'_>, params: Params<'_>) -> Result<u64, Error> {
+        Ok(self.complete(Call::new(query, params, Keep::Outcome), |_, _| Ok(())).await?.affected)
+    }
+
+    async fn each_row(
         &self,
         query: Query<'_>,
         params: Params<'_>,
-        each: impl FnMut(Row),
-    ) -> Result<u64, Error> {
-        let lease = self.lease(false).await?;
-        let session = &lease.connection().0;
-        let result = session.timed(std::pin::pin!(session.rows(query, params, lease.access(), each))).await;
-        lease.finish(result).await
+        mut each: impl FnMut(Row),
+    ) -> Result<(), Error> {
+        let read = |operation: &Operation, data: &[u8]| {
+            operation.columns().map_or(Ok(()), |columns| decode::rows(columns, data, &mut each))
+        };
+        self.complete(Call::new(query, params, Keep::All), read).await.map(drop)
     }
 
     async fn all(&self, query: Query<'_>, params: Params<'_>) -> Result<Vec<Row>, Error> {
@@ -232,12 +222,8 @@ impl Handle<Postgres> {
     }
 
     async fn stream(&self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
-        let lease = self.lease(true).await?;
-        let session = &lease.connection().0;
-        match session.timed(session.start(query, params, lease.access(), Some(Blocker::Stream))).await {
-            Ok((rows, flight, _)) => Ok(RowStream::new(rows, flight, lease)),
-            Err(error) => Err(lease.fail(error)),
-        }
+        let (operation, _, first) = self.start(&Call::new(query, params, Keep::Stream)).await?;
+        Ok(RowStream::new(operation, first))
     }
 }
 

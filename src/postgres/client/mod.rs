@@ -1,13 +1,17 @@
 //! What the application calls: the statement methods, and the values that they return.
 
+mod borrowed;
+mod connection;
 mod copy_in;
 mod cursor;
 mod listen;
 mod methods;
+mod operation;
 mod raw;
 mod statement;
 mod streams;
 
+pub use connection::Connection;
 pub use copy_in::CopyInSink;
 pub use cursor::Cursor;
 pub use listen::{Event, Listener};

@@ -4,12 +4,11 @@ use std::ops::{Deref, DerefMut};
 
 use tokio_postgres::Client;
 
-use super::streams::Operation;
-use crate::handle::Access;
+use crate::handle::{Access, Hold, Lease};
 use crate::{Error, Handle, Postgres};
 
 /// The driver's client, lent by [`Handle::raw_client`]. Dropping the guard gives it back.
-pub struct RawClient(Option<(Client, Operation)>);
+pub struct RawClient(Option<(Client, Lease<Postgres>)>);
 
 impl Handle<Postgres> {
     /// Lends the [`tokio_postgres::Client`], for migration tools and generated queries.
@@ -18,15 +17,16 @@ impl Handle<Postgres> {
     /// reset when it returns to the pool. Inside a transaction the client's work is part of it;
     /// ending that transaction through the client makes it [`InDoubt`](crate::ErrorKind::InDoubt).
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
-        let mut lease = self.lease(true).await?;
+        let mut lease = self.lease(Hold::Long).await?;
         let lent = match lease.access() {
             Access::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
-            _ => lease.connection().0.lend().await,
+            _ => lease.in_turn(|connection| connection.0.lend()).await,
         };
         match lent {
-            Ok((client, flight)) => {
-                lease.linger(false);
-                Ok(RawClient(Some((client, Operation { flight, lease }))))
+            Ok(client) => {
+                lease.answered();
+                lease.linger();
+                Ok(RawClient(Some((client, lease))))
             }
             Err(error) => Err(lease.fail(error)),
         }
@@ -49,9 +49,8 @@ impl DerefMut for RawClient {
 
 impl Drop for RawClient {
     fn drop(&mut self) {
-        if let Some((client, Operation { flight, lease })) = self.0.take() {
-            flight.session().take_back(client);
-            drop(flight);
+        if let Some((client, lease)) = self.0.take() {
+            lease.connection().0.take_back(client);
             lease.release();
         }
     }

@@ -5,26 +5,35 @@ use std::sync::Arc;
 use tokio_postgres::Column;
 use tokio_postgres::types::Type;
 
-use crate::postgres::session::Query;
+use crate::postgres::session::{Prepared, Query};
 
 /// A statement that the server has checked and described. It works on any connection of any pool:
 /// each prepares it on first use. Cloning it is cheap.
 #[derive(Clone)]
-pub struct Statement(Arc<(Box<str>, Box<[Type]>, tokio_postgres::Statement)>);
+pub struct Statement(Arc<Described>);
+
+struct Described {
+    text: Box<str>,
+    /// The types that it was asked for with.
+    types: Box<[Type]>,
+    params: tokio_postgres::Statement,
+    columns: tokio_postgres::Statement,
+}
 
 impl Statement {
-    pub(super) fn new(query: Query<'_>, described: tokio_postgres::Statement) -> Self {
-        Self(Arc::new((query.text.into(), query.types.into(), described)))
+    pub(super) fn new(query: Query<'_>, prepared: &Prepared) -> Self {
+        let (text, types, (params, columns)) = (query.text.into(), query.types.into(), prepared.described());
+        Self(Arc::new(Described { text, types, params: params.clone(), columns: columns.clone() }))
     }
 
     /// The types of its parameters.
     pub fn params(&self) -> &[Type] {
-        self.0.2.params()
+        self.0.params.params()
     }
 
     /// Its result's columns, as they were when it was prepared.
     pub fn columns(&self) -> &[Column] {
-        self.0.2.columns()
+        self.0.columns.columns()
     }
 }
 
@@ -64,7 +73,7 @@ pub(super) mod sealed {
 
     impl Sealed for Statement {
         fn query(&self) -> Query<'_> {
-            Query { text: &self.0.0, types: &self.0.1 }
+            Query { text: &self.0.text, types: &self.0.types }
         }
     }
 

@@ -1,131 +1,99 @@
 //! Results that are read as they come.
 
+use std::collections::VecDeque;
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, Stream, StreamExt};
+use futures_util::{FutureExt, Stream};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
-use crate::handle::Lease;
-use crate::postgres::session::Flight;
-use crate::{Error, Postgres};
+use super::operation::Operation;
+use crate::Error;
+use crate::postgres::wire::Part;
+use crate::postgres::wire::decode::{self, SimpleResults};
 
-/// In this order, so that the connection is unblocked before its context hears of the end.
-pub(super) struct Operation {
-    pub flight: Flight,
-    pub lease: Lease<Postgres>,
+type Decode<T> = Box<dyn FnMut(BytesMut, &mut VecDeque<T>) -> Result<(), Error> + Send>;
+
+enum Stage {
+    /// With how its reply has ended, once it has.
+    Reading(Operation, Option<Result<u64, Error>>),
+    Ending(BoxFuture<'static, Result<u64, Error>>),
+    /// With how many rows it affected, unless it failed.
+    Ended(Option<u64>),
 }
 
-impl Operation {
-    /// Ends the operation. The driver ends a `COPY` before its last reply, which can still be a
-    /// failed commit; `is_copy` makes this wait for that.
-    pub async fn end<T>(self, mut result: Result<T, Error>, is_copy: bool) -> Result<T, Error> {
-        if is_copy {
-            let late = self.flight.await_last_reply().await;
-            result = result.and_then(|output| late.map(|()| output));
+/// Decodes a reply a part at a time, and lets go of the connection after the last item.
+struct Reader<T> {
+    stage: Stage,
+    decode: Decode<T>,
+    items: VecDeque<T>,
+}
+
+impl<T> Reader<T> {
+    fn new(mut operation: Operation, first: Option<Part>, decode: Decode<T>) -> Self {
+        operation.become_stream();
+        let mut reader = Self { stage: Stage::Reading(operation, None), decode, items: VecDeque::new() };
+        first.into_iter().for_each(|part| reader.take(part));
+        reader
+    }
+
+    fn take(&mut self, part: Part) {
+        let unreadable = (self.decode)(part.data, &mut self.items).err().map(Err);
+        if let Stage::Reading(_, end) = &mut self.stage {
+            *end = unreadable.or(part.end).map(|end| end.map(|()| part.summary.affected));
         }
-        let result = self.flight.finish(result).await;
-        self.lease.finish(result).await
-    }
-}
-
-enum Stage<S> {
-    Reading(Pin<Box<S>>, Operation),
-    Ending(BoxFuture<'static, Result<(), Error>>),
-    Ended,
-}
-
-/// One of the driver's streams, which lets go of its connection at its end.
-struct Reader<S> {
-    stage: Stage<S>,
-    is_copy: bool,
-}
-
-impl<T, S: Stream<Item = Result<T, tokio_postgres::Error>>> Reader<S> {
-    fn new(stream: S, mut flight: Flight, mut lease: Lease<Postgres>, is_copy: bool) -> Self {
-        flight.may_be_dropped();
-        lease.linger(false);
-        Self { is_copy, stage: Stage::Reading(Box::pin(stream), Operation { flight, lease }) }
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>, at_end: impl FnOnce(&S)) -> Poll<Option<Result<T, Error>>> {
-        if let Stage::Reading(stream, _) = &mut self.stage {
-            let result = match ready!(stream.poll_next_unpin(cx)) {
-                Some(Ok(item)) => return Poll::Ready(Some(Ok(item))),
-                Some(Err(error)) => Err(error.into()),
-                None => Ok(()),
-            };
-            at_end(stream);
-            if let Stage::Reading(_, operation) = std::mem::replace(&mut self.stage, Stage::Ended) {
-                self.stage = Stage::Ending(operation.end(result, self.is_copy).boxed());
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error>>> {
+        loop {
+            if let Some(item) = self.items.pop_front() {
+                return Poll::Ready(Some(Ok(item)));
+            }
+            match &mut self.stage {
+                Stage::Reading(operation, None) => {
+                    let part = ready!(operation.poll_part(cx));
+                    self.take(part);
+                }
+                Stage::Reading(..) => {
+                    if let Stage::Reading(operation, Some(end)) =
+                        std::mem::replace(&mut self.stage, Stage::Ended(None))
+                    {
+                        self.stage = Stage::Ending(operation.finish(end).boxed());
+                    }
+                }
+                Stage::Ending(ending) => {
+                    let result = ready!(ending.poll_unpin(cx));
+                    self.stage = Stage::Ended(result.as_ref().ok().copied());
+                    return Poll::Ready(result.err().map(Err));
+                }
+                Stage::Ended(_) => return Poll::Ready(None),
             }
         }
-        let Stage::Ending(ending) = &mut self.stage else { return Poll::Ready(None) };
-        let result = ready!(ending.poll_unpin(cx));
-        self.stage = Stage::Ended;
-        Poll::Ready(result.err().map(Err))
     }
 }
 
-impl<S> Drop for Reader<S> {
+impl<T> Drop for Reader<T> {
     fn drop(&mut self) {
-        if let Stage::Reading(stream, Operation { flight, lease }) =
-            std::mem::replace(&mut self.stage, Stage::Ended)
-        {
-            drop((stream, flight));
-            lease.release();
+        if let Stage::Reading(operation, _) = std::mem::replace(&mut self.stage, Stage::Ended(None)) {
+            operation.release();
         }
     }
 }
 
-/// The rows of a statement, as they arrive. It keeps its connection until it ends or is dropped.
-///
-/// Dropping it early does not doom a transaction: the rest is read and thrown away. If the
-/// connection goes back to the pool first, the statement is cancelled, so outside a transaction
-/// read a statement that writes to its end.
-#[must_use = "streams do nothing unless polled"]
-pub struct RowStream(Reader<tokio_postgres::RowStream>, Option<u64>);
-
-impl RowStream {
-    pub(super) fn new(stream: tokio_postgres::RowStream, flight: Flight, lease: Lease<Postgres>) -> Self {
-        Self(Reader::new(stream, flight, lease, false), None)
-    }
-
-    /// How many rows the statement affected, once the stream has ended.
-    pub fn rows_affected(&self) -> Option<u64> {
-        self.1
-    }
-}
-
-impl Stream for RowStream {
-    type Item = Result<Row, Error>;
-
-    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self(reader, affected) = self.get_mut();
-        reader.poll_next(cx, |stream| *affected = stream.rows_affected())
-    }
-}
-
-macro_rules! plain_stream {
-    ($(#[$doc:meta])* $name:ident of $item:ty, is_copy: $is_copy:expr) => {
+macro_rules! streams {
+    ($($(#[$doc:meta])* $name:ident of $item:ty;)*) => {$(
         $(#[$doc])*
         #[must_use = "streams do nothing unless polled"]
-        pub struct $name(Reader<tokio_postgres::$name>);
-
-        impl $name {
-            pub(super) fn new(stream: tokio_postgres::$name, flight: Flight, lease: Lease<Postgres>) -> Self {
-                Self(Reader::new(stream, flight, lease, $is_copy))
-            }
-        }
+        pub struct $name(Reader<$item>);
 
         impl Stream for $name {
             type Item = Result<$item, Error>;
 
             fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-                self.0.poll_next(cx, |_| ())
+                self.0.poll_next(cx)
             }
         }
 
@@ -134,21 +102,60 @@ macro_rules! plain_stream {
                 f.debug_struct(stringify!($name)).finish_non_exhaustive()
             }
         }
-    };
+    )*};
 }
 
-plain_stream! {
+streams! {
+    /// The rows of a statement, as they arrive. It keeps its connection until it ends or is dropped.
+    ///
+    /// Alone, it takes rows from the server no faster than they are read. If other work comes for
+    /// its connection, the rest of its rows move to memory, up to
+    /// [`stream_buffer`](crate::Postgres::stream_buffer).
+    ///
+    /// Dropping it early does not doom a transaction: the rest is read and thrown away. If the
+    /// connection goes back to the pool first, the statement is cancelled, so outside a transaction
+    /// read a statement that writes to its end.
+    RowStream of Row;
+
     /// The results of a simple query, on the terms of [`RowStream`].
-    SimpleQueryStream of SimpleQueryMessage, is_copy: false
-}
+    SimpleQueryStream of SimpleQueryMessage;
 
-plain_stream! {
     /// The data of a `COPY … TO STDOUT`, on the terms of [`RowStream`].
-    CopyOutStream of Bytes, is_copy: true
+    CopyOutStream of Bytes;
 }
 
-impl fmt::Debug for RowStream {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RowStream").finish_non_exhaustive()
+impl RowStream {
+    pub(super) fn new(operation: Operation, first: Part) -> Self {
+        let columns = operation.columns().expect("only a simple query has no statement").clone();
+        let decode: Decode<Row> =
+            Box::new(move |data, rows| decode::rows(&columns, &data, |row| rows.push_back(row)));
+        Self(Reader::new(operation, Some(first), decode))
+    }
+
+    /// How many rows the statement affected, once the stream has ended.
+    pub fn rows_affected(&self) -> Option<u64> {
+        match self.0.stage {
+            Stage::Ended(affected) => affected,
+            _ => None,
+        }
+    }
+}
+
+impl SimpleQueryStream {
+    pub(super) fn new(operation: Operation) -> Self {
+        let mut results = SimpleResults::default();
+        let decode: Decode<_> =
+            Box::new(move |data, items| results.read(&data, |item| items.push_back(item)));
+        Self(Reader::new(operation, None, decode))
+    }
+}
+
+impl CopyOutStream {
+    pub(super) fn new(operation: Operation, first: Part) -> Self {
+        let decode: Decode<Bytes> = Box::new(|data, pieces| {
+            decode::copy_data(data, |piece| pieces.push_back(piece));
+            Ok(())
+        });
+        Self(Reader::new(operation, Some(first), decode))
     }
 }

@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use tokio_postgres::{Client, Config, SimpleQueryMessage};
+use tokio_postgres::Config;
 
 use super::route::{Link, Route};
 use super::transport::{Encryption, Endpoint, unreachable};
+use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
 use crate::runtime::{deadline, until};
 use crate::{Credentials, Error, ErrorKind};
@@ -14,8 +15,8 @@ use crate::{Credentials, Error, ErrorKind};
 pub(in crate::postgres) async fn dial(
     target: &Arc<Target>,
     credentials: Option<&Credentials>,
-    through_pooler: bool,
-) -> Result<(Client, Link), Error> {
+    tuning: Tuning,
+) -> Result<Link, Error> {
     let mut order: Vec<_> = (0..target.hosts.len()).collect();
     if target.shuffle_hosts {
         fastrand::shuffle(&mut order);
@@ -32,7 +33,7 @@ pub(in crate::postgres) async fn dial(
         failures.clear();
         for &index in &order {
             let host = &target.hosts[index];
-            match dial_host(target, host, credentials, wanted, through_pooler).await {
+            match dial_host(target, host, credentials, wanted, tuning).await {
                 Ok(opened) => {
                     target.last_primary.store(index, Relaxed);
                     return Ok(opened);
@@ -102,8 +103,8 @@ async fn dial_host(
     host: &Host,
     credentials: Option<&Credentials>,
     wanted: Wanted,
-    through_pooler: bool,
-) -> Result<(Client, Link), Error> {
+    tuning: Tuning,
+) -> Result<Link, Error> {
     let sign_on = sign_on(target, host, credentials)?;
     let mut failure = Error::plain(ErrorKind::Connect, "the name has no address");
     for endpoint in endpoints(target, host).await? {
@@ -112,11 +113,11 @@ async fn dial_host(
             endpoint,
             encryption: Encryption::Off,
             sign_on: sign_on.clone(),
-            through_pooler,
+            tuning,
         };
         let attempt = async {
-            let (client, link) = negotiate(route).await?;
-            check_role(&client, wanted).await.map(|()| (client, link))
+            let link = negotiate(route).await?;
+            check_role(&link, wanted).await.map(|()| link)
         };
         failure = match until(deadline(target.connect_timeout), attempt).await {
             Some(Err(error)) if error.kind() == ErrorKind::Connect => error,
@@ -131,7 +132,7 @@ async fn dial_host(
 }
 
 /// Signs on as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
-async fn negotiate(mut route: Route) -> Result<(Client, Link), Error> {
+async fn negotiate(mut route: Route) -> Result<Link, Error> {
     let mode =
         if matches!(route.endpoint, Endpoint::Unix(_)) { SslMode::Disable } else { route.target.tls.mode };
     route.encryption = match mode {
@@ -159,7 +160,7 @@ async fn negotiate(mut route: Route) -> Result<(Client, Link), Error> {
         .map_err(|error| error.causing(error.kind(), format_args!("{refusal}; and the other way")))
 }
 
-async fn check_role(client: &Client, wanted: Wanted) -> Result<(), Error> {
+async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
     let (question, expected, complaint) = match wanted {
         Wanted::Any | Wanted::PreferStandby => return Ok(()),
         Wanted::ReadWrite => ("SHOW transaction_read_only", "off", "the session is read-only"),
@@ -167,13 +168,8 @@ async fn check_role(client: &Client, wanted: Wanted) -> Result<(), Error> {
         Wanted::Primary => ("SELECT pg_catalog.pg_is_in_recovery()", "f", "the server is a standby"),
         Wanted::Standby => ("SELECT pg_catalog.pg_is_in_recovery()", "t", "the server is not a standby"),
     };
-    let answer = client.simple_query(question).await;
-    let answer =
-        answer.map_err(|error| Error::from(error).causing(ErrorKind::Connect, "target_session_attrs"))?;
-    if answer
-        .iter()
-        .any(|message| matches!(message, SimpleQueryMessage::Row(row) if row.get(0) == Some(expected)))
-    {
+    let answer = link.wire.texts(question).await;
+    if answer.map_err(|error| error.causing(ErrorKind::Connect, "target_session_attrs"))? == [expected] {
         return Ok(());
     }
     Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))

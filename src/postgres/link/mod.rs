@@ -1,20 +1,17 @@
-//! From a target to a signed-on driver connection.
+//! From a target to a signed-on connection.
 //!
-//! The socket and TLS are set up here, and the driver gets the finished stream. That gives each
-//! host its own deadline, every `sslmode`, a cancel request that is known to have landed, and a
-//! view of the replies, from which [`Wire`] reads the transaction status that the driver hides.
+//! The socket and TLS are set up here, and not by the driver. That gives each host its own
+//! deadline, every `sslmode`, and a cancel request that is known to have landed.
 
 mod dial;
 mod route;
+mod sign_on;
 #[cfg(feature = "tls")]
 mod tls;
 mod transport;
-mod unnamed;
 #[cfg(feature = "tls")]
 mod verify;
-mod wire;
 
 pub(super) use dial::dial;
 pub(super) use route::Link;
 pub(super) use transport::{Connector, validate};
-pub(super) use wire::{Status, Wire};

@@ -7,19 +7,16 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 
 use crate::postgres::conninfo::{Address, SslMode, Target, Tls};
 use crate::postgres::errors::{chain, describe};
+use crate::postgres::wire::Io;
 use crate::{Error, ErrorKind};
 
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
-
-pub(in crate::postgres) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// A stream, and if it is encrypted, what binds a password exchange to it.
 pub(in crate::postgres) type Transport = (Box<dyn Io>, Option<ChannelBinding>);

@@ -4,11 +4,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use hashlink::LruCache;
-use tokio_postgres::Statement;
 use tokio_postgres::types::Type;
 
-use super::statements::Query;
-use crate::postgres::sql::Class;
+use super::{Prepared, Query};
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
 const LONGEST_TEXT: usize = 16 * 1024;
@@ -17,8 +15,7 @@ const LONGEST_TEXT: usize = 16 * 1024;
 pub(in crate::postgres) const CURSOR_PREFIX: &str = "scopepool_cursor_";
 
 struct Entry {
-    class: Class,
-    statement: Statement,
+    statement: Arc<Prepared>,
     /// The parameter types that it was asked for with.
     types: Box<[Type]>,
 }
@@ -34,16 +31,17 @@ impl Cache {
         Self { entries: LruCache::new(capacity), epoch: pool_epoch.load(Relaxed), pool_epoch }
     }
 
-    pub fn get(&mut self, query: Query<'_>) -> Option<(Class, Statement)> {
+    pub fn get(&mut self, query: Query<'_>) -> Option<Arc<Prepared>> {
         let epoch = self.pool_epoch.load(Relaxed);
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.clear();
         }
         let entry = self.entries.get(query.text).filter(|entry| *entry.types == *query.types)?;
-        Some((entry.class, entry.statement.clone()))
+        Some(entry.statement.clone())
     }
 
-    pub fn insert(&mut self, query: Query<'_>, class: Class, statement: &Statement) {
+    pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>) {
+        let class = statement.class();
         let is_reusable = match class.verb {
             // Their columns are those of whatever has the name, and the server reports no change.
             Some("FETCH" | "EXECUTE") => query.text.contains(CURSOR_PREFIX),
@@ -51,10 +49,8 @@ impl Cache {
             _ => !class.drops_statements,
         };
         if is_reusable && query.text.len() <= LONGEST_TEXT && self.entries.capacity() > 0 {
-            self.entries.insert(
-                query.text.into(),
-                Entry { class, statement: statement.clone(), types: query.types.into() },
-            );
+            self.entries
+                .insert(query.text.into(), Entry { statement: statement.clone(), types: query.types.into() });
         }
     }
 

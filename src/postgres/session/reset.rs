@@ -1,17 +1,13 @@
 //! The session's own settings: changing its properties, and putting everything back.
 
-use std::sync::Arc;
-
-use tokio_postgres::SimpleQueryMessage;
-
 use super::Session;
 use super::control::isolation_name;
 use crate::Error;
 use crate::manager::Properties;
-use crate::postgres::link::Status;
 use crate::postgres::sql::{Residue, literal};
+use crate::postgres::wire::Status;
 
-/// `DISCARD ALL`, but for the prepared statements, which the cache and the driver need. It ends by
+/// `DISCARD ALL`, but for the prepared statements, which the cache and the lent client need. It ends by
 /// listing those made with SQL's `PREPARE`. `RESET ALL` leaves the role, so that goes first.
 const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; \
     UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
@@ -23,28 +19,14 @@ const DEFAULTS: &str = "SELECT CASE source WHEN 'session' THEN pg_catalog.quote_
     'default_transaction_read_only') ORDER BY name";
 
 impl Session {
-    /// The first column of every row of a simple query.
-    async fn texts(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
-        let text = |message| match message {
-            SimpleQueryMessage::Row(row) => row.get(0).map(String::from),
-            _ => None,
-        };
-        Ok(self
-            .request(async |client| client.simple_query(sql).await)
-            .await?
-            .into_iter()
-            .filter_map(text)
-            .collect())
-    }
-
-    pub async fn reset(self: &Arc<Self>) -> Result<(), Error> {
+    pub async fn reset(&self) -> Result<(), Error> {
         self.rollback().await?;
         if self.state.lock().residue == Residue::Permanent {
             return Err(Error::other("it has state that no reset removes"));
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
-        if !self.tuning.transaction_pooler {
-            let deallocate = self.texts(RESET).await?.concat();
+        if !self.tuning().transaction_pooler {
+            let deallocate = self.wire().texts(RESET).await?.concat();
             if !deallocate.is_empty() {
                 self.run(&deallocate).await?;
             }
@@ -55,13 +37,13 @@ impl Session {
         Ok(())
     }
 
-    pub async fn configure(self: &Arc<Self>, properties: Properties) -> Result<(), Error> {
-        if self.tuning.transaction_pooler {
+    pub async fn configure(&self, properties: Properties) -> Result<(), Error> {
+        if self.tuning().transaction_pooler {
             return Err(Error::misuse(
                 "behind a transaction pooler, an isolation level or read-only mode needs a transaction",
             ));
         }
-        if self.link.wire.status() != Status::Idle {
+        if self.wire().status() != Status::Idle {
             return Err(Error::misuse(
                 "the properties of a connection cannot change while a local transaction is open",
             ));
@@ -70,7 +52,7 @@ impl Session {
         let defaults = match known {
             Some(defaults) => defaults,
             None => {
-                let mut shown = self.texts(DEFAULTS).await?.into_iter();
+                let mut shown = self.wire().texts(DEFAULTS).await?.into_iter();
                 let shown = shown
                     .next()
                     .zip(shown.next())

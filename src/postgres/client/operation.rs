@@ -1,0 +1,232 @@
+//! One statement on a handle, from finding its connection to the end of its reply.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use tokio::sync::oneshot;
+use tokio_postgres::Statement;
+
+use crate::handle::{Hold, Lease, Receipt};
+use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
+use crate::postgres::wire::{Keep, Part, Reply, Summary};
+use crate::runtime::{unattended, unless};
+use crate::{Error, Handle, Postgres};
+
+/// A statement that its connection has accepted.
+pub(super) struct Operation {
+    // In this order, so that the statement is given up before its context hears of the end.
+    pending: Pending,
+    grip: Grip,
+    /// What describes its rows, if that is not its prepared statement.
+    other_columns: Option<Statement>,
+}
+
+enum Grip {
+    Lease(Lease<Postgres>),
+    /// Others wait for the lease, so the connection ends it along with the reply.
+    HandedOver(Receipt),
+}
+
+impl Handle<Postgres> {
+    /// Runs a statement to its end, and shows `read` each part of its reply.
+    pub(super) async fn complete(
+        &self,
+        call: Call<'_>,
+        mut read: impl FnMut(&Operation, &[u8]) -> Result<(), Error>,
+    ) -> Result<Summary, Error> {
+        let (mut operation, timer, mut part) = self.start(&call).await?;
+        let result = loop {
+            if let Some(end) = read(&operation, &part.data).err().map(Err).or(part.end) {
+                break end.map(|()| part.summary);
+            }
+            match timer.run(operation.part()).await {
+                Ok(next) => part = next,
+                Err(timeout) => break Err(timeout),
+            }
+        };
+        operation.finish(result).await
+    }
+
+    /// Queues a statement, and waits for the first part of its reply. If a schema change has
+    /// outdated it, and that is all that happened, it is sent once more.
+    pub(super) async fn start(&self, call: &Call<'_>) -> Result<(Operation, Timer, Part), Error> {
+        let mut may_retry = true;
+        loop {
+            let (mut operation, timer) = self.submit(call).await?;
+            let first = match timer.run(operation.part()).await {
+                Ok(first) => first,
+                Err(timeout) => return Err(operation.fail(timeout)),
+            };
+            if operation.pending.may_run_again(call.query.text, &first) && std::mem::take(&mut may_retry) {
+                operation.release();
+                continue;
+            }
+            if let Some(Err(error)) = first.end.as_ref().filter(|_| !first.summary.started) {
+                return Err(operation.fail(error.clone()));
+            }
+            if let Some(columns) =
+                operation.pending.statement().and_then(|it| it.other_columns_in(&first.data))
+            {
+                operation.pending.session().forget(call.query.text);
+                match Box::pin(timer.run(self.describe(&operation, columns))).await {
+                    Ok(columns) => operation.other_columns = Some(columns),
+                    Err(error) => {
+                        return Err(operation.fail(first.end.and_then(Result::err).unwrap_or(error)));
+                    }
+                }
+            }
+            return Ok((operation, timer, first));
+        }
+    }
+
+    /// Finds the handle's connection, and queues a statement on it.
+    pub(super) async fn submit(&self, call: &Call<'_>) -> Result<(Operation, Timer), Error> {
+        let hold = if call.keep == Keep::Stream { Hold::Long } else { Hold::Brief };
+        let mut fresh = None;
+        loop {
+            let mut lease = self.lease(hold).await?;
+            let (timer, access) = (lease.connection().0.timer(), lease.access());
+            let submitted = if lease.is_awaited() {
+                match lease.connection().0.try_submit(call, access, fresh.as_ref()) {
+                    Ok(pending) => Ok(pending),
+                    Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => Err(error),
+                    Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
+                        fresh = Some(Box::pin(prepare_on(lease, call.query)).await?);
+                        continue;
+                    }
+                }
+            } else {
+                lease.in_turn(|connection| timer.run(connection.0.submit(call, access))).await
+            };
+            return match submitted {
+                Ok(pending) => {
+                    timer.name(pending.verb());
+                    Ok((Operation::new(pending, lease), timer))
+                }
+                Err(error) => Err(lease.fail(error)),
+            };
+        }
+    }
+
+    /// The statement from the cache of the handle's connection, or prepared there now.
+    pub(super) async fn prepared(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
+        prepare_on(self.lease(Hold::Brief).await?, query).await
+    }
+
+    async fn describe(&self, operation: &Operation, columns: &[u8]) -> Result<Statement, Error> {
+        if let Grip::Lease(lease) = &operation.grip {
+            return lease.connection().0.describe(columns).await;
+        }
+        let columns = columns.to_vec();
+        on_session(
+            self.lease(Hold::Brief).await?,
+            move |session| async move { session.describe(&columns).await },
+        )
+        .await
+    }
+}
+
+async fn prepare_on(lease: Lease<Postgres>, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
+    let (text, types) = (query.text.to_owned(), query.types.to_vec());
+    on_session(lease, |session| async move { session.prepared(Query { text: &text, types: &types }).await })
+        .await
+}
+
+/// Does `work` under a lease, and ends that. If others wait for the lease, the work goes on in a
+/// task of its own, so that it is not kept by a caller who is parked.
+async fn on_session<T, F>(
+    mut lease: Lease<Postgres>,
+    work: impl FnOnce(Arc<Session>) -> F,
+) -> Result<T, Error>
+where
+    T: Send + 'static,
+    F: Future<Output = Result<T, Error>> + Send + 'static,
+{
+    let session = lease.connection().0.clone();
+    let (timer, work, is_awaited) = (session.timer(), work(session), lease.is_awaited());
+    let work = async move {
+        let result = lease.in_turn(|_| timer.run(work)).await;
+        lease.finish(result).await
+    };
+    if !is_awaited {
+        return work.await;
+    }
+    let (_caller_is_here, caller_left) = oneshot::channel::<()>();
+    let result = unattended(async move { unless(caller_left, pin!(work)).await }).await;
+    result.flatten().unwrap_or_else(|| Err(Error::other("the runtime is shutting down")))
+}
+
+impl Operation {
+    fn new(pending: Pending, mut lease: Lease<Postgres>) -> Self {
+        lease.accepted();
+        let grip = if lease.is_awaited() {
+            let (end, receipt) = lease.hand_over();
+            pending.reply.on_end(Box::new(end));
+            Grip::HandedOver(receipt)
+        } else {
+            Grip::Lease(lease)
+        };
+        Self { pending, grip, other_columns: None }
+    }
+
+    pub fn reply(&self) -> &Reply {
+        &self.pending.reply
+    }
+
+    /// What describes its rows; nothing for a simple query.
+    pub fn columns(&self) -> Option<&Statement> {
+        self.other_columns.as_ref().or(self.pending.statement().map(|statement| statement.described().1))
+    }
+
+    pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
+        self.pending.poll_part(cx)
+    }
+
+    fn part(&mut self) -> impl Future<Output = Result<Part, Error>> {
+        poll_fn(|cx| self.poll_part(cx).map(Ok))
+    }
+
+    /// It lives on as a stream. Dropping that only throws the rest of its rows away.
+    pub fn become_stream(&mut self) {
+        self.pending.reply.may_be_dropped();
+        if let Grip::Lease(lease) = &mut self.grip {
+            lease.answered();
+            lease.linger();
+        }
+    }
+
+    /// It lives on as a sink. Dropping that abandons it.
+    pub fn become_sink(&mut self) {
+        if let Grip::Lease(lease) = &mut self.grip {
+            lease.linger();
+        }
+    }
+
+    fn into_grip(self) -> Grip {
+        self.grip
+    }
+
+    /// Ends it with nothing to report.
+    pub fn release(self) {
+        if let Grip::Lease(lease) = self.into_grip() {
+            lease.release();
+        }
+    }
+
+    pub fn fail(self, error: Error) -> Error {
+        match self.into_grip() {
+            Grip::Lease(lease) => lease.fail(error),
+            Grip::HandedOver(_) => error,
+        }
+    }
+
+    pub async fn finish<T>(self, result: Result<T, Error>) -> Result<T, Error> {
+        match (self.into_grip(), result) {
+            (Grip::Lease(lease), result) => lease.finish(result).await,
+            (Grip::HandedOver(receipt), Ok(output)) => receipt.wait().await.map(|()| output),
+            (Grip::HandedOver(_), error) => error,
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! Signing on. The driver does that, on a stream that it only borrows.
+
+use std::convert::Infallible;
+use std::future::{Ready, ready};
+use std::io;
+use std::pin::Pin;
+use std::task::{self, Context, Poll};
+
+use bytes::BytesMut;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio_postgres::Config;
+use tokio_postgres::config::{SslMode, SslNegotiation};
+use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
+
+use super::transport::is_broken_link;
+use crate::postgres::wire::Io;
+use crate::runtime::Mutex;
+use crate::{Error, ErrorKind};
+
+/// Signs on, and returns all that the server has said so far.
+pub(super) async fn sign_on(
+    config: &Config,
+    stream: &mut dyn Io,
+    binding: Option<ChannelBinding>,
+) -> Result<BytesMut, Error> {
+    let (mut config, mut heard) = (config.clone(), BytesMut::new());
+    config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
+    let lent = Lent { stream, binding: Mutex::new(binding), heard: &mut heard };
+    drop(config.connect_raw(lent, AlreadySetUp).await.map_err(refusal)?);
+    Ok(heard)
+}
+
+fn refusal(error: tokio_postgres::Error) -> Error {
+    let may_pass = match error.as_db_error().map(|report| (report.code().code(), report.message())) {
+        // PgBouncer gives every refusal this code.
+        Some(("08P01", message)) => {
+            !["auth", "no such", "unsupported", "SSL"].iter().any(|word| message.contains(word))
+        }
+        Some((code, _)) => ["08", "40", "53", "57", "58", "XX"].iter().any(|class| code.starts_with(class)),
+        None => error.is_closed() || is_broken_link(&error),
+    };
+    let error = Error::from(error);
+    let kind = if may_pass { ErrorKind::Connect } else { ErrorKind::Rejected };
+    Error::from_parts(kind, error.to_string(), error.sqlstate(), false, Some(error.clone().into()))
+}
+
+/// The stream as the driver gets it. It keeps a copy of what is read.
+struct Lent<'a> {
+    stream: &'a mut dyn Io,
+    /// The driver asks once, through `&self`.
+    binding: Mutex<Option<ChannelBinding>>,
+    heard: &'a mut BytesMut,
+}
+
+/// Takes the place of the driver's own TLS step.
+struct AlreadySetUp;
+
+impl<'a> TlsConnect<Lent<'a>> for AlreadySetUp {
+    type Stream = Lent<'a>;
+    type Error = Infallible;
+    type Future = Ready<Result<Lent<'a>, Infallible>>;
+
+    fn connect(self, stream: Lent<'a>) -> Self::Future {
+        ready(Ok(stream))
+    }
+}
+
+impl TlsStream for Lent<'_> {
+    fn channel_binding(&self) -> ChannelBinding {
+        self.binding.lock().take().unwrap_or_else(ChannelBinding::none)
+    }
+}
+
+impl AsyncRead for Lent<'_> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
+        let before = buf.filled().len();
+        task::ready!(Pin::new(&mut *self.stream).poll_read(cx, buf))?;
+        self.heard.extend_from_slice(&buf.filled()[before..]);
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Lent<'_> {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        Pin::new(&mut *self.stream).poll_write(cx, buf)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream).poll_flush(cx)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut *self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,106 @@
+//! Lending a client of the driver's, whose requests join the session's queue.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use futures_util::task::AtomicWaker;
+use tokio_postgres::Client;
+
+use super::Session;
+use crate::Error;
+use crate::postgres::sql::Residue;
+use crate::postgres::wire::{Bridge, Naming, Wire};
+use crate::runtime::{Mutex, spawn};
+
+/// It is made when it is first asked for, and then kept, with the statements that it has prepared.
+#[derive(Default)]
+pub(super) enum ClientToLend {
+    #[default]
+    Unmade,
+    Here(Client, Arc<Pump>),
+    Lent(Arc<Pump>),
+}
+
+impl ClientToLend {
+    pub fn check_not_lent(&self) -> Result<(), Error> {
+        match self {
+            Self::Lent(_) => Err(Error::misuse("this connection's client is lent out; drop the guard first")),
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Moves the client's requests and replies, in a task of its own.
+pub(super) struct Pump {
+    /// `None` once the connection is closed, which closes the client.
+    bridge: Mutex<Option<Bridge>>,
+    task: AtomicWaker,
+}
+
+impl Pump {
+    fn start(wire: Arc<Wire>, naming: Naming) -> (Client, Arc<Self>) {
+        let (client, bridge) = Bridge::to_lend(wire.clone(), naming);
+        let pump = Arc::new(Self { bridge: Mutex::new(Some(bridge)), task: AtomicWaker::new() });
+        spawn(pump.clone().run(wire));
+        (client, pump)
+    }
+
+    async fn run(self: Arc<Self>, wire: Arc<Wire>) {
+        let mut closed = pin!(wire.closed());
+        let pump = poll_fn(|cx| {
+            self.task.register(cx.waker());
+            // In this order, so that the client is told why its requests have failed.
+            let is_closed = closed.as_mut().poll(cx);
+            match self.bridge.lock().as_mut().map(|bridge| bridge.pump(cx)) {
+                Some(Err(error)) => Poll::Ready(error),
+                _ => is_closed,
+            }
+        });
+        wire.sever(pump.await);
+        let _dropped_outside_the_lock = self.bridge.lock().take();
+    }
+
+    /// Queues all that the client has asked so far, so that nothing of it can follow the next user's work.
+    fn finish(&self) {
+        if let Some(bridge) = &mut *self.bridge.lock() {
+            let _its_task_sees_that_too = bridge.pump(&mut Context::from_waker(Waker::noop()));
+            bridge.given_back();
+        }
+        self.task.wake();
+    }
+}
+
+impl Session {
+    /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
+    pub async fn lend(&self) -> Result<Client, Error> {
+        self.after_arrivals().await;
+        if self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred()) {
+            self.sync().await?;
+        }
+        let refusal = self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
+        refusal.map_or(Ok(()), Err)?;
+        let mut state = self.state.lock();
+        state.client.check_not_lent()?;
+        let (client, pump) = match std::mem::take(&mut state.client) {
+            ClientToLend::Here(client, pump) => (client, pump),
+            _ if self.tuning().transaction_pooler => Pump::start(self.wire().clone(), Naming::Removed),
+            _ => Pump::start(self.wire().clone(), Naming::Kept),
+        };
+        state.client = ClientToLend::Lent(pump);
+        state.residue = state.residue.max(Residue::Possible);
+        state.property_set_by_sql = true;
+        state.review_lock_watch();
+        Ok(client)
+    }
+
+    pub fn take_back(&self, client: Client) {
+        let pump = match &self.state.lock().client {
+            ClientToLend::Lent(pump) => pump.clone(),
+            _ => unreachable!("only its guard gives the client back"),
+        };
+        pump.finish();
+        self.state.lock().client = ClientToLend::Here(client, pump);
+    }
+}

@@ -1,0 +1,202 @@
+//! The application's statements: what is refused, and how the rest gets into the queue.
+
+use std::sync::{Arc, OnceLock};
+
+use tokio_postgres::types::Type;
+
+use super::{Pending, Prepared, Session, State};
+use crate::handle::{Access, shared_property_change};
+use crate::postgres::sql::{Class, Residue};
+use crate::postgres::wire::{Keep, Origin, Params, Request, Source, check_parameter_count};
+use crate::{Error, ErrorKind};
+
+/// A statement's text, and the types that its first parameters are to have.
+#[derive(Clone, Copy, Debug)]
+pub struct Query<'a> {
+    pub(in crate::postgres) text: &'a str,
+    pub(in crate::postgres) types: &'a [Type],
+}
+
+impl<'a> Query<'a> {
+    pub(in crate::postgres) fn new(text: &'a str) -> Self {
+        Self { text, types: &[] }
+    }
+}
+
+/// The method through which a text came.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(in crate::postgres) enum Form {
+    Simple,
+    Extended,
+    CopyIn,
+    CopyOut,
+}
+
+/// One call of a statement method.
+pub(in crate::postgres) struct Call<'a> {
+    pub query: Query<'a>,
+    pub params: Params<'a>,
+    pub form: Form,
+    pub keep: Keep,
+    /// Read only if the cache does not know it.
+    class: OnceLock<Class>,
+}
+
+impl<'a> Call<'a> {
+    pub fn new(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
+        Self { query, params, form: Form::Extended, keep, class: OnceLock::new() }
+    }
+
+    pub fn without_params(query: Query<'a>, form: Form, keep: Keep) -> Self {
+        Self { form, ..Self::new(query, &[], keep) }
+    }
+
+    fn class(&self) -> Class {
+        *self.class.get_or_init(|| Class::of(self.query.text))
+    }
+}
+
+/// Why a statement is not in the queue yet.
+pub(in crate::postgres) enum Obstacle {
+    Unprepared,
+    /// It is a `COMMIT`, which the server would turn into a silent rollback if the transaction is
+    /// aborted. That cannot be told while replies are due.
+    RepliesDue,
+    CannotCommit(Error),
+    Refused(Error),
+}
+
+impl From<Error> for Obstacle {
+    fn from(error: Error) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl Session {
+    /// Queues a statement, behind those that arrived before it.
+    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, access: Access) -> Result<Pending, Error> {
+        match self.arrivals.is_empty().then(|| self.try_submit(call, access, None)) {
+            Some(Ok(pending)) => Ok(pending),
+            Some(Err(Obstacle::Refused(error))) => Err(error),
+            _ => Box::pin(self.in_order(self.submit_when_ready(call, access))).await,
+        }
+    }
+
+    async fn submit_when_ready(self: &Arc<Self>, call: &Call<'_>, access: Access) -> Result<Pending, Error> {
+        let mut fresh = None;
+        loop {
+            match self.try_submit(call, access, fresh.as_ref()) {
+                Ok(pending) => return Ok(pending),
+                Err(Obstacle::Refused(error)) => return Err(error),
+                Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query).await?),
+                Err(Obstacle::RepliesDue) => {
+                    self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
+                }
+                Err(Obstacle::CannotCommit(cause)) => {
+                    if let Ok(rollback) = self.wire().submit(Request::query("ROLLBACK")?) {
+                        let _the_cause_says_more = rollback.whole().await;
+                    }
+                    self.wire().forget_if_closed();
+                    return Err(cause.rolled_back());
+                }
+            }
+        }
+    }
+
+    /// Queues a statement now, if nothing is in the way. `fresh` is what was just prepared for this
+    /// call, on whatever connection.
+    pub fn try_submit(
+        self: &Arc<Self>,
+        call: &Call<'_>,
+        access: Access,
+        fresh: Option<&Arc<Prepared>>,
+    ) -> Result<Pending, Obstacle> {
+        let (class, statement) = self.admit(call, access, fresh)?;
+        let is_cached = statement.is_some() && fresh.is_none();
+        let request = match &statement {
+            None => Request::query(call.query.text).map(|query| query.keep(call.keep)),
+            Some(statement) => {
+                let source = statement.name_on(self).map_or(Source::Text(call.query.text), Source::Prepared);
+                Request::execute(source, statement.params(), call.params, call.keep)
+            }
+        };
+        let request = match request {
+            // A schema change may have given the parameter another type.
+            Err(error) if is_cached && error.kind() == ErrorKind::Other => {
+                self.state.lock().cache.remove(call.query.text);
+                return Err(Obstacle::Unprepared);
+            }
+            request => request?.by(Origin::Application(class)),
+        };
+        let reply = self.wire().submit(request).inspect_err(|_| self.end_if_lost(class))?;
+        Ok(Pending::new(self.clone(), reply, class, statement, is_cached))
+    }
+
+    /// Applies the rules, finds the prepared statement, and notes what it will leave behind.
+    fn admit(
+        &self,
+        call: &Call<'_>,
+        access: Access,
+        fresh: Option<&Arc<Prepared>>,
+    ) -> Result<(Class, Option<Arc<Prepared>>), Obstacle> {
+        check_parameter_count(call.params.len())?;
+        let mut state = self.state.lock();
+        state.client.check_not_lent()?;
+        let statement = match call.form {
+            Form::Simple => None,
+            _ => fresh.cloned().or_else(|| state.cache.get(call.query)),
+        };
+        let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
+        self.refuse(&state, class, call.form, access)?;
+        #[cfg(feature = "testing")]
+        state.rehearsal.check()?;
+        if class.starts_with_commit {
+            self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
+        }
+        state.review_lock_watch();
+        if statement.is_none() && call.form != Form::Simple {
+            return Err(Obstacle::Unprepared);
+        }
+        state.residue = state.residue.max(class.residue);
+        state.property_set_by_sql |= class.sets_property;
+        if let Some(managed) = &mut state.managed {
+            managed.unpreparable |= class.unpreparable;
+        }
+        if class.drops_statements {
+            state.cache.clear();
+        }
+        Ok((class, statement))
+    }
+
+    fn refuse(&self, state: &State, class: Class, form: Form, access: Access) -> Result<(), Error> {
+        let managed = state.managed.is_some();
+        let refusal = if class.copies_in != (form == Form::CopyIn)
+            || class.copies_out != (form == Form::CopyOut)
+        {
+            "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does"
+        } else if managed && class.controls_transaction {
+            "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, \
+             which ends by its body's result; use Propagation::Nested or RequiresNew for an inner one"
+        } else if managed && class.sets_property && access == Access::Shared {
+            return Err(shared_property_change());
+        } else if access == Access::Pipelined
+            && (class.controls_transaction || class.residue != Residue::None)
+        {
+            "a pipelined handle refuses a statement that may leave a transaction or session state behind; \
+             run it in a `scope` or a `transaction`"
+        } else if self.tuning().transaction_pooler && class.residue >= Residue::Certain {
+            "behind a transaction pooler session state would reach other clients, so this statement is \
+             refused; use SET LOCAL, `Transaction::setting` or a transaction-level lock"
+        } else {
+            return Ok(());
+        };
+        Err(Error::misuse(refusal))
+    }
+
+    /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.
+    pub(super) fn end_if_lost(&self, class: Class) {
+        if class.starts_with_commit || class.controls_transaction && class.verb == Some("ROLLBACK") {
+            self.wire().forget_if_closed();
+        }
+    }
+}
