@@ -10,7 +10,8 @@ use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
 use super::ending::OpenLevel;
-use super::frame::{Frame, Place, within};
+use super::frame::{Frame, within};
+use super::ledger::ROOT;
 use super::scope::OpenScope;
 use super::unit::{Joined, Unit};
 use crate::manager::Outcome;
@@ -28,7 +29,7 @@ impl Boundary {
     pub fn join(unit: &Unit, caller: Option<Arc<Frame>>) -> Result<Self, Error> {
         let mut joined = unit.join()?;
         joined.unfinished = Some("a body that joined the transaction failed or was cancelled");
-        Ok(Self::Joined(joined, Frame::on(Place::Transaction, unit.clone(), caller)))
+        Ok(Self::Joined(joined, Frame::in_transaction(unit.clone(), caller)))
     }
 
     fn frame(&self) -> &Arc<Frame> {
@@ -76,7 +77,7 @@ impl OpenTransaction {
         E: From<Error>,
     {
         // This value can move, so what it suspends is whatever is current now.
-        let frame = Arc::new(Frame { parent: Frame::current(), ..Frame::clone(self.boundary.frame()) });
+        let frame = self.boundary.frame().moved_here();
         self.in_time(within(Some(frame), Box::pin(future))).await?
     }
 
@@ -102,7 +103,7 @@ impl OpenTransaction {
     ) -> (Result<T, E>, bool) {
         let frame = self.boundary.frame().clone();
         let outermost = match &self.boundary {
-            Boundary::Level(level) => Some(level.unit().clone()).filter(|unit| unit.level == unit.base),
+            Boundary::Level(level) => Some(level.unit().clone()).filter(|unit| unit.level == ROOT),
             _ => None,
         };
         let had_conflict =

@@ -9,7 +9,7 @@ use super::frame::Frame;
 use super::held::{Held, same};
 use super::ledger::{Doom, ROOT, ended};
 use super::unit::Unit;
-use crate::manager::{Begin, Properties};
+use crate::manager::{Begin, Properties, Savepoint};
 use crate::runtime::SharedWork;
 use crate::{Error, ErrorKind};
 
@@ -68,7 +68,7 @@ impl Unit {
             });
             (branch, books.depth_of(self.level).ok_or_else(ended)?)
         };
-        debug_assert!(branch.properties == properties || self.is_in_sandbox());
+        debug_assert!(branch.properties == properties);
         let is_there = || branch.reached.load(SeqCst) > depth;
         // Twice, if it first finishes the steps of a parked statement of a level below.
         while !is_there() {
@@ -86,15 +86,11 @@ impl Unit {
         for next in branch.reached.load(SeqCst)..=depth {
             branch.asked.store(next + 1, SeqCst);
             if next == 0 {
-                let begin = match self.is_in_sandbox() {
-                    true => Begin::default(),
-                    false => Begin { properties: branch.properties, ..self.begin().clone() },
-                };
+                let begin = Begin { properties: branch.properties, ..self.begin().clone() };
                 branch.held.clone().begin(begin).await?;
                 self.guard_against_own_locks(suspends_work);
             } else {
-                let savepoint = self.ledger.books.lock().savepoint(next);
-                branch.held.clone().savepoint(savepoint).await?;
+                branch.held.clone().savepoint(Savepoint { depth: next }).await?;
             }
             branch.reached.store(next + 1, SeqCst);
         }

@@ -11,13 +11,13 @@ use tokio::time::Instant;
 
 use super::branch::{Branch, out_of_step};
 use super::commit;
-use super::frame::{Frame, Place, within};
+use super::frame::{Frame, within};
 use super::held::destroyed_by;
 use super::ledger::{Books, Doom, Hooks, Phase, ROOT};
 use super::scope::OpenScope;
 use super::store::keeps;
 use super::unit::Unit;
-use crate::manager::{Begin, Outcome};
+use crate::manager::{Begin, Outcome, Savepoint};
 use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};
 
@@ -29,17 +29,18 @@ pub(crate) struct OpenLevel {
 }
 
 impl OpenLevel {
-    pub(super) fn new(place: fn(Unit) -> Place, unit: Unit, parent: Option<Arc<Frame>>) -> Self {
-        Self { frame: Frame::on(place, unit.clone(), parent), unit: Some(unit) }
+    fn new(unit: Unit, parent: Option<Arc<Frame>>) -> Self {
+        Self { frame: Frame::in_transaction(unit.clone(), parent), unit: Some(unit) }
     }
 
-    /// Opens a savepoint above `below`; in the sandbox, one that stands for a transaction.
-    pub(crate) async fn stack(
-        below: &Unit,
-        stands_for: Option<Arc<Begin>>,
-        parent: Option<Arc<Frame>>,
-    ) -> Result<Self, Error> {
-        Ok(Self::new(Place::Transaction, below.push(stands_for).await?, parent))
+    /// Opens a transaction.
+    pub(crate) fn root(begin: Begin, parent: Option<Arc<Frame>>) -> Self {
+        Self::new(Unit::root(begin), parent)
+    }
+
+    /// Opens a savepoint above `below`.
+    pub(super) async fn savepoint(below: &Unit, parent: Option<Arc<Frame>>) -> Result<Self, Error> {
+        Ok(Self::new(below.push().await?, parent))
     }
 
     pub(crate) fn unit(&self) -> &Unit {
@@ -50,8 +51,7 @@ impl OpenLevel {
     pub(super) async fn before_commit(&self) {
         let unit = self.unit();
         let due = |books: &mut Books| {
-            let level =
-                books.level(unit.level).filter(|level| level.begin.is_some() && level.doom.is_none())?;
+            let level = books.level(unit.level).filter(|level| level.id == ROOT && level.doom.is_none())?;
             (!level.hooks.before_commit.is_empty()).then(|| level.hooks.before_commit.remove(0))
         };
         loop {
@@ -158,7 +158,7 @@ impl Unit {
         outcome: Outcome,
         mut objection: Option<Error>,
     ) -> Result<(), Error> {
-        let savepoint = self.ledger.books.lock().savepoint(depth);
+        let savepoint = Savepoint { depth };
         let lose_all = |cause: Error| {
             let cause = cause.causing(ErrorKind::RolledBack, "rolled back: a savepoint could not be closed");
             self.condemn(ROOT, Doom::Halted(cause.clone()));
@@ -191,11 +191,7 @@ impl Unit {
     /// Returns the hooks to run now. A savepoint is popped, and leaves its hooks to the level below.
     fn settle_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
         let mut hooks = Hooks::default();
-        let is_transaction = {
-            let mut books = self.ledger.books.lock();
-            books.levels[depth..].iter_mut().for_each(|level| hooks.append(&mut level.hooks));
-            books.levels[depth].begin.is_some()
-        };
+        self.ledger.books.lock().levels[depth..].iter_mut().for_each(|level| hooks.append(&mut level.hooks));
         // Hooks that will not run are dropped here, outside the lock: they are the user's values.
         let mut hooks = match result {
             Ok(Outcome::Commit) => hooks,
@@ -207,9 +203,7 @@ impl Unit {
         if depth > 0 {
             let mut books = self.ledger.books.lock();
             books.levels.truncate(depth);
-            if !is_transaction {
-                books.levels[depth - 1].hooks.append(&mut hooks);
-            }
+            books.levels[depth - 1].hooks.append(&mut hooks);
             drop(books);
             self.ledger.changed.notify_waiters();
         }

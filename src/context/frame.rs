@@ -1,5 +1,6 @@
 //! The task-local: the context that a future runs in, and the contexts that it suspends.
 
+use std::any::Any;
 use std::future::Future;
 use std::sync::Arc;
 
@@ -13,28 +14,24 @@ tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
 }
 
-pub(super) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
+type Host = Arc<dyn Any + Send + Sync>;
 
-/// Where a statement runs.
-#[derive(Clone)]
-pub(crate) enum Place {
-    Scope,
-    Transaction(Unit),
-    /// A scope in the test sandbox: each statement is a savepoint above this level.
-    Sandbox(Unit),
-}
+pub(crate) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
 
 #[derive(Clone)]
 pub(crate) struct Frame {
-    pub place: Place,
+    /// `None` in a scope.
+    unit: Option<Unit>,
     pub store: Arc<Store>,
     pub(super) parent: Option<Arc<Frame>>,
     /// The work here does not keep this context, or the ones around it, from ending.
     pub(super) detached: bool,
+    /// What gives handles their connections here and in every context inside, if not their pools.
+    pub host: Option<Host>,
 }
 
 /// Runs `future` with `frame` current during each of its polls.
-pub(super) fn within<F: Future>(frame: Option<Arc<Frame>>, future: F) -> Framed<F> {
+pub(crate) fn within<F: Future>(frame: Option<Arc<Frame>>, future: F) -> Framed<F> {
     CURRENT.scope(frame, future)
 }
 
@@ -49,46 +46,43 @@ impl Frame {
     }
 
     pub(super) fn scope(parent: Option<Arc<Self>>) -> Arc<Self> {
-        match parent.as_ref().and_then(|parent| parent.sandbox()) {
-            Some(floor) => Self::on(Place::Sandbox, floor, parent),
-            None => Arc::new(Self { place: Place::Scope, store: Store::new(true), parent, detached: false }),
-        }
+        Arc::new(Self::new(None, Store::new(true), parent))
     }
 
-    pub(super) fn on(place: fn(Unit) -> Place, unit: Unit, parent: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self { store: unit.store().clone(), place: place(unit), parent, detached: false })
+    pub(super) fn in_transaction(unit: Unit, parent: Option<Arc<Self>>) -> Arc<Self> {
+        let store = unit.store().clone();
+        Arc::new(Self::new(Some(unit), store, parent))
+    }
+
+    fn new(unit: Option<Unit>, store: Arc<Store>, parent: Option<Arc<Self>>) -> Self {
+        let host = parent.as_ref().and_then(|parent| parent.host.clone());
+        Self { unit, store, parent, detached: false, host }
+    }
+
+    /// A scope inside the current context, in which `host` gives handles their connections.
+    #[cfg(feature = "testing")]
+    pub fn hosted_by(host: Host) -> Arc<Self> {
+        Arc::new(Self { host: Some(host), ..Self::new(None, Store::new(true), Self::current()) })
+    }
+
+    /// The same context, suspending whatever is current now.
+    pub(super) fn moved_here(&self) -> Arc<Self> {
+        Arc::new(Self { parent: Self::current(), ..self.clone() })
     }
 
     #[inline]
     pub fn transaction(&self) -> Option<&Unit> {
-        match &self.place {
-            Place::Transaction(unit) => Some(unit),
-            _ => None,
-        }
+        self.unit.as_ref()
     }
 
     /// The properties that a request's connection has here.
     #[inline]
     pub fn effective(&self, requested: Properties) -> Properties {
-        match &self.place {
-            Place::Scope => requested,
-            Place::Transaction(unit) if !unit.is_in_sandbox() => {
-                requested.strictest(unit.begin().properties())
-            }
-            _ => Properties::default(),
-        }
-    }
-
-    /// In the test sandbox, the level that new work is stacked on.
-    pub fn sandbox(&self) -> Option<Unit> {
-        match &self.place {
-            Place::Transaction(unit) | Place::Sandbox(unit) if unit.is_in_sandbox() => Some(unit.or_root()),
-            _ => None,
-        }
+        self.unit.as_ref().map_or(requested, |unit| requested.strictest(unit.begin().properties()))
     }
 
     /// This frame and those that it suspends, innermost first.
-    pub(super) fn chain(&self) -> impl Iterator<Item = &Self> {
+    pub fn chain(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |frame| frame.parent.as_deref())
     }
 

@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use super::branch::Branch;
 use super::store::Store;
 use crate::Error;
-use crate::manager::{Begin, Savepoint};
+use crate::manager::Begin;
 use crate::runtime::{Line, Mutex, Place, within};
 
 pub(super) const ROOT: u64 = 0;
@@ -73,8 +73,6 @@ impl Doom {
 pub(super) struct Level {
     pub id: u64,
     pub phase: Phase,
-    /// Set where a transaction starts: at the root, and at the sandbox's stand-ins.
-    pub begin: Option<Arc<Begin>>,
     pub doom: Option<Doom>,
     pub first_error: Option<Error>,
     /// Statements share it until their connection has accepted them, and a savepoint has it to
@@ -120,13 +118,9 @@ impl Books {
     pub fn open_level(&mut self, level: u64) -> Result<&mut Level, Error> {
         self.level(level).filter(|level| level.phase == Phase::Open).ok_or_else(ended)
     }
-
-    pub fn savepoint(&self, depth: usize) -> Savepoint {
-        Savepoint { depth, stands_for: self.levels.get(depth).and_then(|level| level.begin.clone()) }
-    }
 }
 
-pub(super) fn ended() -> Error {
+pub(crate) fn ended() -> Error {
     Error::misuse(
         "the transaction that this work belongs to has ended; await attached work before the body returns, \
          or start it from an after-commit hook",
@@ -135,22 +129,22 @@ pub(super) fn ended() -> Error {
 
 pub(super) struct Ledger {
     pub store: Arc<Store>,
-    pub is_sandbox: bool,
+    pub begin: Begin,
     pub books: Mutex<Books>,
     pub changed: Notify,
     /// A statement failed in a way that another attempt may cure.
     pub conflict: AtomicBool,
-    /// A handle's own connection is a branch, so that handle may be waiting for the end.
+    /// Others may be waiting for its end, as a handle does whose own connection is a branch.
     pub is_awaited: AtomicBool,
 }
 
 impl Ledger {
-    pub fn new(begin: Arc<Begin>, is_sandbox: bool) -> Arc<Self> {
-        let root = Level { id: ROOT, begin: Some(begin), ..Level::default() };
+    pub fn new(begin: Begin) -> Arc<Self> {
+        let root = Level { id: ROOT, ..Level::default() };
         let books = Books { levels: [root].into(), next_level: ROOT + 1, branches: SmallVec::new() };
         Arc::new(Self {
             store: Store::new(false),
-            is_sandbox,
+            begin,
             books: Mutex::new(books),
             changed: Notify::new(),
             conflict: false.into(),

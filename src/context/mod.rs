@@ -7,8 +7,6 @@ mod ending;
 mod frame;
 mod held;
 mod ledger;
-#[cfg(feature = "testing")]
-mod sandbox;
 mod scope;
 mod share;
 mod store;
@@ -24,10 +22,9 @@ use std::task::{self, Poll};
 
 pub use boundary::OpenTransaction;
 pub(crate) use ending::OpenLevel;
-pub(crate) use frame::{Frame, Place};
-pub(crate) use held::{Held, typed};
-#[cfg(feature = "testing")]
-pub use sandbox::sandbox;
+pub(crate) use frame::{Frame, within};
+pub(crate) use held::{Held, Step, typed};
+pub(crate) use ledger::ended;
 pub use scope::{Scope, scope};
 pub(crate) use store::{Key, Store};
 pub use transaction::{Propagation, Transaction, transaction};
@@ -70,7 +67,7 @@ impl Context {
         let joined = self.unit().ok().and_then(|unit| unit.join().ok());
         let frame =
             self.0.as_ref().map(|frame| if joined.is_some() { frame.clone() } else { frame.detach() });
-        Attached { future: frame::within(frame, future), joined }
+        Attached { future: within(frame, future), joined }
     }
 
     /// Whether this is a transaction.

@@ -4,7 +4,7 @@ use std::future::Future;
 use std::sync::Arc;
 
 use super::commit::{commit_one, fail, roll_back};
-use super::frame::{Frame, Place, within};
+use super::frame::{Frame, within};
 use super::held::Held;
 use super::store::Entry;
 use crate::Error;
@@ -94,16 +94,12 @@ impl OpenScope {
         current.as_ref().is_none_or(|frame| frame.transaction().is_none()).then(|| Self::new(current))
     }
 
-    fn end(&self) -> Vec<Entry> {
-        if matches!(self.frame.place, Place::Scope) { self.frame.store.end() } else { Vec::new() }
-    }
-
     /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.
     async fn close<F>(self, resolve: fn(Vec<Arc<dyn Held>>) -> F) -> Result<(), Error>
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
     {
-        let entries = self.end();
+        let entries = self.frame.store.end();
         let held = entries.iter().filter_map(|entry| entry.held.as_ref());
         let open: Vec<_> =
             held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect();
@@ -154,6 +150,6 @@ impl OpenScope {
 
 impl Drop for OpenScope {
     fn drop(&mut self) {
-        self.end().into_iter().for_each(Entry::release);
+        self.frame.store.end().into_iter().for_each(Entry::release);
     }
 }

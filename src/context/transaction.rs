@@ -1,12 +1,11 @@
 //! Transactions as the application asks for them: options, propagation and retry.
 
 use std::future::Future;
-use std::sync::Arc;
 use std::time::Duration;
 
 use super::boundary::{Boundary, OpenTransaction};
 use super::ending::OpenLevel;
-use super::frame::{Frame, Place};
+use super::frame::Frame;
 use super::scope::OpenScope;
 use super::unit::Unit;
 use crate::manager::Begin;
@@ -185,7 +184,7 @@ impl Transaction {
             }
             (Nested, Some(current)) => {
                 self.check_joinable(current)?;
-                Boundary::Level(Box::pin(OpenLevel::stack(current, None, caller.clone())).await?)
+                Boundary::Level(Box::pin(OpenLevel::savepoint(current, caller.clone())).await?)
             }
             (Mandatory, None) => {
                 return Err(Error::misuse("Propagation::Mandatory needs a transaction, and none is current"));
@@ -200,13 +199,7 @@ impl Transaction {
                 )));
             }
             (Supports | NotSupported | Never, _) => Boundary::Scope(OpenScope::new(caller)),
-            (Required | Nested | RequiresNew, _) => {
-                let begin = Arc::new(self.begin);
-                Boundary::Level(match caller.as_ref().and_then(|frame| frame.sandbox()) {
-                    Some(floor) => Box::pin(OpenLevel::stack(&floor, Some(begin), caller)).await?,
-                    None => OpenLevel::new(Place::Transaction, Unit::root(begin, false), caller),
-                })
-            }
+            (Required | Nested | RequiresNew, _) => Boundary::Level(OpenLevel::root(self.begin, caller)),
         };
         Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))
     }

@@ -24,7 +24,7 @@ impl Turn {
     pub async fn take(unit: &Unit, patience: Option<Duration>) -> Result<Self, Error> {
         let place = {
             let mut books = unit.ledger.books.lock();
-            let level = unit.runnable(&mut books, false)?;
+            let level = unit.runnable(&mut books)?;
             level.running += 1;
             level.line.join(Mode::Shared)
         };
@@ -33,7 +33,7 @@ impl Turn {
             Self { unit: unit.clone(), place: Some(place), patience, lingers: false, halts: false };
         if must_wait {
             Box::pin(turn.hold(ready(Ok(())))).await?;
-            unit.runnable(&mut unit.ledger.books.lock(), false)?;
+            unit.runnable(&mut unit.ledger.books.lock())?;
         }
         Ok(turn)
     }

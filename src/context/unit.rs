@@ -7,37 +7,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::ledger::{Books, Doom, Hooks, Ledger, Level, Phase, REMINDER, ROOT, ended};
 use super::store::Store;
 use crate::manager::Begin;
-use crate::runtime::{Mode, Place};
+use crate::runtime::{Line, Mode};
 use crate::{Error, ErrorKind};
 
 #[derive(Clone)]
-pub(crate) struct Unit(Arc<Position>);
-
-#[derive(Clone)]
-pub(crate) struct Position {
+pub(crate) struct Unit {
     pub(super) ledger: Arc<Ledger>,
     pub(super) level: u64,
-    /// The level at which its transaction starts: the root, except in the sandbox.
-    pub(super) base: u64,
-    pub(super) begin: Arc<Begin>,
-}
-
-impl std::ops::Deref for Unit {
-    type Target = Position;
-
-    fn deref(&self) -> &Position {
-        &self.0
-    }
 }
 
 impl Unit {
-    pub(super) fn root(begin: Arc<Begin>, is_sandbox: bool) -> Self {
-        Self(Arc::new(Position {
-            ledger: Ledger::new(begin.clone(), is_sandbox),
-            level: ROOT,
-            base: ROOT,
-            begin,
-        }))
+    pub(super) fn root(begin: Begin) -> Self {
+        Self { ledger: Ledger::new(begin), level: ROOT }
     }
 
     pub(super) fn store(&self) -> &Arc<Store> {
@@ -45,28 +26,16 @@ impl Unit {
     }
 
     pub fn begin(&self) -> &Begin {
-        &self.begin
-    }
-
-    pub fn is_in_sandbox(&self) -> bool {
-        self.ledger.is_sandbox
-    }
-
-    /// This level, or the root if this one is over.
-    pub(super) fn or_root(&self) -> Self {
-        match self.check_open() {
-            Ok(()) => self.clone(),
-            Err(_) => self.whole(),
-        }
-    }
-
-    /// The level that the connections belong to: in the sandbox, the sandbox itself.
-    pub fn whole(&self) -> Self {
-        Self(Arc::new(Position { level: ROOT, base: ROOT, ..Position::clone(self) }))
+        &self.ledger.begin
     }
 
     pub fn same_transaction(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.ledger, &other.ledger) && self.base == other.base
+        Arc::ptr_eq(&self.ledger, &other.ledger)
+    }
+
+    /// The line in which work at this level takes turns, while the level is open.
+    pub fn line(&self) -> Option<Arc<Line>> {
+        self.ledger.books.lock().open_level(self.level).ok().map(|level| level.line.clone())
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
@@ -75,7 +44,7 @@ impl Unit {
 
     /// Whether the body of its transaction is still running.
     pub fn transaction_is_open(&self) -> bool {
-        self.ledger.books.lock().open_level(self.base).is_ok()
+        self.ledger.books.lock().open_level(ROOT).is_ok()
     }
 
     /// Waits until the transaction is done with its connections.
@@ -97,22 +66,15 @@ impl Unit {
         self.ledger.books.lock().open_level(self.level).map(|level| level.hooks.append(&mut hooks))
     }
 
-    /// Notes that a handle's own connection is a branch, which it will want back.
-    pub fn lent_by_a_handle(&self) {
+    /// Notes that others may wait for the transaction's end, so that it must go on if its caller is parked.
+    pub fn others_await_the_end(&self) {
         self.ledger.is_awaited.store(true, Relaxed);
     }
 
-    /// This level, unless it can run no more. Work that is `independent` takes no notice of what
-    /// halted its transaction.
-    pub(super) fn runnable<'a>(
-        &self,
-        books: &'a mut Books,
-        independent: bool,
-    ) -> Result<&'a mut Level, Error> {
+    /// This level, unless it has ended, or it or one below it is halted.
+    pub(super) fn runnable<'a>(&self, books: &'a mut Books) -> Result<&'a mut Level, Error> {
         books.open_level(self.level)?;
-        let binding =
-            |level: &&Level| level.id == ROOT || !independent && (self.base..=self.level).contains(&level.id);
-        for level in books.levels.iter().filter(binding) {
+        for level in books.levels.iter().filter(|level| level.id <= self.level) {
             if let Some(Doom::Halted(cause)) = &level.doom {
                 return Err(cause.clone().rolled_back());
             }
@@ -120,33 +82,18 @@ impl Unit {
         books.open_level(self.level)
     }
 
-    /// Waits until nothing else is under way at this level, and keeps it so until the place drops.
-    async fn take_over(&self, independent: bool) -> Result<Place, Error> {
-        let mut place = self.runnable(&mut self.ledger.books.lock(), independent)?.line.join(Mode::Exclusive);
+    /// Stacks a savepoint on this level, in its turn. The caller must close it.
+    pub(super) async fn push(&self) -> Result<Self, Error> {
+        let mut place = self.line().ok_or_else(ended)?.join(Mode::Exclusive);
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
             tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
         }
-        Ok(place)
-    }
-
-    /// Stacks a level on this one, in its turn. With `stands_for` it acts as a transaction of its
-    /// own. The caller must close it.
-    pub(super) async fn push(&self, stands_for: Option<Arc<Begin>>) -> Result<Self, Error> {
-        let place = self.take_over(stands_for.is_some()).await?;
         let mut books = self.ledger.books.lock();
-        self.runnable(&mut books, stands_for.is_some())?;
+        self.runnable(&mut books)?;
         let level = books.next_level;
         books.next_level += 1;
-        books.levels.push(Level {
-            id: level,
-            begin: stands_for.clone(),
-            _place: Some(place),
-            ..Level::default()
-        });
-        Ok(Self(Arc::new(match stands_for {
-            Some(begin) => Position { ledger: self.ledger.clone(), level, base: level, begin },
-            None => Position { level, ..Position::clone(self) },
-        })))
+        books.levels.push(Level { id: level, _place: Some(place), ..Level::default() });
+        Ok(Self { ledger: self.ledger.clone(), level })
     }
 
     /// Counts work that must finish before this level can commit.

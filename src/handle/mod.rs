@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use binding::Binding;
 #[cfg(feature = "postgres")]
-pub(crate) use lease::Receipt;
+pub(crate) use lease::driven::Receipt;
 pub(crate) use lease::{Access, Hold, Lease};
 use resolve::Start;
 

@@ -2,15 +2,18 @@
 
 use std::pin::pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
 use super::Handle;
 use super::binding::Tie;
 use super::lease::{Access, Hold, Home, Lease, Loan};
-use crate::context::{Frame, Held, Key, OpenLevel, Place, Turn, Unit};
-use crate::manager::{Begin, Condition, Properties};
+use crate::context::{Frame, Held, Key, OpenLevel, Turn, Unit};
+use crate::manager::{Condition, Properties};
 use crate::pool::{Checkout, Sharing};
+#[cfg(feature = "testing")]
+use crate::testing::Sandbox;
 use crate::{Error, ErrorKind, Manager, Pool};
 
 /// What `get` has left to do.
@@ -51,10 +54,13 @@ impl<M: Manager> Handle<M> {
         Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties }
     }
 
-    /// In the sandbox every handle shares: one connection is all that can be rolled back as one.
-    fn shares_in(&self, frame: &Frame) -> bool {
+    fn is_shareable(&self) -> bool {
         self.pool.sharing != Sharing::Unshareable
-            || self.pool.shared.resource.has_transactions && frame.sandbox().is_some()
+    }
+
+    /// How long it waits for its turn.
+    pub(crate) fn patience(&self) -> Option<Duration> {
+        self.pool.shared.settings.wait.limit()
     }
 
     fn frame(&self) -> Option<Arc<Frame>> {
@@ -68,7 +74,11 @@ impl<M: Manager> Handle<M> {
                 unit.check_open()?;
                 self.binding.lock().tie = Some(Tie { unit: unit.clone(), is_origin: true });
             }
-            if self.shares_in(frame) {
+            #[cfg(feature = "testing")]
+            if let Some(sandbox) = Sandbox::of(frame) {
+                return sandbox.connection(&self).await.map(drop).map(|()| self);
+            }
+            if self.is_shareable() {
                 let shared = self.shared(frame, self.pool.properties).await?.is_some();
                 frame.store.settle();
                 if shared {
@@ -101,9 +111,9 @@ impl<M: Manager> Handle<M> {
     async fn shared(&self, frame: &Frame, properties: Properties) -> Result<Option<Arc<Checkout<M>>>, Error> {
         let key = self.key(properties, frame);
         let Some(checkout) = frame.share(&self.pool.shared, &key, self.site).await? else {
-            return match &frame.place {
-                Place::Scope if !frame.store.was_cut_short() => Ok(None),
-                Place::Scope => {
+            return match frame.transaction() {
+                None if !frame.store.was_cut_short() => Ok(None),
+                None => {
                     Err(Error::misuse("the scope that this work is attached to ended in a local transaction"))
                 }
                 _ => Err(Error::misuse("the transaction that this work is attached to has ended")),
@@ -151,12 +161,16 @@ impl<M: Manager> Handle<M> {
         if let Some(unit) = ending {
             Box::pin(self.leave(unit)).await;
         }
-        let result = match frame.as_deref().map(|frame| (frame, &frame.place)) {
-            Some((frame, Place::Transaction(unit))) => {
-                self.in_transaction(frame, unit, None, properties).await
+        let result = match &frame {
+            #[cfg(feature = "testing")]
+            Some(frame) if frame.host.is_some() => {
+                let sandbox = Sandbox::of(frame).expect("nothing else is a host");
+                Box::pin(sandbox.lease(self, frame, properties)).await
             }
-            Some((frame, Place::Sandbox(_))) => Box::pin(self.in_sandbox(frame, properties)).await,
-            Some((frame, Place::Scope)) => self.in_scope(frame, properties, hold).await,
+            Some(frame) => match frame.transaction() {
+                Some(unit) => self.in_transaction(frame, unit, properties).await,
+                None => self.in_scope(frame, properties, hold).await,
+            },
             None => self.outside(None, properties, hold).await,
         };
         result.inspect_err(|error| {
@@ -172,46 +186,53 @@ impl<M: Manager> Handle<M> {
         let mut binding = self.binding.lock();
         if binding.enlisted.take_if(|known| known.same_transaction(&unit)).is_some() {
             // The transaction reported the loss, so a shareable handle can start afresh.
-            let shareable = self.pool.sharing != Sharing::Unshareable;
-            binding.own.take_if(|own| shareable && own.is_spent() && !own.was_reclaimed());
+            binding.own.take_if(|own| self.is_shareable() && own.is_spent() && !own.was_reclaimed());
         }
-    }
-
-    async fn in_sandbox(&self, frame: &Frame, properties: Properties) -> Result<Lease<M>, Error> {
-        let floor = frame.sandbox().expect("a sandbox frame has a floor");
-        let level =
-            OpenLevel::stack(&floor, Some(Arc::new(Begin { properties, ..Begin::default() })), None).await?;
-        let unit = level.unit().clone();
-        self.in_transaction(frame, &unit, Some(level), properties).await
     }
 
     async fn in_transaction(
         &self,
         frame: &Frame,
         unit: &Unit,
-        stand_in: Option<OpenLevel>,
         properties: Properties,
     ) -> Result<Lease<M>, Error> {
-        let mut turn = Turn::take(unit, self.pool.shared.settings.wait.limit()).await?;
-        let key = self.key(properties, frame);
+        let mut turn = Turn::take(unit, self.patience()).await?;
         let find = async {
-            if !self.shares_in(frame) {
-                return Ok((Box::pin(self.enlist_own(frame, unit)).await?, Access::Own));
+            match self.is_shareable() {
+                true => self.connection_of(frame, unit, properties).await,
+                false => Box::pin(self.enlist_own(frame, unit)).await,
             }
-            self.bring_along(frame, unit, &key)?;
-            let checkout = self.shared(frame, properties).await?.expect("only a scope can be outlived");
-            Ok((
-                checkout,
-                if self.pool.sharing == Sharing::Unshareable { Access::Own } else { Access::Shared },
-            ))
         };
-        let (checkout, access) = turn.hold(pin!(find)).await?;
-        if stand_in.is_none() {
-            self.binding.lock().tie.get_or_insert_with(|| Tie { unit: unit.clone(), is_origin: false });
+        let checkout = turn.hold(pin!(find)).await?;
+        self.lease_in_transaction(checkout, turn, None)?.ready(Some(frame), frame.effective(properties)).await
+    }
+
+    /// The connection that a transaction shares.
+    pub(crate) async fn connection_of(
+        &self,
+        frame: &Frame,
+        unit: &Unit,
+        properties: Properties,
+    ) -> Result<Arc<Checkout<M>>, Error> {
+        self.bring_along(frame, unit, &self.key(properties, frame))?;
+        Ok(self.shared(frame, properties).await?.expect("only a scope can be outlived"))
+    }
+
+    /// `own` is a transaction that was begun for this one operation, and ends with it.
+    pub(crate) fn lease_in_transaction(
+        &self,
+        checkout: Arc<Checkout<M>>,
+        turn: Turn,
+        own: Option<OpenLevel>,
+    ) -> Result<Lease<M>, Error> {
+        if own.is_none() {
+            self.binding
+                .lock()
+                .tie
+                .get_or_insert_with(|| Tie { unit: turn.unit().clone(), is_origin: false });
         }
-        Lease::new(checkout, Home::Transaction(turn, stand_in.map(Box::new)), access)?
-            .ready(Some(frame), key.properties)
-            .await
+        let access = if self.is_shareable() { Access::Shared } else { Access::Own };
+        Lease::new(checkout, Home::Transaction(turn, own.map(Box::new)), access)
     }
 
     /// Gives the transaction the handle's own connection, if that is idle and it has none.
@@ -223,8 +244,8 @@ impl<M: Manager> Handle<M> {
         if let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) {
             own.revocation().map_or(Ok(()), Err)?;
             if own.active_uses() == 0 && frame.store.adopt(key, self.site, own.clone()) {
-                binding.enlisted = Some(unit.whole());
-                unit.lent_by_a_handle();
+                binding.enlisted = Some(unit.clone());
+                unit.others_await_the_end();
             }
         }
         Ok(())
@@ -244,13 +265,13 @@ impl<M: Manager> Handle<M> {
             }
             None => binding.enlisted = Some(unit.clone()),
         }
-        unit.lent_by_a_handle();
+        unit.others_await_the_end();
         Held::pin(&*own, Some(frame.store.claim(&self.pool.shared.settings)), None);
         Ok(own)
     }
 
     async fn in_scope(&self, frame: &Frame, properties: Properties, hold: Hold) -> Result<Lease<M>, Error> {
-        if self.shares_in(frame)
+        if self.is_shareable()
             && self.move_into_scope(frame, properties)
             && let Some(checkout) = self.shared(frame, properties).await?
         {

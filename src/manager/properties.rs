@@ -112,9 +112,6 @@ impl fmt::Debug for Begin {
 #[derive(Clone, Debug)]
 pub struct Savepoint {
     pub(crate) depth: usize,
-    /// In the test sandbox, the transaction that this savepoint stands in for.
-    #[cfg_attr(not(all(feature = "postgres", feature = "testing")), expect(dead_code))]
-    pub(crate) stands_for: Option<Arc<Begin>>,
 }
 
 impl Savepoint {

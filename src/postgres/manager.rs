@@ -95,18 +95,10 @@ impl Manager for Postgres {
     }
 
     async fn savepoint(&self, connection: &Connection, savepoint: &Savepoint) -> Result<(), Error> {
-        #[cfg(feature = "testing")]
-        if connection.0.rehearses(savepoint) {
-            return Box::pin(connection.0.open_rehearsed(savepoint)).await;
-        }
         connection.0.savepoint(savepoint.depth)
     }
 
-    async fn verify_savepoint(&self, connection: &Connection, _savepoint: &Savepoint) -> Result<(), Error> {
-        #[cfg(feature = "testing")]
-        if connection.0.rehearses(_savepoint) {
-            return connection.0.verify_rehearsed(_savepoint).await;
-        }
+    async fn verify_savepoint(&self, connection: &Connection, _: &Savepoint) -> Result<(), Error> {
         connection.0.verify().await
     }
 
@@ -116,10 +108,6 @@ impl Manager for Postgres {
         savepoint: &Savepoint,
         outcome: Outcome,
     ) -> Result<(), Error> {
-        #[cfg(feature = "testing")]
-        if connection.0.rehearses(savepoint) {
-            return connection.0.close_rehearsed(savepoint, outcome).await;
-        }
         connection.0.close_savepoint(savepoint.depth, outcome).await
     }
 

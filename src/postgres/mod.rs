@@ -8,10 +8,10 @@ mod conninfo;
 mod errors;
 mod link;
 mod manager;
-mod session;
+pub(crate) mod session;
 mod sql;
 mod two_phase;
-mod wire;
+pub(crate) mod wire;
 
 use std::fmt;
 use std::future::Future;
@@ -64,7 +64,7 @@ pub struct Postgres {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Tuning {
+pub(crate) struct Tuning {
     statement_cache: usize,
     statement_timeout: Option<Duration>,
     stream_buffer: usize,

@@ -13,7 +13,7 @@ use crate::postgres::session::{Call, Form, Query, Session};
 use crate::postgres::wire::{Keep, decode};
 
 /// A physical connection, as the pool's hooks see it. Statements on it are tracked like a handle's.
-pub struct Connection(pub(in crate::postgres) Arc<Session>);
+pub struct Connection(pub(crate) Arc<Session>);
 
 impl Connection {
     /// Runs statements that are separated by semicolons.

@@ -1,17 +1,14 @@
 //! One statement on a handle, from finding its connection to the end of its reply.
 
 use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use tokio::sync::oneshot;
 use tokio_postgres::Statement;
 
 use crate::handle::{Hold, Lease, Receipt};
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
 use crate::postgres::wire::{Keep, Part, Reply, Summary};
-use crate::runtime::{unattended, unless};
 use crate::{Error, Handle, Postgres};
 
 /// A statement that its connection has accepted.
@@ -84,16 +81,20 @@ impl Handle<Postgres> {
     /// Finds the handle's connection, and queues a statement on it.
     pub(super) async fn submit(&self, call: &Call<'_>) -> Result<(Operation, Timer), Error> {
         let hold = if call.keep == Keep::Stream { Hold::Long } else { Hold::Brief };
-        let mut fresh = None;
+        let (mut fresh, mut kept) = (None, None);
         loop {
-            let mut lease = self.lease(hold).await?;
+            let mut lease = match kept.take() {
+                Some(lease) => lease,
+                None => self.lease(hold).await?,
+            };
             let (timer, access) = (lease.connection().0.timer(), lease.access());
             let submitted = if lease.is_awaited() {
                 match lease.connection().0.try_submit(call, access, fresh.as_ref()) {
                     Ok(pending) => Ok(pending),
                     Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => Err(error),
                     Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
-                        fresh = Some(Box::pin(prepare_on(lease, call.query)).await?);
+                        let prepared = Box::pin(prepare_on(lease, call.query)).await?;
+                        (fresh, kept) = (Some(prepared.0), prepared.1);
                         continue;
                     }
                 }
@@ -112,7 +113,7 @@ impl Handle<Postgres> {
 
     /// The statement from the cache of the handle's connection, or prepared there now.
     pub(super) async fn prepared(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
-        prepare_on(self.lease(Hold::Brief).await?, query).await
+        prepare_on(self.lease(Hold::Brief).await?, query).await.map(end_lease)
     }
 
     async fn describe(&self, operation: &Operation, columns: &[u8]) -> Result<Statement, Error> {
@@ -120,42 +121,44 @@ impl Handle<Postgres> {
             return lease.connection().0.describe(columns).await;
         }
         let columns = columns.to_vec();
-        on_session(
-            self.lease(Hold::Brief).await?,
-            move |session| async move { session.describe(&columns).await },
-        )
-        .await
+        let describe = |session: Arc<Session>| async move { session.describe(&columns).await };
+        on_session(self.lease(Hold::Brief).await?, describe).await.map(end_lease)
     }
 }
 
-async fn prepare_on(lease: Lease<Postgres>, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
+/// What a step has made, and the lease that it ran under, unless that had to be given up.
+type Stepped<T> = (T, Option<Lease<Postgres>>);
+
+fn end_lease<T>((output, lease): Stepped<T>) -> T {
+    lease.into_iter().for_each(Lease::release);
+    output
+}
+
+async fn prepare_on(lease: Lease<Postgres>, query: Query<'_>) -> Result<Stepped<Arc<Prepared>>, Error> {
     let (text, types) = (query.text.to_owned(), query.types.to_vec());
     on_session(lease, |session| async move { session.prepared(Query { text: &text, types: &types }).await })
         .await
 }
 
-/// Does `work` under a lease, and ends that. If others wait for the lease, the work goes on in a
-/// task of its own, so that it is not kept by a caller who is parked.
+/// Runs a step under a lease, in such a way that a caller who is parked in it holds nobody up.
 async fn on_session<T, F>(
     mut lease: Lease<Postgres>,
-    work: impl FnOnce(Arc<Session>) -> F,
-) -> Result<T, Error>
+    step: impl FnOnce(Arc<Session>) -> F,
+) -> Result<Stepped<T>, Error>
 where
     T: Send + 'static,
     F: Future<Output = Result<T, Error>> + Send + 'static,
 {
     let session = lease.connection().0.clone();
-    let (timer, work, is_awaited) = (session.timer(), work(session), lease.is_awaited());
-    let work = async move {
-        let result = lease.in_turn(|_| timer.run(work)).await;
-        lease.finish(result).await
-    };
-    if !is_awaited {
-        return work.await;
+    let (timer, step) = (session.timer(), step(session));
+    let step = async move { timer.run(step).await };
+    if lease.is_awaited() {
+        return lease.unattended(step).await;
     }
-    let (_caller_is_here, caller_left) = oneshot::channel::<()>();
-    let result = unattended(async move { unless(caller_left, pin!(work)).await }).await;
-    result.flatten().unwrap_or_else(|| Err(Error::other("the runtime is shutting down")))
+    match lease.in_turn(|_| step).await {
+        Ok(output) => Ok((output, Some(lease))),
+        Err(error) => Err(lease.fail(error)),
+    }
 }
 
 impl Operation {

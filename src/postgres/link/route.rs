@@ -22,8 +22,8 @@ const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
 const GOODBYE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub(in crate::postgres) struct Route {
-    pub target: Arc<Target>,
+pub(crate) struct Route {
+    pub(in crate::postgres) target: Arc<Target>,
     pub tuning: Tuning,
     pub(super) endpoint: Endpoint,
     pub(super) encryption: Encryption,
@@ -31,7 +31,7 @@ pub(in crate::postgres) struct Route {
 }
 
 /// An open connection. Dropping it closes the socket.
-pub(in crate::postgres) struct Link {
+pub(crate) struct Link {
     pub wire: Arc<Wire>,
     server: Arc<Server>,
     task: JoinHandle<()>,

@@ -12,7 +12,7 @@ use super::{Prepared, Query};
 const LONGEST_TEXT: usize = 16 * 1024;
 
 /// How the names of the pool's own cursors start. None is used twice.
-pub(in crate::postgres) const CURSOR_PREFIX: &str = "scopepool_cursor_";
+pub(crate) const CURSOR_PREFIX: &str = "scopepool_cursor_";
 
 struct Entry {
     statement: Arc<Prepared>,

@@ -23,7 +23,7 @@ pub(super) struct Managed {
 }
 
 /// The request that applies a transaction's settings.
-pub(super) fn set_locally(settings: &[(String, String)]) -> Result<Request, Error> {
+pub(crate) fn set_locally(settings: &[(String, String)]) -> Result<Request, Error> {
     const SQL: &str = "SELECT pg_catalog.set_config(name, value, true) FROM ROWS FROM \
         (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS s(name, value)";
     let (names, values): (Vec<_>, Vec<_>) = settings.iter().cloned().unzip();
@@ -119,8 +119,10 @@ impl Session {
         state.managed = None;
         state.locks.stop();
         state.property_set_by_sql &= state.residue != Residue::None;
-        #[cfg(feature = "testing")]
-        self.end_rehearsal(&mut state);
+        if state.keeps_transcript {
+            drop(state);
+            self.swap_transcript(false);
+        }
     }
 
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`.
@@ -199,7 +201,7 @@ impl Session {
     }
 
     /// Rolls back to a savepoint, and leaves it open.
-    pub async fn undo(&self, depth: usize) -> Result<(), Error> {
+    async fn undo(&self, depth: usize) -> Result<(), Error> {
         match self.request(Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?).await {
             // A savepoint is missing because the transaction was aborted before it.
             Err(error) if matches!(error.sqlstate(), Some("3B001" | "25P02")) => {

@@ -6,14 +6,13 @@ mod lend;
 mod locks;
 mod pending;
 mod prepare;
-#[cfg(feature = "testing")]
-mod rehearsal;
 mod reset;
 mod submit;
 
 use std::sync::Arc;
 
 pub(super) use cache::CURSOR_PREFIX;
+pub(crate) use control::set_locally;
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
@@ -26,7 +25,7 @@ use crate::Error;
 use crate::manager::Condition;
 use crate::runtime::{Line, Mode, Mutex};
 
-pub(super) struct Session {
+pub(crate) struct Session {
     link: Link,
     /// Statements that are not ready to be queued wait here, and later ones behind them, so that
     /// they are sent in order of arrival and a text is prepared once.
@@ -47,8 +46,7 @@ struct State {
     /// What can explain a refusal to write without a failover.
     configured_read_only: bool,
     property_set_by_sql: bool,
-    #[cfg(feature = "testing")]
-    rehearsal: rehearsal::Rehearsal,
+    keeps_transcript: bool,
 }
 
 impl Session {
@@ -63,8 +61,7 @@ impl Session {
             defaults: None,
             configured_read_only: false,
             property_set_by_sql: false,
-            #[cfg(feature = "testing")]
-            rehearsal: rehearsal::Rehearsal::default(),
+            keeps_transcript: false,
         };
         Arc::new(Self { link, arrivals: Arc::default(), state: Mutex::new(state) })
     }
@@ -107,6 +104,13 @@ impl Session {
             || state.property_set_by_sql
             || state.managed.as_ref().is_some_and(|managed| managed.read_only);
         self.link.route().target.wants_primary() && !asked
+    }
+
+    /// Starts or stops keeping the application's statements that succeed, each in a form that can be
+    /// sent again, and returns those kept so far. It stops with the transaction.
+    pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
+        self.state.lock().keeps_transcript = keeps;
+        self.wire().swap_transcript(keeps)
     }
 
     /// Runs `work` after the statements that have arrived so far have been queued.

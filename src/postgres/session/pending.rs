@@ -15,7 +15,7 @@ use crate::runtime::{deadline, until};
 use crate::{Error, ErrorKind};
 
 /// Dropping it before the last part of its reply abandons the statement.
-pub(in crate::postgres) struct Pending {
+pub(crate) struct Pending {
     pub reply: Reply,
     session: Arc<Session>,
     class: Class,
@@ -94,7 +94,7 @@ impl Pending {
 }
 
 /// A statement's span and its `statement_timeout`.
-pub(in crate::postgres) struct Timer {
+pub(crate) struct Timer {
     span: Span,
     limit: Option<(Duration, Instant)>,
 }

@@ -10,10 +10,10 @@ use super::{Query, Session};
 use crate::Error;
 use crate::postgres::errors::STATEMENT_PREFIX;
 use crate::postgres::sql::Class;
-use crate::postgres::wire::{Bridge, Queue, Request, Wire, decode};
+use crate::postgres::wire::{Bridge, Request, Wire, decode};
 
 /// A statement as the server has described it.
-pub(in crate::postgres) struct Prepared {
+pub(crate) struct Prepared {
     class: Class,
     /// `None` behind a pooler, where the next use may reach another backend.
     name: Option<Name>,
@@ -51,11 +51,10 @@ impl Prepared {
         (&self.params, &self.columns)
     }
 
-    /// The name by which `session` can run it. A transcript must stand without it.
+    /// The name by which `session` can run it.
     pub(super) fn name_on(&self, session: &Session) -> Option<&str> {
         let Name(name, wire) = self.name.as_ref()?;
-        let is_transcribed = cfg!(feature = "testing") && session.wire().inspect(Queue::keeps_transcript);
-        (wire.as_ptr() == Arc::as_ptr(session.wire()) && !is_transcribed).then_some(name)
+        (wire.as_ptr() == Arc::as_ptr(session.wire())).then_some(name)
     }
 
     /// The description of the columns at the start of a reply, if they are not this statement's.

@@ -13,19 +13,19 @@ use crate::{Error, ErrorKind};
 /// A statement's text, and the types that its first parameters are to have.
 #[derive(Clone, Copy, Debug)]
 pub struct Query<'a> {
-    pub(in crate::postgres) text: &'a str,
-    pub(in crate::postgres) types: &'a [Type],
+    pub(crate) text: &'a str,
+    pub(crate) types: &'a [Type],
 }
 
 impl<'a> Query<'a> {
-    pub(in crate::postgres) fn new(text: &'a str) -> Self {
+    pub(crate) fn new(text: &'a str) -> Self {
         Self { text, types: &[] }
     }
 }
 
 /// The method through which a text came.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(in crate::postgres) enum Form {
+pub(crate) enum Form {
     Simple,
     Extended,
     CopyIn,
@@ -33,7 +33,7 @@ pub(in crate::postgres) enum Form {
 }
 
 /// One call of a statement method.
-pub(in crate::postgres) struct Call<'a> {
+pub(crate) struct Call<'a> {
     pub query: Query<'a>,
     pub params: Params<'a>,
     pub form: Form,
@@ -57,7 +57,7 @@ impl<'a> Call<'a> {
 }
 
 /// Why a statement is not in the queue yet.
-pub(in crate::postgres) enum Obstacle {
+pub(crate) enum Obstacle {
     Unprepared,
     /// It is a `COMMIT`, which the server would turn into a silent rollback if the transaction is
     /// aborted. That cannot be told while replies are due.
@@ -111,12 +111,13 @@ impl Session {
         access: Access,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let (class, statement) = self.admit(call, access, fresh)?;
+        let (class, statement, by_name) = self.admit(call, access, fresh)?;
         let is_cached = statement.is_some() && fresh.is_none();
         let request = match &statement {
             None => Request::query(call.query.text).map(|query| query.keep(call.keep)),
             Some(statement) => {
-                let source = statement.name_on(self).map_or(Source::Text(call.query.text), Source::Prepared);
+                let name = statement.name_on(self).filter(|_| by_name);
+                let source = name.map_or(Source::Text(call.query.text), Source::Prepared);
                 Request::execute(source, statement.params(), call.params, call.keep)
             }
         };
@@ -132,13 +133,14 @@ impl Session {
         Ok(Pending::new(self.clone(), reply, class, statement, is_cached))
     }
 
-    /// Applies the rules, finds the prepared statement, and notes what it will leave behind.
+    /// Applies the rules, finds the prepared statement, and notes what it will leave behind. Also
+    /// says whether it may go by its name.
     fn admit(
         &self,
         call: &Call<'_>,
         access: Access,
         fresh: Option<&Arc<Prepared>>,
-    ) -> Result<(Class, Option<Arc<Prepared>>), Obstacle> {
+    ) -> Result<(Class, Option<Arc<Prepared>>, bool), Obstacle> {
         check_parameter_count(call.params.len())?;
         let mut state = self.state.lock();
         state.client.check_not_lent()?;
@@ -148,8 +150,6 @@ impl Session {
         };
         let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
         self.refuse(&state, class, call.form, access)?;
-        #[cfg(feature = "testing")]
-        state.rehearsal.check()?;
         if class.starts_with_commit {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
@@ -165,7 +165,7 @@ impl Session {
         if class.drops_statements {
             state.cache.clear();
         }
-        Ok((class, statement))
+        Ok((class, statement, !state.keeps_transcript))
     }
 
     fn refuse(&self, state: &State, class: Class, form: Form, access: Access) -> Result<(), Error> {

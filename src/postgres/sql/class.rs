@@ -4,7 +4,7 @@ use super::lexer::{Lexer, Token};
 
 /// Session state that is left behind.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(in crate::postgres) enum Residue {
+pub(crate) enum Residue {
     #[default]
     None,
     /// It cannot be told from the text.
@@ -15,7 +15,7 @@ pub(in crate::postgres) enum Residue {
 }
 
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(in crate::postgres) struct Class {
+pub(crate) struct Class {
     /// The first keyword, if it is a common one. It is all of the text that may go into a trace.
     pub verb: Option<&'static str>,
     pub residue: Residue,

@@ -22,7 +22,7 @@ use crate::{Error, ErrorKind};
 
 /// What becomes of the names that the driver gives to every statement.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(in crate::postgres) enum Naming {
+pub(crate) enum Naming {
     Kept,
     /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server.
     Removed,
@@ -58,7 +58,7 @@ struct Unfinished {
     is_settled: bool,
 }
 
-pub(in crate::postgres) struct Bridge {
+pub(crate) struct Bridge {
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,

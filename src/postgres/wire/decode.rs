@@ -76,11 +76,7 @@ fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Item = &'a [u8
 }
 
 /// The rows in `data`. `columns` describes them, and has no parameters.
-pub(in crate::postgres) fn rows(
-    columns: &Statement,
-    data: &[u8],
-    mut each: impl FnMut(Row),
-) -> Result<(), Error> {
+pub(crate) fn rows(columns: &Statement, data: &[u8], mut each: impl FnMut(Row)) -> Result<(), Error> {
     if only(b"D", data).next().is_none() {
         return Ok(());
     }
@@ -97,18 +93,18 @@ pub(in crate::postgres) fn rows(
 }
 
 /// The rows of a whole reply that describes its own columns, all of built-in types.
-pub(in crate::postgres) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
+pub(crate) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
     with_decoder(data.len(), |client, driver| replay(driver, client.query_typed("", &[]), only(b"TnD", data)))
 }
 
 /// The description of the columns in `data`, if it has one.
-pub(in crate::postgres) fn columns_in(data: &[u8]) -> Option<&[u8]> {
+pub(crate) fn columns_in(data: &[u8]) -> Option<&[u8]> {
     only(b"Tn", data).next()
 }
 
 /// Whether two descriptions are of the same columns. They may differ in the format of the values,
 /// which is the last two of the 18 bytes after each name.
-pub(in crate::postgres) fn same_columns(a: &[u8], b: &[u8]) -> bool {
+pub(crate) fn same_columns(a: &[u8], b: &[u8]) -> bool {
     fn columns(description: &[u8]) -> impl Iterator<Item = &[u8]> {
         let mut rest = description.get(7..).unwrap_or_default();
         std::iter::from_fn(move || {
@@ -121,7 +117,7 @@ pub(in crate::postgres) fn same_columns(a: &[u8], b: &[u8]) -> bool {
 }
 
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
-pub(in crate::postgres) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
+pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
     let (params, columns) = only(b"t", data).next().zip(columns_in(data)).ok_or_else(unreadable)?;
     // The server lets its own count of them overflow.
     check_parameter_count(params.len().saturating_sub(7) / 4)?;
@@ -130,7 +126,7 @@ pub(in crate::postgres) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), E
 
 /// Reads the reply to a simple query, in however many parts it comes.
 #[derive(Default)]
-pub(in crate::postgres) struct SimpleResults {
+pub(crate) struct SimpleResults {
     /// The latest description of columns.
     columns: Vec<u8>,
 }
@@ -149,7 +145,7 @@ impl SimpleResults {
 }
 
 /// The pieces of a `COPY … TO STDOUT` in `data`.
-pub(in crate::postgres) fn copy_data(data: BytesMut, each: impl FnMut(Bytes)) {
+pub(crate) fn copy_data(data: BytesMut, each: impl FnMut(Bytes)) {
     let data = data.freeze();
     only(b"d", &data).map(|message| data.slice_ref(&message[5..])).for_each(each);
 }

@@ -13,7 +13,7 @@ pub(super) const PART: usize = 32 * 1024;
 
 /// What is known of a reply besides its rows.
 #[derive(Clone, Copy, Default)]
-pub(in crate::postgres) struct Summary {
+pub(crate) struct Summary {
     /// The server accepted the statement and its parameters. Without this, nothing of it has run.
     pub bound: bool,
     /// Its rows have begun, or its `COPY`.
@@ -31,7 +31,7 @@ pub(in crate::postgres) struct Summary {
 }
 
 /// The next piece of a reply.
-pub(in crate::postgres) struct Part {
+pub(crate) struct Part {
     /// Whole messages.
     pub data: BytesMut,
     pub summary: Summary,

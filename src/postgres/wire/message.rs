@@ -29,7 +29,9 @@ impl<'a> Message<'a> {
     pub fn first(bytes: &'a [u8]) -> Result<Option<Self>, Error> {
         let Some(&[_, a, b, c, d]) = bytes.first_chunk() else { return Ok(None) };
         match u32::from_be_bytes([a, b, c, d]) as usize {
-            length if length < 4 || length > LONGEST + 4 => Err(garbled("a message of an impossible length")),
+            length if !(4..=LONGEST + 4).contains(&length) => {
+                Err(garbled("a message of an impossible length"))
+            }
             length => Ok(bytes.get(..=length).map(Self)),
         }
     }

@@ -12,7 +12,7 @@
 //! | `offline`, `decode`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
 
 mod bridge;
-pub(super) mod decode;
+pub(crate) mod decode;
 mod inbox;
 mod message;
 mod offline;
@@ -30,26 +30,26 @@ use std::task::Poll;
 use futures_util::task::AtomicWaker;
 use tokio_postgres::SimpleQueryMessage;
 
-pub(super) use bridge::{Bridge, Naming};
-pub(super) use inbox::{Part, Summary};
-pub(super) use queue::{Queue, Stop};
-pub(super) use reply::Reply;
-pub(super) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
-pub(super) use socket::{Io, Peer, Socket};
-pub(super) use transaction::Status;
+pub(crate) use bridge::{Bridge, Naming};
+pub(crate) use inbox::{Part, Summary};
+pub(crate) use queue::{Queue, Stop};
+pub(crate) use reply::Reply;
+pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
+pub(crate) use socket::{Io, Peer, Socket};
+pub(crate) use transaction::Status;
 
 use crate::Error;
 use crate::runtime::Mutex;
 
 /// A connection's queue, shared by its callers and its task.
-pub(super) struct Wire {
+pub(crate) struct Wire {
     queue: Mutex<Queue>,
     /// Wakes the task.
     bell: AtomicWaker,
 }
 
 /// Holds back a connection's requests while a cancel request is on its way.
-pub(super) struct Cancelling<'a>(&'a Wire);
+pub(crate) struct Cancelling<'a>(&'a Wire);
 
 impl Drop for Cancelling<'_> {
     fn drop(&mut self) {
@@ -139,7 +139,6 @@ impl Wire {
     }
 
     /// Starts or stops keeping the application's statements, and returns those kept so far.
-    #[cfg(feature = "testing")]
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.update(|queue| queue.swap_transcript(keeps))
     }

@@ -13,7 +13,7 @@ use super::slot::{Interest, OnEnd};
 use crate::Error;
 
 /// The reply to a request, in parts. Dropping it before the last part abandons the request.
-pub(in crate::postgres) struct Reply {
+pub(crate) struct Reply {
     wire: Arc<Wire>,
     /// `None` after the last part.
     key: Option<Key>,

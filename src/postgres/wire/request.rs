@@ -8,7 +8,7 @@ use crate::postgres::errors::describe;
 use crate::postgres::sql::Class;
 use crate::{Error, ErrorKind};
 
-pub(in crate::postgres) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
+pub(crate) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// The protocol counts them in 16 bits.
 const MOST_PARAMETERS: usize = u16::MAX as usize;
@@ -18,7 +18,7 @@ const DESCRIBE_PORTAL: &[u8] = b"D\0\0\0\x06P\0";
 
 /// Messages for the server, without their Sync: the queue decides where that falls.
 #[derive(Clone)]
-pub(in crate::postgres) struct Request {
+pub(crate) struct Request {
     pub(super) messages: BytesMut,
     pub(super) shape: Shape,
     pub(super) origin: Origin,
@@ -43,7 +43,7 @@ pub(super) enum Shape {
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(in crate::postgres) enum Origin {
+pub(crate) enum Origin {
     Pool,
     /// The pool begins a managed transaction with it.
     Begin,
@@ -55,7 +55,7 @@ pub(in crate::postgres) enum Origin {
 
 /// What is kept of a reply.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(in crate::postgres) enum Keep {
+pub(crate) enum Keep {
     /// Only how it ended.
     Outcome,
     /// All of it, whether or not it is being read.
@@ -66,7 +66,7 @@ pub(in crate::postgres) enum Keep {
 
 /// The statement that a request runs.
 #[derive(Clone, Copy)]
-pub(in crate::postgres) enum Source<'a> {
+pub(crate) enum Source<'a> {
     /// The name under which the server has it.
     Prepared(&'a str),
     /// Its text, which is parsed for this one use.
@@ -173,7 +173,7 @@ impl Request {
 }
 
 /// Refuses more parameters than the protocol can count.
-pub(in crate::postgres) fn check_parameter_count(count: usize) -> Result<(), Error> {
+pub(crate) fn check_parameter_count(count: usize) -> Result<(), Error> {
     if count > MOST_PARAMETERS {
         return Err(Error::misuse(format!(
             "the statement has {count} parameters, and PostgreSQL takes at most {MOST_PARAMETERS}; pass \

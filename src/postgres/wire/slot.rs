@@ -7,7 +7,7 @@ use super::request::{Keep, Request};
 use crate::Error;
 
 /// Told how a request has ended, whether or not its reader is being polled.
-pub(in crate::postgres) type OnEnd = Box<dyn FnOnce(Result<(), Error>) + Send>;
+pub(crate) type OnEnd = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
 /// Who cares about a request.
 #[derive(Clone, Copy, Eq, PartialEq)]

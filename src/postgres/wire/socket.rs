@@ -28,12 +28,12 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const READ_SIZE: usize = 16 * 1024;
 const LARGE_BUFFER: usize = 1 << 20;
 
-pub(in crate::postgres) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
+pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Io for T {}
 
 /// What the task needs besides its socket.
-pub(in crate::postgres) trait Peer: Send + Sync + 'static {
+pub(crate) trait Peer: Send + Sync + 'static {
     /// Sends a cancel request, and returns once it can no longer hit a later statement.
     fn cancel(&self, key: &[u8]) -> impl Future<Output = Result<(), Error>> + Send;
 
@@ -41,7 +41,7 @@ pub(in crate::postgres) trait Peer: Send + Sync + 'static {
     fn hear(&self, aside: AsyncMessage) -> impl Future<Output = ()> + Send;
 }
 
-pub(in crate::postgres) struct Socket {
+pub(crate) struct Socket {
     stream: Box<dyn Io>,
     wire: Arc<Wire>,
     read: BytesMut,

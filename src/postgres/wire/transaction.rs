@@ -5,7 +5,7 @@ use crate::{Error, ErrorKind};
 
 /// What the latest ReadyForQuery said.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(in crate::postgres) enum Status {
+pub(crate) enum Status {
     #[default]
     Idle,
     Open,
@@ -27,7 +27,7 @@ enum Owner {
 }
 
 #[derive(Default)]
-pub(in crate::postgres) struct Transaction {
+pub(crate) struct Transaction {
     status: Status,
     owner: Owner,
     /// The latest error that did not merely follow an abort.

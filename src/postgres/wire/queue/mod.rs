@@ -40,21 +40,21 @@ pub(super) struct Effects {
 
 /// Which of the requests that nobody waits for are to be stopped.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(in crate::postgres) enum Stop {
+pub(crate) enum Stop {
     All,
     /// Not the rest of a stream in a managed transaction, which a cancel would abort.
     Harmless,
 }
 
 /// Why a connection is over.
-pub(in crate::postgres) struct Closure {
+pub(crate) struct Closure {
     pub reason: Error,
     /// It was ended from this side, which says nothing of the server.
     pub is_own: bool,
 }
 
 #[derive(Default)]
-pub(in crate::postgres) struct Queue {
+pub(crate) struct Queue {
     slots: Slab<Slot>,
     waiting: VecDeque<usize>,
     sent: VecDeque<usize>,
@@ -220,13 +220,8 @@ impl Queue {
     }
 
     /// Starts or stops keeping a transcript, and returns what was kept so far.
-    #[cfg(feature = "testing")]
     pub(super) fn swap_transcript(&mut self, keeps: bool) -> Vec<Request> {
         std::mem::replace(&mut self.transcript, keeps.then(Vec::new)).unwrap_or_default()
-    }
-
-    pub fn keeps_transcript(&self) -> bool {
-        self.transcript.is_some()
     }
 
     /// The next part of a reply. After the last, the key is void.

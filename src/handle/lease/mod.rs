@@ -1,5 +1,8 @@
 //! One operation's hold on a connection, and what its end, or its loss, sets off.
 
+#[cfg(feature = "postgres")]
+pub(super) mod driven;
+
 use std::pin::pin;
 use std::sync::Arc;
 
@@ -62,7 +65,7 @@ pub(super) enum Home<M: Manager> {
     Handle,
     Loan(Arc<Loan<M>>),
     Scope(Arc<Store>),
-    /// With the savepoint of a statement that the sandbox runs outside any transaction.
+    /// With the transaction, if that was begun for this one operation.
     Transaction(Turn, Option<Box<OpenLevel>>),
     Lane {
         _seat: Seat<M>,
@@ -175,14 +178,14 @@ impl<M: Manager> Lease<M> {
     /// Ends the operation with nothing to report.
     pub fn release(mut self) {
         self.answered();
-        if let Some(level) = self.into_stand_in() {
+        if let Some(level) = self.into_own_transaction() {
             drop(level.end(Outcome::Commit, None));
         }
     }
 
-    fn into_stand_in(mut self) -> Option<Box<OpenLevel>> {
+    fn into_own_transaction(mut self) -> Option<Box<OpenLevel>> {
         match &mut self.home {
-            Home::Transaction(_, stand_in) => stand_in.take(),
+            Home::Transaction(_, own) => own.take(),
             _ => None,
         }
     }
@@ -210,78 +213,9 @@ impl<M: Manager> Lease<M> {
             Err(error) => return Err(self.fail(error)),
         };
         self.answered();
-        if let Some(level) = self.into_stand_in() {
+        if let Some(level) = self.into_own_transaction() {
             level.end(Outcome::Commit, None).await?;
         }
         Ok(output)
-    }
-}
-
-/// For a resource whose connection takes an operation over, and drives it from then on.
-#[cfg(feature = "postgres")]
-impl<M: Manager> Lease<M> {
-    /// Runs a step before the connection has accepted the operation; see [`Turn::hold`].
-    pub async fn in_turn<'a, T, F>(
-        &'a mut self,
-        step: impl FnOnce(&'a M::Connection) -> F,
-    ) -> Result<T, Error>
-    where
-        F: Future<Output = Result<T, Error>>,
-    {
-        let step = pin!(step(self.hold.using.connection()));
-        match &mut self.home {
-            Home::Transaction(turn, _) => turn.hold(step).await,
-            _ => step.await,
-        }
-    }
-
-    /// The operation has its place in the connection's order.
-    pub fn accepted(&mut self) {
-        if let Home::Transaction(turn, _) = &mut self.home {
-            turn.accepted();
-        }
-    }
-
-    /// The operation lives on as a stream, a sink or a guard.
-    pub fn linger(&mut self) {
-        if let Home::Transaction(turn, _) = &mut self.home {
-            turn.linger();
-        }
-    }
-
-    /// Whether other callers may be waiting for its end, so that it must not stay with a future that
-    /// can be parked.
-    pub fn is_awaited(&self) -> bool {
-        matches!(self.home, Home::Lane { .. } | Home::Transaction(_, Some(_)))
-    }
-
-    /// Makes it a function that the connection calls with the operation's result.
-    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Receipt) {
-        let can_fail = matches!(self.home, Home::Transaction(_, Some(_)));
-        let (sender, receiver) = can_fail.then(tokio::sync::oneshot::channel).unzip();
-        let end = move |result| match (result, sender) {
-            (Err(error), _) => drop(self.fail(error)),
-            (Ok(()), None) => self.release(),
-            (Ok(()), Some(sender)) => {
-                crate::runtime::spawn(async { drop(sender.send(self.finish(Ok(())).await)) })
-            }
-        };
-        (end, Receipt(receiver))
-    }
-}
-
-/// Tells how a lease ended that was handed over, after an operation that succeeded.
-#[cfg(feature = "postgres")]
-pub(crate) struct Receipt(Option<tokio::sync::oneshot::Receiver<Result<(), Error>>>);
-
-#[cfg(feature = "postgres")]
-impl Receipt {
-    pub async fn wait(self) -> Result<(), Error> {
-        match self.0 {
-            Some(ended) => {
-                ended.await.unwrap_or_else(|_| Err(Error::other("its task was stopped").in_doubt()))
-            }
-            None => Ok(()),
-        }
     }
 }

@@ -1,0 +1,100 @@
+//! A lease on a connection that takes an operation over, and drives it from then on.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::{Home, Lease};
+use crate::runtime::{Mutex, spawn, unless};
+use crate::{Error, Manager};
+
+/// How long a lease waits for a caller who has been woken to take it back.
+const OFFERED_FOR: Duration = Duration::from_millis(5);
+
+impl<M: Manager> Lease<M> {
+    /// Runs a step before the connection has accepted the operation; see `Turn::hold`.
+    pub async fn in_turn<'a, T, F>(
+        &'a mut self,
+        step: impl FnOnce(&'a M::Connection) -> F,
+    ) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let step = pin!(step(self.hold.using.connection()));
+        match &mut self.home {
+            Home::Transaction(turn, _) => turn.hold(step).await,
+            _ => step.await,
+        }
+    }
+
+    /// The operation has its place in the connection's order.
+    pub fn accepted(&mut self) {
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.accepted();
+        }
+    }
+
+    /// The operation lives on as a stream, a sink or a guard.
+    pub fn linger(&mut self) {
+        if let Home::Transaction(turn, _) = &mut self.home {
+            turn.linger();
+        }
+    }
+
+    /// Whether other callers may be waiting for its end, so that it must not stay with a future that
+    /// can be parked.
+    pub fn is_awaited(&self) -> bool {
+        matches!(self.home, Home::Lane { .. } | Home::Transaction(_, Some(_)))
+    }
+
+    /// Runs such a step in a task of its own, and then offers the lease back. If the caller is parked
+    /// and does not take it, it is ended.
+    pub async fn unattended<T: Send + 'static>(
+        self,
+        step: impl Future<Output = Result<T, Error>> + Send + 'static,
+    ) -> Result<(T, Option<Self>), Error> {
+        let (offer, (mut sender, output)) = (Arc::new(Mutex::new(None)), oneshot::channel());
+        let offered = offer.clone();
+        spawn(async move {
+            let result = match unless(sender.closed(), step).await {
+                None => return,
+                Some(Err(error)) => Err(self.fail(error)),
+                Some(Ok(output)) => Ok((output, offered.lock().replace(self)).0),
+            };
+            let _the_caller_may_have_left = sender.send(result);
+            tokio::time::sleep(OFFERED_FOR).await;
+            let untaken = offered.lock().take();
+            untaken.into_iter().for_each(Self::release);
+        });
+        let output = output.await.unwrap_or_else(|_| Err(Error::other("the runtime is shutting down")))?;
+        Ok((output, offer.lock().take()))
+    }
+
+    /// Makes it a function that the connection calls with the operation's result.
+    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Receipt) {
+        let can_fail = matches!(self.home, Home::Transaction(_, Some(_)));
+        let (sender, receiver) = can_fail.then(oneshot::channel).unzip();
+        let end = move |result| match (result, sender) {
+            (Err(error), _) => drop(self.fail(error)),
+            (Ok(()), None) => self.release(),
+            (Ok(()), Some(sender)) => spawn(async { drop(sender.send(self.finish(Ok(())).await)) }),
+        };
+        (end, Receipt(receiver))
+    }
+}
+
+/// Tells how a lease ended that was handed over, after an operation that succeeded.
+pub(crate) struct Receipt(Option<oneshot::Receiver<Result<(), Error>>>);
+
+impl Receipt {
+    pub async fn wait(self) -> Result<(), Error> {
+        match self.0 {
+            Some(ended) => {
+                ended.await.unwrap_or_else(|_| Err(Error::other("its task was stopped").in_doubt()))
+            }
+            None => Ok(()),
+        }
+    }
+}

@@ -1,3 +1,0 @@
-#![doc = include_str!("../docs/testing.md")]
-
-pub use crate::context::sandbox;

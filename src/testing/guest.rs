@@ -1,0 +1,133 @@
+//! A branch of a transaction in the sandbox. To its context it is a connection; in truth it is a run
+//! of savepoints on the sandbox's own.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::seat::Seat;
+use super::stack::{Mark, Stack};
+use crate::context::{Held, Step};
+use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
+use crate::pool::{Pin, Settings, Site};
+use crate::runtime::Mutex;
+use crate::{Credentials, Error};
+
+pub(super) struct Guest {
+    _seat: Arc<Seat>,
+    stack: Arc<Stack>,
+    /// The savepoint that stands for the transaction, and then those of its `Nested` bodies.
+    marks: Mutex<Vec<Mark>>,
+}
+
+impl Guest {
+    pub fn new(seat: Arc<Seat>, stack: Arc<Stack>) -> Self {
+        Self { _seat: seat, stack, marks: Mutex::default() }
+    }
+
+    pub fn is_on(&self, stack: &Arc<Stack>) -> bool {
+        Arc::ptr_eq(&self.stack, stack)
+    }
+
+    fn open(self: Arc<Self>, stands_for: Option<Begin>) -> Step {
+        let mark = self.stack.push();
+        self.marks.lock().push(mark);
+        Box::pin(async move { self.stack.open(mark, stands_for).await })
+    }
+
+    async fn verify(&self, depth: usize) -> Result<(), Error> {
+        let mark = self.marks.lock().get(depth).copied();
+        self.stack.verify(mark.ok_or_else(crate::context::ended)?).await
+    }
+
+    async fn close(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {
+        // Innermost first. Those above `depth` belong to bodies that were cut short.
+        while let Some(mark) = self.pop_from(depth) {
+            self.stack.close(mark, outcome).await?;
+        }
+        Ok(())
+    }
+
+    fn pop_from(&self, depth: usize) -> Option<Mark> {
+        let mut marks = self.marks.lock();
+        if marks.len() > depth { marks.pop() } else { None }
+    }
+}
+
+impl Held for Guest {
+    fn begin(self: Arc<Self>, begin: Begin) -> Step {
+        self.open(Some(begin))
+    }
+
+    fn savepoint(self: Arc<Self>, _: Savepoint) -> Step {
+        self.open(None)
+    }
+
+    fn commit(self: Arc<Self>, _: Duration) -> Step {
+        Box::pin(async move {
+            self.verify(0).await.map_err(Error::rolled_back)?;
+            self.close(0, Outcome::Commit).await.map_err(Error::rolled_back)
+        })
+    }
+
+    fn rollback(self: Arc<Self>) -> Step {
+        Box::pin(async move { self.close(0, Outcome::Rollback).await })
+    }
+
+    /// Several branches need no second phase here: once all are verified, none can fail.
+    fn writes(self: Arc<Self>, _: Duration) -> Step<Writes> {
+        Box::pin(async move { self.verify(0).await.map(|()| Writes::None) })
+    }
+
+    fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
+        Box::pin(async move { self.verify(savepoint.depth()).await })
+    }
+
+    fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step {
+        Box::pin(async move { self.close(savepoint.depth(), outcome).await })
+    }
+
+    fn condition(&self) -> Condition {
+        if self.marks.lock().is_empty() { Condition::Clean } else { Condition::InTransaction }
+    }
+
+    fn settings(&self) -> &Settings {
+        self.stack.held().settings()
+    }
+
+    fn credentials(&self) -> &Option<Credentials> {
+        self.stack.held().credentials()
+    }
+
+    fn is_spent(&self) -> bool {
+        self.stack.held().is_spent()
+    }
+
+    fn is_active(&self) -> bool {
+        self.stack.held().is_active()
+    }
+
+    fn revocation(&self) -> Option<Error> {
+        self.stack.held().revocation()
+    }
+
+    // The connection is the sandbox's, so nothing that a guest does lends, claims or destroys it.
+
+    fn is_fit(&self) -> bool {
+        false
+    }
+
+    fn is_wanted(&self) -> bool {
+        false
+    }
+
+    fn pin(&self, _: Option<Pin>, _: Option<Site>) {}
+
+    fn revoke(&self, _: Error) {}
+
+    fn limit_lock_waits(&self) {}
+
+    fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        None
+    }
+}

@@ -1,0 +1,178 @@
+//! Savepoints that stand in for transactions on PostgreSQL.
+//!
+//! What an independent transaction commits must outlive the rollback of the one that it suspended,
+//! and no savepoint does that. So its statements are written down, and run again after such a rollback.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use tokio_postgres::types::Type;
+
+use super::stack::{Done, Imitation};
+use crate::Error;
+use crate::context::Held;
+use crate::manager::{Begin, Outcome, Savepoint};
+use crate::postgres::Connection;
+use crate::postgres::session::{Session, set_locally};
+use crate::postgres::wire::{Keep, Request, Status};
+use crate::runtime::Mutex;
+
+pub(super) fn imitation(held: &Arc<dyn Held>, connection: &dyn Any) -> Option<Box<dyn Imitation>> {
+    let session = connection.downcast_ref::<Connection>()?.0.clone();
+    Some(Box::new(Rehearsal { held: held.clone(), session, levels: Mutex::default() }))
+}
+
+struct Rehearsal {
+    held: Arc<dyn Held>,
+    session: Arc<Session>,
+    levels: Mutex<Vec<Level>>,
+}
+
+#[derive(Default)]
+struct Level {
+    stands_in: bool,
+    /// What ran in it, each with whether it has committed.
+    script: Vec<(Request, bool)>,
+    /// An error aborted it, and the server's side was cleared to let an independent transaction run.
+    aborted: Option<Error>,
+    /// Puts back the settings that it changed.
+    restore: Vec<Request>,
+}
+
+impl Rehearsal {
+    fn on_top<T: Default>(&self, change: impl FnOnce(&mut Level) -> T) -> T {
+        self.levels.lock().last_mut().map(change).unwrap_or_default()
+    }
+
+    /// What has run since the last call. The session goes on writing down only what could commit
+    /// inside something that later rolls back.
+    fn take_transcript(&self) -> Vec<Request> {
+        let is_needed = self.levels.lock().iter().skip(1).any(|level| level.stands_in);
+        self.session.swap_transcript(is_needed)
+    }
+
+    /// Files what has run under the top level.
+    fn file_transcript(&self) {
+        let uses_a_cursor = |request: &Request| {
+            request
+                .class()
+                .is_some_and(|class| matches!(class.verb, Some("DECLARE" | "FETCH" | "MOVE" | "CLOSE")))
+        };
+        let ran = self.take_transcript().into_iter().filter(|request| !uses_a_cursor(request));
+        self.on_top(|level| level.script.extend(ran.map(|request| (request, false))));
+    }
+
+    async fn play(&self, request: &Request) -> Result<(), Error> {
+        if request.is_lent() || request.class().is_some_and(|class| class.copies_in) {
+            return Err(Error::misuse(
+                "a COPY or a lent client in an independent transaction cannot be run again",
+            ));
+        }
+        self.session.request(request.clone().keep(Keep::Outcome)).await.map(drop)
+    }
+
+    async fn play_and_file(&self, requests: Vec<Request>) -> Result<(), Error> {
+        for request in requests {
+            self.play(&request).await?;
+            self.on_top(|level| level.script.push((request, false)));
+        }
+        Ok(())
+    }
+
+    /// Undoes the top level but for what has committed in it, and leaves it open.
+    async fn undo_uncommitted(&self) -> Result<(), Error> {
+        let savepoint = Savepoint { depth: self.levels.lock().len() };
+        self.held.close(savepoint.clone(), Outcome::Rollback).await?;
+        self.held.open(savepoint, None).await?;
+        let mut script = self.on_top(|level| std::mem::take(&mut level.script));
+        script.retain(|(_, has_committed)| *has_committed);
+        for (request, _) in &script {
+            let played = self.play(request).await;
+            played.map_err(|error| error.causing(error.kind(), "running committed work again failed"))?;
+        }
+        self.take_transcript();
+        self.on_top(|level| level.script = script);
+        Ok(())
+    }
+
+    async fn apply(&self, begin: &Begin) -> Result<(), Error> {
+        const CURRENT: &str =
+            "SELECT coalesce(pg_catalog.current_setting(name, true), '') FROM pg_catalog.unnest($1) AS name";
+        if !begin.settings.is_empty() {
+            let names: Vec<_> = begin.settings.iter().map(|(name, _)| name.clone()).collect();
+            let values = self.session.ask(CURRENT, &[(&names, Type::TEXT_ARRAY)]).await?;
+            let before: Vec<_> = names.into_iter().zip(values.iter().map(|row| row.get(0))).collect();
+            self.play_and_file(vec![set_locally(&begin.settings)?]).await?;
+            let restore = vec![set_locally(&before)?];
+            self.on_top(|level| level.restore = restore);
+        }
+        // The server itself puts this back when the savepoint is released.
+        if begin.properties.read_only {
+            self.session.wire().defer(Request::command("SET LOCAL transaction_read_only = on")?);
+        }
+        Ok(())
+    }
+}
+
+impl Imitation for Rehearsal {
+    fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_> {
+        Box::pin(async move {
+            let mut aborted = self.check().and(self.session.verify().await).err();
+            self.file_transcript();
+            if self.session.wire().status() == Status::Aborted {
+                self.undo_uncommitted().await?;
+                self.on_top(|below| below.aborted.clone_from(&aborted));
+            }
+            aborted.take_if(|_| stands_for.is_some());
+            self.held.open(savepoint, None).await?;
+            self.levels.lock().push(Level { stands_in: stands_for.is_some(), aborted, ..Level::default() });
+            self.take_transcript();
+            match &stands_for {
+                Some(begin) => self.apply(begin).await,
+                None => Ok(()),
+            }
+        })
+    }
+
+    /// Checks deferred constraints as a commit would. An inner transaction's wait for the outer one's
+    /// check, as the server cannot tell whose they are.
+    fn verify(&self, savepoint: Savepoint) -> Done<'_> {
+        const CHECK: &str = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO \
+            scopepool_check; RELEASE scopepool_check";
+        Box::pin(async move {
+            self.check()?;
+            self.held.verify(savepoint.clone()).await?;
+            if savepoint.depth() == 1 { self.session.run(CHECK).await } else { Ok(()) }
+        })
+    }
+
+    fn close(&self, savepoint: Savepoint, outcome: Outcome) -> Done<'_> {
+        Box::pin(async move {
+            self.file_transcript();
+            // An open that failed early has left nothing to close.
+            if self.levels.lock().len() < savepoint.depth() {
+                return Ok(());
+            }
+            self.levels.lock().truncate(savepoint.depth());
+            match outcome {
+                Outcome::Rollback => self.undo_uncommitted().await?,
+                Outcome::Commit => {
+                    self.play_and_file(self.on_top(|level| std::mem::take(&mut level.restore))).await?
+                }
+            }
+            self.held.close(savepoint, Outcome::Commit).await?;
+            let closed = self.levels.lock().pop().unwrap_or_default();
+            let script = closed
+                .script
+                .into_iter()
+                .map(|(request, committed)| (request, committed || closed.stands_in));
+            self.on_top(|below| below.script.extend(script));
+            self.take_transcript();
+            Ok(())
+        })
+    }
+
+    fn check(&self) -> Result<(), Error> {
+        self.on_top(|level| level.aborted.clone()).map_or(Ok(()), Err)
+    }
+}
