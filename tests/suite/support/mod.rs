@@ -6,6 +6,7 @@ pub mod oracle;
 
 use std::fmt::Debug;
 use std::process::Command;
+use std::task::Poll;
 use std::time::Duration;
 
 use harness::{Database, Relay};
@@ -142,6 +143,27 @@ pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = 
     }
 }
 
+/// Fails the test if `work` hangs.
+#[track_caller]
+pub fn finishes<F: Future>(work: F) -> impl Future<Output = F::Output> {
+    let caller = std::panic::Location::caller();
+    async move { tokio::time::timeout(PATIENCE / 3, work).await.unwrap_or_else(|_| panic!("{caller} hung")) }
+}
+
+/// Drives `work` until it has been woken `wakes` times, and then stops polling it. With 0 it is polled
+/// once. Returns its output if it finished first.
+pub async fn park_after<F: Future + Unpin>(wakes: u32, work: &mut F) -> Option<F::Output> {
+    let mut left = wakes + 1;
+    std::future::poll_fn(|cx| {
+        left -= 1;
+        match std::pin::Pin::new(&mut *work).poll(cx) {
+            Poll::Pending if left == 0 => Poll::Ready(None),
+            poll => poll.map(Some),
+        }
+    })
+    .await
+}
+
 /// Proves that no slot is lost: all of them can be held at once.
 pub async fn assert_whole<M: Manager>(pool: &Pool<M>) {
     let size = pool.status().max_size;
@@ -155,4 +177,12 @@ pub fn rerun(test: &str) -> Command {
     let mut command = Command::new(std::env::current_exe().unwrap());
     command.args([test, "--exact", "--nocapture", "--include-ignored"]);
     command
+}
+
+/// The most bytes that this process has had resident.
+#[cfg(target_os = "linux")]
+pub fn peak_memory() -> usize {
+    let status = std::fs::read_to_string("/proc/self/status").unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("VmHWM:")).unwrap();
+    line.trim().trim_end_matches(" kB").parse::<usize>().unwrap() * 1024
 }
