@@ -51,6 +51,8 @@ type Rule = Box<dyn FnMut(&Message) -> Option<Fault> + Send>;
 #[derive(Default)]
 struct State {
     rule: Option<Rule>,
+    /// A text in requests, and what it becomes.
+    garble: Option<[&'static str; 2]>,
     links: HashMap<usize, watch::Sender<Option<Fault>>>,
     accepted: usize,
     log: Option<Vec<Message>>,
@@ -93,6 +95,11 @@ impl Relay {
     pub fn once(&self, fault: Fault, matches: impl Fn(&Message) -> bool + Send + 'static) {
         let mut fault = Some(fault);
         self.intercept(move |message| fault.take_if(|_| matches(message)));
+    }
+
+    /// Replaces a text in every request from now on, by one of the same length.
+    pub fn garble(&self, text: &'static str, into: &'static str) {
+        self.state.lock().unwrap().garble = Some([text, into]);
     }
 
     /// Breaks the links that are open now and that `chosen` picks. New ones work.
@@ -208,6 +215,12 @@ impl Link {
                     passed = read;
                 }
                 tag_size = 1;
+            }
+            if let Some([text, into]) =
+                self.state.lock().unwrap().garble.filter(|_| direction == Direction::ToServer)
+            {
+                let found = buffer[..passed].windows(text.len()).position(|window| window == text.as_bytes());
+                found.into_iter().for_each(|at| buffer[at..][..text.len()].copy_from_slice(into.as_bytes()));
             }
             to.write_all(&buffer[..passed]).await?;
             buffer.drain(..read);
