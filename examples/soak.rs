@@ -1,11 +1,14 @@
 //! Transfers from 200 tasks on a pool of 8, while backends are ended, links are cut and silenced,
-//! tasks are cancelled and the server restarts. Then it checks every report against the database.
+//! futures are parked and cancelled, and the server restarts. Then it checks every report against
+//! the database.
 //!
 //! `cargo run --release --example soak -- SECONDS SEED`
 
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
+use std::task::Poll;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -33,10 +36,21 @@ type Reports = Arc<Mutex<Vec<Report>>>;
 async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
     let mut changes = [(rng.i32(0..ACCOUNTS), -1i64), (rng.i32(0..ACCOUNTS), 1)];
     changes.sort();
-    let body_ended = AtomicBool::new(false);
+    let (body_ended, parks) = (AtomicBool::new(false), rng.u8(..10) == 0);
     let work = Transaction::new().timeout(Duration::from_secs(2)).run(async {
+        // One in ten runs beside a query that is parked after its first poll, and an open stream.
+        let mut beside = None;
+        if parks {
+            let mut query = Box::pin(pool.query("SELECT generate_series(1, 200)", &[]));
+            let early = poll_fn(|cx| Poll::Ready(query.as_mut().poll(cx))).await;
+            beside = Some((query, early, pool.query_raw("SELECT generate_series(1, 200)", [0; 0]).await?));
+        }
         for (account, cents) in changes {
             pool.execute("UPDATE accounts SET cents = cents + $2 WHERE id = $1", &[&account, &cents]).await?;
+        }
+        if let Some((query, early, stream)) = beside {
+            let rows = if let Poll::Ready(rows) = early { rows } else { query.await };
+            assert_eq!((rows?.len(), stream.try_collect::<Vec<_>>().await?.len()), (200, 200));
         }
         pool.execute(
             "INSERT INTO transfers VALUES ($1, $2, $3, $4)",
@@ -48,7 +62,7 @@ async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
     });
     // One in twenty is dropped at a random await, from the queue to the commit.
     let (mut work, mut polls) = (Box::pin(work), if rng.u8(..20) == 0 { rng.u32(1..8) } else { u32::MAX });
-    let cancellable = std::future::poll_fn(|cx| {
+    let cancellable = poll_fn(|cx| {
         polls -= 1;
         let poll = work.as_mut().poll(cx).map(Some);
         if poll.is_pending() && polls == 0 { None.into() } else { poll }

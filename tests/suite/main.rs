@@ -12,12 +12,16 @@ mod resources;
 
 mod cleanliness;
 mod deadlocks;
+mod framing;
 mod handles;
+mod interleaving;
+mod parked;
 mod pipelining;
 mod propagation;
 mod round_trips;
 mod scopes;
 mod statements;
+mod streams;
 mod transactions;
 
 mod connection_strings;
