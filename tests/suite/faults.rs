@@ -12,7 +12,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpListener;
 
 use crate::support::{
-    Bench, assert_fails, assert_whole, eventually, insert, logs, ms, pid_of, pool_at, show,
+    Bench, SLEEPING, assert_fails, assert_whole, eventually, insert, logs, ms, pid_of, pool_at, show,
 };
 
 #[tokio::test]
@@ -150,6 +150,13 @@ async fn a_restart_under_load_fails_only_work_in_flight_and_starts_no_stampede()
         });
     }
     eventually(async || pool.status().size == 8 && done.load(SeqCst) > 200).await;
+    // The others can all be between two statements when the server stops.
+    let (sleeper, counted) = (pool.clone(), failed.clone());
+    tasks.spawn(async move {
+        sleeper.batch_execute("SELECT pg_sleep(600)").await.unwrap_err();
+        counted.fetch_add(1, SeqCst);
+    });
+    eventually(async || server.sql(SLEEPING) == "1").await;
     let restarting = server.clone();
     let started = std::time::Instant::now();
     tokio::task::spawn_blocking(move || (restarting.stop(), restarting.boot())).await.unwrap();
