@@ -10,7 +10,7 @@ use tokio_postgres::types::ToSql;
 use crate::Error;
 use crate::handle::Access;
 use crate::postgres::session::{Call, Form, Query, Session};
-use crate::postgres::wire::{Keep, decode};
+use crate::postgres::wire::Keep;
 
 /// A physical connection, as the pool's hooks see it. Statements on it are tracked like a handle's.
 pub struct Connection(pub(crate) Arc<Session>);
@@ -47,11 +47,11 @@ impl Connection {
         whole.end.transpose()?;
         let mut rows = Vec::new();
         if let Some(statement) = pending.statement() {
-            let columns = match statement.other_columns_in(&whole.data) {
-                Some(columns) => self.0.describe(columns).await?,
-                None => statement.described().1.clone(),
+            let columns = match statement.columns().others_in(&whole.data) {
+                Some(columns) => self.0.describe_columns(columns).await?,
+                None => statement.columns().clone(),
             };
-            decode::rows(&columns, &whole.data, |row| rows.push(row))?;
+            columns.read(&whole.data, |row| rows.push(row))?;
         }
         Ok((rows, whole.summary.affected))
     }

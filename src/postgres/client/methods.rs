@@ -198,7 +198,7 @@ impl Handle<Postgres> {
         mut each: impl FnMut(Row),
     ) -> Result<(), Error> {
         let read = |operation: &Operation, data: &[u8]| {
-            operation.columns().map_or(Ok(()), |columns| decode::rows(columns, data, &mut each))
+            operation.columns().map_or(Ok(()), |columns| columns.read(data, &mut each))
         };
         self.complete(Call::new(query, params, Keep::All), read).await.map(drop)
     }

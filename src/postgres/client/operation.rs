@@ -4,11 +4,9 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use tokio_postgres::Statement;
-
 use crate::handle::{Hold, Lease, Receipt};
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
-use crate::postgres::wire::{Keep, Part, Reply, Summary};
+use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
 use crate::{Error, Handle, Postgres};
 
 /// A statement that its connection has accepted.
@@ -17,7 +15,7 @@ pub(super) struct Operation {
     pending: Pending,
     grip: Grip,
     /// What describes its rows, if that is not its prepared statement.
-    other_columns: Option<Statement>,
+    other_columns: Option<Arc<Columns>>,
 }
 
 enum Grip {
@@ -63,9 +61,7 @@ impl Handle<Postgres> {
             if let Some(Err(error)) = first.end.as_ref().filter(|_| !first.summary.started) {
                 return Err(operation.fail(error.clone()));
             }
-            if let Some(columns) =
-                operation.pending.statement().and_then(|it| it.other_columns_in(&first.data))
-            {
+            if let Some(columns) = operation.columns().and_then(|columns| columns.others_in(&first.data)) {
                 operation.pending.session().forget(call.query.text);
                 match Box::pin(timer.run(self.describe(&operation, columns))).await {
                     Ok(columns) => operation.other_columns = Some(columns),
@@ -116,12 +112,12 @@ impl Handle<Postgres> {
         prepare_on(self.lease(Hold::Brief).await?, query).await.map(end_lease)
     }
 
-    async fn describe(&self, operation: &Operation, columns: &[u8]) -> Result<Statement, Error> {
+    async fn describe(&self, operation: &Operation, columns: &[u8]) -> Result<Arc<Columns>, Error> {
         if let Grip::Lease(lease) = &operation.grip {
-            return lease.connection().0.describe(columns).await;
+            return lease.connection().0.describe_columns(columns).await;
         }
         let columns = columns.to_vec();
-        let describe = |session: Arc<Session>| async move { session.describe(&columns).await };
+        let describe = |session: Arc<Session>| async move { session.describe_columns(&columns).await };
         on_session(self.lease(Hold::Brief).await?, describe).await.map(end_lease)
     }
 }
@@ -179,8 +175,8 @@ impl Operation {
     }
 
     /// What describes its rows; nothing for a simple query.
-    pub fn columns(&self) -> Option<&Statement> {
-        self.other_columns.as_ref().or(self.pending.statement().map(|statement| statement.described().1))
+    pub fn columns(&self) -> Option<&Arc<Columns>> {
+        self.other_columns.as_ref().or(self.pending.statement().map(|statement| statement.columns()))
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {

@@ -127,8 +127,7 @@ streams! {
 impl RowStream {
     pub(super) fn new(operation: Operation, first: Part) -> Self {
         let columns = operation.columns().expect("only a simple query has no statement").clone();
-        let decode: Decode<Row> =
-            Box::new(move |data, rows| decode::rows(&columns, &data, |row| rows.push_back(row)));
+        let decode: Decode<Row> = Box::new(move |data, rows| columns.read(&data, |row| rows.push_back(row)));
         Self(Reader::new(operation, Some(first), decode))
     }
 

@@ -113,7 +113,9 @@ impl Session {
 
 impl Timer {
     pub fn name(&self, verb: Option<&str>) {
-        self.span.record("db.operation.name", verb);
+        if !self.span.is_disabled() {
+            self.span.record("db.operation.name", verb);
+        }
     }
 
     /// Runs one step of the statement.

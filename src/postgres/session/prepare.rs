@@ -10,7 +10,7 @@ use super::{Query, Session};
 use crate::Error;
 use crate::postgres::errors::STATEMENT_PREFIX;
 use crate::postgres::sql::Class;
-use crate::postgres::wire::{Bridge, Request, Wire, decode};
+use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
 
 /// A statement as the server has described it.
 pub(crate) struct Prepared {
@@ -18,9 +18,7 @@ pub(crate) struct Prepared {
     /// `None` behind a pooler, where the next use may reach another backend.
     name: Option<Name>,
     params: Statement,
-    columns: Statement,
-    /// What `columns` was made of.
-    description: Box<[u8]>,
+    columns: Arc<Columns>,
 }
 
 /// The name of a statement on one connection. Dropping it closes the statement there.
@@ -48,18 +46,17 @@ impl Prepared {
 
     /// The driver's statements that hold the types of the parameters, and the columns.
     pub fn described(&self) -> (&Statement, &Statement) {
-        (&self.params, &self.columns)
+        (&self.params, self.columns.statement())
+    }
+
+    pub fn columns(&self) -> &Arc<Columns> {
+        &self.columns
     }
 
     /// The name by which `session` can run it.
     pub(super) fn name_on(&self, session: &Session) -> Option<&str> {
         let Name(name, wire) = self.name.as_ref()?;
         (wire.as_ptr() == Arc::as_ptr(session.wire())).then_some(name)
-    }
-
-    /// The description of the columns at the start of a reply, if they are not this statement's.
-    pub fn other_columns_in<'a>(&self, reply: &'a [u8]) -> Option<&'a [u8]> {
-        decode::columns_in(reply).filter(|columns| !decode::same_columns(columns, &self.description))
     }
 }
 
@@ -93,15 +90,18 @@ impl Session {
             class: Class::of(query.text),
             name,
             params: self.describe(params).await?,
-            columns: self.describe(columns).await?,
-            description: columns.into(),
+            columns: self.describe_columns(columns).await?,
         });
         self.state.lock().cache.insert(query, &statement);
         Ok(statement)
     }
 
+    pub async fn describe_columns(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
+        Ok(Columns::new(self.describe(description).await?, description))
+    }
+
     /// The driver's form of a description. It costs round trips for types that it has not met.
-    pub async fn describe(&self, description: &[u8]) -> Result<Statement, Error> {
+    async fn describe(&self, description: &[u8]) -> Result<Statement, Error> {
         // Taken and not locked: if this future is parked, the next gets a describer of its own.
         let known = self.state.lock().describer.take();
         let mut describer = known.unwrap_or_else(|| Box::new(Bridge::to_describe(self.wire().clone())));

@@ -9,10 +9,9 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 use bytes::{Bytes, BytesMut};
-use futures_util::TryStreamExt;
-use tokio_postgres::{AsyncMessage, Client, Row, SimpleQueryMessage, Statement};
+use tokio_postgres::{AsyncMessage, Client, Row, SimpleQueryMessage};
 
-use super::message::{BIND_COMPLETE, Message, READY, garbled};
+use super::message::{Message, READY, garbled};
 use super::offline::Offline;
 use super::request::check_parameter_count;
 use crate::Error;
@@ -20,7 +19,7 @@ use crate::Error;
 type Decoder = Box<(Client, Offline)>;
 
 /// A decoder that has been shown more than this at once is dropped, and its buffers with it.
-const LARGE: usize = 1 << 20;
+pub(super) const LARGE: usize = 1 << 20;
 
 thread_local! {
     static DECODER: Cell<Option<Decoder>> = const { Cell::new(None) };
@@ -67,29 +66,13 @@ fn replay<'a, T>(
     Err(unreadable())
 }
 
-fn unreadable() -> Error {
+pub(super) fn unreadable() -> Error {
     garbled("a reply that the driver cannot read")
 }
 
-fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
+/// The messages in `data` that have one of these tags.
+pub(super) fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Item = &'a [u8]> {
     Message::all(data).filter(|message| tags.contains(&message.tag())).map(Message::bytes)
-}
-
-/// The rows in `data`. `columns` describes them, and has no parameters.
-pub(crate) fn rows(columns: &Statement, data: &[u8], mut each: impl FnMut(Row)) -> Result<(), Error> {
-    if only(b"D", data).next().is_none() {
-        return Ok(());
-    }
-    with_decoder(data.len(), |client, driver| {
-        let question = async {
-            let mut rows = pin!(client.query_raw(columns, [0; 0]).await?);
-            while let Some(row) = rows.try_next().await? {
-                each(row);
-            }
-            Ok(())
-        };
-        replay(driver, question, [BIND_COMPLETE].into_iter().chain(only(b"D", data)))
-    })
 }
 
 /// The rows of a whole reply that describes its own columns, all of built-in types.
@@ -97,28 +80,9 @@ pub(crate) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
     with_decoder(data.len(), |client, driver| replay(driver, client.query_typed("", &[]), only(b"TnD", data)))
 }
 
-/// The description of the columns in `data`, if it has one.
-pub(crate) fn columns_in(data: &[u8]) -> Option<&[u8]> {
-    only(b"Tn", data).next()
-}
-
-/// Whether two descriptions are of the same columns. They may differ in the format of the values,
-/// which is the last two of the 18 bytes after each name.
-pub(crate) fn same_columns(a: &[u8], b: &[u8]) -> bool {
-    fn columns(description: &[u8]) -> impl Iterator<Item = &[u8]> {
-        let mut rest = description.get(7..).unwrap_or_default();
-        std::iter::from_fn(move || {
-            let (column, after) = rest.split_at_checked(rest.iter().position(|byte| *byte == 0)? + 19)?;
-            rest = after;
-            Some(&column[..column.len() - 2])
-        })
-    }
-    columns(a).eq(columns(b))
-}
-
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
 pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
-    let (params, columns) = only(b"t", data).next().zip(columns_in(data)).ok_or_else(unreadable)?;
+    let (params, columns) = only(b"t", data).next().zip(only(b"Tn", data).next()).ok_or_else(unreadable)?;
     // The server lets its own count of them overflow.
     check_parameter_count(params.len().saturating_sub(7) / 4)?;
     Ok((params, columns))

@@ -79,7 +79,7 @@ impl Inbox {
         if self.filling.len() >= PART {
             self.full.push_back(std::mem::replace(&mut self.filling, BytesMut::with_capacity(PART + 1024)));
         } else if self.filling.capacity() == 0 {
-            self.filling.reserve(256);
+            self.filling = BytesMut::with_capacity(256);
         }
         self.filling.extend_from_slice(message.bytes());
         self.size += message.bytes().len();

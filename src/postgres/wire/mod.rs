@@ -9,7 +9,7 @@
 //! | `queue`, `slot`, `inbox`, `transaction` | The order of requests and what their replies said. No I/O. |
 //! | `reply` | A caller's side of one request. |
 //! | `socket` | The task that moves the bytes. |
-//! | `offline`, `decode`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
+//! | `offline`, `decode`, `rows`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
 
 mod bridge;
 pub(crate) mod decode;
@@ -19,6 +19,7 @@ mod offline;
 mod queue;
 mod reply;
 mod request;
+mod rows;
 mod slot;
 mod socket;
 mod transaction;
@@ -35,6 +36,7 @@ pub(crate) use inbox::{Part, Summary};
 pub(crate) use queue::{Queue, Stop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
+pub(crate) use rows::Columns;
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::Status;
 
@@ -62,11 +64,13 @@ impl Wire {
     fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let output = change(&mut queue);
-        let effects = queue.take_effects();
+        let (rings, effects) = queue.take_effects();
         drop(queue);
-        effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
-        effects.wakers.into_iter().for_each(std::task::Waker::wake);
-        if effects.rings {
+        if let Some(effects) = effects {
+            effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+            effects.wakers.into_iter().for_each(std::task::Waker::wake);
+        }
+        if rings {
             self.bell.wake();
         }
         output

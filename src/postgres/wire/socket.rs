@@ -133,7 +133,9 @@ impl Socket {
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         give_back_if_large(&mut self.read);
-        self.read.reserve(READ_SIZE);
+        if self.read.capacity() - self.read.len() < READ_SIZE / 2 {
+            self.read.reserve(READ_SIZE);
+        }
         Poll::Ready(match ready!(pin!(self.stream.read_buf(&mut self.read)).poll(cx))? {
             0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),
             _ => Ok(()),

@@ -34,8 +34,6 @@ pub(super) struct Key(usize);
 pub(super) struct Effects {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
     pub wakers: SmallVec<[Waker; 2]>,
-    /// The socket's task has something new to do.
-    pub rings: bool,
 }
 
 /// Which of the requests that nobody waits for are to be stopped.
@@ -86,6 +84,8 @@ pub(crate) struct Queue {
     /// Woken whenever a flight or the connection ends.
     watchers: Vec<Waker>,
     effects: Effects,
+    /// The socket's task has something new to do.
+    rings: bool,
 }
 
 /// What can be seen from outside.
@@ -132,8 +132,10 @@ impl Queue {
         Self { stream_buffer, ..Self::default() }
     }
 
-    pub(super) fn take_effects(&mut self) -> Effects {
-        std::mem::take(&mut self.effects)
+    /// Whether to wake the socket's task, and what else is to be done.
+    pub(super) fn take_effects(&mut self) -> (bool, Option<Effects>) {
+        let has_any = !self.effects.wakers.is_empty() || !self.effects.ended.is_empty();
+        (std::mem::take(&mut self.rings), has_any.then(|| std::mem::take(&mut self.effects)))
     }
 
     pub(super) fn watch(&mut self, cx: &Context<'_>) {
@@ -155,7 +157,7 @@ impl Queue {
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
-        self.effects.rings = true;
+        self.rings = true;
         Ok(Key(index))
     }
 
@@ -232,7 +234,7 @@ impl Queue {
             slot.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        self.effects.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
+        self.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
         let part = slot.inbox.take(is_over);
         if part.end.is_some() {
             self.slots.remove(index);
@@ -275,7 +277,7 @@ impl Queue {
         if interest == Interest::Abandoned {
             self.stop_optional(Stop::Harmless);
         }
-        self.effects.rings = true;
+        self.rings = true;
     }
 
     pub(super) fn stop_optional(&mut self, which: Stop) {
@@ -294,7 +296,7 @@ impl Queue {
         }
         self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
         self.closing = Some(reason);
-        self.effects.rings = true;
+        self.rings = true;
     }
 
     fn abandon(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
@@ -302,7 +304,7 @@ impl Queue {
         for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
             self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
             self.lose_interest(index, Interest::Abandoned);
-            self.effects.rings = true;
+            self.rings = true;
         }
     }
 
@@ -368,7 +370,7 @@ impl Queue {
             self.finish(index, Some(&reason));
         }
         self.effects.wakers.extend(self.watchers.drain(..));
-        self.effects.rings = true;
+        self.rings = true;
     }
 }
 

@@ -99,7 +99,7 @@ impl Queue {
             *synced = true;
             self.out.extend_from_slice(after);
             self.out.extend_from_slice(SYNC);
-            self.effects.rings = true;
+            self.rings = true;
         }
     }
 
@@ -119,7 +119,7 @@ impl Queue {
     /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
     pub(in crate::postgres::wire) fn copy_data(&mut self, Key(index): Key, data: &[u8]) {
         if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
-            self.effects.rings |= self.out.is_empty();
+            self.rings |= self.out.is_empty();
             data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
         }
     }
@@ -149,7 +149,7 @@ impl Queue {
 
     pub(in crate::postgres::wire) fn cancel_landed(&mut self) {
         self.cancels -= 1;
-        self.effects.rings = true;
+        self.rings = true;
     }
 
     /// Why the connection is closing, once it has nothing left to wait for.
