@@ -35,6 +35,8 @@ mod tls;
 mod crashes;
 mod two_phase;
 
+#[cfg(feature = "tower")]
+mod grpc;
 #[cfg(feature = "testing")]
 mod sandbox;
 #[cfg(feature = "serde")]

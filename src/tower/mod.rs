@@ -16,11 +16,14 @@
 //!     .layer(ScopeLayer::new());
 //! ```
 
+mod grpc;
+
+use std::any::Any;
 use std::future::Future;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
-use http::{Response, StatusCode};
+use http::{Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
@@ -82,6 +85,9 @@ where
 /// It commits on a status below 400 and rolls back on any other, on a service error, and when the
 /// client hangs up. If the commit fails or the transaction times out, the response is replaced by
 /// an empty 500 with the [`Error`] in its extensions.
+///
+/// A gRPC or gRPC-Web call that fails has status 200 and a `grpc-status` in its head. That rolls back
+/// too, and a failed commit reaches such a client as a gRPC status.
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct TransactionLayer {
@@ -157,20 +163,30 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, commits) = (take_ready(&mut self.service), self.layer.commits);
-        let run = self.layer.transaction.run(async move {
-            match service.call(request).await {
-                Ok(response) if commits(response.status()) => Ok(response),
-                reply => Err(Uncommitted::Replied(reply)),
-            }
-        });
+        let transaction = self.layer.transaction.clone();
+        // The request can be of any type. If this is not it, the response still shows its protocol.
+        let as_http = (&request as &dyn Any).downcast_ref::<Request<B>>();
+        let mut protocol = as_http.and_then(|request| grpc::content_type(request.headers()));
         Box::pin(async move {
+            let run = transaction.run(async {
+                match service.call(request).await {
+                    Ok(response) if commits(response.status()) && !grpc::has_failed(response.headers()) => {
+                        protocol = grpc::content_type(response.headers()).or(protocol.take());
+                        Ok(response)
+                    }
+                    reply => Err(Uncommitted::Replied(reply)),
+                }
+            });
             match run.await {
                 Ok(response) => Ok(response),
                 Err(Uncommitted::Replied(reply)) => reply,
                 Err(Uncommitted::Failed(error)) => {
                     tracing::error!(%error, "the request's transaction did not commit");
                     let mut response = Response::new(B::default());
-                    *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+                    match protocol {
+                        Some(content_type) => *response.headers_mut() = grpc::failure(content_type, &error),
+                        None => *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR,
+                    }
                     response.extensions_mut().insert(error);
                     Ok(response)
                 }
