@@ -69,16 +69,19 @@ async fn commit_several(branches: &[Arc<dyn Held>], limit: Duration) -> Result<(
         _ => coordinator::commit(&writers, limit).await,
     };
     // The readers go last: one may have queued a notification, which must not outrun the writes.
-    if result.is_ok() {
-        for error in join_all(readers.iter().map(|held| commit_one(held, limit)))
-            .await
-            .into_iter()
-            .filter_map(Result::err)
-        {
-            tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");
-        }
-    } else {
-        roll_back(&readers).await?;
+    if result.is_err() {
+        return roll_back(&readers).await.and(result);
     }
-    result
+    let results = join_all(readers.iter().map(|held| commit_one(held, limit))).await;
+    for (held, error) in readers.iter().zip(results).filter_map(|(held, result)| Some((held, result.err()?)))
+    {
+        // A lost link takes nothing from a branch that only read. But a resource that refuses the
+        // commit had something to commit, which its answer did not show.
+        if error.kind() == ErrorKind::RolledBack && !held.is_lost() {
+            let what = "the transaction committed but for a branch that had reported no writes";
+            return Err(error.causing(ErrorKind::InDoubt, what));
+        }
+        tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");
+    }
+    Ok(())
 }

@@ -20,6 +20,8 @@ pub(crate) trait Held: Any + Send + Sync {
     fn credentials(&self) -> &Option<Credentials>;
     fn condition(&self) -> Condition;
     fn is_spent(&self) -> bool;
+    /// Whether it is known to be broken, or was taken from its holder.
+    fn is_lost(&self) -> bool;
     fn is_fit(&self) -> bool;
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
@@ -89,6 +91,10 @@ impl<M: Manager> Held for Checkout<M> {
 
     fn is_spent(&self) -> bool {
         self.is_spent()
+    }
+
+    fn is_lost(&self) -> bool {
+        self.revocation().is_some() || self.pool.resource.fault(self.connection()).is_some()
     }
 
     fn is_fit(&self) -> bool {

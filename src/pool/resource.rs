@@ -106,7 +106,7 @@ impl<M: Manager> Resource<M> {
         }
     }
 
-    pub(super) fn fault(&self, connection: &M::Connection) -> Option<Error> {
+    pub fn fault(&self, connection: &M::Connection) -> Option<Error> {
         shielded(|| self.manager.fault(connection))
             .unwrap_or_else(|| Some(Error::other("the manager panicked")))
     }

@@ -148,6 +148,12 @@ impl TwoPhase for Postgres {
         connection.0.conclude(&format!("PREPARE TRANSACTION {}", literal(branch))).await.map_err(|error| {
             match error.sqlstate() {
                 Some("53200" | "55000") => error.causing(error.kind(), "raise max_prepared_transactions"),
+                Some("0A000") => error.causing(
+                    error.kind(),
+                    "only one writer can do what cannot be prepared, and the pool cannot see it when a function or \
+                     a trigger sends a notification or exports a snapshot; write on that connection first, so \
+                     that it is the decider",
+                ),
                 _ => error,
             }
         })

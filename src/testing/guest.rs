@@ -103,6 +103,10 @@ impl Held for Guest {
         self.stack.held().is_spent()
     }
 
+    fn is_lost(&self) -> bool {
+        self.stack.held().is_lost()
+    }
+
     fn is_active(&self) -> bool {
         self.stack.held().is_active()
     }

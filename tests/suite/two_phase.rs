@@ -394,3 +394,54 @@ async fn branches_that_wait_for_each_others_locks_end_in_an_error_that_says_so()
     );
     Ok(())
 }
+
+#[tokio::test]
+async fn a_writer_that_cannot_be_prepared_becomes_the_decider() -> Result<(), Error> {
+    let pair = Pair::new(&[]).await;
+    let us = Pool::builder(pair.pools[1].manager().clone())
+        .after_connect(async |db| db.batch_execute("CREATE TEMP TABLE scratch ()").await)
+        .build()?;
+    let eu = &pair.pools[0];
+    let _coordinator = Coordinator::builder("bank").pool("eu", eu).pool("us", &us).start().await?;
+    us.batch_execute("CREATE FUNCTION sly() RETURNS void LANGUAGE sql AS 'NOTIFY news'").await?;
+    let both =
+        async |id, sql| insert(eu, id).await.and(insert(&us, id).await).and(us.batch_execute(sql).await);
+    let ways = ["DECLARE kept CURSOR WITH HOLD FOR SELECT 1", "SELECT pg_export_snapshot()", "TABLE scratch"];
+    for (id, sql) in (1..).zip(ways) {
+        transaction(both(id, sql)).await?;
+    }
+    assert_fails(transaction(both(9, "SELECT sly()")).await, RolledBack, "write on that connection first");
+    transaction(async { us.batch_execute("SELECT sly()").await.and(both(4, "").await) }).await?;
+    assert_eq!((pair.count("t").await, pair.prepared().as_str()), ([4, 4], ""));
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs postgres_fdw"]
+async fn a_write_to_a_foreign_table_is_a_write() -> Result<(), Error> {
+    let pair = Pair::new(&[]).await;
+    let [eu, us] = &pair.pools;
+    pair.server.sql(
+        "CREATE TABLE far (id int UNIQUE DEFERRABLE INITIALLY DEFERRED);
+         CREATE FUNCTION sly() RETURNS int LANGUAGE sql AS 'INSERT INTO public.far VALUES (0), (0) RETURNING 0';
+         CREATE VIEW writes_when_read AS SELECT sly()",
+    );
+    us.batch_execute(&format!(
+        "CREATE EXTENSION postgres_fdw;
+         CREATE SERVER there FOREIGN DATA WRAPPER postgres_fdw OPTIONS (host '127.0.0.1', port '{}', dbname 'postgres');
+         CREATE USER MAPPING FOR PUBLIC SERVER there OPTIONS (user 'postgres', password '{PASSWORD}');
+         IMPORT FOREIGN SCHEMA public FROM SERVER there INTO public",
+        pair.server.port()
+    ))
+    .await?;
+    let both = async |id, sql| insert(eu, id).await.and(us.batch_execute(sql).await);
+    assert_fails(transaction(both(1, "INSERT INTO far VALUES (1)")).await, RolledBack, "`Coordinator`");
+    transaction(both(2, "TABLE far")).await?;
+    let _coordinator = pair.builder("bank").start().await?;
+    assert_fails(transaction(both(3, "INSERT INTO far VALUES (3), (3)")).await, RolledBack, "duplicate key");
+    transaction(both(4, "INSERT INTO far VALUES (4)")).await?;
+    assert_fails(transaction(both(5, "TABLE writes_when_read")).await, InDoubt, "had reported no writes");
+    assert_eq!(eu.query_scalar::<i32, _>("SELECT id FROM t ORDER BY id", &[]).await?, [2, 4, 5]);
+    assert_eq!(pair.server.sql("TABLE far"), "4");
+    Ok(())
+}

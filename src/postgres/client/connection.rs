@@ -1,7 +1,6 @@
 //! A physical connection, as the pool's hooks see it.
 
 use std::fmt;
-use std::future::poll_fn;
 use std::sync::Arc;
 
 use tokio_postgres::Row;
@@ -31,29 +30,8 @@ impl Connection {
         Ok(self.complete(Call::new(Query::new(sql), params, Keep::Outcome)).await?.1)
     }
 
-    /// Returns the rows that the call keeps, and how many it changed.
     async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
-        let mut may_retry = true;
-        let (pending, whole) = loop {
-            let mut pending = self.0.submit(&call, Access::Shared).await?;
-            let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
-            while whole.end.is_none() {
-                whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
-            }
-            if !(pending.may_run_again(call.query.text, &whole) && std::mem::take(&mut may_retry)) {
-                break (pending, whole);
-            }
-        };
-        whole.end.transpose()?;
-        let mut rows = Vec::new();
-        if let Some(statement) = pending.statement() {
-            let columns = match statement.columns().others_in(&whole.data) {
-                Some(columns) => self.0.describe_columns(columns).await?,
-                None => statement.columns().clone(),
-            };
-            columns.read(&whole.data, |row| rows.push(row))?;
-        }
-        Ok((rows, whole.summary.affected))
+        self.0.complete(&call, Access::Shared).await
     }
 }
 

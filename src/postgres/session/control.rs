@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
-use crate::manager::{Begin, Outcome, Properties, Writes};
+use crate::manager::{Begin, Outcome, Properties};
 use crate::postgres::sql::Residue;
 use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, decode};
 use crate::{Error, ErrorKind, Isolation};
@@ -109,7 +109,7 @@ impl Session {
         }
     }
 
-    fn has_sent_nothing(&self) -> bool {
+    pub(super) fn has_sent_nothing(&self) -> bool {
         self.wire().inspect(|queue| queue.transaction().is_beginning())
     }
 
@@ -166,16 +166,6 @@ impl Session {
         // No commit can follow on a closed connection, so that is a rollback too.
         let is_closed = self.wire().forget_if_closed();
         doubt.map_or(if is_closed { Ok(()) } else { result }, Err)
-    }
-
-    pub async fn writes(&self) -> Result<Writes, Error> {
-        const WROTE: &str = "SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL";
-        self.verify().await?;
-        if self.has_sent_nothing() || !self.ask_one(WROTE).await?.try_get(0)? {
-            return Ok(Writes::None);
-        }
-        let unpreparable = self.state.lock().managed.as_ref().is_some_and(|managed| managed.unpreparable);
-        Ok(if unpreparable { Writes::Unpreparable } else { Writes::Some })
     }
 
     pub fn savepoint(&self, depth: usize) -> Result<(), Error> {

@@ -8,6 +8,7 @@ mod pending;
 mod prepare;
 mod reset;
 mod submit;
+mod writes;
 
 use std::sync::Arc;
 

@@ -1,13 +1,16 @@
 //! A statement that is in the queue: its reply, what an error in it means, and its deadline.
 
+use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
 use tokio::time::Instant;
+use tokio_postgres::Row;
 use tracing::{Instrument, Span};
 
-use super::{Prepared, Session};
+use super::{Call, Prepared, Session};
+use crate::handle::Access;
 use crate::postgres::errors::is_outdated;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
@@ -100,6 +103,35 @@ pub(crate) struct Timer {
 }
 
 impl Session {
+    /// Runs a statement that has no handle to its end. Returns the rows that the call keeps, and how many it changed.
+    pub async fn complete(
+        self: &Arc<Self>,
+        call: &Call<'_>,
+        access: Access,
+    ) -> Result<(Vec<Row>, u64), Error> {
+        let mut may_retry = true;
+        let (pending, whole) = loop {
+            let mut pending = self.submit(call, access).await?;
+            let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
+            while whole.end.is_none() {
+                whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
+            }
+            if !(pending.may_run_again(call.query.text, &whole) && std::mem::take(&mut may_retry)) {
+                break (pending, whole);
+            }
+        };
+        whole.end.transpose()?;
+        let mut rows = Vec::new();
+        if let Some(statement) = pending.statement() {
+            let columns = match statement.columns().others_in(&whole.data) {
+                Some(columns) => self.describe_columns(columns).await?,
+                None => statement.columns().clone(),
+            };
+            columns.read(&whole.data, |row| rows.push(row))?;
+        }
+        Ok((rows, whole.summary.affected))
+    }
+
     pub fn timer(&self) -> Timer {
         let span = tracing::debug_span!(
             "scopepool.statement",

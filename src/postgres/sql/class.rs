@@ -166,7 +166,7 @@ impl Class {
                 } else if last.names(&["setseed", "dblink_connect", "dblink_connect_u"]) {
                     self.leaves(Residue::Permanent);
                 }
-                self.unpreparable |= last.names(&["pg_notify"]);
+                self.unpreparable |= last.names(&["pg_notify", "pg_export_snapshot"]);
             }
             Token::Symbol(b')') => {
                 if statement.set_config.take_if(|depth| *depth == statement.depth).is_some() {
