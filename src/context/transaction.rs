@@ -113,7 +113,7 @@ impl Transaction {
     }
 
     /// A server setting that lasts for the transaction, such as a tenant id or a search path. Both
-    /// are sent as parameters. Joining a transaction that lacks the setting is an error.
+    /// stay text, whatever is in them. Joining a transaction that lacks the setting is an error.
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         let name = name.into();
         self.begin.settings.retain(|(earlier, _)| *earlier != name);

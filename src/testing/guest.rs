@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::seat::Seat;
 use super::stack::{Mark, Stack};
-use crate::context::{Held, Step};
+use crate::context::held::{Held, Step};
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
 use crate::pool::{Pin, Settings, Site};
 use crate::runtime::Mutex;
@@ -37,7 +37,7 @@ impl Guest {
 
     async fn verify(&self, depth: usize) -> Result<(), Error> {
         let mark = self.marks.lock().get(depth).copied();
-        self.stack.verify(mark.ok_or_else(crate::context::ended)?).await
+        self.stack.verify(mark.ok_or_else(crate::context::ledger::ended)?).await
     }
 
     async fn close(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {

@@ -53,7 +53,7 @@ impl Seats {
         }
         let is_own =
             |seat: &Arc<Seat>| frame.transaction().is_some_and(|unit| unit.same_transaction(&seat.unit));
-        seat.filter(is_own).ok_or_else(crate::context::ended)
+        seat.filter(is_own).ok_or_else(crate::context::ledger::ended)
     }
 
     fn find_or_add(&self, unit: &Unit, suspended: Option<Arc<Seat>>) -> Arc<Seat> {

@@ -6,7 +6,8 @@ use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
 use super::PATIENCE;
-use crate::context::{Held, ended};
+use crate::context::Held;
+use crate::context::ledger::ended;
 use crate::manager::{Begin, Outcome, Savepoint};
 use crate::pool::Checkout;
 use crate::runtime::within;

@@ -76,7 +76,8 @@ async fn run(pool: &PgPool, piece: &Piece, mut rng: Rng) -> Result<(), Error> {
         Kind::Statement => write(piece.id, text(&mut rng)).await,
         Kind::Stream { is_read } => {
             let mut rows = pool.query_raw(&text(&mut rng), [piece.id, count]).await?;
-            piece.saw.borrow_mut().push(rows.try_next().await?.unwrap().get(0));
+            let first = rows.try_next().await?.unwrap();
+            piece.saw.borrow_mut().push(first.get(0));
             for expected in (2..=count + 1).take_while(|_| is_read) {
                 assert_eq!(
                     rows.try_next().await?.map(|row| row.get(1)),
@@ -104,9 +105,11 @@ async fn run(pool: &PgPool, piece: &Piece, mut rng: Rng) -> Result<(), Error> {
     }
 }
 
+type Work<'a> = LocalBoxFuture<'a, Result<(), Error>>;
+
 struct Schedule<'a> {
     pieces: Vec<Rc<Piece>>,
-    live: Vec<(Rc<Piece>, LocalBoxFuture<'a, Result<(), Error>>)>,
+    live: Vec<(Rc<Piece>, Work<'a>)>,
     /// A statement of the transaction itself was dropped, so errors are to be expected.
     is_doomed: bool,
 }
@@ -169,7 +172,13 @@ impl<'a> Schedule<'a> {
                     drop(self.live.remove(index));
                 }
                 3 => tokio::time::sleep(ms(1)).await,
-                _ => poll_fn(|cx| Poll::Ready(self.poll(cx, |other| other.id == piece.id))).await,
+                _ => {
+                    poll_fn(|cx| {
+                        self.poll(cx, |other| other.id == piece.id);
+                        Poll::Ready(())
+                    })
+                    .await
+                }
             }
             tokio::task::yield_now().await;
         }
