@@ -1,0 +1,203 @@
+//! Server settings in SQL: writing a `SET LOCAL`, and reading which settings a text changes.
+
+use std::hash::{Hash, Hasher};
+
+use super::lexer::{Lexer, Token};
+use super::{identifier, literal};
+
+/// Built-in settings that applications often vary, and that cannot change what a text means.
+const HARMLESS: &[&str] = &[
+    "application_name",
+    "idle_in_transaction_session_timeout",
+    "lock_timeout",
+    "statement_timeout",
+    "synchronous_commit",
+    "transaction_timeout",
+    "work_mem",
+];
+
+/// `SET` quotes each value of these as a name, so their lists must be taken apart.
+const LISTS_OF_NAMES: &[&str] = &["search_path", "temp_tablespaces"];
+
+fn is_among(name: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// Whether a setting can change how a text is parsed. A custom one, such as `app.tenant`, cannot.
+pub(crate) fn affects_parsing(name: &[u8]) -> bool {
+    !name.contains(&b'.') && !is_among(name, HARMLESS)
+}
+
+/// The statement that sets `name` until the transaction ends. Unlike a call of `set_config` it takes no
+/// snapshot. `None` if `SET` cannot say the same: a part of the name is too long, or a list is malformed.
+pub(crate) fn set_local(name: &str, value: &str) -> Option<String> {
+    let parts: Vec<_> = name.split('.').map(identifier).collect::<Result<_, _>>().ok()?;
+    let value = match name {
+        _ if is_among(name.as_bytes(), LISTS_OF_NAMES) => names_in(value)?.join(", "),
+        _ if name.to_ascii_lowercase().ends_with("_preload_libraries") => return None,
+        _ => literal(value),
+    };
+    Some(format!("SET LOCAL {} = {value}", parts.join(".")))
+}
+
+/// The names in a list, each as a string constant. As in the server, one without quotes is in lower case.
+fn names_in(list: &str) -> Option<Vec<String>> {
+    let mut rest = list.trim_ascii();
+    if rest.is_empty() {
+        return Some(vec![literal("")]);
+    }
+    let mut names = Vec::new();
+    loop {
+        let mut name = String::new();
+        if rest.starts_with('"') {
+            // Two quotes in a row stand for one.
+            while let Some(inside) = rest.strip_prefix('"') {
+                let (piece, after) = inside.split_once('"')?;
+                name.extend([piece, if after.starts_with('"') { "\"" } else { "" }]);
+                rest = after;
+            }
+        } else {
+            let end = rest.find(|c: char| c == ',' || c.is_ascii_whitespace()).unwrap_or(rest.len());
+            (name, rest) =
+                (Some(rest[..end].to_ascii_lowercase()).filter(|name| !name.is_empty())?, &rest[end..]);
+        }
+        names.push(literal(&name));
+        if rest.is_empty() {
+            return Some(names);
+        }
+        rest = rest.trim_ascii_start().strip_prefix(',')?.trim_ascii_start();
+    }
+}
+
+/// What a text does to the settings that affect parsing.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Change {
+    None,
+    /// The same as any text that feeds the same to the hasher.
+    Known,
+    Unknown,
+}
+
+/// Reads the `SET`s, `RESET`s and calls of `set_config` in `text`. `parameter` gives the value of `$n`.
+pub(crate) fn read_change(
+    text: &str,
+    parameter: impl Fn(usize) -> Option<Vec<u8>>,
+    hasher: &mut impl Hasher,
+) -> Change {
+    let mut lexer = Lexer::new(text, false);
+    let tokens: Vec<_> = lexer.by_ref().collect();
+    let mut change = Change::None;
+    for statement in tokens.split(|token| *token == Token::Symbol(b';')) {
+        if statement.first().is_some_and(|verb| verb.is_any(&["set", "reset"]))
+            && sets_what_matters(&statement[1..])
+        {
+            // The whole text, as the tokens do not show which strings have escapes.
+            text.hash(hasher);
+            change = Change::Known;
+        }
+        let calls = (1..statement.len())
+            .filter(|at| statement[at - 1].names(&["set_config"]) && statement[*at] == Token::Symbol(b'('));
+        let mut is_unconditional = None;
+        for at in calls {
+            let mut rest = &statement[at + 1..];
+            let name = argument(&mut rest, &parameter);
+            if name.as_ref().is_some_and(|name| !affects_parsing(name)) {
+                continue;
+            }
+            let value = argument(&mut rest, &parameter);
+            let always_runs = *is_unconditional.get_or_insert_with(|| is_plain_select(statement));
+            if name.is_none() || value.is_none() || !always_runs || lexer.met_backslash {
+                return Change::Unknown;
+            }
+            (name, value, rest.first().is_some_and(|is_local| is_local.is("true"))).hash(hasher);
+            if !rest.first().is_some_and(|is_local| is_local.is_any(&["true", "false"])) {
+                return Change::Unknown;
+            }
+            change = Change::Known;
+        }
+    }
+    change
+}
+
+/// `words` follow a `SET` or a `RESET`.
+fn sets_what_matters(words: &[Token<'_>]) -> bool {
+    let is_scope = |word: &Token<'_>| word.is_any(&["local", "session"]);
+    match words {
+        [_, Token::Symbol(b'.'), ..] => false,
+        [scope, name, rest @ ..] if is_scope(scope) && !name.is("authorization") => {
+            rest.first() != Some(&Token::Symbol(b'.')) && is_named_and_matters(*name)
+        }
+        [name, ..] => is_named_and_matters(*name),
+        [] => false,
+    }
+}
+
+fn is_named_and_matters(name: Token<'_>) -> bool {
+    match name {
+        _ if name.is_any(&["transaction", "constraints"]) => false,
+        Token::Word(name) | Token::Quoted(name) => affects_parsing(name),
+        _ => true,
+    }
+}
+
+/// Whether it is a `SELECT` that evaluates each of its calls exactly once.
+fn is_plain_select(statement: &[Token<'_>]) -> bool {
+    const CONDITIONS: &[&str] =
+        &["from", "where", "having", "case", "coalesce", "and", "or", "limit", "fetch", "offset", "select"];
+    statement[0].is("select") && !statement[1..].iter().any(|token| token.is_any(CONDITIONS))
+}
+
+/// Takes one argument and its comma, if it is a constant or a parameter, with at most a cast to text.
+fn argument(rest: &mut &[Token<'_>], parameter: impl Fn(usize) -> Option<Vec<u8>>) -> Option<Vec<u8>> {
+    const LONGEST: usize = 12;
+    let comma = rest.iter().take(LONGEST).position(|token| *token == Token::Symbol(b','))?;
+    let mut tokens = &rest[..comma];
+    *rest = &rest[comma + 1..];
+    if let [uncast @ .., Token::Symbol(b':'), Token::Symbol(b':'), ty] = tokens
+        && ty.is("text")
+    {
+        tokens = uncast;
+    }
+    match tokens {
+        // Without escapes, which would be read in different ways by different kinds of string.
+        [Token::Text(text)] if !text.iter().any(|byte| b"\\'".contains(byte)) => Some(text.to_vec()),
+        [Token::Symbol(b'$'), digits @ ..] => {
+            parameter(digits.iter().try_fold(0, |number, digit| match digit {
+                Token::Symbol(digit @ b'0'..=b'9') => Some(number * 10 + usize::from(digit - b'0')),
+                _ => None,
+            })?)
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::hash::DefaultHasher;
+
+    use super::*;
+
+    #[test]
+    fn only_settings_that_affect_parsing_count_as_a_change() {
+        use Change::{Known, None, Unknown};
+        for (text, change) in [
+            ("SET app.tenant = 1; SET LOCAL \"app.x\" = 2; SET LOCAL local.x = 3; RESET app.tenant", None),
+            ("SET LOCAL statement_timeout = 5; SET CONSTRAINTS ALL DEFERRED", None),
+            ("SELECT set_config('app.x', f(), true), set_config($1::text, $2, $3) FROM t", None),
+            ("SET LOCAL search_path = a", Known),
+            ("SET SESSION AUTHORIZATION a", Known),
+            ("SET TIME ZONE 'UTC'", Known),
+            ("RESET ALL", Known),
+            ("SELECT pg_catalog.set_config('role', $2, true)", Known),
+            ("SELECT set_config($2, 'a', false)", Known),
+            ("SELECT set_config('role', f(), true)", Unknown),
+            ("SELECT set_config('role', 'a', true) WHERE f()", Unknown),
+            ("SELECT set_config('role', 'a', $3)", Unknown),
+            ("SELECT set_config(name, 'a', true)", Unknown),
+        ] {
+            let parameter =
+                |number: usize| ["app.x", "role"].get(number - 1).map(|text| text.as_bytes().into());
+            assert_eq!(read_change(text, parameter, &mut DefaultHasher::new()), change, "{text}");
+        }
+    }
+}
