@@ -1,0 +1,157 @@
+//! What a text's meaning depends on, besides the text: the role, the search path, the time zone and
+//! the other settings that the server reads while it parses.
+//!
+//! **A cached statement is used only where a fresh one would mean the same.** So it is cached under a
+//! label of the environment in which it was prepared. The pool cannot ask for the settings without a
+//! round trip. Instead a label is a digest of the changes that led from a new session to this state.
+//! Where those are unknown, it is a label that no other state has ever had, which costs only misses.
+
+use std::hash::{BuildHasher, Hash, Hasher, RandomState};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::BytesMut;
+use tokio_postgres::types::{IsNull, Type};
+
+use super::Call;
+use crate::postgres::sql::{Change, Class, Residue, Settings, affects_parsing, read_change};
+
+/// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
+static DIGESTS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+fn unique() -> u64 {
+    static NEXT: AtomicU64 = AtomicU64::new(0);
+    DIGESTS.hash_one(NEXT.fetch_add(1, Relaxed))
+}
+
+#[derive(Clone, Copy, Default, Eq, PartialEq)]
+pub(super) struct Label {
+    /// The changes that outlast a transaction. 0 for none.
+    session: u64,
+    /// Those that end with it.
+    transaction: u64,
+    /// The settings that the server reports of its own accord, as after a reload of its configuration.
+    reported: u64,
+}
+
+impl Label {
+    pub fn digest(self) -> u64 {
+        self.session ^ self.transaction.rotate_left(21) ^ self.reported.rotate_left(42)
+    }
+}
+
+/// How long a change lasts.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub(super) enum Reach {
+    Transaction,
+    Session,
+}
+
+#[derive(Default)]
+pub(super) struct Environment {
+    label: Label,
+    /// The furthest reach of the changes by statements that a rollback would undo.
+    uncommitted: Option<Reach>,
+    /// One of those statements changed the schema.
+    changed_schema: bool,
+}
+
+/// A change that is on its way to the server.
+pub(super) struct Expected {
+    meanwhile: Label,
+    if_it_succeeds: Label,
+}
+
+impl Environment {
+    /// `reported` is read only where no known change explains it, so that a label stays the same from
+    /// before the server has reported such a change to after.
+    pub fn label(&mut self, reported: impl FnOnce() -> u64) -> Label {
+        if self.label.transaction == 0 && self.uncommitted.is_none() {
+            self.label.reported = reported();
+        }
+        self.label
+    }
+
+    /// A managed transaction begins with these settings.
+    pub fn begin(&mut self, settings: &[(String, String)], reported: impl FnOnce() -> u64) {
+        let relevant: Vec<_> = settings.iter().filter(|(name, _)| affects_parsing(name.as_bytes())).collect();
+        if !relevant.is_empty() {
+            self.label = Label { transaction: DIGESTS.hash_one(relevant), ..self.label(reported) };
+        }
+    }
+
+    /// A statement is being queued. Until its reply, nothing is known of what it has changed.
+    pub fn expect(&mut self, call: &Call<'_>, class: Class) -> Option<Expected> {
+        let undoes = class.ends_or_undoes && self.uncommitted.is_some();
+        if class.settings == Settings::Untouched && !class.changes_schema && !undoes {
+            return None;
+        }
+        let mut hasher = DIGESTS.build_hasher();
+        let mut change = match class.settings {
+            Settings::Untouched => Change::None,
+            Settings::Unknown => Change::Unknown,
+            Settings::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
+        };
+        // A temporary table hides one of the same name.
+        if class.makes_temporary && change != Change::Unknown {
+            call.query.text.hash(&mut hasher);
+            change = Change::Known;
+        }
+        if change == Change::None && !class.changes_schema && !undoes {
+            return None;
+        }
+        let outlasts = change != Change::None && class.residue != Residue::None;
+        let reach = if outlasts { Reach::Session } else { Reach::Transaction };
+        let mut known = self.label;
+        let part = if outlasts { &mut known.session } else { &mut known.transaction };
+        // A change for the session also overrides one for the transaction, so their order counts.
+        *part = DIGESTS.hash_one((self.label.session, self.label.transaction, hasher.finish()));
+        if class.ends_or_undoes {
+            self.undo();
+        }
+        self.lose_track(reach);
+        self.changed_schema |= class.changes_schema;
+        let is_known = change == Change::Known && !class.changes_schema && !class.ends_or_undoes;
+        Some(Expected { meanwhile: self.label, if_it_succeeds: if is_known { known } else { self.label } })
+    }
+
+    /// The statement's reply has come. True if a change of the schema has ended with it.
+    pub fn settle(&mut self, expected: &Expected, succeeded: bool, left_idle: bool) -> bool {
+        if self.label != expected.meanwhile {
+            return false;
+        }
+        if succeeded {
+            self.label = expected.if_it_succeeds;
+        }
+        left_idle && self.end_transaction()
+    }
+
+    /// Something unknown has changed.
+    pub fn lose_track(&mut self, reach: Reach) {
+        self.label.transaction = unique();
+        if reach == Reach::Session {
+            self.label.session = unique();
+        }
+        self.uncommitted = self.uncommitted.max(Some(reach));
+    }
+
+    /// The transaction is about to end, or to go back to a savepoint.
+    pub fn undo(&mut self) {
+        if let Some(reach) = self.uncommitted {
+            self.lose_track(reach);
+        }
+    }
+
+    /// True if the transaction had changed the schema.
+    pub fn end_transaction(&mut self) -> bool {
+        (self.label.transaction, self.uncommitted) = (0, None);
+        std::mem::take(&mut self.changed_schema)
+    }
+}
+
+/// The parameter `$number`, if it is text.
+fn text_of(call: &Call<'_>, number: usize) -> Option<Vec<u8>> {
+    let mut text = BytesMut::new();
+    let encoded = call.params.get(number.checked_sub(1)?)?.to_sql_checked(&Type::TEXT, &mut text);
+    matches!(encoded, Ok(IsNull::No)).then(|| text.to_vec())
+}
