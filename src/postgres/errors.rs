@@ -47,6 +47,24 @@ pub(super) fn is_outdated(error: &DbError) -> bool {
     }
 }
 
+/// Whether the server has met the OID of a type, or of an enum's label, that no longer exists.
+pub(super) fn is_missing_type(error: &DbError) -> bool {
+    // Internal errors are not translated.
+    error.code().code() == "XX000" && error.message().starts_with("cache lookup failed for type")
+        || matches!(error.routine(), Some("enum_send" | "enum_out")) && error.code().code() == "22P03"
+}
+
+/// Whether the error could come from types that a statement was prepared with, and that have since changed.
+pub(super) fn is_type_mismatch(error: &DbError, has_user_types: bool) -> bool {
+    match error.code().code() {
+        // Mismatched types; no such cast; no such function or operator, or too many; no such type.
+        "42804" | "42846" | "42883" | "42725" | "42704" => true,
+        // A value in the wrong binary form.
+        "22P03" => has_user_types || is_missing_type(error),
+        _ => is_missing_type(error),
+    }
+}
+
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(report) = error.as_db_error().cloned() {

@@ -13,7 +13,8 @@ use crate::Error;
 use crate::context::Held;
 use crate::manager::{Begin, Outcome, Savepoint};
 use crate::postgres::Connection;
-use crate::postgres::session::{Session, set_locally};
+use crate::postgres::session::Session;
+use crate::postgres::session::control::set_locally;
 use crate::postgres::wire::{Keep, Request, Status};
 use crate::runtime::Mutex;
 
@@ -68,6 +69,7 @@ impl Rehearsal {
                 "a COPY or a lent client in an independent transaction cannot be run again",
             ));
         }
+        self.session.lose_track_of_settings();
         self.session.request(request.clone().keep(Keep::Outcome)).await.map(drop)
     }
 
@@ -102,8 +104,8 @@ impl Rehearsal {
             let names: Vec<_> = begin.settings.iter().map(|(name, _)| name.clone()).collect();
             let values = self.session.ask(CURRENT, &[(&names, Type::TEXT_ARRAY)]).await?;
             let before: Vec<_> = names.into_iter().zip(values.iter().map(|row| row.get(0))).collect();
-            self.play_and_file(vec![set_locally(&begin.settings)?]).await?;
-            let restore = vec![set_locally(&before)?];
+            self.play_and_file(set_locally(&begin.settings)?).await?;
+            let restore = set_locally(&before)?;
             self.on_top(|level| level.restore = restore);
         }
         // The server itself puts this back when the savepoint is released.

@@ -40,6 +40,9 @@ impl Handle<Postgres> {
                 Ok(next) => part = next,
                 Err(timeout) => break Err(timeout),
             }
+            if let Err(error) = self.review_columns(&mut operation, &timer, &part).await {
+                break Err(error);
+            }
         };
         operation.finish(result).await
     }
@@ -50,25 +53,20 @@ impl Handle<Postgres> {
         let mut may_retry = true;
         loop {
             let (mut operation, timer) = self.submit(call).await?;
-            let first = match timer.run(operation.part()).await {
+            let mut first = match timer.run(operation.part()).await {
                 Ok(first) => first,
                 Err(timeout) => return Err(operation.fail(timeout)),
             };
-            if operation.pending.may_run_again(call.query.text, &first) && std::mem::take(&mut may_retry) {
+            if operation.pending.may_run_again(call.query.text, &mut first) && std::mem::take(&mut may_retry)
+            {
                 operation.release();
                 continue;
             }
             if let Some(Err(error)) = first.end.as_ref().filter(|_| !first.summary.started) {
                 return Err(operation.fail(error.clone()));
             }
-            if let Some(columns) = operation.columns().and_then(|columns| columns.others_in(&first.data)) {
-                operation.pending.session().forget(call.query.text);
-                match Box::pin(timer.run(self.describe(&operation, columns))).await {
-                    Ok(columns) => operation.other_columns = Some(columns),
-                    Err(error) => {
-                        return Err(operation.fail(first.end.and_then(Result::err).unwrap_or(error)));
-                    }
-                }
+            if let Err(error) = self.review_columns(&mut operation, &timer, &first).await {
+                return Err(operation.fail(error));
             }
             return Ok((operation, timer, first));
         }
@@ -112,12 +110,27 @@ impl Handle<Postgres> {
         prepare_on(self.lease(Hold::Brief).await?, query).await.map(end_lease)
     }
 
+    /// Looks the columns up again if `part` shows that they, or their types, have changed.
+    async fn review_columns(
+        &self,
+        operation: &mut Operation,
+        timer: &Timer,
+        part: &Part,
+    ) -> Result<(), Error> {
+        if let Some(description) = operation.columns().and_then(|columns| columns.outdated_by(&part.data)) {
+            let columns = Box::pin(timer.run(self.describe(operation, description))).await;
+            let own_error = || part.end.clone().and_then(Result::err);
+            operation.other_columns = Some(columns.map_err(|error| own_error().unwrap_or(error))?);
+        }
+        Ok(())
+    }
+
     async fn describe(&self, operation: &Operation, columns: &[u8]) -> Result<Arc<Columns>, Error> {
         if let Grip::Lease(lease) = &operation.grip {
-            return lease.connection().0.describe_columns(columns).await;
+            return lease.connection().0.describe_afresh(columns).await;
         }
         let columns = columns.to_vec();
-        let describe = |session: Arc<Session>| async move { session.describe_columns(&columns).await };
+        let describe = |session: Arc<Session>| async move { session.describe_afresh(&columns).await };
         on_session(self.lease(Hold::Brief).await?, describe).await.map(end_lease)
     }
 }

@@ -1,11 +1,14 @@
-//! A connection's prepared statements, least recently used out first.
+//! A connection's prepared statements, least recently used out first. `environment` has the rule for
+//! when one may be used.
 
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use hashlink::LruCache;
+use hashlink::{DefaultHashBuilder, LruCache};
 use tokio_postgres::types::Type;
 
+use super::environment::Label;
 use super::{Prepared, Query};
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
@@ -15,32 +18,53 @@ const LONGEST_TEXT: usize = 16 * 1024;
 pub(crate) const CURSOR_PREFIX: &str = "scopepool_cursor_";
 
 struct Entry {
-    statement: Arc<Prepared>,
+    text: Box<str>,
     /// The parameter types that it was asked for with.
     types: Box<[Type]>,
+    statement: Arc<Prepared>,
 }
 
+/// Counts the changes of the schema that a pool has met. What was learned in an earlier one is void.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) struct Epoch(u64);
+
 pub(super) struct Cache {
-    entries: LruCache<Box<str>, Entry>,
-    epoch: u64,
+    /// By a digest of text and label, so that a look-up needs no copy of the text.
+    entries: LruCache<u64, Entry>,
+    digests: DefaultHashBuilder,
+    epoch: Epoch,
     pool_epoch: Arc<AtomicU64>,
 }
 
 impl Cache {
     pub fn new(capacity: usize, pool_epoch: Arc<AtomicU64>) -> Self {
-        Self { entries: LruCache::new(capacity), epoch: pool_epoch.load(Relaxed), pool_epoch }
+        let epoch = Epoch(pool_epoch.load(Relaxed));
+        Self { entries: LruCache::new(capacity), digests: DefaultHashBuilder::default(), epoch, pool_epoch }
     }
 
-    pub fn get(&mut self, query: Query<'_>) -> Option<Arc<Prepared>> {
-        let epoch = self.pool_epoch.load(Relaxed);
+    /// Catches up with the pool.
+    pub fn epoch(&mut self) -> Epoch {
+        let epoch = Epoch(self.pool_epoch.load(Relaxed));
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
             self.clear();
         }
-        let entry = self.entries.get(query.text).filter(|entry| *entry.types == *query.types)?;
-        Some(entry.statement.clone())
+        epoch
     }
 
-    pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>) {
+    fn key(&self, text: &str, label: Label) -> u64 {
+        self.digests.hash_one(text) ^ label.digest()
+    }
+
+    pub fn get(&mut self, query: Query<'_>, label: Label) -> Option<Arc<Prepared>> {
+        self.epoch();
+        let entry = self.entries.get(&self.key(query.text, label))?;
+        let is_it =
+            *entry.text == *query.text && *entry.types == *query.types && entry.statement.label() == label;
+        is_it.then(|| entry.statement.clone())
+    }
+
+    /// `epoch` is the one in which the statement was sent to be prepared.
+    pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, epoch: Epoch) {
         let class = statement.class();
         let is_reusable = match class.verb {
             // Their columns are those of whatever has the name, and the server reports no change.
@@ -48,14 +72,24 @@ impl Cache {
             Some("DECLARE") => false,
             _ => !class.drops_statements,
         };
-        if is_reusable && query.text.len() <= LONGEST_TEXT && self.entries.capacity() > 0 {
-            self.entries
-                .insert(query.text.into(), Entry { statement: statement.clone(), types: query.types.into() });
+        if is_reusable
+            && query.text.len() <= LONGEST_TEXT
+            && self.entries.capacity() > 0
+            && epoch == self.epoch()
+        {
+            let entry =
+                Entry { text: query.text.into(), types: query.types.into(), statement: statement.clone() };
+            self.entries.insert(self.key(query.text, statement.label()), entry);
         }
     }
 
-    pub fn remove(&mut self, text: &str) {
-        self.entries.remove(text);
+    pub fn remove(&mut self, text: &str, statement: &Prepared) {
+        self.entries.remove(&self.key(text, statement.label()));
+    }
+
+    /// How many of its statements the server should have.
+    pub fn on_the_server(&self) -> usize {
+        self.entries.iter().filter(|(_, entry)| entry.statement.has_name()).count()
     }
 
     pub fn clear(&mut self) {

@@ -9,8 +9,8 @@ use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
 use crate::manager::{Begin, Outcome, Properties};
-use crate::postgres::sql::Residue;
-use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, decode};
+use crate::postgres::sql::{Residue, set_local};
+use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, Summary, decode};
 use crate::{Error, ErrorKind, Isolation};
 
 /// What is known of a transaction that a context manages.
@@ -22,17 +22,16 @@ pub(super) struct Managed {
     savepoints: Vec<u64>,
 }
 
-/// The request that applies a transaction's settings.
-pub(crate) fn set_locally(settings: &[(String, String)]) -> Result<Request, Error> {
-    const SQL: &str = "SELECT pg_catalog.set_config(name, value, true) FROM ROWS FROM \
-        (pg_catalog.unnest($1), pg_catalog.unnest($2)) AS s(name, value)";
-    let (names, values): (Vec<_>, Vec<_>) = settings.iter().cloned().unzip();
-    Request::execute(
-        Source::Text(SQL),
-        &[Type::TEXT_ARRAY, Type::TEXT_ARRAY],
-        &[&names, &values],
-        Keep::Outcome,
-    )
+/// The requests that apply a transaction's settings.
+pub(crate) fn set_locally(settings: &[(String, String)]) -> Result<Vec<Request>, Error> {
+    const CALL: &str = "SELECT pg_catalog.set_config($1, $2, true)";
+    let request = |(name, value): &(String, String)| match set_local(name, value) {
+        Some(sql) => Request::command(&sql),
+        None => {
+            Request::execute(Source::Text(CALL), &[Type::TEXT, Type::TEXT], &[name, value], Keep::Outcome)
+        }
+    };
+    settings.iter().map(request).collect()
 }
 
 pub(super) fn isolation_name(isolation: Isolation) -> &'static str {
@@ -82,11 +81,19 @@ impl Session {
         if self.wire().status() != Status::Idle {
             return Err(Error::misuse("a local transaction is open on this connection"));
         }
-        let settings = (!begin.settings.is_empty()).then(|| set_locally(&begin.settings)).transpose()?;
+        let settings = set_locally(&begin.settings)?;
         self.wire().defer(Request::command(&begin_sql(begin))?.by(Origin::Begin));
-        settings.map(|settings| self.wire().defer(settings));
-        let read_only = begin.properties.read_only;
-        self.state.lock().managed = Some(Managed { read_only, unpreparable: false, savepoints: Vec::new() });
+        for setting in settings {
+            self.wire().defer(setting);
+        }
+        {
+            let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
+            state.managed = Some(Managed { read_only, unpreparable: false, savepoints: Vec::new() });
+            state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
+            if begin.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case("seed")) {
+                state.residue = Residue::Permanent;
+            }
+        }
         if self.tuning().wait_for_begin { Box::pin(self.timer().run(self.sync())).await } else { Ok(()) }
     }
 
@@ -125,20 +132,37 @@ impl Session {
         }
     }
 
+    /// Sends a request after which changes of settings may be undone.
+    async fn undoing(&self, request: Request) -> Result<Summary, Error> {
+        self.after_arrivals().await;
+        self.state.lock().environment.undo();
+        Ok(self.request(request).await?.1)
+    }
+
+    /// The server has left the transaction, so its settings are gone and its changes are public.
+    pub(super) fn transaction_ended(&self) {
+        let mut state = self.state.lock();
+        if state.environment.end_transaction() {
+            state.cache.outdate_all();
+        }
+    }
+
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`.
     pub async fn conclude(&self, sql: &str) -> Result<(), Error> {
         self.verify().await.map_err(Error::rolled_back)?;
         if self.has_sent_nothing() {
             self.leave_transaction();
+            self.transaction_ended();
             return Ok(());
         }
         // A simple query is the shortest form, but a pooler loses count if the server skips one.
         let request =
             if self.wire().inspect(Queue::has_deferred) { Request::command } else { Request::query };
-        let result = self.request(request(sql)?.by(Origin::End)).await;
+        let result = self.undoing(request(sql)?.by(Origin::End)).await;
         self.leave_transaction();
+        self.transaction_ended();
         match result {
-            Ok((_, summary)) if summary.rolled_back => {
+            Ok(summary) if summary.rolled_back => {
                 Err(self.wire().inspect(|queue| queue.transaction().cause()).rolled_back())
             }
             Ok(_) => Ok(()),
@@ -162,7 +186,8 @@ impl Session {
             (doubt.cloned(), queue.transaction().status() != Status::Idle || queue.has_replies_due())
         });
         self.leave_transaction();
-        let result = if is_open { self.run("ROLLBACK").await } else { Ok(()) };
+        let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.map(drop) } else { Ok(()) };
+        self.transaction_ended();
         // No commit can follow on a closed connection, so that is a rollback too.
         let is_closed = self.wire().forget_if_closed();
         doubt.map_or(if is_closed { Ok(()) } else { result }, Err)
@@ -192,7 +217,7 @@ impl Session {
 
     /// Rolls back to a savepoint, and leaves it open.
     async fn undo(&self, depth: usize) -> Result<(), Error> {
-        match self.request(Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?).await {
+        match self.undoing(Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?).await {
             // A savepoint is missing because the transaction was aborted before it.
             Err(error) if matches!(error.sqlstate(), Some("3B001" | "25P02")) => {
                 Err(self.wire().inspect(|queue| queue.transaction().cause()))

@@ -101,6 +101,7 @@ impl Session {
             _ => unreachable!("only its guard gives the client back"),
         };
         pump.finish();
+        self.lose_track_of_settings();
         self.state.lock().client = ClientToLend::Here(client, pump);
     }
 }

@@ -1,7 +1,8 @@
 //! One PostgreSQL session: the rules for what may be sent on it, and what that leaves behind.
 
 mod cache;
-mod control;
+pub(crate) mod control;
+mod environment;
 mod lend;
 mod locks;
 mod pending;
@@ -13,14 +14,13 @@ mod writes;
 use std::sync::Arc;
 
 pub(super) use cache::CURSOR_PREFIX;
-pub(crate) use control::set_locally;
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
 
 use super::link::Link;
 use super::sql::Residue;
-use super::wire::{Request, Status, Summary, Wire};
+use super::wire::{Queue, Request, Status, Summary, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::Condition;
@@ -37,7 +37,8 @@ pub(crate) struct Session {
 
 struct State {
     cache: cache::Cache,
-    describer: Option<prepare::Describer>,
+    environment: environment::Environment,
+    describer: Option<(cache::Epoch, prepare::Describer)>,
     client: lend::ClientToLend,
     residue: Residue,
     managed: Option<control::Managed>,
@@ -54,6 +55,7 @@ impl Session {
     pub fn new(link: Link, postgres: &Postgres) -> Arc<Self> {
         let state = State {
             cache: cache::Cache::new(postgres.tuning.statement_cache, postgres.cache_epoch.clone()),
+            environment: environment::Environment::default(),
             describer: None,
             client: lend::ClientToLend::default(),
             residue: Residue::None,
@@ -105,6 +107,16 @@ impl Session {
             || state.property_set_by_sql
             || state.managed.as_ref().is_some_and(|managed| managed.read_only);
         self.link.route().target.wants_primary() && !asked
+    }
+
+    /// The label of the environment in which a statement that is queued now will be parsed.
+    fn label(&self, state: &mut State) -> environment::Label {
+        state.environment.label(|| self.wire().inspect(Queue::reported))
+    }
+
+    /// Settings have changed in a way that no statement's text has shown.
+    pub fn lose_track_of_settings(&self) {
+        self.state.lock().environment.lose_track(environment::Reach::Session);
     }
 
     /// Starts or stops keeping the application's statements that succeed, each in a form that can be

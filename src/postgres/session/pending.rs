@@ -9,9 +9,10 @@ use tokio::time::Instant;
 use tokio_postgres::Row;
 use tracing::{Instrument, Span};
 
+use super::environment::Expected;
 use super::{Call, Prepared, Session};
 use crate::handle::Access;
-use crate::postgres::errors::is_outdated;
+use crate::postgres::errors::{is_missing_type, is_outdated, is_type_mismatch};
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
 use crate::runtime::{deadline, until};
@@ -20,28 +21,16 @@ use crate::{Error, ErrorKind};
 /// Dropping it before the last part of its reply abandons the statement.
 pub(crate) struct Pending {
     pub reply: Reply,
-    session: Arc<Session>,
-    class: Class,
+    pub(super) session: Arc<Session>,
+    pub(super) class: Class,
     /// `None` for a simple query.
-    statement: Option<Arc<Prepared>>,
-    is_cached: bool,
+    pub(super) statement: Option<Arc<Prepared>>,
+    /// What is known of it is older than this call.
+    pub(super) may_be_outdated: bool,
+    pub(super) expected: Option<Box<Expected>>,
 }
 
 impl Pending {
-    pub(super) fn new(
-        session: Arc<Session>,
-        reply: Reply,
-        class: Class,
-        statement: Option<Arc<Prepared>>,
-        is_cached: bool,
-    ) -> Self {
-        Self { reply, session, class, statement, is_cached }
-    }
-
-    pub fn session(&self) -> &Arc<Session> {
-        &self.session
-    }
-
     pub fn statement(&self) -> Option<&Arc<Prepared>> {
         self.statement.as_ref()
     }
@@ -53,6 +42,12 @@ impl Pending {
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
         self.reply.poll_part(cx).map(|mut part| {
+            if let Some((end, expected)) = part.end.as_ref().zip(self.expected.as_ref()) {
+                let mut state = self.session.state.lock();
+                if state.environment.settle(expected, end.is_ok(), part.summary.left_idle) {
+                    state.cache.outdate_all();
+                }
+            }
             if let Some(Err(error)) = &mut part.end {
                 *error = self.explain(error.clone(), part.summary.skipped);
             }
@@ -75,24 +70,33 @@ impl Pending {
         }
     }
 
-    /// Looks at the first part of the reply, and drops a cached statement that a schema change may
-    /// have outdated. True if it did not run, and can be sent again.
-    pub fn may_run_again(&self, text: &str, first: &Part) -> bool {
-        let Some(Err(error)) = first.end.as_ref().filter(|_| self.is_cached && !first.summary.bound) else {
+    /// Looks at the first part of the reply for an error that a fresh statement might not have met. If
+    /// there is one, the statement is forgotten and the error made retryable. True if nothing has
+    /// happened, so that it can be sent again at once.
+    pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
+        let (Some(Err(error)), Some(statement)) = (&mut first.end, &self.statement) else { return false };
+        let Some(report) = error.as_db_error().filter(|_| self.may_be_outdated && !first.summary.skipped)
+        else {
             return false;
         };
-        let mut state = self.session.state.lock();
-        let outdated = error.as_db_error().is_some_and(is_outdated);
-        if outdated {
-            state.cache.outdate_all();
-        } else if error.sqlstate().is_some_and(|code| code.starts_with("42")) {
-            state.cache.remove(text);
+        if !first.summary.bound && report.code().code().starts_with("42") {
+            self.session.forget(text, statement);
         }
-        if outdated && error.sqlstate() == Some("26000") {
+        // A constant of a type that is gone is noticed only when its value is sent.
+        let is_early = !first.summary.bound || is_missing_type(report) && self.class.verb != Some("CALL");
+        if !is_early || !(is_outdated(report) || is_type_mismatch(report, statement.has_user_types())) {
+            return false;
+        }
+        let mut state = self.session.state.lock();
+        state.cache.outdate_all();
+        if report.code().code() == "26000" {
             // The statements of the lent client are gone too, and it would not notice.
             state.residue = Residue::Permanent;
         }
-        outdated && first.summary.left_idle && error.kind() == ErrorKind::Database
+        if !error.is_retryable() {
+            *error = error.clone().retryable();
+        }
+        first.summary.left_idle && error.kind() == ErrorKind::Database
     }
 }
 
@@ -116,15 +120,15 @@ impl Session {
             while whole.end.is_none() {
                 whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
             }
-            if !(pending.may_run_again(call.query.text, &whole) && std::mem::take(&mut may_retry)) {
+            if !(pending.may_run_again(call.query.text, &mut whole) && std::mem::take(&mut may_retry)) {
                 break (pending, whole);
             }
         };
         whole.end.transpose()?;
         let mut rows = Vec::new();
         if let Some(statement) = pending.statement() {
-            let columns = match statement.columns().others_in(&whole.data) {
-                Some(columns) => self.describe_columns(columns).await?,
+            let columns = match statement.columns().outdated_by(&whole.data) {
+                Some(columns) => self.describe_afresh(columns).await?,
                 None => statement.columns().clone(),
             };
             columns.read(&whole.data, |row| rows.push(row))?;

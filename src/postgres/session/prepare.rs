@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Statement};
 
+use super::environment::Label;
 use super::{Query, Session};
 use crate::Error;
 use crate::postgres::errors::STATEMENT_PREFIX;
@@ -15,10 +16,13 @@ use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
 /// A statement as the server has described it.
 pub(crate) struct Prepared {
     class: Class,
-    /// `None` behind a pooler, where the next use may reach another backend.
+    label: Label,
+    /// `None` if its text is parsed at each use, as behind a pooler, where that may reach another backend.
     name: Option<Name>,
     params: Statement,
     columns: Arc<Columns>,
+    /// Its user-defined types were remembered from earlier statements, and may have been altered since.
+    has_remembered_types: bool,
 }
 
 /// The name of a statement on one connection. Dropping it closes the statement there.
@@ -40,6 +44,18 @@ impl Prepared {
         self.class
     }
 
+    pub(super) fn label(&self) -> Label {
+        self.label
+    }
+
+    pub(super) fn has_user_types(&self) -> bool {
+        self.columns.has_user_types() || self.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none())
+    }
+
+    pub(super) fn has_remembered_types(&self) -> bool {
+        self.has_remembered_types && self.has_user_types()
+    }
+
     pub fn params(&self) -> &[Type] {
         self.params.params()
     }
@@ -51,6 +67,10 @@ impl Prepared {
 
     pub fn columns(&self) -> &Arc<Columns> {
         &self.columns
+    }
+
+    pub(super) fn has_name(&self) -> bool {
+        self.name.is_some()
     }
 
     /// The name by which `session` can run it.
@@ -66,7 +86,8 @@ impl Session {
         let cached = || {
             let mut state = self.state.lock();
             state.review_lock_watch();
-            state.client.check_not_lent().map(|()| state.cache.get(query))
+            let label = self.label(&mut state);
+            state.client.check_not_lent().map(|()| state.cache.get(query, label))
         };
         let find = async {
             match cached()? {
@@ -84,35 +105,60 @@ impl Session {
             Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
         });
         let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?;
+        let (label, epoch, has_remembered_types) = {
+            let mut state = self.state.lock();
+            let epoch = state.cache.epoch();
+            (
+                self.label(&mut state),
+                epoch,
+                state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch),
+            )
+        };
         let (reply, _) = self.wire().submit(request)?.whole().await?;
         let (params, columns) = decode::descriptions(&reply)?;
-        let statement = Arc::new(Prepared {
+        let mut statement = Prepared {
             class: Class::of(query.text),
+            label,
             name,
             params: self.describe(params).await?,
-            columns: self.describe_columns(columns).await?,
-        });
-        self.state.lock().cache.insert(query, &statement);
+            columns: Columns::new(self.describe(columns).await?, columns),
+            has_remembered_types,
+        };
+        // The server would keep the moment of this parse, or a type that a migration has replaced. It
+        // notices the second only through a table.
+        if statement.class.reads_clock || statement.has_user_types() && !statement.class.names_table {
+            statement.name = None;
+        }
+        let statement = Arc::new(statement);
+        self.state.lock().cache.insert(query, &statement, epoch);
         Ok(statement)
     }
 
-    pub async fn describe_columns(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
+    /// Looks up the columns of a reply that has shown the known ones to be outdated.
+    pub async fn describe_afresh(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
+        self.state.lock().cache.outdate_all();
         Ok(Columns::new(self.describe(description).await?, description))
     }
 
     /// The driver's form of a description. It costs round trips for types that it has not met.
     async fn describe(&self, description: &[u8]) -> Result<Statement, Error> {
         // Taken and not locked: if this future is parked, the next gets a describer of its own.
-        let known = self.state.lock().describer.take();
+        let (epoch, known) = {
+            let mut state = self.state.lock();
+            (state.cache.epoch(), state.describer.take())
+        };
+        let known = known.filter(|(made_in, _)| *made_in == epoch).map(|(_, describer)| describer);
         let mut describer = known.unwrap_or_else(|| Box::new(Bridge::to_describe(self.wire().clone())));
         let (client, bridge) = &mut *describer;
         let statement = bridge.describe(client, description).await?;
-        let _dropped_outside_the_lock = self.state.lock().describer.replace(describer);
+        let _dropped_outside_the_lock = self.state.lock().describer.replace((epoch, describer));
         Ok(statement)
     }
 
-    /// Drops a text from the cache.
-    pub fn forget(&self, text: &str) {
-        self.state.lock().cache.remove(text);
+    /// Drops a statement from the cache, and what is remembered of its types.
+    pub(super) fn forget(&self, text: &str, statement: &Prepared) {
+        let mut state = self.state.lock();
+        state.cache.remove(text, statement);
+        state.describer.take_if(|_| statement.has_user_types());
     }
 }

@@ -8,9 +8,10 @@ use crate::postgres::sql::{Residue, literal};
 use crate::postgres::wire::Status;
 
 /// `DISCARD ALL`, but for the prepared statements, which the cache and the lent client need. It ends by
-/// listing those made with SQL's `PREPARE`. `RESET ALL` leaves the role, so that goes first.
+/// counting the cache's, and listing those made with SQL's `PREPARE`. `RESET ALL` leaves the role, so that goes first.
 const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; \
     UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
+    SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql AND name LIKE 'scopepool%'; \
     SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql";
 
 /// What to set each back to: the after-connect hook's value, or else whatever the server says by then.
@@ -26,13 +27,20 @@ impl Session {
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning().transaction_pooler {
-            let deallocate = self.wire().texts(RESET).await?.concat();
+            let answers = self.wire().texts(RESET).await?;
+            let [_unlocked, count, deallocate @ ..] = &answers[..] else {
+                return Err(Error::other("the server did not list its prepared statements"));
+            };
+            if count.parse().is_ok_and(|count: usize| count < self.state.lock().cache.on_the_server()) {
+                return Err(Error::other("its prepared statements were dropped unseen"));
+            }
+            let deallocate = deallocate.concat();
             if !deallocate.is_empty() {
                 self.run(&deallocate).await?;
             }
         }
         let mut state = self.state.lock();
-        (state.residue, state.defaults) = (Residue::None, None);
+        (state.residue, state.defaults, state.environment) = Default::default();
         (state.configured_read_only, state.property_set_by_sql) = (false, false);
         Ok(())
     }

@@ -1,9 +1,11 @@
 //! The application's statements: what is refused, and how the rest gets into the queue.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 
 use tokio_postgres::types::Type;
 
+use super::environment::Expected;
 use super::{Pending, Prepared, Session, State};
 use crate::handle::{Access, shared_property_change};
 use crate::postgres::sql::{Class, Residue};
@@ -40,11 +42,13 @@ pub(crate) struct Call<'a> {
     pub keep: Keep,
     /// Read only if the cache does not know it.
     class: OnceLock<Class>,
+    /// Its parameters have failed to fit once already.
+    was_misfit: AtomicBool,
 }
 
 impl<'a> Call<'a> {
     pub fn new(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
-        Self { query, params, form: Form::Extended, keep, class: OnceLock::new() }
+        Self { query, params, form: Form::Extended, keep, class: OnceLock::new(), was_misfit: false.into() }
     }
 
     pub fn without_params(query: Query<'a>, form: Form, keep: Keep) -> Self {
@@ -64,6 +68,16 @@ pub(crate) enum Obstacle {
     RepliesDue,
     CannotCommit(Error),
     Refused(Error),
+}
+
+/// A statement that has passed the rules.
+struct Admitted {
+    class: Class,
+    /// `None` for a simple query.
+    statement: Option<Arc<Prepared>>,
+    may_be_outdated: bool,
+    /// It may go by its name, and need not carry its text.
+    by_name: bool,
 }
 
 impl From<Error> for Obstacle {
@@ -93,9 +107,11 @@ impl Session {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
                 }
                 Err(Obstacle::CannotCommit(cause)) => {
+                    self.state.lock().environment.undo();
                     if let Ok(rollback) = self.wire().submit(Request::query("ROLLBACK")?) {
                         let _the_cause_says_more = rollback.whole().await;
                     }
+                    self.transaction_ended();
                     self.wire().forget_if_closed();
                     return Err(cause.rolled_back());
                 }
@@ -111,42 +127,47 @@ impl Session {
         access: Access,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let (class, statement, by_name) = self.admit(call, access, fresh)?;
-        let is_cached = statement.is_some() && fresh.is_none();
+        let Admitted { class, statement, may_be_outdated, by_name } = self.admit(call, access, fresh)?;
         let request = match &statement {
-            None => Request::query(call.query.text).map(|query| query.keep(call.keep)),
+            None => Request::query(call.query.text)?.keep(call.keep),
             Some(statement) => {
                 let name = statement.name_on(self).filter(|_| by_name);
                 let source = name.map_or(Source::Text(call.query.text), Source::Prepared);
-                Request::execute(source, statement.params(), call.params, call.keep)
+                match Request::execute(source, statement.params(), call.params, call.keep) {
+                    // A schema change may have given the parameter another type.
+                    Err(misfit)
+                        if may_be_outdated
+                            && misfit.kind() == ErrorKind::Other
+                            && !call.was_misfit.swap(true, Relaxed) =>
+                    {
+                        self.forget(call.query.text, statement);
+                        return Err(Obstacle::Unprepared);
+                    }
+                    request => request?,
+                }
             }
         };
-        let request = match request {
-            // A schema change may have given the parameter another type.
-            Err(error) if is_cached && error.kind() == ErrorKind::Other => {
-                self.state.lock().cache.remove(call.query.text);
-                return Err(Obstacle::Unprepared);
-            }
-            request => request?.by(Origin::Application(class)),
-        };
-        let reply = self.wire().submit(request).inspect_err(|_| self.end_if_lost(class))?;
-        Ok(Pending::new(self.clone(), reply, class, statement, is_cached))
+        let expected = self.note(call, class);
+        let reply = self.wire().submit(request.by(Origin::Application(class)));
+        let reply = reply.inspect_err(|_| self.end_if_lost(class))?;
+        Ok(Pending { reply, session: self.clone(), class, statement, may_be_outdated, expected })
     }
 
-    /// Applies the rules, finds the prepared statement, and notes what it will leave behind. Also
-    /// says whether it may go by its name.
+    /// Applies the rules, and finds the prepared statement.
     fn admit(
         &self,
         call: &Call<'_>,
         access: Access,
         fresh: Option<&Arc<Prepared>>,
-    ) -> Result<(Class, Option<Arc<Prepared>>, bool), Obstacle> {
+    ) -> Result<Admitted, Obstacle> {
         check_parameter_count(call.params.len())?;
         let mut state = self.state.lock();
         state.client.check_not_lent()?;
-        let statement = match call.form {
-            Form::Simple => None,
-            _ => fresh.cloned().or_else(|| state.cache.get(call.query)),
+        let label = self.label(&mut state);
+        let (statement, may_be_outdated) = match fresh.filter(|fresh| fresh.label() == label) {
+            Some(fresh) => (Some(fresh.clone()), fresh.has_remembered_types()),
+            None if call.form == Form::Simple => (None, false),
+            None => (state.cache.get(call.query, label), true),
         };
         let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
         self.refuse(&state, class, call.form, access)?;
@@ -157,6 +178,12 @@ impl Session {
         if statement.is_none() && call.form != Form::Simple {
             return Err(Obstacle::Unprepared);
         }
+        Ok(Admitted { class, statement, may_be_outdated, by_name: !state.keeps_transcript })
+    }
+
+    /// Notes what a statement will leave behind.
+    fn note(&self, call: &Call<'_>, class: Class) -> Option<Box<Expected>> {
+        let mut state = self.state.lock();
         state.residue = state.residue.max(class.residue);
         state.property_set_by_sql |= class.sets_property;
         if let Some(managed) = &mut state.managed {
@@ -165,7 +192,8 @@ impl Session {
         if class.drops_statements {
             state.cache.clear();
         }
-        Ok((class, statement, !state.keeps_transcript))
+        state.describer.take_if(|_| class.changes_schema);
+        state.environment.expect(call, class).map(Box::new)
     }
 
     fn refuse(&self, state: &State, class: Class, form: Form, access: Access) -> Result<(), Error> {

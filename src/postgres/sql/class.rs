@@ -14,6 +14,16 @@ pub(crate) enum Residue {
     Permanent,
 }
 
+/// What can be told of a text's effect on the server's settings, and on what its names refer to.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum Settings {
+    #[default]
+    Untouched,
+    /// A closer reading may tell.
+    InText,
+    Unknown,
+}
+
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Class {
     /// The first keyword, if it is a common one. It is all of the text that may go into a trace.
@@ -29,6 +39,16 @@ pub(crate) struct Class {
     pub sets_property: bool,
     /// A transaction that ran it cannot be prepared.
     pub unpreparable: bool,
+    pub settings: Settings,
+    pub makes_temporary: bool,
+    /// It ends the transaction, or rolls back to a savepoint.
+    pub ends_or_undoes: bool,
+    /// It can change what other texts refer to, or who may run them.
+    pub changes_schema: bool,
+    /// It has a constant such as `'now'`, which the server reads when it parses.
+    pub reads_clock: bool,
+    /// It has a `FROM`, an `INTO` or the like. The server then parses it again when the table changes.
+    pub names_table: bool,
     pub drops_statements: bool,
     pub copies_in: bool,
     pub copies_out: bool,
@@ -48,28 +68,11 @@ const PROPERTIES: &[&str] = &[
 ];
 const SESSION_FUNCTIONS: &[&str] =
     &["pg_advisory_lock", "pg_advisory_lock_shared", "pg_try_advisory_lock", "pg_try_advisory_lock_shared"];
+const MOMENTS: &[&str] = &["now", "today", "tomorrow", "yesterday"];
 const TEMPORARY: &[&str] = &["temp", "temporary"];
 
 /// Stands for a token that is not there.
 const NOTHING: Token<'static> = Token::Symbol(0);
-
-impl Token<'_> {
-    fn is(self, keyword: &str) -> bool {
-        matches!(self, Token::Word(word) if word.eq_ignore_ascii_case(keyword.as_bytes()))
-    }
-
-    fn is_any(self, keywords: &[&str]) -> bool {
-        keywords.iter().any(|keyword| self.is(keyword))
-    }
-
-    /// Whether it is one of `names`, bare or in double quotes.
-    fn names(self, names: &[&str]) -> bool {
-        match self {
-            Token::Quoted(name) => Token::Word(name).is_any(names),
-            token => token.is_any(names),
-        }
-    }
-}
 
 /// What has been read of one statement.
 struct Statement<'a> {
@@ -110,8 +113,11 @@ impl Class {
         let mut class = Self::read(&mut lexer);
         if lexer.met_backslash {
             let other = Self::read(&mut Lexer::new(text, true));
-            if other.residue > class.residue || other.controls_transaction != class.controls_transaction {
-                class.leaves(Residue::Possible);
+            if other.residue > class.residue
+                || other.controls_transaction != class.controls_transaction
+                || other.settings > class.settings
+            {
+                class.may_set_anything();
             }
         }
         class
@@ -141,7 +147,7 @@ impl Class {
             statement.behind = [token, last];
         }
         if in_atomic_body {
-            class.leaves(Residue::Possible);
+            class.may_set_anything();
         }
         class
     }
@@ -150,15 +156,28 @@ impl Class {
         self.residue = self.residue.max(residue);
     }
 
+    fn may_set_anything(&mut self) {
+        self.leaves(Residue::Possible);
+        self.settings = Settings::Unknown;
+    }
+
     fn take_token<'a>(&mut self, statement: &mut Statement<'a>, token: Token<'a>) {
         if let Some(place) = statement.head.get_mut(statement.length) {
             *place = token;
         }
         statement.length += 1;
         let ([last, before], verb) = (statement.behind, statement.head[0]);
+        self.names_table |= token.is_any(&["from", "into", "update", "table"]);
+        if let Token::Text(text) = token {
+            let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
+            self.reads_clock |= words.any(|word| Token::Word(word).is_any(MOMENTS));
+        }
         match token {
             Token::Symbol(b'(') => {
                 statement.depth += 1;
+                if last.names(&["set_config"]) {
+                    self.settings = self.settings.max(Settings::InText);
+                }
                 if last.names(&["set_config"]) && statement.set_config.replace(statement.depth).is_some() {
                     self.leaves(Residue::Possible);
                 } else if last.names(SESSION_FUNCTIONS) {
@@ -180,11 +199,12 @@ impl Class {
             }
             Token::Text(name) if last == Token::Symbol(b'(') && before.names(&["set_config"]) => {
                 self.sets_property |= Token::Word(name).is_any(PROPERTIES);
+                if Token::Word(name).is("seed") {
+                    self.leaves(Residue::Permanent);
+                }
             }
             // A name with Unicode escapes could be any name.
-            Token::Quoted(_) if last == Token::Symbol(b'&') && before.is("u") => {
-                self.leaves(Residue::Possible)
-            }
+            Token::Quoted(_) if last == Token::Symbol(b'&') && before.is("u") => self.may_set_anything(),
             Token::Symbol(b'.') if last.names(&["pg_temp"]) => statement.makes_temporary = true,
             _ if token.is_any(TEMPORARY) => {
                 let after_into = last.is("into") && !before.is_any(&["insert", "merge"]);
@@ -194,7 +214,7 @@ impl Class {
             _ if token.is("drop") && last.is("commit") && before.is("on") => statement.drops_on_commit = true,
             _ if token.is("hold") && last.is("with") && verb.is("declare") => self.leaves(Residue::Certain),
             _ if token.names(&["pg_settings"]) && (last.is("update") || verb.is("update")) => {
-                self.leaves(Residue::Possible)
+                self.may_set_anything()
             }
             _ if token.is("only") && last.is("read") => {
                 self.sets_property |= verb.is_any(&["begin", "start"])
@@ -216,6 +236,17 @@ impl Class {
         let rolls_back = verb.is_any(&["rollback", "abort"]) && !second.is("to") && !third.is("to");
         self.controls_transaction |= commits || rolls_back || verb.is_any(&["begin", "start"]);
         self.commits |= commits;
+        self.ends_or_undoes |= commits || verb.is_any(&["rollback", "abort"]);
+        self.makes_temporary |= statement.makes_temporary;
+        // The server itself notices a DROP, and an index changes no meaning.
+        self.changes_schema |= verb.is_any(&["create", "alter", "grant", "revoke", "import"])
+            && !statement.makes_temporary
+            && !second.is_any(&["index", "unique"]);
+        if verb.is_any(&["do", "discard"]) {
+            self.may_set_anything();
+        } else if statement.makes_temporary || verb.is_any(&["set", "reset"]) {
+            self.settings = self.settings.max(Settings::InText);
+        }
         if is_first {
             self.starts_with_commit = commits && !second.is("prepared");
             self.verb = VERBS.iter().copied().find(|known| verb.is(known));
@@ -236,7 +267,7 @@ impl Class {
             || statement.makes_temporary && !statement.drops_on_commit
         {
             self.leaves(Residue::Certain);
-        } else if verb.is_any(&["do", "unlisten", "discard", "deallocate"]) {
+        } else if verb.is_any(&["unlisten", "deallocate"]) {
             self.leaves(Residue::Possible);
         }
     }
@@ -249,6 +280,11 @@ impl Class {
             && ["local", "transaction", "constraints"].iter().any(|word| is_keyword(1, word));
         if !lasts_a_transaction {
             self.leaves(Residue::Certain);
+        }
+        // As with `setseed`, nothing puts the generator back, not even a rollback.
+        let name = if head[1].is_any(&["local", "session"]) { 2 } else { 1 };
+        if head[name].names(&["seed"]) && head[name + 1] != Token::Symbol(b'.') {
+            self.leaves(Residue::Permanent);
         }
         self.sets_property |= (1..=3).any(|at| {
             let follows_scope = head[1..at].iter().all(|word| word.is_any(&["local", "session"]));
@@ -287,6 +323,10 @@ mod tests {
             ("DECLARE c CURSOR WITH HOLD FOR SELECT 1", Certain),
             ("PREPARE transaction AS SELECT 1", Certain),
             ("DEALLOCATE PREPARE ALL", Permanent),
+            ("SET seed = 0.5", Permanent),
+            ("SET LOCAL \"Seed\" TO 0.5", Permanent),
+            ("SELECT set_config('seed', '0.5', true)", Permanent),
+            ("SET LOCAL seed.kind = 'rye'", None),
         ] {
             assert_eq!(Class::of(text).residue, residue, "{text}");
         }

@@ -11,6 +11,24 @@ pub(super) enum Token<'a> {
     Symbol(u8),
 }
 
+impl Token<'_> {
+    pub fn is(self, keyword: &str) -> bool {
+        matches!(self, Token::Word(word) if word.eq_ignore_ascii_case(keyword.as_bytes()))
+    }
+
+    pub fn is_any(self, keywords: &[&str]) -> bool {
+        keywords.iter().any(|keyword| self.is(keyword))
+    }
+
+    /// Whether it is one of `names`, bare or in double quotes.
+    pub fn names(self, names: &[&str]) -> bool {
+        match self {
+            Token::Quoted(name) => Token::Word(name).is_any(names),
+            token => token.is_any(names),
+        }
+    }
+}
+
 pub(super) struct Lexer<'a> {
     rest: &'a [u8],
     /// Whether a backslash escapes in a plain string, as with `standard_conforming_strings = off`.

@@ -2,8 +2,10 @@
 
 mod class;
 mod lexer;
+mod settings;
 
-pub(super) use class::{Class, Residue};
+pub(super) use class::{Class, Residue, Settings};
+pub(super) use settings::{Change, affects_parsing, read_change, set_local};
 
 use crate::Error;
 

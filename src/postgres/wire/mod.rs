@@ -9,15 +9,17 @@
 //! | `queue`, `slot`, `inbox`, `transaction` | The order of requests and what their replies said. No I/O. |
 //! | `reply` | A caller's side of one request. |
 //! | `socket` | The task that moves the bytes. |
-//! | `offline`, `decode`, `rows`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
+//! | `offline`, `decode`, `rows`, `fit`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
 
 mod bridge;
 pub(crate) mod decode;
+mod fit;
 mod inbox;
 mod message;
 mod offline;
 mod queue;
 mod reply;
+mod reported;
 mod request;
 mod rows;
 mod slot;

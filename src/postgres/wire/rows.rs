@@ -11,9 +11,10 @@ use std::task::{Context, Poll, Waker};
 
 use futures_util::StreamExt;
 use tokio_postgres::types::Type;
-use tokio_postgres::{Client, Row, RowStream, Statement};
+use tokio_postgres::{Client, Column, Row, RowStream, Statement};
 
 use super::decode::{LARGE, only, unreadable};
+use super::fit;
 use super::message::{BIND_COMPLETE, READY};
 use super::offline::Offline;
 use crate::Error;
@@ -33,21 +34,27 @@ pub(crate) struct Columns {
     description: Box<[u8]>,
     /// Its types are all built in, so its description means the same on any connection.
     is_universal: bool,
+    can_be_altered: bool,
 }
 
 impl Columns {
     pub fn new(statement: Statement, description: &[u8]) -> Arc<Self> {
         let is_universal =
             statement.columns().iter().all(|column| Type::from_oid(column.type_().oid()).is_some());
-        Arc::new(Self { statement, description: description.into(), is_universal })
+        let can_be_altered = statement.columns().iter().any(|column| fit::can_be_altered(column.type_()));
+        Arc::new(Self { statement, description: description.into(), is_universal, can_be_altered })
     }
 
     pub fn statement(&self) -> &Statement {
         &self.statement
     }
 
-    /// The description at the start of `reply`, if there is one and it is of other columns.
-    pub fn others_in<'a>(&self, reply: &'a [u8]) -> Option<&'a [u8]> {
+    pub fn has_user_types(&self) -> bool {
+        !self.is_universal
+    }
+
+    /// If a part of a reply shows that these are not its columns, the description to look up afresh.
+    pub fn outdated_by<'a>(&'a self, reply: &'a [u8]) -> Option<&'a [u8]> {
         /// The 18 bytes after each name end in two for the format of the values, which may differ.
         fn columns(description: &[u8]) -> impl Iterator<Item = &[u8]> {
             let mut rest = description.get(7..).unwrap_or_default();
@@ -57,7 +64,9 @@ impl Columns {
                 Some(&column[..column.len() - 2])
             })
         }
-        only(b"Tn", reply).next().filter(|other| columns(other).ne(columns(&self.description)))
+        let other = only(b"Tn", reply).next().filter(|other| columns(other).ne(columns(&self.description)));
+        let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);
+        other.or_else(|| (self.can_be_altered && !only(b"D", reply).all(fits)).then_some(&self.description))
     }
 
     /// Shows `each` the rows in `data`.

@@ -17,6 +17,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 use super::inbox::{Inbox, Part};
+use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
 use super::slot::{Interest, OnEnd, Slot, Stage};
 use super::transaction::{Status, Transaction};
@@ -74,6 +75,7 @@ pub(crate) struct Queue {
     transaction: Transaction,
     /// The backend's process id and secret.
     cancel_key: Vec<u8>,
+    reported: Reported,
     /// Notices and notifications.
     asides: Vec<Bytes>,
     /// While it is kept, the application's statements that have succeeded.
@@ -104,6 +106,11 @@ impl Queue {
 
     pub fn cancel_key(&self) -> &[u8] {
         &self.cancel_key
+    }
+
+    /// A digest of the settings that affect parsing, as far as the server reports them.
+    pub fn reported(&self) -> u64 {
+        self.reported.digest()
     }
 
     /// Whether any reply is still to come.

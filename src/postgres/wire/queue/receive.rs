@@ -48,7 +48,8 @@ impl Queue {
         match message.tag() {
             b'N' | b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
             b'K' => self.cancel_key = message.body().to_vec(),
-            b'S' | b'R' | b'v' => {}
+            b'S' => self.reported.note(message.body()),
+            b'R' | b'v' => {}
             b'E' => self.hear_error(message)?,
             b'Z' => self.hear_ready(message.body())?,
             _ => self.hear_result(message)?,
