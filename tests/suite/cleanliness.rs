@@ -166,3 +166,17 @@ async fn cached_statements_and_type_look_ups_survive_discard_and_deallocate() ->
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_seed_does_not_make_the_next_borrowers_numbers_predictable() -> Result<(), Error> {
+    let (bench, pool) = Bench::with_pool(1).await;
+    bench.sql("SET seed = 0.5").await;
+    let predicted: f64 = bench.outside.query_one_scalar("SELECT random()", &[]).await?;
+    for sql in ["SET seed = 0.5", "SET LOCAL seed TO 0.5", "SELECT set_config('seed', '0.5', true)", ""] {
+        let options =
+            if sql.is_empty() { Transaction::new().setting("seed", "0.5") } else { Transaction::new() };
+        options.run(pool.batch_execute(sql)).await?;
+        assert_ne!(pool.query_one_scalar::<f64, _>("SELECT random()", &[]).await?, predicted, "{sql}");
+    }
+    Ok(())
+}

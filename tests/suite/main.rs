@@ -10,6 +10,7 @@ mod life_cycle;
 mod model;
 mod resources;
 
+mod cache;
 mod cleanliness;
 mod deadlocks;
 mod framing;

@@ -381,3 +381,59 @@ async fn a_transaction_never_moves_to_a_new_connection() {
     assert_fails(result.await, RolledBack, "lost");
     assert_eq!((bench.ids().await, bench.relay.accepted()), (vec![], 1));
 }
+
+#[tokio::test]
+async fn settings_take_no_snapshot() -> Result<(), Error> {
+    let (bench, pool) = Bench::with_pool(2).await;
+    let options = Transaction::new().isolation(Isolation::RepeatableRead).setting("app.tenant", "1");
+    let options = options.setting("search_path", "public, \"$user\"");
+    bench.sql("BEGIN; INSERT INTO t VALUES (1)").await;
+    let count = || pool.query_one_scalar::<i64, _>("SELECT count(*) FROM t", &[]);
+    // With a second branch, so that the watch over its lock waits is on too.
+    let counts = options.run(async {
+        pool.read_only().batch_execute("").await?;
+        pool.batch_execute("LOCK TABLE t").await.and(count().await)
+    });
+    let commit = async {
+        let waiting = "SELECT bool_or(NOT granted) FROM pg_locks WHERE relation = 't'::regclass";
+        eventually(async || bench.outside.query_one_scalar(waiting, &[]).await.unwrap()).await;
+        bench.sql("COMMIT").await;
+    };
+    assert_eq!(tokio::join!(counts, commit).0?, 1);
+
+    bench.sql("BEGIN ISOLATION LEVEL REPEATABLE READ").await;
+    let snapshot: String = bench.outside.query_one_scalar("SELECT pg_export_snapshot()", &[]).await?;
+    insert(&pool, 2).await?;
+    let import = format!("SET TRANSACTION SNAPSHOT '{snapshot}'");
+    assert_eq!(options.run(async { pool.batch_execute(&import).await.and(count().await) }).await?, 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_setting_means_what_set_config_makes_of_it() -> Result<(), Error> {
+    const SEEN: &str =
+        "SELECT CASE $1 WHEN 'search_path' THEN current_schemas(false)::text ELSE current_setting($1) END";
+    let (bench, pool) = Bench::with_pool(1).await;
+    bench.sql(r#"CREATE SCHEMA "a, ""b'"; CREATE SCHEMA "Up"; CREATE SCHEMA up"#).await;
+    let long = format!("app.{}", "n".repeat(80));
+    let paths =
+        ["", "Up", r#" "Up" ,public"#, r#""a, ""b'",UP"#, "a b", "up,", r#""up"#, "'); DROP TABLE t; --"];
+    let others = [
+        ("App.Mixed", r"\'; --é"),
+        (&long, "1"),
+        ("a\".b", "1"),
+        ("", "1"),
+        ("DateStyle", "SQL, DMY"),
+        ("timezone", "default"),
+    ];
+    for (name, value) in paths.map(|path| ("search_path", path)).into_iter().chain(others) {
+        bench.sql("BEGIN").await;
+        let set = bench.outside.execute("SELECT set_config($1, $2, true)", &[&name, &value]).await;
+        let expected = set.and(bench.outside.query_one_scalar::<String, _>(SEEN, &[&name]).await);
+        bench.sql("ROLLBACK").await;
+        let ours = Transaction::new().setting(name, value).run(pool.query_one_scalar(SEEN, &[&name])).await;
+        let expected = expected.map_err(|error| error.code().map(|code| code.code().to_owned()));
+        assert_eq!(ours.map_err(|error| error.sqlstate().map(String::from)), expected, "{name} = {value}");
+    }
+    Ok(())
+}
