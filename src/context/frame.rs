@@ -91,10 +91,18 @@ impl Frame {
         self.chain().filter_map(Self::transaction).any(|own| own.same_transaction(unit))
     }
 
-    /// Whether a transaction that is suspended here could hold locks.
+    /// The other contexts that wait for the work here.
+    pub(super) fn suspended(&self) -> impl Iterator<Item = &Self> {
+        let waiting = self.chain().take_while(|frame| !frame.detached);
+        waiting.filter(|frame| !Arc::ptr_eq(&frame.store, &self.store))
+    }
+
+    /// Whether a transaction that is suspended here could hold locks, be it a scope's local one.
     pub fn suspends_work(&self) -> bool {
-        let mut suspended = self.chain().take_while(|frame| !frame.detached).filter_map(Self::transaction);
-        suspended.any(|unit| !Arc::ptr_eq(unit.store(), &self.store) && unit.has_branches())
+        self.suspended().any(|frame| match frame.transaction() {
+            Some(unit) => unit.has_branches(),
+            None => !frame.store.in_local_transactions().is_empty(),
+        })
     }
 
     /// The same context, for work that it does not wait for. Ended contexts are left out of the

@@ -2,6 +2,8 @@
 
 mod boundary;
 mod branch;
+#[cfg(feature = "postgres")]
+pub(crate) mod callers;
 pub(crate) mod commit;
 mod ending;
 mod frame;

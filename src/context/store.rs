@@ -299,6 +299,12 @@ impl Store {
         released.len()
     }
 
+    pub(super) fn in_local_transactions(&self) -> Vec<Arc<dyn Held>> {
+        let entries = self.entries.lock();
+        let held = entries.list.iter().filter_map(|entry| entry.held.as_ref());
+        held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect()
+    }
+
     /// Ends the context, and hands over what it kept.
     pub(super) fn end(&self) -> Vec<Entry> {
         let mut entries = self.entries.lock();

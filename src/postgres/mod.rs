@@ -141,9 +141,12 @@ impl Postgres {
         self
     }
 
-    /// How long a statement may wait for a lock when the holder could be its own caller: another
-    /// branch of its transaction, or a transaction that it suspends. The server cannot see that as
-    /// a deadlock. A `lock_timeout` of your own takes precedence. Default 5 s.
+    /// How long a statement may wait for a lock that could be part of a cycle that no one server
+    /// sees: its transaction, or one that it suspends, has connections to another server too, or the
+    /// server is behind a transaction pooler. A `lock_timeout` of your own takes precedence. Default 5 s.
+    ///
+    /// A cycle on one server fails within about a second whatever this says, and any other wait
+    /// there is not cut short.
     #[must_use]
     pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.own_lock_timeout = limit.into();

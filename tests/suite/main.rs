@@ -16,6 +16,7 @@ mod deadlocks;
 mod framing;
 mod handles;
 mod interleaving;
+mod lock_waits;
 mod parked;
 mod pipelining;
 mod propagation;

@@ -1,15 +1,18 @@
-//! PgBouncer in transaction mode.
+//! PgBouncer, in transaction mode unless a test says otherwise.
 
 use std::process::{Child, Stdio};
 
 use futures_util::TryStreamExt;
 use harness::{Relay, Server, free_port};
-use scopepool::ErrorKind::{InDoubt, Misuse};
+use scopepool::ErrorKind::{Database, InDoubt, Misuse};
+use scopepool::Propagation::{NotSupported, RequiresNew};
 use scopepool::pool::Check;
 use scopepool::postgres::types::{FromSql, Type};
-use scopepool::{Error, PgPool, Pool, Postgres, Transaction};
+use scopepool::{Error, PgPool, Pool, Postgres, Transaction, transaction};
 
-use crate::support::{SLEEPING, assert_fails, eventually, insert, pid_of, rerun};
+use crate::support::{
+    SLEEPING, assert_fails, eventually, finishes, insert, ms, pid_of, pool_at, rerun, show, with,
+};
 
 struct Bouncer {
     process: Child,
@@ -19,6 +22,11 @@ struct Bouncer {
 
 impl Bouncer {
     async fn start() -> Self {
+        Self::with("").await
+    }
+
+    /// `more` overrides the usual settings.
+    async fn with(more: &str) -> Self {
         let (server, port) = (Server::start(&[]), free_port());
         server.sql("CREATE TABLE t (id int PRIMARY KEY)");
         server.sql(&(0..8).map(|n| format!("CREATE TYPE mood{n} AS ENUM ('ok');")).collect::<String>());
@@ -27,7 +35,7 @@ impl Bouncer {
             "[databases]\npostgres = host={folder} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
              listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
              transaction\ndefault_pool_size = 3\n\
-             server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n",
+             server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n{more}\n",
             server.port()
         );
         let settings = server.scratch().write("pgbouncer.ini", settings);
@@ -43,6 +51,12 @@ impl Bouncer {
             .expect("PgBouncer is installed");
         eventually(async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
         Self { process, port, server }
+    }
+}
+
+impl Bouncer {
+    fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres?sslmode=disable", self.port)
     }
 }
 
@@ -154,4 +168,38 @@ async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() 
     insert(&pool, 3).await?;
     assert_eq!(sleeping(), "0");
     Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn in_session_mode_a_wait_for_the_suspended_transaction_is_seen() -> Result<(), Error> {
+    // With two, the pooler has no backend left for the connection that asks.
+    for backends in [3, 2] {
+        let bouncer = Bouncer::with(&format!("pool_mode = session\ndefault_pool_size = {backends}")).await;
+        let pool = pool_at(&bouncer.url(), 2);
+        finishes(transaction(async {
+            insert(&pool, 1).await?;
+            assert_fails(with(NotSupported).run(insert(&pool, 1)).await, Database, "deadlock: ");
+            Ok::<_, Error>(())
+        }))
+        .await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn in_transaction_mode_it_ends_at_the_timeout_unless_the_application_has_its_own() -> Result<(), Error>
+{
+    let bouncer = Bouncer::start().await;
+    let postgres = Postgres::from_url(&bouncer.url())?.transaction_pooler(true).own_lock_timeout(ms(200));
+    let pool = Pool::builder(postgres).build()?;
+    finishes(transaction(async {
+        insert(&pool, 1).await?;
+        assert_fails(with(RequiresNew).run(insert(&pool, 1)).await, Database, "own_lock_timeout");
+        let own = with(RequiresNew).setting("lock_timeout", "7s");
+        assert_eq!(own.run(async { Ok::<_, Error>(show(&pool, "lock_timeout").await) }).await?, "7s");
+        Ok(())
+    }))
+    .await
 }

@@ -183,3 +183,24 @@ async fn waiting_for_a_lock_of_the_suspended_transaction_ends_in_an_error_that_s
     })
     .await
 }
+
+#[tokio::test(start_paused = true)]
+async fn ten_times_as_many_nested_bodies_are_polled_about_ten_times_as_often() -> Result<(), Error> {
+    let polls = async |bodies: usize| {
+        let count = std::cell::Cell::new(0);
+        let nested = |_| {
+            let (mut work, count) = (
+                Box::pin(with(Nested).run(async {
+                    tokio::task::yield_now().await;
+                    Ok::<_, Error>(())
+                })),
+                &count,
+            );
+            std::future::poll_fn(move |cx| (count.set(count.get() + 1), work.as_mut().poll(cx)).1)
+        };
+        transaction(futures_util::future::try_join_all((0..bodies).map(nested))).await.map(|_| count.get())
+    };
+    let (few, many) = (polls(500).await?, polls(5000).await?);
+    assert!(many < few * 12, "{few} polls, and then {many}");
+    Ok(())
+}

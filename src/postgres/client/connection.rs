@@ -37,6 +37,6 @@ impl Connection {
 
 impl fmt::Debug for Connection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Connection").field("backend", &self.0.link().backend()).finish_non_exhaustive()
+        f.debug_struct("Connection").field("backend", &self.0.link().backend().pid).finish_non_exhaustive()
     }
 }

@@ -117,7 +117,8 @@ async fn dial_host(
         };
         let attempt = async {
             let link = negotiate(route).await?;
-            check_role(&link, wanted).await.map(|()| link)
+            check_role(&link, wanted).await?;
+            link.identify().await
         };
         failure = match until(deadline(target.connect_timeout), attempt).await {
             Some(Err(error)) if error.kind() == ErrorKind::Connect => error,

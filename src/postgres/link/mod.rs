@@ -3,6 +3,7 @@
 //! The socket and TLS are set up here, and not by the driver. That gives each host its own
 //! deadline, every `sslmode`, and a cancel request that is known to have landed.
 
+mod backend;
 mod dial;
 mod route;
 mod sign_on;

@@ -9,6 +9,7 @@ use tokio::task::JoinHandle;
 use tokio_postgres::error::{DbError, Severity};
 use tokio_postgres::{AsyncMessage, Config};
 
+use super::backend::Backend;
 use super::sign_on::sign_on;
 use super::transport::{self, Encryption, Endpoint};
 use crate::postgres::conninfo::Target;
@@ -33,6 +34,7 @@ pub(crate) struct Route {
 /// An open connection. Dropping it closes the socket.
 pub(crate) struct Link {
     pub wire: Arc<Wire>,
+    backend: Backend,
     server: Arc<Server>,
     task: JoinHandle<()>,
     /// Its sender is dropped right after the socket.
@@ -59,7 +61,7 @@ impl Route {
             let _is_open = is_open;
             run.await;
         });
-        Ok(Link { wire, server, task, socket_is_open })
+        Ok(Link { wire, backend: Backend::default(), server, task, socket_is_open })
     }
 }
 
@@ -118,10 +120,13 @@ impl Link {
         }
     }
 
-    /// The backend's process id; behind a pooler there is no such thing.
-    pub fn backend(&self) -> Option<i32> {
-        let pid = self.wire.inspect(|queue| queue.cancel_key().first_chunk().copied())?;
-        (!self.route().tuning.transaction_pooler).then(|| i32::from_be_bytes(pid))
+    pub fn backend(&self) -> &Backend {
+        &self.backend
+    }
+
+    pub(super) async fn identify(mut self) -> Result<Self, Error> {
+        self.backend = Backend::ask(&self.wire, self.route().tuning.transaction_pooler).await?;
+        Ok(self)
     }
 
     /// Closes the socket. The server notices that only when it next writes, so running work is

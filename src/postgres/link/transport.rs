@@ -164,11 +164,7 @@ fn tune(socket: &TcpStream, target: &Target) -> io::Result<()> {
         socket.set_tcp_keepalive(&probes)?;
     }
     #[cfg(target_os = "linux")]
-    {
-        // Keepalive does not probe while sent data is unacknowledged; this covers that case.
-        let patience =
-            target.keepalive.map(|keepalive| keepalive.idle + keepalive.interval * keepalive.count);
-        socket.set_tcp_user_timeout(target.tcp_user_timeout.or(patience))?;
-    }
+    // It has no default, as it also ends a sound link whose server is not reading: a `COPY` that waits for a lock.
+    socket.set_tcp_user_timeout(target.tcp_user_timeout)?;
     Ok(())
 }

@@ -90,8 +90,12 @@ impl Session {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
             state.managed = Some(Managed { read_only, unpreparable: false, savepoints: Vec::new() });
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
-            if begin.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case("seed")) {
+            let sets = |wanted| begin.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case(wanted));
+            if sets("seed") {
                 state.residue = Residue::Permanent;
+            }
+            if sets("lock_timeout") {
+                state.locks.note_own_timeout();
             }
         }
         if self.tuning().wait_for_begin { Box::pin(self.timer().run(self.sync())).await } else { Ok(()) }
@@ -124,7 +128,7 @@ impl Session {
         self.wire().leave_transaction();
         let mut state = self.state.lock();
         state.managed = None;
-        state.locks.stop();
+        state.locks.end_transaction();
         state.property_set_by_sql &= state.residue != Residue::None;
         if state.keeps_transcript {
             drop(state);
@@ -206,10 +210,12 @@ impl Session {
         let opened = self.state.lock().managed.as_ref().and_then(|it| it.savepoints.get(depth - 1).copied());
         // Nothing was sent in it, so it need not wait for whatever is ahead.
         if opened.is_some_and(|number| self.wire().retract(number)) {
+            self.restore_lock_timeout();
             return Ok(());
         }
         if outcome == Outcome::Rollback {
             self.undo(depth).await?;
+            self.restore_lock_timeout();
         }
         self.wire().defer(Request::command(&format!("RELEASE scopepool_{depth}"))?);
         Ok(())

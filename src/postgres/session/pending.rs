@@ -62,6 +62,7 @@ impl Pending {
             self.session.state.lock().residue = Residue::Permanent;
         }
         self.session.end_if_lost(self.class);
+        let error = self.session.state.lock().locks.explain(error);
         let was_sent = matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Database);
         if self.class.commits && was_sent && !self.session.is_refusal(&error) {
             error.in_doubt()

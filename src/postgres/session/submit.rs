@@ -192,6 +192,9 @@ impl Session {
         if class.drops_statements {
             state.cache.clear();
         }
+        if class.sets_lock_timeout {
+            state.locks.note_own_timeout();
+        }
         state.describer.take_if(|_| class.changes_schema);
         state.environment.expect(call, class).map(Box::new)
     }

@@ -40,6 +40,7 @@ pub(crate) struct Class {
     /// A transaction that ran it cannot be prepared.
     pub unpreparable: bool,
     pub settings: Settings,
+    pub sets_lock_timeout: bool,
     pub makes_temporary: bool,
     /// It ends the transaction, or rolls back to a savepoint.
     pub ends_or_undoes: bool,
@@ -199,6 +200,7 @@ impl Class {
             }
             Token::Text(name) if last == Token::Symbol(b'(') && before.names(&["set_config"]) => {
                 self.sets_property |= Token::Word(name).is_any(PROPERTIES);
+                self.sets_lock_timeout |= Token::Word(name).is("lock_timeout");
                 if Token::Word(name).is("seed") {
                     self.leaves(Residue::Permanent);
                 }
@@ -283,6 +285,7 @@ impl Class {
         }
         // As with `setseed`, nothing puts the generator back, not even a rollback.
         let name = if head[1].is_any(&["local", "session"]) { 2 } else { 1 };
+        self.sets_lock_timeout |= head[name].names(&["lock_timeout"]);
         if head[name].names(&["seed"]) && head[name + 1] != Token::Symbol(b'.') {
             self.leaves(Residue::Permanent);
         }

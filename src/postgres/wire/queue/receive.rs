@@ -99,7 +99,10 @@ impl Queue {
             });
         }
         if let Some(why) = self.cancelled_because.take().filter(|_| error.sqlstate() == Some("57014")) {
-            error = error.causing(ErrorKind::Database, why);
+            // In a transaction it has the code of the `lock_timeout` whose work it does.
+            let code = if self.transaction.is_managed() { "55P03" } else { "57014" };
+            let message = format!("{why} (SQLSTATE {code})");
+            error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }
         self.transaction.failed(&error);
         let (index, last) = (self.front()?, self.last_of_flight());

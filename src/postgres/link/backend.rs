@@ -1,0 +1,42 @@
+//! Who is at the other end of a connection.
+
+use std::sync::Arc;
+
+use crate::postgres::wire::Wire;
+use crate::{Error, ErrorKind};
+
+/// Asked once, when the connection opens. The cancel key has a process id too, but a pooler makes that up.
+#[derive(Default)]
+pub(crate) struct Backend {
+    /// `None` behind a transaction pooler, where it changes.
+    pub pid: Option<i32>,
+    /// The moment at which the server started, which tells it from others by whatever route it is reached.
+    server: String,
+    /// The session starts with a `lock_timeout`.
+    pub has_lock_timeout: bool,
+}
+
+impl Backend {
+    pub(super) async fn ask(wire: &Arc<Wire>, is_pooled: bool) -> Result<Self, Error> {
+        const WHO: &str = "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \
+            pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
+            pg_catalog.current_setting('lock_timeout')])";
+        match wire.texts(WHO).await.as_deref() {
+            Ok([pid, server, lock_timeout]) => Ok(Self {
+                pid: pid.parse().ok().filter(|_| !is_pooled),
+                server: server.clone(),
+                has_lock_timeout: lock_timeout != "0",
+            }),
+            Err(error) if error.kind() != ErrorKind::Database => {
+                Err(error.causing(ErrorKind::Connect, "the new connection is broken"))
+            }
+            // Something that only speaks the protocol, such as a pooler's console.
+            _ => Ok(Self::default()),
+        }
+    }
+
+    /// Whether both are known backends of one server.
+    pub fn is_beside(&self, other: &Self) -> bool {
+        self.pid.is_some() && other.pid.is_some() && self.server == other.server
+    }
+}
