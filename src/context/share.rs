@@ -1,6 +1,6 @@
 //! How a request made in a context gets its connection: shared, borrowed or from the pool.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use futures_util::FutureExt;
 use smallvec::SmallVec;
@@ -8,15 +8,22 @@ use smallvec::SmallVec;
 use super::frame::Frame;
 use super::held::{Held, typed};
 use super::store::{Gate, Key, Lender, Lookup, Store};
-use crate::pool::{Checkout, Pin, PoolId, Shared, Site, Terms};
+use crate::pool::{AnyPool, Checkout, Pin, PoolId, Shared, Site, Terms};
 use crate::{Error, Manager};
 
-/// The scopes that have been asked to give up a connection for as long as this request waits.
-struct Wishes<'a>(SmallVec<[&'a Store; 2]>, PoolId);
+/// What the contexts around a request have been told, for as long as it waits.
+struct Notices<'a> {
+    pool: PoolId,
+    /// The scopes that are to give up a connection if one falls idle.
+    wished: SmallVec<[&'a Store; 2]>,
+    /// The contexts that cannot end before it is served, innermost first.
+    held_up: SmallVec<[&'a Store; 2]>,
+}
 
-impl Drop for Wishes<'_> {
+impl Drop for Notices<'_> {
     fn drop(&mut self) {
-        self.0.iter().for_each(|store| store.withdraw(self.1));
+        self.wished.iter().for_each(|store| store.withdraw(self.pool));
+        self.held_up.iter().for_each(|store| store.answered(self.pool));
     }
 }
 
@@ -93,20 +100,25 @@ impl Frame {
         site: Site,
         pin: Option<Pin>,
     ) -> Result<(Arc<Checkout<M>>, Option<Lender>), Error> {
-        let mut wishes = Wishes(SmallVec::new(), key.pool);
+        let mut notices = Notices { pool: key.pool, wished: SmallVec::new(), held_up: SmallVec::new() };
         if pool.settings.borrow_from_scopes {
             for scope in self.chain().skip(1).map(|frame| &frame.store).filter(|store| store.is_scope()) {
                 if let Some((held, lender)) = scope.lend(key) {
                     held.pin(pin, Some(site));
                     return Ok((typed(held), Some(lender)));
                 }
-                wishes.0.push(scope);
+                notices.wished.push(scope);
             }
         }
-        let waits_on = self.chain().take_while(|frame| !frame.detached);
-        let mut terms =
-            Terms { pin, holds_up: waits_on.map(|frame| frame.store.id()).collect(), one_dial: false };
-        terms.holds_up.dedup();
+        notices.held_up =
+            self.chain().take_while(|frame| !frame.detached).map(|frame| &*frame.store).collect();
+        notices.held_up.dedup_by_key(|store| store.id());
+        notices.held_up.iter().for_each(|store| store.ask(Arc::downgrade(pool) as Weak<dyn AnyPool>));
+        let terms = Terms {
+            pin,
+            holds_up: notices.held_up.iter().map(|store| store.id()).collect(),
+            one_dial: false,
+        };
         Ok((pool.acquire(&key.credentials, site, Some(&terms)).await?, None))
     }
 }

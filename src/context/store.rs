@@ -5,9 +5,11 @@
 
 use std::sync::{Arc, OnceLock, Weak};
 
+use smallvec::SmallVec;
+
 use super::held::{Held, same};
 use crate::manager::{Condition, Properties};
-use crate::pool::{Owner, OwnerId, Pin, PoolId, Settings, Site};
+use crate::pool::{AnyPool, Owner, OwnerId, Pin, PoolId, Settings, Site, id_of};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Credentials, Error};
 
@@ -60,6 +62,8 @@ pub(super) enum Lookup {
 pub(crate) struct Store {
     is_scope: bool,
     entries: Mutex<Entries>,
+    /// A pool for each request that it waits for. A lock of its own, as a pool can ask under the other.
+    asking: Mutex<SmallVec<[Weak<dyn AnyPool>; 1]>>,
 }
 
 /// Idle, and with nothing on it that its scope could miss.
@@ -109,7 +113,7 @@ impl Entry {
 
 impl Store {
     pub(super) fn new(is_scope: bool) -> Arc<Self> {
-        Arc::new(Self { is_scope, entries: Mutex::default() })
+        Arc::new(Self { is_scope, entries: Mutex::default(), asking: Mutex::default() })
     }
 
     pub(super) fn id(&self) -> OwnerId {
@@ -240,6 +244,18 @@ impl Store {
         None
     }
 
+    /// Notes a request that it cannot end without, until [`answered`](Self::answered).
+    pub(super) fn ask(&self, pool: Weak<dyn AnyPool>) {
+        self.asking.lock().push(pool);
+    }
+
+    pub(super) fn answered(&self, pool: PoolId) {
+        let mut asking = self.asking.lock();
+        if let Some(index) = asking.iter().position(|asked| id_of(asked) == pool) {
+            asking.swap_remove(index);
+        }
+    }
+
     pub(super) fn withdraw(&self, pool: PoolId) {
         let mut entries = self.entries.lock();
         if let Some(index) = entries.wanted_inside.iter().position(|wanted| *wanted == pool) {
@@ -324,5 +340,9 @@ pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn Held>) -> bool {
 impl Owner for Store {
     fn surrender(&self, pool: PoolId) -> bool {
         self.release_clean(Some(pool), 1) > 0
+    }
+
+    fn asking(&self) -> Vec<Weak<dyn AnyPool>> {
+        self.asking.lock().to_vec()
     }
 }

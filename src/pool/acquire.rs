@@ -9,6 +9,7 @@ use super::Shared;
 use super::checkout::Checkout;
 use super::managed::{Managed, Site};
 use super::queue::{Grant, Request, Terms};
+use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
@@ -41,14 +42,15 @@ impl<M: Manager> Shared<M> {
         terms: Option<&Terms>,
     ) -> Result<Arc<Checkout<M>>, Error> {
         loop {
-            let (asked, mut queued) = (Instant::now(), None);
+            let (asked, task, mut queued) = (Instant::now(), Task::current(), None);
             let taken = self.update(|state, actions| {
-                let taken = state.take(credentials, site, terms, asked);
+                let taken = state.take(credentials, (site, task), terms, asked);
                 if taken.is_none() {
                     let (sender, reply) = oneshot::channel();
                     let request = Request {
                         credentials: credentials.clone(),
                         site,
+                        task,
                         terms: terms.cloned().map(Box::new),
                     };
                     queued = Some((state.enqueue(request, sender, asked, actions), reply));

@@ -9,6 +9,7 @@ use super::managed::{Holding, Managed, Pin, Site};
 use super::state::{Action, Actions, Free, Slot, State};
 use super::{Check, Reuse};
 use crate::Credentials;
+use crate::runtime::Task;
 
 impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
@@ -113,14 +114,25 @@ impl<C> State<C> {
 
     fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
         let waiter = self.queue.remove(index).expect("the walk is at this waiter");
-        self.hand_out(&managed, waiter.request.site, waiter.request.terms.and_then(|terms| terms.pin), now);
+        self.hand_out(
+            &managed,
+            (waiter.request.site, waiter.request.task),
+            waiter.request.terms.and_then(|terms| terms.pin),
+            now,
+        );
         actions.push(Action::Reply(waiter.reply, Ok(managed)));
     }
 
     #[inline]
-    pub fn hand_out(&mut self, managed: &Arc<Managed<C>>, site: Site, pin: Option<Pin>, now: Instant) {
+    pub fn hand_out(
+        &mut self,
+        managed: &Arc<Managed<C>>,
+        (site, task): (Site, Task),
+        pin: Option<Pin>,
+        now: Instant,
+    ) {
         self.slots[managed.slot] =
-            Slot::InUse(managed.clone(), Holding { site, since: now, pin, warned: false });
+            Slot::InUse(managed.clone(), Holding { site, task, since: now, pin, warned: false });
     }
 
     pub fn set_free(&mut self, managed: Arc<Managed<C>>, now: Instant) {

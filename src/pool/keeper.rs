@@ -43,14 +43,19 @@ impl<C> State<C> {
         if self.closed && self.slots.is_empty() {
             return None;
         }
-        let mut timeout = None;
+        // One message serves all the waiters whose tasks hold nothing.
+        let mut common = None;
         while self
             .queue
             .waiters()
             .front()
             .is_some_and(|head| overdue(head.since, self.settings.wait.limit(), now))
         {
-            let error = timeout.get_or_insert_with(|| self.timed_out(now)).clone();
+            let task = self.queue.waiters()[0].request.task;
+            let error = match self.in_use().any(|(_, holding)| holding.task == task) {
+                true => self.timed_out(task, now),
+                false => common.get_or_insert_with(|| self.timed_out(task, now)).clone(),
+            };
             actions.extend(self.queue.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
         }
         let sweep = match self.next_sweep {

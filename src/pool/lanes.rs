@@ -12,7 +12,7 @@ use super::Shared;
 use super::checkout::Checkout;
 use super::managed::Site;
 use crate::manager::Properties;
-use crate::runtime::{Mutex, SharedWork, deadline, until};
+use crate::runtime::{Mutex, SharedWork, Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
 struct Lane<M: Manager> {
@@ -65,7 +65,7 @@ impl<M: Manager> Shared<M> {
         };
         let seat = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
         seat.unwrap_or_else(|| {
-            let timeout = self.state.lock().timed_out(Instant::now());
+            let timeout = self.state.lock().timed_out(Task::current(), Instant::now());
             Err(self.counted(timeout))
         })
     }

@@ -5,8 +5,9 @@ use std::sync::{Arc, Weak};
 
 use tokio::time::Instant;
 
+use super::AnyPool;
 use crate::manager::Properties;
-use crate::runtime::Mutex;
+use crate::runtime::{Mutex, Task};
 use crate::{Credentials, Error};
 
 /// Where in the application `get` was called.
@@ -56,6 +57,11 @@ pub(crate) trait Owner: Send + Sync {
     fn surrender(&self, _pool: PoolId) -> bool {
         false
     }
+
+    /// The pools that are being asked for a connection by work that it waits for.
+    fn asking(&self) -> Vec<Weak<dyn AnyPool>> {
+        Vec::new()
+    }
 }
 
 /// An owner's address. Whatever stores one also keeps the allocation, so it is not reused.
@@ -83,6 +89,8 @@ impl Pin {
 /// Who holds a connection that is in use.
 pub(crate) struct Holding {
     pub site: Site,
+    /// The task that asked for it.
+    pub task: Task,
     pub since: Instant,
     pub pin: Option<Pin>,
     pub warned: bool,

@@ -3,6 +3,7 @@
 mod acquire;
 mod builder;
 mod checkout;
+mod cycles;
 mod deadlock;
 #[cfg(feature = "serde")]
 mod deserialize;
@@ -32,6 +33,7 @@ use tokio::time::Instant;
 
 pub use builder::Builder;
 pub(crate) use checkout::{Checkout, Use};
+pub(crate) use cycles::{AnyPool, id_of};
 pub(crate) use lanes::Seat;
 pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site};
 pub(crate) use queue::Terms;

@@ -8,6 +8,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::managed::{Managed, OwnerId, Pin, Site};
+use crate::runtime::Task;
 use crate::{Credentials, Error};
 
 pub(super) type Grant<C> = Result<Arc<Managed<C>>, Error>;
@@ -26,6 +27,7 @@ pub(crate) struct Terms {
 pub(super) struct Request {
     pub credentials: Option<Credentials>,
     pub site: Site,
+    pub task: Task,
     /// Boxed, to keep the queue's entries small.
     pub terms: Option<Box<Terms>>,
 }

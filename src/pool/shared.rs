@@ -10,6 +10,7 @@ use tokio::runtime::Handle;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
+use super::cycles::{AnyPool, break_cycle, id_of};
 use super::keeper::KeeperTask;
 use super::lanes::Lanes;
 use super::managed::{PoolId, Site};
@@ -131,6 +132,12 @@ impl<M: Manager> Shared<M> {
             Action::Destroy(managed) => self.spawn_destruction(managed),
             Action::Ask(owners) => {
                 _ = owners.iter().filter_map(Weak::upgrade).any(|owner| owner.surrender(self.id()))
+            }
+            Action::Suspect(owner) => {
+                let asking = owner.upgrade().map(|owner| owner.asking()).unwrap_or_default();
+                if asking.iter().any(|pool| id_of(pool) != self.id()) {
+                    break_cycle(Arc::downgrade(self) as Weak<dyn AnyPool>);
+                }
             }
             // The models run the keeper's ticks themselves.
             Action::StartKeeper if cfg!(all(test, scopepool_loom)) => {}

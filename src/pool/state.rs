@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use super::managed::{Holding, Managed, Owner, Site};
 use super::queue::{Grant, Queue, Request, Terms};
 use super::{Purge, Settings};
+use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind};
 
 pub(super) enum Action<C> {
@@ -25,6 +26,8 @@ pub(super) enum Action<C> {
     Destroy(Arc<Managed<C>>),
     /// Take one idle connection from the first of these owners that has one.
     Ask(Vec<Weak<dyn Owner>>),
+    /// Only this owner keeps the pool from being deadlocked, unless it is waiting for another pool.
+    Suspect(Weak<dyn Owner>),
     StartKeeper,
     WakeKeeper,
     Warn(String),
@@ -120,7 +123,7 @@ impl<C> State<C> {
     pub fn take(
         &mut self,
         credentials: &Option<Credentials>,
-        site: Site,
+        (site, task): (Site, Task),
         terms: Option<&Terms>,
         now: Instant,
     ) -> Option<Arc<Managed<C>>> {
@@ -129,7 +132,7 @@ impl<C> State<C> {
             return None;
         }
         let managed = self.remove_free(index);
-        self.hand_out(&managed, site, terms.and_then(|terms| terms.pin.clone()), now);
+        self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.pin.clone()), now);
         Some(managed)
     }
 
@@ -158,12 +161,12 @@ impl<C> State<C> {
         if self.closed {
             return Err(closed());
         }
-        let queues = self.settings.wait.queues();
+        let (queues, task) = (self.settings.wait.queues(), request.task);
         let ticket = self.queue.push(request, now, reply);
         let at_limit = self.serve(None, now, actions);
         let most = if queues { self.settings.max_waiters } else { Some(0) };
         if most.is_some_and(|most| at_limit > most) && self.queue.remove_ticket(ticket).is_some() {
-            return Err(self.exhausted(now));
+            return Err(self.exhausted(task, now));
         }
         self.relieve(at_limit, now, actions);
         self.rouse_keeper(now, actions);

@@ -7,6 +7,7 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 use super::state::State;
+use crate::runtime::Task;
 use crate::{Error, ErrorKind};
 
 /// A pool's counts at one moment.
@@ -99,23 +100,28 @@ impl<C> State<C> {
         text
     }
 
-    pub fn timed_out(&self, now: Instant) -> Error {
+    pub fn timed_out(&self, waiter: Task, now: Instant) -> Error {
         let limit = self.settings.wait.limit().unwrap_or_default();
         let awaited = if self.dialling > 0 { "for one to open" } else { "for one to come back" };
-        self.no_connection(format_args!("no connection after {limit:?} of waiting {awaited}"), now)
+        self.no_connection(format_args!("no connection after {limit:?} of waiting {awaited}"), waiter, now)
     }
 
-    pub fn exhausted(&self, now: Instant) -> Error {
+    pub fn exhausted(&self, waiter: Task, now: Instant) -> Error {
         match self.settings.max_waiters {
-            Some(most) => self
-                .no_connection(format_args!("no connection, and the queue is at max_waiters ({most})"), now),
-            None => {
-                self.no_connection(format_args!("no connection, and the pool is set to fail at once"), now)
-            }
+            Some(most) => self.no_connection(
+                format_args!("no connection, and the queue is at max_waiters ({most})"),
+                waiter,
+                now,
+            ),
+            None => self.no_connection(
+                format_args!("no connection, and the pool is set to fail at once"),
+                waiter,
+                now,
+            ),
         }
     }
 
-    fn no_connection(&self, what: fmt::Arguments<'_>, now: Instant) -> Error {
+    fn no_connection(&self, what: fmt::Arguments<'_>, waiter: Task, now: Instant) -> Error {
         let Status { in_use, max_size, waiting, dialling, closing, .. } = self.status();
         let mut message = format!("{what}: {in_use} of {max_size} in use, {waiting} waiting");
         for (count, doing) in [(dialling, "opening"), (closing, "closing")] {
@@ -124,6 +130,11 @@ impl<C> State<C> {
             }
         }
         message += &self.oldest_holders(now);
+        // It may mean to drop that one later, or have passed it on, so this is no certain deadlock.
+        if let Some((_, own)) = self.in_use().find(|(_, holding)| holding.task == waiter) {
+            let _ =
+                write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);
+        }
         match &self.dial_failure {
             Some((failure, _)) => {
                 failure.causing(ErrorKind::WaitTimeout, format!("{message}; last connect failure"))

@@ -56,6 +56,20 @@ pub(crate) fn model_thread(work: impl FnOnce() + Send + 'static) -> loom::thread
     loom::thread::Builder::new().stack_size(1 << 16).spawn(work).expect("loom has a thread to spare")
 }
 
+/// Names a task, or the future of a `block_on` by its thread.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Task {
+    Spawned(tokio::task::Id),
+    BlockedOn(std::thread::ThreadId),
+}
+
+impl Task {
+    #[inline]
+    pub fn current() -> Self {
+        tokio::task::try_id().map_or_else(|| Self::BlockedOn(std::thread::current().id()), Self::Spawned)
+    }
+}
+
 /// The moment `limit` from now; none if there is no limit or it lies beyond the clock's range.
 pub(crate) fn deadline(limit: Option<Duration>) -> Option<Instant> {
     Instant::now().checked_add(limit?)

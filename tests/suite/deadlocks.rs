@@ -111,3 +111,73 @@ async fn a_deadlock_that_a_resize_completes_is_seen() {
     };
     assert_fails(tokio::join!(stuck, shrink).0, Deadlock, "all 1 are held");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_cycle_through_any_number_of_pools_fails_its_youngest_waiter_at_once() {
+    for count in [2, 3, 5] {
+        let (pools, start): (Vec<_>, _) =
+            ((0..count).map(|_| Fake::default().pool(1)).collect(), Instant::now());
+        let work = async |n: usize| {
+            let first = pools[n].get().await?;
+            sleep(secs(1 + n as u64)).await;
+            pools[(n + 1) % count].get().await.map(|second| drop((first, second)))
+        };
+        let mut results = futures_util::future::join_all((0..count).map(|n| transaction(work(n)))).await;
+        assert_fails(results.pop().unwrap(), Deadlock, &format!("in a cycle through {count} pools"));
+        assert!(results.iter().all(Result::is_ok) && start.elapsed() == secs(count as u64), "{results:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pools_that_wait_for_each_other_are_only_busy_while_one_holder_is_at_work() {
+    let (a, b) = (Fake::default().pool(2), Fake::default().pool(1));
+    let both = async |first: &scopepool::Pool<Fake>, second: &scopepool::Pool<Fake>| {
+        first.get().await?;
+        sleep(secs(1)).await;
+        second.get().await.map(drop)
+    };
+    let at_work = async { (a.get().await, sleep(secs(9)).await).0 };
+    tokio::try_join!(transaction(at_work), transaction(both(&a, &b)), transaction(both(&b, &a))).unwrap();
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn under_load_pools_that_are_used_in_one_order_never_deadlock_and_in_any_order_never_hang() {
+    for is_ordered in [true, false] {
+        let pools: Vec<_> =
+            (0..3).map(|_| Fake::default().builder(2).wait(Wait::Forever).build().unwrap()).collect();
+        let task = |seed| {
+            let (mut pools, mut rng) = (pools.clone(), fastrand::Rng::with_seed(seed));
+            async move {
+                let mut deadlocks = 0;
+                for _ in 0..200 {
+                    if !is_ordered {
+                        rng.shuffle(&mut pools);
+                    }
+                    let work = transaction(async {
+                        for pool in &pools {
+                            pool.get().await?;
+                            tokio::task::yield_now().await;
+                        }
+                        Ok::<_, Error>(())
+                    });
+                    deadlocks +=
+                        work.await.map_or_else(|error| usize::from(error.kind() == Deadlock), |()| 0);
+                }
+                deadlocks
+            }
+        };
+        let tasks: tokio::task::JoinSet<_> = (0..12).map(task).collect();
+        let deadlocks: usize = crate::support::finishes(tasks.join_all()).await.iter().sum();
+        assert_eq!(deadlocks == 0, is_ordered, "{deadlocks}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_timeout_says_when_the_waiters_own_task_is_a_holder() {
+    let pool = Fake::default().pool(1);
+    let (_held, line, other) = (pool.get().await.unwrap(), line!(), pool.clone());
+    let own = format!("the waiter's own task is a holder: it took a connection at {}:{line}", file!());
+    let stranger = tokio::spawn(async move { other.get().await.map(drop) });
+    assert_fails(pool.get().await, scopepool::ErrorKind::WaitTimeout, &own);
+    assert!(!stranger.await.unwrap().unwrap_err().to_string().contains("own task"));
+}
