@@ -5,9 +5,10 @@
 //! itself to such a future, and everybody behind it waits for ever.
 //!
 //! Here a waiter *calls* the place that is in its way, by waking it. A future that is still being
-//! driven is then polled, which answers the call. One that has not answered after [`GRACE`] is
-//! passed over, and goes to the back when it is next polled. Futures of one task are woken in
-//! order, so among those that are driven together the order of arrival always holds.
+//! driven is then polled, which answers the call. One that has not answered at the next two
+//! looks is passed over, and goes to the back when it is next polled. Each look is in a poll of its
+//! own, and `join!` or `FuturesUnordered` polls all that were woken in between. So among futures that
+//! are driven together, the order of arrival always holds.
 
 use std::collections::VecDeque;
 use std::future::{Future, poll_fn};
@@ -20,7 +21,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::{Mutex, deadline};
 
-/// How long a place has to answer a call.
+/// The time between a call and the first look, and between the two looks.
 const GRACE: Duration = Duration::from_millis(1);
 /// The pause between two calls doubles up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -126,6 +127,8 @@ struct Wait {
     pause: Duration,
     /// The place that was called, and how often it had been polled by then.
     called: Option<(u64, u64)>,
+    /// It has been found silent once.
+    is_last_look: bool,
     end: Option<Instant>,
 }
 
@@ -179,14 +182,20 @@ impl Place {
         patience: Option<Duration>,
         wait: &mut Option<Wait>,
     ) -> Poll<bool> {
-        while !self.has_turn
+        if !self.has_turn
             && let Some(ahead) = self.report(cx)
         {
             let wait = wait.get_or_insert_with(|| {
                 // Those far back call seldom, so that a long line does not spend its time on calls.
                 let pause = GRACE * ahead.min(1000) as u32;
                 let first = patience.map_or(pause, |patience| patience.min(pause));
-                Wait { timer: Box::pin(sleep(first)), pause, called: None, end: deadline(patience) }
+                Wait {
+                    timer: Box::pin(sleep(first)),
+                    pause,
+                    called: None,
+                    is_last_look: false,
+                    end: deadline(patience),
+                }
             });
             std::task::ready!(wait.timer.as_mut().poll(cx));
             let now = Instant::now();
@@ -195,12 +204,16 @@ impl Place {
             }
             let next = now + self.call(wait);
             wait.timer.as_mut().reset(wait.end.map_or(next, |end| end.min(next)));
+            if wait.timer.as_mut().poll(cx).is_ready() {
+                cx.waker().wake_by_ref();
+            }
+            return Poll::Pending;
         }
         *wait = None;
         Poll::Ready(true)
     }
 
-    /// Calls the place that is in the way, or passes it over if it has ignored the last call.
+    /// Calls the place that is in the way, or passes it over if it has ignored a call.
     /// Returns how long to wait before looking again.
     fn call(&self, wait: &mut Wait) -> Duration {
         let mut entries = self.line.0.lock();
@@ -208,10 +221,14 @@ impl Place {
         let suspended = index.map(|index| &entries.all[index]).filter(|entry| entry.waker.is_some());
         let wakers = match (suspended, wait.called.take()) {
             (Some(entry), None) => {
-                wait.called = Some((entry.number, entry.polls));
+                (wait.called, wait.is_last_look) = (Some((entry.number, entry.polls)), false);
                 entry.waker.iter().cloned().collect()
             }
             (Some(entry), Some((number, polls))) if (entry.number, entry.polls) == (number, polls) => {
+                if !std::mem::replace(&mut wait.is_last_look, true) {
+                    wait.called = Some((number, polls));
+                    return GRACE;
+                }
                 wait.pause = GRACE;
                 entries.remove(number)
             }
