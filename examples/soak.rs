@@ -188,7 +188,8 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     }
 
     let (mut rng, mut troubles, mut after_a_minute) = (Rng::with_seed(seed), BTreeMap::<_, u32>::new(), None);
-    for round in (0..).take_while(|_| Instant::now() < end) {
+    // The last trouble is over before the check begins, which must meet none.
+    for round in (0..).take_while(|_| Instant::now() + Duration::from_secs(2) < end) {
         sleep(Duration::from_millis(rng.u64(100..900))).await;
         *troubles.entry(make_trouble(&server, &relay, round, &mut rng).await).or_default() += 1;
         if start.elapsed() >= Duration::from_secs(60) {

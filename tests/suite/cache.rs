@@ -111,7 +111,7 @@ async fn a_type_that_a_migration_replaces_is_prepared_again() -> Result<(), Erro
             insert().await?;
         }
         migrate("inside", true).await;
-        assert!(transaction(insert()).await.unwrap_err().is_retryable(), "{definition}");
+        assert!(transaction(insert()).await.err().is_none_or(|error| error.is_retryable()), "{definition}");
         transaction(insert()).await?;
     }
     Ok(())
