@@ -47,6 +47,10 @@ fn each_form_gives_what_psql_gives() {
         ),
         (format!("host=nowhere.invalid hostaddr=127.0.0.1 port={port} user=plain password=pw"), Ok("plain")),
         (format!("host=127.0.0.1,{folder} port={closed},{port} user=plain"), Ok("socket")),
+        (format!("{base}?krbsrvname=x&gsslib=gssapi&replication=false&client_encoding=utf_8"), Ok("plain")),
+        (format!("{base}?replication=OFF&tcp_user_timeout=0"), Ok("plain")),
+        (format!("{base}?requiressl=1&sslmode=disable"), Ok("plain")),
+        (format!("{base}?sslmode=disable&requiressl=1"), Err("TLS")),
         (format!("{base}?sslmode=allow"), Ok("plain")),
         (format!("{base}?sslmode=require"), Err("TLS")),
         (format!("{base}?sslmode=required"), Err("sslmode is \"required\"")),
@@ -70,7 +74,7 @@ fn variables_and_files_fill_in_what_the_string_leaves_out() {
     let server = server();
     let (port, home) = (server.port().to_string(), server.scratch().path());
     let place = [("PGHOST", "127.0.0.1"), ("PGPORT", port.as_str())];
-    let check = |text: &str, more: &[(&str, &str)], expected| {
+    let check = |text: &str, more: &[(&str, &str)], expected: Result<&str, &str>| {
         assert_agrees(text, home, &[&place, more].concat(), expected)
     };
     let all = [
@@ -86,6 +90,11 @@ fn variables_and_files_fill_in_what_the_string_leaves_out() {
     check("user=plain password=pw", &[("PGOPTIONS", "-c search_path=elsewhere")], Ok("|elsewhere|"));
     check("user=plain password=pw", &[("PGSSLMODE", "require")], Err("TLS"));
     check("user=plain password=pw sslmode=disable", &[("PGSSLMODE", "require")], Ok("plain"));
+    check("user=plain password=pw requiressl=1", &[("PGSSLMODE", "prefer")], Err("TLS"));
+    check("user=plain password=pw sslmode=''", &[("PGSSLMODE", "require")], Err("TLS"));
+    check("user=plain password=pw", &[("PGREQUIRESSL", "1")], Err("TLS"));
+    check("user=plain password=pw", &[("PGREQUIRESSL", "1"), ("PGSSLMODE", "prefer")], Ok("plain"));
+    check("user=plain password=pw", &[("PGTZ", "Asia/Tokyo"), ("PGOPTIONS", "-c timezone=UTC")], Ok("Tokyo"));
     check("user=plain password=pw", &[("PGSSLMODE", "on")], Err("PGSSLMODE"));
 
     let lines = format!(
@@ -96,16 +105,18 @@ fn variables_and_files_fill_in_what_the_string_leaves_out() {
     check("user=app dbname='my db'", &[], Ok("app|my db"));
     check("user=plain", &[], Ok("plain"));
     check("user=app dbname=plain", &[], Err("28P01"));
+    check("user=app dbname=plain", &[], Err(&format!("the password from {}", file.display())));
     check("user=plain", &[("PGPASSFILE", "/nowhere")], Err("password missing"));
     std::fs::set_permissions(file, PermissionsExt::from_mode(0o644)).unwrap();
     check("user=plain", &[], Err("password missing"));
 
     server.scratch().write(
         ".pg_service.conf",
-        "[other]\nuser=no\n[shop]\n# comment\nuser=plain\npassword=pw\ndbname=postgres\n",
+        "[other]\nuser=no\n[shop] # live\n# comment\nuser=plain\npassword=pw\ndbname=postgres\n",
     );
     check("service=shop", &[("PGUSER", "app")], Ok("plain|postgres"));
     check("dbname=plain", &[("PGSERVICE", "shop")], Ok("plain|plain"));
+    check("service=shop", &[("PGSERVICEFILE", "/nowhere")], Err("/nowhere"));
     check("service=missing", &[], Err("\"missing\""));
 }
 
@@ -194,4 +205,80 @@ fn no_string_makes_it_panic() {
     let text = |_| (0..rng.usize(..10)).map(|_| pieces[rng.usize(..pieces.len())]).collect::<String>();
     let accepted = (0..20_000).map(text).filter(|text| Postgres::from_url(text).is_ok()).count();
     assert!((1000..19_000).contains(&accepted), "{accepted}");
+}
+
+#[cfg(target_os = "linux")]
+#[test]
+fn a_host_after_an_at_sign_is_an_abstract_socket() {
+    let name = format!("@scopepool-test-{}", std::process::id());
+    let server = Server::create();
+    server.configure(&[&format!("unix_socket_directories = '{},{name}'", server.scratch().path().display())]);
+    server.boot();
+    let text = format!("host={name} port={} user=postgres", server.port());
+    assert_agrees(&text, server.scratch().path(), &[], Ok("socket"));
+}
+
+#[test]
+fn files_are_read_however_they_were_saved() {
+    let server = server();
+    let service = format!("# café\n[shop]\nhost=127.0.0.1\nport={}\nuser=app\ndbname=plain\n", server.port());
+    let passwords = format!("other:*:*:*:no\n*:*:*:app:{}\n*:*:*:*:no\n", SECRET.replace(':', "\\:"));
+    for (line_end, mark) in [("\n", ""), ("\r", ""), ("\r\n", "\u{feff}"), ("\r", "\u{feff}")] {
+        for utf16 in [None, Some(u16::to_le_bytes as fn(u16) -> [u8; 2]), Some(u16::to_be_bytes)] {
+            for (name, text) in [(".pg_service.conf", &service), (".pgpass", &passwords)] {
+                let text = format!("{mark}{}", text.replace('\n', line_end));
+                let bytes = utf16.map_or(text.clone().into(), |unit| {
+                    text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
+                });
+                server.scratch().write(name, bytes);
+            }
+            let who = ours("service=shop", server.scratch().path(), &[]);
+            assert!(
+                who.as_ref().is_ok_and(|who| who.starts_with("app|plain")),
+                "{line_end:?} {mark:?}: {who:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn what_libpq_16_to_18_added_is_taken_or_refused_by_name() {
+    for taken in
+        ["gssdelegation=1", "min_protocol_version=3.0", "max_protocol_version=latest", "sslcertmode=allow"]
+    {
+        Postgres::from_url(&format!("host=db {taken}")).unwrap();
+    }
+    for refused in [
+        "min_protocol_version=3.2",
+        "oauth_client_id=a",
+        "oauth_client_secret=hunter",
+        "oauth_issuer=a",
+        "oauth_scope=a",
+        "replication=database",
+        "scram_client_key=hunter",
+        "scram_server_key=hunter",
+        "sslcertmode=require",
+        "sslkeylogfile=a",
+    ] {
+        let name = refused.split('=').next().unwrap();
+        let message = assert_fails(Postgres::from_url(refused), ErrorKind::Config, name).to_string();
+        assert!(!message.contains("unknown") && !message.contains("hunter"), "{message}");
+    }
+}
+
+#[test]
+fn an_old_way_of_asking_for_tls_never_weakens_a_mode() {
+    for (text, mode) in [
+        ("postgresql://db/?ssl=true", "Require"),
+        ("postgresql://db/?sslmode=verify-full&ssl=true", "VerifyFull"),
+        ("postgresql://db/?sslmode=verify-ca&requiressl=0", "VerifyCa"),
+        ("jdbc:postgresql://db/?ssl=true", "VerifyFull"),
+        ("jdbc:postgresql://db/?ssl", "VerifyFull"),
+        ("jdbc:postgresql://db/?sslmode=verify-full&ssl=true", "VerifyFull"),
+        ("jdbc:postgresql://db/?ssl=true&sslmode=require", "Require"),
+        ("jdbc:postgresql://db/?sslmode=require&ssl=false", "Require"),
+    ] {
+        let shown = format!("{:?}", Postgres::from_url(text).unwrap());
+        assert!(shown.contains(&format!("sslmode: {mode},")), "{text}: {shown}");
+    }
 }

@@ -10,6 +10,7 @@ use scopepool::pool::Check;
 use scopepool::postgres::types::{FromSql, Type};
 use scopepool::{Error, PgPool, Pool, Postgres, Transaction, transaction};
 
+use crate::support::oracle::assert_agrees;
 use crate::support::{
     SLEEPING, assert_fails, eventually, finishes, insert, ms, pid_of, pool_at, rerun, show, with,
 };
@@ -202,4 +203,26 @@ async fn in_transaction_mode_it_ends_at_the_timeout_unless_the_application_has_i
         Ok(())
     }))
     .await
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn the_time_zone_of_the_environment_passes_the_pooler() {
+    let bouncer = Bouncer::start().await;
+    let variables = [("PGTZ", "Asia/Tokyo"), ("PGDATESTYLE", "ISO, DMY")];
+    assert_agrees(&bouncer.url(), bouncer.server.scratch().path(), &variables, Ok("Asia/Tokyo"));
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn a_rejected_login_is_not_tried_again() {
+    let scratch = harness::Scratch::new();
+    let (rules, users) = (
+        scratch.write("hba", "host all all 127.0.0.1/32 reject"),
+        scratch.write("users", "\"postgres\" \"\""),
+    );
+    let more =
+        format!("auth_type = hba\nauth_hba_file = {}\nauth_file = {}", rules.display(), users.display());
+    let bouncer = Bouncer::with(&more).await;
+    assert_fails(pool(bouncer.port, 1).get().await, scopepool::ErrorKind::Rejected, "login rejected");
 }

@@ -207,3 +207,33 @@ fn a_connector_of_ones_own_never_stands_in_for_verification_that_was_asked_for()
         assert_fails(Pool::builder(postgres).build(), Config, "connector of your own");
     }
 }
+
+#[test]
+#[ignore = "needs OpenSSL and a server with TLS"]
+fn ssl_true_after_jdbc_verifies_the_certificate_and_the_name() {
+    let server = server("self");
+    let home = server.scratch().path();
+    let url = |host: &str, root: &str| {
+        let (port, root) = (server.port(), home.join(root));
+        format!(
+            "jdbc:postgresql://{host}:{port}/postgres?user=postgres&password={PASSWORD}&sslrootcert={}&ssl=true",
+            root.display()
+        )
+    };
+    assert!(ours(&url("localhost", "self.crt"), home, &[]).unwrap().contains("tls"));
+    for refused in [url("127.0.0.1", "self.crt"), url("localhost", "other.crt")] {
+        assert!(ours(&refused, home, &[]).unwrap_err().contains("invalid peer certificate"));
+    }
+}
+
+#[test]
+#[ignore = "needs OpenSSL and a server with TLS"]
+fn prefer_does_not_go_on_in_plain_text_where_psql_has_tls() {
+    let server = server("good");
+    server.configure(&["ssl_max_protocol_version = 'TLSv1.2'", "ssl_ciphers = 'ECDHE-ECDSA-AES128-SHA256'"]);
+    server.stop();
+    server.boot();
+    let (text, home) = (text(&server, ""), server.scratch().path());
+    assert!(crate::support::oracle::psql(&text, home, &[]).unwrap().contains("tls TLSv1.2"));
+    assert!(ours(&text, home, &[]).unwrap_err().contains("offers TLS that rustls cannot use"));
+}

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::keywords::is_known;
+use super::names::is_known;
 use super::syntax::Pairs;
 use super::{Address, Host, default_directory};
 use crate::Error;
@@ -24,8 +24,27 @@ pub(super) fn default_tls_file(name: &str) -> Option<PathBuf> {
     in_home(&format!(".postgresql/{name}"), name).filter(|path| path.exists())
 }
 
-fn read(path: &Path) -> Option<String> {
-    Some(String::from_utf8_lossy(&fs::read(path).ok()?).trim_start_matches('\u{feff}').into())
+/// A text file, however its editor saved it.
+pub(in crate::postgres) fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+    fs::read(path).map(decode)
+}
+
+/// Makes UTF-16 UTF-8, drops a byte-order mark, and makes a CR alone a line end in a file that has no
+/// other. Other bytes stay, as a password need not be UTF-8.
+pub(in crate::postgres) fn decode(bytes: Vec<u8>) -> Vec<u8> {
+    let from_utf16 = |unit: fn([u8; 2]) -> u16| {
+        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
+        String::from_utf16_lossy(&units).into_bytes()
+    };
+    // Without a mark, UTF-16 shows in the NUL beside its first character.
+    let text = match bytes[..] {
+        [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(u16::from_le_bytes),
+        [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(u16::from_be_bytes),
+        _ => bytes,
+    };
+    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
+    let has_line_feeds = text.contains(&b'\n');
+    text.iter().map(|byte| if *byte == b'\r' && !has_line_feeds { b'\n' } else { *byte }).collect()
 }
 
 /// The password on the first line that matches.
@@ -43,28 +62,34 @@ pub(super) fn password(path: &Path, host: &Host, dbname: &str, user: &str) -> Op
         Address::Directory(directory) if directory == Path::new(default_directory()) => "localhost".into(),
         Address::Directory(directory) => directory.display().to_string(),
     };
-    let wanted = [&name, &host.port.to_string(), dbname, user];
-    read(path)?.lines().filter(|line| !line.starts_with('#')).find_map(|line| {
-        let fields = fields(line);
-        let matches =
-            fields.iter().zip(wanted).all(|((field, is_wildcard), wanted)| *is_wildcard || field == wanted);
-        fields.into_iter().nth(4).filter(|_| matches).map(|(password, _)| password.into_bytes())
+    find_password(&read(path).ok()?, [&name, &host.port.to_string(), dbname, user])
+}
+
+/// `wanted` is the host, the port, the database and the user.
+pub(in crate::postgres) fn find_password(text: &[u8], wanted: [&str; 4]) -> Option<Vec<u8>> {
+    text.split(|byte| *byte == b'\n').filter(|line| !line.starts_with(b"#")).find_map(|line| {
+        let fields = fields(line.strip_suffix(b"\r").unwrap_or(line));
+        let matches = fields
+            .iter()
+            .zip(wanted)
+            .all(|((field, is_wildcard), wanted)| *is_wildcard || field == wanted.as_bytes());
+        fields.into_iter().nth(4).filter(|_| matches).map(|(password, _)| password)
     })
 }
 
 /// A line's fields without their escapes, each with whether it is a bare `*`.
-fn fields(line: &str) -> Vec<(String, bool)> {
+fn fields(line: &[u8]) -> Vec<(Vec<u8>, bool)> {
     let mut fields = Vec::new();
-    let (mut field, mut escaped) = (String::new(), false);
-    let mut chars = line.chars();
+    let (mut field, mut escaped) = (Vec::new(), false);
+    let mut bytes = line.iter().copied();
     loop {
-        match chars.next() {
-            Some('\\') => {
-                field.push(chars.next().unwrap_or('\\'));
+        match bytes.next() {
+            Some(b'\\') => {
+                field.push(bytes.next().unwrap_or(b'\\'));
                 escaped = true;
             }
-            end @ (Some(':') | None) => {
-                let is_wildcard = !std::mem::take(&mut escaped) && field == "*";
+            end @ (Some(b':') | None) => {
+                let is_wildcard = !std::mem::take(&mut escaped) && field == b"*";
                 fields.push((std::mem::take(&mut field), is_wildcard));
                 if end.is_none() {
                     return fields;
@@ -77,28 +102,42 @@ fn fields(line: &str) -> Vec<(String, bool)> {
 
 /// The keywords of a service, from the user's file or else the system's.
 pub(super) fn service(name: &str) -> Result<Pairs, Error> {
-    let own = std::env::var_os("PGSERVICEFILE")
-        .map(PathBuf::from)
-        .or_else(|| in_home(".pg_service.conf", ".pg_service.conf"));
+    let named = std::env::var_os("PGSERVICEFILE").filter(|path| !path.is_empty()).map(PathBuf::from);
+    let own = named.clone().or_else(|| in_home(".pg_service.conf", ".pg_service.conf"));
     let directory = std::env::var_os("PGSYSCONFDIR").unwrap_or_else(|| "/etc/postgresql-common".into());
-    let heading = format!("[{name}]");
     for path in own.into_iter().chain([Path::new(&directory).join("pg_service.conf")]) {
-        let text = read(&path).unwrap_or_default();
-        let mut lines = text.lines().map(str::trim).zip(1..).skip_while(|(line, _)| *line != heading);
-        if lines.next().is_some() {
-            let entry = |(line, number): (&str, usize)| match line.split_once('=') {
-                Some((key, value)) if is_known(key.trim()) => Ok((key.trim().into(), value.trim().into())),
-                _ => Err(Error::config(format!(
-                    "line {number} of {} is not a known keyword=value",
-                    path.display()
-                ))),
-            };
-            let section = lines.take_while(|(line, _)| !line.starts_with('['));
-            return section
-                .filter(|(line, _)| !line.is_empty() && !line.starts_with('#'))
-                .map(entry)
-                .collect();
+        let text = match read(&path) {
+            Ok(text) => text,
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound && named.as_ref() != Some(&path) => {
+                continue;
+            }
+            // The next file could define the same service with less protection.
+            Err(error) => return Err(Error::config(format!("the service file {}: {error}", path.display()))),
+        };
+        if let Some(pairs) = find_service(&text, name) {
+            let bad_line =
+                |number| format!("line {number} of {} is not a known keyword=value in UTF-8", path.display());
+            return pairs.map_err(|number| Error::config(bad_line(number)));
         }
     }
     Err(Error::config(format!("no service file defines the service {name:?}")))
+}
+
+/// The section of a service, or the number of its first bad line. What follows a heading is ignored.
+pub(in crate::postgres) fn find_service(text: &[u8], name: &str) -> Option<Result<Pairs, usize>> {
+    let heading = format!("[{name}]");
+    let lines = text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).zip(1..);
+    let mut lines = lines.skip_while(|(line, _)| !line.starts_with(heading.as_bytes()));
+    lines.next()?;
+    let entry = |(line, number): (&[u8], usize)| match str::from_utf8(line)
+        .ok()
+        .and_then(|line| line.split_once('='))
+    {
+        Some((key, value)) if is_known(key.trim()) && !value.contains('\0') => {
+            Ok((key.trim().into(), value.trim().into()))
+        }
+        _ => Err(number),
+    };
+    let section = lines.take_while(|(line, _)| !line.starts_with(b"["));
+    Some(section.filter(|(line, _)| !line.is_empty() && !line.starts_with(b"#")).map(entry).collect())
 }

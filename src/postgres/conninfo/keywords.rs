@@ -7,59 +7,13 @@ use std::time::Duration;
 
 use tokio_postgres::config::ChannelBinding;
 
+use super::names::{KEYWORDS, UNSUPPORTED};
 use super::syntax::Pairs;
 use super::{CONNECT_TIMEOUT, Host, Keepalive, PORT, Roots, SslMode, Target, Tls, Wanted, files};
 use crate::Error;
 
-/// Each keyword, and the variable that fills it in.
-const KEYWORDS: &[(&str, &str)] = &[
-    ("application_name", "PGAPPNAME"),
-    ("channel_binding", "PGCHANNELBINDING"),
-    ("client_encoding", ""),
-    ("connect_timeout", "PGCONNECT_TIMEOUT"),
-    ("dbname", "PGDATABASE"),
-    ("fallback_application_name", ""),
-    ("gssencmode", "PGGSSENCMODE"),
-    ("host", "PGHOST"),
-    ("hostaddr", "PGHOSTADDR"),
-    ("keepalives", ""),
-    ("keepalives_count", ""),
-    ("keepalives_idle", ""),
-    ("keepalives_interval", ""),
-    ("load_balance_hosts", "PGLOADBALANCEHOSTS"),
-    ("options", "PGOPTIONS"),
-    ("passfile", "PGPASSFILE"),
-    ("password", "PGPASSWORD"),
-    ("port", "PGPORT"),
-    ("replication", ""),
-    ("require_auth", "PGREQUIREAUTH"),
-    ("requirepeer", "PGREQUIREPEER"),
-    ("requiressl", "PGREQUIRESSL"),
-    ("service", "PGSERVICE"),
-    ("ssl_max_protocol_version", "PGSSLMAXPROTOCOLVERSION"),
-    ("ssl_min_protocol_version", "PGSSLMINPROTOCOLVERSION"),
-    ("sslcert", "PGSSLCERT"),
-    ("sslcertmode", "PGSSLCERTMODE"),
-    ("sslcompression", "PGSSLCOMPRESSION"),
-    ("sslcrl", "PGSSLCRL"),
-    ("sslcrldir", "PGSSLCRLDIR"),
-    ("sslkey", "PGSSLKEY"),
-    ("sslmode", "PGSSLMODE"),
-    ("sslnegotiation", "PGSSLNEGOTIATION"),
-    ("sslpassword", ""),
-    ("sslrootcert", "PGSSLROOTCERT"),
-    ("sslsni", "PGSSLSNI"),
-    ("target_session_attrs", "PGTARGETSESSIONATTRS"),
-    ("tcp_user_timeout", ""),
-    ("user", "PGUSER"),
-];
-
-/// Ignoring one of these would connect with less protection than was asked for, or not at all.
-const UNSUPPORTED: &[&str] = &["replication", "require_auth", "requirepeer", "sslcrldir", "sslpassword"];
-
-pub(super) fn is_known(keyword: &str) -> bool {
-    KEYWORDS.iter().any(|(known, _)| *known == keyword)
-}
+/// The keywords that can ask for more protection than the default.
+const PROTECTIONS: &[&str] = &["channel_binding", "gssencmode", "requiressl", "sslcertmode", "sslmode"];
 
 fn variable(name: &str) -> Result<Option<String>, Error> {
     let Some(value) = Some(name).filter(|name| !name.is_empty()).and_then(std::env::var_os) else {
@@ -70,17 +24,43 @@ fn variable(name: &str) -> Result<Option<String>, Error> {
     Ok(Some(if name == "PGPASSWORD" { value.trim_end_matches(['\r', '\n']) } else { value.trim() }.into()))
 }
 
+/// The server settings that variables give.
+fn settings() -> Result<Vec<(&'static str, String)>, Error> {
+    let mut settings = Vec::new();
+    for (name, setting) in [("PGDATESTYLE", "datestyle"), ("PGTZ", "timezone"), ("PGGEQO", "geqo")] {
+        let value =
+            variable(name)?.filter(|value| !value.is_empty() && !value.eq_ignore_ascii_case("default"));
+        settings.extend(value.map(|value| (setting, value)));
+    }
+    Ok(settings)
+}
+
 /// Values by keyword, each with the name under which the user gave it.
 pub(super) struct Keywords(HashMap<String, (String, String)>);
 
 impl Keywords {
     /// The string comes first, then its service, then the environment.
     pub fn gather(pairs: Pairs) -> Result<Self, Error> {
-        let mut given: HashMap<_, _> =
-            pairs.into_iter().map(|(key, value)| (key.clone(), (value, key))).collect();
+        let mut given = HashMap::new();
+        for (key, value) in pairs {
+            // An empty value would hide the environment's, where libpq refuses it.
+            if value.is_empty() && PROTECTIONS.contains(&key.as_str()) {
+                continue;
+            }
+            // As in libpq, the later of these two wins. Here that can only raise the mode.
+            if key == "sslmode" {
+                given.remove("requiressl");
+            }
+            given.insert(key.clone(), (value, key));
+        }
         let service = given.get("service").map(|(name, _)| name.clone()).or(variable("PGSERVICE")?);
         if let Some(service) = service.filter(|name| !name.is_empty()) {
+            let has_mode = given.contains_key("sslmode");
             for (key, value) in files::service(&service)? {
+                if value.is_empty() && PROTECTIONS.contains(&key.as_str()) || has_mode && key == "requiressl"
+                {
+                    continue;
+                }
                 given.entry(key.clone()).or_insert((value, format!("{key} of the service {service:?}")));
             }
         }
@@ -90,6 +70,11 @@ impl Keywords {
             }
         }
         given.retain(|_, (value, _)| !value.is_empty());
+        if !given.contains_key("sslmode")
+            && let Some(value) = variable("PGREQUIRESSL")?.filter(|value| !value.is_empty())
+        {
+            given.entry("requiressl".into()).or_insert((value, "PGREQUIRESSL".into()));
+        }
         Ok(Self(given))
     }
 
@@ -107,6 +92,14 @@ impl Keywords {
             let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
             Error::config(format!("{name} is {value:?}; use one of {}", words.join(", ")))
         })
+    }
+
+    /// `is_fine` gets the value in lower case.
+    fn refuse_unless(&self, key: &str, why: &str, is_fine: impl Fn(&str) -> bool) -> Result<(), Error> {
+        match self.0.get(key).filter(|(value, _)| !is_fine(&value.to_ascii_lowercase())) {
+            Some((value, name)) => Err(Error::config(format!("{name} is {value:?}, and {why}"))),
+            None => Ok(()),
+        }
     }
 
     /// A list; the value is not quoted in an error, as a mangled URL can put a password here.
@@ -136,13 +129,20 @@ impl Keywords {
             return Err(Error::config(format!("{name} is not supported")));
         }
         self.choice("gssencmode", &[("disable", ()), ("prefer", ())])?;
-        self.choice("client_encoding", &[("UTF8", ()), ("UTF-8", ()), ("unicode", ()), ("auto", ())])?;
+        self.choice("min_protocol_version", &[("3.0", ())])?;
+        self.choice("max_protocol_version", &[("3.0", ()), ("3.2", ()), ("latest", ())])?;
+        self.refuse_unless("replication", "replication is not supported", |value| {
+            ["false", "no", "0"].iter().any(|word| word.starts_with(value)) || ["of", "off"].contains(&value)
+        })?;
+        self.refuse_unless("client_encoding", "the only encoding is UTF8", |value| {
+            // The server ignores what is not a letter or a digit.
+            ["utf8", "unicode", "auto"].contains(&value.replace(|c: char| !c.is_alphanumeric(), "").as_str())
+        })?;
         let seconds = |count: Option<u32>| count.map(|count| Duration::from_secs(count.into()));
         let keepalive = Keepalive {
-            idle: seconds(self.count("keepalives_idle")?.flatten()).unwrap_or(Keepalive::DEFAULT.idle),
-            interval: seconds(self.count("keepalives_interval")?.flatten())
-                .unwrap_or(Keepalive::DEFAULT.interval),
-            count: self.count("keepalives_count")?.flatten().unwrap_or(Keepalive::DEFAULT.count),
+            idle: self.count("keepalives_idle")?.map_or(Keepalive::DEFAULT.idle, seconds),
+            interval: self.count("keepalives_interval")?.map_or(Keepalive::DEFAULT.interval, seconds),
+            count: self.count("keepalives_count")?.unwrap_or(Keepalive::DEFAULT.count),
         };
         let wanted = [
             ("any", Wanted::Any),
@@ -167,7 +167,8 @@ impl Keywords {
             password: self.text("password").map(String::into_bytes),
             password_file: self.text("passfile").map(PathBuf::from).or_else(files::default_password_file),
             dbname: self.text("dbname"),
-            options: self.options()?,
+            options: self.text("options"),
+            settings: settings()?,
             application_name: self
                 .text("application_name")
                 .or_else(|| self.text("fallback_application_name")),
@@ -190,19 +191,6 @@ impl Keywords {
         super::hosts(names, &self.list("hostaddr", "an IP address")?, &ports)
     }
 
-    fn options(&self) -> Result<Option<String>, Error> {
-        let mut options: Vec<_> = self.text("options").into_iter().collect();
-        for (name, setting) in [("PGDATESTYLE", "datestyle"), ("PGTZ", "timezone"), ("PGGEQO", "geqo")] {
-            if let Some(value) =
-                variable(name)?.filter(|value| !value.is_empty() && !value.eq_ignore_ascii_case("default"))
-            {
-                let escaped = value.replace('\\', "\\\\").replace(char::is_whitespace, "\\ ");
-                options.push(format!("-c{setting}={escaped}"));
-            }
-        }
-        Ok(Some(options.join(" ")).filter(|options| !options.is_empty()))
-    }
-
     fn tls(&self) -> Result<Tls, Error> {
         use SslMode::{Allow, Disable, Prefer, Require, VerifyCa, VerifyFull};
         let modes = [
@@ -216,12 +204,16 @@ impl Keywords {
         let file =
             |key, default| self.text(key).map(PathBuf::from).or_else(|| files::default_tls_file(default));
         let uses_system = self.text("sslrootcert").as_deref() == Some("system");
-        let implied = if uses_system {
-            Some(VerifyFull)
-        } else {
-            self.choice("requiressl", &[("0", Prefer), ("1", Require)])?
+        // `requiressl` and `ssl=true` give the least mode. They never weaken an sslmode from anywhere.
+        let least = match self.text("requiressl").as_deref() {
+            None => Disable,
+            Some(on) if on.starts_with('1') => Require,
+            Some(_) => self.choice("requiressl", &[("0", Prefer), ("1", Require)])?.unwrap_or_default(),
         };
-        let mode = self.choice("sslmode", &modes)?.or(implied).unwrap_or_default();
+        let mode = self
+            .choice("sslmode", &modes)?
+            .unwrap_or(if uses_system { VerifyFull } else { Prefer })
+            .max(least);
         if uses_system && mode != VerifyFull {
             return Err(Error::config(
                 "sslrootcert=system trusts every public authority, so it needs sslmode=verify-full",

@@ -1,7 +1,8 @@
 //! Where connections go, from a connection string, the environment and libpq's files.
 
-mod files;
+pub(super) mod files;
 mod keywords;
+mod names;
 mod syntax;
 
 use std::fmt;
@@ -24,10 +25,8 @@ const PORT: u16 = 5432;
 #[derive(Clone)]
 pub(super) enum Address {
     /// The name is what a certificate must match; with an address it is not looked up.
-    Tcp {
-        name: String,
-        ip: Option<IpAddr>,
-    },
+    Tcp { name: String, ip: Option<IpAddr> },
+    /// Of a Unix socket. After an `@` it is in Linux's abstract namespace.
     Directory(PathBuf),
 }
 
@@ -84,16 +83,18 @@ pub(super) enum Wanted {
     PreferStandby,
 }
 
+/// `None` leaves a value to the system.
 #[derive(Clone, Copy)]
 pub(super) struct Keepalive {
-    pub idle: Duration,
-    pub interval: Duration,
-    pub count: u32,
+    pub idle: Option<Duration>,
+    pub interval: Option<Duration>,
+    pub count: Option<u32>,
 }
 
 impl Keepalive {
     /// A dead peer is noticed in a minute; the system's default takes over two hours.
-    const DEFAULT: Self = Self { idle: Duration::from_secs(30), interval: Duration::from_secs(10), count: 3 };
+    const DEFAULT: Self =
+        Self { idle: Some(Duration::from_secs(30)), interval: Some(Duration::from_secs(10)), count: Some(3) };
 }
 
 #[derive(Clone)]
@@ -109,6 +110,8 @@ pub(super) struct Target {
     /// `None` means the user's name.
     pub dbname: Option<String>,
     pub options: Option<String>,
+    /// Sent beside `options`, which a pooler refuses.
+    pub settings: Vec<(&'static str, String)>,
     pub application_name: Option<String>,
     pub channel_binding: ChannelBinding,
     pub tls: Tls,
@@ -149,6 +152,7 @@ impl Target {
             password_file: None,
             dbname: config.get_dbname().map(String::from),
             options: config.get_options().map(String::from),
+            settings: Vec::new(),
             application_name: config.get_application_name().map(String::from),
             channel_binding: config.get_channel_binding(),
             tls: Tls {
@@ -158,9 +162,9 @@ impl Target {
             },
             connect_timeout: config.get_connect_timeout().copied().or(Some(CONNECT_TIMEOUT)),
             keepalive: config.get_keepalives().then(|| Keepalive {
-                idle: if idle_is_set { config.get_keepalives_idle() } else { Keepalive::DEFAULT.idle },
-                interval: config.get_keepalives_interval().unwrap_or(Keepalive::DEFAULT.interval),
-                count: config.get_keepalives_retries().unwrap_or(Keepalive::DEFAULT.count),
+                idle: if idle_is_set { Some(config.get_keepalives_idle()) } else { Keepalive::DEFAULT.idle },
+                interval: config.get_keepalives_interval().or(Keepalive::DEFAULT.interval),
+                count: config.get_keepalives_retries().or(Keepalive::DEFAULT.count),
             }),
             tcp_user_timeout: config.get_tcp_user_timeout().copied(),
         })
@@ -170,6 +174,11 @@ impl Target {
     pub fn password(&self, host: &Host) -> Option<Vec<u8>> {
         let own = self.password.clone();
         own.or_else(|| files::password(self.password_file.as_ref()?, host, self.dbname(), &self.user))
+    }
+
+    /// The file that [`password`](Self::password) reads, unless the password is given.
+    pub fn password_file(&self) -> Option<&std::path::Path> {
+        self.password_file.as_deref().filter(|_| self.password.is_none())
     }
 
     pub fn dbname(&self) -> &str {
@@ -211,7 +220,7 @@ fn hosts(mut names: Vec<String>, ips: &[Option<IpAddr>], ports: &[u16]) -> Resul
         } else {
             name
         };
-        let address = if name.starts_with('/') && ip.is_none() {
+        let address = if name.starts_with(['/', '@']) && ip.is_none() {
             Address::Directory(name.into())
         } else {
             Address::Tcp { name, ip }

@@ -5,7 +5,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::keywords::is_known;
+use super::names::{is_known, is_secret};
 use crate::Error;
 
 pub(super) type Pairs = Vec<(String, String)>;
@@ -29,7 +29,7 @@ pub(super) fn parse(text: &str) -> Result<Pairs, Error> {
             "it contains a NUL character; if it was read from a UTF-16 file, save that as UTF-8",
         ));
     }
-    let text = text.strip_prefix("jdbc:").unwrap_or(text);
+    let (text, is_jdbc) = text.strip_prefix("jdbc:").map_or((text, false), |url| (url, true));
     let is_name = |name: &str| {
         !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
     };
@@ -37,7 +37,7 @@ pub(super) fn parse(text: &str) -> Result<Pairs, Error> {
         Some((scheme, rest))
             if ["postgres", "postgresql"].contains(&scheme.to_ascii_lowercase().as_str()) =>
         {
-            url(rest)
+            url(rest, is_jdbc)
         }
         Some((scheme, _)) if is_name(scheme) => {
             Err(invalid(format!("the scheme is {scheme:?}; use postgres://")))
@@ -63,7 +63,7 @@ fn decode(part: &str, text: &str) -> Result<String, Error> {
     Ok(decoded.into_owned())
 }
 
-fn url(rest: &str) -> Result<Pairs, Error> {
+fn url(rest: &str, is_jdbc: bool) -> Result<Pairs, Error> {
     const SPILLED: &str = "percent-encode @ (%40), / (%2F) and ? (%3F) in the user, password and database";
     if rest.contains(['\n', '\r']) {
         return Err(invalid("the URL has a line break in it"));
@@ -111,11 +111,18 @@ fn url(rest: &str) -> Result<Pairs, Error> {
     set("port", ports.join(","));
     set("dbname", decode("database name", dbname)?);
     for parameter in query.split('&').filter(|parameter| !parameter.is_empty()) {
-        let follows_password = pairs.last().is_some_and(|(key, _)| key == "password");
+        let follows_password = pairs.last().is_some_and(|(key, _)| is_secret(key));
         let (key, value) = parameter.split_once('=').unwrap_or((parameter, ""));
         let key = decode("name of a parameter", key)?;
         match (key.as_str(), value) {
-            ("ssl", "true") => pairs.push(("sslmode".into(), "require".into())),
+            ("ssl", "false") if is_jdbc => {}
+            ("ssl", _) if value == "true" || is_jdbc && value.is_empty() => {
+                pairs.push(("requiressl".into(), "1".into()));
+                // To the JDBC driver it means full verification, unless an sslmode says otherwise.
+                if is_jdbc {
+                    pairs.insert(0, ("sslmode".into(), "verify-full".into()));
+                }
+            }
             _ if !is_known(&key) => return Err(unknown(&key, follows_password)),
             _ if !parameter.contains('=') => {
                 return Err(invalid(format!("the parameter {key:?} has no value")));
@@ -146,7 +153,7 @@ fn unknown(key: &str, follows_password: bool) -> Error {
 fn keyword_form(mut rest: &str) -> Result<Pairs, Error> {
     let mut pairs = Pairs::new();
     while !rest.is_empty() {
-        let follows_password = pairs.last().is_some_and(|(key, _)| key == "password");
+        let follows_password = pairs.last().is_some_and(|(key, _)| is_secret(key));
         let (key, after) =
             rest.split_at(rest.find(|c: char| c == '=' || c.is_whitespace()).unwrap_or(rest.len()));
         if !is_known(key) {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio_postgres::Config;
 
 use super::route::{Link, Route};
-use super::transport::{Encryption, Endpoint, unreachable};
+use super::transport::{Encryption, Endpoint, is_own_limit, unreachable};
 use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
 use crate::runtime::{deadline, until};
@@ -122,6 +122,17 @@ async fn dial_host(
         };
         failure = match until(deadline(target.connect_timeout), attempt).await {
             Some(Err(error)) if error.kind() == ErrorKind::Connect => error,
+            Some(Err(error)) if error.to_string().contains("authentication failed") => {
+                let file = target
+                    .password_file()
+                    .filter(|_| credentials.is_none() && sign_on.get_password().is_some());
+                return Err(match file {
+                    Some(file) => {
+                        error.causing(error.kind(), format_args!("with the password from {}", file.display()))
+                    }
+                    None => error,
+                });
+            }
             Some(settled) => return settled,
             None => {
                 let limit = target.connect_timeout.unwrap_or_default();
@@ -152,6 +163,11 @@ async fn negotiate(mut route: Route) -> Result<Link, Error> {
     };
     route.encryption = match (mode, route.encryption) {
         (SslMode::Allow, _) => Encryption::Required,
+        (SslMode::Prefer, _) if is_own_limit(&refusal) => {
+            let what = "the server offers TLS that rustls cannot use; renew its certificate, bring a `tls_connector`, \
+                or ask for plain text with sslmode=disable";
+            return Err(refusal.causing(ErrorKind::Rejected, what));
+        }
         (SslMode::Prefer, Encryption::IfOffered | Encryption::Required) => Encryption::Off,
         _ => return Err(refusal),
     };

@@ -53,7 +53,7 @@ impl Route {
     pub async fn open(&mut self) -> Result<Link, Error> {
         let (mut stream, binding) = transport::open(&self.target, &self.endpoint, self.encryption).await?;
         self.encryption = if binding.is_some() { Encryption::Required } else { Encryption::Off };
-        let greeting = sign_on(&self.sign_on, &mut *stream, binding).await?;
+        let greeting = sign_on(&self.sign_on, &self.target.settings, &mut *stream, binding).await?;
         let (wire, socket) = Socket::new(stream, greeting, self.tuning.stream_buffer);
         let server = Arc::new(Server { route: self.clone(), listener: Mutex::default() });
         let ((is_open, socket_is_open), run) = (watch::channel(()), socket.run(server.clone()));

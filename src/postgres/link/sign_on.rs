@@ -7,25 +7,37 @@ use std::pin::Pin;
 use std::task::{self, Context, Poll};
 
 use bytes::BytesMut;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio_postgres::Config;
 use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
-use super::transport::is_broken_link;
-use crate::postgres::wire::Io;
+use super::transport::{is_broken_link, unreachable};
+use crate::postgres::wire::{Io, startup_message};
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};
 
 /// Signs on, and returns all that the server has said so far.
 pub(super) async fn sign_on(
     config: &Config,
+    settings: &[(&str, String)],
     stream: &mut dyn Io,
     binding: Option<ChannelBinding>,
 ) -> Result<BytesMut, Error> {
     let (mut config, mut heard) = (config.clone(), BytesMut::new());
     config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
-    let lent = Lent { stream, binding: Mutex::new(binding), heard: &mut heard };
+    // The driver has no way to add settings to its startup message, so ours goes out in its place.
+    let own = [
+        ("client_encoding", Some("UTF8")),
+        ("user", config.get_user()),
+        ("database", config.get_dbname()),
+        ("options", config.get_options()),
+        ("application_name", config.get_application_name()),
+    ];
+    let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
+    let startup = startup_message(own.chain(settings.iter().map(|(name, value)| (*name, value.as_str()))))?;
+    stream.write_all(&startup).await.and(stream.flush().await).map_err(unreachable)?;
+    let lent = Lent { stream, binding: Mutex::new(binding), heard: &mut heard, has_started: false };
     drop(config.connect_raw(lent, AlreadySetUp).await.map_err(refusal)?);
     Ok(heard)
 }
@@ -34,7 +46,9 @@ fn refusal(error: tokio_postgres::Error) -> Error {
     let may_pass = match error.as_db_error().map(|report| (report.code().code(), report.message())) {
         // PgBouncer gives every refusal this code.
         Some(("08P01", message)) => {
-            !["auth", "no such", "unsupported", "SSL"].iter().any(|word| message.contains(word))
+            !["auth", "login rejected", "not allowed", "no such", "no username", "unsupported", "SSL"]
+                .iter()
+                .any(|word| message.contains(word))
         }
         Some((code, _)) => ["08", "40", "53", "57", "58", "XX"].iter().any(|class| code.starts_with(class)),
         None => error.is_closed() || is_broken_link(&error),
@@ -50,6 +64,8 @@ struct Lent<'a> {
     /// The driver asks once, through `&self`.
     binding: Mutex<Option<ChannelBinding>>,
     heard: &'a mut BytesMut,
+    /// The driver has written its startup message, which is dropped.
+    has_started: bool,
 }
 
 /// Takes the place of the driver's own TLS step.
@@ -86,6 +102,9 @@ impl AsyncRead for Lent<'_> {
 
 impl AsyncWrite for Lent<'_> {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        if !std::mem::replace(&mut self.has_started, true) {
+            return Poll::Ready(Ok(buf.len()));
+        }
         Pin::new(&mut *self.stream).poll_write(cx, buf)
     }
 

@@ -11,17 +11,17 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::verify::Verifier;
 use crate::Error;
-use crate::postgres::conninfo::{Roots, SslMode, Tls};
+use crate::postgres::conninfo::{Roots, SslMode, Tls, files};
 
 fn bad_file(keyword: &str, path: &Path, problem: impl std::fmt::Display) -> Error {
     Error::config(format!("{keyword} {}: {problem}", path.display()))
 }
 
 fn read_pem<T: PemObject>(keyword: &str, path: &Path, what: &str) -> Result<Vec<T>, Error> {
-    let bytes = std::fs::read(path).map_err(|error| bad_file(keyword, path, error))?;
-    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+    let text = files::read(path).map_err(|error| bad_file(keyword, path, error))?;
     // The parser's own error can quote a line, which in a key file is a secret.
-    let items = T::pem_slice_iter(text).collect::<Result<Vec<_>, _>>().ok().filter(|items| !items.is_empty());
+    let items =
+        T::pem_slice_iter(&text).collect::<Result<Vec<_>, _>>().ok().filter(|items| !items.is_empty());
     items.ok_or_else(|| bad_file(keyword, path, format_args!("it does not hold {what} in PEM form")))
 }
 

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use socket2::TcpKeepalive;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
@@ -63,6 +64,13 @@ fn handshake_failed(error: Box<dyn StdError + Send + Sync>) -> Error {
     )
 }
 
+/// Whether a handshake failed over something that rustls lacks and OpenSSL has. `psql` would have
+/// TLS there, so that is no reason to go on without.
+pub(super) fn is_own_limit(error: &Error) -> bool {
+    const LIMITS: &[&str] = &["UnsupportedCertVersion", "UnsupportedSignatureAlgorithm", "HandshakeFailure"];
+    error.sqlstate().is_none() && LIMITS.iter().any(|limit| error.to_string().contains(limit))
+}
+
 pub(super) fn unreachable(error: io::Error) -> Error {
     Error::new(ErrorKind::Connect, error)
 }
@@ -117,6 +125,9 @@ pub(super) async fn open(
         Endpoint::Tcp { name, address } => (name, address),
         #[cfg(unix)]
         Endpoint::Unix(path) => {
+            // The system knows an abstract name by a NUL in front.
+            let name = path.to_str().and_then(|path| path.strip_prefix('@'));
+            let path = name.map_or_else(|| path.clone(), |name| format!("\0{name}").into());
             return Ok((Box::new(tokio::net::UnixStream::connect(path).await.map_err(unreachable)?), None));
         }
         #[cfg(not(unix))]
@@ -158,9 +169,12 @@ fn tune(socket: &TcpStream, target: &Target) -> io::Result<()> {
     socket.set_nodelay(true)?;
     let socket = socket2::SockRef::from(socket);
     if let Some(keepalive) = target.keepalive {
-        let probes = socket2::TcpKeepalive::new().with_time(keepalive.idle);
+        let probes = keepalive.idle.into_iter().fold(TcpKeepalive::new(), TcpKeepalive::with_time);
         #[cfg(any(target_os = "linux", target_os = "macos", target_os = "freebsd", target_os = "windows"))]
-        let probes = probes.with_interval(keepalive.interval).with_retries(keepalive.count);
+        let probes = {
+            let probes = keepalive.interval.into_iter().fold(probes, TcpKeepalive::with_interval);
+            keepalive.count.into_iter().fold(probes, TcpKeepalive::with_retries)
+        };
         socket.set_tcp_keepalive(&probes)?;
     }
     #[cfg(target_os = "linux")]

@@ -35,6 +35,7 @@ use tokio_postgres::SimpleQueryMessage;
 
 pub(crate) use bridge::{Bridge, Naming};
 pub(crate) use inbox::{Part, Summary};
+pub(crate) use message::startup_message;
 pub(crate) use queue::{Queue, Stop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
