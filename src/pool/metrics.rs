@@ -7,7 +7,13 @@ pub(super) use enabled::{Metrics, Stopwatch};
 
 #[cfg(feature = "metrics")]
 mod enabled {
-    use metrics::{Counter, Gauge, Histogram, counter, gauge, histogram};
+    use std::collections::BTreeSet;
+    use std::sync::{Mutex, PoisonError};
+
+    use metrics::{
+        Counter, Gauge, Histogram, Unit, counter, describe_counter, describe_gauge, describe_histogram,
+        gauge, histogram,
+    };
     use tokio::time::Instant;
 
     use crate::pool::state::State;
@@ -15,7 +21,66 @@ mod enabled {
 
     pub struct Stopwatch(Instant);
 
+    /// The labels of the pools without a name that exist now.
+    static UNNAMED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+
+    /// A pool's name, or for one without, the first of `default`, `default-2` and so on that is free.
+    struct Label(String);
+
+    impl Label {
+        fn new(name: &str) -> Self {
+            let Some(purpose) =
+                name.strip_prefix("default").filter(|rest| rest.is_empty() || rest.starts_with('/'))
+            else {
+                return Self(name.into());
+            };
+            let mut taken = UNNAMED.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut labels = std::iter::once(name.into())
+                .chain((2u64..).map(|number| format!("default-{number}{purpose}")));
+            Self(labels.find(|label: &String| taken.insert(label.clone())).unwrap_or_default())
+        }
+    }
+
+    impl Drop for Label {
+        fn drop(&mut self) {
+            UNNAMED.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.0);
+        }
+    }
+
+    /// OpenTelemetry's `{connection}`, `{request}` and `{timeout}` are all counts to the `metrics` crate.
+    fn describe() {
+        describe_gauge!("db.client.connection.count", Unit::Count, "Connections, by their state.");
+        describe_gauge!(
+            "db.client.connection.pending_requests",
+            Unit::Count,
+            "Requests that wait for a connection."
+        );
+        describe_gauge!("db.client.connection.max", Unit::Count, "The most connections allowed.");
+        describe_gauge!(
+            "db.client.connection.idle.min",
+            Unit::Count,
+            "The fewest connections that are kept."
+        );
+        describe_counter!(
+            "db.client.connection.timeouts",
+            Unit::Count,
+            "Requests that got no connection in time."
+        );
+        describe_histogram!(
+            "db.client.connection.create_time",
+            Unit::Seconds,
+            "The time to open a connection."
+        );
+        describe_histogram!("db.client.connection.wait_time", Unit::Seconds, "The time to get a connection.");
+        describe_histogram!(
+            "db.client.connection.use_time",
+            Unit::Seconds,
+            "The time that a connection is held."
+        );
+    }
+
     pub struct Metrics {
+        _label: Label,
         idle: Gauge,
         used: Gauge,
         pending: Gauge,
@@ -29,10 +94,13 @@ mod enabled {
 
     impl Metrics {
         pub fn new(settings: &Settings) -> Self {
-            let pool = ("db.client.connection.pool.name", settings.name.clone());
+            describe();
+            let label = Label::new(&settings.name);
+            let pool = ("db.client.connection.pool.name", label.0.clone());
             let in_state = |state: &str| [pool.clone(), ("db.client.connection.state", state.to_owned())];
             let labels = [pool.clone()];
             let metrics = Self {
+                _label: label,
                 idle: gauge!("db.client.connection.count", &in_state("idle")),
                 used: gauge!("db.client.connection.count", &in_state("used")),
                 pending: gauge!("db.client.connection.pending_requests", &labels),

@@ -70,3 +70,21 @@ async fn metrics_have_opentelemetrys_names() {
                     pending_requests main 0, timeouts main 1, use_time main 2, wait_time main 3";
     assert_eq!(seen.join(", "), expected);
 }
+
+#[cfg(feature = "metrics")]
+#[test]
+fn pools_without_names_are_told_apart_and_every_metric_has_its_unit() {
+    let recorder = metrics_util::debugging::DebuggingRecorder::new();
+    let _pools = metrics::with_local_recorder(&recorder, || [1, 2].map(|size| Fake::default().pool(size)));
+    let mut names = std::collections::BTreeSet::new();
+    for (key, unit, ..) in recorder.snapshotter().snapshot().into_vec() {
+        let is_time = key.key().name().ends_with("_time");
+        assert_eq!(
+            unit,
+            Some(if is_time { metrics::Unit::Seconds } else { metrics::Unit::Count }),
+            "{key:?}"
+        );
+        names.extend(key.key().labels().next().map(|label| label.value().to_owned()));
+    }
+    assert!(names.len() == 2 && names.iter().all(|name| name.starts_with("default")), "{names:?}");
+}

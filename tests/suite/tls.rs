@@ -237,3 +237,25 @@ fn prefer_does_not_go_on_in_plain_text_where_psql_has_tls() {
     assert!(crate::support::oracle::psql(&text, home, &[]).unwrap().contains("tls TLSv1.2"));
     assert!(ours(&text, home, &[]).unwrap_err().contains("offers TLS that rustls cannot use"));
 }
+
+/// A provider is the whole process's, so this runs in one of its own.
+#[tokio::test]
+#[ignore = "needs OpenSSL and a server with TLS"]
+#[allow(deprecated, reason = "ring is the provider that is at hand")]
+async fn the_applications_own_provider_is_used() -> Result<(), Error> {
+    let Ok(text) = std::env::var("WITH_OWN_PROVIDER") else {
+        let server = server("good");
+        run(crate::support::rerun("tls::the_applications_own_provider_is_used")
+            .env("WITH_OWN_PROVIDER", text(&server, "")));
+        return Ok(());
+    };
+    let mut provider = rustls::crypto::ring::default_provider();
+    provider
+        .cipher_suites
+        .retain(|suite| suite.suite() == rustls::CipherSuite::TLS13_CHACHA20_POLY1305_SHA256);
+    provider.install_default().unwrap();
+    let cipher = "SELECT cipher FROM pg_stat_ssl WHERE pid = pg_backend_pid()";
+    let cipher: String = PgPool::connect(&text).await?.query_one_scalar(cipher, &[]).await?;
+    assert_eq!(cipher, "TLS_CHACHA20_POLY1305_SHA256");
+    Ok(())
+}

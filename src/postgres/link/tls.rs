@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
@@ -32,7 +33,9 @@ fn system_roots() -> Vec<CertificateDer<'static>> {
 
 pub(super) fn connector(tls: &Tls) -> Result<MakeRustlsConnect, Error> {
     #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds with `cc` alone")]
-    let provider = Arc::new(rustls::crypto::ring::default_provider());
+    let provider = CryptoProvider::get_default()
+        .cloned()
+        .unwrap_or_else(|| Arc::new(rustls::crypto::ring::default_provider()));
     // As in libpq, a root certificate is used whenever there is one, whatever the mode.
     let roots = match &tls.roots {
         Some(Roots::File(path)) => Some(read_pem("sslrootcert", path, "a certificate")?),
@@ -55,7 +58,7 @@ pub(super) fn connector(tls: &Tls) -> Result<MakeRustlsConnect, Error> {
         versions.into_iter().filter_map(|(version, off)| (!off).then_some(version)).collect();
     let builder = ClientConfig::builder_with_provider(provider.clone())
         .with_protocol_versions(&versions)
-        .map_err(|_| Error::config("ssl_min_protocol_version is above ssl_max_protocol_version"))?
+        .map_err(|_| Error::config("ssl_min_protocol_version is above ssl_max_protocol_version, or the rustls provider has neither"))?
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(verifier));
     let mut config = match &tls.identity {
