@@ -6,6 +6,9 @@
 mod client;
 mod conninfo;
 mod errors;
+#[cfg(fuzzing)]
+#[path = "../../fuzz/parsers.rs"]
+pub mod fuzzing;
 mod link;
 mod manager;
 pub(crate) mod session;

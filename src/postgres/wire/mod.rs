@@ -14,6 +14,9 @@
 mod bridge;
 pub(crate) mod decode;
 mod fit;
+#[cfg(fuzzing)]
+#[path = "../../../fuzz/wire.rs"]
+pub(super) mod fuzzing;
 mod inbox;
 mod message;
 mod offline;

@@ -1,0 +1,36 @@
+//! What the fuzz targets run. Under `--cfg fuzzing` it is a module of the crate, to reach its private parts.
+
+use std::hash::DefaultHasher;
+
+use super::conninfo::files;
+use super::sql::{Class, Residue, Settings, read_change, set_local};
+pub use super::wire::fuzzing::wire;
+
+/// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
+pub fn sql(input: &[u8]) {
+    let Ok(text) = str::from_utf8(input) else { return };
+    Class::of(text);
+    read_change(text, |number| Some(vec![number as u8]), &mut DefaultHasher::new());
+    let (name, value) = text.split_once('=').unwrap_or(("search_path", text));
+    if let Some(statement) = set_local(name, value) {
+        let class = Class::of(&statement);
+        assert!(class.verb == Some("SET") && class.settings == Settings::InText, "{statement}");
+        assert!(!class.controls_transaction && !class.changes_schema && !class.names_table, "{statement}");
+        assert!(class.residue == Residue::None || name.eq_ignore_ascii_case("seed"), "{statement}");
+    }
+}
+
+/// Any string or file can be read, and no error quotes a password.
+pub fn conninfo(input: &[u8]) {
+    const SECRET: &str = "Zq8Zq8Zq8Zq8";
+    let file = files::decode(input.to_vec());
+    files::find_password(&file, ["h", "1", "d", "u"]);
+    files::find_service(&file, "s");
+    let Ok(text) = str::from_utf8(input) else { return };
+    let with_secret = [format!("postgres://u:{SECRET}@{text}"), format!("password={SECRET} {text}")];
+    drop(super::Postgres::from_url(text));
+    for string in with_secret.iter().filter(|_| !text.contains(SECRET)) {
+        let shown = format!("{:?}", super::Postgres::from_url(string));
+        assert!(!shown.contains(SECRET), "{shown}");
+    }
+}
