@@ -9,13 +9,7 @@ use super::store::Store;
 
 /// The context of a statement, and those that it suspends. It keeps none of them alive.
 #[derive(Clone, Default)]
-pub(crate) struct Callers(Vec<(Caller, Relation)>);
-
-#[derive(Clone)]
-enum Caller {
-    Transaction(Weak<Ledger>),
-    Scope(Weak<Store>),
-}
+pub(crate) struct Callers(Vec<(Weak<Store>, Weak<Ledger>, Relation)>);
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Relation {
@@ -30,17 +24,12 @@ impl Callers {
             let Some(current) = current else { return Self::default() };
             let own = std::iter::once(&**current).filter(|frame| frame.transaction().is_some());
             let callers = own.chain(current.suspended()).map(|frame| {
-                let caller = match frame.transaction() {
-                    Some(unit) => Caller::Transaction(Arc::downgrade(&unit.ledger)),
-                    None => Caller::Scope(Arc::downgrade(&frame.store)),
-                };
+                let ledger = frame.transaction().map_or_else(Weak::new, |unit| Arc::downgrade(&unit.ledger));
+                let is_own = Arc::ptr_eq(&frame.store, &current.store);
                 (
-                    caller,
-                    if Arc::ptr_eq(&frame.store, &current.store) {
-                        Relation::Own
-                    } else {
-                        Relation::Suspended
-                    },
+                    Arc::downgrade(&frame.store),
+                    ledger,
+                    if is_own { Relation::Own } else { Relation::Suspended },
                 )
             });
             Self(callers.collect())
@@ -53,13 +42,16 @@ impl Callers {
 
     /// Their connections that are in a transaction now.
     pub fn connections(&self) -> Vec<(Arc<dyn Held>, Relation)> {
-        let of = |caller: &Caller| match caller {
-            Caller::Transaction(ledger) => Some(
-                ledger.upgrade()?.books.lock().branches.iter().map(|branch| branch.held.clone()).collect(),
-            ),
-            Caller::Scope(store) => Some(store.upgrade()?.in_local_transactions()),
-        };
-        let all = self.0.iter().map(|(caller, relation)| (of(caller).unwrap_or_default(), *relation));
-        all.flat_map(|(held, relation)| held.into_iter().map(move |held| (held, relation))).collect()
+        let mut all = Vec::new();
+        for (store, ledger, relation) in &self.0 {
+            let held = match ledger.upgrade() {
+                Some(ledger) => {
+                    ledger.books.lock().branches.iter().map(|branch| branch.held.clone()).collect()
+                }
+                None => store.upgrade().map(|scope| scope.in_local_transactions()).unwrap_or_default(),
+            };
+            all.extend(held.into_iter().map(|held| (held, *relation)));
+        }
+        all
     }
 }

@@ -24,13 +24,13 @@ use crate::{Error, ErrorKind};
 /// A level that must be ended. Dropping it rolls it back in the background.
 pub(crate) struct OpenLevel {
     pub frame: Arc<Frame>,
-    /// `None` once its ending has begun.
-    unit: Option<Unit>,
+    /// It is in the hands of the future that ends it.
+    is_ending: bool,
 }
 
 impl OpenLevel {
     fn new(unit: Unit, parent: Option<Arc<Frame>>) -> Self {
-        Self { frame: Frame::in_transaction(unit.clone(), parent), unit: Some(unit) }
+        Self { frame: Frame::in_transaction(unit, parent), is_ending: false }
     }
 
     /// Opens a transaction.
@@ -44,7 +44,7 @@ impl OpenLevel {
     }
 
     pub(crate) fn unit(&self) -> &Unit {
-        self.unit.as_ref().expect("ending consumes the level")
+        self.frame.transaction().expect("it was made as one")
     }
 
     /// Runs the before-commit hooks, including any that they add, if this level is a transaction.
@@ -64,53 +64,27 @@ impl OpenLevel {
     }
 
     /// Ends the level. The work goes on to its end even if the returned future is dropped.
-    pub(crate) fn end(mut self, outcome: Outcome, deadline: Option<Instant>) -> RunToEnd<Result<(), Error>> {
-        self.unit.take().expect("ending consumes the level").end(outcome, deadline, self.frame.parent.clone())
+    pub(crate) fn end(self, outcome: Outcome, deadline: Option<Instant>) -> RunToEnd<Result<(), Error>> {
+        let caller = self.frame.parent.clone();
+        self.end_for(caller, outcome, deadline)
     }
-}
 
-impl Drop for OpenLevel {
-    fn drop(&mut self) {
-        if let Some(unit) = self.unit.take() {
-            drop(unit.end(Outcome::Rollback, None, self.frame.parent.as_ref().map(|parent| parent.detach())));
-        }
-    }
-}
-
-/// Lets go of a transaction's connections, even if its ending is dropped with the runtime.
-struct Release(Unit);
-
-impl Drop for Release {
-    fn drop(&mut self) {
-        let ledger = &self.0.ledger;
-        let entries = ledger.store.end();
-        let branches = std::mem::take(&mut ledger.books.lock().branches);
-        branches
-            .into_iter()
-            .filter(|branch| !keeps(&entries, &branch.held))
-            .for_each(|own| own.held.pin(None, None));
-        entries.into_iter().for_each(super::store::Entry::release);
-        let levels = std::mem::take(&mut ledger.books.lock().levels);
-        drop(levels);
-        ledger.changed.notify_waiters();
-    }
-}
-
-impl Unit {
-    fn end(
-        self,
+    /// Its hooks run inside `caller`.
+    fn end_for(
+        mut self,
+        caller: Option<Arc<Frame>>,
         outcome: Outcome,
         deadline: Option<Instant>,
-        caller: Option<Arc<Frame>>,
     ) -> RunToEnd<Result<(), Error>> {
-        let sealed = self.ledger.books.lock().seal(self.level);
-        self.ledger.changed.notify_waiters();
-        let release = (self.level == ROOT).then(|| Release(self.clone()));
+        self.is_ending = true;
+        let unit = self.unit();
+        let sealed = unit.ledger.books.lock().seal(unit.level);
+        unit.ledger.changed.notify_waiters();
         // Statements wait for a savepoint to close, and a handle for its connection.
-        let is_awaited = self.level != ROOT || self.ledger.is_awaited.load(Relaxed);
+        let is_awaited = unit.level != ROOT || unit.ledger.is_awaited.load(Relaxed);
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
-            let close = self.close(outcome, unfinished, deadline, release);
+            let close = async move { self.unit().close(outcome, unfinished, deadline).await };
             let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
             let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
             if !due.is_empty() {
@@ -119,14 +93,44 @@ impl Unit {
             result
         })
     }
+}
+
+impl Drop for OpenLevel {
+    fn drop(&mut self) {
+        if !self.is_ending {
+            let caller = self.frame.parent.as_ref().map(|parent| parent.detach());
+            drop(Self { frame: self.frame.clone(), is_ending: true }.end_for(
+                caller,
+                Outcome::Rollback,
+                None,
+            ));
+        } else if self.unit().level == ROOT {
+            // Here, so that it happens even if the ending is dropped with the runtime.
+            self.unit().release_connections();
+        }
+    }
+}
+
+impl Unit {
+    fn release_connections(&self) {
+        let entries = self.ledger.store.end();
+        let branches = std::mem::take(&mut self.ledger.books.lock().branches);
+        branches
+            .into_iter()
+            .filter(|branch| !keeps(&entries, &branch.held))
+            .for_each(|own| own.held.pin(None, None));
+        entries.into_iter().for_each(super::store::Entry::release);
+        let levels = std::mem::take(&mut self.ledger.books.lock().levels);
+        drop(levels);
+        self.ledger.changed.notify_waiters();
+    }
 
     /// Ends the level on its branches. Returns the result, and the hooks to run now.
     async fn close(
-        self,
+        &self,
         outcome: Outcome,
         unfinished: Option<Error>,
         deadline: Option<Instant>,
-        _release: Option<Release>,
     ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
         let (depth, doom, branches) =
             self.ledger.when("a savepoint to be undone", |books| self.stand(books)).await;

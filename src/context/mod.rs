@@ -18,9 +18,7 @@ mod unit;
 
 use std::fmt;
 use std::future::Future;
-use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{self, Poll};
 
 pub use boundary::OpenTransaction;
 pub(crate) use ending::OpenLevel;
@@ -68,7 +66,17 @@ impl Context {
         let joined = self.unit().ok().and_then(|unit| unit.join().ok());
         let frame =
             self.0.as_ref().map(|frame| if joined.is_some() { frame.clone() } else { frame.detach() });
-        Attached { future: within(frame, future), joined }
+        // Boxed, as an async block holds a future that it is given twice over.
+        let future = Box::pin(within(frame, future));
+        async move {
+            let mut joined = joined;
+            joined.iter_mut().for_each(|joined| {
+                joined.unfinished = Some("attached work panicked or was cancelled before it finished")
+            });
+            let output = future.await;
+            joined.iter_mut().for_each(|joined| joined.unfinished = None);
+            output
+        }
     }
 
     /// Whether this is a transaction.
@@ -126,28 +134,5 @@ impl fmt::Debug for Context {
             Some(frame) if frame.transaction().is_some() => "Context(transaction)",
             Some(_) => "Context(scope)",
         })
-    }
-}
-
-#[pin_project::pin_project]
-struct Attached<F: Future> {
-    #[pin]
-    future: frame::Framed<F>,
-    joined: Option<unit::Joined>,
-}
-
-impl<F: Future> Future for Attached<F> {
-    type Output = F::Output;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut task::Context<'_>) -> Poll<F::Output> {
-        let this = self.project();
-        if let Some(joined) = this.joined {
-            joined.unfinished = Some("attached work panicked or was cancelled before it finished");
-        }
-        let output = task::ready!(this.future.poll(cx));
-        if let Some(mut joined) = this.joined.take() {
-            joined.unfinished = None;
-        }
-        Poll::Ready(output)
     }
 }

@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::frame::Frame;
 use super::held::{Held, typed};
-use super::store::{Gate, Key, Lender, Lookup, Store};
+use super::store::{Key, Lender, Store};
 use crate::pool::{AnyPool, Checkout, Pin, PoolId, Shared, Site, Terms};
 use crate::{Error, Manager};
 
@@ -35,31 +35,29 @@ impl Frame {
         key: &Key,
         site: Site,
     ) -> Result<Option<Arc<Checkout<M>>>, Error> {
-        let held = match self.store.lookup(key, site) {
-            Lookup::Held(held) => Some(held),
-            Lookup::Ended => None,
-            Lookup::Vacant(gate) => Box::pin(self.fill(gate, pool, key, site)).await?,
+        let held = match self.store.find(key) {
+            None => Box::pin(self.fill(pool, key, site)).await?,
+            found => found,
         };
         Ok(held.map(typed))
     }
 
     async fn fill<M: Manager>(
         &self,
-        gate: Arc<Gate>,
         pool: &Arc<Shared<M>>,
         key: &Key,
         site: Site,
     ) -> Result<Option<Arc<dyn Held>>, Error> {
+        let Some(gate) = self.store.gate(key, site) else { return Ok(None) };
         let (mut has_waited, mut was_brought) = (false, false);
-        let found = || match self.store.lookup(key, site) {
-            Lookup::Held(held) => {
-                was_brought = has_waited;
-                Some(Ok(Some(held)))
-            }
-            Lookup::Ended => Some(Ok(None)),
-            Lookup::Vacant(_) => {
+        let found = || match self.store.find(key) {
+            None if !self.store.has_ended() => {
                 has_waited = true;
                 gate.failure.get().cloned().map(Err)
+            }
+            found => {
+                was_brought = has_waited;
+                Some(Ok(found))
             }
         };
         let acquire = || {

@@ -29,7 +29,7 @@ pub(super) struct Gate {
 }
 
 /// Where a borrowed connection goes back to.
-pub(super) struct Lender(Weak<Store>, Key);
+pub(super) type Lender = (Weak<Store>, Key);
 
 pub(super) struct Entry {
     key: Key,
@@ -51,12 +51,6 @@ struct Entries {
     ended: bool,
     /// The scope ended in the middle of a local transaction.
     cut_short: bool,
-}
-
-pub(super) enum Lookup {
-    Held(Arc<dyn Held>),
-    Vacant(Arc<Gate>),
-    Ended,
 }
 
 pub(crate) struct Store {
@@ -102,7 +96,7 @@ impl Entry {
         let Some(held) = self.held else { return };
         if Arc::strong_count(&held) > 1 {
             held.pin(None, None);
-        } else if let Some(Lender(store, key)) = self.lender
+        } else if let Some((store, key)) = self.lender
             && let Some(store) = store.upgrade()
             && held.is_fit()
         {
@@ -128,8 +122,10 @@ impl Store {
         self.entries.lock().ended
     }
 
-    pub(crate) fn was_cut_short(&self) -> bool {
-        self.entries.lock().cut_short
+    /// Whether it is a scope that has ended, so that its late work runs as if outside any.
+    pub(crate) fn is_outlived(&self) -> bool {
+        let entries = self.entries.lock();
+        self.is_scope && entries.ended && !entries.cut_short
     }
 
     pub(crate) fn claim(self: &Arc<Self>, settings: &Settings) -> Pin {
@@ -152,20 +148,20 @@ impl Store {
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
-    pub(super) fn lookup(&self, key: &Key, site: Site) -> Lookup {
+    pub(super) fn find(&self, key: &Key) -> Option<Arc<dyn Held>> {
         let mut entries = self.entries.lock();
-        if entries.ended {
-            return Lookup::Ended;
-        }
-        let entry = entries.entry(key, site);
+        let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
         // A scope has no work to lose with a clean connection, so it moves on from a dead one.
-        let spent = entry.held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
-        let found = match &entry.held {
-            Some(held) => Lookup::Held(held.clone()),
-            None => Lookup::Vacant(entry.gate.get_or_insert_default().clone()),
-        };
+        let spent = held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
+        let found = held.clone();
         drop((entries, spent));
         found
+    }
+
+    /// Where the requests for a connection that it lacks meet. `None` once it has ended.
+    pub(super) fn gate(&self, key: &Key, site: Site) -> Option<Arc<Gate>> {
+        let mut entries = self.entries.lock();
+        (!entries.ended).then(|| entries.entry(key, site).gate.get_or_insert_default().clone())
     }
 
     /// Keeps an acquired connection, and returns the one that the key now resolves to.
@@ -235,7 +231,7 @@ impl Store {
             entry.key.credentials == key.credentials && entry.held.as_ref().is_some_and(|held| held.is_fit())
         };
         if let Some(entry) = entries.list.iter_mut().find(|entry| idle(entry) && suits(entry)) {
-            return Some((entry.held.take()?, Lender(Arc::downgrade(self), entry.key.clone())));
+            return Some((entry.held.take()?, (Arc::downgrade(self), entry.key.clone())));
         }
         entries.wanted_inside.push(key.pool);
         let unsuitable =

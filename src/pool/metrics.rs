@@ -16,10 +16,10 @@ mod enabled {
     };
     use tokio::time::Instant;
 
-    use crate::pool::state::State;
     use crate::pool::{Settings, Status};
 
-    pub struct Stopwatch(Instant);
+    /// When a connection was handed out.
+    pub type Stopwatch = Instant;
 
     /// The labels of the pools without a name that exist now.
     static UNNAMED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
@@ -116,8 +116,8 @@ mod enabled {
             metrics
         }
 
-        pub(in crate::pool) fn observe<C>(&self, state: &State<C>) -> Status {
-            state.status()
+        pub fn observe(&self, status: impl FnOnce() -> Status) -> Status {
+            status()
         }
 
         /// Gauges move by differences, which add up in any order, so this needs no lock.
@@ -134,8 +134,8 @@ mod enabled {
             }
         }
 
-        pub(in crate::pool) fn retire<C>(&self, state: &State<C>) {
-            self.publish(state.status(), Status::default());
+        pub fn retire(&self, last: Status) {
+            self.publish(last, Status::default());
             self.idle_min.0.decrement(self.idle_min.1);
         }
 
@@ -150,11 +150,11 @@ mod enabled {
         pub fn acquired(&self, asked: Instant) -> Stopwatch {
             let now = Instant::now();
             self.wait_time.record(now - asked);
-            Stopwatch(now)
+            now
         }
 
         pub fn returned(&self, stopwatch: &Stopwatch) {
-            self.use_time.record(stopwatch.0.elapsed());
+            self.use_time.record(stopwatch.elapsed());
         }
     }
 }
@@ -163,11 +163,9 @@ mod enabled {
 mod disabled {
     use tokio::time::Instant;
 
-    use crate::pool::Settings;
-    use crate::pool::state::State;
+    use crate::pool::{Settings, Status};
 
-    pub struct Stopwatch;
-    pub struct Unobserved;
+    pub type Stopwatch = Option<std::convert::Infallible>;
     pub struct Metrics;
 
     impl Metrics {
@@ -175,20 +173,20 @@ mod disabled {
             Self
         }
 
-        pub(in crate::pool) fn observe<C>(&self, _: &State<C>) -> Unobserved {
-            Unobserved
+        pub fn observe(&self, _: impl FnOnce() -> Status) -> Option<Status> {
+            None
         }
 
-        pub fn publish(&self, _: Unobserved, _: Unobserved) {}
+        pub fn publish(&self, _: Option<Status>, _: Option<Status>) {}
 
-        pub(in crate::pool) fn retire<C>(&self, _: &State<C>) {}
+        pub fn retire(&self, _: Status) {}
 
         pub fn dialled(&self, _: Instant, _: Instant) {}
 
         pub fn timed_out(&self) {}
 
         pub fn acquired(&self, _: Instant) -> Stopwatch {
-            Stopwatch
+            None
         }
 
         pub fn returned(&self, _: &Stopwatch) {}

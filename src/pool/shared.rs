@@ -104,9 +104,9 @@ impl<M: Manager> Shared<M> {
     ) -> T {
         let mut actions = Actions::new();
         let mut state = self.state.lock();
-        let before = self.metrics.observe(&state);
+        let before = self.metrics.observe(|| state.status());
         let output = change(&mut state, &mut actions);
-        let after = self.metrics.observe(&state);
+        let after = self.metrics.observe(|| state.status());
         drop(state);
         self.metrics.publish(before, after);
         if !actions.is_empty() {
@@ -205,6 +205,6 @@ impl<M: Manager> Shared<M> {
 impl<M: Manager> Drop for Shared<M> {
     fn drop(&mut self) {
         self.keeper_bell.notify_one();
-        self.metrics.retire(&self.state.lock());
+        self.metrics.retire(self.state.lock().status());
     }
 }
