@@ -8,13 +8,6 @@ use crate::manager::{Condition, Properties};
 use crate::pool::{Checkout, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
 
-/// The open transaction that a handle belongs to.
-pub(super) struct Tie {
-    pub unit: Unit,
-    /// It was obtained there, and not only used there: so no other transaction may use it either.
-    pub is_origin: bool,
-}
-
 /// What a handle remembers between uses.
 pub(super) struct Binding<M: Manager> {
     pub properties: Properties,
@@ -25,7 +18,10 @@ pub(super) struct Binding<M: Manager> {
     /// Whether it keeps a connection when used outside any context, or borrows one each time.
     pub keeps: bool,
     pub loan: Option<Arc<Loan<M>>>,
-    pub tie: Option<Tie>,
+    /// The open transaction that it belongs to: the one that it was obtained in, or else first used in.
+    pub transaction: Option<Unit>,
+    /// It was obtained there, so no other transaction may use it either.
+    is_from_there: bool,
     pub stale: Option<Error>,
     /// Its identity, for a resource that allows one active handle.
     pub token: Option<Arc<()>>,
@@ -35,25 +31,26 @@ impl<M: Manager> Binding<M> {
     /// A handle keeps a connection that it starts with, and belongs to the transaction it came from.
     #[inline]
     pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Unit>) -> Self {
-        let (keeps, tie) = (own.is_some(), origin.map(|unit| Tie { unit, is_origin: true }));
-        Self { properties, own, enlisted: None, keeps, loan: None, tie, stale: None, token: None }
+        let (keeps, is_from_there, transaction) = (own.is_some(), origin.is_some(), origin);
+        let (enlisted, loan, stale, token) = (None, None, None, None);
+        Self { properties, own, enlisted, keeps, loan, transaction, is_from_there, stale, token }
     }
 
     /// Fails if the handle is stale, or may not be used in `frame`.
     pub fn check(&mut self, pool: &Pool<M>, frame: Option<&Frame>) -> Result<(), Error> {
         let current = frame.and_then(Frame::transaction);
-        if let Some(tie) =
-            self.tie.as_ref().filter(|tie| !current.is_some_and(|unit| unit.same_transaction(&tie.unit)))
+        if let Some(own) =
+            self.transaction.as_ref().filter(|own| !current.is_some_and(|unit| unit.same_transaction(own)))
         {
-            if !tie.unit.transaction_is_open() {
-                self.tie = None;
+            if !own.transaction_is_open() {
+                (self.transaction, self.is_from_there) = (None, false);
                 if pool.shared.settings.stale_after_transaction && pool.sharing != Sharing::Unshareable {
                     let message =
                         "the handle went stale when its transaction ended (stale_after_transaction)";
                     self.stale.get_or_insert(Error::plain(ErrorKind::Stale, message));
                 }
-            } else if !frame.is_some_and(|frame| frame.reaches(&tie.unit))
-                && (tie.is_origin || current.is_none())
+            } else if !frame.is_some_and(|frame| frame.reaches(own))
+                && (self.is_from_there || current.is_none())
             {
                 return Err(Error::misuse(
                     "this handle belongs to a transaction that is open but not current here; to use it in another \
@@ -62,6 +59,11 @@ impl<M: Manager> Binding<M> {
             }
         }
         self.stale.clone().map_or(Ok(()), Err)
+    }
+
+    /// Whether it has a connection of its own, or is to get one.
+    pub fn has_own(&self) -> bool {
+        self.keeps || self.own.is_some() || self.enlisted.is_some()
     }
 
     pub fn has_begun(&self) -> bool {

@@ -2,20 +2,21 @@
 
 mod binding;
 mod lease;
+mod own;
 mod resolve;
 
 use std::fmt;
 use std::future::Future;
 use std::panic::Location;
 use std::sync::Arc;
+use std::time::Duration;
 
 use binding::Binding;
 #[cfg(feature = "postgres")]
 pub(crate) use lease::driven::Receipt;
-pub(crate) use lease::{Access, Hold, Lease};
-use resolve::Start;
+pub(crate) use lease::{Hold, Lease};
 
-use crate::context::{Frame, Held, Unit};
+use crate::context::{Frame, Held, Key, Unit};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{Checkout, Sharing, Site};
 use crate::runtime::{Mutex, RunToEnd};
@@ -59,11 +60,26 @@ impl<M: Manager> Pool<M> {
     }
 
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
-        let sharing = if self.shared.resource.has_transactions { sharing } else { Sharing::Unshareable };
-        let (own, origin) = match Start::of(self, sharing) {
-            Start::Ready(origin) => (None, origin),
-            Start::Outside => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
-            Start::Resolve => return Box::pin(Handle::new(self, sharing, site, None, None).bind()).await,
+        let resource = &self.shared.resource;
+        let sharing = if resource.has_transactions { sharing } else { Sharing::Unshareable };
+        // What the current context is, and whether it has the connection already.
+        let context = Frame::with_current(|frame| {
+            let frame = frame.filter(|_| resource.has_transactions)?;
+            let shares = sharing != Sharing::Unshareable && !resource.one_active_handle;
+            let properties = frame.effective(self.properties);
+            Some((
+                frame.transaction().cloned(),
+                shares && frame.store.holds(self.shared.id(), &self.credentials, properties),
+            ))
+        });
+        let (own, origin) = match context {
+            None if sharing == Sharing::Pipelined => (self.shared.check_open().map(|()| None)?, None),
+            None => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
+            Some((transaction, true)) => (None, transaction),
+            // Boxed, as every task that waits in `get` would carry room for it.
+            Some((transaction, false)) => {
+                return Box::pin(Handle::new(self, sharing, site, None, transaction).join_context()).await;
+            }
         };
         Ok(Handle::new(self, sharing, site, own, origin))
     }
@@ -80,6 +96,20 @@ impl<M: Manager> Handle<M> {
     ) -> Self {
         let binding = Mutex::new(Binding::new(pool.properties, own, origin));
         Self { pool: Pool { sharing, ..pool.clone() }, site, binding }
+    }
+
+    fn key(&self, properties: Properties, frame: &Frame) -> Key {
+        let properties = frame.effective(properties);
+        Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties }
+    }
+
+    fn is_shareable(&self) -> bool {
+        self.pool.sharing != Sharing::Unshareable
+    }
+
+    /// How long it waits for its turn.
+    pub(crate) fn patience(&self) -> Option<Duration> {
+        self.pool.shared.settings.wait.limit()
     }
 
     /// Runs one operation on the connection. This is how a resource of your own is used.
@@ -141,8 +171,8 @@ impl<M: Manager> Handle<M> {
 
     async fn local_lease(&self, method: &str) -> Result<Lease<M>, Error> {
         let lease = self.lease(Hold::Brief).await?;
-        let refusal = match lease.access() {
-            Access::Pipelined => "on a pipelined handle outside any context; use `scope` or `transaction`",
+        let refusal = match lease.sharing() {
+            Sharing::Pipelined => "on a pipelined handle outside any context; use `scope` or `transaction`",
             _ if lease.is_in_transaction() => "inside a managed transaction, which ends by its body's result",
             _ => return Ok(lease),
         };

@@ -25,7 +25,11 @@ pub(crate) struct Checkout<M: Manager> {
 }
 
 /// An operation on a connection. While one exists the connection is not an orphan.
-pub(crate) struct Use<M: Manager>(Arc<Checkout<M>>);
+pub(crate) struct Use<M: Manager> {
+    checkout: Arc<Checkout<M>>,
+    /// Dropping it now would leave the operation running with nobody to wait for it.
+    pub is_in_flight: bool,
+}
 
 impl<M: Manager> Checkout<M> {
     pub(super) fn new(
@@ -56,7 +60,7 @@ impl<M: Manager> Checkout<M> {
             }
             usage.active += 1;
         }
-        Ok(Use(self))
+        Ok(Use { checkout: self, is_in_flight: false })
     }
 
     pub fn active_uses(&self) -> usize {
@@ -198,12 +202,15 @@ impl<M: Manager> std::ops::Deref for Use<M> {
     type Target = Arc<Checkout<M>>;
 
     fn deref(&self) -> &Self::Target {
-        &self.0
+        &self.checkout
     }
 }
 
 impl<M: Manager> Drop for Use<M> {
     fn drop(&mut self) {
+        if self.is_in_flight {
+            self.abandon();
+        }
         let now = self.pool.settings.orphan_timeout.map(|_| Instant::now());
         let mut usage = self.managed.usage.lock();
         usage.active -= 1;

@@ -77,13 +77,12 @@ impl Sandbox {
     pub async fn lease<M: Manager>(
         &self,
         handle: &Handle<M>,
-        caller: &Arc<Frame>,
+        caller: &Frame,
         properties: Properties,
     ) -> Result<Lease<M>, Error> {
         let alone = caller.transaction().is_none();
-        let own =
-            alone.then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Some(caller.clone())));
-        let frame = own.as_ref().map_or(caller, |own| &own.frame).clone();
+        let own = alone.then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Frame::current()));
+        let frame = own.as_ref().map_or(caller, |own| &*own.frame).clone();
         let unit = frame.transaction().expect("it has just been given one");
         let mut turn = Turn::take(unit, handle.patience()).await?;
         let enter = async {

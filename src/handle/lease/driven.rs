@@ -13,6 +13,8 @@ use crate::{Error, Manager};
 /// How long a lease waits for a caller who has been woken to take it back.
 const OFFERED_FOR: Duration = Duration::from_millis(5);
 
+pub(crate) type Receipt = oneshot::Receiver<Result<(), Error>>;
+
 impl<M: Manager> Lease<M> {
     /// Runs a step before the connection has accepted the operation; see `Turn::hold`.
     pub async fn in_turn<'a, T, F>(
@@ -22,7 +24,7 @@ impl<M: Manager> Lease<M> {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let step = pin!(step(self.hold.using.connection()));
+        let step = pin!(step(self.using.connection()));
         match &mut self.home {
             Home::Transaction(turn, _) => turn.hold(step).await,
             _ => step.await,
@@ -72,8 +74,9 @@ impl<M: Manager> Lease<M> {
         Ok((output, offer.lock().take()))
     }
 
-    /// Makes it a function that the connection calls with the operation's result.
-    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Receipt) {
+    /// Makes it a function that the connection calls with the operation's result. If ending it can
+    /// fail after that has succeeded, the receipt tells.
+    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<Receipt>) {
         let can_fail = matches!(self.home, Home::Transaction(_, Some(_)));
         let (sender, receiver) = can_fail.then(oneshot::channel).unzip();
         let end = move |result| match (result, sender) {
@@ -81,20 +84,6 @@ impl<M: Manager> Lease<M> {
             (Ok(()), None) => self.release(),
             (Ok(()), Some(sender)) => spawn(async { drop(sender.send(self.finish(Ok(())).await)) }),
         };
-        (end, Receipt(receiver))
-    }
-}
-
-/// Tells how a lease ended that was handed over, after an operation that succeeded.
-pub(crate) struct Receipt(Option<oneshot::Receiver<Result<(), Error>>>);
-
-impl Receipt {
-    pub async fn wait(self) -> Result<(), Error> {
-        match self.0 {
-            Some(ended) => {
-                ended.await.unwrap_or_else(|_| Err(Error::other("its task was stopped").in_doubt()))
-            }
-            None => Ok(()),
-        }
+        (end, receiver)
     }
 }

@@ -8,19 +8,9 @@ use std::sync::Arc;
 
 use crate::context::{Frame, OpenLevel, Store, Turn, Unit};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{Checkout, Seat, Use};
+use crate::pool::{Checkout, Seat, Sharing, Use};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
-
-/// Who else may be using the connection.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Access {
-    Own,
-    /// The other handles of one context.
-    Shared,
-    /// Anyone, so nothing may be left on it.
-    Pipelined,
-}
 
 /// How long an operation keeps its connection busy.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -82,37 +72,19 @@ impl<M: Manager> Drop for Home<M> {
     }
 }
 
-#[derive(Clone, Copy, Eq, PartialEq)]
-enum Stage {
-    /// Dropped now, the operation is abandoned.
-    InFlight,
-    /// Dropped now, nothing is lost.
-    Answered,
-}
-
 pub(crate) struct Lease<M: Manager> {
     // In this order: the home must find the connection idle when it hears of the end.
-    hold: Using<M>,
-    home: Home<M>,
-    access: Access,
-}
-
-struct Using<M: Manager> {
     using: Use<M>,
-    stage: Stage,
-}
-
-impl<M: Manager> Drop for Using<M> {
-    fn drop(&mut self) {
-        if self.stage == Stage::InFlight {
-            self.using.abandon();
-        }
-    }
+    home: Home<M>,
+    /// Who else may be using the connection: nobody, its context, or anyone.
+    sharing: Sharing,
 }
 
 impl<M: Manager> Lease<M> {
-    pub(super) fn new(checkout: Arc<Checkout<M>>, home: Home<M>, access: Access) -> Result<Self, Error> {
-        Ok(Self { hold: Using { using: checkout.start_use()?, stage: Stage::InFlight }, home, access })
+    pub(super) fn new(checkout: Arc<Checkout<M>>, home: Home<M>, sharing: Sharing) -> Result<Self, Error> {
+        let mut using = checkout.start_use()?;
+        using.is_in_flight = true;
+        Ok(Self { using, home, sharing })
     }
 
     /// Brings the connection to where the operation can run.
@@ -121,7 +93,7 @@ impl<M: Manager> Lease<M> {
         frame: Option<&Frame>,
         properties: Properties,
     ) -> Result<Self, Error> {
-        let checkout: &Arc<_> = &self.hold.using;
+        let checkout: &Arc<_> = &self.using;
         let prepare = async |unit: Option<Unit>| {
             if checkout.is_abandoned() && checkout.active_uses() == 1 {
                 Box::pin(checkout.interrupt()).await?;
@@ -152,15 +124,15 @@ impl<M: Manager> Lease<M> {
     }
 
     pub fn checkout(&self) -> &Arc<Checkout<M>> {
-        &self.hold.using
+        &self.using
     }
 
     pub fn connection(&self) -> &M::Connection {
         self.checkout().connection()
     }
 
-    pub fn access(&self) -> Access {
-        self.access
+    pub fn sharing(&self) -> Sharing {
+        self.sharing
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -169,7 +141,7 @@ impl<M: Manager> Lease<M> {
 
     /// From now on dropping it abandons nothing.
     pub fn answered(&mut self) {
-        self.hold.stage = Stage::Answered;
+        self.using.is_in_flight = false;
         if let Home::Transaction(turn, _) = &mut self.home {
             turn.halt_if_dropped(false);
         }

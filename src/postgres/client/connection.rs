@@ -7,7 +7,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
 use crate::Error;
-use crate::handle::Access;
+use crate::pool::Sharing;
 use crate::postgres::session::{Call, Form, Query, Session};
 use crate::postgres::wire::Keep;
 
@@ -31,7 +31,7 @@ impl Connection {
     }
 
     async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
-        self.0.complete(&call, Access::Shared).await
+        self.0.complete(&call, Sharing::Shareable).await
     }
 }
 

@@ -21,7 +21,7 @@ pub(super) struct Operation {
 enum Grip {
     Lease(Lease<Postgres>),
     /// Others wait for the lease, so the connection ends it along with the reply.
-    HandedOver(Receipt),
+    HandedOver(Option<Receipt>),
 }
 
 impl Handle<Postgres> {
@@ -81,9 +81,9 @@ impl Handle<Postgres> {
                 Some(lease) => lease,
                 None => self.lease(hold).await?,
             };
-            let (timer, access) = (lease.connection().0.timer(), lease.access());
+            let (timer, sharing) = (lease.connection().0.timer(), lease.sharing());
             let submitted = if lease.is_awaited() {
-                match lease.connection().0.try_submit(call, access, fresh.as_ref()) {
+                match lease.connection().0.try_submit(call, sharing, fresh.as_ref()) {
                     Ok(pending) => Ok(pending),
                     Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => Err(error),
                     Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
@@ -93,7 +93,7 @@ impl Handle<Postgres> {
                     }
                 }
             } else {
-                lease.in_turn(|connection| timer.run(connection.0.submit(call, access))).await
+                lease.in_turn(|connection| timer.run(connection.0.submit(call, sharing))).await
             };
             return match submitted {
                 Ok(pending) => {
@@ -237,8 +237,10 @@ impl Operation {
     pub async fn finish<T>(self, result: Result<T, Error>) -> Result<T, Error> {
         match (self.into_grip(), result) {
             (Grip::Lease(lease), result) => lease.finish(result).await,
-            (Grip::HandedOver(receipt), Ok(output)) => receipt.wait().await.map(|()| output),
-            (Grip::HandedOver(_), error) => error,
+            (Grip::HandedOver(Some(receipt)), Ok(output)) => {
+                receipt.await.map_err(|stopped| Error::other(stopped).in_doubt())?.map(|()| output)
+            }
+            (Grip::HandedOver(_), result) => result,
         }
     }
 }

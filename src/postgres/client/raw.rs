@@ -4,7 +4,8 @@ use std::ops::{Deref, DerefMut};
 
 use tokio_postgres::Client;
 
-use crate::handle::{Access, Hold, Lease};
+use crate::handle::{Hold, Lease};
+use crate::pool::Sharing;
 use crate::{Error, Handle, Postgres};
 
 /// The driver's client, lent by [`Handle::raw_client`]. Dropping the guard gives it back.
@@ -18,8 +19,8 @@ impl Handle<Postgres> {
     /// ending that transaction through the client makes it [`InDoubt`](crate::ErrorKind::InDoubt).
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
         let mut lease = self.lease(Hold::Long).await?;
-        let lent = match lease.access() {
-            Access::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
+        let lent = match lease.sharing() {
+            Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
             _ => lease.in_turn(|connection| connection.0.lend()).await,
         };
         match lent {

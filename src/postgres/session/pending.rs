@@ -11,7 +11,7 @@ use tracing::{Instrument, Span};
 
 use super::environment::Expected;
 use super::{Call, Prepared, Session};
-use crate::handle::Access;
+use crate::pool::Sharing;
 use crate::postgres::errors::{is_missing_type, is_outdated, is_type_mismatch};
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
@@ -112,11 +112,11 @@ impl Session {
     pub async fn complete(
         self: &Arc<Self>,
         call: &Call<'_>,
-        access: Access,
+        sharing: Sharing,
     ) -> Result<(Vec<Row>, u64), Error> {
         let mut may_retry = true;
         let (pending, whole) = loop {
-            let mut pending = self.submit(call, access).await?;
+            let mut pending = self.submit(call, sharing).await?;
             let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
             while whole.end.is_none() {
                 whole.append(poll_fn(|cx| pending.poll_part(cx)).await);

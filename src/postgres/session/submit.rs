@@ -7,7 +7,8 @@ use tokio_postgres::types::Type;
 
 use super::environment::Expected;
 use super::{Pending, Prepared, Session, State};
-use crate::handle::{Access, shared_property_change};
+use crate::handle::shared_property_change;
+use crate::pool::Sharing;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Keep, Origin, Params, Request, Source, check_parameter_count};
 use crate::{Error, ErrorKind};
@@ -88,18 +89,22 @@ impl From<Error> for Obstacle {
 
 impl Session {
     /// Queues a statement, behind those that arrived before it.
-    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, access: Access) -> Result<Pending, Error> {
-        match self.arrivals.is_empty().then(|| self.try_submit(call, access, None)) {
+    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, sharing: Sharing) -> Result<Pending, Error> {
+        match self.arrivals.is_empty().then(|| self.try_submit(call, sharing, None)) {
             Some(Ok(pending)) => Ok(pending),
             Some(Err(Obstacle::Refused(error))) => Err(error),
-            _ => Box::pin(self.in_order(self.submit_when_ready(call, access))).await,
+            _ => Box::pin(self.in_order(self.submit_when_ready(call, sharing))).await,
         }
     }
 
-    async fn submit_when_ready(self: &Arc<Self>, call: &Call<'_>, access: Access) -> Result<Pending, Error> {
+    async fn submit_when_ready(
+        self: &Arc<Self>,
+        call: &Call<'_>,
+        sharing: Sharing,
+    ) -> Result<Pending, Error> {
         let mut fresh = None;
         loop {
-            match self.try_submit(call, access, fresh.as_ref()) {
+            match self.try_submit(call, sharing, fresh.as_ref()) {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
                 Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query).await?),
@@ -124,10 +129,10 @@ impl Session {
     pub fn try_submit(
         self: &Arc<Self>,
         call: &Call<'_>,
-        access: Access,
+        sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { class, statement, may_be_outdated, by_name } = self.admit(call, access, fresh)?;
+        let Admitted { class, statement, may_be_outdated, by_name } = self.admit(call, sharing, fresh)?;
         let request = match &statement {
             None => Request::query(call.query.text)?.keep(call.keep),
             Some(statement) => {
@@ -157,7 +162,7 @@ impl Session {
     fn admit(
         &self,
         call: &Call<'_>,
-        access: Access,
+        sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Admitted, Obstacle> {
         check_parameter_count(call.params.len())?;
@@ -170,7 +175,7 @@ impl Session {
             None => (state.cache.get(call.query, label), true),
         };
         let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
-        self.refuse(&state, class, call.form, access)?;
+        self.refuse(&state, class, call.form, sharing)?;
         if class.starts_with_commit {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
@@ -199,7 +204,7 @@ impl Session {
         state.environment.expect(call, class).map(Box::new)
     }
 
-    fn refuse(&self, state: &State, class: Class, form: Form, access: Access) -> Result<(), Error> {
+    fn refuse(&self, state: &State, class: Class, form: Form, sharing: Sharing) -> Result<(), Error> {
         let managed = state.managed.is_some();
         let refusal = if class.copies_in != (form == Form::CopyIn)
             || class.copies_out != (form == Form::CopyOut)
@@ -208,9 +213,9 @@ impl Session {
         } else if managed && class.controls_transaction {
             "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, \
              which ends by its body's result; use Propagation::Nested or RequiresNew for an inner one"
-        } else if managed && class.sets_property && access == Access::Shared {
+        } else if managed && class.sets_property && sharing == Sharing::Shareable {
             return Err(shared_property_change());
-        } else if access == Access::Pipelined
+        } else if sharing == Sharing::Pipelined
             && (class.controls_transaction || class.residue != Residue::None)
         {
             "a pipelined handle refuses a statement that may leave a transaction or session state behind; \

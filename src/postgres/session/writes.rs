@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Call, Query, Session};
 use crate::Error;
-use crate::handle::Access;
 use crate::manager::Writes;
+use crate::pool::Sharing;
 use crate::postgres::wire::Keep;
 
 /// Whether it wrote, and whether `PREPARE TRANSACTION` would refuse it.
@@ -28,7 +28,7 @@ impl Session {
             return Ok(Writes::None);
         }
         let (mut rows, _) =
-            self.complete(&Call::new(Query::new(SURVEY), &[], Keep::All), Access::Own).await?;
+            self.complete(&Call::new(Query::new(SURVEY), &[], Keep::All), Sharing::Unshareable).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
         let said_so = self.state.lock().managed.as_ref().is_some_and(|managed| managed.unpreparable);
         Ok(match (row.try_get(0)?, said_so || row.try_get(1)?) {

@@ -1,0 +1,135 @@
+//! A connection that a handle holds itself: getting it, and taking it into a context and out again.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::Handle;
+use super::lease::{Home, Lease, Loan};
+use crate::context::{Frame, Key, Unit};
+use crate::manager::{Condition, Properties};
+use crate::pool::{Checkout, Sharing};
+use crate::{Error, Manager};
+
+impl<M: Manager> Handle<M> {
+    pub(super) fn acquire(
+        &self,
+        frame: Option<&Frame>,
+    ) -> BoxFuture<'static, Result<Arc<Checkout<M>>, Error>> {
+        let within = frame.map(|frame| (frame.clone(), self.key(self.pool.properties, frame)));
+        let (pool, site) = (self.pool.clone(), self.site);
+        Box::pin(async move {
+            match within {
+                Some((frame, key)) => frame.acquire(&pool.shared, &key, site).await,
+                None => pool.shared.acquire(&pool.credentials, site, None).await,
+            }
+        })
+    }
+
+    /// Its own connection, acquired if it has none yet.
+    pub(super) async fn own(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
+        let found = || self.binding.lock().own.clone().map(Ok);
+        if let Some(own) = found() {
+            return own;
+        }
+        let loan = self.loan();
+        let own = Box::pin(loan.acquisition.run(found, || self.acquire(frame))).await?;
+        Ok(self.binding.lock().own.get_or_insert_with(|| own.clone()).clone())
+    }
+
+    /// Leases its own connection, outside any transaction. `None` if it has none at the moment.
+    pub(super) fn lease_own(&self) -> Result<Option<Lease<M>>, Error> {
+        let binding = self.binding.lock();
+        if binding.enlisted.is_some() {
+            return Err(enlisted_elsewhere());
+        }
+        // Under the lock, so that no transaction can take it for idle and enlist it.
+        binding.own.clone().map(|own| Lease::new(own, Home::Handle, Sharing::Unshareable)).transpose()
+    }
+
+    pub(super) async fn borrow(&self, frame: Option<&Frame>) -> Result<Lease<M>, Error> {
+        let loan = self.loan();
+        let checkout = loan.acquisition.run(|| loan.held().map(Ok), || self.acquire(frame)).await?;
+        Lease::new(loan.hold(checkout), Home::Loan(loan), Sharing::Unshareable)
+    }
+
+    /// Gives the transaction the handle's own connection, if that is idle and it has none.
+    pub(super) fn bring_along(&self, frame: &Frame, unit: &Unit, key: &Key) -> Result<(), Error> {
+        let mut binding = self.binding.lock();
+        if binding.local_transaction().is_some() {
+            return Err(local_transaction_is_open());
+        }
+        if let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) {
+            own.revocation().map_or(Ok(()), Err)?;
+            if own.active_uses() == 0 && frame.store.adopt(key, self.site, own.clone()) {
+                binding.enlisted = Some(unit.clone());
+                unit.others_await_the_end();
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn enlist_own(&self, frame: &Frame, unit: &Unit) -> Result<Arc<Checkout<M>>, Error> {
+        let own = self.own(Some(frame)).await?;
+        let mut binding = self.binding.lock();
+        match &binding.enlisted {
+            Some(known) if known.same_transaction(unit) => return Ok(own),
+            Some(_) => return Err(enlisted_elsewhere()),
+            None if own.condition() == Condition::InTransaction => return Err(local_transaction_is_open()),
+            None if own.active_uses() > 0 => {
+                return Err(Error::misuse(
+                    "this handle is busy outside the transaction, so it cannot join it yet",
+                ));
+            }
+            None => binding.enlisted = Some(unit.clone()),
+        }
+        unit.others_await_the_end();
+        own.pin(Some(frame.store.claim(&self.pool.shared.settings)), None);
+        Ok(own)
+    }
+
+    /// Hands a clean connection of the handle's own to a scope that has none. False if the handle
+    /// has state on its connection, and so must stay with it.
+    pub(super) fn move_into_scope(&self, frame: &Frame, properties: Properties) -> bool {
+        let mut binding = self.binding.lock();
+        let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) else {
+            return binding.local_transaction().is_none();
+        };
+        if matches!(own.condition(), Condition::InTransaction | Condition::Dirty)
+            || own.revocation().is_some()
+        {
+            return false;
+        }
+        if own.active_uses() == 0 && frame.store.adopt(&self.key(properties, frame), self.site, own.clone()) {
+            binding.own = None;
+        }
+        true
+    }
+
+    /// Waits for a transaction that is ending to let go of the handle's own connection.
+    pub(super) async fn leave(&self, unit: Unit) {
+        unit.released().await;
+        let mut binding = self.binding.lock();
+        if binding.enlisted.take_if(|known| known.same_transaction(&unit)).is_some() {
+            // The transaction reported the loss, so a shareable handle can start afresh.
+            binding.own.take_if(|own| self.is_shareable() && own.is_spent() && !own.was_reclaimed());
+        }
+    }
+
+    fn loan(&self) -> Arc<Loan<M>> {
+        self.binding.lock().loan.get_or_insert_with(Loan::new).clone()
+    }
+}
+
+fn local_transaction_is_open() -> Error {
+    Error::misuse(
+        "a local transaction is open on this handle, so it cannot join a managed one; commit or roll back first",
+    )
+}
+
+fn enlisted_elsewhere() -> Error {
+    Error::misuse(
+        "this handle's connection is a branch of a transaction that is not current here; get another handle, or \
+         `attach` this work to that transaction",
+    )
+}
