@@ -20,17 +20,15 @@ pub fn sql(input: &[u8]) {
     }
 }
 
-/// Any string or file can be read, and no error quotes a password.
+/// Any string or file can be read, and nothing that is shown depends on the password.
 pub fn conninfo(input: &[u8]) {
-    const SECRET: &str = "Zq8Zq8Zq8Zq8";
     let file = files::decode(input.to_vec());
     files::find_password(&file, ["h", "1", "d", "u"]);
     files::find_service(&file, "s");
     let Ok(text) = str::from_utf8(input) else { return };
-    let with_secret = [format!("postgres://u:{SECRET}@{text}"), format!("password={SECRET} {text}")];
     drop(super::Postgres::from_url(text));
-    for string in with_secret.iter().filter(|_| !text.contains(SECRET)) {
-        let shown = format!("{:?}", super::Postgres::from_url(string));
-        assert!(!shown.contains(SECRET), "{shown}");
+    for form in ["postgres://u:{}@", "password={} "] {
+        let shown = |secret| format!("{:?}", super::Postgres::from_url(&(form.replace("{}", secret) + text)));
+        assert_eq!(shown("one"), shown("another"));
     }
 }

@@ -52,6 +52,10 @@ use ledger::{Doom, Hooks};
 #[derive(Clone)]
 pub struct Context(Option<Arc<Frame>>);
 
+// Nothing behind it is left half changed by a panic: its guards settle while one unwinds.
+impl std::panic::UnwindSafe for Context {}
+impl std::panic::RefUnwindSafe for Context {}
+
 impl Context {
     /// The context of the future that is being polled.
     pub fn current() -> Self {
