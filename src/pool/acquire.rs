@@ -7,8 +7,8 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
-use super::managed::{Managed, Site};
-use super::queue::{Grant, Request, Terms};
+use super::managed::{Managed, Site, Terms};
+use super::semaphore::{Grant, Waiter};
 use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -46,14 +46,10 @@ impl<M: Manager> Shared<M> {
             let taken = self.update(|state, actions| {
                 let taken = state.take(credentials, (site, task), terms, asked);
                 if taken.is_none() {
-                    let (sender, reply) = oneshot::channel();
-                    let request = Request {
-                        credentials: credentials.clone(),
-                        site,
-                        task,
-                        terms: terms.cloned().map(Box::new),
-                    };
-                    queued = Some((state.enqueue(request, sender, asked, actions), reply));
+                    let ((reply, receiver), terms) = (oneshot::channel(), terms.cloned().map(Box::new));
+                    let waiter =
+                        Waiter { credentials: credentials.clone(), site, task, terms, since: asked, reply };
+                    queued = Some((state.enqueue(waiter, actions), receiver));
                 }
                 taken
             });
@@ -111,12 +107,11 @@ impl<M: Manager> Shared<M> {
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
-        if self.state.lock().closed { Err(super::state::closed()) } else { Ok(()) }
+        if self.state.lock().is_closed() { Err(super::state::closed()) } else { Ok(()) }
     }
 
     /// Whether any request is waiting at the pool's limit.
     pub fn is_wanted(&self) -> bool {
-        let state = self.state.lock();
-        state.room() == 0 && !state.queue.is_empty()
+        self.state.lock().waiting_at_limit() > 0
     }
 }

@@ -24,10 +24,10 @@ pub(crate) trait AnyPool: Send + Sync {
 /// A request that holds up owners.
 #[derive(Clone, Eq, Hash, PartialEq)]
 pub(crate) struct Waiting {
-    since: Instant,
-    pool: PoolId,
-    ticket: u64,
-    holds_up: Vec<OwnerId>,
+    pub since: Instant,
+    pub pool: PoolId,
+    pub ticket: u64,
+    pub holds_up: Vec<OwnerId>,
 }
 
 impl<M: Manager> AnyPool for Shared<M> {
@@ -36,17 +36,7 @@ impl<M: Manager> AnyPool for Shared<M> {
     }
 
     fn waiters(&self) -> Vec<Waiting> {
-        let state = self.state.lock();
-        let waiters = state.queue.waiters().iter().filter(|waiter| !waiter.request.holds_up().is_empty());
-        let pool = self.id();
-        waiters
-            .map(|it| Waiting {
-                since: it.since,
-                pool,
-                ticket: it.ticket,
-                holds_up: it.request.holds_up().into(),
-            })
-            .collect()
+        self.state.lock().waiting_owners(self.id())
     }
 
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize) {

@@ -5,16 +5,17 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
+use super::Check;
 use super::managed::{Holding, Managed, Pin, Site};
-use super::state::{Action, Actions, Free, Slot, State};
-use super::{Check, Reuse};
+use super::semaphore::Slot;
+use super::state::{Action, Actions, State};
 use crate::Credentials;
 use crate::runtime::Task;
 
 impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
     pub fn dispatch(&mut self, arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) {
-        if arrival.is_some() || !self.queue.is_empty() {
+        if arrival.is_some() || !self.semaphore.waiters().is_empty() {
             let at_limit = self.serve(arrival, now, actions);
             self.relieve(at_limit, now, actions);
         }
@@ -23,8 +24,10 @@ impl<C> State<C> {
     /// Does what can be done for the waiters that no connection is on its way to.
     pub fn relieve(&mut self, at_limit: usize, now: Instant, actions: &mut Actions<C>) {
         if at_limit > 0 && self.settings.take_from_idle_scopes {
-            let lendable =
-                self.in_use().filter_map(|(_, holding)| holding.pin.as_ref().filter(|pin| pin.lendable));
+            let lendable = self
+                .semaphore
+                .in_use()
+                .filter_map(|(_, holding)| holding.pin.as_ref().filter(|pin| pin.lendable));
             actions.push(Action::Ask(lendable.map(|pin| pin.owner.clone()).collect()));
         }
         self.break_deadlock(now, actions);
@@ -41,64 +44,52 @@ impl<C> State<C> {
         now: Instant,
         actions: &mut Actions<C>,
     ) -> usize {
-        // A busy pool's whole work, without the walk.
-        if self.free.is_empty() && self.incoming.is_empty() && self.closing == 0 && self.room() == 0 {
-            let head = self.queue.waiters().front();
-            let suits = |managed: &mut Arc<Managed<C>>| {
-                head.is_some_and(|head| head.request.credentials == managed.credentials)
-            };
-            if let Some(managed) = arrival.take_if(suits) {
-                self.grant(0, managed, now, actions);
-            }
-            if arrival.is_none() {
-                return self.queue.len();
-            }
-        }
         let mut claimed = SmallVec::<[usize; 8]>::new();
         let (mut room_claimed, mut closing_claimed) = (0, 0);
         let mut index = 0;
-        while let Some(waiter) = self.queue.waiters().get(index) {
-            let credentials = waiter.request.credentials.clone();
+        while let Some((_, waiter)) = self.semaphore.waiters().get(index) {
+            let credentials = waiter.credentials.clone();
             if let Some(managed) = arrival.take_if(|managed| managed.credentials == credentials) {
                 self.grant(index, managed, now, actions);
                 continue;
             }
             let free = self.find_free(&credentials);
-            if let Some(free) = free {
-                if self.is_stale(&self.free[free].managed, now) {
-                    let aged = self.remove_free(free);
-                    self.destroy(aged, actions);
-                    continue;
-                }
-                if !self.needs_check(&self.free[free], now) {
-                    let managed = self.remove_free(free);
-                    self.grant(index, managed, now, actions);
+            if let Some(place) = free
+                && let Some((managed, since)) = self.free.get(place)
+            {
+                let is_stale = self.is_stale(managed, now);
+                if (is_stale || !self.needs_check(*since, now))
+                    && let Some(managed) = self.free.remove(place)
+                {
+                    if is_stale {
+                        self.destroy(managed, actions)
+                    } else {
+                        self.grant(index, managed, now, actions)
+                    }
                     continue;
                 }
             }
+            let (room, (_, dialling, closing)) = (self.semaphore.available(), self.semaphore.counts());
             let mut incoming = self.incoming.iter();
             if let Some((slot, _)) =
                 incoming.find(|(slot, user)| *user == credentials && !claimed.contains(slot))
             {
                 claimed.push(*slot);
-            } else if let Some(free) = free {
-                let managed = self.remove_free(free);
+            } else if let Some(managed) = free.and_then(|place| self.free.remove(place)) {
                 claimed.push(managed.slot);
                 self.service(&managed);
                 actions.push(Action::Check(managed));
-            } else if room_claimed < self.room() && self.dialling < self.settings.max_dials {
+            } else if room_claimed < room && dialling < self.settings.max_dials {
                 claimed.push(self.dial(credentials, actions));
-            } else if room_claimed < self.room() {
+            } else if room_claimed < room {
                 if self.free.is_empty() && arrival.is_none() {
                     // Nothing more can be started, so the rest of the room need not be walked.
-                    return self.queue.len().saturating_sub(index + self.room() - room_claimed);
+                    return self.semaphore.waiters().len().saturating_sub(index + room - room_claimed);
                 }
                 room_claimed += 1;
-            } else if closing_claimed < self.closing {
+            } else if closing_claimed < closing {
                 closing_claimed += 1;
-            } else if let Some(unused) =
-                self.free.pop_front().map(|free| free.managed).or_else(|| arrival.take())
-            {
+            } else if let Some(unused) = self.free.remove(0).or_else(|| arrival.take()) {
                 self.destroy(unused, actions);
                 closing_claimed += 1;
             } else {
@@ -109,17 +100,12 @@ impl<C> State<C> {
         if let Some(managed) = arrival {
             self.set_free(managed, now);
         }
-        self.queue.len() - index
+        self.semaphore.waiters().len() - index
     }
 
     fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
-        let waiter = self.queue.remove(index).expect("the walk is at this waiter");
-        self.hand_out(
-            &managed,
-            (waiter.request.site, waiter.request.task),
-            waiter.request.terms.and_then(|terms| terms.pin),
-            now,
-        );
+        let waiter = self.semaphore.remove(index).expect("the walk is at this waiter");
+        self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.pin), now);
         actions.push(Action::Reply(waiter.reply, Ok(managed)));
     }
 
@@ -131,23 +117,24 @@ impl<C> State<C> {
         pin: Option<Pin>,
         now: Instant,
     ) {
-        self.slots[managed.slot] =
-            Slot::InUse(managed.clone(), Holding { site, task, since: now, pin, warned: false });
+        self.semaphore.set(
+            managed.slot,
+            Slot::InUse(managed.clone(), Holding { site, task, since: now, pin, warned: false }),
+        );
     }
 
     pub fn set_free(&mut self, managed: Arc<Managed<C>>, now: Instant) {
-        self.slots[managed.slot] = Slot::Free;
-        self.free.push_back(Free { managed, since: now });
+        self.semaphore.set(managed.slot, Slot::Free);
+        self.free.push(managed, now);
     }
 
     pub fn service(&mut self, managed: &Arc<Managed<C>>) {
-        self.slots[managed.slot] = Slot::Servicing;
+        self.semaphore.set(managed.slot, Slot::Servicing(managed.clone()));
         self.incoming.push((managed.slot, managed.credentials.clone()));
     }
 
     pub fn dial(&mut self, credentials: Option<Credentials>, actions: &mut Actions<C>) -> usize {
-        let slot = self.slots.insert(Slot::Dialling(credentials.clone()));
-        self.dialling += 1;
+        let slot = self.semaphore.acquire(credentials.clone());
         self.incoming.push((slot, credentials.clone()));
         actions.push(Action::Dial { slot, credentials, generation: self.generation });
         slot
@@ -155,24 +142,13 @@ impl<C> State<C> {
 
     #[inline]
     pub fn find_free(&self, credentials: &Option<Credentials>) -> Option<usize> {
-        let matches = |free: &Free<C>| free.managed.credentials == *credentials;
-        match self.settings.reuse {
-            Reuse::Newest if self.free.back().is_some_and(matches) => Some(self.free.len() - 1),
-            Reuse::Newest => self.free.iter().rposition(matches),
-            Reuse::LongestUnused => self.free.iter().position(matches),
-        }
+        self.free.find(self.settings.reuse, |managed, _| managed.credentials == *credentials)
     }
 
     #[inline]
-    pub fn remove_free(&mut self, index: usize) -> Arc<Managed<C>> {
-        let free = if index + 1 == self.free.len() { self.free.pop_back() } else { self.free.remove(index) };
-        free.expect("the index is from this deque").managed
-    }
-
-    #[inline]
-    pub fn needs_check(&self, free: &Free<C>, now: Instant) -> bool {
+    pub fn needs_check(&self, since: Instant, now: Instant) -> bool {
         match self.settings.check {
-            Check::AfterIdle(idle) => free.since.checked_add(idle).is_some_and(|due| now > due),
+            Check::AfterIdle(idle) => since.checked_add(idle).is_some_and(|due| now > due),
             Check::Always => true,
             Check::Never => false,
         }

@@ -9,8 +9,10 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
+use super::Reuse;
 use super::Shared;
-use super::state::{Action, Actions, Keeper, Slot, State};
+use super::managed::Holding;
+use super::state::{Action, Actions, Keeper, State, no_runtime};
 use crate::runtime::until;
 use crate::{Error, ErrorKind, Manager};
 
@@ -23,7 +25,7 @@ impl<C> State<C> {
     pub fn rouse_keeper(&mut self, now: Instant, actions: &mut Actions<C>) {
         let action = match self.keeper {
             // It already wakes for an earlier waiter.
-            Keeper::SleepingUntil(_) if self.queue.len() > 1 => return,
+            Keeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
             Keeper::Absent => Action::StartKeeper,
             Keeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
                 Action::WakeKeeper
@@ -34,29 +36,32 @@ impl<C> State<C> {
         actions.push(action);
     }
 
+    /// Nobody is left to time the waiters. The next request starts another keeper.
+    pub fn lose_keeper(&mut self, actions: &mut Actions<C>) {
+        self.keeper = Keeper::Absent;
+        self.fail_waiters(|_| true, &no_runtime(), actions);
+    }
+
     fn wait_deadline(&self, since: Instant) -> Option<Instant> {
         since.checked_add(self.settings.wait.limit()?)
     }
 
     /// Does what is due, and returns when to come again; `None` once the pool is closed and empty.
     pub fn tick(&mut self, now: Instant, actions: &mut Actions<C>) -> Option<Instant> {
-        if self.closed && self.slots.is_empty() {
+        if self.closed && self.semaphore.slots().len() == 0 {
             return None;
         }
         // One message serves all the waiters whose tasks hold nothing.
         let mut common = None;
-        while self
-            .queue
-            .waiters()
-            .front()
-            .is_some_and(|head| overdue(head.since, self.settings.wait.limit(), now))
+        while let Some((_, head)) = self.semaphore.waiters().front()
+            && overdue(head.since, self.settings.wait.limit(), now)
         {
-            let task = self.queue.waiters()[0].request.task;
-            let error = match self.in_use().any(|(_, holding)| holding.task == task) {
+            let task = head.task;
+            let error = match self.semaphore.in_use().any(|(_, holding)| holding.task == task) {
                 true => self.timed_out(task, now),
                 false => common.get_or_insert_with(|| self.timed_out(task, now)).clone(),
             };
-            actions.extend(self.queue.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
+            actions.extend(self.semaphore.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
         }
         let sweep = match self.next_sweep {
             Some(due) if due > now => due,
@@ -68,7 +73,7 @@ impl<C> State<C> {
         self.next_sweep = Some(sweep);
         self.dispatch(None, now, actions);
         self.top_up(actions);
-        let head = self.queue.waiters().front().and_then(|head| self.wait_deadline(head.since));
+        let head = self.semaphore.waiters().front().and_then(|(_, head)| self.wait_deadline(head.since));
         let wake = head.map_or(sweep, |due| due.min(sweep));
         self.keeper = Keeper::SleepingUntil(wake);
         Some(wake)
@@ -76,26 +81,31 @@ impl<C> State<C> {
 
     fn sweep(&mut self, now: Instant, actions: &mut Actions<C>) {
         // The aged go first, so that the floor counts only connections that stay.
-        while let Some(aged) = self.free.iter().position(|free| self.is_stale(&free.managed, now)) {
-            let managed = self.remove_free(aged);
-            self.destroy(managed, actions);
+        while let Some(place) = self.free.find(Reuse::LongestUnused, |managed, _| self.is_stale(managed, now))
+            && let Some(aged) = self.free.remove(place)
+        {
+            self.destroy(aged, actions);
         }
         while self.size() > self.settings.min_size
-            && self.free.front().is_some_and(|free| overdue(free.since, self.settings.unused_timeout, now))
+            && self.free.get(0).is_some_and(|(_, since)| overdue(*since, self.settings.unused_timeout, now))
+            && let Some(unused) = self.free.remove(0)
         {
-            let managed = self.remove_free(0);
-            self.destroy(managed, actions);
+            self.destroy(unused, actions);
         }
         self.warn_of_leaks(now, actions);
         self.reclaim_orphans(now, actions);
     }
 
     fn warn_of_leaks(&mut self, now: Instant, actions: &mut Actions<C>) {
-        for (_, slot) in &mut self.slots {
-            if let Slot::InUse(_, holding) = slot
-                && !holding.warned
-                && overdue(holding.since, self.settings.leak_warning, now)
-            {
+        let is_due =
+            |holding: &Holding| !holding.warned && overdue(holding.since, self.settings.leak_warning, now);
+        let leaked = self
+            .semaphore
+            .in_use()
+            .filter(|(_, holding)| is_due(holding))
+            .map(|(managed, _)| managed.clone());
+        for managed in leaked.collect::<Vec<_>>() {
+            if let Some(holding) = self.holding(&managed) {
                 holding.warned = true;
                 let (held, site) = (now - holding.since, holding.site);
                 actions.push(Action::Warn(format!(
@@ -108,7 +118,7 @@ impl<C> State<C> {
     fn reclaim_orphans(&mut self, now: Instant, actions: &mut Actions<C>) {
         let Some(limit) = self.settings.orphan_timeout else { return };
         let mut orphans = Vec::new();
-        for (managed, holding) in self.in_use() {
+        for (managed, holding) in self.semaphore.in_use() {
             // Judged and marked under one lock, so that no operation starts in between.
             let mut usage = managed.usage.lock();
             let last_used = usage.last_used.map_or(holding.since, |used| used.max(holding.since));
@@ -130,9 +140,9 @@ impl<C> State<C> {
     fn top_up(&mut self, actions: &mut Actions<C>) {
         while self.settings.keep_min_size
             && !self.closed
-            && self.size() + self.dialling < self.settings.min_size
-            && self.room() > 0
-            && self.dialling < self.settings.max_dials
+            && self.size() + self.semaphore.counts().1 < self.settings.min_size
+            && self.semaphore.available() > 0
+            && self.semaphore.counts().1 < self.settings.max_dials
         {
             self.dial(None, actions);
         }
@@ -159,12 +169,11 @@ impl<M: Manager> KeeperTask<M> {
 }
 
 impl<M: Manager> Drop for KeeperTask<M> {
-    /// If its runtime ends first, nobody is left to time the waiters. The next request starts another.
+    /// Its runtime can end before the pool does.
     fn drop(&mut self) {
         let Some(pool) = self.pool.upgrade() else { return };
         pool.update(|state, actions| {
-            state.keeper = Keeper::Absent;
-            state.fail_waiters(|_| true, &super::tasks::no_runtime(), actions);
+            state.lose_keeper(actions);
         });
     }
 }

@@ -12,10 +12,10 @@ use super::Shared;
 use super::checkout::Checkout;
 use super::managed::Site;
 use crate::manager::Properties;
-use crate::runtime::{Mutex, SharedWork, Task, deadline, until};
+use crate::runtime::{Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
-struct Lane<M: Manager> {
+pub(super) struct Lane<M: Manager> {
     /// Weak, because the lanes live in the pool that the checkout refers to.
     checkout: Weak<Checkout<M>>,
     credentials: Option<Credentials>,
@@ -25,18 +25,6 @@ struct Lane<M: Manager> {
     last_reply: Instant,
     /// It is unfit or stale, and only drains.
     retired: bool,
-}
-
-pub(super) struct Lanes<M: Manager> {
-    open: Mutex<Vec<Lane<M>>>,
-    /// One new lane is opened at a time, and the requests that wait behind its first board it too.
-    opening: SharedWork<Result<Seat<M>, Error>>,
-}
-
-impl<M: Manager> Lanes<M> {
-    pub fn new() -> Self {
-        Self { open: Mutex::default(), opening: SharedWork::default() }
-    }
 }
 
 /// One operation's place on a lane.
@@ -57,7 +45,7 @@ impl<M: Manager> Shared<M> {
             let open = || self.clone().open_lane(credentials.clone(), properties, site).boxed();
             loop {
                 // It may have finished the lane of a parked request, which asked for another kind.
-                let seat = self.lanes.opening.run(found, open).await?;
+                let seat = self.opening_lane.run(found, open).await?;
                 if seat.0.credentials() == credentials && seat.0.has_properties(properties) {
                     return Ok(seat);
                 }
@@ -78,14 +66,13 @@ impl<M: Manager> Shared<M> {
         is_opening: bool,
     ) -> Option<Seat<M>> {
         let (settings, now) = (&self.settings, Instant::now());
-        let someone_is_opening = !is_opening && self.lanes.opening.is_wanted();
+        let someone_is_opening = !is_opening && self.opening_lane.is_wanted();
         let (others_wait, spare) = {
             let state = self.state.lock();
-            let full = state.room() == 0;
-            (full && state.queue.len() > usize::from(someone_is_opening), !full || !state.free.is_empty())
+            (state.waiting_at_limit() > usize::from(someone_is_opening), state.has_spare())
         };
         loop {
-            let mut lanes = self.lanes.open.lock();
+            let mut lanes = self.lanes.lock();
             // While others wait, a lane carries one load and then goes back, so both make progress.
             let takes_work = |lane: &&mut Lane<M>| {
                 !lane.retired
@@ -122,7 +109,7 @@ impl<M: Manager> Shared<M> {
             let _using = checkout.clone().start_use()?;
             checkout.configure(properties).await.inspect_err(|error| checkout.report(error))?;
         }
-        self.lanes.open.lock().push(Lane {
+        self.lanes.lock().push(Lane {
             checkout: Arc::downgrade(&checkout),
             credentials,
             properties,
@@ -137,7 +124,7 @@ impl<M: Manager> Shared<M> {
 
 impl<M: Manager> Seat<M> {
     fn with_lane(&self, change: impl FnOnce(&mut Vec<Lane<M>>, usize)) {
-        let mut lanes = self.0.pool.lanes.open.lock();
+        let mut lanes = self.0.pool.lanes.lock();
         if let Some(index) = lanes.iter().position(|lane| lane.checkout.as_ptr() == Arc::as_ptr(&self.0)) {
             change(&mut lanes, index);
         }

@@ -3,6 +3,7 @@
 use std::panic::Location;
 use std::sync::{Arc, Weak};
 
+use smallvec::SmallVec;
 use tokio::time::Instant;
 
 use super::AnyPool;
@@ -84,6 +85,17 @@ impl Pin {
     pub fn owner_id(&self) -> OwnerId {
         self.owner.as_ptr().cast::<()>().addr()
     }
+}
+
+/// What sets a request apart from a plain one.
+#[derive(Clone, Default)]
+pub(crate) struct Terms {
+    /// The claim that the connection will be under.
+    pub pin: Option<Pin>,
+    /// The owners that cannot end before this request is served, innermost first.
+    pub holds_up: SmallVec<[OwnerId; 2]>,
+    /// Whether to fail with the first failed dial, even one that may pass.
+    pub one_dial: bool,
 }
 
 /// Who holds a connection that is in use.

@@ -8,14 +8,15 @@ mod deadlock;
 #[cfg(feature = "serde")]
 mod deserialize;
 mod dispatch;
+mod free;
 mod keeper;
 mod lanes;
 mod managed;
 mod metrics;
-mod queue;
 #[cfg(all(test, scopepool_loom))]
 mod races;
 mod resource;
+mod semaphore;
 mod settings;
 mod shared;
 mod state;
@@ -35,8 +36,7 @@ pub use builder::Builder;
 pub(crate) use checkout::{Checkout, Use};
 pub(crate) use cycles::{AnyPool, id_of};
 pub(crate) use lanes::Seat;
-pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site};
-pub(crate) use queue::Terms;
+pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site, Terms};
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub use status::{Holder, Status};
@@ -184,7 +184,7 @@ impl<M: Manager> Pool<M> {
 
     /// Whether the pool has been told to close.
     pub fn is_closed(&self) -> bool {
-        self.shared.state.lock().closed
+        self.shared.check_open().is_err()
     }
 }
 

@@ -12,13 +12,13 @@ use tokio::time::Instant;
 
 use super::cycles::{AnyPool, break_cycle, id_of};
 use super::keeper::KeeperTask;
-use super::lanes::Lanes;
+use super::lanes::{Lane, Seat};
 use super::managed::{PoolId, Site};
 use super::metrics::Metrics;
 use super::resource::Resource;
 use super::state::{Action, Actions, State};
 use super::{Settings, Wait};
-use crate::runtime::{self, Mutex, deadline, until, within};
+use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
@@ -46,7 +46,9 @@ pub(crate) struct Shared<M: Manager> {
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     pub(super) state: Apart<Mutex<State<M::Connection>>>,
-    pub(super) lanes: Lanes<M>,
+    pub(super) lanes: Mutex<Vec<Lane<M>>>,
+    /// One new lane is opened at a time, and the requests that wait behind its first board it too.
+    pub(super) opening_lane: SharedWork<Result<Seat<M>, Error>>,
     pub(super) metrics: Metrics,
     pub(super) keeper_bell: Arc<Notify>,
     life: watch::Sender<Life>,
@@ -62,7 +64,8 @@ impl<M: Manager> Shared<M> {
             resource,
             coordinator: Mutex::default(),
             state: Apart(Mutex::new(State::new(settings.clone()))),
-            lanes: Lanes::new(),
+            lanes: Mutex::default(),
+            opening_lane: SharedWork::default(),
             metrics: Metrics::new(&settings),
             keeper_bell: Arc::default(),
             life: watch::Sender::new(Life::Open),
@@ -190,10 +193,7 @@ impl<M: Manager> Shared<M> {
             if until(deadline(patience), drained).await.is_none() {
                 let reason =
                     Error::plain(ErrorKind::Stale, "the pool was closed by force, so this handle is stale");
-                self.update(|state, actions| {
-                    let held: Vec<_> = state.in_use().map(|(managed, _)| managed.clone()).collect();
-                    held.iter().for_each(|managed| state.revoke(managed, reason.clone(), actions));
-                });
+                self.update(|state, actions| state.revoke_all(&reason, actions));
                 self.reaches(Life::Drained).await;
             }
             let annexes: Vec<_> = self.annexes.lock().iter().filter_map(Weak::upgrade).collect();

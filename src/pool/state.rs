@@ -1,16 +1,15 @@
 //! The pool's state machine. It does no I/O and reads no clock: events come in with the time, and
 //! what must be done about them goes out as [`Action`]s, to run after the lock is released.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
-use slab::Slab;
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::managed::{Holding, Managed, Owner, Site};
-use super::queue::{Grant, Queue, Request, Terms};
+use super::free::FreeList;
+use super::managed::{Holding, Managed, Owner, Site, Terms};
+use super::semaphore::{Grant, Semaphore, Slot, Waiter};
 use super::{Purge, Settings};
 use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind};
@@ -36,21 +35,6 @@ pub(super) enum Action<C> {
 
 pub(super) type Actions<C> = SmallVec<[Action<C>; 2]>;
 
-/// One unit of capacity. It is taken before a dial begins and kept until the socket is closed.
-pub(super) enum Slot<C> {
-    Dialling(Option<Credentials>),
-    Free,
-    /// Being checked or cleaned.
-    Servicing,
-    InUse(Arc<Managed<C>>, Holding),
-    Closing,
-}
-
-pub(super) struct Free<C> {
-    pub managed: Arc<Managed<C>>,
-    pub since: Instant,
-}
-
 /// The task that expires waiters and sweeps.
 #[derive(Clone, Copy)]
 pub(super) enum Keeper {
@@ -59,17 +43,13 @@ pub(super) enum Keeper {
     SleepingUntil(Instant),
 }
 
+/// A semaphore that bounds a deque of free connections.
 pub(super) struct State<C> {
     pub settings: Arc<Settings>,
-    pub max_size: usize,
-    pub slots: Slab<Slot<C>>,
-    /// Longest unused first.
-    pub free: VecDeque<Free<C>>,
+    pub semaphore: Semaphore<C>,
+    pub free: FreeList<Arc<Managed<C>>>,
     /// Slots expected to yield a connection soon, so that a waiter need not open another.
     pub incoming: Vec<(usize, Option<Credentials>)>,
-    pub dialling: usize,
-    pub closing: usize,
-    pub queue: Queue<C>,
     pub generation: u64,
     pub closed: bool,
     pub keeper: Keeper,
@@ -82,17 +62,20 @@ pub(super) fn closed() -> Error {
     Error::plain(ErrorKind::Closed, "the pool is closed")
 }
 
+pub(super) fn no_runtime() -> Error {
+    Error::plain(
+        ErrorKind::Closed,
+        "the Tokio runtime that the pool was using has shut down, or there is none",
+    )
+}
+
 impl<C> State<C> {
     pub fn new(settings: Arc<Settings>) -> Self {
         Self {
-            max_size: settings.max_size,
+            semaphore: Semaphore::new(settings.max_size),
             settings,
-            slots: Slab::new(),
-            free: VecDeque::new(),
+            free: FreeList::new(),
             incoming: Vec::new(),
-            dialling: 0,
-            closing: 0,
-            queue: Queue::new(),
             generation: 0,
             closed: false,
             keeper: Keeper::Absent,
@@ -103,11 +86,21 @@ impl<C> State<C> {
 
     /// The connections that exist and are not being destroyed.
     pub fn size(&self) -> usize {
-        self.slots.len() - self.dialling - self.closing
+        self.semaphore.counts().0
     }
 
-    pub fn room(&self) -> usize {
-        self.max_size.saturating_sub(self.slots.len())
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    /// How many requests wait while there is no room for another connection.
+    pub fn waiting_at_limit(&self) -> usize {
+        if self.semaphore.available() == 0 { self.semaphore.waiters().len() } else { 0 }
+    }
+
+    /// Whether a connection is free, or could be opened.
+    pub fn has_spare(&self) -> bool {
+        self.semaphore.available() > 0 || !self.free.is_empty()
     }
 
     /// Whether the connection is to be destroyed when it comes back.
@@ -115,7 +108,7 @@ impl<C> State<C> {
         self.closed
             || managed.generation != self.generation
             || managed.expires.is_some_and(|end| end <= now)
-            || self.size() > self.max_size
+            || self.size() > self.semaphore.limit()
     }
 
     /// Hands out a free connection, if that overtakes nobody and needs no check.
@@ -127,11 +120,12 @@ impl<C> State<C> {
         terms: Option<&Terms>,
         now: Instant,
     ) -> Option<Arc<Managed<C>>> {
-        let index = if self.queue.is_empty() { self.find_free(credentials)? } else { return None };
-        if self.needs_check(&self.free[index], now) || self.is_stale(&self.free[index].managed, now) {
+        let place = self.find_free(credentials).filter(|_| self.semaphore.waiters().is_empty())?;
+        let (managed, since) = self.free.get(place)?;
+        if self.needs_check(*since, now) || self.is_stale(managed, now) {
             return None;
         }
-        let managed = self.remove_free(index);
+        let managed = self.free.remove(place)?;
         self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.pin.clone()), now);
         Some(managed)
     }
@@ -140,32 +134,22 @@ impl<C> State<C> {
     #[inline]
     pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
         if self.holding(managed).is_some()
-            && let Slot::InUse(managed, _) = std::mem::replace(&mut self.slots[managed.slot], Slot::Free)
+            && let Slot::InUse(managed, _) = self.semaphore.set(managed.slot, Slot::Free)
         {
-            if self.queue.is_empty() && !self.is_stale(&managed, now) {
-                self.free.push_back(Free { managed, since: now });
-            } else {
-                self.admit(managed, false, now, actions);
-            }
+            self.admit(managed, false, now, actions);
         }
     }
 
     /// Queues a request and returns its ticket. The reply may already be among the actions.
-    pub fn enqueue(
-        &mut self,
-        request: Request,
-        reply: oneshot::Sender<Grant<C>>,
-        now: Instant,
-        actions: &mut Actions<C>,
-    ) -> Result<u64, Error> {
+    pub fn enqueue(&mut self, waiter: Waiter<C>, actions: &mut Actions<C>) -> Result<u64, Error> {
         if self.closed {
             return Err(closed());
         }
-        let (queues, task) = (self.settings.wait.queues(), request.task);
-        let ticket = self.queue.push(request, now, reply);
+        let (queues, task, now) = (self.settings.wait.queues(), waiter.task, waiter.since);
+        let ticket = self.semaphore.push(waiter);
         let at_limit = self.serve(None, now, actions);
         let most = if queues { self.settings.max_waiters } else { Some(0) };
-        if most.is_some_and(|most| at_limit > most) && self.queue.remove_ticket(ticket).is_some() {
+        if most.is_some_and(|most| at_limit > most) && self.semaphore.remove_ticket(ticket).is_some() {
             return Err(self.exhausted(task, now));
         }
         self.relieve(at_limit, now, actions);
@@ -174,17 +158,14 @@ impl<C> State<C> {
     }
 
     pub fn cancel(&mut self, ticket: u64, now: Instant, actions: &mut Actions<C>) {
-        if self.queue.remove_ticket(ticket).is_some() {
+        if self.semaphore.remove_ticket(ticket).is_some() {
             self.dispatch(None, now, actions);
         }
     }
 
     /// The holder's record, unless the connection has been taken from it.
     pub fn holding(&mut self, managed: &Managed<C>) -> Option<&mut Holding> {
-        match self.slots.get_mut(managed.slot)? {
-            Slot::InUse(held, holding) if std::ptr::eq(&**held, managed) => Some(holding),
-            _ => None,
-        }
+        self.semaphore.holding(managed)
     }
 
     /// Takes a connection back for cleaning. False if there is no point in cleaning it.
@@ -214,11 +195,13 @@ impl<C> State<C> {
         }
         // One that was opened for a waiter serves it even if a short age has run out meanwhile.
         let stale = self.is_stale(&managed, now)
-            && !(proven && managed.generation == self.generation && self.size() <= self.max_size);
+            && !(proven && managed.generation == self.generation && self.size() <= self.semaphore.limit());
         let mut arrival = None;
         if stale || self.closed {
             self.destroy(managed, actions);
-        } else if !self.queue.is_empty() && (proven || self.settings.check != super::Check::Always) {
+        } else if !self.semaphore.waiters().is_empty()
+            && (proven || self.settings.check != super::Check::Always)
+        {
             arrival = Some(managed);
         } else {
             self.set_free(managed, now);
@@ -227,18 +210,19 @@ impl<C> State<C> {
     }
 
     pub fn dialled(&mut self, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
-        self.dialling -= 1;
         self.dial_failure = None;
+        self.semaphore.set(managed.slot, Slot::Free);
         self.admit(managed, true, now, actions);
     }
 
     /// Records a failed dial, fails the waiters that it settles, and returns the run of failures.
     pub fn dial_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
-        let Slot::Dialling(credentials) = &self.slots[slot] else { unreachable!("a dial keeps its slot") };
-        let credentials = credentials.clone();
+        let Slot::Dialling(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
+            unreachable!("a dial keeps its slot")
+        };
         let incurable = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config | ErrorKind::Closed);
         let settles_all = incurable || !self.settings.wait.queues();
-        let settled = |request: &Request| {
+        let settled = |request: &Waiter<C>| {
             request.credentials == credentials
                 && (settles_all || request.terms.as_ref().is_some_and(|terms| terms.one_dial))
         };
@@ -248,16 +232,20 @@ impl<C> State<C> {
         run
     }
 
-    /// Frees the slot of a dial that failed or a connection that is closed.
-    pub fn vacate(&mut self, slot: usize, now: Instant, actions: &mut Actions<C>) {
-        match self.slots.remove(slot) {
-            Slot::Dialling(_) => self.dialling -= 1,
-            Slot::Closing => self.closing -= 1,
-            _ => unreachable!("only an empty slot is vacated"),
+    /// Settles a slot whose task has ended without yielding a connection.
+    pub fn give_up(&mut self, slot: usize, now: Instant, actions: &mut Actions<C>) {
+        match self.semaphore.slot(slot) {
+            Slot::Servicing(managed) => {
+                self.destroy(managed.clone(), actions);
+                return self.dispatch(None, now, actions);
+            }
+            Slot::Dialling(_) => _ = self.dial_failed(slot, no_runtime(), actions),
+            _ => {}
         }
+        self.semaphore.release(slot);
         self.stop_expecting(slot);
         self.dispatch(None, now, actions);
-        if self.closed && self.slots.is_empty() {
+        if self.closed && self.semaphore.slots().len() == 0 {
             actions.push(Action::Drained);
         }
     }
@@ -268,8 +256,7 @@ impl<C> State<C> {
 
     pub fn destroy(&mut self, managed: Arc<Managed<C>>, actions: &mut Actions<C>) {
         self.stop_expecting(managed.slot);
-        self.slots[managed.slot] = Slot::Closing;
-        self.closing += 1;
+        self.semaphore.set(managed.slot, Slot::Closing);
         actions.push(Action::Destroy(managed));
     }
 
@@ -290,16 +277,17 @@ impl<C> State<C> {
 
     pub fn purge(&mut self, actions: &mut Actions<C>) {
         self.generation += 1;
-        while let Some(free) = self.free.pop_front() {
-            self.destroy(free.managed, actions);
+        while let Some(managed) = self.free.remove(0) {
+            self.destroy(managed, actions);
         }
     }
 
     pub fn resize(&mut self, max_size: usize, now: Instant, actions: &mut Actions<C>) {
-        self.max_size = max_size;
-        while self.size() > max_size {
-            let Some(free) = self.free.pop_front() else { break };
-            self.destroy(free.managed, actions);
+        self.semaphore.set_limit(max_size);
+        while self.size() > max_size
+            && let Some(managed) = self.free.remove(0)
+        {
+            self.destroy(managed, actions);
         }
         self.dispatch(None, now, actions);
     }
@@ -308,25 +296,27 @@ impl<C> State<C> {
         self.closed = true;
         self.purge(actions);
         self.fail_waiters(|_| true, &closed(), actions);
-        if self.slots.is_empty() {
+        if self.semaphore.slots().len() == 0 {
             actions.push(Action::Drained);
         }
     }
 
+    /// Takes every connection from its holder.
+    pub fn revoke_all(&mut self, reason: &Error, actions: &mut Actions<C>) {
+        let held: Vec<_> = self.semaphore.in_use().map(|(managed, _)| managed.clone()).collect();
+        held.iter().for_each(|managed| self.revoke(managed, reason.clone(), actions));
+    }
+
     pub fn fail_waiters(
         &mut self,
-        chosen: impl Fn(&Request) -> bool,
+        chosen: impl Fn(&Waiter<C>) -> bool,
         error: &Error,
         actions: &mut Actions<C>,
     ) {
-        let failed = self.queue.remove_where(chosen);
-        actions.extend(failed.into_iter().map(|waiter| Action::Reply(waiter.reply, Err(error.clone()))));
-    }
-
-    pub fn in_use(&self) -> impl Iterator<Item = (&Arc<Managed<C>>, &Holding)> {
-        self.slots.iter().filter_map(|(_, slot)| match slot {
-            Slot::InUse(managed, holding) => Some((managed, holding)),
-            _ => None,
-        })
+        let failed = self.semaphore.waiters().iter().filter(|(_, waiter)| chosen(waiter));
+        for ticket in failed.map(|(ticket, _)| *ticket).collect::<Vec<_>>() {
+            let waiter = self.semaphore.remove_ticket(ticket);
+            actions.extend(waiter.map(|waiter| Action::Reply(waiter.reply, Err(error.clone()))));
+        }
     }
 }

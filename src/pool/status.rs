@@ -58,21 +58,22 @@ impl fmt::Display for Holder {
 
 impl<C> State<C> {
     pub fn status(&self) -> Status {
-        let (size, free) = (self.size(), self.free.len());
+        let ((size, dialling, closing), free) = (self.semaphore.counts(), self.free.len());
         Status {
             size,
             free,
             in_use: size - free,
-            waiting: self.queue.len(),
-            dialling: self.dialling,
-            closing: self.closing,
-            max_size: self.max_size,
+            waiting: self.semaphore.waiters().len(),
+            dialling,
+            closing,
+            max_size: self.semaphore.limit(),
         }
     }
 
     /// Longest held first.
     pub fn holders(&self, now: Instant) -> Vec<Holder> {
         let mut holders: Vec<_> = self
+            .semaphore
             .in_use()
             .map(|(_, holding)| Holder {
                 site: holding.site,
@@ -102,7 +103,7 @@ impl<C> State<C> {
 
     pub fn timed_out(&self, waiter: Task, now: Instant) -> Error {
         let limit = self.settings.wait.limit().unwrap_or_default();
-        let awaited = if self.dialling > 0 { "for one to open" } else { "for one to come back" };
+        let awaited = if self.status().dialling > 0 { "for one to open" } else { "for one to come back" };
         self.no_connection(format_args!("no connection after {limit:?} of waiting {awaited}"), waiter, now)
     }
 
@@ -131,7 +132,7 @@ impl<C> State<C> {
         }
         message += &self.oldest_holders(now);
         // It may mean to drop that one later, or have passed it on, so this is no certain deadlock.
-        if let Some((_, own)) = self.in_use().find(|(_, holding)| holding.task == waiter) {
+        if let Some((_, own)) = self.semaphore.in_use().find(|(_, holding)| holding.task == waiter) {
             let _ =
                 write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);
         }

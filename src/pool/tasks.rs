@@ -21,58 +21,31 @@ const CLEANING_GRACE: Duration = Duration::from_millis(50);
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 
-pub(super) fn no_runtime() -> Error {
-    Error::plain(
-        ErrorKind::Closed,
-        "the Tokio runtime that the pool was using has shut down, or there is none",
-    )
-}
-
-enum Duty<C> {
-    Dial,
-    /// Destroy it unless it is admitted.
-    Service(Arc<Managed<C>>),
-    Vacate,
-    Done,
-}
-
 /// A slot in the hands of a task. It holds the pool weakly, so that no task keeps it alive.
 struct SlotGuard<M: Manager> {
     pool: Weak<Shared<M>>,
     slot: usize,
-    duty: Duty<M::Connection>,
 }
 
 impl<M: Manager> Drop for SlotGuard<M> {
     fn drop(&mut self) {
-        let duty = std::mem::replace(&mut self.duty, Duty::Done);
-        let Some(pool) = self.pool.upgrade() else { return };
-        let now = Instant::now();
-        pool.update(|state, actions| match duty {
-            Duty::Dial => {
-                state.dial_failed(self.slot, no_runtime(), actions);
-                state.vacate(self.slot, now, actions);
-            }
-            Duty::Service(managed) => {
-                state.destroy(managed, actions);
-                state.dispatch(None, now, actions);
-            }
-            Duty::Vacate => state.vacate(self.slot, now, actions),
-            Duty::Done => {}
-        });
+        if let Some(pool) = self.pool.upgrade() {
+            pool.update(|state, actions| state.give_up(self.slot, Instant::now(), actions));
+        }
     }
 }
 
 impl<M: Manager> SlotGuard<M> {
-    fn owes(&mut self, duty: Duty<M::Connection>) {
-        self.duty = duty;
+    /// The slot has a connection for the pool, so nothing is left to settle.
+    fn disarm(&mut self) {
+        self.pool = Weak::new();
     }
 
     /// Ends a check or a cleaning.
     fn conclude(mut self, managed: Arc<Managed<M::Connection>>, checked: bool, result: Result<(), Error>) {
         let Some(pool) = self.pool.upgrade() else { return };
         let Err(error) = result else {
-            self.owes(Duty::Done);
+            self.disarm();
             return pool.update(|state, actions| state.admit(managed, checked, Instant::now(), actions));
         };
         tracing::debug!(pool = pool.settings.name, %error, "destroying a connection");
@@ -88,8 +61,8 @@ impl<M: Manager> SlotGuard<M> {
 }
 
 impl<M: Manager> Shared<M> {
-    fn guard(self: &Arc<Self>, slot: usize, duty: Duty<M::Connection>) -> SlotGuard<M> {
-        SlotGuard { pool: Arc::downgrade(self), slot, duty }
+    fn guard(self: &Arc<Self>, slot: usize) -> SlotGuard<M> {
+        SlotGuard { pool: Arc::downgrade(self), slot }
     }
 
     pub(super) fn spawn_dial(
@@ -98,7 +71,7 @@ impl<M: Manager> Shared<M> {
         credentials: Option<Credentials>,
         generation: u64,
     ) {
-        let mut guard = self.guard(slot, Duty::Dial);
+        let mut guard = self.guard(slot);
         let (resource, settings, closing) = (self.resource.clone(), self.settings.clone(), self.closing());
         let span = tracing::debug_span!(parent: None, "scopepool.dial", pool = settings.name);
         let dial = async move {
@@ -106,12 +79,11 @@ impl<M: Manager> Shared<M> {
             let started = Instant::now();
             let open = guarded("connecting", settings.dial_timeout, resource.open(credentials.clone()));
             let result = unless(closing.as_mut(), open).await;
-            guard.owes(Duty::Vacate);
             let (Some(result), Some(pool)) = (result, guard.pool.upgrade()) else { return };
             let now = Instant::now();
             match result {
                 Ok(connection) => {
-                    guard.owes(Duty::Done);
+                    guard.disarm();
                     pool.metrics.dialled(started, now);
                     let age = settings.age_timeout.map(|age| age - (age / 10).mul_f64(fastrand::f64()));
                     let expires = age.and_then(|age| now.checked_add(age));
@@ -129,8 +101,7 @@ impl<M: Manager> Shared<M> {
                     let rejected = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config);
                     let failures = pool.update(|state, actions| state.dial_failed(slot, error, actions));
                     drop(pool);
-                    // Keeping the slot through the pause is what holds the next dial back. A
-                    // rejection has no waiters left, and must not delay other users.
+                    // A rejection has no waiters left, and must not delay other users.
                     if !rejected {
                         within(backoff(FIRST_BACKOFF, LONGEST_BACKOFF, failures), closing).await;
                     }
@@ -141,7 +112,7 @@ impl<M: Manager> Shared<M> {
     }
 
     pub(super) fn spawn_check(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
-        let guard = self.guard(managed.slot, Duty::Service(managed.clone()));
+        let guard = self.guard(managed.slot);
         let (resource, limit) = (self.resource.clone(), self.settings.check_timeout);
         self.spawn(async move {
             let check = async { resource.manager.check(&managed.connection).await };
@@ -151,7 +122,7 @@ impl<M: Manager> Shared<M> {
     }
 
     pub(super) fn spawn_cleaning(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>, abandoned: bool) {
-        let guard = self.guard(managed.slot, Duty::Service(managed.clone()));
+        let guard = self.guard(managed.slot);
         let (resource, settings) = (self.resource.clone(), self.settings.clone());
         self.spawn(async move {
             let result = {
@@ -175,7 +146,7 @@ impl<M: Manager> Shared<M> {
     }
 
     pub(super) fn spawn_destruction(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
-        let guard = self.guard(managed.slot, Duty::Vacate);
+        let guard = self.guard(managed.slot);
         let (resource, limit) = (self.resource.clone(), self.settings.cleanup_timeout);
         self.spawn(async move {
             let _vacated_last = guard;
