@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use crate::context::Held;
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
 use crate::pool::Checkout;
+use crate::pool::Held;
 use crate::{Credentials, Error, Pool};
 
 type Call<'a, T = ()> = BoxFuture<'a, Result<T, Error>>;
@@ -58,7 +58,7 @@ impl<M: TwoPhase> PoolMember<M> {
 macro_rules! forward {
     ($($name:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {$(
         fn $name<'a>(&self, (held, limit): On<'a>, $($arg: $type),*) -> Call<'a, $output> {
-            let checkout = crate::context::typed::<M>(held.clone());
+            let checkout = crate::pool::typed::<M>(held.clone());
             Box::pin(async move {
                 let call = || checkout.manager().$name(checkout.connection(), $($arg),*);
                 checkout.step(concat!("the two-phase step `", stringify!($name), "`"), limit, call).await

@@ -12,9 +12,9 @@ use futures_util::future::join_all;
 
 use super::id::{BranchId, new_transaction};
 use super::{Enrolled, Roster};
-use crate::context::Held;
-use crate::context::commit::{commit_one, fail};
 use crate::manager::{Condition, Decision, Outcome};
+use crate::pool::Held;
+use crate::pool::{commit_one, fail};
 use crate::{Error, ErrorKind};
 
 /// Commits `writers` as one. The first is the decider.

@@ -12,8 +12,8 @@ use tokio::sync::Notify;
 
 use super::id::BranchId;
 use super::{Enrolled, Roster, STEP_LIMIT, Unfinished};
-use crate::context::Held;
 use crate::manager::Decision;
+use crate::pool::Held;
 use crate::runtime::{backoff, within};
 use crate::{Error, ErrorKind};
 

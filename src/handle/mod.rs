@@ -16,9 +16,9 @@ use binding::Binding;
 pub(crate) use lease::driven::Receipt;
 pub(crate) use lease::{Hold, Lease};
 
-use crate::context::{Frame, Held, Key, Unit};
+use crate::context::{Frame, Key, Unit};
 use crate::manager::{Begin, Condition, Properties};
-use crate::pool::{Checkout, Sharing, Site};
+use crate::pool::{Checkout, Held, Sharing, Site};
 use crate::runtime::{Mutex, RunToEnd};
 use crate::{Error, Isolation, Manager, Pool};
 
@@ -152,7 +152,7 @@ impl<M: Manager> Handle<M> {
         }
         RunToEnd::new(async move {
             let held: Arc<dyn Held> = lease.checkout().clone();
-            let result = crate::context::commit::commit_one(&held, held.settings().commit_timeout).await;
+            let result = crate::pool::commit_one(&held, held.settings().commit_timeout).await;
             drop(held);
             lease.finish(result).await
         })

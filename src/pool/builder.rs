@@ -7,8 +7,10 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::resource::Resource;
-use super::{Check, Pool, Purge, Reuse, Settings, Shared, Wait};
+use super::Pool;
+use super::connection::resource::Resource;
+use super::settings::{Check, Purge, Reuse, Settings, Wait};
+use super::shared::Shared;
 use crate::runtime::shielded;
 use crate::{Credentials, Error, Manager};
 

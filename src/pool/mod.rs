@@ -1,27 +1,15 @@
 //! Capacity and life cycle: the pool's settings, and what it reports.
 
-mod acquire;
 mod builder;
-mod checkout;
-mod cycles;
-mod deadlock;
-#[cfg(feature = "serde")]
-mod deserialize;
-mod dispatch;
-mod free;
-mod keeper;
-mod lanes;
-mod managed;
+mod connection;
 mod metrics;
 #[cfg(all(test, scopepool_loom))]
+#[path = "tests/races.rs"]
 mod races;
-mod resource;
-mod semaphore;
 mod settings;
 mod shared;
 mod state;
 mod status;
-mod tasks;
 
 use std::fmt;
 use std::future::Future;
@@ -33,12 +21,13 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 pub use builder::Builder;
-pub(crate) use checkout::{Checkout, Use};
-pub(crate) use cycles::{AnyPool, id_of};
-pub(crate) use lanes::Seat;
-pub(crate) use managed::{Owner, OwnerId, Pin, PoolId, Site, Terms};
+pub(crate) use connection::owner::{AnyPool, Owner, OwnerId, Pin, PoolId, Site, Terms, id_of};
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
+pub(crate) use shared::any_checkout::{Held, destroyed_by, same, typed};
+pub(crate) use shared::checkout::{Checkout, Use};
+pub(crate) use shared::ending::{commit_one, fail, roll_back};
+pub(crate) use shared::pipelines::Seat;
 pub use status::{Holder, Status};
 
 use crate::manager::Properties;

@@ -5,13 +5,18 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 use super::seat::Seat;
 use super::stack::{Mark, Stack};
-use crate::context::held::{Held, Step};
+use crate::context::level::state::ended;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
+use crate::pool::Held;
 use crate::pool::{Pin, Settings, Site};
 use crate::runtime::Mutex;
 use crate::{Credentials, Error};
+
+type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
 pub(super) struct Guest {
     _seat: Arc<Seat>,
@@ -37,7 +42,7 @@ impl Guest {
 
     async fn verify(&self, depth: usize) -> Result<(), Error> {
         let mark = self.marks.lock().get(depth).copied();
-        self.stack.verify(mark.ok_or_else(crate::context::ledger::ended)?).await
+        self.stack.verify(mark.ok_or_else(ended)?).await
     }
 
     async fn close(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {

@@ -14,7 +14,8 @@ use std::future::{Future, ready};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::context::{Frame, OpenLevel, Turn, Unit, within};
+use crate::context::current::frame::within;
+use crate::context::{Frame, OpenLevel, Turn, Unit};
 use crate::handle::Lease;
 use crate::manager::{Begin, Outcome, Properties};
 use crate::pool::Checkout;
@@ -89,13 +90,16 @@ impl Sandbox {
             let checkout = self.connection(handle).await?;
             let seat = self.seats.of(&frame, handle.patience()).await?;
             self.breakdown.get().cloned().map_or(Ok(()), |cause| Err(cause.rolled_back()))?;
-            let entered = self.real_unit().enlist(&self.real, checkout.clone(), Properties::default()).await;
+            let entered = self
+                .real_unit()
+                .enlist(|| self.real.suspends_work(), checkout.clone(), Properties::default())
+                .await;
             entered.inspect_err(|error| drop(self.breakdown.set(error.clone())))?;
             if checkout.active_uses() == 0 {
                 checkout.interrupt().await?;
             }
             let stack = self.stack_of(&checkout);
-            unit.enlist(&frame, seat.guest_on(&stack), unit.begin().properties()).await?;
+            unit.enlist(|| false, seat.guest_on(&stack), unit.begin().properties()).await?;
             stack.check().map(|()| checkout)
         };
         let checkout = turn.hold(enter).await?;

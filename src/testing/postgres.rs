@@ -10,8 +10,8 @@ use tokio_postgres::types::Type;
 
 use super::stack::{Done, Imitation};
 use crate::Error;
-use crate::context::Held;
 use crate::manager::{Begin, Outcome, Savepoint};
+use crate::pool::Held;
 use crate::postgres::Connection;
 use crate::postgres::session::Session;
 use crate::postgres::session::control::set_locally;

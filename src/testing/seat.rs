@@ -13,6 +13,7 @@ use futures_util::FutureExt;
 use super::Sandbox;
 use super::guest::Guest;
 use super::stack::Stack;
+use crate::context::level::state::ended;
 use crate::context::{Frame, Unit};
 use crate::runtime::{Line, Mode, Mutex, Place, SharedWork};
 use crate::{Error, ErrorKind};
@@ -53,7 +54,7 @@ impl Seats {
         }
         let is_own =
             |seat: &Arc<Seat>| frame.transaction().is_some_and(|unit| unit.same_transaction(&seat.unit));
-        seat.filter(is_own).ok_or_else(crate::context::ledger::ended)
+        seat.filter(is_own).ok_or_else(ended)
     }
 
     fn find_or_add(&self, unit: &Unit, suspended: Option<Arc<Seat>>) -> Arc<Seat> {

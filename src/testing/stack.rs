@@ -6,10 +6,10 @@ use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
 use super::PATIENCE;
-use crate::context::Held;
-use crate::context::ledger::ended;
+use crate::context::level::state::ended;
 use crate::manager::{Begin, Outcome, Savepoint};
 use crate::pool::Checkout;
+use crate::pool::Held;
 use crate::runtime::within;
 use crate::{Error, Manager};
 

@@ -99,7 +99,7 @@ impl<M: Manager> Lease<M> {
                 Box::pin(checkout.interrupt()).await?;
             }
             if let (Some(unit), Some(frame)) = (unit, frame) {
-                return unit.enlist(frame, checkout.clone(), properties).await;
+                return unit.enlist(|| frame.suspends_work(), checkout.clone(), properties).await;
             }
             if frame.is_some_and(Frame::suspends_work) {
                 checkout.manager().limit_lock_waits(checkout.connection());

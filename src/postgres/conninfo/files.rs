@@ -5,7 +5,6 @@ use std::path::{Path, PathBuf};
 
 use super::names::is_known;
 use super::syntax::Pairs;
-use super::{Address, Host, default_directory};
 use crate::Error;
 
 fn in_home(unix: &str, windows: &str) -> Option<PathBuf> {
@@ -48,7 +47,7 @@ pub(in crate::postgres) fn decode(bytes: Vec<u8>) -> Vec<u8> {
 }
 
 /// The password on the first line that matches.
-pub(super) fn password(path: &Path, host: &Host, dbname: &str, user: &str) -> Option<Vec<u8>> {
+pub(super) fn password(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
     #[cfg(unix)]
     if std::os::unix::fs::PermissionsExt::mode(&fs::metadata(path).ok()?.permissions()) & 0o077 != 0 {
         tracing::warn!(
@@ -57,12 +56,7 @@ pub(super) fn password(path: &Path, host: &Host, dbname: &str, user: &str) -> Op
         );
         return None;
     }
-    let name = match &host.address {
-        Address::Tcp { name, .. } => name.clone(),
-        Address::Directory(directory) if directory == Path::new(default_directory()) => "localhost".into(),
-        Address::Directory(directory) => directory.display().to_string(),
-    };
-    find_password(&read(path).ok()?, [&name, &host.port.to_string(), dbname, user])
+    find_password(&read(path).ok()?, wanted)
 }
 
 /// `wanted` is the host, the port, the database and the user.

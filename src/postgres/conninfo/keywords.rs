@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use tokio_postgres::config::ChannelBinding;
 
+use super::files;
 use super::names::{KEYWORDS, UNSUPPORTED};
 use super::syntax::Pairs;
-use super::{CONNECT_TIMEOUT, Host, Keepalive, PORT, Roots, SslMode, Target, Tls, Wanted, files};
+use super::target::{self, CONNECT_TIMEOUT, Host, Keepalive, PORT, Roots, SslMode, Target, Tls, Wanted};
 use crate::Error;
 
 /// The keywords that can ask for more protection than the default.
@@ -163,7 +164,7 @@ impl Keywords {
                 == Some(true),
             wanted: self.choice("target_session_attrs", &wanted)?.unwrap_or(Wanted::Any),
             last_primary: Arc::default(),
-            user: self.text("user").map_or_else(super::system_user, Ok)?,
+            user: self.text("user").map_or_else(target::system_user, Ok)?,
             password: self.text("password").map(String::into_bytes),
             password_file: self.text("passfile").map(PathBuf::from).or_else(files::default_password_file),
             dbname: self.text("dbname"),
@@ -188,7 +189,7 @@ impl Keywords {
             self.list("host", "a list of names")?.into_iter().map(Option::unwrap_or_default).collect();
         let ports = self.list::<std::num::NonZeroU16>("port", "a number from 1 to 65535")?;
         let ports: Vec<_> = ports.into_iter().map(|port| port.map_or(PORT, u16::from)).collect();
-        super::hosts(names, &self.list("hostaddr", "an IP address")?, &ports)
+        target::hosts(names, &self.list("hostaddr", "an IP address")?, &ports)
     }
 
     fn tls(&self) -> Result<Tls, Error> {

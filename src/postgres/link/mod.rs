@@ -15,4 +15,4 @@ mod verify;
 
 pub(super) use dial::dial;
 pub(super) use route::Link;
-pub(super) use transport::{Connector, validate};
+pub(super) use transport::validate;

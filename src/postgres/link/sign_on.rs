@@ -12,7 +12,8 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
-use super::transport::{is_broken_link, unreachable};
+use super::transport::unreachable;
+use crate::postgres::conninfo::is_broken_link;
 use crate::postgres::wire::{Io, startup_message};
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};

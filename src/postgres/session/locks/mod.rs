@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use super::{Session, State};
 use crate::context::Frame;
-use crate::context::callers::Callers;
+use crate::context::current::callers::Callers;
 use crate::postgres::wire::Request;
 use crate::runtime::spawn;
 use crate::{Error, ErrorKind};

@@ -11,7 +11,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
 use super::GAVE_UP;
-use crate::context::callers::Relation;
+use crate::context::current::callers::Relation;
 use crate::pool::Checkout;
 use crate::postgres::link::Link;
 use crate::postgres::session::Session;

@@ -1,0 +1,121 @@
+//! A transaction or a savepoint that is open: the duty to end it, and to run its hooks.
+
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use futures_util::FutureExt;
+use futures_util::future::BoxFuture;
+use tokio::time::Instant;
+
+use super::scope::OpenScope;
+use crate::context::current::frame::{Frame, within};
+use crate::context::level::Unit;
+use crate::context::level::state::{Books, Doom, ROOT};
+use crate::manager::{Begin, Outcome};
+use crate::runtime::{RunToEnd, unattended};
+use crate::{Error, ErrorKind};
+
+/// A level that must be ended. Dropping it rolls it back in the background.
+pub(crate) struct OpenLevel {
+    pub frame: Arc<Frame>,
+    /// It is in the hands of the future that ends it.
+    is_ending: bool,
+}
+
+impl OpenLevel {
+    fn new(unit: Unit, parent: Option<Arc<Frame>>) -> Self {
+        Self { frame: Frame::in_transaction(unit, parent), is_ending: false }
+    }
+
+    /// Opens a transaction.
+    pub(crate) fn root(begin: Begin, parent: Option<Arc<Frame>>) -> Self {
+        Self::new(Unit::root(begin), parent)
+    }
+
+    /// Opens a savepoint above `below`.
+    pub(in crate::context) async fn savepoint(
+        below: &Unit,
+        parent: Option<Arc<Frame>>,
+    ) -> Result<Self, Error> {
+        Ok(Self::new(below.push().await?, parent))
+    }
+
+    pub(crate) fn unit(&self) -> &Unit {
+        self.frame.transaction().expect("it was made as one")
+    }
+
+    /// Runs the before-commit hooks, including any that they add, if this level is a transaction.
+    pub(in crate::context) async fn before_commit(&self) {
+        let unit = self.unit();
+        let due = |books: &mut Books| {
+            let level = books.level(unit.level).filter(|level| level.id == ROOT && level.doom.is_none())?;
+            (!level.hooks.before_commit.is_empty()).then(|| level.hooks.before_commit.remove(0))
+        };
+        loop {
+            let Some(hook) = due(&mut unit.ledger.books.lock()) else { return };
+            if let Err(error) = within(Some(self.frame.clone()), hook).await {
+                let cause = error.causing(ErrorKind::RolledBack, "rolled back: a before-commit hook failed");
+                unit.condemn(unit.level, Doom::Marked(cause));
+            }
+        }
+    }
+
+    /// Ends the level. The work goes on to its end even if the returned future is dropped.
+    pub(crate) fn end(self, outcome: Outcome, deadline: Option<Instant>) -> RunToEnd<Result<(), Error>> {
+        let caller = self.frame.parent.clone();
+        self.end_for(caller, outcome, deadline)
+    }
+
+    /// Its hooks run inside `caller`.
+    fn end_for(
+        mut self,
+        caller: Option<Arc<Frame>>,
+        outcome: Outcome,
+        deadline: Option<Instant>,
+    ) -> RunToEnd<Result<(), Error>> {
+        self.is_ending = true;
+        let unit = self.unit();
+        let sealed = unit.ledger.books.lock().seal(unit.level);
+        unit.ledger.changed.notify_waiters();
+        // Statements wait for a savepoint to close, and a handle for its connection.
+        let is_awaited = unit.level != ROOT || unit.ledger.is_awaited.load(Relaxed);
+        RunToEnd::new(async move {
+            let unfinished = sealed.map_err(Error::rolled_back)?;
+            let close = async move { self.unit().close(outcome, unfinished, deadline).await };
+            let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
+            let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
+            if !due.is_empty() {
+                Box::pin(run_after_hooks(due, caller)).await;
+            }
+            result
+        })
+    }
+}
+
+impl Drop for OpenLevel {
+    fn drop(&mut self) {
+        if !self.is_ending {
+            let caller = self.frame.parent.as_ref().map(|parent| parent.detach());
+            drop(Self { frame: self.frame.clone(), is_ending: true }.end_for(
+                caller,
+                Outcome::Rollback,
+                None,
+            ));
+        } else if self.unit().level == ROOT {
+            // Here, so that it happens even if the ending is dropped with the runtime.
+            self.unit().release_connections();
+        }
+    }
+}
+
+/// The outcome is settled, so a hook's panic must not reach the caller as if it were not.
+async fn run_after_hooks(hooks: Vec<BoxFuture<'static, ()>>, caller: Option<Arc<Frame>>) {
+    for hook in hooks {
+        let scope = OpenScope::new(caller.clone());
+        if AssertUnwindSafe(within(Some(scope.frame.clone()), hook)).catch_unwind().await.is_err() {
+            tracing::error!("an after-commit or after-rollback hook panicked");
+        }
+        scope.roll_back().await;
+    }
+}

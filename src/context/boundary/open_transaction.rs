@@ -1,0 +1,184 @@
+//! A transaction that has begun, from its caller's side.
+
+use std::fmt;
+use std::future::Future;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::{Instrument, Span};
+
+use super::open_level::OpenLevel;
+use super::scope::OpenScope;
+use crate::context::current::frame::{Frame, within};
+use crate::context::level::state::ROOT;
+use crate::context::level::{Joined, Unit};
+use crate::manager::Outcome;
+use crate::runtime::{deadline, until};
+use crate::{Error, ErrorKind, Propagation};
+
+/// What the propagation came to.
+pub(in crate::context) enum Boundary {
+    Level(OpenLevel),
+    Joined(Joined, Arc<Frame>),
+    Scope(OpenScope),
+}
+
+impl Boundary {
+    pub fn join(unit: &Unit, caller: Option<Arc<Frame>>) -> Result<Self, Error> {
+        let mut joined = unit.join()?;
+        joined.unfinished = Some("a body that joined the transaction failed or was cancelled");
+        Ok(Self::Joined(joined, Frame::in_transaction(unit.clone(), caller)))
+    }
+
+    fn frame(&self) -> &Arc<Frame> {
+        match self {
+            Self::Level(OpenLevel { frame, .. })
+            | Self::Joined(_, frame)
+            | Self::Scope(OpenScope { frame }) => frame,
+        }
+    }
+}
+
+/// A transaction that is committed or rolled back by hand; see
+/// [`Transaction::begin`](crate::Transaction::begin).
+/// Dropping it rolls back.
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")]
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// let open = scopepool::Transaction::new().begin().await?;
+/// open.run(pool.execute("DELETE FROM carts WHERE id = 7", &[])).await?;
+/// open.run(pool.execute("INSERT INTO orders (cart) VALUES (7)", &[])).await?;
+/// open.commit().await?;
+/// # Ok(()) }
+/// ```
+#[must_use = "dropping it rolls back"]
+pub struct OpenTransaction {
+    boundary: Boundary,
+    timeout: Option<(Duration, Instant)>,
+    span: Span,
+}
+
+impl OpenTransaction {
+    pub(in crate::context) fn new(
+        boundary: Boundary,
+        propagation: Propagation,
+        timeout: Option<Duration>,
+    ) -> Self {
+        let span =
+            tracing::debug_span!("scopepool.transaction", ?propagation, outcome = tracing::field::Empty);
+        Self { boundary, timeout: timeout.and_then(|limit| Some((limit, deadline(Some(limit))?))), span }
+    }
+
+    /// Runs `future` inside the transaction. An `Err` is only passed on: the outcome is yours to choose.
+    ///
+    /// The timeout runs from `begin`, and is enforced here and in [`commit`](Self::commit).
+    pub async fn run<F, T, E>(&self, future: F) -> Result<T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        // This value can move, so what it suspends is whatever is current now.
+        let frame = self.boundary.frame().moved_here();
+        self.in_time(within(Some(frame), Box::pin(future))).await?
+    }
+
+    /// Commits, with the results that [`transaction`](crate::transaction) describes.
+    pub async fn commit(self) -> Result<(), Error> {
+        if let Boundary::Level(level) = &self.boundary
+            && let Err(timeout) = self.in_time(level.before_commit()).await
+        {
+            return self.rollback().await.and(Err(timeout));
+        }
+        self.end(Outcome::Commit).await
+    }
+
+    /// Rolls back. It fails only if work escaped the transaction, or a savepoint could not be undone.
+    pub async fn rollback(self) -> Result<(), Error> {
+        self.end(Outcome::Rollback).await
+    }
+
+    /// Runs `body` and ends by its result. Also says whether another attempt may succeed.
+    pub(in crate::context) async fn complete<T, E: From<Error>>(
+        self,
+        body: impl Future<Output = Result<T, E>>,
+    ) -> (Result<T, E>, bool) {
+        let frame = self.boundary.frame().clone();
+        let outermost = match &self.boundary {
+            Boundary::Level(level) => Some(level.unit().clone()).filter(|unit| unit.level == ROOT),
+            _ => None,
+        };
+        let had_conflict =
+            || outermost.as_ref().is_some_and(|unit| unit.ledger.conflict.swap(false, Relaxed));
+        match self.in_time(within(Some(frame), body)).await {
+            Ok(Ok(output)) => match self.commit().await {
+                Ok(()) => (Ok(output), false),
+                Err(error) => {
+                    let curable = error.kind() == ErrorKind::RolledBack
+                        && (had_conflict() || outermost.is_some() && error.is_retryable());
+                    (Err(error.into()), curable)
+                }
+            },
+            Ok(Err(error)) => match self.rollback().await {
+                Err(doubt) if doubt.kind() == ErrorKind::InDoubt => (Err(doubt.into()), false),
+                _ => (Err(error), had_conflict()),
+            },
+            Err(timeout) => {
+                (Err(self.rollback().await.err().filter(is_doubt).unwrap_or(timeout).into()), false)
+            }
+        }
+    }
+
+    async fn in_time<F: Future>(&self, work: F) -> Result<F::Output, Error> {
+        let work = work.instrument(self.span.clone());
+        let Some((limit, end)) = self.timeout else { return Ok(work.await) };
+        if Instant::now() < end
+            && let Some(output) = Box::pin(until(Some(end), work)).await
+        {
+            return Ok(output);
+        }
+        let unit = self.boundary.frame().transaction();
+        let fate = if unit.is_some() { "is rolled back" } else { "was stopped" };
+        let timeout =
+            Error::plain(ErrorKind::Timeout, format!("the transaction timed out after {limit:?} and {fate}"));
+        if let Some(unit) = unit {
+            unit.time_out(&timeout, matches!(self.boundary, Boundary::Level(_)));
+        }
+        Err(timeout)
+    }
+
+    async fn end(self, outcome: Outcome) -> Result<(), Error> {
+        let result = match self.boundary {
+            Boundary::Level(level) => {
+                level.end(outcome, self.timeout.map(|(_, end)| end)).instrument(self.span.clone()).await
+            }
+            Boundary::Joined(mut joined, _) => {
+                joined.unfinished.take_if(|_| outcome == Outcome::Commit);
+                Ok(())
+            }
+            Boundary::Scope(scope) => {
+                Box::pin(scope.roll_back()).await;
+                Ok(())
+            }
+        };
+        let said = match (&result, outcome) {
+            (Ok(()), Outcome::Commit) => "committed",
+            (Err(error), _) if is_doubt(error) => "in doubt",
+            _ => "rolled back",
+        };
+        self.span.record("outcome", said);
+        result
+    }
+}
+
+fn is_doubt(error: &Error) -> bool {
+    error.kind() == ErrorKind::InDoubt
+}
+
+impl fmt::Debug for OpenTransaction {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("OpenTransaction").finish_non_exhaustive()
+    }
+}

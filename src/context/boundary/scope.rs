@@ -1,0 +1,154 @@
+//! Scopes: contexts without a transaction of their own.
+
+use std::future::Future;
+use std::sync::Arc;
+
+use crate::Error;
+use crate::context::connections::Entry;
+use crate::context::current::frame::{Frame, within};
+use crate::manager::Condition;
+use crate::pool::{Held, commit_one, fail, roll_back};
+use crate::runtime::RunToEnd;
+
+/// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
+/// pool, and its statements commit one by one.
+///
+/// When the scope ends, by return, panic or cancellation, it rolls back a local transaction that
+/// is still open, with a warning, and releases its connections. Inside a transaction it changes
+/// nothing.
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")]
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// scopepool::scope(async {
+///     pool.batch_execute("CREATE TEMP TABLE seen (id int)").await?;
+///     pool.execute("INSERT INTO seen VALUES ($1)", &[&1]).await // on the same connection
+/// })
+/// .await?;
+/// # Ok(()) }
+/// ```
+pub fn scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
+    // Boxed, so that nested contexts do not multiply the size of the future.
+    let future = Box::pin(future);
+    async move {
+        let Some(scope) = OpenScope::unless_in_transaction() else { return future.await };
+        let output = within(Some(scope.frame.clone()), future).await;
+        scope.roll_back().await;
+        output
+    }
+}
+
+/// A [`scope`] with settings.
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Scope {
+    commit_unfinished: bool,
+}
+
+impl Scope {
+    /// A scope with the default settings.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Whether local transactions that are still open commit when the future returns `Ok`. They
+    /// commit one by one, and a failure is reported. Default off: they roll back.
+    pub fn commit_unfinished(mut self, on: bool) -> Self {
+        self.commit_unfinished = on;
+        self
+    }
+
+    /// Runs `future` in the scope.
+    pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        let (future, commits) = (Box::pin(future), self.commit_unfinished);
+        async move {
+            let Some(scope) = OpenScope::unless_in_transaction() else { return future.await };
+            let result = within(Some(scope.frame.clone()), future).await;
+            if commits && result.is_ok() {
+                scope.commit().await?;
+            } else {
+                scope.roll_back().await;
+            }
+            result
+        }
+    }
+}
+
+/// A scope that is running. Dropping it releases its connections, and the pool cleans them.
+pub(in crate::context) struct OpenScope {
+    pub frame: Arc<Frame>,
+}
+
+impl OpenScope {
+    pub fn new(parent: Option<Arc<Frame>>) -> Self {
+        Self { frame: Frame::scope(parent) }
+    }
+
+    fn unless_in_transaction() -> Option<Self> {
+        let current = Frame::current();
+        current.as_ref().is_none_or(|frame| frame.transaction().is_none()).then(|| Self::new(current))
+    }
+
+    /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.
+    async fn close<F>(self, resolve: fn(Vec<Arc<dyn Held>>) -> F) -> Result<(), Error>
+    where
+        F: Future<Output = Result<(), Error>> + Send + 'static,
+    {
+        let entries = self.frame.store.end();
+        let held = entries.iter().filter_map(|entry| entry.held.as_ref());
+        let open: Vec<_> =
+            held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect();
+        if open.is_empty() {
+            entries.into_iter().for_each(Entry::release);
+            return Ok(());
+        }
+        for busy in open.iter().filter(|held| held.is_active()) {
+            busy.revoke(Error::plain(
+                crate::ErrorKind::Stale,
+                "the scope ended while its local transaction was in use",
+            ));
+        }
+        RunToEnd::new(async move {
+            let result = resolve(open).await;
+            entries.into_iter().for_each(Entry::release);
+            result
+        })
+        .await
+    }
+
+    pub async fn roll_back(self) {
+        let resolve = |open: Vec<_>| async move {
+            tracing::warn!("a scope ended with a local transaction open; rolling it back");
+            roll_back(&open).await
+        };
+        let _nothing_was_promised = self.close(resolve).await;
+    }
+
+    async fn commit(self) -> Result<(), Error> {
+        let resolve = |open: Vec<Arc<dyn Held>>| async move {
+            for (done, held) in open.iter().enumerate() {
+                if let Err(error) = commit_one(held, held.settings().commit_timeout).await {
+                    let error = fail(&open[done + 1..], error).await;
+                    let partly = format!("{done} of the scope's {} local transactions committed", open.len());
+                    return Err(if done == 0 {
+                        error
+                    } else {
+                        error.causing(crate::ErrorKind::InDoubt, partly)
+                    });
+                }
+            }
+            Ok(())
+        };
+        self.close(resolve).await
+    }
+}
+
+impl Drop for OpenScope {
+    fn drop(&mut self) {
+        self.frame.store.end().into_iter().for_each(Entry::release);
+    }
+}

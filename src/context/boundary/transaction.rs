@@ -1,0 +1,224 @@
+//! Transactions as the application asks for them: options, propagation and retry.
+
+use std::future::Future;
+use std::time::Duration;
+
+use super::open_level::OpenLevel;
+use super::open_transaction::{Boundary, OpenTransaction};
+use super::scope::OpenScope;
+use crate::context::current::frame::Frame;
+use crate::context::level::Unit;
+use crate::manager::Begin;
+use crate::runtime::backoff;
+use crate::{Error, Isolation};
+
+/// Runs `future` in a transaction, or in the current one if there is one. `Ok` commits. `Err`, a
+/// panic or cancellation rolls back.
+///
+/// `Ok` from the outermost transaction means committed. If the database aborted the transaction,
+/// the result is [`RolledBack`](crate::ErrorKind::RolledBack), even when the body ignored the
+/// error. If the reply to the commit is lost, it is [`InDoubt`](crate::ErrorKind::InDoubt). A commit
+/// that has begun runs to its end, with its hooks, even if this future is dropped.
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")]
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// scopepool::transaction(async {
+///     pool.execute("UPDATE accounts SET cents = cents - 100 WHERE id = 1", &[]).await?;
+///     pool.execute("UPDATE accounts SET cents = cents + 100 WHERE id = 2", &[]).await
+/// })
+/// .await?;
+/// # Ok(()) }
+/// ```
+pub fn transaction<F, T, E>(future: F) -> impl Future<Output = Result<T, E>>
+where
+    F: Future<Output = Result<T, E>>,
+    E: From<Error>,
+{
+    Transaction::new().run(future)
+}
+
+/// How a [`Transaction`] relates to the one that is current when it starts.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Propagation {
+    /// Join it, or start one. A joined body that fails or is cancelled dooms the whole.
+    #[default]
+    Required,
+    /// Suspend it, and start an independent one on another connection.
+    RequiresNew,
+    /// Open a savepoint in it, or start one. A nested body that fails undoes only itself.
+    Nested,
+    /// Join it, or fail.
+    Mandatory,
+    /// Join it, or run in a scope.
+    Supports,
+    /// Suspend it, and run in a scope.
+    NotSupported,
+    /// Fail if there is one, or run in a scope.
+    Never,
+}
+
+/// A [`transaction`] with options. One value can run any number of transactions.
+///
+/// ```no_run
+/// # use std::time::Duration;
+/// # use scopepool::{Isolation, Transaction};
+/// # #[cfg(feature = "postgres")]
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// Transaction::new()
+///     .isolation(Isolation::Serializable)
+///     .setting("app.tenant", "42")
+///     .timeout(Duration::from_secs(5))
+///     .retry(3, || pool.execute("UPDATE counters SET n = n + 1", &[]))
+///     .await?;
+/// # Ok(()) }
+/// ```
+#[derive(Clone, Debug, Default)]
+#[must_use]
+pub struct Transaction {
+    propagation: Propagation,
+    begin: Begin,
+    timeout: Option<Duration>,
+}
+
+impl Transaction {
+    /// [`Propagation::Required`], with the resource's own isolation level and no timeout.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// How it relates to the current transaction.
+    pub fn propagation(mut self, propagation: Propagation) -> Self {
+        self.propagation = propagation;
+        self
+    }
+
+    /// Its isolation level. Joining a transaction with a weaker one is an error.
+    pub fn isolation(mut self, isolation: Isolation) -> Self {
+        self.begin.properties.isolation = Some(isolation);
+        self
+    }
+
+    /// Whether it may not write. A body that joins another transaction has that one's mode.
+    pub fn read_only(mut self, on: bool) -> Self {
+        self.begin.properties.read_only = on;
+        self
+    }
+
+    /// Whether a serializable, read-only transaction waits for a snapshot that cannot fail.
+    pub fn deferrable(mut self, on: bool) -> Self {
+        self.begin.deferrable = on;
+        self
+    }
+
+    /// A server setting that lasts for the transaction, such as a tenant id or a search path. Both
+    /// stay text, whatever is in them. Joining a transaction that lacks the setting is an error.
+    pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        let name = name.into();
+        self.begin.settings.retain(|(earlier, _)| *earlier != name);
+        self.begin.settings.push((name, value.into()));
+        self
+    }
+
+    /// How long its body may take. After that the running statement is cancelled, the connection is
+    /// destroyed, and the result is [`Timeout`](crate::ErrorKind::Timeout).
+    pub fn timeout(mut self, limit: Duration) -> Self {
+        self.timeout = Some(limit);
+        self
+    }
+
+    /// Runs `future` as [`transaction`] does, with these options.
+    pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        // Boxed, so that nested contexts do not multiply the size of the future.
+        let (future, options) = (Box::pin(future), self.clone());
+        async move { options.open().await?.complete(future).await.0 }
+    }
+
+    /// Runs the future that `body` makes, and again up to `retries` times, after a short pause, if
+    /// the transaction rolled back over an error that [is retryable](Error::is_retryable).
+    ///
+    /// A body that joins or nests in another transaction runs once: only the outermost can start
+    /// over. A transaction in doubt is never run again. The timeout is for each attempt.
+    pub fn retry<B, F, T, E>(
+        &self,
+        retries: u32,
+        mut body: B,
+    ) -> impl Future<Output = Result<T, E>> + use<B, F, T, E>
+    where
+        B: FnMut() -> F,
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        let options = self.clone();
+        async move {
+            let mut failures = 0;
+            loop {
+                let open = options.clone().open().await?;
+                match open.complete(Box::pin(body())).await {
+                    (_, true) if failures < retries => failures += 1,
+                    (result, _) => return result,
+                }
+                tokio::time::sleep(backoff(Duration::from_millis(4), Duration::from_millis(500), failures))
+                    .await;
+            }
+        }
+    }
+
+    /// The explicit form: gives a value that runs futures, and is committed or rolled back by hand.
+    pub fn begin(&self) -> impl Future<Output = Result<OpenTransaction, Error>> + Send + use<> {
+        self.clone().open()
+    }
+
+    async fn open(self) -> Result<OpenTransaction, Error> {
+        use Propagation::{Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports};
+        let caller = Frame::current();
+        let boundary = match (self.propagation, caller.as_ref().and_then(|frame| frame.transaction())) {
+            (Required | Mandatory | Supports, Some(current)) => {
+                self.check_joinable(current)?;
+                Boundary::join(current, caller.clone())?
+            }
+            (Nested, Some(current)) => {
+                self.check_joinable(current)?;
+                Boundary::Level(Box::pin(OpenLevel::savepoint(current, caller.clone())).await?)
+            }
+            (Mandatory, None) => {
+                return Err(Error::misuse("Propagation::Mandatory needs a transaction, and none is current"));
+            }
+            (Never, Some(_)) => {
+                return Err(Error::misuse("Propagation::Never was used inside a transaction"));
+            }
+            (Supports | NotSupported | Never, _) if !self.begin.settings.is_empty() => {
+                return Err(Error::misuse(format!(
+                    "settings last for a transaction, and {:?} runs without one here",
+                    self.propagation
+                )));
+            }
+            (Supports | NotSupported | Never, _) => Boundary::Scope(OpenScope::new(caller)),
+            (Required | Nested | RequiresNew, _) => Boundary::Level(OpenLevel::root(self.begin, caller)),
+        };
+        Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))
+    }
+
+    fn check_joinable(&self, current: &Unit) -> Result<(), Error> {
+        let running = current.begin();
+        let level = running.properties.isolation.unwrap_or(Isolation::ReadCommitted);
+        if let Some(wanted) = self.begin.properties.isolation.filter(|wanted| *wanted > level) {
+            return Err(Error::misuse(format!(
+                "cannot join a {level:?} transaction with the stricter isolation level {wanted:?}; raise the \
+                 outer one's, or use Propagation::RequiresNew"
+            )));
+        }
+        match self.begin.settings.iter().find(|setting| !running.settings.contains(setting)) {
+            Some((name, _)) => Err(Error::misuse(format!(
+                "cannot join a transaction that does not have the same setting {name:?}; set it on the outer \
+                 one, or use Propagation::RequiresNew"
+            ))),
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,343 @@
+//! The shareable connections that one context keeps, and how a scope lends them.
+//!
+//! Operations clone a connection's `Arc` only under the store's lock. So a connection whose count
+//! is one there is idle, and stays idle for as long as the lock is held.
+
+use std::sync::{Arc, OnceLock, Weak};
+
+use smallvec::SmallVec;
+
+use crate::manager::{Condition, Properties};
+use crate::pool::{AnyPool, Held, Owner, OwnerId, Pin, PoolId, Settings, Site, id_of, same};
+use crate::runtime::{Mutex, SharedWork};
+use crate::{Credentials, Error};
+
+/// What must match for two requests to share.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Key {
+    pub pool: PoolId,
+    pub credentials: Option<Credentials>,
+    pub properties: Properties,
+}
+
+/// Lets concurrent first requests share one acquisition, and its failure.
+#[derive(Default)]
+pub(super) struct Gate {
+    pub acquisition: SharedWork<Result<Option<Arc<dyn Held>>, Error>>,
+    pub failure: OnceLock<Error>,
+}
+
+/// Where a borrowed connection goes back to.
+pub(super) type Lender = (Weak<Store>, Key);
+
+pub(super) struct Entry {
+    key: Key,
+    site: Site,
+    pub held: Option<Arc<dyn Held>>,
+    gate: Option<Arc<Gate>>,
+    lender: Option<Lender>,
+    /// What the pool was last told.
+    lendable: bool,
+    /// Oldest first; kept only for a resource that allows one active handle.
+    handles: Vec<Weak<()>>,
+}
+
+#[derive(Default)]
+struct Entries {
+    list: Vec<Entry>,
+    /// A pool for each request that is waiting in an inner context.
+    wanted_inside: Vec<PoolId>,
+    ended: bool,
+    /// The scope ended in the middle of a local transaction.
+    cut_short: bool,
+}
+
+pub(crate) struct Store {
+    is_scope: bool,
+    entries: Mutex<Entries>,
+    /// A pool for each request that it waits for. A lock of its own, as a pool can ask under the other.
+    asking: Mutex<SmallVec<[Weak<dyn AnyPool>; 1]>>,
+}
+
+/// Idle, and with nothing on it that its scope could miss.
+fn can_part_with(held: &Arc<dyn Held>) -> bool {
+    Arc::strong_count(held) == 1
+        && matches!(held.condition(), Condition::Clean | Condition::Busy)
+        && held.revocation().is_none()
+}
+
+impl Entries {
+    fn entry(&mut self, key: &Key, site: Site) -> &mut Entry {
+        let index = self.list.iter().position(|entry| entry.key == *key).unwrap_or_else(|| {
+            let (key, handles) = (key.clone(), Vec::new());
+            self.list.push(Entry {
+                key,
+                site,
+                held: None,
+                gate: None,
+                lender: None,
+                lendable: false,
+                handles,
+            });
+            self.list.len() - 1
+        });
+        &mut self.list[index]
+    }
+}
+
+impl Entry {
+    fn is_acquiring(&self) -> bool {
+        self.gate.as_ref().is_some_and(|gate| gate.acquisition.is_wanted())
+    }
+
+    /// Lets go of the connection: to its lender, to the handle that brought it, or to the pool.
+    pub fn release(self) {
+        let Some(held) = self.held else { return };
+        if Arc::strong_count(&held) > 1 {
+            held.pin(None, None);
+        } else if let Some((store, key)) = self.lender
+            && let Some(store) = store.upgrade()
+            && held.is_fit()
+        {
+            store.take_back(&key, self.site, held);
+        }
+    }
+}
+
+impl Store {
+    pub(super) fn new(is_scope: bool) -> Arc<Self> {
+        Arc::new(Self { is_scope, entries: Mutex::default(), asking: Mutex::default() })
+    }
+
+    pub(super) fn id(&self) -> OwnerId {
+        std::ptr::from_ref(self).addr()
+    }
+
+    pub(super) fn is_scope(&self) -> bool {
+        self.is_scope
+    }
+
+    pub(crate) fn has_ended(&self) -> bool {
+        self.entries.lock().ended
+    }
+
+    /// Whether it is a scope that has ended, so that its late work runs as if outside any.
+    pub(crate) fn is_outlived(&self) -> bool {
+        let entries = self.entries.lock();
+        self.is_scope && entries.ended && !entries.cut_short
+    }
+
+    pub(crate) fn claim(self: &Arc<Self>, settings: &Settings) -> Pin {
+        Pin {
+            owner: Arc::downgrade(self) as Weak<dyn Owner>,
+            is_scope: self.is_scope,
+            lendable: self.is_scope && settings.scopes_lend(),
+        }
+    }
+
+    #[inline]
+    pub(crate) fn holds(
+        &self,
+        pool: PoolId,
+        credentials: &Option<Credentials>,
+        properties: Properties,
+    ) -> bool {
+        let matches =
+            |key: &Key| key.pool == pool && key.properties == properties && key.credentials == *credentials;
+        self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
+    }
+
+    pub(super) fn find(&self, key: &Key) -> Option<Arc<dyn Held>> {
+        let mut entries = self.entries.lock();
+        let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
+        // A scope has no work to lose with a clean connection, so it moves on from a dead one.
+        let spent = held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
+        let found = held.clone();
+        drop((entries, spent));
+        found
+    }
+
+    /// Where the requests for a connection that it lacks meet. `None` once it has ended.
+    pub(super) fn gate(&self, key: &Key, site: Site) -> Option<Arc<Gate>> {
+        let mut entries = self.entries.lock();
+        (!entries.ended).then(|| entries.entry(key, site).gate.get_or_insert_default().clone())
+    }
+
+    /// Keeps an acquired connection, and returns the one that the key now resolves to.
+    pub(super) fn install(
+        &self,
+        key: &Key,
+        site: Site,
+        held: Arc<dyn Held>,
+        lender: Option<Lender>,
+    ) -> Option<Arc<dyn Held>> {
+        let mut entries = self.entries.lock();
+        if entries.ended {
+            return None;
+        }
+        let entry = entries.entry(key, site);
+        if entry.held.is_none() {
+            entry.lendable = self.is_scope && held.settings().scopes_lend();
+            (entry.site, entry.lender, entry.held) = (site, lender, Some(held));
+        }
+        entry.held.clone()
+    }
+
+    /// Takes in the connection that a handle already holds, unless the key has one.
+    pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn Held>) -> bool {
+        let mut entries = self.entries.lock();
+        if entries.ended || entries.entry(key, site).held.is_some() {
+            return false;
+        }
+        let entry = entries.entry(key, site);
+        let claim = self.claim(held.settings());
+        entry.lendable = claim.lendable;
+        match entry.gate.as_ref().filter(|_| entry.is_acquiring()) {
+            // Pinned now, it would look like a deadlock with that request; the request pins it.
+            Some(gate) => gate.acquisition.look_again(),
+            None => held.pin(Some(claim), None),
+        }
+        (entry.lender, entry.held) = (None, Some(held));
+        true
+    }
+
+    /// Lets later requests try afresh after a failed acquisition.
+    pub(super) fn replace_gate(&self, key: &Key, site: Site) {
+        self.entries.lock().entry(key, site).gate = None;
+    }
+
+    /// Registers a handle on the key's connection, and says whether it is the newest one alive.
+    pub(crate) fn activate(&self, key: &Key, site: Site, handle: &Arc<()>) -> bool {
+        let mut entries = self.entries.lock();
+        let handles = &mut entries.entry(key, site).handles;
+        handles.retain(|known| known.strong_count() > 0);
+        match handles.iter().position(|known| known.as_ptr() == Arc::as_ptr(handle)) {
+            Some(index) => index + 1 == handles.len(),
+            None => {
+                handles.push(Arc::downgrade(handle));
+                true
+            }
+        }
+    }
+
+    /// Offers an inner context an idle connection of the pool. If none suits, the wish stands until
+    /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile goes to the pool.
+    pub(super) fn lend(self: &Arc<Self>, key: &Key) -> Option<(Arc<dyn Held>, Lender)> {
+        let mut entries = self.entries.lock();
+        let idle =
+            |entry: &Entry| entry.key.pool == key.pool && entry.held.as_ref().is_some_and(can_part_with);
+        let suits = |entry: &Entry| {
+            entry.key.credentials == key.credentials && entry.held.as_ref().is_some_and(|held| held.is_fit())
+        };
+        if let Some(entry) = entries.list.iter_mut().find(|entry| idle(entry) && suits(entry)) {
+            return Some((entry.held.take()?, (Arc::downgrade(self), entry.key.clone())));
+        }
+        entries.wanted_inside.push(key.pool);
+        let unsuitable =
+            entries.list.iter_mut().find(|entry| idle(entry)).and_then(|entry| entry.held.take());
+        drop((entries, unsuitable));
+        None
+    }
+
+    /// Notes a request that it cannot end without, until [`answered`](Self::answered).
+    pub(super) fn ask(&self, pool: Weak<dyn AnyPool>) {
+        self.asking.lock().push(pool);
+    }
+
+    pub(super) fn answered(&self, pool: PoolId) {
+        let mut asking = self.asking.lock();
+        if let Some(index) = asking.iter().position(|asked| id_of(asked) == pool) {
+            asking.swap_remove(index);
+        }
+    }
+
+    pub(super) fn withdraw(&self, pool: PoolId) {
+        let mut entries = self.entries.lock();
+        if let Some(index) = entries.wanted_inside.iter().position(|wanted| *wanted == pool) {
+            entries.wanted_inside.swap_remove(index);
+        }
+    }
+
+    fn take_back(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn Held>) {
+        {
+            let mut entries = self.entries.lock();
+            let ended = entries.ended;
+            let entry = entries.entry(key, site);
+            // A scope that is waiting for a connection is served from the pool, in its turn.
+            if ended || entry.held.is_some() || entry.is_acquiring() {
+                return;
+            }
+            held.pin(Some(self.claim(held.settings())), Some(entry.site));
+            (entry.lendable, entry.held) = (true, Some(held));
+        }
+        self.settle();
+    }
+
+    /// Reviews a scope's idle connections after an operation: gives up those that someone is
+    /// waiting for, and tells the pool which of the others it could give up.
+    pub(crate) fn settle(self: &Arc<Self>) {
+        let mut given_up = Vec::new();
+        let mut entries = self.entries.lock();
+        let Entries { list, wanted_inside, .. } = &mut *entries;
+        for entry in list.iter_mut().filter(|_| self.is_scope) {
+            let Some(held) = entry.held.as_ref().filter(|held| Arc::strong_count(held) == 1) else {
+                continue;
+            };
+            let settings = held.settings();
+            let spare = can_part_with(held);
+            let wanted = || {
+                wanted_inside.contains(&entry.key.pool) || settings.take_from_idle_scopes && held.is_wanted()
+            };
+            if spare && (held.is_spent() || wanted()) {
+                given_up.extend(entry.held.take());
+            } else if entry.lendable != (spare && settings.scopes_lend()) {
+                entry.lendable = !entry.lendable;
+                held.pin(Some(Pin { lendable: entry.lendable, ..self.claim(settings) }), None);
+            }
+        }
+        drop((entries, given_up));
+    }
+
+    /// Returns up to `most` of a scope's clean, idle connections to their pools.
+    pub(super) fn release_clean(&self, pool: Option<PoolId>, most: usize) -> usize {
+        let mut entries = self.entries.lock();
+        let released: Vec<_> = (entries.list.iter_mut())
+            .filter(|entry| self.is_scope && pool.is_none_or(|pool| pool == entry.key.pool))
+            .filter_map(|entry| entry.held.take_if(|held| can_part_with(held)))
+            .take(most)
+            .collect();
+        drop(entries);
+        released.len()
+    }
+
+    pub(super) fn in_local_transactions(&self) -> Vec<Arc<dyn Held>> {
+        let entries = self.entries.lock();
+        let held = entries.list.iter().filter_map(|entry| entry.held.as_ref());
+        held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect()
+    }
+
+    /// Ends the context, and hands over what it kept.
+    pub(super) fn end(&self) -> Vec<Entry> {
+        let mut entries = self.entries.lock();
+        let list = std::mem::take(&mut entries.list);
+        let mut held = list.iter().filter_map(|entry| entry.held.as_ref());
+        entries.cut_short |= self.is_scope && held.any(|held| held.condition() == Condition::InTransaction);
+        entries.ended = true;
+        list
+    }
+}
+
+/// Whether one of `entries` keeps `held`.
+pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn Held>) -> bool {
+    entries.iter().any(|entry| entry.held.as_ref().is_some_and(|kept| same(kept, held)))
+}
+
+impl Owner for Store {
+    fn surrender(&self, pool: PoolId) -> bool {
+        self.release_clean(Some(pool), 1) > 0
+    }
+
+    fn asking(&self) -> Vec<Weak<dyn AnyPool>> {
+        self.asking.lock().to_vec()
+    }
+}

@@ -1,0 +1,57 @@
+//! The contexts that cannot end before a statement does, and so cannot let go of their locks.
+
+use std::sync::{Arc, Weak};
+
+use super::frame::Frame;
+use crate::context::connections::Store;
+use crate::context::level::state::Ledger;
+use crate::pool::Held;
+
+/// The context of a statement, and those that it suspends. It keeps none of them alive.
+#[derive(Clone, Default)]
+pub(crate) struct Callers(Vec<(Weak<Store>, Weak<Ledger>, Relation)>);
+
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Relation {
+    /// The statement's own context.
+    Own,
+    Suspended,
+}
+
+impl Callers {
+    pub fn current() -> Self {
+        Frame::with_current(|current| {
+            let Some(current) = current else { return Self::default() };
+            let own = std::iter::once(&**current).filter(|frame| frame.transaction().is_some());
+            let callers = own.chain(current.suspended()).map(|frame| {
+                let ledger = frame.transaction().map_or_else(Weak::new, |unit| Arc::downgrade(&unit.ledger));
+                let is_own = Arc::ptr_eq(&frame.store, &current.store);
+                (
+                    Arc::downgrade(&frame.store),
+                    ledger,
+                    if is_own { Relation::Own } else { Relation::Suspended },
+                )
+            });
+            Self(callers.collect())
+        })
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Their connections that are in a transaction now.
+    pub fn connections(&self) -> Vec<(Arc<dyn Held>, Relation)> {
+        let mut all = Vec::new();
+        for (store, ledger, relation) in &self.0 {
+            let held = match ledger.upgrade() {
+                Some(ledger) => {
+                    ledger.books.lock().branches.iter().map(|branch| branch.held.clone()).collect()
+                }
+                None => store.upgrade().map(|scope| scope.in_local_transactions()).unwrap_or_default(),
+            };
+            all.extend(held.into_iter().map(|held| (held, *relation)));
+        }
+        all
+    }
+}

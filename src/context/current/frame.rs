@@ -1,0 +1,116 @@
+//! The task-local: the context that a future runs in, and the contexts that it suspends.
+
+use std::any::Any;
+use std::future::Future;
+use std::sync::Arc;
+
+use tokio::task::futures::TaskLocalFuture;
+
+use crate::context::connections::Store;
+use crate::context::level::Unit;
+use crate::manager::Properties;
+
+tokio::task_local! {
+    static CURRENT: Option<Arc<Frame>>;
+}
+
+type Host = Arc<dyn Any + Send + Sync>;
+
+pub(crate) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
+
+#[derive(Clone)]
+pub(crate) struct Frame {
+    /// `None` in a scope.
+    unit: Option<Unit>,
+    pub store: Arc<Store>,
+    pub(in crate::context) parent: Option<Arc<Frame>>,
+    /// The work here does not keep this context, or the ones around it, from ending.
+    pub(in crate::context) detached: bool,
+    /// What gives handles their connections here and in every context inside, if not their pools.
+    pub host: Option<Host>,
+}
+
+/// Runs `future` with `frame` current during each of its polls.
+pub(crate) fn within<F: Future>(frame: Option<Arc<Frame>>, future: F) -> Framed<F> {
+    CURRENT.scope(frame, future)
+}
+
+impl Frame {
+    pub fn current() -> Option<Arc<Self>> {
+        Self::with_current(|frame| frame.cloned())
+    }
+
+    #[inline]
+    pub fn with_current<T>(look: impl Fn(Option<&Arc<Self>>) -> T) -> T {
+        CURRENT.try_with(|frame| look(frame.as_ref())).unwrap_or_else(|_| look(None))
+    }
+
+    pub(in crate::context) fn scope(parent: Option<Arc<Self>>) -> Arc<Self> {
+        Arc::new(Self::new(None, Store::new(true), parent))
+    }
+
+    pub(in crate::context) fn in_transaction(unit: Unit, parent: Option<Arc<Self>>) -> Arc<Self> {
+        let store = unit.store().clone();
+        Arc::new(Self::new(Some(unit), store, parent))
+    }
+
+    fn new(unit: Option<Unit>, store: Arc<Store>, parent: Option<Arc<Self>>) -> Self {
+        let host = parent.as_ref().and_then(|parent| parent.host.clone());
+        Self { unit, store, parent, detached: false, host }
+    }
+
+    /// A scope inside the current context, in which `host` gives handles their connections.
+    #[cfg(feature = "testing")]
+    pub fn hosted_by(host: Host) -> Arc<Self> {
+        Arc::new(Self { host: Some(host), ..Self::new(None, Store::new(true), Self::current()) })
+    }
+
+    /// The same context, suspending whatever is current now.
+    pub(in crate::context) fn moved_here(&self) -> Arc<Self> {
+        Arc::new(Self { parent: Self::current(), ..self.clone() })
+    }
+
+    #[inline]
+    pub fn transaction(&self) -> Option<&Unit> {
+        self.unit.as_ref()
+    }
+
+    /// The properties that a request's connection has here.
+    #[inline]
+    pub fn effective(&self, requested: Properties) -> Properties {
+        self.unit.as_ref().map_or(requested, |unit| requested.strictest(unit.begin().properties()))
+    }
+
+    /// This frame and those that it suspends, innermost first.
+    pub fn chain(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |frame| frame.parent.as_deref())
+    }
+
+    /// Whether the transaction is current or suspended here.
+    pub fn reaches(&self, unit: &Unit) -> bool {
+        self.chain().filter_map(Self::transaction).any(|own| own.same_transaction(unit))
+    }
+
+    /// The other contexts that wait for the work here.
+    pub(in crate::context) fn suspended(&self) -> impl Iterator<Item = &Self> {
+        let waiting = self.chain().take_while(|frame| !frame.detached);
+        waiting.filter(|frame| !Arc::ptr_eq(&frame.store, &self.store))
+    }
+
+    /// Whether a transaction that is suspended here could hold locks, be it a scope's local one.
+    pub fn suspends_work(&self) -> bool {
+        self.suspended().any(|frame| match frame.transaction() {
+            Some(unit) => unit.has_branches(),
+            None => !frame.store.in_local_transactions().is_empty(),
+        })
+    }
+
+    /// The same context, for work that it does not wait for. Ended contexts are left out of the
+    /// chain, so that a task that spawns its successor does not keep all its ancestors.
+    pub(in crate::context) fn detach(&self) -> Arc<Self> {
+        let live: Vec<_> = self.chain().skip(1).filter(|frame| !frame.store.has_ended()).collect();
+        let parent =
+            live.into_iter().rfold(None, |parent, frame| Some(Arc::new(Self { parent, ..frame.clone() })));
+        Arc::new(Self { parent, detached: true, ..self.clone() })
+    }
+}

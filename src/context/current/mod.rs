@@ -1,0 +1,123 @@
+//! The current context, as the application sees it.
+
+#[cfg(feature = "postgres")]
+pub(crate) mod callers;
+pub(crate) mod frame;
+mod share;
+
+use std::fmt;
+use std::future::Future;
+use std::sync::Arc;
+
+use super::level::Unit;
+use super::level::state::{Doom, Hooks};
+use crate::{Error, ErrorKind};
+use frame::{Frame, within};
+
+/// The scope or transaction that a future runs in, or none.
+///
+/// ```
+/// use scopepool::{Context, Error, transaction};
+///
+/// # #[tokio::main] async fn main() -> Result<(), Error> {
+/// transaction(async {
+///     let context = Context::current();
+///     context.after_commit(async { println!("it is safe to send the e-mail") })?;
+///     let task = tokio::spawn(context.attach(async { Context::current().in_transaction() }));
+///     assert!(task.await.map_err(Error::other)?);
+///     Ok::<_, Error>(())
+/// })
+/// .await
+/// # }
+/// ```
+#[derive(Clone)]
+pub struct Context(Option<Arc<Frame>>);
+
+// Nothing behind it is left half changed by a panic: its guards settle while one unwinds.
+impl std::panic::UnwindSafe for Context {}
+impl std::panic::RefUnwindSafe for Context {}
+
+impl Context {
+    /// The context of the future that is being polled.
+    pub fn current() -> Self {
+        Self(Frame::current())
+    }
+
+    /// Makes `future` run in this context, in whatever task. It is the only way into another task.
+    ///
+    /// A transaction rolls back if attached work is unfinished when its body returns, or was
+    /// dropped halfway. Work that outlives a scope goes on as if outside any context.
+    pub fn attach<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        let joined = self.unit().ok().and_then(|unit| unit.join().ok());
+        let frame =
+            self.0.as_ref().map(|frame| if joined.is_some() { frame.clone() } else { frame.detach() });
+        // Boxed, as an async block holds a future that it is given twice over.
+        let future = Box::pin(within(frame, future));
+        async move {
+            let mut joined = joined;
+            joined.iter_mut().for_each(|joined| {
+                joined.unfinished = Some("attached work panicked or was cancelled before it finished")
+            });
+            let output = future.await;
+            joined.iter_mut().for_each(|joined| joined.unfinished = None);
+            output
+        }
+    }
+
+    /// Whether this is a transaction.
+    pub fn in_transaction(&self) -> bool {
+        self.unit().is_ok()
+    }
+
+    /// Makes the transaction roll back, however its body ends. In a `Nested` body it undoes that body.
+    pub fn set_rollback_only(&self) -> Result<(), Error> {
+        let unit = self.unit()?;
+        unit.check_open()?;
+        let cause =
+            Error::plain(ErrorKind::RolledBack, "rolled back: the transaction was marked rollback-only");
+        unit.condemn(unit.level, Doom::Marked(cause));
+        Ok(())
+    }
+
+    /// Runs `hook` inside the transaction, just before it commits. If it fails, the transaction rolls back.
+    pub fn before_commit(
+        &self,
+        hook: impl Future<Output = Result<(), Error>> + Send + 'static,
+    ) -> Result<(), Error> {
+        self.unit()?.add_hooks(Hooks { before_commit: vec![Box::pin(hook)], ..Hooks::default() })
+    }
+
+    /// Runs `hook` once the transaction has committed and its connections are back, in a scope of
+    /// its own. It does not run if its savepoint is undone, or if the outcome is in doubt.
+    pub fn after_commit(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
+        self.unit()?.add_hooks(Hooks { after_commit: vec![Box::pin(hook)], ..Hooks::default() })
+    }
+
+    /// Runs `hook` when the transaction has ended, if it or the hook's savepoint was rolled back.
+    pub fn after_rollback(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
+        self.unit()?.add_hooks(Hooks { after_rollback: vec![Box::pin(hook)], ..Hooks::default() })
+    }
+
+    /// Returns a scope's clean, idle connections to their pools, before slow work elsewhere, and
+    /// says how many. Its handles go on working. A transaction releases nothing.
+    pub fn release_clean(&self) -> usize {
+        self.0.as_ref().map_or(0, |frame| frame.store.release_clean(None, usize::MAX))
+    }
+
+    fn unit(&self) -> Result<&Unit, Error> {
+        let unit = self.0.as_ref().and_then(|frame| frame.transaction());
+        unit.ok_or_else(|| {
+            Error::misuse("this needs a transaction, and none is current; use `transaction` or `attach`")
+        })
+    }
+}
+
+impl fmt::Debug for Context {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match &self.0 {
+            None => "Context(none)",
+            Some(frame) if frame.transaction().is_some() => "Context(transaction)",
+            Some(_) => "Context(scope)",
+        })
+    }
+}

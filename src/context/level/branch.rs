@@ -1,0 +1,43 @@
+//! A connection's part in a transaction, and how far it has come with its savepoints.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+
+use crate::manager::Properties;
+use crate::pool::Held;
+use crate::runtime::SharedWork;
+use crate::{Error, ErrorKind};
+
+pub(in crate::context) struct Branch {
+    pub held: Arc<dyn Held>,
+    pub(super) properties: Properties,
+    /// Levels that were asked of the resource, and levels that it confirmed. They differ while a
+    /// step is in flight, and for good once one has failed or been dropped.
+    pub(super) asked: AtomicUsize,
+    pub(super) reached: AtomicUsize,
+    pub(super) stepping: SharedWork<Result<(), Error>>,
+}
+
+impl Branch {
+    /// Whether the level at `depth` exists on this connection, or may.
+    pub fn has_level(&self, depth: usize) -> bool {
+        self.asked.load(SeqCst) > depth
+    }
+
+    pub fn is_in_step(&self) -> bool {
+        self.asked.load(SeqCst) == self.reached.load(SeqCst)
+    }
+
+    /// Notes that the level at `depth` and those above it are closed.
+    pub fn closed(&self, depth: usize) {
+        self.asked.store(depth, SeqCst);
+        self.reached.store(depth, SeqCst);
+    }
+}
+
+pub(super) fn out_of_step() -> Error {
+    Error::plain(
+        ErrorKind::RolledBack,
+        "rolled back: beginning the transaction or a savepoint did not finish",
+    )
+}

@@ -1,0 +1,151 @@
+//! Ending a transaction or a savepoint on its branches.
+
+use super::Unit;
+use super::branch::{Branch, out_of_step};
+use super::commit::commit;
+use super::state::{Books, Doom, Hooks, Phase, ROOT};
+use crate::context::connections::{Entry, keeps};
+use crate::manager::{Outcome, Savepoint};
+use crate::pool::{destroyed_by, roll_back};
+use crate::{Error, ErrorKind};
+use futures_util::FutureExt;
+use futures_util::future::{BoxFuture, join_all};
+use smallvec::SmallVec;
+use std::sync::Arc;
+use tokio::time::Instant;
+
+impl Unit {
+    pub(in crate::context) fn release_connections(&self) {
+        let entries = self.ledger.store.end();
+        let branches = std::mem::take(&mut self.ledger.books.lock().branches);
+        branches
+            .into_iter()
+            .filter(|branch| !keeps(&entries, &branch.held))
+            .for_each(|own| own.held.pin(None, None));
+        entries.into_iter().for_each(Entry::release);
+        let levels = std::mem::take(&mut self.ledger.books.lock().levels);
+        drop(levels);
+        self.ledger.changed.notify_waiters();
+    }
+
+    /// Ends the level on its branches. Returns the result, and the hooks to run now.
+    pub(in crate::context) async fn close(
+        &self,
+        outcome: Outcome,
+        unfinished: Option<Error>,
+        deadline: Option<Instant>,
+    ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
+        let (depth, doom, branches) =
+            self.ledger.when("a savepoint to be undone", |books| self.stand(books)).await;
+        let objection =
+            doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
+        let result = match depth {
+            0 => end_transaction(branches, outcome, objection, deadline).await,
+            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
+        };
+        let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
+        (result, due)
+    }
+
+    /// Once no level above is being undone: this level's depth, its doom, and the branches it is on.
+    fn stand(&self, books: &mut Books) -> Option<(usize, Option<Error>, Branches)> {
+        let depth = books.depth_of(self.level).expect("a level below waits for one that is closing");
+        if books.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
+            return None;
+        }
+        let halted = books.levels[0].doom.as_ref().filter(|doom| matches!(doom, Doom::Halted(_)));
+        let doom = books.levels[depth].doom.as_ref().or(halted).map(|doom| doom.cause().clone());
+        Some((depth, doom, books.branches.iter().filter(|branch| branch.has_level(depth)).cloned().collect()))
+    }
+
+    async fn end_savepoint(
+        &self,
+        depth: usize,
+        branches: Branches,
+        outcome: Outcome,
+        mut objection: Option<Error>,
+    ) -> Result<(), Error> {
+        let savepoint = Savepoint { depth };
+        let lose_all = |cause: Error| {
+            let cause = cause.causing(ErrorKind::RolledBack, "rolled back: a savepoint could not be closed");
+            self.condemn(ROOT, Doom::Halted(cause.clone()));
+            cause
+        };
+        // What the levels below have in flight is ahead of the savepoint, and none of its concern.
+        let is_in_use =
+            self.ledger.books.lock().levels[depth..].iter().any(|level| level.running + level.open > 0);
+        if branches.iter().any(|branch| is_in_use && branch.held.is_active() || !branch.is_in_step()) {
+            return Err(lose_all(
+                objection.unwrap_or_else(|| Error::misuse("its connection was still in use")),
+            ));
+        }
+        if outcome == Outcome::Commit && objection.is_none() {
+            let verdicts =
+                join_all(branches.iter().map(|b| b.held.clone().verify_savepoint(savepoint.clone())));
+            objection = verdicts.await.into_iter().find_map(Result::err);
+        }
+        let actual = if objection.is_some() { Outcome::Rollback } else { outcome };
+        let closed =
+            join_all(branches.iter().map(|b| b.held.clone().close_savepoint(savepoint.clone(), actual)))
+                .await;
+        branches.iter().for_each(|branch| branch.closed(depth));
+        if let Some(error) = closed.into_iter().find_map(Result::err) {
+            return Err(lose_all(objection.unwrap_or(error)));
+        }
+        objection.filter(|_| outcome == Outcome::Commit).map_or(Ok(()), |cause| Err(cause.rolled_back()))
+    }
+
+    /// Returns the hooks to run now. A savepoint is popped, and leaves its hooks to the level below.
+    fn settle_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
+        let mut hooks = Hooks::default();
+        self.ledger.books.lock().levels[depth..].iter_mut().for_each(|level| hooks.append(&mut level.hooks));
+        // Hooks that will not run are dropped here, outside the lock: they are the user's values.
+        let mut hooks = match result {
+            Ok(Outcome::Commit) => hooks,
+            Err(error) if error.kind() == ErrorKind::InDoubt => {
+                Hooks { in_any_case: hooks.in_any_case, ..Hooks::default() }
+            }
+            _ => hooks.undone(),
+        };
+        if depth > 0 {
+            let mut books = self.ledger.books.lock();
+            books.levels.truncate(depth);
+            books.levels[depth - 1].hooks.append(&mut hooks);
+            drop(books);
+            self.ledger.changed.notify_waiters();
+        }
+        hooks.in_any_case.append(&mut hooks.after_commit);
+        hooks.in_any_case
+    }
+
+    /// Stops the level for running out of time. A whole transaction loses its connections at once,
+    /// so that a link that has fallen silent cannot delay the result.
+    pub(in crate::context) fn time_out(&self, cause: &Error, is_own: bool) {
+        self.condemn(self.level, Doom::Halted(cause.clone()));
+        if is_own && self.level == ROOT {
+            let branches = self.ledger.books.lock().branches.clone();
+            let reason = destroyed_by(cause);
+            branches.iter().for_each(|branch| branch.held.revoke(reason.clone()));
+        }
+    }
+}
+
+type Branches = SmallVec<[Arc<Branch>; 1]>;
+
+async fn end_transaction(
+    branches: Branches,
+    outcome: Outcome,
+    objection: Option<Error>,
+    deadline: Option<Instant>,
+) -> Result<(), Error> {
+    let branches: SmallVec<[_; 1]> = branches.into_iter().map(|branch| branch.held.clone()).collect();
+    if outcome == Outcome::Commit && objection.is_none() {
+        return commit(&branches, deadline).await;
+    }
+    // A statement that is still on its way would land after the rollback, and commit alone.
+    for busy in branches.iter().filter(|held| held.is_active()) {
+        busy.revoke(Error::plain(ErrorKind::Stale, "the transaction ended while this connection was in use"));
+    }
+    Box::pin(roll_back(&branches)).await?;
+    objection.filter(|_| outcome == Outcome::Commit).map_or(Ok(()), |cause| Err(cause.rolled_back()))
+}

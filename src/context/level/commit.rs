@@ -1,0 +1,66 @@
+//! Ending a transaction's branches: in one phase if at most one wrote, and otherwise in two.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::join_all;
+use tokio::time::Instant;
+
+use crate::manager::Writes;
+use crate::pool::{Held, commit_one, fail, roll_back};
+use crate::{Error, ErrorKind, coordinator};
+
+/// A commit that is under way when the transaction's time runs out gets as long as a clean-up would.
+fn time_limit(held: &dyn Held, deadline: Option<Instant>) -> Duration {
+    let settings = held.settings();
+    let left = deadline
+        .map(|end| end.saturating_duration_since(Instant::now()).saturating_add(settings.cleanup_timeout));
+    left.map_or(settings.commit_timeout, |left| left.min(settings.commit_timeout))
+}
+
+pub(in crate::context) async fn commit(
+    branches: &[Arc<dyn Held>],
+    deadline: Option<Instant>,
+) -> Result<(), Error> {
+    match branches {
+        [] => Ok(()),
+        [only] => commit_one(only, time_limit(&**only, deadline)).await,
+        [first, ..] => Box::pin(commit_several(branches, time_limit(&**first, deadline))).await,
+    }
+}
+
+async fn commit_several(branches: &[Arc<dyn Held>], limit: Duration) -> Result<(), Error> {
+    let answers = join_all(branches.iter().map(|held| held.clone().writes(limit))).await;
+    let (mut writers, mut readers) = (Vec::new(), Vec::new());
+    for (held, answer) in branches.iter().cloned().zip(answers) {
+        match answer {
+            Ok(Writes::None) => readers.push(held),
+            Ok(Writes::Some) => writers.push(held),
+            Ok(Writes::Unpreparable) => writers.insert(0, held),
+            Err(cause) => return Err(fail(branches, cause).await),
+        }
+    }
+    if writers.is_empty() {
+        writers.push(readers.remove(0));
+    }
+    let result = match &writers[..] {
+        [only] => commit_one(only, limit).await,
+        _ => coordinator::commit(&writers, limit).await,
+    };
+    // The readers go last: one may have queued a notification, which must not outrun the writes.
+    if result.is_err() {
+        return roll_back(&readers).await.and(result);
+    }
+    let results = join_all(readers.iter().map(|held| commit_one(held, limit))).await;
+    for (held, error) in readers.iter().zip(results).filter_map(|(held, result)| Some((held, result.err()?)))
+    {
+        // A lost link takes nothing from a branch that only read. But a resource that refuses the
+        // commit had something to commit, which its answer did not show.
+        if error.kind() == ErrorKind::RolledBack && !held.is_lost() {
+            let what = "the transaction committed but for a branch that had reported no writes";
+            return Err(error.causing(ErrorKind::InDoubt, what));
+        }
+        tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");
+    }
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! Making a connection a branch, and keeping it up with the transaction's savepoints.
+
+use super::Unit;
+use super::branch::{Branch, out_of_step};
+use super::state::{Doom, ROOT, ended};
+use crate::Error;
+use crate::manager::{Begin, Properties, Savepoint};
+use crate::pool::{Held, same};
+use futures_util::FutureExt;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+impl Unit {
+    /// Makes the connection a branch if it is not one, and brings it to this level. The caller has
+    /// the turn.
+    pub async fn enlist(
+        &self,
+        suspends_work: impl Fn() -> bool,
+        held: Arc<dyn Held>,
+        properties: Properties,
+    ) -> Result<(), Error> {
+        let (branch, depth) = {
+            let mut books = self.ledger.books.lock();
+            books.open_level(self.level)?;
+            let known = books.branches.iter().find(|branch| same(&branch.held, &held)).cloned();
+            let branch = known.unwrap_or_else(|| {
+                let (asked, reached, stepping) = Default::default();
+                let branch = Arc::new(Branch { held, properties, asked, reached, stepping });
+                books.branches.push(branch.clone());
+                branch
+            });
+            (branch, books.depth_of(self.level).ok_or_else(ended)?)
+        };
+        debug_assert!(branch.properties == properties);
+        let is_there = || branch.reached.load(SeqCst) > depth;
+        // Twice, if it first finishes the steps of a parked statement of a level below.
+        while !is_there() {
+            let catch_up = || self.clone().catch_up(branch.clone(), depth, suspends_work()).boxed();
+            let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
+            result.inspect_err(|error| self.condemn(ROOT, Doom::Halted(error.clone())))?;
+        }
+        Ok(())
+    }
+
+    async fn catch_up(self, branch: Arc<Branch>, depth: usize, suspends_work: bool) -> Result<(), Error> {
+        if !branch.is_in_step() {
+            return Err(out_of_step());
+        }
+        for next in branch.reached.load(SeqCst)..=depth {
+            branch.asked.store(next + 1, SeqCst);
+            if next == 0 {
+                let begin = Begin { properties: branch.properties, ..self.begin().clone() };
+                branch.held.clone().begin(begin).await?;
+                self.guard_against_own_locks(suspends_work);
+            } else {
+                branch.held.clone().savepoint(Savepoint { depth: next }).await?;
+            }
+            branch.reached.store(next + 1, SeqCst);
+        }
+        Ok(())
+    }
+
+    fn guard_against_own_locks(&self, suspends_work: bool) {
+        let several = self.ledger.books.lock().branches.len() > 1;
+        if several || suspends_work {
+            let branches = self.ledger.books.lock().branches.clone();
+            branches
+                .iter()
+                .filter(|branch| branch.has_level(0))
+                .for_each(|branch| branch.held.limit_lock_waits());
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! One level of a transaction, as the work inside it sees it.
+
+mod branch;
+mod close;
+mod commit;
+mod enlist;
+pub(crate) mod state;
+pub(super) mod turn;
+
+use std::future::ready;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connections::Store;
+use crate::manager::Begin;
+use crate::runtime::{Line, Mode};
+use crate::{Error, ErrorKind};
+use state::{Books, Doom, Hooks, Ledger, Level, Phase, REMINDER, ROOT, ended};
+
+#[derive(Clone)]
+pub(crate) struct Unit {
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) level: u64,
+}
+
+impl Unit {
+    pub(super) fn root(begin: Begin) -> Self {
+        Self { ledger: Ledger::new(begin), level: ROOT }
+    }
+
+    pub(super) fn store(&self) -> &Arc<Store> {
+        &self.ledger.store
+    }
+
+    pub fn begin(&self) -> &Begin {
+        &self.ledger.begin
+    }
+
+    pub fn same_transaction(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.ledger, &other.ledger)
+    }
+
+    /// The line in which work at this level takes turns, while the level is open.
+    pub fn line(&self) -> Option<Arc<Line>> {
+        self.ledger.books.lock().open_level(self.level).ok().map(|level| level.line.clone())
+    }
+
+    pub fn check_open(&self) -> Result<(), Error> {
+        self.ledger.books.lock().open_level(self.level).map(drop)
+    }
+
+    /// Whether the body of its transaction is still running.
+    pub fn transaction_is_open(&self) -> bool {
+        self.ledger.books.lock().open_level(ROOT).is_ok()
+    }
+
+    /// Waits until the transaction is done with its connections.
+    pub async fn released(&self) {
+        self.ledger.when("a transaction to end", |books| books.levels.is_empty().then_some(())).await;
+    }
+
+    pub(super) fn has_branches(&self) -> bool {
+        !self.ledger.books.lock().branches.is_empty()
+    }
+
+    pub(super) fn condemn(&self, level: u64, doom: Doom) {
+        if let Some(level) = self.ledger.books.lock().level(level) {
+            level.condemn(doom);
+        }
+    }
+
+    pub(super) fn add_hooks(&self, mut hooks: Hooks) -> Result<(), Error> {
+        self.ledger.books.lock().open_level(self.level).map(|level| level.hooks.append(&mut hooks))
+    }
+
+    /// Notes that others may wait for the transaction's end, so that it must go on if its caller is parked.
+    pub fn others_await_the_end(&self) {
+        self.ledger.is_awaited.store(true, Relaxed);
+    }
+
+    /// This level, unless it has ended, or it or one below it is halted.
+    pub(super) fn runnable<'a>(&self, books: &'a mut Books) -> Result<&'a mut Level, Error> {
+        books.open_level(self.level)?;
+        for level in books.levels.iter().filter(|level| level.id <= self.level) {
+            if let Some(Doom::Halted(cause)) = &level.doom {
+                return Err(cause.clone().rolled_back());
+            }
+        }
+        books.open_level(self.level)
+    }
+
+    /// Stacks a savepoint on this level, in its turn. The caller must close it.
+    pub(super) async fn push(&self) -> Result<Self, Error> {
+        let mut place = self.line().ok_or_else(ended)?.join(Mode::Exclusive);
+        while place.hold(Some(REMINDER), ready(())).await.is_none() {
+            tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
+        }
+        let mut books = self.ledger.books.lock();
+        self.runnable(&mut books)?;
+        let level = books.next_level;
+        books.next_level += 1;
+        books.levels.push(Level { id: level, _place: Some(place), ..Level::default() });
+        Ok(Self { ledger: self.ledger.clone(), level })
+    }
+
+    /// Counts work that must finish before this level can commit.
+    pub(super) fn join(&self) -> Result<Joined, Error> {
+        self.ledger.books.lock().open_level(self.level)?.attached += 1;
+        Ok(Joined { unit: self.clone(), unfinished: None })
+    }
+}
+
+/// Attached work or a joined body.
+pub(super) struct Joined {
+    unit: Unit,
+    /// Why the level is doomed if this is dropped now.
+    pub unfinished: Option<&'static str>,
+}
+
+impl Drop for Joined {
+    fn drop(&mut self) {
+        let mut books = self.unit.ledger.books.lock();
+        let Some(level) = books.level(self.unit.level) else { return };
+        level.attached -= 1;
+        if let Some(what) = self.unfinished.filter(|_| level.phase == Phase::Open) {
+            let cause = match &level.first_error {
+                Some(error) => error.causing(ErrorKind::RolledBack, format!("rolled back: {what}")),
+                None => Error::plain(ErrorKind::RolledBack, format!("rolled back: {what}")),
+            };
+            level.condemn(Doom::Marked(cause));
+        }
+    }
+}
+
+impl Books {
+    /// Closes a level to new work, and returns why it cannot commit with what is still going on in it.
+    pub(super) fn seal(&mut self, level: u64) -> Result<Option<Error>, Error> {
+        self.open_level(level)?.phase = Phase::Closing;
+        let depth = self.depth_of(level).ok_or_else(ended)?;
+        let mut unfinished = None;
+        for above in self.levels[depth + 1..].iter_mut().filter(|above| above.phase == Phase::Open) {
+            above.phase = Phase::Cut;
+            unfinished = Some("a Nested transaction was still open");
+        }
+        let level = &self.levels[depth];
+        let unfinished = [
+            (level.attached, "work attached to it was unfinished"),
+            (level.running, "a statement was still in flight"),
+            (level.open, "a row stream, a COPY or a lent client was still open"),
+        ]
+        .into_iter()
+        .find_map(|(count, what)| (count > 0).then_some(what))
+        .or(unfinished);
+        Ok(unfinished.map(|what| {
+            let message =
+                format!("rolled back: {what} when the transaction's body returned; finish or drop it first");
+            Error::plain(ErrorKind::RolledBack, message)
+        }))
+    }
+}

@@ -1,0 +1,116 @@
+//! A statement's right to run at its level of a transaction.
+
+use std::future::{Future, poll_fn, ready};
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use super::Unit;
+use super::state::Doom;
+use crate::runtime::{Mode, Place};
+use crate::{Error, ErrorKind};
+
+pub(crate) struct Turn {
+    unit: Unit,
+    /// Keeps savepoints from opening, until the connection has accepted the statement.
+    place: Option<Place>,
+    patience: Option<Duration>,
+    lingers: bool,
+    halts: bool,
+}
+
+impl Turn {
+    /// Waits, for `patience` at most, until no savepoint is open above `unit`.
+    pub async fn take(unit: &Unit, patience: Option<Duration>) -> Result<Self, Error> {
+        let place = {
+            let mut books = unit.ledger.books.lock();
+            let level = unit.runnable(&mut books)?;
+            level.running += 1;
+            level.line.join(Mode::Shared)
+        };
+        let must_wait = !place.has_turn();
+        let mut turn =
+            Self { unit: unit.clone(), place: Some(place), patience, lingers: false, halts: false };
+        if must_wait {
+            Box::pin(turn.hold(ready(Ok(())))).await?;
+            unit.runnable(&mut unit.ledger.books.lock())?;
+        }
+        Ok(turn)
+    }
+
+    /// Runs a step on the statement's way to its connection. If the statement is parked in it, a
+    /// savepoint may open meanwhile, and then the step goes on only once that has closed.
+    pub async fn hold<T>(&mut self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        let Some(place) = &mut self.place else { return step.await };
+        let (mut step, mut was_polled) = (pin!(step), false);
+        let step = poll_fn(|cx| {
+            if std::mem::replace(&mut was_polled, true) {
+                self.unit.check_open()?;
+            }
+            step.as_mut().poll(cx)
+        });
+        place.hold(self.patience, step).await.unwrap_or_else(|| {
+            let message = format!(
+                "a statement waited {:?} for a Nested transaction to end; work that a Nested body awaits \
+                 must be attached inside that body",
+                self.patience.unwrap_or_default()
+            );
+            Err(Error::plain(ErrorKind::WaitTimeout, message))
+        })
+    }
+
+    pub fn unit(&self) -> &Unit {
+        &self.unit
+    }
+
+    /// On from the moment that something may have been sent until its reply is in.
+    pub fn halt_if_dropped(&mut self, on: bool) {
+        self.halts = on;
+    }
+
+    /// The statement has its place in the connection's order, so a savepoint can queue behind it.
+    #[cfg(feature = "postgres")]
+    pub fn accepted(&mut self) {
+        self.place = None;
+    }
+
+    /// The statement is now a stream or a guard.
+    #[cfg(feature = "postgres")]
+    pub fn linger(&mut self) {
+        self.accepted();
+        self.leave(true);
+        self.lingers = true;
+    }
+
+    pub fn failed(&self, error: &Error) {
+        if error.is_retryable() {
+            self.unit.ledger.conflict.store(true, Relaxed);
+        }
+        if let Some(level) = self.unit.ledger.books.lock().level(self.unit.level) {
+            level.first_error.get_or_insert_with(|| error.clone());
+        }
+    }
+
+    /// The statement may or may not have run, so its level cannot commit.
+    pub fn halt(&self, cause: Error) {
+        self.unit.condemn(self.unit.level, Doom::Halted(cause));
+    }
+
+    fn leave(&self, to_linger: bool) {
+        if let Some(level) = self.unit.ledger.books.lock().level(self.unit.level) {
+            *(if self.lingers { &mut level.open } else { &mut level.running }) -= 1;
+            level.open += usize::from(to_linger);
+        }
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        if self.halts {
+            let message =
+                "rolled back: a statement was dropped before its reply, so it may or may not have run";
+            self.halt(Error::plain(ErrorKind::RolledBack, message));
+        }
+        self.leave(false);
+    }
+}

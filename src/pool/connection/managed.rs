@@ -1,0 +1,47 @@
+//! The pool's record of one connection.
+
+use std::sync::Arc;
+
+use tokio::time::Instant;
+
+use crate::manager::Properties;
+use crate::runtime::Mutex;
+use crate::{Credentials, Error};
+
+/// A managed connection.
+pub(crate) struct Managed<C> {
+    pub connection: Arc<C>,
+    pub slot: usize,
+    /// The request's own credentials; `None` for the pool's.
+    pub credentials: Option<Credentials>,
+    /// The pool's generation when its dial began. A purge makes it stale by moving on.
+    pub generation: u64,
+    pub expires: Option<Instant>,
+    /// Taken alone or inside the pool's lock, never around it.
+    pub usage: Mutex<Usage>,
+}
+
+pub(crate) struct Usage {
+    /// Operations in flight, open streams and guards. A connection with any is not an orphan.
+    pub active: usize,
+    /// Kept only when the pool has an orphan timeout.
+    pub last_used: Option<Instant>,
+    /// Why the connection was taken from its holder. It is destroyed, so this is for good.
+    pub revoked: Option<Error>,
+    /// It was revoked as an orphan.
+    pub reclaimed: bool,
+    /// What the manager last configured; `None` while a change is unconfirmed.
+    pub properties: Option<Properties>,
+}
+
+impl Default for Usage {
+    fn default() -> Self {
+        Self {
+            active: 0,
+            last_used: None,
+            revoked: None,
+            reclaimed: false,
+            properties: Some(Properties::default()),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! Who holds a connection, and who cannot go on without one.
+
+use crate::runtime::Task;
+use smallvec::SmallVec;
+use std::panic::Location;
+use std::sync::{Arc, Weak};
+use tokio::time::Instant;
+
+/// Where in the application `get` was called.
+pub(crate) type Site = &'static Location<'static>;
+
+/// Something that keeps connections until it ends. To the pool, a context is no more than this.
+pub(crate) trait Owner: Send + Sync {
+    /// Gives up one clean, unused connection of the pool, if it has one and may.
+    fn surrender(&self, _pool: PoolId) -> bool {
+        false
+    }
+
+    /// The pools that are being asked for a connection by work that it waits for.
+    fn asking(&self) -> Vec<Weak<dyn AnyPool>> {
+        Vec::new()
+    }
+}
+
+/// An owner's address. Whatever stores one also keeps the allocation, so it is not reused.
+pub(crate) type OwnerId = usize;
+
+/// A pool's address, under the same condition.
+pub(crate) type PoolId = usize;
+
+/// An owner's claim on a connection.
+#[derive(Clone)]
+pub(crate) struct Pin {
+    pub owner: Weak<dyn Owner>,
+    /// Only for messages: whether to call the owner a scope or a transaction.
+    pub is_scope: bool,
+    /// Whether the owner would give the connection up to a request made inside it.
+    pub lendable: bool,
+}
+
+impl Pin {
+    pub fn owner_id(&self) -> OwnerId {
+        self.owner.as_ptr().cast::<()>().addr()
+    }
+}
+
+/// What sets a request apart from a plain one.
+#[derive(Clone, Default)]
+pub(crate) struct Terms {
+    /// The claim that the connection will be under.
+    pub pin: Option<Pin>,
+    /// The owners that cannot end before this request is served, innermost first.
+    pub holds_up: SmallVec<[OwnerId; 2]>,
+    /// Whether to fail with the first failed dial, even one that may pass.
+    pub one_dial: bool,
+}
+
+/// Who holds a connection that is in use.
+pub(crate) struct Holding {
+    pub site: Site,
+    /// The task that asked for it.
+    pub task: Task,
+    pub since: Instant,
+    pub pin: Option<Pin>,
+    pub warned: bool,
+}
+
+/// A pool, whatever its resource.
+pub(crate) trait AnyPool: Send + Sync {
+    /// The claims on its connections, unless one of those is free to come back.
+    fn pins(&self) -> Option<Vec<Pin>>;
+    fn waiters(&self) -> Vec<Waiting>;
+    fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize);
+}
+
+/// A request that holds up owners.
+#[derive(Clone, Eq, Hash, PartialEq)]
+pub(crate) struct Waiting {
+    pub since: Instant,
+    pub pool: PoolId,
+    pub ticket: u64,
+    pub holds_up: Vec<OwnerId>,
+}
+
+pub(crate) fn id_of(pool: &Weak<dyn AnyPool>) -> PoolId {
+    pool.as_ptr().cast::<()>().addr()
+}

@@ -1,0 +1,124 @@
+//! A manager together with the application's hooks.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::managed::Managed;
+use crate::manager::{Condition, Failure, Properties};
+use crate::runtime::shielded;
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+type Provider = Box<dyn Fn() -> BoxFuture<'static, Result<Credentials, Error>> + Send + Sync>;
+type Hook<C> = Box<dyn Fn(Arc<C>) -> BoxFuture<'static, Result<(), Error>> + Send + Sync>;
+
+pub(crate) struct Resource<M: Manager> {
+    pub manager: M,
+    pub has_transactions: bool,
+    pub one_active_handle: bool,
+    pub can_pipeline: bool,
+    pub(in crate::pool) provider: Option<Provider>,
+    pub(in crate::pool) after_connect: Option<Hook<M::Connection>>,
+    pub(in crate::pool) on_return: Option<Hook<M::Connection>>,
+}
+
+impl<M: Manager> Resource<M> {
+    pub(in crate::pool) fn new(manager: M) -> Self {
+        let (provider, after_connect, on_return) = (None, None, None);
+        Self {
+            manager,
+            has_transactions: false,
+            one_active_handle: false,
+            can_pipeline: false,
+            provider,
+            after_connect,
+            on_return,
+        }
+    }
+
+    pub(in crate::pool) fn read_manager(&mut self) -> Result<(), Error> {
+        self.has_transactions = self.manager.has_transactions();
+        self.one_active_handle = self.manager.one_active_handle();
+        self.can_pipeline = self.manager.can_pipeline();
+        self.manager.validate()
+    }
+
+    /// Opens and sets up a connection, with the pool's credentials if the request has none.
+    pub(in crate::pool) async fn open(
+        &self,
+        requested: Option<Credentials>,
+    ) -> Result<Arc<M::Connection>, Error> {
+        let credentials = match (requested, &self.provider) {
+            (None, Some(provider)) => {
+                Some(provider().await.map_err(|e| e.causing(e.kind(), "the credentials provider failed"))?)
+            }
+            (requested, _) => requested,
+        };
+        let connection = Arc::new(self.manager.connect(credentials.as_ref()).await?);
+        if let Err(error) = self.set_up(&connection).await {
+            let lost = self.classify(&connection, &error) != Failure::Ordinary;
+            self.manager.disconnect(&connection).await;
+            let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
+            return Err(error.causing(kind, "the after-connect hook failed"));
+        }
+        // Handed out, it would be destroyed and dialled again, with no pause and no end.
+        if let Some(fault) = self.fault(&connection) {
+            self.manager.disconnect(&connection).await;
+            return Err(fault.causing(ErrorKind::Connect, "the new connection is broken"));
+        }
+        Ok(connection)
+    }
+
+    async fn set_up(&self, connection: &Arc<M::Connection>) -> Result<(), Error> {
+        if let Some(hook) = &self.after_connect {
+            hook(connection.clone()).await?;
+            self.manager.mark_clean(connection);
+            if self.manager.condition(connection) != Condition::Clean {
+                return Err(Error::misuse("it left a transaction open or work running"));
+            }
+        }
+        Ok(())
+    }
+
+    /// Makes a returned connection fit for the next borrower.
+    pub(in crate::pool) async fn clean(
+        &self,
+        managed: &Managed<M::Connection>,
+        abandoned: bool,
+        always_reset: bool,
+    ) -> Result<(), Error> {
+        let (manager, connection) = (&self.manager, &managed.connection);
+        if abandoned || manager.condition(connection) == Condition::Busy {
+            manager.interrupt(connection).await?;
+        }
+        if manager.condition(connection) == Condition::InTransaction {
+            tracing::warn!("a connection came back with a transaction open; rolling it back");
+            manager.rollback(connection).await?;
+        }
+        if let Some(hook) = &self.on_return {
+            hook(connection.clone()).await?;
+        }
+        if always_reset || manager.condition(connection) == Condition::Dirty {
+            manager.reset(connection).await?;
+            managed.usage.lock().properties = Some(Properties::default());
+            self.set_up(connection).await?;
+        }
+        match manager.condition(connection) {
+            Condition::Clean => Ok(()),
+            left => Err(Error::other(format!("the connection is still {left:?} after its clean-up"))),
+        }
+    }
+
+    pub fn fault(&self, connection: &M::Connection) -> Option<Error> {
+        shielded(|| self.manager.fault(connection))
+            .unwrap_or_else(|| Some(Error::other("the manager panicked")))
+    }
+
+    pub(in crate::pool) fn condition(&self, connection: &M::Connection) -> Condition {
+        shielded(|| self.manager.condition(connection)).unwrap_or(Condition::Dirty)
+    }
+
+    pub(in crate::pool) fn classify(&self, connection: &M::Connection, error: &Error) -> Failure {
+        shielded(|| self.manager.classify(connection, error)).unwrap_or(Failure::Session)
+    }
+}

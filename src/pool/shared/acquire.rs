@@ -1,0 +1,117 @@
+//! Taking a connection out of the pool.
+
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::Shared;
+use super::checkout::Checkout;
+use crate::pool::connection::managed::Managed;
+use crate::pool::connection::owner::{Site, Terms};
+use crate::pool::state::closed;
+use crate::pool::state::semaphore::{Grant, Waiter};
+use crate::runtime::Task;
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+/// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
+struct Ticket<'a, M: Manager> {
+    pool: &'a Arc<Shared<M>>,
+    /// `None` once the reply has been taken.
+    number: Option<u64>,
+    reply: oneshot::Receiver<Grant<M::Connection>>,
+}
+
+impl<M: Manager> Drop for Ticket<'_, M> {
+    fn drop(&mut self) {
+        let Some(number) = self.number else { return };
+        self.pool.update(|state, actions| state.cancel(number, Instant::now(), actions));
+        self.reply.close();
+        if let Ok(Ok(granted)) = self.reply.try_recv() {
+            self.pool.put_back(&granted);
+        }
+    }
+}
+
+impl<M: Manager> Shared<M> {
+    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else: a
+    /// dial that was started for it goes on, and serves a later request.
+    #[inline]
+    pub async fn acquire(
+        self: &Arc<Self>,
+        credentials: &Option<Credentials>,
+        site: Site,
+        terms: Option<&Terms>,
+    ) -> Result<Arc<Checkout<M>>, Error> {
+        loop {
+            let (asked, task, mut queued) = (Instant::now(), Task::current(), None);
+            let taken = self.update(|state, actions| {
+                let taken = state.take(credentials, (site, task), terms, asked);
+                if taken.is_none() {
+                    let ((reply, receiver), terms) = (oneshot::channel(), terms.cloned().map(Box::new));
+                    let waiter =
+                        Waiter { credentials: credentials.clone(), site, task, terms, since: asked, reply };
+                    queued = Some((state.enqueue(waiter, actions), receiver));
+                }
+                taken
+            });
+            let managed = match (taken, queued) {
+                (Some(managed), _) => managed,
+                (None, queued) => {
+                    let (number, reply) = queued.expect("a request that took nothing was queued");
+                    let number = Some(number.map_err(|refusal| self.counted(refusal))?);
+                    let mut ticket = Ticket { pool: self, number, reply };
+
+                    let _span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
+                    let reply = (&mut ticket.reply).await;
+                    ticket.number = None;
+                    reply.unwrap_or_else(|_| Err(closed())).map_err(|error| self.counted(error))?
+                }
+            };
+            if let Some(checkout) = self.accept(managed, asked) {
+                return Ok(checkout);
+            }
+        }
+    }
+
+    pub(in crate::pool) fn counted(&self, error: Error) -> Error {
+        if error.kind() == ErrorKind::WaitTimeout {
+            self.metrics.timed_out();
+        }
+        error
+    }
+
+    /// Wraps a granted connection, unless it broke while it was free.
+    #[inline]
+    fn accept(
+        self: &Arc<Self>,
+        managed: Arc<Managed<M::Connection>>,
+        asked: Instant,
+    ) -> Option<Arc<Checkout<M>>> {
+        let broken = self.resource.fault(&managed.connection);
+        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked));
+        match broken {
+            None => Some(Arc::new(checkout)),
+            Some(fault) => {
+                checkout.report(&fault);
+                checkout.condemn();
+                None
+            }
+        }
+    }
+
+    /// Takes back a clean connection, unless it was revoked meanwhile.
+    pub(in crate::pool) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
+        let now = Instant::now();
+        self.update(|state, actions| state.put_back(managed, now, actions));
+    }
+
+    pub fn check_open(&self) -> Result<(), Error> {
+        if self.state.lock().is_closed() { Err(closed()) } else { Ok(()) }
+    }
+
+    /// Whether any request is waiting at the pool's limit.
+    pub fn is_wanted(&self) -> bool {
+        self.state.lock().waiting_at_limit() > 0
+    }
+}

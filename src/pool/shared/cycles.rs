@@ -1,0 +1,89 @@
+//! Deadlocks that run through several pools.
+//!
+//! A set of pools is deadlocked when every connection of each is pinned by an owner that is held up by
+//! a waiter in one of them. No two pools are ever locked at once. Instead each is read twice: waiters'
+//! tickets are never reused, so what both readings show held at one moment between them.
+
+use std::collections::HashSet;
+use std::sync::{Arc, Weak};
+
+use tokio::time::Instant;
+
+use super::Shared;
+use crate::Manager;
+use crate::pool::connection::owner::{AnyPool, Owner, Pin, PoolId, Waiting, id_of};
+
+impl<M: Manager> AnyPool for Shared<M> {
+    fn pins(&self) -> Option<Vec<Pin>> {
+        self.state.lock().firm_pins()
+    }
+
+    fn waiters(&self) -> Vec<Waiting> {
+        self.state.lock().waiting_owners(self.id())
+    }
+
+    fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize) {
+        self.update(|state, actions| {
+            state.fail_with_deadlock(ticket, pools, Instant::now(), actions);
+            state.dispatch(None, Instant::now(), actions);
+        });
+    }
+}
+
+/// A pool whose connections are all pinned.
+struct Suspect {
+    pool: Arc<dyn AnyPool>,
+    id: PoolId,
+    pins: Vec<Pin>,
+}
+
+/// Fails the youngest waiter of a deadlock that `start` is part of, if there is one. That makes its pool
+/// look again, in case one is not enough.
+pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
+    let mut suspects = gather(start);
+    if suspects.len() < 2 {
+        return;
+    }
+    let earlier: HashSet<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
+    suspects.retain(|suspect| {
+        let owners = |pins: &[Pin]| pins.iter().map(Pin::owner_id).collect::<Vec<_>>();
+        suspect.pool.pins().is_some_and(|pins| owners(&pins) == owners(&suspect.pins))
+    });
+    let mut waiters: Vec<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
+    waiters.retain(|waiter| earlier.contains(waiter));
+    loop {
+        waiters.retain(|waiter| suspects.iter().any(|suspect| suspect.id == waiter.pool));
+        let held_up: HashSet<_> = waiters.iter().flat_map(|waiter| &waiter.holds_up).collect();
+        let before = suspects.len();
+        suspects.retain(|suspect| suspect.pins.iter().all(|pin| held_up.contains(&pin.owner_id())));
+        if suspects.len() == before {
+            break;
+        }
+    }
+    let holders: HashSet<_> = suspects.iter().flat_map(|suspect| &suspect.pins).map(Pin::owner_id).collect();
+    let culprits =
+        waiters.iter().filter(|waiter| waiter.holds_up.iter().any(|owner| holders.contains(owner)));
+    if let Some(youngest) = culprits.max_by_key(|waiter| (waiter.since, waiter.pool, waiter.ticket))
+        && let Some(suspect) = suspects.iter().find(|suspect| suspect.id == youngest.pool)
+    {
+        suspect.pool.clone().fail_with_deadlock(youngest.ticket, suspects.len());
+    }
+}
+
+/// The pools that `start` depends on and whose every holder is asking some pool for a connection. Under
+/// mere load this ends at the first holder that is at work, without a look at any queue.
+fn gather(start: Weak<dyn AnyPool>) -> Vec<Suspect> {
+    let (mut suspects, mut seen, mut next) = (Vec::new(), HashSet::new(), vec![start]);
+    while let Some(pool) = next.pop() {
+        let id = id_of(&pool);
+        let Some(pool) = pool.upgrade().filter(|_| seen.insert(id)) else { continue };
+        let Some(pins) = pool.pins() else { continue };
+        let asked_by =
+            |pin: &Pin| Some(Owner::asking(&*pin.owner.upgrade()?)).filter(|pools| !pools.is_empty());
+        if let Some(asked) = pins.iter().map(asked_by).collect::<Option<Vec<_>>>() {
+            next.extend(asked.into_iter().flatten());
+            suspects.push(Suspect { pool, id, pins });
+        }
+    }
+    suspects
+}

@@ -1,0 +1,219 @@
+//! What every view of one pool shares: the state behind its lock, and the means to act on it.
+
+mod acquire;
+pub(super) mod any_checkout;
+pub(super) mod checkout;
+mod cycles;
+pub(super) mod ending;
+pub(super) mod pipelines;
+mod sweeper;
+mod tasks;
+
+use std::any::Any;
+use std::future::Future;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use futures_util::future::{BoxFuture, join_all};
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
+
+use super::connection::owner::{AnyPool, PoolId, Site, id_of};
+use super::connection::resource::Resource;
+use super::metrics::Metrics;
+use super::settings::{Settings, Wait};
+use super::state::{Action, Actions, State};
+use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
+use crate::{Error, ErrorKind, Manager};
+use cycles::break_cycle;
+use pipelines::{Lane, Seat};
+use sweeper::KeeperTask;
+
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+enum Life {
+    Open,
+    Closing,
+    Drained,
+}
+
+/// Keeps what every request writes off the cache lines that every request reads.
+#[repr(align(128))]
+pub(super) struct Apart<T>(T);
+
+impl<T> std::ops::Deref for Apart<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.0
+    }
+}
+
+pub(crate) struct Shared<M: Manager> {
+    pub resource: Arc<Resource<M>>,
+    pub settings: Arc<Settings>,
+    /// The coordinator that this pool was given to.
+    pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
+    pub(super) state: Apart<Mutex<State<M::Connection>>>,
+    pub(super) lanes: Mutex<Vec<Lane<M>>>,
+    /// One new lane is opened at a time, and the requests that wait behind its first board it too.
+    pub(super) opening_lane: SharedWork<Result<Seat<M>, Error>>,
+    pub(super) metrics: Metrics,
+    pub(super) keeper_bell: Arc<Notify>,
+    life: watch::Sender<Life>,
+    /// Where to spawn when a handle is dropped outside any runtime.
+    runtime: Mutex<Option<Handle>>,
+    annexes: Mutex<Vec<Weak<Self>>>,
+}
+
+impl<M: Manager> Shared<M> {
+    pub(super) fn new(resource: Arc<Resource<M>>, settings: Settings) -> Arc<Self> {
+        let settings = Arc::new(settings);
+        Arc::new(Self {
+            resource,
+            coordinator: Mutex::default(),
+            state: Apart(Mutex::new(State::new(settings.clone()))),
+            lanes: Mutex::default(),
+            opening_lane: SharedWork::default(),
+            metrics: Metrics::new(&settings),
+            keeper_bell: Arc::default(),
+            life: watch::Sender::new(Life::Open),
+            runtime: Mutex::default(),
+            annexes: Mutex::default(),
+            settings,
+        })
+    }
+
+    pub fn id(&self) -> PoolId {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// A private pool of one connection to the same resource, for work that must not wait for this
+    /// pool's slots. It closes with this pool.
+    pub fn annex(&self, purpose: &str) -> Arc<Self> {
+        let settings = Settings {
+            name: format!("{}/{purpose}", self.settings.name),
+            max_size: 1,
+            wait: Wait::Forever,
+            dial_timeout: self.settings.dial_timeout,
+            ..Settings::default()
+        };
+        let annex = Self::new(self.resource.clone(), settings);
+        let mut annexes = self.annexes.lock();
+        annexes.retain(|annex| annex.strong_count() > 0);
+        annexes.push(Arc::downgrade(&annex));
+        if *self.life.borrow() != Life::Open {
+            annex.update(State::close);
+        }
+        annex
+    }
+
+    /// Changes the state, and then, with the lock released, does what the change calls for.
+    #[inline(always)]
+    pub(super) fn update<T>(
+        self: &Arc<Self>,
+        change: impl FnOnce(&mut State<M::Connection>, &mut Actions<M::Connection>) -> T,
+    ) -> T {
+        let mut actions = Actions::new();
+        let mut state = self.state.lock();
+        let before = self.metrics.observe(|| state.status());
+        let output = change(&mut state, &mut actions);
+        let after = self.metrics.observe(|| state.status());
+        drop(state);
+        self.metrics.publish(before, after);
+        if !actions.is_empty() {
+            self.perform_all(&mut actions);
+        }
+        output
+    }
+
+    #[inline(never)]
+    fn perform_all(self: &Arc<Self>, actions: &mut Actions<M::Connection>) {
+        actions.drain(..).for_each(|action| self.perform(action));
+    }
+
+    fn perform(self: &Arc<Self>, action: Action<M::Connection>) {
+        match action {
+            Action::Reply(waiter, grant) => {
+                if let Err(Ok(unwanted)) = waiter.send(grant) {
+                    self.put_back(&unwanted);
+                }
+            }
+            Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),
+            Action::Check(managed) => self.spawn_check(managed),
+            Action::Destroy(managed) => self.spawn_destruction(managed),
+            Action::Ask(owners) => {
+                _ = owners.iter().filter_map(Weak::upgrade).any(|owner| owner.surrender(self.id()))
+            }
+            Action::Suspect(owner) => {
+                let asking = owner.upgrade().map(|owner| owner.asking()).unwrap_or_default();
+                if asking.iter().any(|pool| id_of(pool) != self.id()) {
+                    break_cycle(Arc::downgrade(self) as Weak<dyn AnyPool>);
+                }
+            }
+            // The models run the keeper's ticks themselves.
+            Action::StartKeeper if cfg!(all(test, scopepool_loom)) => {}
+            Action::StartKeeper => {
+                *self.runtime.lock() = Handle::try_current().ok();
+                self.spawn(KeeperTask::new(self).run());
+            }
+            Action::WakeKeeper => self.keeper_bell.notify_one(),
+            Action::Warn(message) => tracing::warn!(pool = self.settings.name, "{message}"),
+            Action::Drained => {
+                self.life.send_replace(Life::Drained);
+                self.keeper_bell.notify_one();
+            }
+        }
+    }
+
+    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        let fallback = if Handle::try_current().is_ok() { None } else { self.runtime.lock().clone() };
+        let _entered = fallback.as_ref().map(Handle::enter);
+        runtime::spawn(task);
+    }
+
+    /// Finishes when the pool begins to close or is dropped.
+    pub fn closing(&self) -> impl Future<Output = ()> + Send + use<M> {
+        self.reaches(Life::Closing)
+    }
+
+    fn reaches(&self, stage: Life) -> impl Future<Output = ()> + Send + use<M> {
+        let mut life = self.life.subscribe();
+        async move {
+            let _dropped_counts_too = life.wait_for(|life| *life >= stage).await;
+        }
+    }
+
+    /// Closes the pool, taking connections from their holders after `patience`.
+    pub(super) fn close(self: Arc<Self>, patience: Option<Duration>, caller: Site) -> BoxFuture<'static, ()> {
+        const REMINDER: Duration = Duration::from_secs(5);
+        Box::pin(async move {
+            self.update(State::close);
+            self.life.send_modify(|life| *life = Life::Closing.max(*life));
+            let drained = async {
+                while within(REMINDER, self.reaches(Life::Drained)).await.is_none() {
+                    let holders = self.state.lock().oldest_holders(Instant::now());
+                    tracing::warn!(
+                        pool = self.settings.name,
+                        "the close at {caller} is still waiting{holders}"
+                    );
+                }
+            };
+            if until(deadline(patience), drained).await.is_none() {
+                let reason =
+                    Error::plain(ErrorKind::Stale, "the pool was closed by force, so this handle is stale");
+                self.update(|state, actions| state.revoke_all(&reason, actions));
+                self.reaches(Life::Drained).await;
+            }
+            let annexes: Vec<_> = self.annexes.lock().iter().filter_map(Weak::upgrade).collect();
+            join_all(annexes.into_iter().map(|annex| annex.close(Some(Duration::ZERO), caller))).await;
+        })
+    }
+}
+
+impl<M: Manager> Drop for Shared<M> {
+    fn drop(&mut self) {
+        self.keeper_bell.notify_one();
+        self.metrics.retire(self.state.lock().status());
+    }
+}

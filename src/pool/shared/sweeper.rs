@@ -1,0 +1,37 @@
+//! The task that keeps the pool's one timer.
+
+use super::Shared;
+use crate::Manager;
+use crate::runtime::until;
+use std::sync::{Arc, Weak};
+use tokio::sync::Notify;
+use tokio::time::Instant;
+
+/// The keeper's task. It holds the pool weakly, so that it ends when the pool is dropped.
+pub(in crate::pool) struct KeeperTask<M: Manager> {
+    pool: Weak<Shared<M>>,
+    bell: Arc<Notify>,
+}
+
+impl<M: Manager> KeeperTask<M> {
+    pub fn new(pool: &Arc<Shared<M>>) -> Self {
+        Self { pool: Arc::downgrade(pool), bell: pool.keeper_bell.clone() }
+    }
+
+    pub async fn run(self) {
+        let tick = |pool: Arc<Shared<M>>| pool.update(|state, actions| state.tick(Instant::now(), actions));
+        while let Some(wake) = self.pool.upgrade().and_then(tick) {
+            until(Some(wake), self.bell.notified()).await;
+        }
+    }
+}
+
+impl<M: Manager> Drop for KeeperTask<M> {
+    /// Its runtime can end before the pool does.
+    fn drop(&mut self) {
+        let Some(pool) = self.pool.upgrade() else { return };
+        pool.update(|state, actions| {
+            state.lose_keeper(actions);
+        });
+    }
+}

@@ -1,0 +1,166 @@
+//! The pool's background work: dialling, checking, cleaning and destroying.
+//!
+//! Each task owns its slot through a guard that is made before the task is spawned, so the slot is
+//! settled even if the task never runs.
+
+use std::pin::pin;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::time::Instant;
+use tracing::Instrument;
+
+use super::Shared;
+use crate::manager::Failure;
+use crate::pool::connection::managed::Managed;
+use crate::runtime::{Mutex, backoff, guarded, unless, within};
+use crate::{Credentials, Error, ErrorKind, Manager};
+
+/// How long a waiter counts on a connection that is being cleaned before another is opened for it.
+const CLEANING_GRACE: Duration = Duration::from_millis(50);
+const FIRST_BACKOFF: Duration = Duration::from_millis(25);
+const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
+
+/// A slot in the hands of a task. It holds the pool weakly, so that no task keeps it alive.
+struct SlotGuard<M: Manager> {
+    pool: Weak<Shared<M>>,
+    slot: usize,
+}
+
+impl<M: Manager> Drop for SlotGuard<M> {
+    fn drop(&mut self) {
+        if let Some(pool) = self.pool.upgrade() {
+            pool.update(|state, actions| state.give_up(self.slot, Instant::now(), actions));
+        }
+    }
+}
+
+impl<M: Manager> SlotGuard<M> {
+    /// The slot has a connection for the pool, so nothing is left to settle.
+    fn disarm(&mut self) {
+        self.pool = Weak::new();
+    }
+
+    /// Ends a check or a cleaning.
+    fn conclude(mut self, managed: Arc<Managed<M::Connection>>, checked: bool, result: Result<(), Error>) {
+        let Some(pool) = self.pool.upgrade() else { return };
+        let Err(error) = result else {
+            self.disarm();
+            return pool.update(|state, actions| state.admit(managed, checked, Instant::now(), actions));
+        };
+        tracing::debug!(pool = pool.settings.name, %error, "destroying a connection");
+        let fatal = match pool.resource.classify(&managed.connection, &error) {
+            Failure::Fatal => true,
+            Failure::Session => false,
+            Failure::Ordinary => checked,
+        };
+        if fatal {
+            pool.update(|state, actions| state.fatal_error(&managed, actions));
+        }
+    }
+}
+
+impl<M: Manager> Shared<M> {
+    fn guard(self: &Arc<Self>, slot: usize) -> SlotGuard<M> {
+        SlotGuard { pool: Arc::downgrade(self), slot }
+    }
+
+    pub(in crate::pool) fn spawn_dial(
+        self: &Arc<Self>,
+        slot: usize,
+        credentials: Option<Credentials>,
+        generation: u64,
+    ) {
+        let mut guard = self.guard(slot);
+        let (resource, settings, closing) = (self.resource.clone(), self.settings.clone(), self.closing());
+        let span = tracing::debug_span!(parent: None, "scopepool.dial", pool = settings.name);
+        let dial = async move {
+            let mut closing = pin!(closing);
+            let started = Instant::now();
+            let open = guarded("connecting", settings.dial_timeout, resource.open(credentials.clone()));
+            let result = unless(closing.as_mut(), open).await;
+            let (Some(result), Some(pool)) = (result, guard.pool.upgrade()) else { return };
+            let now = Instant::now();
+            match result {
+                Ok(connection) => {
+                    guard.disarm();
+                    pool.metrics.dialled(started, now);
+                    let age = settings.age_timeout.map(|age| age - (age / 10).mul_f64(fastrand::f64()));
+                    let expires = age.and_then(|age| now.checked_add(age));
+                    let usage = Mutex::default();
+                    let managed =
+                        Arc::new(Managed { connection, slot, credentials, generation, expires, usage });
+                    pool.update(|state, actions| state.dialled(managed, now, actions));
+                }
+                Err(error) => {
+                    tracing::warn!(pool = settings.name, %error, "could not open a connection");
+                    let error = match error.kind() {
+                        ErrorKind::Timeout => error.causing(ErrorKind::Connect, "dial_timeout"),
+                        _ => error,
+                    };
+                    let rejected = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config);
+                    let failures = pool.update(|state, actions| state.dial_failed(slot, error, actions));
+                    drop(pool);
+                    // A rejection has no waiters left, and must not delay other users.
+                    if !rejected {
+                        within(backoff(FIRST_BACKOFF, LONGEST_BACKOFF, failures), closing).await;
+                    }
+                }
+            }
+        };
+        self.spawn(dial.instrument(span));
+    }
+
+    pub(in crate::pool) fn spawn_check(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
+        let guard = self.guard(managed.slot);
+        let (resource, limit) = (self.resource.clone(), self.settings.check_timeout);
+        self.spawn(async move {
+            let check = async { resource.manager.check(&managed.connection).await };
+            let result = guarded("the check", limit, check).await;
+            guard.conclude(managed, true, result);
+        });
+    }
+
+    pub(in crate::pool) fn spawn_cleaning(
+        self: &Arc<Self>,
+        managed: Arc<Managed<M::Connection>>,
+        abandoned: bool,
+    ) {
+        let guard = self.guard(managed.slot);
+        let (resource, settings) = (self.resource.clone(), self.settings.clone());
+        self.spawn(async move {
+            let result = {
+                let clean = resource.clean(&managed, abandoned, settings.always_reset);
+                let mut clean = pin!(guarded("the clean-up", settings.cleanup_timeout, clean));
+                match within(CLEANING_GRACE, clean.as_mut()).await {
+                    Some(result) => result,
+                    None => {
+                        if let Some(pool) = guard.pool.upgrade() {
+                            pool.update(|state, actions| {
+                                state.stop_expecting(guard.slot);
+                                state.dispatch(None, Instant::now(), actions);
+                            });
+                        }
+                        clean.await
+                    }
+                }
+            };
+            guard.conclude(managed, false, result);
+        });
+    }
+
+    pub(in crate::pool) fn spawn_destruction(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
+        let guard = self.guard(managed.slot);
+        let (resource, limit) = (self.resource.clone(), self.settings.cleanup_timeout);
+        self.spawn(async move {
+            let _vacated_last = guard;
+            let disconnect = async move {
+                resource.manager.disconnect(&managed.connection).await;
+                Ok(())
+            };
+            if let Err(error) = guarded("disconnecting", limit, disconnect).await {
+                tracing::warn!(%error, "dropping a connection that did not close");
+            }
+        });
+    }
+}

@@ -1,0 +1,157 @@
+//! Matching waiters with connections: who is served, and what is opened, checked or evicted.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use super::semaphore::Slot;
+use super::{Action, Actions, State};
+use crate::Credentials;
+use crate::pool::connection::managed::Managed;
+use crate::pool::connection::owner::{Holding, Pin, Site};
+use crate::pool::settings::Check;
+use crate::runtime::Task;
+
+impl<C> State<C> {
+    /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
+    pub fn dispatch(&mut self, arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) {
+        if arrival.is_some() || !self.semaphore.waiters().is_empty() {
+            let at_limit = self.serve(arrival, now, actions);
+            self.relieve(at_limit, now, actions);
+        }
+    }
+
+    /// Does what can be done for the waiters that no connection is on its way to.
+    pub fn relieve(&mut self, at_limit: usize, now: Instant, actions: &mut Actions<C>) {
+        if at_limit > 0 && self.settings.take_from_idle_scopes {
+            let lendable = self
+                .semaphore
+                .in_use()
+                .filter_map(|(_, holding)| holding.pin.as_ref().filter(|pin| pin.lendable));
+            actions.push(Action::Ask(lendable.map(|pin| pin.owner.clone()).collect()));
+        }
+        self.break_deadlock(now, actions);
+    }
+
+    /// Walks the queue from its head. Each waiter gets a connection, or lays claim to one that is on
+    /// its way; the walk ends at the first for which there is neither. Returns how many wait there.
+    ///
+    /// A claim is only a count: whichever connection comes first goes to the oldest waiter that
+    /// can use it.
+    pub fn serve(
+        &mut self,
+        mut arrival: Option<Arc<Managed<C>>>,
+        now: Instant,
+        actions: &mut Actions<C>,
+    ) -> usize {
+        let mut claimed = SmallVec::<[usize; 8]>::new();
+        let (mut room_claimed, mut closing_claimed) = (0, 0);
+        let mut index = 0;
+        while let Some((_, waiter)) = self.semaphore.waiters().get(index) {
+            let credentials = waiter.credentials.clone();
+            if let Some(managed) = arrival.take_if(|managed| managed.credentials == credentials) {
+                self.grant(index, managed, now, actions);
+                continue;
+            }
+            let free = self.find_free(&credentials);
+            if let Some(place) = free
+                && let Some((managed, since)) = self.free.get(place)
+            {
+                let is_stale = self.is_stale(managed, now);
+                if (is_stale || !self.needs_check(*since, now))
+                    && let Some(managed) = self.free.remove(place)
+                {
+                    if is_stale {
+                        self.destroy(managed, actions)
+                    } else {
+                        self.grant(index, managed, now, actions)
+                    }
+                    continue;
+                }
+            }
+            let (room, (_, dialling, closing)) = (self.semaphore.available(), self.semaphore.counts());
+            let mut incoming = self.incoming.iter();
+            if let Some((slot, _)) =
+                incoming.find(|(slot, user)| *user == credentials && !claimed.contains(slot))
+            {
+                claimed.push(*slot);
+            } else if let Some(managed) = free.and_then(|place| self.free.remove(place)) {
+                claimed.push(managed.slot);
+                self.service(&managed);
+                actions.push(Action::Check(managed));
+            } else if room_claimed < room && dialling < self.settings.max_dials {
+                claimed.push(self.dial(credentials, actions));
+            } else if room_claimed < room {
+                if self.free.is_empty() && arrival.is_none() {
+                    // Nothing more can be started, so the rest of the room need not be walked.
+                    return self.semaphore.waiters().len().saturating_sub(index + room - room_claimed);
+                }
+                room_claimed += 1;
+            } else if closing_claimed < closing {
+                closing_claimed += 1;
+            } else if let Some(unused) = self.free.remove(0).or_else(|| arrival.take()) {
+                self.destroy(unused, actions);
+                closing_claimed += 1;
+            } else {
+                break;
+            }
+            index += 1;
+        }
+        if let Some(managed) = arrival {
+            self.set_free(managed, now);
+        }
+        self.semaphore.waiters().len() - index
+    }
+
+    fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
+        let waiter = self.semaphore.remove(index).expect("the walk is at this waiter");
+        self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.pin), now);
+        actions.push(Action::Reply(waiter.reply, Ok(managed)));
+    }
+
+    #[inline]
+    pub fn hand_out(
+        &mut self,
+        managed: &Arc<Managed<C>>,
+        (site, task): (Site, Task),
+        pin: Option<Pin>,
+        now: Instant,
+    ) {
+        self.semaphore.set(
+            managed.slot,
+            Slot::InUse(managed.clone(), Holding { site, task, since: now, pin, warned: false }),
+        );
+    }
+
+    pub fn set_free(&mut self, managed: Arc<Managed<C>>, now: Instant) {
+        self.semaphore.set(managed.slot, Slot::Free);
+        self.free.push(managed, now);
+    }
+
+    pub fn service(&mut self, managed: &Arc<Managed<C>>) {
+        self.semaphore.set(managed.slot, Slot::Servicing(managed.clone()));
+        self.incoming.push((managed.slot, managed.credentials.clone()));
+    }
+
+    pub fn dial(&mut self, credentials: Option<Credentials>, actions: &mut Actions<C>) -> usize {
+        let slot = self.semaphore.acquire(credentials.clone());
+        self.incoming.push((slot, credentials.clone()));
+        actions.push(Action::Dial { slot, credentials, generation: self.generation });
+        slot
+    }
+
+    #[inline]
+    pub fn find_free(&self, credentials: &Option<Credentials>) -> Option<usize> {
+        self.free.find(self.settings.reuse, |managed, _| managed.credentials == *credentials)
+    }
+
+    #[inline]
+    pub fn needs_check(&self, since: Instant, now: Instant) -> bool {
+        match self.settings.check {
+            Check::AfterIdle(idle) => since.checked_add(idle).is_some_and(|due| now > due),
+            Check::Always => true,
+            Check::Never => false,
+        }
+    }
+}

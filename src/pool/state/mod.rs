@@ -1,0 +1,330 @@
+//! The pool's state machine. It does no I/O and reads no clock: events come in with the time, and
+//! what must be done about them goes out as [`Action`]s, to run after the lock is released.
+
+mod deadlock;
+mod dispatch;
+mod free;
+mod report;
+pub(super) mod semaphore;
+mod timeouts;
+
+use std::sync::{Arc, Weak};
+
+use smallvec::SmallVec;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+use super::connection::managed::Managed;
+use super::connection::owner::{Holding, Owner, Site, Terms};
+use super::settings::{Purge, Settings};
+use crate::runtime::Task;
+use crate::{Credentials, Error, ErrorKind};
+use free::FreeList;
+use semaphore::{Grant, Semaphore, Slot, Waiter};
+
+pub(super) enum Action<C> {
+    Reply(oneshot::Sender<Grant<C>>, Grant<C>),
+    Dial {
+        slot: usize,
+        credentials: Option<Credentials>,
+        generation: u64,
+    },
+    Check(Arc<Managed<C>>),
+    Destroy(Arc<Managed<C>>),
+    /// Take one idle connection from the first of these owners that has one.
+    Ask(Vec<Weak<dyn Owner>>),
+    /// Only this owner keeps the pool from being deadlocked, unless it is waiting for another pool.
+    Suspect(Weak<dyn Owner>),
+    StartKeeper,
+    WakeKeeper,
+    Warn(String),
+    Drained,
+}
+
+pub(super) type Actions<C> = SmallVec<[Action<C>; 2]>;
+
+/// The task that expires waiters and sweeps.
+#[derive(Clone, Copy)]
+pub(super) enum Keeper {
+    Absent,
+    Awake,
+    SleepingUntil(Instant),
+}
+
+/// A semaphore that bounds a deque of free connections.
+pub(super) struct State<C> {
+    settings: Arc<Settings>,
+    semaphore: Semaphore<C>,
+    free: FreeList<Arc<Managed<C>>>,
+    /// Slots expected to yield a connection soon, so that a waiter need not open another.
+    incoming: Vec<(usize, Option<Credentials>)>,
+    generation: u64,
+    closed: bool,
+    keeper: Keeper,
+    next_sweep: Option<Instant>,
+    /// The last failed dial and how many failed in a row; cleared by a success.
+    dial_failure: Option<(Error, u32)>,
+}
+
+pub(super) fn closed() -> Error {
+    Error::plain(ErrorKind::Closed, "the pool is closed")
+}
+
+pub(super) fn no_runtime() -> Error {
+    Error::plain(
+        ErrorKind::Closed,
+        "the Tokio runtime that the pool was using has shut down, or there is none",
+    )
+}
+
+impl<C> State<C> {
+    pub fn new(settings: Arc<Settings>) -> Self {
+        Self {
+            semaphore: Semaphore::new(settings.max_size),
+            settings,
+            free: FreeList::new(),
+            incoming: Vec::new(),
+            generation: 0,
+            closed: false,
+            keeper: Keeper::Absent,
+            next_sweep: None,
+            dial_failure: None,
+        }
+    }
+
+    /// The connections that exist and are not being destroyed.
+    pub fn size(&self) -> usize {
+        self.semaphore.counts().0
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.closed
+    }
+
+    /// How many requests wait while there is no room for another connection.
+    pub fn waiting_at_limit(&self) -> usize {
+        if self.semaphore.available() == 0 { self.semaphore.waiters().len() } else { 0 }
+    }
+
+    /// Whether a connection is free, or could be opened.
+    pub fn has_spare(&self) -> bool {
+        self.semaphore.available() > 0 || !self.free.is_empty()
+    }
+
+    /// Whether the connection is to be destroyed when it comes back.
+    pub fn is_stale(&self, managed: &Managed<C>, now: Instant) -> bool {
+        self.closed
+            || managed.generation != self.generation
+            || managed.expires.is_some_and(|end| end <= now)
+            || self.size() > self.semaphore.limit()
+    }
+
+    /// Hands out a free connection, if that overtakes nobody and needs no check.
+    #[inline]
+    pub fn take(
+        &mut self,
+        credentials: &Option<Credentials>,
+        (site, task): (Site, Task),
+        terms: Option<&Terms>,
+        now: Instant,
+    ) -> Option<Arc<Managed<C>>> {
+        let place = self.find_free(credentials).filter(|_| self.semaphore.waiters().is_empty())?;
+        let (managed, since) = self.free.get(place)?;
+        if self.needs_check(*since, now) || self.is_stale(managed, now) {
+            return None;
+        }
+        let managed = self.free.remove(place)?;
+        self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.pin.clone()), now);
+        Some(managed)
+    }
+
+    /// Takes a clean connection back from its holder, unless it was revoked meanwhile.
+    #[inline]
+    pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
+        if self.holding(managed).is_some()
+            && let Slot::InUse(managed, _) = self.semaphore.set(managed.slot, Slot::Free)
+        {
+            self.admit(managed, false, now, actions);
+        }
+    }
+
+    /// Queues a request and returns its ticket. The reply may already be among the actions.
+    pub fn enqueue(&mut self, waiter: Waiter<C>, actions: &mut Actions<C>) -> Result<u64, Error> {
+        if self.closed {
+            return Err(closed());
+        }
+        let (queues, task, now) = (self.settings.wait.queues(), waiter.task, waiter.since);
+        let ticket = self.semaphore.push(waiter);
+        let at_limit = self.serve(None, now, actions);
+        let most = if queues { self.settings.max_waiters } else { Some(0) };
+        if most.is_some_and(|most| at_limit > most) && self.semaphore.remove_ticket(ticket).is_some() {
+            return Err(self.exhausted(task, now));
+        }
+        self.relieve(at_limit, now, actions);
+        self.rouse_keeper(now, actions);
+        Ok(ticket)
+    }
+
+    pub fn cancel(&mut self, ticket: u64, now: Instant, actions: &mut Actions<C>) {
+        if self.semaphore.remove_ticket(ticket).is_some() {
+            self.dispatch(None, now, actions);
+        }
+    }
+
+    /// The holder's record, unless the connection has been taken from it.
+    pub fn holding(&mut self, managed: &Managed<C>) -> Option<&mut Holding> {
+        self.semaphore.holding(managed)
+    }
+
+    /// Takes a connection back for cleaning. False if there is no point in cleaning it.
+    pub fn start_cleaning(
+        &mut self,
+        managed: &Arc<Managed<C>>,
+        now: Instant,
+        actions: &mut Actions<C>,
+    ) -> bool {
+        if self.holding(managed).is_none() {
+            return false;
+        }
+        let worth_it = !self.is_stale(managed, now);
+        if worth_it {
+            self.service(managed);
+        } else {
+            self.destroy(managed.clone(), actions);
+        }
+        self.dispatch(None, now, actions);
+        worth_it
+    }
+
+    /// Takes in a clean connection. `proven` says that it has just been opened or checked.
+    pub fn admit(&mut self, managed: Arc<Managed<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
+        if !self.incoming.is_empty() {
+            self.stop_expecting(managed.slot);
+        }
+        // One that was opened for a waiter serves it even if a short age has run out meanwhile.
+        let stale = self.is_stale(&managed, now)
+            && !(proven && managed.generation == self.generation && self.size() <= self.semaphore.limit());
+        let mut arrival = None;
+        if stale || self.closed {
+            self.destroy(managed, actions);
+        } else if !self.semaphore.waiters().is_empty()
+            && (proven || self.settings.check != super::Check::Always)
+        {
+            arrival = Some(managed);
+        } else {
+            self.set_free(managed, now);
+        }
+        self.dispatch(arrival, now, actions);
+    }
+
+    pub fn dialled(&mut self, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
+        self.dial_failure = None;
+        self.semaphore.set(managed.slot, Slot::Free);
+        self.admit(managed, true, now, actions);
+    }
+
+    /// Records a failed dial, fails the waiters that it settles, and returns the run of failures.
+    pub fn dial_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
+        let Slot::Dialling(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
+            unreachable!("a dial keeps its slot")
+        };
+        let incurable = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config | ErrorKind::Closed);
+        let settles_all = incurable || !self.settings.wait.queues();
+        let settled = |request: &Waiter<C>| {
+            request.credentials == credentials
+                && (settles_all || request.terms.as_ref().is_some_and(|terms| terms.one_dial))
+        };
+        self.fail_waiters(settled, &error, actions);
+        let run = self.dial_failure.take().map_or(1, |(_, run)| run.saturating_add(1));
+        self.dial_failure = Some((error, run));
+        run
+    }
+
+    /// Settles a slot whose task has ended without yielding a connection.
+    pub fn give_up(&mut self, slot: usize, now: Instant, actions: &mut Actions<C>) {
+        match self.semaphore.slot(slot) {
+            Slot::Servicing(managed) => {
+                self.destroy(managed.clone(), actions);
+                return self.dispatch(None, now, actions);
+            }
+            Slot::Dialling(_) => _ = self.dial_failed(slot, no_runtime(), actions),
+            _ => {}
+        }
+        self.semaphore.release(slot);
+        self.stop_expecting(slot);
+        self.dispatch(None, now, actions);
+        if self.closed && self.semaphore.slots().len() == 0 {
+            actions.push(Action::Drained);
+        }
+    }
+
+    pub fn stop_expecting(&mut self, slot: usize) {
+        self.incoming.retain(|(expected, _)| *expected != slot);
+    }
+
+    pub fn destroy(&mut self, managed: Arc<Managed<C>>, actions: &mut Actions<C>) {
+        self.stop_expecting(managed.slot);
+        self.semaphore.set(managed.slot, Slot::Closing);
+        actions.push(Action::Destroy(managed));
+    }
+
+    /// Takes a connection from its holder for good.
+    pub fn revoke(&mut self, managed: &Arc<Managed<C>>, reason: Error, actions: &mut Actions<C>) {
+        if self.holding(managed).is_some() {
+            managed.usage.lock().revoked = Some(reason);
+            self.destroy(managed.clone(), actions);
+        }
+    }
+
+    /// Applies the purge policy. A connection that an earlier purge made stale brings no news.
+    pub fn fatal_error(&mut self, managed: &Managed<C>, actions: &mut Actions<C>) {
+        if self.settings.purge == Purge::EntirePool && managed.generation == self.generation {
+            self.purge(actions);
+        }
+    }
+
+    pub fn purge(&mut self, actions: &mut Actions<C>) {
+        self.generation += 1;
+        while let Some(managed) = self.free.remove(0) {
+            self.destroy(managed, actions);
+        }
+    }
+
+    pub fn resize(&mut self, max_size: usize, now: Instant, actions: &mut Actions<C>) {
+        self.semaphore.set_limit(max_size);
+        while self.size() > max_size
+            && let Some(managed) = self.free.remove(0)
+        {
+            self.destroy(managed, actions);
+        }
+        self.dispatch(None, now, actions);
+    }
+
+    pub fn close(&mut self, actions: &mut Actions<C>) {
+        self.closed = true;
+        self.purge(actions);
+        self.fail_waiters(|_| true, &closed(), actions);
+        if self.semaphore.slots().len() == 0 {
+            actions.push(Action::Drained);
+        }
+    }
+
+    /// Takes every connection from its holder.
+    pub fn revoke_all(&mut self, reason: &Error, actions: &mut Actions<C>) {
+        let held: Vec<_> = self.semaphore.in_use().map(|(managed, _)| managed.clone()).collect();
+        held.iter().for_each(|managed| self.revoke(managed, reason.clone(), actions));
+    }
+
+    pub fn fail_waiters(
+        &mut self,
+        chosen: impl Fn(&Waiter<C>) -> bool,
+        error: &Error,
+        actions: &mut Actions<C>,
+    ) {
+        let failed = self.semaphore.waiters().iter().filter(|(_, waiter)| chosen(waiter));
+        for ticket in failed.map(|(ticket, _)| *ticket).collect::<Vec<_>>() {
+            let waiter = self.semaphore.remove_ticket(ticket);
+            actions.extend(waiter.map(|waiter| Action::Reply(waiter.reply, Err(error.clone()))));
+        }
+    }
+}

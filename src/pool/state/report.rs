@@ -1,0 +1,97 @@
+//! What the state says about itself: counts, holders, and the reasons in its errors.
+
+use super::State;
+use crate::pool::status::{Holder, Status};
+use crate::runtime::Task;
+use crate::{Error, ErrorKind};
+use std::fmt::{self, Write};
+use tokio::time::Instant;
+
+impl<C> State<C> {
+    pub fn status(&self) -> Status {
+        let ((size, dialling, closing), free) = (self.semaphore.counts(), self.free.len());
+        Status {
+            size,
+            free,
+            in_use: size - free,
+            waiting: self.semaphore.waiters().len(),
+            dialling,
+            closing,
+            max_size: self.semaphore.limit(),
+        }
+    }
+
+    /// Longest held first.
+    pub fn holders(&self, now: Instant) -> Vec<Holder> {
+        let mut holders: Vec<_> = self
+            .semaphore
+            .in_use()
+            .map(|(_, holding)| Holder {
+                site: holding.site,
+                held: now.saturating_duration_since(holding.since),
+                noun: holding
+                    .pin
+                    .as_ref()
+                    .map_or("handle", |pin| if pin.is_scope { "scope" } else { "transaction" }),
+            })
+            .collect();
+        holders.sort_by_key(|holder| std::cmp::Reverse(holder.held));
+        holders
+    }
+
+    /// The end of a message: the oldest holder from each of up to three call sites.
+    pub fn oldest_holders(&self, now: Instant) -> String {
+        let mut named = Vec::new();
+        let mut text = String::new();
+        for holder in self.holders(now) {
+            if named.len() < 3 && !named.contains(&holder.site) {
+                let _ = write!(text, "; {}{holder}", if named.is_empty() { "longest " } else { "" });
+                named.push(holder.site);
+            }
+        }
+        text
+    }
+
+    pub fn timed_out(&self, waiter: Task, now: Instant) -> Error {
+        let limit = self.settings.wait.limit().unwrap_or_default();
+        let awaited = if self.status().dialling > 0 { "for one to open" } else { "for one to come back" };
+        self.no_connection(format_args!("no connection after {limit:?} of waiting {awaited}"), waiter, now)
+    }
+
+    pub fn exhausted(&self, waiter: Task, now: Instant) -> Error {
+        match self.settings.max_waiters {
+            Some(most) => self.no_connection(
+                format_args!("no connection, and the queue is at max_waiters ({most})"),
+                waiter,
+                now,
+            ),
+            None => self.no_connection(
+                format_args!("no connection, and the pool is set to fail at once"),
+                waiter,
+                now,
+            ),
+        }
+    }
+
+    fn no_connection(&self, what: fmt::Arguments<'_>, waiter: Task, now: Instant) -> Error {
+        let Status { in_use, max_size, waiting, dialling, closing, .. } = self.status();
+        let mut message = format!("{what}: {in_use} of {max_size} in use, {waiting} waiting");
+        for (count, doing) in [(dialling, "opening"), (closing, "closing")] {
+            if count > 0 {
+                let _ = write!(message, ", {count} {doing}");
+            }
+        }
+        message += &self.oldest_holders(now);
+        // It may mean to drop that one later, or have passed it on, so this is no certain deadlock.
+        if let Some((_, own)) = self.semaphore.in_use().find(|(_, holding)| holding.task == waiter) {
+            let _ =
+                write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);
+        }
+        match &self.dial_failure {
+            Some((failure, _)) => {
+                failure.causing(ErrorKind::WaitTimeout, format!("{message}; last connect failure"))
+            }
+            None => Error::plain(ErrorKind::WaitTimeout, message),
+        }
+    }
+}

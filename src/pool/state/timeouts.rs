@@ -1,0 +1,146 @@
+//! Everything that happens because time passes: wait timeouts, sweeping, orphans and leak warnings.
+//!
+//! One task keeps the one timer. Waiters share a timeout, so the head of the queue expires first,
+//! and a waiting request costs no timer of its own.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+use super::{Action, Actions, Keeper, State, no_runtime};
+use crate::pool::connection::owner::Holding;
+use crate::pool::settings::Reuse;
+use crate::{Error, ErrorKind};
+
+fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
+    limit.is_some_and(|limit| now.saturating_duration_since(since) >= limit)
+}
+
+impl<C> State<C> {
+    /// Makes sure that the keeper is there and wakes in time for a request queued `now`.
+    pub fn rouse_keeper(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let action = match self.keeper {
+            // It already wakes for an earlier waiter.
+            Keeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
+            Keeper::Absent => Action::StartKeeper,
+            Keeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
+                Action::WakeKeeper
+            }
+            _ => return,
+        };
+        self.keeper = Keeper::Awake;
+        actions.push(action);
+    }
+
+    /// Nobody is left to time the waiters. The next request starts another keeper.
+    pub fn lose_keeper(&mut self, actions: &mut Actions<C>) {
+        self.keeper = Keeper::Absent;
+        self.fail_waiters(|_| true, &no_runtime(), actions);
+    }
+
+    fn wait_deadline(&self, since: Instant) -> Option<Instant> {
+        since.checked_add(self.settings.wait.limit()?)
+    }
+
+    /// Does what is due, and returns when to come again; `None` once the pool is closed and empty.
+    pub fn tick(&mut self, now: Instant, actions: &mut Actions<C>) -> Option<Instant> {
+        if self.closed && self.semaphore.slots().len() == 0 {
+            return None;
+        }
+        // One message serves all the waiters whose tasks hold nothing.
+        let mut common = None;
+        while let Some((_, head)) = self.semaphore.waiters().front()
+            && overdue(head.since, self.settings.wait.limit(), now)
+        {
+            let task = head.task;
+            let error = match self.semaphore.in_use().any(|(_, holding)| holding.task == task) {
+                true => self.timed_out(task, now),
+                false => common.get_or_insert_with(|| self.timed_out(task, now)).clone(),
+            };
+            actions.extend(self.semaphore.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
+        }
+        let sweep = match self.next_sweep {
+            Some(due) if due > now => due,
+            _ => {
+                self.sweep(now, actions);
+                now + self.settings.sweep_interval()
+            }
+        };
+        self.next_sweep = Some(sweep);
+        self.dispatch(None, now, actions);
+        self.top_up(actions);
+        let head = self.semaphore.waiters().front().and_then(|(_, head)| self.wait_deadline(head.since));
+        let wake = head.map_or(sweep, |due| due.min(sweep));
+        self.keeper = Keeper::SleepingUntil(wake);
+        Some(wake)
+    }
+
+    fn sweep(&mut self, now: Instant, actions: &mut Actions<C>) {
+        // The aged go first, so that the floor counts only connections that stay.
+        while let Some(place) = self.free.find(Reuse::LongestUnused, |managed, _| self.is_stale(managed, now))
+            && let Some(aged) = self.free.remove(place)
+        {
+            self.destroy(aged, actions);
+        }
+        while self.size() > self.settings.min_size
+            && self.free.get(0).is_some_and(|(_, since)| overdue(*since, self.settings.unused_timeout, now))
+            && let Some(unused) = self.free.remove(0)
+        {
+            self.destroy(unused, actions);
+        }
+        self.warn_of_leaks(now, actions);
+        self.reclaim_orphans(now, actions);
+    }
+
+    fn warn_of_leaks(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let is_due =
+            |holding: &Holding| !holding.warned && overdue(holding.since, self.settings.leak_warning, now);
+        let leaked = self
+            .semaphore
+            .in_use()
+            .filter(|(_, holding)| is_due(holding))
+            .map(|(managed, _)| managed.clone());
+        for managed in leaked.collect::<Vec<_>>() {
+            if let Some(holding) = self.holding(&managed) {
+                holding.warned = true;
+                let (held, site) = (now - holding.since, holding.site);
+                actions.push(Action::Warn(format!(
+                    "possible leak: a connection held {held:.1?}, taken at {site}"
+                )));
+            }
+        }
+    }
+
+    fn reclaim_orphans(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let Some(limit) = self.settings.orphan_timeout else { return };
+        let mut orphans = Vec::new();
+        for (managed, holding) in self.semaphore.in_use() {
+            // Judged and marked under one lock, so that no operation starts in between.
+            let mut usage = managed.usage.lock();
+            let last_used = usage.last_used.map_or(holding.since, |used| used.max(holding.since));
+            if usage.active == 0 && overdue(last_used, Some(limit), now) {
+                let message = format!(
+                    "the connection taken at {} went unused for {limit:?} (orphan_timeout), so the pool took \
+                     it back and rolled back its open work; its handles are stale",
+                    holding.site
+                );
+                usage.revoked = Some(Error::plain(ErrorKind::Stale, message.clone()));
+                usage.reclaimed = true;
+                actions.push(Action::Warn(message));
+                orphans.push(managed.clone());
+            }
+        }
+        orphans.into_iter().for_each(|managed| self.destroy(managed, actions));
+    }
+
+    fn top_up(&mut self, actions: &mut Actions<C>) {
+        while self.settings.keep_min_size
+            && !self.closed
+            && self.size() + self.semaphore.counts().1 < self.settings.min_size
+            && self.semaphore.available() > 0
+            && self.semaphore.counts().1 < self.settings.max_dials
+        {
+            self.dial(None, actions);
+        }
+    }
+}
