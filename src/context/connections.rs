@@ -1,6 +1,6 @@
 //! The shareable connections that one context keeps, and how a scope lends them.
 //!
-//! Operations clone a connection's `Arc` only under the store's lock. So a connection whose count
+//! Operations clone a connection's `Arc` only under their lock. So a connection whose count
 //! is one there is idle, and stays idle for as long as the lock is held.
 
 use std::sync::{Arc, OnceLock, Weak};
@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use smallvec::SmallVec;
 
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyPool, Held, Owner, OwnerId, Pin, PoolId, Settings, Site, id_of, same};
+use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, Site, id_of, same};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Credentials, Error};
 
@@ -22,19 +22,19 @@ pub(crate) struct Key {
 
 /// Lets concurrent first requests share one acquisition, and its failure.
 #[derive(Default)]
-pub(super) struct Gate {
-    pub acquisition: SharedWork<Result<Option<Arc<dyn Held>>, Error>>,
+pub(super) struct Acquisition {
+    pub work: SharedWork<Result<Option<Arc<dyn AnyCheckout>>, Error>>,
     pub failure: OnceLock<Error>,
 }
 
 /// Where a borrowed connection goes back to.
-pub(super) type Lender = (Weak<Store>, Key);
+pub(super) type Lender = (Weak<Connections>, Key);
 
 pub(super) struct Entry {
     key: Key,
     site: Site,
-    pub held: Option<Arc<dyn Held>>,
-    gate: Option<Arc<Gate>>,
+    pub held: Option<Arc<dyn AnyCheckout>>,
+    acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
     /// What the pool was last told.
     lendable: bool,
@@ -52,7 +52,7 @@ struct Entries {
     cut_short: bool,
 }
 
-pub(crate) struct Store {
+pub(crate) struct Connections {
     is_scope: bool,
     entries: Mutex<Entries>,
     /// A pool for each request that it waits for. A lock of its own, as a pool can ask under the other.
@@ -60,7 +60,7 @@ pub(crate) struct Store {
 }
 
 /// Idle, and with nothing on it that its scope could miss.
-fn can_part_with(held: &Arc<dyn Held>) -> bool {
+fn can_part_with(held: &Arc<dyn AnyCheckout>) -> bool {
     Arc::strong_count(held) == 1
         && matches!(held.condition(), Condition::Clean | Condition::Busy)
         && held.revocation().is_none()
@@ -74,7 +74,7 @@ impl Entries {
                 key,
                 site,
                 held: None,
-                gate: None,
+                acquisition: None,
                 lender: None,
                 lendable: false,
                 handles,
@@ -87,24 +87,24 @@ impl Entries {
 
 impl Entry {
     fn is_acquiring(&self) -> bool {
-        self.gate.as_ref().is_some_and(|gate| gate.acquisition.is_wanted())
+        self.acquisition.as_ref().is_some_and(|acquisition| acquisition.work.is_wanted())
     }
 
     /// Lets go of the connection: to its lender, to the handle that brought it, or to the pool.
     pub fn release(self) {
         let Some(held) = self.held else { return };
         if Arc::strong_count(&held) > 1 {
-            held.pin(None, None);
-        } else if let Some((store, key)) = self.lender
-            && let Some(store) = store.upgrade()
+            held.set_claim(None, None);
+        } else if let Some((connections, key)) = self.lender
+            && let Some(connections) = connections.upgrade()
             && held.is_fit()
         {
-            store.take_back(&key, self.site, held);
+            connections.take_back(&key, self.site, held);
         }
     }
 }
 
-impl Store {
+impl Connections {
     pub(super) fn new(is_scope: bool) -> Arc<Self> {
         Arc::new(Self { is_scope, entries: Mutex::default(), asking: Mutex::default() })
     }
@@ -127,8 +127,8 @@ impl Store {
         self.is_scope && entries.ended && !entries.cut_short
     }
 
-    pub(crate) fn claim(self: &Arc<Self>, settings: &Settings) -> Pin {
-        Pin {
+    pub(crate) fn claim(self: &Arc<Self>, settings: &Settings) -> Claim {
+        Claim {
             owner: Arc::downgrade(self) as Weak<dyn Owner>,
             is_scope: self.is_scope,
             lendable: self.is_scope && settings.scopes_lend(),
@@ -147,7 +147,7 @@ impl Store {
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
-    pub(super) fn find(&self, key: &Key) -> Option<Arc<dyn Held>> {
+    pub(super) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
         let mut entries = self.entries.lock();
         let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
         // A scope has no work to lose with a clean connection, so it moves on from a dead one.
@@ -158,9 +158,9 @@ impl Store {
     }
 
     /// Where the requests for a connection that it lacks meet. `None` once it has ended.
-    pub(super) fn gate(&self, key: &Key, site: Site) -> Option<Arc<Gate>> {
+    pub(super) fn acquisition(&self, key: &Key, site: Site) -> Option<Arc<Acquisition>> {
         let mut entries = self.entries.lock();
-        (!entries.ended).then(|| entries.entry(key, site).gate.get_or_insert_default().clone())
+        (!entries.ended).then(|| entries.entry(key, site).acquisition.get_or_insert_default().clone())
     }
 
     /// Keeps an acquired connection, and returns the one that the key now resolves to.
@@ -168,9 +168,9 @@ impl Store {
         &self,
         key: &Key,
         site: Site,
-        held: Arc<dyn Held>,
+        held: Arc<dyn AnyCheckout>,
         lender: Option<Lender>,
-    ) -> Option<Arc<dyn Held>> {
+    ) -> Option<Arc<dyn AnyCheckout>> {
         let mut entries = self.entries.lock();
         if entries.ended {
             return None;
@@ -184,7 +184,7 @@ impl Store {
     }
 
     /// Takes in the connection that a handle already holds, unless the key has one.
-    pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn Held>) -> bool {
+    pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) -> bool {
         let mut entries = self.entries.lock();
         if entries.ended || entries.entry(key, site).held.is_some() {
             return false;
@@ -192,18 +192,18 @@ impl Store {
         let entry = entries.entry(key, site);
         let claim = self.claim(held.settings());
         entry.lendable = claim.lendable;
-        match entry.gate.as_ref().filter(|_| entry.is_acquiring()) {
-            // Pinned now, it would look like a deadlock with that request; the request pins it.
-            Some(gate) => gate.acquisition.look_again(),
-            None => held.pin(Some(claim), None),
+        match entry.acquisition.as_ref().filter(|_| entry.is_acquiring()) {
+            // Claimed now, it would look like a deadlock with that request; the request claims it.
+            Some(acquisition) => acquisition.work.look_again(),
+            None => held.set_claim(Some(claim), None),
         }
         (entry.lender, entry.held) = (None, Some(held));
         true
     }
 
     /// Lets later requests try afresh after a failed acquisition.
-    pub(super) fn replace_gate(&self, key: &Key, site: Site) {
-        self.entries.lock().entry(key, site).gate = None;
+    pub(super) fn forget_acquisition(&self, key: &Key, site: Site) {
+        self.entries.lock().entry(key, site).acquisition = None;
     }
 
     /// Registers a handle on the key's connection, and says whether it is the newest one alive.
@@ -222,7 +222,7 @@ impl Store {
 
     /// Offers an inner context an idle connection of the pool. If none suits, the wish stands until
     /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile goes to the pool.
-    pub(super) fn lend(self: &Arc<Self>, key: &Key) -> Option<(Arc<dyn Held>, Lender)> {
+    pub(super) fn lend(self: &Arc<Self>, key: &Key) -> Option<(Arc<dyn AnyCheckout>, Lender)> {
         let mut entries = self.entries.lock();
         let idle =
             |entry: &Entry| entry.key.pool == key.pool && entry.held.as_ref().is_some_and(can_part_with);
@@ -258,7 +258,7 @@ impl Store {
         }
     }
 
-    fn take_back(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn Held>) {
+    fn take_back(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) {
         {
             let mut entries = self.entries.lock();
             let ended = entries.ended;
@@ -267,7 +267,7 @@ impl Store {
             if ended || entry.held.is_some() || entry.is_acquiring() {
                 return;
             }
-            held.pin(Some(self.claim(held.settings())), Some(entry.site));
+            held.set_claim(Some(self.claim(held.settings())), Some(entry.site));
             (entry.lendable, entry.held) = (true, Some(held));
         }
         self.settle();
@@ -292,7 +292,7 @@ impl Store {
                 given_up.extend(entry.held.take());
             } else if entry.lendable != (spare && settings.scopes_lend()) {
                 entry.lendable = !entry.lendable;
-                held.pin(Some(Pin { lendable: entry.lendable, ..self.claim(settings) }), None);
+                held.set_claim(Some(Claim { lendable: entry.lendable, ..self.claim(settings) }), None);
             }
         }
         drop((entries, given_up));
@@ -310,7 +310,7 @@ impl Store {
         released.len()
     }
 
-    pub(super) fn in_local_transactions(&self) -> Vec<Arc<dyn Held>> {
+    pub(super) fn in_local_transactions(&self) -> Vec<Arc<dyn AnyCheckout>> {
         let entries = self.entries.lock();
         let held = entries.list.iter().filter_map(|entry| entry.held.as_ref());
         held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect()
@@ -328,11 +328,11 @@ impl Store {
 }
 
 /// Whether one of `entries` keeps `held`.
-pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn Held>) -> bool {
+pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn AnyCheckout>) -> bool {
     entries.iter().any(|entry| entry.held.as_ref().is_some_and(|kept| same(kept, held)))
 }
 
-impl Owner for Store {
+impl Owner for Connections {
     fn surrender(&self, pool: PoolId) -> bool {
         self.release_clean(Some(pool), 1) > 0
     }

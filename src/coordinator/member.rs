@@ -8,24 +8,24 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
+use crate::pool::AnyCheckout;
 use crate::pool::Checkout;
-use crate::pool::Held;
 use crate::{Credentials, Error, Pool};
 
 type Call<'a, T = ()> = BoxFuture<'a, Result<T, Error>>;
 
 /// A connection to run a call on, and how long the call may take.
-pub(super) type On<'a> = (&'a Arc<dyn Held>, Duration);
+pub(super) type On<'a> = (&'a Arc<dyn AnyCheckout>, Duration);
 
 /// [`TwoPhase`], on connections of any type.
 pub(super) trait Member: Send + Sync {
-    fn owns(&self, held: &Arc<dyn Held>) -> bool;
+    fn owns(&self, held: &Arc<dyn AnyCheckout>) -> bool;
     fn credentials(&self) -> &Option<Credentials>;
     fn is_closed(&self) -> bool;
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
     fn register(&self, coordinator: Weak<dyn Any + Send + Sync>);
     /// The coordinator's own connection, which takes none of the pool's slots.
-    fn connect(&self) -> Call<'_, Arc<dyn Held>>;
+    fn connect(&self) -> Call<'_, Arc<dyn AnyCheckout>>;
 
     fn create_log<'a>(&self, on: On<'a>) -> Call<'a>;
     fn participant<'a>(&self, on: On<'a>) -> Call<'a, Participant>;
@@ -68,7 +68,7 @@ macro_rules! forward {
 }
 
 impl<M: TwoPhase> Member for PoolMember<M> {
-    fn owns(&self, held: &Arc<dyn Held>) -> bool {
+    fn owns(&self, held: &Arc<dyn AnyCheckout>) -> bool {
         let any: &dyn Any = &**held;
         any.downcast_ref::<Checkout<M>>()
             .is_some_and(|checkout| Arc::ptr_eq(&checkout.pool, &self.pool.shared))
@@ -90,8 +90,8 @@ impl<M: TwoPhase> Member for PoolMember<M> {
         *self.pool.shared.coordinator.lock() = Some(coordinator);
     }
 
-    fn connect(&self) -> Call<'_, Arc<dyn Held>> {
-        Box::pin(async { Ok(self.annex.acquire_once(Location::caller()).await? as Arc<dyn Held>) })
+    fn connect(&self) -> Call<'_, Arc<dyn AnyCheckout>> {
+        Box::pin(async { Ok(self.annex.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
     }
 
     forward! {

@@ -13,12 +13,12 @@ use futures_util::future::join_all;
 use super::id::{BranchId, new_transaction};
 use super::{Enrolled, Roster};
 use crate::manager::{Condition, Decision, Outcome};
-use crate::pool::Held;
+use crate::pool::AnyCheckout;
 use crate::pool::{commit_one, fail};
 use crate::{Error, ErrorKind};
 
 /// Commits `writers` as one. The first is the decider.
-pub(crate) async fn commit(writers: &[Arc<dyn Held>], limit: Duration) -> Result<(), Error> {
+pub(crate) async fn commit(writers: &[Arc<dyn AnyCheckout>], limit: Duration) -> Result<(), Error> {
     let roster = writers.iter().find_map(|held| held.coordinator()?.downcast::<Roster>().ok());
     let Some(roster) = roster else { return Err(fail(writers, no_coordinator(writers.len())).await) };
     match writers.iter().map(|held| roster.member_for(held, writers.len())).collect::<Result<Vec<_>, _>>() {
@@ -36,7 +36,7 @@ fn no_coordinator(writers: usize) -> Error {
 
 impl Roster {
     /// The participant through which recovery could finish a branch that `held` prepared.
-    fn member_for(&self, held: &Arc<dyn Held>, writers: usize) -> Result<&Enrolled, Error> {
+    fn member_for(&self, held: &Arc<dyn AnyCheckout>, writers: usize) -> Result<&Enrolled, Error> {
         let of_pool = || self.members.iter().filter(|enrolled| enrolled.member.owns(held));
         let same_user = of_pool().find(|enrolled| enrolled.member.credentials() == held.credentials());
         let able = same_user.or_else(|| of_pool().find(|enrolled| enrolled.finishes_any));
@@ -53,7 +53,7 @@ impl Roster {
 
     async fn commit(
         &self,
-        writers: &[Arc<dyn Held>],
+        writers: &[Arc<dyn AnyCheckout>],
         members: &[&Enrolled],
         limit: Duration,
     ) -> Result<(), Error> {

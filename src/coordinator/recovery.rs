@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use super::id::BranchId;
 use super::{Enrolled, Roster, STEP_LIMIT, Unfinished};
 use crate::manager::Decision;
-use crate::pool::Held;
+use crate::pool::AnyCheckout;
 use crate::runtime::{backoff, within};
 use crate::{Error, ErrorKind};
 
@@ -23,7 +23,7 @@ const BATCH: usize = 10_000;
 /// A participant that could be reached, and is the store that it was at the start.
 struct Reached<'a> {
     enrolled: &'a Enrolled,
-    held: Arc<dyn Held>,
+    held: Arc<dyn AnyCheckout>,
 }
 
 /// One round over all participants. A failure is noted, and the round goes on without that part.

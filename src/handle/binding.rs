@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::lease::Loan;
-use crate::context::{Frame, Unit};
+use crate::context::{Frame, Level};
 use crate::manager::{Condition, Properties};
 use crate::pool::{Checkout, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
@@ -14,12 +14,12 @@ pub(super) struct Binding<M: Manager> {
     /// The connection that the handle holds itself.
     pub own: Option<Arc<Checkout<M>>>,
     /// The transaction that `own` is a branch of.
-    pub enlisted: Option<Unit>,
+    pub enlisted: Option<Level>,
     /// Whether it keeps a connection when used outside any context, or borrows one each time.
     pub keeps: bool,
     pub loan: Option<Arc<Loan<M>>>,
     /// The open transaction that it belongs to: the one that it was obtained in, or else first used in.
-    pub transaction: Option<Unit>,
+    pub transaction: Option<Level>,
     /// It was obtained there, so no other transaction may use it either.
     is_from_there: bool,
     pub stale: Option<Error>,
@@ -30,7 +30,7 @@ pub(super) struct Binding<M: Manager> {
 impl<M: Manager> Binding<M> {
     /// A handle keeps a connection that it starts with, and belongs to the transaction it came from.
     #[inline]
-    pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Unit>) -> Self {
+    pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Level>) -> Self {
         let (keeps, is_from_there, transaction) = (own.is_some(), origin.is_some(), origin);
         let (enlisted, loan, stale, token) = (None, None, None, None);
         Self { properties, own, enlisted, keeps, loan, transaction, is_from_there, stale, token }
@@ -40,7 +40,7 @@ impl<M: Manager> Binding<M> {
     pub fn check(&mut self, pool: &Pool<M>, frame: Option<&Frame>) -> Result<(), Error> {
         let current = frame.and_then(Frame::transaction);
         if let Some(own) =
-            self.transaction.as_ref().filter(|own| !current.is_some_and(|unit| unit.same_transaction(own)))
+            self.transaction.as_ref().filter(|own| !current.is_some_and(|level| level.same_transaction(own)))
         {
             if !own.transaction_is_open() {
                 (self.transaction, self.is_from_there) = (None, false);
@@ -67,7 +67,7 @@ impl<M: Manager> Binding<M> {
     }
 
     pub fn has_begun(&self) -> bool {
-        self.enlisted.as_ref().is_some_and(Unit::transaction_is_open)
+        self.enlisted.as_ref().is_some_and(Level::transaction_is_open)
             || self.own.as_ref().is_some_and(|own| own.condition() == Condition::InTransaction)
     }
 

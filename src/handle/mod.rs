@@ -14,11 +14,11 @@ use std::time::Duration;
 use binding::Binding;
 #[cfg(feature = "postgres")]
 pub(crate) use lease::driven::Receipt;
-pub(crate) use lease::{Hold, Lease};
+pub(crate) use lease::{Lease, Occupancy};
 
-use crate::context::{Frame, Key, Unit};
+use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
-use crate::pool::{Checkout, Held, Sharing, Site};
+use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
 use crate::runtime::{Mutex, RunToEnd};
 use crate::{Error, Isolation, Manager, Pool};
 
@@ -69,7 +69,7 @@ impl<M: Manager> Pool<M> {
             let properties = frame.effective(self.properties);
             Some((
                 frame.transaction().cloned(),
-                shares && frame.store.holds(self.shared.id(), &self.credentials, properties),
+                shares && frame.connections.holds(self.shared.id(), &self.credentials, properties),
             ))
         });
         let (own, origin) = match context {
@@ -92,7 +92,7 @@ impl<M: Manager> Handle<M> {
         sharing: Sharing,
         site: Site,
         own: Option<Arc<Checkout<M>>>,
-        origin: Option<Unit>,
+        origin: Option<Level>,
     ) -> Self {
         let binding = Mutex::new(Binding::new(pool.properties, own, origin));
         Self { pool: Pool { sharing, ..pool.clone() }, site, binding }
@@ -120,8 +120,9 @@ impl<M: Manager> Handle<M> {
         &self,
         operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let lease =
-            self.lease(if self.pool.shared.resource.can_pipeline { Hold::Brief } else { Hold::Long }).await?;
+        let lease = self
+            .lease(if self.pool.shared.resource.can_pipeline { Occupancy::Brief } else { Occupancy::Long })
+            .await?;
         let result = operation(lease.connection()).await;
         lease.finish(result).await
     }
@@ -151,7 +152,7 @@ impl<M: Manager> Handle<M> {
             return lease.finish(Err(Error::misuse("there is no local transaction to commit"))).await;
         }
         RunToEnd::new(async move {
-            let held: Arc<dyn Held> = lease.checkout().clone();
+            let held: Arc<dyn AnyCheckout> = lease.checkout().clone();
             let result = crate::pool::commit_one(&held, held.settings().commit_timeout).await;
             drop(held);
             lease.finish(result).await
@@ -170,7 +171,7 @@ impl<M: Manager> Handle<M> {
     }
 
     async fn local_lease(&self, method: &str) -> Result<Lease<M>, Error> {
-        let lease = self.lease(Hold::Brief).await?;
+        let lease = self.lease(Occupancy::Brief).await?;
         let refusal = match lease.sharing() {
             Sharing::Pipelined => "on a pipelined handle outside any context; use `scope` or `transaction`",
             _ if lease.is_in_transaction() => "inside a managed transaction, which ends by its body's result",

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::Handle;
-use super::lease::{Home, Lease, Loan};
-use crate::context::{Frame, Key, Unit};
+use super::lease::{Lease, Loan, Source};
+use crate::context::{Frame, Key, Level};
 use crate::manager::{Condition, Properties};
 use crate::pool::{Checkout, Sharing};
 use crate::{Error, Manager};
@@ -44,36 +44,36 @@ impl<M: Manager> Handle<M> {
             return Err(enlisted_elsewhere());
         }
         // Under the lock, so that no transaction can take it for idle and enlist it.
-        binding.own.clone().map(|own| Lease::new(own, Home::Handle, Sharing::Unshareable)).transpose()
+        binding.own.clone().map(|own| Lease::new(own, Source::Handle, Sharing::Unshareable)).transpose()
     }
 
     pub(super) async fn borrow(&self, frame: Option<&Frame>) -> Result<Lease<M>, Error> {
         let loan = self.loan();
         let checkout = loan.acquisition.run(|| loan.held().map(Ok), || self.acquire(frame)).await?;
-        Lease::new(loan.hold(checkout), Home::Loan(loan), Sharing::Unshareable)
+        Lease::new(loan.hold(checkout), Source::Loan(loan), Sharing::Unshareable)
     }
 
     /// Gives the transaction the handle's own connection, if that is idle and it has none.
-    pub(super) fn bring_along(&self, frame: &Frame, unit: &Unit, key: &Key) -> Result<(), Error> {
+    pub(super) fn bring_along(&self, frame: &Frame, level: &Level, key: &Key) -> Result<(), Error> {
         let mut binding = self.binding.lock();
         if binding.local_transaction().is_some() {
             return Err(local_transaction_is_open());
         }
         if let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) {
             own.revocation().map_or(Ok(()), Err)?;
-            if own.active_uses() == 0 && frame.store.adopt(key, self.site, own.clone()) {
-                binding.enlisted = Some(unit.clone());
-                unit.others_await_the_end();
+            if own.active_uses() == 0 && frame.connections.adopt(key, self.site, own.clone()) {
+                binding.enlisted = Some(level.clone());
+                level.others_await_the_end();
             }
         }
         Ok(())
     }
 
-    pub(super) async fn enlist_own(&self, frame: &Frame, unit: &Unit) -> Result<Arc<Checkout<M>>, Error> {
+    pub(super) async fn enlist_own(&self, frame: &Frame, level: &Level) -> Result<Arc<Checkout<M>>, Error> {
         let own = self.own(Some(frame)).await?;
         let mut binding = self.binding.lock();
         match &binding.enlisted {
-            Some(known) if known.same_transaction(unit) => return Ok(own),
+            Some(known) if known.same_transaction(level) => return Ok(own),
             Some(_) => return Err(enlisted_elsewhere()),
             None if own.condition() == Condition::InTransaction => return Err(local_transaction_is_open()),
             None if own.active_uses() > 0 => {
@@ -81,10 +81,10 @@ impl<M: Manager> Handle<M> {
                     "this handle is busy outside the transaction, so it cannot join it yet",
                 ));
             }
-            None => binding.enlisted = Some(unit.clone()),
+            None => binding.enlisted = Some(level.clone()),
         }
-        unit.others_await_the_end();
-        own.pin(Some(frame.store.claim(&self.pool.shared.settings)), None);
+        level.others_await_the_end();
+        own.set_claim(Some(frame.connections.claim(&self.pool.shared.settings)), None);
         Ok(own)
     }
 
@@ -100,17 +100,19 @@ impl<M: Manager> Handle<M> {
         {
             return false;
         }
-        if own.active_uses() == 0 && frame.store.adopt(&self.key(properties, frame), self.site, own.clone()) {
+        if own.active_uses() == 0
+            && frame.connections.adopt(&self.key(properties, frame), self.site, own.clone())
+        {
             binding.own = None;
         }
         true
     }
 
     /// Waits for a transaction that is ending to let go of the handle's own connection.
-    pub(super) async fn leave(&self, unit: Unit) {
-        unit.released().await;
+    pub(super) async fn leave(&self, level: Level) {
+        level.released().await;
         let mut binding = self.binding.lock();
-        if binding.enlisted.take_if(|known| known.same_transaction(&unit)).is_some() {
+        if binding.enlisted.take_if(|known| known.same_transaction(&level)).is_some() {
             // The transaction reported the loss, so a shareable handle can start afresh.
             binding.own.take_if(|own| self.is_shareable() && own.is_spent() && !own.was_reclaimed());
         }

@@ -4,8 +4,8 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use super::Handle;
-use super::lease::{Hold, Home, Lease};
-use crate::context::{Frame, OpenLevel, Turn, Unit};
+use super::lease::{Lease, Occupancy, Source};
+use crate::context::{Frame, Level, OpenLevel, Turn};
 use crate::manager::Properties;
 use crate::pool::Checkout;
 use crate::pool::Sharing::{Pipelined, Shareable, Unshareable};
@@ -15,15 +15,15 @@ use crate::{Error, ErrorKind, Manager};
 
 impl<M: Manager> Handle<M> {
     /// Resolves the handle for one operation.
-    pub(crate) async fn lease(&self, hold: Hold) -> Result<Lease<M>, Error> {
+    pub(crate) async fn lease(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
         let frame = if self.pool.shared.resource.has_transactions { Frame::current() } else { None };
         let (properties, ending) = {
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame.as_deref())?;
-            (binding.properties, binding.enlisted.clone().filter(|unit| !unit.transaction_is_open()))
+            (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
-        if let Some(unit) = ending {
-            Box::pin(self.leave(unit)).await;
+        if let Some(level) = ending {
+            Box::pin(self.leave(level)).await;
         }
         let result = match frame.as_deref() {
             #[cfg(feature = "testing")]
@@ -31,7 +31,7 @@ impl<M: Manager> Handle<M> {
                 Box::pin(Sandbox::of(frame).expect("nothing else is a host").lease(self, frame, properties))
                     .await
             }
-            frame => self.resolve(frame, properties, hold).await,
+            frame => self.resolve(frame, properties, occupancy).await,
         };
         result.inspect_err(|error| {
             if error.kind() == ErrorKind::Stale {
@@ -45,29 +45,29 @@ impl<M: Manager> Handle<M> {
         &self,
         frame: Option<&Frame>,
         properties: Properties,
-        hold: Hold,
+        occupancy: Occupancy,
     ) -> Result<Lease<M>, Error> {
         // It goes round again only if the scope has ended meanwhile, or the handle has just got its own.
         let lease = loop {
             let transaction = frame.and_then(Frame::transaction);
             break match (self.pool.sharing, frame, transaction) {
                 // In a transaction: the transaction's, or for an unshareable handle its own, as a branch.
-                (sharing, Some(frame), Some(unit)) => {
-                    let mut turn = Turn::take(unit, self.patience()).await?;
+                (sharing, Some(frame), Some(level)) => {
+                    let mut turn = Turn::take(level, self.patience()).await?;
                     let checkout = match sharing {
                         Shareable | Pipelined => {
-                            turn.hold(pin!(self.connection_of(frame, unit, properties))).await?
+                            turn.hold(pin!(self.connection_of(frame, level, properties))).await?
                         }
-                        Unshareable => turn.hold(Box::pin(self.enlist_own(frame, unit))).await?,
+                        Unshareable => turn.hold(Box::pin(self.enlist_own(frame, level))).await?,
                     };
                     self.lease_in_transaction(checkout, turn, None)?
                 }
                 // In a scope: the scope's.
                 (Shareable | Pipelined, Some(scope), None)
-                    if self.move_into_scope(scope, properties) && !scope.store.is_outlived() =>
+                    if self.move_into_scope(scope, properties) && !scope.connections.is_outlived() =>
                 {
                     let Some(checkout) = self.shared(scope, properties).await? else { continue };
-                    Lease::new(checkout, Home::Scope(scope.store.clone()), Shareable)?
+                    Lease::new(checkout, Source::Scope(scope.connections.clone()), Shareable)?
                 }
                 // Obtained outside any context, or unshareable: its own.
                 (sharing, ..) if sharing == Unshareable || self.binding.lock().has_own() => {
@@ -78,12 +78,13 @@ impl<M: Manager> Handle<M> {
                     lease
                 }
                 // Pipelined: one that is shared with other tasks, unless it is needed for long.
-                (Pipelined, ..) if hold == Hold::Long => {
-                    Lease::new(self.acquire(frame).await?, Home::Handle, Pipelined)?
+                (Pipelined, ..) if occupancy == Occupancy::Long => {
+                    Lease::new(self.acquire(frame).await?, Source::Handle, Pipelined)?
                 }
                 (Pipelined, ..) => {
-                    let seat = self.pool.shared.board(&self.pool.credentials, properties, self.site).await?;
-                    Lease::new(seat.0.clone(), Home::Lane { _seat: seat }, Pipelined)?
+                    let share =
+                        self.pool.shared.join_pipeline(&self.pool.credentials, properties, self.site).await?;
+                    Lease::new(share.0.clone(), Source::Pipeline { _share: share }, Pipelined)?
                 }
                 // Obtained in a context that has ended: one borrowed for the statement or the local transaction.
                 _ => Box::pin(self.borrow(frame)).await?,
@@ -95,14 +96,14 @@ impl<M: Manager> Handle<M> {
     /// The rest of a `get` in a context that has no connection for it yet.
     pub(super) async fn join_context(self) -> Result<Self, Error> {
         let frame = Frame::current().expect("`get` has just seen it");
-        frame.transaction().map(Unit::check_open).transpose()?;
+        frame.transaction().map(Level::check_open).transpose()?;
         #[cfg(feature = "testing")]
         if let Some(sandbox) = Sandbox::of(&frame) {
             return sandbox.connection(&self).await.map(drop).map(|()| self);
         }
         if self.is_shareable() {
             let is_shared = self.shared(&frame, self.pool.properties).await?.is_some();
-            frame.store.settle();
+            frame.connections.settle();
             if is_shared {
                 return Ok(self);
             }
@@ -122,7 +123,7 @@ impl<M: Manager> Handle<M> {
         let key = self.key(properties, frame);
         let Some(checkout) = frame.share(&self.pool.shared, &key, self.site).await? else {
             return match frame.transaction() {
-                None if frame.store.is_outlived() => Ok(None),
+                None if frame.connections.is_outlived() => Ok(None),
                 None => {
                     Err(Error::misuse("the scope that this work is attached to ended in a local transaction"))
                 }
@@ -131,7 +132,7 @@ impl<M: Manager> Handle<M> {
         };
         if self.pool.shared.resource.one_active_handle {
             let token = self.binding.lock().token.get_or_insert_default().clone();
-            if !frame.store.activate(&key, self.site, &token) {
+            if !frame.connections.activate(&key, self.site, &token) {
                 return Err(Error::misuse(
                     "this resource allows one active handle on a connection; drop the newer handle first",
                 ));
@@ -144,10 +145,10 @@ impl<M: Manager> Handle<M> {
     pub(crate) async fn connection_of(
         &self,
         frame: &Frame,
-        unit: &Unit,
+        level: &Level,
         properties: Properties,
     ) -> Result<Arc<Checkout<M>>, Error> {
-        self.bring_along(frame, unit, &self.key(properties, frame))?;
+        self.bring_along(frame, level, &self.key(properties, frame))?;
         Ok(self.shared(frame, properties).await?.expect("only a scope can be outlived"))
     }
 
@@ -159,9 +160,9 @@ impl<M: Manager> Handle<M> {
         own: Option<OpenLevel>,
     ) -> Result<Lease<M>, Error> {
         if own.is_none() {
-            self.binding.lock().transaction.get_or_insert_with(|| turn.unit().clone());
+            self.binding.lock().transaction.get_or_insert_with(|| turn.level().clone());
         }
         let sharing = if self.is_shareable() { Shareable } else { Unshareable };
-        Lease::new(checkout, Home::Transaction(turn, own.map(Box::new)), sharing)
+        Lease::new(checkout, Source::Transaction(turn, own.map(Box::new)), sharing)
     }
 }

@@ -21,13 +21,13 @@ use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
 pub use builder::Builder;
-pub(crate) use connection::owner::{AnyPool, Owner, OwnerId, Pin, PoolId, Site, Terms, id_of};
+pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Site, Terms, id_of};
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
-pub(crate) use shared::any_checkout::{Held, destroyed_by, same, typed};
+pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same, typed};
 pub(crate) use shared::checkout::{Checkout, Use};
 pub(crate) use shared::ending::{commit_one, fail, roll_back};
-pub(crate) use shared::pipelines::Seat;
+pub(crate) use shared::pipelines::PipelineUse;
 pub use status::{Holder, Status};
 
 use crate::manager::Properties;

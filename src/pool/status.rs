@@ -1,6 +1,6 @@
 //! What the pool says about itself: its counts, and who holds what.
 
-use std::fmt::{self, Write};
+use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 

@@ -11,8 +11,8 @@ use super::seat::Seat;
 use super::stack::{Mark, Stack};
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
-use crate::pool::Held;
-use crate::pool::{Pin, Settings, Site};
+use crate::pool::AnyCheckout;
+use crate::pool::{Claim, Settings, Site};
 use crate::runtime::Mutex;
 use crate::{Credentials, Error};
 
@@ -59,7 +59,7 @@ impl Guest {
     }
 }
 
-impl Held for Guest {
+impl AnyCheckout for Guest {
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         self.open(Some(begin))
     }
@@ -130,7 +130,7 @@ impl Held for Guest {
         false
     }
 
-    fn pin(&self, _: Option<Pin>, _: Option<Site>) {}
+    fn set_claim(&self, _: Option<Claim>, _: Option<Site>) {}
 
     fn revoke(&self, _: Error) {}
 

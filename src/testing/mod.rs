@@ -15,7 +15,7 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use crate::context::current::frame::within;
-use crate::context::{Frame, OpenLevel, Turn, Unit};
+use crate::context::{Frame, Level, OpenLevel, Turn};
 use crate::handle::Lease;
 use crate::manager::{Begin, Outcome, Properties};
 use crate::pool::Checkout;
@@ -65,13 +65,13 @@ impl Sandbox {
         frame.host.as_ref()?.downcast_ref()
     }
 
-    fn real_unit(&self) -> &Unit {
+    fn real_level(&self) -> &Level {
         self.real.transaction().expect("it was opened as one")
     }
 
     /// Every handle shares, whatever its properties: one connection is all that can be rolled back as one.
     pub async fn connection<M: Manager>(&self, handle: &Handle<M>) -> Result<Arc<Checkout<M>>, Error> {
-        handle.connection_of(&self.real, self.real_unit(), Properties::default()).await
+        handle.connection_of(&self.real, self.real_level(), Properties::default()).await
     }
 
     /// Resolves a handle for one operation. Outside any transaction, that gets one of its own.
@@ -84,14 +84,14 @@ impl Sandbox {
         let alone = caller.transaction().is_none();
         let own = alone.then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Frame::current()));
         let frame = own.as_ref().map_or(caller, |own| &*own.frame).clone();
-        let unit = frame.transaction().expect("it has just been given one");
-        let mut turn = Turn::take(unit, handle.patience()).await?;
+        let level = frame.transaction().expect("it has just been given one");
+        let mut turn = Turn::take(level, handle.patience()).await?;
         let enter = async {
             let checkout = self.connection(handle).await?;
             let seat = self.seats.of(&frame, handle.patience()).await?;
             self.breakdown.get().cloned().map_or(Ok(()), |cause| Err(cause.rolled_back()))?;
             let entered = self
-                .real_unit()
+                .real_level()
                 .enlist(|| self.real.suspends_work(), checkout.clone(), Properties::default())
                 .await;
             entered.inspect_err(|error| drop(self.breakdown.set(error.clone())))?;
@@ -99,7 +99,7 @@ impl Sandbox {
                 checkout.interrupt().await?;
             }
             let stack = self.stack_of(&checkout);
-            unit.enlist(|| false, seat.guest_on(&stack), unit.begin().properties()).await?;
+            level.enlist(|| false, seat.guest_on(&stack), level.begin().properties()).await?;
             stack.check().map(|()| checkout)
         };
         let checkout = turn.hold(enter).await?;

@@ -11,20 +11,20 @@ use tokio_postgres::types::Type;
 use super::stack::{Done, Imitation};
 use crate::Error;
 use crate::manager::{Begin, Outcome, Savepoint};
-use crate::pool::Held;
+use crate::pool::AnyCheckout;
 use crate::postgres::Connection;
 use crate::postgres::session::Session;
 use crate::postgres::session::control::set_locally;
 use crate::postgres::wire::{Keep, Request, Status};
 use crate::runtime::Mutex;
 
-pub(super) fn imitation(held: &Arc<dyn Held>, connection: &dyn Any) -> Option<Box<dyn Imitation>> {
+pub(super) fn imitation(held: &Arc<dyn AnyCheckout>, connection: &dyn Any) -> Option<Box<dyn Imitation>> {
     let session = connection.downcast_ref::<Connection>()?.0.clone();
     Some(Box::new(Rehearsal { held: held.clone(), session, levels: Mutex::default() }))
 }
 
 struct Rehearsal {
-    held: Arc<dyn Held>,
+    held: Arc<dyn AnyCheckout>,
     session: Arc<Session>,
     levels: Mutex<Vec<Level>>,
 }

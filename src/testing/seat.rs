@@ -14,7 +14,7 @@ use super::Sandbox;
 use super::guest::Guest;
 use super::stack::Stack;
 use crate::context::level::state::ended;
-use crate::context::{Frame, Unit};
+use crate::context::{Frame, Level};
 use crate::runtime::{Line, Mode, Mutex, Place, SharedWork};
 use crate::{Error, ErrorKind};
 
@@ -26,7 +26,7 @@ pub(super) struct Seats {
 
 /// One transaction's turn. Its branches keep it, and so do the transactions that suspend it.
 pub(super) struct Seat {
-    unit: Unit,
+    level: Level,
     _suspended: Option<Arc<Seat>>,
     place: OnceLock<Place>,
     waiting: SharedWork<Result<(), Error>>,
@@ -43,28 +43,28 @@ impl Seats {
     pub async fn of(&self, frame: &Frame, patience: Option<Duration>) -> Result<Arc<Seat>, Error> {
         let sandbox_of = |frame: &Frame| Sandbox::of(frame).map(std::ptr::from_ref).map(<*const _>::addr);
         let inside = frame.chain().take_while(|outer| sandbox_of(outer) == sandbox_of(frame));
-        let mut units: Vec<_> =
-            inside.filter_map(Frame::transaction).filter_map(|unit| Some((unit, unit.line()?))).collect();
-        units.dedup_by(|outer, inner| outer.0.same_transaction(inner.0));
+        let mut levels: Vec<_> =
+            inside.filter_map(Frame::transaction).filter_map(|level| Some((level, level.line()?))).collect();
+        levels.dedup_by(|outer, inner| outer.0.same_transaction(inner.0));
         let (mut seat, mut line) = (None, self.top.clone());
-        for (unit, own_line) in units.into_iter().rev() {
-            let next = self.find_or_add(unit, seat.take());
+        for (level, own_line) in levels.into_iter().rev() {
+            let next = self.find_or_add(level, seat.take());
             next.take(std::mem::replace(&mut line, own_line), patience).await?;
             seat = Some(next);
         }
         let is_own =
-            |seat: &Arc<Seat>| frame.transaction().is_some_and(|unit| unit.same_transaction(&seat.unit));
+            |seat: &Arc<Seat>| frame.transaction().is_some_and(|level| level.same_transaction(&seat.level));
         seat.filter(is_own).ok_or_else(ended)
     }
 
-    fn find_or_add(&self, unit: &Unit, suspended: Option<Arc<Seat>>) -> Arc<Seat> {
+    fn find_or_add(&self, level: &Level, suspended: Option<Arc<Seat>>) -> Arc<Seat> {
         let mut taken = self.taken.lock();
         taken.retain(|seat| seat.strong_count() > 0);
-        let known = taken.iter().filter_map(Weak::upgrade).find(|seat| seat.unit.same_transaction(unit));
+        let known = taken.iter().filter_map(Weak::upgrade).find(|seat| seat.level.same_transaction(level));
         known.unwrap_or_else(|| {
-            unit.others_await_the_end();
+            level.others_await_the_end();
             let (place, waiting, guests) = Default::default();
-            let seat = Arc::new(Seat { unit: unit.clone(), _suspended: suspended, place, waiting, guests });
+            let seat = Arc::new(Seat { level: level.clone(), _suspended: suspended, place, waiting, guests });
             taken.push(Arc::downgrade(&seat));
             seat
         })

@@ -8,8 +8,8 @@ use tokio::sync::watch;
 use super::PATIENCE;
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Outcome, Savepoint};
+use crate::pool::AnyCheckout;
 use crate::pool::Checkout;
-use crate::pool::Held;
 use crate::runtime::within;
 use crate::{Error, Manager};
 
@@ -30,7 +30,7 @@ pub(super) trait Imitation: Send + Sync {
 }
 
 /// Plain savepoints, for any resource.
-impl Imitation for Arc<dyn Held> {
+impl Imitation for Arc<dyn AnyCheckout> {
     fn open(&self, savepoint: Savepoint, _: Option<Begin>) -> Done<'_> {
         self.clone().savepoint(savepoint)
     }
@@ -49,7 +49,7 @@ impl Imitation for Arc<dyn Held> {
 pub(super) struct Mark(u64);
 
 pub(super) struct Stack {
-    held: Arc<dyn Held>,
+    held: Arc<dyn AnyCheckout>,
     imitation: Box<dyn Imitation>,
     /// How many there have been, and the open ones, outermost first.
     marks: watch::Sender<(u64, Vec<Mark>)>,
@@ -58,14 +58,14 @@ pub(super) struct Stack {
 
 impl Stack {
     pub fn new<M: Manager>(checkout: &Arc<Checkout<M>>, breakdown: Arc<OnceLock<Error>>) -> Self {
-        let held: Arc<dyn Held> = checkout.clone();
+        let held: Arc<dyn AnyCheckout> = checkout.clone();
         let imitation: Box<dyn Imitation> = Box::new(held.clone());
         #[cfg(feature = "postgres")]
         let imitation = super::postgres::imitation(&held, checkout.connection()).unwrap_or(imitation);
         Self { held, imitation, marks: watch::Sender::default(), breakdown }
     }
 
-    pub fn held(&self) -> &Arc<dyn Held> {
+    pub fn held(&self) -> &Arc<dyn AnyCheckout> {
         &self.held
     }
 

@@ -10,8 +10,8 @@ use tokio::time::Instant;
 
 use super::scope::OpenScope;
 use crate::context::current::frame::{Frame, within};
-use crate::context::level::Unit;
-use crate::context::level::state::{Books, Doom, ROOT};
+use crate::context::level::Level;
+use crate::context::level::state::{Doom, ROOT, TransactionState};
 use crate::manager::{Begin, Outcome};
 use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};
@@ -24,39 +24,39 @@ pub(crate) struct OpenLevel {
 }
 
 impl OpenLevel {
-    fn new(unit: Unit, parent: Option<Arc<Frame>>) -> Self {
-        Self { frame: Frame::in_transaction(unit, parent), is_ending: false }
+    fn new(level: Level, parent: Option<Arc<Frame>>) -> Self {
+        Self { frame: Frame::in_transaction(level, parent), is_ending: false }
     }
 
     /// Opens a transaction.
     pub(crate) fn root(begin: Begin, parent: Option<Arc<Frame>>) -> Self {
-        Self::new(Unit::root(begin), parent)
+        Self::new(Level::root(begin), parent)
     }
 
     /// Opens a savepoint above `below`.
     pub(in crate::context) async fn savepoint(
-        below: &Unit,
+        below: &Level,
         parent: Option<Arc<Frame>>,
     ) -> Result<Self, Error> {
         Ok(Self::new(below.push().await?, parent))
     }
 
-    pub(crate) fn unit(&self) -> &Unit {
+    pub(crate) fn level(&self) -> &Level {
         self.frame.transaction().expect("it was made as one")
     }
 
     /// Runs the before-commit hooks, including any that they add, if this level is a transaction.
     pub(in crate::context) async fn before_commit(&self) {
-        let unit = self.unit();
-        let due = |books: &mut Books| {
-            let level = books.level(unit.level).filter(|level| level.id == ROOT && level.doom.is_none())?;
+        let level = self.level();
+        let due = |state: &mut TransactionState| {
+            let level = state.level(level.id).filter(|level| level.id == ROOT && level.doom.is_none())?;
             (!level.hooks.before_commit.is_empty()).then(|| level.hooks.before_commit.remove(0))
         };
         loop {
-            let Some(hook) = due(&mut unit.ledger.books.lock()) else { return };
+            let Some(hook) = due(&mut level.transaction.state.lock()) else { return };
             if let Err(error) = within(Some(self.frame.clone()), hook).await {
                 let cause = error.causing(ErrorKind::RolledBack, "rolled back: a before-commit hook failed");
-                unit.condemn(unit.level, Doom::Marked(cause));
+                level.condemn(level.id, Doom::Marked(cause));
             }
         }
     }
@@ -75,14 +75,14 @@ impl OpenLevel {
         deadline: Option<Instant>,
     ) -> RunToEnd<Result<(), Error>> {
         self.is_ending = true;
-        let unit = self.unit();
-        let sealed = unit.ledger.books.lock().seal(unit.level);
-        unit.ledger.changed.notify_waiters();
+        let level = self.level();
+        let sealed = level.transaction.state.lock().seal(level.id);
+        level.transaction.changed.notify_waiters();
         // Statements wait for a savepoint to close, and a handle for its connection.
-        let is_awaited = unit.level != ROOT || unit.ledger.is_awaited.load(Relaxed);
+        let is_awaited = level.id != ROOT || level.transaction.is_awaited.load(Relaxed);
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
-            let close = async move { self.unit().close(outcome, unfinished, deadline).await };
+            let close = async move { self.level().close(outcome, unfinished, deadline).await };
             let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
             let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
             if !due.is_empty() {
@@ -102,9 +102,9 @@ impl Drop for OpenLevel {
                 Outcome::Rollback,
                 None,
             ));
-        } else if self.unit().level == ROOT {
+        } else if self.level().id == ROOT {
             // Here, so that it happens even if the ending is dropped with the runtime.
-            self.unit().release_connections();
+            self.level().release_connections();
         }
     }
 }

@@ -13,7 +13,7 @@ use super::open_level::OpenLevel;
 use super::scope::OpenScope;
 use crate::context::current::frame::{Frame, within};
 use crate::context::level::state::ROOT;
-use crate::context::level::{Joined, Unit};
+use crate::context::level::{Joined, Level};
 use crate::manager::Outcome;
 use crate::runtime::{deadline, until};
 use crate::{Error, ErrorKind, Propagation};
@@ -26,10 +26,10 @@ pub(in crate::context) enum Boundary {
 }
 
 impl Boundary {
-    pub fn join(unit: &Unit, caller: Option<Arc<Frame>>) -> Result<Self, Error> {
-        let mut joined = unit.join()?;
+    pub fn join(level: &Level, caller: Option<Arc<Frame>>) -> Result<Self, Error> {
+        let mut joined = level.join()?;
         joined.unfinished = Some("a body that joined the transaction failed or was cancelled");
-        Ok(Self::Joined(joined, Frame::in_transaction(unit.clone(), caller)))
+        Ok(Self::Joined(joined, Frame::in_transaction(level.clone(), caller)))
     }
 
     fn frame(&self) -> &Arc<Frame> {
@@ -107,11 +107,11 @@ impl OpenTransaction {
     ) -> (Result<T, E>, bool) {
         let frame = self.boundary.frame().clone();
         let outermost = match &self.boundary {
-            Boundary::Level(level) => Some(level.unit().clone()).filter(|unit| unit.level == ROOT),
+            Boundary::Level(level) => Some(level.level().clone()).filter(|level| level.id == ROOT),
             _ => None,
         };
         let had_conflict =
-            || outermost.as_ref().is_some_and(|unit| unit.ledger.conflict.swap(false, Relaxed));
+            || outermost.as_ref().is_some_and(|level| level.transaction.conflict.swap(false, Relaxed));
         match self.in_time(within(Some(frame), body)).await {
             Ok(Ok(output)) => match self.commit().await {
                 Ok(()) => (Ok(output), false),
@@ -139,12 +139,12 @@ impl OpenTransaction {
         {
             return Ok(output);
         }
-        let unit = self.boundary.frame().transaction();
-        let fate = if unit.is_some() { "is rolled back" } else { "was stopped" };
+        let level = self.boundary.frame().transaction();
+        let fate = if level.is_some() { "is rolled back" } else { "was stopped" };
         let timeout =
             Error::plain(ErrorKind::Timeout, format!("the transaction timed out after {limit:?} and {fate}"));
-        if let Some(unit) = unit {
-            unit.time_out(&timeout, matches!(self.boundary, Boundary::Level(_)));
+        if let Some(level) = level {
+            level.time_out(&timeout, matches!(self.boundary, Boundary::Level(_)));
         }
         Err(timeout)
     }

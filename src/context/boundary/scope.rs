@@ -7,7 +7,7 @@ use crate::Error;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::manager::Condition;
-use crate::pool::{Held, commit_one, fail, roll_back};
+use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
 use crate::runtime::RunToEnd;
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
@@ -94,11 +94,11 @@ impl OpenScope {
     }
 
     /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.
-    async fn close<F>(self, resolve: fn(Vec<Arc<dyn Held>>) -> F) -> Result<(), Error>
+    async fn close<F>(self, resolve: fn(Vec<Arc<dyn AnyCheckout>>) -> F) -> Result<(), Error>
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
     {
-        let entries = self.frame.store.end();
+        let entries = self.frame.connections.end();
         let held = entries.iter().filter_map(|entry| entry.held.as_ref());
         let open: Vec<_> =
             held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect();
@@ -129,7 +129,7 @@ impl OpenScope {
     }
 
     async fn commit(self) -> Result<(), Error> {
-        let resolve = |open: Vec<Arc<dyn Held>>| async move {
+        let resolve = |open: Vec<Arc<dyn AnyCheckout>>| async move {
             for (done, held) in open.iter().enumerate() {
                 if let Err(error) = commit_one(held, held.settings().commit_timeout).await {
                     let error = fail(&open[done + 1..], error).await;
@@ -149,6 +149,6 @@ impl OpenScope {
 
 impl Drop for OpenScope {
     fn drop(&mut self) {
-        self.frame.store.end().into_iter().for_each(Entry::release);
+        self.frame.connections.end().into_iter().for_each(Entry::release);
     }
 }

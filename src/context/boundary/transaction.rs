@@ -7,7 +7,7 @@ use super::open_level::OpenLevel;
 use super::open_transaction::{Boundary, OpenTransaction};
 use super::scope::OpenScope;
 use crate::context::current::frame::Frame;
-use crate::context::level::Unit;
+use crate::context::level::Level;
 use crate::manager::Begin;
 use crate::runtime::backoff;
 use crate::{Error, Isolation};
@@ -204,7 +204,7 @@ impl Transaction {
         Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))
     }
 
-    fn check_joinable(&self, current: &Unit) -> Result<(), Error> {
+    fn check_joinable(&self, current: &Level) -> Result<(), Error> {
         let running = current.begin();
         let level = running.properties.isolation.unwrap_or(Isolation::ReadCommitted);
         if let Some(wanted) = self.begin.properties.isolation.filter(|wanted| *wanted > level) {

@@ -3,13 +3,13 @@
 use std::sync::{Arc, Weak};
 
 use super::frame::Frame;
-use crate::context::connections::Store;
-use crate::context::level::state::Ledger;
-use crate::pool::Held;
+use crate::context::connections::Connections;
+use crate::context::level::state::SharedTransaction;
+use crate::pool::AnyCheckout;
 
 /// The context of a statement, and those that it suspends. It keeps none of them alive.
 #[derive(Clone, Default)]
-pub(crate) struct Callers(Vec<(Weak<Store>, Weak<Ledger>, Relation)>);
+pub(crate) struct Callers(Vec<(Weak<Connections>, Weak<SharedTransaction>, Relation)>);
 
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Relation {
@@ -24,11 +24,12 @@ impl Callers {
             let Some(current) = current else { return Self::default() };
             let own = std::iter::once(&**current).filter(|frame| frame.transaction().is_some());
             let callers = own.chain(current.suspended()).map(|frame| {
-                let ledger = frame.transaction().map_or_else(Weak::new, |unit| Arc::downgrade(&unit.ledger));
-                let is_own = Arc::ptr_eq(&frame.store, &current.store);
+                let transaction =
+                    frame.transaction().map_or_else(Weak::new, |level| Arc::downgrade(&level.transaction));
+                let is_own = Arc::ptr_eq(&frame.connections, &current.connections);
                 (
-                    Arc::downgrade(&frame.store),
-                    ledger,
+                    Arc::downgrade(&frame.connections),
+                    transaction,
                     if is_own { Relation::Own } else { Relation::Suspended },
                 )
             });
@@ -41,14 +42,14 @@ impl Callers {
     }
 
     /// Their connections that are in a transaction now.
-    pub fn connections(&self) -> Vec<(Arc<dyn Held>, Relation)> {
+    pub fn connections(&self) -> Vec<(Arc<dyn AnyCheckout>, Relation)> {
         let mut all = Vec::new();
-        for (store, ledger, relation) in &self.0 {
-            let held = match ledger.upgrade() {
-                Some(ledger) => {
-                    ledger.books.lock().branches.iter().map(|branch| branch.held.clone()).collect()
+        for (connections, transaction, relation) in &self.0 {
+            let held = match transaction.upgrade() {
+                Some(transaction) => {
+                    transaction.state.lock().branches.iter().map(|branch| branch.held.clone()).collect()
                 }
-                None => store.upgrade().map(|scope| scope.in_local_transactions()).unwrap_or_default(),
+                None => connections.upgrade().map(|scope| scope.in_local_transactions()).unwrap_or_default(),
             };
             all.extend(held.into_iter().map(|held| (held, *relation)));
         }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use tokio::task::futures::TaskLocalFuture;
 
-use crate::context::connections::Store;
-use crate::context::level::Unit;
+use crate::context::connections::Connections;
+use crate::context::level::Level;
 use crate::manager::Properties;
 
 tokio::task_local! {
@@ -21,8 +21,8 @@ pub(crate) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
 #[derive(Clone)]
 pub(crate) struct Frame {
     /// `None` in a scope.
-    unit: Option<Unit>,
-    pub store: Arc<Store>,
+    level: Option<Level>,
+    pub connections: Arc<Connections>,
     pub(in crate::context) parent: Option<Arc<Frame>>,
     /// The work here does not keep this context, or the ones around it, from ending.
     pub(in crate::context) detached: bool,
@@ -46,23 +46,23 @@ impl Frame {
     }
 
     pub(in crate::context) fn scope(parent: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self::new(None, Store::new(true), parent))
+        Arc::new(Self::new(None, Connections::new(true), parent))
     }
 
-    pub(in crate::context) fn in_transaction(unit: Unit, parent: Option<Arc<Self>>) -> Arc<Self> {
-        let store = unit.store().clone();
-        Arc::new(Self::new(Some(unit), store, parent))
+    pub(in crate::context) fn in_transaction(level: Level, parent: Option<Arc<Self>>) -> Arc<Self> {
+        let connections = level.connections().clone();
+        Arc::new(Self::new(Some(level), connections, parent))
     }
 
-    fn new(unit: Option<Unit>, store: Arc<Store>, parent: Option<Arc<Self>>) -> Self {
+    fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
         let host = parent.as_ref().and_then(|parent| parent.host.clone());
-        Self { unit, store, parent, detached: false, host }
+        Self { level, connections, parent, detached: false, host }
     }
 
     /// A scope inside the current context, in which `host` gives handles their connections.
     #[cfg(feature = "testing")]
     pub fn hosted_by(host: Host) -> Arc<Self> {
-        Arc::new(Self { host: Some(host), ..Self::new(None, Store::new(true), Self::current()) })
+        Arc::new(Self { host: Some(host), ..Self::new(None, Connections::new(true), Self::current()) })
     }
 
     /// The same context, suspending whatever is current now.
@@ -71,14 +71,14 @@ impl Frame {
     }
 
     #[inline]
-    pub fn transaction(&self) -> Option<&Unit> {
-        self.unit.as_ref()
+    pub fn transaction(&self) -> Option<&Level> {
+        self.level.as_ref()
     }
 
     /// The properties that a request's connection has here.
     #[inline]
     pub fn effective(&self, requested: Properties) -> Properties {
-        self.unit.as_ref().map_or(requested, |unit| requested.strictest(unit.begin().properties()))
+        self.level.as_ref().map_or(requested, |level| requested.strictest(level.begin().properties()))
     }
 
     /// This frame and those that it suspends, innermost first.
@@ -87,28 +87,28 @@ impl Frame {
     }
 
     /// Whether the transaction is current or suspended here.
-    pub fn reaches(&self, unit: &Unit) -> bool {
-        self.chain().filter_map(Self::transaction).any(|own| own.same_transaction(unit))
+    pub fn reaches(&self, level: &Level) -> bool {
+        self.chain().filter_map(Self::transaction).any(|own| own.same_transaction(level))
     }
 
     /// The other contexts that wait for the work here.
     pub(in crate::context) fn suspended(&self) -> impl Iterator<Item = &Self> {
         let waiting = self.chain().take_while(|frame| !frame.detached);
-        waiting.filter(|frame| !Arc::ptr_eq(&frame.store, &self.store))
+        waiting.filter(|frame| !Arc::ptr_eq(&frame.connections, &self.connections))
     }
 
     /// Whether a transaction that is suspended here could hold locks, be it a scope's local one.
     pub fn suspends_work(&self) -> bool {
         self.suspended().any(|frame| match frame.transaction() {
-            Some(unit) => unit.has_branches(),
-            None => !frame.store.in_local_transactions().is_empty(),
+            Some(level) => level.has_branches(),
+            None => !frame.connections.in_local_transactions().is_empty(),
         })
     }
 
     /// The same context, for work that it does not wait for. Ended contexts are left out of the
     /// chain, so that a task that spawns its successor does not keep all its ancestors.
     pub(in crate::context) fn detach(&self) -> Arc<Self> {
-        let live: Vec<_> = self.chain().skip(1).filter(|frame| !frame.store.has_ended()).collect();
+        let live: Vec<_> = self.chain().skip(1).filter(|frame| !frame.connections.has_ended()).collect();
         let parent =
             live.into_iter().rfold(None, |parent, frame| Some(Arc::new(Self { parent, ..frame.clone() })));
         Arc::new(Self { parent, detached: true, ..self.clone() })

@@ -9,7 +9,7 @@ use std::fmt;
 use std::future::Future;
 use std::sync::Arc;
 
-use super::level::Unit;
+use super::level::Level;
 use super::level::state::{Doom, Hooks};
 use crate::{Error, ErrorKind};
 use frame::{Frame, within};
@@ -48,7 +48,7 @@ impl Context {
     /// A transaction rolls back if attached work is unfinished when its body returns, or was
     /// dropped halfway. Work that outlives a scope goes on as if outside any context.
     pub fn attach<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
-        let joined = self.unit().ok().and_then(|unit| unit.join().ok());
+        let joined = self.level().ok().and_then(|level| level.join().ok());
         let frame =
             self.0.as_ref().map(|frame| if joined.is_some() { frame.clone() } else { frame.detach() });
         // Boxed, as an async block holds a future that it is given twice over.
@@ -66,16 +66,16 @@ impl Context {
 
     /// Whether this is a transaction.
     pub fn in_transaction(&self) -> bool {
-        self.unit().is_ok()
+        self.level().is_ok()
     }
 
     /// Makes the transaction roll back, however its body ends. In a `Nested` body it undoes that body.
     pub fn set_rollback_only(&self) -> Result<(), Error> {
-        let unit = self.unit()?;
-        unit.check_open()?;
+        let level = self.level()?;
+        level.check_open()?;
         let cause =
             Error::plain(ErrorKind::RolledBack, "rolled back: the transaction was marked rollback-only");
-        unit.condemn(unit.level, Doom::Marked(cause));
+        level.condemn(level.id, Doom::Marked(cause));
         Ok(())
     }
 
@@ -84,29 +84,29 @@ impl Context {
         &self,
         hook: impl Future<Output = Result<(), Error>> + Send + 'static,
     ) -> Result<(), Error> {
-        self.unit()?.add_hooks(Hooks { before_commit: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { before_commit: vec![Box::pin(hook)], ..Hooks::default() })
     }
 
     /// Runs `hook` once the transaction has committed and its connections are back, in a scope of
     /// its own. It does not run if its savepoint is undone, or if the outcome is in doubt.
     pub fn after_commit(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
-        self.unit()?.add_hooks(Hooks { after_commit: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { after_commit: vec![Box::pin(hook)], ..Hooks::default() })
     }
 
     /// Runs `hook` when the transaction has ended, if it or the hook's savepoint was rolled back.
     pub fn after_rollback(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
-        self.unit()?.add_hooks(Hooks { after_rollback: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { after_rollback: vec![Box::pin(hook)], ..Hooks::default() })
     }
 
     /// Returns a scope's clean, idle connections to their pools, before slow work elsewhere, and
     /// says how many. Its handles go on working. A transaction releases nothing.
     pub fn release_clean(&self) -> usize {
-        self.0.as_ref().map_or(0, |frame| frame.store.release_clean(None, usize::MAX))
+        self.0.as_ref().map_or(0, |frame| frame.connections.release_clean(None, usize::MAX))
     }
 
-    fn unit(&self) -> Result<&Unit, Error> {
-        let unit = self.0.as_ref().and_then(|frame| frame.transaction());
-        unit.ok_or_else(|| {
+    fn level(&self) -> Result<&Level, Error> {
+        let level = self.0.as_ref().and_then(|frame| frame.transaction());
+        level.ok_or_else(|| {
             Error::misuse("this needs a transaction, and none is current; use `transaction` or `attach`")
         })
     }

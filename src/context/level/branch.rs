@@ -4,12 +4,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use crate::manager::Properties;
-use crate::pool::Held;
+use crate::pool::AnyCheckout;
 use crate::runtime::SharedWork;
 use crate::{Error, ErrorKind};
 
 pub(in crate::context) struct Branch {
-    pub held: Arc<dyn Held>,
+    pub held: Arc<dyn AnyCheckout>,
     pub(super) properties: Properties,
     /// Levels that were asked of the resource, and levels that it confirmed. They differ while a
     /// step is in flight, and for good once one has failed or been dropped.

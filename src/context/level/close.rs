@@ -1,31 +1,32 @@
 //! Ending a transaction or a savepoint on its branches.
 
-use super::Unit;
+use std::sync::Arc;
+
+use futures_util::future::{BoxFuture, join_all};
+use smallvec::SmallVec;
+use tokio::time::Instant;
+
+use super::Level;
 use super::branch::{Branch, out_of_step};
 use super::commit::commit;
-use super::state::{Books, Doom, Hooks, Phase, ROOT};
+use super::state::{Doom, Hooks, Phase, ROOT, TransactionState};
 use crate::context::connections::{Entry, keeps};
 use crate::manager::{Outcome, Savepoint};
 use crate::pool::{destroyed_by, roll_back};
 use crate::{Error, ErrorKind};
-use futures_util::FutureExt;
-use futures_util::future::{BoxFuture, join_all};
-use smallvec::SmallVec;
-use std::sync::Arc;
-use tokio::time::Instant;
 
-impl Unit {
+impl Level {
     pub(in crate::context) fn release_connections(&self) {
-        let entries = self.ledger.store.end();
-        let branches = std::mem::take(&mut self.ledger.books.lock().branches);
+        let entries = self.transaction.connections.end();
+        let branches = std::mem::take(&mut self.transaction.state.lock().branches);
         branches
             .into_iter()
             .filter(|branch| !keeps(&entries, &branch.held))
-            .for_each(|own| own.held.pin(None, None));
+            .for_each(|own| own.held.set_claim(None, None));
         entries.into_iter().for_each(Entry::release);
-        let levels = std::mem::take(&mut self.ledger.books.lock().levels);
+        let levels = std::mem::take(&mut self.transaction.state.lock().levels);
         drop(levels);
-        self.ledger.changed.notify_waiters();
+        self.transaction.changed.notify_waiters();
     }
 
     /// Ends the level on its branches. Returns the result, and the hooks to run now.
@@ -36,7 +37,7 @@ impl Unit {
         deadline: Option<Instant>,
     ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
         let (depth, doom, branches) =
-            self.ledger.when("a savepoint to be undone", |books| self.stand(books)).await;
+            self.transaction.when("a savepoint to be undone", |state| self.stand(state)).await;
         let objection =
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         let result = match depth {
@@ -48,14 +49,14 @@ impl Unit {
     }
 
     /// Once no level above is being undone: this level's depth, its doom, and the branches it is on.
-    fn stand(&self, books: &mut Books) -> Option<(usize, Option<Error>, Branches)> {
-        let depth = books.depth_of(self.level).expect("a level below waits for one that is closing");
-        if books.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
+    fn stand(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
+        let depth = state.depth_of(self.id).expect("a level below waits for one that is closing");
+        if state.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
             return None;
         }
-        let halted = books.levels[0].doom.as_ref().filter(|doom| matches!(doom, Doom::Halted(_)));
-        let doom = books.levels[depth].doom.as_ref().or(halted).map(|doom| doom.cause().clone());
-        Some((depth, doom, books.branches.iter().filter(|branch| branch.has_level(depth)).cloned().collect()))
+        let halted = state.levels[0].doom.as_ref().filter(|doom| matches!(doom, Doom::Halted(_)));
+        let doom = state.levels[depth].doom.as_ref().or(halted).map(|doom| doom.cause().clone());
+        Some((depth, doom, state.branches.iter().filter(|branch| branch.has_level(depth)).cloned().collect()))
     }
 
     async fn end_savepoint(
@@ -73,7 +74,7 @@ impl Unit {
         };
         // What the levels below have in flight is ahead of the savepoint, and none of its concern.
         let is_in_use =
-            self.ledger.books.lock().levels[depth..].iter().any(|level| level.running + level.open > 0);
+            self.transaction.state.lock().levels[depth..].iter().any(|level| level.running + level.open > 0);
         if branches.iter().any(|branch| is_in_use && branch.held.is_active() || !branch.is_in_step()) {
             return Err(lose_all(
                 objection.unwrap_or_else(|| Error::misuse("its connection was still in use")),
@@ -98,7 +99,9 @@ impl Unit {
     /// Returns the hooks to run now. A savepoint is popped, and leaves its hooks to the level below.
     fn settle_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
         let mut hooks = Hooks::default();
-        self.ledger.books.lock().levels[depth..].iter_mut().for_each(|level| hooks.append(&mut level.hooks));
+        self.transaction.state.lock().levels[depth..]
+            .iter_mut()
+            .for_each(|level| hooks.append(&mut level.hooks));
         // Hooks that will not run are dropped here, outside the lock: they are the user's values.
         let mut hooks = match result {
             Ok(Outcome::Commit) => hooks,
@@ -108,11 +111,11 @@ impl Unit {
             _ => hooks.undone(),
         };
         if depth > 0 {
-            let mut books = self.ledger.books.lock();
-            books.levels.truncate(depth);
-            books.levels[depth - 1].hooks.append(&mut hooks);
-            drop(books);
-            self.ledger.changed.notify_waiters();
+            let mut state = self.transaction.state.lock();
+            state.levels.truncate(depth);
+            state.levels[depth - 1].hooks.append(&mut hooks);
+            drop(state);
+            self.transaction.changed.notify_waiters();
         }
         hooks.in_any_case.append(&mut hooks.after_commit);
         hooks.in_any_case
@@ -121,9 +124,9 @@ impl Unit {
     /// Stops the level for running out of time. A whole transaction loses its connections at once,
     /// so that a link that has fallen silent cannot delay the result.
     pub(in crate::context) fn time_out(&self, cause: &Error, is_own: bool) {
-        self.condemn(self.level, Doom::Halted(cause.clone()));
-        if is_own && self.level == ROOT {
-            let branches = self.ledger.books.lock().branches.clone();
+        self.condemn(self.id, Doom::Halted(cause.clone()));
+        if is_own && self.id == ROOT {
+            let branches = self.transaction.state.lock().branches.clone();
             let reason = destroyed_by(cause);
             branches.iter().for_each(|branch| branch.held.revoke(reason.clone()));
         }

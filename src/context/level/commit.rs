@@ -7,11 +7,11 @@ use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use crate::manager::Writes;
-use crate::pool::{Held, commit_one, fail, roll_back};
+use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
 use crate::{Error, ErrorKind, coordinator};
 
 /// A commit that is under way when the transaction's time runs out gets as long as a clean-up would.
-fn time_limit(held: &dyn Held, deadline: Option<Instant>) -> Duration {
+fn time_limit(held: &dyn AnyCheckout, deadline: Option<Instant>) -> Duration {
     let settings = held.settings();
     let left = deadline
         .map(|end| end.saturating_duration_since(Instant::now()).saturating_add(settings.cleanup_timeout));
@@ -19,7 +19,7 @@ fn time_limit(held: &dyn Held, deadline: Option<Instant>) -> Duration {
 }
 
 pub(in crate::context) async fn commit(
-    branches: &[Arc<dyn Held>],
+    branches: &[Arc<dyn AnyCheckout>],
     deadline: Option<Instant>,
 ) -> Result<(), Error> {
     match branches {
@@ -29,7 +29,7 @@ pub(in crate::context) async fn commit(
     }
 }
 
-async fn commit_several(branches: &[Arc<dyn Held>], limit: Duration) -> Result<(), Error> {
+async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> Result<(), Error> {
     let answers = join_all(branches.iter().map(|held| held.clone().writes(limit))).await;
     let (mut writers, mut readers) = (Vec::new(), Vec::new());
     for (held, answer) in branches.iter().cloned().zip(answers) {

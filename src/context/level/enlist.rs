@@ -1,35 +1,37 @@
 //! Making a connection a branch, and keeping it up with the transaction's savepoints.
 
-use super::Unit;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures_util::FutureExt;
+
+use super::Level;
 use super::branch::{Branch, out_of_step};
 use super::state::{Doom, ROOT, ended};
 use crate::Error;
 use crate::manager::{Begin, Properties, Savepoint};
-use crate::pool::{Held, same};
-use futures_util::FutureExt;
-use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
+use crate::pool::{AnyCheckout, same};
 
-impl Unit {
+impl Level {
     /// Makes the connection a branch if it is not one, and brings it to this level. The caller has
     /// the turn.
     pub async fn enlist(
         &self,
         suspends_work: impl Fn() -> bool,
-        held: Arc<dyn Held>,
+        held: Arc<dyn AnyCheckout>,
         properties: Properties,
     ) -> Result<(), Error> {
         let (branch, depth) = {
-            let mut books = self.ledger.books.lock();
-            books.open_level(self.level)?;
-            let known = books.branches.iter().find(|branch| same(&branch.held, &held)).cloned();
+            let mut state = self.transaction.state.lock();
+            state.open_level(self.id)?;
+            let known = state.branches.iter().find(|branch| same(&branch.held, &held)).cloned();
             let branch = known.unwrap_or_else(|| {
                 let (asked, reached, stepping) = Default::default();
                 let branch = Arc::new(Branch { held, properties, asked, reached, stepping });
-                books.branches.push(branch.clone());
+                state.branches.push(branch.clone());
                 branch
             });
-            (branch, books.depth_of(self.level).ok_or_else(ended)?)
+            (branch, state.depth_of(self.id).ok_or_else(ended)?)
         };
         debug_assert!(branch.properties == properties);
         let is_there = || branch.reached.load(SeqCst) > depth;
@@ -61,9 +63,9 @@ impl Unit {
     }
 
     fn guard_against_own_locks(&self, suspends_work: bool) {
-        let several = self.ledger.books.lock().branches.len() > 1;
+        let several = self.transaction.state.lock().branches.len() > 1;
         if several || suspends_work {
-            let branches = self.ledger.books.lock().branches.clone();
+            let branches = self.transaction.state.lock().branches.clone();
             branches
                 .iter()
                 .filter(|branch| branch.has_level(0))

@@ -11,82 +11,82 @@ use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::connections::Store;
+use super::connections::Connections;
 use crate::manager::Begin;
 use crate::runtime::{Line, Mode};
 use crate::{Error, ErrorKind};
-use state::{Books, Doom, Hooks, Ledger, Level, Phase, REMINDER, ROOT, ended};
+use state::{Doom, Hooks, LevelState, Phase, REMINDER, ROOT, SharedTransaction, TransactionState, ended};
 
 #[derive(Clone)]
-pub(crate) struct Unit {
-    pub(super) ledger: Arc<Ledger>,
-    pub(super) level: u64,
+pub(crate) struct Level {
+    pub(super) transaction: Arc<SharedTransaction>,
+    pub(super) id: u64,
 }
 
-impl Unit {
+impl Level {
     pub(super) fn root(begin: Begin) -> Self {
-        Self { ledger: Ledger::new(begin), level: ROOT }
+        Self { transaction: SharedTransaction::new(begin), id: ROOT }
     }
 
-    pub(super) fn store(&self) -> &Arc<Store> {
-        &self.ledger.store
+    pub(super) fn connections(&self) -> &Arc<Connections> {
+        &self.transaction.connections
     }
 
     pub fn begin(&self) -> &Begin {
-        &self.ledger.begin
+        &self.transaction.begin
     }
 
     pub fn same_transaction(&self, other: &Self) -> bool {
-        Arc::ptr_eq(&self.ledger, &other.ledger)
+        Arc::ptr_eq(&self.transaction, &other.transaction)
     }
 
     /// The line in which work at this level takes turns, while the level is open.
     pub fn line(&self) -> Option<Arc<Line>> {
-        self.ledger.books.lock().open_level(self.level).ok().map(|level| level.line.clone())
+        self.transaction.state.lock().open_level(self.id).ok().map(|level| level.line.clone())
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
-        self.ledger.books.lock().open_level(self.level).map(drop)
+        self.transaction.state.lock().open_level(self.id).map(drop)
     }
 
     /// Whether the body of its transaction is still running.
     pub fn transaction_is_open(&self) -> bool {
-        self.ledger.books.lock().open_level(ROOT).is_ok()
+        self.transaction.state.lock().open_level(ROOT).is_ok()
     }
 
     /// Waits until the transaction is done with its connections.
     pub async fn released(&self) {
-        self.ledger.when("a transaction to end", |books| books.levels.is_empty().then_some(())).await;
+        self.transaction.when("a transaction to end", |state| state.levels.is_empty().then_some(())).await;
     }
 
     pub(super) fn has_branches(&self) -> bool {
-        !self.ledger.books.lock().branches.is_empty()
+        !self.transaction.state.lock().branches.is_empty()
     }
 
     pub(super) fn condemn(&self, level: u64, doom: Doom) {
-        if let Some(level) = self.ledger.books.lock().level(level) {
+        if let Some(level) = self.transaction.state.lock().level(level) {
             level.condemn(doom);
         }
     }
 
     pub(super) fn add_hooks(&self, mut hooks: Hooks) -> Result<(), Error> {
-        self.ledger.books.lock().open_level(self.level).map(|level| level.hooks.append(&mut hooks))
+        self.transaction.state.lock().open_level(self.id).map(|level| level.hooks.append(&mut hooks))
     }
 
     /// Notes that others may wait for the transaction's end, so that it must go on if its caller is parked.
     pub fn others_await_the_end(&self) {
-        self.ledger.is_awaited.store(true, Relaxed);
+        self.transaction.is_awaited.store(true, Relaxed);
     }
 
     /// This level, unless it has ended, or it or one below it is halted.
-    pub(super) fn runnable<'a>(&self, books: &'a mut Books) -> Result<&'a mut Level, Error> {
-        books.open_level(self.level)?;
-        for level in books.levels.iter().filter(|level| level.id <= self.level) {
+    pub(super) fn runnable<'a>(&self, state: &'a mut TransactionState) -> Result<&'a mut LevelState, Error> {
+        state.open_level(self.id)?;
+        for level in state.levels.iter().filter(|level| level.id <= self.id) {
             if let Some(Doom::Halted(cause)) = &level.doom {
                 return Err(cause.clone().rolled_back());
             }
         }
-        books.open_level(self.level)
+        state.open_level(self.id)
     }
 
     /// Stacks a savepoint on this level, in its turn. The caller must close it.
@@ -95,32 +95,32 @@ impl Unit {
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
             tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
         }
-        let mut books = self.ledger.books.lock();
-        self.runnable(&mut books)?;
-        let level = books.next_level;
-        books.next_level += 1;
-        books.levels.push(Level { id: level, _place: Some(place), ..Level::default() });
-        Ok(Self { ledger: self.ledger.clone(), level })
+        let mut state = self.transaction.state.lock();
+        self.runnable(&mut state)?;
+        let id = state.next_level;
+        state.next_level += 1;
+        state.levels.push(LevelState { id, _place: Some(place), ..LevelState::default() });
+        Ok(Self { transaction: self.transaction.clone(), id })
     }
 
     /// Counts work that must finish before this level can commit.
     pub(super) fn join(&self) -> Result<Joined, Error> {
-        self.ledger.books.lock().open_level(self.level)?.attached += 1;
-        Ok(Joined { unit: self.clone(), unfinished: None })
+        self.transaction.state.lock().open_level(self.id)?.attached += 1;
+        Ok(Joined { level: self.clone(), unfinished: None })
     }
 }
 
 /// Attached work or a joined body.
 pub(super) struct Joined {
-    unit: Unit,
+    level: Level,
     /// Why the level is doomed if this is dropped now.
     pub unfinished: Option<&'static str>,
 }
 
 impl Drop for Joined {
     fn drop(&mut self) {
-        let mut books = self.unit.ledger.books.lock();
-        let Some(level) = books.level(self.unit.level) else { return };
+        let mut state = self.level.transaction.state.lock();
+        let Some(level) = state.level(self.level.id) else { return };
         level.attached -= 1;
         if let Some(what) = self.unfinished.filter(|_| level.phase == Phase::Open) {
             let cause = match &level.first_error {
@@ -132,7 +132,7 @@ impl Drop for Joined {
     }
 }
 
-impl Books {
+impl TransactionState {
     /// Closes a level to new work, and returns why it cannot commit with what is still going on in it.
     pub(super) fn seal(&mut self, level: u64) -> Result<Option<Error>, Error> {
         self.open_level(level)?.phase = Phase::Closing;

@@ -10,7 +10,7 @@ use tokio::sync::Notify;
 
 use super::branch::Branch;
 use crate::Error;
-use crate::context::connections::Store;
+use crate::context::connections::Connections;
 use crate::manager::Begin;
 use crate::runtime::{Line, Mutex, Place, within};
 
@@ -70,7 +70,7 @@ impl Doom {
 
 /// The transaction itself, or a savepoint in it.
 #[derive(Default)]
-pub(in crate::context) struct Level {
+pub(in crate::context) struct LevelState {
     pub id: u64,
     pub phase: Phase,
     pub doom: Option<Doom>,
@@ -89,7 +89,7 @@ pub(in crate::context) struct Level {
     pub hooks: Hooks,
 }
 
-impl Level {
+impl LevelState {
     /// Keeps the first cause.
     pub fn condemn(&mut self, doom: Doom) {
         self.doom = Some(match (self.doom.take(), doom) {
@@ -99,23 +99,23 @@ impl Level {
     }
 }
 
-pub(in crate::context) struct Books {
+pub(in crate::context) struct TransactionState {
     /// Outermost first; empty once the transaction has ended and let go of its connections.
-    pub levels: SmallVec<[Level; 1]>,
+    pub levels: SmallVec<[LevelState; 1]>,
     pub next_level: u64,
     pub branches: SmallVec<[Arc<Branch>; 1]>,
 }
 
-impl Books {
+impl TransactionState {
     pub fn depth_of(&self, level: u64) -> Option<usize> {
         self.levels.iter().position(|known| known.id == level)
     }
 
-    pub fn level(&mut self, level: u64) -> Option<&mut Level> {
+    pub fn level(&mut self, level: u64) -> Option<&mut LevelState> {
         self.levels.iter_mut().find(|known| known.id == level)
     }
 
-    pub fn open_level(&mut self, level: u64) -> Result<&mut Level, Error> {
+    pub fn open_level(&mut self, level: u64) -> Result<&mut LevelState, Error> {
         self.level(level).filter(|level| level.phase == Phase::Open).ok_or_else(ended)
     }
 }
@@ -127,10 +127,10 @@ pub(crate) fn ended() -> Error {
     )
 }
 
-pub(in crate::context) struct Ledger {
-    pub store: Arc<Store>,
+pub(in crate::context) struct SharedTransaction {
+    pub connections: Arc<Connections>,
     pub begin: Begin,
-    pub books: Mutex<Books>,
+    pub state: Mutex<TransactionState>,
     pub changed: Notify,
     /// A statement failed in a way that another attempt may cure.
     pub conflict: AtomicBool,
@@ -138,14 +138,15 @@ pub(in crate::context) struct Ledger {
     pub is_awaited: AtomicBool,
 }
 
-impl Ledger {
+impl SharedTransaction {
     pub fn new(begin: Begin) -> Arc<Self> {
-        let root = Level { id: ROOT, ..Level::default() };
-        let books = Books { levels: [root].into(), next_level: ROOT + 1, branches: SmallVec::new() };
+        let root = LevelState { id: ROOT, ..LevelState::default() };
+        let state =
+            TransactionState { levels: [root].into(), next_level: ROOT + 1, branches: SmallVec::new() };
         Arc::new(Self {
-            store: Store::new(false),
+            connections: Connections::new(false),
             begin,
-            books: Mutex::new(books),
+            state: Mutex::new(state),
             changed: Notify::new(),
             conflict: false.into(),
             is_awaited: false.into(),
@@ -153,14 +154,18 @@ impl Ledger {
     }
 
     /// Waits until `attempt` has an answer, and says in the log what is taking so long.
-    pub async fn when<T>(&self, what: &str, mut attempt: impl FnMut(&mut Books) -> Option<T>) -> T {
-        if let Some(answer) = attempt(&mut self.books.lock()) {
+    pub async fn when<T>(
+        &self,
+        what: &str,
+        mut attempt: impl FnMut(&mut TransactionState) -> Option<T>,
+    ) -> T {
+        if let Some(answer) = attempt(&mut self.state.lock()) {
             return answer;
         }
         let wait = async move {
             loop {
                 let changed = self.changed.notified();
-                if let Some(answer) = attempt(&mut self.books.lock()) {
+                if let Some(answer) = attempt(&mut self.state.lock()) {
                     return answer;
                 }
                 if within(REMINDER, changed).await.is_none() {

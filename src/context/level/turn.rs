@@ -5,13 +5,13 @@ use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use super::Unit;
+use super::Level;
 use super::state::Doom;
 use crate::runtime::{Mode, Place};
 use crate::{Error, ErrorKind};
 
 pub(crate) struct Turn {
-    unit: Unit,
+    level: Level,
     /// Keeps savepoints from opening, until the connection has accepted the statement.
     place: Option<Place>,
     patience: Option<Duration>,
@@ -20,20 +20,20 @@ pub(crate) struct Turn {
 }
 
 impl Turn {
-    /// Waits, for `patience` at most, until no savepoint is open above `unit`.
-    pub async fn take(unit: &Unit, patience: Option<Duration>) -> Result<Self, Error> {
+    /// Waits, for `patience` at most, until no savepoint is open above `level`.
+    pub async fn take(level: &Level, patience: Option<Duration>) -> Result<Self, Error> {
         let place = {
-            let mut books = unit.ledger.books.lock();
-            let level = unit.runnable(&mut books)?;
-            level.running += 1;
-            level.line.join(Mode::Shared)
+            let mut state = level.transaction.state.lock();
+            let own = level.runnable(&mut state)?;
+            own.running += 1;
+            own.line.join(Mode::Shared)
         };
         let must_wait = !place.has_turn();
         let mut turn =
-            Self { unit: unit.clone(), place: Some(place), patience, lingers: false, halts: false };
+            Self { level: level.clone(), place: Some(place), patience, lingers: false, halts: false };
         if must_wait {
             Box::pin(turn.hold(ready(Ok(())))).await?;
-            unit.runnable(&mut unit.ledger.books.lock())?;
+            level.runnable(&mut level.transaction.state.lock())?;
         }
         Ok(turn)
     }
@@ -45,7 +45,7 @@ impl Turn {
         let (mut step, mut was_polled) = (pin!(step), false);
         let step = poll_fn(|cx| {
             if std::mem::replace(&mut was_polled, true) {
-                self.unit.check_open()?;
+                self.level.check_open()?;
             }
             step.as_mut().poll(cx)
         });
@@ -59,8 +59,8 @@ impl Turn {
         })
     }
 
-    pub fn unit(&self) -> &Unit {
-        &self.unit
+    pub fn level(&self) -> &Level {
+        &self.level
     }
 
     /// On from the moment that something may have been sent until its reply is in.
@@ -84,20 +84,20 @@ impl Turn {
 
     pub fn failed(&self, error: &Error) {
         if error.is_retryable() {
-            self.unit.ledger.conflict.store(true, Relaxed);
+            self.level.transaction.conflict.store(true, Relaxed);
         }
-        if let Some(level) = self.unit.ledger.books.lock().level(self.unit.level) {
+        if let Some(level) = self.level.transaction.state.lock().level(self.level.id) {
             level.first_error.get_or_insert_with(|| error.clone());
         }
     }
 
     /// The statement may or may not have run, so its level cannot commit.
     pub fn halt(&self, cause: Error) {
-        self.unit.condemn(self.unit.level, Doom::Halted(cause));
+        self.level.condemn(self.level.id, Doom::Halted(cause));
     }
 
     fn leave(&self, to_linger: bool) {
-        if let Some(level) = self.unit.ledger.books.lock().level(self.unit.level) {
+        if let Some(level) = self.level.transaction.state.lock().level(self.level.id) {
             *(if self.lingers { &mut level.open } else { &mut level.running }) -= 1;
             level.open += usize::from(to_linger);
         }

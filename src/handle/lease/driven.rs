@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::{Home, Lease};
+use super::{Lease, Source};
 use crate::runtime::{Mutex, spawn, unless};
 use crate::{Error, Manager};
 
@@ -25,22 +25,22 @@ impl<M: Manager> Lease<M> {
         F: Future<Output = Result<T, Error>>,
     {
         let step = pin!(step(self.using.connection()));
-        match &mut self.home {
-            Home::Transaction(turn, _) => turn.hold(step).await,
+        match &mut self.source {
+            Source::Transaction(turn, _) => turn.hold(step).await,
             _ => step.await,
         }
     }
 
     /// The operation has its place in the connection's order.
     pub fn accepted(&mut self) {
-        if let Home::Transaction(turn, _) = &mut self.home {
+        if let Source::Transaction(turn, _) = &mut self.source {
             turn.accepted();
         }
     }
 
     /// The operation lives on as a stream, a sink or a guard.
     pub fn linger(&mut self) {
-        if let Home::Transaction(turn, _) = &mut self.home {
+        if let Source::Transaction(turn, _) = &mut self.source {
             turn.linger();
         }
     }
@@ -48,7 +48,7 @@ impl<M: Manager> Lease<M> {
     /// Whether other callers may be waiting for its end, so that it must not stay with a future that
     /// can be parked.
     pub fn is_awaited(&self) -> bool {
-        matches!(self.home, Home::Lane { .. } | Home::Transaction(_, Some(_)))
+        matches!(self.source, Source::Pipeline { .. } | Source::Transaction(_, Some(_)))
     }
 
     /// Runs such a step in a task of its own, and then offers the lease back. If the caller is parked
@@ -77,7 +77,7 @@ impl<M: Manager> Lease<M> {
     /// Makes it a function that the connection calls with the operation's result. If ending it can
     /// fail after that has succeeded, the receipt tells.
     pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<Receipt>) {
-        let can_fail = matches!(self.home, Home::Transaction(_, Some(_)));
+        let can_fail = matches!(self.source, Source::Transaction(_, Some(_)));
         let (sender, receiver) = can_fail.then(oneshot::channel).unzip();
         let end = move |result| match (result, sender) {
             (Err(error), _) => drop(self.fail(error)),

@@ -6,15 +6,15 @@ pub(super) mod driven;
 use std::pin::pin;
 use std::sync::Arc;
 
-use crate::context::{Frame, OpenLevel, Store, Turn, Unit};
+use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{Checkout, Seat, Sharing, Use};
+use crate::pool::{Checkout, PipelineUse, Sharing, Use};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
 
 /// How long an operation keeps its connection busy.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Hold {
+pub(crate) enum Occupancy {
     /// For one reply, so it can share a pipelined connection.
     Brief,
     /// For as long as its caller likes.
@@ -51,40 +51,44 @@ impl<M: Manager> Loan<M> {
 }
 
 /// What keeps the connection between operations, and must hear when one ends.
-pub(super) enum Home<M: Manager> {
+pub(super) enum Source<M: Manager> {
     Handle,
     Loan(Arc<Loan<M>>),
-    Scope(Arc<Store>),
+    Scope(Arc<Connections>),
     /// With the transaction, if that was begun for this one operation.
     Transaction(Turn, Option<Box<OpenLevel>>),
-    Lane {
-        _seat: Seat<M>,
+    Pipeline {
+        _share: PipelineUse<M>,
     },
 }
 
-impl<M: Manager> Drop for Home<M> {
+impl<M: Manager> Drop for Source<M> {
     fn drop(&mut self) {
         match self {
             Self::Loan(loan) => loan.settle(),
-            Self::Scope(store) => store.settle(),
+            Self::Scope(connections) => connections.settle(),
             _ => {}
         }
     }
 }
 
 pub(crate) struct Lease<M: Manager> {
-    // In this order: the home must find the connection idle when it hears of the end.
+    // In this order: the source must find the connection idle when it hears of the end.
     using: Use<M>,
-    home: Home<M>,
+    source: Source<M>,
     /// Who else may be using the connection: nobody, its context, or anyone.
     sharing: Sharing,
 }
 
 impl<M: Manager> Lease<M> {
-    pub(super) fn new(checkout: Arc<Checkout<M>>, home: Home<M>, sharing: Sharing) -> Result<Self, Error> {
+    pub(super) fn new(
+        checkout: Arc<Checkout<M>>,
+        source: Source<M>,
+        sharing: Sharing,
+    ) -> Result<Self, Error> {
         let mut using = checkout.start_use()?;
         using.is_in_flight = true;
-        Ok(Self { using, home, sharing })
+        Ok(Self { using, source, sharing })
     }
 
     /// Brings the connection to where the operation can run.
@@ -94,12 +98,12 @@ impl<M: Manager> Lease<M> {
         properties: Properties,
     ) -> Result<Self, Error> {
         let checkout: &Arc<_> = &self.using;
-        let prepare = async |unit: Option<Unit>| {
+        let prepare = async |level: Option<Level>| {
             if checkout.is_abandoned() && checkout.active_uses() == 1 {
                 Box::pin(checkout.interrupt()).await?;
             }
-            if let (Some(unit), Some(frame)) = (unit, frame) {
-                return unit.enlist(|| frame.suspends_work(), checkout.clone(), properties).await;
+            if let (Some(level), Some(frame)) = (level, frame) {
+                return level.enlist(|| frame.suspends_work(), checkout.clone(), properties).await;
             }
             if frame.is_some_and(Frame::suspends_work) {
                 checkout.manager().limit_lock_waits(checkout.connection());
@@ -110,10 +114,10 @@ impl<M: Manager> Lease<M> {
                 Box::pin(checkout.configure(properties)).await
             }
         };
-        let prepared = match &mut self.home {
-            Home::Transaction(turn, _) => {
+        let prepared = match &mut self.source {
+            Source::Transaction(turn, _) => {
                 turn.halt_if_dropped(true);
-                turn.hold(pin!(prepare(Some(turn.unit().clone())))).await
+                turn.hold(pin!(prepare(Some(turn.level().clone())))).await
             }
             _ => prepare(None).await,
         };
@@ -136,13 +140,13 @@ impl<M: Manager> Lease<M> {
     }
 
     pub fn is_in_transaction(&self) -> bool {
-        matches!(self.home, Home::Transaction(..))
+        matches!(self.source, Source::Transaction(..))
     }
 
     /// From now on dropping it abandons nothing.
     pub fn answered(&mut self) {
         self.using.is_in_flight = false;
-        if let Home::Transaction(turn, _) = &mut self.home {
+        if let Source::Transaction(turn, _) = &mut self.source {
             turn.halt_if_dropped(false);
         }
     }
@@ -156,8 +160,8 @@ impl<M: Manager> Lease<M> {
     }
 
     fn into_own_transaction(mut self) -> Option<Box<OpenLevel>> {
-        match &mut self.home {
-            Home::Transaction(_, own) => own.take(),
+        match &mut self.source {
+            Source::Transaction(_, own) => own.take(),
             _ => None,
         }
     }
@@ -170,7 +174,7 @@ impl<M: Manager> Lease<M> {
         if error.kind() == ErrorKind::Timeout {
             checkout.abandon();
         }
-        if let Home::Transaction(turn, _) = &self.home {
+        if let Source::Transaction(turn, _) = &self.source {
             turn.failed(&error);
             if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::InDoubt | ErrorKind::ConnectionLost) {
                 turn.halt(error.clone());

@@ -1,10 +1,12 @@
 //! Who holds a connection, and who cannot go on without one.
 
-use crate::runtime::Task;
-use smallvec::SmallVec;
 use std::panic::Location;
 use std::sync::{Arc, Weak};
+
+use smallvec::SmallVec;
 use tokio::time::Instant;
+
+use crate::runtime::Task;
 
 /// Where in the application `get` was called.
 pub(crate) type Site = &'static Location<'static>;
@@ -30,7 +32,7 @@ pub(crate) type PoolId = usize;
 
 /// An owner's claim on a connection.
 #[derive(Clone)]
-pub(crate) struct Pin {
+pub(crate) struct Claim {
     pub owner: Weak<dyn Owner>,
     /// Only for messages: whether to call the owner a scope or a transaction.
     pub is_scope: bool,
@@ -38,7 +40,7 @@ pub(crate) struct Pin {
     pub lendable: bool,
 }
 
-impl Pin {
+impl Claim {
     pub fn owner_id(&self) -> OwnerId {
         self.owner.as_ptr().cast::<()>().addr()
     }
@@ -48,7 +50,7 @@ impl Pin {
 #[derive(Clone, Default)]
 pub(crate) struct Terms {
     /// The claim that the connection will be under.
-    pub pin: Option<Pin>,
+    pub claim: Option<Claim>,
     /// The owners that cannot end before this request is served, innermost first.
     pub holds_up: SmallVec<[OwnerId; 2]>,
     /// Whether to fail with the first failed dial, even one that may pass.
@@ -56,19 +58,19 @@ pub(crate) struct Terms {
 }
 
 /// Who holds a connection that is in use.
-pub(crate) struct Holding {
+pub(crate) struct HolderRecord {
     pub site: Site,
     /// The task that asked for it.
     pub task: Task,
     pub since: Instant,
-    pub pin: Option<Pin>,
+    pub claim: Option<Claim>,
     pub warned: bool,
 }
 
 /// A pool, whatever its resource.
 pub(crate) trait AnyPool: Send + Sync {
     /// The claims on its connections, unless one of those is free to come back.
-    fn pins(&self) -> Option<Vec<Pin>>;
+    fn claims(&self) -> Option<Vec<Claim>>;
     fn waiters(&self) -> Vec<Waiting>;
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize);
 }

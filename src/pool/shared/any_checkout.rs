@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 
 use super::checkout::Checkout;
 use crate::manager::{Begin, Condition, Outcome, Properties, Savepoint, Writes};
-use crate::pool::connection::owner::{Pin, Site};
+use crate::pool::connection::owner::{Claim, Site};
 use crate::pool::settings::Settings;
 use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -17,7 +17,7 @@ use crate::{Credentials, Error, ErrorKind, Manager};
 pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
 /// The methods of [`Checkout`] that need no knowledge of its manager, and the steps of a branch.
-pub(crate) trait Held: Any + Send + Sync {
+pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn settings(&self) -> &Settings;
     fn credentials(&self) -> &Option<Credentials>;
     fn condition(&self) -> Condition;
@@ -28,7 +28,7 @@ pub(crate) trait Held: Any + Send + Sync {
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
     fn revocation(&self) -> Option<Error>;
-    fn pin(&self, pin: Option<Pin>, site: Option<Site>);
+    fn set_claim(&self, claim: Option<Claim>, site: Option<Site>);
     fn revoke(&self, reason: Error);
     fn limit_lock_waits(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
@@ -45,7 +45,7 @@ pub(crate) trait Held: Any + Send + Sync {
 }
 
 /// The typed connection behind one that was found under its pool's key.
-pub(crate) fn typed<M: Manager>(held: Arc<dyn Held>) -> Arc<Checkout<M>> {
+pub(crate) fn typed<M: Manager>(held: Arc<dyn AnyCheckout>) -> Arc<Checkout<M>> {
     let any: Arc<dyn Any + Send + Sync> = held;
     any.downcast().unwrap_or_else(|_| unreachable!("a pool's connections are all of its manager's type"))
 }
@@ -55,7 +55,7 @@ pub(crate) fn destroyed_by(cause: &Error) -> Error {
     cause.causing(ErrorKind::Stale, "the connection was destroyed")
 }
 
-pub(crate) fn same(a: &Arc<dyn Held>, b: &Arc<dyn Held>) -> bool {
+pub(crate) fn same(a: &Arc<dyn AnyCheckout>, b: &Arc<dyn AnyCheckout>) -> bool {
     std::ptr::addr_eq(Arc::as_ptr(a), Arc::as_ptr(b))
 }
 
@@ -78,7 +78,7 @@ impl<M: Manager> Checkout<M> {
     }
 }
 
-impl<M: Manager> Held for Checkout<M> {
+impl<M: Manager> AnyCheckout for Checkout<M> {
     fn settings(&self) -> &Settings {
         &self.pool.settings
     }
@@ -115,8 +115,8 @@ impl<M: Manager> Held for Checkout<M> {
         self.revocation()
     }
 
-    fn pin(&self, pin: Option<Pin>, site: Option<Site>) {
-        self.pin(pin, site);
+    fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
+        self.set_claim(claim, site);
     }
 
     fn revoke(&self, reason: Error) {

@@ -8,7 +8,7 @@ use tokio::time::Instant;
 use super::Shared;
 use crate::manager::{Condition, Failure, Properties};
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Pin, Site};
+use crate::pool::connection::owner::{Claim, Site};
 use crate::pool::metrics::Stopwatch;
 use crate::runtime::guarded;
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -92,7 +92,7 @@ impl<M: Manager> Checkout<M> {
     pub fn is_fit(&self) -> bool {
         !self.is_spent() && self.condition() == Condition::Clean && {
             let mut state = self.pool.state.lock();
-            state.holding(&self.managed).is_some() && !state.is_stale(&self.managed, Instant::now())
+            state.holder(&self.managed).is_some() && !state.is_stale(&self.managed, Instant::now())
         }
     }
 
@@ -147,7 +147,7 @@ impl<M: Manager> Checkout<M> {
         if failure == Failure::Fatal {
             self.pool.update(|state, actions| {
                 // The pool closed a revoked connection itself, so its errors bring no news.
-                if state.holding(&self.managed).is_some() {
+                if state.holder(&self.managed).is_some() {
                     state.fatal_error(&self.managed, actions);
                     state.dispatch(None, Instant::now(), actions);
                 }
@@ -156,11 +156,11 @@ impl<M: Manager> Checkout<M> {
     }
 
     /// Changes the claim that the connection is under, and with `site` the call that it is put down to.
-    pub fn pin(&self, pin: Option<Pin>, site: Option<Site>) {
+    pub fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
         self.pool.update(|state, actions| {
-            if let Some(holding) = state.holding(&self.managed) {
-                holding.pin = pin;
-                holding.site = site.unwrap_or(holding.site);
+            if let Some(holder) = state.holder(&self.managed) {
+                holder.claim = claim;
+                holder.site = site.unwrap_or(holder.site);
                 state.break_deadlock(Instant::now(), actions);
             }
         });

@@ -1,6 +1,6 @@
 //! Deadlocks that run through several pools.
 //!
-//! A set of pools is deadlocked when every connection of each is pinned by an owner that is held up by
+//! A set of pools is deadlocked when every connection of each is claimed by an owner that is held up by
 //! a waiter in one of them. No two pools are ever locked at once. Instead each is read twice: waiters'
 //! tickets are never reused, so what both readings show held at one moment between them.
 
@@ -11,11 +11,11 @@ use tokio::time::Instant;
 
 use super::Shared;
 use crate::Manager;
-use crate::pool::connection::owner::{AnyPool, Owner, Pin, PoolId, Waiting, id_of};
+use crate::pool::connection::owner::{AnyPool, Claim, Owner, PoolId, Waiting, id_of};
 
 impl<M: Manager> AnyPool for Shared<M> {
-    fn pins(&self) -> Option<Vec<Pin>> {
-        self.state.lock().firm_pins()
+    fn claims(&self) -> Option<Vec<Claim>> {
+        self.state.lock().firm_claims()
     }
 
     fn waiters(&self) -> Vec<Waiting> {
@@ -30,11 +30,11 @@ impl<M: Manager> AnyPool for Shared<M> {
     }
 }
 
-/// A pool whose connections are all pinned.
+/// A pool whose connections are all claimed.
 struct Suspect {
     pool: Arc<dyn AnyPool>,
     id: PoolId,
-    pins: Vec<Pin>,
+    claims: Vec<Claim>,
 }
 
 /// Fails the youngest waiter of a deadlock that `start` is part of, if there is one. That makes its pool
@@ -46,8 +46,8 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     }
     let earlier: HashSet<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
     suspects.retain(|suspect| {
-        let owners = |pins: &[Pin]| pins.iter().map(Pin::owner_id).collect::<Vec<_>>();
-        suspect.pool.pins().is_some_and(|pins| owners(&pins) == owners(&suspect.pins))
+        let owners = |claims: &[Claim]| claims.iter().map(Claim::owner_id).collect::<Vec<_>>();
+        suspect.pool.claims().is_some_and(|claims| owners(&claims) == owners(&suspect.claims))
     });
     let mut waiters: Vec<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
     waiters.retain(|waiter| earlier.contains(waiter));
@@ -55,12 +55,13 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
         waiters.retain(|waiter| suspects.iter().any(|suspect| suspect.id == waiter.pool));
         let held_up: HashSet<_> = waiters.iter().flat_map(|waiter| &waiter.holds_up).collect();
         let before = suspects.len();
-        suspects.retain(|suspect| suspect.pins.iter().all(|pin| held_up.contains(&pin.owner_id())));
+        suspects.retain(|suspect| suspect.claims.iter().all(|claim| held_up.contains(&claim.owner_id())));
         if suspects.len() == before {
             break;
         }
     }
-    let holders: HashSet<_> = suspects.iter().flat_map(|suspect| &suspect.pins).map(Pin::owner_id).collect();
+    let holders: HashSet<_> =
+        suspects.iter().flat_map(|suspect| &suspect.claims).map(Claim::owner_id).collect();
     let culprits =
         waiters.iter().filter(|waiter| waiter.holds_up.iter().any(|owner| holders.contains(owner)));
     if let Some(youngest) = culprits.max_by_key(|waiter| (waiter.since, waiter.pool, waiter.ticket))
@@ -77,12 +78,12 @@ fn gather(start: Weak<dyn AnyPool>) -> Vec<Suspect> {
     while let Some(pool) = next.pop() {
         let id = id_of(&pool);
         let Some(pool) = pool.upgrade().filter(|_| seen.insert(id)) else { continue };
-        let Some(pins) = pool.pins() else { continue };
+        let Some(claims) = pool.claims() else { continue };
         let asked_by =
-            |pin: &Pin| Some(Owner::asking(&*pin.owner.upgrade()?)).filter(|pools| !pools.is_empty());
-        if let Some(asked) = pins.iter().map(asked_by).collect::<Option<Vec<_>>>() {
+            |claim: &Claim| Some(Owner::asking(&*claim.owner.upgrade()?)).filter(|pools| !pools.is_empty());
+        if let Some(asked) = claims.iter().map(asked_by).collect::<Option<Vec<_>>>() {
             next.extend(asked.into_iter().flatten());
-            suspects.push(Suspect { pool, id, pins });
+            suspects.push(Suspect { pool, id, claims });
         }
     }
     suspects

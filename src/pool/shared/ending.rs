@@ -1,14 +1,16 @@
 //! Ending branches one by one, which both a context and the coordinator do.
 
-use super::any_checkout::Held;
-use crate::manager::Condition;
-use crate::{Error, ErrorKind};
-use futures_util::future::join_all;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+
+use super::any_checkout::AnyCheckout;
+use crate::manager::Condition;
+use crate::{Error, ErrorKind};
+
 /// Rolls back. It fails only if some of the work may have committed outside the transaction.
-pub(crate) async fn roll_back(branches: &[Arc<dyn Held>]) -> Result<(), Error> {
+pub(crate) async fn roll_back(branches: &[Arc<dyn AnyCheckout>]) -> Result<(), Error> {
     let results = join_all(branches.iter().map(|held| held.clone().rollback())).await;
     results
         .into_iter()
@@ -18,12 +20,12 @@ pub(crate) async fn roll_back(branches: &[Arc<dyn Held>]) -> Result<(), Error> {
 }
 
 /// Rolls back because of `cause`, and returns the transaction's result.
-pub(crate) async fn fail(branches: &[Arc<dyn Held>], cause: Error) -> Error {
+pub(crate) async fn fail(branches: &[Arc<dyn AnyCheckout>], cause: Error) -> Error {
     roll_back(branches).await.err().unwrap_or_else(|| cause.rolled_back())
 }
 
 /// Commits one branch, and leaves no transaction open on it whatever happens.
-pub(crate) async fn commit_one(held: &Arc<dyn Held>, limit: Duration) -> Result<(), Error> {
+pub(crate) async fn commit_one(held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
     let result = held.clone().commit(limit).await;
     if result.is_err() && held.condition() == Condition::InTransaction {
         let _destroyed_if_it_fails = held.clone().rollback().await;

@@ -27,11 +27,11 @@ use super::state::{Action, Actions, State};
 use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
-use pipelines::{Lane, Seat};
-use sweeper::KeeperTask;
+use pipelines::{Pipeline, PipelineUse};
+use sweeper::SweeperTask;
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-enum Life {
+enum Stage {
     Open,
     Closing,
     Drained,
@@ -39,9 +39,9 @@ enum Life {
 
 /// Keeps what every request writes off the cache lines that every request reads.
 #[repr(align(128))]
-pub(super) struct Apart<T>(T);
+pub(super) struct CachePadded<T>(T);
 
-impl<T> std::ops::Deref for Apart<T> {
+impl<T> std::ops::Deref for CachePadded<T> {
     type Target = T;
 
     fn deref(&self) -> &T {
@@ -54,13 +54,13 @@ pub(crate) struct Shared<M: Manager> {
     pub settings: Arc<Settings>,
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
-    pub(super) state: Apart<Mutex<State<M::Connection>>>,
-    pub(super) lanes: Mutex<Vec<Lane<M>>>,
-    /// One new lane is opened at a time, and the requests that wait behind its first board it too.
-    pub(super) opening_lane: SharedWork<Result<Seat<M>, Error>>,
+    pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
+    pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
+    /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
+    pub(super) opening_pipeline: SharedWork<Result<PipelineUse<M>, Error>>,
     pub(super) metrics: Metrics,
-    pub(super) keeper_bell: Arc<Notify>,
-    life: watch::Sender<Life>,
+    pub(super) sweeper_bell: Arc<Notify>,
+    stage: watch::Sender<Stage>,
     /// Where to spawn when a handle is dropped outside any runtime.
     runtime: Mutex<Option<Handle>>,
     annexes: Mutex<Vec<Weak<Self>>>,
@@ -72,12 +72,12 @@ impl<M: Manager> Shared<M> {
         Arc::new(Self {
             resource,
             coordinator: Mutex::default(),
-            state: Apart(Mutex::new(State::new(settings.clone()))),
-            lanes: Mutex::default(),
-            opening_lane: SharedWork::default(),
+            state: CachePadded(Mutex::new(State::new(settings.clone()))),
+            pipelines: Mutex::default(),
+            opening_pipeline: SharedWork::default(),
             metrics: Metrics::new(&settings),
-            keeper_bell: Arc::default(),
-            life: watch::Sender::new(Life::Open),
+            sweeper_bell: Arc::default(),
+            stage: watch::Sender::new(Stage::Open),
             runtime: Mutex::default(),
             annexes: Mutex::default(),
             settings,
@@ -102,7 +102,7 @@ impl<M: Manager> Shared<M> {
         let mut annexes = self.annexes.lock();
         annexes.retain(|annex| annex.strong_count() > 0);
         annexes.push(Arc::downgrade(&annex));
-        if *self.life.borrow() != Life::Open {
+        if *self.stage.borrow() != Stage::Open {
             annex.update(State::close);
         }
         annex
@@ -151,17 +151,17 @@ impl<M: Manager> Shared<M> {
                     break_cycle(Arc::downgrade(self) as Weak<dyn AnyPool>);
                 }
             }
-            // The models run the keeper's ticks themselves.
-            Action::StartKeeper if cfg!(all(test, scopepool_loom)) => {}
-            Action::StartKeeper => {
+            // The models run the sweeper's ticks themselves.
+            Action::StartSweeper if cfg!(all(test, scopepool_loom)) => {}
+            Action::StartSweeper => {
                 *self.runtime.lock() = Handle::try_current().ok();
-                self.spawn(KeeperTask::new(self).run());
+                self.spawn(SweeperTask::new(self).run());
             }
-            Action::WakeKeeper => self.keeper_bell.notify_one(),
+            Action::WakeSweeper => self.sweeper_bell.notify_one(),
             Action::Warn(message) => tracing::warn!(pool = self.settings.name, "{message}"),
             Action::Drained => {
-                self.life.send_replace(Life::Drained);
-                self.keeper_bell.notify_one();
+                self.stage.send_replace(Stage::Drained);
+                self.sweeper_bell.notify_one();
             }
         }
     }
@@ -174,13 +174,13 @@ impl<M: Manager> Shared<M> {
 
     /// Finishes when the pool begins to close or is dropped.
     pub fn closing(&self) -> impl Future<Output = ()> + Send + use<M> {
-        self.reaches(Life::Closing)
+        self.reaches(Stage::Closing)
     }
 
-    fn reaches(&self, stage: Life) -> impl Future<Output = ()> + Send + use<M> {
-        let mut life = self.life.subscribe();
+    fn reaches(&self, wanted: Stage) -> impl Future<Output = ()> + Send + use<M> {
+        let mut stage = self.stage.subscribe();
         async move {
-            let _dropped_counts_too = life.wait_for(|life| *life >= stage).await;
+            let _dropped_counts_too = stage.wait_for(|stage| *stage >= wanted).await;
         }
     }
 
@@ -189,9 +189,9 @@ impl<M: Manager> Shared<M> {
         const REMINDER: Duration = Duration::from_secs(5);
         Box::pin(async move {
             self.update(State::close);
-            self.life.send_modify(|life| *life = Life::Closing.max(*life));
+            self.stage.send_modify(|stage| *stage = Stage::Closing.max(*stage));
             let drained = async {
-                while within(REMINDER, self.reaches(Life::Drained)).await.is_none() {
+                while within(REMINDER, self.reaches(Stage::Drained)).await.is_none() {
                     let holders = self.state.lock().oldest_holders(Instant::now());
                     tracing::warn!(
                         pool = self.settings.name,
@@ -203,7 +203,7 @@ impl<M: Manager> Shared<M> {
                 let reason =
                     Error::plain(ErrorKind::Stale, "the pool was closed by force, so this handle is stale");
                 self.update(|state, actions| state.revoke_all(&reason, actions));
-                self.reaches(Life::Drained).await;
+                self.reaches(Stage::Drained).await;
             }
             let annexes: Vec<_> = self.annexes.lock().iter().filter_map(Weak::upgrade).collect();
             join_all(annexes.into_iter().map(|annex| annex.close(Some(Duration::ZERO), caller))).await;
@@ -213,7 +213,7 @@ impl<M: Manager> Shared<M> {
 
 impl<M: Manager> Drop for Shared<M> {
     fn drop(&mut self) {
-        self.keeper_bell.notify_one();
+        self.sweeper_bell.notify_one();
         self.metrics.retire(self.state.lock().status());
     }
 }

@@ -1,6 +1,6 @@
 //! Pipelined sharing: single operations from many tasks on a few connections at once.
 //!
-//! A lane is a connection that only its passengers keep checked out, so it returns to the pool the
+//! A pipeline is a connection that only its operations keep checked out, so it returns to the pool the
 //! moment the last one is done.
 
 use std::sync::{Arc, Weak};
@@ -15,130 +15,135 @@ use crate::pool::connection::owner::Site;
 use crate::runtime::{Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
-pub(in crate::pool) struct Lane<M: Manager> {
-    /// Weak, because the lanes live in the pool that the checkout refers to.
+pub(in crate::pool) struct Pipeline<M: Manager> {
+    /// Weak, because the pipelines live in the pool that the checkout refers to.
     checkout: Weak<Checkout<M>>,
     credentials: Option<Credentials>,
     properties: Properties,
     depth: usize,
-    boarded: usize,
+    taken: usize,
     last_reply: Instant,
     /// It is unfit or stale, and only drains.
     retired: bool,
 }
 
-/// One operation's place on a lane.
-pub(crate) struct Seat<M: Manager>(pub Arc<Checkout<M>>);
+/// One operation's share of a pipeline.
+pub(crate) struct PipelineUse<M: Manager>(pub Arc<Checkout<M>>);
 
 impl<M: Manager> Shared<M> {
-    pub async fn board(
+    pub async fn join_pipeline(
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
         properties: Properties,
         site: Site,
-    ) -> Result<Seat<M>, Error> {
-        if let Some(seat) = self.find_seat(credentials, properties, false) {
-            return Ok(seat);
+    ) -> Result<PipelineUse<M>, Error> {
+        if let Some(share) = self.find_pipeline(credentials, properties, false) {
+            return Ok(share);
         }
         let open = async {
-            let found = || self.find_seat(credentials, properties, true).map(Ok);
-            let open = || self.clone().open_lane(credentials.clone(), properties, site).boxed();
+            let found = || self.find_pipeline(credentials, properties, true).map(Ok);
+            let open = || self.clone().open_pipeline(credentials.clone(), properties, site).boxed();
             loop {
-                // It may have finished the lane of a parked request, which asked for another kind.
-                let seat = self.opening_lane.run(found, open).await?;
-                if seat.0.credentials() == credentials && seat.0.has_properties(properties) {
-                    return Ok(seat);
+                // It may have finished the pipeline of a parked request, which asked for another kind.
+                let share = self.opening_pipeline.run(found, open).await?;
+                if share.0.credentials() == credentials && share.0.has_properties(properties) {
+                    return Ok(share);
                 }
             }
         };
-        let seat = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
-        seat.unwrap_or_else(|| {
+        let share = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
+        share.unwrap_or_else(|| {
             let timeout = self.state.lock().timed_out(Task::current(), Instant::now());
             Err(self.counted(timeout))
         })
     }
 
-    /// A seat on the least loaded lane, or `None` if the request should open another.
-    fn find_seat(
+    /// A share of the least loaded pipeline, or `None` if the request should open another.
+    fn find_pipeline(
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
         properties: Properties,
         is_opening: bool,
-    ) -> Option<Seat<M>> {
+    ) -> Option<PipelineUse<M>> {
         let (settings, now) = (&self.settings, Instant::now());
-        let someone_is_opening = !is_opening && self.opening_lane.is_wanted();
+        let someone_is_opening = !is_opening && self.opening_pipeline.is_wanted();
         let (others_wait, spare) = {
             let state = self.state.lock();
             (state.waiting_at_limit() > usize::from(someone_is_opening), state.has_spare())
         };
         loop {
-            let mut lanes = self.lanes.lock();
-            // While others wait, a lane carries one load and then goes back, so both make progress.
-            let takes_work = |lane: &&mut Lane<M>| {
-                !lane.retired
-                    && lane.credentials == *credentials
-                    && lane.properties == properties
-                    && (if others_wait { lane.boarded } else { lane.depth }) < settings.pipeline_depth
-                    && now.saturating_duration_since(lane.last_reply) < settings.pipeline_stall
+            let mut pipelines = self.pipelines.lock();
+            // While others wait, a pipeline carries one load and then goes back, so both make progress.
+            let takes_work = |pipeline: &&mut Pipeline<M>| {
+                !pipeline.retired
+                    && pipeline.credentials == *credentials
+                    && pipeline.properties == properties
+                    && (if others_wait { pipeline.taken } else { pipeline.depth }) < settings.pipeline_depth
+                    && now.saturating_duration_since(pipeline.last_reply) < settings.pipeline_stall
             };
             let mut usable = 0;
-            let lane =
-                lanes.iter_mut().filter(takes_work).inspect(|_| usable += 1).min_by_key(|lane| lane.depth)?;
+            let pipeline = pipelines
+                .iter_mut()
+                .filter(takes_work)
+                .inspect(|_| usable += 1)
+                .min_by_key(|pipeline| pipeline.depth)?;
             if usable < settings.pipeline_connections && spare && !someone_is_opening {
                 return None;
             }
-            lane.depth += 1;
-            lane.boarded += 1;
-            let seat = Seat(lane.checkout.upgrade().expect("a listed lane has a passenger"));
-            drop(lanes);
-            if seat.0.is_fit() {
-                return Some(seat);
+            pipeline.depth += 1;
+            pipeline.taken += 1;
+            let share = PipelineUse(pipeline.checkout.upgrade().expect("a listed pipeline has an operation"));
+            drop(pipelines);
+            if share.0.is_fit() {
+                return Some(share);
             }
-            seat.with_lane(|lanes, index| lanes[index].retired = true);
+            share.with_pipeline(|pipelines, index| pipelines[index].retired = true);
         }
     }
 
-    async fn open_lane(
+    async fn open_pipeline(
         self: Arc<Self>,
         credentials: Option<Credentials>,
         properties: Properties,
         site: Site,
-    ) -> Result<Seat<M>, Error> {
+    ) -> Result<PipelineUse<M>, Error> {
         let checkout = self.acquire(&credentials, site, None).await?;
         if !checkout.has_properties(properties) {
             let _using = checkout.clone().start_use()?;
             checkout.configure(properties).await.inspect_err(|error| checkout.report(error))?;
         }
-        self.lanes.lock().push(Lane {
+        self.pipelines.lock().push(Pipeline {
             checkout: Arc::downgrade(&checkout),
             credentials,
             properties,
             depth: 1,
-            boarded: 1,
+            taken: 1,
             last_reply: Instant::now(),
             retired: false,
         });
-        Ok(Seat(checkout))
+        Ok(PipelineUse(checkout))
     }
 }
 
-impl<M: Manager> Seat<M> {
-    fn with_lane(&self, change: impl FnOnce(&mut Vec<Lane<M>>, usize)) {
-        let mut lanes = self.0.pool.lanes.lock();
-        if let Some(index) = lanes.iter().position(|lane| lane.checkout.as_ptr() == Arc::as_ptr(&self.0)) {
-            change(&mut lanes, index);
+impl<M: Manager> PipelineUse<M> {
+    fn with_pipeline(&self, change: impl FnOnce(&mut Vec<Pipeline<M>>, usize)) {
+        let mut pipelines = self.0.pool.pipelines.lock();
+        if let Some(index) =
+            pipelines.iter().position(|pipeline| pipeline.checkout.as_ptr() == Arc::as_ptr(&self.0))
+        {
+            change(&mut pipelines, index);
         }
     }
 }
 
-impl<M: Manager> Drop for Seat<M> {
+impl<M: Manager> Drop for PipelineUse<M> {
     fn drop(&mut self) {
         let now = Instant::now();
-        self.with_lane(|lanes, index| {
-            lanes[index].depth -= 1;
-            lanes[index].last_reply = now;
-            if lanes[index].depth == 0 {
-                lanes.swap_remove(index);
+        self.with_pipeline(|pipelines, index| {
+            pipelines[index].depth -= 1;
+            pipelines[index].last_reply = now;
+            if pipelines[index].depth == 0 {
+                pipelines.swap_remove(index);
             }
         });
     }

@@ -1,21 +1,23 @@
 //! The task that keeps the pool's one timer.
 
-use super::Shared;
-use crate::Manager;
-use crate::runtime::until;
 use std::sync::{Arc, Weak};
+
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-/// The keeper's task. It holds the pool weakly, so that it ends when the pool is dropped.
-pub(in crate::pool) struct KeeperTask<M: Manager> {
+use super::Shared;
+use crate::Manager;
+use crate::runtime::until;
+
+/// The sweeper's task. It holds the pool weakly, so that it ends when the pool is dropped.
+pub(in crate::pool) struct SweeperTask<M: Manager> {
     pool: Weak<Shared<M>>,
     bell: Arc<Notify>,
 }
 
-impl<M: Manager> KeeperTask<M> {
+impl<M: Manager> SweeperTask<M> {
     pub fn new(pool: &Arc<Shared<M>>) -> Self {
-        Self { pool: Arc::downgrade(pool), bell: pool.keeper_bell.clone() }
+        Self { pool: Arc::downgrade(pool), bell: pool.sweeper_bell.clone() }
     }
 
     pub async fn run(self) {
@@ -26,12 +28,12 @@ impl<M: Manager> KeeperTask<M> {
     }
 }
 
-impl<M: Manager> Drop for KeeperTask<M> {
+impl<M: Manager> Drop for SweeperTask<M> {
     /// Its runtime can end before the pool does.
     fn drop(&mut self) {
         let Some(pool) = self.pool.upgrade() else { return };
         pool.update(|state, actions| {
-            state.lose_keeper(actions);
+            state.lose_sweeper(actions);
         });
     }
 }

@@ -4,7 +4,7 @@ use tokio::time::Instant;
 
 use super::semaphore::Slot;
 use super::{Action, Actions, State};
-use crate::pool::connection::owner::{Pin, PoolId, Waiting};
+use crate::pool::connection::owner::{Claim, PoolId, Waiting};
 use crate::{Error, ErrorKind};
 
 impl<C> State<C> {
@@ -12,15 +12,15 @@ impl<C> State<C> {
     pub fn break_deadlock(&mut self, now: Instant, actions: &mut Actions<C>) {
         while self.semaphore.holds_up_any() && self.semaphore.available() == 0 {
             for slot in self.semaphore.slots() {
-                let Some(pin) = self.firm_pin(slot) else { return };
-                if self.semaphore.held_up(pin.owner_id()) == [0, 0] {
-                    return actions.push(Action::Suspect(pin.owner.clone()));
+                let Some(claim) = self.firm_claim(slot) else { return };
+                if self.semaphore.held_up(claim.owner_id()) == [0, 0] {
+                    return actions.push(Action::Suspect(claim.owner.clone()));
                 }
             }
             let holds_a_connection = |owner: &usize| {
                 self.semaphore
                     .in_use()
-                    .any(|(_, held)| held.pin.as_ref().is_some_and(|pin| pin.owner_id() == *owner))
+                    .any(|(_, held)| held.claim.as_ref().is_some_and(|claim| claim.owner_id() == *owner))
             };
             let youngest =
                 self.semaphore.waiters().iter().rfind(|(_, w)| w.holds_up().iter().any(holds_a_connection));
@@ -67,16 +67,17 @@ impl<C> State<C> {
     }
 
     /// The claims on all its connections, if it has no room and none of them will be given up.
-    pub fn firm_pins(&self) -> Option<Vec<Pin>> {
+    pub fn firm_claims(&self) -> Option<Vec<Claim>> {
         (self.semaphore.available() == 0)
-            .then(|| self.semaphore.slots().map(|slot| self.firm_pin(slot).cloned()).collect())?
+            .then(|| self.semaphore.slots().map(|slot| self.firm_claim(slot).cloned()).collect())?
     }
 
     /// The claim on a slot, unless its owner is about to lend the connection.
-    fn firm_pin<'a>(&self, slot: &'a Slot<C>) -> Option<&'a Pin> {
-        let Slot::InUse(_, holding) = slot else { return None };
-        let is_asked =
-            |pin: &Pin| self.semaphore.held_up(pin.owner_id())[1] > 0 || self.settings.take_from_idle_scopes;
-        holding.pin.as_ref().filter(|pin| !(pin.lendable && is_asked(pin)))
+    fn firm_claim<'a>(&self, slot: &'a Slot<C>) -> Option<&'a Claim> {
+        let Slot::InUse(_, holder) = slot else { return None };
+        let is_asked = |claim: &Claim| {
+            self.semaphore.held_up(claim.owner_id())[1] > 0 || self.settings.take_from_idle_scopes
+        };
+        holder.claim.as_ref().filter(|claim| !(claim.lendable && is_asked(claim)))
     }
 }

@@ -9,7 +9,7 @@ use super::semaphore::Slot;
 use super::{Action, Actions, State};
 use crate::Credentials;
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Holding, Pin, Site};
+use crate::pool::connection::owner::{Claim, HolderRecord, Site};
 use crate::pool::settings::Check;
 use crate::runtime::Task;
 
@@ -28,8 +28,8 @@ impl<C> State<C> {
             let lendable = self
                 .semaphore
                 .in_use()
-                .filter_map(|(_, holding)| holding.pin.as_ref().filter(|pin| pin.lendable));
-            actions.push(Action::Ask(lendable.map(|pin| pin.owner.clone()).collect()));
+                .filter_map(|(_, holder)| holder.claim.as_ref().filter(|claim| claim.lendable));
+            actions.push(Action::Ask(lendable.map(|claim| claim.owner.clone()).collect()));
         }
         self.break_deadlock(now, actions);
     }
@@ -106,7 +106,7 @@ impl<C> State<C> {
 
     fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
         let waiter = self.semaphore.remove(index).expect("the walk is at this waiter");
-        self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.pin), now);
+        self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.claim), now);
         actions.push(Action::Reply(waiter.reply, Ok(managed)));
     }
 
@@ -115,12 +115,12 @@ impl<C> State<C> {
         &mut self,
         managed: &Arc<Managed<C>>,
         (site, task): (Site, Task),
-        pin: Option<Pin>,
+        claim: Option<Claim>,
         now: Instant,
     ) {
         self.semaphore.set(
             managed.slot,
-            Slot::InUse(managed.clone(), Holding { site, task, since: now, pin, warned: false }),
+            Slot::InUse(managed.clone(), HolderRecord { site, task, since: now, claim, warned: false }),
         );
     }
 

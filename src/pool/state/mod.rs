@@ -15,7 +15,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::connection::managed::Managed;
-use super::connection::owner::{Holding, Owner, Site, Terms};
+use super::connection::owner::{HolderRecord, Owner, Site, Terms};
 use super::settings::{Purge, Settings};
 use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind};
@@ -35,8 +35,8 @@ pub(super) enum Action<C> {
     Ask(Vec<Weak<dyn Owner>>),
     /// Only this owner keeps the pool from being deadlocked, unless it is waiting for another pool.
     Suspect(Weak<dyn Owner>),
-    StartKeeper,
-    WakeKeeper,
+    StartSweeper,
+    WakeSweeper,
     Warn(String),
     Drained,
 }
@@ -45,7 +45,7 @@ pub(super) type Actions<C> = SmallVec<[Action<C>; 2]>;
 
 /// The task that expires waiters and sweeps.
 #[derive(Clone, Copy)]
-pub(super) enum Keeper {
+pub(super) enum Sweeper {
     Absent,
     Awake,
     SleepingUntil(Instant),
@@ -60,7 +60,7 @@ pub(super) struct State<C> {
     incoming: Vec<(usize, Option<Credentials>)>,
     generation: u64,
     closed: bool,
-    keeper: Keeper,
+    sweeper: Sweeper,
     next_sweep: Option<Instant>,
     /// The last failed dial and how many failed in a row; cleared by a success.
     dial_failure: Option<(Error, u32)>,
@@ -86,7 +86,7 @@ impl<C> State<C> {
             incoming: Vec::new(),
             generation: 0,
             closed: false,
-            keeper: Keeper::Absent,
+            sweeper: Sweeper::Absent,
             next_sweep: None,
             dial_failure: None,
         }
@@ -134,14 +134,14 @@ impl<C> State<C> {
             return None;
         }
         let managed = self.free.remove(place)?;
-        self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.pin.clone()), now);
+        self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.claim.clone()), now);
         Some(managed)
     }
 
     /// Takes a clean connection back from its holder, unless it was revoked meanwhile.
     #[inline]
     pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
-        if self.holding(managed).is_some()
+        if self.holder(managed).is_some()
             && let Slot::InUse(managed, _) = self.semaphore.set(managed.slot, Slot::Free)
         {
             self.admit(managed, false, now, actions);
@@ -161,7 +161,7 @@ impl<C> State<C> {
             return Err(self.exhausted(task, now));
         }
         self.relieve(at_limit, now, actions);
-        self.rouse_keeper(now, actions);
+        self.rouse_sweeper(now, actions);
         Ok(ticket)
     }
 
@@ -172,8 +172,8 @@ impl<C> State<C> {
     }
 
     /// The holder's record, unless the connection has been taken from it.
-    pub fn holding(&mut self, managed: &Managed<C>) -> Option<&mut Holding> {
-        self.semaphore.holding(managed)
+    pub fn holder(&mut self, managed: &Managed<C>) -> Option<&mut HolderRecord> {
+        self.semaphore.holder(managed)
     }
 
     /// Takes a connection back for cleaning. False if there is no point in cleaning it.
@@ -183,7 +183,7 @@ impl<C> State<C> {
         now: Instant,
         actions: &mut Actions<C>,
     ) -> bool {
-        if self.holding(managed).is_none() {
+        if self.holder(managed).is_none() {
             return false;
         }
         let worth_it = !self.is_stale(managed, now);
@@ -270,7 +270,7 @@ impl<C> State<C> {
 
     /// Takes a connection from its holder for good.
     pub fn revoke(&mut self, managed: &Arc<Managed<C>>, reason: Error, actions: &mut Actions<C>) {
-        if self.holding(managed).is_some() {
+        if self.holder(managed).is_some() {
             managed.usage.lock().revoked = Some(reason);
             self.destroy(managed.clone(), actions);
         }

@@ -1,11 +1,13 @@
 //! What the state says about itself: counts, holders, and the reasons in its errors.
 
+use std::fmt::{self, Write};
+
+use tokio::time::Instant;
+
 use super::State;
 use crate::pool::status::{Holder, Status};
 use crate::runtime::Task;
 use crate::{Error, ErrorKind};
-use std::fmt::{self, Write};
-use tokio::time::Instant;
 
 impl<C> State<C> {
     pub fn status(&self) -> Status {
@@ -26,13 +28,13 @@ impl<C> State<C> {
         let mut holders: Vec<_> = self
             .semaphore
             .in_use()
-            .map(|(_, holding)| Holder {
-                site: holding.site,
-                held: now.saturating_duration_since(holding.since),
-                noun: holding
-                    .pin
+            .map(|(_, holder)| Holder {
+                site: holder.site,
+                held: now.saturating_duration_since(holder.since),
+                noun: holder
+                    .claim
                     .as_ref()
-                    .map_or("handle", |pin| if pin.is_scope { "scope" } else { "transaction" }),
+                    .map_or("handle", |claim| if claim.is_scope { "scope" } else { "transaction" }),
             })
             .collect();
         holders.sort_by_key(|holder| std::cmp::Reverse(holder.held));
@@ -83,7 +85,7 @@ impl<C> State<C> {
         }
         message += &self.oldest_holders(now);
         // It may mean to drop that one later, or have passed it on, so this is no certain deadlock.
-        if let Some((_, own)) = self.semaphore.in_use().find(|(_, holding)| holding.task == waiter) {
+        if let Some((_, own)) = self.semaphore.in_use().find(|(_, holder)| holder.task == waiter) {
             let _ =
                 write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);
         }

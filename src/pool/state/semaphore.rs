@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Holding, OwnerId, Site, Terms};
+use crate::pool::connection::owner::{HolderRecord, OwnerId, Site, Terms};
 use crate::runtime::Task;
 use crate::{Credentials, Error};
 
@@ -26,7 +26,7 @@ pub(in crate::pool) enum Slot<C> {
     Free,
     /// Being checked or cleaned.
     Servicing(Arc<Managed<C>>),
-    InUse(Arc<Managed<C>>, Holding),
+    InUse(Arc<Managed<C>>, HolderRecord),
     Closing,
 }
 
@@ -112,17 +112,17 @@ impl<C> Semaphore<C> {
         self.slots.iter().map(|(_, slot)| slot)
     }
 
-    pub fn in_use(&self) -> impl Iterator<Item = (&Arc<Managed<C>>, &Holding)> {
+    pub fn in_use(&self) -> impl Iterator<Item = (&Arc<Managed<C>>, &HolderRecord)> {
         self.slots().filter_map(|slot| match slot {
-            Slot::InUse(managed, holding) => Some((managed, holding)),
+            Slot::InUse(managed, holder) => Some((managed, holder)),
             _ => None,
         })
     }
 
     /// The holder's record, unless the connection has been taken from it.
-    pub fn holding(&mut self, managed: &Managed<C>) -> Option<&mut Holding> {
+    pub fn holder(&mut self, managed: &Managed<C>) -> Option<&mut HolderRecord> {
         match self.slots.get_mut(managed.slot)? {
-            Slot::InUse(held, holding) if std::ptr::eq(&**held, managed) => Some(holding),
+            Slot::InUse(held, holder) if std::ptr::eq(&**held, managed) => Some(holder),
             _ => None,
         }
     }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tokio::time::Instant;
 
-use super::{Action, Actions, Keeper, State, no_runtime};
-use crate::pool::connection::owner::Holding;
+use super::{Action, Actions, State, Sweeper, no_runtime};
+use crate::pool::connection::owner::HolderRecord;
 use crate::pool::settings::Reuse;
 use crate::{Error, ErrorKind};
 
@@ -17,24 +17,24 @@ fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
 }
 
 impl<C> State<C> {
-    /// Makes sure that the keeper is there and wakes in time for a request queued `now`.
-    pub fn rouse_keeper(&mut self, now: Instant, actions: &mut Actions<C>) {
-        let action = match self.keeper {
+    /// Makes sure that the sweeper is there and wakes in time for a request queued `now`.
+    pub fn rouse_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
+        let action = match self.sweeper {
             // It already wakes for an earlier waiter.
-            Keeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
-            Keeper::Absent => Action::StartKeeper,
-            Keeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
-                Action::WakeKeeper
+            Sweeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
+            Sweeper::Absent => Action::StartSweeper,
+            Sweeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
+                Action::WakeSweeper
             }
             _ => return,
         };
-        self.keeper = Keeper::Awake;
+        self.sweeper = Sweeper::Awake;
         actions.push(action);
     }
 
-    /// Nobody is left to time the waiters. The next request starts another keeper.
-    pub fn lose_keeper(&mut self, actions: &mut Actions<C>) {
-        self.keeper = Keeper::Absent;
+    /// Nobody is left to time the waiters. The next request starts another sweeper.
+    pub fn lose_sweeper(&mut self, actions: &mut Actions<C>) {
+        self.sweeper = Sweeper::Absent;
         self.fail_waiters(|_| true, &no_runtime(), actions);
     }
 
@@ -53,7 +53,7 @@ impl<C> State<C> {
             && overdue(head.since, self.settings.wait.limit(), now)
         {
             let task = head.task;
-            let error = match self.semaphore.in_use().any(|(_, holding)| holding.task == task) {
+            let error = match self.semaphore.in_use().any(|(_, holder)| holder.task == task) {
                 true => self.timed_out(task, now),
                 false => common.get_or_insert_with(|| self.timed_out(task, now)).clone(),
             };
@@ -71,7 +71,7 @@ impl<C> State<C> {
         self.top_up(actions);
         let head = self.semaphore.waiters().front().and_then(|(_, head)| self.wait_deadline(head.since));
         let wake = head.map_or(sweep, |due| due.min(sweep));
-        self.keeper = Keeper::SleepingUntil(wake);
+        self.sweeper = Sweeper::SleepingUntil(wake);
         Some(wake)
     }
 
@@ -94,16 +94,13 @@ impl<C> State<C> {
 
     fn warn_of_leaks(&mut self, now: Instant, actions: &mut Actions<C>) {
         let is_due =
-            |holding: &Holding| !holding.warned && overdue(holding.since, self.settings.leak_warning, now);
-        let leaked = self
-            .semaphore
-            .in_use()
-            .filter(|(_, holding)| is_due(holding))
-            .map(|(managed, _)| managed.clone());
+            |holder: &HolderRecord| !holder.warned && overdue(holder.since, self.settings.leak_warning, now);
+        let leaked =
+            self.semaphore.in_use().filter(|(_, holder)| is_due(holder)).map(|(managed, _)| managed.clone());
         for managed in leaked.collect::<Vec<_>>() {
-            if let Some(holding) = self.holding(&managed) {
-                holding.warned = true;
-                let (held, site) = (now - holding.since, holding.site);
+            if let Some(holder) = self.holder(&managed) {
+                holder.warned = true;
+                let (held, site) = (now - holder.since, holder.site);
                 actions.push(Action::Warn(format!(
                     "possible leak: a connection held {held:.1?}, taken at {site}"
                 )));
@@ -114,15 +111,15 @@ impl<C> State<C> {
     fn reclaim_orphans(&mut self, now: Instant, actions: &mut Actions<C>) {
         let Some(limit) = self.settings.orphan_timeout else { return };
         let mut orphans = Vec::new();
-        for (managed, holding) in self.semaphore.in_use() {
+        for (managed, holder) in self.semaphore.in_use() {
             // Judged and marked under one lock, so that no operation starts in between.
             let mut usage = managed.usage.lock();
-            let last_used = usage.last_used.map_or(holding.since, |used| used.max(holding.since));
+            let last_used = usage.last_used.map_or(holder.since, |used| used.max(holder.since));
             if usage.active == 0 && overdue(last_used, Some(limit), now) {
                 let message = format!(
                     "the connection taken at {} went unused for {limit:?} (orphan_timeout), so the pool took \
                      it back and rolled back its open work; its handles are stale",
-                    holding.site
+                    holder.site
                 );
                 usage.revoked = Some(Error::plain(ErrorKind::Stale, message.clone()));
                 usage.reclaimed = true;

@@ -1,5 +1,5 @@
 //! The pool's races, under loom: the real pool, with its locks and its tasks in loom's hands.
-//! Timers do not run there, so each model ticks the keeper itself.
+//! Timers do not run there, so each model ticks the sweeper itself.
 
 use std::future::Future;
 use std::panic::Location;

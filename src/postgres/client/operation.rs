@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use crate::handle::{Hold, Lease, Receipt};
+use crate::handle::{Lease, Occupancy, Receipt};
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
 use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
 use crate::{Error, Handle, Postgres};
@@ -74,12 +74,12 @@ impl Handle<Postgres> {
 
     /// Finds the handle's connection, and queues a statement on it.
     pub(super) async fn submit(&self, call: &Call<'_>) -> Result<(Operation, Timer), Error> {
-        let hold = if call.keep == Keep::Stream { Hold::Long } else { Hold::Brief };
+        let occupancy = if call.keep == Keep::Stream { Occupancy::Long } else { Occupancy::Brief };
         let (mut fresh, mut kept) = (None, None);
         loop {
             let mut lease = match kept.take() {
                 Some(lease) => lease,
-                None => self.lease(hold).await?,
+                None => self.lease(occupancy).await?,
             };
             let (timer, sharing) = (lease.connection().0.timer(), lease.sharing());
             let submitted = if lease.is_awaited() {
@@ -107,7 +107,7 @@ impl Handle<Postgres> {
 
     /// The statement from the cache of the handle's connection, or prepared there now.
     pub(super) async fn prepared(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
-        prepare_on(self.lease(Hold::Brief).await?, query).await.map(end_lease)
+        prepare_on(self.lease(Occupancy::Brief).await?, query).await.map(end_lease)
     }
 
     /// Looks the columns up again if `part` shows that they, or their types, have changed.
@@ -131,7 +131,7 @@ impl Handle<Postgres> {
         }
         let columns = columns.to_vec();
         let describe = |session: Arc<Session>| async move { session.describe_afresh(&columns).await };
-        on_session(self.lease(Hold::Brief).await?, describe).await.map(end_lease)
+        on_session(self.lease(Occupancy::Brief).await?, describe).await.map(end_lease)
     }
 }
 

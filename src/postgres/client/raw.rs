@@ -4,7 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use tokio_postgres::Client;
 
-use crate::handle::{Hold, Lease};
+use crate::handle::{Lease, Occupancy};
 use crate::pool::Sharing;
 use crate::{Error, Handle, Postgres};
 
@@ -18,7 +18,7 @@ impl Handle<Postgres> {
     /// reset when it returns to the pool. Inside a transaction the client's work is part of it;
     /// ending that transaction through the client makes it [`InDoubt`](crate::ErrorKind::InDoubt).
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
-        let mut lease = self.lease(Hold::Long).await?;
+        let mut lease = self.lease(Occupancy::Long).await?;
         let lent = match lease.sharing() {
             Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
             _ => lease.in_turn(|connection| connection.0.lend()).await,

@@ -1,13 +1,15 @@
 //! A TLS connector, as a target holds it.
 
+use std::error::Error as StdError;
+use std::io;
+
+use futures_util::future::BoxFuture;
+use tokio::net::TcpStream;
+use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
+
 use crate::postgres::errors::{chain, describe};
 use crate::postgres::wire::Io;
 use crate::{Error, ErrorKind};
-use futures_util::future::BoxFuture;
-use std::error::Error as StdError;
-use std::io;
-use tokio::net::TcpStream;
-use tokio_postgres::tls::{ChannelBinding, MakeTlsConnect, TlsConnect, TlsStream};
 
 /// A stream, and if it is encrypted, what binds a password exchange to it.
 pub(in crate::postgres) type Transport = (Box<dyn Io>, Option<ChannelBinding>);

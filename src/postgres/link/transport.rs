@@ -8,7 +8,6 @@ use std::sync::Arc;
 use socket2::TcpKeepalive;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio_postgres::tls::TlsConnect;
 
 use crate::postgres::conninfo::{Address, Connector, SslMode, Target, Tls, Transport};
 use crate::{Error, ErrorKind};
