@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::lease::Loan;
 use crate::context::{Frame, Level};
 use crate::manager::{Condition, Properties};
-use crate::pool::{Checkout, Sharing};
+use crate::pool::{AnyCheckout, Checkout, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
 
 /// What a handle remembers between uses.

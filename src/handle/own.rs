@@ -8,7 +8,7 @@ use super::Handle;
 use super::lease::{Lease, Loan, Source};
 use crate::context::{Frame, Key, Level};
 use crate::manager::{Condition, Properties};
-use crate::pool::{Checkout, Sharing};
+use crate::pool::{AnyCheckout, Checkout, Sharing};
 use crate::{Error, Manager};
 
 impl<M: Manager> Handle<M> {

@@ -49,34 +49,15 @@ mod enabled {
 
     /// OpenTelemetry's `{connection}`, `{request}` and `{timeout}` are all counts to the `metrics` crate.
     fn describe() {
-        describe_gauge!("db.client.connection.count", Unit::Count, "Connections, by their state.");
-        describe_gauge!(
-            "db.client.connection.pending_requests",
-            Unit::Count,
-            "Requests that wait for a connection."
-        );
-        describe_gauge!("db.client.connection.max", Unit::Count, "The most connections allowed.");
-        describe_gauge!(
-            "db.client.connection.idle.min",
-            Unit::Count,
-            "The fewest connections that are kept."
-        );
-        describe_counter!(
-            "db.client.connection.timeouts",
-            Unit::Count,
-            "Requests that got no connection in time."
-        );
-        describe_histogram!(
-            "db.client.connection.create_time",
-            Unit::Seconds,
-            "The time to open a connection."
-        );
-        describe_histogram!("db.client.connection.wait_time", Unit::Seconds, "The time to get a connection.");
-        describe_histogram!(
-            "db.client.connection.use_time",
-            Unit::Seconds,
-            "The time that a connection is held."
-        );
+        use Unit::{Count, Seconds};
+        describe_gauge!("db.client.connection.count", Count, "Connections, by their state.");
+        describe_gauge!("db.client.connection.pending_requests", Count, "Requests waiting for a connection.");
+        describe_gauge!("db.client.connection.max", Count, "The most connections allowed.");
+        describe_gauge!("db.client.connection.idle.min", Count, "The fewest connections that are kept.");
+        describe_counter!("db.client.connection.timeouts", Count, "Requests that got no connection in time.");
+        describe_histogram!("db.client.connection.create_time", Seconds, "The time to open a connection.");
+        describe_histogram!("db.client.connection.wait_time", Seconds, "The time to get a connection.");
+        describe_histogram!("db.client.connection.use_time", Seconds, "The time that a connection is held.");
     }
 
     pub struct Metrics {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{Checkout, PipelineUse, Sharing, Use};
+use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
 

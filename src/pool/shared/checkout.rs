@@ -1,16 +1,20 @@
 //! A connection's stay outside the pool.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::Shared;
-use crate::manager::{Condition, Failure, Properties};
+use super::any_checkout::{AnyCheckout, Step, destroyed_by};
+use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
 use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Claim, Site};
 use crate::pool::metrics::Stopwatch;
-use crate::runtime::guarded;
+use crate::pool::settings::Settings;
+use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A connection that is in use. Its holder and each operation on it keep it in an `Arc`, so it
@@ -49,10 +53,6 @@ impl<M: Manager> Checkout<M> {
         &self.managed.connection
     }
 
-    pub fn credentials(&self) -> &Option<Credentials> {
-        &self.managed.credentials
-    }
-
     pub fn start_use(self: Arc<Self>) -> Result<Use<M>, Error> {
         {
             let mut usage = self.managed.usage.lock();
@@ -68,32 +68,8 @@ impl<M: Manager> Checkout<M> {
         self.managed.usage.lock().active
     }
 
-    pub fn revocation(&self) -> Option<Error> {
-        self.managed.usage.lock().revoked.clone()
-    }
-
     pub fn was_reclaimed(&self) -> bool {
         self.managed.usage.lock().reclaimed
-    }
-
-    pub fn condition(&self) -> Condition {
-        match self.pool.resource.condition(self.connection()) {
-            Condition::Clean if self.abandoned.load(Relaxed) => Condition::Busy,
-            condition => condition,
-        }
-    }
-
-    /// Whether it is known to be broken, or has failed so that it will not be used again.
-    pub fn is_spent(&self) -> bool {
-        self.condemned.load(Relaxed) || self.pool.resource.fault(self.connection()).is_some()
-    }
-
-    /// Whether it is clean, sound and not stale: fit to be given more work without a return.
-    pub fn is_fit(&self) -> bool {
-        !self.is_spent() && self.condition() == Condition::Clean && {
-            let mut state = self.pool.state.lock();
-            state.holder(&self.managed).is_some() && !state.is_stale(&self.managed, Instant::now())
-        }
     }
 
     pub fn condemn(&self) {
@@ -155,8 +131,68 @@ impl<M: Manager> Checkout<M> {
         }
     }
 
-    /// Changes the claim that the connection is under, and with `site` the call that it is put down to.
-    pub fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
+    /// Runs a call of the manager's under a deadline. One that may have been left halfway costs
+    /// the connection.
+    pub async fn step<T, F: Future<Output = Result<T, Error>>>(
+        self: &Arc<Self>,
+        what: &'static str,
+        limit: Duration,
+        call: impl FnOnce() -> F,
+    ) -> Result<T, Error> {
+        let _using = self.clone().start_use().map_err(Error::rolled_back)?;
+        guarded(what, limit, async { call().await }).await.inspect_err(|error| {
+            self.report(error);
+            if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
+                self.revoke(destroyed_by(error));
+            }
+        })
+    }
+}
+
+impl<M: Manager> AnyCheckout for Checkout<M> {
+    fn settings(&self) -> &Settings {
+        &self.pool.settings
+    }
+
+    fn credentials(&self) -> &Option<Credentials> {
+        &self.managed.credentials
+    }
+
+    fn condition(&self) -> Condition {
+        match self.pool.resource.condition(self.connection()) {
+            Condition::Clean if self.abandoned.load(Relaxed) => Condition::Busy,
+            condition => condition,
+        }
+    }
+
+    fn is_spent(&self) -> bool {
+        self.condemned.load(Relaxed) || self.pool.resource.fault(self.connection()).is_some()
+    }
+
+    fn is_lost(&self) -> bool {
+        self.revocation().is_some() || self.pool.resource.fault(self.connection()).is_some()
+    }
+
+    fn is_fit(&self) -> bool {
+        !self.is_spent() && self.condition() == Condition::Clean && {
+            let mut state = self.pool.state.lock();
+            state.holder(&self.managed).is_some() && !state.is_stale(&self.managed, Instant::now())
+        }
+    }
+
+    fn is_wanted(&self) -> bool {
+        self.pool.is_wanted()
+    }
+
+    fn is_active(&self) -> bool {
+        self.active_uses() > 0
+    }
+
+    fn revocation(&self) -> Option<Error> {
+        self.managed.usage.lock().revoked.clone()
+    }
+
+    fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
         self.pool.update(|state, actions| {
             if let Some(holder) = state.holder(&self.managed) {
                 holder.claim = claim;
@@ -166,14 +202,83 @@ impl<M: Manager> Checkout<M> {
         });
     }
 
-    /// Destroys the connection now, whoever still refers to it. Later uses fail with `reason`.
-    pub fn revoke(&self, reason: Error) {
+    fn revoke(&self, reason: Error) {
         self.condemn();
         self.pool.update(|state, actions| {
             state.revoke(&self.managed, reason, actions);
             state.dispatch(None, Instant::now(), actions);
         });
     }
+
+    fn limit_lock_waits(&self) {
+        shielded(|| self.manager().limit_lock_waits(self.connection()));
+    }
+
+    fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        self.pool.coordinator.lock().as_ref()?.upgrade()
+    }
+
+    fn begin(self: Arc<Self>, begin: Begin) -> Step {
+        Box::pin(async move {
+            // The transaction carries its own properties; the session's must not add to them.
+            if !self.has_properties(Properties::default()) {
+                Box::pin(self.configure(Properties::default())).await?;
+            }
+            self.manager().begin(self.connection(), &begin).await
+        })
+    }
+
+    fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
+        Box::pin(async move { self.manager().savepoint(self.connection(), &savepoint).await })
+    }
+
+    fn commit(self: Arc<Self>, limit: Duration) -> Step {
+        Box::pin(async move {
+            let commit = || self.manager().commit(self.connection());
+            self.step("the commit", limit, commit).await.map_err(Error::in_doubt)
+        })
+    }
+
+    fn rollback(self: Arc<Self>) -> Step {
+        Box::pin(async move {
+            let rollback = || async {
+                self.interrupt().await?;
+                self.manager().rollback(self.connection()).await
+            };
+            let result = self.step("the rollback", self.pool.settings.cleanup_timeout, rollback).await;
+            result.inspect_err(|error| self.revoke(destroyed_by(error)))
+        })
+    }
+
+    fn writes(self: Arc<Self>, limit: Duration) -> Step<Writes> {
+        Box::pin(async move {
+            self.step("asking a branch whether it wrote", limit, || self.manager().writes(self.connection()))
+                .await
+        })
+    }
+
+    fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step {
+        Box::pin(async move {
+            let verify = || self.manager().verify_savepoint(self.connection(), &savepoint);
+            self.step("releasing a savepoint", self.pool.settings.commit_timeout, verify).await
+        })
+    }
+
+    fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step {
+        Box::pin(async move {
+            let close = || async {
+                self.interrupt().await?;
+                self.manager().close_savepoint(self.connection(), &savepoint, outcome).await
+            };
+            self.step("closing a savepoint", self.pool.settings.cleanup_timeout, close).await
+        })
+    }
+}
+
+/// The typed connection behind one that was found under its pool's key.
+pub(crate) fn typed<M: Manager>(held: Arc<dyn AnyCheckout>) -> Arc<Checkout<M>> {
+    let any: Arc<dyn Any + Send + Sync> = held;
+    any.downcast().unwrap_or_else(|_| unreachable!("a pool's connections are all of its manager's type"))
 }
 
 impl<M: Manager> Drop for Checkout<M> {

@@ -9,6 +9,7 @@ use futures_util::FutureExt;
 use tokio::time::Instant;
 
 use super::Shared;
+use super::any_checkout::AnyCheckout;
 use super::checkout::Checkout;
 use crate::manager::Properties;
 use crate::pool::connection::owner::Site;

@@ -31,9 +31,8 @@ impl<M: Manager> SweeperTask<M> {
 impl<M: Manager> Drop for SweeperTask<M> {
     /// Its runtime can end before the pool does.
     fn drop(&mut self) {
-        let Some(pool) = self.pool.upgrade() else { return };
-        pool.update(|state, actions| {
-            state.lose_sweeper(actions);
-        });
+        if let Some(pool) = self.pool.upgrade() {
+            pool.update(|state, actions| state.lose_sweeper(actions));
+        }
     }
 }

@@ -61,18 +61,11 @@ impl<C> State<C> {
     }
 
     pub fn exhausted(&self, waiter: Task, now: Instant) -> Error {
-        match self.settings.max_waiters {
-            Some(most) => self.no_connection(
-                format_args!("no connection, and the queue is at max_waiters ({most})"),
-                waiter,
-                now,
-            ),
-            None => self.no_connection(
-                format_args!("no connection, and the pool is set to fail at once"),
-                waiter,
-                now,
-            ),
-        }
+        let why = match self.settings.max_waiters {
+            Some(most) => format!("the queue is at max_waiters ({most})"),
+            None => "the pool is set to fail at once".into(),
+        };
+        self.no_connection(format_args!("no connection, and {why}"), waiter, now)
     }
 
     fn no_connection(&self, what: fmt::Arguments<'_>, waiter: Task, now: Instant) -> Error {
