@@ -4,7 +4,7 @@ mod builder;
 mod connection;
 mod metrics;
 #[cfg(all(test, scopepool_loom))]
-#[path = "tests/races.rs"]
+#[path = "../../tests/loom/races.rs"]
 mod races;
 mod settings;
 mod shared;
