@@ -33,7 +33,7 @@ impl<M: Manager> Handle<M> {
             return own;
         }
         let loan = self.loan();
-        let own = Box::pin(loan.acquisition.run(found, || self.acquire(frame))).await?;
+        let own = loan.acquisition.run(found, || self.acquire(frame)).await?;
         Ok(self.binding.lock().own.get_or_insert_with(|| own.clone()).clone())
     }
 

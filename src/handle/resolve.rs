@@ -23,7 +23,7 @@ impl<M: Manager> Handle<M> {
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
         if let Some(level) = ending {
-            Box::pin(self.leave(level)).await;
+            self.leave(level).await;
         }
         let result = match frame.as_deref() {
             #[cfg(feature = "testing")]
@@ -58,7 +58,7 @@ impl<M: Manager> Handle<M> {
                         Shareable | Pipelined => {
                             turn.hold(pin!(self.connection_of(frame, level, properties))).await?
                         }
-                        Unshareable => turn.hold(Box::pin(self.enlist_own(frame, level))).await?,
+                        Unshareable => turn.hold(pin!(self.enlist_own(frame, level))).await?,
                     };
                     self.lease_in_transaction(checkout, turn, None)?
                 }
@@ -87,7 +87,7 @@ impl<M: Manager> Handle<M> {
                     Lease::new(share.0.clone(), Source::Pipeline { _share: share }, Pipelined)?
                 }
                 // Obtained in a context that has ended: one borrowed for the statement or the local transaction.
-                _ => Box::pin(self.borrow(frame)).await?,
+                _ => self.borrow(frame).await?,
             };
         };
         lease.ready(frame, frame.map_or(properties, |frame| frame.effective(properties))).await

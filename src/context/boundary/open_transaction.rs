@@ -135,7 +135,7 @@ impl OpenTransaction {
         let work = work.instrument(self.span.clone());
         let Some((limit, end)) = self.timeout else { return Ok(work.await) };
         if Instant::now() < end
-            && let Some(output) = Box::pin(until(Some(end), work)).await
+            && let Some(output) = until(Some(end), work).await
         {
             return Ok(output);
         }
@@ -159,7 +159,7 @@ impl OpenTransaction {
                 Ok(())
             }
             Boundary::Scope(scope) => {
-                Box::pin(scope.roll_back()).await;
+                scope.roll_back().await;
                 Ok(())
             }
         };

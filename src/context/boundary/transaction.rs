@@ -184,7 +184,7 @@ impl Transaction {
             }
             (Nested, Some(current)) => {
                 self.check_joinable(current)?;
-                Boundary::Level(Box::pin(OpenLevel::savepoint(current, caller.clone())).await?)
+                Boundary::Level(OpenLevel::savepoint(current, caller.clone()).await?)
             }
             (Mandatory, None) => {
                 return Err(Error::misuse("Propagation::Mandatory needs a transaction, and none is current"));

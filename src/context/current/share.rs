@@ -35,7 +35,7 @@ impl Frame {
         site: Site,
     ) -> Result<Option<Arc<Checkout<M>>>, Error> {
         let held = match self.connections.find(key) {
-            None => Box::pin(self.fill(pool, key, site)).await?,
+            None => self.fill(pool, key, site).await?,
             found => found,
         };
         Ok(held.map(typed))

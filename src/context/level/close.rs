@@ -42,7 +42,7 @@ impl Level {
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         let result = match depth {
             0 => end_transaction(branches, outcome, objection, deadline).await,
-            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
+            _ => self.end_savepoint(depth, branches, outcome, objection).await,
         };
         let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
         (result, due)
@@ -149,6 +149,6 @@ async fn end_transaction(
     for busy in branches.iter().filter(|held| held.is_active()) {
         busy.revoke(Error::plain(ErrorKind::Stale, "the transaction ended while this connection was in use"));
     }
-    Box::pin(roll_back(&branches)).await?;
+    roll_back(&branches).await?;
     objection.filter(|_| outcome == Outcome::Commit).map_or(Ok(()), |cause| Err(cause.rolled_back()))
 }

@@ -159,20 +159,14 @@ impl SharedTransaction {
         what: &str,
         mut attempt: impl FnMut(&mut TransactionState) -> Option<T>,
     ) -> T {
-        if let Some(answer) = attempt(&mut self.state.lock()) {
-            return answer;
-        }
-        let wait = async move {
-            loop {
-                let changed = self.changed.notified();
-                if let Some(answer) = attempt(&mut self.state.lock()) {
-                    return answer;
-                }
-                if within(REMINDER, changed).await.is_none() {
-                    tracing::warn!("waited {REMINDER:?} for {what}, and still waiting");
-                }
+        loop {
+            let changed = self.changed.notified();
+            if let Some(answer) = attempt(&mut self.state.lock()) {
+                return answer;
             }
-        };
-        Box::pin(wait).await
+            if within(REMINDER, changed).await.is_none() {
+                tracing::warn!("waited {REMINDER:?} for {what}, and still waiting");
+            }
+        }
     }
 }

@@ -32,7 +32,7 @@ impl Turn {
         let mut turn =
             Self { level: level.clone(), place: Some(place), patience, lingers: false, halts: false };
         if must_wait {
-            Box::pin(turn.hold(ready(Ok(())))).await?;
+            turn.hold(ready(Ok(()))).await?;
             level.runnable(&mut level.transaction.state.lock())?;
         }
         Ok(turn)

@@ -100,7 +100,7 @@ impl<M: Manager> Lease<M> {
         let checkout: &Arc<_> = &self.using;
         let prepare = async |level: Option<Level>| {
             if checkout.is_abandoned() && checkout.active_uses() == 1 {
-                Box::pin(checkout.interrupt()).await?;
+                checkout.interrupt().await?;
             }
             if let (Some(level), Some(frame)) = (level, frame) {
                 return level.enlist(|| frame.suspends_work(), checkout.clone(), properties).await;
@@ -108,11 +108,7 @@ impl<M: Manager> Lease<M> {
             if frame.is_some_and(Frame::suspends_work) {
                 checkout.manager().limit_lock_waits(checkout.connection());
             }
-            if checkout.has_properties(properties) {
-                Ok(())
-            } else {
-                Box::pin(checkout.configure(properties)).await
-            }
+            checkout.configure(properties).await
         };
         let prepared = match &mut self.source {
             Source::Transaction(turn, _) => {

@@ -106,8 +106,11 @@ impl<M: Manager> Checkout<M> {
         self.managed.usage.lock().properties == Some(wanted)
     }
 
-    /// Callers ask [`has_properties`](Self::has_properties) first, to keep this off the hot path.
+    /// Gives it these properties, unless it has them.
     pub async fn configure(&self, wanted: Properties) -> Result<(), Error> {
+        if self.has_properties(wanted) {
+            return Ok(());
+        }
         let before = self.managed.usage.lock().properties.take();
         let result = self.manager().configure(self.connection(), wanted).await;
         self.managed.usage.lock().properties = if result.is_ok() { Some(wanted) } else { before };
@@ -221,9 +224,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         Box::pin(async move {
             // The transaction carries its own properties; the session's must not add to them.
-            if !self.has_properties(Properties::default()) {
-                Box::pin(self.configure(Properties::default())).await?;
-            }
+            self.configure(Properties::default()).await?;
             self.manager().begin(self.connection(), &begin).await
         })
     }

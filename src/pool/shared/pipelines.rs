@@ -52,7 +52,7 @@ impl<M: Manager> Shared<M> {
                 }
             }
         };
-        let share = Box::pin(until(deadline(self.settings.wait.limit()), open)).await;
+        let share = until(deadline(self.settings.wait.limit()), open).await;
         share.unwrap_or_else(|| {
             let timeout = self.state.lock().timed_out(Task::current(), Instant::now());
             Err(self.counted(timeout))

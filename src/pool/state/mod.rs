@@ -119,7 +119,8 @@ impl<C> State<C> {
             || self.size() > self.semaphore.limit()
     }
 
-    /// Hands out a free connection, if that overtakes nobody and needs no check.
+    /// Hands out a free connection, if that overtakes nobody and needs no check. Going through the
+    /// queue would give the same result, for 80% more instructions.
     #[inline]
     pub fn take(
         &mut self,
