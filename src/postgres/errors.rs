@@ -72,7 +72,8 @@ impl From<tokio_postgres::Error> for Error {
                 || report.severity() == "FATAL";
             return from_server(report.code().code(), report.message(), is_fatal, Some(error));
         }
-        // The driver keeps its kinds private, and shows them only in its text.
+        // The driver keeps its kinds private, and shows them only in its text. Nothing else reads that
+        // text, and `tests/suite/driver_errors.rs` pins each of these.
         let kind = match error.to_string().as_str() {
             "connection closed" | "error communicating with the server" => ErrorKind::ConnectionLost,
             "query returned an unexpected number of rows" => ErrorKind::RowCount,

@@ -27,6 +27,7 @@ mod streams;
 mod transactions;
 
 mod connection_strings;
+mod driver_errors;
 mod faults;
 mod lexer;
 mod pgbouncer;
