@@ -122,7 +122,7 @@ async fn dial_host(
         };
         failure = match until(deadline(target.connect_timeout), attempt).await {
             Some(Err(error)) if error.kind() == ErrorKind::Connect => error,
-            Some(Err(error)) if error.to_string().contains("authentication failed") => {
+            Some(Err(error)) if is_wrong_password(&error) => {
                 let file = target
                     .password_file()
                     .filter(|_| credentials.is_none() && sign_on.get_password().is_some());
@@ -190,4 +190,9 @@ async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
         return Ok(());
     }
     Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))
+}
+
+/// PgBouncer has no code of its own for that, and does not translate its messages.
+fn is_wrong_password(error: &Error) -> bool {
+    error.sqlstate() == Some("28P01") || error.to_string().contains("authentication failed")
 }
