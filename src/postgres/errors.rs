@@ -37,8 +37,39 @@ fn from_server(code: &str, message: &str, is_fatal: bool, source: Option<tokio_p
     )
 }
 
+/// Why a cached statement may have met an error that a fresh one would not.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Suspicion {
+    /// The server refused it unrun, and may take a fresh one.
+    Refused,
+    /// The schema has changed under it.
+    Outdated,
+    /// The server no longer has it.
+    Gone,
+}
+
+impl Suspicion {
+    /// `was_bound` says that the server had accepted the statement and its parameters.
+    pub fn of(error: &Error, was_bound: bool, verb: Option<&str>, has_user_types: bool) -> Option<Self> {
+        let report = error.as_db_error()?;
+        let code = report.code().code();
+        // A constant of a type that is gone is noticed only when its value is sent.
+        let is_early = !was_bound || is_missing_type(report) && verb != Some("CALL");
+        if is_early && (is_outdated(report) || is_type_mismatch(report, has_user_types)) {
+            Some(if code == "26000" { Self::Gone } else { Self::Outdated })
+        } else {
+            (!was_bound && code.starts_with("42")).then_some(Self::Refused)
+        }
+    }
+
+    /// The error, marked as retryable if preparing again should cure it.
+    pub fn mark(self, error: Error) -> Error {
+        if self == Self::Refused || error.is_retryable() { error } else { error.retryable() }
+    }
+}
+
 /// Whether a prepared statement no longer fits the schema, or is gone from the server.
-pub(super) fn is_outdated(error: &DbError) -> bool {
+fn is_outdated(error: &DbError) -> bool {
     match error.code().code() {
         "0A000" => error.routine() == Some(REVALIDATION),
         // A missing name of the application's is no such case.
@@ -48,14 +79,14 @@ pub(super) fn is_outdated(error: &DbError) -> bool {
 }
 
 /// Whether the server has met the OID of a type, or of an enum's label, that no longer exists.
-pub(super) fn is_missing_type(error: &DbError) -> bool {
+fn is_missing_type(error: &DbError) -> bool {
     // Internal errors are not translated.
     error.code().code() == "XX000" && error.message().starts_with("cache lookup failed for type")
         || matches!(error.routine(), Some("enum_send" | "enum_out")) && error.code().code() == "22P03"
 }
 
 /// Whether the error could come from types that a statement was prepared with, and that have since changed.
-pub(super) fn is_type_mismatch(error: &DbError, has_user_types: bool) -> bool {
+fn is_type_mismatch(error: &DbError, has_user_types: bool) -> bool {
     match error.code().code() {
         // Mismatched types; no such cast; no such function or operator, or too many; no such type.
         "42804" | "42846" | "42883" | "42725" | "42704" => true,

@@ -12,7 +12,7 @@ use tracing::{Instrument, Span};
 use super::environment::Expected;
 use super::{Call, Prepared, Session};
 use crate::pool::Sharing;
-use crate::postgres::errors::{is_missing_type, is_outdated, is_type_mismatch};
+use crate::postgres::errors::Suspicion;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
 use crate::runtime::{deadline, until};
@@ -76,27 +76,17 @@ impl Pending {
     /// happened, so that it can be sent again at once.
     pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
         let (Some(Err(error)), Some(statement)) = (&mut first.end, &self.statement) else { return false };
-        let Some(report) = error.as_db_error().filter(|_| self.may_be_outdated && !first.summary.skipped)
-        else {
+        let suspicion =
+            Suspicion::of(error, first.summary.bound, self.class.verb, statement.has_user_types());
+        let Some(suspicion) = suspicion.filter(|_| self.may_be_outdated && !first.summary.skipped) else {
             return false;
         };
-        if !first.summary.bound && report.code().code().starts_with("42") {
+        if suspicion == Suspicion::Refused {
             self.session.forget(text, statement);
-        }
-        // A constant of a type that is gone is noticed only when its value is sent.
-        let is_early = !first.summary.bound || is_missing_type(report) && self.class.verb != Some("CALL");
-        if !is_early || !(is_outdated(report) || is_type_mismatch(report, statement.has_user_types())) {
             return false;
         }
-        let mut state = self.session.state.lock();
-        state.cache.outdate_all();
-        if report.code().code() == "26000" {
-            // The statements of the lent client are gone too, and it would not notice.
-            state.residue = Residue::Permanent;
-        }
-        if !error.is_retryable() {
-            *error = error.clone().retryable();
-        }
+        self.session.heed(suspicion);
+        *error = suspicion.mark(error.clone());
         first.summary.left_idle && error.kind() == ErrorKind::Database
     }
 }

@@ -9,8 +9,8 @@ use tokio_postgres::{Client, Statement};
 use super::environment::Label;
 use super::{Query, Session};
 use crate::Error;
-use crate::postgres::errors::STATEMENT_PREFIX;
-use crate::postgres::sql::Class;
+use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
+use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
 
 /// A statement as the server has described it.
@@ -153,6 +153,21 @@ impl Session {
         let statement = bridge.describe(client, description).await?;
         let _dropped_outside_the_lock = self.state.lock().describer.replace((epoch, describer));
         Ok(statement)
+    }
+
+    /// Drops as much of what is cached as an error has put in doubt.
+    pub(super) fn heed(&self, suspicion: Suspicion) {
+        let mut state = self.state.lock();
+        if suspicion == Suspicion::Refused {
+            state.cache.clear();
+            state.describer = None;
+        } else {
+            state.cache.outdate_all();
+        }
+        if suspicion == Suspicion::Gone {
+            // The statements of the lent client are gone too, and it would not notice.
+            state.residue = Residue::Permanent;
+        }
     }
 
     /// Drops a statement from the cache, and what is remembered of its types.
