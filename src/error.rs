@@ -144,6 +144,14 @@ impl Error {
         }
     }
 
+    pub(crate) fn is_rollback_over_a_timeout(&self) -> bool {
+        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
+        self.kind() == ErrorKind::RolledBack
+            && causes.any(|cause| {
+                cause.downcast_ref::<Self>().is_some_and(|cause| cause.kind() == ErrorKind::Timeout)
+            })
+    }
+
     /// The result of a commit that failed with this error. Only a known rollback is called one.
     pub(crate) fn in_doubt(self) -> Self {
         match self.kind() {

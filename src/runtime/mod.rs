@@ -72,7 +72,7 @@ impl Task {
 
 /// The moment `limit` from now; none if there is no limit or it lies beyond the clock's range.
 pub(crate) fn deadline(limit: Option<Duration>) -> Option<Instant> {
-    Instant::now().checked_add(limit?)
+    limit.and_then(|limit| Instant::now().checked_add(limit))
 }
 
 // These wrappers are combinators, because an `async fn` holds a future that it is given twice over.

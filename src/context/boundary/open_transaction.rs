@@ -69,7 +69,13 @@ impl OpenTransaction {
     ) -> Self {
         let span =
             tracing::debug_span!("scopepool.transaction", ?propagation, outcome = tracing::field::Empty);
-        Self { boundary, timeout: timeout.and_then(|limit| Some((limit, deadline(Some(limit))?))), span }
+        let timeout = timeout.zip(deadline(timeout));
+        if let (Boundary::Level(open), Some((_, end))) = (&boundary, timeout)
+            && let Some(level) = open.level().transaction.state.lock().level(open.level().id)
+        {
+            level.deadline = Some(end);
+        }
+        Self { boundary, timeout, span }
     }
 
     /// Runs `future` inside the transaction. An `Err` is only passed on: the outcome is yours to choose.
@@ -92,7 +98,14 @@ impl OpenTransaction {
         {
             return self.rollback().await.and(Err(timeout));
         }
-        self.end(Outcome::Commit).await
+        // Work that the resource had put off until now can still run out of time.
+        let timeout = self.timeout;
+        self.end(Outcome::Commit).await.map_err(|error| match timeout {
+            Some((limit, end)) if error.is_rollback_over_a_timeout() && end <= Instant::now() => {
+                error.causing(ErrorKind::Timeout, format_args!("the transaction timed out after {limit:?}"))
+            }
+            _ => error,
+        })
     }
 
     /// Rolls back. It fails only if work escaped the transaction, or a savepoint could not be undone.

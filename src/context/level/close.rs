@@ -83,7 +83,8 @@ impl Level {
         if outcome == Outcome::Commit && objection.is_none() {
             let verdicts =
                 join_all(branches.iter().map(|b| b.held.clone().verify_savepoint(savepoint.clone())));
-            objection = verdicts.await.into_iter().find_map(Result::err);
+            objection =
+                verdicts.await.into_iter().find_map(Result::err).inspect(|error| self.note_conflict(error));
         }
         let actual = if objection.is_some() { Outcome::Rollback } else { outcome };
         let closed =

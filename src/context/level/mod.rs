@@ -49,6 +49,12 @@ impl Level {
         self.transaction.state.lock().open_level(self.id).map(drop)
     }
 
+    /// When its own timeout runs out. Those of the levels below are enforced around it.
+    #[cfg(feature = "postgres")]
+    pub fn deadline(&self) -> Option<tokio::time::Instant> {
+        self.transaction.state.lock().level(self.id)?.deadline
+    }
+
     /// Whether the body of its transaction is still running.
     pub fn transaction_is_open(&self) -> bool {
         self.transaction.state.lock().open_level(ROOT).is_ok()
@@ -67,6 +73,11 @@ impl Level {
         if let Some(level) = self.transaction.state.lock().level(level) {
             level.condemn(doom);
         }
+    }
+
+    /// Remembers an error that another attempt at the transaction may cure.
+    fn note_conflict(&self, error: &Error) {
+        self.transaction.conflict.fetch_or(error.is_retryable(), Relaxed);
     }
 
     pub(super) fn add_hooks(&self, mut hooks: Hooks) -> Result<(), Error> {

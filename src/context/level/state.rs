@@ -7,6 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use super::branch::Branch;
 use crate::Error;
@@ -75,6 +76,7 @@ pub(in crate::context) struct LevelState {
     pub phase: Phase,
     pub doom: Option<Doom>,
     pub first_error: Option<Error>,
+    pub deadline: Option<Instant>,
     /// Statements share it until their connection has accepted them, and a savepoint has it to
     /// itself for as long as it is open. So no statement lands in a savepoint that is not its own.
     pub line: Arc<Line>,

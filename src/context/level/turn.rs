@@ -2,7 +2,6 @@
 
 use std::future::{Future, poll_fn, ready};
 use std::pin::pin;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Level;
@@ -83,9 +82,7 @@ impl Turn {
     }
 
     pub fn failed(&self, error: &Error) {
-        if error.is_retryable() {
-            self.level.transaction.conflict.store(true, Relaxed);
-        }
+        self.level.note_conflict(error);
         if let Some(level) = self.level.transaction.state.lock().level(self.level.id) {
             level.first_error.get_or_insert_with(|| error.clone());
         }

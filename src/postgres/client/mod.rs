@@ -7,6 +7,7 @@ mod cursor;
 mod listen;
 mod methods;
 mod operation;
+mod queue;
 mod raw;
 mod statement;
 mod streams;

@@ -109,23 +109,35 @@ impl Session {
         })
     }
 
-    /// Fails with the cause if the open transaction cannot commit.
+    /// Sends the queued writes, and fails with the cause if the open transaction cannot commit.
     pub async fn verify(&self) -> Result<(), Error> {
+        self.after_arrivals().await;
+        let sent = match self.wire().inspect(Queue::has_writes) {
+            true => self.carrying_writes(Request::sync()).await.map(drop),
+            false => Ok(()),
+        };
+        self.verify_sent().await.and(sent)
+    }
+
+    /// Fails with the cause if what has been sent keeps the open transaction from committing.
+    async fn verify_sent(&self) -> Result<(), Error> {
         self.after_arrivals().await;
         loop {
             match self.verdict() {
                 Some(verdict) => return verdict,
-                None => Box::pin(self.sync()).await?,
+                None => _ = self.carrying_writes(Request::sync()).await?,
             }
         }
     }
 
-    pub(super) fn has_sent_nothing(&self) -> bool {
-        self.wire().inspect(|queue| queue.transaction().is_beginning())
+    /// Whether the transaction has run nothing, and has nothing to run.
+    pub(super) fn is_empty(&self) -> bool {
+        self.wire().inspect(|queue| queue.transaction().is_beginning() && !queue.has_writes())
     }
 
     fn leave_transaction(&self) {
         self.wire().leave_transaction();
+        self.heed_failed_writes();
         let mut state = self.state.lock();
         state.managed = None;
         state.locks.end_transaction();
@@ -140,7 +152,7 @@ impl Session {
     async fn undoing(&self, request: Request) -> Result<Summary, Error> {
         self.after_arrivals().await;
         self.state.lock().environment.undo();
-        Ok(self.request(request).await?.1)
+        self.carrying_writes(request).await
     }
 
     /// The server has left the transaction, so its settings are gone and its changes are public.
@@ -151,10 +163,11 @@ impl Session {
         }
     }
 
-    /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`.
+    /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
+    /// flight, so if one of them fails the server skips it.
     pub async fn conclude(&self, sql: &str) -> Result<(), Error> {
-        self.verify().await.map_err(Error::rolled_back)?;
-        if self.has_sent_nothing() {
+        self.verify_sent().await.map_err(Error::rolled_back)?;
+        if self.is_empty() {
             self.leave_transaction();
             self.transaction_ended();
             return Ok(());
@@ -190,6 +203,8 @@ impl Session {
             (doubt.cloned(), queue.transaction().status() != Status::Idle || queue.has_replies_due())
         });
         self.leave_transaction();
+        // Queued writes that never went out were taken to have made their changes.
+        self.state.lock().environment.undo();
         let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.map(drop) } else { Ok(()) };
         self.transaction_ended();
         // No commit can follow on a closed connection, so that is a rollback too.
@@ -198,7 +213,9 @@ impl Session {
     }
 
     pub fn savepoint(&self, depth: usize) -> Result<(), Error> {
-        let number = self.wire().defer(Request::command(&format!("SAVEPOINT scopepool_{depth}"))?);
+        let number = self
+            .wire()
+            .defer(Request::command(&format!("SAVEPOINT scopepool_{depth}"))?.by(Origin::Savepoint));
         if let Some(managed) = &mut self.state.lock().managed {
             managed.savepoints.resize(depth, number);
             managed.savepoints[depth - 1] = number;
@@ -208,27 +225,35 @@ impl Session {
 
     pub async fn close_savepoint(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {
         let opened = self.state.lock().managed.as_ref().and_then(|it| it.savepoints.get(depth - 1).copied());
+        if let Some(number) = opened.filter(|_| outcome == Outcome::Rollback) {
+            self.wire().discard_after(number);
+            self.state.lock().environment.undo();
+        }
         // Nothing was sent in it, so it need not wait for whatever is ahead.
         if opened.is_some_and(|number| self.wire().retract(number)) {
             self.restore_lock_timeout();
             return Ok(());
         }
         if outcome == Outcome::Rollback {
-            self.undo(depth).await?;
+            let undone = self.undo(depth).await;
+            self.heed_failed_writes();
+            if !undone? {
+                // The transaction stays aborted, so the level below will fail in its turn. Another savepoint can
+                // still be undone, and the transaction itself cannot.
+                let cause = || self.wire().inspect(|queue| queue.transaction().cause());
+                return if depth > 1 { Ok(()) } else { Err(cause()) };
+            }
             self.restore_lock_timeout();
         }
         self.wire().defer(Request::command(&format!("RELEASE scopepool_{depth}"))?);
         Ok(())
     }
 
-    /// Rolls back to a savepoint, and leaves it open.
-    async fn undo(&self, depth: usize) -> Result<(), Error> {
+    /// Rolls back to a savepoint, and leaves it open. False if the transaction was aborted before it opened.
+    async fn undo(&self, depth: usize) -> Result<bool, Error> {
         match self.undoing(Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?).await {
-            // A savepoint is missing because the transaction was aborted before it.
-            Err(error) if matches!(error.sqlstate(), Some("3B001" | "25P02")) => {
-                Err(self.wire().inspect(|queue| queue.transaction().cause()))
-            }
-            result => result.map(drop),
+            Err(error) if matches!(error.sqlstate(), Some("3B001" | "25P02")) => Ok(false),
+            result => result.map(|_| true),
         }
     }
 }

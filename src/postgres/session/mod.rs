@@ -7,6 +7,7 @@ mod lend;
 mod locks;
 mod pending;
 mod prepare;
+mod queued;
 mod reset;
 mod submit;
 mod writes;

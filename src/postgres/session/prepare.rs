@@ -21,6 +21,7 @@ pub(crate) struct Prepared {
     name: Option<Name>,
     params: Statement,
     columns: Arc<Columns>,
+    has_user_types: bool,
     /// Its user-defined types were remembered from earlier statements, and may have been altered since.
     has_remembered_types: bool,
 }
@@ -49,7 +50,7 @@ impl Prepared {
     }
 
     pub(super) fn has_user_types(&self) -> bool {
-        self.columns.has_user_types() || self.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none())
+        self.has_user_types
     }
 
     pub(super) fn has_remembered_types(&self) -> bool {
@@ -116,14 +117,13 @@ impl Session {
         };
         let (reply, _) = self.wire().submit(request)?.whole().await?;
         let (params, columns) = decode::descriptions(&reply)?;
-        let mut statement = Prepared {
-            class: Class::of(query.text),
-            label,
-            name,
-            params: self.describe(params).await?,
-            columns: Columns::new(self.describe(columns).await?, columns),
-            has_remembered_types,
-        };
+        let (params, columns) =
+            (self.describe(params).await?, Columns::new(self.describe(columns).await?, columns));
+        let has_user_types =
+            columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
+        let class = Class::of(query.text);
+        let mut statement =
+            Prepared { class, label, name, params, columns, has_user_types, has_remembered_types };
         // The server would keep the moment of this parse, or a type that a migration has replaced. It
         // notices the second only through a table.
         if statement.class.reads_clock || statement.has_user_types() && !statement.class.names_table {

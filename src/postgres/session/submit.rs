@@ -10,7 +10,7 @@ use super::{Pending, Prepared, Session, State};
 use crate::handle::shared_property_change;
 use crate::pool::Sharing;
 use crate::postgres::sql::{Class, Residue};
-use crate::postgres::wire::{Keep, Origin, Params, Request, Source, check_parameter_count};
+use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
 use crate::{Error, ErrorKind};
 
 /// A statement's text, and the types that its first parameters are to have.
@@ -41,6 +41,8 @@ pub(crate) struct Call<'a> {
     pub params: Params<'a>,
     pub form: Form,
     pub keep: Keep,
+    /// Set if its caller need not wait for it.
+    pub write: Option<Write>,
     /// Read only if the cache does not know it.
     class: OnceLock<Class>,
     /// Its parameters have failed to fit once already.
@@ -49,7 +51,15 @@ pub(crate) struct Call<'a> {
 
 impl<'a> Call<'a> {
     pub fn new(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
-        Self { query, params, form: Form::Extended, keep, class: OnceLock::new(), was_misfit: false.into() }
+        Self {
+            query,
+            params,
+            form: Form::Extended,
+            keep,
+            write: None,
+            class: OnceLock::new(),
+            was_misfit: false.into(),
+        }
     }
 
     pub fn without_params(query: Query<'a>, form: Form, keep: Keep) -> Self {
@@ -153,7 +163,14 @@ impl Session {
             }
         };
         let expected = self.note(call, class);
-        let reply = self.wire().submit(request.by(Origin::Application(class)));
+        let request = request.by(Origin::Application(class));
+        let reply = match (call.write, &statement) {
+            (Some(write), Some(cached)) if may_be_outdated => {
+                self.wire().write(request, write.cached(cached.has_user_types()))
+            }
+            (Some(write), _) => self.wire().write(request, write),
+            (None, _) => self.wire().submit(request),
+        };
         let reply = reply.inspect_err(|_| self.end_if_lost(class))?;
         Ok(Pending { reply, session: self.clone(), class, statement, may_be_outdated, expected })
     }

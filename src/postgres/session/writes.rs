@@ -24,7 +24,7 @@ const SURVEY: &str = "\
 impl Session {
     pub async fn writes(self: &Arc<Self>) -> Result<Writes, Error> {
         self.verify().await?;
-        if self.has_sent_nothing() {
+        if self.is_empty() {
             return Ok(Writes::None);
         }
         let (mut rows, _) =

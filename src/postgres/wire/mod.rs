@@ -6,7 +6,7 @@
 //! | file | its job |
 //! |---|---|
 //! | `message`, `request` | Framing, and encoding what is asked. |
-//! | `queue`, `slot`, `inbox`, `transaction` | The order of requests and what their replies said. No I/O. |
+//! | `queue`, `slot`, `inbox`, `transaction`, `write` | The order of requests and what their replies said. No I/O. |
 //! | `reply` | A caller's side of one request. |
 //! | `socket` | The task that moves the bytes. |
 //! | `offline`, `decode`, `rows`, `fit`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
@@ -28,12 +28,14 @@ mod rows;
 mod slot;
 mod socket;
 mod transaction;
+mod write;
 
 use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::Poll;
 
 use futures_util::task::AtomicWaker;
+use tokio::time::Instant;
 use tokio_postgres::SimpleQueryMessage;
 
 pub(crate) use bridge::{Bridge, Naming};
@@ -45,8 +47,10 @@ pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_
 pub(crate) use rows::Columns;
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::Status;
+pub(crate) use write::Write;
 
 use crate::Error;
+use crate::postgres::errors::Suspicion;
 use crate::runtime::Mutex;
 
 /// A connection's queue, shared by its callers and its task.
@@ -84,7 +88,27 @@ impl Wire {
 
     /// Queues a request behind all that have been accepted so far.
     pub fn submit(self: &Arc<Self>, request: Request) -> Result<Reply, Error> {
-        Ok(Reply::new(self.clone(), self.update(|queue| queue.submit(request))?))
+        Ok(Reply::new(self.clone(), Some(self.update(|queue| queue.submit(request))?)))
+    }
+
+    /// Queues a write. Its reply is ready at once, and empty, unless its caller must wait after all.
+    pub fn write(self: &Arc<Self>, request: Request, write: Write) -> Result<Reply, Error> {
+        Ok(Reply::new(self.clone(), self.update(|queue| queue.write(request, write))?))
+    }
+
+    /// Has the writes cancelled whose deadline, or `limit`, is no later than `now`.
+    pub fn time_out_writes(&self, now: Instant, limit: Option<Instant>) {
+        self.update(|queue| queue.time_out_writes(now, limit));
+    }
+
+    /// What the failures of writes have said of the statement cache, since the last call.
+    pub fn take_suspicion(&self) -> Option<Suspicion> {
+        self.queue.lock().take_suspicion()
+    }
+
+    /// Drops what is still deferred in the savepoint that request `number` opens, which is to be undone.
+    pub fn discard_after(&self, number: u64) {
+        self.update(|queue| queue.discard_after(number));
     }
 
     /// Queues a request that goes out in front of the next one, and returns its number.

@@ -17,16 +17,25 @@ pub(crate) struct Reply {
     wire: Arc<Wire>,
     /// `None` after the last part.
     key: Option<Key>,
+    /// It is that of a write that nobody waits for, and so has just one part, with nothing in it.
+    is_blank: bool,
     if_dropped: Interest,
 }
 
 impl Reply {
-    pub(super) fn new(wire: Arc<Wire>, key: Key) -> Self {
-        Self { wire, key: Some(key), if_dropped: Interest::Abandoned }
+    pub(super) fn new(wire: Arc<Wire>, key: Option<Key>) -> Self {
+        Self { wire, key, is_blank: key.is_none(), if_dropped: Interest::Abandoned }
     }
 
     /// Not to be polled after the part that has an end.
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
+        if std::mem::take(&mut self.is_blank) {
+            return Poll::Ready(Part {
+                data: BytesMut::new(),
+                summary: Summary::default(),
+                end: Some(Ok(())),
+            });
+        }
         let key = self.key.expect("the reply has not ended");
         let part = std::task::ready!(self.wire.update(|queue| queue.poll_part(key, cx)));
         self.key.take_if(|_| part.end.is_some());

@@ -3,7 +3,7 @@
 use bytes::{BufMut, BytesMut};
 use tokio_postgres::types::{IsNull, ToSql, Type};
 
-use super::message::{self, LONGEST};
+use super::message::{self, FLUSH, LONGEST};
 use crate::postgres::errors::describe;
 use crate::postgres::sql::Class;
 use crate::{Error, ErrorKind};
@@ -47,6 +47,7 @@ pub(crate) enum Origin {
     Pool,
     /// The pool begins a managed transaction with it.
     Begin,
+    Savepoint,
     /// The pool ends a transaction with it.
     End,
     Application(Class),
@@ -138,6 +139,11 @@ impl Request {
         Self { keep, ..self }
     }
 
+    /// Has the server first send the replies to what is ahead of it in its flight.
+    pub fn after_flush(self) -> Self {
+        Self { messages: [FLUSH, &self.messages].concat()[..].into(), ..self }
+    }
+
     /// Says whose request it is, and with that whether it is a `COPY`.
     pub fn by(self, origin: Origin) -> Self {
         let request = Self { origin, ..self };
@@ -154,7 +160,7 @@ impl Request {
     pub fn class(&self) -> Option<Class> {
         match self.origin {
             Origin::Application(class) | Origin::LentClient(class) => Some(class),
-            Origin::Pool | Origin::Begin | Origin::End => None,
+            Origin::Pool | Origin::Begin | Origin::Savepoint | Origin::End => None,
         }
     }
 

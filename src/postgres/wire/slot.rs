@@ -4,6 +4,7 @@ use std::task::Waker;
 
 use super::inbox::Inbox;
 use super::request::{Keep, Request};
+use super::write::{Cancel, Write};
 use crate::Error;
 
 /// Told how a request has ended, whether or not its reader is being polled.
@@ -42,6 +43,7 @@ pub(super) struct Slot {
     pub request: Request,
     /// It belongs to the managed transaction, and must not run outside it.
     pub in_transaction: bool,
+    pub write: Option<Write>,
     pub interest: Interest,
     pub stage: Stage,
     pub inbox: Inbox,
@@ -60,6 +62,11 @@ impl Slot {
 
     pub fn is_open_stream(&self) -> bool {
         self.request.keep == Keep::Stream && self.is_read()
+    }
+
+    /// Whether it is a queued write with this rule for cancelling it.
+    pub fn is_cancelled(&self, when: Cancel) -> bool {
+        self.write.as_ref().is_some_and(|write| write.cancel == when)
     }
 
     pub fn is_unwanted(&self) -> bool {

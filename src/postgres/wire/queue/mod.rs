@@ -4,10 +4,12 @@
 //! waits for, then one that somebody does, then one Sync. After an error the server skips the rest
 //! of a flight, which is what keeps a statement from running without its `BEGIN`.
 //!
-//! This file takes requests in and lets go of them; `send` and `receive` are the two directions.
+//! This file takes requests in and lets go of them; `send` and `receive` are the two directions, and
+//! `writes` has what is special about the application's queued writes.
 
 mod receive;
 mod send;
+mod writes;
 
 use std::collections::VecDeque;
 use std::task::{Context, Poll, Waker};
@@ -21,10 +23,14 @@ use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
 use super::slot::{Interest, OnEnd, Slot, Stage};
 use super::transaction::{Status, Transaction};
+use crate::postgres::errors::Suspicion;
 use crate::{Error, ErrorKind};
 
 /// How much of a stream is read ahead of its reader.
 const READ_AHEAD: usize = 256 * 1024;
+
+/// Room for more requests than this is given back when a transaction ends.
+const USUAL_SLOTS: usize = 256;
 
 /// Names a request for as long as it has a reader.
 #[derive(Clone, Copy)]
@@ -62,6 +68,9 @@ pub(crate) struct Queue {
     due: usize,
     /// How many of the waiting and the sent are optional or abandoned.
     unwanted: usize,
+    /// The size of the queued writes among the waiting and the sent.
+    write_bytes: usize,
+    suspicion: Option<Suspicion>,
     /// The `COPY IN` that is taking data.
     copy: Option<usize>,
     /// Bytes for the socket.
@@ -151,8 +160,7 @@ impl Queue {
         }
     }
 
-    /// Accepts a request that somebody will wait for.
-    pub(super) fn submit(&mut self, request: Request) -> Result<Key, Error> {
+    fn check_accepting(&self) -> Result<(), Error> {
         let ended = self.closed.as_ref().map(|closure| &closure.reason).or(self.closing.as_ref());
         if let Some(reason) = self.transaction.breakage().or(ended) {
             return Err(reason.clone());
@@ -160,6 +168,12 @@ impl Queue {
         if self.copy.is_some() {
             return Err(Error::misuse("a COPY IN is open on this connection; finish or drop its sink first"));
         }
+        Ok(())
+    }
+
+    /// Accepts a request that somebody will wait for.
+    pub(super) fn submit(&mut self, request: Request) -> Result<Key, Error> {
+        self.check_accepting()?;
         let is_copy = request.shape == Shape::CopyIn;
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
@@ -170,9 +184,14 @@ impl Queue {
 
     /// Accepts a request that goes out in front of the next one, and returns its number. If it
     /// fails, that next one fails in its place.
-    pub(super) fn defer(&mut self, request: Request) -> u64 {
-        if request.origin == Origin::Begin {
-            self.transaction.begin();
+    pub(super) fn defer(&mut self, mut request: Request) -> u64 {
+        match request.origin {
+            Origin::Begin => self.transaction.begin(),
+            Origin::Savepoint if self.has_writes() => {
+                self.shield_writes();
+                request = request.after_flush();
+            }
+            _ => {}
         }
         if self.closed.is_none() {
             self.push(request, Interest::Deferred);
@@ -186,6 +205,7 @@ impl Queue {
             number: self.next_number,
             in_transaction: self.transaction.is_managed() && request.shape != Shape::Close,
             request,
+            write: None,
             interest,
             stage: Stage::Waiting,
             inbox: Inbox::default(),
@@ -199,12 +219,13 @@ impl Queue {
     }
 
     /// Takes back the deferred request `number` and the transaction's later ones, unless it has gone
-    /// out or somebody waits for one of them.
+    /// out or one of them is the application's.
     pub(super) fn retract(&mut self, number: u64) -> bool {
         let mut from_there = (self.waiting.iter().map(|index| &self.slots[*index]))
             .skip_while(|slot| slot.number != number)
             .peekable();
-        let can = from_there.peek().is_some() && from_there.all(|slot| slot.interest == Interest::Deferred);
+        let can = from_there.peek().is_some()
+            && from_there.all(|slot| slot.interest == Interest::Deferred && slot.write.is_none());
         if can {
             self.refuse(|slot| slot.in_transaction && slot.number >= number, &unsent());
         }
@@ -216,6 +237,9 @@ impl Queue {
         self.transaction.leave();
         if !self.waiting.is_empty() {
             self.refuse(|slot| slot.in_transaction, &transaction_ended());
+        }
+        if self.slots.capacity() > USUAL_SLOTS {
+            self.slots.shrink_to_fit();
         }
     }
 
@@ -288,6 +312,9 @@ impl Queue {
     }
 
     pub(super) fn stop_optional(&mut self, which: Stop) {
+        if which == Stop::All {
+            self.expose_writes_after(0);
+        }
         if self.unwanted > 0 && (which == Stop::All || !self.transaction.is_managed()) {
             let stopped =
                 Error::misuse("the statement was stopped, as its connection is wanted for other work");
@@ -302,6 +329,7 @@ impl Queue {
             return self.close(reason, true);
         }
         self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
+        self.expose_writes_after(0);
         self.closing = Some(reason);
         self.rings = true;
     }
@@ -353,6 +381,7 @@ impl Queue {
         }
         slot.stage = Stage::Over;
         self.unwanted -= usize::from(slot.is_unwanted());
+        self.write_bytes -= slot.write.as_ref().map_or(0, |_| slot.request.messages.len());
         self.copy.take_if(|copy| *copy == index);
         self.effects.wakers.extend(slot.waker.take());
         if let Some(on_end) = slot.on_end.take() {

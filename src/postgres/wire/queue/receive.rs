@@ -6,7 +6,7 @@ use super::{Queue, transaction_ended};
 use crate::postgres::wire::decode;
 use crate::postgres::wire::message::{Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
-use crate::postgres::wire::slot::{Interest, Stage};
+use crate::postgres::wire::slot::{Interest, Slot, Stage};
 use crate::postgres::wire::transaction::Status;
 use crate::{Error, ErrorKind};
 
@@ -104,8 +104,13 @@ impl Queue {
             let message = format!("{why} (SQLSTATE {code})");
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }
-        self.transaction.failed(&error);
         let (index, last) = (self.front()?, self.last_of_flight());
+        if let Slot { write: Some(write), inbox, request, .. } = &self.slots[index] {
+            let (explained, suspicion) =
+                write.explain(error, inbox.summary.bound, request.class().and_then(|class| class.verb));
+            (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
+        }
+        self.transaction.failed(&error);
         if index != last || self.slots[last].request.shape == Shape::CopyIn {
             self.sync_once(last, b"");
         }

@@ -9,6 +9,7 @@ use crate::Error;
 use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
 use crate::postgres::wire::request::{Origin, Shape};
 use crate::postgres::wire::slot::{Interest, Slot, Stage};
+use crate::postgres::wire::write::Cancel;
 
 /// A `COPY IN` takes no more data while this much is waiting for the socket.
 const WRITE_AHEAD: usize = 256 * 1024;
@@ -134,11 +135,15 @@ impl Queue {
         }
     }
 
-    /// Whether all that is in flight is abandoned, so that a cancel can hit nothing else.
+    /// Whether all that is in flight is abandoned, so that a cancel can hit nothing else, or a write has
+    /// run out of time.
     pub fn should_cancel(&self) -> bool {
-        let is_given_up =
-            |index: &usize| matches!(self.slots[*index].interest, Interest::Abandoned | Interest::Deferred);
-        self.unwanted > 0 && !self.sent.is_empty() && self.sent.iter().all(is_given_up)
+        let is_given_up = |slot: &Slot| {
+            slot.interest == Interest::Abandoned
+                || slot.interest == Interest::Deferred && !slot.is_cancelled(Cancel::Never)
+        };
+        let mut sent = self.sent.iter().map(|index| &self.slots[*index]);
+        self.unwanted > 0 && !self.sent.is_empty() && sent.all(is_given_up) || self.runs_an_overdue_write()
     }
 
     /// Holds back all requests until [`cancel_landed`](Self::cancel_landed).

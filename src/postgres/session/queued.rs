@@ -1,0 +1,38 @@
+//! Queued writes that go out with a request of the pool's own, and so have no statement to answer for them.
+
+use std::pin::pin;
+
+use super::Session;
+use crate::Error;
+use crate::postgres::wire::{Request, Summary};
+use crate::runtime::{deadline, until};
+
+impl Session {
+    /// Runs a request of the pool's own, and holds the writes that it takes along to their timeouts.
+    ///
+    /// The request may be a `COMMIT`, so it is not given up. A late write is cancelled, and the reply
+    /// then tells for certain what has happened.
+    pub(super) async fn carrying_writes(&self, request: Request) -> Result<Summary, Error> {
+        let limit = deadline(self.tuning().statement_timeout);
+        let next_deadline = || self.wire().inspect(|queue| queue.next_write_deadline(limit));
+        let mut end = next_deadline();
+        // A cancel is for the writes alone, so we must hear when they are done.
+        let mut reply = pin!(self.request(if end.is_some() { request.after_flush() } else { request }));
+        loop {
+            if let Some(result) = until(end, &mut reply).await {
+                return result
+                    .map(|(_, summary)| summary)
+                    .map_err(|error| self.state.lock().locks.explain(error));
+            }
+            end.into_iter().for_each(|now| self.wire().time_out_writes(now, limit));
+            end = next_deadline();
+        }
+    }
+
+    /// Drops what is cached, if a write's failure has put it in doubt.
+    pub(super) fn heed_failed_writes(&self) {
+        if let Some(suspicion) = self.wire().take_suspicion() {
+            self.heed(suspicion);
+        }
+    }
+}

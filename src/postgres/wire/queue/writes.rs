@@ -1,0 +1,105 @@
+//! Queued writes. Each is a deferred request of a managed transaction, so it goes out in front of the
+//! next request that somebody waits for, and that one fails in its place.
+
+use tokio::time::Instant;
+
+use super::{Key, Queue, unsent};
+use crate::Error;
+use crate::postgres::errors::Suspicion;
+use crate::postgres::wire::request::Request;
+use crate::postgres::wire::slot::Interest;
+use crate::postgres::wire::transaction::Status;
+use crate::postgres::wire::write::{Cancel, Write};
+
+/// The most bytes of writes that may be unanswered without their caller waiting.
+const MOST_QUEUED: usize = 256 * 1024;
+
+impl Queue {
+    /// Accepts a write. It has a key only if its caller must wait for it after all: to bound the
+    /// memory, or because it is sure to fail.
+    pub(in crate::postgres::wire) fn write(
+        &mut self,
+        request: Request,
+        write: Write,
+    ) -> Result<Option<Key>, Error> {
+        let size = request.messages.len();
+        let can_defer = self.transaction.is_managed()
+            && self.transaction.status() != Status::Aborted
+            && self.write_bytes + size <= MOST_QUEUED;
+        let index = if can_defer {
+            self.check_accepting()?;
+            self.push(request, Interest::Deferred)
+        } else {
+            self.submit(request)?.0
+        };
+        self.slots[index].write = Some(write);
+        self.write_bytes += size;
+        Ok((!can_defer).then_some(Key(index)))
+    }
+
+    /// Whether any write is unanswered, sent or not.
+    pub fn has_writes(&self) -> bool {
+        self.write_bytes > 0
+    }
+
+    /// Shows `change` each unanswered write, with its number.
+    fn each_write(&mut self, mut change: impl FnMut(u64, &mut Write)) {
+        for index in self.sent.iter().chain(&self.waiting).take_while(|_| self.write_bytes > 0) {
+            let slot = &mut self.slots[*index];
+            slot.write.iter_mut().for_each(|write| change(slot.number, write));
+        }
+    }
+
+    /// A savepoint opens behind the writes so far.
+    pub(super) fn shield_writes(&mut self) {
+        self.each_write(|_, write| write.cancel = Cancel::Never);
+    }
+
+    /// The level of the writes after request `number` is given up, so a cancel may hit them.
+    pub(super) fn expose_writes_after(&mut self, number: u64) {
+        self.each_write(|own, write| {
+            if own > number && write.cancel == Cancel::Never {
+                write.cancel = Cancel::WithItsFlight;
+            }
+        });
+        self.rings |= self.has_writes() && self.unwanted > 0;
+    }
+
+    /// Drops what is still deferred in the savepoint that request `number` opens, which is to be undone.
+    pub(in crate::postgres::wire) fn discard_after(&mut self, number: u64) {
+        self.refuse(
+            |slot| slot.interest == Interest::Deferred && slot.in_transaction && slot.number > number,
+            &unsent(),
+        );
+        self.expose_writes_after(number);
+    }
+
+    /// When the next write runs out of time, by its own deadline or by `limit`.
+    pub fn next_write_deadline(&self, limit: Option<Instant>) -> Option<Instant> {
+        let live = self.sent.iter().chain(&self.waiting).map(|index| &self.slots[*index]);
+        let writes = live.filter_map(|slot| slot.write.as_ref()).filter(|write| write.cancel != Cancel::Now);
+        writes.flat_map(|write| write.deadline.into_iter().chain(limit)).min()
+    }
+
+    /// Has the writes cancelled whose time is up at `now`.
+    pub(in crate::postgres::wire) fn time_out_writes(&mut self, now: Instant, limit: Option<Instant>) {
+        self.each_write(|_, write| {
+            if write.deadline.into_iter().chain(limit).any(|end| end <= now) {
+                write.cancel = Cancel::Now;
+            }
+        });
+        self.rings = true;
+    }
+
+    /// Whether the first of the application's statements in flight is a write that has run out of time.
+    pub(super) fn runs_an_overdue_write(&self) -> bool {
+        let mut sent = self.sent.iter().map(|index| &self.slots[*index]);
+        let first = || sent.find(|slot| slot.write.is_some() || slot.interest != Interest::Deferred);
+        self.has_writes().then(first).flatten().is_some_and(|slot| slot.is_cancelled(Cancel::Now))
+    }
+
+    /// What the failures of writes have said of the statement cache, since the last call.
+    pub(in crate::postgres::wire) fn take_suspicion(&mut self) -> Option<Suspicion> {
+        self.suspicion.take()
+    }
+}

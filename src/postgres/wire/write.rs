@@ -1,0 +1,59 @@
+//! A queued write: a statement of the application's that its caller does not wait for.
+
+use tokio::time::Instant;
+
+use crate::pool::Site;
+use crate::postgres::errors::Suspicion;
+use crate::{Error, ErrorKind};
+
+/// What is needed to deal with its failure, once its caller has gone on.
+#[derive(Clone, Copy)]
+pub(crate) struct Write {
+    site: Site,
+    /// When the transaction or savepoint that it belongs to runs out of time.
+    pub(super) deadline: Option<Instant>,
+    /// Set if it runs a cached statement: whether that has user-defined types.
+    cached: Option<bool>,
+    pub(super) cancel: Cancel,
+}
+
+/// When a cancel request may hit a write that has been sent.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Cancel {
+    /// Once the statement that took it along is abandoned, which dooms the level of both.
+    WithItsFlight,
+    /// A savepoint has opened behind it, and giving that up must not harm the level below.
+    Never,
+    /// It has run out of time.
+    Now,
+}
+
+impl Write {
+    pub fn new(site: Site, deadline: Option<Instant>) -> Self {
+        Self { site, deadline, cached: None, cancel: Cancel::WithItsFlight }
+    }
+
+    /// Says that what is known of its statement is older than this call.
+    pub fn cached(self, has_user_types: bool) -> Self {
+        Self { cached: Some(has_user_types), ..self }
+    }
+
+    /// Its error as others are to see it, and what that says of the cache.
+    pub(super) fn explain(
+        &self,
+        error: Error,
+        was_bound: bool,
+        verb: Option<&str>,
+    ) -> (Error, Option<Suspicion>) {
+        let site = self.site;
+        if self.cancel == Cancel::Now && error.sqlstate() == Some("57014") {
+            let timeout =
+                error.causing(ErrorKind::Timeout, format_args!("the write queued at {site} timed out"));
+            return (timeout.rolled_back(), None);
+        }
+        let suspicion =
+            self.cached.and_then(|has_user_types| Suspicion::of(&error, was_bound, verb, has_user_types));
+        let error = error.causing(error.kind(), format_args!("the write queued at {site} failed"));
+        (suspicion.into_iter().fold(error, |error, suspicion| suspicion.mark(error)), suspicion)
+    }
+}
