@@ -17,7 +17,7 @@ type Failure = Box<dyn std::error::Error + Sync + Send>;
 
 /// A parameter of any type, in text form. Like a derived `ToSql`, it knows an enum's labels.
 #[derive(Debug)]
-struct Text(String);
+pub struct Text(pub String);
 
 impl ToSql for Text {
     fn to_sql(&self, ty: &Type, out: &mut BytesMut) -> Result<IsNull, Failure> {

@@ -20,6 +20,7 @@ mod lock_waits;
 mod parked;
 mod pipelining;
 mod propagation;
+mod queued;
 mod round_trips;
 mod scopes;
 mod statements;

@@ -226,3 +226,10 @@ async fn a_rejected_login_is_not_tried_again() {
     let bouncer = Bouncer::with(&more).await;
     assert_fails(pool(bouncer.port, 1).get().await, scopepool::ErrorKind::Rejected, "login rejected");
 }
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn queued_writes_commit_and_fail_as_without_it() -> Result<(), Error> {
+    let bouncer = Bouncer::start().await;
+    crate::queued::failures_reach_the_right_level(&pool(bouncer.port, 2)).await
+}

@@ -106,3 +106,11 @@ async fn an_imitation_that_breaks_down_fails_the_test() {
     };
     sandbox(transaction(work)).await.unwrap_err();
 }
+
+#[tokio::test]
+async fn queued_writes_fail_as_in_production() -> Result<(), Error> {
+    let (bench, pool) = Bench::with_pool(1).await;
+    sandbox(crate::queued::failures_reach_the_right_level(&pool)).await?;
+    assert_eq!(bench.ids().await, [0; 0]);
+    Ok(())
+}

@@ -445,3 +445,18 @@ async fn a_write_to_a_foreign_table_is_a_write() -> Result<(), Error> {
     assert_eq!(pair.server.sql("TABLE far"), "4");
     Ok(())
 }
+
+#[tokio::test]
+async fn queued_writes_on_several_branches_commit_or_fail_as_one() -> Result<(), Error> {
+    let pair = Pair::new(&[]).await;
+    let (_coordinator, [eu, us]) = (pair.builder("bank").start().await?, &pair.pools);
+    let queue_both = async |id: i32| eu.queue(INSERT, &[&id]).await.and(us.queue(INSERT, &[&id]).await);
+    let (result, _, messages) = pair.relays[1].record(transaction(queue_both(1))).await;
+    assert!(result.is_ok() && messages.iter().any(|message| message.asks("PREPARE TRANSACTION")));
+    for failing in [eu, us] {
+        let work = async { queue_both(2).await.and(failing.queue("INSERT INTO t VALUES (NULL)", &[]).await) };
+        assert_eq!(assert_fails(transaction(work).await, RolledBack, file!()).sqlstate(), Some("23502"));
+    }
+    assert_eq!((pair.count("t").await, pair.prepared().trim()), ([1, 1], ""));
+    Ok(())
+}
