@@ -1,6 +1,6 @@
-//! Transfers from 200 tasks on a pool of 8, while backends are ended, links are cut and silenced,
-//! futures are parked and cancelled, and the server restarts. Then it checks every report against
-//! the database.
+//! Transfers, awaited and queued, from 200 tasks on a pool of 8, while backends are ended, links are cut
+//! and silenced, futures are parked and cancelled, and the server restarts. Then it checks every
+//! report against the database.
 //!
 //! `cargo run --release --example soak -- SECONDS SEED`
 
@@ -14,6 +14,7 @@ use std::time::Duration;
 use fastrand::Rng;
 use futures_util::TryStreamExt;
 use harness::{Fault, Relay, Server};
+use scopepool::postgres::types::ToSql;
 use scopepool::{Error, ErrorKind, PgPool, Pool, Postgres, Transaction};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -37,6 +38,12 @@ async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
     let mut changes = [(rng.i32(0..ACCOUNTS), -1i64), (rng.i32(0..ACCOUNTS), 1)];
     changes.sort();
     let (body_ended, parks) = (AtomicBool::new(false), rng.u8(..10) == 0);
+    // Of the three writes, a third of the transfers queue none, a third all, and the rest some.
+    let queued = [0, 0b111, rng.u8(..8)][rng.usize(..3)];
+    let write = async |number: usize, sql: &str, params: &[&(dyn ToSql + Sync)]| match queued >> number & 1 {
+        0 => pool.execute(sql, params).await.map(drop),
+        _ => pool.queue(sql, params).await,
+    };
     let work = Transaction::new().timeout(Duration::from_secs(2)).run(async {
         // One in ten runs beside a query that is parked after its first poll, and an open stream.
         let mut beside = None;
@@ -45,14 +52,16 @@ async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
             let early = poll_fn(|cx| Poll::Ready(query.as_mut().poll(cx))).await;
             beside = Some((query, early, pool.query_raw("SELECT generate_series(1, 200)", [0; 0]).await?));
         }
-        for (account, cents) in changes {
-            pool.execute("UPDATE accounts SET cents = cents + $2 WHERE id = $1", &[&account, &cents]).await?;
+        for (number, (account, cents)) in changes.into_iter().enumerate() {
+            write(number, "UPDATE accounts SET cents = cents + $2 WHERE id = $1", &[&account, &cents])
+                .await?;
         }
         if let Some((query, early, stream)) = beside {
             let rows = if let Poll::Ready(rows) = early { rows } else { query.await };
             assert_eq!((rows?.len(), stream.try_collect::<Vec<_>>().await?.len()), (200, 200));
         }
-        pool.execute(
+        write(
+            2,
             "INSERT INTO transfers VALUES ($1, $2, $3, $4)",
             &[&id, &changes[0].0, &changes[1].0, &changes[0].1],
         )

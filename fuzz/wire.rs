@@ -7,7 +7,7 @@ use tokio_postgres::types::{Field, Kind, Type};
 
 use super::queue::{Key, Queue, Stop};
 use super::slot::Interest;
-use super::{Keep, Origin, Request, decode, fit, message};
+use super::{Keep, Origin, Request, Write, decode, fit, message};
 use crate::postgres::sql::Class;
 
 const REPLIES: [(u8, &[u8]); 14] = [
@@ -59,7 +59,7 @@ pub fn wire(input: &[u8]) {
     let mut rest = input;
     while let Some(&[action, choice]) = rest.split_off(..2) {
         let chosen = (!keys.is_empty()).then(|| usize::from(choice) % keys.len());
-        match (action % 12, chosen) {
+        match (action % 14, chosen) {
             (0 | 1, _) => keys.extend(queue.submit(request(choice))),
             (2, _) => {
                 _ = queue.defer(
@@ -79,6 +79,12 @@ pub fn wire(input: &[u8]) {
             ),
             (6, Some(index)) => queue.end_copy(keys[index], choice > 127),
             (7, _) => incoming.extend_from_slice(rest.split_off(..usize::from(choice)).unwrap_or_default()),
+            (12, _) => {
+                let write = Write::new(std::panic::Location::caller(), None).cached(choice > 127);
+                keys.extend(queue.write(request(0), write).ok().flatten())
+            }
+            (13, _) if choice % 2 == 0 => queue.discard_after(u64::from(choice >> 2)),
+            (13, _) => _ = queue.defer(Request::command("SAVEPOINT s").unwrap().by(Origin::Savepoint)),
             (8, _) => message::put(
                 &mut incoming,
                 b"DETtCNAS"[usize::from(choice % 8)],
@@ -104,5 +110,7 @@ pub fn wire(input: &[u8]) {
     for key in keys {
         assert!((0..100).any(|_| read(&mut queue, key)));
     }
-    assert!(!queue.has_replies_due() && !queue.has_unwanted() && !queue.has_deferred());
+    assert!(
+        !queue.has_replies_due() && !queue.has_unwanted() && !queue.has_deferred() && !queue.has_writes()
+    );
 }

@@ -1,5 +1,5 @@
-//! Statements, streams and savepoints on one connection, started, parked, resumed and dropped at
-//! random, against a serial oracle.
+//! Statements, queued writes, streams and savepoints on one connection, started, parked, resumed and
+//! dropped at random, against a serial oracle.
 //!
 //! Each write appends its id to a log, and returns the log as it found it. If the work ran one
 //! piece after another, whatever the order, then each piece saw exactly the start of the final log.
@@ -23,11 +23,13 @@ const STEPS: usize = 40;
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Kind {
     Statement,
+    /// It does not see the log, but what follows it must see it there.
+    Queued,
     /// Read to its end, or dropped after its first row.
     Stream {
         is_read: bool,
     },
-    /// A `Nested` body of two writes.
+    /// A `Nested` body of two writes, each awaited or queued. It can fail by its result, or in the server.
     Savepoint {
         succeeds: bool,
     },
@@ -72,7 +74,9 @@ async fn run(pool: &PgPool, piece: &Piece, mut rng: Rng) -> Result<(), Error> {
         piece.saw.borrow_mut().push(rows[0].get(0));
         Ok::<_, Error>(())
     };
+    let queue = async |id: i32, sql: String| pool.queue(&sql, &[&id, &count]).await;
     match piece.kind {
+        Kind::Queued => queue(piece.id, text(&mut rng)).await,
         Kind::Statement => write(piece.id, text(&mut rng)).await,
         Kind::Stream { is_read } => {
             let mut rows = pool.query_raw(&text(&mut rng), [piece.id, count]).await?;
@@ -92,15 +96,22 @@ async fn run(pool: &PgPool, piece: &Piece, mut rng: Rng) -> Result<(), Error> {
         Kind::Savepoint { succeeds } => {
             let body = async {
                 piece.is_open.set(true);
-                let written =
-                    write(piece.id, text(&mut rng)).await.and(write(piece.id + 1, text(&mut rng)).await);
+                let written = match rng.u8(..3) {
+                    0 => write(piece.id, text(&mut rng)).await.and(write(piece.id + 1, text(&mut rng)).await),
+                    1 => write(piece.id, text(&mut rng)).await.and(queue(piece.id + 1, text(&mut rng)).await),
+                    _ => queue(piece.id, text(&mut rng)).await.and(queue(piece.id + 1, text(&mut rng)).await),
+                };
+                let ended = match (succeeds, rng.bool()) {
+                    (true, _) => Ok(()),
+                    (false, true) => on_purpose(),
+                    (false, false) => pool.queue("SELECT $1::text::int", &[&"on purpose"]).await,
+                };
                 piece.is_open.set(false);
-                written.and(if succeeds { Ok(()) } else { on_purpose() })
+                written.and(ended)
             };
-            with(Nested)
-                .run(body)
-                .await
-                .or_else(|error| if error.to_string() == "on purpose" { Ok(()) } else { Err(error) })
+            with(Nested).run(body).await.or_else(|error| {
+                if !succeeds && error.to_string().contains("on purpose") { Ok(()) } else { Err(error) }
+            })
         }
     }
 }
@@ -153,8 +164,9 @@ impl<'a> Schedule<'a> {
         let may_doom = !in_transaction || rng.u8(..5) == 0;
         for _ in 0..STEPS {
             if self.live.len() < 2 || rng.u8(..4) == 0 {
-                let kind = match rng.u8(..if in_transaction { 6 } else { 4 }) {
+                let kind = match rng.u8(..if in_transaction { 8 } else { 6 }) {
                     0 | 1 => Kind::Statement,
+                    4 | 5 => Kind::Queued,
                     2 | 3 => Kind::Stream { is_read: rng.bool() },
                     _ => Kind::Savepoint { succeeds: rng.bool() },
                 };
@@ -203,6 +215,8 @@ fn check(pieces: &[Rc<Piece>], log: &[i32], in_transaction: bool) {
         if let Kind::Savepoint { .. } = piece.kind {
             assert_eq!(position(piece.id + 1), at.map(|at| at + 1), "{piece:?} is not whole in {log:?}");
         }
+        let mut earlier = piece.follows.iter().filter_map(|id| position(*id));
+        assert!(at.is_none_or(|at| earlier.all(|earlier| earlier < at)), "{piece:?} is early in {log:?}");
         if let Some(first) = saw.first() {
             assert!(log.starts_with(first) && at.is_none_or(|at| at == first.len()), "{piece:?} in {log:?}");
             assert!(piece.follows.iter().filter_map(|id| position(*id)).all(|earlier| earlier < first.len()));
