@@ -1,80 +1,123 @@
-//! The same two requests, written for each library.
+//! A read and a transaction, written for each library.
 
-use std::collections::VecDeque;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use futures_util::future::{try_join_all, try_join3};
+use scopepool::{Error, PgPool, transaction};
+use tokio_postgres::types::ToSql;
+use tokio_postgres::{Client, NoTls, Statement, ToStatement, Transaction};
 
-use scopepool::{PgPool, transaction};
-use tokio::sync::Semaphore;
-use tokio_postgres::{Client, NoTls, Statement};
+use crate::work::{READ, SQL, Step};
 
-pub const SIZE: usize = 8;
-const READ: &str = "SELECT abalance FROM pgbench_accounts WHERE aid = $1";
-pub const WRITE: &str = "UPDATE pgbench_accounts SET abalance = abalance + $2 WHERE aid = $1";
+const SIZE: usize = 8;
 
 pub trait Library: Clone + Send + Sync + 'static {
     fn read(&self, account: i32) -> impl Future<Output = i32> + Send;
-    fn write(&self, accounts: [i32; 2]) -> impl Future<Output = ()> + Send;
+    fn transact(&self, steps: &[Step]) -> impl Future<Output = ()> + Send;
+}
+
+fn params(step: &Step) -> Vec<&(dyn ToSql + Sync)> {
+    step.values().iter().map(|value| value as _).collect()
+}
+
+/// One step, for the libraries that hand out the driver's own transaction.
+async fn run(open: &Transaction<'_>, statement: &(impl ToStatement + Sync + ?Sized), step: &Step) {
+    if step.is_read() {
+        open.query(statement, &params(step)).await.unwrap()[0].get::<_, i32>(0);
+    } else {
+        open.execute(statement, &params(step)).await.unwrap();
+    }
 }
 
 pub fn scopepool(url: &str) -> PgPool {
     PgPool::builder(scopepool::Postgres::from_url(url).unwrap()).max_size(SIZE).build().unwrap()
 }
 
-impl Library for PgPool {
+/// Each statement finds the transaction by itself, as if it came from a function of its own.
+#[derive(Clone)]
+pub struct Scopepool {
+    pub pool: PgPool,
+    pub queues: bool,
+}
+
+impl Library for Scopepool {
     async fn read(&self, account: i32) -> i32 {
-        self.get().await.unwrap().query(READ, &[&account]).await.unwrap()[0].get(0)
+        self.pool.query(SQL[READ], &[&account]).await.unwrap()[0].get(0)
     }
 
-    async fn write(&self, [from, to]: [i32; 2]) {
+    async fn transact(&self, steps: &[Step]) {
         let work = async {
-            self.get().await?.execute(WRITE, &[&from, &-1]).await?;
-            self.get().await?.execute(WRITE, &[&to, &1]).await
+            for step in steps {
+                let (sql, params) = (SQL[step.statement], params(step));
+                if step.is_read() {
+                    self.pool.query(sql, &params).await?[0].get::<_, i32>(0);
+                } else if self.queues {
+                    self.pool.queue(sql, &params).await?;
+                } else {
+                    self.pool.execute(sql, &params).await?;
+                }
+            }
+            Ok::<_, Error>(())
         };
         transaction(work).await.unwrap();
     }
 }
 
-/// Tuned, it uses `prepare_cached`. Its default already sends no ping.
-#[derive(Clone)]
-pub struct Deadpool<const TUNED: bool>(deadpool_postgres::Pool);
+#[derive(Clone, Copy, PartialEq)]
+pub enum Style {
+    AsItsReadme,
+    /// With `prepare_cached`. Its default already sends no ping.
+    Tuned,
+    /// The same, and all statements up to a read or to `COMMIT` are sent at once. That takes one function
+    /// that knows them all, and a failed `BEGIN` would let them commit one by one.
+    PipelinedByHand,
+}
 
-impl<const TUNED: bool> Deadpool<TUNED> {
-    pub fn new(url: &str) -> Self {
+#[derive(Clone)]
+pub struct Deadpool(deadpool_postgres::Pool, Style);
+
+impl Deadpool {
+    pub fn new(url: &str, style: Style) -> Self {
         let manager = deadpool_postgres::Manager::new(url.parse().unwrap(), NoTls);
-        Self(deadpool_postgres::Pool::builder(manager).max_size(SIZE).build().unwrap())
+        Self(deadpool_postgres::Pool::builder(manager).max_size(SIZE).build().unwrap(), style)
+    }
+
+    async fn pipeline(db: &deadpool_postgres::Client, steps: &[Step]) {
+        let mut flights = steps.split_inclusive(Step::is_read).enumerate().peekable();
+        while let Some((number, flight)) = flights.next() {
+            let mut prepared = Vec::with_capacity(flight.len());
+            for step in flight {
+                prepared.push((db.prepare_cached(SQL[step.statement]).await.unwrap(), params(step)));
+            }
+            let control = async |sql, is_due| if is_due { db.batch_execute(sql).await } else { Ok(()) };
+            let statements =
+                try_join_all(prepared.iter().map(|(statement, params)| db.query(statement, params)));
+            try_join3(control("BEGIN", number == 0), statements, control("COMMIT", flights.peek().is_none()))
+                .await
+                .unwrap();
+        }
     }
 }
 
-impl<const TUNED: bool> Library for Deadpool<TUNED> {
+impl Library for Deadpool {
     async fn read(&self, account: i32) -> i32 {
-        let db = self.0.get().await.unwrap();
-        let statement = if TUNED { db.prepare_cached(READ).await } else { db.prepare(READ).await };
+        let (db, sql) = (self.0.get().await.unwrap(), SQL[READ]);
+        let statement =
+            if self.1 == Style::AsItsReadme { db.prepare(sql).await } else { db.prepare_cached(sql).await };
         db.query(&statement.unwrap(), &[&account]).await.unwrap()[0].get(0)
     }
 
-    async fn write(&self, accounts: [i32; 2]) {
+    async fn transact(&self, steps: &[Step]) {
         let mut db = self.0.get().await.unwrap();
+        if self.1 == Style::PipelinedByHand {
+            return Self::pipeline(&db, steps).await;
+        }
         let open = db.transaction().await.unwrap();
-        for (account, change) in accounts.into_iter().zip([-1, 1]) {
-            let statement = if TUNED { open.prepare_cached(WRITE).await } else { open.prepare(WRITE).await };
-            open.execute(&statement.unwrap(), &[&account, &change]).await.unwrap();
+        for step in steps {
+            let sql = SQL[step.statement];
+            let statement =
+                if self.1 == Style::Tuned { open.prepare_cached(sql).await } else { open.prepare(sql).await };
+            run(&open, &statement.unwrap(), step).await;
         }
         open.commit().await.unwrap();
-    }
-}
-
-/// A client with both statements prepared.
-pub struct Prepared(Client, Statement, Statement);
-
-impl Prepared {
-    async fn new(client: Client) -> Self {
-        let (read, write) = (client.prepare(READ).await.unwrap(), client.prepare(WRITE).await.unwrap());
-        Self(client, read, write)
-    }
-
-    async fn read(&self, account: i32) -> i32 {
-        self.0.query(&self.1, &[&account]).await.unwrap()[0].get(0)
     }
 }
 
@@ -90,14 +133,14 @@ impl Bb8 {
 
 impl Library for Bb8 {
     async fn read(&self, account: i32) -> i32 {
-        self.0.get().await.unwrap().query(READ, &[&account]).await.unwrap()[0].get(0)
+        self.0.get().await.unwrap().query(SQL[READ], &[&account]).await.unwrap()[0].get(0)
     }
 
-    async fn write(&self, accounts: [i32; 2]) {
+    async fn transact(&self, steps: &[Step]) {
         let mut db = self.0.get().await.unwrap();
         let open = db.transaction().await.unwrap();
-        for (account, change) in accounts.into_iter().zip([-1, 1]) {
-            open.execute(WRITE, &[&account, &change]).await.unwrap();
+        for step in steps {
+            run(&open, SQL[step.statement], step).await;
         }
         open.commit().await.unwrap();
     }
@@ -107,41 +150,40 @@ impl Library for Bb8 {
 pub struct Preparing(String);
 
 impl bb8::ManageConnection for Preparing {
-    type Connection = Prepared;
+    type Connection = (Client, Vec<Statement>);
     type Error = tokio_postgres::Error;
 
-    async fn connect(&self) -> Result<Prepared, Self::Error> {
-        Ok(Prepared::new(harness::connect(&self.0).await).await)
+    async fn connect(&self) -> Result<Self::Connection, Self::Error> {
+        let client = harness::connect(&self.0).await;
+        let statements = try_join_all(SQL.map(|sql| client.prepare(sql))).await?;
+        Ok((client, statements))
     }
 
-    async fn is_valid(&self, db: &mut Prepared) -> Result<(), Self::Error> {
-        db.0.check_connection().await
+    async fn is_valid(&self, (client, _): &mut Self::Connection) -> Result<(), Self::Error> {
+        client.check_connection().await
     }
 
-    fn has_broken(&self, db: &mut Prepared) -> bool {
-        db.0.is_closed()
+    fn has_broken(&self, (client, _): &mut Self::Connection) -> bool {
+        client.is_closed()
     }
 }
 
 pub async fn tuned_bb8(url: &str) -> bb8::Pool<Preparing> {
-    bb8::Pool::builder()
-        .max_size(SIZE as u32)
-        .test_on_check_out(false)
-        .build(Preparing(url.into()))
-        .await
-        .unwrap()
+    let builder = bb8::Pool::builder().max_size(SIZE as u32).test_on_check_out(false);
+    builder.build(Preparing(url.into())).await.unwrap()
 }
 
 impl Library for bb8::Pool<Preparing> {
     async fn read(&self, account: i32) -> i32 {
-        self.get().await.unwrap().read(account).await
+        let (client, statements) = &*self.get().await.unwrap();
+        client.query(&statements[READ], &[&account]).await.unwrap()[0].get(0)
     }
 
-    async fn write(&self, accounts: [i32; 2]) {
-        let Prepared(client, _, write) = &mut *self.get().await.unwrap();
+    async fn transact(&self, steps: &[Step]) {
+        let (client, statements) = &mut *self.get().await.unwrap();
         let open = client.transaction().await.unwrap();
-        for (account, change) in accounts.into_iter().zip([-1, 1]) {
-            open.execute(&*write, &[&account, &change]).await.unwrap();
+        for step in steps {
+            run(&open, &statements[step.statement], step).await;
         }
         open.commit().await.unwrap();
     }
@@ -159,65 +201,16 @@ pub async fn sqlx(url: &str, tuned: bool) -> sqlx::PgPool {
 
 impl Library for sqlx::PgPool {
     async fn read(&self, account: i32) -> i32 {
-        sqlx::query_scalar(READ).bind(account).fetch_one(self).await.unwrap()
+        sqlx::query_scalar(SQL[READ]).bind(account).fetch_one(self).await.unwrap()
     }
 
-    async fn write(&self, accounts: [i32; 2]) {
+    async fn transact(&self, steps: &[Step]) {
         let mut open = self.begin().await.unwrap();
-        for (account, change) in accounts.into_iter().zip([-1, 1]) {
-            sqlx::query(WRITE).bind(account).bind(change).execute(&mut *open).await.unwrap();
+        for step in steps {
+            let query =
+                step.values().iter().fold(sqlx::query(SQL[step.statement]), |query, value| query.bind(value));
+            query.fetch_optional(&mut *open).await.unwrap();
         }
         open.commit().await.unwrap();
-    }
-}
-
-/// tokio-postgres with no safety at all: `BEGIN` pipelined, nothing checked, nothing cleaned.
-pub struct Bare {
-    all: Vec<Prepared>,
-    free: Mutex<VecDeque<usize>>,
-    permits: Semaphore,
-    /// Set if reads go round all connections without taking one.
-    turn: Option<AtomicUsize>,
-}
-
-impl Bare {
-    pub async fn new(url: &str, pipelined: bool) -> Arc<Self> {
-        let all = futures_util::future::join_all(
-            (0..SIZE).map(|_| async { Prepared::new(harness::connect(url).await).await }),
-        )
-        .await;
-        Arc::new(Self {
-            all,
-            free: Mutex::new((0..SIZE).collect()),
-            permits: Semaphore::new(SIZE),
-            turn: pipelined.then(Default::default),
-        })
-    }
-
-    async fn with<'a, F: Future>(&'a self, work: impl FnOnce(&'a Prepared) -> F) -> F::Output {
-        let _permit = self.permits.acquire().await;
-        let index = self.free.lock().unwrap().pop_back().unwrap();
-        let output = work(&self.all[index]).await;
-        self.free.lock().unwrap().push_back(index);
-        output
-    }
-}
-
-impl Library for Arc<Bare> {
-    async fn read(&self, account: i32) -> i32 {
-        match &self.turn {
-            Some(turn) => self.all[turn.fetch_add(1, Relaxed) % SIZE].read(account).await,
-            None => self.with(|db| db.read(account)).await,
-        }
-    }
-
-    async fn write(&self, [from, to]: [i32; 2]) {
-        self.with(|Prepared(client, _, write)| async move {
-            let first = async { client.execute(write, &[&from, &-1]).await };
-            futures_util::future::try_join(client.batch_execute("BEGIN"), first).await.unwrap();
-            client.execute(write, &[&to, &1]).await.unwrap();
-            client.batch_execute("COMMIT").await.unwrap();
-        })
-        .await;
     }
 }

@@ -1,12 +1,15 @@
 //! Prints the tables of `docs/performance.md`. The first argument keeps the rows whose title contains
 //! it, further ones name the contenders to keep, and `ROUNDS` sets how often each contender runs.
+//! A run of all the rows against PostgreSQL also draws `docs/throughput.svg`.
 
 mod allocations;
+mod chart;
 mod contenders;
 mod far;
 mod pool;
 mod postgres;
 mod table;
+mod work;
 
 #[global_allocator]
 static ALLOCATOR: allocations::Counting = allocations::Counting;

@@ -11,7 +11,7 @@ use tokio::task::JoinSet;
 use crate::allocations;
 use crate::table::{Contender, compare, is_wanted};
 
-const REQUESTS: usize = 200_000;
+const REQUESTS: usize = 1_000_000;
 
 struct Nothing;
 
@@ -165,8 +165,8 @@ async fn bytes_for_each_waiter<P: AnyPool>() -> i64 {
 macro_rules! each_pool {
     ($measure:ident($($argument:expr),*)) => {
         vec![
-            ("scopepool", Box::new(|| $measure::<Ours>($($argument),*))),
             ("deadpool", Box::new(|| $measure::<Deadpool>($($argument),*))),
+            ("scopepool", Box::new(|| $measure::<Ours>($($argument),*))),
             ("bb8", Box::new(|| $measure::<Bb8>($($argument),*))),
         ]
     };
@@ -185,7 +185,7 @@ pub fn run(runtime: &Runtime) {
         runtime.block_on(repeat)
     };
     let contenders: Vec<Contender> =
-        vec![("scopepool", Box::new(in_a_scope)), ("deadpool", Box::new(|| alone::<Deadpool>(runtime)))];
+        vec![("deadpool", Box::new(|| alone::<Deadpool>(runtime))), ("scopepool", Box::new(in_a_scope))];
     compare("pool: repeated get in a context, with no allocation", "ns", contenders);
     for tasks in [64, 1000] {
         compare(&format!("pool: {tasks} tasks on 8"), "ns a request", each_pool!(cost(runtime, tasks, 8)));
@@ -196,12 +196,12 @@ pub fn run(runtime: &Runtime) {
     compare(
         "pool: more waiters, on 8",
         "ns a request",
-        vec![ours("10,000 tasks", 10_000, 8), ours("1,000 tasks", 1000, 8)],
+        vec![ours("1,000 tasks", 1000, 8), ours("10,000 tasks", 10_000, 8)],
     );
     compare(
         "pool: a larger pool, 2,000 tasks",
         "ns a request",
-        vec![ours("pool of 1,000", 2000, 1000), ours("pool of 100", 2000, 100)],
+        vec![ours("pool of 100", 2000, 100), ours("pool of 1,000", 2000, 1000)],
     );
     if is_wanted("pool: memory") {
         let thread = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();

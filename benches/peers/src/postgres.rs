@@ -7,51 +7,55 @@ use scopepool::{Coordinator, PgPool, transaction};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-use crate::contenders::{self, Bare, Bb8, Deadpool, Library, WRITE};
-use crate::table::{Contender, compare, is_wanted};
+use crate::chart;
+use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
+use crate::table::{Contender, Ratios, compare, is_wanted};
+use crate::work::{ACCOUNT, SQL, Work, any_account};
 
 const TASKS: usize = 32;
-const ACCOUNTS: i32 = 1_000_000;
-const SLICE: Duration = Duration::from_millis(300);
-const TITLES: [&str; 3] = ["point read", "two-write transaction", "pipelined read"];
+const SLICE: Duration = Duration::from_secs(1);
+const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.svg");
 
+/// Counts the requests that end within one slice, once the tasks have been running for a while.
 fn rate<F: Future + Send + 'static>(
     runtime: &Runtime,
-    request: impl Fn([i32; 2]) -> F + Clone + Send + 'static,
+    request: impl Fn() -> F + Clone + Send + 'static,
 ) -> f64 {
-    let run = |length: Duration| {
-        let start = Instant::now();
-        let task = |_| {
-            let request = request.clone();
-            async move {
-                let mut done = 0u32;
-                while start.elapsed() < length {
-                    // In rising order, so that no two transactions wait for each other.
-                    request([fastrand::i32(1..ACCOUNTS / 2), fastrand::i32(ACCOUNTS / 2..=ACCOUNTS)]).await;
-                    done += 1;
-                }
-                done
+    let start = Instant::now() + SLICE / 5;
+    let slice = start..start + SLICE;
+    let task = |_| {
+        let (request, slice) = (request.clone(), slice.clone());
+        async move {
+            let (mut done, mut now) = (0, Instant::now());
+            while now < slice.end {
+                request().await;
+                now = Instant::now();
+                done += u32::from(slice.contains(&now));
             }
-        };
-        let done = runtime.block_on(async { (0..TASKS).map(task).collect::<JoinSet<_>>().join_all().await });
-        f64::from(done.iter().sum::<u32>()) / start.elapsed().as_secs_f64()
+            done
+        }
     };
-    // Its connections have been idle while the others ran.
-    run(SLICE / 10);
-    run(SLICE)
+    let done = runtime.block_on(async { (0..TASKS).map(task).collect::<JoinSet<_>>().join_all().await });
+    f64::from(done.iter().sum::<u32>()) / SLICE.as_secs_f64()
 }
 
-fn contender<'a>(runtime: &'a Runtime, name: &'a str, library: impl Library, writes: bool) -> Contender<'a> {
-    let request = move |accounts: [i32; 2]| {
+fn contender<'a>(
+    runtime: &'a Runtime,
+    name: &'static str,
+    library: impl Library,
+    work: Work,
+) -> Contender<'a> {
+    let request = move || {
         let library = library.clone();
         async move {
-            if writes {
-                library.write(accounts).await
-            } else {
-                _ = library.read(accounts[fastrand::usize(..2)]).await
+            match work.transaction() {
+                Some(steps) => library.transact(&steps).await,
+                None => _ = library.read(any_account()).await,
             }
         }
     };
+    // Opens its connections and prepares its statements.
+    runtime.block_on(async { (0..4 * TASKS).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
     (name, Box::new(move || rate(runtime, request.clone())))
 }
 
@@ -77,25 +81,39 @@ fn server() -> Server {
     server
 }
 
-fn beside_the_peers(runtime: &Runtime, title: &str, url: &str) {
-    let (writes, pipelined) = (title.contains(TITLES[1]), title.contains(TITLES[2]));
-    let ours = contenders::scopepool(url);
+/// `with_all` adds the peers that are slower than tuned deadpool, or no faster.
+fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_all: bool) -> Ratios {
+    let url = &format!("postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable", harness::PASSWORD);
+    let ours = |queues| {
+        let pool = contenders::scopepool(url);
+        Scopepool { pool: if work == Work::PipelinedRead { pool.pipelined() } else { pool }, queues }
+    };
     let mut all = vec![
-        contender(runtime, "scopepool", if pipelined { ours.pipelined() } else { ours }, writes),
-        contender(runtime, "deadpool tuned", Deadpool::<true>::new(url), writes),
-        contender(runtime, "bare", runtime.block_on(Bare::new(url, pipelined)), writes),
+        contender(runtime, "deadpool, tuned", Deadpool::new(url, Style::Tuned), work),
+        contender(runtime, "scopepool", ours(false), work),
     ];
-    if !pipelined {
+    if work.transaction().is_some() {
         all.extend([
-            contender(runtime, "deadpool", Deadpool::<false>::new(url), writes),
-            contender(runtime, "bb8", runtime.block_on(Bb8::new(url)), writes),
-            contender(runtime, "bb8 tuned", runtime.block_on(contenders::tuned_bb8(url)), writes),
-            contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), writes),
-            contender(runtime, "sqlx tuned", runtime.block_on(contenders::sqlx(url, true)), writes),
+            contender(runtime, "scopepool, queued", ours(true), work),
+            contender(
+                runtime,
+                "deadpool, pipelined by hand",
+                Deadpool::new(url, Style::PipelinedByHand),
+                work,
+            ),
+        ]);
+    }
+    if with_all {
+        all.extend([
+            contender(runtime, "deadpool", Deadpool::new(url, Style::AsItsReadme), work),
+            contender(runtime, "bb8", runtime.block_on(Bb8::new(url)), work),
+            contender(runtime, "bb8, tuned", runtime.block_on(contenders::tuned_bb8(url)), work),
+            contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), work),
+            contender(runtime, "sqlx, tuned", runtime.block_on(contenders::sqlx(url, true)), work),
         ]);
     }
     let _inside = runtime.enter();
-    compare(title, "requests a second", all);
+    compare(title, "requests a second", all)
 }
 
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
@@ -103,44 +121,54 @@ fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
     let _coordinator = runtime
         .block_on(Coordinator::builder("bench").pool("a", &pools[0]).pool("b", &pools[1]).start())
         .unwrap();
-    let write = async |pool: &PgPool, account: i32| pool.execute(WRITE, &[&account, &1]).await;
+    let write = async |pool: &PgPool| pool.execute(SQL[ACCOUNT], &[&any_account(), &1]).await;
     let both = |as_one: bool| {
         let pools = pools.clone();
-        move |[first, second]: [i32; 2]| {
+        move || {
             let [a, b] = pools.clone();
             async move {
                 let result = match as_one {
-                    true => transaction(async { write(&a, first).await.and(write(&b, second).await) }).await,
-                    false => transaction(write(&a, first)).await.and(transaction(write(&b, second)).await),
+                    true => transaction(async { write(&a).await.and(write(&b).await) }).await,
+                    false => transaction(write(&a)).await.and(transaction(write(&b)).await),
                 };
                 result.unwrap()
             }
         }
     };
     let contenders: Vec<Contender> = vec![
-        ("one two-phase commit", Box::new(|| rate(runtime, both(true)))),
         ("two plain commits", Box::new(|| rate(runtime, both(false)))),
+        ("one two-phase commit", Box::new(|| rate(runtime, both(true)))),
     ];
     compare(title, "pairs of writes a second", contenders);
 }
 
 pub fn run(runtime: &Runtime) {
     let first = std::cell::LazyCell::new(server);
-    for work in TITLES {
-        for is_far in [false, true] {
-            let title = format!("postgres: {work}, {}", if is_far { "far" } else { "loopback" });
-            if is_wanted(&title) {
-                let port = if is_far { crate::far::start(first.port()) } else { first.port() };
-                let url = format!(
-                    "postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable",
-                    harness::PASSWORD
-                );
-                beside_the_peers(runtime, &title, &url);
-            }
-        }
+    let panels = [("loopback", "On loopback"), ("far", "Over a 1 ms relay")].map(|(distance, heading)| {
+        let row = |work: Work| {
+            let title = format!("postgres: {}, {distance}", work.name());
+            is_wanted(&title).then(|| {
+                first.sql("TRUNCATE pgbench_history");
+                let port = if distance == "far" { crate::far::start(first.port()) } else { first.port() };
+                let with_all = matches!(work, Work::PointRead | Work::TwoWrites);
+                (work.name(), beside_the_peers(runtime, &title, port, work, with_all))
+            })
+        };
+        (heading, Work::ALL.into_iter().filter_map(row).collect::<Vec<_>>())
+    });
+    if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
+        std::fs::write(CHART, chart::draw(&panels)).expect("docs/ is writable");
     }
     let title = "postgres: a write on each of two servers";
     if is_wanted(title) {
         two_phase(runtime, title, [&first, &server()]);
+    }
+    let title = "postgres: two writes, fsync on";
+    if is_wanted(title) {
+        first.sql("ALTER SYSTEM SET fsync = on");
+        first.sql("SELECT pg_reload_conf(), pg_sleep(1)");
+        assert_eq!(first.sql("SHOW fsync").trim(), "on");
+        first.sql("CHECKPOINT");
+        beside_the_peers(runtime, title, first.port(), Work::TwoWrites, false);
     }
 }

@@ -1,42 +1,57 @@
-//! Running contenders in turn, and reporting medians with their spread.
+//! Running contenders in turn, and reporting figures that agree with their ratios.
 
-pub type Contender<'a> = (&'a str, Box<dyn FnMut() -> f64 + 'a>);
+pub type Contender<'a> = (&'static str, Box<dyn FnMut() -> f64 + 'a>);
+
+/// Each contender's figure as a multiple of the first one's.
+pub type Ratios = Vec<(&'static str, f64)>;
+
+/// How far the ratio of two figures may be from the median of their ratios within each round.
+const TOLERANCE: f64 = 0.05;
 
 pub fn is_wanted(title: &str) -> bool {
     std::env::args().nth(1).is_none_or(|wanted| title.contains(&wanted))
 }
 
-/// The lower quartile, the median and the upper quartile.
-fn quartiles(mut samples: Vec<f64>) -> [f64; 3] {
+fn sorted(samples: impl Iterator<Item = f64>) -> Vec<f64> {
+    let mut samples: Vec<_> = samples.collect();
     samples.sort_by(f64::total_cmp);
-    [1, 2, 3].map(|quarter| samples[samples.len() * quarter / 4])
+    samples
 }
 
-/// Each round runs every contender once, in a new order. A ratio is of the first contender to
-/// another within one round, so that slow spells of the machine cancel out.
-pub fn compare(title: &str, unit: &str, mut contenders: Vec<Contender<'_>>) {
+/// The mean of all but the best and the worst.
+fn figure(samples: &[f64]) -> f64 {
+    let all = sorted(samples.iter().copied());
+    let kept = if all.len() > 2 { &all[1..all.len() - 1] } else { &all[..] };
+    kept.iter().sum::<f64>() / kept.len() as f64
+}
+
+/// Each round runs every contender once, in a new order. A ratio is of a contender's figure to the
+/// first one's. Within one round the machine's slow spells cancel out, so a ratio that the rounds do
+/// not bear out is marked as noisy.
+pub fn compare(title: &str, unit: &str, mut contenders: Vec<Contender<'_>>) -> Ratios {
     if !is_wanted(title) {
-        return;
+        return Ratios::new();
     }
     let names: Vec<_> = std::env::args().skip(2).collect();
     contenders.retain(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name));
-    let rounds = std::env::var("ROUNDS").map_or(21, |rounds| rounds.parse().expect("ROUNDS is a number"));
+    let rounds = std::env::var("ROUNDS").map_or(11, |rounds| rounds.parse().expect("ROUNDS is a number"));
     let mut samples = vec![Vec::new(); contenders.len()];
     let mut order: Vec<_> = (0..contenders.len()).collect();
-    for round in 0..=rounds {
+    for _ in 0..rounds {
         fastrand::shuffle(&mut order);
-        for &index in &order {
-            let sample = contenders[index].1();
-            samples[index].extend((round > 0).then_some(sample)); // round 0 warms up
-        }
+        order.iter().for_each(|&index| samples[index].push(contenders[index].1()));
     }
     println!("\n{title} ({unit})");
-    for ((name, _), own) in contenders.iter().zip(&samples) {
-        let [low, median, high] = quartiles(own.clone());
-        let [ratio_low, ratio, ratio_high] =
-            quartiles(samples[0].iter().zip(own).map(|(first, own)| first / own).collect());
+    let report = |((name, _), own): (&Contender<'_>, &Vec<f64>)| {
+        let ratio = figure(own) / figure(&samples[0]);
+        let in_rounds = sorted(own.iter().zip(&samples[0]).map(|(own, first)| own / first));
+        let [low, median, high] = [1, 2, 3].map(|quarter| in_rounds[in_rounds.len() * quarter / 4]);
+        let verdict = if (ratio / median - 1.0).abs() > TOLERANCE { "  noisy" } else { "" };
+        let figure = figure(own);
         println!(
-            "  {name:<22} {median:>9.0}  ({low:.0} to {high:.0})   first/this {ratio:.2} ({ratio_low:.2} to {ratio_high:.2})"
+            "  {name:<28} {figure:>8.0} {ratio:>6.2}   rounds {median:.2} ({low:.2} to {high:.2}){verdict}"
         );
-    }
+        (*name, ratio)
+    };
+    contenders.iter().zip(&samples).map(report).collect()
 }

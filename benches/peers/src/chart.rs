@@ -1,0 +1,77 @@
+//! The README's chart: a panel of bars for each distance, as multiples of tuned deadpool.
+
+use std::fmt::Write;
+
+use crate::table::Ratios;
+
+/// A title, and the ratios for each kind of work.
+pub type Panel = (&'static str, Vec<(&'static str, Ratios)>);
+
+const SERIES: [(&str, &str); 3] =
+    [("scopepool", "#6baed6"), ("scopepool, queued", "#08519c"), ("deadpool, pipelined by hand", "#b0b0b0")];
+const LABELS: f64 = 110.0;
+const PANEL: f64 = 350.0;
+/// The longest bar, which leaves room for its number.
+const LONGEST: f64 = PANEL - 60.0;
+const BAR: f64 = 16.0;
+const GAP: f64 = 14.0;
+const TOP: f64 = 104.0;
+
+fn text(svg: &mut String, (x, y): (f64, f64), attributes: &str, words: &str) {
+    writeln!(svg, r#"<text x="{x:.0}" y="{y:.0}" {attributes}>{words}</text>"#).unwrap();
+}
+
+fn bar(svg: &mut String, (x, y): (f64, f64), width: f64, colour: &str) {
+    let height = BAR - 2.0;
+    writeln!(svg, r#"<rect x="{x:.0}" y="{y:.0}" width="{width:.1}" height="{height}" fill="{colour}"/>"#)
+        .unwrap();
+}
+
+/// Draws one panel, on a scale of its own, and returns where it ends.
+fn panel(svg: &mut String, left: f64, (title, rows): &Panel) -> f64 {
+    let shown = |ratios: &Ratios| -> Vec<(f64, &str)> {
+        let find = |(series, colour)| Some((ratios.iter().find(|(name, _)| *name == series)?.1, colour));
+        SERIES.into_iter().filter_map(find).collect()
+    };
+    let unit = LONGEST
+        / rows.iter().flat_map(|(_, ratios)| shown(ratios)).fold(1.0, |most, (ratio, _)| ratio.max(most));
+    text(svg, (left, TOP - 16.0), r#"font-weight="bold""#, title);
+    let mut y = TOP;
+    for (work, ratios) in rows {
+        let bars = shown(ratios);
+        if left == LABELS {
+            text(svg, (left - 10.0, y + BAR * bars.len() as f64 / 2.0 + 3.0), r#"text-anchor="end""#, work);
+        }
+        for (ratio, colour) in bars {
+            bar(svg, (left, y), ratio * unit, colour);
+            let number = if ratio < 10.0 { format!("{ratio:.2}×") } else { format!("{ratio:.1}×") };
+            text(svg, (left + ratio.max(1.0) * unit + 5.0, y + 11.0), r#"font-size="12""#, &number);
+            y += BAR;
+        }
+        y += GAP;
+    }
+    let (x, top, bottom) = (left + unit, TOP - 6.0, y - GAP + 4.0);
+    writeln!(svg, r##"<path d="M{x:.1} {top}V{bottom}" stroke="#d94801" stroke-dasharray="3 2"/>"##).unwrap();
+    text(svg, (x - 4.0, y + 4.0), r##"font-size="12" fill="#d94801""##, "tuned deadpool = 1");
+    y + 18.0
+}
+
+pub fn draw(panels: &[Panel]) -> String {
+    let mut body = String::new();
+    let title = "Requests a second, as a multiple of tuned deadpool-postgres";
+    text(&mut body, (16.0, 26.0), r#"font-size="16" font-weight="bold""#, title);
+    let mut x = 16.0;
+    for (name, colour) in SERIES {
+        bar(&mut body, (x, 41.0), BAR, colour);
+        text(&mut body, (x + BAR + 6.0, 53.0), "", name);
+        x += 50.0 + 7.0 * name.len() as f64;
+    }
+    let lefts = (0..).map(|index| LABELS + PANEL * f64::from(index));
+    let height = lefts.zip(panels).map(|(left, one)| panel(&mut body, left, one)).fold(0.0, f64::max);
+    let width = LABELS + PANEL * panels.len() as f64;
+    format!(
+        "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"{width}\" height=\"{height}\" viewBox=\"0 0 {width} {height}\" \
+         font-family=\"sans-serif\" font-size=\"13\" fill=\"#222\">\n\
+         <rect width=\"100%\" height=\"100%\" fill=\"white\"/>\n{body}</svg>\n"
+    )
+}
