@@ -32,6 +32,7 @@ mod write;
 
 use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 
 use futures_util::task::AtomicWaker;
@@ -49,6 +50,8 @@ pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::Status;
 pub(crate) use write::Write;
 
+use queue::Effects;
+
 use crate::Error;
 use crate::postgres::errors::Suspicion;
 use crate::runtime::Mutex;
@@ -58,6 +61,8 @@ pub(crate) struct Wire {
     queue: Mutex<Queue>,
     /// Wakes the task.
     bell: AtomicWaker,
+    /// The bell has rung since the task last looked.
+    has_rung: AtomicBool,
 }
 
 /// Holds back a connection's requests while a cancel request is on its way.
@@ -74,16 +79,21 @@ impl Wire {
     fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let output = change(&mut queue);
-        let (rings, effects) = queue.take_effects();
-        drop(queue);
-        if let Some(effects) = effects {
-            effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
-            effects.wakers.into_iter().for_each(std::task::Waker::wake);
-        }
-        if rings {
-            self.bell.wake();
+        if queue.has_effects() {
+            let effects = queue.take_effects();
+            drop(queue);
+            self.perform(effects);
         }
         output
+    }
+
+    fn perform(&self, effects: Effects) {
+        effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+        effects.wakers.into_iter().for_each(std::task::Waker::wake);
+        if effects.rings {
+            self.has_rung.store(true, Relaxed);
+            self.bell.wake();
+        }
     }
 
     /// Queues a request behind all that have been accepted so far.

@@ -4,6 +4,7 @@ use std::future::{Future, poll_fn};
 use std::io;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
@@ -48,6 +49,7 @@ pub(crate) struct Socket {
     to_write: BytesMut,
     may_read: bool,
     is_flushed: bool,
+    has_stood_back: bool,
     /// The cancelling of abandoned work, while there is any.
     stopping: Option<BoxFuture<'static, ()>>,
 }
@@ -66,11 +68,21 @@ impl Socket {
         let mut queue = Queue::new(stream_buffer);
         queue.expect_greeting();
         queue.receive(&mut greeting);
-        let wire = Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new() });
+        let wire =
+            Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new(), has_rung: false.into() });
         let (read, to_write) = (greeting, BytesMut::new());
         (
             wire.clone(),
-            Self { stream, wire, read, to_write, may_read: true, is_flushed: true, stopping: None },
+            Self {
+                stream,
+                wire,
+                read,
+                to_write,
+                may_read: true,
+                is_flushed: true,
+                has_stood_back: false,
+                stopping: None,
+            },
         )
     }
 
@@ -105,9 +117,20 @@ impl Socket {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>, peer: &Arc<impl Peer>) -> Poll<io::Result<Event>> {
+        // Before a write, the tasks that are ready go first. Their requests join it, and it wakes a server
+        // that may take this core. That is worth a sixth of pipelined reads, and 2 to 5% of all else.
+        self.has_stood_back = self.wire.has_rung.swap(false, Relaxed) && !self.has_stood_back;
+        if self.has_stood_back {
+            cx.waker().wake_by_ref();
+            return Poll::Pending;
+        }
         self.wire.bell.register(cx.waker());
+        let mut has_more_to_do = true;
         loop {
-            let waits_to_read = self.may_read && self.poll_read(cx)?.is_pending();
+            let has_read = self.may_read && self.poll_read(cx)?.is_ready();
+            if !has_read && !has_more_to_do {
+                return Poll::Pending;
+            }
             if let Some(stopping) = &mut self.stopping
                 && stopping.as_mut().poll(cx).is_ready()
             {
@@ -122,11 +145,10 @@ impl Socket {
             if let Some(event) = event {
                 return Poll::Ready(Ok(event));
             }
-            let has_written_all = self.poll_write(cx)?.is_ready();
+            has_more_to_do = self.poll_write(cx)?.is_ready() && has_more_to_write;
             if should_cancel && self.stopping.is_none() {
                 self.stopping = Some(Box::pin(stop_abandoned(self.wire.clone(), peer.clone())));
-            } else if (waits_to_read || !self.may_read) && !(has_written_all && has_more_to_write) {
-                return Poll::Pending;
+                has_more_to_do = true;
             }
         }
     }

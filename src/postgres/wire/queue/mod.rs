@@ -41,6 +41,16 @@ pub(super) struct Key(usize);
 pub(super) struct Effects {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
     pub wakers: SmallVec<[Waker; 2]>,
+    /// The socket's task has something new to do.
+    pub rings: bool,
+}
+
+impl Effects {
+    fn wake(&mut self, waker: &mut Option<Waker>) {
+        if let Some(waker) = waker.take() {
+            self.wakers.push(waker);
+        }
+    }
 }
 
 /// Which of the requests that nobody waits for are to be stopped.
@@ -95,8 +105,6 @@ pub(crate) struct Queue {
     /// Woken whenever a flight or the connection ends.
     watchers: Vec<Waker>,
     effects: Effects,
-    /// The socket's task has something new to do.
-    rings: bool,
 }
 
 /// What can be seen from outside.
@@ -148,15 +156,23 @@ impl Queue {
         Self { stream_buffer, ..Self::default() }
     }
 
-    /// Whether to wake the socket's task, and what else is to be done.
-    pub(super) fn take_effects(&mut self) -> (bool, Option<Effects>) {
-        let has_any = !self.effects.wakers.is_empty() || !self.effects.ended.is_empty();
-        (std::mem::take(&mut self.rings), has_any.then(|| std::mem::take(&mut self.effects)))
+    pub(super) fn has_effects(&self) -> bool {
+        self.effects.rings || !self.effects.wakers.is_empty() || !self.effects.ended.is_empty()
+    }
+
+    pub(super) fn take_effects(&mut self) -> Effects {
+        std::mem::take(&mut self.effects)
     }
 
     pub(super) fn watch(&mut self, cx: &Context<'_>) {
         if !self.watchers.iter().any(|known| known.will_wake(cx.waker())) {
             self.watchers.push(cx.waker().clone());
+        }
+    }
+
+    fn wake_watchers(&mut self) {
+        while let Some(watcher) = self.watchers.pop() {
+            self.effects.wakers.push(watcher);
         }
     }
 
@@ -178,7 +194,7 @@ impl Queue {
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
-        self.rings = true;
+        self.effects.rings = true;
         Ok(Key(index))
     }
 
@@ -265,7 +281,7 @@ impl Queue {
             slot.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        self.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
+        self.effects.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
         let part = slot.inbox.take(is_over);
         if part.end.is_some() {
             self.slots.remove(index);
@@ -308,7 +324,7 @@ impl Queue {
         if interest == Interest::Abandoned {
             self.stop_optional(Stop::Harmless);
         }
-        self.rings = true;
+        self.effects.rings = true;
     }
 
     pub(super) fn stop_optional(&mut self, which: Stop) {
@@ -331,7 +347,7 @@ impl Queue {
         self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
         self.expose_writes_after(0);
         self.closing = Some(reason);
-        self.rings = true;
+        self.effects.rings = true;
     }
 
     fn abandon(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
@@ -339,7 +355,7 @@ impl Queue {
         for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
             self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
             self.lose_interest(index, Interest::Abandoned);
-            self.rings = true;
+            self.effects.rings = true;
         }
     }
 
@@ -383,7 +399,7 @@ impl Queue {
         self.unwanted -= usize::from(slot.is_unwanted());
         self.write_bytes -= slot.write.as_ref().map_or(0, |_| slot.request.messages.len());
         self.copy.take_if(|copy| *copy == index);
-        self.effects.wakers.extend(slot.waker.take());
+        self.effects.wake(&mut slot.waker);
         if let Some(on_end) = slot.on_end.take() {
             self.effects.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)));
         }
@@ -405,8 +421,8 @@ impl Queue {
         while let Some(index) = self.sent.pop_front() {
             self.finish(index, Some(&reason));
         }
-        self.effects.wakers.extend(self.watchers.drain(..));
-        self.rings = true;
+        self.wake_watchers();
+        self.effects.rings = true;
     }
 }
 

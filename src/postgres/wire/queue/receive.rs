@@ -79,7 +79,7 @@ impl Queue {
         if slot.is_read() {
             slot.inbox.keep(message);
             if slot.inbox.has_part(slot.request.keep) {
-                self.effects.wakers.extend(slot.waker.take());
+                self.effects.wake(&mut slot.waker);
             }
         }
         if slot.stage == Stage::Inner && matches!(tag, b'C' | b'I' | b'3') {
@@ -152,7 +152,7 @@ impl Queue {
         if self.cancels == 0 && self.sent.is_empty() {
             self.cancelled_because = None;
         }
-        self.effects.wakers.extend(self.watchers.drain(..));
+        self.wake_watchers();
         Ok(())
     }
 

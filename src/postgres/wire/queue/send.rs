@@ -32,7 +32,7 @@ impl Queue {
         if out.is_empty() && !self.out.is_empty() {
             std::mem::swap(out, &mut self.out);
             if let Some(copy) = self.copy.filter(|_| out.len() >= WRITE_AHEAD) {
-                self.effects.wakers.extend(self.slots[copy].waker.take());
+                self.effects.wake(&mut self.slots[copy].waker);
             }
         }
         !self.out.is_empty()
@@ -100,7 +100,7 @@ impl Queue {
             *synced = true;
             self.out.extend_from_slice(after);
             self.out.extend_from_slice(SYNC);
-            self.rings = true;
+            self.effects.rings = true;
         }
     }
 
@@ -120,7 +120,7 @@ impl Queue {
     /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
     pub(in crate::postgres::wire) fn copy_data(&mut self, Key(index): Key, data: &[u8]) {
         if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
-            self.rings |= self.out.is_empty();
+            self.effects.rings |= self.out.is_empty();
             data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
         }
     }
@@ -154,7 +154,7 @@ impl Queue {
 
     pub(in crate::postgres::wire) fn cancel_landed(&mut self) {
         self.cancels -= 1;
-        self.rings = true;
+        self.effects.rings = true;
     }
 
     /// Why the connection is closing, once it has nothing left to wait for.

@@ -62,7 +62,7 @@ impl Queue {
                 write.cancel = Cancel::WithItsFlight;
             }
         });
-        self.rings |= self.has_writes() && self.unwanted > 0;
+        self.effects.rings |= self.has_writes() && self.unwanted > 0;
     }
 
     /// Drops what is still deferred in the savepoint that request `number` opens, which is to be undone.
@@ -88,7 +88,7 @@ impl Queue {
                 write.cancel = Cancel::Now;
             }
         });
-        self.rings = true;
+        self.effects.rings = true;
     }
 
     /// Whether the first of the application's statements in flight is a write that has run out of time.
