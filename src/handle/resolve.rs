@@ -90,7 +90,12 @@ impl<M: Manager> Handle<M> {
                 _ => self.borrow(frame).await?,
             };
         };
-        lease.ready(frame, frame.map_or(properties, |frame| frame.effective(properties))).await
+        let properties = frame.map_or(properties, |frame| frame.effective(properties));
+        if lease.is_ready(frame, properties) {
+            Ok(lease)
+        } else {
+            Box::pin(lease.ready(frame, properties)).await
+        }
     }
 
     /// The rest of a `get` in a context that has no connection for it yet.

@@ -103,7 +103,6 @@ impl Sandbox {
             stack.check().map(|()| checkout)
         };
         let checkout = turn.hold(enter).await?;
-        turn.halt_if_dropped(true);
         handle.lease_in_transaction(checkout, turn, own)
     }
 

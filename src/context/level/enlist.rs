@@ -7,12 +7,20 @@ use futures_util::FutureExt;
 
 use super::Level;
 use super::branch::{Branch, out_of_step};
-use super::state::{Doom, ROOT, ended};
+use super::state::{Doom, Phase, ROOT, ended};
 use crate::Error;
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
 
 impl Level {
+    /// Whether the connection is a branch that has reached this level, and the level is open.
+    pub fn has_branch_on(&self, held: &dyn AnyCheckout) -> bool {
+        let state = self.transaction.state.lock();
+        let depth = state.depth_of(self.id).filter(|depth| state.levels[*depth].phase == Phase::Open);
+        let branch = state.branches.iter().find(|branch| std::ptr::addr_eq(&*branch.held, held));
+        branch.zip(depth).is_some_and(|(branch, depth)| branch.reached.load(SeqCst) > depth)
+    }
+
     /// Makes the connection a branch if it is not one, and brings it to this level. The caller has
     /// the turn.
     pub async fn enlist(

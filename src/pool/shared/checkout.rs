@@ -1,6 +1,7 @@
 //! A connection's stay outside the pool.
 
 use std::any::Any;
+use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
@@ -143,7 +144,7 @@ impl<M: Manager> Checkout<M> {
         call: impl FnOnce() -> F,
     ) -> Result<T, Error> {
         let _using = self.clone().start_use().map_err(Error::rolled_back)?;
-        guarded(what, limit, async { call().await }).await.inspect_err(|error| {
+        guarded(what, limit, pin!(async { call().await })).await.inspect_err(|error| {
             self.report(error);
             if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
                 self.revoke(destroyed_by(error));

@@ -4,7 +4,7 @@
 //! here the oldest waiter takes whichever connection comes first. And it hides its waiters, which the
 //! one timer and the deadlock check must see.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use slab::Slab;
@@ -55,7 +55,7 @@ pub(in crate::pool) struct Semaphore<C> {
     waiters: VecDeque<(u64, Waiter<C>)>,
     next_ticket: u64,
     /// For each owner, how many waiters were made in it, and how many in owners nested in it.
-    held_up: HashMap<OwnerId, [usize; 2]>,
+    held_up: BTreeMap<OwnerId, [usize; 2]>,
 }
 
 /// The permits.

@@ -152,7 +152,7 @@ statement_methods! {
 
     /// Like `simple_query`, as a stream, on the terms of `query_raw`.
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
-        let (operation, _) = db.submit(&Call::without_params(Query::new(sql), Form::Simple, Keep::Stream)).await?;
+        let operation = db.submit(&Call::without_params(Query::new(sql), Form::Simple, Keep::Stream)).await?;
         Ok(SimpleQueryStream::new(operation))
     }
 
@@ -172,7 +172,7 @@ statement_methods! {
     fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
         let call = Call::without_params(statement.query(), Form::CopyIn, Keep::Stream);
         match db.start(&call).await? {
-            (operation, _, Part { end: Some(Err(refusal)), .. }) => Err(operation.fail(refusal)),
+            (operation, Part { end: Some(Err(refusal)), .. }) => Err(operation.fail(refusal)),
             (operation, ..) => Ok(CopyInSink::new(operation)),
         }
     }
@@ -180,7 +180,7 @@ statement_methods! {
     /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
         let call = Call::without_params(statement.query(), Form::CopyOut, Keep::Stream);
-        let (operation, _, first) = db.start(&call).await?;
+        let (operation, first) = db.start(&call).await?;
         Ok(CopyOutStream::new(operation, first))
     }
 }
@@ -222,7 +222,7 @@ impl Handle<Postgres> {
     }
 
     async fn stream(&self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
-        let (operation, _, first) = self.start(&Call::new(query, params, Keep::Stream)).await?;
+        let (operation, first) = self.start(&Call::new(query, params, Keep::Stream)).await?;
         Ok(RowStream::new(operation, first))
     }
 }

@@ -14,6 +14,7 @@ pub(super) struct Operation {
     // In this order, so that the statement is given up before its context hears of the end.
     pending: Pending,
     grip: Grip,
+    timer: Timer,
     /// What describes its rows, if that is not its prepared statement.
     other_columns: Option<Arc<Columns>>,
 }
@@ -31,16 +32,16 @@ impl Handle<Postgres> {
         call: Call<'_>,
         mut read: impl FnMut(&Operation, &[u8]) -> Result<(), Error>,
     ) -> Result<Summary, Error> {
-        let (mut operation, timer, mut part) = self.start(&call).await?;
+        let (mut operation, mut part) = self.start(&call).await?;
         let result = loop {
             if let Some(end) = read(&operation, &part.data).err().map(Err).or(part.end) {
                 break end.map(|()| part.summary);
             }
-            match timer.run(operation.part()).await {
+            match operation.part().await {
                 Ok(next) => part = next,
                 Err(timeout) => break Err(timeout),
             }
-            if let Err(error) = self.review_columns(&mut operation, &timer, &part).await {
+            if let Err(error) = self.review_columns(&mut operation, &part).await {
                 break Err(error);
             }
         };
@@ -49,11 +50,11 @@ impl Handle<Postgres> {
 
     /// Queues a statement, and waits for the first part of its reply. If a schema change has
     /// outdated it, and that is all that happened, it is sent once more.
-    pub(super) async fn start(&self, call: &Call<'_>) -> Result<(Operation, Timer, Part), Error> {
+    pub(super) async fn start(&self, call: &Call<'_>) -> Result<(Operation, Part), Error> {
         let mut may_retry = true;
         loop {
-            let (mut operation, timer) = self.submit(call).await?;
-            let mut first = match timer.run(operation.part()).await {
+            let mut operation = self.submit(call).await?;
+            let mut first = match operation.part().await {
                 Ok(first) => first,
                 Err(timeout) => return Err(operation.fail(timeout)),
             };
@@ -65,43 +66,47 @@ impl Handle<Postgres> {
             if let Some(Err(error)) = first.end.as_ref().filter(|_| !first.summary.started) {
                 return Err(operation.fail(error.clone()));
             }
-            if let Err(error) = self.review_columns(&mut operation, &timer, &first).await {
+            if let Err(error) = self.review_columns(&mut operation, &first).await {
                 return Err(operation.fail(error));
             }
-            return Ok((operation, timer, first));
+            return Ok((operation, first));
         }
     }
 
     /// Finds the handle's connection, and queues a statement on it.
-    pub(super) async fn submit(&self, call: &Call<'_>) -> Result<(Operation, Timer), Error> {
-        let occupancy = if call.keep == Keep::Stream { Occupancy::Long } else { Occupancy::Brief };
-        let (mut fresh, mut kept) = (None, None);
+    pub(super) async fn submit(&self, call: &Call<'_>) -> Result<Operation, Error> {
+        let lease = self.lease(occupancy(call)).await?;
+        let session = &lease.connection().0;
+        match session.submit_at_once(call, lease.sharing()) {
+            Some(submitted) => Operation::new(submitted, session.timer(), lease),
+            None => Box::pin(self.submit_later(call, lease)).await,
+        }
+    }
+
+    /// Queues a statement that must first be prepared, or wait for others that are.
+    async fn submit_later(&self, call: &Call<'_>, mut lease: Lease<Postgres>) -> Result<Operation, Error> {
+        let mut fresh = None;
         loop {
-            let mut lease = match kept.take() {
-                Some(lease) => lease,
-                None => self.lease(occupancy).await?,
-            };
             let (timer, sharing) = (lease.connection().0.timer(), lease.sharing());
-            let submitted = if lease.is_awaited() {
-                match lease.connection().0.try_submit(call, sharing, fresh.as_ref()) {
-                    Ok(pending) => Ok(pending),
-                    Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => Err(error),
-                    Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
-                        let prepared = Box::pin(prepare_on(lease, call.query)).await?;
-                        (fresh, kept) = (Some(prepared.0), prepared.1);
-                        continue;
-                    }
+            if !lease.is_awaited() {
+                let submitted =
+                    lease.in_turn(|connection| timer.run(connection.0.submit(call, sharing))).await;
+                return Operation::new(submitted, timer, lease);
+            }
+            match lease.connection().0.try_submit(call, sharing, fresh.as_ref()) {
+                Ok(pending) => return Operation::new(Ok(pending), timer, lease),
+                Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
+                    return Err(lease.fail(error));
                 }
-            } else {
-                lease.in_turn(|connection| timer.run(connection.0.submit(call, sharing))).await
-            };
-            return match submitted {
-                Ok(pending) => {
-                    timer.name(pending.verb());
-                    Ok((Operation::new(pending, lease), timer))
+                Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
+                    let (prepared, kept) = Box::pin(prepare_on(lease, call.query)).await?;
+                    fresh = Some(prepared);
+                    lease = match kept {
+                        Some(lease) => lease,
+                        None => self.lease(occupancy(call)).await?,
+                    };
                 }
-                Err(error) => Err(lease.fail(error)),
-            };
+            }
         }
     }
 
@@ -111,14 +116,9 @@ impl Handle<Postgres> {
     }
 
     /// Looks the columns up again if `part` shows that they, or their types, have changed.
-    async fn review_columns(
-        &self,
-        operation: &mut Operation,
-        timer: &Timer,
-        part: &Part,
-    ) -> Result<(), Error> {
+    async fn review_columns(&self, operation: &mut Operation, part: &Part) -> Result<(), Error> {
         if let Some(description) = operation.columns().and_then(|columns| columns.outdated_by(&part.data)) {
-            let columns = Box::pin(timer.run(self.describe(operation, description))).await;
+            let columns = Box::pin(operation.timer.run(self.describe(operation, description))).await;
             let own_error = || part.end.clone().and_then(Result::err);
             operation.other_columns = Some(columns.map_err(|error| own_error().unwrap_or(error))?);
         }
@@ -133,6 +133,10 @@ impl Handle<Postgres> {
         let describe = |session: Arc<Session>| async move { session.describe_afresh(&columns).await };
         on_session(self.lease(Occupancy::Brief).await?, describe).await.map(end_lease)
     }
+}
+
+fn occupancy(call: &Call<'_>) -> Occupancy {
+    if call.keep == Keep::Stream { Occupancy::Long } else { Occupancy::Brief }
 }
 
 /// What a step has made, and the lease that it ran under, unless that had to be given up.
@@ -171,7 +175,16 @@ where
 }
 
 impl Operation {
-    fn new(pending: Pending, mut lease: Lease<Postgres>) -> Self {
+    fn new(
+        submitted: Result<Pending, Error>,
+        timer: Timer,
+        mut lease: Lease<Postgres>,
+    ) -> Result<Self, Error> {
+        let pending = match submitted {
+            Ok(pending) => pending,
+            Err(error) => return Err(lease.fail(error)),
+        };
+        timer.name(pending.verb());
         lease.accepted();
         let grip = if lease.is_awaited() {
             let (end, receipt) = lease.hand_over();
@@ -180,7 +193,7 @@ impl Operation {
         } else {
             Grip::Lease(lease)
         };
-        Self { pending, grip, other_columns: None }
+        Ok(Self { pending, grip, timer, other_columns: None })
     }
 
     pub fn reply(&self) -> &Reply {
@@ -196,12 +209,14 @@ impl Operation {
         self.pending.poll_part(cx)
     }
 
+    /// It fails only by its timeout.
     fn part(&mut self) -> impl Future<Output = Result<Part, Error>> {
-        poll_fn(|cx| self.poll_part(cx).map(Ok))
+        self.timer.run(poll_fn(|cx| self.pending.poll_part(cx).map(Ok)))
     }
 
     /// It lives on as a stream. Dropping that only throws the rest of its rows away.
     pub fn become_stream(&mut self) {
+        self.timer.stop();
         self.pending.reply.may_be_dropped();
         if let Grip::Lease(lease) = &mut self.grip {
             lease.answered();
@@ -211,6 +226,7 @@ impl Operation {
 
     /// It lives on as a sink. Dropping that abandons it.
     pub fn become_sink(&mut self) {
+        self.timer.stop();
         if let Grip::Lease(lease) = &mut self.grip {
             lease.linger();
         }

@@ -17,6 +17,7 @@ use crate::postgres::wire::decode::{self, SimpleResults};
 
 type Decode<T> = Box<dyn FnMut(BytesMut, &mut VecDeque<T>) -> Result<(), Error> + Send>;
 
+#[expect(clippy::large_enum_variant, reason = "a stream spends its life in the large one")]
 enum Stage {
     /// With how its reply has ended, once it has.
     Reading(Operation, Option<Result<u64, Error>>),

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
+use futures_util::FutureExt;
+use futures_util::future::Either;
 use tokio::time::Instant;
 use tokio_postgres::Row;
 use tracing::{Instrument, Span};
@@ -91,11 +93,11 @@ impl Pending {
     }
 }
 
-/// A statement's span and its `statement_timeout`.
-pub(crate) struct Timer {
-    span: Span,
-    limit: Option<(Duration, Instant)>,
-}
+/// A statement's span and its `statement_timeout`, if it has either.
+pub(crate) struct Timer(Option<Box<(Span, Option<Limit>)>>);
+
+/// How long, and until when.
+type Limit = (Duration, Instant);
 
 impl Session {
     /// Runs a statement that has no handle to its end. Returns the rows that the call keeps, and how many it changed.
@@ -134,29 +136,38 @@ impl Session {
             db.operation.name = tracing::field::Empty
         );
         let limit = self.tuning().statement_timeout;
-        Timer { span, limit: limit.and_then(|limit| Some((limit, deadline(Some(limit))?))) }
+        Timer((limit.is_some() || !span.is_disabled()).then(|| Box::new((span, limit.zip(deadline(limit))))))
     }
 }
 
 impl Timer {
     pub fn name(&self, verb: Option<&str>) {
-        if !self.span.is_disabled() {
-            self.span.record("db.operation.name", verb);
+        if let Some((span, _)) = self.0.as_deref() {
+            span.record("db.operation.name", verb);
         }
     }
 
+    /// Ends the span, for a statement that lives on as long as its caller likes.
+    pub fn stop(&mut self) {
+        self.0 = None;
+    }
+
     /// Runs one step of the statement.
-    pub async fn run<T>(&self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-        if self.limit.is_none() && self.span.is_disabled() {
-            return step.await;
-        }
-        let (limit, end) = self.limit.unzip();
-        Box::pin(until(end, step.instrument(self.span.clone()))).await.unwrap_or_else(|| {
+    pub fn run<T, F>(&self, step: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let Some((span, limit)) = self.0.as_deref() else { return Either::Left(step) };
+        let (limit, end) = limit.unzip();
+        let timeout = move || {
             let message = format!(
                 "no reply within {:?} (statement_timeout); the statement is being cancelled, but may have run",
                 limit.unwrap_or_default()
             );
             Err(Error::plain(ErrorKind::Timeout, message))
-        })
+        };
+        Either::Right(Box::pin(
+            until(end, step.instrument(span.clone())).map(move |result| result.unwrap_or_else(timeout)),
+        ))
     }
 }

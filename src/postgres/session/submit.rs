@@ -100,10 +100,22 @@ impl From<Error> for Obstacle {
 impl Session {
     /// Queues a statement, behind those that arrived before it.
     pub async fn submit(self: &Arc<Self>, call: &Call<'_>, sharing: Sharing) -> Result<Pending, Error> {
-        match self.arrivals.is_empty().then(|| self.try_submit(call, sharing, None)) {
-            Some(Ok(pending)) => Ok(pending),
-            Some(Err(Obstacle::Refused(error))) => Err(error),
-            _ => Box::pin(self.in_order(self.submit_when_ready(call, sharing))).await,
+        match self.submit_at_once(call, sharing) {
+            Some(submitted) => submitted,
+            None => Box::pin(self.in_order(self.submit_when_ready(call, sharing))).await,
+        }
+    }
+
+    /// The same, or `None` if that would have to wait.
+    pub fn submit_at_once(
+        self: &Arc<Self>,
+        call: &Call<'_>,
+        sharing: Sharing,
+    ) -> Option<Result<Pending, Error>> {
+        match self.arrivals.is_empty().then(|| self.try_submit(call, sharing, None))? {
+            Ok(pending) => Some(Ok(pending)),
+            Err(Obstacle::Refused(error)) => Some(Err(error)),
+            Err(_) => None,
         }
     }
 

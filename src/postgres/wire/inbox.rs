@@ -64,9 +64,11 @@ impl Inbox {
             b'2' => self.summary.bound = true,
             b'C' => {
                 let tag = split_text(message.body()).0;
-                let count =
-                    tag.rsplit(|byte| *byte == b' ').next().and_then(|last| str::from_utf8(last).ok());
-                self.summary.affected = count.and_then(|count| count.parse().ok()).unwrap_or(0);
+                // The number at its end, if there is one.
+                self.summary.affected = tag.iter().fold(0, |count: u64, byte| match byte {
+                    b'0'..=b'9' => count.wrapping_mul(10).wrapping_add(u64::from(byte - b'0')),
+                    _ => 0,
+                });
                 self.summary.rolled_back = tag == b"ROLLBACK";
             }
             _ => {}

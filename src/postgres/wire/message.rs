@@ -1,6 +1,6 @@
 //! The protocol's framing. In both directions a message is a tag, a length and a body.
 
-use bytes::{BufMut, BytesMut};
+use bytes::BytesMut;
 
 use crate::{Error, ErrorKind};
 
@@ -26,6 +26,7 @@ pub(super) struct Message<'a>(&'a [u8]);
 
 impl<'a> Message<'a> {
     /// The message at the start of `bytes`, once all of it is there.
+    #[inline]
     pub fn first(bytes: &'a [u8]) -> Result<Option<Self>, Error> {
         let Some(&[_, a, b, c, d]) = bytes.first_chunk() else { return Ok(None) };
         match u32::from_be_bytes([a, b, c, d]) as usize {
@@ -65,10 +66,11 @@ pub(super) fn split_text(body: &[u8]) -> (&[u8], &[u8]) {
 }
 
 /// Appends a message whose body is `parts`, which must be no longer than [`LONGEST`].
+#[inline]
 pub(super) fn put(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
-    out.put_u8(tag);
-    out.put_u32(4 + parts.iter().map(|part| part.len() as u32).sum::<u32>());
-    parts.iter().for_each(|part| out.put_slice(part));
+    let [a, b, c, d] = (4 + parts.iter().map(|part| part.len() as u32).sum::<u32>()).to_be_bytes();
+    out.extend_from_slice(&[tag, a, b, c, d]);
+    parts.iter().for_each(|part| out.extend_from_slice(part));
 }
 
 /// A connection's first message, for protocol 3.0. It alone has no tag.
