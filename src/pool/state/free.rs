@@ -21,6 +21,7 @@ impl<T> FreeList<T> {
         self.0.is_empty()
     }
 
+    #[inline]
     pub fn push(&mut self, connection: T, now: Instant) {
         self.0.push_back((connection, now));
     }
@@ -30,7 +31,7 @@ impl<T> FreeList<T> {
     pub fn find(&self, reuse: Reuse, suits: impl Fn(&T, Instant) -> bool) -> Option<usize> {
         let suits = |(connection, since): &(T, Instant)| suits(connection, *since);
         match reuse {
-            Reuse::Newest => self.0.iter().rposition(suits),
+            Reuse::Newest => (0..self.0.len()).rfind(|place| suits(&self.0[*place])),
             Reuse::LongestUnused => self.0.iter().position(suits),
         }
     }
@@ -42,7 +43,8 @@ impl<T> FreeList<T> {
     /// Place 0 is the longest unused.
     #[inline]
     pub fn remove(&mut self, place: usize) -> Option<T> {
-        self.0.remove(place).map(|(connection, _)| connection)
+        // Popping is the usual case, and much the cheaper call.
+        if place + 1 == self.0.len() { self.0.pop_back() } else { self.0.remove(place) }.map(|(connection, _)| connection)
     }
 }
 

@@ -41,7 +41,7 @@ pub(super) enum Action<C> {
     Drained,
 }
 
-pub(super) type Actions<C> = SmallVec<[Action<C>; 2]>;
+pub(super) type Actions<C> = SmallVec<[Action<C>; 1]>;
 
 /// The task that expires waiters and sweeps.
 #[derive(Clone, Copy)]
@@ -142,9 +142,7 @@ impl<C> State<C> {
     /// Takes a clean connection back from its holder, unless it was revoked meanwhile.
     #[inline]
     pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
-        if self.holder(managed).is_some()
-            && let Slot::InUse(managed, _) = self.semaphore.set(managed.slot, Slot::Free)
-        {
+        if let Some(managed) = self.semaphore.take_back(managed) {
             self.admit(managed, false, now, actions);
         }
     }
@@ -198,6 +196,7 @@ impl<C> State<C> {
     }
 
     /// Takes in a clean connection. `proven` says that it has just been opened or checked.
+    #[inline(always)]
     pub fn admit(&mut self, managed: Arc<Managed<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
         if !self.incoming.is_empty() {
             self.stop_expecting(managed.slot);

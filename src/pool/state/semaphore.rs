@@ -90,13 +90,23 @@ impl<C> Semaphore<C> {
     }
 
     /// Puts a permit to another use, and returns the last.
-    #[inline]
+    #[inline(always)]
     pub fn set(&mut self, slot: usize, to: Slot<C>) -> Slot<C> {
         let is_dial = |slot: &Slot<C>| usize::from(matches!(slot, Slot::Dialling(_) | Slot::BackingOff));
         let is_closing = |slot: &Slot<C>| usize::from(matches!(slot, Slot::Closing));
         self.dialling = self.dialling + is_dial(&to) - is_dial(&self.slots[slot]);
         self.closing = self.closing + is_closing(&to) - is_closing(&self.slots[slot]);
         std::mem::replace(&mut self.slots[slot], to)
+    }
+
+    /// Frees a slot that is in use, unless the connection has been taken from its holder.
+    #[inline]
+    pub fn take_back(&mut self, managed: &Managed<C>) -> Option<Arc<Managed<C>>> {
+        self.holder(managed)?;
+        match std::mem::replace(&mut self.slots[managed.slot], Slot::Free) {
+            Slot::InUse(managed, _) => Some(managed),
+            _ => None,
+        }
     }
 
     pub fn release(&mut self, slot: usize) {
