@@ -83,7 +83,7 @@ impl OpenLevel {
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
             let close = async move { self.level().close(outcome, unfinished, deadline).await };
-            let closed = if is_awaited { unattended(close).await } else { Some(close.await) };
+            let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
             let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
             run_after_hooks(due, caller).await;
             result

@@ -42,7 +42,7 @@ impl Level {
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         let result = match depth {
             0 => end_transaction(branches, outcome, objection, deadline).await,
-            _ => self.end_savepoint(depth, branches, outcome, objection).await,
+            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
         };
         let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
         (result, due)

@@ -25,7 +25,7 @@ pub(in crate::context) async fn commit(
     match branches {
         [] => Ok(()),
         [only] => commit_one(only, time_limit(&**only, deadline)).await,
-        [first, ..] => commit_several(branches, time_limit(&**first, deadline)).await,
+        [first, ..] => Box::pin(commit_several(branches, time_limit(&**first, deadline))).await,
     }
 }
 

@@ -113,7 +113,7 @@ impl<M: Manager> Checkout<M> {
             return Ok(());
         }
         let before = self.managed.usage.lock().properties.take();
-        let result = self.manager().configure(self.connection(), wanted).await;
+        let result = Box::pin(self.manager().configure(self.connection(), wanted)).await;
         self.managed.usage.lock().properties = if result.is_ok() { Some(wanted) } else { before };
         result
     }

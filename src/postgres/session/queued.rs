@@ -2,6 +2,8 @@
 
 use std::pin::pin;
 
+use tokio::time::Instant;
+
 use super::Session;
 use crate::Error;
 use crate::postgres::wire::{Request, Summary};
@@ -14,18 +16,22 @@ impl Session {
     /// then tells for certain what has happened.
     pub(super) async fn carrying_writes(&self, request: Request) -> Result<Summary, Error> {
         let limit = deadline(self.tuning().statement_timeout);
-        let next_deadline = || self.wire().inspect(|queue| queue.next_write_deadline(limit));
-        let mut end = next_deadline();
-        // A cancel is for the writes alone, so we must hear when they are done.
-        let mut reply = pin!(self.request(if end.is_some() { request.after_flush() } else { request }));
+        let result = match self.wire().inspect(|queue| queue.next_write_deadline(limit)) {
+            None => self.request(request).await,
+            // A cancel is for the writes alone, so we must hear when they are done.
+            Some(_) => Box::pin(self.timing_writes(limit, self.request(request.after_flush()))).await,
+        };
+        result.map(|(_, summary)| summary).map_err(|error| self.state.lock().locks.explain(error))
+    }
+
+    async fn timing_writes<F: Future>(&self, limit: Option<Instant>, reply: F) -> F::Output {
+        let mut reply = pin!(reply);
         loop {
+            let end = self.wire().inspect(|queue| queue.next_write_deadline(limit));
             if let Some(result) = until(end, &mut reply).await {
-                return result
-                    .map(|(_, summary)| summary)
-                    .map_err(|error| self.state.lock().locks.explain(error));
+                return result;
             }
             end.into_iter().for_each(|now| self.wire().time_out_writes(now, limit));
-            end = next_deadline();
         }
     }
 
