@@ -94,7 +94,8 @@ impl<M: Manager> Lease<M> {
         Ok(Self { using, source, sharing })
     }
 
-    /// Whether the operation can run as things are. Asking first saves a seventh of a statement's instructions.
+    /// Whether the operation can run as things are. Asking first keeps the future of `ready`, a third
+    /// of a statement's size, off the usual path.
     pub(super) fn is_ready(&self, frame: Option<&Frame>, properties: Properties) -> bool {
         !self.using.is_abandoned()
             && match &self.source {

@@ -12,6 +12,8 @@ pub(crate) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
 /// The protocol counts them in 16 bits.
 const MOST_PARAMETERS: usize = u16::MAX as usize;
+/// Binds the unnamed statement, which has no parameters, with its results in binary.
+const BIND_NOTHING: &[u8] = b"B\0\0\0\x0e\0\0\0\0\0\0\0\x01\0\x01";
 /// Runs the unnamed portal to its end.
 const EXECUTE: &[u8] = b"E\0\0\0\x09\0\0\0\0\0";
 const DESCRIBE_PORTAL: &[u8] = b"D\0\0\0\x06P\0";
@@ -93,7 +95,11 @@ impl Request {
 
     /// One statement without parameters.
     pub fn command(sql: &str) -> Result<Self, Error> {
-        Self::execute(Source::Text(sql), &[], &[], Keep::Outcome)
+        let mut messages = BytesMut::with_capacity(sql.len() + 40);
+        message::put(&mut messages, b'P', &[b"\0", text(sql)?, b"\0\0\0"]);
+        messages.extend_from_slice(BIND_NOTHING);
+        messages.extend_from_slice(EXECUTE);
+        Ok(Self { starts_at: b"2", ..Self::new(messages, Shape::Execute) })
     }
 
     /// Prepares a statement under `name`, which may be empty, and asks for its types.
