@@ -38,7 +38,12 @@ impl<C> State<C> {
 
     /// Serves those who can be served. Returns how many wait with no connection on its way to them.
     #[inline]
-    pub fn serve(&mut self, mut arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) -> usize {
+    pub fn serve(
+        &mut self,
+        mut arrival: Option<Arc<Managed<C>>>,
+        now: Instant,
+        actions: &mut Actions<C>,
+    ) -> usize {
         let first = self.semaphore.waiters().front().map(|(_, waiter)| &waiter.credentials);
         if let Some(managed) = arrival.take_if(|managed| first == Some(&managed.credentials)) {
             self.grant(0, managed, now, actions);

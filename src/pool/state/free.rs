@@ -44,7 +44,8 @@ impl<T> FreeList<T> {
     #[inline]
     pub fn remove(&mut self, place: usize) -> Option<T> {
         // Popping is the usual case, and much the cheaper call.
-        if place + 1 == self.0.len() { self.0.pop_back() } else { self.0.remove(place) }.map(|(connection, _)| connection)
+        if place + 1 == self.0.len() { self.0.pop_back() } else { self.0.remove(place) }
+            .map(|(connection, _)| connection)
     }
 }
 

@@ -143,7 +143,9 @@ impl Case {
 /// Where the server takes no further connection, an idle one of the callers' can still name the
 /// direct blockers. It is the last resort, as it takes that transaction's snapshot if it has none yet.
 async fn ask_a_companion(companions: &[(Arc<Session>, Relation)], waiter: i32) -> Option<Vec<String>> {
-    let is_idle = |queue: &Queue| !queue.has_replies_due() && queue.transaction().status() == Status::Open;
+    let is_idle = |queue: &Queue| {
+        !queue.has_replies_due() && !queue.has_writes() && queue.transaction().status() == Status::Open
+    };
     let wire =
         companions.iter().map(|(companion, _)| companion.wire()).find(|wire| wire.inspect(is_idle))?.clone();
     let sql = format!("SELECT pg_catalog.unnest(pg_catalog.pg_blocking_pids({waiter}))");
