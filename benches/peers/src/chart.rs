@@ -9,10 +9,10 @@ pub type Panel = (&'static str, Vec<(&'static str, Ratios)>);
 
 const SERIES: [(&str, &str); 3] =
     [("scopepool", "#6baed6"), ("scopepool, queued", "#08519c"), ("deadpool, pipelined by hand", "#b0b0b0")];
-const LABELS: f64 = 110.0;
+const LABELS: f64 = 122.0;
 const PANEL: f64 = 350.0;
 /// The longest bar, which leaves room for its number.
-const LONGEST: f64 = PANEL - 60.0;
+const LONGEST: f64 = PANEL - 66.0;
 const BAR: f64 = 16.0;
 const GAP: f64 = 14.0;
 const TOP: f64 = 104.0;

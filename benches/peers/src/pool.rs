@@ -11,7 +11,8 @@ use tokio::task::JoinSet;
 use crate::allocations;
 use crate::table::{Contender, compare, is_wanted};
 
-const REQUESTS: usize = 1_000_000;
+const REQUESTS: usize = 200_000;
+const TURNS: u32 = 10;
 
 struct Nothing;
 
@@ -173,7 +174,7 @@ macro_rules! each_pool {
 }
 
 pub fn run(runtime: &Runtime) {
-    compare("pool: get and drop, one task", "ns", each_pool!(alone(runtime)));
+    compare("pool: get and drop, one task", "ns", TURNS, each_pool!(alone(runtime)));
     let in_a_scope = || {
         let repeat = scope(async {
             let pool = full::<Ours>(1).await;
@@ -186,21 +187,33 @@ pub fn run(runtime: &Runtime) {
     };
     let contenders: Vec<Contender> =
         vec![("deadpool", Box::new(|| alone::<Deadpool>(runtime))), ("scopepool", Box::new(in_a_scope))];
-    compare("pool: repeated get in a context, with no allocation", "ns", contenders);
+    compare("pool: repeated get in a context, with no allocation", "ns", TURNS, contenders);
     for tasks in [64, 1000] {
-        compare(&format!("pool: {tasks} tasks on 8"), "ns a request", each_pool!(cost(runtime, tasks, 8)));
-        compare(&format!("pool: p99 wait, {tasks} tasks on 8"), "µs", each_pool!(p99_wait(runtime, tasks)));
+        compare(
+            &format!("pool: {tasks} tasks on 8"),
+            "ns a request",
+            TURNS,
+            each_pool!(cost(runtime, tasks, 8)),
+        );
+        compare(
+            &format!("pool: p99 wait, {tasks} tasks on 8"),
+            "µs",
+            TURNS,
+            each_pool!(p99_wait(runtime, tasks)),
+        );
     }
     let ours =
         |name, tasks, size| -> Contender { (name, Box::new(move || cost::<Ours>(runtime, tasks, size))) };
     compare(
         "pool: more waiters, on 8",
         "ns a request",
+        TURNS,
         vec![ours("1,000 tasks", 1000, 8), ours("10,000 tasks", 10_000, 8)],
     );
     compare(
         "pool: a larger pool, 2,000 tasks",
         "ns a request",
+        TURNS,
         vec![ours("pool of 100", 2000, 100), ours("pool of 1,000", 2000, 1000)],
     );
     if is_wanted("pool: memory") {

@@ -13,16 +13,21 @@ use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
 
 const TASKS: usize = 32;
+/// What a contender gets in one round.
 const SLICE: Duration = Duration::from_secs(1);
+/// On loopback it gets that in pieces, as the machine's speed changes from one second to the next.
+const TURNS: u32 = 8;
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.svg");
 
-/// Counts the requests that end within one slice, once the tasks have been running for a while.
+/// Counts the requests that end within one turn, once the tasks have been running for a while.
 fn rate<F: Future + Send + 'static>(
     runtime: &Runtime,
+    turns: u32,
     request: impl Fn() -> F + Clone + Send + 'static,
 ) -> f64 {
-    let start = Instant::now() + SLICE / 5;
-    let slice = start..start + SLICE;
+    let length = SLICE / turns;
+    let start = Instant::now() + length / 6;
+    let slice = start..start + length;
     let task = |_| {
         let (request, slice) = (request.clone(), slice.clone());
         async move {
@@ -36,14 +41,14 @@ fn rate<F: Future + Send + 'static>(
         }
     };
     let done = runtime.block_on(async { (0..TASKS).map(task).collect::<JoinSet<_>>().join_all().await });
-    f64::from(done.iter().sum::<u32>()) / SLICE.as_secs_f64()
+    f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
 }
 
 fn contender<'a>(
     runtime: &'a Runtime,
     name: &'static str,
     library: impl Library,
-    work: Work,
+    (work, turns): (Work, u32),
 ) -> Contender<'a> {
     let request = move || {
         let library = library.clone();
@@ -56,7 +61,7 @@ fn contender<'a>(
     };
     // Opens its connections and prepares its statements.
     runtime.block_on(async { (0..4 * TASKS).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
-    (name, Box::new(move || rate(runtime, request.clone())))
+    (name, Box::new(move || rate(runtime, turns, request.clone())))
 }
 
 fn server() -> Server {
@@ -88,32 +93,33 @@ fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_
         let pool = contenders::scopepool(url);
         Scopepool { pool: if work == Work::PipelinedRead { pool.pipelined() } else { pool }, queues }
     };
+    let row = (work, if title.ends_with("far") { 1 } else { TURNS });
     let mut all = vec![
-        contender(runtime, "deadpool, tuned", Deadpool::new(url, Style::Tuned), work),
-        contender(runtime, "scopepool", ours(false), work),
+        contender(runtime, "deadpool, tuned", Deadpool::new(url, Style::Tuned), row),
+        contender(runtime, "scopepool", ours(false), row),
     ];
     if work.transaction().is_some() {
         all.extend([
-            contender(runtime, "scopepool, queued", ours(true), work),
+            contender(runtime, "scopepool, queued", ours(true), row),
             contender(
                 runtime,
                 "deadpool, pipelined by hand",
                 Deadpool::new(url, Style::PipelinedByHand),
-                work,
+                row,
             ),
         ]);
     }
     if with_all {
         all.extend([
-            contender(runtime, "deadpool", Deadpool::new(url, Style::AsItsReadme), work),
-            contender(runtime, "bb8", runtime.block_on(Bb8::new(url)), work),
-            contender(runtime, "bb8, tuned", runtime.block_on(contenders::tuned_bb8(url)), work),
-            contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), work),
-            contender(runtime, "sqlx, tuned", runtime.block_on(contenders::sqlx(url, true)), work),
+            contender(runtime, "deadpool", Deadpool::new(url, Style::AsItsReadme), row),
+            contender(runtime, "bb8", runtime.block_on(Bb8::new(url)), row),
+            contender(runtime, "bb8, tuned", runtime.block_on(contenders::tuned_bb8(url)), row),
+            contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), row),
+            contender(runtime, "sqlx, tuned", runtime.block_on(contenders::sqlx(url, true)), row),
         ]);
     }
     let _inside = runtime.enter();
-    compare(title, "requests a second", all)
+    compare(title, "requests a second", row.1, all)
 }
 
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
@@ -136,10 +142,10 @@ fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
         }
     };
     let contenders: Vec<Contender> = vec![
-        ("two plain commits", Box::new(|| rate(runtime, both(false)))),
-        ("one two-phase commit", Box::new(|| rate(runtime, both(true)))),
+        ("two plain commits", Box::new(|| rate(runtime, TURNS, both(false)))),
+        ("one two-phase commit", Box::new(|| rate(runtime, TURNS, both(true)))),
     ];
-    compare(title, "pairs of writes a second", contenders);
+    compare(title, "pairs of writes a second", TURNS, contenders);
 }
 
 pub fn run(runtime: &Runtime) {

@@ -25,23 +25,29 @@ fn figure(samples: &[f64]) -> f64 {
     kept.iter().sum::<f64>() / kept.len() as f64
 }
 
-/// Each round runs every contender once, in a new order. A ratio is of a contender's figure to the
-/// first one's. Within one round the machine's slow spells cancel out, so a ratio that the rounds do
+/// In each round every contender gets `turns` turns, in random order, so that the machine's slow spells
+/// fall on all alike. A ratio is of a contender's figure to the first one's. One that the single rounds do
 /// not bear out is marked as noisy.
-pub fn compare(title: &str, unit: &str, mut contenders: Vec<Contender<'_>>) -> Ratios {
+pub fn compare(title: &str, unit: &str, turns: u32, mut contenders: Vec<Contender<'_>>) -> Ratios {
     if !is_wanted(title) {
         return Ratios::new();
     }
     let names: Vec<_> = std::env::args().skip(2).collect();
     contenders.retain(|(name, _)| names.is_empty() || names.iter().any(|wanted| wanted == name));
-    let rounds = std::env::var("ROUNDS").map_or(11, |rounds| rounds.parse().expect("ROUNDS is a number"));
+    let rounds = std::env::var("ROUNDS").map_or(9, |rounds| rounds.parse().expect("ROUNDS is a number"));
     let mut samples = vec![Vec::new(); contenders.len()];
     let mut order: Vec<_> = (0..contenders.len()).collect();
     for _ in 0..rounds {
-        fastrand::shuffle(&mut order);
-        order.iter().for_each(|&index| samples[index].push(contenders[index].1()));
+        let mut sums = vec![0.0; contenders.len()];
+        for _ in 0..turns {
+            fastrand::shuffle(&mut order);
+            order.iter().for_each(|&index| sums[index] += contenders[index].1());
+        }
+        samples.iter_mut().zip(sums).for_each(|(own, sum)| own.push(sum / f64::from(turns)));
     }
-    println!("\n{title} ({unit})");
+    if !contenders.is_empty() {
+        println!("\n{title} ({unit})");
+    }
     let report = |((name, _), own): (&Contender<'_>, &Vec<f64>)| {
         let ratio = figure(own) / figure(&samples[0]);
         let in_rounds = sorted(own.iter().zip(&samples[0]).map(|(own, first)| own / first));
