@@ -15,6 +15,8 @@ pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod runtime;
+#[cfg(feature = "postgres")]
+mod sql;
 #[cfg(feature = "testing")]
 pub mod testing;
 #[cfg(feature = "tower")]

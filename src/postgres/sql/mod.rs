@@ -1,10 +1,8 @@
-//! Reading SQL text just enough to know what it does to a connection.
+//! PostgreSQL's text: reading what it sets, and quoting what goes into it.
 
-mod class;
-mod lexer;
 mod settings;
 
-pub(super) use class::{Class, Residue, Settings};
+pub(super) use crate::sql::class::{Class, Residue, Settings};
 pub(super) use settings::{Change, affects_parsing, read_change, set_local};
 
 use crate::Error;

@@ -2,8 +2,8 @@
 
 use std::hash::{Hash, Hasher};
 
-use super::lexer::{Lexer, Token};
 use super::{identifier, literal};
+use crate::sql::lexer::{Lexer, Token};
 
 /// Built-in settings that applications often vary, and that cannot change what a text means.
 const HARMLESS: &[&str] = &[

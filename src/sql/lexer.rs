@@ -1,7 +1,7 @@
 //! PostgreSQL's tokens: one pass, no recursion, no allocation.
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(super) enum Token<'a> {
+pub(crate) enum Token<'a> {
     /// A keyword or a bare name.
     Word(&'a [u8]),
     /// What is between double quotes.
@@ -29,7 +29,7 @@ impl Token<'_> {
     }
 }
 
-pub(super) struct Lexer<'a> {
+pub(crate) struct Lexer<'a> {
     rest: &'a [u8],
     /// Whether a backslash escapes in a plain string, as with `standard_conforming_strings = off`.
     backslashes: bool,
