@@ -1,14 +1,18 @@
-//! What a text's statements do to a connection. When in doubt, it is not clean.
+//! What the statements of a text in PostgreSQL's SQL do to a connection. When in doubt, it is not clean.
 
+use super::Dialect;
 use super::lexer::{Lexer, Token};
 
 /// Session state that is left behind.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) enum Residue {
+#[non_exhaustive]
+pub enum Residue {
+    /// The text shows none.
     #[default]
     None,
     /// It cannot be told from the text.
     Possible,
+    /// There is some, and a reset removes it.
     Certain,
     /// No reset removes it, so the connection is destroyed on return.
     Permanent,
@@ -110,10 +114,10 @@ impl Statement<'_> {
 
 impl Class {
     pub fn of(text: &str) -> Self {
-        let mut lexer = Lexer::new(text, false);
+        let mut lexer = Lexer::new(text, Dialect::Postgres, false);
         let mut class = Self::read(&mut lexer);
         if lexer.met_backslash {
-            let other = Self::read(&mut Lexer::new(text, true));
+            let other = Self::read(&mut Lexer::new(text, Dialect::Postgres, true));
             if other.residue > class.residue
                 || other.controls_transaction != class.controls_transaction
                 || other.settings > class.settings

@@ -1,10 +1,12 @@
-//! PostgreSQL's tokens: one pass, no recursion, no allocation.
+//! SQL's tokens: one pass, no recursion, no allocation.
+
+use super::Dialect;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Token<'a> {
     /// A keyword or a bare name.
     Word(&'a [u8]),
-    /// What is between double quotes.
+    /// A name in quotes.
     Quoted(&'a [u8]),
     /// What is between single quotes or dollar quotes.
     Text(&'a [u8]),
@@ -31,6 +33,7 @@ impl Token<'_> {
 
 pub(crate) struct Lexer<'a> {
     rest: &'a [u8],
+    dialect: Dialect,
     /// Whether a backslash escapes in a plain string, as with `standard_conforming_strings = off`.
     backslashes: bool,
     /// A plain string had a backslash, so the other setting could read the text differently.
@@ -46,8 +49,8 @@ fn is_line_end(byte: &u8) -> bool {
 }
 
 impl<'a> Lexer<'a> {
-    pub fn new(text: &'a str, backslashes: bool) -> Self {
-        Self { rest: text.as_bytes(), backslashes, met_backslash: false }
+    pub fn new(text: &'a str, dialect: Dialect, backslashes: bool) -> Self {
+        Self { rest: text.as_bytes(), dialect, backslashes, met_backslash: false }
     }
 
     fn take(&mut self, length: usize) -> &'a [u8] {
@@ -64,7 +67,7 @@ impl<'a> Lexer<'a> {
         let mut depth = 0usize;
         while !self.rest.is_empty() {
             match self.rest {
-                [b'/', b'*', ..] => depth += 1,
+                [b'/', b'*', ..] if depth == 0 || self.dialect == Dialect::Postgres => depth += 1,
                 [b'*', b'/', ..] => depth -= 1,
                 _ => {
                     self.take(1);
@@ -88,7 +91,9 @@ impl<'a> Lexer<'a> {
                 end += 2;
             } else if byte != quote {
                 end += 1;
-            } else if let Some(gap) = continuation(&self.rest[end + 1..]).filter(|_| escapes) {
+            } else if let Some(gap) =
+                continuation(&self.rest[end + 1..]).filter(|_| escapes && quote == b'\'')
+            {
                 end += gap + 2;
             } else {
                 break;
@@ -135,18 +140,35 @@ impl<'a> Iterator for Lexer<'a> {
     type Item = Token<'a>;
 
     fn next(&mut self) -> Option<Token<'a>> {
+        let (postgres, mysql) = (self.dialect == Dialect::Postgres, self.dialect == Dialect::MySql);
         loop {
             match *self.rest {
                 [] => return None,
+                [b'-', b'-', next, ..] if mysql && next > b' ' => {
+                    return Some(Token::Symbol(self.take(1)[0]));
+                }
+                [b'#', ..] if mysql => drop(self.take_while(|byte| byte != b'\n')),
+                // MySQL runs what is in such a comment, after a version number.
+                [b'/', b'*', b'!', ..] | [b'/', b'*', b'M', b'!', ..] if mysql => {
+                    self.take_while(|byte| b"/*M".contains(&byte));
+                    self.take_while(|byte| byte == b'!' || byte.is_ascii_digit());
+                }
+                [b'*', b'/', next, ..] if mysql && next != b'*' => drop(self.take(2)),
+                [b'"', ..] if mysql => return Some(Token::Text(self.quoted(self.backslashes))),
+                [b'`', ..] if !postgres => return Some(Token::Quoted(self.quoted(false))),
+                [b'[', ..] if self.dialect == Dialect::Sqlite => {
+                    return Some(Token::Quoted(&self.take_while(|byte| byte != b']')[1..]));
+                }
+                [b'-', b'-', ..] if !postgres => drop(self.take_while(|byte| byte != b'\n')),
                 [b'-', b'-', ..] => drop(self.take_while(|byte| !is_line_end(&byte))),
                 [b'/', b'*', ..] => self.skip_block_comment(),
-                [b'e' | b'E', b'\'', ..] => {
+                [b'e' | b'E', b'\'', ..] if postgres => {
                     self.take(1);
                     return Some(Token::Text(self.quoted(true)));
                 }
                 [b'\'', ..] => return Some(Token::Text(self.quoted(self.backslashes))),
                 [b'"', ..] => return Some(Token::Quoted(self.quoted(false))),
-                [b'$', ..] => {
+                [b'$', ..] if postgres => {
                     return Some(
                         self.dollar_quoted().map_or_else(|| Token::Symbol(self.take(1)[0]), Token::Text),
                     );

@@ -7,10 +7,10 @@ use tokio_postgres::types::Type;
 
 use super::environment::Expected;
 use super::{Pending, Prepared, Session, State};
-use crate::handle::shared_property_change;
 use crate::pool::Sharing;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
+use crate::sql::check_rules;
 use crate::{Error, ErrorKind};
 
 /// A statement's text, and the types that its first parameters are to have.
@@ -234,21 +234,11 @@ impl Session {
     }
 
     fn refuse(&self, state: &State, class: Class, form: Form, sharing: Sharing) -> Result<(), Error> {
-        let managed = state.managed.is_some();
+        check_rules(&class, state.managed.is_some(), sharing)?;
         let refusal = if class.copies_in != (form == Form::CopyIn)
             || class.copies_out != (form == Form::CopyOut)
         {
             "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does"
-        } else if managed && class.controls_transaction {
-            "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, \
-             which ends by its body's result; use Propagation::Nested or RequiresNew for an inner one"
-        } else if managed && class.sets_property && sharing == Sharing::Shareable {
-            return Err(shared_property_change());
-        } else if sharing == Sharing::Pipelined
-            && (class.controls_transaction || class.residue != Residue::None)
-        {
-            "a pipelined handle refuses a statement that may leave a transaction or session state behind; \
-             run it in a `scope` or a `transaction`"
         } else if self.tuning().transaction_pooler && class.residue >= Residue::Certain {
             "behind a transaction pooler session state would reach other clients, so this statement is \
              refused; use SET LOCAL, `Transaction::setting` or a transaction-level lock"

@@ -3,6 +3,7 @@
 use std::hash::{Hash, Hasher};
 
 use super::{identifier, literal};
+use crate::sql::Dialect;
 use crate::sql::lexer::{Lexer, Token};
 
 /// Built-in settings that applications often vary, and that cannot change what a text means.
@@ -84,7 +85,7 @@ pub(crate) fn read_change(
     parameter: impl Fn(usize) -> Option<Vec<u8>>,
     hasher: &mut impl Hasher,
 ) -> Change {
-    let mut lexer = Lexer::new(text, false);
+    let mut lexer = Lexer::new(text, Dialect::Postgres, false);
     let tokens: Vec<_> = lexer.by_ref().collect();
     let mut change = Change::None;
     for statement in tokens.split(|token| *token == Token::Symbol(b';')) {
