@@ -86,6 +86,12 @@ impl Error {
         Self::from_parts(self.kind(), self.to_string(), self.sqlstate(), true, Some(self.clone().into()))
     }
 
+    /// Gives it the server's error code. For managers.
+    #[must_use]
+    pub fn with_sqlstate(self, code: &str) -> Self {
+        Self::from_parts(self.kind(), self.to_string(), Some(code), self.is_retryable(), Some(self.into()))
+    }
+
     /// What went wrong.
     pub fn kind(&self) -> ErrorKind {
         self.0.kind

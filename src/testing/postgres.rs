@@ -83,7 +83,7 @@ impl Rehearsal {
 
     /// Undoes the top level but for what has committed in it, and leaves it open.
     async fn undo_uncommitted(&self) -> Result<(), Error> {
-        let savepoint = Savepoint { depth: self.levels.lock().len() };
+        let savepoint = Savepoint::at(self.levels.lock().len());
         self.held.close(savepoint.clone(), Outcome::Rollback).await?;
         self.held.open(savepoint, None).await?;
         let mut script = self.on_top(|level| std::mem::take(&mut level.script));

@@ -31,8 +31,8 @@ pub(super) trait Imitation: Send + Sync {
 
 /// Plain savepoints, for any resource.
 impl Imitation for Arc<dyn AnyCheckout> {
-    fn open(&self, savepoint: Savepoint, _: Option<Begin>) -> Done<'_> {
-        self.clone().savepoint(savepoint)
+    fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_> {
+        self.clone().savepoint(Savepoint { stands_for: stands_for.map(Arc::new), ..savepoint })
     }
 
     fn verify(&self, savepoint: Savepoint) -> Done<'_> {
@@ -86,12 +86,7 @@ impl Stack {
 
     /// The savepoint, unless one below it has closed and taken it along.
     fn find(&self, mark: Mark) -> Option<Savepoint> {
-        self.marks
-            .borrow()
-            .1
-            .iter()
-            .position(|open| *open == mark)
-            .map(|index| Savepoint { depth: index + 1 })
+        self.marks.borrow().1.iter().position(|open| *open == mark).map(|index| Savepoint::at(index + 1))
     }
 
     /// The same, once those above it have closed. They may be ending in the background.

@@ -66,7 +66,7 @@ impl Level {
         outcome: Outcome,
         mut objection: Option<Error>,
     ) -> Result<(), Error> {
-        let savepoint = Savepoint { depth };
+        let savepoint = Savepoint::at(depth);
         let lose_all = |cause: Error| {
             let cause = cause.causing(ErrorKind::RolledBack, "rolled back: a savepoint could not be closed");
             self.condemn(ROOT, Doom::Halted(cause.clone()));

@@ -63,7 +63,7 @@ impl Level {
                 branch.held.clone().begin(begin).await?;
                 self.guard_against_own_locks(suspends_work);
             } else {
-                branch.held.clone().savepoint(Savepoint { depth: next }).await?;
+                branch.held.clone().savepoint(Savepoint::at(next)).await?;
             }
             branch.reached.store(next + 1, SeqCst);
         }
