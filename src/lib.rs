@@ -6,6 +6,8 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 
+#[cfg(feature = "adapter")]
+pub mod adapter;
 mod context;
 pub mod coordinator;
 mod error;
@@ -15,7 +17,7 @@ pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod runtime;
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "adapter", feature = "postgres"))]
 mod sql;
 #[cfg(feature = "testing")]
 pub mod testing;

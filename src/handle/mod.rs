@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use binding::Binding;
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "adapter", feature = "postgres"))]
 pub(crate) use lease::driven::Receipt;
 pub(crate) use lease::{Lease, Occupancy};
 

@@ -1,6 +1,8 @@
 //! Reading SQL text just enough to know what it does to a connection.
 
 pub(crate) mod class;
+#[cfg(feature = "adapter")]
+pub(crate) mod effects;
 pub(crate) mod lexer;
 
 use crate::Error;

@@ -68,13 +68,13 @@ impl Turn {
     }
 
     /// The statement has its place in the connection's order, so a savepoint can queue behind it.
-    #[cfg(feature = "postgres")]
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn accepted(&mut self) {
         self.place = None;
     }
 
     /// The statement is now a stream or a guard.
-    #[cfg(feature = "postgres")]
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn linger(&mut self) {
         self.accepted();
         self.leave(true);

@@ -1,6 +1,7 @@
 //! One operation's hold on a connection, and what its end, or its loss, sets off.
 
-#[cfg(feature = "postgres")]
+#[cfg(any(feature = "adapter", feature = "postgres"))]
+#[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "an adapter needs only a part"))]
 pub(super) mod driven;
 
 use std::pin::pin;

@@ -1,0 +1,215 @@
+//! The caller's side of one piece of work, and the lease that ends with it.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+
+use futures_util::{FutureExt, Stream, StreamExt};
+use tokio::sync::Notify;
+
+use super::exclusive::closed;
+use crate::handle::{Lease, Receipt};
+use crate::runtime::Mutex;
+use crate::{Error, Manager};
+
+/// What work on an [`Exclusive`](super::Exclusive) sends, and then its result.
+#[must_use]
+pub struct Replies<T> {
+    channel: Arc<Channel<T>>,
+    /// Tells how the lease ended, where that can fail after the work has succeeded.
+    receipt: Option<Receipt>,
+}
+
+pub(super) struct Channel<T> {
+    state: Mutex<State<T>>,
+    /// The reader has taken an item, or left.
+    read: Notify,
+}
+
+struct State<T> {
+    /// Each with its size.
+    items: VecDeque<(T, usize)>,
+    unread: usize,
+    stage: Stage<T>,
+    reader: Reader,
+    waker: Option<Waker>,
+    was_read: bool,
+    is_lending: bool,
+    lease: Option<HandedOver>,
+}
+
+enum Stage<T> {
+    Running,
+    /// The work is over, and its lease is being ended.
+    Ending,
+    /// With the result, until that is taken.
+    Ended(Option<Result<T, Error>>),
+}
+
+#[derive(PartialEq)]
+enum Reader {
+    Present,
+    Gone,
+}
+
+/// A lease that the work or its caller ends, whichever is done first. Dropping it abandons the operation.
+struct HandedOver {
+    end: Box<dyn FnOnce(Result<(), Error>) + Send>,
+    /// A transaction keeps its connection without it.
+    is_spare: bool,
+}
+
+impl<T> Channel<T> {
+    pub fn new() -> Arc<Self> {
+        let state = State {
+            items: VecDeque::new(),
+            unread: 0,
+            stage: Stage::Running,
+            reader: Reader::Present,
+            waker: None,
+            was_read: false,
+            is_lending: false,
+            lease: None,
+        };
+        Arc::new(Self { state: Mutex::new(state), read: Notify::new() })
+    }
+
+    pub fn read(&self) -> &Notify {
+        &self.read
+    }
+
+    pub fn unread(&self) -> usize {
+        self.state.lock().unread
+    }
+
+    pub fn has_reader(&self) -> bool {
+        self.state.lock().reader == Reader::Present
+    }
+
+    pub fn was_read(&self) -> bool {
+        self.state.lock().was_read
+    }
+
+    pub fn push(&self, item: T, bytes: usize) {
+        let mut state = self.state.lock();
+        if state.reader == Reader::Present {
+            state.items.push_back((item, bytes));
+            state.unread += bytes;
+        }
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+
+    pub fn lend(&self, value: T) {
+        self.state.lock().is_lending = true;
+        self.push(value, 0);
+    }
+
+    pub fn take_back(&self) {
+        let _dropped_outside_the_lock = self.state.lock().items.pop_back();
+    }
+
+    /// Ends the lease and then gives the reader the result, unless the work has ended already.
+    pub fn end(&self, result: impl FnOnce() -> Result<T, Error>) {
+        let mut state = self.state.lock();
+        if !matches!(state.stage, Stage::Running) {
+            return;
+        }
+        let result = result();
+        if let Some(lease) = state.lease.take() {
+            state.stage = Stage::Ending;
+            drop(state);
+            (lease.end)(verdict(&result));
+            state = self.state.lock();
+        }
+        state.stage = Stage::Ended(Some(result));
+        let waker = state.waker.take();
+        drop(state);
+        waker.into_iter().for_each(Waker::wake);
+    }
+}
+
+fn verdict<T>(result: &Result<T, Error>) -> Result<(), Error> {
+    result.as_ref().map(drop).map_err(Error::clone)
+}
+
+impl<T> Replies<T> {
+    pub(super) fn new(channel: Arc<Channel<T>>) -> Self {
+        Self { channel, receipt: None }
+    }
+
+    /// Has `lease` end with the work.
+    pub(super) fn ending<M: Manager>(mut self, mut lease: Lease<M>) -> Self {
+        lease.accepted();
+        let is_spare = lease.is_in_transaction() && !lease.is_awaited();
+        let (end, receipt) = lease.hand_over();
+        self.receipt = receipt;
+        let mut state = self.channel.state.lock();
+        if let Stage::Ended(result) = &state.stage {
+            let verdict = result.as_ref().map_or(Ok(()), verdict);
+            drop(state);
+            end(verdict);
+        } else {
+            state.lease = Some(HandedOver { end: Box::new(end), is_spare });
+            drop(state);
+        }
+        self
+    }
+
+    /// The next reply, which is the result for work that sends nothing before it.
+    pub async fn first(mut self) -> Result<T, Error> {
+        self.next().await.unwrap_or_else(|| Err(closed()))
+    }
+}
+
+impl<T> Stream for Replies<T> {
+    type Item = Result<T, Error>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let Self { channel, receipt } = self.get_mut();
+        let mut state = channel.state.lock();
+        if let Some((item, bytes)) = state.items.pop_front() {
+            (state.unread, state.was_read) = (state.unread - bytes, true);
+            drop(state);
+            channel.read.notify_waiters();
+            return Poll::Ready(Some(Ok(item)));
+        }
+        let Stage::Ended(result) = &mut state.stage else {
+            state.waker = Some(cx.waker().clone());
+            return Poll::Pending;
+        };
+        let ending = match receipt {
+            Some(receipt) => ready!(receipt.poll_unpin(cx)).unwrap_or(Ok(())),
+            None => Ok(()),
+        };
+        *receipt = None;
+        Poll::Ready(result.take().map(|result| ending.and(result)))
+    }
+}
+
+impl<T> Drop for Replies<T> {
+    fn drop(&mut self) {
+        let mut state = self.channel.state.lock();
+        let (unread, was_read) = (std::mem::take(&mut state.items), state.was_read);
+        (state.reader, state.unread) = (Reader::Gone, 0);
+        // What is lent outlives its replies. Its return is heard too late for a transaction that ends
+        // straight after it, so that does not count it: its commit waits in the queue.
+        let is_lent = state.is_lending && was_read;
+        let lease = state.lease.take_if(|lease| !is_lent || lease.is_spare);
+        drop(state);
+        drop(unread);
+        self.channel.read.notify_waiters();
+        if let Some(lease) = lease.filter(|_| was_read) {
+            (lease.end)(Ok(()));
+        }
+    }
+}
+
+impl<T> fmt::Debug for Replies<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Replies").finish_non_exhaustive()
+    }
+}
