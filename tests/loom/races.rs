@@ -13,6 +13,7 @@ use loom::thread::JoinHandle;
 use tokio::time::Instant;
 
 use super::{Check, Checkout, Pool};
+use crate::pool::AnyCheckout;
 use crate::runtime::model_thread as beside;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
