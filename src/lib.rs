@@ -11,6 +11,7 @@ pub mod adapter;
 mod context;
 pub mod coordinator;
 mod error;
+mod foreign_errors;
 mod handle;
 pub mod manager;
 pub mod pool;
