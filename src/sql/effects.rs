@@ -4,6 +4,7 @@ use super::class::{Class, Residue};
 use super::lexer::{Lexer, Token};
 use super::{Dialect, check_rules};
 use crate::Error;
+use crate::manager::Outcome;
 use crate::pool::Sharing;
 
 /// What a text can do to the open transaction, from least to most.
@@ -53,8 +54,8 @@ pub struct Effects {
     pub access: Access,
     /// On the session.
     pub residue: Residue,
-    /// Its first statement is a `COMMIT`, so its success is taken to mean committed.
-    pub starts_with_commit: bool,
+    /// How its first statement ends the open transaction, if it does.
+    pub ending: Option<Outcome>,
     sets_property: bool,
 }
 
@@ -109,8 +110,7 @@ impl Effects {
             let class = Class::of(text);
             effects.control = if class.controls_transaction { Control::Explicit } else { Control::None };
             effects.residue = class.residue;
-            (effects.starts_with_commit, effects.sets_property) =
-                (class.starts_with_commit, class.sets_property);
+            effects.sets_property = class.sets_property;
         }
         effects
     }
@@ -139,7 +139,9 @@ impl Effects {
                 && !(behind[0].is("end") && behind[1] == Token::Symbol(b';'));
             if token == Token::Symbol(b';') && !is_in_trigger {
                 if length > 0 {
-                    self.starts_with_commit |= is_first && head[0].is_any(&["commit", "end"]);
+                    if is_first {
+                        self.ending = ending(head);
+                    }
                     self.end_statement(head, dialect);
                     (head, length, is_first) = ([NOTHING; 4], 0, false);
                 }
@@ -212,6 +214,16 @@ impl Effects {
         if leaves_state {
             self.residue = Residue::Permanent;
         }
+    }
+}
+
+fn ending([verb, second, third, _]: Head<'_>) -> Option<Outcome> {
+    if second.is_any(&["to", "prepared"]) || third.is("to") {
+        None
+    } else if verb.is_any(&["commit", "end"]) || verb.is("prepare") && second.is("transaction") {
+        Some(Outcome::Commit)
+    } else {
+        verb.is_any(&["rollback", "abort"]).then_some(Outcome::Rollback)
     }
 }
 
