@@ -6,12 +6,14 @@
 mod container;
 mod database;
 mod janitor;
+mod mariadb;
 mod programs;
 mod relay;
 mod server;
 
 pub use database::{Database, connect, leave_ctrl_c_to_the_caller};
 pub use janitor::Scratch;
+pub use mariadb::MariaDb;
 pub use programs::program;
 pub use relay::{Direction, Fault, Message, Relay};
 pub use server::{PASSWORD, Server, free_port};
