@@ -1,0 +1,161 @@
+//! What differs between sqlx's drivers in their types. What differs in SQL is in `session/commands.rs`.
+
+/// The part of [`Driver`] that is the same for each, but that sqlx does not let generic code say.
+macro_rules! executor_methods {
+    () => {
+        fn fetch_many(
+            connection: &mut Self::Connection,
+            query: super::Query<Self>,
+        ) -> super::Steps<'_, Self> {
+            sqlx::Executor::fetch_many(connection, query)
+        }
+
+        fn prepare<'c>(
+            connection: &'c mut Self::Connection,
+            sql: sqlx::SqlStr,
+            types: &'c [Self::TypeInfo],
+        ) -> super::Pending<'c, Self::Statement> {
+            sqlx::Executor::prepare_with(connection, sql, types)
+        }
+
+        fn describe(
+            connection: &mut Self::Connection,
+            sql: sqlx::SqlStr,
+        ) -> super::Pending<'_, sqlx::Describe<Self>> {
+            sqlx::Executor::describe(connection, sql)
+        }
+
+        fn text(row: &Self::Row, column: usize) -> sqlx::Result<String> {
+            sqlx::Row::try_get_unchecked(row, column)
+        }
+
+        fn bind_text(arguments: &mut Self::Arguments, text: &str) -> sqlx::Result<()> {
+            sqlx::Arguments::add(arguments, text).map_err(sqlx::Error::Encode)
+        }
+    };
+}
+
+#[cfg(feature = "mysql")]
+mod mysql;
+#[cfg(feature = "postgres")]
+mod postgres;
+#[cfg(feature = "sqlite")]
+mod sqlite;
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use scopepool::adapter::Dialect;
+use scopepool::manager::Failure;
+use scopepool::{Credentials, Error};
+use sqlx::error::{BoxDynError, DatabaseError};
+use sqlx::{Database, Describe, Either, Execute, SqlStr};
+
+pub type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
+pub type Pending<'c, T> = BoxFuture<'c, sqlx::Result<T>>;
+/// The end of one statement of a text, or a row.
+pub type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
+pub type Steps<'c, DB> = BoxStream<'c, sqlx::Result<Step<DB>>>;
+
+/// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.
+pub trait Backend: Driver {}
+
+/// What an error from the server means for its transaction and its connection.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Verdict {
+    /// What was asked has not been done.
+    Refused,
+    /// The same, and running the transaction again may succeed.
+    Conflict,
+    /// It may have been done in part, or in whole.
+    Unclear,
+    Lost(Failure),
+}
+
+/// Stops the statement that a connection is running, from outside it.
+pub trait Stop: Send + Sync {
+    /// Once it has returned, and `resume` has been called, it can hit no later statement.
+    fn stop(&self) -> Pending<'_, ()>;
+
+    /// Lets statements run again.
+    fn resume(&self) {}
+}
+
+pub trait Driver: Database {
+    const DIALECT: Dialect;
+
+    fn fetch_many(connection: &mut Self::Connection, query: Query<Self>) -> Steps<'_, Self>;
+
+    fn prepare<'c>(
+        connection: &'c mut Self::Connection,
+        sql: SqlStr,
+        types: &'c [Self::TypeInfo],
+    ) -> Pending<'c, Self::Statement>;
+
+    fn describe(connection: &mut Self::Connection, sql: SqlStr) -> Pending<'_, Describe<Self>>;
+
+    fn text(row: &Self::Row, column: usize) -> sqlx::Result<String>;
+
+    fn bind_text(arguments: &mut Self::Arguments, text: &str) -> sqlx::Result<()>;
+
+    /// About how much memory the row takes.
+    fn size(row: &Self::Row) -> usize;
+
+    fn judge(error: &dyn DatabaseError) -> Verdict;
+
+    /// Whether a dial that failed so may succeed later.
+    fn refuses_for_now(error: &dyn DatabaseError) -> bool {
+        error.is_transient_in_connect_phase()
+    }
+
+    fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
+
+    /// The options with which every connection reaches the same database, and a connection that must
+    /// stay open for that.
+    fn share(options: Options<Self>) -> Pending<'static, (Options<Self>, Option<Self::Connection>)> {
+        Box::pin(async { Ok((options, None)) })
+    }
+
+    fn stopper(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Arc<dyn Stop>>;
+}
+
+/// A query that borrows nothing, so that it can go to the connection's task.
+#[expect(missing_debug_implementations, reason = "its text and its arguments can hold secrets")]
+pub struct Query<DB: Database> {
+    pub sql: SqlStr,
+    /// With none, the text goes unprepared and may have several statements.
+    pub arguments: Option<DB::Arguments>,
+    statement: Option<DB::Statement>,
+    persistent: bool,
+}
+
+impl<DB: Database> Query<DB> {
+    pub fn take<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
+        let (statement, persistent) = (query.statement().cloned(), query.persistent());
+        let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
+        Ok(Self { sql: query.sql(), arguments, statement, persistent })
+    }
+
+    pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
+        Self { sql, arguments, statement: None, persistent: true }
+    }
+}
+
+impl<DB: Database> Execute<'_, DB> for Query<DB> {
+    fn sql(self) -> SqlStr {
+        self.sql
+    }
+
+    fn statement(&self) -> Option<&DB::Statement> {
+        self.statement.as_ref()
+    }
+
+    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, BoxDynError> {
+        Ok(self.arguments.take())
+    }
+
+    fn persistent(&self) -> bool {
+        self.persistent
+    }
+}

@@ -1,0 +1,149 @@
+//! sqlx's errors as the pool's, and back.
+
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::{Mutex, PoisonError};
+
+use scopepool::manager::Failure;
+use scopepool::{Error, ErrorKind};
+
+use crate::Backend;
+use crate::backend::Verdict;
+
+/// The pool's own error inside an error of sqlx's, to tell
+/// [`RolledBack`](ErrorKind::RolledBack) from [`InDoubt`](ErrorKind::InDoubt), say.
+/// A statement's error from the server is sqlx's alone, and has none.
+pub fn pool_error(error: &sqlx::Error) -> Option<&Error> {
+    match error {
+        sqlx::Error::Database(report) => report.as_error().source()?.downcast_ref(),
+        sqlx::Error::Io(error) => error.get_ref()?.downcast_ref(),
+        sqlx::Error::Configuration(error) => error.downcast_ref(),
+        _ => None,
+    }
+}
+
+/// What the pool needs to know of an error of sqlx's.
+pub(crate) struct Reading {
+    kind: ErrorKind,
+    pub verdict: Verdict,
+    code: Option<String>,
+}
+
+impl Reading {
+    pub fn of<DB: Backend>(error: &sqlx::Error) -> Self {
+        let verdict = match error {
+            sqlx::Error::Database(report) => DB::judge(&**report),
+            sqlx::Error::Io(_) | sqlx::Error::Tls(_) => Verdict::Lost(Failure::Fatal),
+            // sqlx may have lost its place in the conversation.
+            sqlx::Error::Protocol(_) | sqlx::Error::WorkerCrashed => Verdict::Lost(Failure::Session),
+            _ => Verdict::Refused,
+        };
+        let code = error.as_database_error().and_then(|report| report.code()).map(String::from);
+        let kind = match (verdict, error) {
+            (Verdict::Lost(_), _) => ErrorKind::ConnectionLost,
+            (_, sqlx::Error::Database(_)) => ErrorKind::Database,
+            _ => ErrorKind::Other,
+        };
+        Self { kind, verdict, code }
+    }
+
+    /// The pool's error, caused by `cause`.
+    pub fn error(&self, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
+        let error = Error::new(self.kind, cause);
+        let error = if self.verdict == Verdict::Conflict { error.retryable() } else { error };
+        self.code.iter().fold(error, |error, code| error.with_sqlstate(code))
+    }
+}
+
+/// Why a dial failed: in a way that waiting may cure, or not.
+pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
+    let kind = match &error {
+        sqlx::Error::Configuration(_) => ErrorKind::Config,
+        sqlx::Error::Database(report) if DB::refuses_for_now(&**report) => ErrorKind::Connect,
+        sqlx::Error::Database(_) | sqlx::Error::Tls(_) => ErrorKind::Rejected,
+        // That is how rustls reports a bad certificate.
+        sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => ErrorKind::Rejected,
+        _ => ErrorKind::Connect,
+    };
+    Reading { kind, verdict: Verdict::Refused, ..Reading::of::<DB>(&error) }.error(Described(error))
+}
+
+/// An error of `kind` that `cause` led to. It keeps the server's code.
+pub(crate) fn because(cause: &Error, kind: ErrorKind, what: &'static str) -> Error {
+    let is_conflict = cause.is_retryable() && kind != ErrorKind::InDoubt;
+    let verdict = if is_conflict { Verdict::Conflict } else { Verdict::Refused };
+    let code = cause.sqlstate().map(String::from);
+    Reading { kind, verdict, code }.error(Consequence(what, cause.clone()))
+}
+
+pub(crate) fn misuse(message: &'static str) -> Error {
+    Error::new(ErrorKind::Misuse, message)
+}
+
+fn describe(error: &sqlx::Error) -> String {
+    error.as_database_error().map_or_else(|| error.to_string(), ToString::to_string)
+}
+
+#[derive(Debug)]
+struct Consequence(&'static str, Error);
+
+impl fmt::Display for Consequence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}: {}", self.0, self.1)
+    }
+}
+
+impl StdError for Consequence {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(&self.1)
+    }
+}
+
+/// The error of one of the pool's own commands. It stays, as the source.
+#[derive(Debug)]
+pub(crate) struct Described(pub sqlx::Error);
+
+impl fmt::Display for Described {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&describe(&self.0))
+    }
+}
+
+impl StdError for Described {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        Some(&self.0)
+    }
+}
+
+/// The error of an application's statement. It cannot be cloned, so it travels inside the pool's error,
+/// and the statement's caller takes it out.
+#[derive(Debug)]
+pub(crate) struct Original {
+    message: String,
+    error: Mutex<Option<sqlx::Error>>,
+}
+
+impl Original {
+    pub fn new(error: sqlx::Error) -> Self {
+        Self { message: describe(&error), error: Mutex::new(Some(error)) }
+    }
+
+    /// The error as a statement's caller sees it.
+    pub fn take_from(error: Error) -> sqlx::Error {
+        // Another kind is a consequence of some earlier statement's error.
+        let is_own =
+            matches!(error.kind(), ErrorKind::Database | ErrorKind::ConnectionLost | ErrorKind::Other);
+        let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
+        let original = causes.find_map(|cause| cause.downcast_ref::<Self>()).filter(|_| is_own);
+        let taken = original.and_then(|it| it.error.lock().unwrap_or_else(PoisonError::into_inner).take());
+        taken.unwrap_or_else(|| error.into())
+    }
+}
+
+impl fmt::Display for Original {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl StdError for Original {}
