@@ -1,0 +1,226 @@
+//! sqlx's connections as a pooled resource.
+
+use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use scopepool::adapter::Limits;
+use scopepool::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
+use scopepool::{Credentials, Error, ErrorKind, Manager};
+use tokio::sync::OnceCell;
+
+use crate::backend::Options;
+use crate::errors::{because, dial_error};
+use crate::{Backend, Connection};
+
+/// The manager of sqlx's connections: where they go, and the adapter's own settings.
+pub struct Sqlx<DB: Backend> {
+    options: Options<DB>,
+    tuning: Tuning,
+    database: OnceCell<Database<DB>>,
+}
+
+/// What the first dial made of the options.
+struct Database<DB: Backend> {
+    options: Options<DB>,
+    /// It keeps a database in memory alive.
+    _keeper: Mutex<Option<DB::Connection>>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Tuning {
+    pub limits: Limits,
+    pub reset_after_lending: bool,
+    pub own_lock_timeout: Option<Duration>,
+    pub transaction_pooler: bool,
+}
+
+impl<DB: Backend> Sqlx<DB> {
+    /// Connects with sqlx's own options, such as a `PgConnectOptions`.
+    pub fn new(options: Options<DB>) -> Self {
+        let tuning = Tuning {
+            limits: Limits::default(),
+            reset_after_lending: true,
+            own_lock_timeout: Some(Duration::from_secs(5)),
+            transaction_pooler: false,
+        };
+        Self { options, tuning, database: OnceCell::new() }
+    }
+
+    /// How many bytes of a stream's unread rows move to memory, so that other work on its connection can
+    /// go ahead. Past that, the other work fails unsent. Default 64 MiB.
+    #[must_use]
+    pub fn stream_buffer(mut self, bytes: usize) -> Self {
+        self.tuning.limits.stream_buffer = bytes;
+        self
+    }
+
+    /// How long other work of a context waits for the connection that `acquire` or `begin` has taken from
+    /// it, before it fails unsent. Default 3 s.
+    #[must_use]
+    pub fn lend_timeout(mut self, limit: Duration) -> Self {
+        self.tuning.limits.lend_timeout = limit;
+        self
+    }
+
+    /// Whether a connection is taken to have session state after `acquire` or `begin`, as the pool cannot
+    /// see what ran on it. PostgreSQL's is then reset on return, and any other is closed. Default on.
+    #[must_use]
+    pub fn reset_after_lending(mut self, on: bool) -> Self {
+        self.tuning.reset_after_lending = on;
+        self
+    }
+}
+
+#[cfg(feature = "postgres")]
+impl Sqlx<sqlx::Postgres> {
+    /// How long a statement may wait for any lock, while its transaction has a second connection or
+    /// suspends another transaction. A `lock_timeout` of your own takes precedence. Default 5 s.
+    #[must_use]
+    pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
+        self.tuning.own_lock_timeout = limit.into();
+        self
+    }
+
+    /// Whether the server is PgBouncer in transaction mode, or the like. Statements that set session state
+    /// are then refused, and an abandoned statement costs its connection, since a request to cancel it
+    /// could hit another client's. Default off.
+    #[must_use]
+    pub fn transaction_pooler(mut self, on: bool) -> Self {
+        self.tuning.transaction_pooler = on;
+        self
+    }
+}
+
+// The options hold the password.
+impl<DB: Backend> fmt::Debug for Sqlx<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Sqlx")
+            .field("database", &DB::NAME)
+            .field("tuning", &self.tuning)
+            .finish_non_exhaustive()
+    }
+}
+
+impl<DB: Backend> Manager for Sqlx<DB> {
+    type Connection = Connection<DB>;
+
+    async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection<DB>, Error> {
+        let share = async || {
+            let (options, keeper) = DB::share(self.options.clone()).await.map_err(dial_error::<DB>)?;
+            Ok::<_, Error>(Database { options, _keeper: keeper.into() })
+        };
+        let options = self.database.get_or_try_init(share).await?.options.clone();
+        let options = credentials.into_iter().try_fold(options, DB::sign_on)?;
+        Connection::dial(options, self.tuning).await
+    }
+
+    fn validate(&self) -> Result<(), Error> {
+        match self.tuning.own_lock_timeout {
+            Some(Duration::ZERO) => Err(Error::new(
+                ErrorKind::Config,
+                "own_lock_timeout is zero; give a value above zero, or None",
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    async fn check(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.submit(|session, _| Box::pin(session.ping())).first().await
+    }
+
+    fn fault(&self, connection: &Connection<DB>) -> Option<Error> {
+        connection.loss().map(|(error, _)| error)
+    }
+
+    fn condition(&self, connection: &Connection<DB>) -> Condition {
+        connection.condition()
+    }
+
+    fn mark_clean(&self, connection: &Connection<DB>) {
+        connection.mark_clean();
+    }
+
+    fn classify(&self, connection: &Connection<DB>, _: &Error) -> Failure {
+        connection.loss().map_or(Failure::Ordinary, |(_, failure)| failure)
+    }
+
+    /// Work stops itself when its caller leaves, so this only waits its turn.
+    async fn interrupt(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.submit(|_, _| Box::pin(async { Ok(()) })).first().await
+    }
+
+    async fn reset(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.submit(|session, _| Box::pin(session.reset())).first().await
+    }
+
+    async fn disconnect(&self, connection: &Connection<DB>) {
+        connection.close().await;
+    }
+
+    async fn configure(&self, connection: &Connection<DB>, properties: Properties) -> Result<(), Error> {
+        connection.submit(move |session, _| Box::pin(session.configure(properties))).first().await
+    }
+
+    fn has_transactions(&self) -> bool {
+        true
+    }
+
+    async fn begin(&self, connection: &Connection<DB>, begin: &Begin) -> Result<(), Error> {
+        let begin = begin.clone();
+        connection.submit(|session, _| Box::pin(session.begin(begin))).first().await
+    }
+
+    async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        let had_its_turn = Arc::new(AtomicBool::new(false));
+        let noted = had_its_turn.clone();
+        let commit = connection.submit(move |session, _| {
+            noted.store(true, Relaxed);
+            Box::pin(session.commit())
+        });
+        commit.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
+            true => error,
+            false => because(&error, ErrorKind::RolledBack, "rolled back"),
+        })
+    }
+
+    async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.roll_back().first().await
+    }
+
+    async fn savepoint(&self, connection: &Connection<DB>, savepoint: &Savepoint) -> Result<(), Error> {
+        let savepoint = savepoint.clone();
+        connection.submit(|session, _| Box::pin(session.savepoint(savepoint))).first().await
+    }
+
+    async fn verify_savepoint(
+        &self,
+        connection: &Connection<DB>,
+        savepoint: &Savepoint,
+    ) -> Result<(), Error> {
+        let savepoint = savepoint.clone();
+        connection.submit(|session, _| Box::pin(session.verify_savepoint(savepoint))).first().await
+    }
+
+    async fn close_savepoint(
+        &self,
+        connection: &Connection<DB>,
+        savepoint: &Savepoint,
+        outcome: Outcome,
+    ) -> Result<(), Error> {
+        let savepoint = savepoint.clone();
+        connection
+            .submit(move |session, _| Box::pin(session.close_savepoint(savepoint, outcome)))
+            .first()
+            .await
+    }
+
+    async fn writes(&self, connection: &Connection<DB>) -> Result<Writes, Error> {
+        connection.submit(|session, _| Box::pin(session.writes())).first().await
+    }
+
+    fn limit_lock_waits(&self, connection: &Connection<DB>) {
+        drop(connection.submit(|session, _| Box::pin(session.limit_lock_waits())));
+    }
+}

@@ -1,0 +1,158 @@
+//! One connection of sqlx's: dialling it, stopping its statement, and lending it.
+//!
+//! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and tells of its end only by
+//! returning it to its pool. So each connection has a pool of sqlx's to itself, and stays checked out of it.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
+
+use sqlx::pool::{PoolConnection, PoolOptions};
+use sqlx::{ConnectOptions, Connection};
+use tokio::select;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use crate::Backend;
+use crate::backend::{Options, Stop};
+
+/// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
+const SILENT_DIAL: Duration = Duration::from_millis(500);
+/// Our own pool has the deadlines.
+const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
+/// How long unwanted work gets to end by itself. Stopping it can take a dial.
+const GRACE: Duration = Duration::from_millis(20);
+/// A stop that arrives between two statements is lost, so it is repeated.
+const STOP_AGAIN: Duration = Duration::from_millis(250);
+const STOP_TIMEOUT: Duration = Duration::from_secs(2);
+
+pub(super) struct Link<DB: Backend> {
+    /// `None` while it is lent, and once it has not come back.
+    connection: Option<PoolConnection<DB>>,
+    home: sqlx::Pool<DB>,
+    dials: Arc<AtomicUsize>,
+    released: Arc<Notify>,
+    stopper: Stopper,
+}
+
+/// `None` where no statement can be singled out, so that its connection has to go.
+#[derive(Clone)]
+pub(super) struct Stopper(Option<Arc<dyn Stop>>);
+
+impl<DB: Backend> Link<DB> {
+    pub async fn dial(options: Options<DB>, can_stop: bool) -> sqlx::Result<Self> {
+        let (dials, released) = (Arc::new(AtomicUsize::new(0)), Arc::new(Notify::new()));
+        let (counted, told) = (dials.clone(), released.clone());
+        let home = PoolOptions::<DB>::new()
+            .max_connections(1)
+            .max_lifetime(None)
+            .idle_timeout(None)
+            .acquire_timeout(NEVER)
+            .acquire_slow_threshold(NEVER)
+            .test_before_acquire(false)
+            .after_connect(move |_, _| {
+                counted.fetch_add(1, Relaxed);
+                Box::pin(async { Ok(()) })
+            })
+            .after_release(move |_, _| {
+                // Not `notify_one`: a notice that came too late for one loan would end the next.
+                told.notify_waiters();
+                Box::pin(async { Ok(true) })
+            })
+            .connect_lazy_with(options.clone());
+        let reason = async {
+            sleep(SILENT_DIAL).await;
+            options.connect().await?.close().await
+        };
+        let mut connection = select! {
+            connection = home.acquire() => connection?,
+            Err(reason) = reason => return Err(reason),
+        };
+        let stopper =
+            Stopper(if can_stop { Some(DB::stopper(&mut connection, options).await?) } else { None });
+        Ok(Self { connection: Some(connection), home, dials, released, stopper })
+    }
+
+    pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {
+        self.connection.as_deref_mut().ok_or_else(not_returned)
+    }
+
+    pub fn stopper(&self) -> Stopper {
+        self.stopper.clone()
+    }
+
+    /// Gives the connection to `borrow`, with what is notified when it is dropped, and takes it back.
+    pub async fn lend(&mut self, borrow: impl AsyncFnOnce(PoolConnection<DB>, &Notify)) -> sqlx::Result<()> {
+        let connection = self.connection.take().ok_or_else(not_returned)?;
+        let mut back = pin!(self.home.acquire());
+        let back = select! {
+            // sqlx now waits for whatever the borrower has left running.
+            () = borrow(connection, &self.released) => self.stopper.run(sleep(5 * GRACE), back).await,
+            back = &mut back => back,
+        };
+        // sqlx dials again if the borrower has detached it, or it failed on its way back.
+        self.connection = back.ok().filter(|_| self.dials.load(Relaxed) == 1);
+        self.connection().map(drop)
+    }
+
+    pub async fn close(mut self) {
+        // From this call on, a connection that is still lent closes when it is dropped.
+        drop(self.home.close());
+        if let Some(connection) = self.connection.take() {
+            let _it_is_gone_either_way = connection.close().await;
+        }
+    }
+}
+
+impl<DB: Backend> Drop for Link<DB> {
+    fn drop(&mut self) {
+        // Or it would be spawned back to its pool, and wait there for its statement.
+        self.connection.take().map(PoolConnection::detach);
+    }
+}
+
+impl Stopper {
+    /// Runs `work`, and stops it on the server if it goes on for long after `unwanted` has ended.
+    pub async fn run<T>(
+        &self,
+        unwanted: impl Future,
+        work: impl Future<Output = sqlx::Result<T>>,
+    ) -> sqlx::Result<T> {
+        let mut work = pin!(work);
+        select! {
+            biased;
+            () = async { unwanted.await; sleep(GRACE).await } => {}
+            result = &mut work => return result,
+        }
+        Box::pin(self.stop_until_done(work)).await
+    }
+
+    async fn stop_until_done<T>(
+        &self,
+        mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
+    ) -> sqlx::Result<T> {
+        let result = loop {
+            // To its end, even if the work ends first: it must not hit the next statement.
+            self.stop().await?;
+            if let Ok(result) = timeout(STOP_AGAIN, &mut work).await {
+                break result;
+            }
+        };
+        self.0.iter().for_each(|stop| stop.resume());
+        result
+    }
+
+    /// Its error is of a kind that costs the connection.
+    pub async fn stop(&self) -> sqlx::Result<()> {
+        let failed =
+            |why: String| sqlx::Error::Protocol(format!("an abandoned statement was not stopped: {why}"));
+        let stop = self.0.as_ref().ok_or_else(|| failed("it is behind a transaction pooler".into()))?;
+        let result = timeout(STOP_TIMEOUT, stop.stop()).await.map_err(|late| failed(late.to_string()))?;
+        result.map_err(|error| failed(error.to_string()))
+    }
+}
+
+fn not_returned() -> sqlx::Error {
+    sqlx::Error::Protocol("the connection was lent, and did not come back".into())
+}

@@ -1,0 +1,210 @@
+//! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
+
+mod commands;
+mod lend;
+mod link;
+mod properties;
+mod savepoints;
+mod statements;
+mod transaction;
+
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use futures_util::TryStreamExt;
+use futures_util::future::BoxFuture;
+use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
+use scopepool::manager::{Condition, Failure};
+use scopepool::{Error, ErrorKind};
+use sqlx::{AssertSqlSafe, Row, SqlSafeStr, SqlStr};
+use tokio::sync::watch;
+
+use crate::Backend;
+use crate::backend::{Options, Query, Verdict};
+use crate::errors::{Described, Reading, dial_error};
+use crate::manager::Tuning;
+use link::{Link, Stopper};
+use transaction::Transaction;
+
+/// One connection, as the pool's hooks get it. `&Connection` is an [`Executor`](sqlx::Executor).
+pub struct Connection<DB: Backend> {
+    session: Exclusive<Session<DB>>,
+    shared: Arc<Shared>,
+    stopper: Stopper,
+}
+
+/// What both sides see.
+struct Shared {
+    status: Mutex<Status>,
+    /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
+    is_rolling_back: watch::Sender<bool>,
+}
+
+#[derive(Default)]
+struct Status {
+    is_in_transaction: bool,
+    residue: Residue,
+    lost: Option<(Error, Failure)>,
+}
+
+/// The connection as its own task has it. Its methods run one at a time.
+pub(crate) struct Session<DB: Backend> {
+    link: Link<DB>,
+    shared: Arc<Shared>,
+    tuning: Tuning,
+    transaction: Option<Transaction>,
+    /// The SQL that puts the session's properties back, once they have been changed.
+    default_properties: Option<String>,
+}
+
+impl Shared {
+    fn status(&self) -> MutexGuard<'_, Status> {
+        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<DB: Backend> Connection<DB> {
+    pub(crate) async fn dial(options: Options<DB>, tuning: Tuning) -> Result<Self, Error> {
+        let link = Link::dial(options, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
+        let shared =
+            Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
+        let stopper = link.stopper();
+        let session =
+            Session { link, shared: shared.clone(), tuning, transaction: None, default_properties: None };
+        Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
+    }
+
+    /// Queues work for the connection's task.
+    pub(crate) fn submit<T: Send + 'static>(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
+        + Send
+        + 'static,
+    ) -> Replies<T> {
+        self.session.submit(work)
+    }
+
+    pub(crate) fn roll_back(&self) -> Replies<()> {
+        self.shared.is_rolling_back.send_replace(true);
+        self.submit(|session, _| {
+            session.shared.is_rolling_back.send_replace(false);
+            Box::pin(session.roll_back())
+        })
+    }
+
+    pub(crate) fn condition(&self) -> Condition {
+        // First, as the status may change until the work has ended.
+        let is_idle = self.session.is_idle();
+        match &*self.shared.status() {
+            Status { is_in_transaction: true, .. } => Condition::InTransaction,
+            Status { residue: Residue::None, .. } if is_idle => Condition::Clean,
+            Status { residue: Residue::None, .. } => Condition::Busy,
+            _ => Condition::Dirty,
+        }
+    }
+
+    pub(crate) fn mark_clean(&self) {
+        self.shared.status().residue = Residue::None;
+    }
+
+    /// Why it is lost, and how far that reaches.
+    pub(crate) fn loss(&self) -> Option<(Error, Failure)> {
+        let closed =
+            || (Error::new(ErrorKind::ConnectionLost, "the connection was closed"), Failure::Session);
+        let lost = self.shared.status().lost.clone();
+        lost.or_else(|| self.session.is_closed().then(closed))
+    }
+
+    pub(crate) async fn close(&self) {
+        let was_busy = !self.session.is_idle();
+        if let Some(session) = self.session.close().await {
+            // A server goes on with a statement after its client has left.
+            if was_busy {
+                let _nothing_more_can_be_done = self.stopper.stop().await;
+            }
+            session.link.close().await;
+        }
+    }
+}
+
+impl<DB: Backend> fmt::Debug for Connection<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection").field("condition", &self.condition()).finish_non_exhaustive()
+    }
+}
+
+impl<DB: Backend> Session<DB> {
+    fn check_link(&self) -> Result<(), Error> {
+        self.shared.status().lost.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
+    }
+
+    fn leaves(&self, residue: Residue) {
+        let mut status = self.shared.status();
+        status.residue = status.residue.max(residue);
+    }
+
+    /// Notes it if `error` has cost the connection.
+    fn heed(&self, error: Error, verdict: Verdict) -> Error {
+        if let Verdict::Lost(failure) = verdict {
+            self.shared.status().lost.get_or_insert_with(|| (error.clone(), failure));
+        }
+        error
+    }
+
+    /// The error of one of the pool's own commands.
+    fn own_error(&self, error: sqlx::Error) -> Error {
+        let reading = Reading::of::<DB>(&error);
+        self.heed(reading.error(Described(error)), reading.verdict)
+    }
+
+    /// Runs SQL of the pool's own, and returns its rows as text.
+    async fn ask(&mut self, sql: impl Into<Text>, parameters: &[&str]) -> Result<Vec<Vec<String>>, Error> {
+        self.check_link()?;
+        let sql = sql.into().0;
+        let rows = async {
+            let mut arguments = None;
+            for text in parameters {
+                DB::bind_text(arguments.get_or_insert_default(), text)?;
+            }
+            let steps = DB::fetch_many(self.link.connection()?, Query::new(sql, arguments));
+            let texts = |row: DB::Row| (0..row.len()).map(|column| DB::text(&row, column)).collect();
+            steps
+                .try_filter_map(|step| std::future::ready(step.right().map(texts).transpose()))
+                .try_collect()
+                .await
+        };
+        rows.await.map_err(|error| self.own_error(error))
+    }
+
+    async fn command(&mut self, sql: impl Into<Text>) -> Result<(), Error> {
+        self.ask(sql, &[]).await.map(drop)
+    }
+
+    /// Whether the server takes `sql`. It fails only if there is no answer.
+    async fn accepts(&mut self, sql: &'static str) -> Result<bool, Error> {
+        match self.command(sql).await {
+            Err(error) if error.kind() == ErrorKind::Database => Ok(false),
+            result => result.map(|()| true),
+        }
+    }
+
+    pub async fn ping(&mut self) -> Result<(), Error> {
+        let ping = async { sqlx::Connection::ping(self.link.connection()?).await };
+        ping.await.map_err(|error| self.own_error(error))
+    }
+}
+
+/// SQL that the pool has written. No text of the application's is ever part of it.
+struct Text(SqlStr);
+
+impl From<&'static str> for Text {
+    fn from(sql: &'static str) -> Self {
+        Self(sql.into_sql_str())
+    }
+}
+
+impl From<String> for Text {
+    fn from(sql: String) -> Self {
+        Self(AssertSqlSafe(sql).into_sql_str())
+    }
+}

@@ -1,0 +1,111 @@
+//! Savepoints: of `Nested` bodies, and those that stand for transactions in the test sandbox.
+
+use scopepool::adapter::Dialect;
+use scopepool::manager::{Begin, Outcome, Savepoint};
+use scopepool::{Error, ErrorKind};
+
+use super::Session;
+use super::commands::{self, postgres};
+use crate::Backend;
+use crate::errors::{because, misuse};
+
+#[derive(Default)]
+pub(super) struct Level {
+    stands_in: bool,
+    /// The settings that it has changed, with their values from before.
+    restore: Vec<(String, String)>,
+    pub may_have_written: bool,
+    /// A transaction that suspended it has written and committed, which in production no rollback undoes.
+    holds_a_commit: bool,
+}
+
+impl<DB: Backend> Session<DB> {
+    /// As `verify`, but doubt is for the end of the whole transaction to report.
+    async fn verify_level(&mut self) -> Result<(), Error> {
+        self.verify().await.map_err(without_doubt)
+    }
+
+    fn levels(&mut self) -> Result<&mut Vec<Level>, Error> {
+        let open = self.transaction.as_mut().ok_or_else(|| misuse("a savepoint needs a transaction"))?;
+        Ok(&mut open.savepoints)
+    }
+
+    pub async fn savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
+        self.verify_level().await?;
+        self.command(format!("SAVEPOINT scopepool_{}", savepoint.depth())).await?;
+        let levels = self.levels()?;
+        levels.truncate(savepoint.depth() - 1);
+        levels.push(Level { stands_in: savepoint.stands_for().is_some(), ..Level::default() });
+        match savepoint.stands_for() {
+            Some(begin) => self.imitate(begin).await,
+            None => Ok(()),
+        }
+    }
+
+    async fn imitate(&mut self, begin: &Begin) -> Result<(), Error> {
+        commands::check_settings(DB::DIALECT, begin)?;
+        for (name, _) in begin.settings() {
+            let before = self.ask(postgres::SETTING, &[name]).await?.concat().concat();
+            self.levels()?
+                .last_mut()
+                .into_iter()
+                .for_each(|top| top.restore.push((name.clone(), before.clone())));
+        }
+        self.set_locally(begin.settings()).await?;
+        if DB::DIALECT == Dialect::Postgres && begin.properties().read_only {
+            // The server itself puts this back when the savepoint is released.
+            self.command("SET LOCAL transaction_read_only = on").await?;
+        }
+        Ok(())
+    }
+
+    pub async fn verify_savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
+        self.verify_level().await?;
+        // The server cannot tell whose deferred constraints are whose, so only the outermost checks them.
+        let is_a_commit =
+            savepoint.depth() == 1 && self.levels()?.first().is_some_and(|level| level.stands_in);
+        if is_a_commit && DB::DIALECT == Dialect::Postgres {
+            self.command(postgres::CHECK_CONSTRAINTS).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn close_savepoint(&mut self, savepoint: Savepoint, outcome: Outcome) -> Result<(), Error> {
+        self.check_usable().map_err(without_doubt)?;
+        let (depth, levels) = (savepoint.depth(), self.levels()?);
+        let closing = levels.split_off(levels.len().min(depth - 1));
+        // An open that failed early has left nothing to close.
+        let Some(level) = closing.first() else { return Ok(()) };
+        let wrote = closing.iter().any(|level| level.may_have_written);
+        let holds_a_commit = closing.iter().any(|level| level.holds_a_commit);
+        if outcome == Outcome::Commit {
+            if let Some(below) = levels.last_mut() {
+                below.may_have_written |= wrote;
+                below.holds_a_commit |= holds_a_commit || level.stands_in && wrote;
+            }
+            self.set_locally(&level.restore).await?;
+            return self.command(format!("RELEASE SAVEPOINT scopepool_{depth}")).await;
+        }
+        if holds_a_commit {
+            return Err(misuse(
+                "with sqlx, the sandbox cannot keep what RequiresNew or NotSupported wrote when the \
+                 transaction around it rolls back; test this without the sandbox",
+            ));
+        }
+        self.command(format!("ROLLBACK TO SAVEPOINT scopepool_{depth}; RELEASE SAVEPOINT scopepool_{depth}"))
+            .await?;
+        let limited_lock_waits = self.transaction.as_mut().is_some_and(|open| {
+            open.suspect = None;
+            std::mem::take(&mut open.limits_lock_waits)
+        });
+        if limited_lock_waits { self.limit_lock_waits().await } else { Ok(()) }
+    }
+}
+
+fn without_doubt(error: Error) -> Error {
+    if error.kind() == ErrorKind::InDoubt {
+        because(&error, ErrorKind::Misuse, "its transaction has ended")
+    } else {
+        error
+    }
+}
