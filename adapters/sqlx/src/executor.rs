@@ -1,0 +1,226 @@
+//! sqlx's `Executor` and `Acquire`, on the pool, on a handle and on a hook's connection.
+
+use futures_util::stream::BoxStream;
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use scopepool::Error;
+use scopepool::adapter::{Effects, Replies};
+use sqlx::pool::PoolConnection;
+use sqlx::{Acquire, Describe, Execute, Executor, SqlStr, Transaction};
+
+use crate::backend::{Pending, Query, Step};
+use crate::errors::Original;
+use crate::{Backend, Connection, Handle, Pool};
+
+/// Something that has a connection to give work to.
+trait Target<DB: Backend>: Sync {
+    fn start<T: Send>(
+        &self,
+        effects: Effects,
+        submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
+    ) -> impl Future<Output = Result<Replies<T>, Error>> + Send;
+
+    fn finish<T: Send>(
+        &self,
+        effects: Effects,
+        submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
+    ) -> impl Future<Output = sqlx::Result<T>> + Send {
+        self.start(effects, submit).and_then(Replies::first).map_err(Original::take_from)
+    }
+}
+
+impl<DB: Backend> Target<DB> for Pool<DB> {
+    async fn start<T: Send>(
+        &self,
+        effects: Effects,
+        submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
+    ) -> Result<Replies<T>, Error> {
+        self.get().await?.start(effects, submit).await
+    }
+}
+
+impl<DB: Backend> Target<DB> for Handle<DB> {
+    async fn start<T: Send>(
+        &self,
+        effects: Effects,
+        submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
+    ) -> Result<Replies<T>, Error> {
+        self.as_ref().operate(effects, submit).await
+    }
+}
+
+impl<DB: Backend> Target<DB> for Connection<DB> {
+    async fn start<T: Send>(
+        &self,
+        _: Effects,
+        submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
+    ) -> Result<Replies<T>, Error> {
+        Ok(submit(self))
+    }
+}
+
+fn read<DB: Backend>(query: sqlx::Result<Query<DB>>) -> sqlx::Result<(Query<DB>, Effects)> {
+    let query = query?;
+    let effects = Effects::of(query.sql.as_str(), DB::DIALECT);
+    Ok((query, effects))
+}
+
+async fn gather<DB: Backend, T: Default + Send + 'static>(
+    target: impl AsTarget<DB>,
+    query: sqlx::Result<Query<DB>>,
+    add: fn(&mut T, Step<DB>),
+) -> sqlx::Result<T> {
+    let call = read(query)?;
+    let finish = target.as_target().finish(call.1, move |connection| {
+        connection.submit(move |session, outlet| Box::pin(session.gather(call, outlet, add)))
+    });
+    finish.await
+}
+
+async fn stream<DB: Backend>(
+    target: impl AsTarget<DB>,
+    query: sqlx::Result<Query<DB>>,
+) -> sqlx::Result<BoxStream<'static, sqlx::Result<Step<DB>>>> {
+    let call = read(query)?;
+    let start = target.as_target().start(call.1, |connection| {
+        connection.submit(|session, outlet| Box::pin(session.stream(call, outlet)))
+    });
+    let steps = start.await?.try_filter_map(|step| std::future::ready(Ok(step)));
+    Ok(steps.map_err(Original::take_from).boxed())
+}
+
+async fn lend<DB: Backend>(target: impl AsTarget<DB>) -> sqlx::Result<PoolConnection<DB>> {
+    // It is taken back if this future is parked while others wait.
+    loop {
+        let lend =
+            |connection: &Connection<DB>| connection.submit(|session, outlet| Box::pin(session.lend(outlet)));
+        if let Some(connection) = target.as_target().finish(Effects::default(), lend).await? {
+            return Ok(connection);
+        }
+    }
+}
+
+/// What a future keeps of its target: a clone of a pool, as with sqlx's own, and otherwise a reference.
+trait AsTarget<DB: Backend>: Send + Sync {
+    fn as_target(&self) -> &impl Target<DB>;
+}
+
+impl<DB: Backend> AsTarget<DB> for Pool<DB> {
+    fn as_target(&self) -> &impl Target<DB> {
+        self
+    }
+}
+
+impl<DB: Backend, T: Target<DB>> AsTarget<DB> for &T {
+    fn as_target(&self) -> &impl Target<DB> {
+        *self
+    }
+}
+
+macro_rules! executor {
+    ($type:ty, $keep:expr) => {
+        impl<'c, DB: Backend> Executor<'c> for $type {
+            type Database = DB;
+
+            fn execute<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(self, query: E) -> Pending<'e, DB::QueryResult>
+            where
+                'c: 'e,
+            {
+                let add = |all: &mut DB::QueryResult, step: Step<DB>| all.extend(step.left());
+                Box::pin(gather($keep(self), Query::take(query), add))
+            }
+
+            fn fetch_all<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(self, query: E) -> Pending<'e, Vec<DB::Row>>
+            where
+                'c: 'e,
+            {
+                let add = |all: &mut Vec<DB::Row>, step: Step<DB>| all.extend(step.right());
+                Box::pin(gather($keep(self), Query::take(query), add))
+            }
+
+            fn fetch_optional<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(
+                self,
+                query: E,
+            ) -> Pending<'e, Option<DB::Row>>
+            where
+                'c: 'e,
+            {
+                let add =
+                    |first: &mut Option<DB::Row>, step: Step<DB>| *first = first.take().or(step.right());
+                Box::pin(gather($keep(self), Query::take(query), add))
+            }
+
+            fn fetch_many<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(
+                self,
+                query: E,
+            ) -> BoxStream<'e, sqlx::Result<Step<DB>>>
+            where
+                'c: 'e,
+            {
+                stream($keep(self), Query::take(query)).try_flatten_stream().boxed()
+            }
+
+            fn prepare_with<'e>(self, sql: SqlStr, types: &'e [DB::TypeInfo]) -> Pending<'e, DB::Statement>
+            where
+                'c: 'e,
+            {
+                Box::pin(prepare($keep(self), sql, types.to_vec()))
+            }
+
+            fn describe<'e>(self, sql: SqlStr) -> Pending<'e, Describe<DB>>
+            where
+                'c: 'e,
+            {
+                Box::pin(describe($keep(self), sql))
+            }
+        }
+    };
+}
+
+async fn prepare<DB: Backend>(
+    target: impl AsTarget<DB>,
+    sql: SqlStr,
+    types: Vec<DB::TypeInfo>,
+) -> sqlx::Result<DB::Statement> {
+    let finish = target.as_target().finish(Effects::default(), |connection| {
+        connection.submit(|session, outlet| {
+            Box::pin(session.run(Effects::default(), outlet, |connection, _| {
+                Box::pin(async move { DB::prepare(connection, sql, &types).await })
+            }))
+        })
+    });
+    finish.await
+}
+
+async fn describe<DB: Backend>(target: impl AsTarget<DB>, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
+    let finish = target.as_target().finish(Effects::default(), |connection| {
+        connection.submit(|session, outlet| {
+            Box::pin(session.run(Effects::default(), outlet, |connection, _| DB::describe(connection, sql)))
+        })
+    });
+    finish.await
+}
+
+macro_rules! acquire {
+    ($type:ty, $keep:expr) => {
+        impl<'c, DB: Backend> Acquire<'c> for $type {
+            type Database = DB;
+            type Connection = PoolConnection<DB>;
+
+            fn acquire(self) -> Pending<'c, PoolConnection<DB>> {
+                Box::pin(lend($keep(self)))
+            }
+
+            fn begin(self) -> Pending<'c, Transaction<'c, DB>> {
+                Box::pin(lend($keep(self)).and_then(|connection| Transaction::begin(connection, None)))
+            }
+        }
+    };
+}
+
+executor!(&Pool<DB>, Pool::clone);
+executor!(&'c Handle<DB>, std::convert::identity);
+executor!(&'c mut Handle<DB>, |handle: &'c mut Handle<DB>| &*handle);
+executor!(&'c Connection<DB>, std::convert::identity);
+acquire!(&Pool<DB>, Pool::clone);
+acquire!(&'c Handle<DB>, std::convert::identity);
+acquire!(&'c mut Handle<DB>, |handle: &'c mut Handle<DB>| &*handle);
