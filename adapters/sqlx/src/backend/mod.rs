@@ -59,7 +59,12 @@ pub type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>
 pub type Steps<'c, DB> = BoxStream<'c, sqlx::Result<Step<DB>>>;
 
 /// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.
+#[cfg(not(feature = "sea-orm"))]
 pub trait Backend: Driver {}
+
+/// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.
+#[cfg(feature = "sea-orm")]
+pub trait Backend: Driver + crate::orm::OrmDriver {}
 
 /// What an error from the server means for its transaction and its connection.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
