@@ -1,0 +1,12 @@
+#![doc = include_str!("../README.md")]
+#![forbid(unsafe_code)]
+#![warn(missing_docs, missing_debug_implementations)]
+
+mod handle;
+mod pool;
+mod query;
+mod row;
+mod transactions;
+
+pub use handle::PgHandle;
+pub use pool::PgPool;

@@ -1,0 +1,77 @@
+//! The pool. It wraps scopepool's, so that its handles can have Diesel's traits.
+
+use std::ops::Deref;
+
+use scopepool::pool::Builder;
+use scopepool::{Credentials, Error, Isolation, Postgres};
+
+use crate::PgHandle;
+
+/// A pool whose handles are Diesel connections. Cloning it is cheap, and gives the same pool.
+///
+/// It derefs to [`scopepool::PgPool`], for `status`, `close` and plain SQL, and is made from one by `into`.
+#[derive(Clone, Debug)]
+pub struct PgPool(scopepool::PgPool);
+
+impl PgPool {
+    /// A pool with the default settings, once a connection has been seen to open. It does not retry.
+    pub async fn connect(connection_string: &str) -> Result<Self, Error> {
+        let first = scopepool::PgPool::connect(connection_string).await?;
+        first.close().await;
+        Ok(Self::builder(first.manager().clone()).build()?.into())
+    }
+
+    /// Starts building a pool with settings of your own. Follow `build` with `into`.
+    ///
+    /// Its after-connect hook sets the time zone to UTC, as Diesel's own connections do. A hook of
+    /// yours replaces that one.
+    pub fn builder(postgres: Postgres) -> Builder<Postgres> {
+        scopepool::Pool::builder(postgres)
+            .after_connect(async |connection| connection.batch_execute("SET TIME ZONE 'UTC'").await)
+    }
+
+    /// See [`scopepool::Pool::get`].
+    #[track_caller]
+    pub fn get(&self) -> impl Future<Output = Result<PgHandle, Error>> + Send + '_ {
+        let handle = self.0.get();
+        async { handle.await.map(PgHandle::from) }
+    }
+
+    /// See [`scopepool::Pool::unshareable`].
+    #[must_use]
+    pub fn unshareable(&self) -> Self {
+        self.0.unshareable().into()
+    }
+
+    /// See [`scopepool::Pool::read_only`].
+    #[must_use]
+    pub fn read_only(&self) -> Self {
+        self.0.read_only().into()
+    }
+
+    /// See [`scopepool::Pool::with_isolation`].
+    #[must_use]
+    pub fn with_isolation(&self, isolation: Isolation) -> Self {
+        self.0.with_isolation(isolation).into()
+    }
+
+    /// See [`scopepool::Pool::with_credentials`].
+    #[must_use]
+    pub fn with_credentials(&self, credentials: Credentials) -> Self {
+        self.0.with_credentials(credentials).into()
+    }
+}
+
+impl From<scopepool::PgPool> for PgPool {
+    fn from(pool: scopepool::PgPool) -> Self {
+        Self(pool)
+    }
+}
+
+impl Deref for PgPool {
+    type Target = scopepool::PgPool;
+
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}

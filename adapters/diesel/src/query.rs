@@ -1,0 +1,140 @@
+//! A query of Diesel's as text and bytes.
+//!
+//! A query need not be `Send`, so it is written out before any await. By then the OIDs of the application's
+//! own types are not known, and arrays and records have them in their bytes. So stand-ins are written, and
+//! replaced once the connection has been asked.
+
+use bytes::BytesMut;
+use diesel::QueryResult;
+use diesel::pg::{Pg, PgMetadataLookup, PgQueryBuilder, PgTypeMetadata};
+use diesel::query_builder::bind_collector::RawBytesBindCollector;
+use diesel::query_builder::{QueryBuilder, QueryFragment};
+use diesel::result::Error::SerializationError;
+use scopepool::postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
+use scopepool::{Error, PgHandle};
+
+/// The first stand-in. Every one has the same first byte.
+const STAND_IN: u32 = 0xFF00_0000;
+
+pub(crate) struct Query {
+    pub sql: String,
+    pub parameters: Parameters,
+}
+
+pub(crate) struct Parameters {
+    all: Vec<Parameter>,
+    /// The quoted names of the types that have stand-ins: two each, for the type and for its array.
+    names: Vec<String>,
+}
+
+struct Parameter {
+    oid: u32,
+    bytes: Option<Vec<u8>>,
+    /// Where in `bytes` a stand-in starts.
+    stand_ins: Vec<usize>,
+}
+
+/// Gives each type that is asked for stand-ins, counted from `first`.
+struct StandIns {
+    first: u32,
+    names: Vec<String>,
+}
+
+impl PgMetadataLookup for StandIns {
+    fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
+        let quoted: Vec<_> = schema
+            .into_iter()
+            .chain([name])
+            .map(|part| format!("\"{}\"", part.replace('"', "\"\"")))
+            .collect();
+        let name = quoted.join(".");
+        let index = self.names.iter().position(|known| *known == name).unwrap_or_else(|| {
+            self.names.push(name);
+            self.names.len() - 1
+        });
+        let oid = self.first + 2 * index as u32;
+        PgTypeMetadata::new(oid, oid + 1)
+    }
+}
+
+impl Query {
+    pub fn write(query: &dyn QueryFragment<Pg>) -> QueryResult<Self> {
+        let mut sql = PgQueryBuilder::new();
+        query.to_sql(&mut sql, &Pg)?;
+        let collect = |first| {
+            let (mut binds, mut lookup) =
+                (RawBytesBindCollector::new(), StandIns { first, names: Vec::new() });
+            query.collect_binds(&mut binds, &mut lookup, &Pg).map(|()| (binds, lookup.names))
+        };
+        let (binds, names) = collect(STAND_IN)?;
+        // Written again with stand-ins that differ only in their first byte, it shows where they are.
+        let mut others = if names.is_empty() { Vec::new() } else { collect(0)?.0.binds }.into_iter();
+        let parameter = |(metadata, bytes): (PgTypeMetadata, Option<Vec<u8>>)| {
+            let other = others.next().flatten().unwrap_or_default();
+            let pairs = bytes.iter().flatten().zip(other).enumerate();
+            let stand_ins =
+                pairs.filter(|(_, (byte, other))| (**byte, *other) == (0xFF, 0)).map(|(at, _)| at).collect();
+            Ok(Parameter {
+                oid: metadata.oid().map_err(|error| SerializationError(error.into()))?,
+                bytes,
+                stand_ins,
+            })
+        };
+        let all = binds.metadata.into_iter().zip(binds.binds).map(parameter).collect::<QueryResult<_>>()?;
+        Ok(Self { sql: sql.finish(), parameters: Parameters { all, names } })
+    }
+}
+
+impl Parameters {
+    /// Each with its type, as the connection of `handle` knows that.
+    pub async fn resolve(self, handle: &PgHandle) -> Result<Vec<(Bytes, Type)>, Error> {
+        let mut found = Vec::new();
+        for name in &self.names {
+            // The statement cache keeps the answer for as long as the name means the same.
+            let described = handle.prepare(&format!("SELECT $1::{name}, $2::{name}[]")).await?;
+            found.extend_from_slice(described.params());
+        }
+        let real = |oid: u32| found.get(oid.checked_sub(STAND_IN)? as usize);
+        let resolve = |Parameter { oid, mut bytes, stand_ins }| {
+            for at in stand_ins {
+                if let Some(place) =
+                    bytes.as_mut().and_then(|bytes: &mut Vec<u8>| bytes[at..].first_chunk_mut())
+                    && let Some(real) = real(u32::from_be_bytes(*place))
+                {
+                    *place = real.oid().to_be_bytes();
+                }
+            }
+            let unlisted = || Type::new(oid.to_string(), oid, Kind::Simple, String::new());
+            (Bytes(bytes), real(oid).cloned().or_else(|| Type::from_oid(oid)).unwrap_or_else(unlisted))
+        };
+        Ok(self.all.into_iter().map(resolve).collect())
+    }
+}
+
+/// A value that Diesel has encoded.
+pub(crate) struct Bytes(Option<Vec<u8>>);
+
+// It can be a secret.
+impl std::fmt::Debug for Bytes {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Bytes").finish_non_exhaustive()
+    }
+}
+
+impl ToSql for Bytes {
+    fn to_sql(
+        &self,
+        _: &Type,
+        out: &mut BytesMut,
+    ) -> Result<IsNull, Box<dyn std::error::Error + Sync + Send>> {
+        let Some(bytes) = &self.0 else { return Ok(IsNull::Yes) };
+        out.extend_from_slice(bytes);
+        Ok(IsNull::No)
+    }
+
+    fn accepts(_: &Type) -> bool {
+        true
+    }
+
+    to_sql_checked!();
+}

@@ -1,0 +1,142 @@
+//! Diesel's transactions, as scopepool's `Nested` ones.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::{Arc, Weak};
+
+use diesel::QueryResult;
+use diesel::connection::{InstrumentationEvent, TransactionDepthChange, TransactionManagerStatus};
+use diesel::result::Error::NotInTransaction;
+use diesel_async::TransactionManager;
+use scopepool::{Error, OpenTransaction, Propagation, Transaction};
+
+use crate::PgHandle;
+
+/// The transactions that Diesel has begun on one handle, outermost first.
+#[derive(Default)]
+pub struct Transactions {
+    levels: Vec<Level>,
+    /// Diesel's form of the same, written whenever it is asked for.
+    status: TransactionManagerStatus,
+}
+
+enum Level {
+    /// It is no future's context, so each query of the handle has to enter it.
+    ByHand(OpenTransaction),
+    /// The body of `transaction` is running, in its own context. That is over when this cannot be upgraded.
+    Body(Weak<()>),
+}
+
+impl Transactions {
+    /// Those that are open. A body's future may have been dropped, with whatever was begun inside it.
+    fn open(&self) -> &[Level] {
+        let is_over = |level: &Level| matches!(level, Level::Body(body) if body.strong_count() == 0);
+        &self.levels[..self.levels.iter().position(is_over).unwrap_or(self.levels.len())]
+    }
+
+    fn depth(&self) -> NonZeroU32 {
+        NonZeroU32::new(self.open().len() as u32).unwrap_or(NonZeroU32::MIN)
+    }
+
+    /// Runs `work` in the innermost one.
+    pub(crate) async fn enter<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        match self.open().last() {
+            Some(Level::ByHand(open)) => open.run(work).await,
+            _ => work.await,
+        }
+    }
+
+    async fn begin(&mut self) -> Result<OpenTransaction, Error> {
+        self.levels.truncate(self.open().len());
+        self.enter(Transaction::new().propagation(Propagation::Nested).begin()).await
+    }
+
+    fn take_innermost(&mut self) -> QueryResult<OpenTransaction> {
+        self.levels.truncate(self.open().len());
+        match self.levels.pop_if(|level| matches!(level, Level::ByHand(_))) {
+            Some(Level::ByHand(open)) => Ok(open),
+            _ => Err(NotInTransaction),
+        }
+    }
+}
+
+impl fmt::Debug for Transactions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Transactions").field("open", &self.open().len()).finish()
+    }
+}
+
+/// An async closure whose future is `Send`. diesel-async asks the same through a trait that it does not export.
+pub trait Body<A, R> {
+    fn run(self, argument: A) -> impl Future<Output = R> + Send;
+}
+
+impl<A, R, F: FnOnce(A) -> Fut, Fut: Future<Output = R> + Send> Body<A, R> for F {
+    fn run(self, argument: A) -> impl Future<Output = R> + Send {
+        self(argument)
+    }
+}
+
+impl TransactionManager<PgHandle> for Transactions {
+    type TransactionStateData = Self;
+
+    async fn begin_transaction(handle: &mut PgHandle) -> QueryResult<()> {
+        let open = handle.transactions.begin().await?;
+        handle.transactions.levels.push(Level::ByHand(open));
+        handle.report(InstrumentationEvent::begin_transaction(handle.transactions.depth()));
+        Ok(())
+    }
+
+    async fn rollback_transaction(handle: &mut PgHandle) -> QueryResult<()> {
+        handle.report(InstrumentationEvent::rollback_transaction(handle.transactions.depth()));
+        Ok(handle.transactions.take_innermost()?.rollback().await?)
+    }
+
+    async fn commit_transaction(handle: &mut PgHandle) -> QueryResult<()> {
+        handle.report(InstrumentationEvent::commit_transaction(handle.transactions.depth()));
+        Ok(handle.transactions.take_innermost()?.commit().await?)
+    }
+
+    fn transaction_manager_status_mut(handle: &mut PgHandle) -> &mut TransactionManagerStatus {
+        let mut status = TransactionManagerStatus::default();
+        if let TransactionManagerStatus::Valid(valid) = &mut status {
+            for _ in handle.transactions.open() {
+                let _fails_only_past_u32 =
+                    valid.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
+            }
+        }
+        handle.transactions.status = status;
+        &mut handle.transactions.status
+    }
+
+    /// The body runs in the transaction's context, so every handle that it gets is part of it too.
+    #[expect(clippy::manual_async_fn, reason = "an `async fn` would need `R` and `E` to outlive `'conn`")]
+    fn transaction<'a, 'conn, F, R, E>(
+        handle: &'conn mut PgHandle,
+        body: F,
+    ) -> impl Future<Output = Result<R, E>> + Send + 'conn
+    where
+        for<'r> F: Body<&'r mut PgHandle, Result<R, E>> + Send + 'a,
+        E: From<diesel::result::Error> + Send,
+        R: Send,
+        'a: 'conn,
+    {
+        async move {
+            let convert = |error: Error| E::from(error.into());
+            let (open, running) = (handle.transactions.begin().await.map_err(convert)?, Arc::new(()));
+            handle.transactions.levels.push(Level::Body(Arc::downgrade(&running)));
+            let depth = handle.transactions.depth();
+            handle.report(InstrumentationEvent::begin_transaction(depth));
+            let result = open.run(async { Ok(body.run(&mut *handle).await) }).await.map_err(convert)?;
+            drop(running);
+            if result.is_ok() {
+                handle.report(InstrumentationEvent::commit_transaction(depth));
+                open.commit().await.map_err(convert)?;
+            } else {
+                handle.report(InstrumentationEvent::rollback_transaction(depth));
+                open.rollback().await.map_err(convert)?;
+            }
+            result
+        }
+    }
+}
