@@ -1,0 +1,81 @@
+//! One suite of promises, run through each library on each of its databases; then what is one library's alone.
+
+mod promises;
+mod support;
+
+/// Makes a module of tests for each subject.
+macro_rules! conformance {
+    ($($module:ident: $library:ident on $engine:ident,)*) => {$(
+        mod $module {
+            conformance!(@all $library $engine);
+            conformance!(@$engine $library);
+        }
+    )*};
+    (@all $library:ident $engine:ident) => {
+        conformance!(@tests $library $engine
+            commits::functions_compose_into_one_transaction
+            commits::an_error_a_panic_or_a_cancellation_rolls_back
+            commits::a_swallowed_error_never_gives_a_false_ok
+            commits::a_dropped_statement_dooms_its_transaction
+            commits::transaction_control_is_refused_in_a_managed_transaction
+            commits::a_commit_by_sql_is_true_too
+            commits::two_writers_roll_back_and_say_why
+            commits::a_reader_commits_beside_a_writer
+            commits::cancelling_at_random_leaves_every_result_true
+            connections::the_next_borrower_gets_a_clean_connection
+            connections::nobody_waits_behind_an_abandoned_query
+            connections::a_parked_future_holds_up_nobody
+            connections::statements_run_while_a_stream_is_open
+            connections::a_stream_that_is_dropped_early_dooms_nothing
+            connections::a_stream_has_its_error_after_its_rows
+            connections::read_only_work_cannot_write_and_leaves_no_trace
+            contexts::a_nested_body_undoes_only_itself
+            contexts::joined_bodies_and_attached_tasks_share_the_outcome
+            contexts::independent_work_outlives_a_rollback
+            contexts::a_wait_for_a_suspended_transaction_ends
+            contexts::the_librarys_own_transaction_nests
+            contexts::conflicts_are_retried
+            contexts::hooks_follow_the_outcome
+            contexts::a_timeout_stops_the_statement_and_rolls_back
+            contexts::a_setting_lasts_for_its_transaction_or_is_refused
+            contexts::the_layer_commits_by_the_status
+            contexts::the_sandbox_leaves_nothing
+        );
+    };
+    (@Postgres $library:ident) => {
+        conformance!(@server $library Postgres);
+        conformance!(@tests $library Postgres commits::a_refused_commit_is_a_rollback);
+    };
+    (@MySql $library:ident) => {
+        conformance!(@server $library MySql);
+    };
+    (@Sqlite $library:ident) => {
+        conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback);
+    };
+    (@server $library:ident $engine:ident) => {
+        conformance!(@tests $library $engine
+            commits::a_lost_connection_rolls_back
+            commits::a_lost_reply_to_the_commit_is_in_doubt
+            commits::nothing_commits_after_a_swallowed_deadlock
+        );
+    };
+    (@tests $library:ident $engine:ident $($file:ident::$test:ident)*) => {$(
+        #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+        async fn $test() {
+            use crate::support::{Bench, Engine, Library, finishes};
+            let bench = Bench::new(Library::$library, Engine::$engine).await;
+            finishes(crate::promises::$file::$test(&bench)).await;
+        }
+    )*};
+}
+
+conformance! {
+    native: Native on Postgres,
+    diesel_postgres: Diesel on Postgres,
+    sqlx_postgres: Sqlx on Postgres,
+    sqlx_mysql: Sqlx on MySql,
+    sqlx_sqlite: Sqlx on Sqlite,
+    sea_orm_postgres: SeaOrm on Postgres,
+    sea_orm_mysql: SeaOrm on MySql,
+    sea_orm_sqlite: SeaOrm on Sqlite,
+}

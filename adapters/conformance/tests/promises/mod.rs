@@ -1,0 +1,3 @@
+pub mod commits;
+pub mod connections;
+pub mod contexts;

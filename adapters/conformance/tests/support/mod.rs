@@ -1,0 +1,160 @@
+//! A database with a table, a connection that watches it from outside, and pools on it.
+
+mod relay;
+mod subjects;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use harness::{Database, MariaDb, Scratch};
+pub use relay::cut_after_commit;
+use sqlx::{AnyConnection, AssertSqlSafe, Connection};
+pub use subjects::{Failure, Library, Subject};
+use tokio::time::{sleep, timeout};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Engine {
+    Postgres,
+    MySql,
+    Sqlite,
+}
+
+enum Place {
+    Postgres(Database),
+    MySql(String),
+    Sqlite(Scratch),
+}
+
+pub struct Bench {
+    pub library: Library,
+    pub engine: Engine,
+    place: Place,
+}
+
+/// Turns a hang into a failure. It is shorter than the pool's own wait.
+pub async fn finishes<F: Future>(work: F) -> F::Output {
+    timeout(Duration::from_secs(25), Box::pin(work)).await.expect("it hangs")
+}
+
+pub async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
+    while !is_so().await {
+        sleep(Duration::from_millis(10)).await;
+    }
+}
+
+impl Bench {
+    pub async fn new(library: Library, engine: Engine) -> Self {
+        sqlx::any::install_default_drivers();
+        let place = match engine {
+            Engine::Postgres => Place::Postgres(Database::new().await),
+            Engine::Sqlite => Place::Sqlite(Scratch::new()),
+            Engine::MySql => {
+                let name = format!("test_{:x}", fastrand::u64(..));
+                let mut admin =
+                    AnyConnection::connect(&MariaDb::url(MariaDb::shared().port(), "")).await.unwrap();
+                sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}")))
+                    .execute(&mut admin)
+                    .await
+                    .unwrap();
+                Place::MySql(name)
+            }
+        };
+        let bench = Self { library, engine, place };
+        bench.outside("CREATE TABLE t (id bigint PRIMARY KEY, n bigint NOT NULL DEFAULT 0)").await;
+        bench
+    }
+
+    pub fn url(&self) -> String {
+        match &self.place {
+            Place::Postgres(database) => database.url(),
+            Place::MySql(name) => MariaDb::url(MariaDb::shared().port(), name),
+            Place::Sqlite(folder) => format!("sqlite://{}/file?mode=rwc", folder.path().display()),
+        }
+    }
+
+    pub fn address(&self) -> (String, u16) {
+        match &self.place {
+            Place::Postgres(database) => database.address(),
+            _ => ("127.0.0.1".into(), MariaDb::shared().port()),
+        }
+    }
+
+    pub fn url_through(&self, port: u16) -> String {
+        match &self.place {
+            Place::Postgres(database) => database.url_through(port),
+            Place::MySql(name) => MariaDb::url(port, name),
+            Place::Sqlite(_) => panic!("a file has no link"),
+        }
+    }
+
+    pub fn pool(&self, size: usize) -> Arc<dyn Subject> {
+        self.library.open(self.engine, &self.url(), size)
+    }
+
+    /// Another database of the same kind.
+    pub async fn another(&self) -> Self {
+        Self::new(self.library, self.engine).await
+    }
+
+    /// Runs SQL on a connection of its own, and returns the first column.
+    pub async fn outside(&self, sql: &str) -> Vec<i64> {
+        let mut connection = AnyConnection::connect(&self.url()).await.unwrap();
+        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut connection).await.unwrap();
+        connection.close().await.unwrap();
+        rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()
+    }
+
+    pub async fn committed(&self) -> Vec<i64> {
+        self.outside("SELECT id FROM t ORDER BY id").await
+    }
+
+    /// A query that takes minutes and returns nothing meanwhile.
+    pub fn slow(&self) -> &'static str {
+        match self.engine {
+            Engine::Postgres => "SELECT count(*) FROM pg_sleep(600)",
+            Engine::MySql => "SELECT count(*) FROM seq_1_to_2 WHERE sleep(600) = seq",
+            Engine::Sqlite => {
+                "WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s) SELECT count(*) FROM s"
+            }
+        }
+    }
+
+    /// How many of those the server is running. SQLite cannot be asked.
+    pub async fn slow_queries(&self) -> Option<i64> {
+        let sql = match self.engine {
+            Engine::Postgres => {
+                "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'"
+            }
+            Engine::MySql => {
+                "SELECT count(*) FROM information_schema.processlist WHERE db = database() AND state = 'User sleep'"
+            }
+            Engine::Sqlite => return None,
+        };
+        Some(self.outside(sql).await[0])
+    }
+
+    /// Polls `work` until its slow query is running, and drops it.
+    pub async fn abandon(&self, work: impl Future) {
+        let is_running = async {
+            sleep(Duration::from_millis(100)).await;
+            eventually(async || self.slow_queries().await != Some(0)).await
+        };
+        tokio::select! {
+            _ = work => panic!("the slow query ended"),
+            () = is_running => {}
+        }
+    }
+
+    /// The numbers from 1 to `count`, in a column `n`.
+    pub fn series(&self, count: u64) -> String {
+        match self.engine {
+            Engine::Postgres => format!("SELECT generate_series(1, {count}::int8) AS n"),
+            Engine::MySql => format!("SELECT CAST(seq AS signed) AS n FROM seq_1_to_{count}"),
+            Engine::Sqlite => {
+                format!(
+                    "WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s WHERE n < {count}) SELECT n FROM s"
+                )
+            }
+        }
+    }
+}

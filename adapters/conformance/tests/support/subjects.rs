@@ -1,0 +1,271 @@
+//! The few things that the suite asks of a library, written for each.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use diesel::sql_types::BigInt;
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use scopepool::pool::Status;
+use scopepool::{ErrorKind, Postgres, Propagation, Transaction};
+use scopepool_sqlx::pool_error;
+use sea_orm::{
+    ConnectionTrait, DbErr, RuntimeErr, Statement, StreamTrait, TransactionSession, TransactionTrait,
+};
+use sqlx::{AssertSqlSafe, Row};
+
+use super::Engine;
+
+/// Any library's error. It has a kind if it is the pool's own.
+#[derive(Debug)]
+pub struct Failure {
+    pub kind: Option<ErrorKind>,
+    pub message: String,
+}
+
+impl Failure {
+    pub fn own() -> Self {
+        Self { kind: None, message: "the body's own".into() }
+    }
+}
+
+impl From<scopepool::Error> for Failure {
+    fn from(error: scopepool::Error) -> Self {
+        Self { kind: Some(error.kind()), message: error.to_string() }
+    }
+}
+
+impl From<sqlx::Error> for Failure {
+    fn from(error: sqlx::Error) -> Self {
+        Self { kind: pool_error(&error).map(scopepool::Error::kind), message: error.to_string() }
+    }
+}
+
+impl From<DbErr> for Failure {
+    fn from(error: DbErr) -> Self {
+        let kind = match &error {
+            DbErr::Exec(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error)) => {
+                pool_error(error)
+            }
+            _ => None,
+        };
+        Self { kind: kind.map(scopepool::Error::kind), message: error.to_string() }
+    }
+}
+
+impl From<diesel::result::Error> for Failure {
+    fn from(error: diesel::result::Error) -> Self {
+        let kind = match &error {
+            diesel::result::Error::QueryBuilderError(error) => error.downcast_ref(),
+            _ => None,
+        };
+        Self { kind: kind.map(scopepool::Error::kind), message: error.to_string() }
+    }
+}
+
+type Pending<'a, T = ()> = BoxFuture<'a, Result<T, Failure>>;
+type Numbers<'a> = BoxStream<'a, Result<i64, Failure>>;
+
+pub trait Subject: Send + Sync {
+    fn execute(&self, sql: &str) -> Pending<'_>;
+    /// The column `n`, or the only one.
+    fn stream(&self, sql: &str) -> Numbers<'_>;
+    /// Runs `sql` in a transaction that the library itself begins, and commits or rolls back.
+    fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_>;
+    fn read_only(&self) -> Arc<dyn Subject>;
+    fn status(&self) -> Status;
+
+    fn insert(&self, id: i64) -> Pending<'_> {
+        self.execute(&format!("INSERT INTO t (id) VALUES ({id})"))
+    }
+
+    fn numbers(&self, sql: &str) -> Pending<'_, Vec<i64>> {
+        self.stream(sql).try_collect().boxed()
+    }
+
+    fn ids(&self) -> Pending<'_, Vec<i64>> {
+        self.numbers("SELECT id AS n FROM t ORDER BY id")
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Library {
+    Native,
+    Diesel,
+    Sqlx,
+    SeaOrm,
+}
+
+impl Library {
+    pub fn open(self, engine: Engine, url: &str, size: usize) -> Arc<dyn Subject> {
+        macro_rules! on_sqlx {
+            ($database:ty, $manager:expr) => {{
+                let manager = $manager(scopepool_sqlx::Sqlx::<$database>::new(url.parse().unwrap()));
+                let pool: scopepool_sqlx::Pool<_> =
+                    scopepool::Pool::builder(manager).max_size(size).build().unwrap().into();
+                if self == Self::Sqlx { Arc::new(pool) } else { Arc::new(Orm(pool)) }
+            }};
+        }
+        let postgres = || Postgres::from_url(url).unwrap();
+        let briefly =
+            |manager: scopepool_sqlx::Sqlx<sqlx::Postgres>| manager.own_lock_timeout(Duration::from_secs(2));
+        match (self, engine) {
+            (Self::Native, _) => {
+                Arc::new(scopepool::Pool::builder(postgres()).max_size(size).build().unwrap())
+            }
+            (Self::Diesel, _) => {
+                let pool = scopepool_diesel::PgPool::builder(postgres()).max_size(size).build().unwrap();
+                Arc::new(scopepool_diesel::PgPool::from(pool))
+            }
+            (_, Engine::Postgres) => on_sqlx!(sqlx::Postgres, briefly),
+            (_, Engine::MySql) => on_sqlx!(sqlx::MySql, std::convert::identity),
+            (_, Engine::Sqlite) => on_sqlx!(sqlx::Sqlite, std::convert::identity),
+        }
+    }
+}
+
+impl Subject for scopepool::PgPool {
+    fn execute(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.execute(&sql, &[]).await.map(drop)?) })
+    }
+
+    fn stream(&self, sql: &str) -> Numbers<'_> {
+        let sql = sql.to_owned();
+        let rows = async move { self.query_raw(&sql, [0; 0]).await };
+        rows.try_flatten_stream().map_ok(|row| row.get(0)).err_into().boxed()
+    }
+
+    fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_> {
+        let statement = Subject::execute(self, sql);
+        Box::pin(async move {
+            let open = Transaction::new().propagation(Propagation::Nested).begin().await?;
+            open.run(statement).await?;
+            Ok(if commits { open.commit().await } else { open.rollback().await }?)
+        })
+    }
+
+    fn read_only(&self) -> Arc<dyn Subject> {
+        Arc::new(self.read_only())
+    }
+
+    fn status(&self) -> Status {
+        self.status()
+    }
+}
+
+#[derive(diesel::QueryableByName)]
+struct Number {
+    #[diesel(sql_type = BigInt)]
+    n: i64,
+}
+
+impl Subject for scopepool_diesel::PgPool {
+    fn execute(&self, sql: &str) -> Pending<'_> {
+        let query = diesel::sql_query(sql);
+        Box::pin(async move {
+            Ok(diesel_async::RunQueryDsl::execute(query, &mut self.get().await?).await.map(drop)?)
+        })
+    }
+
+    fn stream(&self, sql: &str) -> Numbers<'_> {
+        let query = diesel::sql_query(sql);
+        let rows = async move {
+            diesel_async::RunQueryDsl::load_stream(query, &mut self.get().await?).await.map(StreamExt::boxed)
+        };
+        rows.try_flatten_stream().map_ok(|row: Number| row.n).err_into().boxed()
+    }
+
+    fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_> {
+        use diesel::result::Error::RollbackTransaction;
+        let query = diesel::sql_query(sql);
+        Box::pin(async move {
+            let mut handle = self.get().await?;
+            let result = diesel_async::AsyncConnection::transaction(&mut handle, async |handle| {
+                diesel_async::RunQueryDsl::execute(query, handle).await?;
+                if commits { Ok(()) } else { Err(RollbackTransaction) }
+            });
+            result
+                .await
+                .or_else(|error| if error == RollbackTransaction { Ok(()) } else { Err(error.into()) })
+        })
+    }
+
+    fn read_only(&self) -> Arc<dyn Subject> {
+        Arc::new(self.read_only())
+    }
+
+    fn status(&self) -> Status {
+        (**self).status()
+    }
+}
+
+macro_rules! sqlx_subject {
+    ($($database:ty),*) => {$(
+        impl Subject for scopepool_sqlx::Pool<$database> {
+            fn execute(&self, sql: &str) -> Pending<'_> {
+                sqlx::query(AssertSqlSafe(sql.to_owned())).execute(self).map_ok(drop).err_into().boxed()
+            }
+
+            fn stream(&self, sql: &str) -> Numbers<'_> {
+                sqlx::query(AssertSqlSafe(sql.to_owned())).fetch(self).map_ok(|row| row.get(0)).err_into().boxed()
+            }
+
+            fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_> {
+                let query = sqlx::query(AssertSqlSafe(sql.to_owned()));
+                Box::pin(async move {
+                    let mut open = self.begin().await?;
+                    query.execute(&mut *open).await?;
+                    Ok(if commits { open.commit().await } else { open.rollback().await }?)
+                })
+            }
+
+            fn read_only(&self) -> Arc<dyn Subject> {
+                Arc::new(self.read_only())
+            }
+
+            fn status(&self) -> Status {
+                (**self).status()
+            }
+        }
+    )*};
+}
+
+sqlx_subject!(sqlx::Postgres, sqlx::MySql, sqlx::Sqlite);
+
+struct Orm<DB: scopepool_sqlx::Backend>(scopepool_sqlx::Pool<DB>);
+
+impl<DB: scopepool_sqlx::Backend> Orm<DB> {
+    fn statement(&self, sql: &str) -> Statement {
+        Statement::from_string(ConnectionTrait::get_database_backend(&self.0), sql)
+    }
+}
+
+impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB> {
+    fn execute(&self, sql: &str) -> Pending<'_> {
+        self.0.execute_raw(self.statement(sql)).map_ok(drop).err_into().boxed()
+    }
+
+    fn stream(&self, sql: &str) -> Numbers<'_> {
+        let rows = self.0.stream_raw(self.statement(sql)).try_flatten_stream();
+        rows.map_ok(|row| row.try_get_by_index(0).unwrap()).err_into().boxed()
+    }
+
+    fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_> {
+        let statement = self.statement(sql);
+        Box::pin(async move {
+            let open = TransactionTrait::begin(&self.0).await?;
+            open.execute_raw(statement).await?;
+            Ok(if commits { open.commit().await } else { open.rollback().await }?)
+        })
+    }
+
+    fn read_only(&self) -> Arc<dyn Subject> {
+        Arc::new(Self(self.0.read_only()))
+    }
+
+    fn status(&self) -> Status {
+        self.0.status()
+    }
+}
