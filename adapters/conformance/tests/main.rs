@@ -1,5 +1,6 @@
 //! One suite of promises, run through each library on each of its databases; then what is one library's alone.
 
+mod libraries;
 mod promises;
 mod support;
 

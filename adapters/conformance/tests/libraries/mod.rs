@@ -1,0 +1,4 @@
+mod diesel;
+mod sea_orm;
+mod sqlx;
+mod sqlx_lending;
