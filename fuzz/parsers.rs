@@ -5,11 +5,15 @@ use std::hash::DefaultHasher;
 use super::conninfo::files;
 use super::sql::{Class, Residue, Settings, read_change, set_local};
 pub use super::wire::fuzzing::wire;
+use crate::adapter::{Dialect, Effects};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
 pub fn sql(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
     Class::of(text);
+    for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite] {
+        Effects::of(text, dialect);
+    }
     read_change(text, |number| Some(vec![number as u8]), &mut DefaultHasher::new());
     let (name, value) = text.split_once('=').unwrap_or(("search_path", text));
     if let Some(statement) = set_local(name, value) {
