@@ -199,6 +199,10 @@ pub async fn sqlx(url: &str, tuned: bool) -> sqlx::PgPool {
         .unwrap()
 }
 
+fn sqlx_query(step: &Step) -> sqlx::query::Query<'_, sqlx::Postgres, sqlx::postgres::PgArguments> {
+    step.values().iter().fold(sqlx::query(SQL[step.statement]), |query, value| query.bind(value))
+}
+
 impl Library for sqlx::PgPool {
     async fn read(&self, account: i32) -> i32 {
         sqlx::query_scalar(SQL[READ]).bind(account).fetch_one(self).await.unwrap()
@@ -207,10 +211,28 @@ impl Library for sqlx::PgPool {
     async fn transact(&self, steps: &[Step]) {
         let mut open = self.begin().await.unwrap();
         for step in steps {
-            let query =
-                step.values().iter().fold(sqlx::query(SQL[step.statement]), |query, value| query.bind(value));
-            query.fetch_optional(&mut *open).await.unwrap();
+            sqlx_query(step).fetch_optional(&mut *open).await.unwrap();
         }
         open.commit().await.unwrap();
+    }
+}
+
+pub fn sqlx_on_scopepool(url: &str) -> scopepool_sqlx::PgPool {
+    scopepool_sqlx::PgPool::builder(url.parse().unwrap()).max_size(SIZE).build().unwrap().into()
+}
+
+impl Library for scopepool_sqlx::PgPool {
+    async fn read(&self, account: i32) -> i32 {
+        sqlx::query_scalar(SQL[READ]).bind(account).fetch_one(self).await.unwrap()
+    }
+
+    async fn transact(&self, steps: &[Step]) {
+        let work = async {
+            for step in steps {
+                sqlx_query(step).fetch_optional(self).await?;
+            }
+            Ok::<_, sqlx::Error>(())
+        };
+        transaction(work).await.unwrap();
     }
 }

@@ -116,6 +116,7 @@ fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_
             contender(runtime, "bb8, tuned", runtime.block_on(contenders::tuned_bb8(url)), row),
             contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), row),
             contender(runtime, "sqlx, tuned", runtime.block_on(contenders::sqlx(url, true)), row),
+            contender(runtime, "sqlx on scopepool", contenders::sqlx_on_scopepool(url), row),
         ]);
     }
     let _inside = runtime.enter();
