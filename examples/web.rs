@@ -146,7 +146,7 @@ pub async fn serve(
         .layer(ScopeLayer::new())
         .with_state(bank.clone());
     axum::serve(listener, app).with_graceful_shutdown(stop).await?;
-    bank.pool.close_within(Duration::from_secs(10)).await;
+    bank.pool.drain(Duration::from_secs(10)).await;
     Ok(())
 }
 

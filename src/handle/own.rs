@@ -64,6 +64,7 @@ impl<M: Manager> Handle<M> {
             if own.active_uses() == 0 && frame.connections.adopt(key, self.site, own.clone()) {
                 binding.enlisted = Some(level.clone());
                 level.others_await_the_end();
+                self.count_for_a_drain(frame);
             }
         }
         Ok(())
@@ -84,6 +85,7 @@ impl<M: Manager> Handle<M> {
             None => binding.enlisted = Some(level.clone()),
         }
         level.others_await_the_end();
+        self.count_for_a_drain(frame);
         own.set_claim(Some(frame.connections.claim(&self.pool.shared.settings)), None);
         Ok(own)
     }
@@ -104,8 +106,14 @@ impl<M: Manager> Handle<M> {
             && frame.connections.adopt(&self.key(properties, frame), self.site, own.clone())
         {
             binding.own = None;
+            self.count_for_a_drain(frame);
         }
         true
+    }
+
+    /// A context that is brought a connection has used the pool, though it has not asked it for one.
+    fn count_for_a_drain(&self, frame: &Frame) {
+        let _a_late_one_goes_on_with_what_it_has = self.pool.shared.let_in(&frame.activity);
     }
 
     /// Waits for a transaction that is ending to let go of the handle's own connection.

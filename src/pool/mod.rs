@@ -26,11 +26,13 @@ pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};
 pub(crate) use shared::checkout::{Checkout, Use, typed};
+pub(crate) use shared::drain::Activity;
 pub(crate) use shared::ending::{commit_one, fail, roll_back};
 pub(crate) use shared::pipelines::PipelineUse;
 pub use status::{Holder, Status};
 
 use crate::manager::Properties;
+use crate::runtime::RunToEnd;
 use crate::{Credentials, Error, Isolation, Manager};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -171,7 +173,22 @@ impl<M: Manager> Pool<M> {
         self.shared.clone().close(Some(patience), Location::caller())
     }
 
-    /// Whether the pool has been told to close.
+    /// Finishes what has begun, and then closes. This is how a service shuts down.
+    ///
+    /// Requests that are waiting are served. A scope or a transaction that has used the pool runs to
+    /// its end, with its inner contexts, attached tasks and hooks. Contexts that begin later, and new
+    /// requests outside any, get [`Closed`](crate::ErrorKind::Closed). After `patience` it takes the
+    /// connections from their holders, as [`close_within`](Self::close_within) does.
+    ///
+    /// Call it outside any context that has used the pool, or it waits for itself. Once it is polled,
+    /// cancelling it only stops the waiting.
+    #[track_caller]
+    pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
+        let drain = self.shared.clone().drain(patience, Location::caller());
+        async { RunToEnd::new(drain).await }
+    }
+
+    /// Whether the pool has been told to close or to drain.
     pub fn is_closed(&self) -> bool {
         self.shared.check_open().is_err()
     }

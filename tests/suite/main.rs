@@ -13,6 +13,7 @@ mod resources;
 mod cache;
 mod cleanliness;
 mod deadlocks;
+mod drain;
 mod framing;
 mod handles;
 mod interleaving;

@@ -13,6 +13,7 @@ use crate::context::current::frame::{Frame, within};
 use crate::context::level::Level;
 use crate::context::level::state::{Doom, ROOT, TransactionState};
 use crate::manager::{Begin, Outcome};
+use crate::pool::Activity;
 use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};
 
@@ -80,12 +81,13 @@ impl OpenLevel {
         level.transaction.changed.notify_waiters();
         // Statements wait for a savepoint to close, and a handle for its connection.
         let is_awaited = level.id != ROOT || level.transaction.is_awaited.load(Relaxed);
+        let activity = self.frame.activity.clone();
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
             let close = async move { self.level().close(outcome, unfinished, deadline).await };
             let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
             let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
-            run_after_hooks(due, caller).await;
+            run_after_hooks(due, caller, activity).await;
             result
         })
     }
@@ -108,9 +110,13 @@ impl Drop for OpenLevel {
 }
 
 /// The outcome is settled, so a hook's panic must not reach the caller as if it were not.
-async fn run_after_hooks(hooks: Vec<BoxFuture<'static, ()>>, caller: Option<Arc<Frame>>) {
+async fn run_after_hooks(
+    hooks: Vec<BoxFuture<'static, ()>>,
+    caller: Option<Arc<Frame>>,
+    activity: Arc<Activity>,
+) {
     for hook in hooks {
-        let scope = OpenScope::new(caller.clone());
+        let scope = OpenScope { frame: Frame::for_hook(caller.clone(), activity.clone()) };
         if AssertUnwindSafe(within(Some(scope.frame.clone()), hook)).catch_unwind().await.is_err() {
             tracing::error!("an after-commit or after-rollback hook panicked");
         }

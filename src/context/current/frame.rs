@@ -9,6 +9,7 @@ use tokio::task::futures::TaskLocalFuture;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
 use crate::manager::Properties;
+use crate::pool::Activity;
 
 tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
@@ -28,6 +29,7 @@ pub(crate) struct Frame {
     pub(in crate::context) detached: bool,
     /// What gives handles their connections here and in every context inside, if not their pools.
     pub host: Option<Host>,
+    pub activity: Arc<Activity>,
 }
 
 /// Runs `future` with `frame` current during each of its polls.
@@ -49,6 +51,11 @@ impl Frame {
         Arc::new(Self::new(None, Connections::new(true), parent))
     }
 
+    /// A scope for a hook of a transaction that has ended, which is still part of its activity.
+    pub(in crate::context) fn for_hook(parent: Option<Arc<Self>>, activity: Arc<Activity>) -> Arc<Self> {
+        Arc::new(Self { activity, ..Self::new(None, Connections::new(true), parent) })
+    }
+
     pub(in crate::context) fn in_transaction(level: Level, parent: Option<Arc<Self>>) -> Arc<Self> {
         let connections = level.connections().clone();
         Arc::new(Self::new(Some(level), connections, parent))
@@ -56,7 +63,8 @@ impl Frame {
 
     fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
         let host = parent.as_ref().and_then(|parent| parent.host.clone());
-        Self { level, connections, parent, detached: false, host }
+        let activity = parent.as_ref().map_or_else(Activity::begin, |parent| parent.activity.clone());
+        Self { level, connections, parent, detached: false, host, activity }
     }
 
     /// A scope inside the current context, in which `host` gives handles their connections.

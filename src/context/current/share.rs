@@ -98,6 +98,7 @@ impl Frame {
         site: Site,
         claim: Option<Claim>,
     ) -> Result<(Arc<Checkout<M>>, Option<Lender>), Error> {
+        pool.let_in(&self.activity)?;
         let mut request =
             PendingRequest { pool: key.pool, wished: SmallVec::new(), held_up: SmallVec::new() };
         if pool.settings.borrow_from_scopes {
@@ -125,6 +126,7 @@ impl Frame {
             claim,
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
             one_dial: false,
+            was_let_in: true,
         };
         Ok((pool.acquire(&key.credentials, site, Some(&terms)).await?, None))
     }

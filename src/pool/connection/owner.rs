@@ -55,6 +55,8 @@ pub(crate) struct Terms {
     pub holds_up: SmallVec<[OwnerId; 2]>,
     /// Whether to fail with the first failed dial, even one that may pass.
     pub one_dial: bool,
+    /// Its context began before any drain of the pool.
+    pub was_let_in: bool,
 }
 
 /// Who holds a connection that is in use.

@@ -43,6 +43,9 @@ impl<M: Manager> Shared<M> {
         site: Site,
         terms: Option<&Terms>,
     ) -> Result<Arc<Checkout<M>>, Error> {
+        if terms.is_none_or(|terms| !terms.was_let_in) {
+            self.door.check()?;
+        }
         loop {
             let (asked, task, mut queued) = (Instant::now(), Task::current(), None);
             let taken = self.update(|state, actions| {
@@ -107,7 +110,7 @@ impl<M: Manager> Shared<M> {
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
-        if self.state.lock().is_closed() { Err(closed()) } else { Ok(()) }
+        if self.state.lock().is_closed() { Err(closed()) } else { self.door.check() }
     }
 
     /// Whether any request is waiting at the pool's limit.

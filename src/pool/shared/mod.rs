@@ -4,6 +4,7 @@ mod acquire;
 pub(super) mod any_checkout;
 pub(super) mod checkout;
 mod cycles;
+pub(super) mod drain;
 pub(super) mod ending;
 pub(super) mod pipelines;
 mod sweeper;
@@ -27,6 +28,7 @@ use super::state::{Action, Actions, State};
 use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
+use drain::Door;
 use pipelines::{Pipeline, PipelineUse};
 use sweeper::SweeperTask;
 
@@ -61,6 +63,7 @@ pub(crate) struct Shared<M: Manager> {
     pub(super) metrics: Metrics,
     pub(super) sweeper_bell: Arc<Notify>,
     stage: watch::Sender<Stage>,
+    door: Door,
     /// Where to spawn when a handle is dropped outside any runtime.
     runtime: Mutex<Option<Handle>>,
     annexes: Mutex<Vec<Weak<Self>>>,
@@ -78,6 +81,7 @@ impl<M: Manager> Shared<M> {
             metrics: Metrics::new(&settings),
             sweeper_bell: Arc::default(),
             stage: watch::Sender::new(Stage::Open),
+            door: Door::open(),
             runtime: Mutex::default(),
             annexes: Mutex::default(),
             settings,
