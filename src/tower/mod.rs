@@ -25,7 +25,7 @@ use std::task::{Context, Poll};
 
 use tower_layer::Layer;
 use tower_service::Service;
-pub use transaction::{TransactionLayer, TransactionService};
+pub use transaction::{Rollback, TransactionLayer, TransactionService};
 
 use crate::scope;
 

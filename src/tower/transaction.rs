@@ -1,36 +1,93 @@
 //! A transaction for each request.
 
 use std::any::Any;
+use std::fmt;
 use std::task::{Context, Poll};
 
-use http::{Request, Response, StatusCode};
+use http::response::Parts;
+use http::{HeaderValue, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
 use super::{Reply, grpc, take_ready};
 use crate::{Error, Transaction};
 
+/// In a response's extensions, makes [`TransactionLayer`] roll back and send the response as it is.
+///
+/// This is for a protocol that fails with status 200, as GraphQL does.
+///
+/// ```
+/// let mut response = http::Response::new(r#"{"errors": [{"message": "out of stock"}]}"#);
+/// response.extensions_mut().insert(scopepool::tower::Rollback);
+/// ```
+#[derive(Clone, Copy, Debug)]
+pub struct Rollback;
+
 /// Runs each request in a transaction, which commits before the response leaves.
 ///
-/// It commits on a status below 400 and rolls back on any other, on a service error, and when the
-/// client hangs up. If the commit fails or the transaction times out, the response is replaced by
+/// It commits on a status below 400 and rolls back on any other, on [`Rollback`], on a service error,
+/// and when the client hangs up. If the commit fails or the transaction times out, the response is replaced by
 /// an empty 500 with the [`Error`] in its extensions.
 ///
 /// A gRPC or gRPC-Web call that fails has status 200 and a `grpc-status` in its head. That rolls back
 /// too, and a failed commit reaches such a client as a gRPC status.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 #[must_use]
-pub struct TransactionLayer {
+pub struct TransactionLayer<F = ()> {
     transaction: Transaction,
-    commits: fn(StatusCode) -> bool,
+    commits: Predicate,
+    on_failure: F,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum Predicate {
+    Status(fn(StatusCode) -> bool),
+    Head(fn(&Parts) -> bool),
+}
+
+impl Predicate {
+    fn accepts(self, head: &Parts) -> bool {
+        let has_failed = head.extensions.get::<Rollback>().is_some() || grpc::has_failed(&head.headers);
+        !has_failed
+            && match self {
+                Self::Status(commits) => commits(head.status),
+                Self::Head(commits) => commits(head),
+            }
+    }
+}
+
+/// Makes the response to a request whose transaction did not commit. `()` makes the default one.
+pub trait OnFailure<B> {
+    /// `grpc` is the call's content type, if it is one of gRPC's.
+    fn respond(&self, error: &Error, grpc: Option<HeaderValue>) -> Response<B>;
+}
+
+impl<B: Default> OnFailure<B> for () {
+    fn respond(&self, error: &Error, grpc: Option<HeaderValue>) -> Response<B> {
+        let mut response = Response::new(B::default());
+        match grpc {
+            Some(content_type) => *response.headers_mut() = grpc::failure(content_type, error),
+            None => *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR,
+        }
+        response
+    }
+}
+
+impl<B, F: Fn(&Error) -> Response<B>> OnFailure<B> for F {
+    fn respond(&self, error: &Error, _: Option<HeaderValue>) -> Response<B> {
+        self(error)
+    }
 }
 
 impl TransactionLayer {
     /// A layer with the default [`Transaction`].
     pub fn new() -> Self {
-        Self { transaction: Transaction::new(), commits: |status| status.as_u16() < 400 }
+        let commits = Predicate::Status(|status| status.as_u16() < 400);
+        Self { transaction: Transaction::new(), commits, on_failure: () }
     }
+}
 
+impl<F> TransactionLayer<F> {
     /// The options of each request's transaction.
     pub fn options(mut self, transaction: Transaction) -> Self {
         self.transaction = transaction;
@@ -39,8 +96,26 @@ impl TransactionLayer {
 
     /// Which statuses commit.
     pub fn commit_when(mut self, commits: fn(StatusCode) -> bool) -> Self {
-        self.commits = commits;
+        self.commits = Predicate::Status(commits);
         self
+    }
+
+    /// Which responses commit, by their whole head. It replaces [`commit_when`](Self::commit_when).
+    /// [`Rollback`] and a failed gRPC call roll back whatever it says.
+    pub fn commit_when_head(mut self, commits: fn(&Parts) -> bool) -> Self {
+        self.commits = Predicate::Head(commits);
+        self
+    }
+
+    /// Your own response to a request whose commit failed, or whose transaction timed out.
+    pub fn on_failure<G: Fn(&Error) -> Response<B>, B>(self, respond: G) -> TransactionLayer<G> {
+        TransactionLayer { transaction: self.transaction, commits: self.commits, on_failure: respond }
+    }
+}
+
+impl<F> fmt::Debug for TransactionLayer<F> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("TransactionLayer").field("transaction", &self.transaction).finish_non_exhaustive()
     }
 }
 
@@ -50,8 +125,8 @@ impl Default for TransactionLayer {
     }
 }
 
-impl<S> Layer<S> for TransactionLayer {
-    type Service = TransactionService<S>;
+impl<S, F: Clone> Layer<S> for TransactionLayer<F> {
+    type Service = TransactionService<S, F>;
 
     fn layer(&self, service: S) -> Self::Service {
         TransactionService { service, layer: self.clone() }
@@ -60,9 +135,9 @@ impl<S> Layer<S> for TransactionLayer {
 
 /// The service that [`TransactionLayer`] makes.
 #[derive(Clone, Debug)]
-pub struct TransactionService<S> {
+pub struct TransactionService<S, F = ()> {
     service: S,
-    layer: TransactionLayer,
+    layer: TransactionLayer<F>,
 }
 
 /// Why a request's transaction did not commit.
@@ -77,11 +152,12 @@ impl<T, E> From<Error> for Uncommitted<T, E> {
     }
 }
 
-impl<S, R, B> Service<R> for TransactionService<S>
+impl<S, F, R, B> Service<R> for TransactionService<S, F>
 where
     S: Service<R, Response = Response<B>, Future: Send, Error: Send> + Clone + Send + 'static,
     R: Send + 'static,
-    B: Default + Send + 'static,
+    F: OnFailure<B> + Clone + Send + 'static,
+    B: Send + 'static,
 {
     type Response = Response<B>;
     type Error = S::Error;
@@ -92,31 +168,30 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let (mut service, commits) = (take_ready(&mut self.service), self.layer.commits);
-        let transaction = self.layer.transaction.clone();
+        let (mut service, TransactionLayer { transaction, commits, on_failure }) =
+            (take_ready(&mut self.service), self.layer.clone());
         // The request can be of any type. If this is not it, the response still shows its protocol.
         let as_http = (&request as &dyn Any).downcast_ref::<Request<B>>();
         let mut protocol = as_http.and_then(|request| grpc::content_type(request.headers()));
         Box::pin(async move {
             let run = transaction.run(async {
-                match service.call(request).await {
-                    Ok(response) if commits(response.status()) && !grpc::has_failed(response.headers()) => {
-                        protocol = grpc::content_type(response.headers()).or(protocol.take());
-                        Ok(response)
-                    }
-                    reply => Err(Uncommitted::Replied(reply)),
+                let (head, body) = service
+                    .call(request)
+                    .await
+                    .map_err(|error| Uncommitted::Replied(Err(error)))?
+                    .into_parts();
+                if !commits.accepts(&head) {
+                    return Err(Uncommitted::Replied(Ok(Response::from_parts(head, body))));
                 }
+                protocol = grpc::content_type(&head.headers).or(protocol.take());
+                Ok(Response::from_parts(head, body))
             });
             match run.await {
                 Ok(response) => Ok(response),
                 Err(Uncommitted::Replied(reply)) => reply,
                 Err(Uncommitted::Failed(error)) => {
                     tracing::error!(%error, "the request's transaction did not commit");
-                    let mut response = Response::new(B::default());
-                    match protocol {
-                        Some(content_type) => *response.headers_mut() = grpc::failure(content_type, &error),
-                        None => *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR,
-                    }
+                    let mut response = on_failure.respond(&error, protocol);
                     response.extensions_mut().insert(error);
                     Ok(response)
                 }

@@ -5,9 +5,10 @@ use std::net::SocketAddr;
 use axum::body::Body;
 use axum::extract::Path;
 use axum::http::StatusCode;
+use axum::response::IntoResponse;
 use axum::routing::post;
 use axum::{Router, extract::State};
-use scopepool::tower::{ScopeLayer, TransactionLayer};
+use scopepool::tower::{Rollback, ScopeLayer, TransactionLayer};
 use scopepool::{Context, PgPool};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
@@ -89,6 +90,32 @@ async fn a_request_commits_by_its_status_before_its_response_leaves() {
     drop(hangs_up);
     assert_whole(&pool).await;
     assert_eq!(bench.ids().await, [1, 201, 303, 409]);
+}
+
+#[tokio::test]
+async fn a_response_can_roll_back_and_the_application_can_answer_a_failed_commit() {
+    let (bench, pool) = Bench::with_pool(1).await;
+    let write = async |State(pool): State<PgPool>, Path((id, how)): Path<(i32, String)>| {
+        insert(&pool, id).await.unwrap();
+        match &*how {
+            "marked" => (axum::Extension(Rollback), "errors").into_response(),
+            "dry" => ([("dry-run", "1")], "would do").into_response(),
+            "swallowed" => format!("{:?}", insert(&pool, id).await.is_ok()).into_response(),
+            _ => (StatusCode::NOT_FOUND, "noted").into_response(),
+        }
+    };
+    let layer = TransactionLayer::new()
+        .on_failure(|error| (StatusCode::CONFLICT, format!("{:?}", error.kind())).into_response())
+        .commit_when_head(|head| !head.headers.contains_key("dry-run"));
+    let app = Router::new().route("/{id}/{how}", post(write)).layer(layer).with_state(pool);
+    let (address, listener) = listen().await;
+    tokio::spawn(axum::serve(listener, app).into_future());
+
+    assert_eq!(call(address, "POST /1/marked").await, (200, "errors".into()));
+    assert_eq!(call(address, "POST /2/dry").await, (200, "would do".into()));
+    assert_eq!(call(address, "POST /3/swallowed").await, (409, "RolledBack".into()));
+    assert_eq!(call(address, "POST /4/other").await, (404, "noted".into()));
+    assert_eq!(bench.ids().await, [4]);
 }
 
 #[tokio::test]
