@@ -25,7 +25,9 @@ pub mod testing;
 #[cfg(feature = "tower")]
 pub mod tower;
 
-pub use context::{Context, OpenTransaction, Propagation, Scope, Transaction, scope, transaction};
+pub use context::{
+    Context, OpenTransaction, Propagation, Scope, Transaction, after_commit, scope, spawn, transaction,
+};
 #[doc(inline)]
 pub use coordinator::Coordinator;
 pub use error::{Error, ErrorKind};

@@ -11,7 +11,7 @@ pub use boundary::open_transaction::OpenTransaction;
 pub use boundary::scope::{Scope, scope};
 pub use boundary::transaction::{Propagation, Transaction, transaction};
 pub(crate) use connections::{Connections, Key};
-pub use current::Context;
 pub(crate) use current::frame::Frame;
+pub use current::{Context, after_commit, spawn};
 pub(crate) use level::Level;
 pub(crate) use level::turn::Turn;

@@ -22,6 +22,13 @@ impl<M: Manager> Handle<M> {
             binding.check(&self.pool, frame.as_deref())?;
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
+        if self.pool.shared.settings.require_context && Frame::with_current(|frame| frame.is_none()) {
+            return Err(Error::misuse(format!(
+                "this pool has require_context, and the handle from {} was used outside any scope or \
+                 transaction; start its task with `scopepool::spawn`, or wrap the work in `scope`",
+                self.site
+            )));
+        }
         if let Some(level) = ending {
             self.leave(level).await;
         }

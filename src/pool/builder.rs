@@ -95,6 +95,9 @@ impl<M: Manager> Builder<M> {
         take_from_idle_scopes(on: bool);
         /// Whether a shareable handle goes stale when its transaction ends. Default off.
         stale_after_transaction(on: bool);
+        /// Whether work outside any scope or transaction is an error, which finds a forgotten
+        /// [`attach`](crate::Context::attach). Default off.
+        require_context(on: bool);
         /// How many connections [pipelined](Pool::pipelined) statements spread over. More are taken
         /// only while these are full or stalled. Default 3.
         pipeline_connections(count: usize);

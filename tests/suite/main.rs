@@ -26,6 +26,7 @@ mod round_trips;
 mod scopes;
 mod statements;
 mod streams;
+mod tasks;
 mod transactions;
 
 mod connection_strings;

@@ -15,6 +15,7 @@ fn a_file_sets_what_the_builder_would() {
     let builder = || Fake::default().builder(10);
     for (text, expected) in [
         ("", builder()),
+        ("require_context = true", builder().require_context(true)),
         (
             "max_size = 8\nwait_timeout = '30s'\nunused_timeout = '5m'",
             builder().max_size(8).unused_timeout(secs(300)),

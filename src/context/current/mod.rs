@@ -9,6 +9,8 @@ use std::fmt;
 use std::future::Future;
 use std::sync::Arc;
 
+use tokio::task::JoinHandle;
+
 use super::level::Level;
 use super::level::state::{Doom, Hooks};
 use crate::{Error, ErrorKind};
@@ -43,7 +45,8 @@ impl Context {
         Self(Frame::current())
     }
 
-    /// Makes `future` run in this context, in whatever task. It is the only way into another task.
+    /// Makes `future` run in this context, in whatever task. It is the only way into another task,
+    /// and [`spawn`] is short for it.
     ///
     /// A transaction rolls back if attached work is unfinished when its body returns, or was
     /// dropped halfway. Work that outlives a scope goes on as if outside any context.
@@ -110,6 +113,49 @@ impl Context {
             Error::misuse("this needs a transaction, and none is current; use `transaction` or `attach`")
         })
     }
+}
+
+/// [`tokio::spawn`], with the task [attached](Context::attach) to the current context.
+///
+/// In a transaction, await the task before the body returns, or the transaction rolls back.
+///
+/// ```
+/// # #[tokio::main] async fn main() -> Result<(), scopepool::Error> {
+/// scopepool::transaction(async {
+///     let task = scopepool::spawn(async { scopepool::Context::current().in_transaction() });
+///     assert!(task.await.map_err(scopepool::Error::other)?);
+///     Ok(())
+/// })
+/// .await
+/// # }
+/// ```
+///
+/// # Panics
+///
+/// Outside a Tokio runtime.
+#[track_caller]
+pub fn spawn<F: Future<Output: Send + 'static> + Send + 'static>(future: F) -> JoinHandle<F::Output> {
+    tokio::spawn(Context::current().attach(future))
+}
+
+/// Runs `hook` [after the current transaction commits](Context::after_commit), or now if there is
+/// none. It is for code that cannot know whether its caller has begun one.
+///
+/// It fails, and drops `hook`, only in attached work whose transaction has ended.
+///
+/// ```
+/// async fn sign_up(name: String) -> Result<(), scopepool::Error> {
+///     scopepool::after_commit(async move { println!("welcome, {name}") }).await
+/// }
+/// ```
+pub async fn after_commit(hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
+    let context = Context::current();
+    if context.in_transaction() {
+        return context.after_commit(hook);
+    }
+    // In a scope of its own, as it would be after a commit.
+    crate::scope(hook).await;
+    Ok(())
 }
 
 impl fmt::Debug for Context {

@@ -115,6 +115,7 @@ pub struct Settings {
     pub(crate) borrow_from_scopes: bool,
     pub(crate) take_from_idle_scopes: bool,
     pub(crate) stale_after_transaction: bool,
+    pub(crate) require_context: bool,
     pub(crate) pipeline_connections: usize,
     pub(crate) pipeline_depth: usize,
     #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration"))]
@@ -147,6 +148,7 @@ impl Default for Settings {
             borrow_from_scopes: true,
             take_from_idle_scopes: false,
             stale_after_transaction: false,
+            require_context: false,
             pipeline_connections: 3,
             pipeline_depth: 32,
             pipeline_stall: Duration::from_millis(20),
