@@ -4,6 +4,7 @@ use std::convert::Infallible;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use http::{Request, Response};
 use scopepool::ErrorKind::{Misuse, RolledBack, Timeout};
@@ -138,7 +139,7 @@ pub async fn hooks_follow_the_outcome(bench: &Bench) {
         };
         let body = async {
             let (context, before) = (Context::current(), insert(base + 1));
-            context.before_commit(async { Ok(before.await) })?;
+            context.before_commit(before.map(Ok))?;
             context.after_commit(insert(base + 2))?;
             context.after_rollback(insert(base + 3))?;
             if commits { db.insert(base).await } else { insert_and_fail(&*db, base).await }

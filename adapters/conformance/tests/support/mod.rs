@@ -20,7 +20,7 @@ pub enum Engine {
 }
 
 enum Place {
-    Postgres(Database),
+    Postgres(Box<Database>),
     MySql(String),
     Sqlite(Scratch),
 }
@@ -46,7 +46,7 @@ impl Bench {
     pub async fn new(library: Library, engine: Engine) -> Self {
         sqlx::any::install_default_drivers();
         let place = match engine {
-            Engine::Postgres => Place::Postgres(Database::new().await),
+            Engine::Postgres => Place::Postgres(Database::new().await.into()),
             Engine::Sqlite => Place::Sqlite(Scratch::new()),
             Engine::MySql => {
                 let name = format!("test_{:x}", fastrand::u64(..));
