@@ -76,6 +76,17 @@ async fn gather<DB: Backend, T: Default + Send + 'static>(
     finish.await
 }
 
+async fn first_row<DB: Backend>(
+    target: impl AsTarget<DB>,
+    query: sqlx::Result<Query<DB>>,
+) -> sqlx::Result<Option<DB::Row>> {
+    let call = read(query)?;
+    let finish = target.as_target().finish(call.1, |connection| {
+        connection.submit(|session, outlet| Box::pin(session.first_row(call, outlet)))
+    });
+    finish.await
+}
+
 async fn stream<DB: Backend>(
     target: impl AsTarget<DB>,
     query: sqlx::Result<Query<DB>>,
@@ -144,9 +155,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                let add =
-                    |first: &mut Option<DB::Row>, step: Step<DB>| *first = first.take().or(step.right());
-                Box::pin(gather($keep(self), Query::take(query), add))
+                Box::pin(first_row($keep(self), Query::take(query)))
             }
 
             fn fetch_many<'e, 'q: 'e, E: 'q + Execute<'q, DB>>(

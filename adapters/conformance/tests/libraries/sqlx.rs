@@ -233,6 +233,17 @@ async fn nothing_commits_after_sqlite_has_rolled_back_by_itself() {
 }
 
 #[tokio::test]
+async fn on_sqlite_one_row_of_a_query_is_all_that_is_made_and_one_of_a_write_means_committed() {
+    let (bench, pool) = open::<sqlx::Sqlite>(Engine::Sqlite, |manager| manager).await;
+    let endless = query_scalar::<_, i64>(AssertSqlSafe(bench.series(1 << 40))).fetch_one(&pool);
+    assert_eq!(finishes(endless).await.unwrap(), 1);
+    bench.outside("CREATE TABLE child (id bigint REFERENCES t DEFERRABLE INITIALLY DEFERRED)").await;
+    let error =
+        query("INSERT INTO child VALUES (9) RETURNING id").fetch_one(&pool).await.map(drop).unwrap_err();
+    assert!(error.as_database_error().unwrap().is_foreign_key_violation());
+}
+
+#[tokio::test]
 async fn a_database_in_memory_is_one_for_the_pool_and_outlives_its_connections() {
     let unnamed = SqliteConnectOptions::new();
     for options in ["sqlite::memory:".parse().unwrap(), unnamed.clone(), unnamed.in_memory(true)] {

@@ -10,6 +10,13 @@ macro_rules! executor_methods {
             sqlx::Executor::fetch_many(connection, query)
         }
 
+        fn fetch_optional(
+            connection: &mut Self::Connection,
+            query: super::Query<Self>,
+        ) -> super::Pending<'_, Option<Self::Row>> {
+            sqlx::Executor::fetch_optional(connection, query)
+        }
+
         fn prepare<'c>(
             connection: &'c mut Self::Connection,
             sql: sqlx::SqlStr,
@@ -91,6 +98,11 @@ pub trait Driver: Database {
     const DIALECT: Dialect;
 
     fn fetch_many(connection: &mut Self::Connection, query: Query<Self>) -> Steps<'_, Self>;
+
+    fn fetch_optional(
+        connection: &mut Self::Connection,
+        query: Query<Self>,
+    ) -> Pending<'_, Option<Self::Row>>;
 
     fn prepare<'c>(
         connection: &'c mut Self::Connection,

@@ -43,6 +43,18 @@ impl<DB: Backend> Session<DB> {
         .await
     }
 
+    pub async fn first_row(
+        &mut self,
+        (query, effects): (Query<DB>, Effects),
+        outlet: &Outlet<Option<DB::Row>>,
+    ) -> Result<Option<DB::Row>, Error> {
+        // SQLite makes each row on demand, so a query can stop at its first.
+        if DB::DIALECT == Dialect::Sqlite && effects.access == Access::Reads {
+            return self.run(effects, outlet, |connection, _| DB::fetch_optional(connection, query)).await;
+        }
+        self.gather((query, effects), outlet, |first, step| *first = first.take().or(step.right())).await
+    }
+
     /// Sends each step as it comes, and then `None`.
     pub async fn stream(
         &mut self,
