@@ -1,6 +1,6 @@
 //! Shutting down: what has begun finishes, and nothing else starts.
 
-use futures_util::poll;
+use futures_util::FutureExt;
 use scopepool::ErrorKind::{Closed, RolledBack};
 use scopepool::{Context, Error, scope, transaction};
 use tokio::sync::oneshot;
@@ -12,9 +12,9 @@ async fn requests_that_are_waiting_are_served_and_later_ones_are_refused() {
     let (bench, pool) = Bench::with_pool(1).await;
     let held = pool.get().await.unwrap();
     let (mut plain, mut managed) = (Box::pin(insert(&pool, 1)), Box::pin(transaction(insert(&pool, 2))));
-    assert!(poll!(&mut plain).is_pending() && poll!(&mut managed).is_pending());
+    assert!(plain.as_mut().now_or_never().is_none() && managed.as_mut().now_or_never().is_none());
     let mut drain = Box::pin(pool.drain(2 * PATIENCE));
-    assert!(poll!(&mut drain).is_pending() && pool.is_closed());
+    assert!(drain.as_mut().now_or_never().is_none() && pool.is_closed());
 
     assert_fails(insert(&pool, 3).await, Closed, "drain");
     assert_fails(insert(&pool.pipelined(), 3).await, Closed, "drain");
@@ -48,7 +48,7 @@ async fn a_running_scope_finishes_with_its_transactions_tasks_and_hooks() {
     }));
     eventually(async || bench.ids().await == [1] && pool.status().in_use == 0).await;
     let mut drain = Box::pin(pool.drain(2 * PATIENCE));
-    assert!(poll!(&mut drain).is_pending());
+    assert!(drain.as_mut().now_or_never().is_none());
     go_on.send(()).unwrap();
     finishes(drain).await;
     request.await.unwrap().unwrap().await.unwrap().unwrap();
@@ -62,7 +62,7 @@ async fn the_hook_of_an_outermost_transaction_runs_even_if_a_handle_brought_the_
     let mut drain = Box::pin(pool.drain(2 * PATIENCE));
     let body = async {
         db.execute("INSERT INTO t VALUES (1)", &[]).await?;
-        assert!(poll!(&mut drain).is_pending());
+        assert!(drain.as_mut().now_or_never().is_none());
         Context::current().after_commit(async move { insert(&hook, 2).await.unwrap() })
     };
     transaction(body).await.unwrap();
@@ -76,7 +76,7 @@ async fn at_its_deadline_it_forces_even_if_nobody_waits_for_it() {
     let (bench, pool) = Bench::with_pool(1).await;
     let body = async {
         insert(&pool, 1).await?;
-        assert!(poll!(Box::pin(pool.drain(ms(20)))).is_pending());
+        assert!(pool.drain(ms(20)).now_or_never().is_none());
         eventually(async || pool.status().size == 0).await;
         Ok::<_, Error>(())
     };
