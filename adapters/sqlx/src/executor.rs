@@ -11,8 +11,9 @@ use crate::backend::{Pending, Query, Step};
 use crate::errors::Original;
 use crate::{Backend, Connection, Handle, Pool};
 
-/// Something that has a connection to give work to.
-trait Target<DB: Backend>: Sync {
+/// Something that has a connection to give work to. A future keeps a clone of a pool, as with sqlx's own,
+/// and a reference to anything else.
+trait Target<DB: Backend>: Send + Sync {
     fn start<T: Send>(
         &self,
         effects: Effects,
@@ -34,11 +35,11 @@ impl<DB: Backend> Target<DB> for Pool<DB> {
         effects: Effects,
         submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
     ) -> Result<Replies<T>, Error> {
-        self.get().await?.start(effects, submit).await
+        self.get().await?.as_ref().operate(effects, submit).await
     }
 }
 
-impl<DB: Backend> Target<DB> for Handle<DB> {
+impl<DB: Backend> Target<DB> for &Handle<DB> {
     async fn start<T: Send>(
         &self,
         effects: Effects,
@@ -48,7 +49,7 @@ impl<DB: Backend> Target<DB> for Handle<DB> {
     }
 }
 
-impl<DB: Backend> Target<DB> for Connection<DB> {
+impl<DB: Backend> Target<DB> for &Connection<DB> {
     async fn start<T: Send>(
         &self,
         _: Effects,
@@ -65,65 +66,48 @@ fn read<DB: Backend>(query: sqlx::Result<Query<DB>>) -> sqlx::Result<(Query<DB>,
 }
 
 async fn gather<DB: Backend, T: Default + Send + 'static>(
-    target: impl AsTarget<DB>,
+    target: impl Target<DB>,
     query: sqlx::Result<Query<DB>>,
     add: fn(&mut T, Step<DB>),
 ) -> sqlx::Result<T> {
     let call = read(query)?;
-    let finish = target.as_target().finish(call.1, move |connection| {
+    let finish = target.finish(call.1, move |connection| {
         connection.submit(move |session, outlet| Box::pin(session.gather(call, outlet, add)))
     });
     finish.await
 }
 
 async fn first_row<DB: Backend>(
-    target: impl AsTarget<DB>,
+    target: impl Target<DB>,
     query: sqlx::Result<Query<DB>>,
 ) -> sqlx::Result<Option<DB::Row>> {
     let call = read(query)?;
-    let finish = target.as_target().finish(call.1, |connection| {
+    let finish = target.finish(call.1, |connection| {
         connection.submit(|session, outlet| Box::pin(session.first_row(call, outlet)))
     });
     finish.await
 }
 
 async fn stream<DB: Backend>(
-    target: impl AsTarget<DB>,
+    target: impl Target<DB>,
     query: sqlx::Result<Query<DB>>,
 ) -> sqlx::Result<BoxStream<'static, sqlx::Result<Step<DB>>>> {
     let call = read(query)?;
-    let start = target.as_target().start(call.1, |connection| {
+    let start = target.start(call.1, |connection| {
         connection.submit(|session, outlet| Box::pin(session.stream(call, outlet)))
     });
     let steps = start.await?.try_filter_map(|step| std::future::ready(Ok(step)));
     Ok(steps.map_err(Original::take_from).boxed())
 }
 
-async fn lend<DB: Backend>(target: impl AsTarget<DB>) -> sqlx::Result<PoolConnection<DB>> {
+async fn lend<DB: Backend>(target: impl Target<DB>) -> sqlx::Result<PoolConnection<DB>> {
     // It is taken back if this future is parked while others wait.
     loop {
         let lend =
             |connection: &Connection<DB>| connection.submit(|session, outlet| Box::pin(session.lend(outlet)));
-        if let Some(connection) = target.as_target().finish(Effects::default(), lend).await? {
+        if let Some(connection) = target.finish(Effects::default(), lend).await? {
             return Ok(connection);
         }
-    }
-}
-
-/// What a future keeps of its target: a clone of a pool, as with sqlx's own, and otherwise a reference.
-trait AsTarget<DB: Backend>: Send + Sync {
-    fn as_target(&self) -> &impl Target<DB>;
-}
-
-impl<DB: Backend> AsTarget<DB> for Pool<DB> {
-    fn as_target(&self) -> &impl Target<DB> {
-        self
-    }
-}
-
-impl<DB: Backend, T: Target<DB>> AsTarget<DB> for &T {
-    fn as_target(&self) -> &impl Target<DB> {
-        *self
     }
 }
 
@@ -186,11 +170,11 @@ macro_rules! executor {
 }
 
 async fn prepare<DB: Backend>(
-    target: impl AsTarget<DB>,
+    target: impl Target<DB>,
     sql: SqlStr,
     types: Vec<DB::TypeInfo>,
 ) -> sqlx::Result<DB::Statement> {
-    let finish = target.as_target().finish(Effects::default(), |connection| {
+    let finish = target.finish(Effects::default(), |connection| {
         connection.submit(|session, outlet| {
             Box::pin(session.run(Effects::default(), outlet, |connection, _| {
                 Box::pin(async move { DB::prepare(connection, sql, &types).await })
@@ -200,8 +184,8 @@ async fn prepare<DB: Backend>(
     finish.await
 }
 
-async fn describe<DB: Backend>(target: impl AsTarget<DB>, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
-    let finish = target.as_target().finish(Effects::default(), |connection| {
+async fn describe<DB: Backend>(target: impl Target<DB>, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
+    let finish = target.finish(Effects::default(), |connection| {
         connection.submit(|session, outlet| {
             Box::pin(session.run(Effects::default(), outlet, |connection, _| DB::describe(connection, sql)))
         })
