@@ -33,7 +33,7 @@ struct State<T> {
     items: VecDeque<(T, usize)>,
     unread: usize,
     stage: Stage<T>,
-    reader: Reader,
+    has_reader: bool,
     waker: Option<Waker>,
     was_read: bool,
     is_lending: bool,
@@ -46,12 +46,6 @@ enum Stage<T> {
     Ending,
     /// With the result, until that is taken.
     Ended(Option<Result<T, Error>>),
-}
-
-#[derive(PartialEq)]
-enum Reader {
-    Present,
-    Gone,
 }
 
 /// A lease that the work or its caller ends, whichever is done first. Dropping it abandons the operation.
@@ -67,7 +61,7 @@ impl<T> Channel<T> {
             items: VecDeque::new(),
             unread: 0,
             stage: Stage::Running,
-            reader: Reader::Present,
+            has_reader: true,
             waker: None,
             was_read: false,
             is_lending: false,
@@ -85,7 +79,7 @@ impl<T> Channel<T> {
     }
 
     pub fn has_reader(&self) -> bool {
-        self.state.lock().reader == Reader::Present
+        self.state.lock().has_reader
     }
 
     pub fn was_read(&self) -> bool {
@@ -94,7 +88,7 @@ impl<T> Channel<T> {
 
     pub fn push(&self, item: T, bytes: usize) {
         let mut state = self.state.lock();
-        if state.reader == Reader::Present {
+        if state.has_reader {
             state.items.push_back((item, bytes));
             state.unread += bytes;
         }
@@ -194,7 +188,7 @@ impl<T> Drop for Replies<T> {
     fn drop(&mut self) {
         let mut state = self.channel.state.lock();
         let (unread, was_read) = (std::mem::take(&mut state.items), state.was_read);
-        (state.reader, state.unread) = (Reader::Gone, 0);
+        (state.has_reader, state.unread) = (false, 0);
         // What is lent outlives its replies. Its return is heard too late for a transaction that ends
         // straight after it, so that does not count it: its commit waits in the queue.
         let is_lent = state.is_lending && was_read;
