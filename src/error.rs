@@ -130,8 +130,11 @@ impl Error {
         Self::plain(ErrorKind::Config, message)
     }
 
-    /// An error of `kind` that this one caused. It keeps the SQLSTATE.
-    pub(crate) fn causing(&self, kind: ErrorKind, what: impl fmt::Display) -> Self {
+    /// An error of `kind` that this one caused, shown as `what` and then this one. For managers.
+    ///
+    /// It keeps the SQLSTATE, and stays retryable unless it is in doubt.
+    #[must_use]
+    pub fn causing(&self, kind: ErrorKind, what: impl fmt::Display) -> Self {
         let retryable = self.is_retryable() && kind != ErrorKind::InDoubt;
         Self::from_parts(
             kind,

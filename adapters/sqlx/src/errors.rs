@@ -68,35 +68,12 @@ pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
     Reading { kind, verdict: Verdict::Refused, ..Reading::of::<DB>(&error) }.error(Described(error))
 }
 
-/// An error of `kind` that `cause` led to. It keeps the server's code.
-pub(crate) fn because(cause: &Error, kind: ErrorKind, what: &'static str) -> Error {
-    let is_conflict = cause.is_retryable() && kind != ErrorKind::InDoubt;
-    let verdict = if is_conflict { Verdict::Conflict } else { Verdict::Refused };
-    let code = cause.sqlstate().map(String::from);
-    Reading { kind, verdict, code }.error(Consequence(what, cause.clone()))
-}
-
 pub(crate) fn misuse(message: &'static str) -> Error {
     Error::new(ErrorKind::Misuse, message)
 }
 
 fn describe(error: &sqlx::Error) -> String {
     error.as_database_error().map_or_else(|| error.to_string(), ToString::to_string)
-}
-
-#[derive(Debug)]
-struct Consequence(&'static str, Error);
-
-impl fmt::Display for Consequence {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.0, self.1)
-    }
-}
-
-impl StdError for Consequence {
-    fn source(&self) -> Option<&(dyn StdError + 'static)> {
-        Some(&self.1)
-    }
 }
 
 /// The error of one of the pool's own commands. It stays, as the source.

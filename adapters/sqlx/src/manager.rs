@@ -11,7 +11,7 @@ use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::OnceCell;
 
 use crate::backend::Options;
-use crate::errors::{because, dial_error};
+use crate::errors::dial_error;
 use crate::{Backend, Connection};
 
 /// The manager of sqlx's connections: where they go, and the adapter's own settings.
@@ -181,7 +181,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         });
         commit.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
             true => error,
-            false => because(&error, ErrorKind::RolledBack, "rolled back"),
+            false => error.causing(ErrorKind::RolledBack, "rolled back"),
         })
     }
 

@@ -9,7 +9,7 @@ use super::Session;
 use super::commands::{MARK, RELEASE_MARK, postgres};
 use crate::Backend;
 use crate::backend::Verdict;
-use crate::errors::{because, misuse};
+use crate::errors::misuse;
 
 impl<DB: Backend> Session<DB> {
     /// Sends the connection itself, and ends with `None` when it is back.
@@ -63,11 +63,9 @@ impl<DB: Backend> Session<DB> {
         let Err(error) = self.command(RELEASE_MARK).await else { return Ok(()) };
         let is_lost = self.check_link().is_err();
         if error.sqlstate() == Some(postgres::IS_ABORTED) {
-            self.suspect(&because(
-                &error,
-                ErrorKind::Database,
-                "a statement failed on a connection that was lent",
-            ));
+            self.suspect(
+                &error.causing(ErrorKind::Database, "a statement failed on a connection that was lent"),
+            );
         } else if !is_lost && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
             // A local transaction is the application's to end.
             self.follow_the_server().await?;
@@ -75,7 +73,7 @@ impl<DB: Backend> Session<DB> {
             // Only MySQL commits without being told to, so elsewhere a lost connection has rolled back.
             let what = "the transaction ended on a lent connection or in a stored routine, so its work may or \
                 may not have committed";
-            self.end_unasked(because(&error, ErrorKind::InDoubt, what));
+            self.end_unasked(error.causing(ErrorKind::InDoubt, what));
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use scopepool::{Error, ErrorKind};
 use super::Session;
 use super::commands::{self, postgres};
 use crate::Backend;
-use crate::errors::{because, misuse};
+use crate::errors::misuse;
 
 #[derive(Default)]
 pub(super) struct Level {
@@ -104,7 +104,7 @@ impl<DB: Backend> Session<DB> {
 
 fn without_doubt(error: Error) -> Error {
     if error.kind() == ErrorKind::InDoubt {
-        because(&error, ErrorKind::Misuse, "its transaction has ended")
+        error.causing(ErrorKind::Misuse, "its transaction has ended")
     } else {
         error
     }

@@ -11,7 +11,7 @@ use scopepool::{Error, ErrorKind};
 use super::Session;
 use crate::Backend;
 use crate::backend::{Query, Step};
-use crate::errors::{Original, Reading, because, misuse};
+use crate::errors::{Original, Reading, misuse};
 
 /// While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement.
 fn steps<DB: Backend>(
@@ -113,7 +113,7 @@ impl<DB: Backend> Session<DB> {
             Err(error)
                 if effects.ending == Some(Outcome::Commit) && error.kind() == ErrorKind::ConnectionLost =>
             {
-                Err(because(&error, ErrorKind::InDoubt, "the commit may or may not have happened"))
+                Err(error.causing(ErrorKind::InDoubt, "the commit may or may not have happened"))
             }
             result => result,
         }
@@ -193,7 +193,7 @@ impl<DB: Backend> Session<DB> {
             self.suspect(error);
         } else if !self.is_in_transaction().await? {
             // As after a deadlock on MySQL. Any further statement would commit by itself.
-            self.end_unasked(because(error, ErrorKind::RolledBack, "rolled back by the server"));
+            self.end_unasked(error.causing(ErrorKind::RolledBack, "rolled back by the server"));
         }
         Ok(())
     }

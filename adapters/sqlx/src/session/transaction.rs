@@ -13,7 +13,7 @@ use super::savepoints::Level;
 use super::{Session, Text};
 use crate::Backend;
 use crate::backend::Verdict;
-use crate::errors::{Reading, because, misuse};
+use crate::errors::{Reading, misuse};
 
 #[derive(Default)]
 pub(super) struct Transaction {
@@ -74,7 +74,7 @@ impl<DB: Backend> Session<DB> {
         if DB::DIALECT == Dialect::Sqlite && error.is_retryable() {
             let what = "SQLite has one writer, and another transaction stayed open for busy_timeout; if that is \
                 one that this suspends, or another branch of this one, make one of them read-only";
-            return Err(because(&error, ErrorKind::Database, what));
+            return Err(error.causing(ErrorKind::Database, what));
         }
         Err(error)
     }
@@ -105,7 +105,7 @@ impl<DB: Backend> Session<DB> {
             return Ok(());
         }
         self.suspect(&cause);
-        Err(because(&cause, ErrorKind::RolledBack, "rolled back"))
+        Err(cause.causing(ErrorKind::RolledBack, "rolled back"))
     }
 
     pub(super) fn suspect(&mut self, error: &Error) {
@@ -213,6 +213,6 @@ fn rolled_back(cause: Error) -> Error {
     if cause.kind() == ErrorKind::RolledBack {
         cause
     } else {
-        because(&cause, ErrorKind::RolledBack, "rolled back")
+        cause.causing(ErrorKind::RolledBack, "rolled back")
     }
 }
