@@ -45,8 +45,9 @@ pub use replies::Replies;
 
 use crate::handle::Occupancy;
 pub use crate::sql::Dialect;
+pub use crate::sql::access::Access;
 pub use crate::sql::class::Residue;
-pub use crate::sql::effects::{Access, Control, Effects};
+pub use crate::sql::effects::{Control, Effects};
 use crate::{Error, Handle, Manager};
 
 impl<M: Manager> Handle<M> {

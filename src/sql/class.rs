@@ -1,7 +1,9 @@
 //! What the statements of a text in PostgreSQL's SQL do to a connection. When in doubt, it is not clean.
 
 use super::Dialect;
+use super::access::Access;
 use super::lexer::{Lexer, Token};
+use crate::manager::Outcome;
 
 /// Session state that is left behind.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -33,11 +35,12 @@ pub(crate) struct Class {
     /// The first keyword, if it is a common one. It is all of the text that may go into a trace.
     pub verb: Option<&'static str>,
     pub residue: Residue,
+    pub access: Access,
     /// It begins or ends a transaction.
     pub controls_transaction: bool,
-    /// Its first statement commits or prepares the open transaction.
-    pub starts_with_commit: bool,
-    /// Any of its statements does.
+    /// How its first statement ends the open transaction. To prepare it counts as a commit.
+    pub ending: Option<Outcome>,
+    /// Any of its statements commits or prepares.
     pub commits: bool,
     /// It sets the isolation level, the access mode or the session's user.
     pub sets_property: bool,
@@ -118,6 +121,7 @@ impl Class {
         let mut class = Self::read(&mut lexer);
         if lexer.met_backslash {
             let other = Self::read(&mut Lexer::new(text, Dialect::Postgres, true));
+            class.access = class.access.max(other.access);
             if other.residue > class.residue
                 || other.controls_transaction != class.controls_transaction
                 || other.settings > class.settings
@@ -126,6 +130,11 @@ impl Class {
             }
         }
         class
+    }
+
+    #[cfg(feature = "postgres")]
+    pub fn starts_with_commit(&self) -> bool {
+        self.ending == Some(Outcome::Commit)
     }
 
     fn read(lexer: &mut Lexer<'_>) -> Self {
@@ -167,11 +176,17 @@ impl Class {
     }
 
     fn take_token<'a>(&mut self, statement: &mut Statement<'a>, token: Token<'a>) {
+        // A query can start with parentheses.
+        if statement.length == 0 && token == Token::Symbol(b'(') {
+            statement.depth += 1;
+            return;
+        }
         if let Some(place) = statement.head.get_mut(statement.length) {
             *place = token;
         }
         statement.length += 1;
         let ([last, before], verb) = (statement.behind, statement.head[0]);
+        self.access = self.access.max(Access::of_token(token, last, Dialect::Postgres));
         self.names_table |= token.is_any(&["from", "into", "update", "table"]);
         if let Token::Text(text) = token {
             let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
@@ -253,8 +268,12 @@ impl Class {
         } else if statement.makes_temporary || verb.is_any(&["set", "reset"]) {
             self.settings = self.settings.max(Settings::InText);
         }
+        if statement.length > 0 {
+            self.access = self.access.max(Access::of_verb(verb));
+        }
         if is_first {
-            self.starts_with_commit = commits && !second.is("prepared");
+            let ending = if commits { Outcome::Commit } else { Outcome::Rollback };
+            self.ending = ((commits || rolls_back) && !second.is("prepared")).then_some(ending);
             self.verb = VERBS.iter().copied().find(|known| verb.is(known));
         }
         self.unpreparable |= statement.makes_temporary || verb.is_any(&["notify", "listen", "unlisten"]);

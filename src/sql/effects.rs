@@ -1,5 +1,6 @@
 //! What an adapter may know of a text, in any dialect. When in doubt, it has the greater effect.
 
+use super::access::{Access, QUERIES, WRITES};
 use super::class::{Class, Residue};
 use super::lexer::{Lexer, Token};
 use super::{Dialect, check_rules};
@@ -22,19 +23,6 @@ pub enum Control {
     Implicit,
     /// It is a `BEGIN`, a `COMMIT`, a `ROLLBACK` or the like.
     Explicit,
-}
-
-/// What a text can do to the data, from least to most.
-#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-#[non_exhaustive]
-pub enum Access {
-    /// It only reads.
-    #[default]
-    Reads,
-    /// It is a query, but calls a function that could write.
-    Calls,
-    /// It is anything else.
-    Writes,
 }
 
 /// What can be told from SQL text of its effect on a connection. The default has none.
@@ -63,15 +51,7 @@ pub struct Effects {
 type Head<'a> = [Token<'a>; 4];
 
 const NOTHING: Token<'static> = Token::Symbol(0);
-const QUERIES: &[&str] = &["select", "with", "values", "table", "show", "describe", "desc", "explain"];
-const WRITES: &[&str] = &["insert", "update", "delete", "merge", "replace", "into"];
 const TEMPORARY: &[&str] = &["temp", "temporary"];
-/// Words that can stand before a parenthesis without being a function of the application's.
-const BUILT_IN: &[&str] = &[
-    "select", "from", "join", "on", "using", "where", "and", "or", "not", "in", "exists", "any", "all", "as",
-    "by", "having", "over", "union", "when", "then", "else", "values", "count", "sum", "min", "max", "avg",
-    "cast", "coalesce", "ifnull", "nullif", "concat", "lower", "upper", "length", "now",
-];
 /// Statements before which MySQL commits, unless they are about a temporary table.
 const COMMIT_FIRST: &[&str] = &[
     "alter",
@@ -100,17 +80,16 @@ const COMMIT_FIRST: &[&str] = &[
 impl Effects {
     /// Reads a text, which may have several statements.
     pub fn of(text: &str, dialect: Dialect) -> Self {
+        if dialect == Dialect::Postgres {
+            let Class { controls_transaction, access, residue, ending, sets_property, .. } = Class::of(text);
+            let control = if controls_transaction { Control::Explicit } else { Control::None };
+            return Self { control, access, residue, ending, sets_property };
+        }
         let mut effects = Self::default();
         effects.read(Lexer::new(text, dialect, false), dialect);
         // Whether a backslash escapes is a setting of the server's.
-        if dialect != Dialect::Sqlite && text.contains('\\') {
+        if dialect == Dialect::MySql && text.contains('\\') {
             effects.read(Lexer::new(text, dialect, true), dialect);
-        }
-        if dialect == Dialect::Postgres {
-            let class = Class::of(text);
-            effects.control = if class.controls_transaction { Control::Explicit } else { Control::None };
-            effects.residue = class.residue;
-            effects.sets_property = class.sets_property;
         }
         effects
     }
@@ -160,11 +139,7 @@ impl Effects {
 
     fn take_token(&mut self, token: Token<'_>, last: Token<'_>, verb: Token<'_>, dialect: Dialect) {
         let is_call = token == Token::Symbol(b'(') && matches!(last, Token::Word(_) | Token::Quoted(_));
-        if token.is_any(WRITES) {
-            self.access = Access::Writes;
-        } else if is_call && dialect != Dialect::Sqlite && !last.is_any(BUILT_IN) {
-            self.access = self.access.max(Access::Calls);
-        }
+        self.access = self.access.max(Access::of_token(token, last, dialect));
         let leaves_state = match dialect {
             Dialect::Postgres => false,
             Dialect::MySql => {
@@ -187,9 +162,7 @@ impl Effects {
 
     fn end_statement(&mut self, head: Head<'_>, dialect: Dialect) {
         let [verb, second, third, _] = head;
-        if !verb.is_any(QUERIES) {
-            self.access = Access::Writes;
-        }
+        self.access = self.access.max(Access::of_verb(verb));
         let (control, leaves_state) = if verb.is_any(&["savepoint", "release"])
             || verb.is("rollback") && (second.is("to") || third.is("to"))
         {
@@ -218,9 +191,9 @@ impl Effects {
 }
 
 fn ending([verb, second, third, _]: Head<'_>) -> Option<Outcome> {
-    if second.is_any(&["to", "prepared"]) || third.is("to") {
+    if second.is("to") || third.is("to") {
         None
-    } else if verb.is_any(&["commit", "end"]) || verb.is("prepare") && second.is("transaction") {
+    } else if verb.is_any(&["commit", "end"]) {
         Some(Outcome::Commit)
     } else {
         verb.is_any(&["rollback", "abort"]).then_some(Outcome::Rollback)

@@ -1,5 +1,6 @@
 //! Reading SQL text just enough to know what it does to a connection.
 
+pub(crate) mod access;
 pub(crate) mod class;
 #[cfg(feature = "adapter")]
 pub(crate) mod effects;

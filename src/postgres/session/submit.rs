@@ -205,7 +205,7 @@ impl Session {
         };
         let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
         self.refuse(&state, class, call.form, sharing)?;
-        if class.starts_with_commit {
+        if class.starts_with_commit() {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
@@ -250,7 +250,7 @@ impl Session {
 
     /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.
     pub(super) fn end_if_lost(&self, class: Class) {
-        if class.starts_with_commit || class.controls_transaction && class.verb == Some("ROLLBACK") {
+        if class.starts_with_commit() || class.controls_transaction && class.verb == Some("ROLLBACK") {
             self.wire().forget_if_closed();
         }
     }

@@ -1,0 +1,46 @@
+//! Whether a text can write.
+
+use super::Dialect;
+use super::lexer::Token;
+
+/// What a text can do to the data, from least to most.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+#[non_exhaustive]
+pub enum Access {
+    /// It only reads.
+    #[default]
+    Reads,
+    /// It is a query, but calls a function that could write.
+    Calls,
+    /// It is anything else.
+    Writes,
+}
+
+pub(super) const QUERIES: &[&str] =
+    &["select", "with", "values", "table", "show", "describe", "desc", "explain"];
+pub(super) const WRITES: &[&str] = &["insert", "update", "delete", "merge", "replace", "into"];
+/// Words that can stand before a parenthesis without being a function of the application's.
+const BUILT_IN: &[&str] = &[
+    "select", "from", "join", "on", "using", "where", "and", "or", "not", "in", "exists", "any", "all", "as",
+    "by", "having", "over", "union", "when", "then", "else", "values", "count", "sum", "min", "max", "avg",
+    "cast", "coalesce", "ifnull", "nullif", "concat", "lower", "upper", "length", "now",
+];
+
+impl Access {
+    /// What a statement's first word shows.
+    pub(super) fn of_verb(verb: Token<'_>) -> Self {
+        if verb.is_any(QUERIES) { Self::Reads } else { Self::Writes }
+    }
+
+    /// What `token` shows, when it follows `last`.
+    pub(super) fn of_token(token: Token<'_>, last: Token<'_>, dialect: Dialect) -> Self {
+        let is_call = token == Token::Symbol(b'(') && matches!(last, Token::Word(_) | Token::Quoted(_));
+        if token.is_any(WRITES) {
+            Self::Writes
+        } else if is_call && dialect != Dialect::Sqlite && !last.is_any(BUILT_IN) {
+            Self::Calls
+        } else {
+            Self::Reads
+        }
+    }
+}
