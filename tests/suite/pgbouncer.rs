@@ -1,9 +1,9 @@
 //! PgBouncer, in transaction mode unless a test says otherwise.
 
-use std::process::{Child, Stdio};
+use std::process::Stdio;
 
 use futures_util::TryStreamExt;
-use harness::{Relay, Server, free_port};
+use harness::{Bouncer, Relay};
 use scopepool::ErrorKind::{Database, InDoubt, Misuse};
 use scopepool::Propagation::{NotSupported, RequiresNew};
 use scopepool::pool::Check;
@@ -15,56 +15,16 @@ use crate::support::{
     SLEEPING, assert_fails, eventually, finishes, insert, ms, pid_of, pool_at, rerun, show, with,
 };
 
-struct Bouncer {
-    process: Child,
-    port: u16,
-    server: Server,
+async fn start() -> Bouncer {
+    start_with("").await
 }
 
-impl Bouncer {
-    async fn start() -> Self {
-        Self::with("").await
-    }
-
-    /// `more` overrides the usual settings.
-    async fn with(more: &str) -> Self {
-        let (server, port) = (Server::start(&[]), free_port());
-        server.sql("CREATE TABLE t (id int PRIMARY KEY)");
-        server.sql(&(0..8).map(|n| format!("CREATE TYPE mood{n} AS ENUM ('ok');")).collect::<String>());
-        let folder = server.scratch().path().display();
-        let settings = format!(
-            "[databases]\npostgres = host={folder} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
-             listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
-             transaction\ndefault_pool_size = 3\n\
-             server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n{more}\n",
-            server.port()
-        );
-        let settings = server.scratch().write("pgbouncer.ini", settings);
-        let program = ["/usr/sbin/pgbouncer", "pgbouncer"]
-            .into_iter()
-            .find(|name| !name.starts_with('/') || std::fs::exists(name).unwrap());
-        let process = server
-            .scratch()
-            .command(program.unwrap())
-            .arg(settings)
-            .stderr(Stdio::null())
-            .spawn()
-            .expect("PgBouncer is installed");
-        eventually(async || tokio::net::TcpStream::connect(("127.0.0.1", port)).await.is_ok()).await;
-        Self { process, port, server }
-    }
-}
-
-impl Bouncer {
-    fn url(&self) -> String {
-        format!("postgres://postgres@127.0.0.1:{}/postgres?sslmode=disable", self.port)
-    }
-}
-
-impl Drop for Bouncer {
-    fn drop(&mut self) {
-        self.process.kill().and_then(|()| self.process.wait()).unwrap();
-    }
+/// `more` overrides the usual settings.
+async fn start_with(more: &str) -> Bouncer {
+    let bouncer = Bouncer::start(more).await;
+    bouncer.server.sql("CREATE TABLE t (id int PRIMARY KEY)");
+    bouncer.server.sql(&(0..8).map(|n| format!("CREATE TYPE mood{n} AS ENUM ('ok');")).collect::<String>());
+    bouncer
 }
 
 fn pool(port: u16, size: usize) -> PgPool {
@@ -120,7 +80,7 @@ async fn two_processes_of_32_tasks_meet_no_prepared_statement_error() {
     if let Ok(port) = std::env::var("BOUNCER_PORT") {
         return run(port.parse().unwrap(), 32).await;
     }
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     let mut other = rerun("pgbouncer::two_processes_of_32_tasks_meet_no_prepared_statement_error");
     let mut other =
         other.env("BOUNCER_PORT", bouncer.port.to_string()).stdout(Stdio::null()).spawn().unwrap();
@@ -132,7 +92,7 @@ async fn two_processes_of_32_tasks_meet_no_prepared_statement_error() {
 #[tokio::test]
 #[ignore = "needs PgBouncer"]
 async fn a_server_lost_behind_the_pooler_during_commit_is_in_doubt() {
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     bouncer.server.sql(
         "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(600); RETURN NULL; END';
          CREATE CONSTRAINT TRIGGER slow AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION slow()",
@@ -148,7 +108,7 @@ async fn a_server_lost_behind_the_pooler_during_commit_is_in_doubt() {
 #[tokio::test]
 #[ignore = "needs PgBouncer"]
 async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() -> Result<(), Error> {
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     let relay = Relay::to(("127.0.0.1".into(), bouncer.port)).await;
     let pool = pool(relay.port(), 1);
     insert(&pool, 1).await?;
@@ -176,7 +136,7 @@ async fn a_warm_statement_takes_one_round_trip_and_nothing_stays_on_a_backend() 
 async fn in_session_mode_a_wait_for_the_suspended_transaction_is_seen() -> Result<(), Error> {
     // With two, the pooler has no backend left for the connection that asks.
     for backends in [3, 2] {
-        let bouncer = Bouncer::with(&format!("pool_mode = session\ndefault_pool_size = {backends}")).await;
+        let bouncer = start_with(&format!("pool_mode = session\ndefault_pool_size = {backends}")).await;
         let pool = pool_at(&bouncer.url(), 2);
         finishes(transaction(async {
             insert(&pool, 1).await?;
@@ -192,7 +152,7 @@ async fn in_session_mode_a_wait_for_the_suspended_transaction_is_seen() -> Resul
 #[ignore = "needs PgBouncer"]
 async fn in_transaction_mode_it_ends_at_the_timeout_unless_the_application_has_its_own() -> Result<(), Error>
 {
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     let postgres = Postgres::from_url(&bouncer.url())?.transaction_pooler(true).own_lock_timeout(ms(200));
     let pool = Pool::builder(postgres).build()?;
     finishes(transaction(async {
@@ -208,7 +168,7 @@ async fn in_transaction_mode_it_ends_at_the_timeout_unless_the_application_has_i
 #[tokio::test]
 #[ignore = "needs PgBouncer"]
 async fn the_time_zone_of_the_environment_passes_the_pooler() {
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     let variables = [("PGTZ", "Asia/Tokyo"), ("PGDATESTYLE", "ISO, DMY")];
     assert_agrees(&bouncer.url(), bouncer.server.scratch().path(), &variables, Ok("Asia/Tokyo"));
 }
@@ -223,13 +183,13 @@ async fn a_rejected_login_is_not_tried_again() {
     );
     let more =
         format!("auth_type = hba\nauth_hba_file = {}\nauth_file = {}", rules.display(), users.display());
-    let bouncer = Bouncer::with(&more).await;
+    let bouncer = start_with(&more).await;
     assert_fails(pool(bouncer.port, 1).get().await, scopepool::ErrorKind::Rejected, "login rejected");
 }
 
 #[tokio::test]
 #[ignore = "needs PgBouncer"]
 async fn queued_writes_commit_and_fail_as_without_it() -> Result<(), Error> {
-    let bouncer = Bouncer::start().await;
+    let bouncer = start().await;
     crate::queued::failures_reach_the_right_level(&pool(bouncer.port, 2)).await
 }

@@ -3,6 +3,7 @@
 //! [`Database::new`] makes a database on the server at `DATABASE_URL`, or on one that this process
 //! starts. [`Server`] is for work that must restart or reconfigure its own.
 
+mod bouncer;
 mod container;
 mod database;
 mod janitor;
@@ -11,6 +12,7 @@ mod programs;
 mod relay;
 mod server;
 
+pub use bouncer::Bouncer;
 pub use database::{Database, connect, leave_ctrl_c_to_the_caller};
 pub use janitor::Scratch;
 pub use mariadb::MariaDb;
