@@ -27,6 +27,8 @@ pub(crate) struct Request {
     pub(super) keep: Keep,
     /// The tags of which the first to come shows that the statement has started.
     pub(super) starts_at: &'static [u8],
+    /// How many of the pool's own commands its messages start with; see [`behind`](Self::behind).
+    pub(super) prelude: usize,
 }
 
 /// How the reply to a request ends.
@@ -78,7 +80,7 @@ pub(crate) enum Source<'a> {
 
 impl Request {
     pub(super) fn new(messages: BytesMut, shape: Shape) -> Self {
-        Self { messages, shape, origin: Origin::Pool, keep: Keep::Outcome, starts_at: b"" }
+        Self { messages, shape, origin: Origin::Pool, keep: Keep::Outcome, starts_at: b"", prelude: 0 }
     }
 
     /// Nothing but a Sync. Its reply shows that everything before it has been answered.
@@ -150,6 +152,16 @@ impl Request {
         Self { messages: [FLUSH, &self.messages].concat()[..].into(), ..self }
     }
 
+    /// Puts single commands in front of it, with no Sync between. They are one request from then on, so
+    /// it never runs without them. Their replies are dropped, and their failure is its own.
+    pub fn behind(mut self, prelude: Vec<Self>) -> Self {
+        for mut command in prelude.into_iter().rev() {
+            command.messages.extend_from_slice(&self.messages);
+            (self.messages, self.prelude) = (command.messages, self.prelude + 1);
+        }
+        self
+    }
+
     /// Says whose request it is, and with that whether it is a `COPY`.
     pub fn by(self, origin: Origin) -> Self {
         let request = Self { origin, ..self };
@@ -177,6 +189,10 @@ impl Request {
 
     pub fn is_lent(&self) -> bool {
         matches!(self.origin, Origin::LentClient(_))
+    }
+
+    pub(super) fn may_change_status(&self) -> bool {
+        matches!(self.origin, Origin::Begin | Origin::End) || self.controls_transaction()
     }
 
     pub(super) fn controls_transaction(&self) -> bool {

@@ -46,6 +46,8 @@ pub(super) struct Slot {
     pub write: Option<Write>,
     pub interest: Interest,
     pub stage: Stage,
+    /// How many commands of its prelude have completed.
+    pub prelude_done: usize,
     pub inbox: Inbox,
     pub has_reader: bool,
     pub waker: Option<Waker>,
@@ -58,6 +60,11 @@ impl Slot {
     /// Whether its messages are to be kept.
     pub fn is_read(&self) -> bool {
         self.has_reader && self.request.keep != Keep::Outcome && self.inbox.error.is_none()
+    }
+
+    /// Whether the next reply is to its prelude.
+    pub fn is_in_prelude(&self) -> bool {
+        self.prelude_done < self.request.prelude
     }
 
     pub fn is_open_stream(&self) -> bool {

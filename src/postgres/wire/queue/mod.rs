@@ -135,6 +135,13 @@ impl Queue {
         self.due > 0 || !self.sent.is_empty()
     }
 
+    /// The status that the next request will meet, give or take an abort. `None` while a request that
+    /// can begin or end a transaction is unanswered.
+    pub fn coming_status(&self) -> Option<Status> {
+        let mut live = self.sent.iter().chain(&self.waiting).map(|index| &self.slots[*index].request);
+        (!live.any(Request::may_change_status)).then(|| self.transaction.status())
+    }
+
     /// Whether work is under way that nobody is sure to wait for.
     pub fn has_unwanted(&self) -> bool {
         self.unwanted > 0
@@ -224,6 +231,7 @@ impl Queue {
             write: None,
             interest,
             stage: Stage::Waiting,
+            prelude_done: 0,
             inbox: Inbox::default(),
             has_reader: interest == Interest::Awaited,
             waker: None,

@@ -64,6 +64,10 @@ impl Queue {
     fn hear_result(&mut self, message: Message<'_>) -> Result<(), Error> {
         let index = self.front()?;
         let (slot, tag) = (&mut self.slots[index], message.tag());
+        if slot.is_in_prelude() {
+            slot.prelude_done += usize::from(tag == b'C');
+            return Ok(());
+        }
         match tag {
             b'C' | b'I' => self.transaction.completed(&slot.request, split_text(message.body()).0),
             b'D' | b'1' | b'2' | b'3' | b'T' | b't' | b'n' | b's' | b'H' | b'd' | b'c' => {}
@@ -111,10 +115,12 @@ impl Queue {
             (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
         }
         self.transaction.failed(&error);
-        if index != last || self.slots[last].request.shape == Shape::CopyIn {
+        let in_prelude = self.slots[index].is_in_prelude();
+        if index != last || in_prelude || self.slots[last].request.shape == Shape::CopyIn {
             self.sync_once(last, b"");
         }
         let slot = &mut self.slots[index];
+        slot.inbox.summary.skipped = in_prelude;
         if slot.is_read() {
             slot.inbox.keep(message);
             slot.inbox.summary.reported = true;
@@ -174,7 +180,7 @@ impl Queue {
             if is_unharmed && slot.interest != Interest::Abandoned {
                 again.push(index);
             } else {
-                slot.inbox.summary.skipped = position > 0;
+                slot.inbox.summary.skipped |= position > 0;
                 self.finish(index, Some(error));
             }
         }

@@ -73,6 +73,7 @@ impl Queue {
             self.out.extend_from_slice(&slot.request.messages);
             self.sent.push_back(index);
             slot.stage = Stage::Inner;
+            may_be_skipped |= slot.request.prelude > 0;
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
                 self.due -= 1;
