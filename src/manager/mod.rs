@@ -1,11 +1,13 @@
 //! What a resource must offer to be pooled. Only the author of a [`Manager`] needs this module.
 
 mod properties;
+mod scope_settings;
 mod two_phase;
 
 use std::future::Future;
 
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
+pub use scope_settings::ScopeSettings;
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
 
 use crate::{Error, ErrorKind};
@@ -18,7 +20,8 @@ pub enum Condition {
     InTransaction,
     /// Session state may be set. The pool calls [`Manager::reset`].
     Dirty,
-    /// Work that nobody waits for may be running. The pool calls [`Manager::interrupt`].
+    /// Work that nobody waits for may be running, or [`ScopeSettings`] are still in force. The pool calls
+    /// [`Manager::interrupt`].
     Busy,
     /// Fit for the next borrower as it is.
     Clean,

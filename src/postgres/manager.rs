@@ -63,7 +63,8 @@ impl Manager for Postgres {
         let wire = connection.0.wire();
         let had_work = wire.inspect(Queue::has_unwanted);
         wire.stop_unwanted(Stop::Harmless).await;
-        wire.fault().filter(|_| had_work).map_or(Ok(()), Err)
+        wire.fault().filter(|_| had_work).map_or(Ok(()), Err)?;
+        connection.0.unpin().await
     }
 
     async fn reset(&self, connection: &Connection) -> Result<(), Error> {

@@ -42,6 +42,14 @@ pub(crate) struct Class {
     pub ending: Option<Outcome>,
     /// Any of its statements commits or prepares.
     pub commits: bool,
+    /// It has more than one statement.
+    pub has_several: bool,
+    /// A statement follows one that ends a transaction.
+    pub goes_on_after_end: bool,
+    /// Outside a transaction it needs the server to itself: it cannot follow another command, or may commit.
+    pub runs_alone: bool,
+    /// Its first statement is a rollback, be it to a savepoint.
+    pub starts_with_undo: bool,
     /// It sets the isolation level, the access mode or the session's user.
     pub sets_property: bool,
     /// A transaction that ran it cannot be prepared.
@@ -60,6 +68,8 @@ pub(crate) struct Class {
     pub drops_statements: bool,
     pub copies_in: bool,
     pub copies_out: bool,
+    /// Any of its statements commits, prepares or rolls back.
+    pub ends_transaction: bool,
 }
 
 const VERBS: &[&str] = &[
@@ -76,6 +86,7 @@ const PROPERTIES: &[&str] = &[
 ];
 const SESSION_FUNCTIONS: &[&str] =
     &["pg_advisory_lock", "pg_advisory_lock_shared", "pg_try_advisory_lock", "pg_try_advisory_lock_shared"];
+const CLUSTER_WIDE: &[&str] = &["database", "tablespace", "subscription", "system"];
 const MOMENTS: &[&str] = &["now", "today", "tomorrow", "yesterday"];
 const TEMPORARY: &[&str] = &["temp", "temporary"];
 
@@ -190,8 +201,11 @@ impl Class {
         self.names_table |= token.is_any(&["from", "into", "update", "table"]);
         if let Token::Text(text) = token {
             let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
-            self.reads_clock |= words.any(|word| Token::Word(word).is_any(MOMENTS));
+            self.reads_clock |= words.clone().any(|word| Token::Word(word).is_any(MOMENTS));
+            self.runs_alone |=
+                verb.is("do") && words.any(|word| Token::Word(word).is_any(&["commit", "rollback"]));
         }
+        self.runs_alone |= token.is("concurrently") && !verb.is("refresh");
         match token {
             Token::Symbol(b'(') => {
                 statement.depth += 1;
@@ -270,10 +284,17 @@ impl Class {
         }
         if statement.length > 0 {
             self.access = self.access.max(Access::of_verb(verb));
+            self.has_several |= !is_first;
+            self.goes_on_after_end |= self.ends_transaction;
         }
+        self.ends_transaction |= commits || rolls_back;
+        self.runs_alone |= verb.is_any(&["call", "vacuum", "cluster", "reindex", "discard"])
+            || verb.is_any(&["create", "alter", "drop"]) && second.is_any(CLUSTER_WIDE)
+            || verb.is_any(&["commit", "rollback"]) && second.is("prepared");
         if is_first {
             let ending = if commits { Outcome::Commit } else { Outcome::Rollback };
             self.ending = ((commits || rolls_back) && !second.is("prepared")).then_some(ending);
+            self.starts_with_undo = verb.is_any(&["rollback", "abort"]);
             self.verb = VERBS.iter().copied().find(|known| verb.is(known));
         }
         self.unpreparable |= statement.makes_temporary || verb.is_any(&["notify", "listen", "unlisten"]);

@@ -101,6 +101,7 @@ impl Rehearsal {
         const CURRENT: &str =
             "SELECT coalesce(pg_catalog.current_setting(name, true), '') FROM pg_catalog.unnest($1) AS name";
         if !begin.settings.is_empty() {
+            self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
             let names: Vec<_> = begin.settings.iter().map(|(name, _)| name.clone()).collect();
             let values = self.session.ask(CURRENT, &[(&names, Type::TEXT_ARRAY)]).await?;
             let before: Vec<_> = names.into_iter().zip(values.iter().map(|row| row.get(0))).collect();
@@ -159,7 +160,9 @@ impl Imitation for Rehearsal {
             match outcome {
                 Outcome::Rollback => self.undo_uncommitted().await?,
                 Outcome::Commit => {
-                    self.play_and_file(self.on_top(|level| std::mem::take(&mut level.restore))).await?
+                    let restore = self.on_top(|level| std::mem::take(&mut level.restore));
+                    self.play_and_file(self.session.switch_back()?.into_iter().chain(restore).collect())
+                        .await?
                 }
             }
             self.held.close(savepoint, Outcome::Commit).await?;

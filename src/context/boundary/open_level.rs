@@ -30,7 +30,8 @@ impl OpenLevel {
     }
 
     /// Opens a transaction.
-    pub(crate) fn root(begin: Begin, parent: Option<Arc<Frame>>) -> Self {
+    pub(crate) fn root(mut begin: Begin, parent: Option<Arc<Frame>>) -> Self {
+        parent.iter().for_each(|parent| parent.pass_settings_to(&mut begin));
         Self::new(Level::root(begin), parent)
     }
 

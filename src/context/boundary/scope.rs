@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::Error;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
-use crate::manager::Condition;
+use crate::manager::{Condition, ScopeSettings};
 use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
 use crate::runtime::RunToEnd;
 
@@ -38,15 +38,24 @@ pub fn scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
     }
 }
 
-/// A [`scope`] with settings.
+/// A [`scope`] with options. One value can run any number of scopes.
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")]
+/// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// let for_acme = scopepool::Scope::new().setting("app.tenant", "acme");
+/// let rows = for_acme.run(pool.query("SELECT * FROM orders", &[])).await?;
+/// # Ok(()) }
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct Scope {
     commit_unfinished: bool,
+    settings: ScopeSettings,
 }
 
 impl Scope {
-    /// A scope with the default settings.
+    /// A scope with the default options.
     pub fn new() -> Self {
         Self::default()
     }
@@ -58,23 +67,49 @@ impl Scope {
         self
     }
 
+    /// A server setting, such as a tenant id, for every statement of the scope and of the contexts, attached
+    /// tasks and hooks inside it. An inner value wins, and no other borrower ever sees it. The name and the
+    /// value stay text, whatever is in them.
+    ///
+    /// Inside a transaction, the statements of the scope stay in that transaction, and run with the setting.
+    pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
+        self.settings = self.settings.under(&[(name.into(), value.into())]);
+        self
+    }
+
     /// Runs `future` in the scope.
     pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
     where
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        let (future, commits) = (Box::pin(future), self.commit_unfinished);
+        let (future, options) = (Box::pin(future), self.clone());
         async move {
-            let Some(scope) = OpenScope::unless_in_transaction() else { return future.await };
-            let result = within(Some(scope.frame.clone()), future).await;
-            if commits && result.is_ok() {
-                scope.commit().await?;
-            } else {
-                scope.roll_back().await;
+            let (result, scope) = options.enter(future).await;
+            match scope {
+                Some(scope) if options.commit_unfinished && result.is_ok() => scope.commit().await?,
+                Some(scope) => scope.roll_back().await,
+                None => {}
             }
             result
         }
+    }
+
+    /// Runs `future` in the scope, and rolls back what it leaves open, as [`scope`] does.
+    #[cfg(feature = "tower")]
+    pub(crate) async fn contain<F: Future>(self, future: F) -> F::Output {
+        let (output, scope) = self.enter(future).await;
+        if let Some(scope) = scope {
+            scope.roll_back().await;
+        }
+        output
+    }
+
+    /// Runs `future`, and returns the scope that is still to be ended. Inside a transaction there is none.
+    async fn enter<F: Future>(&self, future: F) -> (F::Output, Option<OpenScope>) {
+        let scope = OpenScope::unless_in_transaction();
+        let frame = scope.as_ref().map(|scope| scope.frame.clone()).or_else(Frame::current);
+        (within(frame.map(|frame| frame.with_settings(&self.settings)), future).await, scope)
     }
 }
 

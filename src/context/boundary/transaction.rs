@@ -114,6 +114,9 @@ impl Transaction {
 
     /// A server setting that lasts for the transaction, such as a tenant id or a search path. Both
     /// stay text, whatever is in them. Joining a transaction that lacks the setting is an error.
+    ///
+    /// Hooks that run afterwards, and transactions that suspend this one, do not get it. For that, use
+    /// [`Scope::setting`](crate::Scope::setting).
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         let name = name.into();
         self.begin.settings.retain(|(earlier, _)| *earlier != name);
@@ -179,11 +182,11 @@ impl Transaction {
         let caller = Frame::current();
         let boundary = match (self.propagation, caller.as_ref().and_then(|frame| frame.transaction())) {
             (Required | Mandatory | Supports, Some(current)) => {
-                self.check_joinable(current)?;
+                self.check_joinable(current, caller.as_deref())?;
                 Boundary::join(current, caller.clone())?
             }
             (Nested, Some(current)) => {
-                self.check_joinable(current)?;
+                self.check_joinable(current, caller.as_deref())?;
                 Boundary::Level(OpenLevel::savepoint(current, caller.clone()).await?)
             }
             (Mandatory, None) => {
@@ -204,7 +207,7 @@ impl Transaction {
         Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))
     }
 
-    fn check_joinable(&self, current: &Level) -> Result<(), Error> {
+    fn check_joinable(&self, current: &Level, caller: Option<&Frame>) -> Result<(), Error> {
         let running = current.begin();
         let level = running.properties.isolation.unwrap_or(Isolation::ReadCommitted);
         if let Some(wanted) = self.begin.properties.isolation.filter(|wanted| *wanted > level) {
@@ -213,7 +216,8 @@ impl Transaction {
                  outer one's, or use Propagation::RequiresNew"
             )));
         }
-        match self.begin.settings.iter().find(|setting| !running.settings.contains(setting)) {
+        let is_in_force = |setting| caller.is_some_and(|frame| frame.in_force().pairs().contains(setting));
+        match self.begin.settings.iter().find(|setting| !is_in_force(setting)) {
             Some((name, _)) => Err(Error::misuse(format!(
                 "cannot join a transaction that does not have the same setting {name:?}; set it on the outer \
                  one, or use Propagation::RequiresNew"

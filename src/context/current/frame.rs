@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use tokio::task::futures::TaskLocalFuture;
 
+use super::settings::Ambient;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
 use crate::manager::Properties;
@@ -30,6 +31,7 @@ pub(crate) struct Frame {
     /// What gives handles their connections here and in every context inside, if not their pools.
     pub host: Option<Host>,
     pub activity: Arc<Activity>,
+    pub(super) settings: Ambient,
 }
 
 /// Runs `future` with `frame` current during each of its polls.
@@ -64,7 +66,9 @@ impl Frame {
     fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
         let host = parent.as_ref().and_then(|parent| parent.host.clone());
         let activity = parent.as_ref().map_or_else(Activity::begin, |parent| parent.activity.clone());
-        Self { level, connections, parent, detached: false, host, activity }
+        let settings =
+            parent.as_ref().map(|parent| Ambient::inside(parent, level.as_ref())).unwrap_or_default();
+        Self { level, connections, parent, detached: false, host, activity, settings }
     }
 
     /// A scope inside the current context, in which `host` gives handles their connections.
@@ -75,7 +79,9 @@ impl Frame {
 
     /// The same context, suspending whatever is current now.
     pub(in crate::context) fn moved_here(&self) -> Arc<Self> {
-        Arc::new(Self { parent: Self::current(), ..self.clone() })
+        let parent = Self::current();
+        let lacking = parent.as_ref().map(|parent| self.lacks(parent)).unwrap_or_default();
+        Arc::new(Self { parent, ..self.clone() }).with_settings(&lacking)
     }
 
     #[inline]

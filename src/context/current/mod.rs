@@ -3,12 +3,14 @@
 #[cfg(feature = "postgres")]
 pub(crate) mod callers;
 pub(crate) mod frame;
+mod settings;
 mod share;
 
 use std::fmt;
 use std::future::Future;
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use tokio::task::JoinHandle;
 
 use super::level::Level;
@@ -87,18 +89,18 @@ impl Context {
         &self,
         hook: impl Future<Output = Result<(), Error>> + Send + 'static,
     ) -> Result<(), Error> {
-        self.level()?.add_hooks(Hooks { before_commit: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { before_commit: vec![self.hook(hook)?], ..Hooks::default() })
     }
 
     /// Runs `hook` once the transaction has committed and its connections are back, in a scope of
     /// its own. It does not run if its savepoint is undone, or if the outcome is in doubt.
     pub fn after_commit(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
-        self.level()?.add_hooks(Hooks { after_commit: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { after_commit: vec![self.hook(hook)?], ..Hooks::default() })
     }
 
     /// Runs `hook` when the transaction has ended, if it or the hook's savepoint was rolled back.
     pub fn after_rollback(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
-        self.level()?.add_hooks(Hooks { after_rollback: vec![Box::pin(hook)], ..Hooks::default() })
+        self.level()?.add_hooks(Hooks { after_rollback: vec![self.hook(hook)?], ..Hooks::default() })
     }
 
     /// Returns a scope's clean, idle connections to their pools, before slow work elsewhere, and
@@ -108,11 +110,16 @@ impl Context {
     }
 
     fn level(&self) -> Result<&Level, Error> {
-        let level = self.0.as_ref().and_then(|frame| frame.transaction());
-        level.ok_or_else(|| {
-            Error::misuse("this needs a transaction, and none is current; use `transaction` or `attach`")
-        })
+        self.0.as_ref().and_then(|frame| frame.transaction()).ok_or_else(no_transaction)
     }
+
+    fn hook<F: Future + Send + 'static>(&self, hook: F) -> Result<BoxFuture<'static, F::Output>, Error> {
+        Ok(Box::pin(self.0.as_ref().ok_or_else(no_transaction)?.keep_settings_for(hook)))
+    }
+}
+
+fn no_transaction() -> Error {
+    Error::misuse("this needs a transaction, and none is current; use `transaction` or `attach`")
 }
 
 /// [`tokio::spawn`], with the task [attached](Context::attach) to the current context.

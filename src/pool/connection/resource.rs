@@ -94,6 +94,9 @@ impl<M: Manager> Resource<M> {
         if manager.condition(connection) == Condition::InTransaction {
             tracing::warn!("a connection came back with a transaction open; rolling it back");
             manager.rollback(connection).await?;
+            if manager.condition(connection) == Condition::Busy {
+                manager.interrupt(connection).await?;
+            }
         }
         if let Some(hook) = &self.on_return {
             hook(connection.clone()).await?;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use crate::handle::{Lease, Occupancy, Receipt};
+use crate::manager::ScopeSettings;
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
 use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
 use crate::{Error, Handle, Postgres};
@@ -98,7 +99,7 @@ impl Handle<Postgres> {
                 Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
                     return Err(lease.fail(error));
                 }
-                Err(Obstacle::Unprepared | Obstacle::RepliesDue) => {
+                Err(Obstacle::Unprepared | Obstacle::RepliesDue | Obstacle::Settings) => {
                     let (prepared, kept) = Box::pin(prepare_on(lease, call.query)).await?;
                     fresh = Some(prepared);
                     lease = match kept {
@@ -148,9 +149,11 @@ fn end_lease<T>((output, lease): Stepped<T>) -> T {
 }
 
 async fn prepare_on(lease: Lease<Postgres>, query: Query<'_>) -> Result<Stepped<Arc<Prepared>>, Error> {
-    let (text, types) = (query.text.to_owned(), query.types.to_vec());
-    on_session(lease, |session| async move { session.prepared(Query { text: &text, types: &types }).await })
-        .await
+    let (text, types, settings) = (query.text.to_owned(), query.types.to_vec(), ScopeSettings::current());
+    let prepare = |session: Arc<Session>| async move {
+        session.prepared(Query { text: &text, types: &types }, &settings).await
+    };
+    on_session(lease, prepare).await
 }
 
 /// Runs a step under a lease, in such a way that a caller who is parked in it holds nobody up.

@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
-use crate::manager::{Begin, Outcome, Properties};
+use crate::manager::{Begin, Outcome, Properties, ScopeSettings};
 use crate::postgres::sql::{Residue, set_local};
 use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, Summary, decode};
 use crate::{Error, ErrorKind, Isolation};
@@ -18,20 +18,25 @@ pub(super) struct Managed {
     pub read_only: bool,
     /// It has run something that `PREPARE TRANSACTION` refuses.
     pub unpreparable: bool,
+    /// A scope inside it has changed its settings.
+    pub has_switched: bool,
     /// The numbers of the requests that open its savepoints, outermost first.
     savepoints: Vec<u64>,
 }
 
 /// The requests that apply a transaction's settings.
 pub(crate) fn set_locally(settings: &[(String, String)]) -> Result<Vec<Request>, Error> {
-    const CALL: &str = "SELECT pg_catalog.set_config($1, $2, true)";
     let request = |(name, value): &(String, String)| match set_local(name, value) {
         Some(sql) => Request::command(&sql),
-        None => {
-            Request::execute(Source::Text(CALL), &[Type::TEXT, Type::TEXT], &[name, value], Keep::Outcome)
-        }
+        None => set_config(name, value),
     };
     settings.iter().map(request).collect()
+}
+
+/// Sets one until the transaction ends, by a query, which takes a snapshot.
+pub(super) fn set_config(name: &str, value: &str) -> Result<Request, Error> {
+    const CALL: &str = "SELECT pg_catalog.set_config($1, $2, true)";
+    Request::execute(Source::Text(CALL), &[Type::TEXT, Type::TEXT], &[&name, &value], Keep::Outcome)
 }
 
 pub(super) fn isolation_name(isolation: Isolation) -> &'static str {
@@ -71,8 +76,11 @@ impl Session {
     }
 
     pub async fn begin(&self, begin: &Begin) -> Result<(), Error> {
+        self.unpin().await?;
         if begin.local {
-            return Box::pin(self.timer().run(self.run("BEGIN"))).await;
+            return Box::pin(self.timer().run(self.request(Request::query("BEGIN")?.by(Origin::Begin))))
+                .await
+                .map(drop);
         }
         if self.wire().inspect(Queue::has_replies_due) {
             // Until those replies are in, the status could be that of an earlier transaction.
@@ -88,15 +96,10 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed = Some(Managed { read_only, unpreparable: false, savepoints: Vec::new() });
+            state.managed =
+                Some(Managed { read_only, unpreparable: false, has_switched: false, savepoints: Vec::new() });
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
-            let sets = |wanted| begin.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case(wanted));
-            if sets("seed") {
-                state.residue = Residue::Permanent;
-            }
-            if sets("lock_timeout") {
-                state.locks.note_own_timeout();
-            }
+            state.note_settings(&ScopeSettings::default().under(&begin.settings));
         }
         if self.tuning().wait_for_begin { Box::pin(self.timer().run(self.sync())).await } else { Ok(()) }
     }

@@ -14,6 +14,7 @@ use bytes::BytesMut;
 use tokio_postgres::types::{IsNull, Type};
 
 use super::Call;
+use crate::manager::ScopeSettings;
 use crate::postgres::sql::{Change, Class, Residue, Settings, affects_parsing, read_change};
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
@@ -32,11 +33,27 @@ pub(super) struct Label {
     transaction: u64,
     /// The settings that the server reports of its own accord, as after a reload of its configuration.
     reported: u64,
+    /// The settings that a statement brings along from its scopes.
+    scopes: u64,
+}
+
+/// A digest of those of `settings` that affect parsing. 0 for none.
+pub(super) fn digest_of(settings: &[(String, String)]) -> u64 {
+    let relevant: Vec<_> = settings.iter().filter(|(name, _)| affects_parsing(name.as_bytes())).collect();
+    if relevant.is_empty() { 0 } else { DIGESTS.hash_one(relevant) }
 }
 
 impl Label {
     pub fn digest(self) -> u64 {
-        self.session ^ self.transaction.rotate_left(21) ^ self.reported.rotate_left(42)
+        self.session
+            ^ self.transaction.rotate_left(21)
+            ^ self.reported.rotate_left(42)
+            ^ self.scopes.rotate_left(53)
+    }
+
+    #[inline]
+    pub fn under(self, settings: &ScopeSettings) -> Self {
+        if settings.is_empty() { self } else { Self { scopes: digest_of(settings.pairs()), ..self } }
     }
 }
 
@@ -54,6 +71,8 @@ pub(super) struct Environment {
     uncommitted: Option<Reach>,
     /// One of those statements changed the schema.
     changed_schema: bool,
+    /// The digest of the scope's settings that were last set in a local transaction.
+    kept: u64,
 }
 
 /// A change that is on its way to the server.
@@ -74,9 +93,17 @@ impl Environment {
 
     /// A managed transaction begins with these settings.
     pub fn begin(&mut self, settings: &[(String, String)], reported: impl FnOnce() -> u64) {
-        let relevant: Vec<_> = settings.iter().filter(|(name, _)| affects_parsing(name.as_bytes())).collect();
-        if !relevant.is_empty() {
-            self.label = Label { transaction: DIGESTS.hash_one(relevant), ..self.label(reported) };
+        let transaction = digest_of(settings);
+        if transaction != 0 {
+            self.label = Label { transaction, ..self.label(reported) };
+        }
+    }
+
+    /// Settings with this digest are being set in a local transaction, which keeps them after their statement.
+    pub fn keep_for_transaction(&mut self, digest: u64) {
+        if digest != 0 && std::mem::replace(&mut self.kept, digest) != digest {
+            self.label.transaction = DIGESTS.hash_one((self.label.transaction, digest));
+            self.uncommitted = self.uncommitted.max(Some(Reach::Transaction));
         }
     }
 
@@ -137,6 +164,7 @@ impl Environment {
 
     /// The transaction is about to end, or to go back to a savepoint.
     pub fn undo(&mut self) {
+        self.kept = 0;
         if let Some(reach) = self.uncommitted {
             self.lose_track(reach);
         }
@@ -144,7 +172,7 @@ impl Environment {
 
     /// True if the transaction had changed the schema.
     pub fn end_transaction(&mut self) -> bool {
-        (self.label.transaction, self.uncommitted) = (0, None);
+        (self.label.transaction, self.uncommitted, self.kept) = (0, None, 0);
         std::mem::take(&mut self.changed_schema)
     }
 }

@@ -9,9 +9,11 @@ use futures_util::task::AtomicWaker;
 use tokio_postgres::Client;
 
 use super::Session;
+use super::scope_settings::Pinned;
 use crate::Error;
-use crate::postgres::sql::Residue;
-use crate::postgres::wire::{Bridge, Naming, Wire};
+use crate::manager::ScopeSettings;
+use crate::postgres::sql::{Class, Residue};
+use crate::postgres::wire::{Bridge, Naming, Request, Wire};
 use crate::runtime::{Mutex, spawn};
 
 /// It is made when it is first asked for, and then kept, with the statements that it has prepared.
@@ -75,9 +77,13 @@ impl Pump {
 impl Session {
     /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
     pub async fn lend(&self) -> Result<Client, Error> {
-        self.after_arrivals().await;
-        if self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred()) {
-            self.sync().await?;
+        self.state.lock().client.check_not_lent()?;
+        let (settings, anything) =
+            (ScopeSettings::current(), Class { goes_on_after_end: true, ..Class::default() });
+        let prelude = self.in_order(self.await_prelude(&settings, anything)).await?;
+        if !prelude.is_empty() || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred())
+        {
+            self.request(Request::sync().behind(prelude)).await?;
         }
         let refusal = self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
         refusal.map_or(Ok(()), Err)?;
@@ -91,6 +97,9 @@ impl Session {
         state.client = ClientToLend::Lent(pump);
         state.residue = state.residue.max(Residue::Possible);
         state.property_set_by_sql = true;
+        if state.pinned != Pinned::Nothing {
+            state.doubt_pin();
+        }
         state.review_lock_watch();
         Ok(client)
     }

@@ -9,6 +9,7 @@ mod pending;
 mod prepare;
 mod queued;
 mod reset;
+mod scope_settings;
 mod submit;
 mod writes;
 
@@ -24,7 +25,7 @@ use super::sql::Residue;
 use super::wire::{Queue, Request, Status, Summary, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
-use crate::manager::Condition;
+use crate::manager::{Condition, ScopeSettings};
 use crate::runtime::{Line, Mode, Mutex};
 
 pub(crate) struct Session {
@@ -44,6 +45,8 @@ struct State {
     residue: Residue,
     managed: Option<control::Managed>,
     locks: locks::Watch,
+    pinned: scope_settings::Pinned,
+    pin_changes: u64,
     /// The SQL values that restore the session's own isolation level and access mode.
     defaults: Option<(String, String)>,
     /// What can explain a refusal to write without a failover.
@@ -62,6 +65,8 @@ impl Session {
             residue: Residue::None,
             managed: None,
             locks: locks::Watch::default(),
+            pinned: scope_settings::Pinned::Nothing,
+            pin_changes: 0,
             defaults: None,
             configured_read_only: false,
             property_set_by_sql: false,
@@ -90,7 +95,7 @@ impl Session {
             Condition::InTransaction
         } else if state.residue != Residue::None {
             Condition::Dirty
-        } else if is_busy {
+        } else if is_busy || state.pinned != scope_settings::Pinned::Nothing {
             Condition::Busy
         } else {
             Condition::Clean
@@ -111,8 +116,8 @@ impl Session {
     }
 
     /// The label of the environment in which a statement that is queued now will be parsed.
-    fn label(&self, state: &mut State) -> environment::Label {
-        state.environment.label(|| self.wire().inspect(Queue::reported))
+    fn label(&self, state: &mut State, settings: &ScopeSettings) -> environment::Label {
+        state.environment.label(|| self.wire().inspect(Queue::reported)).under(settings)
     }
 
     /// Settings have changed in a way that no statement's text has shown.

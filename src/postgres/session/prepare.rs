@@ -9,6 +9,7 @@ use tokio_postgres::{Client, Statement};
 use super::environment::Label;
 use super::{Query, Session};
 use crate::Error;
+use crate::manager::ScopeSettings;
 use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
@@ -83,34 +84,43 @@ impl Prepared {
 
 impl Session {
     /// The statement from the cache, or prepared now.
-    pub async fn prepared(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
+    pub async fn prepared(&self, query: Query<'_>, settings: &ScopeSettings) -> Result<Arc<Prepared>, Error> {
         let cached = || {
             let mut state = self.state.lock();
             state.review_lock_watch();
-            let label = self.label(&mut state);
+            let label = self.label(&mut state, settings);
             state.client.check_not_lent().map(|()| state.cache.get(query, label))
         };
         let find = async {
             match cached()? {
                 Some(statement) => Ok(statement),
-                None => self.prepare(query).await,
+                None => self.prepare(query, settings).await,
             }
         };
         self.in_order(find).await
     }
 
     /// Prepares a statement, and offers it to the cache.
-    pub(super) async fn prepare(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
+    pub(super) async fn prepare(
+        &self,
+        query: Query<'_>,
+        settings: &ScopeSettings,
+    ) -> Result<Arc<Prepared>, Error> {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         let name = (!self.tuning().transaction_pooler).then(|| {
             Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
         });
-        let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?;
+        let class = Class::of(query.text);
+        // Any text can be parsed behind a prelude, whatever it does when it runs.
+        let parsing =
+            Class { starts_with_undo: class.starts_with_undo, ending: class.ending, ..Class::default() };
+        let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?
+            .behind(self.await_prelude(settings, parsing).await?);
         let (label, epoch, has_remembered_types) = {
             let mut state = self.state.lock();
             let epoch = state.cache.epoch();
             (
-                self.label(&mut state),
+                self.label(&mut state, settings),
                 epoch,
                 state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch),
             )
@@ -121,7 +131,6 @@ impl Session {
             (self.describe(params).await?, Columns::new(self.describe(columns).await?, columns));
         let has_user_types =
             columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
-        let class = Class::of(query.text);
         let mut statement =
             Prepared { class, label, name, params, columns, has_user_types, has_remembered_types };
         // The server would keep the moment of this parse, or a type that a migration has replaced. It

@@ -40,7 +40,7 @@ impl Session {
             }
         }
         let mut state = self.state.lock();
-        (state.residue, state.defaults, state.environment) = Default::default();
+        (state.residue, state.defaults, state.environment, state.pinned) = Default::default();
         (state.configured_read_only, state.property_set_by_sql) = (false, false);
         Ok(())
     }

@@ -6,7 +6,9 @@ use std::sync::{Arc, OnceLock};
 use tokio_postgres::types::Type;
 
 use super::environment::Expected;
+use super::scope_settings::{Need, Pinned};
 use super::{Pending, Prepared, Session, State};
+use crate::manager::ScopeSettings;
 use crate::pool::Sharing;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
@@ -43,6 +45,8 @@ pub(crate) struct Call<'a> {
     pub keep: Keep,
     /// Set if its caller need not wait for it.
     pub write: Option<Write>,
+    /// Those of its caller's scopes.
+    pub settings: ScopeSettings,
     /// Read only if the cache does not know it.
     class: OnceLock<Class>,
     /// Its parameters have failed to fit once already.
@@ -57,6 +61,7 @@ impl<'a> Call<'a> {
             form: Form::Extended,
             keep,
             write: None,
+            settings: ScopeSettings::current(),
             class: OnceLock::new(),
             was_misfit: false.into(),
         }
@@ -77,6 +82,8 @@ pub(crate) enum Obstacle {
     /// It is a `COMMIT`, which the server would turn into a silent rollback if the transaction is
     /// aborted. That cannot be told while replies are due.
     RepliesDue,
+    /// Its scope's settings need a step first.
+    Settings,
     CannotCommit(Error),
     Refused(Error),
 }
@@ -89,6 +96,7 @@ struct Admitted {
     may_be_outdated: bool,
     /// It may go by its name, and need not carry its text.
     by_name: bool,
+    prelude: Vec<Request>,
 }
 
 impl From<Error> for Obstacle {
@@ -129,7 +137,8 @@ impl Session {
             match self.try_submit(call, sharing, fresh.as_ref()) {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
-                Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query).await?),
+                Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query, &call.settings).await?),
+                Err(Obstacle::Settings) => drop(self.await_prelude(&call.settings, call.class()).await?),
                 Err(Obstacle::RepliesDue) => {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
                 }
@@ -154,7 +163,8 @@ impl Session {
         sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { class, statement, may_be_outdated, by_name } = self.admit(call, sharing, fresh)?;
+        let Admitted { class, statement, may_be_outdated, by_name, prelude } =
+            self.admit(call, sharing, fresh)?;
         let request = match &statement {
             None => Request::query(call.query.text)?.keep(call.keep),
             Some(statement) => {
@@ -175,7 +185,7 @@ impl Session {
             }
         };
         let expected = self.note(call, class);
-        let request = request.by(Origin::Application(class));
+        let request = request.by(Origin::Application(class)).behind(prelude);
         let reply = match (call.write, &statement) {
             (Some(write), Some(cached)) if may_be_outdated => {
                 self.wire().write(request, write.cached(cached.has_user_types()))
@@ -197,7 +207,7 @@ impl Session {
         check_parameter_count(call.params.len())?;
         let mut state = self.state.lock();
         state.client.check_not_lent()?;
-        let label = self.label(&mut state);
+        let label = self.label(&mut state, &call.settings);
         let (statement, may_be_outdated) = match fresh.filter(|fresh| fresh.label() == label) {
             Some(fresh) => (Some(fresh.clone()), fresh.has_remembered_types()),
             None if call.form == Form::Simple => (None, false),
@@ -209,16 +219,27 @@ impl Session {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
+        let prelude = self.prelude(&mut state, &call.settings, class).map_err(|need| match need {
+            Need::Refusal(error) => Obstacle::Refused(error),
+            Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse(
+                "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
+                 cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
+            )),
+            Need::Pin(_) | Need::Replies => Obstacle::Settings,
+        })?;
         if statement.is_none() && call.form != Form::Simple {
             return Err(Obstacle::Unprepared);
         }
-        Ok(Admitted { class, statement, may_be_outdated, by_name: !state.keeps_transcript })
+        Ok(Admitted { class, statement, may_be_outdated, by_name: !state.keeps_transcript, prelude })
     }
 
     /// Notes what a statement will leave behind.
     fn note(&self, call: &Call<'_>, class: Class) -> Option<Box<Expected>> {
         let mut state = self.state.lock();
         state.residue = state.residue.max(class.residue);
+        if class.residue != Residue::None && state.pinned != Pinned::Nothing {
+            state.doubt_pin();
+        }
         state.property_set_by_sql |= class.sets_property;
         if let Some(managed) = &mut state.managed {
             managed.unpreparable |= class.unpreparable;

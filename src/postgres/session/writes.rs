@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{Call, Query, Session};
 use crate::Error;
-use crate::manager::Writes;
+use crate::manager::{ScopeSettings, Writes};
 use crate::pool::Sharing;
 use crate::postgres::wire::Keep;
 
@@ -27,8 +27,10 @@ impl Session {
         if self.is_empty() {
             return Ok(Writes::None);
         }
-        let (mut rows, _) =
-            self.complete(&Call::new(Query::new(SURVEY), &[], Keep::All), Sharing::Unshareable).await?;
+        let mut survey = Call::new(Query::new(SURVEY), &[], Keep::All);
+        // The current scope is the one around the transaction.
+        survey.settings = ScopeSettings::default();
+        let (mut rows, _) = self.complete(&survey, Sharing::Unshareable).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
         let said_so = self.state.lock().managed.as_ref().is_some_and(|managed| managed.unpreparable);
         Ok(match (row.try_get(0)?, said_so || row.try_get(1)?) {

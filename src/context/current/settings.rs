@@ -1,0 +1,90 @@
+//! How the settings of scopes reach the contexts, the hooks and the statements inside them.
+
+use std::future::Future;
+use std::sync::Arc;
+
+use super::frame::{Frame, within};
+use crate::context::level::Level;
+use crate::manager::{Begin, ScopeSettings};
+
+#[derive(Clone, Default, Eq, PartialEq)]
+pub(in crate::context) struct Ambient {
+    /// What inner contexts start from. A transaction's own settings are not among them.
+    inherited: ScopeSettings,
+    /// What each statement must bring along, as no `BEGIN` has applied it.
+    unapplied: ScopeSettings,
+}
+
+impl Ambient {
+    /// For a context that begins inside `parent`.
+    pub fn inside(parent: &Frame, level: Option<&Level>) -> Self {
+        let inherited = parent.settings.inherited.clone();
+        match (level, parent.transaction()) {
+            (None, _) => Self { unapplied: inherited.clone(), inherited },
+            (Some(own), Some(outer)) if own.same_transaction(outer) => parent.settings.clone(),
+            (Some(_), _) => Self { inherited, unapplied: ScopeSettings::default() },
+        }
+    }
+}
+
+impl Frame {
+    /// The same context, with more settings.
+    pub(in crate::context) fn with_settings(mut self: Arc<Self>, more: &ScopeSettings) -> Arc<Self> {
+        if !more.is_empty() {
+            let begun = self.transaction().map_or(&[][..], |level| level.begin().settings());
+            let settings = Ambient {
+                inherited: self.settings.inherited.under(more.pairs()),
+                unapplied: self.settings.unapplied.under(more.pairs()).without(begun),
+            };
+            Arc::make_mut(&mut self).settings = settings;
+        }
+        self
+    }
+
+    /// The settings of the scopes around this context that it has no value of its own for.
+    pub(super) fn lacks(&self, around: &Self) -> ScopeSettings {
+        let own = self.in_force();
+        around.settings.inherited.under(own.pairs()).without(own.pairs())
+    }
+
+    /// All that a statement here runs under.
+    pub(in crate::context) fn in_force(&self) -> ScopeSettings {
+        let begun = self.transaction().map_or(&[][..], |level| level.begin().settings());
+        ScopeSettings::default().under(begun).under(self.settings.unapplied.pairs())
+    }
+
+    /// Gives a transaction that begins here the settings of the scopes around it. Its own win.
+    pub(in crate::context) fn pass_settings_to(&self, begin: &mut Begin) {
+        if !self.settings.inherited.is_empty() {
+            begin.settings = self.settings.inherited.under(&begin.settings).pairs().to_vec();
+        }
+    }
+
+    /// Makes a hook run under the settings of this place, wherever its transaction ends.
+    pub(super) fn keep_settings_for<F: Future>(&self, hook: F) -> impl Future<Output = F::Output> + use<F> {
+        let Ambient { inherited, unapplied } = self.settings.clone();
+        let hook = Box::pin(hook);
+        async move {
+            let frame = Frame::current().map(|mut frame| {
+                let unapplied = if frame.transaction().is_some() { unapplied } else { inherited.clone() };
+                let settings = Ambient { inherited, unapplied };
+                if frame.settings != settings {
+                    Arc::make_mut(&mut frame).settings = settings;
+                }
+                frame
+            });
+            within(frame, hook).await
+        }
+    }
+}
+
+impl ScopeSettings {
+    /// Those that an operation which starts now must run under, besides its transaction's.
+    #[inline]
+    pub fn current() -> Self {
+        // In the sandbox, each operation of a scope has a transaction of its own.
+        let applies = |frame: &&Arc<Frame>| frame.host.is_none() || frame.transaction().is_some();
+        Frame::with_current(|frame| Some(frame.filter(applies)?.settings.unapplied.clone()))
+            .unwrap_or_default()
+    }
+}
