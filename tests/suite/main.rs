@@ -23,6 +23,7 @@ mod pipelining;
 mod propagation;
 mod queued;
 mod round_trips;
+mod scope_settings;
 mod scopes;
 mod statements;
 mod streams;
