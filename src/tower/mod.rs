@@ -17,17 +17,16 @@
 //! ```
 
 mod grpc;
+mod scope;
 mod transaction;
 
 use std::future::Future;
 use std::pin::Pin;
-use std::task::{Context, Poll};
 
-use tower_layer::Layer;
-use tower_service::Service;
+pub use scope::{ScopeLayer, ScopeService};
 pub use transaction::{Rollback, TransactionLayer, TransactionService};
 
-use crate::scope;
+use crate::{Scope, Transaction};
 
 type Reply<T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send>>;
 
@@ -37,45 +36,26 @@ fn take_ready<S: Clone>(service: &mut S) -> S {
     std::mem::replace(service, unready)
 }
 
-/// Runs each request in a [`scope`].
-#[derive(Clone, Debug, Default)]
-#[non_exhaustive]
-pub struct ScopeLayer;
+/// Gives the options of a request's context: always the same, or what a function makes of the request.
+pub trait Options<R, T> {
+    /// The options for `request`.
+    fn of(&self, request: &R) -> T;
+}
 
-impl ScopeLayer {
-    /// Makes the layer.
-    pub fn new() -> Self {
-        Self
+impl<R> Options<R, Scope> for Scope {
+    fn of(&self, _: &R) -> Scope {
+        self.clone()
     }
 }
 
-impl<S> Layer<S> for ScopeLayer {
-    type Service = ScopeService<S>;
-
-    fn layer(&self, service: S) -> Self::Service {
-        ScopeService(service)
+impl<R> Options<R, Transaction> for Transaction {
+    fn of(&self, _: &R) -> Transaction {
+        self.clone()
     }
 }
 
-/// The service that [`ScopeLayer`] makes.
-#[derive(Clone, Debug)]
-pub struct ScopeService<S>(S);
-
-impl<S, R> Service<R> for ScopeService<S>
-where
-    S: Service<R, Future: Send, Response: Send, Error: Send> + Clone + Send + 'static,
-    R: Send + 'static,
-{
-    type Response = S::Response;
-    type Error = S::Error;
-    type Future = Reply<S::Response, S::Error>;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
-        self.0.poll_ready(cx)
-    }
-
-    fn call(&mut self, request: R) -> Self::Future {
-        let mut service = take_ready(&mut self.0);
-        Box::pin(scope(async move { service.call(request).await }))
+impl<R, T, F: Fn(&R) -> T> Options<R, T> for F {
+    fn of(&self, request: &R) -> T {
+        self(request)
     }
 }

@@ -9,7 +9,7 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Reply, grpc, take_ready};
+use super::{Options, Reply, grpc, take_ready};
 use crate::{Error, Transaction};
 
 /// In a response's extensions, makes [`TransactionLayer`] roll back and send the response as it is.
@@ -33,8 +33,8 @@ pub struct Rollback;
 /// too, and a failed commit reaches such a client as a gRPC status.
 #[derive(Clone)]
 #[must_use]
-pub struct TransactionLayer<F = ()> {
-    transaction: Transaction,
+pub struct TransactionLayer<F = (), O = Transaction> {
+    options: O,
     commits: Predicate,
     on_failure: F,
 }
@@ -83,17 +83,25 @@ impl TransactionLayer {
     /// A layer with the default [`Transaction`].
     pub fn new() -> Self {
         let commits = Predicate::Status(|status| status.as_u16() < 400);
-        Self { transaction: Transaction::new(), commits, on_failure: () }
+        Self { options: Transaction::new(), commits, on_failure: () }
     }
 }
 
 impl<F> TransactionLayer<F> {
     /// The options of each request's transaction.
     pub fn options(mut self, transaction: Transaction) -> Self {
-        self.transaction = transaction;
+        self.options = transaction;
         self
     }
 
+    /// Makes each request's options from the request, as to make a `GET` read-only. It replaces
+    /// [`options`](Self::options).
+    pub fn options_from<O: Fn(&R) -> Transaction, R>(self, options: O) -> TransactionLayer<F, O> {
+        TransactionLayer { options, commits: self.commits, on_failure: self.on_failure }
+    }
+}
+
+impl<F, O> TransactionLayer<F, O> {
     /// Which statuses commit.
     pub fn commit_when(mut self, commits: fn(StatusCode) -> bool) -> Self {
         self.commits = Predicate::Status(commits);
@@ -108,14 +116,14 @@ impl<F> TransactionLayer<F> {
     }
 
     /// Your own response to a request whose commit failed, or whose transaction timed out.
-    pub fn on_failure<G: Fn(&Error) -> Response<B>, B>(self, respond: G) -> TransactionLayer<G> {
-        TransactionLayer { transaction: self.transaction, commits: self.commits, on_failure: respond }
+    pub fn on_failure<G: Fn(&Error) -> Response<B>, B>(self, respond: G) -> TransactionLayer<G, O> {
+        TransactionLayer { options: self.options, commits: self.commits, on_failure: respond }
     }
 }
 
-impl<F> fmt::Debug for TransactionLayer<F> {
+impl<F, O> fmt::Debug for TransactionLayer<F, O> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("TransactionLayer").field("transaction", &self.transaction).finish_non_exhaustive()
+        f.debug_struct("TransactionLayer").finish_non_exhaustive()
     }
 }
 
@@ -125,8 +133,8 @@ impl Default for TransactionLayer {
     }
 }
 
-impl<S, F: Clone> Layer<S> for TransactionLayer<F> {
-    type Service = TransactionService<S, F>;
+impl<S, F: Clone, O: Clone> Layer<S> for TransactionLayer<F, O> {
+    type Service = TransactionService<S, F, O>;
 
     fn layer(&self, service: S) -> Self::Service {
         TransactionService { service, layer: self.clone() }
@@ -135,9 +143,9 @@ impl<S, F: Clone> Layer<S> for TransactionLayer<F> {
 
 /// The service that [`TransactionLayer`] makes.
 #[derive(Clone, Debug)]
-pub struct TransactionService<S, F = ()> {
+pub struct TransactionService<S, F = (), O = Transaction> {
     service: S,
-    layer: TransactionLayer<F>,
+    layer: TransactionLayer<F, O>,
 }
 
 /// Why a request's transaction did not commit.
@@ -152,11 +160,12 @@ impl<T, E> From<Error> for Uncommitted<T, E> {
     }
 }
 
-impl<S, F, R, B> Service<R> for TransactionService<S, F>
+impl<S, F, O, R, B> Service<R> for TransactionService<S, F, O>
 where
     S: Service<R, Response = Response<B>, Future: Send, Error: Send> + Clone + Send + 'static,
     R: Send + 'static,
     F: OnFailure<B> + Clone + Send + 'static,
+    O: Options<R, Transaction>,
     B: Send + 'static,
 {
     type Response = Response<B>;
@@ -168,8 +177,8 @@ where
     }
 
     fn call(&mut self, request: R) -> Self::Future {
-        let (mut service, TransactionLayer { transaction, commits, on_failure }) =
-            (take_ready(&mut self.service), self.layer.clone());
+        let (mut service, transaction) = (take_ready(&mut self.service), self.layer.options.of(&request));
+        let (commits, on_failure) = (self.layer.commits, self.layer.on_failure.clone());
         // The request can be of any type. If this is not it, the response still shows its protocol.
         let as_http = (&request as &dyn Any).downcast_ref::<Request<B>>();
         let mut protocol = as_http.and_then(|request| grpc::content_type(request.headers()));

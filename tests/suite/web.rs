@@ -1,19 +1,20 @@
 //! The request layers and the web example, over real HTTP.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 
 use axum::body::Body;
-use axum::extract::Path;
+use axum::extract::{Path, Request};
 use axum::http::StatusCode;
 use axum::response::IntoResponse;
-use axum::routing::post;
+use axum::routing::{any, post};
 use axum::{Router, extract::State};
 use scopepool::tower::{Rollback, ScopeLayer, TransactionLayer};
-use scopepool::{Context, PgPool};
+use scopepool::{Context, PgPool, Scope, Transaction};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
-use crate::support::{Bench, assert_whole, eventually, insert, pid_of};
+use crate::support::{Bench, assert_whole, eventually, insert, pid_of, show};
 
 #[path = "../../examples/web.rs"]
 #[expect(dead_code, reason = "its `main`")]
@@ -149,4 +150,26 @@ async fn the_example_transfers_audits_sheds_load_and_shuts_down_gracefully() {
     assert_eq!(last.await.unwrap().0, 201);
     service.await.unwrap().unwrap();
     assert_eq!((bank.pool.is_closed(), bank.pool.status().size), (true, 0));
+}
+
+#[tokio::test]
+async fn both_layers_take_their_options_from_the_request_in_either_order() {
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let scopes = ScopeLayer::new().options_from(|request: &Request| {
+        Scope::new().setting("app.tenant", request.uri().query().unwrap_or(""))
+    });
+    let transactions = TransactionLayer::new()
+        .options_from(|request: &Request| Transaction::new().read_only(request.method().is_safe()));
+    let tell = any(async |State(pool): State<PgPool>| {
+        format!("{} {}", show(&pool, "app.tenant").await, show(&pool, "transaction_read_only").await)
+    });
+    let app = Router::new()
+        .route("/inside", tell.clone().layer::<_, Infallible>(transactions.clone()).layer(scopes.clone()))
+        .route("/outside", tell.layer::<_, Infallible>(scopes).layer(transactions));
+    let (address, listener) = listen().await;
+    tokio::spawn(axum::serve(listener, app.with_state(pool)).into_future());
+    for path in ["inside", "outside"] {
+        assert_eq!(call(address, &format!("GET /{path}?a")).await, (200, "a on".into()));
+        assert_eq!(call(address, &format!("POST /{path}?b")).await, (200, "b off".into()));
+    }
 }
