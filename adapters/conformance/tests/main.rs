@@ -41,11 +41,16 @@ macro_rules! conformance {
             contexts::a_setting_lasts_for_its_transaction_or_is_refused
             contexts::the_layer_commits_by_the_status
             contexts::the_sandbox_leaves_nothing
+            services::a_scopes_setting_reaches_all_inside_it_or_is_refused
+            services::a_drain_finishes_what_has_begun_and_refuses_the_rest
         );
     };
     (@Postgres $library:ident) => {
         conformance!(@server $library Postgres);
-        conformance!(@tests $library Postgres commits::a_refused_commit_is_a_rollback);
+        conformance!(@tests $library Postgres
+            commits::a_refused_commit_is_a_rollback
+            services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
+        );
     };
     (@MySql $library:ident) => {
         conformance!(@server $library MySql);

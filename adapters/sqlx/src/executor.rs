@@ -72,7 +72,7 @@ async fn gather<DB: Backend, T: Default + Send + 'static>(
 ) -> sqlx::Result<T> {
     let call = read(query)?;
     let finish = target.finish(call.1, move |connection| {
-        connection.submit(move |session, outlet| Box::pin(session.gather(call, outlet, add)))
+        connection.operate(move |session, outlet| Box::pin(session.gather(call, outlet, add)))
     });
     finish.await
 }
@@ -83,7 +83,7 @@ async fn first_row<DB: Backend>(
 ) -> sqlx::Result<Option<DB::Row>> {
     let call = read(query)?;
     let finish = target.finish(call.1, |connection| {
-        connection.submit(|session, outlet| Box::pin(session.first_row(call, outlet)))
+        connection.operate(|session, outlet| Box::pin(session.first_row(call, outlet)))
     });
     finish.await
 }
@@ -94,7 +94,7 @@ async fn stream<DB: Backend>(
 ) -> sqlx::Result<BoxStream<'static, sqlx::Result<Step<DB>>>> {
     let call = read(query)?;
     let start = target.start(call.1, |connection| {
-        connection.submit(|session, outlet| Box::pin(session.stream(call, outlet)))
+        connection.operate(|session, outlet| Box::pin(session.stream(call, outlet)))
     });
     let steps = start.await?.try_filter_map(|step| std::future::ready(Ok(step)));
     Ok(steps.map_err(Original::take_from).boxed())
@@ -103,8 +103,9 @@ async fn stream<DB: Backend>(
 async fn lend<DB: Backend>(target: impl Target<DB>) -> sqlx::Result<PoolConnection<DB>> {
     // It is taken back if this future is parked while others wait.
     loop {
-        let lend =
-            |connection: &Connection<DB>| connection.submit(|session, outlet| Box::pin(session.lend(outlet)));
+        let lend = |connection: &Connection<DB>| {
+            connection.operate(|session, outlet| Box::pin(session.lend(outlet)))
+        };
         if let Some(connection) = target.finish(Effects::default(), lend).await? {
             return Ok(connection);
         }
@@ -175,7 +176,7 @@ async fn prepare<DB: Backend>(
     types: Vec<DB::TypeInfo>,
 ) -> sqlx::Result<DB::Statement> {
     let finish = target.finish(Effects::default(), |connection| {
-        connection.submit(|session, outlet| {
+        connection.operate(|session, outlet| {
             Box::pin(session.run(Effects::default(), outlet, |connection, _| {
                 Box::pin(async move { DB::prepare(connection, sql, &types).await })
             }))
@@ -186,7 +187,7 @@ async fn prepare<DB: Backend>(
 
 async fn describe<DB: Backend>(target: impl Target<DB>, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
     let finish = target.finish(Effects::default(), |connection| {
-        connection.submit(|session, outlet| {
+        connection.operate(|session, outlet| {
             Box::pin(session.run(Effects::default(), outlet, |connection, _| DB::describe(connection, sql)))
         })
     });

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use scopepool::adapter::Limits;
-use scopepool::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
+use scopepool::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, ScopeSettings, Writes};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::OnceCell;
 
@@ -146,9 +146,9 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.loss().map_or(Failure::Ordinary, |(_, failure)| failure)
     }
 
-    /// Work stops itself when its caller leaves, so this only waits its turn.
+    /// Work stops itself when its caller leaves, so for that this only waits its turn.
     async fn interrupt(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.submit(|_, _| Box::pin(async { Ok(()) })).first().await
+        connection.submit(|session, _| Box::pin(session.pin(ScopeSettings::default()))).first().await
     }
 
     async fn reset(&self, connection: &Connection<DB>) -> Result<(), Error> {
@@ -169,7 +169,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     async fn begin(&self, connection: &Connection<DB>, begin: &Begin) -> Result<(), Error> {
         let begin = begin.clone();
-        connection.submit(|session, _| Box::pin(session.begin(begin))).first().await
+        connection.operate(|session, _| Box::pin(session.begin(begin))).first().await
     }
 
     async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {

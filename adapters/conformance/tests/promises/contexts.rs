@@ -163,7 +163,7 @@ pub async fn a_setting_lasts_for_its_transaction_or_is_refused(bench: &Bench) {
     let (db, tenant) = (bench.pool(1), Transaction::new().setting("app.tenant", r"'; --\"));
     if bench.engine != Engine::Postgres {
         let error = tenant.run(db.insert(1)).await.unwrap_err();
-        return assert!(error.message.contains("needs PostgreSQL"), "{error:?}");
+        return assert!(error.message.contains("need PostgreSQL"), "{error:?}");
     }
     let inside_and_after =
         async || (tenant.run(db.numbers(LENGTH)).await.unwrap(), db.numbers(LENGTH).await.unwrap());

@@ -1,3 +1,4 @@
 pub mod commits;
 pub mod connections;
 pub mod contexts;
+pub mod services;

@@ -36,9 +36,16 @@ impl From<scopepool::Error> for Failure {
     }
 }
 
+fn kind_of(error: &sqlx::Error) -> Option<ErrorKind> {
+    match error {
+        sqlx::Error::PoolClosed => Some(ErrorKind::Closed),
+        _ => pool_error(error).map(scopepool::Error::kind),
+    }
+}
+
 impl From<sqlx::Error> for Failure {
     fn from(error: sqlx::Error) -> Self {
-        Self { kind: pool_error(&error).map(scopepool::Error::kind), message: error.to_string() }
+        Self { kind: kind_of(&error), message: error.to_string() }
     }
 }
 
@@ -46,11 +53,12 @@ impl From<DbErr> for Failure {
     fn from(error: DbErr) -> Self {
         let kind = match &error {
             DbErr::Exec(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error)) => {
-                pool_error(error)
+                kind_of(error)
             }
+            DbErr::ConnectionAcquire(sea_orm::ConnAcquireErr::ConnectionClosed) => Some(ErrorKind::Closed),
             _ => None,
         };
-        Self { kind: kind.map(scopepool::Error::kind), message: error.to_string() }
+        Self { kind, message: error.to_string() }
     }
 }
 
@@ -75,6 +83,7 @@ pub trait Subject: Send + Sync {
     fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_>;
     fn read_only(&self) -> Arc<dyn Subject>;
     fn status(&self) -> Status;
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()>;
 
     fn insert(&self, id: i64) -> Pending<'_> {
         self.execute(&format!("INSERT INTO t (id) VALUES ({id})"))
@@ -153,6 +162,10 @@ impl Subject for scopepool::PgPool {
     fn status(&self) -> Status {
         self.status()
     }
+
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+        self.drain(patience).boxed()
+    }
 }
 
 #[derive(diesel::QueryableByName)]
@@ -199,6 +212,10 @@ impl Subject for scopepool_diesel::PgPool {
     fn status(&self) -> Status {
         (**self).status()
     }
+
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+        (**self).drain(patience).boxed()
+    }
 }
 
 macro_rules! sqlx_subject {
@@ -227,6 +244,10 @@ macro_rules! sqlx_subject {
 
             fn status(&self) -> Status {
                 (**self).status()
+            }
+
+            fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+                (**self).drain(patience).boxed()
             }
         }
     )*};
@@ -267,5 +288,9 @@ impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB> {
 
     fn status(&self) -> Status {
         self.0.status()
+    }
+
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+        self.0.drain(patience).boxed()
     }
 }

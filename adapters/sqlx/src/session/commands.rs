@@ -57,12 +57,13 @@ fn characteristics(properties: Properties) -> Option<String> {
     (!clauses.is_empty()).then(|| clauses.join(", "))
 }
 
-pub fn check_settings(dialect: Dialect, begin: &Begin) -> Result<(), Error> {
-    if dialect == Dialect::Postgres || begin.settings().is_empty() {
+pub fn check_settings(dialect: Dialect, settings: &[(String, String)]) -> Result<(), Error> {
+    if dialect == Dialect::Postgres || settings.is_empty() {
         return Ok(());
     }
     Err(misuse(
-        "`Transaction::setting` needs PostgreSQL: MySQL and SQLite have no setting that ends with a transaction",
+        "`Transaction::setting` and `Scope::setting` need PostgreSQL: MySQL and SQLite have no setting that ends \
+         with a transaction",
     ))
 }
 

@@ -1,6 +1,6 @@
 //! Work that the pool cannot see: a connection that is lent to sqlx's own API, and stored routines.
 
-use scopepool::adapter::{Access, Dialect, Effects, Outlet, Residue};
+use scopepool::adapter::{Access, Control, Dialect, Effects, Outlet, Residue};
 use scopepool::manager::Failure;
 use scopepool::{Error, ErrorKind};
 use sqlx::pool::PoolConnection;
@@ -18,6 +18,11 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<Option<PoolConnection<DB>>>,
     ) -> Result<Option<PoolConnection<DB>>, Error> {
         self.check_usable()?;
+        if !self.has_wanted_settings() {
+            let mut effects = Effects::default();
+            effects.control = Control::Unknown;
+            self.cover(effects).await?;
+        }
         let is_marked = self.mark().await?;
         if is_marked {
             // So that the borrower's `begin` opens a savepoint.

@@ -5,6 +5,7 @@ mod lend;
 mod link;
 mod properties;
 mod savepoints;
+mod scope_settings;
 mod statements;
 mod transaction;
 
@@ -14,7 +15,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
-use scopepool::manager::{Condition, Failure};
+use scopepool::manager::{Condition, Failure, ScopeSettings};
 use scopepool::{Error, ErrorKind};
 use sqlx::{AssertSqlSafe, Row, SqlSafeStr, SqlStr};
 use tokio::sync::watch;
@@ -44,6 +45,7 @@ struct Shared {
 struct Status {
     is_in_transaction: bool,
     residue: Residue,
+    has_pinned: bool,
     lost: Option<(Error, Failure)>,
 }
 
@@ -55,6 +57,10 @@ pub(crate) struct Session<DB: Backend> {
     transaction: Option<Transaction>,
     /// The SQL that puts the session's properties back, once they have been changed.
     default_properties: Option<String>,
+    /// The settings of the scopes that the application's latest work came from.
+    wanted: ScopeSettings,
+    /// The scope's settings that the session has; `None` if that is unknown.
+    pinned: Option<ScopeSettings>,
 }
 
 impl Shared {
@@ -69,8 +75,10 @@ impl<DB: Backend> Connection<DB> {
         let shared =
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
+        let (transaction, default_properties, wanted) = Default::default();
+        let pinned = Some(ScopeSettings::default());
         let session =
-            Session { link, shared: shared.clone(), tuning, transaction: None, default_properties: None };
+            Session { link, shared: shared.clone(), tuning, transaction, default_properties, wanted, pinned };
         Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
     }
 
@@ -82,6 +90,20 @@ impl<DB: Backend> Connection<DB> {
         + 'static,
     ) -> Replies<T> {
         self.session.submit(work)
+    }
+
+    /// Queues the application's work, which is to run under the settings of the current scopes.
+    pub(crate) fn operate<T: Send + 'static>(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
+        + Send
+        + 'static,
+    ) -> Replies<T> {
+        let wanted = ScopeSettings::current();
+        self.submit(|session, outlet| {
+            session.wanted = wanted;
+            work(session, outlet)
+        })
     }
 
     pub(crate) fn roll_back(&self) -> Replies<()> {
@@ -97,7 +119,7 @@ impl<DB: Backend> Connection<DB> {
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             Status { is_in_transaction: true, .. } => Condition::InTransaction,
-            Status { residue: Residue::None, .. } if is_idle => Condition::Clean,
+            Status { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
             Status { residue: Residue::None, .. } => Condition::Busy,
             _ => Condition::Dirty,
         }

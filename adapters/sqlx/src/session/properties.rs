@@ -2,7 +2,7 @@
 
 use scopepool::Error;
 use scopepool::adapter::{Dialect, Residue};
-use scopepool::manager::Properties;
+use scopepool::manager::{Properties, ScopeSettings};
 
 use super::Session;
 use super::commands::{self, postgres};
@@ -71,6 +71,7 @@ impl<DB: Backend> Session<DB> {
                 self.command(deallocate).await?;
             }
         }
+        self.set_pinned(Some(ScopeSettings::default()));
         (self.default_properties, self.shared.status().residue) = (None, Residue::None);
         Ok(())
     }

@@ -43,7 +43,8 @@ impl<DB: Backend> Session<DB> {
     }
 
     async fn imitate(&mut self, begin: &Begin) -> Result<(), Error> {
-        commands::check_settings(DB::DIALECT, begin)?;
+        commands::check_settings(DB::DIALECT, begin.settings())?;
+        self.switch_back().await?;
         for (name, _) in begin.settings() {
             let before = self.ask(postgres::SETTING, &[name]).await?.concat().concat();
             self.levels()?
@@ -82,6 +83,9 @@ impl<DB: Backend> Session<DB> {
             if let Some(below) = levels.last_mut() {
                 below.may_have_written |= wrote;
                 below.holds_a_commit |= holds_a_commit || level.stands_in && wrote;
+            }
+            if level.stands_in {
+                self.switch_back().await?;
             }
             self.set_locally(&level.restore).await?;
             return self.command(format!("RELEASE SAVEPOINT scopepool_{depth}")).await;

@@ -9,6 +9,7 @@ use scopepool::manager::Outcome;
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
+use super::scope_settings::Cover;
 use crate::Backend;
 use crate::backend::{Query, Step};
 use crate::errors::{Original, Reading, misuse};
@@ -85,6 +86,8 @@ impl<DB: Backend> Session<DB> {
             return Err(self.abandoned());
         }
         self.admit(effects).await?;
+        let cover =
+            if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
         let is_marked = effects.control == Control::Unknown && self.mark().await?;
         self.note(effects);
         let (shared, stopper, can_cut_short) =
@@ -108,6 +111,12 @@ impl<DB: Backend> Session<DB> {
             // Its own result stands. Whatever this finds is for the next statement, or the commit.
             let _noted_in_the_session =
                 Box::pin(self.review(effects, is_marked, result.as_ref().err())).await;
+        }
+        if cover == Cover::EndItsTransaction {
+            match &result {
+                Ok(_) => Box::pin(self.commit()).await?,
+                Err(_) => Box::pin(self.roll_back()).await?,
+            }
         }
         match result {
             Err(error)
@@ -145,6 +154,7 @@ impl<DB: Backend> Session<DB> {
     pub(super) fn note(&mut self, effects: Effects) {
         if effects.residue != Residue::None {
             self.leaves(effects.residue);
+            self.doubt_pin();
         }
         if let Some(open) = self.transaction.as_mut().filter(|_| effects.access != Access::Reads) {
             open.may_have_written = true;

@@ -4,7 +4,7 @@
 //! success. So the server is asked, after whatever could have changed the answer.
 
 use scopepool::adapter::{Dialect, Residue};
-use scopepool::manager::{Begin, Failure, Writes};
+use scopepool::manager::{Begin, Failure, ScopeSettings, Writes};
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 
@@ -26,6 +26,8 @@ pub(super) struct Transaction {
     pub may_have_written: bool,
     pub is_read_only: bool,
     pub limits_lock_waits: bool,
+    /// A scope's settings have been applied inside it.
+    pub has_switched: bool,
     pub savepoints: Vec<Level>,
 }
 
@@ -56,10 +58,11 @@ impl<DB: Backend> Session<DB> {
 
     pub async fn begin(&mut self, begin: Begin) -> Result<(), Error> {
         self.check_link()?;
-        commands::check_settings(DB::DIALECT, &begin)?;
+        commands::check_settings(DB::DIALECT, begin.settings())?;
         if self.transaction.is_some() {
             return Err(misuse("a local transaction is open on this connection"));
         }
+        self.pin(if begin.is_local() { self.wanted.clone() } else { ScopeSettings::default() }).await?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
         self.set_transaction(Some(Transaction { is_managed, is_read_only, ..Transaction::default() }));
         let result = async {
