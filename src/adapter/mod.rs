@@ -48,6 +48,7 @@ pub use crate::sql::Dialect;
 pub use crate::sql::access::Access;
 pub use crate::sql::class::Residue;
 pub use crate::sql::effects::{Control, Effects};
+pub use crate::sql::postgres;
 use crate::{Error, Handle, Manager};
 
 impl<M: Manager> Handle<M> {

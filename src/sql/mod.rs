@@ -5,7 +5,7 @@ pub(crate) mod class;
 #[cfg(feature = "adapter")]
 pub(crate) mod effects;
 pub(crate) mod lexer;
-mod switch;
+pub mod postgres;
 
 use crate::Error;
 use crate::handle::shared_property_change;

@@ -15,6 +15,7 @@ use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Keep, Queue, Request, Source, Status};
+use crate::sql::postgres::{SWITCH_SETTINGS, settings_array};
 
 /// The settings that the session has for good.
 #[derive(Default, PartialEq)]
@@ -42,8 +43,8 @@ impl From<Error> for Need {
 
 fn switch(settings: &ScopeSettings, reach: Reach) -> Result<Request, Error> {
     let is_local = if reach == Reach::Transaction { "true" } else { "false" };
-    let (sql, types) = (Source::Text(ScopeSettings::POSTGRES_SWITCH), [Type::TEXT, Type::TEXT]);
-    Request::execute(sql, &types, &[&settings.to_postgres(), &is_local], Keep::Outcome)
+    let (sql, types) = (Source::Text(SWITCH_SETTINGS), [Type::TEXT, Type::TEXT]);
+    Request::execute(sql, &types, &[&settings_array(settings), &is_local], Keep::Outcome)
 }
 
 /// Outside a transaction block, `SET LOCAL` would put a warning in the server's log.

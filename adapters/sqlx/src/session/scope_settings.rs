@@ -5,6 +5,7 @@
 //! be pinned, and a statement gets a transaction to itself.
 
 use scopepool::Error;
+use scopepool::adapter::postgres::{SWITCH_SETTINGS, settings_array};
 use scopepool::adapter::{Control, Dialect, Effects, Residue};
 use scopepool::manager::{Begin, ScopeSettings};
 
@@ -57,7 +58,7 @@ impl<DB: Backend> Session<DB> {
     /// statement does so again.
     async fn switch(&mut self, settings: &ScopeSettings) -> Result<(), Error> {
         self.transaction.iter_mut().for_each(|open| open.has_switched = true);
-        match self.ask(ScopeSettings::POSTGRES_SWITCH, &[&settings.to_postgres(), "true"]).await {
+        match self.ask(SWITCH_SETTINGS, &[&settings_array(settings), "true"]).await {
             // The statement fails in the same way, unless it is the rollback that ends that.
             Err(error) if error.sqlstate() == Some(postgres::IS_ABORTED) => Ok(()),
             result => result.map(drop).inspect_err(|error| self.suspect(error)),
@@ -77,7 +78,7 @@ impl<DB: Backend> Session<DB> {
         let can_pin = DB::DIALECT == Dialect::Postgres && !self.tuning.transaction_pooler;
         if can_pin && self.transaction.is_none() && self.pinned.as_ref() != Some(&settings) {
             self.set_pinned(None);
-            self.ask(ScopeSettings::POSTGRES_SWITCH, &[&settings.to_postgres(), "false"]).await?;
+            self.ask(SWITCH_SETTINGS, &[&settings_array(&settings), "false"]).await?;
             self.set_pinned(Some(settings));
         }
         Ok(())
