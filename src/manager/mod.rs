@@ -1,11 +1,13 @@
 //! What a resource must offer to be pooled. Only the author of a [`Manager`] needs this module.
 
+mod progress;
 mod properties;
 mod scope_settings;
 mod two_phase;
 
 use std::future::Future;
 
+pub use progress::Progress;
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
@@ -221,8 +223,17 @@ pub trait Manager: Send + Sync + Sized + 'static {
     /// Bounds lock waits until the open transaction ends, because it could now wait for another
     /// connection of the same caller, which the resource cannot see as a deadlock.
     fn limit_lock_waits(&self, connection: &Self::Connection) {}
+
+    /// How far the connection's server has come, for [`Pool::with_replicas`](crate::Pool::with_replicas).
+    /// After an error a replica is skipped, but one of kind [`ErrorKind::Misuse`] fails the reads.
+    fn progress(
+        &self,
+        connection: &Self::Connection,
+    ) -> impl Future<Output = Result<Progress, Error>> + Send {
+        unsupported("replicas")
+    }
 }
 
-async fn unsupported(what: &'static str) -> Result<(), Error> {
+async fn unsupported<T>(what: &'static str) -> Result<T, Error> {
     Err(Error::misuse(format!("this resource does not support {what}")))
 }

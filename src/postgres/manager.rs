@@ -3,7 +3,8 @@
 use super::session::Session;
 use super::wire::{Queue, Stop};
 use super::{Connection, Postgres, link};
-use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
+use crate::manager::{Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, Writes};
+use crate::sql::postgres::{PROGRESS, read_progress};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// Reasons for which a server ends one session and no other: its idle, idle-in-transaction and
@@ -118,5 +119,9 @@ impl Manager for Postgres {
 
     fn limit_lock_waits(&self, connection: &Connection) {
         connection.0.limit_lock_waits();
+    }
+
+    async fn progress(&self, connection: &Connection) -> Result<Progress, Error> {
+        read_progress(&connection.0.wire().texts(PROGRESS).await?.concat())
     }
 }

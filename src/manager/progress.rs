@@ -1,0 +1,25 @@
+//! How far a server has come in the log that its replicas follow.
+
+use std::time::Duration;
+
+/// A server's answer to [`Manager::progress`](super::Manager::progress). A position is any number that
+/// grows with the log, and means the same on the primary and on its replicas.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Progress {
+    /// It takes writes.
+    Primary {
+        /// A replica that has replayed this far shows every commit that has been answered.
+        written: u64,
+        /// How much of that is there for replicas to fetch. Lag is measured against it.
+        flushed: u64,
+    },
+    /// It follows a primary.
+    Replica {
+        /// Its queries see the log up to here.
+        replayed: u64,
+        /// How old the last commit is that it has replayed. It is taken for the lag of a replica that has
+        /// been behind for as long as the pool has watched.
+        age: Duration,
+    },
+}
