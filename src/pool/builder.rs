@@ -106,6 +106,9 @@ impl<M: Manager> Builder<M> {
         /// How long a pipelined connection may go without a reply and still get new work. Set it
         /// above the round-trip time. Default 20 ms.
         pipeline_stall(limit: Duration);
+        /// How far behind this pool's server one of its [replicas](Pool::with_replicas) may be, and still
+        /// serve reads. Default 10 s.
+        max_replica_lag(limit: impl Into<Option<Duration>>).into();
     }
 
     /// Fixed credentials, in place of the manager's own.

@@ -6,6 +6,7 @@ mod metrics;
 #[cfg(all(test, scopepool_loom))]
 #[path = "../../tests/loom/races.rs"]
 mod races;
+mod replicas;
 mod settings;
 mod shared;
 mod state;
@@ -17,11 +18,15 @@ use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::try_join_all;
+use futures_util::FutureExt;
+use futures_util::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
 pub use builder::Builder;
 pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Site, Terms, id_of};
+pub(crate) use replicas::Replicas;
+pub use replicas::WriteToken;
+pub(crate) use replicas::written::PossibleWrite;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};
@@ -52,6 +57,7 @@ pub struct Pool<M: Manager> {
     pub(crate) credentials: Option<Credentials>,
     pub(crate) properties: Properties,
     pub(crate) sharing: Sharing,
+    pub(crate) replicas: Option<Arc<Replicas<M>>>,
 }
 
 impl<M: Manager> Pool<M> {
@@ -61,7 +67,13 @@ impl<M: Manager> Pool<M> {
     }
 
     fn over(shared: Arc<Shared<M>>) -> Self {
-        Self { shared, credentials: None, properties: Properties::default(), sharing: Sharing::Shareable }
+        Self {
+            shared,
+            credentials: None,
+            properties: Properties::default(),
+            sharing: Sharing::Shareable,
+            replicas: None,
+        }
     }
 
     /// A view whose handles share their context's connection, as a new pool's do.
@@ -144,6 +156,7 @@ impl<M: Manager> Pool<M> {
 
     /// Destroys the free connections now, and those in use when they come back.
     pub fn clear(&self) {
+        self.replica_pools().iter().for_each(Self::clear);
         self.shared.update(|state, actions| {
             state.purge(actions);
             state.dispatch(None, Instant::now(), actions);
@@ -163,14 +176,23 @@ impl<M: Manager> Pool<M> {
     /// warning names the holders every 5 s. Once it is polled, cancelling it only stops the waiting.
     #[track_caller]
     pub fn close(&self) -> impl Future<Output = ()> + Send + use<M> {
-        self.shared.clone().close(None, Location::caller())
+        self.close_all(None, Location::caller())
     }
 
     /// Like [`close`](Self::close), but after `patience` it takes the connections from their
     /// holders. Their open work rolls back and their handles go stale.
     #[track_caller]
     pub fn close_within(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
-        self.shared.clone().close(Some(patience), Location::caller())
+        self.close_all(Some(patience), Location::caller())
+    }
+
+    fn close_all(
+        &self,
+        patience: Option<Duration>,
+        caller: Site,
+    ) -> impl Future<Output = ()> + Send + use<M> {
+        let pools = std::iter::once(self).chain(self.replica_pools());
+        join_all(pools.map(|pool| pool.shared.clone().close(patience, caller))).map(drop)
     }
 
     /// Finishes what has begun, and then closes. This is how a service shuts down.
@@ -184,7 +206,15 @@ impl<M: Manager> Pool<M> {
     /// cancelling it only stops the waiting.
     #[track_caller]
     pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
-        let drain = self.shared.clone().drain(patience, Location::caller());
+        let (pool, caller) = (self.clone(), Location::caller());
+        let drain = async move {
+            // The primary first: work that it has let in may yet go to a replica.
+            let started = Instant::now();
+            pool.shared.clone().drain(patience, caller).await;
+            let left = patience.saturating_sub(started.elapsed());
+            join_all(pool.replica_pools().iter().map(|replica| replica.shared.clone().drain(left, caller)))
+                .await;
+        };
         async { RunToEnd::new(drain).await }
     }
 
@@ -196,7 +226,12 @@ impl<M: Manager> Pool<M> {
 
 impl<M: Manager> Clone for Pool<M> {
     fn clone(&self) -> Self {
-        Self { shared: self.shared.clone(), credentials: self.credentials.clone(), ..*self }
+        Self {
+            shared: self.shared.clone(),
+            credentials: self.credentials.clone(),
+            replicas: self.replicas.clone(),
+            ..*self
+        }
     }
 }
 

@@ -120,6 +120,8 @@ pub struct Settings {
     pub(crate) pipeline_depth: usize,
     #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration"))]
     pub(crate) pipeline_stall: Duration,
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration_or_off"))]
+    pub(crate) max_replica_lag: Option<Duration>,
 }
 
 impl Default for Settings {
@@ -152,6 +154,7 @@ impl Default for Settings {
             pipeline_connections: 3,
             pipeline_depth: 32,
             pipeline_stall: Duration::from_millis(20),
+            max_replica_lag: Some(Duration::from_secs(10)),
         }
     }
 }
@@ -189,6 +192,7 @@ impl Settings {
             ("age_timeout", is_zero(self.age_timeout)),
             ("orphan_timeout", is_zero(self.orphan_timeout)),
             ("leak_warning", is_zero(self.leak_warning)),
+            ("max_replica_lag", is_zero(self.max_replica_lag)),
             ("the times or interval of Wait::Retry", is_zero(self.wait.limit())),
         ];
         if let Some((name, _)) = zeros.iter().find(|(_, zero)| *zero) {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
-use crate::pool::connection::owner::{Claim, Site};
+use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::settings::Settings;
 use crate::{Credentials, Error, ErrorKind};
 
@@ -15,6 +15,7 @@ pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
 /// The methods of a `Checkout` that need no knowledge of its manager, and the steps of a branch.
 pub(crate) trait AnyCheckout: Any + Send + Sync {
+    fn pool_id(&self) -> PoolId;
     fn settings(&self) -> &Settings;
     fn credentials(&self) -> &Option<Credentials>;
     fn condition(&self) -> Condition;

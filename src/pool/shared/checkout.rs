@@ -12,7 +12,7 @@ use super::Shared;
 use super::any_checkout::{AnyCheckout, Step, destroyed_by};
 use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Claim, Site};
+use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::Settings;
 use crate::runtime::{guarded, shielded};
@@ -154,6 +154,10 @@ impl<M: Manager> Checkout<M> {
 }
 
 impl<M: Manager> AnyCheckout for Checkout<M> {
+    fn pool_id(&self) -> PoolId {
+        self.pool.id()
+    }
+
     fn settings(&self) -> &Settings {
         &self.pool.settings
     }

@@ -9,6 +9,7 @@ use tokio::time::{Instant, sleep};
 
 use super::Shared;
 use crate::pool::connection::owner::Site;
+use crate::pool::replicas::written::Written;
 use crate::runtime::{Mutex, deadline, until};
 use crate::{Error, ErrorKind, Manager};
 
@@ -22,11 +23,16 @@ pub(crate) struct Activity {
     drains_before: u64,
     /// The `Door::inside` of each pool that it has used.
     pools: Mutex<SmallVec<[Arc<()>; 1]>>,
+    pub written: Written,
 }
 
 impl Activity {
     pub fn begin() -> Arc<Self> {
-        Arc::new(Self { drains_before: DRAINS.load(SeqCst), pools: Mutex::default() })
+        Arc::new(Self {
+            drains_before: DRAINS.load(SeqCst),
+            pools: Mutex::default(),
+            written: Written::default(),
+        })
     }
 }
 

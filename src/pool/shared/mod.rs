@@ -12,6 +12,7 @@ mod tasks;
 
 use std::any::Any;
 use std::future::Future;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -23,7 +24,7 @@ use tokio::time::Instant;
 use super::connection::owner::{AnyPool, PoolId, Site, id_of};
 use super::connection::resource::Resource;
 use super::metrics::Metrics;
-use super::settings::{Settings, Wait};
+use super::settings::{Check, Settings, Wait};
 use super::state::{Action, Actions, State};
 use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
@@ -56,6 +57,8 @@ pub(crate) struct Shared<M: Manager> {
     pub settings: Arc<Settings>,
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
+    /// Whether a view of it has replicas, so that writes must be counted.
+    pub has_replicas: AtomicBool,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
     pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
@@ -75,6 +78,7 @@ impl<M: Manager> Shared<M> {
         Arc::new(Self {
             resource,
             coordinator: Mutex::default(),
+            has_replicas: false.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),
@@ -110,6 +114,14 @@ impl<M: Manager> Shared<M> {
             annex.update(State::close);
         }
         annex
+    }
+
+    /// Has free connections checked much sooner, as a dead one would fail a read that another server could serve.
+    pub fn check_as_a_replica(&self) {
+        const IDLE: Duration = Duration::from_millis(5);
+        if let Check::AfterIdle(idle) = &mut self.state.lock().check {
+            *idle = IDLE.min(*idle);
+        }
     }
 
     /// Changes the state, and then, with the lock released, does what the change calls for.

@@ -173,7 +173,7 @@ impl<C> State<C> {
 
     #[inline]
     pub fn needs_check(&self, since: Instant, now: Instant) -> bool {
-        match self.settings.check {
+        match self.check {
             Check::AfterIdle(idle) => since.checked_add(idle).is_some_and(|due| now > due),
             Check::Always => true,
             Check::Never => false,

@@ -54,6 +54,8 @@ pub(super) enum Sweeper {
 /// A semaphore that bounds a deque of free connections.
 pub(super) struct State<C> {
     settings: Arc<Settings>,
+    /// The setting, unless the pool has become a replica's.
+    pub check: super::Check,
     semaphore: Semaphore<C>,
     free: FreeList<Arc<Managed<C>>>,
     /// Slots expected to yield a connection soon, so that a waiter need not open another.
@@ -81,6 +83,7 @@ impl<C> State<C> {
     pub fn new(settings: Arc<Settings>) -> Self {
         Self {
             semaphore: Semaphore::new(settings.max_size),
+            check: settings.check,
             settings,
             free: FreeList::new(),
             incoming: Vec::new(),
@@ -207,9 +210,7 @@ impl<C> State<C> {
         let mut arrival = None;
         if stale || self.closed {
             self.destroy(managed, actions);
-        } else if !self.semaphore.waiters().is_empty()
-            && (proven || self.settings.check != super::Check::Always)
-        {
+        } else if !self.semaphore.waiters().is_empty() && (proven || self.check != super::Check::Always) {
             arrival = Some(managed);
         } else {
             self.set_free(managed, now);

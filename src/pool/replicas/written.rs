@@ -1,0 +1,107 @@
+//! What an activity has written, and so must be able to read.
+//!
+//! A write is only counted here. Its position is asked for when a read next needs it, so work that reads
+//! nothing from a replica pays nothing.
+
+use std::sync::Arc;
+
+use crate::pool::connection::owner::PoolId;
+use crate::pool::shared::drain::Activity;
+use crate::runtime::Mutex;
+
+#[derive(Default)]
+pub(crate) struct Written(Mutex<State>);
+
+#[derive(Default)]
+struct State {
+    /// The highest of the tokens that it was given.
+    token: u64,
+    ledgers: Vec<Ledger>,
+}
+
+/// The writes to one primary.
+#[derive(Default)]
+struct Ledger {
+    pool: PoolId,
+    /// Operations that may write, and have not ended.
+    open: usize,
+    /// Counts up whenever a write may have committed.
+    version: u64,
+    /// A version, and a position that covers it.
+    known: (u64, u64),
+}
+
+/// How far a replica must have come.
+pub(super) enum Floor {
+    At(u64),
+    /// As far as the primary is now, which covers this version.
+    Unknown(u64),
+}
+
+impl State {
+    fn ledger(&mut self, pool: PoolId) -> &mut Ledger {
+        let index = self.ledgers.iter().position(|ledger| ledger.pool == pool).unwrap_or_else(|| {
+            self.ledgers.push(Ledger { pool, ..Ledger::default() });
+            self.ledgers.len() - 1
+        });
+        &mut self.ledgers[index]
+    }
+}
+
+impl Written {
+    pub fn read_after(&self, position: u64) {
+        let mut state = self.0.lock();
+        state.token = state.token.max(position);
+    }
+
+    /// A transaction has ended, so writes that were counted may only now have committed.
+    pub fn transaction_ended(&self) {
+        self.0.lock().ledgers.iter_mut().for_each(|ledger| ledger.version += u64::from(ledger.version > 0));
+    }
+
+    pub(super) fn floor(&self, pool: PoolId) -> Floor {
+        let state = self.0.lock();
+        match state.ledgers.iter().find(|ledger| ledger.pool == pool) {
+            Some(ledger) if ledger.open > 0 || ledger.version != ledger.known.0 => {
+                Floor::Unknown(ledger.version)
+            }
+            ledger => Floor::At(ledger.map_or(0, |ledger| ledger.known.1).max(state.token)),
+        }
+    }
+
+    /// Notes the position that covers `version`, and returns the floor that follows from it.
+    pub(super) fn learn(&self, pool: PoolId, version: u64, position: u64) -> u64 {
+        let mut state = self.0.lock();
+        let ledger = state.ledger(pool);
+        ledger.known = ledger.known.max((version, position));
+        position.max(state.token)
+    }
+}
+
+/// An operation on a primary, which counts as a write unless it is found not to be one.
+pub(crate) struct PossibleWrite {
+    activity: Arc<Activity>,
+    pool: PoolId,
+    counts: bool,
+}
+
+impl PossibleWrite {
+    pub fn new(activity: Arc<Activity>, pool: PoolId) -> Self {
+        activity.written.0.lock().ledger(pool).open += 1;
+        Self { activity, pool, counts: true }
+    }
+
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
+    pub fn only_reads(mut self) {
+        self.counts = false;
+    }
+}
+
+impl Drop for PossibleWrite {
+    fn drop(&mut self) {
+        let mut state = self.activity.written.0.lock();
+        let ledger = state.ledger(self.pool);
+        ledger.open -= 1;
+        ledger.version += u64::from(self.counts);
+    }
+}
