@@ -62,7 +62,10 @@ impl<M: Manager> Handle<M> {
         effects: Effects,
         submit: impl FnOnce(&M::Connection) -> Replies<T>,
     ) -> Result<Replies<T>, Error> {
-        let lease = self.lease(Occupancy::Long).await?;
+        let mut lease = self.lease(Occupancy::Long).await?;
+        if effects.access == Access::Reads {
+            lease.only_reads();
+        }
         match effects.check_rules(lease.is_in_transaction(), lease.sharing()) {
             Ok(()) => Ok(submit(lease.connection()).ending(lease)),
             Err(refusal) => Err(lease.fail(refusal)),

@@ -18,6 +18,8 @@ pub(crate) struct Key {
     pub pool: PoolId,
     pub credentials: Option<Credentials>,
     pub properties: Properties,
+    /// Whether the connection may be of a replica of `pool`.
+    pub is_routed: bool,
 }
 
 /// Lets concurrent first requests share one acquisition, and its failure.
@@ -140,14 +142,16 @@ impl Connections {
         &self,
         pool: PoolId,
         credentials: &Option<Credentials>,
-        properties: Properties,
+        (properties, is_routed): (Properties, bool),
     ) -> bool {
-        let matches =
-            |key: &Key| key.pool == pool && key.properties == properties && key.credentials == *credentials;
+        let matches = |key: &Key| {
+            (key.pool, key.properties, key.is_routed) == (pool, properties, is_routed)
+                && key.credentials == *credentials
+        };
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
-    pub(super) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
+    pub(crate) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
         let mut entries = self.entries.lock();
         let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
         // A scope has no work to lose with a clean connection, so it moves on from a dead one.
@@ -222,17 +226,22 @@ impl Connections {
 
     /// Offers an inner context an idle connection of the pool. If none suits, the wish stands until
     /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile goes to the pool.
-    pub(super) fn lend(self: &Arc<Self>, key: &Key) -> Option<(Arc<dyn AnyCheckout>, Lender)> {
+    pub(super) fn lend(
+        self: &Arc<Self>,
+        pool: PoolId,
+        credentials: &Option<Credentials>,
+    ) -> Option<(Arc<dyn AnyCheckout>, Lender)> {
         let mut entries = self.entries.lock();
-        let idle =
-            |entry: &Entry| entry.key.pool == key.pool && entry.held.as_ref().is_some_and(can_part_with);
+        let idle = |entry: &Entry| {
+            entry.held.as_ref().is_some_and(|held| held.pool_id() == pool && can_part_with(held))
+        };
         let suits = |entry: &Entry| {
-            entry.key.credentials == key.credentials && entry.held.as_ref().is_some_and(|held| held.is_fit())
+            entry.held.as_ref().is_some_and(|held| held.credentials() == credentials && held.is_fit())
         };
         if let Some(entry) = entries.list.iter_mut().find(|entry| idle(entry) && suits(entry)) {
             return Some((entry.held.take()?, (Arc::downgrade(self), entry.key.clone())));
         }
-        entries.wanted_inside.push(key.pool);
+        entries.wanted_inside.push(pool);
         let unsuitable =
             entries.list.iter_mut().find(|entry| idle(entry)).and_then(|entry| entry.held.take());
         drop((entries, unsuitable));
@@ -286,7 +295,7 @@ impl Connections {
             let settings = held.settings();
             let spare = can_part_with(held);
             let wanted = || {
-                wanted_inside.contains(&entry.key.pool) || settings.take_from_idle_scopes && held.is_wanted()
+                wanted_inside.contains(&held.pool_id()) || settings.take_from_idle_scopes && held.is_wanted()
             };
             if spare && (held.is_spent() || wanted()) {
                 given_up.extend(entry.held.take());
@@ -298,12 +307,15 @@ impl Connections {
         drop((entries, given_up));
     }
 
-    /// Returns up to `most` of a scope's clean, idle connections to their pools.
-    pub(super) fn release_clean(&self, pool: Option<PoolId>, most: usize) -> usize {
+    /// Returns up to `most` of a scope's clean, idle connections to their pools. `chosen` is told the key
+    /// of each, and its pool.
+    pub(crate) fn release_clean(&self, chosen: impl Fn(&Key, PoolId) -> bool, most: usize) -> usize {
         let mut entries = self.entries.lock();
         let released: Vec<_> = (entries.list.iter_mut())
-            .filter(|entry| self.is_scope && pool.is_none_or(|pool| pool == entry.key.pool))
-            .filter_map(|entry| entry.held.take_if(|held| can_part_with(held)))
+            .filter(|_| self.is_scope)
+            .filter_map(|entry| {
+                entry.held.take_if(|held| chosen(&entry.key, held.pool_id()) && can_part_with(held))
+            })
             .take(most)
             .collect();
         drop(entries);
@@ -334,7 +346,7 @@ pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn AnyCheckout>) -> bool {
 
 impl Owner for Connections {
     fn surrender(&self, pool: PoolId) -> bool {
-        self.release_clean(Some(pool), 1) > 0
+        self.release_clean(|_, own| own == pool, 1) > 0
     }
 
     fn asking(&self) -> Vec<Weak<dyn AnyPool>> {

@@ -4,6 +4,7 @@ mod binding;
 mod lease;
 mod own;
 mod resolve;
+mod route;
 
 use std::fmt;
 use std::future::Future;
@@ -67,14 +68,18 @@ impl<M: Manager> Pool<M> {
         let context = Frame::with_current(|frame| {
             let frame = frame.filter(|_| resource.has_transactions)?;
             let shares = sharing != Sharing::Unshareable && !resource.one_active_handle;
-            let properties = frame.effective(self.properties);
+            let asked =
+                (frame.effective(self.properties), self.route(self.properties, Some(frame)).is_some());
             Some((
                 frame.transaction().cloned(),
-                shares && frame.connections.holds(self.shared.id(), &self.credentials, properties),
+                shares && frame.connections.holds(self.shared.id(), &self.credentials, asked),
             ))
         });
         let (own, origin) = match context {
             None if sharing == Sharing::Pipelined => (self.shared.check_open().map(|()| None)?, None),
+            None if self.replicas.is_some() => {
+                (Some(Box::pin(self.acquire_routed(self.properties, site)).await?), None)
+            }
             None => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
             Some((transaction, true)) => (None, transaction),
             // Boxed, or every task that waits in `get` would take a fifth more memory.
@@ -100,8 +105,9 @@ impl<M: Manager> Handle<M> {
     }
 
     fn key(&self, properties: Properties, frame: &Frame) -> Key {
+        let is_routed = self.pool.route(properties, Some(frame)).is_some();
         let properties = frame.effective(properties);
-        Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties }
+        Key { pool: self.pool.shared.id(), credentials: self.pool.credentials.clone(), properties, is_routed }
     }
 
     fn is_shareable(&self) -> bool {

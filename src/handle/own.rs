@@ -16,12 +16,13 @@ impl<M: Manager> Handle<M> {
         &self,
         frame: Option<&Frame>,
     ) -> BoxFuture<'static, Result<Arc<Checkout<M>>, Error>> {
-        let within = frame.map(|frame| (frame.clone(), self.key(self.pool.properties, frame)));
+        let properties = self.binding.lock().properties;
+        let within = frame.map(|frame| (frame.clone(), self.key(properties, frame)));
         let (pool, site) = (self.pool.clone(), self.site);
         Box::pin(async move {
             match within {
-                Some((frame, key)) => frame.acquire(&pool.shared, &key, site).await,
-                None => pool.shared.acquire(&pool.credentials, site, None).await,
+                Some((frame, key)) => frame.acquire(&pool, &key, site).await,
+                None => pool.acquire_routed(properties, site).await,
             }
         })
     }

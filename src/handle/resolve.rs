@@ -32,6 +32,9 @@ impl<M: Manager> Handle<M> {
         if let Some(level) = ending {
             self.leave(level).await;
         }
+        if self.pool.replicas.is_some() {
+            Box::pin(self.review_own(properties, frame.as_deref())).await;
+        }
         let result = match frame.as_deref() {
             #[cfg(feature = "testing")]
             Some(frame) if frame.host.is_some() => {
@@ -55,7 +58,7 @@ impl<M: Manager> Handle<M> {
         occupancy: Occupancy,
     ) -> Result<Lease<M>, Error> {
         // It goes round again only if the scope has ended meanwhile, or the handle has just got its own.
-        let lease = loop {
+        let mut lease = loop {
             let transaction = frame.and_then(Frame::transaction);
             break match (self.pool.sharing, frame, transaction) {
                 // In a transaction: the transaction's, or for an unshareable handle its own, as a branch.
@@ -89,14 +92,14 @@ impl<M: Manager> Handle<M> {
                     Lease::new(self.acquire(frame).await?, Source::Handle, Pipelined)?
                 }
                 (Pipelined, ..) => {
-                    let share =
-                        self.pool.shared.join_pipeline(&self.pool.credentials, properties, self.site).await?;
+                    let share = self.pipeline(properties, frame).await?;
                     Lease::new(share.0.clone(), Source::Pipeline { _share: share }, Pipelined)?
                 }
                 // Obtained in a context that has ended: one borrowed for the statement or the local transaction.
                 _ => self.borrow(frame).await?,
             };
         };
+        lease.possible_write = self.possible_write(properties, frame);
         let properties = frame.map_or(properties, |frame| frame.effective(properties));
         if lease.is_ready(frame, properties) {
             Ok(lease)
@@ -132,8 +135,11 @@ impl<M: Manager> Handle<M> {
 
     /// The context's connection; `None` for work that has outlived its scope.
     async fn shared(&self, frame: &Frame, properties: Properties) -> Result<Option<Arc<Checkout<M>>>, Error> {
-        let key = self.key(properties, frame);
-        let Some(checkout) = frame.share(&self.pool.shared, &key, self.site).await? else {
+        let mut key = self.key(properties, frame);
+        if key.is_routed && frame.transaction().is_none() {
+            key = Box::pin(self.review_shared(frame, key)).await;
+        }
+        let Some(checkout) = frame.share(&self.pool, &key, self.site).await? else {
             return match frame.transaction() {
                 None if frame.connections.is_outlived() => Ok(None),
                 None => {

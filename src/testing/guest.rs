@@ -12,7 +12,7 @@ use super::stack::{Mark, Stack};
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
 use crate::pool::AnyCheckout;
-use crate::pool::{Claim, Settings, Site};
+use crate::pool::{Claim, PoolId, Settings, Site};
 use crate::runtime::Mutex;
 use crate::{Credentials, Error};
 
@@ -94,6 +94,10 @@ impl AnyCheckout for Guest {
 
     fn condition(&self) -> Condition {
         if self.marks.lock().is_empty() { Condition::Clean } else { Condition::InTransaction }
+    }
+
+    fn pool_id(&self) -> PoolId {
+        self.stack.held().pool_id()
     }
 
     fn settings(&self) -> &Settings {

@@ -49,6 +49,12 @@ impl PgPool {
         self.0.read_only().into()
     }
 
+    /// See [`scopepool::Pool::with_replicas`].
+    #[must_use]
+    pub fn with_replicas(&self, replicas: impl IntoIterator<Item = Self>) -> Self {
+        self.0.with_replicas(replicas.into_iter().map(|replica| replica.0)).into()
+    }
+
     /// See [`scopepool::Pool::with_isolation`].
     #[must_use]
     pub fn with_isolation(&self, isolation: Isolation) -> Self {

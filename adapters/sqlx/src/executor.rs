@@ -3,7 +3,7 @@
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Effects, Replies};
+use scopepool::adapter::{Access, Effects, Replies};
 use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Describe, Execute, Executor, SqlStr, Transaction};
 
@@ -101,12 +101,14 @@ async fn stream<DB: Backend>(
 }
 
 async fn lend<DB: Backend>(target: impl Target<DB>) -> sqlx::Result<PoolConnection<DB>> {
+    let mut anything = Effects::default();
+    anything.access = Access::Calls;
     // It is taken back if this future is parked while others wait.
     loop {
         let lend = |connection: &Connection<DB>| {
             connection.operate(|session, outlet| Box::pin(session.lend(outlet)))
         };
-        if let Some(connection) = target.finish(Effects::default(), lend).await? {
+        if let Some(connection) = target.finish(anything, lend).await? {
             return Ok(connection);
         }
     }

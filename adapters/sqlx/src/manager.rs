@@ -6,7 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use scopepool::adapter::Limits;
-use scopepool::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, ScopeSettings, Writes};
+use scopepool::manager::{
+    Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, ScopeSettings, Writes,
+};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::OnceCell;
 
@@ -222,5 +224,9 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     fn limit_lock_waits(&self, connection: &Connection<DB>) {
         drop(connection.submit(|session, _| Box::pin(session.limit_lock_waits())));
+    }
+
+    async fn progress(&self, connection: &Connection<DB>) -> Result<Progress, Error> {
+        connection.submit(|session, _| Box::pin(session.progress())).first().await
     }
 }

@@ -80,6 +80,12 @@ impl<DB: Backend> Pool<DB> {
         Self(self.0.read_only())
     }
 
+    /// See [`scopepool::Pool::with_replicas`].
+    #[must_use]
+    pub fn with_replicas(&self, replicas: impl IntoIterator<Item = Self>) -> Self {
+        Self(self.0.with_replicas(replicas.into_iter().map(|replica| replica.0)))
+    }
+
     /// See [`scopepool::Pool::with_isolation`].
     #[must_use]
     pub fn with_isolation(&self, isolation: Isolation) -> Self {

@@ -82,11 +82,15 @@ impl OpenLevel {
         level.transaction.changed.notify_waiters();
         // Statements wait for a savepoint to close, and a handle for its connection.
         let is_awaited = level.id != ROOT || level.transaction.is_awaited.load(Relaxed);
+        let may_commit_writes = level.id == ROOT && !level.begin().properties().read_only;
         let activity = self.frame.activity.clone();
         RunToEnd::new(async move {
             let unfinished = sealed.map_err(Error::rolled_back)?;
             let close = async move { self.level().close(outcome, unfinished, deadline).await };
             let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
+            if may_commit_writes {
+                activity.written.transaction_ended();
+            }
             let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
             run_after_hooks(due, caller, activity).await;
             result

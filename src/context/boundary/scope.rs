@@ -7,7 +7,7 @@ use crate::Error;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::manager::{Condition, ScopeSettings};
-use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
+use crate::pool::{AnyCheckout, WriteToken, commit_one, fail, roll_back};
 use crate::runtime::RunToEnd;
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
@@ -52,6 +52,7 @@ pub fn scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
 pub struct Scope {
     commit_unfinished: bool,
     settings: ScopeSettings,
+    read_after: Option<WriteToken>,
 }
 
 impl Scope {
@@ -74,6 +75,13 @@ impl Scope {
     /// Inside a transaction, the statements of the scope stay in that transaction, and run with the setting.
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.settings = self.settings.under(&[(name.into(), value.into())]);
+        self
+    }
+
+    /// Makes reads from [replicas](crate::Pool::with_replicas) see the writes that `token` stands for, from
+    /// now until the outermost context ends. `None` asks for nothing.
+    pub fn read_after(mut self, token: impl Into<Option<WriteToken>>) -> Self {
+        self.read_after = self.read_after.max(token.into());
         self
     }
 
@@ -109,6 +117,9 @@ impl Scope {
     async fn enter<F: Future>(&self, future: F) -> (F::Output, Option<OpenScope>) {
         let scope = OpenScope::unless_in_transaction();
         let frame = scope.as_ref().map(|scope| scope.frame.clone()).or_else(Frame::current);
+        if let Some((frame, token)) = frame.as_ref().zip(self.read_after) {
+            frame.activity.written.read_after(token.0);
+        }
         (within(frame.map(|frame| frame.with_settings(&self.settings)), future).await, scope)
     }
 }
@@ -178,7 +189,10 @@ impl OpenScope {
             }
             Ok(())
         };
-        self.close(resolve).await
+        let activity = self.frame.activity.clone();
+        let result = self.close(resolve).await;
+        activity.written.transaction_ended();
+        result
     }
 }
 

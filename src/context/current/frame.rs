@@ -95,6 +95,12 @@ impl Frame {
         self.level.as_ref().map_or(requested, |level| requested.strictest(level.begin().properties()))
     }
 
+    /// Whether a transaction that may write is open here, be it suspended.
+    pub fn is_inside_a_writer(&self) -> bool {
+        let may_write = |level: &Level| !level.begin().properties().read_only && level.transaction_is_open();
+        self.chain().filter_map(Self::transaction).any(may_write)
+    }
+
     /// This frame and those that it suspends, innermost first.
     pub fn chain(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |frame| frame.parent.as_deref())

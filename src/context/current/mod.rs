@@ -106,7 +106,7 @@ impl Context {
     /// Returns a scope's clean, idle connections to their pools, before slow work elsewhere, and
     /// says how many. Its handles go on working. A transaction releases nothing.
     pub fn release_clean(&self) -> usize {
-        self.0.as_ref().map_or(0, |frame| frame.connections.release_clean(None, usize::MAX))
+        self.0.as_ref().map_or(0, |frame| frame.connections.release_clean(|_, _| true, usize::MAX))
     }
 
     fn level(&self) -> Result<&Level, Error> {

@@ -1,5 +1,6 @@
 //! How a request made in a context gets its connection: shared, borrowed or from the pool.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
 use futures_util::FutureExt;
@@ -7,8 +8,8 @@ use smallvec::SmallVec;
 
 use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender};
-use crate::pool::{AnyCheckout, AnyPool, Checkout, Claim, PoolId, Shared, Site, Terms, typed};
-use crate::{Error, Manager};
+use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
+use crate::{Credentials, Error, Manager, Pool};
 
 /// What the contexts around a request have been told, for as long as it waits.
 struct PendingRequest<'a> {
@@ -26,11 +27,21 @@ impl Drop for PendingRequest<'_> {
     }
 }
 
+/// Who is to keep a connection.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Keeper {
+    Context,
+    Handle,
+}
+
+/// A connection, and where it goes back to if it is borrowed.
+type Obtained<M> = (Arc<Checkout<M>>, Option<Lender>);
+
 impl Frame {
     /// The context's connection for `key`, acquired if it has none. `None` if the context has ended.
     pub async fn share<M: Manager>(
         &self,
-        pool: &Arc<Shared<M>>,
+        pool: &Pool<M>,
         key: &Key,
         site: Site,
     ) -> Result<Option<Arc<Checkout<M>>>, Error> {
@@ -43,7 +54,7 @@ impl Frame {
 
     async fn fill<M: Manager>(
         &self,
-        pool: &Arc<Shared<M>>,
+        pool: &Pool<M>,
         key: &Key,
         site: Site,
     ) -> Result<Option<Arc<dyn AnyCheckout>>, Error> {
@@ -63,7 +74,7 @@ impl Frame {
             let (frame, acquisition, pool, key) =
                 (self.clone(), acquisition.clone(), pool.clone(), key.clone());
             async move {
-                match frame.obtain(&pool, &key, site, Some(frame.connections.claim(&pool.settings))).await {
+                match frame.obtain(&pool, &key, site, Keeper::Context).await {
                     Ok((checkout, lender)) => Ok(frame.connections.install(&key, site, checkout, lender)),
                     Err(error) => {
                         frame.connections.forget_acquisition(&key, site);
@@ -76,7 +87,7 @@ impl Frame {
         let held = acquisition.work.run(found, acquire).await?;
         // A handle has brought its own connection meanwhile, and left the claim to this request.
         if let Some(held) = held.as_ref().filter(|_| was_brought) {
-            held.set_claim(Some(self.connections.claim(&pool.settings)), None);
+            held.set_claim(Some(self.connections.claim(held.settings())), None);
         }
         Ok(held)
     }
@@ -84,36 +95,61 @@ impl Frame {
     /// A connection that the context will not keep.
     pub async fn acquire<M: Manager>(
         &self,
-        pool: &Arc<Shared<M>>,
+        pool: &Pool<M>,
         key: &Key,
         site: Site,
     ) -> Result<Arc<Checkout<M>>, Error> {
-        Ok(self.obtain(pool, key, site, None).await?.0)
+        Ok(self.obtain(pool, key, site, Keeper::Handle).await?.0)
     }
 
+    /// From a replica, if the key allows that and one can serve, and otherwise from the pool itself.
     async fn obtain<M: Manager>(
         &self,
-        pool: &Arc<Shared<M>>,
+        pool: &Pool<M>,
         key: &Key,
         site: Site,
-        claim: Option<Claim>,
-    ) -> Result<(Arc<Checkout<M>>, Option<Lender>), Error> {
-        pool.let_in(&self.activity)?;
+        keeper: Keeper,
+    ) -> Result<Obtained<M>, Error> {
+        pool.shared.let_in(&self.activity)?;
+        if let Some(replicas) = pool.replicas.as_ref().filter(|_| key.is_routed) {
+            let take = |replica| self.obtain_from(replica, pool.credentials_on(replica), (key, site), keeper);
+            if let Some(obtained) = Box::pin(replicas.serve(Some(&self.activity), take)).await? {
+                return Ok(obtained);
+            }
+        }
+        self.obtain_from(pool, key.credentials.clone(), (key, site), keeper).await
+    }
+
+    async fn obtain_from<M: Manager>(
+        &self,
+        server: &Pool<M>,
+        credentials: Option<Credentials>,
+        (key, site): (&Key, Site),
+        keeper: Keeper,
+    ) -> Result<Obtained<M>, Error> {
+        let pool = &server.shared;
+        let claim = (keeper == Keeper::Context).then(|| self.connections.claim(&pool.settings));
+        let is_replica = pool.id() != key.pool;
+        let has_family = is_replica || pool.has_replicas.load(Relaxed);
         let mut request =
-            PendingRequest { pool: key.pool, wished: SmallVec::new(), held_up: SmallVec::new() };
+            PendingRequest { pool: pool.id(), wished: SmallVec::new(), held_up: SmallVec::new() };
         if pool.settings.borrow_from_scopes {
-            for scope in self
-                .chain()
-                .skip(1)
-                .map(|frame| &frame.connections)
-                .filter(|connections| connections.is_scope())
-            {
-                if let Some((held, lender)) = scope.lend(key) {
+            // A read that falls back on the primary must not need a second connection of it, so there a
+            // scope also borrows from itself.
+            let scopes = self.chain().skip(usize::from(!has_family || keeper == Keeper::Handle));
+            for scope in scopes.map(|frame| &frame.connections).filter(|connections| connections.is_scope()) {
+                if let Some((held, lender)) = scope.lend(pool.id(), &credentials) {
                     held.set_claim(claim, Some(site));
-                    return Ok((typed(held), Some(lender)));
+                    let is_own = Arc::ptr_eq(scope, &self.connections);
+                    return Ok((typed(held), Some(lender).filter(|_| !is_own)));
                 }
                 request.wished.push(scope);
             }
+        }
+        if has_family {
+            // Requests that each kept one server's connection while they waited for another's would deadlock.
+            let is_on_a_replica = |held: &Key, its_pool| held.pool == key.pool && its_pool != key.pool;
+            self.chain().for_each(|frame| _ = frame.connections.release_clean(is_on_a_replica, usize::MAX));
         }
         request.held_up =
             self.chain().take_while(|frame| !frame.detached).map(|frame| &*frame.connections).collect();
@@ -125,9 +161,9 @@ impl Frame {
         let terms = Terms {
             claim,
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
-            one_dial: false,
+            one_dial: is_replica,
             was_let_in: true,
         };
-        Ok((pool.acquire(&key.credentials, site, Some(&terms)).await?, None))
+        Ok((pool.acquire(&credentials, site, Some(&terms)).await?, None))
     }
 }

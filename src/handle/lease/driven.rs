@@ -38,6 +38,11 @@ impl<M: Manager> Lease<M> {
         }
     }
 
+    /// The operation writes nothing that a read from a replica must wait for.
+    pub fn only_reads(&mut self) {
+        self.possible_write.take().into_iter().for_each(|write| write.only_reads());
+    }
+
     /// The operation lives on as a stream, a sink or a guard.
     pub fn linger(&mut self) {
         if let Source::Transaction(turn, _) = &mut self.source {

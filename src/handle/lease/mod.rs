@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use};
+use crate::pool::{AnyCheckout, Checkout, PipelineUse, PossibleWrite, Sharing, Use};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
 
@@ -79,6 +79,7 @@ pub(crate) struct Lease<M: Manager> {
     source: Source<M>,
     /// Who else may be using the connection: nobody, its context, or anyone.
     sharing: Sharing,
+    pub(super) possible_write: Option<Box<PossibleWrite>>,
 }
 
 impl<M: Manager> Lease<M> {
@@ -92,7 +93,7 @@ impl<M: Manager> Lease<M> {
         if let Source::Transaction(turn, _) = &mut source {
             turn.halt_if_dropped(true);
         }
-        Ok(Self { using, source, sharing })
+        Ok(Self { using, source, sharing, possible_write: None })
     }
 
     /// Whether the operation can run as things are. Asking first keeps the future of `ready`, a third

@@ -15,7 +15,7 @@ use crate::Error;
 use crate::postgres::wire::Reply;
 
 enum Stage {
-    Sending(Operation),
+    Sending(Box<Operation>),
     Ending(BoxFuture<'static, Result<u64, Error>>),
     Ended(Result<u64, Error>),
 }
@@ -28,7 +28,7 @@ pub struct CopyInSink<T>(Stage, PhantomData<Box<T>>);
 impl<T: Buf + Send + 'static> CopyInSink<T> {
     pub(super) fn new(mut operation: Operation) -> Self {
         operation.become_sink();
-        Self(Stage::Sending(operation), PhantomData)
+        Self(Stage::Sending(Box::new(operation)), PhantomData)
     }
 
     /// Completes the `COPY`, and returns how many rows it added.

@@ -144,7 +144,10 @@ fn occupancy(call: &Call<'_>) -> Occupancy {
 type Stepped<T> = (T, Option<Lease<Postgres>>);
 
 fn end_lease<T>((output, lease): Stepped<T>) -> T {
-    lease.into_iter().for_each(Lease::release);
+    if let Some(mut lease) = lease {
+        lease.only_reads();
+        lease.release();
+    }
     output
 }
 
@@ -188,6 +191,9 @@ impl Operation {
             Err(error) => return Err(lease.fail(error)),
         };
         timer.name(pending.verb());
+        if pending.only_reads() {
+            lease.only_reads();
+        }
         lease.accepted();
         let grip = if lease.is_awaited() {
             let (end, receipt) = lease.hand_over();

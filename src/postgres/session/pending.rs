@@ -18,6 +18,7 @@ use crate::postgres::errors::Suspicion;
 use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
 use crate::runtime::{deadline, until};
+use crate::sql::access::Access;
 use crate::{Error, ErrorKind};
 
 /// Dropping it before the last part of its reply abandons the statement.
@@ -40,6 +41,10 @@ impl Pending {
     /// The statement's first keyword, which is all of it that may go into a trace.
     pub fn verb(&self) -> Option<&'static str> {
         self.class.verb
+    }
+
+    pub fn only_reads(&self) -> bool {
+        self.class.access == Access::Reads
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {

@@ -3,6 +3,7 @@
 mod commands;
 mod lend;
 mod link;
+mod progress;
 mod properties;
 mod savepoints;
 mod scope_settings;
