@@ -40,6 +40,7 @@ mod sign_on;
 mod tls;
 
 mod crashes;
+mod replicas;
 mod two_phase;
 
 #[cfg(feature = "tower")]

@@ -164,6 +164,14 @@ impl Server {
         self.stop_by(libc::SIGQUIT);
     }
 
+    /// Stops or restarts a standby's replay, and waits until it has.
+    pub fn pause(&self, on: bool) {
+        self.sql(if on { "SELECT pg_wal_replay_pause()" } else { "SELECT pg_wal_replay_resume()" });
+        while on && self.sql("SELECT pg_get_wal_replay_pause_state()") != "paused" {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
     pub fn promote(&self) {
         run(self.scratch.command(program("pg_ctl")).args(["promote", "-D", "data"]));
     }
