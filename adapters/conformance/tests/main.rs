@@ -56,13 +56,14 @@ macro_rules! conformance {
         conformance!(@server $library MySql);
     };
     (@Sqlite $library:ident) => {
-        conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback);
+        conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback replicas::replicas_are_refused_by_name);
     };
     (@server $library:ident $engine:ident) => {
         conformance!(@tests $library $engine
             commits::a_lost_connection_rolls_back
             commits::a_lost_reply_to_the_commit_is_in_doubt
             commits::nothing_commits_after_a_swallowed_deadlock
+            replicas::reads_go_to_a_replica_that_is_up_and_has_the_scopes_writes
         );
     };
     (@tests $library:ident $engine:ident $($file:ident::$test:ident)*) => {$(

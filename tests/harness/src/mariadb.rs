@@ -1,4 +1,4 @@
-//! A MariaDB server for this process, from the installed programs.
+//! MariaDB servers, from the installed programs.
 
 use std::net::TcpStream;
 use std::path::PathBuf;
@@ -8,11 +8,11 @@ use std::time::{Duration, Instant};
 
 use crate::{PASSWORD, Scratch, free_port, run};
 
-/// A server on loopback, which is stopped and removed when this process ends.
+/// A server on loopback, which is stopped and removed when this drops, or this process ends.
 pub struct MariaDb {
     port: u16,
     scratch: Scratch,
-    _process: Child,
+    process: Child,
 }
 
 fn program(name: &str) -> PathBuf {
@@ -27,15 +27,30 @@ fn program(name: &str) -> PathBuf {
 impl MariaDb {
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<MariaDb> = OnceLock::new();
-        SHARED.get_or_init(Self::start)
+        SHARED.get_or_init(|| Self::start(&[], ""))
     }
 
-    fn start() -> Self {
+    /// A primary of one's own with a database `shop`, and a replica of it.
+    pub fn with_replica() -> [Self; 2] {
+        let primary = Self::start(&["--log-bin=binlog", "--server-id=1"], "CREATE DATABASE shop;");
+        let follow = format!(
+            "CREATE DATABASE shop;\nCHANGE MASTER TO master_host = '127.0.0.1', master_port = {}, master_user = \
+             'tester', master_password = '{PASSWORD}', master_use_gtid = no;",
+            primary.port
+        );
+        [primary, Self::start(&["--server-id=2", "--skip-slave-start"], &follow)]
+    }
+
+    /// `sql` runs first, and is not logged.
+    fn start(arguments: &[&str], sql: &str) -> Self {
         let (scratch, port) = (Scratch::new(), free_port());
         let option = |name: &str, file: &str| format!("--{name}={}", scratch.path().join(file).display());
         let common = ["--no-defaults".into(), option("datadir", "data"), "--innodb-log-file-size=8M".into()];
         run(scratch.command(program("mariadb-install-db")).args(&common).arg("--skip-test-db"));
-        scratch.write("init.sql", format!("GRANT ALL ON *.* TO tester IDENTIFIED BY '{PASSWORD}';\n"));
+        scratch.write(
+            "init.sql",
+            format!("SET sql_log_bin = 0;\nGRANT ALL ON *.* TO tester IDENTIFIED BY '{PASSWORD}';\n{sql}\n"),
+        );
         let mut server = scratch.command(program("mariadbd"));
         server.args(&common).args([option("init-file", "init.sql"), option("log-error", "log.err")]);
         server.args([option("pid-file", "server.pid"), option("socket", "socket"), format!("--port={port}")]);
@@ -44,8 +59,9 @@ impl MariaDb {
             "--skip-name-resolve",
             "--innodb-flush-log-at-trx-commit=0",
         ]);
-        let process = server.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        let server = Self { port, _process: process.expect("mariadbd starts"), scratch };
+        let process =
+            server.args(arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
+        let server = Self { port, process: process.expect("mariadbd starts"), scratch };
         let started = Instant::now();
         while !server.log().contains("ready for connections")
             || TcpStream::connect(("127.0.0.1", port)).is_err()
@@ -67,5 +83,11 @@ impl MariaDb {
     /// The URL of `database`, at the server's port or at a relay's, for a user with all privileges.
     pub fn url(port: u16, database: &str) -> String {
         format!("mysql://tester:{PASSWORD}@127.0.0.1:{port}/{database}?ssl-mode=disabled")
+    }
+}
+
+impl Drop for MariaDb {
+    fn drop(&mut self) {
+        self.process.kill().and_then(|()| self.process.wait()).unwrap();
     }
 }

@@ -136,7 +136,7 @@ pub async fn a_lost_connection_rolls_back(bench: &Bench) {
 
 pub async fn a_lost_reply_to_the_commit_is_in_doubt(bench: &Bench) {
     let url = bench.url_through(cut_after_commit(bench.address()).await);
-    let db = bench.library.open(bench.engine, &url, 1);
+    let db = bench.library.open(bench.engine, &[&url], 1);
     assert_eq!(transaction(db.insert(1)).await.unwrap_err().kind, Some(InDoubt));
     assert_eq!(db.ids().await.unwrap(), [1]);
 }

@@ -1,4 +1,5 @@
 pub mod commits;
 pub mod connections;
 pub mod contexts;
+pub mod replicas;
 pub mod services;

@@ -42,6 +42,14 @@ pub async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
     }
 }
 
+/// Runs SQL on a connection of its own, and returns the first column.
+pub async fn outside(url: &str, sql: &str) -> Vec<i64> {
+    let mut connection = AnyConnection::connect(url).await.unwrap();
+    let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut connection).await.unwrap();
+    connection.close().await.unwrap();
+    rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()
+}
+
 impl Bench {
     pub async fn new(library: Library, engine: Engine) -> Self {
         sqlx::any::install_default_drivers();
@@ -88,7 +96,7 @@ impl Bench {
     }
 
     pub fn pool(&self, size: usize) -> Arc<dyn Subject> {
-        self.library.open(self.engine, &self.url(), size)
+        self.library.open(self.engine, &[&self.url()], size)
     }
 
     /// Another database of the same kind.
@@ -96,12 +104,8 @@ impl Bench {
         Self::new(self.library, self.engine).await
     }
 
-    /// Runs SQL on a connection of its own, and returns the first column.
     pub async fn outside(&self, sql: &str) -> Vec<i64> {
-        let mut connection = AnyConnection::connect(&self.url()).await.unwrap();
-        let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut connection).await.unwrap();
-        connection.close().await.unwrap();
-        rows.iter().map(|row| sqlx::Row::get(row, 0)).collect()
+        outside(&self.url(), sql).await
     }
 
     pub async fn committed(&self) -> Vec<i64> {

@@ -107,25 +107,35 @@ pub enum Library {
 }
 
 impl Library {
-    pub fn open(self, engine: Engine, url: &str, size: usize) -> Arc<dyn Subject> {
+    /// The first URL is the primary's, and any others are its replicas'.
+    pub fn open(self, engine: Engine, urls: &[&str], size: usize) -> Arc<dyn Subject> {
+        macro_rules! routed {
+            ($type:ty, $builder:expr) => {{
+                let mut pools =
+                    urls.iter().map(|url| <$type>::from($builder(url).max_size(size).build().unwrap()));
+                pools.next().unwrap().with_replicas(pools)
+            }};
+        }
         macro_rules! on_sqlx {
             ($database:ty, $manager:expr) => {{
-                let manager = $manager(scopepool_sqlx::Sqlx::<$database>::new(url.parse().unwrap()));
-                let pool: scopepool_sqlx::Pool<_> =
-                    scopepool::Pool::builder(manager).max_size(size).build().unwrap().into();
+                let manager =
+                    |url: &str| $manager(scopepool_sqlx::Sqlx::<$database>::new(url.parse().unwrap()));
+                let pool =
+                    routed!(scopepool_sqlx::Pool<$database>, |url| scopepool::Pool::builder(manager(url)));
                 if self == Self::Sqlx { Arc::new(pool) } else { Arc::new(Orm(pool)) }
             }};
         }
-        let postgres = || Postgres::from_url(url).unwrap();
+        let postgres = |url: &str| Postgres::from_url(url).unwrap();
         let briefly =
             |manager: scopepool_sqlx::Sqlx<sqlx::Postgres>| manager.own_lock_timeout(Duration::from_secs(2));
         match (self, engine) {
             (Self::Native, _) => {
-                Arc::new(scopepool::Pool::builder(postgres()).max_size(size).build().unwrap())
+                Arc::new(routed!(scopepool::PgPool, |url| scopepool::Pool::builder(postgres(url))))
             }
             (Self::Diesel, _) => {
-                let pool = scopepool_diesel::PgPool::builder(postgres()).max_size(size).build().unwrap();
-                Arc::new(scopepool_diesel::PgPool::from(pool))
+                Arc::new(routed!(scopepool_diesel::PgPool, |url| scopepool_diesel::PgPool::builder(
+                    postgres(url)
+                )))
             }
             (_, Engine::Postgres) => on_sqlx!(sqlx::Postgres, briefly),
             (_, Engine::MySql) => on_sqlx!(sqlx::MySql, std::convert::identity),
