@@ -145,6 +145,13 @@ impl<M: Manager> Builder<M> {
         self
     }
 
+    /// The runtime on which connections are opened and driven. By default that is the one whose request
+    /// needs each, and the connection ends with it. Choose one where runtimes come and go, as actix-web's do.
+    pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
+        self.resource.runtime = Some(runtime);
+        self
+    }
+
     /// Checks the settings and makes the pool. It does no I/O and needs no runtime.
     pub fn build(mut self) -> Result<Pool<M>, Error> {
         self.settings.validate()?;

@@ -3,7 +3,7 @@
 use scopepool::ErrorKind::Misuse;
 use scopepool::{Context, Error, PgPool, Propagation, after_commit, scope, spawn, transaction};
 
-use crate::support::{Bench, assert_fails, insert, on_purpose, with};
+use crate::support::{Bench, assert_fails, insert, on_purpose, pid_of, with};
 
 fn inserting(pool: &PgPool, id: i32) -> impl Future<Output = Result<(), Error>> + use<> {
     let pool = pool.clone();
@@ -63,4 +63,14 @@ async fn after_commit_waits_for_a_transaction_and_for_nothing_else() {
     assert_fails(ended.await.unwrap().attach(later(4)).await, Misuse, "has ended");
     transaction(async { later(5).await.and(on_purpose()) }).await.unwrap_err();
     assert_eq!(bench.ids().await, [1, 2, 3]);
+}
+
+#[tokio::test]
+async fn connections_on_a_chosen_runtime_outlive_the_one_that_first_asked() -> Result<(), Error> {
+    let bench = Bench::new().await;
+    let pool = bench.builder(1).runtime(tokio::runtime::Handle::current()).build()?;
+    let own = pool.clone();
+    let worker = move || tokio::runtime::Runtime::new().unwrap().block_on(pid_of(&own));
+    assert_eq!(tokio::task::spawn_blocking(worker).await.unwrap()?, pid_of(&pool).await?);
+    Ok(())
 }

@@ -17,6 +17,8 @@ pub(crate) struct Resource<M: Manager> {
     pub has_transactions: bool,
     pub one_active_handle: bool,
     pub can_pipeline: bool,
+    /// Where connections are to live, if not on the runtime that first asks for each.
+    pub(in crate::pool) runtime: Option<tokio::runtime::Handle>,
     pub(in crate::pool) provider: Option<Provider>,
     pub(in crate::pool) after_connect: Option<Hook<M::Connection>>,
     pub(in crate::pool) on_return: Option<Hook<M::Connection>>,
@@ -30,6 +32,7 @@ impl<M: Manager> Resource<M> {
             has_transactions: false,
             one_active_handle: false,
             can_pipeline: false,
+            runtime: None,
             provider,
             after_connect,
             on_return,

@@ -184,7 +184,7 @@ impl<M: Manager> Shared<M> {
 
     pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
         let fallback = if Handle::try_current().is_ok() { None } else { self.runtime.lock().clone() };
-        let _entered = fallback.as_ref().map(Handle::enter);
+        let _entered = self.resource.runtime.as_ref().or(fallback.as_ref()).map(Handle::enter);
         runtime::spawn(task);
     }
 
