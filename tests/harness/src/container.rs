@@ -25,6 +25,8 @@ pub(crate) fn start() -> Option<(String, Janitor)> {
         &name,
         "--publish",
         "127.0.0.1::5432",
+        "--shm-size",
+        "256m",
         "--env",
         &password,
         "postgres:18",
@@ -34,7 +36,8 @@ pub(crate) fn start() -> Option<(String, Janitor)> {
     // Over TCP, because the image first runs a server on the socket alone, to set itself up.
     let is_ready = |_| {
         std::thread::sleep(Duration::from_millis(200));
-        try_run(&mut docker(&["exec", &name, "pg_isready", "--host", "127.0.0.1"])).is_ok()
+        try_run(&mut docker(&["exec", &name, "pg_isready", "--host", "127.0.0.1", "--username", "postgres"]))
+            .is_ok()
     };
     assert!((0..300).any(is_ready), "the container {name} did not become ready in a minute");
     Some((format!("postgres://postgres:{PASSWORD}@{address}/postgres"), janitor))

@@ -20,7 +20,7 @@ pub use programs::program;
 pub use relay::{Direction, Fault, Message, Relay};
 pub use server::{PASSWORD, Server, free_port};
 
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
 /// Runs a command to its end, and returns what it printed, or why it failed.
 pub fn try_run(command: &mut Command) -> Result<String, String> {
@@ -36,4 +36,21 @@ pub fn try_run(command: &mut Command) -> Result<String, String> {
 /// Like [`try_run`], but a failure is a panic.
 pub fn run(command: &mut Command) -> String {
     try_run(command).unwrap_or_else(|error| panic!("{error}"))
+}
+
+#[derive(Clone, Copy)]
+#[repr(i32)]
+pub enum Signal {
+    Interrupt = libc::SIGINT,
+    Quit = libc::SIGQUIT,
+    Terminate = libc::SIGTERM,
+}
+
+/// Sends a child process the signal, and waits for it to end.
+pub fn terminate(child: &mut Child, signal: Signal) -> ExitStatus {
+    if child.try_wait().unwrap().is_none() {
+        // SAFETY: the process is our child and has not been waited for, so the id is still its own.
+        unsafe { libc::kill(child.id() as i32, signal as i32) };
+    }
+    child.wait().unwrap()
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock};
 use std::time::{Duration, Instant};
 
-use crate::{Scratch, program, run, try_run};
+use crate::{Scratch, Signal, program, run, terminate, try_run};
 
 /// The password of the superuser `postgres`.
 pub const PASSWORD: &str = "throwaway-secret";
@@ -41,6 +41,18 @@ impl Server {
 
     /// Makes a server without starting it.
     pub fn create() -> Self {
+        let server = Self::with_defaults();
+        server.configure(&[
+            "fsync = off",
+            "shared_buffers = 32MB",
+            "max_connections = 200",
+            "max_prepared_transactions = 200",
+        ]);
+        server
+    }
+
+    /// The same, without the settings that the tests need and that make them quick.
+    pub fn with_defaults() -> Self {
         let scratch = Scratch::new();
         let password = scratch.write("password", PASSWORD);
         let mut initdb = scratch.command(program("initdb"));
@@ -57,12 +69,6 @@ impl Server {
         ]);
         run(initdb.arg("--pwfile").arg(password));
         let server = Self::around(scratch);
-        server.configure(&[
-            "fsync = off",
-            "shared_buffers = 32MB",
-            "max_connections = 200",
-            "max_prepared_transactions = 200",
-        ]);
         // Then a killed server leaves no segment behind.
         server.configure(&["dynamic_shared_memory_type = mmap"]);
         server
@@ -142,26 +148,19 @@ impl Server {
         }
     }
 
-    fn stop_by(&self, signal: i32) {
-        if let Some(mut child) =
-            self.postmaster.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take()
-        {
-            if child.try_wait().unwrap().is_none() {
-                // SAFETY: the process is our child and has not been waited for, so the id is still its own.
-                unsafe { libc::kill(child.id() as i32, signal) };
-            }
-            child.wait().unwrap();
-        }
+    fn stop_by(&self, signal: Signal) {
+        let postmaster = self.postmaster.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).take();
+        postmaster.into_iter().for_each(|mut child| _ = terminate(&mut child, signal));
     }
 
     /// Shuts it down in good order, ending its sessions.
     pub fn stop(&self) {
-        self.stop_by(libc::SIGINT);
+        self.stop_by(Signal::Interrupt);
     }
 
     /// Ends it without a checkpoint, so that its next start is a crash recovery.
     pub fn crash(&self) {
-        self.stop_by(libc::SIGQUIT);
+        self.stop_by(Signal::Quit);
     }
 
     /// Stops or restarts a standby's replay, and waits until it has.

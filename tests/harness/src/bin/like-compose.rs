@@ -1,0 +1,41 @@
+//! Runs a command with `DATABASE_URL` set to a server like that of `compose.yaml`, but without a container.
+//!
+//! It reads the version, the settings and the password from that file, so that the two cannot drift apart.
+
+use std::process::{Command, ExitCode};
+
+use harness::Server;
+
+const COMPOSE: &str = include_str!("../../../../compose.yaml");
+
+fn value_of(key: &str) -> &'static str {
+    let value = COMPOSE.lines().find_map(|line| line.trim().strip_prefix(key)?.strip_prefix(':'));
+    value.unwrap_or_else(|| panic!("compose.yaml has no {key}")).trim()
+}
+
+fn main() -> ExitCode {
+    let words: Vec<_> = value_of("command").trim_matches(['[', ']']).split(", ").collect();
+    let settings: Vec<_> = words.windows(2).filter(|pair| pair[0] == "-c").map(|pair| pair[1]).collect();
+    let server = Server::with_defaults();
+    server.configure(&settings);
+    server.boot();
+
+    let version = server.sql("SELECT current_setting('server_version_num')::int / 10000");
+    assert_eq!(
+        format!("postgres:{version}"),
+        value_of("image"),
+        "choose the programs with SCOPEPOOL_POSTGRES"
+    );
+    let password = value_of("POSTGRES_PASSWORD");
+    server.sql(&format!("ALTER ROLE postgres PASSWORD '{password}'"));
+    eprintln!("DATABASE_URL leads to PostgreSQL {version} with {settings:?}");
+
+    let mut arguments = std::env::args_os().skip(1);
+    let status = Command::new(arguments.next().expect("give a command"))
+        .args(arguments)
+        .env("DATABASE_URL", format!("postgres://postgres:{password}@127.0.0.1:{}/postgres", server.port()))
+        // The command's own servers need not get the programs again.
+        .env("SCOPEPOOL_POSTGRES", harness::program(""))
+        .status();
+    if status.expect("the command starts").success() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
