@@ -1,6 +1,6 @@
 //! The integration tests, as one binary with a module per topic.
 //!
-//! Tests marked `ignore` need PgBouncer, OpenSSL or a server built with TLS: run them with
+//! Tests marked `ignore` need PgBouncer, wrk, OpenSSL or a server built with TLS: run them with
 //! `cargo test -- --include-ignored`.
 
 mod support;
@@ -43,6 +43,9 @@ mod crashes;
 mod replicas;
 mod two_phase;
 
+mod actix;
+#[cfg(feature = "tower")]
+mod bank;
 #[cfg(feature = "tower")]
 mod grpc;
 #[cfg(feature = "testing")]

@@ -1,7 +1,6 @@
-//! The request layers and the web example, over real HTTP.
+//! The request layers, over real HTTP.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 
 use axum::body::Body;
 use axum::extract::{Path, Request};
@@ -11,34 +10,9 @@ use axum::routing::{any, post};
 use axum::{Router, extract::State};
 use scopepool::tower::{Rollback, ScopeLayer, TransactionLayer};
 use scopepool::{Context, PgPool, Scope, Transaction};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpStream};
 
-use crate::support::{Bench, assert_whole, eventually, insert, pid_of, show};
-
-#[path = "../../examples/web.rs"]
-#[expect(dead_code, reason = "its `main`")]
-mod example;
-
-async fn send(address: SocketAddr, request: &str) -> TcpStream {
-    let mut socket = TcpStream::connect(address).await.unwrap();
-    socket
-        .write_all(format!("{request} HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\r\n").as_bytes())
-        .await
-        .unwrap();
-    socket
-}
-
-async fn call(address: SocketAddr, request: &str) -> (u16, String) {
-    let mut reply = String::new();
-    send(address, request).await.read_to_string(&mut reply).await.unwrap();
-    (reply[9..12].parse().unwrap(), reply.split_once("\r\n\r\n").unwrap().1.trim().into())
-}
-
-async fn listen() -> (SocketAddr, TcpListener) {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    (listener.local_addr().unwrap(), listener)
-}
+use crate::support::http::{call, listen, send};
+use crate::support::{Bench, assert_whole, insert, pid_of, show};
 
 #[tokio::test]
 async fn a_request_commits_by_its_status_before_its_response_leaves() {
@@ -117,39 +91,6 @@ async fn a_response_can_roll_back_and_the_application_can_answer_a_failed_commit
     assert_eq!(call(address, "POST /3/swallowed").await, (409, "RolledBack".into()));
     assert_eq!(call(address, "POST /4/other").await, (404, "noted".into()));
     assert_eq!(bench.ids().await, [4]);
-}
-
-#[tokio::test]
-async fn the_example_transfers_audits_sheds_load_and_shuts_down_gracefully() {
-    let bench = Bench::new().await;
-    let bank = example::Bank::open(&bench.url()).await.unwrap();
-    let ((address, listener), (stop, stopped)) = (listen().await, tokio::sync::oneshot::channel());
-    let service = tokio::spawn(example::serve(bank.clone(), listener, async { stopped.await.unwrap() }));
-
-    assert_eq!(call(address, "POST /transfers?from=1&to=2&cents=250").await.0, 201);
-    assert_eq!(call(address, "POST /transfers?from=1&to=2&cents=99999999").await.0, 409);
-    assert_eq!(call(address, "POST /transfers?from=1&to=4242&cents=1").await.0, 404);
-    assert_eq!(call(address, "GET /accounts/2").await, (200, "1000250".into()));
-    assert_eq!(
-        call(address, "GET /books").await.1,
-        "total 100000000 cents, 1 transfers, 3 attempts audited, 1 receipts sent"
-    );
-
-    let held = futures_util::future::try_join_all((0..8).map(|_| bank.pool.get())).await.unwrap();
-    assert_eq!(call(address, "GET /accounts/2").await.0, 503);
-    assert!(call(address, "GET /status").await.1.contains("8 of 8 in use"));
-    drop(held);
-
-    bench.sql("BEGIN; LOCK accounts").await;
-    let last = tokio::spawn(call(address, "POST /transfers?from=3&to=4&cents=1"));
-    let blocked = "SELECT bool_or(NOT granted) FROM pg_locks WHERE relation = 'accounts'::regclass AND \
-        database = (SELECT oid FROM pg_database WHERE datname = current_database())";
-    eventually(async || bench.outside.query_one_scalar(blocked, &[]).await.unwrap()).await;
-    stop.send(()).unwrap();
-    bench.sql("COMMIT").await;
-    assert_eq!(last.await.unwrap().0, 201);
-    service.await.unwrap().unwrap();
-    assert_eq!((bank.pool.is_closed(), bank.pool.status().size), (true, 0));
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! What the topics share.
 
 pub mod fake;
+pub mod http;
 pub mod logs;
 pub mod oracle;
 
