@@ -1,9 +1,29 @@
-//! The pool's own SQL for PostgreSQL, which every manager of that server needs alike.
+//! What every manager of PostgreSQL needs alike: the pool's own SQL, and what it knows of settings.
 
 use std::time::Duration;
 
 use crate::Error;
 use crate::manager::{Progress, ScopeSettings};
+
+/// Built-in settings that applications often vary, and that cannot change what a text means.
+const HARMLESS: &[&str] = &[
+    "application_name",
+    "idle_in_transaction_session_timeout",
+    "lock_timeout",
+    "statement_timeout",
+    "synchronous_commit",
+    "transaction_timeout",
+    "work_mem",
+];
+
+pub(crate) fn is_among(name: &[u8], names: &[&str]) -> bool {
+    names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
+}
+
+/// Whether a setting can change how a text is parsed. A custom one, such as `app.tenant`, cannot.
+pub fn affects_parsing(name: &[u8]) -> bool {
+    !name.contains(&b'.') && !is_among(name, HARMLESS)
+}
 
 /// Undoes its own last run, and then applies the settings in `$1`, which is a [`settings_array`]. The text
 /// `$2` says whether that ends with the transaction.

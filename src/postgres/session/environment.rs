@@ -15,7 +15,8 @@ use tokio_postgres::types::{IsNull, Type};
 
 use super::Call;
 use crate::manager::ScopeSettings;
-use crate::postgres::sql::{Change, Class, Residue, Settings, affects_parsing, read_change};
+use crate::postgres::sql::{Change, Class, Residue, Settings, read_change};
+use crate::sql::postgres::affects_parsing;
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
 static DIGESTS: LazyLock<RandomState> = LazyLock::new(RandomState::new);

@@ -3,7 +3,7 @@
 mod settings;
 
 pub(super) use crate::sql::class::{Class, Residue, Settings};
-pub(super) use settings::{Change, affects_parsing, read_change, set_local};
+pub(super) use settings::{Change, read_change, set_local};
 
 use crate::Error;
 

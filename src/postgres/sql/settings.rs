@@ -5,29 +5,10 @@ use std::hash::{Hash, Hasher};
 use super::{identifier, literal};
 use crate::sql::Dialect;
 use crate::sql::lexer::{Lexer, Token};
-
-/// Built-in settings that applications often vary, and that cannot change what a text means.
-const HARMLESS: &[&str] = &[
-    "application_name",
-    "idle_in_transaction_session_timeout",
-    "lock_timeout",
-    "statement_timeout",
-    "synchronous_commit",
-    "transaction_timeout",
-    "work_mem",
-];
+use crate::sql::postgres::{affects_parsing, is_among};
 
 /// `SET` quotes each value of these as a name, so their lists must be taken apart.
 const LISTS_OF_NAMES: &[&str] = &["search_path", "temp_tablespaces"];
-
-fn is_among(name: &[u8], names: &[&str]) -> bool {
-    names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
-}
-
-/// Whether a setting can change how a text is parsed. A custom one, such as `app.tenant`, cannot.
-pub(crate) fn affects_parsing(name: &[u8]) -> bool {
-    !name.contains(&b'.') && !is_among(name, HARMLESS)
-}
 
 /// The statement that sets `name` until the transaction ends. Unlike a call of `set_config` it takes no
 /// snapshot. `None` if `SET` cannot say the same: a part of the name is too long, or a list is malformed.
