@@ -32,6 +32,7 @@ struct Rehearsal {
 #[derive(Default)]
 struct Level {
     stands_in: bool,
+    is_read_only: bool,
     /// What ran in it, each with whether it has committed.
     script: Vec<(Request, bool)>,
     /// An error aborted it, and the server's side was cleared to let an independent transaction run.
@@ -111,6 +112,7 @@ impl Rehearsal {
         }
         // The server itself puts this back when the savepoint is released.
         if begin.properties.read_only {
+            self.on_top(|level| level.is_read_only = true);
             self.session.wire().defer(Request::command("SET LOCAL transaction_read_only = on")?);
         }
         Ok(())
@@ -145,7 +147,9 @@ impl Imitation for Rehearsal {
         Box::pin(async move {
             self.check()?;
             self.held.verify(savepoint.clone()).await?;
-            if savepoint.depth() == 1 { self.session.run(CHECK).await } else { Ok(()) }
+            // One that is read-only has none, and could not lock the rows to check those of earlier ones.
+            let may_have_some = !self.on_top(|level| level.is_read_only);
+            if savepoint.depth() == 1 && may_have_some { self.session.run(CHECK).await } else { Ok(()) }
         })
     }
 
