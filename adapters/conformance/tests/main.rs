@@ -41,6 +41,7 @@ macro_rules! conformance {
             contexts::a_setting_lasts_for_its_transaction_or_is_refused
             contexts::the_layer_commits_by_the_status
             contexts::the_sandbox_leaves_nothing
+            contexts::the_sandbox_keeps_read_only_mode_and_deferred_constraints
             services::a_scopes_setting_reaches_all_inside_it_or_is_refused
             services::a_drain_finishes_what_has_begun_and_refuses_the_rest
         );
@@ -49,11 +50,13 @@ macro_rules! conformance {
         conformance!(@server $library Postgres);
         conformance!(@tests $library Postgres
             commits::a_refused_commit_is_a_rollback
+            connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
         );
     };
     (@MySql $library:ident) => {
         conformance!(@server $library MySql);
+        conformance!(@tests $library MySql commits::a_rollback_that_leaves_writes_in_place_says_so);
     };
     (@Sqlite $library:ident) => {
         conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback replicas::replicas_are_refused_by_name);

@@ -257,3 +257,28 @@ async fn a_database_in_memory_is_one_for_the_pool_and_outlives_its_connections()
         assert_eq!(transaction(pool.execute("DELETE FROM t")).await.unwrap().rows_affected(), 1);
     }
 }
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "needs PgBouncer"]
+async fn behind_pgbouncer_each_statement_has_its_own_tenant_and_leaves_none() -> sqlx::Result<()> {
+    const TENANT: &str = "SELECT coalesce(current_setting('app.tenant', true), '')";
+    let bouncer = harness::Bouncer::start("").await;
+    // PgBouncer before 1.21 cannot follow a prepared statement to another backend.
+    let options = bouncer.url().parse::<sqlx::postgres::PgConnectOptions>()?.extra_float_digits(None);
+    let manager = scopepool_sqlx::Sqlx::new(options.statement_cache_capacity(0)).transaction_pooler(true);
+    let pool: PgPool = scopepool::Pool::builder(manager).max_size(4).build()?.into();
+    let seen = async || sqlx::query_scalar::<_, String>(TENANT).persistent(false).fetch_one(&pool).await;
+    let tenant = |name: &str| scopepool::Scope::new().setting("app.tenant", name);
+    let request = async |number: u32| {
+        let name = number.to_string();
+        let both = async { Ok::<_, sqlx::Error>([seen().await?, transaction(seen()).await?]) };
+        tenant(&name).run(both).await.map(|both| assert_eq!(both, [&*name; 2]))
+    };
+    futures_util::future::try_join_all((0..100).map(request)).await?;
+    for _each_backend in 0..6 {
+        assert_eq!(sqlx::Row::get::<String, _>(&sqlx::raw_sql(TENANT).fetch_one(&pool).await?, 0), "");
+    }
+    let refused = tenant("a").run(pool.begin()).await.unwrap_err();
+    assert!(refused.to_string().contains("use `scopepool::transaction`"), "{refused}");
+    Ok(())
+}

@@ -216,3 +216,28 @@ pub async fn cancelling_at_random_leaves_every_result_true(bench: &Bench) {
         reports.iter().any(|report| report.2.is_none()) && reports.iter().any(|report| report.2.is_some())
     );
 }
+
+pub async fn a_rollback_that_leaves_writes_in_place_says_so(bench: &Bench) {
+    bench.outside("CREATE TABLE plain (id int) ENGINE = MyISAM").await;
+    let db = bench.pool(1);
+    let write_and_fail =
+        async || db.execute("INSERT INTO plain VALUES (1)").await.and(Err::<(), _>(Failure::own()));
+    let nested = async {
+        db.insert(1).await?;
+        scopepool::Transaction::new()
+            .propagation(scopepool::Propagation::Nested)
+            .run(write_and_fail())
+            .await
+            .unwrap_err();
+        Ok::<_, Failure>(())
+    };
+    for result in [transaction(write_and_fail()).await, transaction(nested).await] {
+        let error = result.unwrap_err();
+        assert!(error.kind == Some(InDoubt) && error.message.contains("MyISAM"), "{error:?}");
+    }
+    assert_eq!(
+        transaction(async { db.insert(2).await.and(Err::<(), _>(Failure::own())) }).await.unwrap_err().kind,
+        None
+    );
+    assert_eq!(bench.committed().await, [0; 0]);
+}

@@ -127,3 +127,19 @@ pub async fn read_only_work_cannot_write_and_leaves_no_trace(bench: &Bench) {
     transaction(db.insert(4)).await.unwrap();
     assert_eq!(bench.committed().await, [2, 4]);
 }
+
+pub async fn a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next(bench: &Bench) {
+    const HOURS: &str = "SELECT extract(epoch FROM timestamptz '1970-01-02 00:00')::int8 / 3600 AS n";
+    let db = bench.pool(1);
+    for (zone, hours) in [("Asia/Tokyo", 15), ("UTC", 24), ("Asia/Tokyo", 15)] {
+        let by_scope = scopepool::Scope::new().setting("TimeZone", zone).run(db.numbers(HOURS));
+        assert_eq!(by_scope.await.unwrap(), [hours]);
+    }
+    let by_transaction =
+        scopepool::Transaction::new().setting("TimeZone", "Asia/Dubai").run(db.numbers(HOURS));
+    assert_eq!(by_transaction.await.unwrap(), [20]);
+    let by_sql = scope(async { db.execute("SET TIME ZONE 'Asia/Tokyo'").await.and(db.numbers(HOURS).await) });
+    assert_eq!(by_sql.await.unwrap(), [15]);
+    let fresh = db.numbers(&format!("{HOURS} -- afresh")).await.unwrap();
+    assert_eq!(db.numbers(HOURS).await.unwrap(), fresh);
+}

@@ -203,3 +203,26 @@ pub async fn the_sandbox_leaves_nothing(bench: &Bench) {
     .await;
     assert_eq!((db.ids().await.unwrap(), bench.committed().await), (vec![], vec![]));
 }
+
+pub async fn the_sandbox_keeps_read_only_mode_and_deferred_constraints(bench: &Bench) {
+    let db = bench.pool(1);
+    let defers = bench.engine != Engine::MySql;
+    if defers {
+        bench.outside("CREATE TABLE child (id bigint REFERENCES t DEFERRABLE INITIALLY DEFERRED)").await;
+    }
+    sandbox(async {
+        for refused in
+            [db.read_only().insert(1).await, Transaction::new().read_only(true).run(db.insert(1)).await]
+        {
+            assert!(refused.unwrap_err().message.contains("read-only"));
+        }
+        db.insert(2).await.unwrap();
+        if defers {
+            let orphan = || db.execute("INSERT INTO child VALUES (3)");
+            assert_eq!(transaction(orphan()).await.unwrap_err().kind, Some(RolledBack));
+            transaction(async { orphan().await.and(db.insert(3).await) }).await.unwrap();
+        }
+        assert_eq!(db.read_only().ids().await.unwrap()[0], 2);
+    })
+    .await;
+}

@@ -94,7 +94,7 @@ pub trait Stop: Send + Sync {
     fn resume(&self) {}
 }
 
-pub trait Driver: Database {
+pub trait Driver: Database + sqlx::database::HasStatementCache {
     const DIALECT: Dialect;
 
     fn fetch_many(connection: &mut Self::Connection, query: Query<Self>) -> Steps<'_, Self>;

@@ -37,12 +37,17 @@ pub mod sqlite {
     /// It fails inside a transaction.
     pub const IS_OUTSIDE_TRANSACTION: &str = "BEGIN; ROLLBACK";
     pub const READ_ONLY: &str = "PRAGMA query_only = 1";
+    /// How many rows break a foreign key, if those are enforced.
+    pub const BROKEN_KEYS: &str =
+        "SELECT CAST(count(*) AS text) FROM pragma_foreign_keys, pragma_foreign_key_check WHERE foreign_keys";
 }
 
 /// MySQL's alone.
 pub mod mysql {
     /// It fails outside a transaction, where a savepoint ends with its own statement.
     pub const IS_IN_TRANSACTION: &str = "SAVEPOINT scopepool_probe; RELEASE SAVEPOINT scopepool_probe";
+    pub const WARNINGS: &str = "SHOW WARNINGS";
+    pub const NOT_ALL_UNDONE: &str = "1196";
 }
 
 /// The clauses that PostgreSQL and MySQL both take after `TRANSACTION`.

@@ -18,6 +18,9 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<Option<PoolConnection<DB>>>,
     ) -> Result<Option<PoolConnection<DB>>, Error> {
         self.check_usable()?;
+        if !self.has_true_cache() {
+            self.empty_cache().await?;
+        }
         if !self.has_wanted_settings() {
             let mut effects = Effects::default();
             effects.control = Control::Unknown;

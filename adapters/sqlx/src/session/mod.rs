@@ -1,5 +1,6 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
+mod cache;
 mod commands;
 mod lend;
 mod link;
@@ -62,6 +63,8 @@ pub(crate) struct Session<DB: Backend> {
     wanted: ScopeSettings,
     /// The scope's settings that the session has; `None` if that is unknown.
     pinned: Option<ScopeSettings>,
+    /// The settings under which the statements in sqlx's cache were parsed.
+    cached_under: Vec<(String, String)>,
 }
 
 impl Shared {
@@ -76,10 +79,18 @@ impl<DB: Backend> Connection<DB> {
         let shared =
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
-        let (transaction, default_properties, wanted) = Default::default();
+        let (transaction, default_properties, wanted, cached_under) = Default::default();
         let pinned = Some(ScopeSettings::default());
-        let session =
-            Session { link, shared: shared.clone(), tuning, transaction, default_properties, wanted, pinned };
+        let session = Session {
+            link,
+            shared: shared.clone(),
+            tuning,
+            transaction,
+            default_properties,
+            wanted,
+            pinned,
+            cached_under,
+        };
         Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
     }
 

@@ -64,6 +64,10 @@ impl<DB: Backend> Session<DB> {
         if DB::DIALECT != Dialect::Postgres || self.shared.status().residue == Residue::Permanent {
             return Err(Error::other("it may have state that no reset removes"));
         }
+        // What was parsed after a SET could mean something else to the next borrower.
+        if self.shared.status().residue == Residue::Certain {
+            self.empty_cache().await?;
+        }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning.transaction_pooler {
             let deallocate = self.ask(postgres::RESET, &[]).await?.concat().concat();

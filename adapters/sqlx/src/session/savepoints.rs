@@ -5,13 +5,18 @@ use scopepool::manager::{Begin, Outcome, Savepoint};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
-use super::commands::{self, postgres};
+use super::commands::{self, postgres, sqlite};
 use crate::Backend;
 use crate::errors::misuse;
 
 #[derive(Default)]
 pub(super) struct Level {
     stands_in: bool,
+    /// Those of the transaction that it stands for.
+    pub settings: Vec<(String, String)>,
+    is_read_only: bool,
+    /// On SQLite, how many rows broke a foreign key when it opened.
+    broken_keys: u64,
     /// The settings that it has changed, with their values from before.
     restore: Vec<(String, String)>,
     pub may_have_written: bool,
@@ -45,6 +50,11 @@ impl<DB: Backend> Session<DB> {
     async fn imitate(&mut self, begin: &Begin) -> Result<(), Error> {
         commands::check_settings(DB::DIALECT, begin.settings())?;
         self.switch_back().await?;
+        let broken_keys = self.broken_keys().await?;
+        if let Some(top) = self.levels()?.last_mut() {
+            (top.settings, top.is_read_only) = (begin.settings().to_vec(), begin.properties().read_only);
+            top.broken_keys = broken_keys;
+        }
         for (name, _) in begin.settings() {
             let before = self.ask(postgres::SETTING, &[name]).await?.concat().concat();
             self.levels()?
@@ -60,13 +70,32 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
+    /// Only PostgreSQL can make a savepoint read-only, so elsewhere writes are refused by their text.
+    pub(super) fn imitates_read_only(&self) -> bool {
+        let mut levels = self.transaction.iter().flat_map(|open| &open.savepoints);
+        DB::DIALECT != Dialect::Postgres
+            && levels.rfind(|level| level.stands_in).is_some_and(|level| level.is_read_only)
+    }
+
+    /// Foreign keys are all that SQLite can defer, and it cannot be told to check them early.
+    async fn broken_keys(&mut self) -> Result<u64, Error> {
+        if DB::DIALECT != Dialect::Sqlite {
+            return Ok(0);
+        }
+        self.ask(sqlite::BROKEN_KEYS, &[]).await?.concat().concat().parse().map_err(Error::other)
+    }
+
     pub async fn verify_savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
         self.verify_level().await?;
         // The server cannot tell whose deferred constraints are whose, so only the outermost checks them.
-        let is_a_commit =
-            savepoint.depth() == 1 && self.levels()?.first().is_some_and(|level| level.stands_in);
+        // One that is read-only has none, and could not lock the rows to check those of earlier ones.
+        let is_a_commit = savepoint.depth() == 1
+            && self.levels()?.first().is_some_and(|level| level.stands_in && !level.is_read_only);
         if is_a_commit && DB::DIALECT == Dialect::Postgres {
             self.command(postgres::CHECK_CONSTRAINTS).await?;
+        }
+        if is_a_commit && self.broken_keys().await? > self.levels()?[0].broken_keys {
+            return Err(Error::new(ErrorKind::Database, "FOREIGN KEY constraint failed"));
         }
         Ok(())
     }
@@ -98,6 +127,8 @@ impl<DB: Backend> Session<DB> {
         }
         self.command(format!("ROLLBACK TO SAVEPOINT scopepool_{depth}; RELEASE SAVEPOINT scopepool_{depth}"))
             .await?;
+        self.check_undone().await?;
+        self.check_usable().map_err(without_doubt)?;
         let limited_lock_waits = self.transaction.as_mut().is_some_and(|open| {
             open.suspect = None;
             std::mem::take(&mut open.limits_lock_waits)

@@ -86,6 +86,9 @@ impl<DB: Backend> Session<DB> {
             return Err(self.abandoned());
         }
         self.admit(effects).await?;
+        if !self.has_true_cache() {
+            Box::pin(self.empty_cache()).await?;
+        }
         let cover =
             if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
         let is_marked = effects.control == Control::Unknown && self.mark().await?;
@@ -134,6 +137,9 @@ impl<DB: Backend> Session<DB> {
             return Err(misuse(
                 "behind a transaction pooler session state would reach other clients, so this statement is refused",
             ));
+        }
+        if effects.access == Access::Writes && self.imitates_read_only() {
+            return Err(misuse("this statement may write, and its transaction or its view is read-only"));
         }
         // Such a text ends a local transaction. The server would take a COMMIT that commits nothing.
         if let Some(outcome) = effects.ending

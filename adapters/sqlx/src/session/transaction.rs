@@ -28,6 +28,7 @@ pub(super) struct Transaction {
     pub limits_lock_waits: bool,
     /// A scope's settings have been applied inside it.
     pub has_switched: bool,
+    pub settings: Vec<(String, String)>,
     pub savepoints: Vec<Level>,
 }
 
@@ -64,7 +65,13 @@ impl<DB: Backend> Session<DB> {
         }
         self.pin(if begin.is_local() { self.wanted.clone() } else { ScopeSettings::default() }).await?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
-        self.set_transaction(Some(Transaction { is_managed, is_read_only, ..Transaction::default() }));
+        let settings = begin.settings().to_vec();
+        self.set_transaction(Some(Transaction {
+            is_managed,
+            is_read_only,
+            settings,
+            ..Transaction::default()
+        }));
         let result = async {
             if DB::DIALECT == Dialect::Sqlite && is_read_only {
                 self.configure_session(begin.properties()).await?;
@@ -186,9 +193,27 @@ impl<DB: Backend> Session<DB> {
         if let Err(error) = result {
             self.heed(error, Verdict::Lost(Failure::Session));
         }
+        let _lost_if_it_fails = self.check_undone().await;
         let ended = self.transaction.as_mut().and_then(|open| open.ended.take());
         let _lost_if_it_fails = self.leave_transaction().await;
         ended.filter(|why| why.kind() == ErrorKind::InDoubt).map_or(Ok(()), Err)
+    }
+
+    /// Follows a rollback. MySQL only warns if that has left writes in place.
+    pub(super) async fn check_undone(&mut self) -> Result<(), Error> {
+        if DB::DIALECT == Dialect::MySql
+            && self.transaction.as_ref().is_some_and(|open| open.may_have_written)
+        {
+            let warnings = self.ask(mysql::WARNINGS, &[]).await?;
+            if warnings.concat().iter().any(|text| text == mysql::NOT_ALL_UNDONE) {
+                let what = "the rollback left writes in place, as they were to a table whose engine has no \
+                    transactions, such as MyISAM; use InnoDB";
+                self.transaction
+                    .iter_mut()
+                    .for_each(|open| open.ended = Some(Error::new(ErrorKind::InDoubt, what)));
+            }
+        }
+        Ok(())
     }
 
     async fn leave_transaction(&mut self) -> Result<(), Error> {
