@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, Once, OnceLock};
+use std::thread::JoinHandle;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use tokio_postgres::config::Host;
@@ -45,11 +46,8 @@ pub async fn connect(url: &str) -> Client {
     client
 }
 
-/// Runs to its end on a thread of its own, so that it can be called from `Drop`, inside a runtime.
-fn block_on<T: Send>(work: impl Future<Output = T> + Send) -> T {
-    let run = || tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work);
-    std::thread::scope(|scope| scope.spawn(run).join())
-        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+fn block_on<T>(work: impl Future<Output = T>) -> T {
+    tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(work)
 }
 
 async fn drop_database(name: &str) {
@@ -101,7 +99,7 @@ fn url_of(config: &Config, database: &str, local_port: Option<u16>) -> String {
     format!("postgres://{user}:{password}@{}:{port}/{database}?sslmode=disable", encode(host.as_bytes()))
 }
 
-/// An empty database, which is dropped with this value.
+/// An empty database, which is dropped with this value, or at the latest when the process ends.
 pub struct Database {
     server: Config,
     name: String,
@@ -143,7 +141,22 @@ impl Database {
 
 impl Drop for Database {
     fn drop(&mut self) {
-        block_on(drop_database(&self.name));
-        CREATED.lock().unwrap().retain(|name| *name != self.name);
+        static AT_EXIT: Once = Once::new();
+        // SAFETY: the function takes nothing, and lives as long as the process.
+        AT_EXIT.call_once(|| assert_eq!(unsafe { libc::atexit(finish_dropping) }, 0));
+        // Not here: the server first waits for every sign-on that is under way, and one of those may need
+        // the very runtime that this would block.
+        let own = std::mem::take(&mut self.name);
+        DROPPING.lock().unwrap().push(std::thread::spawn(move || {
+            block_on(drop_database(&own));
+            CREATED.lock().unwrap().retain(|name| *name != own);
+        }));
     }
+}
+
+static DROPPING: Mutex<Vec<JoinHandle<()>>> = Mutex::new(Vec::new());
+
+extern "C" fn finish_dropping() {
+    let threads = std::mem::take(&mut *DROPPING.lock().unwrap());
+    threads.into_iter().for_each(|thread| drop(thread.join()));
 }
