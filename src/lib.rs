@@ -43,15 +43,21 @@ pub use postgres::{PgHandle, PgPool, Postgres};
 /// Compiles the Rust in the manual. `docs/testing.md` is the `testing` module's own page.
 #[cfg(all(doctest, feature = "postgres"))]
 mod manual {
+    #[doc = include_str!("../docs/life-cycle.md")]
+    mod life_cycle {}
     #[doc = include_str!("../docs/moving-over.md")]
     mod moving_over {}
     #[doc = include_str!("../docs/postgres.md")]
     mod postgres {}
+    #[doc = include_str!("../docs/replicas.md")]
+    mod replicas {}
     #[cfg(feature = "serde")]
     #[doc = include_str!("../docs/settings.md")]
     mod settings {}
     #[doc = include_str!("../docs/sharing.md")]
     mod sharing {}
+    #[doc = include_str!("../docs/tenants.md")]
+    mod tenants {}
     #[doc = include_str!("../docs/transactions.md")]
     mod transactions {}
     #[doc = include_str!("../docs/two-phase-commit.md")]
