@@ -43,6 +43,9 @@ pub use postgres::{PgHandle, PgPool, Postgres};
 /// Compiles the Rust in the manual. `docs/testing.md` is the `testing` module's own page.
 #[cfg(all(doctest, feature = "postgres"))]
 mod manual {
+    #[cfg(feature = "tower")]
+    #[doc = include_str!("../docs/guide.md")]
+    mod guide {}
     #[doc = include_str!("../docs/life-cycle.md")]
     mod life_cycle {}
     #[doc = include_str!("../docs/moving-over.md")]
