@@ -8,6 +8,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Describe, Execute, Executor, SqlStr, Transaction};
 
 use crate::backend::{Pending, Query, Step};
+use crate::effects::effects_of;
 use crate::errors::Original;
 use crate::{Backend, Connection, Handle, Pool};
 
@@ -61,7 +62,7 @@ impl<DB: Backend> Target<DB> for &Connection<DB> {
 
 fn read<DB: Backend>(query: sqlx::Result<Query<DB>>) -> sqlx::Result<(Query<DB>, Effects)> {
     let query = query?;
-    let effects = Effects::of(query.sql.as_str(), DB::DIALECT);
+    let effects = effects_of(query.sql.as_str(), DB::DIALECT);
     Ok((query, effects))
 }
 
