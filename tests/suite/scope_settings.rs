@@ -91,7 +91,10 @@ async fn hooks_and_late_tasks_keep_the_setting_of_the_place_that_made_them() -> 
     let [before, after, undone, late] = [(); 4].map(|()| spy(&pool.pipelined()));
     let open = Transaction::new().begin().await?;
     let register = async {
-        Context::current().before_commit(async { Ok(before.0.await) })?;
+        Context::current().before_commit(async {
+            before.0.await;
+            Ok(())
+        })?;
         scopepool::after_commit(after.0).await
     };
     open.run(tenant("a").run(register)).await?;
@@ -292,7 +295,7 @@ async fn a_thousand_tenants(pool: PgPool) -> Result<(), Error> {
             Ok::<_, Error>(())
         });
         tokio::spawn(async move {
-            let wakes = if number % 10 == 0 { number / 10 % 8 } else { u32::MAX - 1 };
+            let wakes = if number.is_multiple_of(10) { number / 10 % 8 } else { u32::MAX - 1 };
             crate::support::park_after(wakes, &mut Box::pin(request)).await.transpose()
         })
     };
