@@ -62,7 +62,7 @@ impl<DB: Backend> Target<DB> for &Connection<DB> {
 
 fn read<DB: Backend>(query: sqlx::Result<Query<DB>>) -> sqlx::Result<(Query<DB>, Effects)> {
     let query = query?;
-    let effects = effects_of(query.sql.as_str(), DB::DIALECT);
+    let effects = effects_of(query.text(), DB::DIALECT);
     Ok((query, effects))
 }
 

@@ -137,12 +137,15 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
     fn stopper(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Arc<dyn Stop>>;
 }
 
-/// A query that borrows nothing, so that it can go to the connection's task.
+/// A query that borrows nothing, so that it can go to the connection's task. It is a box, as each of the
+/// futures on its way there would hold a copy.
 #[expect(missing_debug_implementations, reason = "its text and its arguments can hold secrets")]
-pub struct Query<DB: Database> {
-    pub sql: SqlStr,
+pub struct Query<DB: Database>(Box<Parts<DB>>);
+
+struct Parts<DB: Database> {
+    sql: SqlStr,
     /// With none, the text goes unprepared and may have several statements.
-    pub arguments: Option<DB::Arguments>,
+    arguments: Option<DB::Arguments>,
     statement: Option<DB::Statement>,
     persistent: bool,
 }
@@ -151,28 +154,32 @@ impl<DB: Database> Query<DB> {
     pub fn take<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
         let (statement, persistent) = (query.statement().cloned(), query.persistent());
         let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
-        Ok(Self { sql: query.sql(), arguments, statement, persistent })
+        Ok(Self(Box::new(Parts { sql: query.sql(), arguments, statement, persistent })))
     }
 
     pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
-        Self { sql, arguments, statement: None, persistent: true }
+        Self(Box::new(Parts { sql, arguments, statement: None, persistent: true }))
+    }
+
+    pub fn text(&self) -> &str {
+        self.0.sql.as_str()
     }
 }
 
 impl<DB: Database> Execute<'_, DB> for Query<DB> {
     fn sql(self) -> SqlStr {
-        self.sql
+        self.0.sql
     }
 
     fn statement(&self) -> Option<&DB::Statement> {
-        self.statement.as_ref()
+        self.0.statement.as_ref()
     }
 
     fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, BoxDynError> {
-        Ok(self.arguments.take())
+        Ok(self.0.arguments.take())
     }
 
     fn persistent(&self) -> bool {
-        self.persistent
+        self.0.persistent
     }
 }

@@ -85,13 +85,17 @@ impl<DB: Backend> Session<DB> {
         if outlet.is_closed() {
             return Err(self.abandoned());
         }
-        self.admit(effects).await?;
+        self.admit(effects)?;
+        if let Some(outcome) = effects.ending {
+            Box::pin(self.before_ending(outcome)).await?;
+        }
+        self.check_usable()?;
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
         }
         let cover =
             if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
-        let is_marked = effects.control == Control::Unknown && self.mark().await?;
+        let is_marked = effects.control == Control::Unknown && Box::pin(self.mark()).await?;
         self.note(effects);
         let (shared, stopper, can_cut_short) =
             (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
@@ -102,7 +106,7 @@ impl<DB: Backend> Session<DB> {
                 drop(shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
             }
         };
-        let result = stopper.run(unwanted, async { work(self.link.connection()?, outlet).await }).await;
+        let result = stopper.run(pin!(unwanted), async { work(self.link.connection()?, outlet).await }).await;
         let result = result.map_err(|error| {
             let reading = Reading::of::<DB>(&error);
             self.heed(reading.error(Original::new(error)), reading.verdict)
@@ -132,7 +136,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// The rules that the pool cannot apply, as they need to know the connection.
-    async fn admit(&mut self, effects: Effects) -> Result<(), Error> {
+    fn admit(&self, effects: Effects) -> Result<(), Error> {
         if self.tuning.transaction_pooler && effects.residue >= Residue::Certain {
             return Err(misuse(
                 "behind a transaction pooler session state would reach other clients, so this statement is refused",
@@ -141,20 +145,21 @@ impl<DB: Backend> Session<DB> {
         if effects.access == Access::Writes && self.imitates_read_only() {
             return Err(misuse("this statement may write, and its transaction or its view is read-only"));
         }
-        // Such a text ends a local transaction. The server would take a COMMIT that commits nothing.
-        if let Some(outcome) = effects.ending
-            && let Err(cause) = Box::pin(self.verify()).await
-        {
-            Box::pin(self.roll_back()).await?;
-            if outcome == Outcome::Commit {
-                return Err(cause);
-            }
-            // SQLite refuses a ROLLBACK with nothing to roll back.
-            if DB::DIALECT == Dialect::Sqlite {
-                self.command("BEGIN").await?;
-            }
+        Ok(())
+    }
+
+    /// Precedes a text that ends a local transaction. The server would take a COMMIT that commits nothing.
+    async fn before_ending(&mut self, outcome: Outcome) -> Result<(), Error> {
+        let Err(cause) = self.verify().await else { return Ok(()) };
+        self.roll_back().await?;
+        if outcome == Outcome::Commit {
+            return Err(cause);
         }
-        self.check_usable()
+        // SQLite refuses a ROLLBACK with nothing to roll back.
+        if DB::DIALECT == Dialect::Sqlite {
+            self.command("BEGIN").await?;
+        }
+        Ok(())
     }
 
     pub(super) fn note(&mut self, effects: Effects) {
