@@ -34,6 +34,7 @@ fn request(choice: u8) -> Request {
     request
         .unwrap()
         .by(origin(Class::of(sql)))
+        .behind(Vec::from_iter((choice > 191).then(|| Request::command("SET a = 1").unwrap())))
         .keep([Keep::Outcome, Keep::All, Keep::Stream][usize::from(choice >> 4) % 3])
 }
 

@@ -85,6 +85,30 @@ async fn it_reaches_every_form_of_statement() -> Result<(), Error> {
     Ok(())
 }
 
+/// From PostgreSQL 18 on, a simple query does not end the transaction that a prelude has begun.
+#[tokio::test]
+async fn a_plain_text_has_committed_when_it_returns_or_else_fails() -> Result<(), Error> {
+    let (bench, pool) = Bench::with_pool(1).await;
+    bench.sql("CREATE TABLE late (n int UNIQUE DEFERRABLE INITIALLY DEFERRED)").await;
+    let body = async |id: i32| {
+        pool.batch_execute(&format!("INSERT INTO t VALUES ({id})")).await?;
+        assert_eq!(bench.ids().await.last(), Some(&id));
+        assert_fails(pool.batch_execute("INSERT INTO late VALUES (1), (1)").await, Database, "23505");
+        assert_fails(pool.batch_execute("SELECT 1 / 0").await, Database, "22012");
+        let unfit = Scope::new().setting("work_mem", "much");
+        assert_fails(unfit.run(pool.batch_execute("INSERT INTO t VALUES (9)")).await, Database, "22023");
+        try_join_all(["", ";", TENANT, "-- nothing"].map(|text| pool.batch_execute(text))).await?;
+        pool.simple_query(&format!("INSERT INTO t VALUES ({id} + 1)")).await?;
+        assert_eq!(bench.ids().await.last(), Some(&(id + 1)));
+        Ok::<_, Error>(())
+    };
+    tenant("a").run(body(1)).await?;
+    tenant("a").run(with(NotSupported).run(body(3))).await?;
+    tenant("a").run(pool.pipelined().batch_execute("INSERT INTO t VALUES (5)")).await?;
+    assert_eq!((bench.ids().await, seen(&pool).await?), (vec![1, 2, 3, 4, 5], String::new()));
+    Ok(())
+}
+
 #[tokio::test]
 async fn hooks_and_late_tasks_keep_the_setting_of_the_place_that_made_them() -> Result<(), Error> {
     let (_bench, pool) = Bench::with_pool(1).await;
@@ -329,6 +353,7 @@ async fn so_they_do_behind_pgbouncer() -> Result<(), Error> {
     Scope::new().setting("work_mem", "much").run(pool.batch_execute("SELECT 1")).await.unwrap_err();
     let by_hand = "BEGIN; INSERT INTO seen VALUES (current_setting('app.tenant')); COMMIT";
     tenant("a").run(pool.batch_execute(by_hand)).await?;
-    assert_eq!(bouncer.server.sql("SELECT * FROM seen"), "a");
+    tenant("b").run(pool.batch_execute("INSERT INTO seen VALUES (current_setting('app.tenant'))")).await?;
+    assert_eq!(bouncer.server.sql("SELECT string_agg(tenant, '' ORDER BY tenant) FROM seen"), "ab");
     Ok(())
 }

@@ -40,7 +40,7 @@ pub(super) enum Shape {
     Close,
     /// At a Sync, which must follow it.
     Synced,
-    /// A simple query, which needs no Sync.
+    /// A simple query, which needs no Sync of its own.
     Query,
     /// At the Sync that follows its data.
     CopyIn,

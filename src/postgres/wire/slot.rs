@@ -3,7 +3,7 @@
 use std::task::Waker;
 
 use super::inbox::Inbox;
-use super::request::{Keep, Request};
+use super::request::{Keep, Request, Shape};
 use super::write::{Cancel, Write};
 use crate::Error;
 
@@ -48,6 +48,8 @@ pub(super) struct Slot {
     pub stage: Stage,
     /// How many commands of its prelude have completed.
     pub prelude_done: usize,
+    /// It is a simple query that has had its own ReadyForQuery, and ends at that of its Sync.
+    pub awaits_sync: bool,
     pub inbox: Inbox,
     pub has_reader: bool,
     pub waker: Option<Waker>,
@@ -65,6 +67,14 @@ impl Slot {
     /// Whether the next reply is to its prelude.
     pub fn is_in_prelude(&self) -> bool {
         self.prelude_done < self.request.prelude
+    }
+
+    /// Whether it is a simple query that the server has not skipped, with a Sync behind it. Each of the two
+    /// gets a ReadyForQuery.
+    pub fn is_query_with_sync(&self) -> bool {
+        self.request.shape == Shape::Query
+            && matches!(self.stage, Stage::Last { synced: true, .. })
+            && !self.is_in_prelude()
     }
 
     pub fn is_open_stream(&self) -> bool {

@@ -232,6 +232,7 @@ impl Queue {
             interest,
             stage: Stage::Waiting,
             prelude_done: 0,
+            awaits_sync: false,
             inbox: Inbox::default(),
             has_reader: interest == Interest::Awaited,
             waker: None,

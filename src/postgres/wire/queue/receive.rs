@@ -64,6 +64,9 @@ impl Queue {
     fn hear_result(&mut self, message: Message<'_>) -> Result<(), Error> {
         let index = self.front()?;
         let (slot, tag) = (&mut self.slots[index], message.tag());
+        if slot.awaits_sync {
+            return Ok(());
+        }
         if slot.is_in_prelude() {
             slot.prelude_done += usize::from(tag == b'C');
             return Ok(());
@@ -143,6 +146,9 @@ impl Queue {
         };
         let index = self.front()?;
         let slot = &mut self.slots[index];
+        if slot.is_query_with_sync() && !std::mem::replace(&mut slot.awaits_sync, true) {
+            return Ok(());
+        }
         slot.inbox.summary.left_idle = status == Status::Idle;
         self.transaction.ready(&slot.request, status);
         if slot.stage == Stage::Inner {

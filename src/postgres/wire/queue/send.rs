@@ -13,6 +13,9 @@ use crate::postgres::wire::write::Cancel;
 
 /// A `COPY IN` takes no more data while this much is waiting for the socket.
 const WRITE_AHEAD: usize = 256 * 1024;
+/// From PostgreSQL 18 on, a simple query does not commit the implicit transaction of the commands in front of
+/// it. A Sync does, but only after a message of the extended protocol, so this empty Parse goes between them.
+const PARSE_NOTHING: &[u8] = b"P\0\0\0\x08\0\0\0\0";
 
 impl Queue {
     /// Sends what may be sent. Its bytes move to `out` if that is empty; true if some are left over.
@@ -80,10 +83,13 @@ impl Queue {
                 // Behind the Sync of a `BEGIN` that fails, a statement would run alone. So those that
                 // are there by now share that Sync, and later ones wait for its reply.
                 if !(begins && self.due > 0 && shape == Shape::Execute && !slot.is_open_stream()) {
-                    let synced = matches!(shape, Shape::Execute | Shape::Synced);
+                    let is_behind = shape == Shape::Query && may_be_skipped;
+                    let needs_commit = is_behind && !slot.in_transaction;
+                    self.out.extend_from_slice(if needs_commit { PARSE_NOTHING } else { b"" });
+                    let synced = matches!(shape, Shape::Execute | Shape::Synced) || needs_commit;
                     self.out.extend_from_slice(if synced { SYNC } else { b"" });
                     // One that has no Sync yet may come to need one, right behind it.
-                    let may_need_sync = shape == Shape::CopyIn || shape == Shape::Query && may_be_skipped;
+                    let may_need_sync = shape == Shape::CopyIn || is_behind && !synced;
                     let may_end = slot.request.is_lent() && slot.request.controls_transaction();
                     slot.stage = Stage::Last { synced, fence: begins || may_need_sync || may_end };
                     return;
