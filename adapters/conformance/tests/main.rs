@@ -43,6 +43,7 @@ macro_rules! conformance {
             contexts::the_sandbox_leaves_nothing
             contexts::the_sandbox_keeps_read_only_mode_and_deferred_constraints
             services::a_scopes_setting_reaches_all_inside_it_or_is_refused
+            services::sql_outside_any_context_is_refused_where_one_is_required
             services::a_drain_finishes_what_has_begun_and_refuses_the_rest
         );
     };

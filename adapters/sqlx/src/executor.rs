@@ -8,6 +8,7 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Describe, Execute, Executor, SqlStr, Transaction};
 
 use crate::backend::{Pending, Query, Step};
+use crate::call_site::name_caller;
 use crate::effects::effects_of;
 use crate::errors::Original;
 use crate::{Backend, Connection, Handle, Pool};
@@ -36,7 +37,7 @@ impl<DB: Backend> Target<DB> for Pool<DB> {
         effects: Effects,
         submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
     ) -> Result<Replies<T>, Error> {
-        self.get().await?.as_ref().operate(effects, submit).await
+        self.get().await?.as_ref().operate(effects, submit).await.map_err(|error| name_caller(error, file!()))
     }
 }
 

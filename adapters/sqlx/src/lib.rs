@@ -10,6 +10,7 @@
 compile_error!("turn on at least one of the features `postgres`, `mysql` and `sqlite`");
 
 mod backend;
+mod call_site;
 mod effects;
 mod errors;
 mod executor;

@@ -1,9 +1,9 @@
-//! What a service needs: a tenant for the whole request, and an orderly end.
+//! What a service needs: a tenant for the whole request, no work that strays from it, and an orderly end.
 
 use std::time::Duration;
 
 use futures_util::future::{join_all, try_join_all};
-use scopepool::ErrorKind::Closed;
+use scopepool::ErrorKind::{Closed, Misuse};
 use scopepool::Propagation::{Nested, NotSupported, RequiresNew};
 use scopepool::testing::sandbox;
 use scopepool::{Scope, Transaction, after_commit, scope, transaction};
@@ -79,6 +79,23 @@ pub async fn a_thousand_tenants_on_four_connections_see_only_their_own_rows(benc
     }
     let bystanders = try_join_all([(); 8].map(|()| db.ids())).await.unwrap();
     assert!(bystanders.iter().all(|ids| ids.len() == 1000));
+}
+
+pub async fn sql_outside_any_context_is_refused_where_one_is_required(bench: &Bench) {
+    let db = bench.library.open_with(bench.engine, &[&bench.url()], 2, true);
+    let inserting = |id| {
+        let db = db.clone();
+        async move { db.insert(id).await }
+    };
+    let body = async {
+        let refused = tokio::spawn(inserting(1)).await.unwrap().unwrap_err();
+        assert_eq!(refused.kind, Some(Misuse));
+        assert!(refused.message.contains("require_context"), "{refused:?}");
+        assert!(refused.message.contains("tests/"), "{refused:?}");
+        scopepool::spawn(inserting(2)).await.unwrap()
+    };
+    transaction(body).await.unwrap();
+    assert_eq!(bench.committed().await, [2]);
 }
 
 pub async fn a_drain_finishes_what_has_begun_and_refuses_the_rest(bench: &Bench) {

@@ -109,10 +109,20 @@ pub enum Library {
 impl Library {
     /// The first URL is the primary's, and any others are its replicas'.
     pub fn open(self, engine: Engine, urls: &[&str], size: usize) -> Arc<dyn Subject> {
+        self.open_with(engine, urls, size, false)
+    }
+
+    pub fn open_with(
+        self,
+        engine: Engine,
+        urls: &[&str],
+        size: usize,
+        require_context: bool,
+    ) -> Arc<dyn Subject> {
         macro_rules! routed {
             ($type:ty, $builder:expr) => {{
-                let mut pools =
-                    urls.iter().map(|url| <$type>::from($builder(url).max_size(size).build().unwrap()));
+                let builder = |url| $builder(url).max_size(size).require_context(require_context);
+                let mut pools = urls.iter().map(|url| <$type>::from(builder(*url).build().unwrap()));
                 pools.next().unwrap().with_replicas(pools)
             }};
         }
