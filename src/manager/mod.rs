@@ -181,6 +181,20 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("transactions")
     }
 
+    /// Called in place of [`commit`](Self::commit) when the connection is about to go to a transaction with no
+    /// options. A manager whose [`begin`](Self::begin) takes a round trip can send that one's with the commit,
+    /// return true, and report [`Condition::InTransaction`]. It may do so only if the connection would
+    /// otherwise be clean.
+    ///
+    /// The pool then skips `begin`, or rolls back if the connection goes elsewhere. An error must be the
+    /// commit's own: if only the begin fails, return false, with no transaction open.
+    fn commit_and_begin(
+        &self,
+        connection: &Self::Connection,
+    ) -> impl Future<Output = Result<bool, Error>> + Send {
+        async { self.commit(connection).await.map(|()| false) }
+    }
+
     /// Rolls back. It can be called after a `begin` that failed or was cancelled.
     fn rollback(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
         unsupported("transactions")

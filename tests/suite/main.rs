@@ -5,6 +5,7 @@
 
 mod support;
 
+mod begun_ahead;
 mod capacity;
 mod life_cycle;
 mod model;

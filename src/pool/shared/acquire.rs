@@ -28,7 +28,7 @@ impl<M: Manager> Drop for Ticket<'_, M> {
         self.pool.update(|state, actions| state.cancel(number, Instant::now(), actions));
         self.reply.close();
         if let Ok(Ok(granted)) = self.reply.try_recv() {
-            self.pool.put_back(&granted);
+            self.pool.put_back_unused(&granted);
         }
     }
 }
@@ -71,7 +71,7 @@ impl<M: Manager> Shared<M> {
                     reply.unwrap_or_else(|_| Err(closed())).map_err(|error| self.counted(error))?
                 }
             };
-            if let Some(checkout) = self.accept(managed, asked) {
+            if let Some(checkout) = self.accept(managed, asked, terms) {
                 return Ok(checkout);
             }
         }
@@ -90,9 +90,12 @@ impl<M: Manager> Shared<M> {
         self: &Arc<Self>,
         managed: Arc<Managed<M::Connection>>,
         asked: Instant,
+        terms: Option<&Terms>,
     ) -> Option<Arc<Checkout<M>>> {
         let broken = self.resource.fault(&managed.connection);
-        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked));
+        let is_a_transactions =
+            terms.and_then(|terms| terms.claim.as_ref()).is_some_and(|claim| !claim.is_scope);
+        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked), is_a_transactions);
         match broken {
             None => Some(Arc::new(checkout)),
             Some(fault) => {
@@ -107,6 +110,13 @@ impl<M: Manager> Shared<M> {
     pub(in crate::pool) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
         let now = Instant::now();
         self.update(|state, actions| state.put_back(managed, now, actions));
+    }
+
+    /// Takes back a connection that was granted to a waiter who has left.
+    pub(super) fn put_back_unused(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>) {
+        if !self.pass_on(managed) {
+            self.put_back(managed);
+        }
     }
 
     pub fn check_open(&self) -> Result<(), Error> {

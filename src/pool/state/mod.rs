@@ -4,6 +4,7 @@
 mod deadlock;
 mod dispatch;
 mod free;
+mod heirs;
 mod report;
 pub(super) mod semaphore;
 mod timeouts;
