@@ -1,14 +1,16 @@
 //! `Ok` means committed, and anything else says what happened.
 
+use std::ops::Range;
 use std::panic::AssertUnwindSafe;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::stream::FuturesUnordered;
+use futures_util::{FutureExt, StreamExt};
 use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
 use scopepool::{Propagation, Transaction, scope, transaction};
 use tokio::sync::Barrier;
 
-use crate::support::{Bench, Engine, Failure, cut_after_commit, eventually};
+use crate::support::{Bench, Engine, Failure, Subject, cut_after_commit, eventually};
 
 pub async fn functions_compose_into_one_transaction(bench: &Bench) {
     let db = bench.pool(4);
@@ -178,11 +180,12 @@ pub async fn a_reader_commits_beside_a_writer(bench: &Bench) {
 }
 
 /// Each transaction writes `3k`, `3k + 1` in a savepoint that may fail, and `3k + 2`.
-pub async fn cancelling_at_random_leaves_every_result_true(bench: &Bench) {
-    let (db, nested) = (bench.pool(2), Transaction::new().propagation(Propagation::Nested));
-    let mut random = fastrand::Rng::with_seed(1);
+/// For each transaction: its first id, whether its inner part is to stay, and whether it was let finish.
+async fn cancel_at_random(db: &dyn Subject, ids: Range<i64>) -> Vec<(i64, bool, Option<()>)> {
+    let nested = Transaction::new().propagation(Propagation::Nested);
+    let mut random = fastrand::Rng::with_seed(ids.start.unsigned_abs() + 1);
     let mut reports = Vec::new();
-    for id in (0..300).step_by(3) {
+    for id in ids.step_by(3) {
         let (keeps, polls, is_own) = (random.bool(), random.usize(1..16), random.u8(..8) == 0);
         let mut work = Box::pin(transaction(async {
             db.insert(id).await?;
@@ -206,6 +209,15 @@ pub async fn cancelling_at_random_leaves_every_result_true(bench: &Bench) {
         reports.push((id, keeps, result.await.map(|result| result.unwrap())));
         tokio::time::sleep(Duration::from_micros(random.u64(..500))).await;
     }
+    reports
+}
+
+pub async fn cancelling_at_random_leaves_every_result_true(bench: &Bench) {
+    let db = bench.pool(2);
+    let mut reports = cancel_at_random(&*db, 0..300).await;
+    // And in a crowd, where each connection goes straight from one transaction to the next.
+    let crowd = (300..660).step_by(45).map(|first| cancel_at_random(&*db, first..first + 45));
+    reports.extend(FuturesUnordered::from_iter(crowd).concat().await);
     eventually(async || db.status().in_use == 0).await;
     let committed = bench.committed().await;
     for (id, keeps, result) in &reports {

@@ -1,5 +1,6 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
+mod ahead;
 mod cache;
 mod commands;
 mod lend;
@@ -12,6 +13,7 @@ mod statements;
 mod transaction;
 
 use std::fmt;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::TryStreamExt;
@@ -115,6 +117,23 @@ impl<DB: Backend> Connection<DB> {
         self.submit(|session, outlet| {
             session.wanted = wanted;
             work(session, outlet)
+        })
+    }
+
+    /// Runs `commit` in its turn. If that never comes, it is certain that nothing has committed.
+    pub(crate) async fn commit<T: Send + 'static>(
+        &self,
+        commit: fn(&mut Session<DB>) -> BoxFuture<'_, Result<T, Error>>,
+    ) -> Result<T, Error> {
+        let had_its_turn = Arc::new(AtomicBool::new(false));
+        let noted = had_its_turn.clone();
+        let replies = self.submit(move |session, _| {
+            noted.store(true, Relaxed);
+            commit(session)
+        });
+        replies.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
+            true => error,
+            false => error.causing(ErrorKind::RolledBack, "rolled back"),
         })
     }
 
