@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use harness::{MariaDb, Server};
+use harness::{MySqlServer, Server};
 use scopepool::{Transaction, scope, transaction};
 
 use crate::support::{Bench, Engine, Failure, Subject, eventually, outside};
@@ -14,8 +14,8 @@ async fn servers(engine: Engine) -> [(String, Box<dyn Send>); 2] {
         let replica = primary.standby();
         [primary, replica].map(|server| (server.url(), Box::new(server) as _))
     } else {
-        let servers = MariaDb::with_replica()
-            .map(|server| (MariaDb::url(server.port(), "shop"), Box::new(server) as _));
+        let servers = MySqlServer::with_replica()
+            .map(|server| (MySqlServer::url(server.port(), "shop"), Box::new(server) as _));
         outside(&servers[1].0, "START REPLICA").await;
         servers
     };

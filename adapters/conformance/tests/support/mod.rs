@@ -6,7 +6,7 @@ mod subjects;
 use std::sync::Arc;
 use std::time::Duration;
 
-use harness::{Database, MariaDb, Scratch};
+use harness::{Database, MySqlServer, Scratch};
 pub use relay::cut_after_commit;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
 pub use subjects::{Failure, Library, Subject};
@@ -58,8 +58,9 @@ impl Bench {
             Engine::Sqlite => Place::Sqlite(Scratch::new()),
             Engine::MySql => {
                 let name = format!("test_{:x}", fastrand::u64(..));
-                let mut admin =
-                    AnyConnection::connect(&MariaDb::url(MariaDb::shared().port(), "")).await.unwrap();
+                let mut admin = AnyConnection::connect(&MySqlServer::url(MySqlServer::shared().port(), ""))
+                    .await
+                    .unwrap();
                 sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}")))
                     .execute(&mut admin)
                     .await
@@ -75,7 +76,7 @@ impl Bench {
     pub fn url(&self) -> String {
         match &self.place {
             Place::Postgres(database) => database.url(),
-            Place::MySql(name) => MariaDb::url(MariaDb::shared().port(), name),
+            Place::MySql(name) => MySqlServer::url(MySqlServer::shared().port(), name),
             Place::Sqlite(folder) => format!("sqlite://{}/file?mode=rwc", folder.path().display()),
         }
     }
@@ -83,14 +84,14 @@ impl Bench {
     pub fn address(&self) -> (String, u16) {
         match &self.place {
             Place::Postgres(database) => database.address(),
-            _ => ("127.0.0.1".into(), MariaDb::shared().port()),
+            _ => ("127.0.0.1".into(), MySqlServer::shared().port()),
         }
     }
 
     pub fn url_through(&self, port: u16) -> String {
         match &self.place {
             Place::Postgres(database) => database.url_through(port),
-            Place::MySql(name) => MariaDb::url(port, name),
+            Place::MySql(name) => MySqlServer::url(port, name),
             Place::Sqlite(_) => panic!("a file has no link"),
         }
     }

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use crate::{PASSWORD, Scratch, free_port, run};
 
 /// A server on loopback, which is stopped and removed when this drops, or this process ends.
-pub struct MariaDb {
+pub struct MySqlServer {
     port: u16,
     scratch: Scratch,
     process: Child,
@@ -24,9 +24,9 @@ fn program(name: &str) -> PathBuf {
         .unwrap_or_else(|| panic!("{name} is missing; install MariaDB's server"))
 }
 
-impl MariaDb {
+impl MySqlServer {
     pub fn shared() -> &'static Self {
-        static SHARED: OnceLock<MariaDb> = OnceLock::new();
+        static SHARED: OnceLock<MySqlServer> = OnceLock::new();
         SHARED.get_or_init(|| Self::start(&[], ""))
     }
 
@@ -86,7 +86,7 @@ impl MariaDb {
     }
 }
 
-impl Drop for MariaDb {
+impl Drop for MySqlServer {
     fn drop(&mut self) {
         self.process.kill().and_then(|()| self.process.wait()).unwrap();
     }
