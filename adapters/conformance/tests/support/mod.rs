@@ -117,7 +117,7 @@ impl Bench {
     pub fn slow(&self) -> &'static str {
         match self.engine {
             Engine::Postgres => "SELECT count(*) FROM pg_sleep(600)",
-            Engine::MySql => "SELECT count(*) FROM seq_1_to_2 WHERE sleep(600) = seq",
+            Engine::MySql => "SELECT count(*) FROM (SELECT 1 AS n UNION SELECT 2) AS s WHERE sleep(600) = n",
             Engine::Sqlite => {
                 "WITH RECURSIVE s(n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM s) SELECT count(*) FROM s"
             }
@@ -154,6 +154,10 @@ impl Bench {
     pub fn series(&self, count: u64) -> String {
         match self.engine {
             Engine::Postgres => format!("SELECT generate_series(1, {count}::int8) AS n"),
+            Engine::MySql if MySqlServer::is_oracles() => format!(
+                "WITH RECURSIVE s(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM s WHERE i < 1000) \
+                 SELECT /*+ NO_BNL() */ CAST(row_number() OVER () AS signed) AS n FROM s a, s b, s c, s d LIMIT {count}"
+            ),
             Engine::MySql => format!("SELECT CAST(seq AS signed) AS n FROM seq_1_to_{count}"),
             Engine::Sqlite => {
                 format!(

@@ -238,11 +238,21 @@ impl Subject for scopepool_diesel::PgPool {
     }
 }
 
+/// Oracle's MySQL refuses to prepare it.
+fn must_go_as_text<DB: sqlx::Database>(sql: &str) -> bool {
+    DB::NAME == "MySQL" && sql == "BEGIN"
+}
+
 macro_rules! sqlx_subject {
     ($($database:ty),*) => {$(
         impl Subject for scopepool_sqlx::Pool<$database> {
             fn execute(&self, sql: &str) -> Pending<'_> {
-                sqlx::query(AssertSqlSafe(sql.to_owned())).execute(self).map_ok(drop).err_into().boxed()
+                let text = AssertSqlSafe(sql.to_owned());
+                let result = match must_go_as_text::<$database>(sql) {
+                    true => sqlx::raw_sql(text).execute(self).boxed(),
+                    false => sqlx::query(text).execute(self).boxed(),
+                };
+                result.map_ok(drop).err_into().boxed()
             }
 
             fn stream(&self, sql: &str) -> Numbers<'_> {
@@ -285,6 +295,10 @@ impl<DB: scopepool_sqlx::Backend> Orm<DB> {
 
 impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB> {
     fn execute(&self, sql: &str) -> Pending<'_> {
+        if must_go_as_text::<DB>(sql) {
+            let sql = sql.to_owned();
+            return Box::pin(async move { Ok(self.0.execute_unprepared(&sql).await.map(drop)?) });
+        }
         self.0.execute_raw(self.statement(sql)).map_ok(drop).err_into().boxed()
     }
 
