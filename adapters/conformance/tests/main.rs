@@ -57,7 +57,10 @@ macro_rules! conformance {
     };
     (@MySql $library:ident) => {
         conformance!(@server $library MySql);
-        conformance!(@tests $library MySql commits::a_rollback_that_leaves_writes_in_place_says_so);
+        conformance!(@tests $library MySql
+            commits::a_rollback_that_leaves_writes_in_place_says_so
+            commits::a_deadlock_that_leaves_writes_in_place_says_so
+        );
     };
     (@Sqlite $library:ident) => {
         conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback replicas::replicas_are_refused_by_name);

@@ -180,7 +180,7 @@ pub async fn a_reader_commits_beside_a_writer(bench: &Bench) {
 }
 
 /// Each transaction writes `3k`, `3k + 1` in a savepoint that may fail, and `3k + 2`.
-/// For each transaction: its first id, whether its inner part is to stay, and whether it was let finish.
+/// Returns for each its first id, whether its inner part is to stay, and whether it was let finish.
 async fn cancel_at_random(db: &dyn Subject, ids: Range<i64>) -> Vec<(i64, bool, Option<()>)> {
     let nested = Transaction::new().propagation(Propagation::Nested);
     let mut random = fastrand::Rng::with_seed(ids.start.unsigned_abs() + 1);
@@ -227,6 +227,21 @@ pub async fn cancelling_at_random_leaves_every_result_true(bench: &Bench) {
     assert!(
         reports.iter().any(|report| report.2.is_none()) && reports.iter().any(|report| report.2.is_some())
     );
+}
+
+pub async fn a_deadlock_that_leaves_writes_in_place_says_so(bench: &Bench) {
+    bench.outside("CREATE TABLE plain (id int) ENGINE = MyISAM; INSERT INTO t (id) VALUES (1), (2)").await;
+    let (db, barrier) = (bench.pool(2), Barrier::new(2));
+    let cross = async |first: i64, second: i64| {
+        db.execute(&format!("UPDATE t SET n = n + 1 WHERE id = {first}")).await?;
+        db.execute("INSERT INTO plain VALUES (1)").await?;
+        barrier.wait().await;
+        db.execute(&format!("UPDATE t SET n = n + 1 WHERE id = {second}")).await
+    };
+    let options = Transaction::new();
+    let results = tokio::join!(options.retry(1, || cross(1, 2)), options.retry(1, || cross(2, 1)));
+    let error = results.0.and(results.1).unwrap_err();
+    assert!(error.kind == Some(InDoubt) && error.message.contains("MyISAM"), "{error:?}");
 }
 
 pub async fn a_rollback_that_leaves_writes_in_place_says_so(bench: &Bench) {

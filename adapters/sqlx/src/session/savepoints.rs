@@ -108,6 +108,7 @@ impl<DB: Backend> Session<DB> {
         let Some(level) = closing.first() else { return Ok(()) };
         let wrote = closing.iter().any(|level| level.may_have_written);
         let holds_a_commit = closing.iter().any(|level| level.holds_a_commit);
+        let release = format!("RELEASE SAVEPOINT scopepool_{depth}");
         if outcome == Outcome::Commit {
             if let Some(below) = levels.last_mut() {
                 below.may_have_written |= wrote;
@@ -117,7 +118,7 @@ impl<DB: Backend> Session<DB> {
                 self.switch_back().await?;
             }
             self.set_locally(&level.restore).await?;
-            return self.command(format!("RELEASE SAVEPOINT scopepool_{depth}")).await;
+            return self.command(release).await;
         }
         if holds_a_commit {
             return Err(misuse(
@@ -125,9 +126,15 @@ impl<DB: Backend> Session<DB> {
                  transaction around it rolls back; test this without the sandbox",
             ));
         }
-        self.command(format!("ROLLBACK TO SAVEPOINT scopepool_{depth}; RELEASE SAVEPOINT scopepool_{depth}"))
-            .await?;
-        self.check_undone().await?;
+        let undo = format!("ROLLBACK TO SAVEPOINT scopepool_{depth}");
+        if DB::DIALECT == Dialect::MySql {
+            // On Oracle's, the release clears the warnings.
+            self.command(undo).await?;
+            self.check_undone().await?;
+            self.command(release).await?;
+        } else {
+            self.command(format!("{undo}; {release}")).await?;
+        }
         self.check_usable().map_err(without_doubt)?;
         let limited_lock_waits = self.transaction.as_mut().is_some_and(|open| {
             open.suspect = None;

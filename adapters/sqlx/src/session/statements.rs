@@ -212,7 +212,13 @@ impl<DB: Backend> Session<DB> {
         let Some(error) = error.filter(|_| self.transaction.is_some()) else { return Ok(()) };
         if DB::DIALECT == Dialect::Postgres {
             self.suspect(error);
-        } else if !self.is_in_transaction().await? {
+            return Ok(());
+        }
+        if error.is_retryable() {
+            // A deadlock is a rollback too, and the next statement may clear its warnings.
+            self.check_undone().await?;
+        }
+        if !self.is_in_transaction().await? {
             // As after a deadlock on MySQL. Any further statement would commit by itself.
             self.end_unasked(error.causing(ErrorKind::RolledBack, "rolled back by the server"));
         }
