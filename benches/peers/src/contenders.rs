@@ -7,7 +7,7 @@ use tokio_postgres::{Client, NoTls, Statement, ToStatement, Transaction};
 
 use crate::work::{READ, SQL, Step};
 
-const SIZE: usize = 8;
+pub const SIZE: usize = 8;
 
 pub trait Library: Clone + Send + Sync + 'static {
     fn read(&self, account: i32) -> impl Future<Output = i32> + Send;

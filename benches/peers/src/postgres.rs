@@ -8,7 +8,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::chart;
-use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
+use crate::contenders::{self, Bb8, Deadpool, Library, SIZE, Scopepool, Style};
 use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
 
@@ -22,7 +22,7 @@ const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.
 /// Counts the requests that end within one turn, once the tasks have been running for a while.
 fn rate<F: Future + Send + 'static>(
     runtime: &Runtime,
-    turns: u32,
+    (tasks, turns): (usize, u32),
     request: impl Fn() -> F + Clone + Send + 'static,
 ) -> f64 {
     let length = SLICE / turns;
@@ -40,7 +40,7 @@ fn rate<F: Future + Send + 'static>(
             done
         }
     };
-    let done = runtime.block_on(async { (0..TASKS).map(task).collect::<JoinSet<_>>().join_all().await });
+    let done = runtime.block_on(async { (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await });
     f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
 }
 
@@ -48,7 +48,7 @@ fn contender<'a>(
     runtime: &'a Runtime,
     name: &'static str,
     library: impl Library,
-    (work, turns): (Work, u32),
+    (work, tasks, turns): (Work, usize, u32),
 ) -> Contender<'a> {
     let request = move || {
         let library = library.clone();
@@ -61,7 +61,7 @@ fn contender<'a>(
     };
     // Opens its connections and prepares its statements.
     runtime.block_on(async { (0..4 * TASKS).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
-    (name, Box::new(move || rate(runtime, turns, request.clone())))
+    (name, Box::new(move || rate(runtime, (tasks, turns), request.clone())))
 }
 
 fn server() -> Server {
@@ -86,14 +86,18 @@ fn server() -> Server {
     server
 }
 
+fn url(port: u16) -> String {
+    format!("postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable", harness::PASSWORD)
+}
+
 /// `with_all` adds the peers that are slower than tuned deadpool, or no faster.
 fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_all: bool) -> Ratios {
-    let url = &format!("postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable", harness::PASSWORD);
+    let url = &url(port);
     let ours = |queues| {
         let pool = contenders::scopepool(url);
         Scopepool { pool: if work == Work::PipelinedRead { pool.pipelined() } else { pool }, queues }
     };
-    let row = (work, if title.ends_with("far") { 1 } else { TURNS });
+    let row = (work, TASKS, if title.ends_with("far") { 1 } else { TURNS });
     let mut all = vec![
         contender(runtime, "deadpool, tuned", Deadpool::new(url, Style::Tuned), row),
         contender(runtime, "scopepool", ours(false), row),
@@ -120,7 +124,18 @@ fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_
         ]);
     }
     let _inside = runtime.enter();
-    compare(title, "requests a second", row.1, all)
+    compare(title, "requests a second", row.2, all)
+}
+
+/// With a task for each connection nobody waits, so the adapter begins no transaction ahead.
+fn without_a_queue(runtime: &Runtime, title: &str, port: u16) {
+    let (url, row) = (&url(port), (Work::TwoWrites, SIZE, TURNS));
+    let both = vec![
+        contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), row),
+        contender(runtime, "sqlx on scopepool", contenders::sqlx_on_scopepool(url), row),
+    ];
+    let _inside = runtime.enter();
+    compare(title, "requests a second", TURNS, both);
 }
 
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
@@ -143,8 +158,8 @@ fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
         }
     };
     let contenders: Vec<Contender> = vec![
-        ("two plain commits", Box::new(|| rate(runtime, TURNS, both(false)))),
-        ("one two-phase commit", Box::new(|| rate(runtime, TURNS, both(true)))),
+        ("two plain commits", Box::new(|| rate(runtime, (TASKS, TURNS), both(false)))),
+        ("one two-phase commit", Box::new(|| rate(runtime, (TASKS, TURNS), both(true)))),
     ];
     compare(title, "pairs of writes a second", TURNS, contenders);
 }
@@ -165,6 +180,10 @@ pub fn run(runtime: &Runtime) {
     });
     if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
         std::fs::write(CHART, chart::draw(&panels)).expect("docs/ is writable");
+    }
+    let title = "postgres: two writes, no queue";
+    if is_wanted(title) {
+        without_a_queue(runtime, title, first.port());
     }
     let title = "postgres: a write on each of two servers";
     if is_wanted(title) {
