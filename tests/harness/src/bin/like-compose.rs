@@ -31,7 +31,14 @@ fn main() -> ExitCode {
     eprintln!("DATABASE_URL leads to PostgreSQL {version} with {settings:?}");
 
     let mut arguments = std::env::args_os().skip(1);
-    let status = Command::new(arguments.next().expect("give a command"))
+    let mut command = Command::new(arguments.next().expect("give a command"));
+    // `cargo run` sets these, and build scripts watch them, so a Cargo in the command would build again.
+    for (name, _) in std::env::vars_os() {
+        if ["CARGO_PKG_", "CARGO_MANIFEST_"].iter().any(|start| name.to_string_lossy().starts_with(start)) {
+            command.env_remove(name);
+        }
+    }
+    let status = command
         .args(arguments)
         .env("DATABASE_URL", format!("postgres://postgres:{password}@127.0.0.1:{}/postgres", server.port()))
         // The command's own servers need not get the programs again.
