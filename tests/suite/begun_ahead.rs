@@ -100,16 +100,19 @@ async fn none_is_begun_on_a_connection_that_has_more_to_do() {
         }
     }
     let pool = fake.pool(1);
-    let keeps_it = async || {
+    let mut waiters = Vec::new();
+    let mut keeps_it = async || {
         let handle = pool.get().await.unwrap();
-        let waiter = start(&fake, &pool, 2).await;
+        waiters.push(start(&fake, &pool, 2).await);
         transaction(id(&handle)).await.unwrap();
         handle.begin().await.unwrap();
         handle.commit().await.unwrap();
-        waiter
     };
-    keeps_it().await.await.unwrap().unwrap();
-    scope(keeps_it()).await.await.unwrap().unwrap();
+    keeps_it().await;
+    scope(keeps_it()).await;
+    for waiter in waiters {
+        waiter.await.unwrap().unwrap();
+    }
     assert_eq!(counts(&fake)[1..], [0, 0]);
 }
 

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use futures_util::future::join_all;
 use harness::{Message, Relay};
+use scopepool::pool::Check;
 use scopepool::testing::sandbox;
 use scopepool::{ErrorKind, Isolation, Transaction, transaction};
 use scopepool_sqlx::{PgPool, Sqlx};
@@ -19,7 +20,9 @@ async fn open(tune: fn(Sqlx<Postgres>) -> Sqlx<Postgres>) -> (Bench, Relay, PgPo
     let bench = Bench::new(Library::Sqlx, Engine::Postgres).await;
     let relay = Relay::to(bench.address()).await;
     let manager = tune(Sqlx::new(bench.url_through(relay.port()).parse().unwrap()));
-    let pool: PgPool = scopepool::Pool::builder(manager).max_size(1).build().unwrap().into();
+    // A check after a slow spell would be one more round trip.
+    let pool: PgPool =
+        scopepool::Pool::builder(manager).max_size(1).check(Check::Never).build().unwrap().into();
     insert(&pool, 0).await.unwrap();
     bench.outside("DELETE FROM t").await;
     (bench, relay, pool)
