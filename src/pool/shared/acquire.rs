@@ -112,11 +112,23 @@ impl<M: Manager> Shared<M> {
         self.update(|state, actions| state.put_back(managed, now, actions));
     }
 
+    /// Takes back one that cannot be free as it is. It is cleaned, unless it has a transaction that was begun
+    /// ahead and the oldest waiter is an heir.
+    pub(super) fn pass_on_or_clean(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>, abandoned: bool) {
+        let (heirs, now) = (managed.usage.lock().begun_for, Instant::now());
+        let must_clean = self.update(|state, actions| {
+            let is_passed_on = heirs.is_some_and(|heirs| state.pass_on(managed, heirs, now, actions));
+            !is_passed_on && state.start_cleaning(managed, now, actions)
+        });
+        if must_clean {
+            self.spawn_cleaning(managed.clone(), abandoned);
+        }
+    }
+
     /// Takes back a connection that was granted to a waiter who has left.
     pub(super) fn put_back_unused(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>) {
-        if !self.pass_on(managed) {
-            self.put_back(managed);
-        }
+        let is_begun_ahead = managed.usage.lock().begun_for.is_some();
+        if is_begun_ahead { self.pass_on_or_clean(managed, false) } else { self.put_back(managed) }
     }
 
     pub fn check_open(&self) -> Result<(), Error> {

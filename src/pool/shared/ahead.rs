@@ -3,10 +3,6 @@
 //! That saves a round trip for a manager that cannot send a begin together with an operation. Such a
 //! connection goes from its holder straight to the oldest waiter, or is rolled back. It is never free.
 
-use std::sync::Arc;
-
-use tokio::time::Instant;
-
 use super::Shared;
 use crate::pool::connection::managed::Managed;
 use crate::{Error, Manager};
@@ -23,18 +19,5 @@ impl<M: Manager> Shared<M> {
             managed.usage.lock().begun_for = heirs;
         }
         Ok(())
-    }
-
-    /// Takes the connection back, if it has a transaction that was begun ahead.
-    pub(super) fn pass_on(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>) -> bool {
-        let Some(heirs) = managed.usage.lock().begun_for else { return false };
-        let now = Instant::now();
-        let is_left_over = self.update(|state, actions| {
-            !state.pass_on(managed, heirs, now, actions) && state.start_cleaning(managed, now, actions)
-        });
-        if is_left_over {
-            self.spawn_cleaning(managed.clone(), false);
-        }
-        true
     }
 }

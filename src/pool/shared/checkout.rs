@@ -313,10 +313,8 @@ impl<M: Manager> Drop for Checkout<M> {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
         } else if self.condition() == Condition::Clean && !pool.cleans_every_return() {
             pool.put_back(&self.managed);
-        } else if !pool.pass_on(&self.managed)
-            && pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions))
-        {
-            pool.spawn_cleaning(self.managed.clone(), self.is_abandoned());
+        } else {
+            pool.pass_on_or_clean(&self.managed, self.is_abandoned());
         }
     }
 }
