@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures_util::TryStreamExt;
 use scopepool::Error;
-use scopepool::adapter::{Dialect, Residue};
+use scopepool::adapter::Dialect;
 use tokio::time::Instant;
 
 use super::commands::postgres::COMMIT_AND_BEGIN;
@@ -60,9 +60,6 @@ impl<DB: Backend> Session<DB> {
             && self.depth() == 1
             && self.check_usable().is_ok()
             && self.transaction.as_ref().is_some_and(|open| open.suspect.is_none())
-            && matches!(
-                *self.shared.status(),
-                super::Status { residue: Residue::None, has_pinned: false, .. }
-            )
+            && self.shared.status().leaves_nothing()
     }
 }

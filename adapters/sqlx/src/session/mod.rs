@@ -69,6 +69,13 @@ pub(crate) struct Session<DB: Backend> {
     cached_under: Vec<(String, String)>,
 }
 
+impl Status {
+    /// Whether the session has nothing that would outlast its transaction.
+    fn leaves_nothing(&self) -> bool {
+        self.residue == Residue::None && !self.has_pinned
+    }
+}
+
 impl Shared {
     fn status(&self) -> MutexGuard<'_, Status> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
@@ -150,7 +157,7 @@ impl<DB: Backend> Connection<DB> {
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             Status { is_in_transaction: true, .. } => Condition::InTransaction,
-            Status { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
+            status if is_idle && status.leaves_nothing() => Condition::Clean,
             Status { residue: Residue::None, .. } => Condition::Busy,
             _ => Condition::Dirty,
         }
