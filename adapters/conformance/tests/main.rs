@@ -2,7 +2,6 @@
 
 mod libraries;
 mod promises;
-mod support;
 
 /// Makes a module of tests for each subject.
 macro_rules! conformance {
@@ -76,7 +75,7 @@ macro_rules! conformance {
     (@tests $library:ident $engine:ident $($file:ident::$test:ident)*) => {$(
         #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
         async fn $test() {
-            use crate::support::{Bench, Engine, Library, finishes};
+            use conformance::{Bench, Engine, Library, finishes};
             let bench = Bench::new(Library::$library, Engine::$engine).await;
             finishes(crate::promises::$file::$test(&bench)).await;
         }

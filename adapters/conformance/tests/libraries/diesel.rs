@@ -14,7 +14,7 @@ use harness::Relay;
 use scopepool::{Postgres, Transaction, transaction};
 use scopepool_diesel::{PgHandle, PgPool};
 
-use crate::support::{Bench, Engine, Library};
+use conformance::{Bench, Engine, Library};
 
 diesel::table! {
     t (id) {

@@ -6,7 +6,7 @@ use sea_orm::entity::prelude::*;
 use sea_orm::{IsolationLevel, Set, SqlErr, TransactionError, TransactionTrait};
 
 use super::sqlx::open;
-use crate::support::{Bench, Engine};
+use conformance::{Bench, Engine};
 
 #[derive(Clone, Debug, DeriveEntityModel, PartialEq)]
 #[sea_orm(table_name = "t")]

@@ -14,7 +14,7 @@ use sqlx::{
     AssertSqlSafe, Executor, FromRow, QueryBuilder, SqlSafeStr, Statement, query, query_scalar, raw_sql,
 };
 
-use crate::support::{Bench, Engine, Library, eventually, finishes};
+use conformance::{Bench, Engine, Library, eventually, finishes};
 
 pub async fn open<DB: scopepool_sqlx::Backend>(
     engine: Engine,

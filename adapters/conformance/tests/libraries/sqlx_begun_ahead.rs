@@ -11,7 +11,7 @@ use scopepool_sqlx::{PgPool, Sqlx};
 use sqlx::{Executor, Postgres, query, query_scalar};
 
 use super::sqlx::kind;
-use crate::support::{Bench, Engine, Library, cut_after_commit, eventually, finishes};
+use conformance::{Bench, Engine, Library, cut_after_commit, eventually, finishes};
 
 const BOTH: &str = "COMMIT; START TRANSACTION";
 

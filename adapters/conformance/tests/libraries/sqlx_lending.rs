@@ -7,7 +7,7 @@ use scopepool::{ErrorKind, scope, transaction};
 use sqlx::{Acquire, Executor, query_scalar};
 
 use super::sqlx::{kind, mysql, open, postgres};
-use crate::support::{Engine, finishes};
+use conformance::{Engine, finishes};
 
 macro_rules! migrates {
     ($pool:expr) => {

@@ -10,7 +10,7 @@ use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
 use scopepool::{Propagation, Transaction, scope, transaction};
 use tokio::sync::Barrier;
 
-use crate::support::{Bench, Engine, Failure, Subject, cut_after_commit, eventually};
+use conformance::{Bench, Engine, Failure, Subject, cut_after_commit, eventually};
 
 pub async fn functions_compose_into_one_transaction(bench: &Bench) {
     let db = bench.pool(4);

@@ -3,7 +3,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scopepool::{Transaction, scope, transaction};
 
-use crate::support::{Bench, Engine, Failure, eventually};
+use conformance::{Bench, Engine, Failure, eventually};
 
 pub async fn the_next_borrower_gets_a_clean_connection(bench: &Bench) {
     let db = bench.pool(1);

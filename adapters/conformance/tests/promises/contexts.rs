@@ -15,7 +15,7 @@ use scopepool::{Context, Isolation, Transaction, transaction};
 use tokio::sync::Barrier;
 use tower::{Layer, ServiceExt, service_fn};
 
-use crate::support::{Bench, Engine, Failure, Subject, eventually};
+use conformance::{Bench, Engine, Failure, Subject, eventually};
 
 fn with(propagation: Propagation) -> Transaction {
     Transaction::new().propagation(propagation)

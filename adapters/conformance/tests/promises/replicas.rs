@@ -5,7 +5,7 @@ use std::time::Duration;
 use harness::{MySqlServer, Server};
 use scopepool::{Transaction, scope, transaction};
 
-use crate::support::{Bench, Engine, Failure, Subject, eventually, outside};
+use conformance::{Bench, Engine, Failure, Subject, eventually, outside};
 
 /// A primary with a table `t` and a replica of it, which is stopped by dropping it.
 async fn servers(engine: Engine) -> [(String, Box<dyn Send>); 2] {

@@ -9,7 +9,7 @@ use scopepool::testing::sandbox;
 use scopepool::{Scope, Transaction, after_commit, scope, transaction};
 use tokio::sync::oneshot;
 
-use crate::support::{Bench, Engine, Failure, Subject, eventually};
+use conformance::{Bench, Engine, Failure, Subject, eventually};
 
 const TENANT: &str = "SELECT coalesce(nullif(current_setting('app.tenant', true), ''), '0')::int8 AS n";
 

@@ -1,15 +1,17 @@
 //! A database with a table, a connection that watches it from outside, and pools on it.
 
+mod failure;
 mod relay;
 mod subjects;
 
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use failure::Failure;
 use harness::{Database, MySqlServer, Scratch};
 pub use relay::cut_after_commit;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
-pub use subjects::{Failure, Library, Subject};
+pub use subjects::{Library, Subject};
 use tokio::time::{sleep, timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -1,0 +1,61 @@
+//! Diesel as a subject.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use diesel::sql_types::BigInt;
+use futures_util::future::BoxFuture;
+use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use scopepool::pool::Status;
+
+use super::{Numbers, Pending, Subject};
+
+#[derive(diesel::QueryableByName)]
+struct Number {
+    #[diesel(sql_type = BigInt)]
+    n: i64,
+}
+
+impl Subject for scopepool_diesel::PgPool {
+    fn execute(&self, sql: &str) -> Pending<'_> {
+        let query = diesel::sql_query(sql);
+        Box::pin(async move {
+            Ok(diesel_async::RunQueryDsl::execute(query, &mut self.get().await?).await.map(drop)?)
+        })
+    }
+
+    fn stream(&self, sql: &str) -> Numbers<'_> {
+        let query = diesel::sql_query(sql);
+        let rows = async move {
+            diesel_async::RunQueryDsl::load_stream(query, &mut self.get().await?).await.map(StreamExt::boxed)
+        };
+        rows.try_flatten_stream().map_ok(|row: Number| row.n).err_into().boxed()
+    }
+
+    fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_> {
+        use diesel::result::Error::RollbackTransaction;
+        let query = diesel::sql_query(sql);
+        Box::pin(async move {
+            let mut handle = self.get().await?;
+            let result = diesel_async::AsyncConnection::transaction(&mut handle, async |handle| {
+                diesel_async::RunQueryDsl::execute(query, handle).await?;
+                if commits { Ok(()) } else { Err(RollbackTransaction) }
+            });
+            result
+                .await
+                .or_else(|error| if error == RollbackTransaction { Ok(()) } else { Err(error.into()) })
+        })
+    }
+
+    fn read_only(&self) -> Arc<dyn Subject> {
+        Arc::new(self.read_only())
+    }
+
+    fn status(&self) -> Status {
+        (**self).status()
+    }
+
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+        (**self).drain(patience).boxed()
+    }
+}
