@@ -1,6 +1,7 @@
 //! A database with a table, a connection that watches it from outside, and pools on it.
 
 mod failure;
+mod library;
 mod relay;
 mod subjects;
 
@@ -9,9 +10,10 @@ use std::time::Duration;
 
 pub use failure::Failure;
 use harness::{Database, MySqlServer, Scratch};
+pub use library::{Library, Setup};
 pub use relay::cut_after_commit;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
-pub use subjects::{Library, Subject};
+pub use subjects::Subject;
 use tokio::time::{sleep, timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -15,13 +15,19 @@ pub struct Bouncer {
 impl Bouncer {
     /// `more` overrides the usual settings.
     pub async fn start(more: &str) -> Self {
-        let (server, port) = (Server::start(&[]), free_port());
+        Self::before(Server::start(&[]), more).await
+    }
+
+    /// The same, in front of a server that the caller has set up.
+    pub async fn before(server: Server, more: &str) -> Self {
+        let port = free_port();
         let folder = server.scratch().path().display();
         let settings = format!(
             "[databases]\npostgres = host={folder} port={} user=postgres\n[pgbouncer]\nlisten_addr = 127.0.0.1\n\
              listen_port = {port}\nunix_socket_dir =\nauth_type = any\npool_mode = \
              transaction\ndefault_pool_size = 3\n\
-             server_round_robin = 1\nmax_client_conn = 200\npidfile = {folder}/pgbouncer.pid\n{more}\n",
+             server_round_robin = 1\nmax_client_conn = 200\nignore_startup_parameters = extra_float_digits\n\
+             pidfile = {folder}/pgbouncer.pid\n{more}\n",
             server.port()
         );
         let settings = server.scratch().write("pgbouncer.ini", settings);

@@ -58,7 +58,7 @@ impl MySqlServer {
     }
 
     /// `sql` runs first, and is not logged.
-    fn start(arguments: &[&str], sql: &str) -> Self {
+    pub fn start(arguments: &[&str], sql: &str) -> Self {
         let (scratch, port) = (Scratch::new(), free_port());
         let option = |name: &str, file: &str| format!("--{name}={}", scratch.path().join(file).display());
         let launch = |program: PathBuf, own: &[&str]| {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use diesel::sql_types::BigInt;
+use diesel_async::SimpleAsyncConnection;
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::pool::Status;
@@ -22,6 +23,42 @@ impl Subject for scopepool_diesel::PgPool {
         Box::pin(async move {
             Ok(diesel_async::RunQueryDsl::execute(query, &mut self.get().await?).await.map(drop)?)
         })
+    }
+
+    fn execute_with(&self, sql: &'static str, value: i64) -> Pending<'_> {
+        let query = diesel::sql_query(sql).bind::<BigInt, _>(value);
+        Box::pin(async move {
+            Ok(diesel_async::RunQueryDsl::execute(query, &mut self.get().await?).await.map(drop)?)
+        })
+    }
+
+    fn execute_text(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.get().await?.batch_execute(&sql).await?) })
+    }
+
+    fn execute_lent(&self, sql: &str) -> Pending<'_> {
+        Subject::execute_lent(&**self, sql)
+    }
+
+    fn execute_on_each(&self, count: usize, sql: &str) -> Pending<'_> {
+        Subject::execute_on_each(&**self, count, sql)
+    }
+
+    fn copy_in(&self, sql: &'static str, data: String) -> Pending<'_> {
+        Subject::copy_in(&**self, sql, data)
+    }
+
+    fn first(&self, sql: &str) -> Pending<'_, i64> {
+        let query = diesel::sql_query(sql);
+        Box::pin(async move {
+            let row: Number = diesel_async::RunQueryDsl::get_result(query, &mut self.get().await?).await?;
+            Ok(row.n)
+        })
+    }
+
+    fn native(&self) -> Option<&scopepool::PgPool> {
+        Some(self)
     }
 
     fn stream(&self, sql: &str) -> Numbers<'_> {
@@ -45,6 +82,14 @@ impl Subject for scopepool_diesel::PgPool {
                 .await
                 .or_else(|error| if error == RollbackTransaction { Ok(()) } else { Err(error.into()) })
         })
+    }
+
+    fn begin_local(&self) -> Pending<'_> {
+        Subject::begin_local(&**self)
+    }
+
+    fn commit_local(&self) -> Pending<'_> {
+        Subject::commit_local(&**self)
     }
 
     fn read_only(&self) -> Arc<dyn Subject> {

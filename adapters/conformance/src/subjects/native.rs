@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::{FutureExt, SinkExt, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::pool::Status;
+use scopepool::postgres::Bytes;
 use scopepool::{Propagation, Transaction};
 
 use super::{Numbers, Pending, Subject};
@@ -14,6 +15,50 @@ impl Subject for scopepool::PgPool {
     fn execute(&self, sql: &str) -> Pending<'_> {
         let sql = sql.to_owned();
         Box::pin(async move { Ok(self.execute(&sql, &[]).await.map(drop)?) })
+    }
+
+    fn execute_with(&self, sql: &'static str, value: i64) -> Pending<'_> {
+        Box::pin(async move { Ok(self.execute(sql, &[&value]).await.map(drop)?) })
+    }
+
+    fn execute_text(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.batch_execute(&sql).await?) })
+    }
+
+    fn execute_lent(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move {
+            let client = self.get().await?.raw_client().await?;
+            Ok(client.batch_execute(&sql).await.map_err(scopepool::Error::from)?)
+        })
+    }
+
+    fn execute_on_each(&self, count: usize, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move {
+            for handle in try_join_all((0..count).map(|_| self.get())).await? {
+                handle.batch_execute(&sql).await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn copy_in(&self, sql: &'static str, data: String) -> Pending<'_> {
+        Box::pin(async move {
+            let mut sink = self.copy_in(sql).await?;
+            sink.send(Bytes::from(data)).await?;
+            Ok(sink.finish().await.map(drop)?)
+        })
+    }
+
+    fn first(&self, sql: &str) -> Pending<'_, i64> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.query_one_scalar(&sql, &[]).await?) })
+    }
+
+    fn native(&self) -> Option<&scopepool::PgPool> {
+        Some(self)
     }
 
     fn stream(&self, sql: &str) -> Numbers<'_> {
@@ -29,6 +74,14 @@ impl Subject for scopepool::PgPool {
             open.run(statement).await?;
             Ok(if commits { open.commit().await } else { open.rollback().await }?)
         })
+    }
+
+    fn begin_local(&self) -> Pending<'_> {
+        Box::pin(async move { Ok(self.get().await?.begin().await?) })
+    }
+
+    fn commit_local(&self) -> Pending<'_> {
+        Box::pin(async move { Ok(self.get().await?.commit().await?) })
     }
 
     fn read_only(&self) -> Arc<dyn Subject> {

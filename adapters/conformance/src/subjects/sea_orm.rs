@@ -11,7 +11,7 @@ use sea_orm::{ConnectionTrait, Statement, StreamTrait, TransactionSession, Trans
 use super::sqlx::must_go_as_text;
 use super::{Numbers, Pending, Subject};
 
-pub(super) struct Orm<DB: scopepool_sqlx::Backend>(pub scopepool_sqlx::Pool<DB>);
+pub(crate) struct Orm<DB: scopepool_sqlx::Backend>(pub scopepool_sqlx::Pool<DB>);
 
 impl<DB: scopepool_sqlx::Backend> Orm<DB> {
     fn statement(&self, sql: &str) -> Statement {
@@ -19,13 +19,44 @@ impl<DB: scopepool_sqlx::Backend> Orm<DB> {
     }
 }
 
-impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB> {
+/// What SeaORM lacks is done through sqlx, on the same pool.
+impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB>
+where
+    scopepool_sqlx::Pool<DB>: Subject,
+{
     fn execute(&self, sql: &str) -> Pending<'_> {
         if must_go_as_text::<DB>(sql) {
-            let sql = sql.to_owned();
-            return Box::pin(async move { Ok(self.0.execute_unprepared(&sql).await.map(drop)?) });
+            return self.execute_text(sql);
         }
         self.0.execute_raw(self.statement(sql)).map_ok(drop).err_into().boxed()
+    }
+
+    fn execute_with(&self, sql: &'static str, value: i64) -> Pending<'_> {
+        let backend = ConnectionTrait::get_database_backend(&self.0);
+        let statement = Statement::from_sql_and_values(backend, sql, [value.into()]);
+        self.0.execute_raw(statement).map_ok(drop).err_into().boxed()
+    }
+
+    fn execute_text(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.0.execute_unprepared(&sql).await.map(drop)?) })
+    }
+
+    fn execute_lent(&self, sql: &str) -> Pending<'_> {
+        Subject::execute_lent(&self.0, sql)
+    }
+
+    fn execute_on_each(&self, count: usize, sql: &str) -> Pending<'_> {
+        Subject::execute_on_each(&self.0, count, sql)
+    }
+
+    fn copy_in(&self, sql: &'static str, data: String) -> Pending<'_> {
+        Subject::copy_in(&self.0, sql, data)
+    }
+
+    fn first(&self, sql: &str) -> Pending<'_, i64> {
+        let row = self.0.query_one_raw(self.statement(sql));
+        Box::pin(async move { Ok(row.await?.expect("the query has a row").try_get_by_index(0)?) })
     }
 
     fn stream(&self, sql: &str) -> Numbers<'_> {
@@ -42,15 +73,23 @@ impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB> {
         })
     }
 
+    fn begin_local(&self) -> Pending<'_> {
+        Subject::begin_local(&self.0)
+    }
+
+    fn commit_local(&self) -> Pending<'_> {
+        Subject::commit_local(&self.0)
+    }
+
     fn read_only(&self) -> Arc<dyn Subject> {
-        Arc::new(Self(self.0.read_only()))
+        Arc::new(Self(scopepool_sqlx::Pool::read_only(&self.0)))
     }
 
     fn status(&self) -> Status {
-        self.0.status()
+        Subject::status(&self.0)
     }
 
     fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        self.0.drain(patience).boxed()
+        Subject::drain(&self.0, patience)
     }
 }

@@ -1,9 +1,10 @@
 //! sqlx as a subject.
 
+use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::pool::Status;
 use sqlx::{AssertSqlSafe, Row};
@@ -27,6 +28,43 @@ macro_rules! sqlx_subject {
                 result.map_ok(drop).err_into().boxed()
             }
 
+            fn execute_with(&self, sql: &'static str, value: i64) -> Pending<'_> {
+                sqlx::query(sql).bind(value).execute(self).map_ok(drop).err_into().boxed()
+            }
+
+            fn execute_text(&self, sql: &str) -> Pending<'_> {
+                sqlx::raw_sql(AssertSqlSafe(sql.to_owned())).execute(self).map_ok(drop).err_into().boxed()
+            }
+
+            fn execute_lent(&self, sql: &str) -> Pending<'_> {
+                let text = sqlx::raw_sql(AssertSqlSafe(sql.to_owned()));
+                Box::pin(async move { Ok(text.execute(&mut *self.acquire().await?).await.map(drop)?) })
+            }
+
+            fn execute_on_each(&self, count: usize, sql: &str) -> Pending<'_> {
+                let sql = sql.to_owned();
+                Box::pin(async move {
+                    for handle in try_join_all((0..count).map(|_| self.get())).await? {
+                        sqlx::raw_sql(AssertSqlSafe(sql.clone())).execute(&handle).await?;
+                    }
+                    Ok(())
+                })
+            }
+
+            fn copy_in(&self, sql: &'static str, data: String) -> Pending<'_> {
+                let pool = (self as &dyn Any).downcast_ref::<scopepool_sqlx::PgPool>();
+                Box::pin(async move {
+                    let mut connection = pool.expect("only PostgreSQL has COPY").acquire().await?;
+                    let mut copy = connection.copy_in_raw(sql).await?;
+                    copy.send(data.as_bytes()).await?;
+                    Ok(copy.finish().await.map(drop)?)
+                })
+            }
+
+            fn first(&self, sql: &str) -> Pending<'_, i64> {
+                sqlx::query_scalar(AssertSqlSafe(sql.to_owned())).fetch_one(self).err_into().boxed()
+            }
+
             fn stream(&self, sql: &str) -> Numbers<'_> {
                 sqlx::query(AssertSqlSafe(sql.to_owned())).fetch(self).map_ok(|row| row.get(0)).err_into().boxed()
             }
@@ -38,6 +76,14 @@ macro_rules! sqlx_subject {
                     query.execute(&mut *open).await?;
                     Ok(if commits { open.commit().await } else { open.rollback().await }?)
                 })
+            }
+
+            fn begin_local(&self) -> Pending<'_> {
+                Box::pin(async move { Ok(self.get().await?.as_ref().begin().await?) })
+            }
+
+            fn commit_local(&self) -> Pending<'_> {
+                Box::pin(async move { Ok(self.get().await?.as_ref().commit().await?) })
             }
 
             fn read_only(&self) -> Arc<dyn Subject> {

@@ -9,7 +9,7 @@ use scopepool::testing::sandbox;
 use scopepool::{Scope, Transaction, after_commit, scope, transaction};
 use tokio::sync::oneshot;
 
-use conformance::{Bench, Engine, Failure, Subject, eventually};
+use conformance::{Bench, Engine, Failure, Setup, Subject, eventually};
 
 const TENANT: &str = "SELECT coalesce(nullif(current_setting('app.tenant', true), ''), '0')::int8 AS n";
 
@@ -82,7 +82,11 @@ pub async fn a_thousand_tenants_on_four_connections_see_only_their_own_rows(benc
 }
 
 pub async fn sql_outside_any_context_is_refused_where_one_is_required(bench: &Bench) {
-    let db = bench.library.open_with(bench.engine, &[&bench.url()], 2, true);
+    let db = bench.library.open_with(
+        bench.engine,
+        &[&bench.url()],
+        Setup { require_context: true, ..Setup::of(2) },
+    );
     let inserting = |id| {
         let db = db.clone();
         async move { db.insert(id).await }
