@@ -11,6 +11,7 @@ mod mysql;
 mod programs;
 mod relay;
 mod server;
+pub mod tripwire;
 
 pub use bouncer::Bouncer;
 pub use database::{Database, connect, leave_ctrl_c_to_the_caller};

@@ -1,0 +1,165 @@
+//! PostgreSQL's framing, and how to make it fail a command.
+//!
+//! A cancel cannot be aimed at one message. So the relay makes the server fail at that place for another
+//! reason, which leaves the session in the same state, and shows the client the error of a cancel.
+
+use std::collections::HashMap;
+
+use super::link::{self, Spoiled};
+use super::{Counted, Kind, Trip};
+
+/// The name of a portal that does not exist, and a text that is not SQL. Errors that quote it are ours.
+const MARKER: &str = "tripwire";
+/// What PostgreSQL sends for a cancel, but for the place in its source.
+const CANCELLED: &str =
+    "SERROR\0VERROR\0C57014\0Mcanceling statement due to user request\0RProcessInterrupts\0\0";
+
+#[derive(Default)]
+pub(super) struct Codec {
+    has_started: bool,
+    process: u32,
+    /// The texts of the client's statements, by name.
+    statements: HashMap<String, String>,
+    /// The text of the command that the client's messages are about.
+    command: String,
+    /// Whether that command came in the extended protocol.
+    is_extended: bool,
+    /// How many ReadyForQuery messages the server owes, for the messages before the latest and for the latest.
+    owed: (usize, usize),
+    has_failed: bool,
+    late_error: LateError,
+}
+
+/// The steps by which an error comes to follow the reply to a simple query.
+#[derive(Clone, Copy, Default, Eq, PartialEq)]
+enum LateError {
+    #[default]
+    NotWanted,
+    AwaitsReply,
+    /// The query's ReadyForQuery was withheld, and a query that fails is to supply another.
+    Due,
+    /// The query has failed by itself.
+    Needless,
+}
+
+fn frame(tag: u8, body: &str) -> Vec<u8> {
+    [&[tag][..], &(body.len() as u32 + 4).to_be_bytes(), body.as_bytes()].concat()
+}
+
+/// The strings at the start of a message's body.
+fn strings(message: &[u8]) -> impl Iterator<Item = String> {
+    message[5..].split(|byte| *byte == 0).map(|text| String::from_utf8_lossy(text).into())
+}
+
+fn length_at(bytes: &[u8], start: usize) -> Option<usize> {
+    Some(start + u32::from_be_bytes(*bytes.get(start..)?.first_chunk()?) as usize)
+}
+
+impl link::Codec for Codec {
+    fn request_length(&self, bytes: &[u8]) -> Option<usize> {
+        // The first message has no tag.
+        length_at(bytes, usize::from(self.has_started))
+    }
+
+    fn reply_length(bytes: &[u8]) -> Option<usize> {
+        length_at(bytes, 1)
+    }
+
+    fn read_request(&mut self, message: &[u8]) -> Option<Counted> {
+        if !std::mem::replace(&mut self.has_started, true) || matches!(message[0], b'p' | b'X') {
+            return None;
+        }
+        let (tag, mut strings) = (message[0], strings(message));
+        let (first, second) = (strings.next().unwrap_or_default(), strings.next().unwrap_or_default());
+        self.owed = (self.owed.0 + self.owed.1, usize::from(matches!(tag, b'Q' | b'S')));
+        match tag {
+            b'Q' => (self.command, self.is_extended) = (first, false),
+            b'P' => {
+                self.statements.insert(first, second.clone());
+                self.command = second;
+            }
+            b'B' => {
+                self.command = self.statements.get(&second).cloned().unwrap_or_default();
+                self.is_extended = true;
+            }
+            _ => {}
+        }
+        let run = |has_several, can_fail_late| Kind::Run { has_several, can_fail_late };
+        // A COPY takes effect at the end of its data, and not when it starts.
+        let is_copy = self.command.starts_with("COPY");
+        let (name, kind) = match tag {
+            b'Q' => ("Query", run(self.command.contains("; "), !is_copy)),
+            b'P' => ("Parse", Kind::Start),
+            b'B' => ("Bind", Kind::Start),
+            b'E' => ("Execute", run(false, !is_copy)),
+            b'd' => ("CopyData", run(false, false)),
+            b'c' => ("CopyDone", run(false, self.is_extended)),
+            b'S' => ("Sync", Kind::Other),
+            b'H' => ("Flush", Kind::Other),
+            b'D' => ("Describe", Kind::Other),
+            b'C' => ("Close", Kind::Other),
+            _ => ("CopyFail", Kind::Other),
+        };
+        let sql = if kind == Kind::Other { "" } else { &self.command };
+        Some(Counted { summary: format!("{name} {sql:.70}"), kind })
+    }
+
+    fn is_up_to_date(&self) -> bool {
+        self.owed.0 == 0
+    }
+
+    fn spoil(&mut self, message: &[u8], trip: Trip) -> Spoiled {
+        let failing_execute = frame(b'E', &format!("{MARKER}\0\0\0\0\0"));
+        Spoiled::Into(match (trip, message[0]) {
+            (Trip::ErrorAfter, b'Q') => {
+                self.late_error = LateError::AwaitsReply;
+                return Spoiled::AndAfterItsReply;
+            }
+            (Trip::ErrorAfter, _) => [message, &failing_execute].concat(),
+            (Trip::CancelLast, _) => {
+                let (others, _) = self.command.rsplit_once("; ").expect("it has several statements");
+                frame(b'Q', &format!("{others}; SELECT '{MARKER}'::int\0"))
+            }
+            (_, b'Q') => frame(b'Q', &format!("{MARKER}\0")),
+            (_, b'd' | b'c') => frame(b'f', &format!("{MARKER}\0")),
+            _ => [&failing_execute, message].concat(),
+        })
+    }
+
+    fn sequel(&mut self) -> Option<Vec<u8>> {
+        let sequel = match self.late_error {
+            LateError::Due => frame(b'Q', &format!("{MARKER}\0")),
+            LateError::Needless => Vec::new(),
+            LateError::NotWanted | LateError::AwaitsReply => return None,
+        };
+        self.late_error = LateError::NotWanted;
+        Some(sequel)
+    }
+
+    fn read_reply(&mut self, message: &[u8], out: &mut Vec<u8>) {
+        let awaits_reply = self.late_error == LateError::AwaitsReply;
+        match message[0] {
+            b'K' => self.process = u32::from_be_bytes(*message[5..].first_chunk().unwrap()),
+            b'E' => {
+                self.has_failed = true;
+                if awaits_reply {
+                    self.late_error = LateError::Needless;
+                }
+                if strings(message).any(|field| field.contains(MARKER)) {
+                    return out.extend(frame(b'E', CANCELLED));
+                }
+            }
+            b'Z' if awaits_reply => return self.late_error = LateError::Due,
+            // After an error the server can skip a query, and then never answers it.
+            b'Z' if std::mem::take(&mut self.has_failed) => self.owed = (0, 0),
+            b'Z' if self.owed.0 > 0 => self.owed.0 -= 1,
+            b'Z' => self.owed.1 = 0,
+            _ => {}
+        }
+        out.extend_from_slice(message);
+    }
+
+    fn session(&self) -> u32 {
+        self.process
+    }
+}
