@@ -181,13 +181,8 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("transactions")
     }
 
-    /// Called in place of [`commit`](Self::commit) when the connection is about to go to a transaction with no
-    /// options. A manager whose [`begin`](Self::begin) takes a round trip can send that one's with the commit,
-    /// return true, and report [`Condition::InTransaction`]. It may do so only if the connection would
-    /// otherwise be clean.
-    ///
-    /// The pool then skips `begin`, or rolls back if the connection goes elsewhere. An error must be the
-    /// commit's own: if only the begin fails, return false, with no transaction open.
+    /// Commits, and returns false. The pool never calls it, so there is no need to implement it.
+    #[deprecated(note = "the pool calls `commit` and `begin` separately; remove this method from your manager")]
     fn commit_and_begin(
         &self,
         connection: &Self::Connection,

@@ -95,14 +95,6 @@ impl Begin {
     pub fn is_local(&self) -> bool {
         self.local
     }
-
-    /// Whether it has no options.
-    pub(crate) fn is_plain(&self) -> bool {
-        self.properties == Properties::default()
-            && !self.deferrable
-            && self.settings.is_empty()
-            && !self.local
-    }
 }
 
 // A setting's value can be a token.

@@ -5,7 +5,6 @@
 
 mod support;
 
-mod begun_ahead;
 mod capacity;
 mod life_cycle;
 mod model;

@@ -54,8 +54,6 @@ impl<F: FnMut(&mut Ledger)> Drop for Undo<'_, F> {
 #[derive(Default)]
 struct Known {
     token: Option<u64>,
-    /// Its transaction has no options, so its first operation is to put the token on the connection.
-    is_unmarked: bool,
     has_connection: bool,
     is_dirty: bool,
 }
@@ -107,9 +105,6 @@ impl Worker {
             assert_eq!(model.ledger().users.insert(*id, worker), None, "connection {id} is in two contexts");
             let _using = Undo(&model, |ledger| ledger.users.retain(|used, _| used != id));
             let seen = model.fake.touch(*id, |record: &mut Record| {
-                if context.is_some_and(|context| std::mem::take(&mut context.is_unmarked)) {
-                    assert_eq!(std::mem::replace(&mut record.transaction, token), Some(0));
-                }
                 let seen = (record.transaction, record.dirty.unwrap_or(worker));
                 record.dirty = record.dirty.or(dirties.then_some(worker));
                 record.pending.extend(token.map(|_| value));
@@ -139,16 +134,13 @@ impl Worker {
     async fn transact(&mut self, depth: u32) -> Result<(), Error> {
         let (model, token) = (self.model.clone(), self.model.token());
         let outer = std::mem::take(&mut self.written);
-        let is_unmarked = self.rng.u8(..4) > 0;
-        self.contexts.push(Known { token: Some(token), is_unmarked, ..Known::default() });
+        self.contexts.push(Known { token: Some(token), ..Known::default() });
         let body = async {
             model.ledger().live.insert(token);
             let _running = Undo(&model, |ledger| ledger.live.retain(|live| *live != token));
             self.program(depth).await
         };
-        let plain = with(Propagation::RequiresNew);
-        let options = if is_unmarked { plain } else { plain.setting("token", token.to_string()) };
-        let result = options.run(body).await;
+        let result = with(Propagation::RequiresNew).setting("token", token.to_string()).run(body).await;
         self.contexts.pop();
         let written = std::mem::replace(&mut self.written, outer);
         match &result {
@@ -208,10 +200,9 @@ async fn join(worker: JoinHandle<()>) {
     }
 }
 
-/// Returns how many deadlocks, commits and transactions begun ahead it saw.
-async fn run(seed: u64) -> [usize; 3] {
-    let (mut rng, mut fake) = (Rng::with_seed(seed), Fake::default());
-    fake.begins_ahead = true;
+/// Returns how many deadlocks and commits it saw.
+async fn run(seed: u64) -> (usize, usize) {
+    let (mut rng, fake) = (Rng::with_seed(seed), Fake::default());
     fastrand::seed(seed);
     let pool = random_pool(&fake, &mut rng);
     let model = Arc::new(Model { fake: fake.clone(), pool: pool.clone(), ledger: Mutex::default() });
@@ -277,26 +268,25 @@ async fn run(seed: u64) -> [usize; 3] {
     } else {
         assert_whole(&pool).await;
     }
-    let begun_ahead = fake.calls("begin ahead").len();
     let (ledger, committed) = (model.ledger(), &fake.world().committed);
     assert!(ledger.must_commit.iter().all(|value| committed.contains(value)), "a reported commit is missing");
     assert!(
         !ledger.must_not_commit.iter().any(|value| committed.contains(value)),
         "a reported rollback committed"
     );
-    [ledger.deadlocks, ledger.must_commit.len(), begun_ahead]
+    (ledger.deadlocks, ledger.must_commit.len())
 }
 
 #[test]
 fn the_rules_hold_under_random_events() {
     let seeds = std::env::var("SCOPEPOOL_SEEDS").map_or(100, |count| count.parse().unwrap());
-    let mut totals = [0; 3];
+    let (mut deadlocks, mut commits) = (0, 0);
     for seed in 0..seeds {
         let runtime =
             tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap();
         let seen = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| runtime.block_on(run(seed))));
         let seen = seen.unwrap_or_else(|_| panic!("seed {seed} fails"));
-        totals.iter_mut().zip(seen).for_each(|(total, seen)| *total += seen);
+        (deadlocks, commits) = (deadlocks + seen.0, commits + seen.1);
     }
-    assert!(!totals.contains(&0), "the programs reach too little: {totals:?}");
+    assert!(deadlocks > 0 && commits > 0, "the programs reach too little");
 }

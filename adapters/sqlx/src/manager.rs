@@ -1,7 +1,8 @@
 //! sqlx's connections as a pooled resource.
 
 use std::fmt;
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use scopepool::adapter::Limits;
@@ -174,11 +175,16 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.commit(|session| Box::pin(session.commit())).await
-    }
-
-    async fn commit_and_begin(&self, connection: &Connection<DB>) -> Result<bool, Error> {
-        connection.commit(|session| Box::pin(session.commit_and_begin())).await
+        let had_its_turn = Arc::new(AtomicBool::new(false));
+        let noted = had_its_turn.clone();
+        let commit = connection.submit(move |session, _| {
+            noted.store(true, Relaxed);
+            Box::pin(session.commit())
+        });
+        commit.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
+            true => error,
+            false => error.causing(ErrorKind::RolledBack, "rolled back"),
+        })
     }
 
     async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {

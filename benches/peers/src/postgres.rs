@@ -127,17 +127,6 @@ fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_
     compare(title, "requests a second", row.2, all)
 }
 
-/// With a task for each connection nobody waits, so the adapter begins no transaction ahead.
-fn without_a_queue(runtime: &Runtime, title: &str, port: u16) {
-    let (url, row) = (&url(port), (Work::TwoWrites, SIZE, TURNS));
-    let both = vec![
-        contender(runtime, "sqlx", runtime.block_on(contenders::sqlx(url, false)), row),
-        contender(runtime, "sqlx on scopepool", contenders::sqlx_on_scopepool(url), row),
-    ];
-    let _inside = runtime.enter();
-    compare(title, "requests a second", TURNS, both);
-}
-
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
     let pools = servers.map(|server| contenders::scopepool(&server.url()));
     let _coordinator = runtime
@@ -180,10 +169,6 @@ pub fn run(runtime: &Runtime) {
     });
     if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
         std::fs::write(CHART, chart::draw(&panels)).expect("docs/ is writable");
-    }
-    let title = "postgres: two writes, no queue";
-    if is_wanted(title) {
-        without_a_queue(runtime, title, first.port());
     }
     let title = "postgres: a write on each of two servers";
     if is_wanted(title) {

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 
 use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender};
-use crate::manager::Properties;
 use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
 use crate::{Credentials, Error, Manager, Pool};
 
@@ -164,9 +163,6 @@ impl Frame {
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
             one_dial: is_replica,
             was_let_in: true,
-            begins_plainly: keeper == Keeper::Context
-                && key.properties == Properties::default()
-                && self.transaction().is_some_and(|level| level.begin().is_plain()),
         };
         Ok((pool.acquire(&credentials, site, Some(&terms)).await?, None))
     }

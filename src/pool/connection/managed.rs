@@ -32,15 +32,6 @@ pub(crate) struct Usage {
     pub reclaimed: bool,
     /// What the manager last configured; `None` while a change is unconfirmed.
     pub properties: Option<Properties>,
-    /// It has a transaction that was begun ahead for one of these, and that none has taken up yet.
-    pub begun_for: Option<Heirs>,
-}
-
-/// The requests that were waiting when a transaction was begun ahead. For any later one, it would have
-/// begun before it was asked for.
-#[derive(Clone, Copy)]
-pub(crate) struct Heirs {
-    pub last_ticket: u64,
 }
 
 impl Default for Usage {
@@ -51,7 +42,6 @@ impl Default for Usage {
             revoked: None,
             reclaimed: false,
             properties: Some(Properties::default()),
-            begun_for: None,
         }
     }
 }

@@ -57,8 +57,6 @@ pub(crate) struct Terms {
     pub one_dial: bool,
     /// Its context began before any drain of the pool.
     pub was_let_in: bool,
-    /// It is for a transaction with no options, which can take up one that was begun ahead.
-    pub begins_plainly: bool,
 }
 
 /// Who holds a connection that is in use.

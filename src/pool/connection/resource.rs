@@ -94,11 +94,8 @@ impl<M: Manager> Resource<M> {
         if abandoned || manager.condition(connection) == Condition::Busy {
             manager.interrupt(connection).await?;
         }
-        let was_begun_ahead = managed.usage.lock().begun_for.take().is_some();
         if manager.condition(connection) == Condition::InTransaction {
-            if !was_begun_ahead {
-                tracing::warn!("a connection came back with a transaction open; rolling it back");
-            }
+            tracing::warn!("a connection came back with a transaction open; rolling it back");
             manager.rollback(connection).await?;
             if manager.condition(connection) == Condition::Busy {
                 manager.interrupt(connection).await?;

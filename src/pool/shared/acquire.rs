@@ -28,7 +28,7 @@ impl<M: Manager> Drop for Ticket<'_, M> {
         self.pool.update(|state, actions| state.cancel(number, Instant::now(), actions));
         self.reply.close();
         if let Ok(Ok(granted)) = self.reply.try_recv() {
-            self.pool.put_back_unused(&granted);
+            self.pool.put_back(&granted);
         }
     }
 }
@@ -71,7 +71,7 @@ impl<M: Manager> Shared<M> {
                     reply.unwrap_or_else(|_| Err(closed())).map_err(|error| self.counted(error))?
                 }
             };
-            if let Some(checkout) = self.accept(managed, asked, terms) {
+            if let Some(checkout) = self.accept(managed, asked) {
                 return Ok(checkout);
             }
         }
@@ -90,12 +90,9 @@ impl<M: Manager> Shared<M> {
         self: &Arc<Self>,
         managed: Arc<Managed<M::Connection>>,
         asked: Instant,
-        terms: Option<&Terms>,
     ) -> Option<Arc<Checkout<M>>> {
         let broken = self.resource.fault(&managed.connection);
-        let is_a_transactions =
-            terms.and_then(|terms| terms.claim.as_ref()).is_some_and(|claim| !claim.is_scope);
-        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked), is_a_transactions);
+        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked));
         match broken {
             None => Some(Arc::new(checkout)),
             Some(fault) => {
@@ -110,25 +107,6 @@ impl<M: Manager> Shared<M> {
     pub(in crate::pool) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
         let now = Instant::now();
         self.update(|state, actions| state.put_back(managed, now, actions));
-    }
-
-    /// Takes back one that cannot be free as it is. It is cleaned, unless it has a transaction that was begun
-    /// ahead and the oldest waiter is an heir.
-    pub(super) fn pass_on_or_clean(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>, abandoned: bool) {
-        let (heirs, now) = (managed.usage.lock().begun_for, Instant::now());
-        let must_clean = self.update(|state, actions| {
-            let is_passed_on = heirs.is_some_and(|heirs| state.pass_on(managed, heirs, now, actions));
-            !is_passed_on && state.start_cleaning(managed, now, actions)
-        });
-        if must_clean {
-            self.spawn_cleaning(managed.clone(), abandoned);
-        }
-    }
-
-    /// Takes back a connection that was granted to a waiter who has left.
-    pub(super) fn put_back_unused(self: &Arc<Self>, managed: &Arc<Managed<M::Connection>>) {
-        let is_begun_ahead = managed.usage.lock().begun_for.is_some();
-        if is_begun_ahead { self.pass_on_or_clean(managed, false) } else { self.put_back(managed) }
     }
 
     pub fn check_open(&self) -> Result<(), Error> {

@@ -24,8 +24,6 @@ pub(crate) struct Checkout<M: Manager> {
     pub pool: Arc<Shared<M>>,
     managed: Arc<Managed<M::Connection>>,
     stopwatch: Stopwatch,
-    /// A transaction took it from the pool, so it goes back when that has committed.
-    is_a_transactions: bool,
     /// It is to be destroyed on return.
     condemned: AtomicBool,
     /// An operation was dropped before its end, and has not been stopped since.
@@ -44,9 +42,8 @@ impl<M: Manager> Checkout<M> {
         pool: Arc<Shared<M>>,
         managed: Arc<Managed<M::Connection>>,
         stopwatch: Stopwatch,
-        is_a_transactions: bool,
     ) -> Self {
-        Self { pool, managed, stopwatch, is_a_transactions, condemned: false.into(), abandoned: false.into() }
+        Self { pool, managed, stopwatch, condemned: false.into(), abandoned: false.into() }
     }
 
     pub fn manager(&self) -> &M {
@@ -231,10 +228,6 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         Box::pin(async move {
-            if self.managed.usage.lock().begun_for.take().is_some() {
-                assert!(begin.is_plain(), "only a transaction with no options is an heir");
-                return Ok(());
-            }
             // The transaction carries its own properties; the session's must not add to them.
             self.configure(Properties::default()).await?;
             self.manager().begin(self.connection(), &begin).await
@@ -247,12 +240,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn commit(self: Arc<Self>, limit: Duration) -> Step {
         Box::pin(async move {
-            let commit = || async {
-                match self.is_a_transactions {
-                    true => self.pool.commit_last(&self.managed).await,
-                    false => self.manager().commit(self.connection()).await,
-                }
-            };
+            let commit = || self.manager().commit(self.connection());
             self.step("the commit", limit, commit).await.map_err(Error::in_doubt)
         })
     }
@@ -311,10 +299,13 @@ impl<M: Manager> Drop for Checkout<M> {
         }
         if self.condemned.load(Relaxed) {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
-        } else if self.condition() == Condition::Clean && !pool.cleans_every_return() {
+        } else if self.condition() == Condition::Clean
+            && !pool.settings.always_reset
+            && pool.resource.on_return.is_none()
+        {
             pool.put_back(&self.managed);
-        } else {
-            pool.pass_on_or_clean(&self.managed, self.is_abandoned());
+        } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {
+            pool.spawn_cleaning(self.managed.clone(), self.is_abandoned());
         }
     }
 }

@@ -1,7 +1,6 @@
 //! What every view of one pool shares: the state behind its lock, and the means to act on it.
 
 mod acquire;
-mod ahead;
 pub(super) mod any_checkout;
 pub(super) mod checkout;
 mod cycles;
@@ -153,7 +152,7 @@ impl<M: Manager> Shared<M> {
         match action {
             Action::Reply(waiter, grant) => {
                 if let Err(Ok(unwanted)) = waiter.send(grant) {
-                    self.put_back_unused(&unwanted);
+                    self.put_back(&unwanted);
                 }
             }
             Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),
@@ -181,10 +180,6 @@ impl<M: Manager> Shared<M> {
                 self.sweeper_bell.notify_one();
             }
         }
-    }
-
-    fn cleans_every_return(&self) -> bool {
-        self.settings.always_reset || self.resource.on_return.is_some()
     }
 
     pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {

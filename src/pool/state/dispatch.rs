@@ -126,13 +126,7 @@ impl<C> State<C> {
         self.semaphore.waiters().len() - index
     }
 
-    pub(super) fn grant(
-        &mut self,
-        index: usize,
-        managed: Arc<Managed<C>>,
-        now: Instant,
-        actions: &mut Actions<C>,
-    ) {
+    fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
         let waiter = self.semaphore.remove(index).expect("the walk is at this waiter");
         self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.claim), now);
         actions.push(Action::Reply(waiter.reply, Ok(managed)));

@@ -4,7 +4,6 @@
 mod deadlock;
 mod dispatch;
 mod free;
-mod heirs;
 mod report;
 pub(super) mod semaphore;
 mod timeouts;

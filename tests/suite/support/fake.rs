@@ -24,7 +24,7 @@ pub struct Record {
     pub broken: bool,
     /// Who set session state.
     pub dirty: Option<u64>,
-    /// The open transaction's `token` setting, or 0.
+    /// The open transaction's `token` setting.
     pub transaction: Option<u64>,
     pub pending: Vec<u64>,
     savepoints: Vec<usize>,
@@ -46,7 +46,6 @@ pub struct Fake {
     world: Arc<Mutex<World>>,
     pub without_transactions: bool,
     pub one_active_handle: bool,
-    pub begins_ahead: bool,
 }
 
 impl Fake {
@@ -205,14 +204,6 @@ impl Manager for Fake {
         let written = self.act("commit", *id, Self::end).await?;
         self.world().committed.extend(written);
         Ok(())
-    }
-
-    async fn commit_and_begin(&self, id: &usize) -> Result<bool, Error> {
-        self.commit(id).await?;
-        if !self.begins_ahead || self.condition(id) != Condition::Clean {
-            return Ok(false);
-        }
-        Ok(self.act("begin ahead", *id, |record| record.transaction = Some(0)).await.is_ok())
     }
 
     async fn rollback(&self, id: &usize) -> Result<(), Error> {

@@ -15,8 +15,6 @@ pub mod postgres {
     pub const IS_ABORTED: &str = "25P02";
     /// Outside a transaction block, each message begins a transaction of its own.
     pub const IS_IN_TRANSACTION: &str = "SELECT pg_catalog.now() <> pg_catalog.statement_timestamp()";
-    /// Not `COMMIT AND CHAIN`, which keeps the old transaction's options and has one reply for both.
-    pub const COMMIT_AND_BEGIN: &str = "COMMIT; START TRANSACTION";
     pub const SET_LOCALLY: &str = "SELECT pg_catalog.set_config($1, $2, true)";
     pub const SETTING: &str = "SELECT coalesce(pg_catalog.current_setting($1, true), '')";
     /// A `lock_timeout` of the application's takes precedence.

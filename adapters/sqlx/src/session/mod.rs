@@ -1,6 +1,5 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
-mod ahead;
 mod cache;
 mod commands;
 mod lend;
@@ -13,7 +12,6 @@ mod statements;
 mod transaction;
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::TryStreamExt;
@@ -69,13 +67,6 @@ pub(crate) struct Session<DB: Backend> {
     cached_under: Vec<(String, String)>,
 }
 
-impl Status {
-    /// Whether the session has nothing that would outlast its transaction.
-    fn leaves_nothing(&self) -> bool {
-        self.residue == Residue::None && !self.has_pinned
-    }
-}
-
 impl Shared {
     fn status(&self) -> MutexGuard<'_, Status> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
@@ -127,23 +118,6 @@ impl<DB: Backend> Connection<DB> {
         })
     }
 
-    /// Runs `commit` in its turn. If that never comes, it is certain that nothing has committed.
-    pub(crate) async fn commit<T: Send + 'static>(
-        &self,
-        commit: fn(&mut Session<DB>) -> BoxFuture<'_, Result<T, Error>>,
-    ) -> Result<T, Error> {
-        let had_its_turn = Arc::new(AtomicBool::new(false));
-        let noted = had_its_turn.clone();
-        let replies = self.submit(move |session, _| {
-            noted.store(true, Relaxed);
-            commit(session)
-        });
-        replies.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
-            true => error,
-            false => error.causing(ErrorKind::RolledBack, "rolled back"),
-        })
-    }
-
     pub(crate) fn roll_back(&self) -> Replies<()> {
         self.shared.is_rolling_back.send_replace(true);
         self.submit(|session, _| {
@@ -157,7 +131,7 @@ impl<DB: Backend> Connection<DB> {
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             Status { is_in_transaction: true, .. } => Condition::InTransaction,
-            status if is_idle && status.leaves_nothing() => Condition::Clean,
+            Status { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
             Status { residue: Residue::None, .. } => Condition::Busy,
             _ => Condition::Dirty,
         }

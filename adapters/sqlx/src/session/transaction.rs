@@ -7,7 +7,6 @@ use scopepool::adapter::{Dialect, Residue};
 use scopepool::manager::{Begin, Failure, ScopeSettings, Writes};
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
-use tokio::time::Instant;
 
 use super::commands::{self, mysql, postgres, sqlite};
 use super::savepoints::Level;
@@ -31,8 +30,6 @@ pub(super) struct Transaction {
     pub has_switched: bool,
     pub settings: Vec<(String, String)>,
     pub savepoints: Vec<Level>,
-    /// If it was begun ahead: when the run of such transactions started.
-    pub run_started: Option<Instant>,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -172,15 +169,10 @@ impl<DB: Backend> Session<DB> {
             let _lost_if_it_fails = self.leave_transaction().await;
             return Ok(());
         };
-        Err(self.commit_failed(error).await)
-    }
-
-    /// Ends the transaction, and says whether `error` leaves any doubt.
-    pub(super) async fn commit_failed(&mut self, error: sqlx::Error) -> Error {
         let verdict = Reading::of::<DB>(&error).verdict;
         let error = self.own_error(error);
         let _lost_if_it_fails = self.roll_back().await;
-        if matches!(verdict, Verdict::Refused | Verdict::Conflict) { rolled_back(error) } else { error }
+        Err(if matches!(verdict, Verdict::Refused | Verdict::Conflict) { rolled_back(error) } else { error })
     }
 
     /// It fails if some of the work may have committed.
