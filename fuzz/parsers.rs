@@ -3,24 +3,26 @@
 use std::hash::DefaultHasher;
 
 use super::conninfo::files;
-use super::sql::{Class, Residue, Settings, read_change, set_local};
+use super::sql::{read_change, set_local};
 pub use super::wire::fuzzing::wire;
-use crate::adapter::{Dialect, Effects};
+use crate::sql::{Dialect, Effects, Residue, Settings};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
 pub fn sql(input: &[u8]) {
     let Ok(text) = str::from_utf8(input) else { return };
-    Class::of(text);
     for dialect in [Dialect::Postgres, Dialect::MySql, Dialect::Sqlite] {
         Effects::of(text, dialect);
     }
     read_change(text, |number| Some(vec![number as u8]), &mut DefaultHasher::new());
     let (name, value) = text.split_once('=').unwrap_or(("search_path", text));
     if let Some(statement) = set_local(name, value) {
-        let class = Class::of(&statement);
-        assert!(class.verb == Some("SET") && class.settings == Settings::InText, "{statement}");
-        assert!(!class.controls_transaction && !class.changes_schema && !class.names_table, "{statement}");
-        assert!(class.residue == Residue::None || name.eq_ignore_ascii_case("seed"), "{statement}");
+        let effects = Effects::of(&statement, Dialect::Postgres);
+        assert!(effects.verb == Some("SET") && effects.settings == Settings::InText, "{statement}");
+        assert!(
+            !effects.controls_transaction() && !effects.changes_schema && !effects.names_table,
+            "{statement}"
+        );
+        assert!(effects.residue == Residue::None || name.eq_ignore_ascii_case("seed"), "{statement}");
     }
 }
 

@@ -8,7 +8,7 @@ use tokio_postgres::types::{Field, Kind, Type};
 use super::queue::{Key, Queue, Stop};
 use super::slot::Interest;
 use super::{Keep, Origin, Request, Write, decode, fit, message};
-use crate::postgres::sql::Class;
+use crate::sql::{Dialect, Effects};
 
 const REPLIES: [(u8, &[u8]); 14] = [
     (b'1', b""),
@@ -33,7 +33,7 @@ fn request(choice: u8) -> Request {
     let request = if choice & 8 == 0 { Request::command(sql) } else { Request::query(sql) };
     request
         .unwrap()
-        .by(origin(Class::of(sql)))
+        .by(origin(Effects::of(sql, Dialect::Postgres)))
         .behind(Vec::from_iter((choice > 191).then(|| Request::command("SET a = 1").unwrap())))
         .keep([Keep::Outcome, Keep::All, Keep::Stream][usize::from(choice >> 4) % 3])
 }

@@ -44,11 +44,8 @@ pub use outlet::Outlet;
 pub use replies::Replies;
 
 use crate::handle::Occupancy;
-pub use crate::sql::Dialect;
-pub use crate::sql::access::Access;
-pub use crate::sql::class::Residue;
-pub use crate::sql::effects::{Control, Effects};
-pub use crate::sql::postgres;
+use crate::sql::check_rules;
+pub use crate::sql::{Access, Control, Dialect, Effects, Residue, postgres};
 use crate::{Error, Handle, Manager};
 
 impl<M: Manager> Handle<M> {
@@ -66,7 +63,7 @@ impl<M: Manager> Handle<M> {
         if effects.access == Access::Reads {
             lease.only_reads();
         }
-        match effects.check_rules(lease.is_in_transaction(), lease.sharing()) {
+        match check_rules(&effects, lease.is_in_transaction(), lease.sharing()) {
             Ok(()) => Ok(submit(lease.connection()).ending(lease)),
             Err(refusal) => Err(lease.fail(refusal)),
         }

@@ -182,7 +182,9 @@ pub trait Manager: Send + Sync + Sized + 'static {
     }
 
     /// Commits, and returns false. The pool never calls it, so there is no need to implement it.
-    #[deprecated(note = "the pool calls `commit` and `begin` separately; remove this method from your manager")]
+    #[deprecated(
+        note = "the pool calls `commit` and `begin` separately; remove this method from your manager"
+    )]
     fn commit_and_begin(
         &self,
         connection: &Self::Connection,

@@ -6,11 +6,11 @@ use std::time::Duration;
 use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
-use super::sql::{identifier, literal};
 use super::wire::Request;
 use super::{Connection, Postgres};
 use crate::Error;
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
+use crate::postgres::sql::{identifier, literal};
 
 pub(super) const CREATE_TABLE: &str = "\
 CREATE SCHEMA IF NOT EXISTS scopepool;

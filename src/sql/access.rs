@@ -1,6 +1,5 @@
 //! Whether a text can write.
 
-use super::Dialect;
 use super::lexer::Token;
 
 /// What a text can do to the data, from least to most.
@@ -18,7 +17,7 @@ pub enum Access {
 
 pub(super) const QUERIES: &[&str] =
     &["select", "with", "values", "table", "show", "describe", "desc", "explain"];
-pub(super) const WRITES: &[&str] = &["insert", "update", "delete", "merge", "replace", "into"];
+const WRITES: &[&str] = &["insert", "update", "delete", "merge", "replace", "into"];
 /// Words that can stand before a parenthesis without being a function of the application's.
 const BUILT_IN: &[&str] = &[
     "select", "from", "join", "on", "using", "where", "and", "or", "not", "in", "exists", "any", "all", "as",
@@ -33,11 +32,11 @@ impl Access {
     }
 
     /// What `token` shows, when it follows `last`.
-    pub(super) fn of_token(token: Token<'_>, last: Token<'_>, dialect: Dialect) -> Self {
+    pub(super) fn of_token(token: Token<'_>, last: Token<'_>, calls_can_write: bool) -> Self {
         let is_call = token == Token::Symbol(b'(') && matches!(last, Token::Word(_) | Token::Quoted(_));
         if token.is_any(WRITES) {
             Self::Writes
-        } else if is_call && dialect != Dialect::Sqlite && !last.is_any(BUILT_IN) {
+        } else if is_call && calls_can_write && !last.is_any(BUILT_IN) {
             Self::Calls
         } else {
             Self::Reads

@@ -17,6 +17,7 @@ use crate::postgres::session::Session;
 use crate::postgres::session::control::set_locally;
 use crate::postgres::wire::{Keep, Request, Status};
 use crate::runtime::Mutex;
+use crate::sql::Copies;
 
 pub(super) fn imitation(held: &Arc<dyn AnyCheckout>, connection: &dyn Any) -> Option<Box<dyn Imitation>> {
     let session = connection.downcast_ref::<Connection>()?.0.clone();
@@ -57,15 +58,15 @@ impl Rehearsal {
     fn file_transcript(&self) {
         let uses_a_cursor = |request: &Request| {
             request
-                .class()
-                .is_some_and(|class| matches!(class.verb, Some("DECLARE" | "FETCH" | "MOVE" | "CLOSE")))
+                .effects()
+                .is_some_and(|effects| matches!(effects.verb, Some("DECLARE" | "FETCH" | "MOVE" | "CLOSE")))
         };
         let ran = self.take_transcript().into_iter().filter(|request| !uses_a_cursor(request));
         self.on_top(|level| level.script.extend(ran.map(|request| (request, false))));
     }
 
     async fn play(&self, request: &Request) -> Result<(), Error> {
-        if request.is_lent() || request.class().is_some_and(|class| class.copies_in) {
+        if request.is_lent() || request.effects().is_some_and(|effects| effects.copies == Copies::In) {
             return Err(Error::misuse(
                 "a COPY or a lent client in an independent transaction cannot be run again",
             ));

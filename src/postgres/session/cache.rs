@@ -65,12 +65,12 @@ impl Cache {
 
     /// `epoch` is the one in which the statement was sent to be prepared.
     pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, epoch: Epoch) {
-        let class = statement.class();
-        let is_reusable = match class.verb {
+        let effects = statement.effects();
+        let is_reusable = match effects.verb {
             // Their columns are those of whatever has the name, and the server reports no change.
             Some("FETCH" | "EXECUTE") => query.text.contains(CURSOR_PREFIX),
             Some("DECLARE") => false,
-            _ => !class.drops_statements,
+            _ => !effects.drops_statements,
         };
         if is_reusable
             && query.text.len() <= LONGEST_TEXT

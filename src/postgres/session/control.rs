@@ -9,8 +9,9 @@ use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
 use crate::manager::{Begin, Outcome, Properties, ScopeSettings};
-use crate::postgres::sql::{Residue, set_local};
+use crate::postgres::sql::set_local;
 use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, Summary, decode};
+use crate::sql::Residue;
 use crate::{Error, ErrorKind, Isolation};
 
 /// What is known of a transaction that a context manages.

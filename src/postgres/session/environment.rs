@@ -15,8 +15,9 @@ use tokio_postgres::types::{IsNull, Type};
 
 use super::Call;
 use crate::manager::ScopeSettings;
-use crate::postgres::sql::{Change, Class, Residue, Settings, read_change};
+use crate::postgres::sql::{Change, read_change};
 use crate::sql::postgres::affects_parsing;
+use crate::sql::{Effects, Residue, Settings};
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
 static DIGESTS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -109,37 +110,37 @@ impl Environment {
     }
 
     /// A statement is being queued. Until its reply, nothing is known of what it has changed.
-    pub fn expect(&mut self, call: &Call<'_>, class: Class) -> Option<Expected> {
-        let undoes = class.ends_or_undoes && self.uncommitted.is_some();
-        if class.settings == Settings::Untouched && !class.changes_schema && !undoes {
+    pub fn expect(&mut self, call: &Call<'_>, effects: Effects) -> Option<Expected> {
+        let undoes = effects.script.ends_or_undoes() && self.uncommitted.is_some();
+        if effects.settings == Settings::Untouched && !effects.changes_schema && !undoes {
             return None;
         }
         let mut hasher = DIGESTS.build_hasher();
-        let mut change = match class.settings {
+        let mut change = match effects.settings {
             Settings::Untouched => Change::None,
             Settings::Unknown => Change::Unknown,
             Settings::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
         };
         // A temporary table hides one of the same name.
-        if class.makes_temporary && change != Change::Unknown {
+        if effects.makes_temporary && change != Change::Unknown {
             call.query.text.hash(&mut hasher);
             change = Change::Known;
         }
-        if change == Change::None && !class.changes_schema && !undoes {
+        if change == Change::None && !effects.changes_schema && !undoes {
             return None;
         }
-        let outlasts = change != Change::None && class.residue != Residue::None;
+        let outlasts = change != Change::None && effects.residue != Residue::None;
         let reach = if outlasts { Reach::Session } else { Reach::Transaction };
         let mut known = self.label;
         let part = if outlasts { &mut known.session } else { &mut known.transaction };
         // A change for the session also overrides one for the transaction, so their order counts.
         *part = DIGESTS.hash_one((self.label.session, self.label.transaction, hasher.finish()));
-        if class.ends_or_undoes {
+        if effects.script.ends_or_undoes() {
             self.undo();
         }
         self.lose_track(reach);
-        self.changed_schema |= class.changes_schema;
-        let is_known = change == Change::Known && !class.changes_schema && !class.ends_or_undoes;
+        self.changed_schema |= effects.changes_schema;
+        let is_known = change == Change::Known && !effects.changes_schema && !effects.script.ends_or_undoes();
         Some(Expected { meanwhile: self.label, if_it_succeeds: if is_known { known } else { self.label } })
     }
 

@@ -12,9 +12,9 @@ use super::Session;
 use super::scope_settings::Pinned;
 use crate::Error;
 use crate::manager::ScopeSettings;
-use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
 use crate::runtime::{Mutex, spawn};
+use crate::sql::{Dialect, Effects, Residue};
 
 /// It is made when it is first asked for, and then kept, with the statements that it has prepared.
 #[derive(Default)]
@@ -78,8 +78,9 @@ impl Session {
     /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
     pub async fn lend(&self) -> Result<Client, Error> {
         self.state.lock().client.check_not_lent()?;
+        // The client can do anything, and so go on after a commit.
         let (settings, anything) =
-            (ScopeSettings::current(), Class { goes_on_after_end: true, ..Class::default() });
+            (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
         let prelude = self.in_order(self.await_prelude(&settings, anything)).await?;
         if !prelude.is_empty() || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred())
         {

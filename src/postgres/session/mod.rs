@@ -21,12 +21,12 @@ pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
 
 use super::link::Link;
-use super::sql::Residue;
 use super::wire::{Queue, Request, Status, Summary, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, ScopeSettings};
 use crate::runtime::{Line, Mode, Mutex};
+use crate::sql::Residue;
 
 pub(crate) struct Session {
     link: Link,

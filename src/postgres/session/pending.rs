@@ -15,17 +15,16 @@ use super::environment::Expected;
 use super::{Call, Prepared, Session};
 use crate::pool::Sharing;
 use crate::postgres::errors::Suspicion;
-use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Part, Reply};
 use crate::runtime::{deadline, until};
-use crate::sql::access::Access;
+use crate::sql::{Access, Effects, Residue};
 use crate::{Error, ErrorKind};
 
 /// Dropping it before the last part of its reply abandons the statement.
 pub(crate) struct Pending {
     pub reply: Reply,
     pub(super) session: Arc<Session>,
-    pub(super) class: Class,
+    pub(super) effects: Effects,
     /// `None` for a simple query.
     pub(super) statement: Option<Arc<Prepared>>,
     /// What is known of it is older than this call.
@@ -40,11 +39,11 @@ impl Pending {
 
     /// The statement's first keyword, which is all of it that may go into a trace.
     pub fn verb(&self) -> Option<&'static str> {
-        self.class.verb
+        self.effects.verb
     }
 
     pub fn only_reads(&self) -> bool {
-        self.class.access == Access::Reads
+        self.effects.access == Access::Reads
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
@@ -68,10 +67,10 @@ impl Pending {
         if was_skipped && self.statement.is_none() && self.session.tuning().transaction_pooler {
             self.session.state.lock().residue = Residue::Permanent;
         }
-        self.session.end_if_lost(self.class);
+        self.session.end_if_lost(self.effects);
         let error = self.session.state.lock().locks.explain(error);
         let was_sent = matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Database);
-        if self.class.commits && was_sent && !self.session.is_refusal(&error) {
+        if self.effects.script.commits() && was_sent && !self.session.is_refusal(&error) {
             error.in_doubt()
         } else {
             error
@@ -84,7 +83,7 @@ impl Pending {
     pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
         let (Some(Err(error)), Some(statement)) = (&mut first.end, &self.statement) else { return false };
         let suspicion =
-            Suspicion::of(error, first.summary.bound, self.class.verb, statement.has_user_types());
+            Suspicion::of(error, first.summary.bound, self.effects.verb, statement.has_user_types());
         let Some(suspicion) = suspicion.filter(|_| self.may_be_outdated && !first.summary.skipped) else {
             return false;
         };

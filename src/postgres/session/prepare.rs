@@ -11,12 +11,12 @@ use super::{Query, Session};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
-use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
+use crate::sql::{Dialect, Effects, Residue};
 
 /// A statement as the server has described it.
 pub(crate) struct Prepared {
-    class: Class,
+    effects: Effects,
     label: Label,
     /// `None` if its text is parsed at each use, as behind a pooler, where that may reach another backend.
     name: Option<Name>,
@@ -42,8 +42,8 @@ impl Drop for Name {
 pub(super) type Describer = Box<(Client, Bridge)>;
 
 impl Prepared {
-    pub fn class(&self) -> Class {
-        self.class
+    pub fn effects(&self) -> Effects {
+        self.effects
     }
 
     pub(super) fn label(&self) -> Label {
@@ -110,10 +110,10 @@ impl Session {
         let name = (!self.tuning().transaction_pooler).then(|| {
             Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
         });
-        let class = Class::of(query.text);
+        let effects = Effects::of(query.text, Dialect::Postgres);
         // Any text can be parsed behind a prelude, whatever it does when it runs.
         let parsing =
-            Class { starts_with_undo: class.starts_with_undo, ending: class.ending, ..Class::default() };
+            Effects { script: effects.script.start(), ending: effects.ending, ..Effects::default() };
         let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?
             .behind(self.await_prelude(settings, parsing).await?);
         let (label, epoch, has_remembered_types) = {
@@ -132,10 +132,10 @@ impl Session {
         let has_user_types =
             columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
         let mut statement =
-            Prepared { class, label, name, params, columns, has_user_types, has_remembered_types };
+            Prepared { effects, label, name, params, columns, has_user_types, has_remembered_types };
         // The server would keep the moment of this parse, or a type that a migration has replaced. It
         // notices the second only through a table.
-        if statement.class.reads_clock || statement.has_user_types() && !statement.class.names_table {
+        if statement.effects.reads_clock || statement.has_user_types() && !statement.effects.names_table {
             statement.name = None;
         }
         let statement = Arc::new(statement);

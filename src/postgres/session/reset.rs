@@ -4,8 +4,9 @@ use super::Session;
 use super::control::isolation_name;
 use crate::Error;
 use crate::manager::Properties;
-use crate::postgres::sql::{Residue, literal};
+use crate::postgres::sql::literal;
 use crate::postgres::wire::Status;
+use crate::sql::Residue;
 
 /// `DISCARD ALL`, but for the prepared statements, which the cache and the lent client need. It ends by
 /// counting the cache's, and listing those made with SQL's `PREPARE`. `RESET ALL` leaves the role, so that goes first.

@@ -12,10 +12,10 @@ use super::control::{set_config, set_locally};
 use super::environment::{Reach, digest_of};
 use super::{Session, State};
 use crate::Error;
-use crate::manager::ScopeSettings;
-use crate::postgres::sql::{Class, Residue};
+use crate::manager::{Outcome, ScopeSettings};
 use crate::postgres::wire::{Keep, Queue, Request, Source, Status};
 use crate::sql::postgres::{SWITCH_SETTINGS, settings_array};
+use crate::sql::{Effects, Residue};
 
 /// The settings that the session has for good.
 #[derive(Default, PartialEq)]
@@ -53,42 +53,42 @@ fn set_for_one_statement(settings: &ScopeSettings) -> Result<Vec<Request>, Error
 }
 
 impl Session {
-    /// The commands that go in front of a text of this class.
+    /// The commands that go in front of a text with these effects.
     #[inline]
     pub(super) fn prelude(
         &self,
         state: &mut State,
         settings: &ScopeSettings,
-        class: Class,
+        effects: Effects,
     ) -> Result<Vec<Request>, Need> {
         let has_switched = state.managed.as_ref().is_some_and(|managed| managed.has_switched);
         if settings.is_empty() && !has_switched && state.pinned == Pinned::Nothing {
             return Ok(Vec::new());
         }
-        self.make_prelude(state, settings, class)
+        self.make_prelude(state, settings, effects)
     }
 
     fn make_prelude(
         &self,
         state: &mut State,
         settings: &ScopeSettings,
-        class: Class,
+        effects: Effects,
     ) -> Result<Vec<Request>, Need> {
         state.note_settings(settings);
         if let Some(managed) = &mut state.managed {
             // Every later statement says what it wants, as any of the earlier ones may have been undone.
             managed.has_switched = true;
             // In an aborted transaction a prelude would fail, and take the rollback with it.
-            return Ok(if class.starts_with_undo {
+            return Ok(if effects.script.starts_with_undo() {
                 Vec::new()
             } else {
                 vec![switch(settings, Reach::Transaction)?]
             });
         }
         if self.wire().inspect(Queue::coming_status).ok_or(Need::Replies)? != Status::Idle {
-            return Ok(state.in_local_transaction(settings, class)?);
+            return Ok(state.in_local_transaction(settings, effects)?);
         }
-        let needs_pin = (class.runs_alone || class.goes_on_after_end) && !settings.is_empty();
+        let needs_pin = (effects.runs_alone || effects.script.goes_on_after_end()) && !settings.is_empty();
         match &state.pinned {
             Pinned::To(pinned) if pinned == settings => Ok(Vec::new()),
             _ if needs_pin && self.tuning().transaction_pooler => Err(Need::Refusal(Error::misuse(
@@ -98,11 +98,11 @@ impl Session {
             _ if needs_pin => Err(Need::Pin(settings.clone())),
             Pinned::To(_) | Pinned::Unsure(_) => Err(Need::Pin(ScopeSettings::default())),
             // A query in front of a BEGIN would take the snapshot before the isolation level is set.
-            Pinned::Nothing if class.controls_transaction && class.has_several => {
+            Pinned::Nothing if effects.controls_transaction() && effects.script.has_several() => {
                 state.environment.keep_for_transaction(digest_of(settings.pairs()));
                 Ok(set_locally(settings.pairs())?)
             }
-            Pinned::Nothing if class.controls_transaction => Ok(Vec::new()),
+            Pinned::Nothing if effects.controls_transaction() => Ok(Vec::new()),
             Pinned::Nothing => Ok(set_for_one_statement(settings)?),
         }
     }
@@ -111,10 +111,10 @@ impl Session {
     pub(super) async fn await_prelude(
         &self,
         settings: &ScopeSettings,
-        class: Class,
+        effects: Effects,
     ) -> Result<Vec<Request>, Error> {
         loop {
-            let prelude = self.prelude(&mut self.state.lock(), settings, class);
+            let prelude = self.prelude(&mut self.state.lock(), settings, effects);
             match prelude {
                 Ok(prelude) => return Ok(prelude),
                 Err(Need::Refusal(error)) => return Err(error),
@@ -148,7 +148,7 @@ impl Session {
             return Ok(());
         }
         let none = ScopeSettings::default();
-        Box::pin(self.in_order(self.await_prelude(&none, Class::default()))).await.map(drop)
+        Box::pin(self.in_order(self.await_prelude(&none, Effects::default()))).await.map(drop)
     }
 
     /// The request that ends the reach of a scope inside the managed transaction, if there has been one.
@@ -163,15 +163,15 @@ impl State {
     fn in_local_transaction(
         &mut self,
         settings: &ScopeSettings,
-        class: Class,
+        effects: Effects,
     ) -> Result<Vec<Request>, Error> {
-        if class.goes_on_after_end && !settings.is_empty() {
+        if effects.script.goes_on_after_end() && !settings.is_empty() {
             return Err(Error::misuse(
                 "`Scope::setting` cannot cover a lent client, or a text that goes on after its COMMIT or ROLLBACK, \
                  while a local transaction is open; end that first, or use `transaction`",
             ));
         }
-        if class.starts_with_undo || class.starts_with_commit() {
+        if effects.script.starts_with_undo() || effects.ending == Some(Outcome::Commit) {
             return Ok(Vec::new());
         }
         self.environment.keep_for_transaction(digest_of(settings.pairs()));

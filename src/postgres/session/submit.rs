@@ -8,11 +8,11 @@ use tokio_postgres::types::Type;
 use super::environment::Expected;
 use super::scope_settings::{Need, Pinned};
 use super::{Pending, Prepared, Session, State};
-use crate::manager::ScopeSettings;
+use crate::manager::{Outcome, ScopeSettings};
 use crate::pool::Sharing;
-use crate::postgres::sql::{Class, Residue};
 use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
 use crate::sql::check_rules;
+use crate::sql::{Copies, Dialect, Effects, Residue};
 use crate::{Error, ErrorKind};
 
 /// A statement's text, and the types that its first parameters are to have.
@@ -37,6 +37,17 @@ pub(crate) enum Form {
     CopyOut,
 }
 
+impl Form {
+    /// The `COPY` that its text must have.
+    fn copies(self) -> Copies {
+        match self {
+            Self::Simple | Self::Extended => Copies::Nothing,
+            Self::CopyIn => Copies::In,
+            Self::CopyOut => Copies::Out,
+        }
+    }
+}
+
 /// One call of a statement method.
 pub(crate) struct Call<'a> {
     pub query: Query<'a>,
@@ -48,7 +59,7 @@ pub(crate) struct Call<'a> {
     /// Those of its caller's scopes.
     pub settings: ScopeSettings,
     /// Read only if the cache does not know it.
-    class: OnceLock<Class>,
+    effects: OnceLock<Effects>,
     /// Its parameters have failed to fit once already.
     was_misfit: AtomicBool,
 }
@@ -62,7 +73,7 @@ impl<'a> Call<'a> {
             keep,
             write: None,
             settings: ScopeSettings::current(),
-            class: OnceLock::new(),
+            effects: OnceLock::new(),
             was_misfit: false.into(),
         }
     }
@@ -71,8 +82,8 @@ impl<'a> Call<'a> {
         Self { form, ..Self::new(query, &[], keep) }
     }
 
-    fn class(&self) -> Class {
-        *self.class.get_or_init(|| Class::of(self.query.text))
+    fn effects(&self) -> Effects {
+        *self.effects.get_or_init(|| Effects::of(self.query.text, Dialect::Postgres))
     }
 }
 
@@ -90,7 +101,7 @@ pub(crate) enum Obstacle {
 
 /// A statement that has passed the rules.
 struct Admitted {
-    class: Class,
+    effects: Effects,
     /// `None` for a simple query.
     statement: Option<Arc<Prepared>>,
     may_be_outdated: bool,
@@ -138,7 +149,7 @@ impl Session {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
                 Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query, &call.settings).await?),
-                Err(Obstacle::Settings) => drop(self.await_prelude(&call.settings, call.class()).await?),
+                Err(Obstacle::Settings) => drop(self.await_prelude(&call.settings, call.effects()).await?),
                 Err(Obstacle::RepliesDue) => {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
                 }
@@ -163,7 +174,7 @@ impl Session {
         sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { class, statement, may_be_outdated, by_name, prelude } =
+        let Admitted { effects, statement, may_be_outdated, by_name, prelude } =
             self.admit(call, sharing, fresh)?;
         let request = match &statement {
             None => Request::query(call.query.text)?.keep(call.keep),
@@ -184,8 +195,8 @@ impl Session {
                 }
             }
         };
-        let expected = self.note(call, class);
-        let request = request.by(Origin::Application(class)).behind(prelude);
+        let expected = self.note(call, effects);
+        let request = request.by(Origin::Application(effects)).behind(prelude);
         let reply = match (call.write, &statement) {
             (Some(write), Some(cached)) if may_be_outdated => {
                 self.wire().write(request, write.cached(cached.has_user_types()))
@@ -193,8 +204,8 @@ impl Session {
             (Some(write), _) => self.wire().write(request, write),
             (None, _) => self.wire().submit(request),
         };
-        let reply = reply.inspect_err(|_| self.end_if_lost(class))?;
-        Ok(Pending { reply, session: self.clone(), class, statement, may_be_outdated, expected })
+        let reply = reply.inspect_err(|_| self.end_if_lost(effects))?;
+        Ok(Pending { reply, session: self.clone(), effects, statement, may_be_outdated, expected })
     }
 
     /// Applies the rules, and finds the prepared statement.
@@ -213,13 +224,13 @@ impl Session {
             None if call.form == Form::Simple => (None, false),
             None => (state.cache.get(call.query, label), true),
         };
-        let class = statement.as_ref().map_or_else(|| call.class(), |statement| statement.class());
-        self.refuse(&state, class, call.form, sharing)?;
-        if class.starts_with_commit() {
+        let effects = statement.as_ref().map_or_else(|| call.effects(), |statement| statement.effects());
+        self.refuse(&state, effects, call.form, sharing)?;
+        if effects.ending == Some(Outcome::Commit) {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
-        let prelude = self.prelude(&mut state, &call.settings, class).map_err(|need| match need {
+        let prelude = self.prelude(&mut state, &call.settings, effects).map_err(|need| match need {
             Need::Refusal(error) => Obstacle::Refused(error),
             Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse(
                 "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
@@ -230,37 +241,35 @@ impl Session {
         if statement.is_none() && call.form != Form::Simple {
             return Err(Obstacle::Unprepared);
         }
-        Ok(Admitted { class, statement, may_be_outdated, by_name: !state.keeps_transcript, prelude })
+        Ok(Admitted { effects, statement, may_be_outdated, by_name: !state.keeps_transcript, prelude })
     }
 
     /// Notes what a statement will leave behind.
-    fn note(&self, call: &Call<'_>, class: Class) -> Option<Box<Expected>> {
+    fn note(&self, call: &Call<'_>, effects: Effects) -> Option<Box<Expected>> {
         let mut state = self.state.lock();
-        state.residue = state.residue.max(class.residue);
-        if class.residue != Residue::None && state.pinned != Pinned::Nothing {
+        state.residue = state.residue.max(effects.residue);
+        if effects.residue != Residue::None && state.pinned != Pinned::Nothing {
             state.doubt_pin();
         }
-        state.property_set_by_sql |= class.sets_property;
+        state.property_set_by_sql |= effects.sets_property;
         if let Some(managed) = &mut state.managed {
-            managed.unpreparable |= class.unpreparable;
+            managed.unpreparable |= effects.unpreparable;
         }
-        if class.drops_statements {
+        if effects.drops_statements {
             state.cache.clear();
         }
-        if class.sets_lock_timeout {
+        if effects.sets_lock_timeout {
             state.locks.note_own_timeout();
         }
-        state.describer.take_if(|_| class.changes_schema);
-        state.environment.expect(call, class).map(Box::new)
+        state.describer.take_if(|_| effects.changes_schema);
+        state.environment.expect(call, effects).map(Box::new)
     }
 
-    fn refuse(&self, state: &State, class: Class, form: Form, sharing: Sharing) -> Result<(), Error> {
-        check_rules(&class, state.managed.is_some(), sharing)?;
-        let refusal = if class.copies_in != (form == Form::CopyIn)
-            || class.copies_out != (form == Form::CopyOut)
-        {
+    fn refuse(&self, state: &State, effects: Effects, form: Form, sharing: Sharing) -> Result<(), Error> {
+        check_rules(&effects, state.managed.is_some(), sharing)?;
+        let refusal = if effects.copies != form.copies() {
             "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does"
-        } else if self.tuning().transaction_pooler && class.residue >= Residue::Certain {
+        } else if self.tuning().transaction_pooler && effects.residue >= Residue::Certain {
             "behind a transaction pooler session state would reach other clients, so this statement is \
              refused; use SET LOCAL, `Transaction::setting` or a transaction-level lock"
         } else {
@@ -270,8 +279,10 @@ impl Session {
     }
 
     /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.
-    pub(super) fn end_if_lost(&self, class: Class) {
-        if class.starts_with_commit() || class.controls_transaction && class.verb == Some("ROLLBACK") {
+    pub(super) fn end_if_lost(&self, effects: Effects) {
+        if effects.ending == Some(Outcome::Commit)
+            || effects.controls_transaction() && effects.verb == Some("ROLLBACK")
+        {
             self.wire().forget_if_closed();
         }
     }

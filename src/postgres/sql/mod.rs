@@ -2,7 +2,6 @@
 
 mod settings;
 
-pub(super) use crate::sql::class::{Class, Residue, Settings};
 pub(super) use settings::{Change, read_change, set_local};
 
 use crate::Error;

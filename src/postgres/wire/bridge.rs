@@ -17,7 +17,7 @@ use super::message::{
 use super::offline::Offline;
 use super::request::{Keep, Origin, Request, Shape};
 use super::{Reply, Wire};
-use crate::postgres::sql::Class;
+use crate::sql::{Dialect, Effects};
 use crate::{Error, ErrorKind};
 
 /// What becomes of the names that the driver gives to every statement.
@@ -30,7 +30,7 @@ pub(crate) enum Naming {
 
 /// A statement that the driver has prepared.
 struct Parsed {
-    class: Class,
+    effects: Effects,
     /// What follows the name in its Parse message, if it must be parsed again.
     definition: Option<Vec<u8>>,
 }
@@ -51,7 +51,7 @@ enum Answer {
 #[derive(Default)]
 struct Unfinished {
     messages: BytesMut,
-    class: Class,
+    effects: Effects,
     prepares: Option<Vec<u8>>,
     is_reparsed: bool,
     /// They close something, or belong to a `COPY IN` that is already queued: the Sync is not sent.
@@ -62,7 +62,7 @@ pub(crate) struct Bridge {
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,
-    origin: fn(Class) -> Origin,
+    origin: fn(Effects) -> Origin,
     statements: HashMap<Vec<u8>, Parsed>,
     unfinished: Unfinished,
     answers: VecDeque<Answer>,
@@ -83,7 +83,7 @@ impl Bridge {
         Self::new(wire, Naming::Removed, |_| Origin::Pool)
     }
 
-    fn new(wire: Arc<Wire>, naming: Naming, origin: fn(Class) -> Origin) -> (Client, Self) {
+    fn new(wire: Arc<Wire>, naming: Naming, origin: fn(Effects) -> Origin) -> (Client, Self) {
         let (client, driver) = Offline::open(&wire.inspect(|queue| queue.cancel_key().to_vec()));
         let (statements, unfinished, answers, prepared_answer, failure) = Default::default();
         (
@@ -151,19 +151,19 @@ impl Bridge {
 
     fn translate(&mut self, message: Message<'_>) {
         let (first, rest) = split_text(message.body());
-        let class_of = |text| Class::of(&String::from_utf8_lossy(text));
+        let effects_of = |text| Effects::of(&String::from_utf8_lossy(text), Dialect::Postgres);
         let (unnames, unfinished) = (self.naming == Naming::Removed, &mut self.unfinished);
         match message.tag() {
             b'Q' => {
                 unfinished.messages.extend_from_slice(message.bytes());
-                unfinished.class = class_of(first);
+                unfinished.effects = effects_of(first);
                 self.forward(Shape::Query);
             }
             b'S' if unfinished.is_settled => *unfinished = Unfinished::default(),
             b'S' => self.forward(Shape::Synced),
             b'P' => {
                 let parsed = Parsed {
-                    class: class_of(split_text(rest).0),
+                    effects: effects_of(split_text(rest).0),
                     definition: (unnames && !first.is_empty()).then(|| rest.to_vec()),
                 };
                 self.statements.insert(first.to_vec(), parsed);
@@ -180,7 +180,7 @@ impl Bridge {
             b'B' => {
                 let (name, arguments) = split_text(rest);
                 let parsed = self.statements.get(name);
-                unfinished.class = parsed.map_or_else(Class::default, |parsed| parsed.class);
+                unfinished.effects = parsed.map_or_else(Effects::default, |parsed| parsed.effects);
                 if let Some(definition) = parsed.and_then(|parsed| parsed.definition.as_ref()) {
                     message::put(&mut unfinished.messages, b'P', &[b"\0", definition]);
                     message::put(&mut unfinished.messages, b'B', &[first, b"\0\0", arguments]);
@@ -206,11 +206,12 @@ impl Bridge {
     }
 
     fn forward(&mut self, shape: Shape) {
-        let Unfinished { messages, class, prepares, is_reparsed, .. } = std::mem::take(&mut self.unfinished);
+        let Unfinished { messages, effects, prepares, is_reparsed, .. } =
+            std::mem::take(&mut self.unfinished);
         if let Some(answer) = self.prepared_answer.take() {
             return self.answers.push_back(Answer::Known(answer));
         }
-        let request = Request::new(messages, shape).by((self.origin)(class));
+        let request = Request::new(messages, shape).by((self.origin)(effects));
         let request = if request.is_lent() { request.keep(Keep::Stream) } else { request.keep(Keep::All) };
         // The driver sends a Sync before the data and one after. The queue sends only one of them, so
         // that a COPY has one ReadyForQuery however it ends.

@@ -5,7 +5,7 @@ use tokio_postgres::types::{IsNull, ToSql, Type};
 
 use super::message::{self, FLUSH, LONGEST};
 use crate::postgres::errors::describe;
-use crate::postgres::sql::Class;
+use crate::sql::{Copies, Effects};
 use crate::{Error, ErrorKind};
 
 pub(crate) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
@@ -54,8 +54,8 @@ pub(crate) enum Origin {
     Savepoint,
     /// The pool ends a transaction with it.
     End,
-    Application(Class),
-    LentClient(Class),
+    Application(Effects),
+    LentClient(Effects),
 }
 
 /// What is kept of a reply.
@@ -165,19 +165,19 @@ impl Request {
     /// Says whose request it is, and with that whether it is a `COPY`.
     pub fn by(self, origin: Origin) -> Self {
         let request = Self { origin, ..self };
-        match request.class() {
-            Some(class) if class.copies_in && request.shape != Shape::Query => {
+        match request.effects() {
+            Some(effects) if effects.copies == Copies::In && request.shape != Shape::Query => {
                 Self { shape: Shape::CopyIn, starts_at: b"G", ..request }
             }
-            Some(class) if class.copies_out => Self { starts_at: b"H", ..request },
+            Some(effects) if effects.copies == Copies::Out => Self { starts_at: b"H", ..request },
             _ => request,
         }
     }
 
     /// What its text does, unless it is the pool's own.
-    pub fn class(&self) -> Option<Class> {
+    pub fn effects(&self) -> Option<Effects> {
         match self.origin {
-            Origin::Application(class) | Origin::LentClient(class) => Some(class),
+            Origin::Application(effects) | Origin::LentClient(effects) => Some(effects),
             Origin::Pool | Origin::Begin | Origin::Savepoint | Origin::End => None,
         }
     }
@@ -196,7 +196,7 @@ impl Request {
     }
 
     pub(super) fn controls_transaction(&self) -> bool {
-        self.class().is_some_and(|class| class.controls_transaction)
+        self.effects().is_some_and(|effects| effects.controls_transaction())
     }
 }
 

@@ -414,7 +414,7 @@ impl Queue {
         }
         if let Some(transcript) = &mut self.transcript
             && slot.inbox.error.is_none()
-            && slot.request.class().is_some()
+            && slot.request.effects().is_some()
         {
             transcript.push(slot.request.clone());
         }

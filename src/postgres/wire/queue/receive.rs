@@ -114,7 +114,7 @@ impl Queue {
         let (index, last) = (self.front()?, self.last_of_flight());
         if let Slot { write: Some(write), inbox, request, .. } = &self.slots[index] {
             let (explained, suspicion) =
-                write.explain(error, inbox.summary.bound, request.class().and_then(|class| class.verb));
+                write.explain(error, inbox.summary.bound, request.effects().and_then(|effects| effects.verb));
             (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
         }
         self.transaction.failed(&error);

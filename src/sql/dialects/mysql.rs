@@ -1,0 +1,83 @@
+//! What the statements of MySQL and MariaDB do to a connection. sqlx has no way to reset one, so all session
+//! state is permanent.
+
+use crate::sql::Dialect;
+use crate::sql::access::QUERIES;
+use crate::sql::effects::{Control, Effects, Residue};
+use crate::sql::lexer::Token;
+use crate::sql::statement::{Statement, Visitor};
+
+const WRITES: &[&str] = &["insert", "update", "delete", "replace", "do"];
+/// The statements before which the server commits, unless they create or drop a temporary table.
+const COMMIT_FIRST: &[&str] = &[
+    "alter",
+    "analyze",
+    "cache",
+    "change",
+    "check",
+    "create",
+    "drop",
+    "flush",
+    "grant",
+    "install",
+    "lock",
+    "optimize",
+    "rename",
+    "repair",
+    "reset",
+    "revoke",
+    "start",
+    "stop",
+    "truncate",
+    "uninstall",
+    "unlock",
+];
+
+pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
+
+impl Visitor for Reader<'_> {
+    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
+        let (verb, last) = (statement.verb(), statement.behind[0]);
+        self.0.take_token(token, last, true);
+        if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
+            self.0.controls(Control::Implicit);
+        }
+        let leaves_state = match token {
+            Token::Symbol(b'(') => last.is("get_lock"),
+            Token::Symbol(b'=') => last == Token::Symbol(b':'),
+            Token::Symbol(b'@') => last.is("into") || verb.is_any(&["call", "load"]),
+            _ => false,
+        };
+        if leaves_state {
+            self.0.leaves(Residue::Permanent);
+        }
+    }
+
+    fn end(&mut self, statement: &Statement<'_>) {
+        let [verb, second, third, fourth, _] = statement.head;
+        let is_temporary = second.is("temporary") || second.is("or") && fourth.is("temporary");
+        let (control, leaves_state) = if self.0.end_statement(statement, Dialect::MySql) {
+            // MariaDB's BEGIN NOT ATOMIC starts a block of any statements.
+            (Control::None, second.is("not"))
+        } else if verb.is_any(QUERIES) || verb.is_any(WRITES) {
+            (Control::None, false)
+        } else if verb.is_any(&["create", "drop"]) && is_temporary {
+            (Control::None, true)
+        } else if verb.is_any(COMMIT_FIRST) {
+            (Control::Implicit, verb.is_any(&["lock", "flush"]))
+        } else if verb.is("xa") {
+            (Control::Explicit, true)
+        } else if verb.is("set") && !second.is_any(&["statement", "password"]) && !third.is("role")
+            || verb.is_any(&["use", "prepare", "deallocate", "handler"])
+        {
+            (Control::None, true)
+        } else {
+            (Control::Unknown, !verb.is("call"))
+        };
+        self.0.controls(control);
+        self.0.sets_property |= verb.is("set") && (second.is("transaction") || third.is("transaction"));
+        if leaves_state {
+            self.0.leaves(Residue::Permanent);
+        }
+    }
+}

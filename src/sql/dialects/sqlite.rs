@@ -1,0 +1,29 @@
+//! What SQLite's statements do to a connection. It has no way to reset one, so all session state is permanent.
+
+use super::TEMPORARY;
+use crate::sql::Dialect;
+use crate::sql::effects::{Effects, Residue};
+use crate::sql::lexer::Token;
+use crate::sql::statement::{Statement, Visitor};
+
+pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
+
+impl Visitor for Reader<'_> {
+    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
+        let (verb, last) = (statement.verb(), statement.behind[0]);
+        self.0.take_token(token, last, false);
+        if verb.is("pragma") && matches!(token, Token::Symbol(b'=' | b'('))
+            || verb.is("create") && token == Token::Symbol(b'.') && last.names(TEMPORARY)
+        {
+            self.0.leaves(Residue::Permanent);
+        }
+    }
+
+    fn end(&mut self, statement: &Statement<'_>) {
+        let [verb, second, ..] = statement.head;
+        self.0.end_statement(statement, Dialect::Sqlite);
+        if verb.is_any(&["attach", "detach"]) || verb.is("create") && second.is_any(TEMPORARY) {
+            self.0.leaves(Residue::Permanent);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+//! Reading a text in its dialect, under each setting of the server's that could change how it splits.
+
+use super::Dialect;
+use super::dialects::{mysql, postgres, sqlite};
+use super::effects::Effects;
+use super::lexer::Lexer;
+use super::statement::visit;
+
+impl Effects {
+    /// Reads a text, which may have several statements.
+    pub fn of(text: &str, dialect: Dialect) -> Self {
+        // Whether a backslash escapes a quote is a setting. By default it does only on MySQL.
+        let by_default = dialect == Dialect::MySql;
+        let mut effects = read(text, dialect, by_default);
+        if dialect != Dialect::Sqlite && text.contains('\\') {
+            effects.allow_for(read(text, dialect, !by_default), dialect);
+        }
+        effects
+    }
+
+    /// Adds what the text would do if the server read it as `other`.
+    fn allow_for(&mut self, other: Self, dialect: Dialect) {
+        self.access = self.access.max(other.access);
+        self.script.or(other.script);
+        if dialect == Dialect::MySql {
+            self.controls(other.control);
+            self.leaves(other.residue);
+            self.sets_property |= other.sets_property;
+        } else if other.residue > self.residue
+            || other.control != self.control
+            || other.settings > self.settings
+        {
+            self.may_set_anything();
+        }
+    }
+}
+
+fn read(text: &str, dialect: Dialect, backslashes: bool) -> Effects {
+    let (mut effects, lexer) = (Effects::default(), &mut Lexer::new(text, dialect, backslashes));
+    match dialect {
+        Dialect::Postgres => visit(lexer, dialect, &mut postgres::Reader::new(&mut effects)),
+        Dialect::MySql => visit(lexer, dialect, &mut mysql::Reader(&mut effects)),
+        Dialect::Sqlite => visit(lexer, dialect, &mut sqlite::Reader(&mut effects)),
+    }
+    effects
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Dialect::{MySql, Postgres, Sqlite};
+    use crate::sql::{Access, Control, Effects, Residue};
+
+    #[test]
+    fn each_dialect_has_its_own_ways_to_end_a_transaction_and_to_hide_text() {
+        use Control::{Explicit, Implicit, None, Savepoints, Unknown};
+        for (dialect, text, control) in [
+            (MySql, "start transaction read only", Explicit),
+            (MySql, "SELECT 1; /*!50000 COMMIT */", Explicit),
+            (MySql, "/*M!100100*/ COMMIT", Explicit),
+            (MySql, "SELECT 1 /* /* */; COMMIT", Explicit),
+            (MySql, "SELECT 1--1; COMMIT", Explicit),
+            (MySql, "SELECT $a$; COMMIT; SELECT $a$", Explicit),
+            (MySql, r#"SELECT "\""; COMMIT; -- ""#, Explicit),
+            (MySql, "SELECT `; COMMIT`, '; COMMIT' # ; COMMIT\n-- ; COMMIT", None),
+            (MySql, "TRUNCATE t", Implicit),
+            (MySql, "SET @a = 1, @@session.autocommit = 1", Implicit),
+            (MySql, "CREATE TEMPORARY TABLE t (a int)", None),
+            (MySql, "(SELECT 1) UNION (SELECT 2)", None),
+            (MySql, "CALL p()", Unknown),
+            (MySql, "EXECUTE IMMEDIATE 'COMMIT'", Unknown),
+            (MySql, "ROLLBACK WORK TO a", Savepoints),
+            (Sqlite, "CREATE TRIGGER g AFTER INSERT ON t BEGIN SELECT CASE 1 WHEN 1 THEN 1 END; END", None),
+            (Sqlite, "CREATE TRIGGER g AFTER INSERT ON t BEGIN SELECT 1; END; END", Explicit),
+            (Sqlite, "SELECT [; COMMIT], `; COMMIT`; DROP TABLE t", None),
+            (Sqlite, r"SELECT '\'; COMMIT", Explicit),
+            (Postgres, "SELECT $a$; COMMIT $a$ /* /* */; COMMIT */", None),
+            (Postgres, "ABORT", Explicit),
+        ] {
+            assert_eq!(Effects::of(text, dialect).control, control, "{text}");
+        }
+    }
+
+    #[test]
+    fn session_state_is_told_from_the_text() {
+        for (dialect, text, leaves_state) in [
+            (MySql, "UPDATE t SET a = @b", false),
+            (MySql, "CREATE TABLE t (a int); CALL p(1)", false),
+            (MySql, "SELECT @a := 1", true),
+            (MySql, "SELECT 1 INTO @a", true),
+            (MySql, "CALL p(@a)", true),
+            (MySql, "SELECT get_lock('a', 0)", true),
+            (MySql, "USE other", true),
+            (MySql, "LOCK TABLES t READ", true),
+            (Sqlite, "PRAGMA user_version; INSERT INTO temp VALUES (1)", false),
+            (Sqlite, "PRAGMA foreign_keys = off", true),
+            (Sqlite, "CREATE TABLE temp.t (a)", true),
+            (Sqlite, "ATTACH 'a' AS a", true),
+            (Postgres, "SET LOCAL a.b = 1", false),
+            (Postgres, "LISTEN a", true),
+        ] {
+            assert_eq!(Effects::of(text, dialect).residue != Residue::None, leaves_state, "{text}");
+        }
+    }
+
+    #[test]
+    fn only_a_query_without_calls_is_known_to_read() {
+        use Access::{Calls, Reads, Writes};
+        for (dialect, text, access) in [
+            (MySql, "SELECT count(*) FROM t WHERE a IN (1) AND b = 'insert'", Reads),
+            (MySql, "SELECT next_number()", Calls),
+            (Sqlite, "SELECT random()", Reads),
+            (Postgres, "WITH gone AS (DELETE FROM t RETURNING a) SELECT a FROM gone", Writes),
+            (Postgres, "SELECT 1; VACUUM", Writes),
+        ] {
+            assert_eq!(Effects::of(text, dialect).access, access, "{text}");
+        }
+    }
+}

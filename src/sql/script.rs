@@ -1,0 +1,114 @@
+//! How the statements of one text begin and end transactions.
+
+/// What one statement does to the open transaction, from least to most.
+#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum Boundary {
+    #[default]
+    None,
+    Begin,
+    /// It rolls back to a savepoint.
+    Undo,
+    Rollback,
+    /// It commits or prepares.
+    Commit,
+}
+
+/// Whether a transaction is open after a text that has succeeded.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) enum Leaves {
+    #[default]
+    AsItWas,
+    Open,
+    Closed,
+}
+
+/// What the rules need to know of a text's sequence of statements.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub(crate) struct Script {
+    length: u32,
+    /// Another setting of the server's would split the text differently, so `length` is the least that it has.
+    is_ambiguous: bool,
+    first: Boundary,
+    /// The greatest among all the statements but the last.
+    before_last: Boundary,
+    last: Boundary,
+    leaves: Leaves,
+}
+
+impl Script {
+    /// Adds a statement. `chains` says that it has `AND CHAIN`, which begins the next transaction at once.
+    pub fn push(&mut self, boundary: Boundary, chains: bool) {
+        if self.length == 0 {
+            self.first = boundary;
+        }
+        self.length = self.length.saturating_add(1);
+        (self.before_last, self.last) = (self.greatest(), boundary);
+        self.leaves = match boundary {
+            Boundary::None | Boundary::Undo => self.leaves,
+            Boundary::Rollback | Boundary::Commit if !chains => Leaves::Closed,
+            _ => Leaves::Open,
+        };
+    }
+
+    /// Allows for `other`, which is how the same text reads under another setting of the server's.
+    pub fn or(&mut self, other: Self) {
+        if *self != other {
+            self.is_ambiguous = true;
+            self.length = self.length.min(other.length);
+        }
+    }
+
+    /// Its first statement alone.
+    pub fn start(self) -> Self {
+        let mut start = Self::default();
+        start.push(self.first, false);
+        start
+    }
+
+    /// Whether the server has run all of it, once it has finished `finished` statements. `None` if that cannot
+    /// be told.
+    pub fn is_done_after(self, finished: usize) -> Option<bool> {
+        let may_be = finished > 0 && finished >= self.length as usize;
+        (!may_be || !self.is_ambiguous).then_some(may_be)
+    }
+
+    fn greatest(self) -> Boundary {
+        self.before_last.max(self.last)
+    }
+
+    pub fn leaves(self) -> Leaves {
+        self.leaves
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.length == 0
+    }
+
+    pub fn has_several(self) -> bool {
+        self.length > 1
+    }
+
+    /// Whether any statement commits or prepares.
+    pub fn commits(self) -> bool {
+        self.greatest() == Boundary::Commit
+    }
+
+    pub fn ends_with_commit(self) -> bool {
+        self.last == Boundary::Commit
+    }
+
+    /// Whether any statement ends the transaction, or rolls back to a savepoint.
+    pub fn ends_or_undoes(self) -> bool {
+        self.greatest() >= Boundary::Undo
+    }
+
+    /// Whether the first statement is a rollback, of the transaction or to a savepoint.
+    pub fn starts_with_undo(self) -> bool {
+        matches!(self.first, Boundary::Undo | Boundary::Rollback)
+    }
+
+    /// Whether a statement follows one that ends a transaction.
+    pub fn goes_on_after_end(self) -> bool {
+        self.before_last >= Boundary::Rollback
+    }
+}
