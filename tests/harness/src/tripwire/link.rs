@@ -32,7 +32,7 @@ pub(super) trait Codec: Default + Send + 'static {
         None
     }
 
-    /// Whether the server has answered all the messages before the latest.
+    /// Whether the server has answered enough of the earlier messages for the latest to be spoiled.
     fn is_up_to_date(&self) -> bool {
         true
     }

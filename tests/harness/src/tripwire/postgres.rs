@@ -105,7 +105,8 @@ impl link::Codec for Codec {
     }
 
     fn is_up_to_date(&self) -> bool {
-        self.owed.0 == 0
+        // Only a query needs that, and the messages of a COPY would wait for their own query's reply.
+        self.owed.0 == 0 || self.owed.1 == 0
     }
 
     fn spoil(&mut self, message: &[u8], trip: Trip) -> Spoiled {
