@@ -4,6 +4,8 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
+use crate::manager::Failure;
+
 type Source = Box<dyn StdError + Send + Sync>;
 
 /// What went wrong, in the terms that a caller acts on.
@@ -42,6 +44,21 @@ pub enum ErrorKind {
     Other,
 }
 
+/// What an error shows about the command that it answers.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Meaning {
+    /// The server has refused the command.
+    Refused,
+    /// The server has refused the command, and may accept the transaction if it runs again.
+    Conflict,
+    /// The command was stopped from outside. That can happen even after it has taken effect.
+    Interrupted,
+    /// The command may have taken effect, and the connection seems to have survived.
+    Unclear,
+    /// The command may have taken effect, and the connection is gone.
+    Lost(Failure),
+}
+
 /// An error from the pool, a context or the resource behind them. It is cheap to clone.
 ///
 /// `Display` is complete: it includes the server's message and SQLSTATE.
@@ -64,6 +81,8 @@ struct Details {
     message: String,
     sqlstate: Option<Box<str>>,
     retryable: bool,
+    /// Set if the server or the link raised this error or its cause.
+    meaning: Option<Meaning>,
     #[source]
     source: Option<Source>,
 }
@@ -115,7 +134,25 @@ impl Error {
         retryable: bool,
         source: Option<Source>,
     ) -> Self {
-        Self(Arc::new(Details { kind, message, sqlstate: sqlstate.map(Box::from), retryable, source }))
+        let meaning = source.as_ref().and_then(|source| source.downcast_ref::<Self>()?.meaning());
+        Self(Arc::new(Details {
+            kind,
+            message,
+            sqlstate: sqlstate.map(Box::from),
+            retryable,
+            meaning,
+            source,
+        }))
+    }
+
+    /// Gives a new error its meaning.
+    pub(crate) fn reporting(mut self, meaning: Meaning) -> Self {
+        Arc::get_mut(&mut self.0).expect("a new error has no clones").meaning = Some(meaning);
+        self
+    }
+
+    pub(crate) fn meaning(&self) -> Option<Meaning> {
+        self.0.meaning
     }
 
     pub(crate) fn plain(kind: ErrorKind, message: impl Into<String>) -> Self {
@@ -153,20 +190,10 @@ impl Error {
         }
     }
 
-    pub(crate) fn is_rollback_over_a_timeout(&self) -> bool {
+    pub(crate) fn is_caused_by_a_timeout(&self) -> bool {
         let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
-        self.kind() == ErrorKind::RolledBack
-            && causes.any(|cause| {
-                cause.downcast_ref::<Self>().is_some_and(|cause| cause.kind() == ErrorKind::Timeout)
-            })
-    }
-
-    /// The result of a commit that failed with this error. Only a known rollback is called one.
-    pub(crate) fn in_doubt(self) -> Self {
-        match self.kind() {
-            ErrorKind::RolledBack | ErrorKind::InDoubt => self,
-            _ => self.causing(ErrorKind::InDoubt, "the commit may or may not have happened"),
-        }
+        causes
+            .any(|cause| cause.downcast_ref::<Self>().is_some_and(|cause| cause.kind() == ErrorKind::Timeout))
     }
 }
 

@@ -17,6 +17,11 @@ pub mod manager;
 pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+#[cfg(feature = "adapter")]
+#[doc(hidden)]
+pub mod rules;
+#[cfg(not(feature = "adapter"))]
+mod rules;
 mod runtime;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
 mod sql;

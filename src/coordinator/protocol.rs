@@ -12,10 +12,11 @@ use futures_util::future::join_all;
 
 use super::id::{BranchId, new_transaction};
 use super::{Enrolled, Roster};
-use crate::manager::{Condition, Decision, Outcome};
+use crate::Error;
+use crate::manager::{Condition, Decision};
 use crate::pool::AnyCheckout;
 use crate::pool::{commit_one, fail};
-use crate::{Error, ErrorKind};
+use crate::rules::outcome::{self, Ending, Evidence, failure};
 
 /// Commits `writers` as one. The first is the decider.
 pub(crate) async fn commit(writers: &[Arc<dyn AnyCheckout>], limit: Duration) -> Result<(), Error> {
@@ -78,23 +79,17 @@ impl Roster {
         let result = match votes.into_iter().find_map(Result::err) {
             None => commit_one(&writers[0], limit).await,
             Some(error) => {
-                // The decider has not committed and never will, so a lost vote leaves no doubt.
                 let open: Vec<_> = writers
                     .iter()
                     .filter(|held| held.condition() == Condition::InTransaction)
                     .cloned()
                     .collect();
-                let what = "rolled back: a branch could not be prepared";
-                Err(fail(&open, error.causing(ErrorKind::RolledBack, what)).await)
+                Err(fail(&open, failure(Ending::Transaction, Evidence::Vetoed(error))).await)
             }
         };
-        let outcome = match &result {
-            Ok(()) => Outcome::Commit,
-            Err(error) if error.kind() == ErrorKind::RolledBack => Outcome::Rollback,
-            Err(_) => {
-                self.bell.notify_one();
-                return result;
-            }
+        let Some(outcome) = outcome::decision(&result) else {
+            self.bell.notify_one();
+            return result;
         };
 
         // Each on the connection that prepared it: that needs no slot, and has the right role.

@@ -4,13 +4,11 @@ use std::error::Error as StdError;
 
 use tokio_postgres::error::{DbError, Severity};
 
+use crate::rules::codes::{Code, REVALIDATION};
 use crate::{Error, ErrorKind};
 
 /// How the names of the pool's prepared statements start.
 pub(super) const STATEMENT_PREFIX: &str = "scopepool_s";
-
-/// The routine that raises "cached plan must not change result type". Its name is not translated.
-const REVALIDATION: &str = "RevalidateCachedQuery";
 
 pub(super) fn chain<'a>(
     error: &'a (dyn StdError + 'static),
@@ -23,18 +21,15 @@ pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
     chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
-/// The error for a report from the server.
-fn from_server(code: &str, message: &str, is_fatal: bool, source: Option<tokio_postgres::Error>) -> Error {
-    let kind = if is_fatal { ErrorKind::ConnectionLost } else { ErrorKind::Database };
-    let outdated = source.as_ref().and_then(|error| error.as_db_error()).is_some_and(is_outdated);
-    let retryable = outdated || matches!(code, "40001" | "40P01");
-    Error::from_parts(
-        kind,
-        format!("{message} (SQLSTATE {code})"),
-        Some(code),
-        retryable,
-        source.map(Box::from),
-    )
+/// The error for a report from the server, which `source` holds.
+fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
+    let sqlstate = report.code().code();
+    let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
+        || report.severity() == "FATAL";
+    let message = format!("{} (SQLSTATE {sqlstate})", report.message());
+    let code = Code::Postgres { sqlstate, is_fatal, routine: report.routine() };
+    let error = code.error(message, Some(sqlstate), source.into());
+    if is_outdated(report) { Suspicion::Outdated.mark(error) } else { error }
 }
 
 /// Why a cached statement may have met an error that a fresh one would not.
@@ -99,9 +94,7 @@ fn is_type_mismatch(error: &DbError, has_user_types: bool) -> bool {
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
         if let Some(report) = error.as_db_error().cloned() {
-            let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
-                || report.severity() == "FATAL";
-            return from_server(report.code().code(), report.message(), is_fatal, Some(error));
+            return from_server(&report, error);
         }
         // The driver keeps its kinds private, and shows them only in its text. Nothing else reads that
         // text, and `tests/suite/driver_errors.rs` pins each of these.

@@ -14,6 +14,7 @@ use crate::context::level::Level;
 use crate::context::level::state::{Doom, ROOT, TransactionState};
 use crate::manager::{Begin, Outcome};
 use crate::pool::Activity;
+use crate::rules::outcome::reported;
 use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};
 
@@ -91,7 +92,7 @@ impl OpenLevel {
             if may_commit_writes {
                 activity.written.transaction_ended();
             }
-            let (result, due) = closed.ok_or_else(|| Error::other("its task was stopped").in_doubt())?;
+            let (result, due) = reported(closed.ok_or_else(|| Error::other("its task was stopped")))?;
             run_after_hooks(due, caller, activity).await;
             result
         })

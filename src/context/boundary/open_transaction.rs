@@ -101,7 +101,11 @@ impl OpenTransaction {
         // Work that the resource had put off until now can still run out of time.
         let timeout = self.timeout;
         self.end(Outcome::Commit).await.map_err(|error| match timeout {
-            Some((limit, end)) if error.is_rollback_over_a_timeout() && end <= Instant::now() => {
+            Some((limit, end))
+                if error.kind() == ErrorKind::RolledBack
+                    && error.is_caused_by_a_timeout()
+                    && end <= Instant::now() =>
+            {
                 error.causing(ErrorKind::Timeout, format_args!("the transaction timed out after {limit:?}"))
             }
             _ => error,

@@ -179,7 +179,9 @@ impl<M: Manager> Lease<M> {
         self.answered();
         let checkout = self.checkout();
         checkout.report(&error);
-        if error.kind() == ErrorKind::Timeout {
+        if error.kind() == ErrorKind::Timeout
+            || error.kind() == ErrorKind::InDoubt && error.is_caused_by_a_timeout()
+        {
             checkout.abandon();
         }
         if let Source::Transaction(turn, _) = &self.source {

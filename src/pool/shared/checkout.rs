@@ -15,6 +15,7 @@ use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::Settings;
+use crate::rules::outcome;
 use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -241,7 +242,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     fn commit(self: Arc<Self>, limit: Duration) -> Step {
         Box::pin(async move {
             let commit = || self.manager().commit(self.connection());
-            self.step("the commit", limit, commit).await.map_err(Error::in_doubt)
+            outcome::reported(self.step("the commit", limit, commit).await)
         })
     }
 

@@ -8,6 +8,7 @@ use crate::handle::{Lease, Occupancy, Receipt};
 use crate::manager::ScopeSettings;
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
 use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
+use crate::rules::outcome::reported;
 use crate::{Error, Handle, Postgres};
 
 /// A statement that its connection has accepted.
@@ -219,8 +220,9 @@ impl Operation {
     }
 
     /// It fails only by its timeout.
-    fn part(&mut self) -> impl Future<Output = Result<Part, Error>> {
-        self.timer.run(poll_fn(|cx| self.pending.poll_part(cx).map(Ok)))
+    async fn part(&mut self) -> Result<Part, Error> {
+        let part = self.timer.run(poll_fn(|cx| self.pending.poll_part(cx).map(Ok))).await;
+        part.map_err(|timeout| self.pending.give_up(timeout))
     }
 
     /// It lives on as a stream. Dropping that only throws the rest of its rows away.
@@ -263,7 +265,7 @@ impl Operation {
         match (self.into_grip(), result) {
             (Grip::Lease(lease), result) => lease.finish(result).await,
             (Grip::HandedOver(Some(receipt)), Ok(output)) => {
-                receipt.await.map_err(|stopped| Error::other(stopped).in_doubt())?.map(|()| output)
+                reported(receipt.await.map_err(Error::other))?.map(|()| output)
             }
             (Grip::HandedOver(_), result) => result,
         }

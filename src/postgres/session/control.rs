@@ -10,7 +10,9 @@ use tokio_postgres::types::{ToSql, Type};
 use super::Session;
 use crate::manager::{Begin, Outcome, Properties, ScopeSettings};
 use crate::postgres::sql::set_local;
-use crate::postgres::wire::{Keep, Origin, Queue, Request, Source, Status, Stop, Summary, decode};
+use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
+use crate::rules::codes::savepoint_never_opened;
+use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::sql::Residue;
 use crate::{Error, ErrorKind, Isolation};
 
@@ -66,8 +68,7 @@ impl Session {
     /// Runs a query of the pool's own, all of whose types are built in.
     pub async fn ask(&self, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>, Error> {
         let (params, types): (Vec<_>, Vec<_>) = params.iter().cloned().unzip();
-        let (reply, _) =
-            self.request(Request::execute(Source::Text(sql), &types, &params, Keep::All)?).await?;
+        let reply = self.request(Request::execute(Source::Text(sql), &types, &params, Keep::All)?).await?;
         decode::described_rows(&reply)
     }
 
@@ -117,7 +118,7 @@ impl Session {
     pub async fn verify(&self) -> Result<(), Error> {
         self.after_arrivals().await;
         let sent = match self.wire().inspect(Queue::has_writes) {
-            true => self.carrying_writes(Request::sync()).await.map(drop),
+            true => self.send_writes().await,
             false => Ok(()),
         };
         self.verify_sent().await.and(sent)
@@ -129,7 +130,7 @@ impl Session {
         loop {
             match self.verdict() {
                 Some(verdict) => return verdict,
-                None => _ = self.carrying_writes(Request::sync()).await?,
+                None => self.send_writes().await?,
             }
         }
     }
@@ -153,7 +154,7 @@ impl Session {
     }
 
     /// Sends a request after which changes of settings may be undone.
-    async fn undoing(&self, request: Request) -> Result<Summary, Error> {
+    async fn undoing(&self, request: Request) -> Part {
         self.after_arrivals().await;
         self.state.lock().environment.undo();
         self.carrying_writes(request).await
@@ -170,7 +171,9 @@ impl Session {
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
     /// flight, so if one of them fails the server skips it.
     pub async fn conclude(&self, sql: &str) -> Result<(), Error> {
-        self.verify_sent().await.map_err(Error::rolled_back)?;
+        if let Err(cause) = self.verify_sent().await {
+            return judge(Ending::Transaction, Evidence::NotRun(cause));
+        }
         if self.is_empty() {
             self.leave_transaction();
             self.transaction_ended();
@@ -179,24 +182,15 @@ impl Session {
         // A simple query is the shortest form, but a pooler loses count if the server skips one.
         let request =
             if self.wire().inspect(Queue::has_deferred) { Request::command } else { Request::query };
-        let result = self.undoing(request(sql)?.by(Origin::End)).await;
+        let reply = self.undoing(request(sql)?.by(Origin::End)).await;
         self.leave_transaction();
         self.transaction_ended();
-        match result {
-            Ok(summary) if summary.rolled_back => {
-                Err(self.wire().inspect(|queue| queue.transaction().cause()).rolled_back())
-            }
-            Ok(_) => Ok(()),
-            Err(unsent) if unsent.kind() == ErrorKind::Misuse => Err(unsent.rolled_back()),
-            Err(error) if self.is_refusal(&error) => Err(error.rolled_back()),
-            Err(error) => Err(error.in_doubt()),
-        }
-    }
-
-    /// Whether an error is the server's own no. A proxy that has lost its server reports an error too.
-    pub(super) fn is_refusal(&self, error: &Error) -> bool {
-        let is_about_the_link = error.sqlstate().is_some_and(|code| code.starts_with("08"));
-        error.kind() == ErrorKind::Database && !is_about_the_link && self.wire().fault().is_none()
+        let evidence = match reply.summary.rolled_back {
+            true => Evidence::NotRun(self.wire().inspect(|queue| queue.transaction().cause())),
+            false => reply.evidence(),
+        };
+        // The link can be lost behind the reply. After a failure, the rollback that follows sees to that.
+        judge(Ending::Transaction, evidence).inspect(|()| _ = self.wire().forget_if_closed())
     }
 
     pub async fn rollback(&self) -> Result<(), Error> {
@@ -209,11 +203,11 @@ impl Session {
         self.leave_transaction();
         // Queued writes that never went out were taken to have made their changes.
         self.state.lock().environment.undo();
-        let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.map(drop) } else { Ok(()) };
+        let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.end } else { None };
         self.transaction_ended();
         // No commit can follow on a closed connection, so that is a rollback too.
         let is_closed = self.wire().forget_if_closed();
-        doubt.map_or(if is_closed { Ok(()) } else { result }, Err)
+        doubt.map_or(if is_closed { Ok(()) } else { result.unwrap_or(Ok(())) }, Err)
     }
 
     pub fn savepoint(&self, depth: usize) -> Result<(), Error> {
@@ -255,9 +249,10 @@ impl Session {
 
     /// Rolls back to a savepoint, and leaves it open. False if the transaction was aborted before it opened.
     async fn undo(&self, depth: usize) -> Result<bool, Error> {
-        match self.undoing(Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?).await {
-            Err(error) if matches!(error.sqlstate(), Some("3B001" | "25P02")) => Ok(false),
-            result => result.map(|_| true),
+        let undo = Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?;
+        match judge(Ending::Savepoint, self.undoing(undo).await.evidence()) {
+            Err(error) if savepoint_never_opened(&error) => Ok(false),
+            result => result.map(|()| true),
         }
     }
 }

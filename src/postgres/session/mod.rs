@@ -21,7 +21,7 @@ pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
 
 use super::link::Link;
-use super::wire::{Queue, Request, Status, Summary, Wire};
+use super::wire::{Part, Queue, Request, Status, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, ScopeSettings};
@@ -143,11 +143,20 @@ impl Session {
         }
     }
 
-    /// Runs a request of the pool's own, which no rule for statements refuses.
-    pub async fn request(&self, request: Request) -> Result<(bytes::BytesMut, Summary), Error> {
+    /// Runs a request of the pool's own, which no rule for statements refuses, and returns all that was seen.
+    async fn exchange(&self, request: Request) -> Part {
         self.after_arrivals().await;
-        self.state.lock().client.check_not_lent()?;
-        self.wire().submit(request)?.whole().await
+        let is_free = self.state.lock().client.check_not_lent();
+        match is_free.and_then(|()| self.wire().submit(request)) {
+            Ok(reply) => reply.into_part().await,
+            Err(refusal) => Part::unsent(refusal),
+        }
+    }
+
+    /// The same, for a caller that needs only the data of a reply that has succeeded.
+    pub async fn request(&self, request: Request) -> Result<bytes::BytesMut, Error> {
+        let whole = self.exchange(request).await;
+        whole.end.transpose().map(|_| whole.data)
     }
 
     pub async fn run(&self, sql: &str) -> Result<(), Error> {

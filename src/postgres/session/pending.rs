@@ -15,7 +15,8 @@ use super::environment::Expected;
 use super::{Call, Prepared, Session};
 use crate::pool::Sharing;
 use crate::postgres::errors::Suspicion;
-use crate::postgres::wire::{Part, Reply};
+use crate::postgres::wire::{Part, Reply, Summary};
+use crate::rules::texts::{Autocommit, Progress, judge_text};
 use crate::runtime::{deadline, until};
 use crate::sql::{Access, Effects, Residue};
 use crate::{Error, ErrorKind};
@@ -54,27 +55,37 @@ impl Pending {
                     state.cache.outdate_all();
                 }
             }
-            if let Some(Err(error)) = &mut part.end {
-                *error = self.explain(error.clone(), part.summary.skipped);
+            if let Some(Err(error)) = part.end {
+                part.end = Some(self.judge(error, part.summary));
             }
             part
         })
     }
 
-    /// A `COMMIT` whose reply is lost is in doubt, whoever sent it.
-    fn explain(&self, error: Error, was_skipped: bool) -> Error {
+    /// The result of a statement whose reply has ended in `error`.
+    fn judge(&self, error: Error, summary: Summary) -> Result<(), Error> {
         // A pooler goes on waiting for the reply to a simple query that the server has skipped.
-        if was_skipped && self.statement.is_none() && self.session.tuning().transaction_pooler {
+        if summary.skipped && self.statement.is_none() && self.session.tuning().transaction_pooler {
             self.session.state.lock().residue = Residue::Permanent;
         }
         self.session.end_if_lost(self.effects);
         let error = self.session.state.lock().locks.explain(error);
-        let was_sent = matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::Database);
-        if self.effects.script.commits() && was_sent && !self.session.is_refusal(&error) {
-            error.in_doubt()
-        } else {
-            error
+        if !summary.sent || summary.skipped {
+            return Err(error);
         }
+        let autocommit = match &self.statement {
+            _ if summary.was_in_transaction => Autocommit::No,
+            Some(_) => Autocommit::AfterReply,
+            None if summary.was_behind => Autocommit::EitherWay,
+            None => Autocommit::BeforeReply,
+        };
+        judge_text(&self.effects, Progress { autocommit, finished: Some(summary.finished as usize) }, error)
+    }
+
+    /// The error of a statement whose caller has stopped waiting for the reply, because of `timeout`.
+    pub fn give_up(&self, timeout: Error) -> Error {
+        let nothing_seen = Progress { autocommit: Autocommit::No, finished: Some(0) };
+        judge_text(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
     }
 
     /// Looks at the first part of the reply for an error that a fresh statement might not have met. If

@@ -6,7 +6,7 @@ use tokio::time::Instant;
 
 use super::Session;
 use crate::Error;
-use crate::postgres::wire::{Request, Summary};
+use crate::postgres::wire::{Part, Request};
 use crate::runtime::{deadline, until};
 
 impl Session {
@@ -14,14 +14,20 @@ impl Session {
     ///
     /// The request may be a `COMMIT`, so it is not given up. A late write is cancelled, and the reply
     /// then tells for certain what has happened.
-    pub(super) async fn carrying_writes(&self, request: Request) -> Result<Summary, Error> {
+    pub(super) async fn carrying_writes(&self, request: Request) -> Part {
         let limit = deadline(self.tuning().statement_timeout);
-        let result = match self.wire().inspect(|queue| queue.next_write_deadline(limit)) {
-            None => self.request(request).await,
+        let mut whole = match self.wire().inspect(|queue| queue.next_write_deadline(limit)) {
+            None => self.exchange(request).await,
             // A cancel is for the writes alone, so we must hear when they are done.
-            Some(_) => Box::pin(self.timing_writes(limit, self.request(request.after_flush()))).await,
+            Some(_) => Box::pin(self.timing_writes(limit, self.exchange(request.after_flush()))).await,
         };
-        result.map(|(_, summary)| summary).map_err(|error| self.state.lock().locks.explain(error))
+        whole.end = whole.end.map(|end| end.map_err(|error| self.state.lock().locks.explain(error)));
+        whole
+    }
+
+    /// Sends the queued writes, and waits for every reply that is due.
+    pub(super) async fn send_writes(&self) -> Result<(), Error> {
+        self.carrying_writes(Request::sync()).await.end.unwrap_or(Ok(()))
     }
 
     async fn timing_writes<F: Future>(&self, limit: Option<Instant>, reply: F) -> F::Output {

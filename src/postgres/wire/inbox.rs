@@ -7,6 +7,7 @@ use bytes::BytesMut;
 use super::message::{Message, split_text};
 use super::request::{Keep, Request};
 use crate::Error;
+use crate::rules::outcome::Evidence;
 
 /// A reader is handed about this much at a time.
 pub(super) const PART: usize = 32 * 1024;
@@ -14,6 +15,10 @@ pub(super) const PART: usize = 32 * 1024;
 /// What is known of a reply besides its rows.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Summary {
+    /// It went out to the server.
+    pub sent: bool,
+    /// How many of its commands the server has reported as finished.
+    pub finished: u32,
     /// The server accepted the statement and its parameters. Without this, nothing of it has run.
     pub bound: bool,
     /// Its rows have begun, or its `COPY`.
@@ -26,6 +31,10 @@ pub(crate) struct Summary {
     pub affected: u64,
     /// Its last command tag is `ROLLBACK`, as that of a `COMMIT` is in an aborted transaction.
     pub rolled_back: bool,
+    /// It has failed, and a transaction was open when the server started on it.
+    pub was_in_transaction: bool,
+    /// It went out behind other commands, with no Sync between them.
+    pub was_behind: bool,
     /// No transaction was open after it.
     pub left_idle: bool,
 }
@@ -40,6 +49,21 @@ pub(crate) struct Part {
 }
 
 impl Part {
+    /// The whole reply to a request that was refused before it joined the queue.
+    pub fn unsent(refusal: Error) -> Self {
+        Self { data: BytesMut::new(), summary: Summary::default(), end: Some(Err(refusal)) }
+    }
+
+    /// What this whole reply shows of a command that ends a transaction or a savepoint.
+    pub fn evidence(self) -> Evidence {
+        let Summary { sent, finished, skipped, .. } = self.summary;
+        match self.end.and_then(Result::err) {
+            Some(error) if !sent || skipped => Evidence::NotRun(error),
+            Some(error) if finished == 0 => Evidence::Unconfirmed(error),
+            error => Evidence::Confirmed(error),
+        }
+    }
+
     /// Joins the next part to this one.
     pub fn append(&mut self, next: Self) {
         self.data.unsplit(next.data);
@@ -69,6 +93,7 @@ impl Inbox {
                     b'0'..=b'9' => count.wrapping_mul(10).wrapping_add(u64::from(byte - b'0')),
                     _ => 0,
                 });
+                self.summary.finished = self.summary.finished.saturating_add(1);
                 self.summary.rolled_back = tag == b"ROLLBACK";
             }
             _ => {}

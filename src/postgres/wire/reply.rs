@@ -46,12 +46,18 @@ impl Reply {
         poll_fn(|cx| self.poll_part(cx)).await
     }
 
-    /// All of it at once.
-    pub async fn whole(mut self) -> Result<(BytesMut, Summary), Error> {
+    /// All of it as one part, however it ends.
+    pub async fn into_part(mut self) -> Part {
         let mut whole = self.part().await;
         while whole.end.is_none() {
             whole.append(self.part().await);
         }
+        whole
+    }
+
+    /// All of it at once, unless it ends in an error.
+    pub async fn whole(self) -> Result<(BytesMut, Summary), Error> {
+        let whole = self.into_part().await;
         whole.end.transpose().map(|_| (whole.data, whole.summary))
     }
 

@@ -43,6 +43,11 @@ impl Transaction {
         matches!(self.owner, Owner::Beginning | Owner::Managed | Owner::Broken(_))
     }
 
+    /// Whether the request that the server is working on started inside a transaction.
+    pub(super) fn is_open(&self) -> bool {
+        self.status != Status::Idle || self.is_managed()
+    }
+
     /// Whether it is managed, and the server knows nothing of it yet.
     pub fn is_beginning(&self) -> bool {
         matches!(self.owner, Owner::Beginning)

@@ -24,6 +24,7 @@ use super::request::{Origin, Request, Shape};
 use super::slot::{Interest, OnEnd, Slot, Stage};
 use super::transaction::{Status, Transaction};
 use crate::postgres::errors::Suspicion;
+use crate::rules::codes;
 use crate::{Error, ErrorKind};
 
 /// How much of a stream is read ahead of its reader.
@@ -428,6 +429,10 @@ impl Queue {
         let reason = self.closed.get_or_insert(Closure { reason, is_own }).reason.clone();
         self.refuse(|_| true, &reason);
         while let Some(index) = self.sent.pop_front() {
+            // A proxy that has lost its server reports an error of its own choosing, and then hangs up.
+            let inbox = &mut self.slots[index].inbox;
+            inbox.error = inbox.error.take().map(codes::then_lost);
+            inbox.summary.was_in_transaction |= self.transaction.is_open();
             self.finish(index, Some(&reason));
         }
         self.wake_watchers();

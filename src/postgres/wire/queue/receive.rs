@@ -124,6 +124,7 @@ impl Queue {
         }
         let slot = &mut self.slots[index];
         slot.inbox.summary.skipped = in_prelude;
+        slot.inbox.summary.was_in_transaction = self.transaction.is_open();
         if slot.is_read() {
             slot.inbox.keep(message);
             slot.inbox.summary.reported = true;
@@ -191,7 +192,7 @@ impl Queue {
             }
         }
         for index in again.into_iter().rev() {
-            self.slots[index].stage = Stage::Waiting;
+            (self.slots[index].stage, self.slots[index].inbox.summary.sent) = (Stage::Waiting, false);
             self.due += usize::from(self.slots[index].interest != Interest::Deferred);
             self.waiting.push_front(index);
         }

@@ -75,7 +75,7 @@ impl Queue {
             let shape = slot.request.shape;
             self.out.extend_from_slice(&slot.request.messages);
             self.sent.push_back(index);
-            slot.stage = Stage::Inner;
+            (slot.stage, slot.inbox.summary.sent) = (Stage::Inner, true);
             may_be_skipped |= slot.request.prelude > 0;
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
@@ -84,6 +84,7 @@ impl Queue {
                 // are there by now share that Sync, and later ones wait for its reply.
                 if !(begins && self.due > 0 && shape == Shape::Execute && !slot.is_open_stream()) {
                     let is_behind = shape == Shape::Query && may_be_skipped;
+                    slot.inbox.summary.was_behind = is_behind;
                     let needs_commit = is_behind && !slot.in_transaction;
                     self.out.extend_from_slice(if needs_commit { PARSE_NOTHING } else { b"" });
                     let synced = matches!(shape, Shape::Execute | Shape::Synced) || needs_commit;

@@ -1,0 +1,140 @@
+//! What each database's error codes mean for a statement, its connection and the pool.
+
+use std::error::Error as StdError;
+
+pub use crate::error::Meaning;
+use crate::manager::Failure;
+use crate::{Error, ErrorKind};
+
+/// A server's report of an error, with as much of it as the rules read.
+#[derive(Clone, Copy, Debug)]
+pub enum Code<'a> {
+    /// From PostgreSQL, or from a pooler in front of it.
+    Postgres {
+        /// The five-character code.
+        sqlstate: &'a str,
+        /// Whether its severity is `FATAL` or `PANIC`.
+        is_fatal: bool,
+        /// The function of the server's that raised it. Unlike the message, its name is not translated.
+        routine: Option<&'a str>,
+    },
+    /// MySQL's or MariaDB's error number.
+    MySql(u16),
+    /// SQLite's extended result code.
+    Sqlite(u32),
+}
+
+mod mysql {
+    /// MariaDB's serialization failure, under snapshot isolation.
+    pub const RECORD_HAS_CHANGED: u16 = 1020;
+    pub const SHUTTING_DOWN: u16 = 1053;
+    pub const ERROR_DURING_COMMIT: u16 = 1180;
+    pub const DEADLOCK: u16 = 1213;
+    pub const INTERRUPTED: u16 = 1317;
+    pub const CONNECTION_KILLED: u16 = 1927;
+    /// MariaDB's `max_statement_time`.
+    pub const STATEMENT_TIMEOUT: u16 = 1969;
+    pub const IDLE_FOR_TOO_LONG: u16 = 4031;
+}
+
+mod sqlite {
+    pub const BUSY: u8 = 5;
+    pub const LOCKED: u8 = 6;
+    pub const INTERRUPT: u8 = 9;
+    pub const IO_ERROR: u8 = 10;
+}
+
+/// The routine that raises "cached plan must not change result type".
+pub(crate) const REVALIDATION: &str = "RevalidateCachedQuery";
+
+impl Code<'_> {
+    /// What it shows about the command that it answers.
+    pub fn meaning(self) -> Meaning {
+        match self {
+            Self::Postgres { sqlstate, is_fatal, routine } => match sqlstate {
+                // One session's idle, idle-in-transaction or transaction timeout, or its conflict with recovery.
+                "57P05" | "25P03" | "25P04" | "40001" if is_fatal => Meaning::Lost(Failure::Session),
+                _ if is_fatal => Meaning::Lost(Failure::Fatal),
+                "40001" | "40P01" => Meaning::Conflict,
+                // A schema change has outdated a cached statement.
+                "0A000" if routine == Some(REVALIDATION) => Meaning::Conflict,
+                // A cancel or a timeout, which the server also acts on while it logs a finished command.
+                "57014" => Meaning::Interrupted,
+                _ if routine == Some("ProcessInterrupts") => Meaning::Interrupted,
+                // A proxy has lost its server.
+                _ if sqlstate.starts_with("08") => Meaning::Unclear,
+                _ => Meaning::Refused,
+            },
+            Self::MySql(number) => match number {
+                mysql::DEADLOCK | mysql::RECORD_HAS_CHANGED => Meaning::Conflict,
+                mysql::INTERRUPTED | mysql::STATEMENT_TIMEOUT => Meaning::Interrupted,
+                mysql::ERROR_DURING_COMMIT => Meaning::Unclear,
+                mysql::SHUTTING_DOWN => Meaning::Lost(Failure::Fatal),
+                mysql::CONNECTION_KILLED | mysql::IDLE_FOR_TOO_LONG => Meaning::Lost(Failure::Session),
+                _ => Meaning::Refused,
+            },
+            // The low byte of an extended code is its primary code.
+            Self::Sqlite(code) => match code.to_le_bytes()[0] {
+                sqlite::BUSY | sqlite::LOCKED => Meaning::Conflict,
+                sqlite::INTERRUPT => Meaning::Interrupted,
+                sqlite::IO_ERROR => Meaning::Unclear,
+                _ => Meaning::Refused,
+            },
+        }
+    }
+
+    /// The pool's error for this report. `sqlstate` is the code as users are to see it.
+    pub fn error(
+        self,
+        message: String,
+        sqlstate: Option<&str>,
+        source: Box<dyn StdError + Send + Sync>,
+    ) -> Error {
+        let meaning = self.meaning();
+        let kind =
+            if matches!(meaning, Meaning::Lost(_)) { ErrorKind::ConnectionLost } else { ErrorKind::Database };
+        // A standby that ends a session over a conflict with recovery also invites another attempt.
+        let is_retryable =
+            meaning == Meaning::Conflict || matches!(self, Self::Postgres { sqlstate: "40001", .. });
+        Error::from_parts(kind, message, sqlstate, is_retryable, Some(source)).reporting(meaning)
+    }
+}
+
+impl Meaning {
+    /// The meaning of `error` or of its cause. `None` if neither the server nor the link raised it.
+    pub fn of(error: &Error) -> Option<Self> {
+        error.meaning().or((error.kind() == ErrorKind::ConnectionLost).then_some(Self::Lost(Failure::Fatal)))
+    }
+
+    /// Whether the server has said no to the command itself.
+    pub fn is_refusal(self) -> bool {
+        matches!(self, Self::Refused | Self::Conflict)
+    }
+
+    /// The error for a link that has failed without a report from the server.
+    pub fn lost(failure: Failure, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
+        Error::new(ErrorKind::ConnectionLost, cause).reporting(Self::Lost(failure))
+    }
+}
+
+/// What the server's `error` comes to if the link is lost before the server is ready for another command.
+///
+/// It may then be no answer to the command at all: a proxy that has lost its server makes an error up.
+pub fn then_lost(error: Error) -> Error {
+    if error.kind() != ErrorKind::Database {
+        return error;
+    }
+    error
+        .causing(ErrorKind::ConnectionLost, "the connection was lost")
+        .reporting(Meaning::Lost(Failure::Fatal))
+}
+
+/// Whether PostgreSQL refused a command only because an earlier error has aborted the transaction.
+pub fn follows_an_abort(error: &Error) -> bool {
+    error.sqlstate() == Some("25P02")
+}
+
+/// Whether PostgreSQL's answer to a rollback to a savepoint shows that the savepoint was never opened.
+pub fn savepoint_never_opened(error: &Error) -> bool {
+    error.sqlstate() == Some("3B001") || follows_an_abort(error)
+}

@@ -1,0 +1,15 @@
+//! The rules that every manager shares. They decide and do no I/O: a manager reports what it saw, and acts on
+//! the answer.
+//!
+//! This module is public only for this project's own adapters, which require one exact version of this crate.
+//! Anything in it can change in any release.
+
+#![cfg_attr(
+    not(all(feature = "adapter", feature = "postgres")),
+    allow(dead_code, reason = "each feature needs only a part")
+)]
+
+pub mod codes;
+pub mod outcome;
+#[cfg(any(feature = "adapter", feature = "postgres"))]
+pub mod texts;

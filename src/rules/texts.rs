@@ -1,0 +1,139 @@
+//! What a text of the application's came to when it failed, given that it may have committed.
+//!
+//! A text commits by saying `COMMIT`, or by running outside a transaction.
+
+use super::codes::Meaning;
+use super::outcome::{Ending, Evidence, judge};
+use crate::sql::script::Leaves;
+use crate::sql::{Access, Control, Effects};
+use crate::{Error, ErrorKind};
+
+/// When the server commits a text that runs outside a transaction.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Autocommit {
+    /// A transaction was open when the text started.
+    No,
+    /// Before it reports the last statement as finished, as for PostgreSQL's simple queries.
+    BeforeReply,
+    /// After that, as at the Sync of PostgreSQL's extended protocol. Only the absence of an error confirms it.
+    AfterReply,
+    /// Either of those, depending on the server's version.
+    EitherWay,
+}
+
+/// What was seen of a text that was sent, before its error.
+#[derive(Clone, Copy, Debug)]
+pub struct Progress {
+    pub autocommit: Autocommit,
+    /// How many of its statements were reported as finished. `None` where an error can take the place of
+    /// that report even though the statement has finished, as on MySQL.
+    pub finished: Option<usize>,
+}
+
+/// The result of a text whose reply ended in `error`: `Ok` if it has committed all the same, `InDoubt` if it
+/// may have, and otherwise `error` itself.
+pub fn judge_text(effects: &Effects, progress: Progress, error: Error) -> Result<(), Error> {
+    let script = effects.script;
+    let is_inside = progress.autocommit == Autocommit::No;
+    let says_commit = script.commits() || is_inside && effects.control == Control::Implicit;
+    let ends_outside = script.leaves() == Leaves::Closed || script.leaves() == Leaves::AsItWas && !is_inside;
+    let meaning = Meaning::of(&error);
+    let is_unanswered = matches!(meaning, Some(Meaning::Lost(_))) || error.kind() == ErrorKind::Timeout;
+    // Neither the server nor the link raised it, or the text has nothing to commit.
+    if meaning.is_none() && !is_unanswered
+        || !says_commit && (!ends_outside || effects.access == Access::Reads)
+    {
+        return Err(error);
+    }
+    let is_done = progress.finished.and_then(|finished| script.is_done_after(finished));
+    let evidence = match (is_done, progress.autocommit) {
+        (Some(true), _) if script.ends_with_commit() => Evidence::Confirmed(Some(error.clone())),
+        (Some(true), Autocommit::No | Autocommit::BeforeReply) if ends_outside => {
+            Evidence::Confirmed(Some(error.clone()))
+        }
+        // For a statement outside a transaction, these kinds of error already say that it may have run.
+        _ if is_unanswered && !says_commit => return Err(error),
+        (Some(true), Autocommit::EitherWay) => Evidence::Hidden(error.clone()),
+        (None, _) if says_commit || progress.finished.is_some() => Evidence::Hidden(error.clone()),
+        _ => Evidence::Unconfirmed(error.clone()),
+    };
+    match judge(Ending::Transaction, evidence) {
+        Err(judged) if judged.kind() == ErrorKind::RolledBack => Err(error),
+        result => result,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Autocommit::{AfterReply, BeforeReply, EitherWay, No};
+    use super::*;
+    use crate::rules::codes::Code;
+    use crate::sql::Dialect;
+
+    const STORED: Option<ErrorKind> = None;
+    const DOUBT: Option<ErrorKind> = Some(ErrorKind::InDoubt);
+    const REFUSED: Option<ErrorKind> = Some(ErrorKind::Database);
+    const LOST: Option<ErrorKind> = Some(ErrorKind::ConnectionLost);
+
+    fn kind(text: &str, dialect: Dialect, progress: Progress, code: Code<'_>) -> Option<ErrorKind> {
+        let error = code.error(String::new(), None, "".into());
+        judge_text(&Effects::of(text, dialect), progress, error).err().map(|error| error.kind())
+    }
+
+    #[test]
+    fn on_postgres_a_text_is_judged_by_the_replies_that_came_before_its_error() {
+        let (insert, whole) = ("INSERT INTO t VALUES (1)", "BEGIN; INSERT INTO t VALUES (1); COMMIT");
+        for (text, autocommit, finished, sqlstate, expected) in [
+            (whole, BeforeReply, 3, "57014", STORED),
+            (whole, BeforeReply, 3, "57P01", STORED),
+            (whole, BeforeReply, 2, "57014", REFUSED),
+            (whole, BeforeReply, 2, "23503", REFUSED),
+            (whole, BeforeReply, 2, "08P01", DOUBT),
+            (whole, BeforeReply, 0, "57P01", DOUBT),
+            ("COMMIT", No, 1, "57014", STORED),
+            ("COMMIT", No, 0, "57014", REFUSED),
+            ("COMMIT; BEGIN", No, 2, "57014", REFUSED),
+            (insert, BeforeReply, 1, "57014", STORED),
+            (insert, BeforeReply, 0, "57014", REFUSED),
+            (insert, BeforeReply, 0, "57P01", LOST),
+            (insert, BeforeReply, 0, "08P01", DOUBT),
+            (insert, AfterReply, 1, "57014", REFUSED),
+            (insert, AfterReply, 1, "23503", REFUSED),
+            (insert, EitherWay, 1, "57014", DOUBT),
+            (insert, EitherWay, 1, "23503", REFUSED),
+            (insert, No, 1, "57014", REFUSED),
+            ("BEGIN; INSERT INTO t VALUES (1)", BeforeReply, 2, "57014", REFUSED),
+            ("CREATE RULE r AS ON INSERT TO t DO (NOTIFY a; NOTIFY b)", BeforeReply, 1, "57014", STORED),
+            (r"INSERT INTO t VALUES ('\'); SELECT 1; --')", BeforeReply, 1, "57014", DOUBT),
+            ("SELECT 1", BeforeReply, 0, "08P01", REFUSED),
+        ] {
+            let code = Code::Postgres { sqlstate, is_fatal: sqlstate == "57P01", routine: None };
+            let progress = Progress { autocommit, finished: Some(finished) };
+            assert_eq!(
+                kind(text, Dialect::Postgres, progress, code),
+                expected,
+                "{text} {progress:?} {sqlstate}"
+            );
+        }
+    }
+
+    #[test]
+    fn on_mysql_only_a_refusal_shows_that_a_commit_has_not_happened() {
+        for (text, autocommit, number, expected) in [
+            ("COMMIT", No, 1213, REFUSED),
+            ("COMMIT", No, 1317, DOUBT),
+            ("COMMIT", No, 1180, DOUBT),
+            ("DROP TABLE t", No, 1927, DOUBT),
+            ("DROP TABLE t", AfterReply, 1927, LOST),
+            ("DELETE FROM t", AfterReply, 1317, REFUSED),
+            ("DELETE FROM t", AfterReply, 1180, DOUBT),
+        ] {
+            let progress = Progress { autocommit, finished: None };
+            assert_eq!(
+                kind(text, Dialect::MySql, progress, Code::MySql(number)),
+                expected,
+                "{text} {number}"
+            );
+        }
+    }
+}
