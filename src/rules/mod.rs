@@ -11,5 +11,6 @@
 
 pub mod codes;
 pub mod outcome;
+pub mod savepoints;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
 pub mod texts;

@@ -1,4 +1,4 @@
-//! Transactions and savepoints. What need not be answered first is deferred, and goes out in front
+//! Beginning and ending transactions. What need not be answered first is deferred, and goes out in front
 //! of the next request.
 
 use std::borrow::Cow;
@@ -8,10 +8,9 @@ use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
-use crate::manager::{Begin, Outcome, Properties, ScopeSettings};
+use crate::manager::{Begin, Properties, ScopeSettings};
 use crate::postgres::sql::set_local;
 use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
-use crate::rules::codes::savepoint_never_opened;
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::sql::Residue;
 use crate::{Error, ErrorKind, Isolation};
@@ -23,8 +22,6 @@ pub(super) struct Managed {
     pub unpreparable: bool,
     /// A scope inside it has changed its settings.
     pub has_switched: bool,
-    /// The numbers of the requests that open its savepoints, outermost first.
-    savepoints: Vec<u64>,
 }
 
 /// The requests that apply a transaction's settings.
@@ -98,8 +95,7 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed =
-                Some(Managed { read_only, unpreparable: false, has_switched: false, savepoints: Vec::new() });
+            state.managed = Some(Managed { read_only, unpreparable: false, has_switched: false });
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note_settings(&ScopeSettings::default().under(&begin.settings));
         }
@@ -144,7 +140,7 @@ impl Session {
         self.wire().leave_transaction();
         self.heed_failed_writes();
         let mut state = self.state.lock();
-        state.managed = None;
+        (state.managed, state.savepoints) = Default::default();
         state.locks.end_transaction();
         state.property_set_by_sql &= state.residue != Residue::None;
         if state.keeps_transcript {
@@ -154,7 +150,7 @@ impl Session {
     }
 
     /// Sends a request after which changes of settings may be undone.
-    async fn undoing(&self, request: Request) -> Part {
+    pub(super) async fn undoing(&self, request: Request) -> Part {
         self.after_arrivals().await;
         self.state.lock().environment.undo();
         self.carrying_writes(request).await
@@ -208,51 +204,5 @@ impl Session {
         // No commit can follow on a closed connection, so that is a rollback too.
         let is_closed = self.wire().forget_if_closed();
         doubt.map_or(if is_closed { Ok(()) } else { result.unwrap_or(Ok(())) }, Err)
-    }
-
-    pub fn savepoint(&self, depth: usize) -> Result<(), Error> {
-        let number = self
-            .wire()
-            .defer(Request::command(&format!("SAVEPOINT scopepool_{depth}"))?.by(Origin::Savepoint));
-        if let Some(managed) = &mut self.state.lock().managed {
-            managed.savepoints.resize(depth, number);
-            managed.savepoints[depth - 1] = number;
-        }
-        Ok(())
-    }
-
-    pub async fn close_savepoint(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {
-        let opened = self.state.lock().managed.as_ref().and_then(|it| it.savepoints.get(depth - 1).copied());
-        if let Some(number) = opened.filter(|_| outcome == Outcome::Rollback) {
-            self.wire().discard_after(number);
-            self.state.lock().environment.undo();
-        }
-        // Nothing was sent in it, so it need not wait for whatever is ahead.
-        if opened.is_some_and(|number| self.wire().retract(number)) {
-            self.restore_lock_timeout();
-            return Ok(());
-        }
-        if outcome == Outcome::Rollback {
-            let undone = self.undo(depth).await;
-            self.heed_failed_writes();
-            if !undone? {
-                // The transaction stays aborted, so the level below will fail in its turn. Another savepoint can
-                // still be undone, and the transaction itself cannot.
-                let cause = || self.wire().inspect(|queue| queue.transaction().cause());
-                return if depth > 1 { Ok(()) } else { Err(cause()) };
-            }
-            self.restore_lock_timeout();
-        }
-        self.wire().defer(Request::command(&format!("RELEASE scopepool_{depth}"))?);
-        Ok(())
-    }
-
-    /// Rolls back to a savepoint, and leaves it open. False if the transaction was aborted before it opened.
-    async fn undo(&self, depth: usize) -> Result<bool, Error> {
-        let undo = Request::command(&format!("ROLLBACK TO scopepool_{depth}"))?;
-        match judge(Ending::Savepoint, self.undoing(undo).await.evidence()) {
-            Err(error) if savepoint_never_opened(&error) => Ok(false),
-            result => result.map(|()| true),
-        }
     }
 }

@@ -9,6 +9,7 @@ mod pending;
 mod prepare;
 mod queued;
 mod reset;
+mod savepoints;
 mod scope_settings;
 mod submit;
 mod writes;
@@ -44,6 +45,7 @@ struct State {
     client: lend::ClientToLend,
     residue: Residue,
     managed: Option<control::Managed>,
+    savepoints: savepoints::Savepoints,
     locks: locks::Watch,
     pinned: scope_settings::Pinned,
     pin_changes: u64,
@@ -64,6 +66,7 @@ impl Session {
             client: lend::ClientToLend::default(),
             residue: Residue::None,
             managed: None,
+            savepoints: savepoints::Savepoints::default(),
             locks: locks::Watch::default(),
             pinned: scope_settings::Pinned::Nothing,
             pin_changes: 0,
