@@ -3,7 +3,7 @@
 use bytes::{BufMut, BytesMut};
 use tokio_postgres::types::{IsNull, ToSql, Type};
 
-use super::message::{self, FLUSH, LONGEST};
+use super::message::{self, FLUSH, LONGEST, Message};
 use crate::postgres::errors::describe;
 use crate::sql::{Copies, Effects};
 use crate::{Error, ErrorKind};
@@ -16,6 +16,7 @@ const MOST_PARAMETERS: usize = u16::MAX as usize;
 const BIND_NOTHING: &[u8] = b"B\0\0\0\x0e\0\0\0\0\0\0\0\x01\0\x01";
 /// Runs the unnamed portal to its end.
 const EXECUTE: &[u8] = b"E\0\0\0\x09\0\0\0\0\0";
+const CLOSE_PORTAL: &[u8] = b"C\0\0\0\x06P\0";
 const DESCRIBE_PORTAL: &[u8] = b"D\0\0\0\x06P\0";
 
 /// Messages for the server, without their Sync: the queue decides where that falls.
@@ -160,6 +161,20 @@ impl Request {
             (self.messages, self.prelude) = (command.messages, self.prelude + 1);
         }
         self
+    }
+
+    /// Puts a message in front of a simple query whose reply shows that the commands before it are over.
+    ///
+    /// The server can raise an error after a command's tag. It then skips the query and waits for a Sync, whereas
+    /// after the query's own error it needs none. Without this reply, the two errors would look the same.
+    pub(super) fn fence_off(&mut self) {
+        let is_query = |message: &Message<'_>| message.tag() == b'Q';
+        let before: Vec<_> = Message::all(&self.messages).take_while(|message| !is_query(message)).collect();
+        if before.last().is_none_or(|last| last.bytes() != CLOSE_PORTAL) {
+            let (prelude, query) = self.messages.split_at(before.iter().map(|it| it.bytes().len()).sum());
+            (self.messages, self.prelude) =
+                ([prelude, CLOSE_PORTAL, query].concat()[..].into(), self.prelude + 1);
+        }
     }
 
     /// Says whose request it is, and with that whether it is a `COPY`.

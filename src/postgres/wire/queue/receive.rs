@@ -68,7 +68,7 @@ impl Queue {
             return Ok(());
         }
         if slot.is_in_prelude() {
-            slot.prelude_done += usize::from(tag == b'C');
+            slot.prelude_done += usize::from(matches!(tag, b'C' | b'3'));
             return Ok(());
         }
         match tag {

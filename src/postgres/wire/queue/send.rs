@@ -73,17 +73,20 @@ impl Queue {
         while let Some(index) = self.waiting.pop_front() {
             let slot = &mut self.slots[index];
             let shape = slot.request.shape;
+            may_be_skipped |= slot.request.prelude > 0;
+            let is_behind = shape == Shape::Query && may_be_skipped;
+            if is_behind {
+                slot.request.fence_off();
+            }
             self.out.extend_from_slice(&slot.request.messages);
             self.sent.push_back(index);
             (slot.stage, slot.inbox.summary.sent) = (Stage::Inner, true);
-            may_be_skipped |= slot.request.prelude > 0;
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
                 self.due -= 1;
                 // Behind the Sync of a `BEGIN` that fails, a statement would run alone. So those that
                 // are there by now share that Sync, and later ones wait for its reply.
                 if !(begins && self.due > 0 && shape == Shape::Execute && !slot.is_open_stream()) {
-                    let is_behind = shape == Shape::Query && may_be_skipped;
                     slot.inbox.summary.was_behind = is_behind;
                     let needs_commit = is_behind && !slot.in_transaction;
                     self.out.extend_from_slice(if needs_commit { PARSE_NOTHING } else { b"" });
