@@ -115,7 +115,12 @@ impl<M: Manager> Checkout<M> {
         }
         let before = self.managed.usage.lock().properties.take();
         let result = Box::pin(self.manager().configure(self.connection(), wanted)).await;
-        self.managed.usage.lock().properties = if result.is_ok() { Some(wanted) } else { before };
+        self.managed.usage.lock().properties = match &result {
+            Ok(()) => Some(wanted),
+            Err(refusal) if refusal.kind() == ErrorKind::Misuse => before,
+            // The change may have taken effect before the error.
+            Err(_) => None,
+        };
         result
     }
 
