@@ -104,7 +104,8 @@ pub trait Manager: Send + Sync + Sized + 'static {
         async { Ok(()) }
     }
 
-    /// Why the connection is broken, if that is known without I/O.
+    /// Why the connection is broken, if that is known without I/O. An error of kind [`ErrorKind::InDoubt`] says
+    /// that work has escaped its open transaction, which destroying the connection will not undo.
     fn fault(&self, connection: &Self::Connection) -> Option<Error> {
         None
     }

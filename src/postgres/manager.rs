@@ -34,7 +34,7 @@ impl Manager for Postgres {
     }
 
     fn fault(&self, connection: &Connection) -> Option<Error> {
-        connection.0.wire().fault()
+        connection.0.wire().inspect(|queue| queue.transaction().doubt().cloned().or_else(|| queue.fault()))
     }
 
     fn condition(&self, connection: &Connection) -> Condition {

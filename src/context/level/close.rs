@@ -13,6 +13,7 @@ use super::state::{Doom, Hooks, Phase, ROOT, TransactionState};
 use crate::context::connections::{Entry, keeps};
 use crate::manager::{Outcome, Savepoint};
 use crate::pool::{destroyed_by, roll_back};
+use crate::rules::outcome::{Ending, Evidence, failure};
 use crate::{Error, ErrorKind};
 
 impl Level {
@@ -68,7 +69,8 @@ impl Level {
     ) -> Result<(), Error> {
         let savepoint = Savepoint::at(depth);
         let lose_all = |cause: Error| {
-            let cause = cause.causing(ErrorKind::RolledBack, "rolled back: a savepoint could not be closed");
+            let cause = cause.causing(cause.kind(), "a savepoint could not be closed");
+            let cause = failure(Ending::Savepoint, Evidence::Reported(cause));
             self.condemn(ROOT, Doom::Halted(cause.clone()));
             cause
         };

@@ -258,7 +258,12 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
                 self.manager().rollback(self.connection()).await
             };
             let result = self.step("the rollback", self.pool.settings.cleanup_timeout, rollback).await;
-            result.inspect_err(|error| self.revoke(destroyed_by(error)))
+            result.map_err(|error| {
+                self.revoke(destroyed_by(&error));
+                // Destroying a connection rolls back only the work that has not escaped its transaction.
+                let fault = self.pool.resource.fault(self.connection());
+                fault.filter(|fault| fault.kind() == ErrorKind::InDoubt).unwrap_or(error)
+            })
         })
     }
 

@@ -28,7 +28,7 @@ pub(crate) async fn fail(branches: &[Arc<dyn AnyCheckout>], cause: Error) -> Err
 pub(crate) async fn commit_one(held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
     let result = held.clone().commit(limit).await;
     if result.is_err() && held.condition() == Condition::InTransaction {
-        let _destroyed_if_it_fails = held.clone().rollback().await;
+        roll_back(std::slice::from_ref(held)).await?;
     }
     result
 }

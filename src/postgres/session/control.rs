@@ -13,7 +13,7 @@ use crate::postgres::sql::set_local;
 use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::sql::Residue;
-use crate::{Error, ErrorKind, Isolation};
+use crate::{Error, Isolation};
 
 /// What is known of a transaction that a context manages.
 pub(super) struct Managed {
@@ -193,8 +193,10 @@ impl Session {
         // First, as what a lent client has left running may yet end the transaction.
         self.wire().stop_unwanted(Stop::All).await;
         let (doubt, is_open) = self.wire().inspect(|queue| {
-            let doubt = queue.transaction().breakage().filter(|error| error.kind() == ErrorKind::InDoubt);
-            (doubt.cloned(), queue.transaction().status() != Status::Idle || queue.has_replies_due())
+            (
+                queue.transaction().doubt().cloned(),
+                queue.transaction().status() != Status::Idle || queue.has_replies_due(),
+            )
         });
         self.leave_transaction();
         // Queued writes that never went out were taken to have made their changes.

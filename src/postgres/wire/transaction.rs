@@ -1,6 +1,7 @@
 //! The state of a connection's transaction, as the server's replies show it.
 
 use super::request::{Origin, Request};
+use crate::rules::outcome;
 use crate::{Error, ErrorKind};
 
 /// What the latest ReadyForQuery said.
@@ -61,6 +62,11 @@ impl Transaction {
         }
     }
 
+    /// Why some of the managed transaction's work may have committed.
+    pub fn doubt(&self) -> Option<&Error> {
+        self.breakage().filter(|error| error.kind() == ErrorKind::InDoubt)
+    }
+
     /// The error that aborted it.
     pub fn cause(&self) -> Error {
         self.cause.clone().unwrap_or_else(|| Error::other("the server aborted the transaction"))
@@ -92,6 +98,13 @@ impl Transaction {
     pub(super) fn statement_dropped(&mut self) {
         if matches!(self.owner, Owner::Application) && self.status != Status::Idle {
             self.owner = Owner::Spoiled;
+        }
+    }
+
+    /// A lent client's commit counts from the moment that it is sent, as its reply may never come.
+    pub(super) fn sent(&mut self, request: &Request) {
+        if request.is_lent() && request.effects().is_some_and(|effects| effects.script.commits()) {
+            self.ended(request);
         }
     }
 
@@ -139,7 +152,8 @@ impl Transaction {
 }
 
 fn escaped() -> Error {
-    let message = "the transaction was ended behind the pool's back, so some of its work may have \
-        committed; do not begin, commit or roll back through a lent client inside a managed transaction";
-    Error::plain(ErrorKind::InDoubt, message)
+    outcome::escaped(
+        "it was ended behind the pool's back; do not begin, commit or roll back through a lent client inside a \
+         managed transaction",
+    )
 }

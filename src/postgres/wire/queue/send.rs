@@ -81,6 +81,7 @@ impl Queue {
             self.out.extend_from_slice(&slot.request.messages);
             self.sent.push_back(index);
             (slot.stage, slot.inbox.summary.sent) = (Stage::Inner, true);
+            self.transaction.sent(&slot.request);
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
                 self.due -= 1;
