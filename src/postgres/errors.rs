@@ -28,7 +28,7 @@ fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
         || report.severity() == "FATAL";
     let message = format!("{} (SQLSTATE {sqlstate})", report.message());
     let code = Code::Postgres { sqlstate, is_fatal, routine: report.routine() };
-    let error = code.error(message, Some(sqlstate), source.into());
+    let error = code.meaning().error(message, Some(sqlstate), source.into());
     if is_outdated(report) { Suspicion::Outdated.mark(error) } else { error }
 }
 

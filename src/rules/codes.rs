@@ -82,22 +82,6 @@ impl Code<'_> {
             },
         }
     }
-
-    /// The pool's error for this report. `sqlstate` is the code as users are to see it.
-    pub fn error(
-        self,
-        message: String,
-        sqlstate: Option<&str>,
-        source: Box<dyn StdError + Send + Sync>,
-    ) -> Error {
-        let meaning = self.meaning();
-        let kind =
-            if matches!(meaning, Meaning::Lost(_)) { ErrorKind::ConnectionLost } else { ErrorKind::Database };
-        // A standby that ends a session over a conflict with recovery also invites another attempt.
-        let is_retryable =
-            meaning == Meaning::Conflict || matches!(self, Self::Postgres { sqlstate: "40001", .. });
-        Error::from_parts(kind, message, sqlstate, is_retryable, Some(source)).reporting(meaning)
-    }
 }
 
 impl Meaning {
@@ -111,9 +95,18 @@ impl Meaning {
         matches!(self, Self::Refused | Self::Conflict)
     }
 
-    /// The error for a link that has failed without a report from the server.
-    pub fn lost(failure: Failure, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
-        Error::new(ErrorKind::ConnectionLost, cause).reporting(Self::Lost(failure))
+    /// An error of the pool's that has this meaning. `sqlstate` is the server's code, as users are to see it.
+    pub fn error(
+        self,
+        message: String,
+        sqlstate: Option<&str>,
+        source: Box<dyn StdError + Send + Sync>,
+    ) -> Error {
+        let kind =
+            if matches!(self, Self::Lost(_)) { ErrorKind::ConnectionLost } else { ErrorKind::Database };
+        // A standby that ends a session over a conflict with recovery also invites another attempt.
+        let is_retryable = self == Self::Conflict || sqlstate == Some("40001");
+        Error::from_parts(kind, message, sqlstate, is_retryable, Some(source)).reporting(self)
     }
 }
 

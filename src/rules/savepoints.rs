@@ -7,8 +7,8 @@
 #[derive(Debug, Default)]
 pub struct SavepointNames(u64);
 
-/// The name of one savepoint.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+/// The name of one savepoint. The default is a name that is never given out.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct SavepointName(u64);
 
 impl SavepointNames {

@@ -76,7 +76,7 @@ mod tests {
     const LOST: Option<ErrorKind> = Some(ErrorKind::ConnectionLost);
 
     fn kind(text: &str, dialect: Dialect, progress: Progress, code: Code<'_>) -> Option<ErrorKind> {
-        let error = code.error(String::new(), None, "".into());
+        let error = code.meaning().error(String::new(), None, "".into());
         judge_text(&Effects::of(text, dialect), progress, error).err().map(|error| error.kind())
     }
 

@@ -5,10 +5,10 @@ use std::fmt;
 use std::sync::{Mutex, PoisonError};
 
 use scopepool::manager::Failure;
+use scopepool::rules::codes::{Code, Meaning};
 use scopepool::{Error, ErrorKind};
 
 use crate::Backend;
-use crate::backend::Verdict;
 
 /// The pool's own error inside an error of sqlx's, to tell
 /// [`RolledBack`](ErrorKind::RolledBack) from [`InDoubt`](ErrorKind::InDoubt), say.
@@ -22,37 +22,23 @@ pub fn pool_error(error: &sqlx::Error) -> Option<&Error> {
     }
 }
 
-/// What the pool needs to know of an error of sqlx's.
-pub(crate) struct Reading {
-    kind: ErrorKind,
-    pub verdict: Verdict,
-    code: Option<String>,
+/// An error of sqlx's as the pool's. `keep` makes it the source.
+pub(crate) fn convert<DB: Backend, S: StdError + Send + Sync + 'static>(
+    error: sqlx::Error,
+    keep: fn(sqlx::Error) -> S,
+) -> Error {
+    let meaning = match &error {
+        sqlx::Error::Database(report) => DB::code(&**report).map_or(Meaning::Unclear, Code::meaning),
+        sqlx::Error::Io(_) | sqlx::Error::Tls(_) => Meaning::Lost(Failure::Fatal),
+        // sqlx may have lost its place in the conversation.
+        sqlx::Error::Protocol(_) | sqlx::Error::WorkerCrashed => Meaning::Lost(Failure::Session),
+        _ => return Error::other(keep(error)),
+    };
+    meaning.error(describe(&error), sqlstate(&error).as_deref(), Box::new(keep(error)))
 }
 
-impl Reading {
-    pub fn of<DB: Backend>(error: &sqlx::Error) -> Self {
-        let verdict = match error {
-            sqlx::Error::Database(report) => DB::judge(&**report),
-            sqlx::Error::Io(_) | sqlx::Error::Tls(_) => Verdict::Lost(Failure::Fatal),
-            // sqlx may have lost its place in the conversation.
-            sqlx::Error::Protocol(_) | sqlx::Error::WorkerCrashed => Verdict::Lost(Failure::Session),
-            _ => Verdict::Refused,
-        };
-        let code = error.as_database_error().and_then(|report| report.code()).map(String::from);
-        let kind = match (verdict, error) {
-            (Verdict::Lost(_), _) => ErrorKind::ConnectionLost,
-            (_, sqlx::Error::Database(_)) => ErrorKind::Database,
-            _ => ErrorKind::Other,
-        };
-        Self { kind, verdict, code }
-    }
-
-    /// The pool's error, caused by `cause`.
-    pub fn error(&self, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Error {
-        let error = Error::new(self.kind, cause);
-        let error = if self.verdict == Verdict::Conflict { error.retryable() } else { error };
-        self.code.iter().fold(error, |error, code| error.with_sqlstate(code))
-    }
+fn sqlstate(error: &sqlx::Error) -> Option<String> {
+    error.as_database_error()?.code().map(String::from)
 }
 
 /// Why a dial failed: in a way that waiting may cure, or not.
@@ -65,7 +51,8 @@ pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
         sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => ErrorKind::Rejected,
         _ => ErrorKind::Connect,
     };
-    Reading { kind, verdict: Verdict::Refused, ..Reading::of::<DB>(&error) }.error(Described(error))
+    let code = sqlstate(&error);
+    code.iter().fold(Error::new(kind, Described(error)), |error, code| error.with_sqlstate(code))
 }
 
 pub(crate) fn misuse(message: &'static str) -> Error {

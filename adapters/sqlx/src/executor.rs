@@ -181,7 +181,7 @@ async fn prepare<DB: Backend>(
 ) -> sqlx::Result<DB::Statement> {
     let finish = target.finish(Effects::default(), |connection| {
         connection.operate(|session, outlet| {
-            Box::pin(session.run(Effects::default(), outlet, |connection, _| {
+            Box::pin(session.run_whole(Default::default(), outlet, |connection| {
                 Box::pin(async move { DB::prepare(connection, sql, &types).await })
             }))
         })
@@ -192,7 +192,9 @@ async fn prepare<DB: Backend>(
 async fn describe<DB: Backend>(target: impl Target<DB>, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
     let finish = target.finish(Effects::default(), |connection| {
         connection.operate(|session, outlet| {
-            Box::pin(session.run(Effects::default(), outlet, |connection, _| DB::describe(connection, sql)))
+            Box::pin(
+                session.run_whole(Default::default(), outlet, |connection| DB::describe(connection, sql)),
+            )
         })
     });
     finish.await

@@ -9,6 +9,7 @@ use scopepool::adapter::Limits;
 use scopepool::manager::{
     Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, ScopeSettings, Writes,
 };
+use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::OnceCell;
 
@@ -133,7 +134,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     fn fault(&self, connection: &Connection<DB>) -> Option<Error> {
-        connection.loss().map(|(error, _)| error)
+        connection.doubt().or_else(|| connection.loss().map(|(error, _)| error))
     }
 
     fn condition(&self, connection: &Connection<DB>) -> Condition {
@@ -181,10 +182,10 @@ impl<DB: Backend> Manager for Sqlx<DB> {
             noted.store(true, Relaxed);
             Box::pin(session.commit())
         });
-        commit.first().await.map_err(|error| match had_its_turn.load(Relaxed) {
-            true => error,
-            false => error.causing(ErrorKind::RolledBack, "rolled back"),
-        })
+        match commit.first().await {
+            Err(error) if !had_its_turn.load(Relaxed) => judge(Ending::Transaction, Evidence::NotRun(error)),
+            result => result,
+        }
     }
 
     async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {

@@ -54,7 +54,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use scopepool::adapter::Dialect;
-use scopepool::manager::Failure;
+use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error};
 use sqlx::error::{BoxDynError, DatabaseError};
 use sqlx::{Database, Describe, Either, Execute, SqlStr};
@@ -73,18 +73,6 @@ pub trait Backend: Driver {}
 #[cfg(feature = "sea-orm")]
 pub trait Backend: Driver + crate::orm::OrmDriver {}
 
-/// What an error from the server means for its transaction and its connection.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub enum Verdict {
-    /// What was asked has not been done.
-    Refused,
-    /// The same, and running the transaction again may succeed.
-    Conflict,
-    /// It may have been done in part, or in whole.
-    Unclear,
-    Lost(Failure),
-}
-
 /// Stops the statement that a connection is running, from outside it.
 pub trait Stop: Send + Sync {
     /// Once it has returned, and `resume` has been called, it can hit no later statement.
@@ -96,6 +84,10 @@ pub trait Stop: Send + Sync {
 
 pub trait Driver: Database + sqlx::database::HasStatementCache {
     const DIALECT: Dialect;
+    /// Whether any error aborts the open transaction, until a rollback.
+    const ERRORS_ABORT: bool = false;
+    /// Whether the server reports each statement that has finished, even if an error follows.
+    const CONFIRMS_STATEMENTS: bool = false;
 
     fn fetch_many(connection: &mut Self::Connection, query: Query<Self>) -> Steps<'_, Self>;
 
@@ -119,7 +111,8 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
     /// About how much memory the row takes.
     fn size(row: &Self::Row) -> usize;
 
-    fn judge(error: &dyn DatabaseError) -> Verdict;
+    /// `None` if the error is not this driver's.
+    fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;
 
     /// Whether a dial that failed so may succeed later.
     fn refuses_for_now(error: &dyn DatabaseError) -> bool {
@@ -159,6 +152,10 @@ impl<DB: Database> Query<DB> {
 
     pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
         Self(Box::new(Parts { sql, arguments, statement: None, persistent: true }))
+    }
+
+    pub fn is_prepared(&self) -> bool {
+        self.0.arguments.is_some()
     }
 
     pub fn text(&self) -> &str {

@@ -1,24 +1,17 @@
 use std::sync::Arc;
 
 use scopepool::adapter::Dialect;
-use scopepool::manager::Failure;
+use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, MySql, MySqlConnection, Row};
 
-use super::{Backend, Driver, Pending, Stop, Verdict};
+use super::{Backend, Driver, Pending, Stop};
 
 const TOO_MANY_CONNECTIONS: u16 = 1040;
 const SHUTTING_DOWN: u16 = 1053;
 const TOO_MANY_OF_THIS_USER: u16 = 1203;
-const DEADLOCK: u16 = 1213;
-/// MariaDB, under snapshot isolation.
-const RECORD_HAS_CHANGED: u16 = 1020;
-const CONNECTION_KILLED: u16 = 1927;
-const IDLE_FOR_TOO_LONG: u16 = 4031;
-const ERROR_DURING_COMMIT: u16 = 1180;
-const INTERRUPTED: u16 = 1317;
 
 fn number(error: &dyn DatabaseError) -> Option<u16> {
     error.as_error().downcast_ref().map(MySqlDatabaseError::number)
@@ -36,14 +29,8 @@ impl Driver for MySql {
         (0..row.len()).map(|column| 24 + length(column).unwrap_or(0)).sum()
     }
 
-    fn judge(error: &dyn DatabaseError) -> Verdict {
-        match number(error) {
-            Some(DEADLOCK | RECORD_HAS_CHANGED) => Verdict::Conflict,
-            Some(SHUTTING_DOWN) => Verdict::Lost(Failure::Fatal),
-            Some(CONNECTION_KILLED | IDLE_FOR_TOO_LONG) => Verdict::Lost(Failure::Session),
-            Some(ERROR_DURING_COMMIT | INTERRUPTED) | None => Verdict::Unclear,
-            Some(_) => Verdict::Refused,
-        }
+    fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
+        number(error).map(Code::MySql)
     }
 
     fn refuses_for_now(error: &dyn DatabaseError) -> bool {

@@ -1,18 +1,20 @@
 use std::sync::Arc;
 
 use scopepool::adapter::Dialect;
-use scopepool::manager::Failure;
+use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{ConnectOptions, Connection, PgConnection, Postgres, Row};
 
-use super::{Backend, Driver, Pending, Stop, Verdict};
+use super::{Backend, Driver, Pending, Stop};
 
 impl Backend for Postgres {}
 
 impl Driver for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
+    const ERRORS_ABORT: bool = true;
+    const CONFIRMS_STATEMENTS: bool = true;
 
     executor_methods!();
 
@@ -21,20 +23,10 @@ impl Driver for Postgres {
         (0..row.len()).map(|column| 24 + length(column).unwrap_or(0)).sum()
     }
 
-    fn judge(error: &dyn DatabaseError) -> Verdict {
-        let Some(error) = error.as_error().downcast_ref::<PgDatabaseError>() else { return Verdict::Unclear };
+    fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
+        let error = error.as_error().downcast_ref::<PgDatabaseError>()?;
         let is_fatal = matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic);
-        match error.code() {
-            // One session's own timeouts, and a conflict with recovery on a standby.
-            "57P05" | "25P03" | "25P04" | "40001" if is_fatal => Verdict::Lost(Failure::Session),
-            _ if is_fatal => Verdict::Lost(Failure::Fatal),
-            "40001" | "40P01" => Verdict::Conflict,
-            // A schema change has outdated a cached statement, which sqlx has now forgotten.
-            "0A000" if error.routine() == Some("RevalidateCachedQuery") => Verdict::Conflict,
-            // A proxy has lost its server.
-            code if code.starts_with("08") => Verdict::Unclear,
-            _ => Verdict::Refused,
-        }
+        Some(Code::Postgres { sqlstate: error.code(), is_fatal, routine: error.routine() })
     }
 
     fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {

@@ -3,16 +3,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use scopepool::adapter::Dialect;
+use scopepool::rules::codes::{Code, Meaning};
 use scopepool::{Credentials, Error, ErrorKind};
 use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::{Backend, Driver, Pending, Stop, Verdict};
-
-const BUSY: u8 = 5;
-const LOCKED: u8 = 6;
-const IO_ERROR: u8 = 10;
+use super::{Backend, Driver, Pending, Stop};
 
 impl Backend for Sqlite {}
 
@@ -30,17 +27,12 @@ impl Driver for Sqlite {
         (0..row.len()).map(|column| 96 + length(column).unwrap_or(0)).sum()
     }
 
-    fn judge(error: &dyn DatabaseError) -> Verdict {
-        // The low byte of an extended code is its primary one.
-        match error.code().and_then(|code| code.parse::<u32>().ok()).map(|code| code.to_le_bytes()[0]) {
-            Some(BUSY | LOCKED) => Verdict::Conflict,
-            Some(IO_ERROR) | None => Verdict::Unclear,
-            Some(_) => Verdict::Refused,
-        }
+    fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
+        error.code()?.parse().ok().map(Code::Sqlite)
     }
 
     fn refuses_for_now(error: &dyn DatabaseError) -> bool {
-        Self::judge(error) == Verdict::Conflict
+        Self::code(error).is_some_and(|code| code.meaning() == Meaning::Conflict)
     }
 
     fn sign_on(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {

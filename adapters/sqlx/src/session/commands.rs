@@ -6,13 +6,8 @@ use scopepool::{Error, Isolation};
 
 use crate::errors::misuse;
 
-/// Set before work that the pool cannot see, and released after it. That fails if the transaction has ended.
-pub const MARK: &str = "SAVEPOINT scopepool_mark";
-pub const RELEASE_MARK: &str = "RELEASE SAVEPOINT scopepool_mark";
-
 /// PostgreSQL's alone.
 pub mod postgres {
-    pub const IS_ABORTED: &str = "25P02";
     /// Outside a transaction block, each message begins a transaction of its own.
     pub const IS_IN_TRANSACTION: &str = "SELECT pg_catalog.now() <> pg_catalog.statement_timestamp()";
     pub const SET_LOCALLY: &str = "SELECT pg_catalog.set_config($1, $2, true)";

@@ -1,15 +1,24 @@
 //! Work that the pool cannot see: a connection that is lent to sqlx's own API, and stored routines.
 
 use scopepool::adapter::{Access, Control, Dialect, Effects, Outlet, Residue};
-use scopepool::manager::Failure;
+use scopepool::rules::outcome::escaped;
+use scopepool::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind};
 use sqlx::pool::PoolConnection;
+use sqlx_core::transaction::TransactionManager;
 
 use super::Session;
-use super::commands::{MARK, RELEASE_MARK, postgres};
+use super::own_sql::Text;
 use crate::Backend;
-use crate::backend::Verdict;
 use crate::errors::misuse;
+
+/// Who is to know that a transaction is open.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Counting {
+    ByThePool,
+    /// Then a borrower's `begin` opens a savepoint.
+    BySqlxToo,
+}
 
 impl<DB: Backend> Session<DB> {
     /// Sends the connection itself, and ends with `None` when it is back.
@@ -26,11 +35,7 @@ impl<DB: Backend> Session<DB> {
             effects.control = Control::Unknown;
             self.cover(effects).await?;
         }
-        let is_marked = self.mark().await?;
-        if is_marked {
-            // So that the borrower's `begin` opens a savepoint.
-            self.have_sqlx_count().await?;
-        }
+        let mark = self.mark(Counting::BySqlxToo).await?;
         let depth = self.depth();
         let lend = self
             .link
@@ -38,10 +43,7 @@ impl<DB: Backend> Session<DB> {
         if let Err(error) = lend.await {
             self.own_error(error);
         } else if self.depth() != depth {
-            self.heed(
-                misuse("a transaction of sqlx's was leaked on this connection"),
-                Verdict::Lost(Failure::Session),
-            );
+            self.give_up(misuse("a transaction of sqlx's was leaked on this connection"));
         }
         if outlet.was_read() {
             let mut effects = Effects::default();
@@ -49,40 +51,53 @@ impl<DB: Backend> Session<DB> {
             effects.residue = if self.tuning.reset_after_lending { Residue::Possible } else { Residue::None };
             self.note(effects);
         }
-        if is_marked {
-            self.check_mark().await?
-        } else {
-            self.follow_the_server().await?
+        match mark {
+            Some(mark) => self.check_mark(mark).await?,
+            None => self.follow_the_server().await?,
         }
         Ok(None)
     }
 
-    /// Marks the open transaction, to know it again. False if there is none.
-    pub(super) async fn mark(&mut self) -> Result<bool, Error> {
-        if self.transaction.is_none() {
-            return Ok(false);
+    /// Sets a savepoint by which the open transaction can be known again. `None` if no transaction is open.
+    pub(super) async fn mark(&mut self, counting: Counting) -> Result<Option<SavepointName>, Error> {
+        let Some(mark) = self.transaction.as_mut().map(|open| open.names.fresh()) else { return Ok(None) };
+        if counting == Counting::ByThePool || self.depth() > 0 {
+            return self.command(mark.open()).await.map(|()| Some(mark));
         }
-        self.command(MARK).await.inspect_err(|error| self.suspect(error))?;
-        Ok(true)
+        // When its `begin` fails, sqlx rolls the whole transaction back with the next command. So an aborted
+        // transaction is refused first, and any other failure costs the connection.
+        self.verify().await?;
+        let sql = Some(Text::from(mark.open()).0);
+        let begin = async { DB::TransactionManager::begin(self.link.connection()?, sql).await };
+        let result = begin.await.map_err(|error| self.own_error(error));
+        result.map(|()| Some(mark)).map_err(|error| self.give_up(error))
     }
 
     /// Finds out whether the transaction that was marked is still open.
-    pub(super) async fn check_mark(&mut self) -> Result<(), Error> {
-        let Err(error) = self.command(RELEASE_MARK).await else { return Ok(()) };
+    pub(super) async fn check_mark(&mut self, mark: SavepointName) -> Result<(), Error> {
+        let Err(error) = self.command(mark.release()).await else { return Ok(()) };
+        if DB::ERRORS_ABORT && self.is_aborted_above(mark).await {
+            let cause =
+                error.causing(ErrorKind::Database, "a statement failed on a connection that was lent");
+            self.transaction.iter_mut().for_each(|open| open.suspect = Some(cause.clone()));
+            return Ok(());
+        }
         let is_lost = self.check_link().is_err();
-        if error.sqlstate() == Some(postgres::IS_ABORTED) {
-            self.suspect(
-                &error.causing(ErrorKind::Database, "a statement failed on a connection that was lent"),
-            );
-        } else if !is_lost && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
+        if !is_lost && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
             // A local transaction is the application's to end.
             self.follow_the_server().await?;
         } else if !is_lost || DB::DIALECT == Dialect::MySql {
             // Only MySQL commits without being told to, so elsewhere a lost connection has rolled back.
-            let what = "the transaction ended on a lent connection or in a stored routine, so its work may or \
-                may not have committed";
-            self.end_unasked(error.causing(ErrorKind::InDoubt, what));
+            let what = format!("it may have ended on a lent connection or in a stored routine ({error})");
+            self.end_unasked(escaped(&what));
         }
         Ok(())
+    }
+
+    /// Whether the transaction that an error has aborted is the one that was marked, and not a later one.
+    async fn is_aborted_above(&mut self, mark: SavepointName) -> bool {
+        // Only a rollback can find the mark now. That revives the transaction, so a second release aborts it again.
+        let probe = format!("{}; {1}; {1}", mark.undo(), mark.release());
+        self.exchange(probe.into(), &[]).await.0 > 0
     }
 }

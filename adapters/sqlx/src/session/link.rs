@@ -3,6 +3,7 @@
 //! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and tells of its end only by
 //! returning it to its pool. So each connection has a pool of sqlx's to itself, and stays checked out of it.
 
+use std::fmt::Display;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -12,7 +13,7 @@ use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection};
 use tokio::select;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::Backend;
 use crate::backend::{Options, Stop};
@@ -25,6 +26,7 @@ const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 const GRACE: Duration = Duration::from_millis(20);
 /// A stop that arrives between two statements is lost, so it is repeated.
 const STOP_AGAIN: Duration = Duration::from_millis(250);
+/// If the work still goes on after this long, its link is taken for dead.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Link<DB: Backend> {
@@ -132,11 +134,14 @@ impl Stopper {
         &self,
         mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
     ) -> sqlx::Result<T> {
+        let give_up = Instant::now() + STOP_TIMEOUT;
         let result = loop {
             // To its end, even if the work ends first: it must not hit the next statement.
             self.stop().await?;
-            if let Ok(result) = timeout(STOP_AGAIN, &mut work).await {
-                break result;
+            match timeout(STOP_AGAIN, &mut work).await {
+                Ok(result) => break result,
+                Err(_) if Instant::now() < give_up => {}
+                Err(_) => return Err(not_stopped(format_args!("no answer within {STOP_TIMEOUT:?}"))),
             }
         };
         self.0.iter().for_each(|stop| stop.resume());
@@ -145,12 +150,13 @@ impl Stopper {
 
     /// Its error is of a kind that costs the connection.
     pub async fn stop(&self) -> sqlx::Result<()> {
-        let failed =
-            |why: String| sqlx::Error::Protocol(format!("an abandoned statement was not stopped: {why}"));
-        let stop = self.0.as_ref().ok_or_else(|| failed("it is behind a transaction pooler".into()))?;
-        let result = timeout(STOP_TIMEOUT, stop.stop()).await.map_err(|late| failed(late.to_string()))?;
-        result.map_err(|error| failed(error.to_string()))
+        let stop = self.0.as_ref().ok_or_else(|| not_stopped("it is behind a transaction pooler"))?;
+        timeout(STOP_TIMEOUT, stop.stop()).await.map_err(not_stopped)?.map_err(not_stopped)
     }
+}
+
+fn not_stopped(why: impl Display) -> sqlx::Error {
+    sqlx::Error::Protocol(format!("an abandoned statement was not stopped: {why}"))
 }
 
 fn not_returned() -> sqlx::Error {

@@ -4,6 +4,7 @@ mod cache;
 mod commands;
 mod lend;
 mod link;
+mod own_sql;
 mod progress;
 mod properties;
 mod savepoints;
@@ -14,17 +15,16 @@ mod transaction;
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use futures_util::TryStreamExt;
 use futures_util::future::BoxFuture;
 use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
+use scopepool::rules::codes::{Meaning, then_lost};
 use scopepool::{Error, ErrorKind};
-use sqlx::{AssertSqlSafe, Row, SqlSafeStr, SqlStr};
 use tokio::sync::watch;
 
 use crate::Backend;
-use crate::backend::{Options, Query, Verdict};
-use crate::errors::{Described, Reading, dial_error};
+use crate::backend::Options;
+use crate::errors::dial_error;
 use crate::manager::Tuning;
 use link::{Link, Stopper};
 use transaction::Transaction;
@@ -49,6 +49,8 @@ struct Status {
     residue: Residue,
     has_pinned: bool,
     lost: Option<(Error, Failure)>,
+    /// Why some of the open transaction's work may have committed.
+    doubt: Option<Error>,
 }
 
 /// The connection as its own task has it. Its methods run one at a time.
@@ -141,6 +143,10 @@ impl<DB: Backend> Connection<DB> {
         self.shared.status().residue = Residue::None;
     }
 
+    pub(crate) fn doubt(&self) -> Option<Error> {
+        self.shared.status().doubt.clone()
+    }
+
     /// Why it is lost, and how far that reaches.
     pub(crate) fn loss(&self) -> Option<(Error, Failure)> {
         let closed =
@@ -177,68 +183,26 @@ impl<DB: Backend> Session<DB> {
         status.residue = status.residue.max(residue);
     }
 
-    /// Notes it if `error` has cost the connection.
-    fn heed(&self, error: Error, verdict: Verdict) -> Error {
-        if let Verdict::Lost(failure) = verdict {
-            self.shared.status().lost.get_or_insert_with(|| (error.clone(), failure));
+    /// Notes what `error` has done to the connection and its transaction. Every error of sqlx's passes here.
+    fn heed(&mut self, error: Error) -> Error {
+        match Meaning::of(&error) {
+            Some(Meaning::Lost(failure)) => {
+                _ = self.shared.status().lost.get_or_insert((error.clone(), failure))
+            }
+            _ if DB::ERRORS_ABORT => self.suspect(&error),
+            _ => {}
         }
         error
     }
 
-    /// The error of one of the pool's own commands.
-    fn own_error(&self, error: sqlx::Error) -> Error {
-        let reading = Reading::of::<DB>(&error);
-        self.heed(reading.error(Described(error)), reading.verdict)
+    /// Gives the connection up, as `error` has left its state unknown.
+    fn give_up(&self, error: Error) -> Error {
+        self.shared.status().lost.get_or_insert_with(|| (error.clone(), Failure::Session));
+        error
     }
 
-    /// Runs SQL of the pool's own, and returns its rows as text.
-    async fn ask(&mut self, sql: impl Into<Text>, parameters: &[&str]) -> Result<Vec<Vec<String>>, Error> {
-        self.check_link()?;
-        let sql = sql.into().0;
-        let rows = async {
-            let mut arguments = None;
-            for text in parameters {
-                DB::bind_text(arguments.get_or_insert_default(), text)?;
-            }
-            let steps = DB::fetch_many(self.link.connection()?, Query::new(sql, arguments));
-            let texts = |row: DB::Row| (0..row.len()).map(|column| DB::text(&row, column)).collect();
-            steps
-                .try_filter_map(|step| std::future::ready(step.right().map(texts).transpose()))
-                .try_collect()
-                .await
-        };
-        rows.await.map_err(|error| self.own_error(error))
-    }
-
-    async fn command(&mut self, sql: impl Into<Text>) -> Result<(), Error> {
-        self.ask(sql, &[]).await.map(drop)
-    }
-
-    /// Whether the server takes `sql`. It fails only if there is no answer.
-    async fn accepts(&mut self, sql: &'static str) -> Result<bool, Error> {
-        match self.command(sql).await {
-            Err(error) if error.kind() == ErrorKind::Database => Ok(false),
-            result => result.map(|()| true),
-        }
-    }
-
-    pub async fn ping(&mut self) -> Result<(), Error> {
-        let ping = async { sqlx::Connection::ping(self.link.connection()?).await };
-        ping.await.map_err(|error| self.own_error(error))
-    }
-}
-
-/// SQL that the pool has written. No text of the application's is ever part of it.
-struct Text(SqlStr);
-
-impl From<&'static str> for Text {
-    fn from(sql: &'static str) -> Self {
-        Self(sql.into_sql_str())
-    }
-}
-
-impl From<String> for Text {
-    fn from(sql: String) -> Self {
-        Self(AssertSqlSafe(sql).into_sql_str())
+    /// What the server's `error` comes to, now that a later command has shown whether the link outlived it.
+    fn in_hindsight(&self, error: Error) -> Error {
+        if self.check_link().is_err() { then_lost(error) } else { error }
     }
 }

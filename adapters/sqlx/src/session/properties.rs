@@ -55,8 +55,7 @@ impl<DB: Backend> Session<DB> {
             }
         };
         let millis = limit.as_millis().clamp(1, i32::MAX as u128).to_string();
-        let limited = self.ask(postgres::LIMIT_LOCK_WAITS, &[&millis, is_local]).await;
-        limited.map(drop).inspect_err(|error| self.suspect(error))
+        self.ask(postgres::LIMIT_LOCK_WAITS, &[&millis, is_local]).await.map(drop)
     }
 
     pub async fn reset(&mut self) -> Result<(), Error> {

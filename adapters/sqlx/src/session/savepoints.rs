@@ -2,15 +2,19 @@
 
 use scopepool::adapter::Dialect;
 use scopepool::manager::{Begin, Outcome, Savepoint};
+use scopepool::rules::outcome::{Ending, judge};
+use scopepool::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
 use super::commands::{self, postgres, sqlite};
+use super::transaction::Transaction;
 use crate::Backend;
 use crate::errors::misuse;
 
 #[derive(Default)]
 pub(super) struct Level {
+    name: SavepointName,
     stands_in: bool,
     /// Those of the transaction that it stands for.
     pub settings: Vec<(String, String)>,
@@ -25,22 +29,21 @@ pub(super) struct Level {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// As `verify`, but doubt is for the end of the whole transaction to report.
-    async fn verify_level(&mut self) -> Result<(), Error> {
-        self.verify().await.map_err(without_doubt)
+    fn open_transaction(&mut self) -> Result<&mut Transaction, Error> {
+        self.transaction.as_mut().ok_or_else(|| misuse("a savepoint needs a transaction"))
     }
 
     fn levels(&mut self) -> Result<&mut Vec<Level>, Error> {
-        let open = self.transaction.as_mut().ok_or_else(|| misuse("a savepoint needs a transaction"))?;
-        Ok(&mut open.savepoints)
+        Ok(&mut self.open_transaction()?.savepoints)
     }
 
     pub async fn savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
-        self.verify_level().await?;
-        self.command(format!("SAVEPOINT scopepool_{}", savepoint.depth())).await?;
+        self.verify().await?;
+        let name = self.open_transaction()?.names.fresh();
+        self.command(name.open()).await?;
         let levels = self.levels()?;
         levels.truncate(savepoint.depth() - 1);
-        levels.push(Level { stands_in: savepoint.stands_for().is_some(), ..Level::default() });
+        levels.push(Level { name, stands_in: savepoint.stands_for().is_some(), ..Level::default() });
         match savepoint.stands_for() {
             Some(begin) => self.imitate(begin).await,
             None => Ok(()),
@@ -86,7 +89,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub async fn verify_savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
-        self.verify_level().await?;
+        self.verify().await?;
         // The server cannot tell whose deferred constraints are whose, so only the outermost checks them.
         // One that is read-only has none, and could not lock the rows to check those of earlier ones.
         let is_a_commit = savepoint.depth() == 1
@@ -100,15 +103,19 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
+    async fn end_savepoint(&mut self, sql: String) -> Result<(), Error> {
+        judge(Ending::Savepoint, self.end_with(sql).await)
+    }
+
     pub async fn close_savepoint(&mut self, savepoint: Savepoint, outcome: Outcome) -> Result<(), Error> {
-        self.check_usable().map_err(without_doubt)?;
+        self.check_usable()?;
         let (depth, levels) = (savepoint.depth(), self.levels()?);
         let closing = levels.split_off(levels.len().min(depth - 1));
         // An open that failed early has left nothing to close.
         let Some(level) = closing.first() else { return Ok(()) };
         let wrote = closing.iter().any(|level| level.may_have_written);
         let holds_a_commit = closing.iter().any(|level| level.holds_a_commit);
-        let release = format!("RELEASE SAVEPOINT scopepool_{depth}");
+        let (undo, release) = (level.name.undo(), level.name.release());
         if outcome == Outcome::Commit {
             if let Some(below) = levels.last_mut() {
                 below.may_have_written |= wrote;
@@ -118,7 +125,7 @@ impl<DB: Backend> Session<DB> {
                 self.switch_back().await?;
             }
             self.set_locally(&level.restore).await?;
-            return self.command(release).await;
+            return self.end_savepoint(release).await;
         }
         if holds_a_commit {
             return Err(misuse(
@@ -126,28 +133,19 @@ impl<DB: Backend> Session<DB> {
                  transaction around it rolls back; test this without the sandbox",
             ));
         }
-        let undo = format!("ROLLBACK TO SAVEPOINT scopepool_{depth}");
         if DB::DIALECT == Dialect::MySql {
             // On Oracle's, the release clears the warnings.
-            self.command(undo).await?;
+            self.end_savepoint(undo).await?;
             self.check_undone().await?;
-            self.command(release).await?;
+            self.end_savepoint(release).await?;
         } else {
-            self.command(format!("{undo}; {release}")).await?;
+            self.end_savepoint(format!("{undo}; {release}")).await?;
         }
-        self.check_usable().map_err(without_doubt)?;
+        self.check_usable()?;
         let limited_lock_waits = self.transaction.as_mut().is_some_and(|open| {
             open.suspect = None;
             std::mem::take(&mut open.limits_lock_waits)
         });
         if limited_lock_waits { self.limit_lock_waits().await } else { Ok(()) }
-    }
-}
-
-fn without_doubt(error: Error) -> Error {
-    if error.kind() == ErrorKind::InDoubt {
-        error.causing(ErrorKind::Misuse, "its transaction has ended")
-    } else {
-        error
     }
 }

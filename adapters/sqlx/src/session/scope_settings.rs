@@ -8,9 +8,10 @@ use scopepool::Error;
 use scopepool::adapter::postgres::{SWITCH_SETTINGS, settings_array};
 use scopepool::adapter::{Control, Dialect, Effects, Residue};
 use scopepool::manager::{Begin, ScopeSettings};
+use scopepool::rules::codes::follows_an_abort;
 
 use super::Session;
-use super::commands::{self, postgres};
+use super::commands;
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -60,8 +61,8 @@ impl<DB: Backend> Session<DB> {
         self.transaction.iter_mut().for_each(|open| open.has_switched = true);
         match self.ask(SWITCH_SETTINGS, &[&settings_array(settings), "true"]).await {
             // The statement fails in the same way, unless it is the rollback that ends that.
-            Err(error) if error.sqlstate() == Some(postgres::IS_ABORTED) => Ok(()),
-            result => result.map(drop).inspect_err(|error| self.suspect(error)),
+            Err(error) if follows_an_abort(&error) => Ok(()),
+            result => result.map(drop),
         }
     }
 

@@ -2,24 +2,49 @@
 
 use std::pin::pin;
 
-use futures_util::future::BoxFuture;
-use futures_util::{Stream, StreamExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Access, Control, Dialect, Effects, Outlet, Residue};
 use scopepool::manager::Outcome;
+use scopepool::rules::savepoints::SavepointName;
+use scopepool::rules::texts::{Autocommit, Progress, judge_text};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
+use super::lend::Counting;
 use super::scope_settings::Cover;
+use super::transaction::ServerStatus;
 use crate::Backend;
-use crate::backend::{Query, Step};
-use crate::errors::{Original, Reading, misuse};
+use crate::backend::{Pending, Query, Step};
+use crate::errors::{Original, convert, misuse};
 
-/// While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement.
-fn steps<DB: Backend>(
-    connection: &mut DB::Connection,
+/// What has come of a statement so far. It outlives an error, after which a text may have committed all the same.
+pub struct Partial<T> {
+    pub value: Option<T>,
+    /// How many statements of the text the server has finished.
+    finished: usize,
+}
+
+/// One statement of the application's, as far as the rules need to know it.
+#[derive(Clone, Copy, Default)]
+pub struct Statement {
+    effects: Effects,
+    is_prepared: bool,
+}
+
+impl Statement {
+    fn of<DB: Backend>(query: &Query<DB>, effects: Effects) -> Self {
+        Self { effects, is_prepared: query.is_prepared() }
+    }
+}
+
+fn steps<'c, DB: Backend>(
+    connection: &'c mut DB::Connection,
     query: Query<DB>,
-) -> impl Stream<Item = sqlx::Result<Step<DB>>> {
-    DB::fetch_many(connection, query).enumerate().then(|(count, step)| async move {
+    finished: &'c mut usize,
+) -> impl Stream<Item = sqlx::Result<Step<DB>>> + 'c {
+    let steps = DB::fetch_many(connection, query).inspect_ok(|step| *finished += usize::from(step.is_left()));
+    // While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement.
+    steps.enumerate().then(|(count, step)| async move {
         if count % 1024 == 1023 {
             tokio::task::yield_now().await;
         }
@@ -35,10 +60,11 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<T>,
         add: fn(&mut T, Step<DB>),
     ) -> Result<T, Error> {
-        self.run(effects, outlet, move |connection, _| {
-            Box::pin(steps(connection, query).try_fold(T::default(), move |mut all, step| {
-                add(&mut all, step);
-                std::future::ready(Ok(all))
+        self.run(Statement::of(&query, effects), outlet, move |connection, _, Partial { value, finished }| {
+            let all = value.insert(T::default());
+            Box::pin(steps(connection, query, finished).try_for_each(move |step| {
+                add(all, step);
+                std::future::ready(Ok(()))
             }))
         })
         .await
@@ -51,7 +77,10 @@ impl<DB: Backend> Session<DB> {
     ) -> Result<Option<DB::Row>, Error> {
         // SQLite makes each row on demand, so a query can stop at its first.
         if DB::DIALECT == Dialect::Sqlite && effects.access == Access::Reads {
-            return self.run(effects, outlet, |connection, _| DB::fetch_optional(connection, query)).await;
+            let statement = Statement::of(&query, effects);
+            return self
+                .run_whole(statement, outlet, |connection| DB::fetch_optional(connection, query))
+                .await;
         }
         self.gather((query, effects), outlet, |first, step| *first = first.take().or(step.right())).await
     }
@@ -62,26 +91,41 @@ impl<DB: Backend> Session<DB> {
         (query, effects): (Query<DB>, Effects),
         outlet: &Outlet<Option<Step<DB>>>,
     ) -> Result<Option<Step<DB>>, Error> {
-        self.run(effects, outlet, |connection, outlet| {
+        self.run(Statement::of(&query, effects), outlet, |connection, outlet, Partial { value, finished }| {
+            *value = Some(None);
             Box::pin(async move {
-                let mut steps = pin!(steps(connection, query));
+                let mut steps = pin!(steps(connection, query, finished));
                 while let Some(step) = steps.try_next().await? {
                     let bytes = step.as_ref().right().map_or(0, DB::size);
                     outlet.send(Some(step), bytes).await;
                 }
-                Ok(None)
+                Ok(())
             })
         })
         .await
     }
 
-    /// Runs `work` as one statement with these effects.
-    pub async fn run<T: Send>(
+    /// Runs `work`, which writes nothing and has its value only at its end.
+    pub async fn run_whole<T: Send + 'static>(
         &mut self,
-        effects: Effects,
+        statement: Statement,
         outlet: &Outlet<T>,
-        work: impl for<'c> FnOnce(&'c mut DB::Connection, &'c Outlet<T>) -> BoxFuture<'c, sqlx::Result<T>>,
+        work: impl for<'c> FnOnce(&'c mut DB::Connection) -> Pending<'c, T>,
     ) -> Result<T, Error> {
+        self.run(statement, outlet, |connection, _, partial| {
+            Box::pin(work(connection).map_ok(|value| partial.value = Some(value)))
+        })
+        .await
+    }
+
+    /// Runs `work` as one statement.
+    async fn run<T: Send>(
+        &mut self,
+        statement: Statement,
+        outlet: &Outlet<T>,
+        work: impl for<'c> FnOnce(&'c mut DB::Connection, &'c Outlet<T>, &'c mut Partial<T>) -> Pending<'c, ()>,
+    ) -> Result<T, Error> {
+        let effects = statement.effects;
         if outlet.is_closed() {
             return Err(self.abandoned());
         }
@@ -95,7 +139,10 @@ impl<DB: Backend> Session<DB> {
         }
         let cover =
             if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
-        let is_marked = effects.control == Control::Unknown && Box::pin(self.mark()).await?;
+        let mark = match effects.control {
+            Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
+            _ => None,
+        };
         self.note(effects);
         let (shared, stopper, can_cut_short) =
             (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
@@ -106,33 +153,50 @@ impl<DB: Backend> Session<DB> {
                 drop(shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
             }
         };
-        let result = stopper.run(pin!(unwanted), async { work(self.link.connection()?, outlet).await }).await;
-        let result = result.map_err(|error| {
-            let reading = Reading::of::<DB>(&error);
-            self.heed(reading.error(Original::new(error)), reading.verdict)
-        });
+        let (mut partial, was_in_transaction) =
+            (Partial { value: None, finished: 0 }, self.transaction.is_some());
+        let work = async { work(self.link.connection()?, outlet, &mut partial).await };
+        let result = stopper.run(pin!(unwanted), work).await;
+        let result = result.map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
         if outlet.is_closed() && !outlet.was_read() {
             self.abandoned();
         }
-        if result.is_err() || effects.control != Control::None {
-            // Its own result stands. Whatever this finds is for the next statement, or the commit.
-            let _noted_in_the_session =
-                Box::pin(self.review(effects, is_marked, result.as_ref().err())).await;
+        if (result.is_err() || effects.control != Control::None)
+            && let Err(unknown) = Box::pin(self.review(effects, mark, result.as_ref().err())).await
+        {
+            // The statement's own result stands, and the next statement or the commit meets this error.
+            self.give_up(unknown);
         }
+        let result =
+            result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
         if cover == Cover::EndItsTransaction {
             match &result {
-                Ok(_) => Box::pin(self.commit()).await?,
+                Ok(()) => Box::pin(self.commit()).await?,
                 Err(_) => Box::pin(self.roll_back()).await?,
             }
         }
-        match result {
-            Err(error)
-                if effects.ending == Some(Outcome::Commit) && error.kind() == ErrorKind::ConnectionLost =>
-            {
-                Err(error.causing(ErrorKind::InDoubt, "the commit may or may not have happened"))
+        result.map(|()| partial.value.expect("work that has succeeded has left its value"))
+    }
+
+    /// The result of a statement that has ended in `error`, after the server had finished so many of its parts.
+    fn judge(
+        &mut self,
+        statement: Statement,
+        was_in_transaction: bool,
+        finished: usize,
+        error: Error,
+    ) -> Result<(), Error> {
+        let autocommit = match statement.is_prepared {
+            _ if was_in_transaction => Autocommit::No,
+            true => Autocommit::AfterReply,
+            false => Autocommit::BeforeReply,
+        };
+        let progress = Progress { autocommit, finished: DB::CONFIRMS_STATEMENTS.then_some(finished) };
+        judge_text(&statement.effects, progress, self.in_hindsight(error)).inspect_err(|error| {
+            if error.kind() == ErrorKind::InDoubt && self.check_link().is_err() {
+                self.end_unasked(error.clone());
             }
-            result => result,
-        }
+        })
     }
 
     /// The rules that the pool cannot apply, as they need to know the connection.
@@ -200,25 +264,25 @@ impl<DB: Backend> Session<DB> {
     async fn review(
         &mut self,
         effects: Effects,
-        is_marked: bool,
+        mark: Option<SavepointName>,
         error: Option<&Error>,
     ) -> Result<(), Error> {
-        if is_marked {
-            return self.check_mark().await;
+        if let Some(mark) = mark {
+            return self.check_mark(mark).await;
         }
         if effects.control != Control::None && self.transaction.as_ref().is_none_or(|open| !open.is_managed) {
             self.follow_the_server().await?;
+            // The statement may have begun the transaction that it then aborted.
+            error.filter(|_| DB::ERRORS_ABORT).into_iter().for_each(|error| self.suspect(error));
         }
-        let Some(error) = error.filter(|_| self.transaction.is_some()) else { return Ok(()) };
-        if DB::DIALECT == Dialect::Postgres {
-            self.suspect(error);
+        let Some(error) = error.filter(|_| self.transaction.is_some() && !DB::ERRORS_ABORT) else {
             return Ok(());
-        }
+        };
         if error.is_retryable() {
             // A deadlock is a rollback too, and the next statement may clear its warnings.
             self.check_undone().await?;
         }
-        if !self.is_in_transaction().await? {
+        if matches!(self.ask_status().await?, ServerStatus::Idle) {
             // As after a deadlock on MySQL. Any further statement would commit by itself.
             self.end_unasked(error.causing(ErrorKind::RolledBack, "rolled back by the server"));
         }

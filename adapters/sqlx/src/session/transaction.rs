@@ -4,16 +4,18 @@
 //! success. So the server is asked, after whatever could have changed the answer.
 
 use scopepool::adapter::{Dialect, Residue};
-use scopepool::manager::{Begin, Failure, ScopeSettings, Writes};
+use scopepool::manager::{Begin, ScopeSettings, Writes};
+use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::outcome::{Ending, Evidence, escaped, judge};
+use scopepool::rules::savepoints::SavepointNames;
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 
+use super::Session;
 use super::commands::{self, mysql, postgres, sqlite};
 use super::savepoints::Level;
-use super::{Session, Text};
 use crate::Backend;
-use crate::backend::Verdict;
-use crate::errors::{Reading, misuse};
+use crate::errors::misuse;
 
 #[derive(Default)]
 pub(super) struct Transaction {
@@ -30,31 +32,30 @@ pub(super) struct Transaction {
     pub has_switched: bool,
     pub settings: Vec<(String, String)>,
     pub savepoints: Vec<Level>,
+    pub names: SavepointNames,
+}
+
+/// Whether the server has a transaction open.
+pub(super) enum ServerStatus {
+    Idle,
+    Open,
+    /// It has one that can only be rolled back, as this error says.
+    Aborted(Error),
 }
 
 impl<DB: Backend> Session<DB> {
     pub(super) fn set_transaction(&mut self, transaction: Option<Transaction>) -> Option<Transaction> {
-        self.shared.status().is_in_transaction = transaction.is_some();
+        let mut status = self.shared.status();
+        (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
         std::mem::replace(&mut self.transaction, transaction)
     }
 
-    /// How many transactions and savepoints sqlx has counted. Its own `begin` goes by that.
+    /// How many transactions and savepoints sqlx has counted. It is told of ours only when the connection is
+    /// lent, as its own `commit` hides the server's reply.
     pub(super) fn depth(&mut self) -> usize {
         self.link
             .connection()
             .map_or(0, |connection| DB::TransactionManager::get_transaction_depth(connection))
-    }
-
-    /// Sends `sql`, and has sqlx count the transaction that is open afterwards.
-    async fn begin_with(&mut self, sql: impl Into<Text>) -> Result<(), Error> {
-        let sql = Some(sql.into().0);
-        let begin = async { DB::TransactionManager::begin(self.link.connection()?, sql).await };
-        begin.await.map_err(|error| self.own_error(error))
-    }
-
-    /// Tells sqlx of the open transaction, if the application began that by SQL.
-    pub(super) async fn have_sqlx_count(&mut self) -> Result<(), Error> {
-        if self.depth() == 0 { self.begin_with("SELECT 1").await } else { Ok(()) }
     }
 
     pub async fn begin(&mut self, begin: Begin) -> Result<(), Error> {
@@ -76,7 +77,7 @@ impl<DB: Backend> Session<DB> {
             if DB::DIALECT == Dialect::Sqlite && is_read_only {
                 self.configure_session(begin.properties()).await?;
             }
-            self.begin_with(commands::begin(DB::DIALECT, &begin)).await?;
+            self.command(commands::begin(DB::DIALECT, &begin)).await?;
             self.set_locally(begin.settings()).await
         };
         let Err(error) = result.await else { return Ok(()) };
@@ -120,7 +121,7 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn suspect(&mut self, error: &Error) {
         if let Some(open) = &mut self.transaction
-            && (open.suspect.is_none() || error.sqlstate() != Some(postgres::IS_ABORTED))
+            && (open.suspect.is_none() || !follows_an_abort(error))
         {
             open.suspect = Some(error.clone());
         }
@@ -128,51 +129,66 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn end_unasked(&mut self, why: Error) {
         if let Some(open) = &mut self.transaction {
+            if why.kind() == ErrorKind::InDoubt {
+                self.shared.status().doubt.get_or_insert_with(|| why.clone());
+            }
             open.ended.get_or_insert(why);
         }
     }
 
-    /// Asks the server whether a transaction is open.
-    pub(super) async fn is_in_transaction(&mut self) -> Result<bool, Error> {
-        match DB::DIALECT {
-            Dialect::Postgres => match self.ask(postgres::IS_IN_TRANSACTION, &[]).await {
-                Err(error) if error.sqlstate() == Some(postgres::IS_ABORTED) => Ok(true),
-                answer => Ok(answer?.concat() == ["t"]),
-            },
+    /// Asks the server whether a transaction is open. Without an answer the connection is given up.
+    pub(super) async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
+        let is_open = match DB::DIALECT {
+            Dialect::Postgres => {
+                self.ask(postgres::IS_IN_TRANSACTION, &[]).await.map(|rows| rows.concat() == ["t"])
+            }
             Dialect::MySql => self.accepts(mysql::IS_IN_TRANSACTION).await,
-            _ => Ok(!self.accepts(sqlite::IS_OUTSIDE_TRANSACTION).await?),
+            _ => self.accepts(sqlite::IS_OUTSIDE_TRANSACTION).await.map(|is_outside| !is_outside),
+        };
+        match is_open {
+            Ok(is_open) => Ok(if is_open { ServerStatus::Open } else { ServerStatus::Idle }),
+            Err(error) if follows_an_abort(&error) => Ok(ServerStatus::Aborted(error)),
+            Err(error) => Err(self.give_up(error)),
         }
     }
 
     /// Catches up with a local transaction that the application may have begun or ended by SQL.
     pub(super) async fn follow_the_server(&mut self) -> Result<(), Error> {
-        let is_open = self.is_in_transaction().await.inspect_err(|error| {
-            self.heed(error.clone(), Verdict::Lost(Failure::Session));
-        })?;
-        match (is_open, &self.transaction) {
-            (true, None) => drop(self.set_transaction(Some(Transaction::default()))),
-            (false, Some(_)) => self.roll_back().await?,
-            _ => {}
+        let suspect = match self.ask_status().await? {
+            ServerStatus::Idle => return self.roll_back().await,
+            ServerStatus::Open => None,
+            ServerStatus::Aborted(error) => Some(error),
+        };
+        if self.transaction.is_none() {
+            self.set_transaction(Some(Transaction { suspect, ..Transaction::default() }));
         }
         Ok(())
     }
 
     pub async fn commit(&mut self) -> Result<(), Error> {
-        if let Err(cause) = self.verify().await {
-            self.roll_back().await?;
-            return Err(rolled_back(cause));
-        }
-        self.have_sqlx_count().await.map_err(rolled_back)?;
-        let commit = async { DB::TransactionManager::commit(self.link.connection()?).await };
-        let Err(error) = commit.await else {
-            // It has committed, so a failure from here on costs only the connection.
-            let _lost_if_it_fails = self.leave_transaction().await;
-            return Ok(());
+        // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
+        let evidence = match self.verify().await {
+            Err(cause) => Evidence::NotRun(cause),
+            Ok(()) if self.depth() == 0 => self.end_with("COMMIT").await,
+            Ok(()) => {
+                let commit = async { DB::TransactionManager::commit(self.link.connection()?).await };
+                commit.await.map_or_else(
+                    |error| Evidence::Hidden(self.own_error(error)),
+                    |()| Evidence::Confirmed(None),
+                )
+            }
         };
-        let verdict = Reading::of::<DB>(&error).verdict;
-        let error = self.own_error(error);
-        let _lost_if_it_fails = self.roll_back().await;
-        Err(if matches!(verdict, Verdict::Refused | Verdict::Conflict) { rolled_back(error) } else { error })
+        if matches!(evidence, Evidence::Confirmed(_)) {
+            let _a_failure_costs_only_the_connection = self.leave_transaction().await;
+        } else {
+            self.roll_back().await?;
+        }
+        let evidence = match evidence {
+            Evidence::Unconfirmed(error) => Evidence::Unconfirmed(self.in_hindsight(error)),
+            Evidence::Hidden(error) => Evidence::Hidden(self.in_hindsight(error)),
+            evidence => evidence,
+        };
+        judge(Ending::Transaction, evidence)
     }
 
     /// It fails if some of the work may have committed.
@@ -191,12 +207,12 @@ impl<DB: Backend> Session<DB> {
         };
         // No commit can follow on a connection that is lost, so that is a rollback too.
         if let Err(error) = result {
-            self.heed(error, Verdict::Lost(Failure::Session));
+            self.give_up(error);
         }
         let _lost_if_it_fails = self.check_undone().await;
-        let ended = self.transaction.as_mut().and_then(|open| open.ended.take());
+        let doubt = self.shared.status().doubt.clone();
         let _lost_if_it_fails = self.leave_transaction().await;
-        ended.filter(|why| why.kind() == ErrorKind::InDoubt).map_or(Ok(()), Err)
+        doubt.map_or(Ok(()), Err)
     }
 
     /// Follows a rollback. MySQL only warns if that has left writes in place.
@@ -208,9 +224,7 @@ impl<DB: Backend> Session<DB> {
             if warnings.concat().iter().any(|text| text == mysql::NOT_ALL_UNDONE) {
                 let what = "the rollback left writes in place, as they were to a table whose engine has no \
                     transactions, such as MyISAM; use InnoDB";
-                self.transaction
-                    .iter_mut()
-                    .for_each(|open| open.ended = Some(Error::new(ErrorKind::InDoubt, what)));
+                self.end_unasked(escaped(what));
             }
         }
         Ok(())
@@ -222,7 +236,7 @@ impl<DB: Backend> Session<DB> {
             return Ok(());
         }
         let restored = self.configure_session(Default::default()).await;
-        restored.map_err(|error| self.heed(error, Verdict::Lost(Failure::Session)))
+        restored.map_err(|error| self.give_up(error))
     }
 
     pub async fn writes(&mut self) -> Result<Writes, Error> {
@@ -234,13 +248,5 @@ impl<DB: Backend> Session<DB> {
             open => open.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
         };
         Ok(if wrote { Writes::Some } else { Writes::None })
-    }
-}
-
-fn rolled_back(cause: Error) -> Error {
-    if cause.kind() == ErrorKind::RolledBack {
-        cause
-    } else {
-        cause.causing(ErrorKind::RolledBack, "rolled back")
     }
 }
