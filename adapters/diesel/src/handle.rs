@@ -18,12 +18,12 @@ use diesel_async::{
 };
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Access, Dialect, Effects};
 
 use crate::PgPool;
 use crate::query::Query;
+use crate::read_ahead::read_ahead;
 use crate::row::Row;
 use crate::transactions::Transactions;
 
@@ -72,13 +72,8 @@ impl PgHandle {
     async fn rows(&self, query: QueryResult<Query>) -> QueryResult<Rows> {
         let Query { sql, parameters } = query?;
         let load = async {
-            let rows =
-                self.handle.query_typed_raw(&sql, parameters.resolve(&self.handle).await?).await?.map_ok(Row);
-            if Effects::of(&sql, Dialect::Postgres).access != Access::Writes {
-                return Ok(rows.err_into().boxed());
-            }
-            // `get_result` takes one row and drops the rest, where a write that failed to commit would say so.
-            Ok(stream::iter(rows.try_collect::<Vec<_>>().await?).map(Ok).boxed())
+            let rows = self.handle.query_typed_raw(&sql, parameters.resolve(&self.handle).await?).await?;
+            Ok(read_ahead(rows, &sql).await?.map_ok(Row).err_into().boxed())
         };
         self.run(&sql, load).await
     }

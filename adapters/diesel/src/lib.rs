@@ -5,6 +5,7 @@
 mod handle;
 mod pool;
 mod query;
+mod read_ahead;
 mod row;
 mod transactions;
 

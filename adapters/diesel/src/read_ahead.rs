@@ -1,0 +1,36 @@
+//! Holding a query's first row back until its writes are stored.
+//!
+//! Diesel's `get_result` and `first` take one row of a stream and drop the rest. But the server sends the rows
+//! before it commits, so an error can still follow, and dropping the stream can cancel the statement. To a
+//! connection those calls look the same as `load_stream`, which must not read a huge result into memory.
+
+use futures_util::{Stream, StreamExt, TryStreamExt, stream};
+use scopepool::adapter::{Access, Dialect, Effects};
+use scopepool::postgres::{Row, RowStream};
+use scopepool::{Context, Error};
+
+/// How many bytes are read ahead, after the first row, of a query that calls a function which could write.
+const AFTER_A_CALL: usize = 1 << 20;
+
+/// Reads as far as the text gives reason to. An error that comes by then takes the place of the rows.
+pub(crate) async fn read_ahead(
+    mut rows: RowStream,
+    sql: &str,
+) -> Result<impl Stream<Item = Result<Row, Error>> + use<>, Error> {
+    let mut budget = match Effects::of(sql, Dialect::Postgres).access {
+        Access::Writes => Some(usize::MAX),
+        // In a transaction the rest is read in any case, and an error keeps the transaction from committing.
+        _ if Context::current().in_transaction() => None,
+        Access::Calls => Some(AFTER_A_CALL),
+        // A view can hide a call, so a result of one row is still read to its end.
+        _ => Some(0),
+    };
+    let mut ahead = Vec::new();
+    while let Some(left) = budget
+        && let Some(row) = rows.try_next().await?
+    {
+        budget = left.checked_sub(if ahead.is_empty() { 0 } else { size_of::<Row>() + row.raw_size_bytes() });
+        ahead.push(Ok(row));
+    }
+    Ok(stream::iter(ahead).chain(rows))
+}
