@@ -65,6 +65,8 @@ mod tests {
             (MySql, "TRUNCATE t", Implicit),
             (MySql, "SET @a = 1, @@session.autocommit = 1", Implicit),
             (MySql, "CREATE TEMPORARY TABLE t (a int)", None),
+            (MySql, "CREATE TEMPORARY TABLE t (sequence int)", None),
+            (MySql, "CREATE OR REPLACE TEMPORARY SEQUENCE s", Implicit),
             (MySql, "(SELECT 1) UNION (SELECT 2)", None),
             (MySql, "CALL p()", Unknown),
             (MySql, "EXECUTE IMMEDIATE 'COMMIT'", Unknown),

@@ -42,6 +42,10 @@ impl Visitor for Reader<'_> {
         if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
             self.0.controls(Control::Implicit);
         }
+        // This may be the option that makes a table a sequence.
+        if verb.is("create") && token.is("sequence") && statement.depth == 0 {
+            self.0.controls(Control::Unknown);
+        }
         let leaves_state = match token {
             Token::Symbol(b'(') => last.is("get_lock"),
             Token::Symbol(b'=') => last == Token::Symbol(b':'),
@@ -54,7 +58,7 @@ impl Visitor for Reader<'_> {
     }
 
     fn end(&mut self, statement: &Statement<'_>) {
-        let [verb, second, third, fourth, _] = statement.head;
+        let [verb, second, third, fourth, fifth] = statement.head;
         let is_temporary = second.is("temporary") || second.is("or") && fourth.is("temporary");
         let (control, leaves_state) = if self.0.end_statement(statement, Dialect::MySql) {
             // MariaDB's BEGIN NOT ATOMIC starts a block of any statements.
@@ -62,7 +66,10 @@ impl Visitor for Reader<'_> {
         } else if verb.is_any(QUERIES) || verb.is_any(WRITES) {
             (Control::None, false)
         } else if verb.is_any(&["create", "drop"]) && is_temporary {
-            (Control::None, true)
+            // MariaDB commits before it creates a sequence, even a temporary one.
+            let is_sequence =
+                verb.is("create") && [third, fifth][usize::from(second.is("or"))].is("sequence");
+            (if is_sequence { Control::Implicit } else { Control::None }, true)
         } else if verb.is_any(COMMIT_FIRST) {
             (Control::Implicit, verb.is_any(&["lock", "flush"]))
         } else if verb.is("xa") {
