@@ -127,7 +127,8 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
         Box::pin(async { Ok((options, None)) })
     }
 
-    fn stopper(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Arc<dyn Stop>>;
+    /// Readies a new connection for the pool, and returns the means to stop its statements.
+    fn set_up(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Arc<dyn Stop>>;
 }
 
 /// A query that borrows nothing, so that it can go to the connection's task. It is a box, as each of the

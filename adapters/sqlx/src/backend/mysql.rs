@@ -12,6 +12,8 @@ use super::{Backend, Driver, Pending, Stop};
 const TOO_MANY_CONNECTIONS: u16 = 1040;
 const SHUTTING_DOWN: u16 = 1053;
 const TOO_MANY_OF_THIS_USER: u16 = 1203;
+/// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
+const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
 
 fn number(error: &dyn DatabaseError) -> Option<u16> {
     error.as_error().downcast_ref().map(MySqlDatabaseError::number)
@@ -44,8 +46,9 @@ impl Driver for MySql {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn stopper(connection: &mut MySqlConnection, options: MySqlConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
+    fn set_up(connection: &mut MySqlConnection, options: MySqlConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
         Box::pin(async move {
+            sqlx::raw_sql(AUTOCOMMIT).execute(&mut *connection).await?;
             let (id, server) = identify(connection).await?;
             Ok(Arc::new(Thread { options, id, server }) as _)
         })

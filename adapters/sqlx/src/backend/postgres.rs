@@ -33,7 +33,7 @@ impl Driver for Postgres {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn stopper(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
+    fn set_up(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
         // With its start, as the server gives a process id out again.
         const OWN: &str = "SELECT pg_catalog.pg_backend_pid(), (SELECT pg_catalog.date_part('epoch', \
             backend_start) FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()))";

@@ -65,7 +65,7 @@ impl Driver for Sqlite {
         })
     }
 
-    fn stopper(connection: &mut SqliteConnection, _: SqliteConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
+    fn set_up(connection: &mut SqliteConnection, _: SqliteConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
         Box::pin(async move {
             let brake = Arc::new(Brake(AtomicBool::new(false)));
             let seen = brake.clone();

@@ -72,7 +72,7 @@ impl<DB: Backend> Link<DB> {
             Err(reason) = reason => return Err(reason),
         };
         let stopper =
-            Stopper(if can_stop { Some(DB::stopper(&mut connection, options).await?) } else { None });
+            Stopper(if can_stop { Some(DB::set_up(&mut connection, options).await?) } else { None });
         Ok(Self { connection: Some(connection), home, dials, released, stopper })
     }
 
