@@ -1,9 +1,9 @@
 //! Spans, notices, metrics and the report of holders.
 
-use scopepool::{Error, Transaction, scope};
+use scopepool::{Error, Propagation, Transaction, scope};
 
 use crate::support::fake::Fake;
-use crate::support::{Bench, logs, secs};
+use crate::support::{Bench, logs, on_purpose, secs, with};
 
 #[tokio::test]
 async fn spans_cover_the_work_and_hold_no_value() -> Result<(), Error> {
@@ -24,6 +24,24 @@ async fn spans_cover_the_work_and_hold_no_value() -> Result<(), Error> {
     }
     assert!(!text.contains("secret"), "{text}");
     Ok(())
+}
+
+#[tokio::test]
+async fn only_the_span_of_the_outermost_transaction_says_committed() {
+    logs::capture();
+    let inner = async |propagation| with(propagation).run(async { Ok::<_, Error>(()) }).await;
+    let body = async {
+        for propagation in [Propagation::Required, Propagation::Nested, Propagation::NotSupported] {
+            inner(propagation).await?;
+        }
+        on_purpose()
+    };
+    scopepool::transaction(body).await.unwrap_err();
+    let text = logs::text();
+    assert!(!text.contains("committed"), "{text}");
+    for outcome in ["joined", "released", "no transaction", "rolled back"] {
+        assert!(text.contains(&format!("outcome={outcome:?}")), "{outcome} is missing from {text}");
+    }
 }
 
 #[tokio::test(start_paused = true)]

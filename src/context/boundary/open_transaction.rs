@@ -167,6 +167,13 @@ impl OpenTransaction {
     }
 
     async fn end(self, outcome: Outcome) -> Result<(), Error> {
+        let (if_kept, if_undone) = match &self.boundary {
+            Boundary::Level(open) if open.level().id == ROOT => ("committed", "rolled back"),
+            // The work of these commits only if the outermost transaction does.
+            Boundary::Level(_) => ("released", "rolled back"),
+            Boundary::Joined(..) => ("joined", "rolled back"),
+            Boundary::Scope(_) => ("no transaction", "no transaction"),
+        };
         let result = match self.boundary {
             Boundary::Level(level) => {
                 level.end(outcome, self.timeout.map(|(_, end)| end)).instrument(self.span.clone()).await
@@ -181,9 +188,9 @@ impl OpenTransaction {
             }
         };
         let said = match (&result, outcome) {
-            (Ok(()), Outcome::Commit) => "committed",
+            (Ok(()), Outcome::Commit) => if_kept,
             (Err(error), _) if is_doubt(error) => "in doubt",
-            _ => "rolled back",
+            _ => if_undone,
         };
         self.span.record("outcome", said);
         result
