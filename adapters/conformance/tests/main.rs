@@ -22,6 +22,7 @@ macro_rules! conformance {
             commits::two_writers_roll_back_and_say_why
             commits::a_reader_commits_beside_a_writer
             commits::cancelling_at_random_leaves_every_result_true
+            outcomes::work_that_a_borrower_has_committed_is_never_called_undone
             connections::the_next_borrower_gets_a_clean_connection
             connections::nobody_waits_behind_an_abandoned_query
             connections::a_parked_future_holds_up_nobody
@@ -50,6 +51,9 @@ macro_rules! conformance {
         conformance!(@server $library Postgres);
         conformance!(@tests $library Postgres
             commits::a_refused_commit_is_a_rollback
+            outcomes::a_cancel_that_follows_the_commit_does_not_undo_it
+            outcomes::a_proxys_error_in_reply_to_a_commit_is_in_doubt
+            outcomes::the_row_of_a_query_that_writes_means_that_it_is_stored
             connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
         );
@@ -59,6 +63,8 @@ macro_rules! conformance {
         conformance!(@tests $library MySql
             commits::a_rollback_that_leaves_writes_in_place_says_so
             commits::a_deadlock_that_leaves_writes_in_place_says_so
+            outcomes::no_statement_commits_unnoticed
+            outcomes::a_lone_write_is_stored_whatever_the_servers_defaults
         );
     };
     (@Sqlite $library:ident) => {

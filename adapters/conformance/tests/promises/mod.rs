@@ -1,5 +1,6 @@
 pub mod commits;
 pub mod connections;
 pub mod contexts;
+pub mod outcomes;
 pub mod replicas;
 pub mod services;
