@@ -1,0 +1,100 @@
+//! The faults, and what the relay does for each.
+
+use std::time::Duration;
+
+use harness::tripwire::Trip;
+use serde::{Deserialize, Serialize};
+
+use crate::program::{Program, Step};
+use crate::site::Route;
+
+/// The deadline of a transaction, a commit and a clean-up, in a run whose fault only a deadline can end.
+pub const PATIENCE: Duration = Duration::from_millis(400);
+/// The server's `statement_timeout`, in a run with a stall.
+pub const STATEMENT_TIMEOUT: Duration = Duration::from_millis(100);
+
+#[derive(Clone, Copy, Debug, Deserialize, Eq, Ord, PartialEq, PartialOrd, Serialize)]
+pub enum Fault {
+    CutBefore,
+    CutAfter,
+    /// The client is cut off, and the rest of what it had sent arrives when the program has ended.
+    Late,
+    /// The server's own `statement_timeout` cancels the command.
+    Stall,
+    Cancel,
+    CancelLast,
+    ErrorAfter,
+    /// The server ends the session.
+    Terminate,
+    Silence,
+    /// The message arrives after the transaction's timeout.
+    Delay,
+    /// The future of the program's outermost step is dropped.
+    DropCaller,
+    /// The future of the innermost step whose error is ignored is dropped, and the program goes on.
+    DropStep,
+}
+
+/// Which fault is made, and where.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Position {
+    pub fault: Fault,
+    /// 0 or 1.
+    pub database: usize,
+    /// It counts the messages to that database, from 0.
+    pub message: usize,
+}
+
+impl Fault {
+    pub const ALL: [Self; 12] = [
+        Self::CutBefore,
+        Self::CutAfter,
+        Self::Late,
+        Self::Stall,
+        Self::Cancel,
+        Self::CancelLast,
+        Self::ErrorAfter,
+        Self::Terminate,
+        Self::Silence,
+        Self::Delay,
+        Self::DropCaller,
+        Self::DropStep,
+    ];
+
+    pub fn trip(self) -> Trip {
+        match self {
+            Self::CutBefore => Trip::CutBefore,
+            Self::CutAfter => Trip::CutAfter,
+            Self::Late => Trip::Late,
+            Self::Stall => Trip::Stall(STATEMENT_TIMEOUT * 3 / 2),
+            Self::Cancel => Trip::Cancel,
+            Self::CancelLast => Trip::CancelLast,
+            Self::ErrorAfter => Trip::ErrorAfter,
+            Self::Silence => Trip::Silence,
+            Self::Terminate | Self::Delay | Self::DropCaller | Self::DropStep => Trip::Hold,
+        }
+    }
+
+    /// False where another fault would do just the same.
+    pub fn suits(self, program: &Program) -> bool {
+        self != Self::DropStep || program.has(|step| matches!(step, Step::Try(_)))
+    }
+
+    /// Whether it costs a link, so that a lone statement which fails may still have run.
+    pub fn loses_a_link(self) -> bool {
+        self.closes_its_link() || matches!(self, Self::Terminate | Self::Silence)
+    }
+
+    pub fn closes_its_link(self) -> bool {
+        matches!(self, Self::CutBefore | Self::CutAfter | Self::Late)
+    }
+
+    pub fn needs_deadlines(self) -> bool {
+        matches!(self, Self::Silence | Self::Delay)
+    }
+
+    /// Whether it can also hit a statement or a connection other than the one that it is aimed at.
+    pub fn can_spread(self, route: Route) -> bool {
+        self == Self::Stall || self == Self::Terminate && route == Route::PgBouncer
+    }
+}

@@ -1,0 +1,147 @@
+//! Making a program from a seed.
+
+use fastrand::Rng;
+
+use crate::program::{Control, Program, Step, Way};
+use crate::site::{Route, Target};
+
+const DEEPEST: u32 = 4;
+
+/// What a step is inside of.
+#[derive(Clone, Copy, PartialEq)]
+enum Inside {
+    NoTransaction,
+    Managed,
+    Local,
+}
+
+struct Generator {
+    random: Rng,
+    target: Target,
+    /// How many more statements the program may have.
+    budget: u32,
+    has_two_databases: bool,
+}
+
+/// The shapes that are most easily judged wrongly. Every target sweeps them, whatever its seeds.
+pub fn delicate(target: Target) -> Vec<Program> {
+    use Step::{Local, Nested, Read, ReadOnly, Transaction, Try, Write};
+    let mut programs = vec![
+        vec![Transaction(vec![Nested(vec![Write(Way::Awaited)]), Try(Nested(vec![Read]).into())])],
+        vec![Transaction(vec![Write(Way::Queued), Write(Way::Text)])],
+        vec![Write(Way::TextThatCommits), ReadOnly],
+        vec![Local(Control::ByMethod, vec![Write(Way::Lent)])],
+    ];
+    if target.route != Route::MySql {
+        programs.push(vec![Write(Way::Copy)]);
+    }
+    programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
+}
+
+pub fn program(target: Target, seed: u64) -> Program {
+    let mut random = Rng::with_seed(seed);
+    let (warm, budget, has_two_databases) = (random.u8(..4) > 0, random.u32(4..10), random.u8(..4) == 0);
+    let mut generator = Generator { random, target, budget, has_two_databases };
+    let mut steps = Vec::new();
+    while generator.budget > 0 {
+        steps.push(generator.step(Inside::NoTransaction, 0));
+    }
+    Program { warm, steps }
+}
+
+impl Generator {
+    fn is_postgres(&self) -> bool {
+        self.target.route != Route::MySql
+    }
+
+    /// One of the `choices`, each as often as its weight says.
+    fn pick<T: Clone>(&mut self, choices: &[(u32, T)]) -> T {
+        let tickets: Vec<_> = choices.iter().flat_map(|(weight, it)| (0..*weight).map(move |_| it)).collect();
+        self.random.choice(tickets).expect("some choice has a weight").clone()
+    }
+
+    fn body(&mut self, inside: Inside, depth: u32) -> Vec<Step> {
+        let length = if depth == 0 { self.random.u32(2..6) } else { self.random.u32(1..3) };
+        let mut steps = vec![self.step(inside, depth + 1)];
+        while steps.len() < length as usize && self.budget > 0 {
+            steps.push(self.step(inside, depth + 1));
+        }
+        steps
+    }
+
+    fn step(&mut self, inside: Inside, depth: u32) -> Step {
+        let percent = match inside {
+            _ if depth >= DEEPEST => 0,
+            Inside::NoTransaction => 70,
+            Inside::Managed => 45,
+            Inside::Local => 0,
+        };
+        let is_block = self.random.u8(..100) < percent;
+        let step = if is_block { self.block(inside, depth) } else { self.statement(inside) };
+        let is_swallowed = depth > 0 && self.random.u8(..10) < if is_block { 6 } else { 2 };
+        if is_swallowed { Step::Try(step.into()) } else { step }
+    }
+
+    fn block(&mut self, inside: Inside, depth: u32) -> Step {
+        type Make = fn(Vec<Step>) -> Step;
+        let tenants = u32::from(self.is_postgres());
+        let (a, b): (Make, Make) = (|body| Step::Tenant('a', body), |body| Step::Tenant('b', body));
+        let (make, inside): (Make, _) = if inside == Inside::Managed {
+            self.pick(&[
+                (12, (Step::Nested as Make, inside)),
+                (1, (Step::Transaction, inside)),
+                (2, (Step::RequiresNew, inside)),
+                (2, (Step::Join, inside)),
+                (tenants, (a, inside)),
+                (tenants, (b, inside)),
+            ])
+        } else {
+            self.pick(&[
+                (12, (Step::Transaction as Make, Inside::Managed)),
+                (1, (Step::Scope, inside)),
+                (2 * tenants, (a, inside)),
+                (tenants, (b, inside)),
+                (1, (|body| Step::Local(Control::ByMethod, body), Inside::Local)),
+                (1, (|body| Step::Local(Control::BySql, body), Inside::Local)),
+            ])
+        };
+        make(self.body(inside, depth))
+    }
+
+    fn statement(&mut self, inside: Inside) -> Step {
+        self.budget = self.budget.saturating_sub(1);
+        let (way, managed) = (self.way(inside), u32::from(inside == Inside::Managed));
+        let other = managed * u32::from(self.has_two_databases);
+        let writes_other = other * u32::from(self.target.has_two_phase_commit());
+        self.pick(&[
+            (24, Step::Write(way)),
+            (14 * writes_other, Step::WriteOther(way)),
+            (4, Step::Read),
+            (3 * other, Step::ReadOther),
+            (1 + u32::from(inside == Inside::NoTransaction), Step::ReadOnly),
+            (2, Step::Peek),
+            (u32::from(self.target.route != Route::PgBouncer), Step::SetState),
+            (1, Step::Violate),
+            (u32::from(self.is_postgres()), Step::ViolateLate),
+            (managed, Step::Fail),
+            (3 * managed, Step::AfterHooks),
+            (managed, Step::BeforeCommit),
+        ])
+    }
+
+    fn way(&mut self, inside: Inside) -> Way {
+        self.pick(&[
+            (4, Way::Awaited),
+            (if inside == Inside::Managed { 7 } else { 1 }, Way::Queued),
+            (4, Way::Text),
+            (1, Way::Texts),
+            (3 * u32::from(inside == Inside::NoTransaction), Way::TextThatCommits),
+            (1, Way::Function),
+            (1, Way::Stream),
+            (u32::from(self.is_postgres()), Way::Copy),
+            (1, Way::Lent),
+            // In a scope with a local transaction, most libraries would begin theirs on another connection.
+            (2 * u32::from(inside != Inside::Local), Way::OwnTransaction),
+        ])
+    }
+}

@@ -1,0 +1,37 @@
+//! The sweep: each program runs once for each message that it sends and each fault that can happen there, and
+//! the database says whether what the pool reported was true. `docs/architecture.md` has the method.
+
+mod fault;
+mod generate;
+mod ledger;
+mod program;
+mod run;
+mod search;
+mod site;
+mod trial;
+
+use conformance::Library;
+use site::{Route, Target};
+
+/// Makes a test for each target. Each has seeds of its own, so that together they try more programs.
+macro_rules! sweeps {
+    ($($name:ident: $library:ident on $route:ident, seeds $seeds:expr;)*) => {$(
+        #[test]
+        fn $name() {
+            search::sweep(Target { name: stringify!($name), library: Library::$library, route: Route::$route }, $seeds);
+        }
+    )*};
+}
+
+sweeps! {
+    native_postgres: Native on Postgres, seeds 0..10;
+    diesel_postgres: Diesel on Postgres, seeds 100_000..100_002;
+    sqlx_postgres: Sqlx on Postgres, seeds 200_000..200_005;
+    sea_orm_postgres: SeaOrm on Postgres, seeds 300_000..300_002;
+    native_pgbouncer: Native on PgBouncer, seeds 400_000..400_003;
+    diesel_pgbouncer: Diesel on PgBouncer, seeds 500_000..500_001;
+    sqlx_pgbouncer: Sqlx on PgBouncer, seeds 600_000..600_003;
+    sea_orm_pgbouncer: SeaOrm on PgBouncer, seeds 700_000..700_001;
+    sqlx_mysql: Sqlx on MySql, seeds 800_000..800_008;
+    sea_orm_mysql: SeaOrm on MySql, seeds 900_000..900_003;
+}

@@ -1,0 +1,246 @@
+//! Running a program's steps, and writing down what each was told.
+
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use conformance::{Failure, Subject};
+use futures_util::future::{BoxFuture, join_all};
+use futures_util::{FutureExt, TryStreamExt};
+use scopepool::{Context, ErrorKind, Propagation, Scope, Transaction, scope};
+use tokio::sync::watch;
+
+use crate::fault::{Fault, PATIENCE};
+use crate::ledger::{Chain, Claim, Hooks, Ledger, Unit, Write};
+use crate::program::{Control, Step, Way};
+use crate::site::{Route, Target};
+
+type Ending = Result<(), Failure>;
+
+pub struct Run {
+    target: Target,
+    pools: Vec<Arc<dyn Subject>>,
+    fault: Option<Fault>,
+    /// The id of its first row. The others count up from that.
+    first_id: i64,
+    ledger: Mutex<Ledger>,
+    /// A future is to be dropped, and has not been yet.
+    pub drop_is_due: watch::Sender<bool>,
+}
+
+/// Where in the program a step is.
+#[derive(Clone, Default)]
+struct Place {
+    chain: Chain,
+    tenant: Option<char>,
+    is_managed: bool,
+}
+
+/// What an error leaves open.
+#[derive(Clone, Copy, PartialEq)]
+enum Doubt {
+    /// Only `InDoubt` leaves the outcome open. That is the promise for every commit that the pool can see.
+    IfSaid,
+    /// So does the loss of the link.
+    IfLost,
+    /// The error is the driver's own, on a connection that the pool has lent.
+    Always,
+}
+
+impl Run {
+    pub fn new(target: Target, pools: &[Arc<dyn Subject>], fault: Option<Fault>, first_id: i64) -> Arc<Self> {
+        let (ledger, drop_is_due) = Default::default();
+        Arc::new(Self { target, pools: pools.into(), fault, first_id, ledger, drop_is_due })
+    }
+
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock().unwrap()
+    }
+
+    pub async fn all(self: &Arc<Self>, steps: &[Step]) {
+        for step in steps {
+            self.unless_dropped(self.step(step, Place::default())).await;
+        }
+    }
+
+    /// Of several of these that are nested, the innermost is polled first, and so takes the drop.
+    async fn unless_dropped(&self, work: BoxFuture<'_, Ending>) {
+        let mut is_due = self.drop_is_due.subscribe();
+        tokio::select! {
+                    biased;
+                    _ignored = work => {}
+                    _ = is_due.wait_for(|is_due| *is_due).map(drop) => {
+        self.drop_is_due.send_replace(false);
+        }
+                }
+    }
+
+    async fn body(self: &Arc<Self>, steps: &[Step], place: &Place) -> Ending {
+        for step in steps {
+            self.step(step, place.clone()).await?;
+        }
+        Ok(())
+    }
+
+    fn step<'a>(self: &'a Arc<Self>, step: &'a Step, place: Place) -> BoxFuture<'a, Ending> {
+        Box::pin(async move {
+            let (db, other) = (&*self.pools[0], &*self.pools[self.pools.len() - 1]);
+            let is_mysql = self.target.route == Route::MySql;
+            let count = "SELECT count(*) AS n FROM parent";
+            match step {
+                Step::Write(way) => self.write(db, *way, place).await,
+                Step::WriteOther(way) => self.write(other, *way, place).await,
+                Step::Read => self.statement(&place, db.first(count)).await,
+                Step::ReadOther => self.statement(&place, other.first(count)).await,
+                Step::ReadOnly => self.statement(&place, db.read_only().first(count)).await,
+                Step::Peek => self.statement(&place, db.stream("SELECT n FROM numbers").try_next()).await,
+                Step::SetState if is_mysql => self.statement(&place, db.execute("SET @state = 'left'")).await,
+                Step::SetState => self.statement(&place, db.execute("SET app.state = 'left'")).await,
+                Step::Violate => self.statement(&place, db.execute("INSERT INTO w (id) VALUES (-1)")).await,
+                Step::ViolateLate => self.statement(&place, db.execute("INSERT INTO child VALUES (1)")).await,
+                Step::Fail => Err(Failure::own()),
+                Step::AfterHooks => self.add_after_hooks(place),
+                Step::BeforeCommit => {
+                    let run = self.clone();
+                    let hook = async move { run.write(&*run.pools[0], Way::Queued, place).await };
+                    let convert = |failure: Failure| scopepool::Error::other(failure.message);
+                    Ok(Context::current().before_commit(hook.map(move |result| result.map_err(convert)))?)
+                }
+                Step::Try(step) if self.fault == Some(Fault::DropStep) => {
+                    self.unless_dropped(self.step(step, place)).map(Ok).await
+                }
+                Step::Try(step) => self.step(step, place).await.or(Ok(())),
+                Step::Join(steps) => join_all(steps.iter().map(|step| self.step(step, place.clone())))
+                    .await
+                    .into_iter()
+                    .collect(),
+                Step::Transaction(steps) => self.transaction(Propagation::Required, steps, place).await,
+                Step::Nested(steps) => self.transaction(Propagation::Nested, steps, place).await,
+                Step::RequiresNew(steps) => {
+                    let place = Place { tenant: place.tenant, ..Place::default() };
+                    self.transaction(Propagation::RequiresNew, steps, place).await
+                }
+                Step::Scope(steps) => scope(self.body(steps, &place)).await,
+                Step::Tenant(tenant, steps) => {
+                    let for_tenant = Scope::new().setting("app.tenant", *tenant).setting("role", *tenant);
+                    for_tenant.run(self.body(steps, &Place { tenant: Some(*tenant), ..place })).await
+                }
+                Step::Local(control, steps) => scope(self.local(*control, steps, place)).await,
+            }
+        })
+    }
+
+    /// Adds a unit inside `place`, which moves into it.
+    fn open(&self, name: String, claim: Claim, place: &mut Place) -> usize {
+        let units = &mut self.ledger().units;
+        place.chain.push(units.len());
+        units.push(Unit { name, claim, result: None });
+        units.len() - 1
+    }
+
+    /// From here on, a unit whose future is dropped may still commit.
+    fn starts_to_commit(&self, unit: usize) {
+        self.ledger().units[unit].claim = Claim::Unknown;
+    }
+
+    fn close(&self, unit: usize, result: Ending, doubt: Doubt) -> Ending {
+        let is_lost = self.fault.is_some_and(Fault::loses_a_link);
+        let unit = &mut self.ledger().units[unit];
+        unit.result = Some(format!("{result:?}"));
+        unit.claim = match &result {
+            Ok(()) => Claim::Kept,
+            Err(Failure { kind: Some(ErrorKind::InDoubt), .. }) => Claim::Unknown,
+            Err(_) if doubt == Doubt::Always || doubt == Doubt::IfLost && is_lost => Claim::Unknown,
+            Err(_) => Claim::Undone,
+        };
+        // The body around it fails with an error of its own, which says nothing of that body's outcome.
+        result.map_err(|failure| Failure { kind: None, ..failure })
+    }
+
+    /// Gives up on work that no transaction's timeout covers, as a caller with a deadline would. `None` if so.
+    async fn in_time<T>(
+        &self,
+        place: &Place,
+        work: impl Future<Output = Result<T, Failure>>,
+    ) -> Option<Ending> {
+        let result = match self.fault {
+            Some(Fault::Silence) if !place.is_managed => tokio::time::timeout(PATIENCE, work).await.ok()?,
+            _ => work.await,
+        };
+        self.ledger().has_refusal |= result.as_ref().is_err_and(|it| it.kind == Some(ErrorKind::Misuse));
+        Some(result.map(drop))
+    }
+
+    /// Runs a statement that stores no row.
+    async fn statement<T>(&self, place: &Place, work: impl Future<Output = Result<T, Failure>>) -> Ending {
+        let unit = self.open("a statement".into(), Claim::Unknown, &mut place.clone());
+        self.close(unit, self.in_time(place, work).await.ok_or_else(Failure::own)?, Doubt::Always)
+    }
+
+    async fn write(&self, db: &dyn Subject, way: Way, mut place: Place) -> Ending {
+        let unit = self.open(format!("Write({way:?})"), Claim::Unknown, &mut place);
+        let id = self.first_id + self.ledger().writes.len() as i64;
+        let label = place.tenant.map(|tenant| format!("{tenant}{tenant}")).unwrap_or_default();
+        self.ledger().writes.push(Write { id, chain: place.chain.clone(), label });
+
+        let (insert, call) = (format!("INSERT INTO w (id) VALUES ({id})"), format!("SELECT put({id}) AS n"));
+        let with_parameter = match self.target.route {
+            Route::MySql => "INSERT INTO w (id) VALUES (?)",
+            _ => "INSERT INTO w (id) VALUES ($1)",
+        };
+        let lends = |by_sqlx: bool| if by_sqlx { Doubt::Always } else { Doubt::IfLost };
+        let (work, doubt) = match way {
+            Way::Awaited => (db.execute_with(with_parameter, id), Doubt::IfLost),
+            Way::Queued => (db.queue(with_parameter, id), Doubt::IfLost),
+            Way::Text => (db.execute_text(&insert), Doubt::IfLost),
+            Way::Texts => (db.execute_text(&format!("SELECT 1; {insert}")), Doubt::IfLost),
+            // In a scope of its own, which rolls back what a failure leaves open.
+            Way::TextThatCommits => {
+                (scope(db.execute_text(&format!("BEGIN; {insert}; COMMIT"))).boxed(), Doubt::IfSaid)
+            }
+            Way::Function => (db.first(&call).map(|row| row.map(drop)).boxed(), Doubt::IfLost),
+            Way::Stream => (db.numbers(&call).map(|rows| rows.map(drop)).boxed(), Doubt::IfLost),
+            Way::Copy => {
+                (db.copy_in("COPY w (id) FROM STDIN", format!("{id}\n")), lends(db.native().is_none()))
+            }
+            Way::Lent => (db.execute_lent(&insert), Doubt::Always),
+            Way::OwnTransaction => {
+                let is_sqlxs = self.target.library == conformance::Library::Sqlx;
+                (db.own_transaction(&insert, true), if is_sqlxs { Doubt::Always } else { Doubt::IfSaid })
+            }
+        };
+        self.close(unit, self.in_time(&place, work).await.ok_or_else(Failure::own)?, doubt)
+    }
+
+    async fn transaction(
+        self: &Arc<Self>,
+        propagation: Propagation,
+        steps: &[Step],
+        mut place: Place,
+    ) -> Ending {
+        let mut options = Transaction::new().propagation(propagation);
+        if !std::mem::replace(&mut place.is_managed, true) && self.fault.is_some_and(Fault::needs_deadlines) {
+            options = options.timeout(PATIENCE);
+        }
+        let unit = self.open(format!("{propagation:?}"), Claim::Undone, &mut place);
+        let body = async { self.body(steps, &place).await.inspect(|()| self.starts_to_commit(unit)) };
+        self.close(unit, options.run(body).await, Doubt::IfSaid)
+    }
+
+    async fn local(self: &Arc<Self>, control: Control, steps: &[Step], mut place: Place) -> Ending {
+        let (db, by_sql) = (&*self.pools[0], control == Control::BySql);
+        self.statement(&place, if by_sql { db.execute_text("BEGIN") } else { db.begin_local() }).await?;
+        let unit = self.open(format!("Local({control:?})"), Claim::Undone, &mut place);
+        self.body(steps, &place).await?;
+        self.starts_to_commit(unit);
+        let commit = if by_sql { db.execute("COMMIT") } else { db.commit_local() };
+        self.close(unit, self.in_time(&place, commit).await.ok_or_else(Failure::own)?, Doubt::IfSaid)
+    }
+
+    fn add_after_hooks(self: &Arc<Self>, place: Place) -> Ending {
+        let (context, number) = (Context::current(), self.ledger().hooks.len());
+        let (first, second) = (self.clone(), self.clone());
+        context.after_commit(async move { first.ledger().hooks[number].after_commit += 1 })?;
+        context.after_rollback(async move { second.ledger().hooks[number].after_rollback += 1 })?;
+        self.ledger().hooks.push(Hooks { chain: place.chain, ..Hooks::default() });
+        Ok(())
+    }
+}
