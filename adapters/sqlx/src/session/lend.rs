@@ -1,16 +1,22 @@
 //! Work that the pool cannot see: a connection that is lent to sqlx's own API, and stored routines.
 
+use std::time::Duration;
+
 use scopepool::adapter::{Access, Control, Dialect, Effects, Outlet, Residue};
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind};
 use sqlx::pool::PoolConnection;
 use sqlx_core::transaction::TransactionManager;
+use tokio::time::timeout;
 
 use super::Session;
 use super::own_sql::Text;
 use crate::Backend;
 use crate::errors::misuse;
+
+/// No caller waits for the check after a loan, so no caller's deadline covers it.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Who is to know that a transaction is open.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -51,10 +57,19 @@ impl<DB: Backend> Session<DB> {
             effects.residue = if self.tuning.reset_after_lending { Residue::Possible } else { Residue::None };
             self.note(effects);
         }
-        match mark {
-            Some(mark) => self.check_mark(mark).await?,
-            None => self.follow_the_server().await?,
+        let check = async {
+            match mark {
+                Some(mark) => self.check_mark(mark).await,
+                None => self.follow_the_server().await,
+            }
+        };
+        if let Ok(checked) = timeout(CHECK_TIMEOUT, check).await {
+            return checked.map(|()| None);
         }
+        let silence =
+            format!("a connection that was lent did not answer within {CHECK_TIMEOUT:?} of its return");
+        self.give_up(Error::new(ErrorKind::ConnectionLost, silence.clone()));
+        self.mark_is_lost(&silence);
         Ok(None)
     }
 
@@ -82,16 +97,23 @@ impl<DB: Backend> Session<DB> {
             self.transaction.iter_mut().for_each(|open| open.suspect = Some(cause.clone()));
             return Ok(());
         }
-        let is_lost = self.check_link().is_err();
-        if !is_lost && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
+        if self.check_link().is_ok() && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
             // A local transaction is the application's to end.
             self.follow_the_server().await?;
-        } else if !is_lost || DB::DIALECT == Dialect::MySql {
-            // Only MySQL commits without being told to, so elsewhere a lost connection has rolled back.
-            let what = format!("it may have ended on a lent connection or in a stored routine ({error})");
-            self.end_unasked(escaped(&what));
+        } else {
+            self.mark_is_lost(&error.to_string());
         }
         Ok(())
+    }
+
+    /// Notes that the mark could not be found, because of `cause`.
+    fn mark_is_lost(&mut self, cause: &str) {
+        // Only MySQL commits without being told to, so elsewhere a lost connection has rolled back.
+        if self.check_link().is_ok() || DB::DIALECT == Dialect::MySql {
+            self.end_unasked(escaped(&format!(
+                "it may have ended on a lent connection or in a stored routine ({cause})"
+            )));
+        }
     }
 
     /// Whether the transaction that an error has aborted is the one that was marked, and not a later one.
