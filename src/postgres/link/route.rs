@@ -15,10 +15,12 @@ use super::transport::{self, Encryption, Endpoint};
 use crate::postgres::conninfo::Target;
 use crate::postgres::wire::{Peer, Queue, Socket, Wire};
 use crate::postgres::{Event, Tuning};
-use crate::runtime::{Mutex, within};
+use crate::runtime::{Mutex, unattended, within};
 use crate::{Error, ErrorKind};
 
 const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
+/// How long a cancel request waits for the server to close its socket. Its callers give up sooner.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long a connection that has nothing to stop gets to say goodbye.
 const GOODBYE: Duration = Duration::from_millis(100);
 
@@ -72,9 +74,16 @@ impl Peer for Server {
         let Route { target, endpoint, encryption, .. } = &self.route;
         let request = [&(key.len() as u32 + 8).to_be_bytes()[..], &CANCEL_REQUEST, key].concat();
         let (mut stream, _) = transport::open(target, endpoint, *encryption).await?;
-        stream.write_all(&request).await.and(stream.flush().await).map_err(transport::unreachable)?;
-        let _closed_one_way_or_another = stream.read_u8().await;
-        Ok(())
+        let send = async move {
+            stream.write_all(&request).await.and(stream.flush().await).map_err(transport::unreachable)?;
+            let _closed_one_way_or_another = stream.read_u8().await;
+            Ok(())
+        };
+        // It goes on if this future is dropped, as PgBouncer 1.18 can crash when the client hangs up first.
+        let sent = unattended(within(CANCEL_TIMEOUT, send)).await.flatten();
+        sent.unwrap_or_else(|| {
+            Err(Error::other(format!("the server did not take a cancel within {CANCEL_TIMEOUT:?}")))
+        })
     }
 
     async fn hear(&self, aside: AsyncMessage) {
