@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::fault::{Fault, Position};
 use crate::generate;
@@ -16,7 +16,9 @@ use crate::trial::{Report, Trial};
 /// How many programs are swept side by side.
 const BATCH: usize = 20;
 /// How many kinds of failure are shrunk.
-const MOST_SHRUNK: usize = 4;
+const MOST_SHRUNK: usize = 3;
+/// How long each of those is shrunk for, at most.
+const SHRINKING: Duration = Duration::from_secs(20);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Purpose {
@@ -97,13 +99,15 @@ fn complaint(report: &Report) -> Option<Complaint> {
 fn shrink(site: &Site, mut failure: (Trial, Report)) -> (Trial, Report) {
     let faults = Vec::from_iter(failure.0.position.map(|position| position.fault));
     let wanted = complaint(&failure.1).expect("it is a failure");
-    loop {
+    let start = Instant::now();
+    while start.elapsed() < SHRINKING {
         let reports = try_everywhere(site, Purpose::Shrink(wanted), failure.0.program.smaller(), &faults);
         match reports.into_iter().find(|(_, report)| complaint(report) == Some(wanted)) {
             Some(smaller) => failure = smaller,
-            None => return failure,
+            None => break,
         }
     }
+    failure
 }
 
 fn describe(target: Target, (trial, report): &(Trial, Report)) -> String {

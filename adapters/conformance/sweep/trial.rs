@@ -8,7 +8,7 @@ use conformance::{Setup, Subject};
 use harness::tripwire::{Counted, Tripwire};
 use scopepool::Coordinator;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::{sleep, timeout};
 
 use crate::fault::{Fault, PATIENCE, Position};
@@ -43,7 +43,8 @@ struct Stage<'a, 'b> {
     trial: &'a Trial,
     relays: Vec<Tripwire>,
     pools: Vec<Arc<dyn Subject>>,
-    turn: Option<SemaphorePermit<'static>>,
+    /// Told when the run starts to wait for a deadline, so that it gives up its turn at work.
+    is_waiting: &'a Notify,
     report: Report,
     /// What is being waited for, to be named if it never comes.
     awaited: &'static str,
@@ -83,8 +84,17 @@ impl Trial {
         }
         let report =
             Report { verdict: Ok(()), messages: Vec::new(), had_its_fault: false, outcomes: Vec::new() };
-        let mut stage = Stage { lane, trial: self, relays, pools, turn, report, awaited: "the set-up" };
-        let verdict = timeout(limit, stage.perform()).await;
+        let is_waiting = &Notify::new();
+        let mut stage = Stage { lane, trial: self, relays, pools, is_waiting, report, awaited: "the set-up" };
+        // A run that is still going after a second is waiting too, if only for its hang to be noticed.
+        let give_way = async {
+            drop((timeout(Duration::from_secs(1), is_waiting.notified()).await, turn));
+            std::future::pending().await
+        };
+        let verdict = tokio::select! {
+            verdict = timeout(limit, stage.perform()) => verdict,
+            never = give_way => never,
+        };
         let hang = |_| Err((Complaint::Hang, format!("{} did not end", stage.awaited)));
         stage.report.verdict = verdict.unwrap_or_else(hang);
         stage.stop_counting();
@@ -158,7 +168,7 @@ impl Stage<'_, '_> {
 
     /// Ends when the program has, its connections are back, and the server has all that it will ever get.
     async fn run_with_its_fault(&mut self, run: &Arc<Run>) {
-        let Self { lane, trial, relays, pools, turn, awaited, .. } = self;
+        let Self { lane, trial, relays, pools, is_waiting, awaited, .. } = self;
         let program = async {
             *awaited = "the program";
             run.all(&trial.program.steps).await;
@@ -174,7 +184,9 @@ impl Stage<'_, '_> {
         let relay = &relays[database];
         let make_fault = async {
             let session = relay.tripped().await;
-            turn.take_if(|_| fault.needs_deadlines() || fault == Fault::Stall);
+            if fault.needs_deadlines() || fault == Fault::Stall {
+                is_waiting.notify_one();
+            }
             match fault {
                 Fault::Terminate => lane.terminate(database, session).await,
                 Fault::Delay => sleep(PATIENCE * 5 / 4).await,

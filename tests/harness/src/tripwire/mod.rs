@@ -123,7 +123,7 @@ impl Tripwire {
             while let Ok((client, _)) = listener.accept().await {
                 let shared = for_links.clone();
                 match protocol {
-                    Protocol::Postgres => links.spawn(link::run::<postgres::Codec>(client, server, shared)),
+                    Protocol::Postgres => links.spawn(postgres::run(client, server, shared)),
                     Protocol::MySql => links.spawn(link::run::<mysql::Codec>(client, server, shared)),
                 };
             }

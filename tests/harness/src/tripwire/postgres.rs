@@ -4,10 +4,17 @@
 //! reason, which leaves the session in the same state, and shows the client the error of a cancel.
 
 use std::collections::HashMap;
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::io::AsyncReadExt;
+use tokio::net::TcpStream;
 
 use super::link::{self, Spoiled};
-use super::{Counted, Kind, Trip};
+use super::{Counted, Kind, Shared, Trip};
 
+const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
 /// The name of a portal that does not exist, and a text that is not SQL. Errors that quote it are ours.
 const MARKER: &str = "tripwire";
 /// What PostgreSQL sends for a cancel, but for the place in its source.
@@ -15,7 +22,7 @@ const CANCELLED: &str =
     "SERROR\0VERROR\0C57014\0Mcanceling statement due to user request\0RProcessInterrupts\0\0";
 
 #[derive(Default)]
-pub(super) struct Codec {
+struct Codec {
     has_started: bool,
     process: u32,
     /// The texts of the client's statements, by name.
@@ -40,6 +47,23 @@ enum LateError {
     Due,
     /// The query has failed by itself.
     Needless,
+}
+
+pub(super) async fn run(mut client: TcpStream, port: u16, shared: Arc<Shared>) -> io::Result<()> {
+    let mut request = [0; 512];
+    let length = client.peek(&mut request).await?;
+    if request[4..8] != CANCEL_REQUEST {
+        return link::run::<Codec>(client, port, shared).await;
+    }
+    client.read_exact(&mut request[..length]).await?;
+    // On a thread that outlives the relay, as PgBouncer 1.18 can crash when the client hangs up first.
+    let cancel = move || {
+        let mut server = std::net::TcpStream::connect(("127.0.0.1", port))?;
+        server.set_read_timeout(Some(Duration::from_secs(10)))?;
+        server.write_all(&request[..length])?;
+        server.read(&mut [0]).map(drop)
+    };
+    tokio::task::spawn_blocking(cancel).await?
 }
 
 fn frame(tag: u8, body: &str) -> Vec<u8> {
