@@ -1,26 +1,29 @@
-//! Transfers, awaited and queued, from 200 tasks on a pool of 8, while backends are ended, links are cut
-//! and silenced, futures are parked and cancelled, and the server restarts. Then it checks every
-//! report against the database.
+//! Transfers, awaited and queued, from 200 tasks on a pool of 8. Meanwhile statements are cancelled from outside,
+//! backends are ended, links are cut and silenced, futures are parked and dropped, and the server restarts. Then it
+//! checks every report against the database.
 //!
-//! `cargo run --release --example soak -- SECONDS SEED`
+//! `cargo run --release -p conformance --example soak -- SECONDS SEED LIBRARY`, with `native` or `sqlx`
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::task::Poll;
 use std::time::Duration;
 
+use conformance::{Engine, Failure, Library, Subject};
 use fastrand::Rng;
 use futures_util::TryStreamExt;
 use harness::{Fault, Relay, Server};
-use scopepool::postgres::types::ToSql;
-use scopepool::{Error, ErrorKind, PgPool, Pool, Postgres, Transaction};
+use scopepool::postgres::driver;
+use scopepool::{ErrorKind, Propagation, Transaction};
 use tokio::time::{Instant, sleep, timeout};
 
-const ACCOUNTS: i32 = 1000;
+const ACCOUNTS: i64 = 1000;
 const TASKS: u64 = 200;
 const POOL_SIZE: usize = 8;
+/// Longer than the wait for a connection, a transaction's timeout and its clean-up together.
+const HANG: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 enum Report {
@@ -34,40 +37,51 @@ enum Report {
 /// Each transfer's report, by its id.
 type Reports = Arc<Mutex<Vec<Report>>>;
 
-async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
-    let mut changes = [(rng.i32(0..ACCOUNTS), -1i64), (rng.i32(0..ACCOUNTS), 1)];
-    changes.sort();
-    let (body_ended, parks) = (AtomicBool::new(false), rng.u8(..10) == 0);
+/// The one parameter holds the transfer's id and both its accounts.
+const RECORD: &str = "INSERT INTO transfers VALUES ($1::int8 / 1000000, $1 / 1000 % 1000, $1 % 1000, -1)";
+
+async fn transfer(db: &dyn Subject, id: i64, rng: &mut Rng) -> Report {
+    const SERIES: &str = "SELECT generate_series(1, 200::int8) AS n";
+    // In order, so that no two transfers deadlock.
+    let mut accounts = [rng.i64(0..ACCOUNTS), rng.i64(0..ACCOUNTS)];
+    accounts.sort();
+    let writes = [
+        ("UPDATE accounts SET cents = cents - 1 WHERE id = $1", accounts[0]),
+        ("UPDATE accounts SET cents = cents + 1 WHERE id = $1", accounts[1]),
+        (RECORD, (id * ACCOUNTS + accounts[0]) * ACCOUNTS + accounts[1]),
+    ];
+    let (body_ended, parks, nests) = (AtomicBool::new(false), rng.u8(..10) == 0, rng.u8(..4) == 0);
     // Of the three writes, a third of the transfers queue none, a third all, and the rest some.
     let queued = [0, 0b111, rng.u8(..8)][rng.usize(..3)];
-    let write = async |number: usize, sql: &str, params: &[&(dyn ToSql + Sync)]| match queued >> number & 1 {
-        0 => pool.execute(sql, params).await.map(drop),
-        _ => pool.queue(sql, params).await,
+    let write = |number: usize| match (queued >> number & 1, writes[number]) {
+        (0, (sql, value)) => db.execute_with(sql, value),
+        (_, (sql, value)) => db.queue(sql, value),
     };
     let work = Transaction::new().timeout(Duration::from_secs(2)).run(async {
         // One in ten runs beside a query that is parked after its first poll, and an open stream.
         let mut beside = None;
         if parks {
-            let mut query = Box::pin(pool.query("SELECT generate_series(1, 200)", &[]));
+            let (mut query, mut stream) = (db.numbers(SERIES), db.stream(SERIES));
             let early = poll_fn(|cx| Poll::Ready(query.as_mut().poll(cx))).await;
-            beside = Some((query, early, pool.query_raw("SELECT generate_series(1, 200)", [0; 0]).await?));
+            stream.try_next().await?;
+            beside = Some((query, early, stream));
         }
-        for (number, (account, cents)) in changes.into_iter().enumerate() {
-            write(number, "UPDATE accounts SET cents = cents + $2 WHERE id = $1", &[&account, &cents])
-                .await?;
-        }
+        write(0).await?;
+        write(1).await?;
         if let Some((query, early, stream)) = beside {
             let rows = if let Poll::Ready(rows) = early { rows } else { query.await };
-            assert_eq!((rows?.len(), stream.try_collect::<Vec<_>>().await?.len()), (200, 200));
+            assert_eq!((rows?.len(), stream.try_collect::<Vec<_>>().await?.len()), (200, 199));
         }
-        write(
-            2,
-            "INSERT INTO transfers VALUES ($1, $2, $3, $4)",
-            &[&id, &changes[0].0, &changes[1].0, &changes[0].1],
-        )
-        .await?;
+        // One in four makes its last write in a savepoint, and ignores the error of the next savepoint.
+        if nests {
+            let nested = Transaction::new().propagation(Propagation::Nested);
+            nested.run(write(2)).await?;
+            let _ignored = nested.run(db.first("SELECT 1::int8")).await;
+        } else {
+            write(2).await?;
+        }
         body_ended.store(true, Relaxed);
-        Ok::<_, Error>(())
+        Ok::<_, Failure>(())
     });
     // One in twenty is dropped at a random await, from the queue to the commit.
     let (mut work, mut polls) = (Box::pin(work), if rng.u8(..20) == 0 { rng.u32(1..8) } else { u32::MAX });
@@ -76,9 +90,9 @@ async fn transfer(pool: &PgPool, id: i32, rng: &mut Rng) -> Report {
         let poll = work.as_mut().poll(cx).map(Some);
         if poll.is_pending() && polls == 0 { None.into() } else { poll }
     });
-    match cancellable.await {
+    match timeout(HANG, cancellable).await.expect("no transfer hangs") {
         Some(Ok(())) => Report::Committed,
-        Some(Err(error)) if error.kind() == ErrorKind::InDoubt => Report::InDoubt,
+        Some(Err(error)) if error.kind == Some(ErrorKind::InDoubt) => Report::InDoubt,
         Some(Err(_)) => Report::Failed,
         None if body_ended.load(Relaxed) => Report::CancelledWhileCommitting,
         None => Report::CancelledBeforeCommit,
@@ -110,6 +124,23 @@ async fn make_trouble(server: &Arc<Server>, relay: &Relay, round: u32, rng: &mut
     name
 }
 
+/// Cancels the statement of one backend after another, every few milliseconds, and counts the signals.
+async fn keep_cancelling(url: String, count: Arc<AtomicU64>) {
+    const CANCEL: &str = "SELECT pg_cancel_backend(pid) FROM (SELECT pid FROM pg_stat_activity \
+        WHERE backend_type = 'client backend' AND application_name = 'soak' ORDER BY random() LIMIT 1) AS one";
+    loop {
+        // The server can be down.
+        if let Ok((client, connection)) = driver::connect(&url, driver::NoTls).await {
+            tokio::spawn(connection);
+            while let Ok(signalled) = client.execute(CANCEL, &[]).await {
+                count.fetch_add(signalled, Relaxed);
+                sleep(Duration::from_millis(2)).await;
+            }
+        }
+        sleep(Duration::from_millis(20)).await;
+    }
+}
+
 fn resident_kib() -> String {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     status
@@ -118,16 +149,13 @@ fn resident_kib() -> String {
         .map_or("unknown".into(), |size| size.trim().into())
 }
 
-async fn check(pool: &PgPool, reports: &[Report]) -> Result<(), Error> {
-    let all = futures_util::future::try_join_all((0..POOL_SIZE).map(|_| pool.get_unshareable()));
-    let all = timeout(Duration::from_secs(60), all).await.expect("the pool is whole")?;
-    for db in &all {
-        db.batch_execute("SELECT 1").await?;
-    }
-    drop(all);
+async fn check(pool: &dyn Subject, url: &str, reports: &[Report]) -> Result<(), Box<dyn std::error::Error>> {
+    // A last cancel, or a link that was broken while it was idle, can still fail an attempt.
+    let is_whole = async || pool.execute_on_each(POOL_SIZE, "SELECT 1").await.is_ok();
+    timeout(HANG, conformance::eventually(is_whole)).await.expect("the pool is whole");
 
-    let mut present = vec![false; reports.len()];
-    let mut rows = pool.query_raw("SELECT id FROM transfers", [0; 0]).await?;
+    let (outside, mut present) = (harness::connect(url).await, vec![false; reports.len()]);
+    let mut rows = std::pin::pin!(outside.query_raw("SELECT id FROM transfers", [0; 0]).await?);
     while let Some(row) = rows.try_next().await? {
         present[row.get::<_, i32>(0) as usize] = true;
     }
@@ -153,7 +181,7 @@ async fn check(pool: &PgPool, reports: &[Report]) -> Result<(), Error> {
         SELECT id, sum(cents) AS moved FROM (SELECT first AS id, cents FROM transfers UNION ALL SELECT \
         second, -cents FROM transfers) AS m
         GROUP BY id) AS moves USING (id)";
-    let books = pool.query_one(books, &[]).await?;
+    let books = outside.query_one(books, &[]).await?;
     assert_eq!((books.get::<_, i64>(0), books.get::<_, i64>(1)), (0, 0));
     println!("the total is unchanged, every balance matches its transfers, and the pool is whole");
     Ok(())
@@ -164,7 +192,14 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let argument =
         |index, default| std::env::args().nth(index).map_or(Ok(default), |text| text.parse::<u64>());
     let (seconds, seed) = (argument(1, 15)?, argument(2, 1)?);
-    let server = Arc::new(Server::start(&["max_wal_size = 64MB"]));
+    let library = match std::env::args().nth(3).as_deref() {
+        None | Some("native") => Library::Native,
+        Some("sqlx") => Library::Sqlx,
+        Some(other) => return Err(format!("the library is {other:?}; give native or sqlx").into()),
+    };
+    // A server that logs durations can act on a cancel after a command has finished.
+    let server =
+        Arc::new(Server::start(&["max_wal_size = 64MB", "fsync = on", "log_min_duration_statement = 0"]));
     server.sql(&format!(
         "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS} - 1), 0::int8"
     ));
@@ -173,8 +208,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         first int, second int, cents int8)",
     );
     let relay = Relay::to(("127.0.0.1".into(), server.port())).await;
-    let url = format!("{}?port={}&sslmode=disable", server.url(), relay.port());
-    let pool = Pool::builder(Postgres::from_url(&url)?).max_size(POOL_SIZE).build()?;
+    let url = format!("{}?port={}&sslmode=disable&application_name=soak", server.url(), relay.port());
+    let pool = library.open(Engine::Postgres, &[&url], POOL_SIZE);
+    let cancels = Arc::<AtomicU64>::default();
+    let canceller = tokio::spawn(keep_cancelling(server.url(), cancels.clone()));
 
     // Written to in advance, so that the memory figures show the pool and not this list.
     let mut reports = vec![Report::InDoubt; seconds as usize * 10_000];
@@ -190,7 +227,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
                     .lock()
                     .map(|mut reports| (reports.len(), reports.push(Report::InDoubt)).0)
                     .unwrap();
-                let report = transfer(&pool, id as i32, &mut rng).await;
+                let report = transfer(&*pool, id as i64, &mut rng).await;
                 reports.lock().unwrap()[id] = report;
             }
         });
@@ -206,12 +243,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         }
     }
     tasks.join_all().await;
-    println!("{seconds} s with seed {seed}: {troubles:?}");
+    canceller.abort();
+    println!("{library:?}, {seconds} s with seed {seed}: {} cancels, {troubles:?}", cancels.load(Relaxed));
     println!(
         "memory after the first minute: {}; at the end: {}",
         after_a_minute.as_deref().unwrap_or("-"),
         resident_kib()
     );
     let reports = std::mem::take(&mut *reports.lock().unwrap());
-    Ok(check(&pool, &reports).await?)
+    check(&*pool, &server.url(), &reports).await
 }
