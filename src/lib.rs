@@ -17,6 +17,7 @@ pub mod manager;
 pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
+mod replicas;
 #[cfg(feature = "adapter")]
 #[doc(hidden)]
 pub mod rules;

@@ -1,6 +1,8 @@
-//! Contexts. Each part uses only those before it: the `connections` that a context keeps, the `level`s
-//! of a transaction, what is `current` in a future, and the `boundary` at which one begins and ends.
+//! Contexts. Each part uses only those before it: the `activity` that contexts belong to, the `connections` that
+//! one keeps, the `level`s of a transaction, what is `current` in a future, and the `boundary` at which a
+//! context begins and ends.
 
+pub(crate) mod activity;
 mod boundary;
 mod connections;
 pub(crate) mod current;
@@ -12,6 +14,7 @@ pub use boundary::scope::{Scope, scope};
 pub use boundary::transaction::{Propagation, Transaction, transaction};
 pub(crate) use connections::{Connections, Key};
 pub(crate) use current::frame::Frame;
+pub(crate) use current::share::{Keeper, Obtained};
 pub use current::{Context, after_commit, spawn};
 pub(crate) use level::Level;
 pub(crate) use level::turn::Turn;

@@ -4,7 +4,7 @@ mod binding;
 mod lease;
 mod own;
 mod resolve;
-mod route;
+mod server;
 
 use std::fmt;
 use std::future::Future;
@@ -77,7 +77,7 @@ impl<M: Manager> Pool<M> {
         });
         let (own, origin) = match context {
             None if sharing == Sharing::Pipelined => (self.shared.check_open().map(|()| None)?, None),
-            None if self.replicas.is_some() => {
+            None if self.companions.is_some() => {
                 (Some(Box::pin(self.acquire_routed(self.properties, site)).await?), None)
             }
             None => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),

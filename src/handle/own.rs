@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 
 use super::Handle;
 use super::lease::{Lease, Loan, Source};
-use crate::context::{Frame, Key, Level};
+use crate::context::{Frame, Keeper, Key, Level};
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing};
 use crate::{Error, Manager};
@@ -21,7 +21,7 @@ impl<M: Manager> Handle<M> {
         let (pool, site) = (self.pool.clone(), self.site);
         Box::pin(async move {
             match within {
-                Some((frame, key)) => frame.acquire(&pool, &key, site).await,
+                Some((frame, key)) => Ok(pool.obtain(frame, key, site, Keeper::Handle).await?.0),
                 None => pool.acquire_routed(properties, site).await,
             }
         })
@@ -114,7 +114,7 @@ impl<M: Manager> Handle<M> {
 
     /// A context that is brought a connection has used the pool, though it has not asked it for one.
     fn count_for_a_drain(&self, frame: &Frame) {
-        let _a_late_one_goes_on_with_what_it_has = self.pool.shared.let_in(&frame.activity);
+        let _a_late_one_goes_on_with_what_it_has = frame.activity.enter(&self.pool.shared.door);
     }
 
     /// Waits for a transaction that is ending to let go of the handle's own connection.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::Handle;
 use super::lease::{Lease, Occupancy, Source};
-use crate::context::{Frame, Level, OpenLevel, Turn};
+use crate::context::{Frame, Keeper, Level, OpenLevel, Turn};
 use crate::manager::Properties;
 use crate::pool::Checkout;
 use crate::pool::Sharing::{Pipelined, Shareable, Unshareable};
@@ -32,7 +32,7 @@ impl<M: Manager> Handle<M> {
         if let Some(level) = ending {
             self.leave(level).await;
         }
-        if self.pool.replicas.is_some() {
+        if self.pool.companions.is_some() {
             Box::pin(self.review_own(properties, frame.as_deref())).await;
         }
         let result = match frame.as_deref() {
@@ -139,7 +139,8 @@ impl<M: Manager> Handle<M> {
         if key.is_routed && frame.transaction().is_none() {
             key = Box::pin(self.review_shared(frame, key)).await;
         }
-        let Some(checkout) = frame.share(&self.pool, &key, self.site).await? else {
+        let obtain = || self.pool.clone().obtain(frame.clone(), key.clone(), self.site, Keeper::Context);
+        let Some(checkout) = frame.share(&key, self.site, obtain).await? else {
             return match frame.transaction() {
                 None if frame.connections.is_outlived() => Ok(None),
                 None => {

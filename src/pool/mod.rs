@@ -6,12 +6,12 @@ mod metrics;
 #[cfg(all(test, scopepool_loom))]
 #[path = "../../tests/loom/races.rs"]
 mod races;
-mod replicas;
 mod settings;
 mod shared;
 mod state;
 mod status;
 
+use std::any::Any;
 use std::fmt;
 use std::future::Future;
 use std::panic::Location;
@@ -24,20 +24,19 @@ use tokio::time::Instant;
 
 pub use builder::Builder;
 pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Site, Terms, id_of};
-pub(crate) use replicas::Replicas;
-pub use replicas::WriteToken;
-pub(crate) use replicas::written::PossibleWrite;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};
 pub(crate) use shared::checkout::{Checkout, Use, typed};
-pub(crate) use shared::drain::Activity;
+pub(crate) use shared::door::{Door, Moment, Pass};
 pub(crate) use shared::ending::{commit_one, fail, roll_back};
 pub(crate) use shared::pipelines::PipelineUse;
+pub(crate) use state::closed;
 pub use status::{Holder, Status};
 
+// Only its public path is here. Nothing in the pool uses it.
+pub use crate::context::activity::token::WriteToken;
 use crate::manager::Properties;
-use crate::runtime::RunToEnd;
 use crate::{Credentials, Error, Isolation, Manager};
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -45,6 +44,11 @@ pub(crate) enum Sharing {
     Shareable,
     Unshareable,
     Pipelined,
+}
+
+/// Other pools that belong to a view, and are cleared and closed with it.
+pub(crate) trait Companions<M: Manager>: Any + Send + Sync {
+    fn pools(&self) -> &[Pool<M>];
 }
 
 /// A pool of connections to one resource. Cloning it is cheap, and gives the same pool.
@@ -57,7 +61,7 @@ pub struct Pool<M: Manager> {
     pub(crate) credentials: Option<Credentials>,
     pub(crate) properties: Properties,
     pub(crate) sharing: Sharing,
-    pub(crate) replicas: Option<Arc<Replicas<M>>>,
+    pub(crate) companions: Option<Arc<dyn Companions<M>>>,
 }
 
 impl<M: Manager> Pool<M> {
@@ -72,7 +76,7 @@ impl<M: Manager> Pool<M> {
             credentials: None,
             properties: Properties::default(),
             sharing: Sharing::Shareable,
-            replicas: None,
+            companions: None,
         }
     }
 
@@ -154,9 +158,13 @@ impl<M: Manager> Pool<M> {
         Self { credentials: self.credentials.clone(), ..Self::over(self.shared.annex(purpose)) }
     }
 
+    pub(crate) fn companion_pools(&self) -> &[Self] {
+        self.companions.as_ref().map_or(&[], |companions| companions.pools())
+    }
+
     /// Destroys the free connections now, and those in use when they come back.
     pub fn clear(&self) {
-        self.replica_pools().iter().for_each(Self::clear);
+        self.companion_pools().iter().for_each(Self::clear);
         self.shared.update(|state, actions| {
             state.purge(actions);
             state.dispatch(None, Instant::now(), actions);
@@ -191,31 +199,8 @@ impl<M: Manager> Pool<M> {
         patience: Option<Duration>,
         caller: Site,
     ) -> impl Future<Output = ()> + Send + use<M> {
-        let pools = std::iter::once(self).chain(self.replica_pools());
+        let pools = std::iter::once(self).chain(self.companion_pools());
         join_all(pools.map(|pool| pool.shared.clone().close(patience, caller))).map(drop)
-    }
-
-    /// Finishes what has begun, and then closes. This is how a service shuts down.
-    ///
-    /// Requests that are waiting are served. A scope or a transaction that has used the pool runs to
-    /// its end, with its inner contexts, attached tasks and hooks. Contexts that begin later, and new
-    /// requests outside any, get [`Closed`](crate::ErrorKind::Closed). After `patience` it takes the
-    /// connections from their holders, as [`close_within`](Self::close_within) does.
-    ///
-    /// Call it outside any context that has used the pool, or it waits for itself. Once it is polled,
-    /// cancelling it only stops the waiting.
-    #[track_caller]
-    pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
-        let (pool, caller) = (self.clone(), Location::caller());
-        let drain = async move {
-            // The primary first: work that it has let in may yet go to a replica.
-            let started = Instant::now();
-            pool.shared.clone().drain(patience, caller).await;
-            let left = patience.saturating_sub(started.elapsed());
-            join_all(pool.replica_pools().iter().map(|replica| replica.shared.clone().drain(left, caller)))
-                .await;
-        };
-        async { RunToEnd::new(drain).await }
     }
 
     /// Whether the pool has been told to close or to drain.
@@ -229,7 +214,7 @@ impl<M: Manager> Clone for Pool<M> {
         Self {
             shared: self.shared.clone(),
             credentials: self.credentials.clone(),
-            replicas: self.replicas.clone(),
+            companions: self.companions.clone(),
             ..*self
         }
     }

@@ -9,11 +9,11 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use super::scope::OpenScope;
+use crate::context::activity::Activity;
 use crate::context::current::frame::{Frame, within};
 use crate::context::level::Level;
 use crate::context::level::state::{Doom, ROOT, TransactionState};
 use crate::manager::{Begin, Outcome};
-use crate::pool::Activity;
 use crate::rules::outcome::reported;
 use crate::runtime::{RunToEnd, unattended};
 use crate::{Error, ErrorKind};

@@ -4,10 +4,11 @@ use std::future::Future;
 use std::sync::Arc;
 
 use crate::Error;
+use crate::context::activity::token::WriteToken;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::manager::{Condition, ScopeSettings};
-use crate::pool::{AnyCheckout, WriteToken, commit_one, fail, roll_back};
+use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
 use crate::runtime::RunToEnd;
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each

@@ -7,10 +7,10 @@ use std::sync::Arc;
 use tokio::task::futures::TaskLocalFuture;
 
 use super::settings::Ambient;
+use crate::context::activity::Activity;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
 use crate::manager::Properties;
-use crate::pool::Activity;
 
 tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
@@ -75,6 +75,10 @@ impl Frame {
     #[cfg(feature = "testing")]
     pub fn hosted_by(host: Host) -> Arc<Self> {
         Arc::new(Self { host: Some(host), ..Self::new(None, Connections::new(true), Self::current()) })
+    }
+
+    pub fn is_hosted(&self) -> bool {
+        self.host.is_some()
     }
 
     /// The same context, suspending whatever is current now.

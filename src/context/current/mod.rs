@@ -4,7 +4,7 @@
 pub(crate) mod callers;
 pub(crate) mod frame;
 mod settings;
-mod share;
+pub(super) mod share;
 
 use std::fmt;
 use std::future::Future;

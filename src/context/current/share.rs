@@ -29,35 +29,42 @@ impl Drop for PendingRequest<'_> {
 
 /// Who is to keep a connection.
 #[derive(Clone, Copy, Eq, PartialEq)]
-enum Keeper {
+pub(crate) enum Keeper {
     Context,
     Handle,
 }
 
 /// A connection, and where it goes back to if it is borrowed.
-type Obtained<M> = (Arc<Checkout<M>>, Option<Lender>);
+pub(crate) type Obtained<M> = (Arc<Checkout<M>>, Option<Lender>);
 
 impl Frame {
-    /// The context's connection for `key`, acquired if it has none. `None` if the context has ended.
-    pub async fn share<M: Manager>(
+    /// The context's connection for `key`. If there is none, the future from `obtain` gets one, and all requests
+    /// wait for that. `None` if the context has ended.
+    pub async fn share<M: Manager, F>(
         &self,
-        pool: &Pool<M>,
         key: &Key,
         site: Site,
-    ) -> Result<Option<Arc<Checkout<M>>>, Error> {
+        obtain: impl Fn() -> F,
+    ) -> Result<Option<Arc<Checkout<M>>>, Error>
+    where
+        F: Future<Output = Result<Obtained<M>, Error>> + Send + 'static,
+    {
         let held = match self.connections.find(key) {
-            None => self.fill(pool, key, site).await?,
+            None => self.fill(key, site, obtain).await?,
             found => found,
         };
         Ok(held.map(typed))
     }
 
-    async fn fill<M: Manager>(
+    async fn fill<M: Manager, F>(
         &self,
-        pool: &Pool<M>,
         key: &Key,
         site: Site,
-    ) -> Result<Option<Arc<dyn AnyCheckout>>, Error> {
+        obtain: impl Fn() -> F,
+    ) -> Result<Option<Arc<dyn AnyCheckout>>, Error>
+    where
+        F: Future<Output = Result<Obtained<M>, Error>> + Send + 'static,
+    {
         let Some(acquisition) = self.connections.acquisition(key, site) else { return Ok(None) };
         let (mut has_waited, mut was_brought) = (false, false);
         let found = || match self.connections.find(key) {
@@ -71,18 +78,17 @@ impl Frame {
             }
         };
         let acquire = || {
-            let (frame, acquisition, pool, key) =
-                (self.clone(), acquisition.clone(), pool.clone(), key.clone());
-            async move {
-                match frame.obtain(&pool, &key, site, Keeper::Context).await {
-                    Ok((checkout, lender)) => Ok(frame.connections.install(&key, site, checkout, lender)),
+            let (connections, acquisition, key) =
+                (self.connections.clone(), acquisition.clone(), key.clone());
+            obtain()
+                .map(move |obtained| match obtained {
+                    Ok((checkout, lender)) => Ok(connections.install(&key, site, checkout, lender)),
                     Err(error) => {
-                        frame.connections.forget_acquisition(&key, site);
+                        connections.forget_acquisition(&key, site);
                         Err(acquisition.failure.get_or_init(|| error).clone())
                     }
-                }
-            }
-            .boxed()
+                })
+                .boxed()
         };
         let held = acquisition.work.run(found, acquire).await?;
         // A handle has brought its own connection meanwhile, and left the claim to this request.
@@ -92,35 +98,9 @@ impl Frame {
         Ok(held)
     }
 
-    /// A connection that the context will not keep.
-    pub async fn acquire<M: Manager>(
-        &self,
-        pool: &Pool<M>,
-        key: &Key,
-        site: Site,
-    ) -> Result<Arc<Checkout<M>>, Error> {
-        Ok(self.obtain(pool, key, site, Keeper::Handle).await?.0)
-    }
-
-    /// From a replica, if the key allows that and one can serve, and otherwise from the pool itself.
-    async fn obtain<M: Manager>(
-        &self,
-        pool: &Pool<M>,
-        key: &Key,
-        site: Site,
-        keeper: Keeper,
-    ) -> Result<Obtained<M>, Error> {
-        pool.shared.let_in(&self.activity)?;
-        if let Some(replicas) = pool.replicas.as_ref().filter(|_| key.is_routed) {
-            let take = |replica| self.obtain_from(replica, pool.credentials_on(replica), (key, site), keeper);
-            if let Some(obtained) = Box::pin(replicas.serve(Some(&self.activity), take)).await? {
-                return Ok(obtained);
-            }
-        }
-        self.obtain_from(pool, key.credentials.clone(), (key, site), keeper).await
-    }
-
-    async fn obtain_from<M: Manager>(
+    /// A connection of `server`, which is the pool of `key` or one of its companions. It is borrowed from a
+    /// suspended scope if that can spare one.
+    pub async fn obtain<M: Manager>(
         &self,
         server: &Pool<M>,
         credentials: Option<Credentials>,
@@ -130,7 +110,7 @@ impl Frame {
         let pool = &server.shared;
         let claim = (keeper == Keeper::Context).then(|| self.connections.claim(&pool.settings));
         let is_replica = pool.id() != key.pool;
-        let has_family = is_replica || pool.has_replicas.load(Relaxed);
+        let has_family = is_replica || pool.has_companions.load(Relaxed);
         let mut request =
             PendingRequest { pool: pool.id(), wished: SmallVec::new(), held_up: SmallVec::new() };
         if pool.settings.borrow_from_scopes {

@@ -7,9 +7,10 @@ pub(super) mod driven;
 use std::pin::pin;
 use std::sync::Arc;
 
+use crate::context::activity::PossibleWrite;
 use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{AnyCheckout, Checkout, PipelineUse, PossibleWrite, Sharing, Use};
+use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Error, ErrorKind, Manager};
 

@@ -34,7 +34,7 @@ pub(crate) type PoolId = usize;
 #[derive(Clone)]
 pub(crate) struct Claim {
     pub owner: Weak<dyn Owner>,
-    /// Only for messages: whether to call the owner a scope or a transaction.
+    /// Whether the owner is a scope and not a transaction, so that the list of holders can say which.
     pub is_scope: bool,
     /// Whether the owner would give the connection up to a request made inside it.
     pub lendable: bool,
@@ -55,7 +55,7 @@ pub(crate) struct Terms {
     pub holds_up: SmallVec<[OwnerId; 2]>,
     /// Whether to fail with the first failed dial, even one that may pass.
     pub one_dial: bool,
-    /// Its context began before any drain of the pool.
+    /// The request is part of work that the pool's door has admitted, so the door is not asked again.
     pub was_let_in: bool,
 }
 

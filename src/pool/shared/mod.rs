@@ -4,7 +4,7 @@ mod acquire;
 pub(super) mod any_checkout;
 pub(super) mod checkout;
 mod cycles;
-pub(super) mod drain;
+pub(super) mod door;
 pub(super) mod ending;
 pub(super) mod pipelines;
 mod sweeper;
@@ -29,7 +29,7 @@ use super::state::{Action, Actions, State};
 use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
-use drain::Door;
+use door::Door;
 use pipelines::{Pipeline, PipelineUse};
 use sweeper::SweeperTask;
 
@@ -57,8 +57,8 @@ pub(crate) struct Shared<M: Manager> {
     pub settings: Arc<Settings>,
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
-    /// Whether a view of it has replicas, so that writes must be counted.
-    pub has_replicas: AtomicBool,
+    /// Whether any view of it has [`Companions`](super::Companions).
+    pub has_companions: AtomicBool,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
     pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
@@ -66,7 +66,7 @@ pub(crate) struct Shared<M: Manager> {
     pub(super) metrics: Metrics,
     pub(super) sweeper_bell: Arc<Notify>,
     stage: watch::Sender<Stage>,
-    door: Door,
+    pub door: Door,
     /// Where to spawn when a handle is dropped outside any runtime.
     runtime: Mutex<Option<Handle>>,
     annexes: Mutex<Vec<Weak<Self>>>,
@@ -78,7 +78,7 @@ impl<M: Manager> Shared<M> {
         Arc::new(Self {
             resource,
             coordinator: Mutex::default(),
-            has_replicas: false.into(),
+            has_companions: false.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),
@@ -116,12 +116,16 @@ impl<M: Manager> Shared<M> {
         annex
     }
 
-    /// Has free connections checked much sooner, as a dead one would fail a read that another server could serve.
-    pub fn check_as_a_replica(&self) {
-        const IDLE: Duration = Duration::from_millis(5);
+    /// Has a connection checked once it has been free for `limit`, if the settings would wait longer.
+    pub fn check_after_at_most(&self, limit: Duration) {
         if let Check::AfterIdle(idle) = &mut self.state.lock().check {
-            *idle = IDLE.min(*idle);
+            *idle = limit.min(*idle);
         }
+    }
+
+    /// Names the oldest holders, as the end of a message.
+    pub fn oldest_holders(&self) -> String {
+        self.state.lock().oldest_holders(Instant::now())
     }
 
     /// Changes the state, and then, with the lock released, does what the change calls for.
@@ -201,14 +205,14 @@ impl<M: Manager> Shared<M> {
     }
 
     /// Closes the pool, taking connections from their holders after `patience`.
-    pub(super) fn close(self: Arc<Self>, patience: Option<Duration>, caller: Site) -> BoxFuture<'static, ()> {
+    pub fn close(self: Arc<Self>, patience: Option<Duration>, caller: Site) -> BoxFuture<'static, ()> {
         const REMINDER: Duration = Duration::from_secs(5);
         Box::pin(async move {
             self.update(State::close);
             self.stage.send_modify(|stage| *stage = Stage::Closing.max(*stage));
             let drained = async {
                 while within(REMINDER, self.reaches(Stage::Drained)).await.is_none() {
-                    let holders = self.state.lock().oldest_holders(Instant::now());
+                    let holders = self.oldest_holders();
                     tracing::warn!(
                         pool = self.settings.name,
                         "the close at {caller} is still waiting{holders}"

@@ -68,7 +68,7 @@ pub(super) struct State<C> {
     dial_failure: Option<(Error, u32)>,
 }
 
-pub(super) fn closed() -> Error {
+pub(crate) fn closed() -> Error {
     Error::plain(ErrorKind::Closed, "the pool is closed")
 }
 

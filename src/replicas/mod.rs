@@ -1,14 +1,13 @@
 //! Choosing the replica that serves a read.
 //!
-//! A `watcher` task keeps a `gauge` on each server, and judges `lag`. An activity counts what it has
-//! `written`, and a `token` carries that to the next one.
+//! A `watcher` task keeps a `gauge` on each server, and judges its `lag`. Handles reach all this through
+//! [`Pool::route`].
 
 mod gauge;
 mod lag;
-mod token;
+mod route;
 mod view;
 mod watcher;
-pub(super) mod written;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,19 +18,19 @@ use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
 use tokio::sync::watch;
 
-use super::connection::owner::PoolId;
-use super::{Activity, Shared};
+use crate::context::activity::Activity;
+use crate::context::activity::written::Floor;
+use crate::pool::{Companions, PoolId, Shared, closed};
 use crate::runtime::{guarded, unless, within};
 use crate::{Error, ErrorKind, Manager, Pool};
 use gauge::Gauge;
-pub use token::WriteToken;
+pub(crate) use route::Route;
 use watcher::Watcher;
-use written::Floor;
 
 /// How long a read waits to hear whether a replica has caught up, before it goes to the primary.
 const PATIENCE: Duration = Duration::from_millis(100);
 
-pub(crate) struct Replicas<M: Manager> {
+struct Replicas<M: Manager> {
     primary: Arc<Shared<M>>,
     pools: Vec<Pool<M>>,
     /// Its gauges are in the order of `pools`.
@@ -40,6 +39,12 @@ pub(crate) struct Replicas<M: Manager> {
     turn: AtomicUsize,
     /// Dropping it ends the watcher.
     alive: watch::Sender<()>,
+}
+
+impl<M: Manager> Companions<M> for Replicas<M> {
+    fn pools(&self) -> &[Pool<M>] {
+        &self.pools
+    }
 }
 
 impl<M: Manager> Replicas<M> {
@@ -62,7 +67,7 @@ impl<M: Manager> Replicas<M> {
         // One reading may be under way, and then comes this one.
         let limit = self.primary.settings.check_timeout.saturating_mul(2);
         let reading = guarded("reading the primary's position", limit, self.watcher.primary.fresh());
-        self.watched(reading).await.unwrap_or_else(|| Err(super::state::closed()))
+        self.watched(reading).await.unwrap_or_else(|| Err(closed()))
     }
 
     /// How far a replica must have come to show what `activity` has written.
@@ -77,7 +82,7 @@ impl<M: Manager> Replicas<M> {
     }
 
     /// Has `take` get a connection from a replica that suits `activity`. `None` if the primary must serve.
-    pub async fn serve<'a, T, F>(
+    async fn serve<'a, T, F>(
         &'a self,
         activity: Option<&Activity>,
         take: impl Fn(&'a Pool<M>) -> F,
@@ -106,7 +111,7 @@ impl<M: Manager> Replicas<M> {
     }
 
     /// Whether a connection of `pool` that a context or a handle has kept is still the one for its next read.
-    pub async fn suits(&self, pool: PoolId, activity: Option<&Activity>) -> bool {
+    async fn suits(&self, pool: PoolId, activity: Option<&Activity>) -> bool {
         let floor = self.floor(activity).await;
         let Some(index) = self.pools.iter().position(|replica| replica.shared.id() == pool) else {
             return pool == self.primary.id()

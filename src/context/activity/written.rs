@@ -3,10 +3,7 @@
 //! A write is only counted here. Its position is asked for when a read next needs it, so work that reads
 //! nothing from a replica pays nothing.
 
-use std::sync::Arc;
-
-use crate::pool::connection::owner::PoolId;
-use crate::pool::shared::drain::Activity;
+use crate::pool::PoolId;
 use crate::runtime::Mutex;
 
 #[derive(Default)]
@@ -32,7 +29,7 @@ struct Ledger {
 }
 
 /// How far a replica must have come.
-pub(super) enum Floor {
+pub(crate) enum Floor {
     At(u64),
     /// As far as the primary is now, which covers this version.
     Unknown(u64),
@@ -54,12 +51,23 @@ impl Written {
         state.token = state.token.max(position);
     }
 
+    pub(super) fn operation_started(&self, pool: PoolId) {
+        self.0.lock().ledger(pool).open += 1;
+    }
+
+    pub(super) fn operation_ended(&self, pool: PoolId, may_have_written: bool) {
+        let mut state = self.0.lock();
+        let ledger = state.ledger(pool);
+        ledger.open -= 1;
+        ledger.version += u64::from(may_have_written);
+    }
+
     /// A transaction has ended, so writes that were counted may only now have committed.
     pub fn transaction_ended(&self) {
         self.0.lock().ledgers.iter_mut().for_each(|ledger| ledger.version += u64::from(ledger.version > 0));
     }
 
-    pub(super) fn floor(&self, pool: PoolId) -> Floor {
+    pub fn floor(&self, pool: PoolId) -> Floor {
         let state = self.0.lock();
         match state.ledgers.iter().find(|ledger| ledger.pool == pool) {
             Some(ledger) if ledger.open > 0 || ledger.version != ledger.known.0 => {
@@ -70,38 +78,10 @@ impl Written {
     }
 
     /// Notes the position that covers `version`, and returns the floor that follows from it.
-    pub(super) fn learn(&self, pool: PoolId, version: u64, position: u64) -> u64 {
+    pub fn learn(&self, pool: PoolId, version: u64, position: u64) -> u64 {
         let mut state = self.0.lock();
         let ledger = state.ledger(pool);
         ledger.known = ledger.known.max((version, position));
         position.max(state.token)
-    }
-}
-
-/// An operation on a primary, which counts as a write unless it is found not to be one.
-pub(crate) struct PossibleWrite {
-    activity: Arc<Activity>,
-    pool: PoolId,
-    counts: bool,
-}
-
-impl PossibleWrite {
-    pub fn new(activity: Arc<Activity>, pool: PoolId) -> Self {
-        activity.written.0.lock().ledger(pool).open += 1;
-        Self { activity, pool, counts: true }
-    }
-
-    #[cfg(any(feature = "adapter", feature = "postgres"))]
-    pub fn only_reads(mut self) {
-        self.counts = false;
-    }
-}
-
-impl Drop for PossibleWrite {
-    fn drop(&mut self) {
-        let mut state = self.activity.written.0.lock();
-        let ledger = state.ledger(self.pool);
-        ledger.open -= 1;
-        ledger.version += u64::from(self.counts);
     }
 }

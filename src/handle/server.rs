@@ -1,0 +1,127 @@
+//! Getting a connection from the right server, and leaving a replica that no longer suits.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::Handle;
+use crate::context::activity::PossibleWrite;
+use crate::context::{Frame, Keeper, Key, Obtained};
+use crate::manager::{Condition, Properties};
+use crate::pool::{AnyCheckout, Checkout, PipelineUse, Site, Terms};
+use crate::replicas::Route;
+use crate::{Credentials, Error, Manager, Pool};
+
+impl<M: Manager> Pool<M> {
+    /// Has `take` get a connection from a replica on the `route`, if one can serve, and otherwise from this pool.
+    async fn take_by<'a, T, F: Future<Output = Result<T, Error>>>(
+        &'a self,
+        route: Option<Route<'a, M>>,
+        take: impl Fn(&'a Self, Option<Credentials>) -> F,
+    ) -> Result<T, Error> {
+        if let Some(route) = route
+            && let Some(taken) = Box::pin(route.take(&take)).await?
+        {
+            return Ok(taken);
+        }
+        take(self, self.credentials.clone()).await
+    }
+
+    /// A connection for work in `frame`.
+    pub(super) async fn obtain(
+        self,
+        frame: Frame,
+        key: Key,
+        site: Site,
+        keeper: Keeper,
+    ) -> Result<Obtained<M>, Error> {
+        frame.activity.enter(&self.shared.door)?;
+        let route = key.is_routed.then(|| self.route(key.properties, Some(&frame))).flatten();
+        self.take_by(route, |server, credentials| frame.obtain(server, credentials, (&key, site), keeper))
+            .await
+    }
+
+    /// A connection for work outside any context.
+    pub(super) async fn acquire_routed(
+        &self,
+        properties: Properties,
+        site: Site,
+    ) -> Result<Arc<Checkout<M>>, Error> {
+        self.shared.check_open()?;
+        let take = async |server: &Self, credentials| {
+            // If a replica cannot be dialled, another server takes over.
+            let terms = Terms { one_dial: server.shared.id() != self.shared.id(), ..Terms::default() };
+            server.shared.acquire(&credentials, site, Some(&terms).filter(|terms| terms.one_dial)).await
+        };
+        self.take_by(self.route(properties, None), take).await
+    }
+}
+
+impl<M: Manager> Handle<M> {
+    /// Counts the operation that is starting, if a later read from a replica may have to see it.
+    #[inline]
+    pub(super) fn possible_write(
+        &self,
+        properties: Properties,
+        frame: Option<&Frame>,
+    ) -> Option<Box<PossibleWrite>> {
+        let frame = frame.filter(|_| self.pool.shared.has_companions.load(Relaxed))?;
+        let may_write = !frame.effective(properties).read_only;
+        may_write.then(|| Box::new(PossibleWrite::new(frame.activity.clone(), self.pool.shared.id())))
+    }
+
+    /// Lets go of its own connection, if that is of a replica which cannot serve the next operation.
+    pub(super) async fn review_own(&self, properties: Properties, frame: Option<&Frame>) {
+        let movable = || {
+            let binding = self.binding.lock();
+            let own = binding.own.as_ref().filter(|_| binding.enlisted.is_none() && !binding.has_begun());
+            own.map(|own| own.pool_id()).filter(|pool| *pool != self.pool.shared.id())
+        };
+        let Some(replica) = movable() else { return };
+        let suits = match self.pool.route(properties, frame) {
+            Some(route) => route.keeps(replica).await,
+            None => false,
+        };
+        if movable() == Some(replica) {
+            let _returned_outside_the_lock = self.binding.lock().own.take_if(|own| !suits || own.is_spent());
+        }
+    }
+
+    /// Has a scope give up the connection that it keeps for a routed `key`, if another server is now the
+    /// better one. Returns the key to use, which is the primary's if the scope cannot part with that.
+    pub(super) async fn review_shared(&self, scope: &Frame, key: Key) -> Key {
+        let (on_primary, connections) = (Key { is_routed: false, ..key.clone() }, &scope.connections);
+        let is_bound =
+            |key| connections.find(key).is_some_and(|held| held.condition() == Condition::InTransaction);
+        if is_bound(&on_primary) {
+            return on_primary;
+        }
+        let kept = connections.find(&key).map(|held| held.pool_id());
+        let Some((kept, route)) =
+            kept.zip(self.pool.route(key.properties, Some(scope))).filter(|_| !is_bound(&key))
+        else {
+            return key;
+        };
+        if route.keeps(kept).await {
+            return key;
+        }
+        connections.release_clean(|held, _| *held == key, 1);
+        let is_stuck = connections.find(&key).is_some_and(|held| held.pool_id() == kept) && kept != key.pool;
+        if is_stuck && !is_bound(&key) { on_primary } else { key }
+    }
+
+    /// A share of a pipelined connection.
+    pub(super) async fn pipeline(
+        &self,
+        properties: Properties,
+        frame: Option<&Frame>,
+    ) -> Result<PipelineUse<M>, Error> {
+        let route = self.pool.route(properties, frame);
+        if route.is_some() {
+            self.pool.shared.check_open()?;
+        }
+        let join = async |server: &Pool<M>, credentials| {
+            server.shared.join_pipeline(&credentials, properties, self.site).await
+        };
+        self.pool.take_by(route, join).await
+    }
+}

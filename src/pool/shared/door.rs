@@ -1,0 +1,78 @@
+//! Shutting a pool to new work, while the work that began earlier goes on.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+
+use crate::{Error, ErrorKind};
+
+/// How many doors the process has shut. Work belongs to no single pool, so this count serves as its clock.
+static CLOCK: AtomicU64 = AtomicU64::new(0);
+
+/// A time by that clock.
+#[derive(Clone, Copy)]
+pub(crate) struct Moment(u64);
+
+impl Moment {
+    pub fn now() -> Self {
+        Self(CLOCK.load(SeqCst))
+    }
+}
+
+/// Decides which work a pool still serves, and counts the work that it has let in.
+pub(crate) struct Door {
+    /// When it was shut, or `u64::MAX`.
+    shut_at: AtomicU64,
+    /// Each pass is a clone of this.
+    passes: Arc<()>,
+}
+
+/// Counts as work inside a door until it is dropped.
+pub(crate) struct Pass(Arc<()>);
+
+impl Door {
+    pub(super) fn open() -> Self {
+        Self { shut_at: u64::MAX.into(), passes: Arc::default() }
+    }
+
+    pub fn shut(&self) {
+        self.shut_at.fetch_min(CLOCK.fetch_add(1, SeqCst) + 1, SeqCst);
+    }
+
+    /// Fails once the door is shut.
+    #[inline]
+    pub(super) fn check(&self) -> Result<(), Error> {
+        self.admits(Moment(u64::MAX - 1))
+    }
+
+    /// Fails if the door was shut before work that `began` then.
+    #[inline]
+    pub fn admits(&self, began: Moment) -> Result<(), Error> {
+        const DRAINING: &str =
+            "the pool is closed to new work, and serves only contexts that began before its drain";
+        if began.0 < self.shut_at.load(SeqCst) {
+            Ok(())
+        } else {
+            Err(Error::plain(ErrorKind::Closed, DRAINING))
+        }
+    }
+
+    pub fn pass(&self) -> Pass {
+        Pass(self.passes.clone())
+    }
+
+    /// How many passes exist.
+    pub fn passes(&self) -> usize {
+        Arc::strong_count(&self.passes) - 1
+    }
+}
+
+impl Pass {
+    pub fn is_for(&self, door: &Door) -> bool {
+        Arc::ptr_eq(&self.0, &door.passes)
+    }
+
+    /// Whether nothing else refers to its door, as when the pool has been dropped.
+    pub fn is_void(&self) -> bool {
+        Arc::strong_count(&self.0) == 1
+    }
+}
