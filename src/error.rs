@@ -4,8 +4,6 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::sync::Arc;
 
-use crate::manager::Failure;
-
 type Source = Box<dyn StdError + Send + Sync>;
 
 /// What went wrong, in the terms that a caller acts on.
@@ -42,6 +40,18 @@ pub enum ErrorKind {
     Config,
     /// An error of a hook, a manager or a value's conversion.
     Other,
+}
+
+/// How far an error reaches.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+#[non_exhaustive]
+pub enum Failure {
+    /// The operation failed and the connection is sound.
+    Ordinary,
+    /// This connection is lost, for a reason that says nothing of the others.
+    Session,
+    /// This connection is lost and the others probably are: the pool purges by its policy.
+    Fatal,
 }
 
 /// What an error shows about the command that it answers.

@@ -4,32 +4,16 @@ use std::collections::VecDeque;
 use std::fmt;
 use std::pin::pin;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, oneshot};
 use tracing::{Instrument, Span};
 
+use super::limits::Limits;
 use super::outlet::{Outlet, Waiting};
-use super::replies::{Channel, Replies};
+use super::replies::{Channel, Replies, closed};
+use crate::Error;
 use crate::runtime::{Mutex, spawn, unless};
-use crate::{Error, ErrorKind};
-
-/// How far one piece of work may hold up the others on its connection, before they fail unsent.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Limits {
-    /// How many bytes of a stream's unread items move to memory, to let them go ahead. Default 64 MiB.
-    pub stream_buffer: usize,
-    /// How long they wait for a connection that is [lent](Outlet::lend). Default 3 s.
-    pub lend_timeout: Duration,
-}
-
-impl Default for Limits {
-    fn default() -> Self {
-        Self { stream_buffer: 64 << 20, lend_timeout: Duration::from_secs(3) }
-    }
-}
 
 /// Lends a `C` to one piece of work after another, in their order of arrival.
 ///
@@ -127,10 +111,6 @@ impl<C> fmt::Debug for Exclusive<C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Exclusive").field("limits", &self.queue.limits).finish_non_exhaustive()
     }
-}
-
-pub(super) fn closed() -> Error {
-    Error::plain(ErrorKind::ConnectionLost, "the connection was closed")
 }
 
 impl<C> Queue<C> {

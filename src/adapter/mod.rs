@@ -36,10 +36,12 @@
 //! ```
 
 mod exclusive;
+mod limits;
 mod outlet;
 mod replies;
 
-pub use exclusive::{Exclusive, Limits};
+pub use exclusive::Exclusive;
+pub use limits::Limits;
 pub use outlet::Outlet;
 pub use replies::Replies;
 

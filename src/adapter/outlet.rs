@@ -9,8 +9,8 @@ use futures_util::future::select;
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::exclusive::{Limits, closed};
-use super::replies::Channel;
+use super::limits::Limits;
+use super::replies::{Channel, closed};
 use crate::Error;
 use crate::runtime::unless;
 

@@ -9,10 +9,9 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::Notify;
 
-use super::exclusive::closed;
 use crate::handle::{Lease, Receipt};
 use crate::runtime::Mutex;
-use crate::{Error, Manager};
+use crate::{Error, ErrorKind, Manager};
 
 /// What work on an [`Exclusive`](super::Exclusive) sends, and then its result.
 #[must_use]
@@ -124,6 +123,10 @@ impl<T> Channel<T> {
         drop(state);
         waker.into_iter().for_each(Waker::wake);
     }
+}
+
+pub(super) fn closed() -> Error {
+    Error::plain(ErrorKind::ConnectionLost, "the connection was closed")
 }
 
 fn verdict<T>(result: &Result<T, Error>) -> Result<(), Error> {

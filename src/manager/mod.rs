@@ -12,6 +12,7 @@ pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
 
+pub use crate::error::Failure;
 use crate::{Error, ErrorKind};
 
 /// What is left on a connection. Where several apply, report the first.
@@ -27,18 +28,6 @@ pub enum Condition {
     Busy,
     /// Fit for the next borrower as it is.
     Clean,
-}
-
-/// How far an error reaches.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum Failure {
-    /// The operation failed and the connection is sound.
-    Ordinary,
-    /// This connection is lost, for a reason that says nothing of the others.
-    Session,
-    /// This connection is lost and the others probably are: the pool purges by its policy.
-    Fatal,
 }
 
 /// Whether a branch has changed anything.

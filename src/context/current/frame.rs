@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tokio::task::futures::TaskLocalFuture;
 
-use super::settings::Ambient;
+use super::ambient::Ambient;
 use crate::context::activity::Activity;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
@@ -66,8 +66,10 @@ impl Frame {
     fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
         let host = parent.as_ref().and_then(|parent| parent.host.clone());
         let activity = parent.as_ref().map_or_else(Activity::begin, |parent| parent.activity.clone());
-        let settings =
-            parent.as_ref().map(|parent| Ambient::inside(parent, level.as_ref())).unwrap_or_default();
+        let settings = parent
+            .as_ref()
+            .map(|parent| parent.settings.inside(parent.transaction(), level.as_ref()))
+            .unwrap_or_default();
         Self { level, connections, parent, detached: false, host, activity, settings }
     }
 

@@ -1,5 +1,6 @@
 //! The current context, as the application sees it.
 
+mod ambient;
 #[cfg(feature = "postgres")]
 pub(crate) mod callers;
 pub(crate) mod frame;

@@ -3,29 +3,9 @@
 use std::future::Future;
 use std::sync::Arc;
 
+use super::ambient::Ambient;
 use super::frame::{Frame, within};
-use crate::context::level::Level;
 use crate::manager::{Begin, ScopeSettings};
-
-#[derive(Clone, Default, Eq, PartialEq)]
-pub(in crate::context) struct Ambient {
-    /// What inner contexts start from. A transaction's own settings are not among them.
-    inherited: ScopeSettings,
-    /// What each statement must bring along, as no `BEGIN` has applied it.
-    unapplied: ScopeSettings,
-}
-
-impl Ambient {
-    /// For a context that begins inside `parent`.
-    pub fn inside(parent: &Frame, level: Option<&Level>) -> Self {
-        let inherited = parent.settings.inherited.clone();
-        match (level, parent.transaction()) {
-            (None, _) => Self { unapplied: inherited.clone(), inherited },
-            (Some(own), Some(outer)) if own.same_transaction(outer) => parent.settings.clone(),
-            (Some(_), _) => Self { inherited, unapplied: ScopeSettings::default() },
-        }
-    }
-}
 
 impl Frame {
     /// The same context, with more settings.
@@ -83,7 +63,7 @@ impl ScopeSettings {
     #[inline]
     pub fn current() -> Self {
         // In the sandbox, each operation of a scope has a transaction of its own.
-        let applies = |frame: &&Arc<Frame>| frame.host.is_none() || frame.transaction().is_some();
+        let applies = |frame: &&Arc<Frame>| !frame.is_hosted() || frame.transaction().is_some();
         Frame::with_current(|frame| Some(frame.filter(applies)?.settings.unapplied.clone()))
             .unwrap_or_default()
     }

@@ -1,0 +1,24 @@
+//! The settings that a context has from the scopes around it.
+
+use crate::context::level::Level;
+use crate::manager::ScopeSettings;
+
+#[derive(Clone, Default, Eq, PartialEq)]
+pub(super) struct Ambient {
+    /// What inner contexts start from. A transaction's own settings are not among them.
+    pub inherited: ScopeSettings,
+    /// What each statement must bring along, as no `BEGIN` has applied it.
+    pub unapplied: ScopeSettings,
+}
+
+impl Ambient {
+    /// The settings of a context at `level` that begins inside this one, which is at `outer`. A scope has no level.
+    pub fn inside(&self, outer: Option<&Level>, level: Option<&Level>) -> Self {
+        let inherited = self.inherited.clone();
+        match (level, outer) {
+            (None, _) => Self { unapplied: inherited.clone(), inherited },
+            (Some(own), Some(outer)) if own.same_transaction(outer) => self.clone(),
+            (Some(_), _) => Self { inherited, unapplied: ScopeSettings::default() },
+        }
+    }
+}
