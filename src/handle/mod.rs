@@ -1,6 +1,8 @@
 //! Handles: `get`, and what can be done with its result on any resource.
 
 mod binding;
+#[cfg(feature = "testing")]
+pub(crate) mod hosted;
 mod lease;
 mod own;
 mod resolve;
@@ -115,7 +117,7 @@ impl<M: Manager> Handle<M> {
     }
 
     /// How long it waits for its turn.
-    pub(crate) fn patience(&self) -> Option<Duration> {
+    fn patience(&self) -> Option<Duration> {
         self.pool.shared.settings.wait.limit()
     }
 

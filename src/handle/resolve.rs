@@ -9,8 +9,6 @@ use crate::context::{Frame, Keeper, Level, OpenLevel, Turn};
 use crate::manager::Properties;
 use crate::pool::Checkout;
 use crate::pool::Sharing::{Pipelined, Shareable, Unshareable};
-#[cfg(feature = "testing")]
-use crate::testing::Sandbox;
 use crate::{Error, ErrorKind, Manager};
 
 impl<M: Manager> Handle<M> {
@@ -37,10 +35,7 @@ impl<M: Manager> Handle<M> {
         }
         let result = match frame.as_deref() {
             #[cfg(feature = "testing")]
-            Some(frame) if frame.host.is_some() => {
-                Box::pin(Sandbox::of(frame).expect("nothing else is a host").lease(self, frame, properties))
-                    .await
-            }
+            Some(frame) if frame.is_hosted() => Box::pin(self.hosted_lease(frame, properties)).await,
             frame => self.resolve(frame, properties, occupancy).await,
         };
         result.inspect_err(|error| {
@@ -113,8 +108,8 @@ impl<M: Manager> Handle<M> {
         let frame = Frame::current().expect("`get` has just seen it");
         frame.transaction().map(Level::check_open).transpose()?;
         #[cfg(feature = "testing")]
-        if let Some(sandbox) = Sandbox::of(&frame) {
-            return sandbox.connection(&self).await.map(drop).map(|()| self);
+        if frame.is_hosted() {
+            return self.hosts_connection(&frame).await.map(drop).map(|()| self);
         }
         if self.is_shareable() {
             let is_shared = self.shared(&frame, self.pool.properties).await?.is_some();
@@ -161,7 +156,7 @@ impl<M: Manager> Handle<M> {
     }
 
     /// The connection that a transaction shares.
-    pub(crate) async fn connection_of(
+    pub(super) async fn connection_of(
         &self,
         frame: &Frame,
         level: &Level,
@@ -172,7 +167,7 @@ impl<M: Manager> Handle<M> {
     }
 
     /// `own` is a transaction that was begun for this one operation, and ends with it.
-    pub(crate) fn lease_in_transaction(
+    pub(super) fn lease_in_transaction(
         &self,
         checkout: Arc<Checkout<M>>,
         turn: Turn,

@@ -19,14 +19,14 @@ use crate::{Credentials, Error};
 type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
 pub(super) struct Guest {
-    _seat: Arc<Seat>,
+    _seat: Arc<Seat<Self>>,
     stack: Arc<Stack>,
     /// The savepoint that stands for the transaction, and then those of its `Nested` bodies.
     marks: Mutex<Vec<Mark>>,
 }
 
 impl Guest {
-    pub fn new(seat: Arc<Seat>, stack: Arc<Stack>) -> Self {
+    pub fn new(seat: Arc<Seat<Self>>, stack: Arc<Stack>) -> Self {
         Self { _seat: seat, stack, marks: Mutex::default() }
     }
 
@@ -90,6 +90,10 @@ impl AnyCheckout for Guest {
 
     fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step {
         Box::pin(async move { self.close(savepoint.depth(), outcome).await })
+    }
+
+    fn stop_abandoned(self: Arc<Self>) -> Step {
+        self.stack.held().clone().stop_abandoned()
     }
 
     fn condition(&self) -> Condition {

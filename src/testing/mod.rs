@@ -1,10 +1,10 @@
 #![doc = include_str!("../../docs/testing.md")]
 
-// The sandbox attaches at one seam: where a handle looks for its connection. Contexts inside it are
-// ordinary ones. Their branches are `Guest`s, which begin and commit by savepoints on the connections
-// of one real transaction.
+// Contexts inside the sandbox are ordinary ones, but their handles get connections from it: see `handle/hosted.rs`.
+// Their branches are `Guest`s, which begin and commit by savepoints on the connections of one real transaction.
 
 mod guest;
+mod imitation;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod seat;
@@ -14,18 +14,19 @@ use std::future::{Future, ready};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use crate::context::current::frame::within;
-use crate::context::{Frame, Level, OpenLevel, Turn};
-use crate::handle::Lease;
-use crate::manager::{Begin, Outcome, Properties};
-use crate::pool::Checkout;
-use crate::runtime::Mutex;
-use crate::{Error, Handle, Manager};
-use seat::Seats;
-use stack::Stack;
+use futures_util::future::BoxFuture;
 
-/// How long work that is ending gets, before what lies under it is ended without it.
-const PATIENCE: Duration = Duration::from_secs(2);
+use crate::Error;
+use crate::context::current::frame::within;
+use crate::context::{Frame, OpenLevel};
+use crate::handle::hosted::{Host, hosted_by};
+use crate::manager::{Begin, Outcome, Properties};
+use crate::pool::{AnyCheckout, same};
+use crate::runtime::Mutex;
+use guest::Guest;
+use imitation::Imitation;
+use seat::Seats;
+use stack::{PATIENCE, Stack};
 
 /// Runs a test so that nothing that it does in any pool is left afterwards.
 ///
@@ -40,7 +41,7 @@ pub async fn sandbox<F: Future>(test: F) -> F::Output {
     let real = OpenLevel::root(Begin::default(), Frame::current());
     let (seats, stacks, breakdown) = Default::default();
     let sandbox = Arc::new(Sandbox { real: real.frame.clone(), seats, stacks, breakdown });
-    let output = within(Some(Frame::hosted_by(sandbox.clone())), Box::pin(test)).await;
+    let output = within(Some(hosted_by(sandbox.clone())), Box::pin(test)).await;
     sandbox.seats.join_top().hold(Some(PATIENCE), ready(())).await;
     sandbox.stacks.lock().clear();
     if let Some(error) = real.end(Outcome::Rollback, None).await.err().as_ref().or(sandbox.breakdown.get()) {
@@ -49,69 +50,54 @@ pub async fn sandbox<F: Future>(test: F) -> F::Output {
     output
 }
 
-pub(crate) struct Sandbox {
+struct Sandbox {
     /// The one real transaction, which is always rolled back.
     real: Arc<Frame>,
-    seats: Seats,
+    seats: Seats<Guest>,
     /// One for each of its connections.
     stacks: Mutex<Vec<Arc<Stack>>>,
     /// Why its savepoints no longer match the transactions that they stand for.
     breakdown: Arc<OnceLock<Error>>,
 }
 
-impl Sandbox {
-    /// The sandbox that `frame` is in.
-    pub fn of(frame: &Frame) -> Option<&Self> {
-        frame.host.as_ref()?.downcast_ref()
+impl Host for Sandbox {
+    fn real(&self) -> &Frame {
+        &self.real
     }
 
-    fn real_level(&self) -> &Level {
-        self.real.transaction().expect("it was opened as one")
-    }
-
-    /// Every handle shares, whatever its properties: one connection is all that can be rolled back as one.
-    pub async fn connection<M: Manager>(&self, handle: &Handle<M>) -> Result<Arc<Checkout<M>>, Error> {
-        handle.connection_of(&self.real, self.real_level(), Properties::default()).await
-    }
-
-    /// Resolves a handle for one operation. Outside any transaction, that gets one of its own.
-    pub async fn lease<M: Manager>(
-        &self,
-        handle: &Handle<M>,
-        caller: &Frame,
-        properties: Properties,
-    ) -> Result<Lease<M>, Error> {
-        let alone = caller.transaction().is_none();
-        let own = alone.then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Frame::current()));
-        let frame = own.as_ref().map_or(caller, |own| &*own.frame).clone();
-        let level = frame.transaction().expect("it has just been given one");
-        let mut turn = Turn::take(level, handle.patience()).await?;
-        let enter = async {
-            let checkout = self.connection(handle).await?;
-            let seat = self.seats.of(&frame, handle.patience()).await?;
+    fn admit<'a>(
+        &'a self,
+        frame: &'a Frame,
+        held: Arc<dyn AnyCheckout>,
+        patience: Option<Duration>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let (real, level) =
+                self.real.transaction().zip(frame.transaction()).expect("both are transactions");
+            let seat = self.seats.of(frame, patience).await?;
             self.breakdown.get().cloned().map_or(Ok(()), |cause| Err(cause.rolled_back()))?;
-            let entered = self
-                .real_level()
-                .enlist(|| self.real.suspends_work(), checkout.clone(), Properties::default())
-                .await;
+            let entered =
+                real.enlist(|| self.real.suspends_work(), held.clone(), Properties::default()).await;
             entered.inspect_err(|error| drop(self.breakdown.set(error.clone())))?;
-            if checkout.active_uses() == 0 {
-                checkout.interrupt().await?;
+            if !held.is_active() {
+                held.clone().stop_abandoned().await?;
             }
-            let stack = self.stack_of(&checkout);
-            level.enlist(|| false, seat.guest_on(&stack), level.begin().properties()).await?;
-            stack.check().map(|()| checkout)
-        };
-        let checkout = turn.hold(enter).await?;
-        handle.lease_in_transaction(checkout, turn, own)
+            let stack = self.stack_of(&held);
+            let guest = seat.branch(|guest| guest.is_on(&stack), || Guest::new(seat.clone(), stack.clone()));
+            level.enlist(|| false, guest, level.begin().properties()).await?;
+            stack.check()
+        })
     }
+}
 
-    fn stack_of<M: Manager>(&self, checkout: &Arc<Checkout<M>>) -> Arc<Stack> {
+impl Sandbox {
+    fn stack_of(&self, held: &Arc<dyn AnyCheckout>) -> Arc<Stack> {
         let mut stacks = self.stacks.lock();
-        let known =
-            stacks.iter().find(|stack| std::ptr::addr_eq(Arc::as_ptr(stack.held()), Arc::as_ptr(checkout)));
-        known.cloned().unwrap_or_else(|| {
-            stacks.push(Arc::new(Stack::new(checkout, self.breakdown.clone())));
+        stacks.iter().find(|stack| same(stack.held(), held)).cloned().unwrap_or_else(|| {
+            let imitation: Box<dyn Imitation> = Box::new(held.clone());
+            #[cfg(feature = "postgres")]
+            let imitation = postgres::imitation(held).unwrap_or(imitation);
+            stacks.push(Arc::new(Stack::new(held.clone(), imitation, self.breakdown.clone())));
             stacks[stacks.len() - 1].clone()
         })
     }

@@ -8,19 +8,19 @@ use std::sync::Arc;
 
 use tokio_postgres::types::Type;
 
-use super::stack::{Done, Imitation};
+use super::imitation::{Done, Imitation};
 use crate::Error;
 use crate::manager::{Begin, Outcome, Savepoint};
-use crate::pool::AnyCheckout;
-use crate::postgres::Connection;
+use crate::pool::{AnyCheckout, Checkout};
+use crate::postgres::Postgres;
 use crate::postgres::session::Session;
 use crate::postgres::session::control::set_locally;
 use crate::postgres::wire::{Keep, Request, Status};
 use crate::runtime::Mutex;
 use crate::sql::Copies;
 
-pub(super) fn imitation(held: &Arc<dyn AnyCheckout>, connection: &dyn Any) -> Option<Box<dyn Imitation>> {
-    let session = connection.downcast_ref::<Connection>()?.0.clone();
+pub(super) fn imitation(held: &Arc<dyn AnyCheckout>) -> Option<Box<dyn Imitation>> {
+    let session = (&**held as &dyn Any).downcast_ref::<Checkout<Postgres>>()?.connection().0.clone();
     Some(Box::new(Rehearsal { held: held.clone(), session, levels: Mutex::default() }))
 }
 

@@ -10,38 +10,41 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::Sandbox;
-use super::guest::Guest;
-use super::stack::Stack;
 use crate::context::level::state::ended;
 use crate::context::{Frame, Level};
 use crate::runtime::{Line, Mode, Mutex, Place, SharedWork};
 use crate::{Error, ErrorKind};
 
-#[derive(Default)]
-pub(super) struct Seats {
+/// `B` is the type of the transactions' branches.
+pub(super) struct Seats<B> {
     top: Arc<Line>,
-    taken: Mutex<Vec<Weak<Seat>>>,
+    taken: Mutex<Vec<Weak<Seat<B>>>>,
 }
 
 /// One transaction's turn. Its branches keep it, and so do the transactions that suspend it.
-pub(super) struct Seat {
+pub(super) struct Seat<B> {
     level: Level,
-    _suspended: Option<Arc<Seat>>,
+    _suspended: Option<Arc<Seat<B>>>,
     place: OnceLock<Place>,
     waiting: SharedWork<Result<(), Error>>,
-    guests: Mutex<Vec<Weak<Guest>>>,
+    branches: Mutex<Vec<Weak<B>>>,
 }
 
-impl Seats {
+impl<B> Default for Seats<B> {
+    fn default() -> Self {
+        Self { top: Arc::default(), taken: Mutex::default() }
+    }
+}
+
+impl<B: Send + Sync + 'static> Seats<B> {
     /// A place behind every transaction that has begun.
     pub fn join_top(&self) -> Place {
         self.top.join(Mode::Exclusive)
     }
 
     /// Waits for the turn of the transaction of `frame`, and first for those of the ones that it suspends.
-    pub async fn of(&self, frame: &Frame, patience: Option<Duration>) -> Result<Arc<Seat>, Error> {
-        let sandbox_of = |frame: &Frame| Sandbox::of(frame).map(std::ptr::from_ref).map(<*const _>::addr);
+    pub async fn of(&self, frame: &Frame, patience: Option<Duration>) -> Result<Arc<Seat<B>>, Error> {
+        let sandbox_of = |frame: &Frame| frame.host.as_ref().map(|host| Arc::as_ptr(host).addr());
         let inside = frame.chain().take_while(|outer| sandbox_of(outer) == sandbox_of(frame));
         let mut levels: Vec<_> =
             inside.filter_map(Frame::transaction).filter_map(|level| Some((level, level.line()?))).collect();
@@ -52,26 +55,28 @@ impl Seats {
             next.take(std::mem::replace(&mut line, own_line), patience).await?;
             seat = Some(next);
         }
-        let is_own =
-            |seat: &Arc<Seat>| frame.transaction().is_some_and(|level| level.same_transaction(&seat.level));
+        let is_own = |seat: &Arc<Seat<B>>| {
+            frame.transaction().is_some_and(|level| level.same_transaction(&seat.level))
+        };
         seat.filter(is_own).ok_or_else(ended)
     }
 
-    fn find_or_add(&self, level: &Level, suspended: Option<Arc<Seat>>) -> Arc<Seat> {
+    fn find_or_add(&self, level: &Level, suspended: Option<Arc<Seat<B>>>) -> Arc<Seat<B>> {
         let mut taken = self.taken.lock();
         taken.retain(|seat| seat.strong_count() > 0);
         let known = taken.iter().filter_map(Weak::upgrade).find(|seat| seat.level.same_transaction(level));
         known.unwrap_or_else(|| {
             level.others_await_the_end();
-            let (place, waiting, guests) = Default::default();
-            let seat = Arc::new(Seat { level: level.clone(), _suspended: suspended, place, waiting, guests });
+            let (place, waiting, branches) = Default::default();
+            let seat =
+                Arc::new(Seat { level: level.clone(), _suspended: suspended, place, waiting, branches });
             taken.push(Arc::downgrade(&seat));
             seat
         })
     }
 }
 
-impl Seat {
+impl<B: Send + Sync + 'static> Seat<B> {
     async fn take(self: &Arc<Self>, line: Arc<Line>, patience: Option<Duration>) -> Result<(), Error> {
         let wait = || {
             let (seat, mut place) = (self.clone(), line.join(Mode::Exclusive));
@@ -92,13 +97,13 @@ impl Seat {
         self.waiting.run(|| self.place.get().map(|_| Ok(())), wait).await
     }
 
-    /// The transaction's branch on the connection of `stack`.
-    pub fn guest_on(self: &Arc<Self>, stack: &Arc<Stack>) -> Arc<Guest> {
-        let mut guests = self.guests.lock();
-        guests.iter().filter_map(Weak::upgrade).find(|guest| guest.is_on(stack)).unwrap_or_else(|| {
-            let guest = Arc::new(Guest::new(self.clone(), stack.clone()));
-            guests.push(Arc::downgrade(&guest));
-            guest
+    /// The transaction's branch that `is_it`, or else a new one from `make`.
+    pub fn branch(&self, is_it: impl Fn(&B) -> bool, make: impl FnOnce() -> B) -> Arc<B> {
+        let mut branches = self.branches.lock();
+        branches.iter().filter_map(Weak::upgrade).find(|branch| is_it(branch)).unwrap_or_else(|| {
+            let branch = Arc::new(make());
+            branches.push(Arc::downgrade(&branch));
+            branch
         })
     }
 }

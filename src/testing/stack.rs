@@ -1,48 +1,19 @@
 //! The savepoints on one of the sandbox's connections.
 
 use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
-use super::PATIENCE;
+use super::imitation::Imitation;
+use crate::Error;
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Outcome, Savepoint};
 use crate::pool::AnyCheckout;
-use crate::pool::Checkout;
 use crate::runtime::within;
-use crate::{Error, Manager};
 
-pub(super) type Done<'a> = BoxFuture<'a, Result<(), Error>>;
-
-/// How one kind of resource makes savepoints act as transactions.
-pub(super) trait Imitation: Send + Sync {
-    /// `stands_for` is set unless it is a `Nested` body's.
-    fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_>;
-    fn verify(&self, savepoint: Savepoint) -> Done<'_>;
-    /// Closes it, and any above it.
-    fn close(&self, savepoint: Savepoint, outcome: Outcome) -> Done<'_>;
-
-    /// Fails if a statement in the top savepoint would in production.
-    fn check(&self) -> Result<(), Error> {
-        Ok(())
-    }
-}
-
-/// Plain savepoints, for any resource.
-impl Imitation for Arc<dyn AnyCheckout> {
-    fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_> {
-        self.clone().savepoint(Savepoint { stands_for: stands_for.map(Arc::new), ..savepoint })
-    }
-
-    fn verify(&self, savepoint: Savepoint) -> Done<'_> {
-        self.clone().verify_savepoint(savepoint)
-    }
-
-    fn close(&self, savepoint: Savepoint, outcome: Outcome) -> Done<'_> {
-        self.clone().close_savepoint(savepoint, outcome)
-    }
-}
+/// How long the sandbox waits for a savepoint that is closing, before it closes the one below without it.
+pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Names one savepoint, where its depth would name its successors too.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -57,11 +28,11 @@ pub(super) struct Stack {
 }
 
 impl Stack {
-    pub fn new<M: Manager>(checkout: &Arc<Checkout<M>>, breakdown: Arc<OnceLock<Error>>) -> Self {
-        let held: Arc<dyn AnyCheckout> = checkout.clone();
-        let imitation: Box<dyn Imitation> = Box::new(held.clone());
-        #[cfg(feature = "postgres")]
-        let imitation = super::postgres::imitation(&held, checkout.connection()).unwrap_or(imitation);
+    pub fn new(
+        held: Arc<dyn AnyCheckout>,
+        imitation: Box<dyn Imitation>,
+        breakdown: Arc<OnceLock<Error>>,
+    ) -> Self {
         Self { held, imitation, marks: watch::Sender::default(), breakdown }
     }
 

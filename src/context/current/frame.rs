@@ -1,5 +1,6 @@
 //! The task-local: the context that a future runs in, and the contexts that it suspends.
 
+#[cfg(feature = "testing")]
 use std::any::Any;
 use std::future::Future;
 use std::sync::Arc;
@@ -16,8 +17,6 @@ tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
 }
 
-type Host = Arc<dyn Any + Send + Sync>;
-
 pub(crate) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
 
 #[derive(Clone)]
@@ -28,8 +27,9 @@ pub(crate) struct Frame {
     pub(in crate::context) parent: Option<Arc<Frame>>,
     /// The work here does not keep this context, or the ones around it, from ending.
     pub(in crate::context) detached: bool,
-    /// What gives handles their connections here and in every context inside, if not their pools.
-    pub host: Option<Host>,
+    /// The test sandbox, which gives handles their connections here and in every context inside.
+    #[cfg(feature = "testing")]
+    pub host: Option<Arc<dyn Any + Send + Sync>>,
     pub activity: Arc<Activity>,
     pub(super) settings: Ambient,
 }
@@ -64,23 +64,37 @@ impl Frame {
     }
 
     fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
-        let host = parent.as_ref().and_then(|parent| parent.host.clone());
         let activity = parent.as_ref().map_or_else(Activity::begin, |parent| parent.activity.clone());
         let settings = parent
             .as_ref()
             .map(|parent| parent.settings.inside(parent.transaction(), level.as_ref()))
             .unwrap_or_default();
-        Self { level, connections, parent, detached: false, host, activity, settings }
+        Self {
+            #[cfg(feature = "testing")]
+            host: parent.as_ref().and_then(|parent| parent.host.clone()),
+            level,
+            connections,
+            parent,
+            detached: false,
+            activity,
+            settings,
+        }
     }
 
     /// A scope inside the current context, in which `host` gives handles their connections.
     #[cfg(feature = "testing")]
-    pub fn hosted_by(host: Host) -> Arc<Self> {
+    pub fn hosted_by(host: Arc<dyn Any + Send + Sync>) -> Arc<Self> {
         Arc::new(Self { host: Some(host), ..Self::new(None, Connections::new(true), Self::current()) })
     }
 
+    /// Whether it is inside the test sandbox.
+    #[inline]
     pub fn is_hosted(&self) -> bool {
-        self.host.is_some()
+        #[cfg(feature = "testing")]
+        if self.host.is_some() {
+            return true;
+        }
+        false
     }
 
     /// The same context, suspending whatever is current now.

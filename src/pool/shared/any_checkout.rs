@@ -35,6 +35,8 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn limit_lock_waits(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
 
+    #[cfg(feature = "testing")]
+    fn stop_abandoned(self: Arc<Self>) -> Step;
     fn begin(self: Arc<Self>, begin: Begin) -> Step;
     fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;
     /// Fails with `RolledBack` or `InDoubt`.

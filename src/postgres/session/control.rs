@@ -143,6 +143,7 @@ impl Session {
         (state.managed, state.savepoints) = Default::default();
         state.locks.end_transaction();
         state.property_set_by_sql &= state.residue != Residue::None;
+        #[cfg(feature = "testing")]
         if state.keeps_transcript {
             drop(state);
             self.swap_transcript(false);

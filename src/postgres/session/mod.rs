@@ -54,6 +54,7 @@ struct State {
     /// What can explain a refusal to write without a failover.
     configured_read_only: bool,
     property_set_by_sql: bool,
+    #[cfg(feature = "testing")]
     keeps_transcript: bool,
 }
 
@@ -73,6 +74,7 @@ impl Session {
             defaults: None,
             configured_read_only: false,
             property_set_by_sql: false,
+            #[cfg(feature = "testing")]
             keeps_transcript: false,
         };
         Arc::new(Self { link, arrivals: Arc::default(), state: Mutex::new(state) })
@@ -130,6 +132,7 @@ impl Session {
 
     /// Starts or stops keeping the application's statements that succeed, each in a form that can be
     /// sent again, and returns those kept so far. It stops with the transaction.
+    #[cfg(feature = "testing")]
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.state.lock().keeps_transcript = keeps;
         self.wire().swap_transcript(keeps)

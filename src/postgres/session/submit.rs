@@ -105,8 +105,6 @@ struct Admitted {
     /// `None` for a simple query.
     statement: Option<Arc<Prepared>>,
     may_be_outdated: bool,
-    /// It may go by its name, and need not carry its text.
-    by_name: bool,
     prelude: Vec<Request>,
 }
 
@@ -174,12 +172,14 @@ impl Session {
         sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, statement, may_be_outdated, by_name, prelude } =
-            self.admit(call, sharing, fresh)?;
+        let Admitted { effects, statement, may_be_outdated, prelude } = self.admit(call, sharing, fresh)?;
         let request = match &statement {
             None => Request::query(call.query.text)?.keep(call.keep),
             Some(statement) => {
-                let name = statement.name_on(self).filter(|_| by_name);
+                let name = statement.name_on(self);
+                // A request that the sandbox may send again must carry its text, as the name may be gone by then.
+                #[cfg(feature = "testing")]
+                let name = name.filter(|_| !self.state.lock().keeps_transcript);
                 let source = name.map_or(Source::Text(call.query.text), Source::Prepared);
                 match Request::execute(source, statement.params(), call.params, call.keep) {
                     // A schema change may have given the parameter another type.
@@ -241,7 +241,7 @@ impl Session {
         if statement.is_none() && call.form != Form::Simple {
             return Err(Obstacle::Unprepared);
         }
-        Ok(Admitted { effects, statement, may_be_outdated, by_name: !state.keeps_transcript, prelude })
+        Ok(Admitted { effects, statement, may_be_outdated, prelude })
     }
 
     /// Notes what a statement will leave behind.
