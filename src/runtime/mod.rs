@@ -1,4 +1,6 @@
-//! Locks, tasks and deadlines: all that the crate asks of the runtime, so that loom can stand in.
+//! Locks, spawning and deadlines, and ways to wait that a future which is not being polled cannot block.
+//!
+//! The pool takes its locks from here, so that loom can stand in for them.
 
 mod line;
 mod shared_work;
