@@ -3,8 +3,9 @@
 use std::hash::DefaultHasher;
 
 use super::conninfo::files;
-use super::sql::{read_change, set_local};
+use super::session::changes::read_change;
 pub use super::wire::fuzzing::wire;
+use crate::rules::postgres::set_local;
 use crate::sql::{Dialect, Effects, Residue, Settings};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.

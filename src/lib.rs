@@ -24,7 +24,6 @@ pub mod rules;
 #[cfg(not(feature = "adapter"))]
 mod rules;
 mod runtime;
-#[cfg(any(feature = "adapter", feature = "postgres"))]
 mod sql;
 #[cfg(feature = "testing")]
 pub mod testing;

@@ -46,9 +46,16 @@ pub use outlet::Outlet;
 pub use replies::Replies;
 
 use crate::handle::Occupancy;
-use crate::sql::check_rules;
-pub use crate::sql::{Access, Control, Dialect, Effects, Residue, postgres};
+use crate::rules::refusals::check_context;
+pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
 use crate::{Error, Handle, Manager};
+
+/// PostgreSQL's SQL for a scope's settings and for [`Manager::progress`].
+pub mod postgres {
+    pub use crate::rules::postgres::{
+        PROGRESS, SWITCH_SETTINGS, affects_parsing, read_progress, settings_array,
+    };
+}
 
 impl<M: Manager> Handle<M> {
     /// Like [`run`](Self::run), for work that `submit` gives to an [`Exclusive`]. The operation ends
@@ -65,7 +72,7 @@ impl<M: Manager> Handle<M> {
         if effects.access == Access::Reads {
             lease.only_reads();
         }
-        match check_rules(&effects, lease.is_in_transaction(), lease.sharing()) {
+        match check_context(&effects, lease.is_in_transaction(), lease.sharing()) {
             Ok(()) => Ok(submit(lease.connection()).ending(lease)),
             Err(refusal) => Err(lease.fail(refusal)),
         }

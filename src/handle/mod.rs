@@ -22,6 +22,7 @@ pub(crate) use lease::{Lease, Occupancy};
 use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
+use crate::rules::refusals::{local_transaction_is_open, shared_property_change};
 use crate::runtime::{Mutex, RunToEnd};
 use crate::{Error, Isolation, Manager, Pool};
 
@@ -140,9 +141,7 @@ impl<M: Manager> Handle<M> {
     pub async fn begin(&self) -> Result<(), Error> {
         let lease = self.local_lease("begin").await?;
         let result = match lease.checkout().condition() {
-            Condition::InTransaction => {
-                Err(Error::misuse("a local transaction is already open on this connection"))
-            }
+            Condition::InTransaction => Err(local_transaction_is_open()),
             _ => {
                 lease
                     .checkout()
@@ -221,13 +220,6 @@ impl<M: Manager> Handle<M> {
         change(&mut binding.properties);
         Ok(())
     }
-}
-
-pub(crate) fn shared_property_change() -> Error {
-    Error::misuse(
-        "a property of a shared connection cannot change inside a transaction; set it on the `Transaction`, or \
-         use an unshareable handle",
-    )
 }
 
 impl<M: Manager> fmt::Debug for Handle<M> {

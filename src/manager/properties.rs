@@ -71,6 +71,8 @@ impl Properties {
 pub struct Begin {
     pub(crate) properties: Properties,
     pub(crate) deferrable: bool,
+    /// It may write even if the server's default is read-only.
+    pub(crate) read_write: bool,
     pub(crate) settings: Vec<(String, String)>,
     pub(crate) local: bool,
 }

@@ -42,12 +42,6 @@ impl ScopeSettings {
     pub(crate) fn without(&self, known: &[(String, String)]) -> Self {
         Self::of(self.pairs().iter().filter(|pair| !known.contains(pair)).cloned().collect())
     }
-
-    /// Whether one has this name.
-    #[cfg(feature = "postgres")]
-    pub(crate) fn has(&self, wanted: &str) -> bool {
-        self.pairs().iter().any(|(name, _)| name.eq_ignore_ascii_case(wanted))
-    }
 }
 
 // A value can be a token.

@@ -37,14 +37,8 @@ pub use status::{Holder, Status};
 // Only its public path is here. Nothing in the pool uses it.
 pub use crate::context::activity::token::WriteToken;
 use crate::manager::Properties;
+pub(crate) use crate::rules::refusals::Sharing;
 use crate::{Credentials, Error, Isolation, Manager};
-
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(crate) enum Sharing {
-    Shareable,
-    Unshareable,
-    Pipelined,
-}
 
 /// Other pools that belong to a view, and are cleared and closed with it.
 pub(crate) trait Companions<M: Manager>: Any + Send + Sync {

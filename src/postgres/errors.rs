@@ -21,14 +21,23 @@ pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
     chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
+/// A report from the server, as the rules read it.
+pub(super) fn code_of(report: &DbError) -> Code<'_> {
+    let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
+        || report.severity() == "FATAL";
+    Code::Postgres {
+        sqlstate: report.code().code(),
+        is_fatal,
+        routine: report.routine(),
+        message: report.message(),
+    }
+}
+
 /// The error for a report from the server, which `source` holds.
 fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
     let sqlstate = report.code().code();
-    let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
-        || report.severity() == "FATAL";
     let message = format!("{} (SQLSTATE {sqlstate})", report.message());
-    let code = Code::Postgres { sqlstate, is_fatal, routine: report.routine() };
-    let error = code.meaning().error(message, Some(sqlstate), source.into());
+    let error = code_of(report).meaning().error(message, Some(sqlstate), source.into());
     if is_outdated(report) { Suspicion::Outdated.mark(error) } else { error }
 }
 

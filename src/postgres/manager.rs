@@ -4,12 +4,9 @@ use super::session::Session;
 use super::wire::{Queue, Stop};
 use super::{Connection, Postgres, link};
 use crate::manager::{Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, Writes};
-use crate::sql::postgres::{PROGRESS, read_progress};
-use crate::{Credentials, Error, ErrorKind, Manager};
-
-/// Reasons for which a server ends one session and no other: its idle, idle-in-transaction and
-/// transaction timeouts, and a conflict with recovery on a standby.
-const ONE_SESSION: &[&str] = &["57P05", "25P03", "25P04", "40001"];
+use crate::rules::codes;
+use crate::rules::postgres::{PROGRESS, read_progress};
+use crate::{Credentials, Error, Manager};
 
 impl Manager for Postgres {
     type Connection = Connection;
@@ -46,18 +43,12 @@ impl Manager for Postgres {
     }
 
     fn classify(&self, connection: &Connection, error: &Error) -> Failure {
-        if error.sqlstate() == Some("25006") && connection.0.should_be_writable() {
-            return Failure::Fatal;
-        }
-        connection.0.wire().inspect(|queue| match queue.closure() {
-            Some(closure) if closure.is_own => Failure::Session,
-            Some(closure) if closure.reason.sqlstate().is_some_and(|code| ONE_SESSION.contains(&code)) => {
-                Failure::Session
-            }
-            Some(_) => Failure::Fatal,
-            None if error.kind() == ErrorKind::ConnectionLost => Failure::Session,
-            None => Failure::Ordinary,
-        })
+        let closure = connection.0.wire().inspect(|queue| {
+            queue
+                .closure()
+                .map(|closure| if closure.is_own { Failure::Session } else { codes::loss(&closure.reason) })
+        });
+        closure.unwrap_or_else(|| codes::reach(error, connection.0.writable()))
     }
 
     async fn interrupt(&self, connection: &Connection) -> Result<(), Error> {

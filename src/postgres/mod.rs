@@ -12,7 +12,6 @@ pub mod fuzzing;
 mod link;
 mod manager;
 pub(crate) mod session;
-mod sql;
 mod two_phase;
 pub(crate) mod wire;
 

@@ -10,7 +10,7 @@ use super::wire::Request;
 use super::{Connection, Postgres};
 use crate::Error;
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
-use crate::postgres::sql::{identifier, literal};
+use crate::rules::postgres::{identifier, literal};
 
 pub(super) const CREATE_TABLE: &str = "\
 CREATE SCHEMA IF NOT EXISTS scopepool;

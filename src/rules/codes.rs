@@ -17,9 +17,10 @@ pub enum Code<'a> {
         is_fatal: bool,
         /// The function of the server's that raised it. Unlike the message, its name is not translated.
         routine: Option<&'a str>,
+        message: &'a str,
     },
-    /// MySQL's or MariaDB's error number.
-    MySql(u16),
+    /// MySQL's or MariaDB's error number, and its message.
+    MySql(u16, &'a str),
     /// SQLite's extended result code.
     Sqlite(u32),
 }
@@ -27,10 +28,17 @@ pub enum Code<'a> {
 mod mysql {
     /// MariaDB's serialization failure, under snapshot isolation.
     pub const RECORD_HAS_CHANGED: u16 = 1020;
+    pub const TOO_MANY_CONNECTIONS: u16 = 1040;
     pub const SHUTTING_DOWN: u16 = 1053;
     pub const ERROR_DURING_COMMIT: u16 = 1180;
+    pub const TOO_MANY_OF_THIS_USER: u16 = 1203;
     pub const DEADLOCK: u16 = 1213;
+    /// One of an account's limits, such as `MAX_USER_CONNECTIONS`.
+    pub const ACCOUNT_LIMIT: u16 = 1226;
+    /// Its message names the option, which may be `--read-only`.
+    pub const PREVENTED_BY_OPTION: u16 = 1290;
     pub const INTERRUPTED: u16 = 1317;
+    pub const READ_ONLY_MODE: u16 = 1836;
     pub const CONNECTION_KILLED: u16 = 1927;
     /// MariaDB's `max_statement_time`.
     pub const STATEMENT_TIMEOUT: u16 = 1969;
@@ -51,10 +59,11 @@ impl Code<'_> {
     /// What it shows about the command that it answers.
     pub fn meaning(self) -> Meaning {
         match self {
-            Self::Postgres { sqlstate, is_fatal, routine } => match sqlstate {
+            Self::Postgres { sqlstate, is_fatal, routine, .. } => match sqlstate {
                 // One session's idle, idle-in-transaction or transaction timeout, or its conflict with recovery.
                 "57P05" | "25P03" | "25P04" | "40001" if is_fatal => Meaning::Lost(Failure::Session),
                 _ if is_fatal => Meaning::Lost(Failure::Fatal),
+                "25006" => Meaning::ReadOnly,
                 "40001" | "40P01" => Meaning::Conflict,
                 // A schema change has outdated a cached statement.
                 "0A000" if routine == Some(REVALIDATION) => Meaning::Conflict,
@@ -65,7 +74,9 @@ impl Code<'_> {
                 _ if sqlstate.starts_with("08") => Meaning::Unclear,
                 _ => Meaning::Refused,
             },
-            Self::MySql(number) => match number {
+            Self::MySql(number, message) => match number {
+                mysql::READ_ONLY_MODE => Meaning::ReadOnly,
+                mysql::PREVENTED_BY_OPTION if message.contains("read-only") => Meaning::ReadOnly,
                 mysql::DEADLOCK | mysql::RECORD_HAS_CHANGED => Meaning::Conflict,
                 mysql::INTERRUPTED | mysql::STATEMENT_TIMEOUT => Meaning::Interrupted,
                 mysql::ERROR_DURING_COMMIT => Meaning::Unclear,
@@ -82,6 +93,58 @@ impl Code<'_> {
             },
         }
     }
+
+    /// The kind of the error of a dial that the server has ended so: `Connect` if waiting may cure it, or `Rejected`.
+    pub fn at_dial(self) -> ErrorKind {
+        let may_pass = match self {
+            // PgBouncer gives every refusal this code, and does not translate its messages.
+            Self::Postgres { sqlstate: "08P01", message, .. } => {
+                !["auth", "login rejected", "not allowed", "no such", "no username", "unsupported", "SSL"]
+                    .iter()
+                    .any(|words| message.contains(words))
+            }
+            // The classes for a link, a conflict, a lack of resources, an operator, the system and the server's bugs.
+            Self::Postgres { sqlstate, .. } => {
+                ["08", "40", "53", "57", "58", "XX"].iter().any(|class| sqlstate.starts_with(class))
+            }
+            Self::MySql(
+                mysql::TOO_MANY_CONNECTIONS | mysql::TOO_MANY_OF_THIS_USER | mysql::ACCOUNT_LIMIT,
+                _,
+            ) => true,
+            _ => matches!(self.meaning(), Meaning::Conflict | Meaning::Interrupted | Meaning::Lost(_)),
+        };
+        if may_pass { ErrorKind::Connect } else { ErrorKind::Rejected }
+    }
+}
+
+/// Whether a session should be able to write.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Writable {
+    /// The application has asked for read-only work, or may have.
+    NotWanted,
+    /// It could not write even when it was dialled.
+    NeverWas,
+    Expected,
+}
+
+/// How far the loss of a connection reaches, if the server or the link has ended it with `reason`.
+pub fn loss(reason: &Error) -> Failure {
+    match Meaning::of(reason) {
+        Some(Meaning::Lost(failure)) => failure,
+        _ => Failure::Fatal,
+    }
+}
+
+/// How far an error reaches, on a connection that has survived it.
+pub fn reach(error: &Error, writable: Writable) -> Failure {
+    match (Meaning::of(error), writable) {
+        (Some(Meaning::Lost(_)), _) => Failure::Session,
+        // The server is no longer the primary, and its name may lead to another by now.
+        (Some(Meaning::ReadOnly), Writable::Expected) => Failure::Fatal,
+        // The name may have moved on since this dial too, but all the other connections may be as they should.
+        (Some(Meaning::ReadOnly), Writable::NeverWas) => Failure::Session,
+        _ => Failure::Ordinary,
+    }
 }
 
 impl Meaning {
@@ -92,7 +155,7 @@ impl Meaning {
 
     /// Whether the server has said no to the command itself.
     pub fn is_refusal(self) -> bool {
-        matches!(self, Self::Refused | Self::Conflict)
+        matches!(self, Self::Refused | Self::Conflict | Self::ReadOnly)
     }
 
     /// An error of the pool's that has this meaning. `sqlstate` is the server's code, as users are to see it.

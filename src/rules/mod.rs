@@ -6,11 +6,15 @@
 
 #![cfg_attr(
     not(all(feature = "adapter", feature = "postgres")),
-    allow(dead_code, reason = "each feature needs only a part")
+    allow(dead_code, unused_imports, reason = "each feature needs only a part")
 )]
 
 pub mod codes;
 pub mod outcome;
+pub mod postgres;
+pub mod refusals;
 pub mod savepoints;
-#[cfg(any(feature = "adapter", feature = "postgres"))]
+pub mod settings;
+pub mod spans;
 pub mod texts;
+pub mod transactions;

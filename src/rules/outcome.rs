@@ -92,7 +92,7 @@ mod tests {
     use crate::rules::codes::Code;
 
     fn postgres(sqlstate: &str, is_fatal: bool) -> Error {
-        Code::Postgres { sqlstate, is_fatal, routine: None }.meaning().error(
+        Code::Postgres { sqlstate, is_fatal, routine: None, message: "" }.meaning().error(
             String::new(),
             Some(sqlstate),
             "".into(),
@@ -103,7 +103,7 @@ mod tests {
     fn a_commit_is_called_committed_or_rolled_back_only_on_evidence() {
         const DOUBT: Option<ErrorKind> = Some(ErrorKind::InDoubt);
         const UNDONE: Option<ErrorKind> = Some(ErrorKind::RolledBack);
-        let mysql = |number| Code::MySql(number).meaning().error(String::new(), None, "".into());
+        let mysql = |number| Code::MySql(number, "").meaning().error(String::new(), None, "".into());
         let kinds: [fn(Error) -> Evidence; 5] = [
             |error| Evidence::Confirmed(Some(error)),
             Evidence::NotRun,

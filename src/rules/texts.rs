@@ -63,6 +63,25 @@ pub fn judge_text(effects: &Effects, progress: Progress, error: Error) -> Result
     }
 }
 
+/// Whether a transaction is open after a text that has succeeded. `None` if the text alone does not say.
+pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
+    match effects.script.leaves() {
+        _ if effects.script.is_ambiguous() => None,
+        Leaves::AsItWas => None,
+        leaves => Some(leaves == Leaves::Open),
+    }
+}
+
+/// Whether the text may make the session or its transaction read-only.
+pub fn sets_property(effects: &Effects) -> bool {
+    effects.sets_property
+}
+
+/// Whether the text makes a temporary table whose writes can be rolled back.
+pub fn makes_temporary(effects: &Effects) -> bool {
+    effects.makes_temporary
+}
+
 #[cfg(test)]
 mod tests {
     use super::Autocommit::{AfterReply, BeforeReply, EitherWay, No};
@@ -107,7 +126,7 @@ mod tests {
             (r"INSERT INTO t VALUES ('\'); SELECT 1; --')", BeforeReply, 1, "57014", DOUBT),
             ("SELECT 1", BeforeReply, 0, "08P01", REFUSED),
         ] {
-            let code = Code::Postgres { sqlstate, is_fatal: sqlstate == "57P01", routine: None };
+            let code = Code::Postgres { sqlstate, is_fatal: sqlstate == "57P01", routine: None, message: "" };
             let progress = Progress { autocommit, finished: Some(finished) };
             assert_eq!(
                 kind(text, Dialect::Postgres, progress, code),
@@ -130,7 +149,7 @@ mod tests {
         ] {
             let progress = Progress { autocommit, finished: None };
             assert_eq!(
-                kind(text, Dialect::MySql, progress, Code::MySql(number)),
+                kind(text, Dialect::MySql, progress, Code::MySql(number, "")),
                 expected,
                 "{text} {number}"
             );

@@ -17,7 +17,9 @@ pub enum Access {
 
 pub(super) const QUERIES: &[&str] =
     &["select", "with", "values", "table", "show", "describe", "desc", "explain"];
-const WRITES: &[&str] = &["insert", "update", "delete", "merge", "replace", "into"];
+/// Words that make a query a write. Inside one, `INSERT`, `REPLACE` and `MERGE` are followed by `INTO` unless they are
+/// functions.
+const WRITES: &[&str] = &["update", "delete", "into"];
 /// Words that can stand before a parenthesis without being a function of the application's.
 const BUILT_IN: &[&str] = &[
     "select",
@@ -57,6 +59,8 @@ const BUILT_IN: &[&str] = &[
     "length",
     "now",
     "generate_series",
+    "replace",
+    "insert",
 ];
 
 impl Access {

@@ -91,6 +91,9 @@ pub struct Effects {
     pub(crate) verb: Option<&'static str>,
     /// It sets the isolation level, the access mode or the session's user.
     pub(crate) sets_property: bool,
+    pub(crate) makes_temporary: bool,
+    /// On SQLite: it attaches or writes another database file.
+    pub(crate) opens_file: bool,
 
     // The rest is read only from PostgreSQL's texts.
     pub(crate) settings: Settings,
@@ -100,7 +103,6 @@ pub struct Effects {
     /// A transaction that ran it cannot be prepared.
     pub(crate) unpreparable: bool,
     pub(crate) sets_lock_timeout: bool,
-    pub(crate) makes_temporary: bool,
     /// It can change what other texts refer to, or who may run them.
     pub(crate) changes_schema: bool,
     /// It has a constant such as `'now'`, which the server reads when it parses.

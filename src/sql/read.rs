@@ -2,7 +2,7 @@
 
 use super::Dialect;
 use super::dialects::{mysql, postgres, sqlite};
-use super::effects::Effects;
+use super::effects::{Control, Effects};
 use super::lexer::Lexer;
 use super::statement::visit;
 
@@ -23,9 +23,9 @@ impl Effects {
         self.access = self.access.max(other.access);
         self.script.or(other.script);
         if dialect == Dialect::MySql {
-            self.controls(other.control);
+            // Few servers read it so. Rather than refuse the text, the pool looks afterwards at what it has done.
+            self.controls(other.control.min(Control::Unknown));
             self.leaves(other.residue);
-            self.sets_property |= other.sets_property;
         } else if other.residue > self.residue
             || other.control != self.control
             || other.settings > self.settings
@@ -62,6 +62,7 @@ mod tests {
             (MySql, "SELECT $a$; COMMIT; SELECT $a$", Explicit),
             (MySql, r#"SELECT "\""; COMMIT; -- ""#, Explicit),
             (MySql, "SELECT `; COMMIT`, '; COMMIT' # ; COMMIT\n-- ; COMMIT", None),
+            (MySql, r"INSERT INTO t VALUES ('It\'s late; check the log')", Unknown),
             (MySql, "TRUNCATE t", Implicit),
             (MySql, "SET @a = 1, @@session.autocommit = 1", Implicit),
             (MySql, "CREATE TEMPORARY TABLE t (a int)", None),
@@ -111,6 +112,8 @@ mod tests {
             (MySql, "SELECT count(*) FROM t WHERE a IN (1) AND b = 'insert'", Reads),
             (MySql, "SELECT next_number()", Calls),
             (Sqlite, "SELECT random()", Reads),
+            (MySql, "SELECT replace(a, 'b', 'c'), insert(a, 1, 2, 'b') FROM t", Reads),
+            (Sqlite, "WITH s AS (SELECT 1) REPLACE INTO t SELECT * FROM s", Writes),
             (Postgres, "WITH gone AS (DELETE FROM t RETURNING a) SELECT a FROM gone", Writes),
             (Postgres, "SELECT 1; VACUUM", Writes),
         ] {

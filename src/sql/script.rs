@@ -80,6 +80,10 @@ impl Script {
         self.leaves
     }
 
+    pub fn is_ambiguous(self) -> bool {
+        self.is_ambiguous
+    }
+
     pub fn is_empty(self) -> bool {
         self.length == 0
     }

@@ -14,8 +14,8 @@ use crate::manager::{Begin, Outcome, Savepoint};
 use crate::pool::{AnyCheckout, Checkout};
 use crate::postgres::Postgres;
 use crate::postgres::session::Session;
-use crate::postgres::session::control::set_locally;
 use crate::postgres::wire::{Keep, Request, Status};
+use crate::rules::postgres::{CHECK_CONSTRAINTS, CURRENT_SETTING, READ_ONLY_SAVEPOINT, set_locally};
 use crate::runtime::Mutex;
 use crate::sql::Copies;
 
@@ -100,21 +100,20 @@ impl Rehearsal {
     }
 
     async fn apply(&self, begin: &Begin) -> Result<(), Error> {
-        const CURRENT: &str =
-            "SELECT coalesce(pg_catalog.current_setting(name, true), '') FROM pg_catalog.unnest($1) AS name";
         if !begin.settings.is_empty() {
             self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
-            let names: Vec<_> = begin.settings.iter().map(|(name, _)| name.clone()).collect();
-            let values = self.session.ask(CURRENT, &[(&names, Type::TEXT_ARRAY)]).await?;
-            let before: Vec<_> = names.into_iter().zip(values.iter().map(|row| row.get(0))).collect();
-            self.play_and_file(set_locally(&begin.settings)?).await?;
-            let restore = set_locally(&before)?;
+            let mut before = Vec::new();
+            for (name, _) in &begin.settings {
+                let rows = self.session.ask(CURRENT_SETTING, &[(name, Type::TEXT)]).await?;
+                before.extend(rows.iter().map(|row| (name.clone(), row.get(0))));
+            }
+            self.play_and_file(Request::all(set_locally(&begin.settings))?).await?;
+            let restore = Request::all(set_locally(&before))?;
             self.on_top(|level| level.restore = restore);
         }
-        // The server itself puts this back when the savepoint is released.
         if begin.properties.read_only {
             self.on_top(|level| level.is_read_only = true);
-            self.session.wire().defer(Request::command("SET LOCAL transaction_read_only = on")?);
+            self.session.wire().defer(Request::command(READ_ONLY_SAVEPOINT)?);
         }
         Ok(())
     }
@@ -140,17 +139,19 @@ impl Imitation for Rehearsal {
         })
     }
 
-    /// Checks deferred constraints as a commit would. An inner transaction's wait for the outer one's
-    /// check, as the server cannot tell whose they are.
+    /// Checks deferred constraints as a commit would. They are checked only when the outermost transaction
+    /// commits, as the server cannot tell which transaction each belongs to.
     fn verify(&self, savepoint: Savepoint) -> Done<'_> {
-        const CHECK: &str = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO \
-            scopepool_check; RELEASE scopepool_check";
         Box::pin(async move {
             self.check()?;
             self.held.verify(savepoint.clone()).await?;
             // One that is read-only has none, and could not lock the rows to check those of earlier ones.
             let may_have_some = !self.on_top(|level| level.is_read_only);
-            if savepoint.depth() == 1 && may_have_some { self.session.run(CHECK).await } else { Ok(()) }
+            if savepoint.depth() == 1 && may_have_some {
+                self.session.run(CHECK_CONSTRAINTS).await
+            } else {
+                Ok(())
+            }
         })
     }
 

@@ -106,6 +106,13 @@ impl Transaction {
         self
     }
 
+    /// Lets it write even if the server's default is read-only. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn read_write(mut self, on: bool) -> Self {
+        self.begin.read_write = on;
+        self
+    }
+
     /// Whether a serializable, read-only transaction waits for a snapshot that cannot fail.
     pub fn deferrable(mut self, on: bool) -> Self {
         self.begin.deferrable = on;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::Level;
 use super::state::Doom;
+use crate::rules::refusals::statement_was_dropped;
 use crate::runtime::{Mode, Place};
 use crate::{Error, ErrorKind};
 
@@ -104,9 +105,7 @@ impl Turn {
 impl Drop for Turn {
     fn drop(&mut self) {
         if self.halts {
-            let message =
-                "rolled back: a statement was dropped before its reply, so it may or may not have run";
-            self.halt(Error::plain(ErrorKind::RolledBack, message));
+            self.halt(statement_was_dropped());
         }
         self.leave(false);
     }

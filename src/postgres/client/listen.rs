@@ -12,8 +12,8 @@ use tokio::sync::mpsc;
 use tokio_postgres::Notification;
 
 use crate::pool::{Checkout, Site};
-use crate::postgres::sql::identifier;
 use crate::postgres::{PgPool, Postgres};
+use crate::rules::postgres::identifier;
 use crate::runtime::{backoff, guarded, spawn, unless, within};
 use crate::{Error, ErrorKind, Pool};
 

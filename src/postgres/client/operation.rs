@@ -191,7 +191,7 @@ impl Operation {
             Ok(pending) => pending,
             Err(error) => return Err(lease.fail(error)),
         };
-        timer.name(pending.verb());
+        timer.name(pending.effects());
         if pending.only_reads() {
             lease.only_reads();
         }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use crate::postgres::wire::Wire;
+use crate::rules::codes::Meaning;
 use crate::{Error, ErrorKind};
 
 /// Asked once, when the connection opens. The cancel key has a process id too, but a pooler makes that up.
@@ -14,20 +15,23 @@ pub(crate) struct Backend {
     server: String,
     /// The session starts with a `lock_timeout`.
     pub has_lock_timeout: bool,
+    /// The session's first transaction was not read-only.
+    pub was_writable: bool,
 }
 
 impl Backend {
     pub(super) async fn ask(wire: &Arc<Wire>, is_pooled: bool) -> Result<Self, Error> {
         const WHO: &str = "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \
             pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
-            pg_catalog.current_setting('lock_timeout')])";
+            pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only')])";
         match wire.texts(WHO).await.as_deref() {
-            Ok([pid, server, lock_timeout]) => Ok(Self {
+            Ok([pid, server, lock_timeout, read_only]) => Ok(Self {
                 pid: pid.parse().ok().filter(|_| !is_pooled),
                 server: server.clone(),
                 has_lock_timeout: lock_timeout != "0",
+                was_writable: read_only == "off",
             }),
-            Err(error) if error.kind() != ErrorKind::Database => {
+            Err(error) if !Meaning::of(error).is_some_and(|it| it.is_refusal() || it == Meaning::Unclear) => {
                 Err(error.causing(ErrorKind::Connect, "the new connection is broken"))
             }
             // Something that only speaks the protocol, such as a pooler's console.

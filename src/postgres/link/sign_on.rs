@@ -14,6 +14,7 @@ use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 
 use super::transport::unreachable;
 use crate::postgres::conninfo::is_broken_link;
+use crate::postgres::errors::code_of;
 use crate::postgres::wire::{Io, startup_message};
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};
@@ -44,18 +45,12 @@ pub(super) async fn sign_on(
 }
 
 fn refusal(error: tokio_postgres::Error) -> Error {
-    let may_pass = match error.as_db_error().map(|report| (report.code().code(), report.message())) {
-        // PgBouncer gives every refusal this code.
-        Some(("08P01", message)) => {
-            !["auth", "login rejected", "not allowed", "no such", "no username", "unsupported", "SSL"]
-                .iter()
-                .any(|word| message.contains(word))
-        }
-        Some((code, _)) => ["08", "40", "53", "57", "58", "XX"].iter().any(|class| code.starts_with(class)),
-        None => error.is_closed() || is_broken_link(&error),
+    let kind = match error.as_db_error() {
+        Some(report) => code_of(report).at_dial(),
+        None if error.is_closed() || is_broken_link(&error) => ErrorKind::Connect,
+        None => ErrorKind::Rejected,
     };
     let error = Error::from(error);
-    let kind = if may_pass { ErrorKind::Connect } else { ErrorKind::Rejected };
     Error::from_parts(kind, error.to_string(), error.sqlstate(), false, Some(error.clone().into()))
 }
 

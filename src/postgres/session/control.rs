@@ -1,19 +1,17 @@
 //! Beginning and ending transactions. What need not be answered first is deferred, and goes out in front
 //! of the next request.
 
-use std::borrow::Cow;
-use std::fmt::Write;
-
 use tokio_postgres::Row;
 use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
-use crate::manager::{Begin, Properties, ScopeSettings};
-use crate::postgres::sql::set_local;
+use crate::Error;
+use crate::manager::Begin;
 use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
 use crate::rules::outcome::{Ending, Evidence, judge};
+use crate::rules::refusals::local_transaction_is_open;
+use crate::rules::{postgres, settings};
 use crate::sql::Residue;
-use crate::{Error, Isolation};
 
 /// What is known of a transaction that a context manages.
 pub(super) struct Managed {
@@ -22,43 +20,6 @@ pub(super) struct Managed {
     pub unpreparable: bool,
     /// A scope inside it has changed its settings.
     pub has_switched: bool,
-}
-
-/// The requests that apply a transaction's settings.
-pub(crate) fn set_locally(settings: &[(String, String)]) -> Result<Vec<Request>, Error> {
-    let request = |(name, value): &(String, String)| match set_local(name, value) {
-        Some(sql) => Request::command(&sql),
-        None => set_config(name, value),
-    };
-    settings.iter().map(request).collect()
-}
-
-/// Sets one until the transaction ends, by a query, which takes a snapshot.
-pub(super) fn set_config(name: &str, value: &str) -> Result<Request, Error> {
-    const CALL: &str = "SELECT pg_catalog.set_config($1, $2, true)";
-    Request::execute(Source::Text(CALL), &[Type::TEXT, Type::TEXT], &[&name, &value], Keep::Outcome)
-}
-
-pub(super) fn isolation_name(isolation: Isolation) -> &'static str {
-    match isolation {
-        Isolation::ReadUncommitted => "read uncommitted",
-        Isolation::ReadCommitted => "read committed",
-        Isolation::RepeatableRead => "repeatable read",
-        Isolation::Serializable => "serializable",
-    }
-}
-
-fn begin_sql(begin: &Begin) -> Cow<'static, str> {
-    if begin.properties == Properties::default() && !begin.deferrable {
-        return "BEGIN".into();
-    }
-    let mut sql = String::from("BEGIN");
-    if let Some(isolation) = begin.properties.isolation {
-        let _ = write!(sql, " ISOLATION LEVEL {}", isolation_name(isolation));
-    }
-    sql.extend(begin.properties.read_only.then_some(" READ ONLY"));
-    sql.extend(begin.deferrable.then_some(" DEFERRABLE"));
-    sql.into()
 }
 
 impl Session {
@@ -86,18 +47,18 @@ impl Session {
             Box::pin(self.sync()).await?;
         }
         if self.wire().status() != Status::Idle {
-            return Err(Error::misuse("a local transaction is open on this connection"));
+            return Err(local_transaction_is_open());
         }
-        let settings = set_locally(&begin.settings)?;
-        self.wire().defer(Request::command(&begin_sql(begin))?.by(Origin::Begin));
-        for setting in settings {
-            self.wire().defer(setting);
+        let commands = Request::all(postgres::set_locally(&begin.settings))?;
+        self.wire().defer(Request::command(&postgres::begin(begin))?.by(Origin::Begin));
+        for command in commands {
+            self.wire().defer(command);
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
             state.managed = Some(Managed { read_only, unpreparable: false, has_switched: false });
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
-            state.note_settings(&ScopeSettings::default().under(&begin.settings));
+            state.note(&settings::effects_of(&begin.settings));
         }
         if self.tuning().wait_for_begin { Box::pin(self.timer().run(self.sync())).await } else { Ok(()) }
     }

@@ -14,9 +14,9 @@ use bytes::BytesMut;
 use tokio_postgres::types::{IsNull, Type};
 
 use super::Call;
+use super::changes::{Change, read_change};
 use crate::manager::ScopeSettings;
-use crate::postgres::sql::{Change, read_change};
-use crate::sql::postgres::affects_parsing;
+use crate::rules::postgres::{Reach, affects_parsing};
 use crate::sql::{Effects, Residue, Settings};
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
@@ -57,13 +57,6 @@ impl Label {
     pub fn under(self, settings: &ScopeSettings) -> Self {
         if settings.is_empty() { self } else { Self { scopes: digest_of(settings.pairs()), ..self } }
     }
-}
-
-/// How long a change lasts.
-#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-pub(super) enum Reach {
-    Transaction,
-    Session,
 }
 
 #[derive(Default)]

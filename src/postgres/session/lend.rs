@@ -9,7 +9,6 @@ use futures_util::task::AtomicWaker;
 use tokio_postgres::Client;
 
 use super::Session;
-use super::scope_settings::Pinned;
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
@@ -96,11 +95,7 @@ impl Session {
             _ => Pump::start(self.wire().clone(), Naming::Kept),
         };
         state.client = ClientToLend::Lent(pump);
-        state.residue = state.residue.max(Residue::Possible);
-        state.property_set_by_sql = true;
-        if state.pinned != Pinned::Nothing {
-            state.doubt_pin();
-        }
+        state.note(&Effects { residue: Residue::Possible, sets_property: true, ..Effects::default() });
         state.review_lock_watch();
         Ok(client)
     }

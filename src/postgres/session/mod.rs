@@ -1,6 +1,7 @@
 //! One PostgreSQL session: the rules for what may be sent on it, and what that leaves behind.
 
 mod cache;
+pub(super) mod changes;
 pub(crate) mod control;
 mod environment;
 mod lend;
@@ -26,8 +27,11 @@ use super::wire::{Part, Queue, Request, Status, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, ScopeSettings};
+use crate::rules::codes::Writable;
+use crate::rules::postgres::Reach;
+use crate::rules::settings::Pinned;
 use crate::runtime::{Line, Mode, Mutex};
-use crate::sql::Residue;
+use crate::sql::{Effects, Residue};
 
 pub(crate) struct Session {
     link: Link,
@@ -47,15 +51,35 @@ struct State {
     managed: Option<control::Managed>,
     savepoints: savepoints::Savepoints,
     locks: locks::Watch,
-    pinned: scope_settings::Pinned,
+    pinned: Pinned,
+    /// Counts the changes of `pinned`, so that a reply cannot confirm one that a later change has overtaken.
     pin_changes: u64,
-    /// The SQL values that restore the session's own isolation level and access mode.
-    defaults: Option<(String, String)>,
+    /// The SQL that restores the session's own isolation level and access mode.
+    defaults: Option<String>,
     /// What can explain a refusal to write without a failover.
     configured_read_only: bool,
     property_set_by_sql: bool,
     #[cfg(feature = "testing")]
     keeps_transcript: bool,
+}
+
+impl State {
+    /// Notes what work with these effects will leave behind.
+    fn note(&mut self, effects: &Effects) {
+        self.residue = self.residue.max(effects.residue);
+        self.pinned.survive(effects.residue);
+        self.pin_changes += u64::from(effects.residue != Residue::None);
+        self.property_set_by_sql |= effects.sets_property;
+        if let Some(managed) = &mut self.managed {
+            managed.unpreparable |= effects.unpreparable;
+        }
+        if effects.drops_statements {
+            self.cache.clear();
+        }
+        if effects.sets_lock_timeout {
+            self.locks.note_own_timeout();
+        }
+    }
 }
 
 impl Session {
@@ -69,7 +93,7 @@ impl Session {
             managed: None,
             savepoints: savepoints::Savepoints::default(),
             locks: locks::Watch::default(),
-            pinned: scope_settings::Pinned::Nothing,
+            pinned: Pinned::Nothing,
             pin_changes: 0,
             defaults: None,
             configured_read_only: false,
@@ -100,7 +124,7 @@ impl Session {
             Condition::InTransaction
         } else if state.residue != Residue::None {
             Condition::Dirty
-        } else if is_busy || state.pinned != scope_settings::Pinned::Nothing {
+        } else if is_busy || state.pinned != Pinned::Nothing {
             Condition::Busy
         } else {
             Condition::Clean
@@ -111,13 +135,16 @@ impl Session {
         self.state.lock().residue = Residue::None;
     }
 
-    /// Whether a refusal to write means that the server is no longer the primary that was asked for.
-    pub fn should_be_writable(&self) -> bool {
+    pub fn writable(&self) -> Writable {
         let state = self.state.lock();
         let asked = state.configured_read_only
             || state.property_set_by_sql
             || state.managed.as_ref().is_some_and(|managed| managed.read_only);
-        self.link.route().target.wants_primary() && !asked
+        match self.link.backend().was_writable || self.link.route().target.wants_primary() {
+            _ if asked => Writable::NotWanted,
+            true => Writable::Expected,
+            false => Writable::NeverWas,
+        }
     }
 
     /// The label of the environment in which a statement that is queued now will be parsed.
@@ -127,7 +154,7 @@ impl Session {
 
     /// Settings have changed in a way that no statement's text has shown.
     pub fn lose_track_of_settings(&self) {
-        self.state.lock().environment.lose_track(environment::Reach::Session);
+        self.state.lock().environment.lose_track(Reach::Session);
     }
 
     /// Starts or stops keeping the application's statements that succeed, each in a form that can be

@@ -16,9 +16,10 @@ use super::{Call, Prepared, Session};
 use crate::pool::Sharing;
 use crate::postgres::errors::Suspicion;
 use crate::postgres::wire::{Part, Reply, Summary};
+use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Progress, judge_text};
 use crate::runtime::{deadline, until};
-use crate::sql::{Access, Effects, Residue};
+use crate::sql::{Access, Dialect, Effects, Residue};
 use crate::{Error, ErrorKind};
 
 /// Dropping it before the last part of its reply abandons the statement.
@@ -38,9 +39,8 @@ impl Pending {
         self.statement.as_ref()
     }
 
-    /// The statement's first keyword, which is all of it that may go into a trace.
-    pub fn verb(&self) -> Option<&'static str> {
-        self.effects.verb
+    pub fn effects(&self) -> &Effects {
+        &self.effects
     }
 
     pub fn only_reads(&self) -> bool {
@@ -145,20 +145,16 @@ impl Session {
     }
 
     pub fn timer(&self) -> Timer {
-        let span = tracing::debug_span!(
-            "scopepool.statement",
-            db.system.name = "postgresql",
-            db.operation.name = tracing::field::Empty
-        );
+        let span = spans::statement_span(Dialect::Postgres);
         let limit = self.tuning().statement_timeout;
         Timer((limit.is_some() || !span.is_disabled()).then(|| Box::new((span, limit.zip(deadline(limit))))))
     }
 }
 
 impl Timer {
-    pub fn name(&self, verb: Option<&str>) {
+    pub fn name(&self, effects: &Effects) {
         if let Some((span, _)) = self.0.as_deref() {
-            span.record("db.operation.name", verb);
+            spans::name(span, effects);
         }
     }
 

@@ -6,13 +6,13 @@ use std::sync::{Arc, OnceLock};
 use tokio_postgres::types::Type;
 
 use super::environment::Expected;
-use super::scope_settings::{Need, Pinned};
+use super::scope_settings::Need;
 use super::{Pending, Prepared, Session, State};
 use crate::manager::{Outcome, ScopeSettings};
 use crate::pool::Sharing;
 use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
-use crate::sql::check_rules;
-use crate::sql::{Copies, Dialect, Effects, Residue};
+use crate::rules::refusals::{check_behind_pooler, check_context};
+use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
 /// A statement's text, and the types that its first parameters are to have.
@@ -247,35 +247,19 @@ impl Session {
     /// Notes what a statement will leave behind.
     fn note(&self, call: &Call<'_>, effects: Effects) -> Option<Box<Expected>> {
         let mut state = self.state.lock();
-        state.residue = state.residue.max(effects.residue);
-        if effects.residue != Residue::None && state.pinned != Pinned::Nothing {
-            state.doubt_pin();
-        }
-        state.property_set_by_sql |= effects.sets_property;
-        if let Some(managed) = &mut state.managed {
-            managed.unpreparable |= effects.unpreparable;
-        }
-        if effects.drops_statements {
-            state.cache.clear();
-        }
-        if effects.sets_lock_timeout {
-            state.locks.note_own_timeout();
-        }
+        state.note(&effects);
         state.describer.take_if(|_| effects.changes_schema);
         state.environment.expect(call, effects).map(Box::new)
     }
 
     fn refuse(&self, state: &State, effects: Effects, form: Form, sharing: Sharing) -> Result<(), Error> {
-        check_rules(&effects, state.managed.is_some(), sharing)?;
-        let refusal = if effects.copies != form.copies() {
-            "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does"
-        } else if self.tuning().transaction_pooler && effects.residue >= Residue::Certain {
-            "behind a transaction pooler session state would reach other clients, so this statement is \
-             refused; use SET LOCAL, `Transaction::setting` or a transaction-level lock"
-        } else {
-            return Ok(());
-        };
-        Err(Error::misuse(refusal))
+        check_context(&effects, state.managed.is_some(), sharing)?;
+        if effects.copies != form.copies() {
+            return Err(Error::misuse(
+                "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does",
+            ));
+        }
+        if self.tuning().transaction_pooler { check_behind_pooler(&effects) } else { Ok(()) }
     }
 
     /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.

@@ -5,6 +5,7 @@ use tokio_postgres::types::{IsNull, ToSql, Type};
 
 use super::message::{self, FLUSH, LONGEST, Message};
 use crate::postgres::errors::describe;
+use crate::rules::postgres::Command;
 use crate::sql::{Copies, Effects};
 use crate::{Error, ErrorKind};
 
@@ -103,6 +104,19 @@ impl Request {
         messages.extend_from_slice(BIND_NOTHING);
         messages.extend_from_slice(EXECUTE);
         Ok(Self { starts_at: b"2", ..Self::new(messages, Shape::Execute) })
+    }
+
+    /// One of the pool's own statements.
+    pub fn own(command: Command) -> Result<Self, Error> {
+        if command.parameters.is_empty() {
+            return Self::command(&command.sql);
+        }
+        let params: Vec<_> = command.parameters.iter().map(|text| text as _).collect();
+        Self::execute(Source::Text(&command.sql), &vec![Type::TEXT; params.len()], &params, Keep::Outcome)
+    }
+
+    pub fn all(commands: impl IntoIterator<Item = Command>) -> Result<Vec<Self>, Error> {
+        commands.into_iter().map(Self::own).collect()
     }
 
     /// Prepares a statement under `name`, which may be empty, and asks for its types.

@@ -2,6 +2,7 @@
 
 use super::request::{Origin, Request};
 use crate::rules::outcome;
+use crate::rules::refusals::statement_was_dropped;
 use crate::{Error, ErrorKind};
 
 /// What the latest ReadyForQuery said.
@@ -76,9 +77,7 @@ impl Transaction {
     pub fn verify(&self) -> Result<(), Error> {
         match (&self.owner, self.status) {
             (Owner::Broken(error), _) => Err(error.clone()),
-            (Owner::Spoiled, _) => {
-                Err(Error::misuse("a statement was dropped before its reply, so it may or may not have run"))
-            }
+            (Owner::Spoiled, _) => Err(statement_was_dropped()),
             (_, Status::Aborted) => Err(self.cause()),
             _ => Ok(()),
         }

@@ -42,6 +42,11 @@ impl Visitor for Reader<'_> {
         if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
             self.0.controls(Control::Implicit);
         }
+        if token.is("temporary") && verb.is("create") {
+            self.0.makes_temporary = true;
+        } else if statement.behind.iter().any(|word| word.is("engine")) && matches!(token, Token::Word(_)) {
+            self.0.makes_temporary &= token.is("innodb") || last.is("innodb");
+        }
         // This may be the option that makes a table a sequence.
         if verb.is("create") && token.is("sequence") && statement.depth == 0 {
             self.0.controls(Control::Unknown);

@@ -8,10 +8,20 @@ use crate::sql::statement::{Statement, Visitor};
 
 pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
 
+/// Whether a database's name asks for one in memory, or says itself which file system has it.
+fn needs_no_default_vfs(name: &[u8]) -> bool {
+    let name = String::from_utf8_lossy(name);
+    name.is_empty() || [":memory:", "mode=memory", "vfs="].iter().any(|part| name.contains(part))
+}
+
 impl Visitor for Reader<'_> {
     fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
         let (verb, last) = (statement.verb(), statement.behind[0]);
         self.0.take_token(token, last, false);
+        // A parameter or an expression can name any file.
+        let is_target = verb.is("attach") && last.is_any(&["attach", "database"]) && !token.is("database")
+            || verb.is("vacuum") && last.is("into");
+        self.0.opens_file |= is_target && !matches!(token, Token::Text(name) if needs_no_default_vfs(name));
         if verb.is("pragma") && matches!(token, Token::Symbol(b'=' | b'('))
             || verb.is("create") && token == Token::Symbol(b'.') && last.names(TEMPORARY)
         {

@@ -11,6 +11,7 @@ use super::{Session, State};
 use crate::context::Frame;
 use crate::context::current::callers::Callers;
 use crate::postgres::wire::Request;
+use crate::rules::postgres::{self, Reach};
 use crate::runtime::spawn;
 use crate::{Error, ErrorKind};
 
@@ -82,10 +83,9 @@ impl Session {
     }
 
     fn set_lock_timeout(&self) {
-        let millis = self.tuning().own_lock_timeout.map(|limit| limit.as_millis().clamp(1, i32::MAX as u128));
-        if let Some(Ok(request)) =
-            millis.map(|millis| Request::command(&format!("SET LOCAL lock_timeout = {millis}")))
-        {
+        let sql =
+            self.tuning().own_lock_timeout.map(|limit| postgres::limit_lock_waits(limit, Reach::Transaction));
+        if let Some(Ok(request)) = sql.map(|sql| Request::command(&sql)) {
             self.wire().defer(request);
         }
     }

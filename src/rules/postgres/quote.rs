@@ -1,13 +1,9 @@
-//! PostgreSQL's text: reading what it sets, and quoting what goes into it.
-
-mod settings;
-
-pub(super) use settings::{Change, read_change, set_local};
+//! Putting the application's text into SQL so that it stays text.
 
 use crate::Error;
 
 /// `name` as a quoted identifier.
-pub(super) fn identifier(name: &str) -> Result<String, Error> {
+pub fn identifier(name: &str) -> Result<String, Error> {
     // The server would cut a longer name short, without an error.
     if name.is_empty() || name.len() > 63 || name.contains('\0') {
         return Err(Error::misuse(format!("{name:?} is not a name: give 1 to 63 bytes, without NUL")));
@@ -16,6 +12,6 @@ pub(super) fn identifier(name: &str) -> Result<String, Error> {
 }
 
 /// `text` as a string constant, whatever `standard_conforming_strings` says.
-pub(super) fn literal(text: &str) -> String {
+pub fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }

@@ -1,55 +1,10 @@
-//! Server settings in SQL: writing a `SET LOCAL`, and reading which settings a text changes.
+//! Reading which of the settings that affect parsing a text changes.
 
 use std::hash::{Hash, Hasher};
 
-use super::{identifier, literal};
+use crate::rules::postgres::affects_parsing;
 use crate::sql::Dialect;
 use crate::sql::lexer::{Lexer, Token};
-use crate::sql::postgres::{affects_parsing, is_among};
-
-/// `SET` quotes each value of these as a name, so their lists must be taken apart.
-const LISTS_OF_NAMES: &[&str] = &["search_path", "temp_tablespaces"];
-
-/// The statement that sets `name` until the transaction ends. Unlike a call of `set_config` it takes no
-/// snapshot. `None` if `SET` cannot say the same: a part of the name is too long, or a list is malformed.
-pub(crate) fn set_local(name: &str, value: &str) -> Option<String> {
-    let parts: Vec<_> = name.split('.').map(identifier).collect::<Result<_, _>>().ok()?;
-    let value = match name {
-        _ if is_among(name.as_bytes(), LISTS_OF_NAMES) => names_in(value)?.join(", "),
-        _ if name.to_ascii_lowercase().ends_with("_preload_libraries") => return None,
-        _ => literal(value),
-    };
-    Some(format!("SET LOCAL {} = {value}", parts.join(".")))
-}
-
-/// The names in a list, each as a string constant. As in the server, one without quotes is in lower case.
-fn names_in(list: &str) -> Option<Vec<String>> {
-    let mut rest = list.trim_ascii();
-    if rest.is_empty() {
-        return Some(vec![literal("")]);
-    }
-    let mut names = Vec::new();
-    loop {
-        let mut name = String::new();
-        if rest.starts_with('"') {
-            // Two quotes in a row stand for one.
-            while let Some(inside) = rest.strip_prefix('"') {
-                let (piece, after) = inside.split_once('"')?;
-                name.extend([piece, if after.starts_with('"') { "\"" } else { "" }]);
-                rest = after;
-            }
-        } else {
-            let end = rest.find(|c: char| c == ',' || c.is_ascii_whitespace()).unwrap_or(rest.len());
-            (name, rest) =
-                (Some(rest[..end].to_ascii_lowercase()).filter(|name| !name.is_empty())?, &rest[end..]);
-        }
-        names.push(literal(&name));
-        if rest.is_empty() {
-            return Some(names);
-        }
-        rest = rest.trim_ascii_start().strip_prefix(',')?.trim_ascii_start();
-    }
-}
 
 /// What a text does to the settings that affect parsing.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -1,0 +1,100 @@
+//! What is refused before it is sent, because of its context or of a transaction pooler.
+
+use crate::sql::{Control, Effects, Residue};
+use crate::{Error, ErrorKind};
+
+/// Who else may be using a handle's connection: its context, nobody, or anyone.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Sharing {
+    Shareable,
+    Unshareable,
+    Pipelined,
+}
+
+/// Refuses a text that would break a rule of transactions or of sharing.
+pub(crate) fn check_context(
+    effects: &Effects,
+    in_managed_transaction: bool,
+    sharing: Sharing,
+) -> Result<(), Error> {
+    let refusal = if in_managed_transaction && effects.control == Control::Implicit {
+        "MySQL commits the open transaction before DDL, LOCK TABLES and the like, so they are refused \
+         inside a managed transaction; run this outside it, or with Propagation::NotSupported"
+    } else if in_managed_transaction && effects.controls_transaction() {
+        "BEGIN, COMMIT, ROLLBACK and PREPARE TRANSACTION are refused inside a managed transaction, \
+         which ends by its body's result; use Propagation::Nested or RequiresNew for an inner one"
+    } else if in_managed_transaction && effects.sets_property && sharing == Sharing::Shareable {
+        return Err(shared_property_change());
+    } else if sharing == Sharing::Pipelined
+        && (effects.controls_transaction() || effects.residue != Residue::None)
+    {
+        "a pipelined handle refuses a statement that may leave a transaction or session state behind; \
+         run it in a `scope` or a `transaction`"
+    } else {
+        return Ok(());
+    };
+    Err(Error::misuse(refusal))
+}
+
+/// Refuses a text that cannot run behind a transaction pooler.
+pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
+    if effects.residue < Residue::Certain {
+        return Ok(());
+    }
+    Err(Error::misuse(
+        "behind a transaction pooler session state would reach other clients, so this statement is refused; use \
+         SET LOCAL, `Transaction::setting` or a transaction-level lock",
+    ))
+}
+
+/// Refuses a text that would take a file for another database in memory, as SQLite does from a database in memory.
+pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
+    if !effects.opens_file {
+        return Ok(());
+    }
+    Err(Error::misuse(
+        "on a database in memory, ATTACH and VACUUM INTO would not reach the file; name it in the text by a URI with \
+         its file system, such as 'file:backup.db?vfs=unix'",
+    ))
+}
+
+/// Refuses settings on a database that has none that end with a transaction.
+pub fn check_no_settings(settings: &[(String, String)]) -> Result<(), Error> {
+    if settings.is_empty() {
+        return Ok(());
+    }
+    Err(Error::misuse(
+        "`Transaction::setting` and `Scope::setting` need PostgreSQL: MySQL and SQLite have no setting that ends \
+         with a transaction",
+    ))
+}
+
+/// Refuses to change the session's isolation level or access mode where that cannot be done.
+pub fn check_configuring(is_behind_pooler: bool, is_in_transaction: bool) -> Result<(), Error> {
+    Err(Error::misuse(if is_behind_pooler {
+        "behind a transaction pooler, an isolation level or read-only mode needs a transaction"
+    } else if is_in_transaction {
+        "the properties of a connection cannot change while a local transaction is open"
+    } else {
+        return Ok(());
+    }))
+}
+
+pub(crate) fn shared_property_change() -> Error {
+    Error::misuse(
+        "a property of a shared connection cannot change inside a transaction; set it on the `Transaction`, or \
+         use an unshareable handle",
+    )
+}
+
+pub fn local_transaction_is_open() -> Error {
+    Error::misuse("a local transaction is already open on this connection")
+}
+
+/// Why a transaction cannot commit once the caller of one of its statements has left.
+pub fn statement_was_dropped() -> Error {
+    Error::plain(
+        ErrorKind::RolledBack,
+        "rolled back: a statement was dropped before its reply, so it may or may not have run",
+    )
+}
