@@ -45,8 +45,8 @@ fn sqlstate(error: &sqlx::Error) -> Option<String> {
 pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
     let kind = match &error {
         sqlx::Error::Configuration(_) => ErrorKind::Config,
-        sqlx::Error::Database(report) if DB::refuses_for_now(&**report) => ErrorKind::Connect,
-        sqlx::Error::Database(_) | sqlx::Error::Tls(_) => ErrorKind::Rejected,
+        sqlx::Error::Database(report) => DB::code(&**report).map_or(ErrorKind::Rejected, Code::at_dial),
+        sqlx::Error::Tls(_) => ErrorKind::Rejected,
         // That is how rustls reports a bad certificate.
         sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => ErrorKind::Rejected,
         _ => ErrorKind::Connect,

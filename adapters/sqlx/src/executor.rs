@@ -8,7 +8,6 @@ use sqlx::pool::PoolConnection;
 use sqlx::{Acquire, Describe, Execute, Executor, SqlStr, Transaction};
 
 use crate::backend::{Pending, Query, Step};
-use crate::call_site::name_caller;
 use crate::effects::effects_of;
 use crate::errors::Original;
 use crate::{Backend, Connection, Handle, Pool};
@@ -37,7 +36,7 @@ impl<DB: Backend> Target<DB> for Pool<DB> {
         effects: Effects,
         submit: impl FnOnce(&Connection<DB>) -> Replies<T> + Send,
     ) -> Result<Replies<T>, Error> {
-        self.get().await?.as_ref().operate(effects, submit).await.map_err(|error| name_caller(error, file!()))
+        self.get().await?.as_ref().operate(effects, submit).await
     }
 }
 
@@ -74,7 +73,7 @@ async fn gather<DB: Backend, T: Default + Send + 'static>(
 ) -> sqlx::Result<T> {
     let call = read(query)?;
     let finish = target.finish(call.1, move |connection| {
-        connection.operate(move |session, outlet| Box::pin(session.gather(call, outlet, add)))
+        connection.statement(call.1, move |session, outlet| Box::pin(session.gather(call, outlet, add)))
     });
     finish.await
 }
@@ -85,7 +84,7 @@ async fn first_row<DB: Backend>(
 ) -> sqlx::Result<Option<DB::Row>> {
     let call = read(query)?;
     let finish = target.finish(call.1, |connection| {
-        connection.operate(|session, outlet| Box::pin(session.first_row(call, outlet)))
+        connection.statement(call.1, |session, outlet| Box::pin(session.first_row(call, outlet)))
     });
     finish.await
 }
@@ -96,7 +95,7 @@ async fn stream<DB: Backend>(
 ) -> sqlx::Result<BoxStream<'static, sqlx::Result<Step<DB>>>> {
     let call = read(query)?;
     let start = target.start(call.1, |connection| {
-        connection.operate(|session, outlet| Box::pin(session.stream(call, outlet)))
+        connection.statement(call.1, |session, outlet| Box::pin(session.stream(call, outlet)))
     });
     let steps = start.await?.try_filter_map(|step| std::future::ready(Ok(step)));
     Ok(steps.map_err(Original::take_from).boxed())
@@ -114,6 +113,15 @@ async fn lend<DB: Backend>(target: impl Target<DB>) -> sqlx::Result<PoolConnecti
             return Ok(connection);
         }
     }
+}
+
+/// Makes the rest of the current savepoint read-only.
+#[cfg(feature = "sea-orm")]
+pub(crate) async fn make_savepoint_read_only<DB: Backend>(pool: &Pool<DB>) -> sqlx::Result<()> {
+    let submit = |connection: &Connection<DB>| {
+        connection.submit(|session, _| Box::pin(session.make_savepoint_read_only()))
+    };
+    pool.finish(Effects::default(), submit).await
 }
 
 macro_rules! executor {
@@ -180,7 +188,7 @@ async fn prepare<DB: Backend>(
     types: Vec<DB::TypeInfo>,
 ) -> sqlx::Result<DB::Statement> {
     let finish = target.finish(Effects::default(), |connection| {
-        connection.operate(|session, outlet| {
+        connection.statement(Effects::default(), |session, outlet| {
             Box::pin(session.run_whole(Default::default(), outlet, |connection| {
                 Box::pin(async move { DB::prepare(connection, sql, &types).await })
             }))

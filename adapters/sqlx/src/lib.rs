@@ -10,7 +10,6 @@
 compile_error!("turn on at least one of the features `postgres`, `mysql` and `sqlite`");
 
 mod backend;
-mod call_site;
 mod effects;
 mod errors;
 mod executor;
@@ -19,6 +18,7 @@ mod manager;
 mod orm;
 mod pool;
 mod session;
+mod tuning;
 
 pub use backend::Backend;
 pub use errors::pool_error;

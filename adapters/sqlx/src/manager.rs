@@ -15,6 +15,7 @@ use tokio::sync::OnceCell;
 
 use crate::backend::Options;
 use crate::errors::dial_error;
+use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
 /// The manager of sqlx's connections: where they go, and the adapter's own settings.
@@ -28,15 +29,7 @@ pub struct Sqlx<DB: Backend> {
 struct Database<DB: Backend> {
     options: Options<DB>,
     /// It keeps a database in memory alive.
-    _keeper: Mutex<Option<DB::Connection>>,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Tuning {
-    pub limits: Limits,
-    pub reset_after_lending: bool,
-    pub own_lock_timeout: Option<Duration>,
-    pub transaction_pooler: bool,
+    keeper: Option<Mutex<DB::Connection>>,
 }
 
 impl<DB: Backend> Sqlx<DB> {
@@ -47,6 +40,7 @@ impl<DB: Backend> Sqlx<DB> {
             reset_after_lending: true,
             own_lock_timeout: Some(Duration::from_secs(5)),
             transaction_pooler: false,
+            is_in_memory: false,
         };
         Self { options, tuning, database: OnceCell::new() }
     }
@@ -112,11 +106,11 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection<DB>, Error> {
         let share = async || {
             let (options, keeper) = DB::share(self.options.clone()).await.map_err(dial_error::<DB>)?;
-            Ok::<_, Error>(Database { options, _keeper: keeper.into() })
+            Ok::<_, Error>(Database { options, keeper: keeper.map(Mutex::new) })
         };
-        let options = self.database.get_or_try_init(share).await?.options.clone();
-        let options = credentials.into_iter().try_fold(options, DB::sign_on)?;
-        Connection::dial(options, self.tuning).await
+        let Database { options, keeper } = self.database.get_or_try_init(share).await?;
+        let options = credentials.into_iter().try_fold(options.clone(), DB::sign_on)?;
+        Connection::dial(options, Tuning { is_in_memory: keeper.is_some(), ..self.tuning }).await
     }
 
     fn validate(&self) -> Result<(), Error> {
@@ -146,7 +140,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     fn classify(&self, connection: &Connection<DB>, _: &Error) -> Failure {
-        connection.loss().map_or(Failure::Ordinary, |(_, failure)| failure)
+        connection.failure()
     }
 
     /// Work stops itself when its caller leaves, so for that this only waits its turn.
@@ -172,7 +166,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     async fn begin(&self, connection: &Connection<DB>, begin: &Begin) -> Result<(), Error> {
         let begin = begin.clone();
-        connection.operate(|session, _| Box::pin(session.begin(begin))).first().await
+        connection.operate(|session, outlet| Box::pin(session.begin(begin, outlet.closed()))).first().await
     }
 
     async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {

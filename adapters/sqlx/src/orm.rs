@@ -7,49 +7,17 @@ use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use scopepool::{Isolation, OpenTransaction, Propagation, Transaction};
+use scopepool::{Context, Isolation, OpenTransaction, Propagation, Transaction};
 use sea_orm::{
     AccessMode, ConnAcquireErr, ConnectionTrait, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult,
     RuntimeErr, Statement, StreamTrait, TransactionError, TransactionOptions, TransactionSession,
     TransactionTrait, Values,
 };
-use sea_query_sqlx::SqlxValues;
-use sqlx::{AssertSqlSafe, Database, Executor, IntoArguments, SqlSafeStr};
+use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
+use crate::executor::make_savepoint_read_only;
 use crate::{Backend, Pool};
-
-/// The conversions that SeaORM has for each database, but not in general.
-pub trait OrmDriver: Database {
-    const BACKEND: DbBackend;
-
-    fn arguments(values: Values) -> Self::Arguments;
-    fn row(row: Self::Row) -> QueryResult;
-    fn outcome(outcome: Self::QueryResult) -> ExecResult;
-}
-
-macro_rules! orm_driver {
-    ($($feature:literal $name:ident),*) => {$(
-        #[cfg(feature = $feature)]
-        impl OrmDriver for sqlx::$name {
-            const BACKEND: DbBackend = DbBackend::$name;
-
-            fn arguments(values: Values) -> Self::Arguments {
-                IntoArguments::<Self>::into_arguments(SqlxValues(values))
-            }
-
-            fn row(row: Self::Row) -> QueryResult {
-                row.into()
-            }
-
-            fn outcome(outcome: Self::QueryResult) -> ExecResult {
-                outcome.into()
-            }
-        }
-    )*};
-}
-
-orm_driver!("postgres" Postgres, "mysql" MySql, "sqlite" Sqlite);
 
 /// What SeaORM's `begin` gives on a [`Pool`]: a transaction, or a savepoint in the current one.
 /// Dropping it rolls back.
@@ -110,6 +78,7 @@ fn failure(variant: fn(RuntimeErr) -> DbErr) -> impl Fn(sqlx::Error) -> DbErr {
 fn nested(options: TransactionOptions) -> Transaction {
     let transaction = Transaction::new().propagation(Propagation::Nested);
     let transaction = transaction.read_only(options.access_mode == Some(AccessMode::ReadOnly));
+    let transaction = transaction.read_write(options.access_mode == Some(AccessMode::ReadWrite));
     options.isolation_level.into_iter().fold(transaction, |transaction, level| {
         transaction.isolation(match level {
             IsolationLevel::ReadUncommitted => Isolation::ReadUncommitted,
@@ -118,6 +87,19 @@ fn nested(options: TransactionOptions) -> Transaction {
             IsolationLevel::Serializable => Isolation::Serializable,
         })
     })
+}
+
+impl<DB: Backend> OrmTransaction<DB> {
+    async fn begin_on(pool: &Pool<DB>, options: TransactionOptions) -> Result<Self, DbErr> {
+        // A `Nested` body has the mode of its transaction, whereas SeaORM's savepoints can have their own.
+        let is_read_only_savepoint =
+            options.access_mode == Some(AccessMode::ReadOnly) && Context::current().in_transaction();
+        let open = nested(options).begin().await?;
+        if is_read_only_savepoint && DB::HAS_ACCESS_MODES {
+            open.run(make_savepoint_read_only(pool)).await.map_err(failure(DbErr::Exec))?;
+        }
+        Ok(Self { pool: pool.clone(), open })
+    }
 }
 
 macro_rules! orm_traits {
@@ -190,8 +172,7 @@ macro_rules! orm_traits {
                 &self,
                 options: TransactionOptions,
             ) -> Result<OrmTransaction<DB>, DbErr> {
-                let open = self.enter(async { Ok(nested(options).begin().await?) }).await?;
-                Ok(OrmTransaction { pool: self.pool().clone(), open })
+                self.enter(OrmTransaction::begin_on(self.pool(), options)).await
             }
 
             async fn transaction<F, T, E>(&self, body: F) -> Result<T, TransactionError<E>>

@@ -284,21 +284,18 @@ async fn behind_pgbouncer_each_statement_has_its_own_tenant_and_leaves_none() ->
 }
 
 #[tokio::test]
-async fn require_context_names_the_line_that_awaits_the_query() {
+async fn require_context_refuses_each_way_to_query_the_pool() {
     let bench = Bench::new(Library::Sqlx, Engine::Postgres).await;
     let pool: PgPool =
         PgPool::builder(bench.url().parse().unwrap()).require_context(true).build().unwrap().into();
     let refusals = [
-        (query("SELECT 1").execute(&pool).await.err(), line!()),
-        (query_scalar::<_, i32>("SELECT 1").fetch_one(&pool).await.err(), line!()),
-        (query("SELECT 1").fetch(&pool).try_next().await.err(), line!()),
-        (pool.begin().await.err(), line!()),
+        query("SELECT 1").execute(&pool).await.err(),
+        query_scalar::<_, i32>("SELECT 1").fetch_one(&pool).await.err(),
+        query("SELECT 1").fetch(&pool).try_next().await.err(),
+        pool.begin().await.err(),
     ];
-    for (error, line) in refusals {
+    for error in refusals {
         let message = error.unwrap().to_string();
-        assert!(message.contains(&format!("libraries/sqlx.rs:{line}:")), "{message}");
+        assert!(message.contains("require_context"), "{message}");
     }
-    // No line of ours awaits this one, and the line that runs the runtime is not to blame.
-    let message = tokio::spawn(pool.execute("SELECT 1")).await.unwrap().unwrap_err().to_string();
-    assert!(message.contains("require_context") && !message.contains("the query at"), "{message}");
 }

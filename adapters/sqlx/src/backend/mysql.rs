@@ -1,28 +1,95 @@
+//! MySQL and MariaDB.
+
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 
 use scopepool::adapter::Dialect;
+use scopepool::manager::{Begin, Progress, Properties};
 use scopepool::rules::codes::Code;
+use scopepool::rules::transactions::{characteristics, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, MySql, MySqlConnection, Row};
+use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, MySql, MySqlConnection, Row};
 
-use super::{Backend, Driver, Pending, Stop};
+use super::driver::{Driver, Greeting, Pending, StatusProbe, Stop};
 
-const TOO_MANY_CONNECTIONS: u16 = 1040;
-const SHUTTING_DOWN: u16 = 1053;
-const TOO_MANY_OF_THIS_USER: u16 = 1203;
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
 const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
-
-fn number(error: &dyn DatabaseError) -> Option<u16> {
-    error.as_error().downcast_ref().map(MySqlDatabaseError::number)
-}
-
-impl Backend for MySql {}
+/// The warning that a rollback has left changes in place.
+const NOT_ALL_UNDONE: &str = "1196";
+/// Gives a row if the user can see any table that a rollback would not undo, or would create temporary ones like that.
+const WITHOUT_TRANSACTIONS: &str = "SELECT 1 FROM information_schema.engines e WHERE transactions = 'NO' \
+    AND (engine = coalesce(nullif(@@default_tmp_storage_engine, ''), @@default_storage_engine) \
+        OR engine IN (SELECT engine FROM information_schema.tables \
+            WHERE table_schema NOT IN ('mysql', 'information_schema', 'performance_schema', 'sys')))";
 
 impl Driver for MySql {
     const DIALECT: Dialect = Dialect::MySql;
+    const COMMITS_UNASKED: bool = true;
+    const CAN_LEAVE_WRITES: bool = true;
+
+    /// Outside a transaction, a savepoint ends with its own statement.
+    const STATUS_PROBE: StatusProbe =
+        StatusProbe::WorksInside("SAVEPOINT scopepool_probe; RELEASE SAVEPOINT scopepool_probe");
+    /// Which pair exists depends on the server and its version.
+    const DEFAULT_PROPERTIES: &'static str = "SHOW SESSION VARIABLES WHERE variable_name IN \
+        ('transaction_isolation', 'transaction_read_only', 'tx_isolation', 'tx_read_only')";
+
+    fn begin(begin: &Begin) -> String {
+        match &modes_of(begin)[..] {
+            [] => "BEGIN".into(),
+            modes => format!("SET TRANSACTION {}; BEGIN", modes.join(", ")),
+        }
+    }
+
+    fn configure(properties: Properties) -> Option<String> {
+        Some(format!("SET SESSION TRANSACTION {}", characteristics(properties)?))
+    }
+
+    fn restore_properties(defaults: &[Vec<String>]) -> String {
+        // The names and the values are the server's own words.
+        defaults.iter().map(|row| format!("SET SESSION {} = '{}';", row[0], row[1])).collect()
+    }
+
+    fn left_writes(connection: &mut MySqlConnection, made_temporary: bool) -> Pending<'_, bool> {
+        Box::pin(async move {
+            let warnings = sqlx::raw_sql("SHOW WARNINGS").fetch_all(&mut *connection).await?;
+            let has_warned =
+                warnings.iter().any(|row| Self::text(row, 1).is_ok_and(|code| code == NOT_ALL_UNDONE));
+            if !has_warned || !made_temporary {
+                return Ok(has_warned);
+            }
+            // MariaDB gives the same warning because it cannot undo the creation of a temporary table.
+            Ok(!sqlx::raw_sql(WITHOUT_TRANSACTIONS).fetch_all(connection).await?.is_empty())
+        })
+    }
+
+    /// A replica names its place in its source's binary log, so it must follow the primary directly.
+    fn progress(connection: &mut MySqlConnection) -> Pending<'_, Result<Progress, Error>> {
+        Box::pin(async move {
+            if let Some(status) = show(connection, "SHOW REPLICA STATUS").await? {
+                // It is null while replication is stopped.
+                let behind = status.get("Seconds_Behind_Source").and_then(|seconds| seconds.parse().ok());
+                let age = behind.map_or(Duration::MAX, Duration::from_secs);
+                let replayed = position(&status, "Relay_Source_Log_File", "Exec_Source_Log_Pos");
+                return Ok(replayed.map(|replayed| Progress::Replica { replayed, age }));
+            }
+            let status = match show(connection, "SHOW MASTER STATUS").await {
+                // MySQL 8.4 has only the newer words.
+                Err(error @ sqlx::Error::Database(_)) => {
+                    match show(connection, "SHOW BINARY LOG STATUS").await {
+                        Err(sqlx::Error::Database(_)) => Err(error),
+                        status => status,
+                    }
+                }
+                status => status,
+            };
+            let written = position(&status?.unwrap_or_default(), "File", "Position");
+            Ok(written.map(|written| Progress::Primary { written, flushed: written }))
+        })
+    }
 
     executor_methods!();
 
@@ -32,11 +99,8 @@ impl Driver for MySql {
     }
 
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
-        number(error).map(Code::MySql)
-    }
-
-    fn refuses_for_now(error: &dyn DatabaseError) -> bool {
-        matches!(number(error), Some(TOO_MANY_CONNECTIONS | SHUTTING_DOWN | TOO_MANY_OF_THIS_USER))
+        let error = error.as_error().downcast_ref::<MySqlDatabaseError>()?;
+        Some(Code::MySql(error.number(), error.message()))
     }
 
     fn sign_on(
@@ -46,13 +110,37 @@ impl Driver for MySql {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn set_up(connection: &mut MySqlConnection, options: MySqlConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
+    fn greet(connection: &mut MySqlConnection, options: MySqlConnectOptions) -> Pending<'_, Greeting> {
         Box::pin(async move {
-            sqlx::raw_sql(AUTOCOMMIT).execute(&mut *connection).await?;
+            let set_up = format!("{AUTOCOMMIT}; SELECT @@read_only + 0");
+            let rows = sqlx::raw_sql(AssertSqlSafe(set_up)).fetch_all(&mut *connection).await?;
+            let is_writable = Self::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)? == "0";
             let (id, server) = identify(connection).await?;
-            Ok(Arc::new(Thread { options, id, server }) as _)
+            Ok(Greeting { stop: Arc::new(Thread { options, id, server }), is_writable })
         })
     }
+}
+
+/// The row of a `SHOW … STATUS`, by column, without its nulls.
+type StatusRow = HashMap<String, String>;
+
+async fn show(connection: &mut MySqlConnection, sql: &'static str) -> sqlx::Result<Option<StatusRow>> {
+    let rows = sqlx::raw_sql(sql).fetch_all(connection).await?;
+    Ok(rows.first().map(|row| {
+        // MariaDB's columns have the older names.
+        let names = row.columns().iter().map(|column| column.name().replace("Master", "Source"));
+        names.enumerate().filter_map(|(index, name)| Some((name, MySql::text(row, index).ok()?))).collect()
+    }))
+}
+
+/// The number of a log file, as in `binlog.000042`, and then the offset in it.
+fn position(status: &StatusRow, file: &str, offset: &str) -> Result<u64, Error> {
+    const OFFSET_BITS: u32 = 40;
+    let number = |column: &str| status.get(column)?.rsplit('.').next()?.parse::<u64>().ok();
+    let position = number(file).zip(number(offset)).map(|(file, offset)| (file << OFFSET_BITS) + offset);
+    position.ok_or_else(|| {
+        Error::other("the server names no place in a binary log; is log_bin on at the primary?")
+    })
 }
 
 struct Thread {

@@ -1,20 +1,49 @@
+//! PostgreSQL. Most of its SQL is in `scopepool::rules::postgres`, as the native manager sends the same.
+
 use std::sync::Arc;
 
 use scopepool::adapter::Dialect;
+use scopepool::manager::{Begin, Progress, Properties};
 use scopepool::rules::codes::Code;
+use scopepool::rules::postgres as sql;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{ConnectOptions, Connection, PgConnection, Postgres, Row};
 
-use super::{Backend, Driver, Pending, Stop};
-
-impl Backend for Postgres {}
+use super::driver::{Driver, Greeting, Pending, ReadOnlySavepoint, StatusProbe, Stop};
 
 impl Driver for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
     const ERRORS_ABORT: bool = true;
     const CONFIRMS_STATEMENTS: bool = true;
+    const HAS_SETTINGS: bool = true;
+
+    /// Outside a transaction block, each message begins a transaction of its own.
+    const STATUS_PROBE: StatusProbe =
+        StatusProbe::Answers("SELECT pg_catalog.now() <> pg_catalog.statement_timestamp()");
+    /// Unlike a query, this does not take the transaction's snapshot.
+    const ABORT_PROBE: &'static str = "SHOW transaction_isolation";
+    const DEFAULT_PROPERTIES: &'static str = sql::DEFAULT_PROPERTIES;
+    const RESET: Option<&'static str> = Some(sql::RESET);
+    const SURVEY_WRITES: Option<&'static str> = Some(sql::SURVEY_WRITES);
+    const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::BySql(sql::READ_ONLY_SAVEPOINT);
+    const CHECK_CONSTRAINTS: Option<&'static str> = Some(sql::CHECK_CONSTRAINTS);
+
+    fn begin(begin: &Begin) -> String {
+        sql::begin(begin)
+    }
+
+    fn configure(properties: Properties) -> Option<String> {
+        sql::configure(properties)
+    }
+
+    fn progress(connection: &mut PgConnection) -> Pending<'_, Result<Progress, Error>> {
+        Box::pin(async move {
+            let rows = sqlx::raw_sql(sql::PROGRESS).fetch_all(connection).await?;
+            Ok(sql::read_progress(rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?))
+        })
+    }
 
     executor_methods!();
 
@@ -26,20 +55,30 @@ impl Driver for Postgres {
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
         let error = error.as_error().downcast_ref::<PgDatabaseError>()?;
         let is_fatal = matches!(error.severity(), PgSeverity::Fatal | PgSeverity::Panic);
-        Some(Code::Postgres { sqlstate: error.code(), is_fatal, routine: error.routine() })
+        Some(Code::Postgres {
+            sqlstate: error.code(),
+            is_fatal,
+            routine: error.routine(),
+            message: error.message(),
+        })
     }
 
     fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn set_up(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
-        // With its start, as the server gives a process id out again.
-        const OWN: &str = "SELECT pg_catalog.pg_backend_pid(), (SELECT pg_catalog.date_part('epoch', \
-            backend_start) FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()))";
+    fn greet(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Greeting> {
+        // The start is needed as the server gives a process id out again. Only the login's own role may see that or
+        // signal the process, and the session can start with another.
+        const OWN: &str = "SET LOCAL ROLE NONE; SELECT pg_catalog.pg_backend_pid(), \
+            (SELECT pg_catalog.date_part('epoch', backend_start) \
+                FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())), \
+            pg_catalog.current_setting('transaction_read_only') = 'off'";
         Box::pin(async move {
-            let row = sqlx::raw_sql(OWN).fetch_one(connection).await?;
-            Ok(Arc::new(Process { options, id: row.try_get(0)?, started: row.try_get(1)? }) as _)
+            let row =
+                sqlx::raw_sql(OWN).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+            let process = Process { options, id: row.try_get(0)?, started: row.try_get(1)? };
+            Ok(Greeting { stop: Arc::new(process), is_writable: row.try_get(2)? })
         })
     }
 }
@@ -48,7 +87,6 @@ impl Driver for Postgres {
 struct Process {
     options: PgConnectOptions,
     id: i32,
-    /// Hidden from a session whose default role is not its user.
     started: Option<f64>,
 }
 
@@ -58,6 +96,7 @@ impl Stop for Process {
             WHERE pg_catalog.abs(pg_catalog.date_part('epoch', backend_start) - $2) < 0.001";
         Box::pin(async move {
             let mut second = self.options.connect().await?;
+            sqlx::raw_sql("SET ROLE NONE").execute(&mut second).await?;
             sqlx::query(CANCEL).bind(self.id).bind(self.started).fetch_one(&mut second).await?;
             second.close().await
         })

@@ -1,20 +1,60 @@
+//! SQLite.
+
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use scopepool::adapter::Dialect;
-use scopepool::rules::codes::{Code, Meaning};
+use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error, ErrorKind};
 use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::{Backend, Driver, Pending, Stop};
-
-impl Backend for Sqlite {}
+use super::driver::{Driver, Greeting, Pending, StatusProbe, Stop};
 
 impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
+    const HAS_ACCESS_MODES: bool = false;
+    const MAKES_ROWS_ON_DEMAND: bool = true;
+    const REFUSES_IDLE_ROLLBACK: bool = true;
+
+    const STATUS_PROBE: StatusProbe = StatusProbe::WorksOutside("BEGIN; ROLLBACK");
+    const DEFAULT_PROPERTIES: &'static str = "PRAGMA query_only";
+    /// A transaction takes no lock until its first statement.
+    const RELEASE_READ_LOCKS: Option<&'static str> = Some("ROLLBACK; BEGIN");
+    /// Foreign keys are all that SQLite can defer.
+    const COUNT_VIOLATIONS: Option<&'static str> = Some(
+        "SELECT CAST(count(*) AS text) FROM pragma_foreign_keys, pragma_foreign_key_check WHERE foreign_keys",
+    );
+    const CONFLICT_AT_BEGIN: Option<&'static str> = Some(
+        "SQLite has one writer, and another transaction stayed open for busy_timeout; if that is one that this \
+         suspends, or another branch of this one, make one of them read-only",
+    );
+
+    fn begin(begin: &Begin) -> String {
+        // A writer waits for its turn here. At a later write it could only fail, as it might have read by then.
+        if begin.properties().read_only { "BEGIN" } else { "BEGIN IMMEDIATE" }.into()
+    }
+
+    /// SQLite is always serializable.
+    fn configure(properties: Properties) -> Option<String> {
+        properties.read_only.then(|| "PRAGMA query_only = 1".into())
+    }
+
+    fn restore_properties(defaults: &[Vec<String>]) -> String {
+        format!("PRAGMA query_only = {};", defaults.concat().concat())
+    }
+
+    fn progress(_: &mut SqliteConnection) -> Pending<'_, Result<Progress, Error>> {
+        let refusal = Error::new(
+            ErrorKind::Misuse,
+            "`with_replicas` needs PostgreSQL or MySQL: SQLite has no replicas",
+        );
+        Box::pin(async { Ok(Err(refusal)) })
+    }
 
     executor_methods!();
 
@@ -29,10 +69,6 @@ impl Driver for Sqlite {
 
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>> {
         error.code()?.parse().ok().map(Code::Sqlite)
-    }
-
-    fn refuses_for_now(error: &dyn DatabaseError) -> bool {
-        Self::code(error).is_some_and(|code| code.meaning() == Meaning::Conflict)
     }
 
     fn sign_on(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {
@@ -65,23 +101,30 @@ impl Driver for Sqlite {
         })
     }
 
-    fn set_up(connection: &mut SqliteConnection, _: SqliteConnectOptions) -> Pending<'_, Arc<dyn Stop>> {
+    fn greet(connection: &mut SqliteConnection, _: SqliteConnectOptions) -> Pending<'_, Greeting> {
         Box::pin(async move {
-            let brake = Arc::new(Brake(AtomicBool::new(false)));
-            let seen = brake.clone();
-            connection.lock_handle().await?.set_progress_handler(10_000, move || !seen.0.load(Relaxed));
-            Ok(brake as _)
+            let (brake, mut handle) =
+                (Arc::new(Brake(AtomicBool::new(false))), connection.lock_handle().await?);
+            let is_off = |brake: Arc<Brake>| move || !brake.0.load(Relaxed);
+            handle.set_progress_handler(10_000, is_off(brake.clone()));
+            handle.set_commit_hook(is_off(brake.clone()));
+            Ok(Greeting { stop: brake, is_writable: true })
         })
     }
 }
 
-/// While it is on, the connection's progress handler interrupts whatever runs.
+/// While it is on, the connection's progress handler interrupts whatever runs, and its commit hook lets nothing commit.
 struct Brake(AtomicBool);
 
 impl Stop for Brake {
     fn stop(&self) -> Pending<'_, ()> {
         self.0.store(true, Relaxed);
         Box::pin(std::future::ready(Ok(())))
+    }
+
+    /// A statement that goes on is waiting for a lock, which cannot be interrupted. It is left to fail by itself.
+    fn patience(&self) -> Duration {
+        Duration::ZERO
     }
 
     fn resume(&self) {

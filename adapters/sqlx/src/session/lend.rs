@@ -2,16 +2,14 @@
 
 use std::time::Duration;
 
-use scopepool::adapter::{Access, Control, Dialect, Effects, Outlet, Residue};
+use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind};
 use sqlx::pool::PoolConnection;
-use sqlx_core::transaction::TransactionManager;
 use tokio::time::timeout;
 
 use super::Session;
-use super::own_sql::Text;
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -56,6 +54,7 @@ impl<DB: Backend> Session<DB> {
             effects.access = Access::Calls;
             effects.residue = if self.tuning.reset_after_lending { Residue::Possible } else { Residue::None };
             self.note(effects);
+            self.asked_read_only.by_sql |= self.tuning.reset_after_lending;
         }
         let check = async {
             match mark {
@@ -82,10 +81,7 @@ impl<DB: Backend> Session<DB> {
         // When its `begin` fails, sqlx rolls the whole transaction back with the next command. So an aborted
         // transaction is refused first, and any other failure costs the connection.
         self.verify().await?;
-        let sql = Some(Text::from(mark.open()).0);
-        let begin = async { DB::TransactionManager::begin(self.link.connection()?, sql).await };
-        let result = begin.await.map_err(|error| self.own_error(error));
-        result.map(|()| Some(mark)).map_err(|error| self.give_up(error))
+        self.begin_counted(mark.open()).await.map(|()| Some(mark)).map_err(|error| self.give_up(error))
     }
 
     /// Finds out whether the transaction that was marked is still open.
@@ -108,8 +104,8 @@ impl<DB: Backend> Session<DB> {
 
     /// Notes that the mark could not be found, because of `cause`.
     fn mark_is_lost(&mut self, cause: &str) {
-        // Only MySQL commits without being told to, so elsewhere a lost connection has rolled back.
-        if self.check_link().is_ok() || DB::DIALECT == Dialect::MySql {
+        // A lost connection has rolled back, unless the server may have committed without being told to.
+        if self.check_link().is_ok() || DB::COMMITS_UNASKED {
             self.end_unasked(escaped(&format!(
                 "it may have ended on a lent connection or in a stored routine ({cause})"
             )));

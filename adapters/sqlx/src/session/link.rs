@@ -26,7 +26,7 @@ const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 const GRACE: Duration = Duration::from_millis(20);
 /// A stop that arrives between two statements is lost, so it is repeated.
 const STOP_AGAIN: Duration = Duration::from_millis(250);
-/// If the work still goes on after this long, its link is taken for dead.
+/// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) struct Link<DB: Backend> {
@@ -36,6 +36,8 @@ pub(super) struct Link<DB: Backend> {
     dials: Arc<AtomicUsize>,
     released: Arc<Notify>,
     stopper: Stopper,
+    /// Whether it could write when it was dialled.
+    pub was_writable: bool,
 }
 
 /// `None` where no statement can be singled out, so that its connection has to go.
@@ -71,9 +73,9 @@ impl<DB: Backend> Link<DB> {
             connection = home.acquire() => connection?,
             Err(reason) = reason => return Err(reason),
         };
-        let stopper =
-            Stopper(if can_stop { Some(DB::set_up(&mut connection, options).await?) } else { None });
-        Ok(Self { connection: Some(connection), home, dials, released, stopper })
+        let greeting = DB::greet(&mut connection, options).await?;
+        let (stopper, was_writable) = (Stopper(can_stop.then_some(greeting.stop)), greeting.is_writable);
+        Ok(Self { connection: Some(connection), home, dials, released, stopper, was_writable })
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {
@@ -98,10 +100,11 @@ impl<DB: Backend> Link<DB> {
         self.connection().map(drop)
     }
 
-    pub async fn close(mut self) {
+    /// Without `says_goodbye` it does not wait for anything that may still be running.
+    pub async fn close(mut self, says_goodbye: bool) {
         // From this call on, a connection that is still lent closes when it is dropped.
         drop(self.home.close());
-        if let Some(connection) = self.connection.take() {
+        if let Some(connection) = self.connection.take_if(|_| says_goodbye) {
             let _it_is_gone_either_way = connection.close().await;
         }
     }
@@ -134,14 +137,14 @@ impl Stopper {
         &self,
         mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
     ) -> sqlx::Result<T> {
-        let give_up = Instant::now() + STOP_TIMEOUT;
+        let give_up = Instant::now() + self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience());
         let result = loop {
             // To its end, even if the work ends first: it must not hit the next statement.
             self.stop().await?;
             match timeout(STOP_AGAIN, &mut work).await {
                 Ok(result) => break result,
                 Err(_) if Instant::now() < give_up => {}
-                Err(_) => return Err(not_stopped(format_args!("no answer within {STOP_TIMEOUT:?}"))),
+                Err(_) => return Err(not_stopped("it went on after it was told to stop")),
             }
         };
         self.0.iter().for_each(|stop| stop.resume());

@@ -1,14 +1,15 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
 mod cache;
-mod commands;
 mod lend;
 mod link;
 mod own_sql;
-mod progress;
 mod properties;
+mod results;
+mod sandbox;
 mod savepoints;
 mod scope_settings;
+mod server_status;
 mod statements;
 mod transaction;
 
@@ -16,18 +17,23 @@ use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
-use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
+use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
-use scopepool::rules::codes::{Meaning, then_lost};
+use scopepool::rules::codes::{self, Meaning, Writable, then_lost};
+use scopepool::rules::settings::Pinned;
+use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use crate::Backend;
 use crate::backend::Options;
 use crate::errors::dial_error;
-use crate::manager::Tuning;
+use crate::tuning::Tuning;
 use link::{Link, Stopper};
 use transaction::Transaction;
+
+const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other connection's work while a transaction \
+    writes; do this work in that transaction, or use a file in WAL mode";
 
 /// One connection, as the pool's hooks get it. `&Connection` is an [`Executor`](sqlx::Executor).
 pub struct Connection<DB: Backend> {
@@ -49,6 +55,8 @@ struct Status {
     residue: Residue,
     has_pinned: bool,
     lost: Option<(Error, Failure)>,
+    /// How far an error has reached that the connection has survived, if it has made the connection unfit.
+    unfit: Option<Failure>,
     /// Why some of the open transaction's work may have committed.
     doubt: Option<Error>,
 }
@@ -63,10 +71,17 @@ pub(crate) struct Session<DB: Backend> {
     default_properties: Option<String>,
     /// The settings of the scopes that the application's latest work came from.
     wanted: ScopeSettings,
-    /// The scope's settings that the session has; `None` if that is unknown.
-    pinned: Option<ScopeSettings>,
+    pinned: Pinned,
+    /// The application has asked for a read-only session, or may have done so by SQL.
+    asked_read_only: Asked,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
+}
+
+#[derive(Default)]
+struct Asked {
+    by_a_view: bool,
+    by_sql: bool,
 }
 
 impl Shared {
@@ -82,7 +97,7 @@ impl<DB: Backend> Connection<DB> {
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
         let (transaction, default_properties, wanted, cached_under) = Default::default();
-        let pinned = Some(ScopeSettings::default());
+        let (pinned, asked_read_only) = Default::default();
         let session = Session {
             link,
             shared: shared.clone(),
@@ -91,6 +106,7 @@ impl<DB: Backend> Connection<DB> {
             default_properties,
             wanted,
             pinned,
+            asked_read_only,
             cached_under,
         };
         Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
@@ -118,6 +134,19 @@ impl<DB: Backend> Connection<DB> {
             session.wanted = wanted;
             work(session, outlet)
         })
+    }
+
+    /// The same, for a statement with these effects, which gets a span.
+    pub(crate) fn statement<T: Send + 'static>(
+        &self,
+        effects: Effects,
+        work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
+        + Send
+        + 'static,
+    ) -> Replies<T> {
+        let span = spans::statement_span(DB::DIALECT);
+        spans::name(&span, &effects);
+        span.in_scope(|| self.operate(work))
     }
 
     pub(crate) fn roll_back(&self) -> Replies<()> {
@@ -155,6 +184,12 @@ impl<DB: Backend> Connection<DB> {
         lost.or_else(|| self.session.is_closed().then(closed))
     }
 
+    /// How far its errors have reached.
+    pub(crate) fn failure(&self) -> Failure {
+        let unfit = self.shared.status().unfit;
+        self.loss().map(|(_, failure)| failure).or(unfit).unwrap_or(Failure::Ordinary)
+    }
+
     pub(crate) async fn close(&self) {
         let was_busy = !self.session.is_idle();
         if let Some(session) = self.session.close().await {
@@ -162,7 +197,8 @@ impl<DB: Backend> Connection<DB> {
             if was_busy {
                 let _nothing_more_can_be_done = self.stopper.stop().await;
             }
-            session.link.close().await;
+            let is_sound = !was_busy && session.check_link().is_ok();
+            session.link.close(is_sound).await;
         }
     }
 }
@@ -185,14 +221,31 @@ impl<DB: Backend> Session<DB> {
 
     /// Notes what `error` has done to the connection and its transaction. Every error of sqlx's passes here.
     fn heed(&mut self, error: Error) -> Error {
-        match Meaning::of(&error) {
-            Some(Meaning::Lost(failure)) => {
-                _ = self.shared.status().lost.get_or_insert((error.clone(), failure))
-            }
-            _ if DB::ERRORS_ABORT => self.suspect(&error),
-            _ => {}
+        let meaning = Meaning::of(&error);
+        if matches!(meaning, Some(Meaning::Lost(_))) {
+            self.shared.status().lost.get_or_insert_with(|| (error.clone(), codes::loss(&error)));
+            return error;
+        }
+        let failure = codes::reach(&error, self.writable());
+        if failure != Failure::Ordinary {
+            self.shared.status().unfit = Some(failure);
+        }
+        if DB::ERRORS_ABORT {
+            self.suspect(&error);
+        }
+        if self.tuning.is_in_memory && meaning == Some(Meaning::Conflict) {
+            return error.causing(ErrorKind::Misuse, NO_READER_BESIDE_A_WRITER);
         }
         error
+    }
+
+    fn writable(&self) -> Writable {
+        let Asked { by_a_view, by_sql } = self.asked_read_only;
+        match self.link.was_writable {
+            _ if by_a_view || by_sql || self.is_read_only() => Writable::NotWanted,
+            true => Writable::Expected,
+            false => Writable::NeverWas,
+        }
     }
 
     /// Gives the connection up, as `error` has left its state unknown.

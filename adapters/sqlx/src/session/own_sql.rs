@@ -2,13 +2,15 @@
 
 use futures_util::TryStreamExt;
 use scopepool::Error;
+use scopepool::manager::Progress;
 use scopepool::rules::codes::Meaning;
 use scopepool::rules::outcome::Evidence;
+use scopepool::rules::postgres::Command;
 use sqlx::{AssertSqlSafe, Either, Row, SqlSafeStr, SqlStr};
 
 use super::Session;
 use crate::Backend;
-use crate::backend::Query;
+use crate::backend::{Pending, Query};
 use crate::errors::{Described, convert};
 
 /// Each row, with its values as text.
@@ -31,7 +33,11 @@ impl<DB: Backend> Session<DB> {
             for text in parameters {
                 DB::bind_text(arguments.get_or_insert_default(), text)?;
             }
-            let mut steps = DB::fetch_many(self.link.connection()?, Query::new(sql.0, arguments));
+            let mut query = Query::new(sql.0, arguments);
+            if self.tuning.transaction_pooler {
+                query.forget();
+            }
+            let mut steps = DB::fetch_many(self.link.connection()?, query);
             while let Some(step) = steps.try_next().await? {
                 match step {
                     Either::Left(_) => finished += 1,
@@ -59,6 +65,21 @@ impl<DB: Backend> Session<DB> {
         self.ask(sql, &[]).await.map(drop)
     }
 
+    pub(super) async fn run_command(&mut self, command: Command) -> Result<(), Error> {
+        let parameters: Vec<_> = command.parameters.iter().map(String::as_str).collect();
+        self.ask(command.sql.into_owned(), &parameters).await.map(drop)
+    }
+
+    /// Runs one of the driver's own methods on the connection.
+    pub(super) async fn call<T>(
+        &mut self,
+        method: impl for<'c> FnOnce(&'c mut DB::Connection) -> Pending<'c, T>,
+    ) -> Result<T, Error> {
+        self.check_link()?;
+        let result = async { method(self.link.connection()?).await }.await;
+        result.map_err(|error| self.own_error(error))
+    }
+
     /// Whether the server takes `sql` or refuses it. A cancel is neither, and so is an error.
     pub(super) async fn accepts(&mut self, sql: &'static str) -> Result<bool, Error> {
         match self.command(sql).await {
@@ -80,12 +101,15 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub async fn ping(&mut self) -> Result<(), Error> {
-        let ping = async { sqlx::Connection::ping(self.link.connection()?).await };
-        ping.await.map_err(|error| self.own_error(error))
+        self.call(|connection| Box::pin(sqlx::Connection::ping(connection))).await
+    }
+
+    pub async fn progress(&mut self) -> Result<Progress, Error> {
+        self.call(DB::progress).await?
     }
 }
 
-/// SQL that the pool has written. No text of the application's is ever part of it.
+/// SQL that the pool has written. Any text of the application's in it has been quoted.
 pub(super) struct Text(pub SqlStr);
 
 impl From<&'static str> for Text {

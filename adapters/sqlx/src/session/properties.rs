@@ -1,26 +1,19 @@
 //! The session's own settings: changing its properties, and putting everything back.
 
 use scopepool::Error;
-use scopepool::adapter::{Dialect, Residue};
-use scopepool::manager::{Properties, ScopeSettings};
+use scopepool::adapter::Residue;
+use scopepool::manager::Properties;
+use scopepool::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
+use scopepool::rules::refusals::check_configuring;
+use scopepool::rules::settings::Pinned;
 
 use super::Session;
-use super::commands::{self, postgres};
 use crate::Backend;
-use crate::errors::misuse;
 
 impl<DB: Backend> Session<DB> {
     pub async fn configure(&mut self, properties: Properties) -> Result<(), Error> {
-        if self.tuning.transaction_pooler {
-            return Err(misuse(
-                "behind a transaction pooler, an isolation level or read-only mode needs a transaction",
-            ));
-        }
-        if self.transaction.is_some() {
-            return Err(misuse(
-                "the properties of a connection cannot change while a local transaction is open",
-            ));
-        }
+        check_configuring(self.tuning.transaction_pooler, self.transaction.is_some())?;
+        self.asked_read_only.by_a_view = properties.read_only;
         self.configure_session(properties).await
     }
 
@@ -28,54 +21,55 @@ impl<DB: Backend> Session<DB> {
         let defaults = match self.default_properties.clone() {
             Some(defaults) => defaults,
             None => {
-                let listed = self.ask(commands::list_properties(DB::DIALECT), &[]).await?;
-                let restore = |row: &Vec<String>| commands::restore_property(DB::DIALECT, &row[0], &row[1]);
-                self.default_properties.insert(listed.iter().map(restore).collect()).clone()
+                let defaults = DB::restore_properties(&self.ask(DB::DEFAULT_PROPERTIES, &[]).await?);
+                self.default_properties.insert(defaults).clone()
             }
         };
-        self.command(defaults + &commands::configure(DB::DIALECT, properties).unwrap_or_default()).await
+        self.command(defaults + &DB::configure(properties).unwrap_or_default()).await
     }
 
-    /// MySQL and SQLite limit every wait for a lock themselves.
     pub async fn limit_lock_waits(&mut self) -> Result<(), Error> {
-        let Some(limit) = self.tuning.own_lock_timeout.filter(|_| DB::DIALECT == Dialect::Postgres) else {
-            return Ok(());
-        };
-        let is_local = match self
+        let Some(limit) = self.tuning.own_lock_timeout.filter(|_| DB::HAS_SETTINGS) else { return Ok(()) };
+        let reach = match self
             .transaction
             .as_mut()
             .map(|open| std::mem::replace(&mut open.limits_lock_waits, true))
         {
             Some(true) => return Ok(()),
-            Some(false) => "true",
+            Some(false) => Reach::Transaction,
             None if self.tuning.transaction_pooler => return Ok(()),
             None => {
                 self.leaves(Residue::Certain);
-                "false"
+                Reach::Session
             }
         };
-        let millis = limit.as_millis().clamp(1, i32::MAX as u128).to_string();
-        self.ask(postgres::LIMIT_LOCK_WAITS, &[&millis, is_local]).await.map(drop)
+        // A timeout of the application's takes precedence. A query that looked first would take the snapshot.
+        let before = self.ask(format!("SHOW lock_timeout; {}", limit_lock_waits(limit, reach)), &[]).await?;
+        match &*before.concat().concat() {
+            "0" => Ok(()),
+            own => self.command(set_lock_timeout(own, reach)).await,
+        }
     }
 
     pub async fn reset(&mut self) -> Result<(), Error> {
         self.roll_back().await?;
-        if DB::DIALECT != Dialect::Postgres || self.shared.status().residue == Residue::Permanent {
-            return Err(Error::other("it may have state that no reset removes"));
-        }
+        let residue = self.shared.status().residue;
+        let reset = DB::RESET.filter(|_| residue != Residue::Permanent);
+        let reset = reset
+            .ok_or_else(|| Error::other("the connection may have session state that no reset removes"))?;
         // What was parsed after a SET could mean something else to the next borrower.
-        if self.shared.status().residue == Residue::Certain {
+        if residue == Residue::Certain {
             self.empty_cache().await?;
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning.transaction_pooler {
-            let deallocate = self.ask(postgres::RESET, &[]).await?.concat().concat();
-            if !deallocate.is_empty() {
-                self.command(deallocate).await?;
+            let rest = self.ask(reset, &[]).await?.concat().concat();
+            if !rest.is_empty() {
+                self.command(rest).await?;
             }
         }
-        self.set_pinned(Some(ScopeSettings::default()));
-        (self.default_properties, self.shared.status().residue) = (None, Residue::None);
+        self.set_pinned(Pinned::Nothing);
+        (self.default_properties, self.asked_read_only, self.shared.status().residue) = Default::default();
         Ok(())
     }
 }

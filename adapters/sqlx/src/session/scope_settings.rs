@@ -1,19 +1,17 @@
-//! Running a statement under the settings of its scopes.
+//! Running a statement under the settings of its scopes, as `scopepool::rules::settings` says.
 //!
-//! sqlx sends one statement at a time, so they cost a round trip of their own. To pay that once, they are
-//! *pinned* to the session, until other work comes or the connection returns. Behind a pooler nothing may
-//! be pinned, and a statement gets a transaction to itself.
+//! sqlx sends one statement at a time, so each change of the settings costs a round trip of its own.
 
 use scopepool::Error;
-use scopepool::adapter::postgres::{SWITCH_SETTINGS, settings_array};
-use scopepool::adapter::{Control, Dialect, Effects, Residue};
+use scopepool::adapter::Effects;
 use scopepool::manager::{Begin, ScopeSettings};
 use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::postgres::{Reach, switch};
+use scopepool::rules::refusals::check_no_settings;
+use scopepool::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, step_for};
 
 use super::Session;
-use super::commands;
 use crate::Backend;
-use crate::errors::misuse;
 
 /// What is to be done after the statement.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -25,48 +23,51 @@ pub(super) enum Cover {
 impl<DB: Backend> Session<DB> {
     /// Whether the wanted settings are known to be in force.
     pub(super) fn has_wanted_settings(&self) -> bool {
-        self.pinned.as_ref() == Some(&self.wanted)
-            && self.transaction.as_ref().is_none_or(|open| !open.has_switched)
+        self.pinned.is(&self.wanted) && self.transaction.as_ref().is_none_or(|open| !open.has_switched)
+    }
+
+    /// Refuses settings that the database does not have, and notes what any others will leave behind.
+    pub(super) fn admit_settings(&mut self, pairs: &[(String, String)]) -> Result<(), Error> {
+        self.note(settings::effects_of(pairs));
+        if DB::HAS_SETTINGS { Ok(()) } else { check_no_settings(pairs) }
     }
 
     /// Brings the wanted settings into force, for work with these effects.
     pub(super) async fn cover(&mut self, effects: Effects) -> Result<Cover, Error> {
-        commands::check_settings(DB::DIALECT, self.wanted.pairs())?;
-        if self.wanted.pairs().iter().any(|(name, _)| name.eq_ignore_ascii_case("seed")) {
-            self.leaves(Residue::Permanent);
-        }
         let wanted = self.wanted.clone();
-        if self.transaction.is_some() {
-            return self.switch(&wanted).await.map(|()| Cover::Nothing);
+        self.admit_settings(wanted.pairs())?;
+        let situation = Situation {
+            wanted: &wanted,
+            pinned: &self.pinned,
+            within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
+            delivery: Delivery::OneAtATime,
+            is_behind_pooler: self.tuning.transaction_pooler,
+        };
+        match step_for(&effects, situation)? {
+            Step::Nothing => {}
+            Step::Switch => self.switch(&wanted).await?,
+            Step::Pin(settings) => self.pin(settings).await?,
+            Step::OwnTransaction => {
+                self.open(&Begin::default(), wanted.pairs(), std::future::pending()).await?;
+                return Ok(Cover::EndItsTransaction);
+            }
+            Step::SetLocally | Step::SetForTheRequest => {
+                unreachable!("those go in one request with the statement")
+            }
         }
-        if !self.tuning.transaction_pooler {
-            return self.pin(wanted).await.map(|()| Cover::Nothing);
-        }
-        if effects.control != Control::None {
-            return Err(misuse(
-                "behind a transaction pooler, `Scope::setting` cannot cover `acquire`, `begin` or a BEGIN in SQL; \
-                 use `scopepool::transaction`",
-            ));
-        }
-        self.begin(Begin::default()).await?;
-        if let Err(error) = self.switch(&wanted).await {
-            return self.roll_back().await.and(Err(error));
-        }
-        Ok(Cover::EndItsTransaction)
+        Ok(Cover::Nothing)
     }
 
-    /// Changes them for the rest of the open transaction. As a savepoint can undo that, each later
-    /// statement does so again.
     async fn switch(&mut self, settings: &ScopeSettings) -> Result<(), Error> {
         self.transaction.iter_mut().for_each(|open| open.has_switched = true);
-        match self.ask(SWITCH_SETTINGS, &[&settings_array(settings), "true"]).await {
-            // The statement fails in the same way, unless it is the rollback that ends that.
+        match self.run_command(switch(settings, Reach::Transaction)).await {
+            // The statement will fail in the same way, with an error that is sqlx's own.
             Err(error) if follows_an_abort(&error) => Ok(()),
-            result => result.map(drop),
+            result => result,
         }
     }
 
-    /// Ends the reach of a scope inside the open transaction, if there has been one.
+    /// Takes off the settings of a scope inside the open transaction, if there has been one.
     pub(super) async fn switch_back(&mut self) -> Result<(), Error> {
         match &self.transaction {
             Some(open) if open.has_switched => self.switch(&ScopeSettings::default()).await,
@@ -76,22 +77,17 @@ impl<DB: Backend> Session<DB> {
 
     /// Gives the session these settings and no other scope's, unless a transaction is open.
     pub async fn pin(&mut self, settings: ScopeSettings) -> Result<(), Error> {
-        let can_pin = DB::DIALECT == Dialect::Postgres && !self.tuning.transaction_pooler;
-        if can_pin && self.transaction.is_none() && self.pinned.as_ref() != Some(&settings) {
-            self.set_pinned(None);
-            self.ask(SWITCH_SETTINGS, &[&settings_array(&settings), "false"]).await?;
-            self.set_pinned(Some(settings));
+        let can_pin = DB::HAS_SETTINGS && !self.tuning.transaction_pooler;
+        if can_pin && self.transaction.is_none() && !self.pinned.is(&settings) {
+            self.set_pinned(Pinned::Unsure);
+            self.run_command(switch(&settings, Reach::Session)).await?;
+            self.set_pinned(Pinned::to(settings));
         }
         Ok(())
     }
 
-    /// Work that leaves session state may have undone them.
-    pub(super) fn doubt_pin(&mut self) {
-        self.pinned.take_if(|pinned| !pinned.is_empty());
-    }
-
-    pub(super) fn set_pinned(&mut self, pinned: Option<ScopeSettings>) {
-        self.shared.status().has_pinned = pinned.as_ref().is_none_or(|pinned| !pinned.is_empty());
+    pub(super) fn set_pinned(&mut self, pinned: Pinned) {
+        self.shared.status().has_pinned = pinned != Pinned::Nothing;
         self.pinned = pinned;
     }
 }

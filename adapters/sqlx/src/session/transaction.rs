@@ -1,46 +1,78 @@
-//! Beginning and ending a transaction, and knowing whether the server still has it.
-//!
-//! sqlx does not show the server's status, and takes a `COMMIT` that was turned into a rollback for a
-//! success. So the server is asked, after whatever could have changed the answer.
+//! Beginning and ending a transaction.
 
-use scopepool::adapter::{Dialect, Residue};
+use std::pin::pin;
+
+use scopepool::adapter::Residue;
 use scopepool::manager::{Begin, ScopeSettings, Writes};
-use scopepool::rules::codes::follows_an_abort;
 use scopepool::rules::outcome::{Ending, Evidence, escaped, judge};
-use scopepool::rules::savepoints::SavepointNames;
+use scopepool::rules::postgres::{set_config, set_locally};
+use scopepool::rules::refusals::local_transaction_is_open;
+use scopepool::rules::savepoints::{SavepointName, SavepointNames};
+use scopepool::rules::settings::Within;
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 
 use super::Session;
-use super::commands::{self, mysql, postgres, sqlite};
-use super::savepoints::Level;
+use super::own_sql::Text;
 use crate::Backend;
 use crate::errors::misuse;
 
+/// What is known of the open transaction.
 #[derive(Default)]
 pub(super) struct Transaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
-    /// On PostgreSQL: the error that has aborted it, unless a rollback to a savepoint has followed.
+    /// Where errors abort it: the error that has done so, unless a rollback to a savepoint has followed.
     pub suspect: Option<Error>,
     /// Why it is over, though its owner has not ended it: of kind `RolledBack` or `InDoubt`.
     pub ended: Option<Error>,
     pub may_have_written: bool,
+    pub made_temporary: bool,
     pub is_read_only: bool,
     pub limits_lock_waits: bool,
     /// A scope's settings have been applied inside it.
     pub has_switched: bool,
     pub settings: Vec<(String, String)>,
-    pub savepoints: Vec<Level>,
+    /// Outermost first.
+    pub savepoints: Vec<OpenSavepoint>,
     pub names: SavepointNames,
 }
 
-/// Whether the server has a transaction open.
-pub(super) enum ServerStatus {
-    Idle,
-    Open,
-    /// It has one that can only be rolled back, as this error says.
-    Aborted(Error),
+#[derive(Default)]
+pub(super) struct OpenSavepoint {
+    pub name: SavepointName,
+    pub is_read_only: bool,
+    /// Set if the test sandbox has opened it in place of a transaction.
+    pub stand_in: Option<StandIn>,
+    pub has_written: bool,
+    /// In the sandbox: a transaction that suspended it has written and committed, which no rollback should undo.
+    pub holds_a_commit: bool,
+}
+
+pub(super) struct StandIn {
+    pub settings: Vec<(String, String)>,
+    /// The values that those settings had before.
+    pub replaced: Vec<(String, String)>,
+    /// How many rows broke a deferred constraint when it opened.
+    pub violations: u64,
+}
+
+impl Transaction {
+    pub fn within(&self) -> Within {
+        if self.is_managed { Within::Managed } else { Within::Local }
+    }
+
+    /// Whether the innermost transaction, be it one of the sandbox's, is in a read-only savepoint.
+    pub fn is_in_read_only_savepoint(&self) -> bool {
+        let start = self.savepoints.iter().rposition(|savepoint| savepoint.stand_in.is_some());
+        self.savepoints[start.unwrap_or(0)..].iter().any(|savepoint| savepoint.is_read_only)
+    }
+}
+
+impl OpenSavepoint {
+    pub fn stand_in_settings(&self) -> &[(String, String)] {
+        self.stand_in.as_ref().map_or(&[], |stand_in| &stand_in.settings)
+    }
 }
 
 impl<DB: Backend> Session<DB> {
@@ -50,117 +82,76 @@ impl<DB: Backend> Session<DB> {
         std::mem::replace(&mut self.transaction, transaction)
     }
 
-    /// How many transactions and savepoints sqlx has counted. It is told of ours only when the connection is
-    /// lent, as its own `commit` hides the server's reply.
+    /// How many transactions and savepoints sqlx has counted. It is told of ours only where that is needed, as
+    /// its own `commit` hides the server's reply.
     pub(super) fn depth(&mut self) -> usize {
         self.link
             .connection()
             .map_or(0, |connection| DB::TransactionManager::get_transaction_depth(connection))
     }
 
-    pub async fn begin(&mut self, begin: Begin) -> Result<(), Error> {
+    pub(super) fn open_transaction(&mut self) -> Result<&mut Transaction, Error> {
+        self.transaction.as_mut().ok_or_else(|| misuse("a savepoint needs a transaction"))
+    }
+
+    pub(super) fn is_read_only(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.is_in_read_only_savepoint())
+    }
+
+    /// Sends `sql` as sqlx's own `begin`, which does not log it, and has sqlx count the transaction.
+    pub(super) async fn begin_counted(&mut self, sql: String) -> Result<(), Error> {
+        self.call(|connection| Box::pin(DB::TransactionManager::begin(connection, Some(Text::from(sql).0))))
+            .await
+    }
+
+    /// It is stopped if it goes on after `unwanted` has ended.
+    pub async fn begin(&mut self, begin: Begin, unwanted: impl Future<Output = ()>) -> Result<(), Error> {
         self.check_link()?;
-        commands::check_settings(DB::DIALECT, begin.settings())?;
         if self.transaction.is_some() {
-            return Err(misuse("a local transaction is open on this connection"));
+            return Err(local_transaction_is_open());
         }
         self.pin(if begin.is_local() { self.wanted.clone() } else { ScopeSettings::default() }).await?;
+        self.open(&begin, begin.settings(), unwanted).await
+    }
+
+    /// Opens a transaction with these settings, or leaves none open.
+    pub(super) async fn open(
+        &mut self,
+        begin: &Begin,
+        settings: &[(String, String)],
+        unwanted: impl Future<Output = ()>,
+    ) -> Result<(), Error> {
+        self.admit_settings(settings)?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
-        let settings = begin.settings().to_vec();
-        self.set_transaction(Some(Transaction {
-            is_managed,
-            is_read_only,
-            settings,
-            ..Transaction::default()
-        }));
-        let result = async {
-            if DB::DIALECT == Dialect::Sqlite && is_read_only {
-                self.configure_session(begin.properties()).await?;
-            }
-            self.command(commands::begin(DB::DIALECT, &begin)).await?;
-            self.set_locally(begin.settings()).await
-        };
-        let Err(error) = result.await else { return Ok(()) };
+        let transaction =
+            Transaction { is_managed, is_read_only, settings: settings.into(), ..Transaction::default() };
+        self.set_transaction(Some(transaction));
+        let stopper = self.link.stopper();
+        let sent = stopper.run(pin!(unwanted), async { Ok(self.send_begin(begin, settings).await) }).await;
+        let Err(error) = sent.unwrap_or_else(|error| Err(self.own_error(error))) else { return Ok(()) };
         self.roll_back().await?;
-        if DB::DIALECT == Dialect::Sqlite && error.is_retryable() {
-            let what = "SQLite has one writer, and another transaction stayed open for busy_timeout; if that is \
-                one that this suspends, or another branch of this one, make one of them read-only";
-            return Err(error.causing(ErrorKind::Database, what));
+        Err(match DB::CONFLICT_AT_BEGIN {
+            Some(what) if error.is_retryable() => error.causing(ErrorKind::Database, what),
+            _ => error,
+        })
+    }
+
+    async fn send_begin(&mut self, begin: &Begin, settings: &[(String, String)]) -> Result<(), Error> {
+        if begin.properties().read_only && !DB::HAS_ACCESS_MODES {
+            self.configure_session(begin.properties()).await?;
         }
-        Err(error)
-    }
-
-    pub(super) async fn set_locally(&mut self, settings: &[(String, String)]) -> Result<(), Error> {
-        for (name, value) in settings {
-            if name.eq_ignore_ascii_case("seed") {
-                self.leaves(Residue::Permanent);
-            }
-            self.ask(postgres::SET_LOCALLY, &[name, value]).await?;
+        if settings.is_empty() {
+            return self.command(DB::begin(begin)).await;
         }
-        Ok(())
-    }
-
-    /// Fails if the connection is lost, or the server has ended the transaction.
-    pub(super) fn check_usable(&self) -> Result<(), Error> {
-        let ended = self.transaction.as_ref().and_then(|open| open.ended.clone());
-        ended.map_or_else(|| self.check_link(), Err)
-    }
-
-    /// Fails with the cause if the open transaction cannot commit.
-    pub(super) async fn verify(&mut self) -> Result<(), Error> {
-        self.check_usable()?;
-        let Some(cause) = self.transaction.as_mut().and_then(|open| open.suspect.take()) else {
-            return Ok(());
-        };
-        if self.accepts("SELECT 1").await? {
-            return Ok(());
+        // The settings go in the same text as far as they can. Their values may be secrets, which sqlx must not log.
+        let (mut sql, mut commands) =
+            (DB::begin(begin), set_locally(settings).collect::<Vec<_>>().into_iter().peekable());
+        while let Some(command) = commands.next_if(|command| command.parameters.is_empty()) {
+            sql.extend(["; ", &command.sql]);
         }
-        self.suspect(&cause);
-        Err(cause.causing(ErrorKind::RolledBack, "rolled back"))
-    }
-
-    pub(super) fn suspect(&mut self, error: &Error) {
-        if let Some(open) = &mut self.transaction
-            && (open.suspect.is_none() || !follows_an_abort(error))
-        {
-            open.suspect = Some(error.clone());
-        }
-    }
-
-    pub(super) fn end_unasked(&mut self, why: Error) {
-        if let Some(open) = &mut self.transaction {
-            if why.kind() == ErrorKind::InDoubt {
-                self.shared.status().doubt.get_or_insert_with(|| why.clone());
-            }
-            open.ended.get_or_insert(why);
-        }
-    }
-
-    /// Asks the server whether a transaction is open. Without an answer the connection is given up.
-    pub(super) async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
-        let is_open = match DB::DIALECT {
-            Dialect::Postgres => {
-                self.ask(postgres::IS_IN_TRANSACTION, &[]).await.map(|rows| rows.concat() == ["t"])
-            }
-            Dialect::MySql => self.accepts(mysql::IS_IN_TRANSACTION).await,
-            _ => self.accepts(sqlite::IS_OUTSIDE_TRANSACTION).await.map(|is_outside| !is_outside),
-        };
-        match is_open {
-            Ok(is_open) => Ok(if is_open { ServerStatus::Open } else { ServerStatus::Idle }),
-            Err(error) if follows_an_abort(&error) => Ok(ServerStatus::Aborted(error)),
-            Err(error) => Err(self.give_up(error)),
-        }
-    }
-
-    /// Catches up with a local transaction that the application may have begun or ended by SQL.
-    pub(super) async fn follow_the_server(&mut self) -> Result<(), Error> {
-        let suspect = match self.ask_status().await? {
-            ServerStatus::Idle => return self.roll_back().await,
-            ServerStatus::Open => None,
-            ServerStatus::Aborted(error) => Some(error),
-        };
-        if self.transaction.is_none() {
-            self.set_transaction(Some(Transaction { suspect, ..Transaction::default() }));
+        self.begin_counted(sql).await?;
+        for (name, value) in &settings[settings.len() - commands.len()..] {
+            self.run_command(set_config(name, value)).await?;
         }
         Ok(())
     }
@@ -171,11 +162,10 @@ impl<DB: Backend> Session<DB> {
             Err(cause) => Evidence::NotRun(cause),
             Ok(()) if self.depth() == 0 => self.end_with("COMMIT").await,
             Ok(()) => {
-                let commit = async { DB::TransactionManager::commit(self.link.connection()?).await };
-                commit.await.map_or_else(
-                    |error| Evidence::Hidden(self.own_error(error)),
-                    |()| Evidence::Confirmed(None),
-                )
+                match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
+                    Ok(()) => Evidence::Confirmed(None),
+                    Err(error) => Evidence::Hidden(error),
+                }
             }
         };
         if matches!(evidence, Evidence::Confirmed(_)) {
@@ -198,41 +188,37 @@ impl<DB: Backend> Session<DB> {
         }
         let result = match self.depth() {
             _ if self.check_link().is_err() => Ok(()),
-            // Only SQLite objects if there is nothing to roll back.
+            // The server may have rolled back already, and may object if so.
             0 => self.accepts("ROLLBACK").await.map(drop),
-            _ => {
-                let rollback = async { DB::TransactionManager::rollback(self.link.connection()?).await };
-                rollback.await.map_err(|error| self.own_error(error))
-            }
+            _ => self.call(|connection| Box::pin(DB::TransactionManager::rollback(connection))).await,
         };
         // No commit can follow on a connection that is lost, so that is a rollback too.
         if let Err(error) = result {
             self.give_up(error);
         }
-        let _lost_if_it_fails = self.check_undone().await;
+        let _the_rollback_stands = self.check_undone().await;
         let doubt = self.shared.status().doubt.clone();
-        let _lost_if_it_fails = self.leave_transaction().await;
+        let _a_failure_costs_only_the_connection = self.leave_transaction().await;
         doubt.map_or(Ok(()), Err)
     }
 
-    /// Follows a rollback. MySQL only warns if that has left writes in place.
+    /// Follows a rollback, which on some databases only warns if it has left writes in place.
     pub(super) async fn check_undone(&mut self) -> Result<(), Error> {
-        if DB::DIALECT == Dialect::MySql
-            && self.transaction.as_ref().is_some_and(|open| open.may_have_written)
-        {
-            let warnings = self.ask(mysql::WARNINGS, &[]).await?;
-            if warnings.concat().iter().any(|text| text == mysql::NOT_ALL_UNDONE) {
-                let what = "the rollback left writes in place, as they were to a table whose engine has no \
-                    transactions, such as MyISAM; use InnoDB";
-                self.end_unasked(escaped(what));
-            }
+        let writer = self.transaction.as_ref().filter(|open| DB::CAN_LEAVE_WRITES && open.may_have_written);
+        let Some(made_temporary) = writer.map(|open| open.made_temporary) else { return Ok(()) };
+        if self.call(|connection| DB::left_writes(connection, made_temporary)).await? {
+            self.end_unasked(escaped(
+                "the rollback left writes in place, as they were to a table whose engine has no transactions, such \
+                 as MyISAM; use InnoDB",
+            ));
         }
         Ok(())
     }
 
-    async fn leave_transaction(&mut self) -> Result<(), Error> {
+    pub(super) async fn leave_transaction(&mut self) -> Result<(), Error> {
         let was_read_only = self.set_transaction(None).is_some_and(|open| open.is_read_only);
-        if DB::DIALECT != Dialect::Sqlite || !was_read_only {
+        self.asked_read_only.by_sql &= self.shared.status().residue != Residue::None;
+        if DB::HAS_ACCESS_MODES || !was_read_only {
             return Ok(());
         }
         let restored = self.configure_session(Default::default()).await;
@@ -241,12 +227,13 @@ impl<DB: Backend> Session<DB> {
 
     pub async fn writes(&mut self) -> Result<Writes, Error> {
         self.verify().await?;
-        let wrote = match &self.transaction {
-            _ if DB::DIALECT == Dialect::Postgres => {
-                self.ask(postgres::HAS_WRITTEN, &[]).await?.concat() == ["t"]
-            }
-            open => open.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
+        let wrote = match DB::SURVEY_WRITES {
+            Some(survey) => self.ask(survey, &[]).await?.concat().first().is_some_and(|wrote| wrote == "t"),
+            None => self.transaction.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
         };
+        if let Some(release) = DB::RELEASE_READ_LOCKS.filter(|_| !wrote) {
+            self.command(release).await?;
+        }
         Ok(if wrote { Writes::Some } else { Writes::None })
     }
 }

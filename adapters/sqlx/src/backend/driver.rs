@@ -1,0 +1,197 @@
+//! What the adapter needs to know of a database and its driver.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use futures_util::stream::BoxStream;
+use scopepool::adapter::Dialect;
+use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::rules::codes::Code;
+use scopepool::{Credentials, Error};
+use sqlx::error::DatabaseError;
+use sqlx::{Database, Describe, Either, SqlStr};
+
+use super::query::Query;
+
+pub type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
+pub type Pending<'c, T> = BoxFuture<'c, sqlx::Result<T>>;
+/// The end of one statement of a text, or a row.
+pub type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
+pub type Steps<'c, DB> = BoxStream<'c, sqlx::Result<Step<DB>>>;
+
+/// Stops the statement that a connection is running, from outside it.
+pub trait Stop: Send + Sync {
+    /// Once it has returned, and `resume` has been called, it can hit no later statement.
+    fn stop(&self) -> Pending<'_, ()>;
+
+    /// Lets statements run again.
+    fn resume(&self) {}
+
+    /// How long a statement that is being stopped is waited for, before its connection is given up.
+    fn patience(&self) -> Duration {
+        Duration::from_secs(2)
+    }
+}
+
+/// What is learned of a new connection.
+#[expect(missing_debug_implementations, reason = "no user can name it")]
+pub struct Greeting {
+    pub stop: Arc<dyn Stop>,
+    /// Whether it can write.
+    pub is_writable: bool,
+}
+
+/// SQL that shows whether a transaction is open, which sqlx keeps to itself.
+#[derive(Debug)]
+pub enum StatusProbe {
+    /// It gives `t` inside one.
+    Answers(&'static str),
+    /// The server takes it only inside one.
+    WorksInside(&'static str),
+    WorksOutside(&'static str),
+}
+
+/// How the rest of a savepoint is made read-only.
+#[derive(Debug)]
+pub enum ReadOnlySavepoint {
+    BySql(&'static str),
+    /// The server cannot do that, so the adapter refuses the texts that write.
+    ByText,
+}
+
+pub trait Driver: Database + sqlx::database::HasStatementCache {
+    const DIALECT: Dialect;
+    /// Whether any error aborts the open transaction, until a rollback.
+    const ERRORS_ABORT: bool = false;
+    /// Whether the server reports each statement that has finished, even if an error follows.
+    const CONFIRMS_STATEMENTS: bool = false;
+    /// Whether a statement can commit the open transaction without saying so.
+    const COMMITS_UNASKED: bool = false;
+    /// Whether a rollback can leave writes in place, which [`left_writes`](Self::left_writes) then finds.
+    const CAN_LEAVE_WRITES: bool = false;
+    /// Whether it has PostgreSQL's settings, and with them its `lock_timeout`. The others limit lock waits themselves.
+    const HAS_SETTINGS: bool = false;
+    /// Whether a transaction can say that it is read-only. If not, the session is read-only while it lasts.
+    const HAS_ACCESS_MODES: bool = true;
+    /// Whether it makes each row on demand, so that a query can stop at its first.
+    const MAKES_ROWS_ON_DEMAND: bool = false;
+    /// Whether a `ROLLBACK` outside a transaction is an error.
+    const REFUSES_IDLE_ROLLBACK: bool = false;
+
+    const STATUS_PROBE: StatusProbe;
+    /// Fails if the open transaction is aborted.
+    const ABORT_PROBE: &'static str = "SELECT 1";
+    /// Its rows are for [`restore_properties`](Self::restore_properties).
+    const DEFAULT_PROPERTIES: &'static str;
+    /// Removes session state. Its rows are SQL that finishes the job. Without it, such a connection is closed.
+    const RESET: Option<&'static str> = None;
+    /// Gives `t` first if the open transaction has written. Without it, its texts have to tell.
+    const SURVEY_WRITES: Option<&'static str> = None;
+    /// Lets go of the locks of a transaction that has only read, where those would block another branch's commit.
+    const RELEASE_READ_LOCKS: Option<&'static str> = None;
+    const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::ByText;
+    /// Fails if a commit would fail on a deferred constraint.
+    const CHECK_CONSTRAINTS: Option<&'static str> = None;
+    /// Where that cannot be asked, this counts the rows that break a deferred constraint.
+    const COUNT_VIOLATIONS: Option<&'static str> = None;
+    /// What it means when a transaction cannot begin because of a conflict.
+    const CONFLICT_AT_BEGIN: Option<&'static str> = None;
+
+    fn begin(begin: &Begin) -> String;
+
+    /// Gives the session these properties, from its defaults. `None` if there is nothing to do.
+    fn configure(properties: Properties) -> Option<String>;
+
+    /// The SQL that puts back what [`configure`](Self::configure) changes.
+    fn restore_properties(defaults: &[Vec<String>]) -> String {
+        defaults.concat().concat()
+    }
+
+    /// Whether the rollback that has just run has left writes in place. `made_temporary` says that the transaction
+    /// has created a temporary table.
+    fn left_writes(_: &mut Self::Connection, _made_temporary: bool) -> Pending<'_, bool> {
+        Box::pin(async { Ok(false) })
+    }
+
+    /// The inner error is for an answer that shows no position.
+    fn progress(connection: &mut Self::Connection) -> Pending<'_, Result<Progress, Error>>;
+
+    /// `None` if the error is not this driver's.
+    fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;
+
+    fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
+
+    /// The options with which every connection reaches the same database, and for a database in memory, a
+    /// connection that keeps it alive.
+    fn share(options: Options<Self>) -> Pending<'static, (Options<Self>, Option<Self::Connection>)> {
+        Box::pin(async { Ok((options, None)) })
+    }
+
+    /// Readies a new connection for the pool.
+    fn greet(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Greeting>;
+
+    /// About how much memory the row takes.
+    fn size(row: &Self::Row) -> usize;
+
+    fn fetch_many(connection: &mut Self::Connection, query: Query<Self>) -> Steps<'_, Self>;
+
+    fn fetch_optional(
+        connection: &mut Self::Connection,
+        query: Query<Self>,
+    ) -> Pending<'_, Option<Self::Row>>;
+
+    fn prepare<'c>(
+        connection: &'c mut Self::Connection,
+        sql: SqlStr,
+        types: &'c [Self::TypeInfo],
+    ) -> Pending<'c, Self::Statement>;
+
+    fn describe(connection: &mut Self::Connection, sql: SqlStr) -> Pending<'_, Describe<Self>>;
+
+    fn text(row: &Self::Row, column: usize) -> sqlx::Result<String>;
+
+    fn bind_text(arguments: &mut Self::Arguments, text: &str) -> sqlx::Result<()>;
+}
+
+/// The last methods of [`Driver`]. They are the same for each database, but sqlx does not let generic code say them.
+macro_rules! executor_methods {
+    () => {
+        fn fetch_many(
+            connection: &mut Self::Connection,
+            query: crate::backend::query::Query<Self>,
+        ) -> crate::backend::driver::Steps<'_, Self> {
+            sqlx::Executor::fetch_many(connection, query)
+        }
+
+        fn fetch_optional(
+            connection: &mut Self::Connection,
+            query: crate::backend::query::Query<Self>,
+        ) -> crate::backend::driver::Pending<'_, Option<Self::Row>> {
+            sqlx::Executor::fetch_optional(connection, query)
+        }
+
+        fn prepare<'c>(
+            connection: &'c mut Self::Connection,
+            sql: sqlx::SqlStr,
+            types: &'c [Self::TypeInfo],
+        ) -> crate::backend::driver::Pending<'c, Self::Statement> {
+            sqlx::Executor::prepare_with(connection, sql, types)
+        }
+
+        fn describe(
+            connection: &mut Self::Connection,
+            sql: sqlx::SqlStr,
+        ) -> crate::backend::driver::Pending<'_, sqlx::Describe<Self>> {
+            sqlx::Executor::describe(connection, sql)
+        }
+
+        fn text(row: &Self::Row, column: usize) -> sqlx::Result<String> {
+            sqlx::Row::try_get_unchecked(row, column)
+        }
+
+        fn bind_text(arguments: &mut Self::Arguments, text: &str) -> sqlx::Result<()> {
+            sqlx::Arguments::add(arguments, text).map_err(sqlx::Error::Encode)
+        }
+    };
+}

@@ -1,0 +1,60 @@
+//! A query on its way to a connection.
+
+use sqlx::error::BoxDynError;
+use sqlx::{Database, Execute, SqlStr};
+
+/// A query that borrows nothing, so that it can go to the connection's task. It is a box, as each of the
+/// futures on its way there would hold a copy.
+#[expect(missing_debug_implementations, reason = "its text and its arguments can hold secrets")]
+pub struct Query<DB: Database>(Box<Parts<DB>>);
+
+struct Parts<DB: Database> {
+    sql: SqlStr,
+    /// With none, the text goes unprepared and may have several statements.
+    arguments: Option<DB::Arguments>,
+    statement: Option<DB::Statement>,
+    persistent: bool,
+}
+
+impl<DB: Database> Query<DB> {
+    pub fn take<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
+        let (statement, persistent) = (query.statement().cloned(), query.persistent());
+        let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
+        Ok(Self(Box::new(Parts { sql: query.sql(), arguments, statement, persistent })))
+    }
+
+    pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
+        Self(Box::new(Parts { sql, arguments, statement: None, persistent: true }))
+    }
+
+    pub fn is_prepared(&self) -> bool {
+        self.0.arguments.is_some()
+    }
+
+    /// Keeps the statement out of sqlx's cache, and gives it no name on the server.
+    pub fn forget(&mut self) {
+        self.0.persistent = false;
+    }
+
+    pub fn text(&self) -> &str {
+        self.0.sql.as_str()
+    }
+}
+
+impl<DB: Database> Execute<'_, DB> for Query<DB> {
+    fn sql(self) -> SqlStr {
+        self.0.sql
+    }
+
+    fn statement(&self) -> Option<&DB::Statement> {
+        self.0.statement.as_ref()
+    }
+
+    fn take_arguments(&mut self) -> Result<Option<DB::Arguments>, BoxDynError> {
+        Ok(self.0.arguments.take())
+    }
+
+    fn persistent(&self) -> bool {
+        self.0.persistent
+    }
+}

@@ -1,0 +1,141 @@
+//! Knowing whether the server still has the transaction, and whether that can commit.
+//!
+//! sqlx does not show the server's status, and takes a `COMMIT` that was turned into a rollback for a
+//! success. So the server is asked, after whatever could have changed the answer.
+
+use scopepool::adapter::{Control, Effects};
+use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::savepoints::SavepointName;
+use scopepool::rules::texts::leaves_a_transaction;
+use scopepool::{Error, ErrorKind};
+
+use super::Session;
+use super::transaction::Transaction;
+use crate::Backend;
+use crate::backend::StatusProbe;
+
+/// Whether the server has a transaction open.
+enum ServerStatus {
+    Idle,
+    Open,
+    /// It has one that can only be rolled back, as this error says.
+    Aborted(Error),
+}
+
+impl ServerStatus {
+    fn of(is_open: bool) -> Self {
+        if is_open { Self::Open } else { Self::Idle }
+    }
+}
+
+impl<DB: Backend> Session<DB> {
+    /// Fails if the connection is lost, or the server has ended the transaction.
+    pub(super) fn check_usable(&self) -> Result<(), Error> {
+        let ended = self.transaction.as_ref().and_then(|open| open.ended.clone());
+        ended.map_or_else(|| self.check_link(), Err)
+    }
+
+    /// Fails with the cause if the open transaction cannot commit.
+    pub(super) async fn verify(&mut self) -> Result<(), Error> {
+        self.check_usable()?;
+        let Some(cause) = self.transaction.as_mut().and_then(|open| open.suspect.take()) else {
+            return Ok(());
+        };
+        if self.accepts(DB::ABORT_PROBE).await? {
+            return Ok(());
+        }
+        self.suspect(&cause);
+        Err(cause.causing(ErrorKind::RolledBack, "rolled back"))
+    }
+
+    pub(super) fn suspect(&mut self, error: &Error) {
+        if let Some(open) = &mut self.transaction
+            && (open.suspect.is_none() || !follows_an_abort(error))
+        {
+            open.suspect = Some(error.clone());
+        }
+    }
+
+    pub(super) fn end_unasked(&mut self, why: Error) {
+        if let Some(open) = &mut self.transaction {
+            if why.kind() == ErrorKind::InDoubt {
+                self.shared.status().doubt.get_or_insert_with(|| why.clone());
+            }
+            open.ended.get_or_insert(why);
+        }
+    }
+
+    /// Asks the server whether a transaction is open. Without an answer the connection is given up.
+    async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
+        let is_open = match DB::STATUS_PROBE {
+            StatusProbe::Answers(sql) => self.ask(sql, &[]).await.map(|rows| rows.concat() == ["t"]),
+            StatusProbe::WorksInside(sql) => self.accepts(sql).await,
+            StatusProbe::WorksOutside(sql) => self.accepts(sql).await.map(|is_outside| !is_outside),
+        };
+        match is_open {
+            Ok(is_open) => Ok(ServerStatus::of(is_open)),
+            Err(error) if follows_an_abort(&error) => Ok(ServerStatus::Aborted(error)),
+            Err(error) => Err(self.give_up(error)),
+        }
+    }
+
+    /// Catches up with a local transaction that the application may have begun or ended.
+    pub(super) async fn follow_the_server(&mut self) -> Result<(), Error> {
+        let status = self.ask_status().await?;
+        self.follow(status).await
+    }
+
+    /// The same, after a text that controls transactions.
+    async fn follow_a_text(&mut self, effects: Effects, has_succeeded: bool) -> Result<(), Error> {
+        let said = leaves_a_transaction(&effects).filter(|_| has_succeeded);
+        if let Some(is_open) = said.filter(|is_open| *is_open || DB::CONFIRMS_STATEMENTS) {
+            // If the server cannot be asked, the statements after a BEGIN must not commit one by one elsewhere.
+            self.follow(ServerStatus::of(is_open)).await?;
+        }
+        // Where the text settles it, the server is not asked, as that would take the transaction's snapshot.
+        if said.is_some() && DB::CONFIRMS_STATEMENTS { Ok(()) } else { self.follow_the_server().await }
+    }
+
+    async fn follow(&mut self, status: ServerStatus) -> Result<(), Error> {
+        let suspect = match status {
+            // sqlx may have counted the transaction, and only a rollback makes it forget.
+            ServerStatus::Idle if self.depth() > 0 || DB::CAN_LEAVE_WRITES => return self.roll_back().await,
+            ServerStatus::Idle => return self.leave_transaction().await,
+            ServerStatus::Open => None,
+            ServerStatus::Aborted(error) => Some(error),
+        };
+        if self.transaction.is_none() {
+            self.set_transaction(Some(Transaction { suspect, ..Transaction::default() }));
+        }
+        Ok(())
+    }
+
+    /// Finds out what a statement that failed, or that can control transactions, has done to the open one.
+    pub(super) async fn review(
+        &mut self,
+        effects: Effects,
+        mark: Option<SavepointName>,
+        error: Option<&Error>,
+    ) -> Result<(), Error> {
+        if let Some(mark) = mark {
+            return self.check_mark(mark).await;
+        }
+        if effects.control != Control::None && self.transaction.as_ref().is_none_or(|open| !open.is_managed) {
+            self.follow_a_text(effects, error.is_none()).await?;
+            // The statement may have begun the transaction that it then aborted.
+            error.filter(|_| DB::ERRORS_ABORT).into_iter().for_each(|error| self.suspect(error));
+        }
+        let Some(error) = error.filter(|_| self.transaction.is_some() && !DB::ERRORS_ABORT) else {
+            return Ok(());
+        };
+        if error.is_retryable() {
+            // A deadlock is a rollback too, and the next statement may clear its warnings.
+            self.check_undone().await?;
+        }
+        if matches!(self.ask_status().await?, ServerStatus::Idle) {
+            // As after a deadlock on MySQL. Any further statement would commit by itself.
+            self.end_unasked(error.causing(ErrorKind::RolledBack, "rolled back by the server"));
+        }
+        Ok(())
+    }
+}
