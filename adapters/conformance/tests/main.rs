@@ -55,6 +55,9 @@ macro_rules! conformance {
             outcomes::a_proxys_error_in_reply_to_a_commit_is_in_doubt
             outcomes::the_row_of_a_query_that_writes_means_that_it_is_stored
             connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
+            servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
+            servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
+            servers::the_pools_own_commands_take_no_snapshot
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
         );
     };
@@ -63,12 +66,22 @@ macro_rules! conformance {
         conformance!(@tests $library MySql
             commits::a_rollback_that_leaves_writes_in_place_says_so
             commits::a_deadlock_that_leaves_writes_in_place_says_so
+            dialects::a_backslash_in_a_string_does_not_make_a_write_into_ddl
+            dialects::the_function_replace_is_no_write
+            dialects::a_temporary_table_does_not_put_a_nested_rollback_in_doubt
             outcomes::no_statement_commits_unnoticed
             outcomes::a_lone_write_is_stored_whatever_the_servers_defaults
         );
     };
     (@Sqlite $library:ident) => {
-        conformance!(@tests $library Sqlite commits::a_refused_commit_is_a_rollback replicas::replicas_are_refused_by_name);
+        conformance!(@tests $library Sqlite
+            commits::a_refused_commit_is_a_rollback
+            dialects::the_function_replace_is_no_write
+            dialects::a_transaction_reads_through_a_read_only_view_and_then_writes
+            dialects::a_database_in_memory_never_pretends_to_use_a_file
+            dialects::an_abandoned_write_that_waits_for_a_lock_is_never_stored
+            replicas::replicas_are_refused_by_name
+        );
     };
     (@server $library:ident $engine:ident) => {
         conformance!(@tests $library $engine
@@ -76,6 +89,8 @@ macro_rules! conformance {
             commits::a_lost_reply_to_the_commit_is_in_doubt
             commits::nothing_commits_after_a_swallowed_deadlock
             replicas::reads_go_to_a_replica_that_is_up_and_has_the_scopes_writes
+            servers::a_primary_that_turns_read_only_is_dialled_again
+            servers::a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait
         );
     };
     (@tests $library:ident $engine:ident $($file:ident::$test:ident)*) => {$(

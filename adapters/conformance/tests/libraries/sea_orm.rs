@@ -3,7 +3,9 @@
 use futures_util::TryStreamExt;
 use scopepool::transaction;
 use sea_orm::entity::prelude::*;
-use sea_orm::{IsolationLevel, Set, SqlErr, TransactionError, TransactionTrait};
+use sea_orm::{
+    AccessMode, IsolationLevel, Set, SqlErr, TransactionError, TransactionSession, TransactionTrait,
+};
 
 use super::sqlx::open;
 use conformance::{Bench, Engine};
@@ -60,4 +62,24 @@ async fn entities_and_transactions_work_on_each_database() {
     entities_work(open::<sqlx::Postgres>(Engine::Postgres, |manager| manager).await).await;
     entities_work(open::<sqlx::MySql>(Engine::MySql, |manager| manager).await).await;
     entities_work(open::<sqlx::Sqlite>(Engine::Sqlite, |manager| manager).await).await;
+}
+
+#[tokio::test]
+async fn an_access_mode_holds_in_a_nested_transaction_and_over_a_read_only_default() {
+    let (bench, pool) = open::<sqlx::Postgres>(Engine::Postgres, |manager| manager).await;
+    let body = async {
+        let reading = pool.begin_with_config(None, Some(AccessMode::ReadOnly)).await?;
+        add(&reading, 1).await.unwrap_err();
+        reading.rollback().await?;
+        add(&pool, 2).await
+    };
+    transaction(body).await.unwrap();
+
+    let options: sqlx::postgres::PgConnectOptions = bench.url().parse().unwrap();
+    let options = options.options([("default_transaction_read_only", "on")]);
+    let pool: scopepool_sqlx::PgPool = scopepool_sqlx::PgPool::builder(options).build().unwrap().into();
+    let writing = pool.begin_with_config(None, Some(AccessMode::ReadWrite)).await.unwrap();
+    add(&writing, 3).await.unwrap();
+    writing.commit().await.unwrap();
+    assert_eq!(bench.committed().await, [2, 3]);
 }

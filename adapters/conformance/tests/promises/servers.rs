@@ -1,0 +1,100 @@
+//! Servers, accounts and poolers that are set up in less usual ways.
+
+use conformance::{Bench, Engine, Failure, Setup, Subject, eventually, outside};
+use futures_util::future::join_all;
+use harness::{Bouncer, MySqlServer, Server};
+use scopepool::{Scope, Transaction};
+
+async fn session_of(db: &dyn Subject, engine: Engine) -> i64 {
+    let id =
+        if engine == Engine::Postgres { "pg_backend_pid()::int8" } else { "CAST(connection_id() AS signed)" };
+    db.first(&format!("SELECT {id} AS n")).await.unwrap()
+}
+
+pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
+    let (postgres, mysql);
+    let (url, admin) = if bench.engine == Engine::Postgres {
+        postgres = Server::start(&[]);
+        postgres.sql("CREATE TABLE t (id bigint)");
+        (postgres.url(), postgres.url())
+    } else {
+        let setup = "CREATE DATABASE shop;\nCREATE TABLE shop.t (id bigint);\nCREATE USER clerk@'127.0.0.1';\n\
+                     GRANT SELECT, INSERT ON shop.* TO clerk@'127.0.0.1';";
+        mysql = MySqlServer::start(&[], setup);
+        let port = mysql.port();
+        (format!("mysql://clerk@127.0.0.1:{port}/shop"), MySqlServer::url(port, "shop"))
+    };
+    let db = bench.library.open(bench.engine, &[&url], 1);
+    let first = session_of(&*db, bench.engine).await;
+    Transaction::new().read_only(true).run(db.insert(1)).await.unwrap_err();
+    db.read_only().insert(1).await.unwrap_err();
+    assert_eq!(session_of(&*db, bench.engine).await, first, "a refusal that was asked for costs nothing");
+
+    if bench.engine == Engine::Postgres {
+        outside(&admin, "ALTER SYSTEM SET default_transaction_read_only = on").await;
+        outside(&admin, "SELECT pg_reload_conf()::int::int8").await;
+    } else {
+        outside(&admin, "SET GLOBAL read_only = 1").await;
+    }
+    eventually(async || db.insert(2).await.is_err()).await;
+    assert_ne!(session_of(&*db, bench.engine).await, first);
+}
+
+pub async fn a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {
+    let (postgres, mysql);
+    let (url, pause) = if bench.engine == Engine::Postgres {
+        postgres = Server::start(&[]);
+        postgres.sql("CREATE ROLE clerk LOGIN PASSWORD 'clerk' CONNECTION LIMIT 3");
+        (
+            format!("postgres://clerk:clerk@127.0.0.1:{}/postgres", postgres.port()),
+            "SELECT pg_sleep(0.05)::text",
+        )
+    } else {
+        mysql = MySqlServer::start(&[], "CREATE USER clerk@'127.0.0.1' WITH MAX_USER_CONNECTIONS 3;");
+        (format!("mysql://clerk@127.0.0.1:{}", mysql.port()), "SELECT sleep(0.05)")
+    };
+    let db = bench.library.open(bench.engine, &[&url], 10);
+    for result in join_all((0..30).map(|_| db.execute(pause))).await {
+        result.unwrap();
+    }
+}
+
+pub async fn an_abandoned_query_is_cancelled_though_the_login_switches_its_role(bench: &Bench) {
+    let server = Server::start(&[]);
+    server.sql("CREATE ROLE owner; CREATE ROLE clerk LOGIN PASSWORD 'clerk' IN ROLE owner");
+    server.sql("ALTER ROLE clerk SET role = owner");
+    let url = format!("postgres://clerk:clerk@127.0.0.1:{}/postgres", server.port());
+    let db = bench.library.open(bench.engine, &[&url], 1);
+    let sleepers = async || {
+        outside(&server.url(), "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'").await[0]
+    };
+    tokio::select! {
+        _ = db.execute(bench.slow()) => panic!("the slow query ended"),
+        () = eventually(async || sleepers().await == 1) => {}
+    }
+    eventually(async || sleepers().await == 0).await;
+}
+
+pub async fn behind_a_pooler_a_text_is_parsed_under_each_scopes_settings(bench: &Bench) {
+    let bouncer = Bouncer::start("").await;
+    let setup = Setup { transaction_pooler: true, ..Setup::of(4) };
+    let db = bench.library.open_with(bench.engine, &[&bouncer.url()], setup);
+    let midnight = async |hours: i64| {
+        let zoned = Scope::new().setting("TimeZone", format!("Etc/GMT+{hours}"));
+        let epoch = zoned.run(db.first("SELECT extract(epoch FROM timestamptz '1970-01-01')::int8 AS n"));
+        assert_eq!(epoch.await.unwrap(), hours * 3600);
+    };
+    join_all((0..100).map(|turn| midnight(1 + turn % 5))).await;
+}
+
+pub async fn the_pools_own_commands_take_no_snapshot(bench: &Bench) {
+    let db = bench.pool(1);
+    let body = async |id| {
+        db.execute("LOCK TABLE t IN ACCESS SHARE MODE").await?;
+        bench.outside(&format!("INSERT INTO t (id) VALUES ({id})")).await;
+        Ok::<_, Failure>(db.ids().await?.contains(&id))
+    };
+    let repeatable = || Transaction::new().isolation(scopepool::Isolation::RepeatableRead);
+    assert!(repeatable().setting("app.tenant", "a").run(body(1)).await.unwrap());
+    assert!(Scope::new().setting("app.tenant", "a").run(repeatable().run(body(2))).await.unwrap());
+}
