@@ -201,7 +201,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let server =
         Arc::new(Server::start(&["max_wal_size = 64MB", "fsync = on", "log_min_duration_statement = 0"]));
     server.sql(&format!(
-        "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS} - 1), 0::int8"
+        "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS}::int8 - 1), 0::int8"
     ));
     server.sql(
         "ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int PRIMARY KEY, \
