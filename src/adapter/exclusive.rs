@@ -25,7 +25,7 @@ pub struct Exclusive<C> {
     closed: Mutex<Option<oneshot::Receiver<C>>>,
 }
 
-/// Runs the work on the connection, or fails it unrun.
+/// Runs the work on the connection, or fails it with the given error without running it.
 type Job<C> = Box<dyn for<'c> FnOnce(Result<&'c mut C, Error>) -> Option<BoxFuture<'c, ()>> + Send>;
 
 struct Queue<C> {
@@ -93,7 +93,7 @@ impl<C: Send + 'static> Exclusive<C> {
         self.queue.state.lock().is_closed
     }
 
-    /// Drops the running work where it stands, fails the rest, and gives the connection back, once.
+    /// Stops the running work, fails the waiting work, and returns the connection. A second call returns `None`.
     pub async fn close(&self) -> Option<C> {
         self.queue.close();
         let closed = self.closed.lock().take();
@@ -158,7 +158,7 @@ impl<C> Waiting for Queue<C> {
     }
 }
 
-/// The task's side. However the task ends, nobody is left waiting.
+/// The connection task's end of the queue. However the task ends, dropping this fails all the waiting work.
 struct Server<C>(Arc<Queue<C>>);
 
 impl<C> Server<C> {

@@ -24,7 +24,7 @@ pub(super) trait Waiting: Send + Sync {
     fn limits(&self) -> Limits;
     fn changed(&self) -> &Notify;
     fn is_empty(&self) -> bool;
-    /// Fails all of it, unrun.
+    /// Fails all the waiting work without running it.
     fn refuse(&self, refusal: &Error);
     fn end_turn(&self);
 }
@@ -112,7 +112,8 @@ impl<T> Outlet<T> {
     }
 
     pub(super) fn finish(self, result: Result<T, Error>) {
-        // First, so that a connection that returns with the end of this work is found idle.
+        // The turn ends first, so that the connection counts as idle if the end of this work returns it to the
+        // pool.
         self.behind.end_turn();
         self.channel.end(|| result);
     }

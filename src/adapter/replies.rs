@@ -17,18 +17,18 @@ use crate::{Error, ErrorKind, Manager};
 #[must_use]
 pub struct Replies<T> {
     channel: Arc<Channel<T>>,
-    /// Tells how the lease ended, where that can fail after the work has succeeded.
+    /// Receives the result of ending the lease, where that can fail after the work has succeeded.
     receipt: Option<Receipt>,
 }
 
 pub(super) struct Channel<T> {
     state: Mutex<State<T>>,
-    /// The reader has taken an item, or left.
+    /// Notified when the reader takes an item, or drops the replies.
     read: Notify,
 }
 
 struct State<T> {
-    /// Each with its size.
+    /// The unread items, each with its size in bytes.
     items: VecDeque<(T, usize)>,
     unread: usize,
     stage: Stage<T>,
@@ -43,14 +43,14 @@ enum Stage<T> {
     Running,
     /// The work is over, and its lease is being ended.
     Ending,
-    /// With the result, until that is taken.
+    /// The work is over. Its result stays here until the reader takes it.
     Ended(Option<Result<T, Error>>),
 }
 
 /// A lease that the work or its caller ends, whichever is done first. Dropping it abandons the operation.
 struct HandedOver {
     end: Box<dyn FnOnce(Result<(), Error>) + Send>,
-    /// A transaction keeps its connection without it.
+    /// Whether a transaction keeps the connection checked out even without this lease.
     is_spare: bool,
 }
 
@@ -138,7 +138,7 @@ impl<T> Replies<T> {
         Self { channel, receipt: None }
     }
 
-    /// Has `lease` end with the work.
+    /// Makes `lease` end when the work does.
     pub(super) fn ending<M: Manager>(mut self, mut lease: Lease<M>) -> Self {
         lease.accepted();
         let is_spare = lease.is_in_transaction() && !lease.is_awaited();
@@ -192,8 +192,9 @@ impl<T> Drop for Replies<T> {
         let mut state = self.channel.state.lock();
         let (unread, was_read) = (std::mem::take(&mut state.items), state.was_read);
         (state.has_reader, state.unread) = (false, 0);
-        // What is lent outlives its replies. Its return is heard too late for a transaction that ends
-        // straight after it, so that does not count it: its commit waits in the queue.
+        // A lent connection outlives these replies, and its task hears of its return too late for a transaction
+        // that ends straight after. So the transaction does not count the loan as unfinished work: its commit waits
+        // behind the loan in the connection's queue.
         let is_lent = state.is_lending && was_read;
         let lease = state.lease.take_if(|lease| !is_lent || lease.is_spare);
         drop(state);

@@ -38,9 +38,10 @@ pub(super) struct Entry {
     pub held: Option<Arc<dyn AnyCheckout>>,
     acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
-    /// What the pool was last told.
+    /// Whether the pool was last told that this connection could be lent.
     lendable: bool,
-    /// Oldest first; kept only for a resource that allows one active handle.
+    /// The handles that use the connection, oldest first. They are tracked only if the resource allows one active
+    /// handle.
     handles: Vec<Weak<()>>,
 }
 
@@ -57,11 +58,12 @@ struct Entries {
 pub(crate) struct Connections {
     is_scope: bool,
     entries: Mutex<Entries>,
-    /// A pool for each request that it waits for. A lock of its own, as a pool can ask under the other.
+    /// The pool of each request that this context is waiting for. It has a lock of its own, because a pool can read
+    /// it while the main lock is held.
     asking: Mutex<SmallVec<[Weak<dyn AnyPool>; 1]>>,
 }
 
-/// Idle, and with nothing on it that its scope could miss.
+/// Whether the connection is idle and clean, so that its scope loses nothing by giving it up.
 fn can_part_with(held: &Arc<dyn AnyCheckout>) -> bool {
     Arc::strong_count(held) == 1
         && matches!(held.condition(), Condition::Clean | Condition::Busy)
@@ -154,14 +156,14 @@ impl Connections {
     pub(crate) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
         let mut entries = self.entries.lock();
         let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
-        // A scope has no work to lose with a clean connection, so it moves on from a dead one.
+        // A scope replaces a dead connection if it was clean, as no work is lost with it.
         let spent = held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
         let found = held.clone();
         drop((entries, spent));
         found
     }
 
-    /// Where the requests for a connection that it lacks meet. `None` once it has ended.
+    /// The acquisition that all concurrent requests for `key` share. `None` once the context has ended.
     pub(super) fn acquisition(&self, key: &Key, site: Site) -> Option<Arc<Acquisition>> {
         let mut entries = self.entries.lock();
         (!entries.ended).then(|| entries.entry(key, site).acquisition.get_or_insert_default().clone())
@@ -187,7 +189,7 @@ impl Connections {
         entry.held.clone()
     }
 
-    /// Takes in the connection that a handle already holds, unless the key has one.
+    /// Takes over the connection that a handle already holds, unless the context has one for `key`.
     pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) -> bool {
         let mut entries = self.entries.lock();
         if entries.ended || entries.entry(key, site).held.is_some() {
@@ -197,7 +199,8 @@ impl Connections {
         let claim = self.claim(held.settings());
         entry.lendable = claim.lendable;
         match entry.acquisition.as_ref().filter(|_| entry.is_acquiring()) {
-            // Claimed now, it would look like a deadlock with that request; the request claims it.
+            // A request for this key is still waiting, and a claim now would look like a deadlock with it. So that
+            // request is woken, and makes the claim itself.
             Some(acquisition) => acquisition.work.look_again(),
             None => held.set_claim(Some(claim), None),
         }
@@ -224,8 +227,8 @@ impl Connections {
         }
     }
 
-    /// Offers an inner context an idle connection of the pool. If none suits, the wish stands until
-    /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile goes to the pool.
+    /// Lends an idle connection of the pool to an inner context. If none suits, the request is noted until
+    /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile is returned to the pool.
     pub(super) fn lend(
         self: &Arc<Self>,
         pool: PoolId,
@@ -248,7 +251,7 @@ impl Connections {
         None
     }
 
-    /// Notes a request that it cannot end without, until [`answered`](Self::answered).
+    /// Notes that this context cannot end until a request to `pool` is [`answered`](Self::answered).
     pub(super) fn ask(&self, pool: Weak<dyn AnyPool>) {
         self.asking.lock().push(pool);
     }
@@ -272,7 +275,8 @@ impl Connections {
             let mut entries = self.entries.lock();
             let ended = entries.ended;
             let entry = entries.entry(key, site);
-            // A scope that is waiting for a connection is served from the pool, in its turn.
+            // If the scope is itself waiting for a connection, it does not take this one back. The pool serves it
+            // in its turn.
             if ended || entry.held.is_some() || entry.is_acquiring() {
                 return;
             }
@@ -328,7 +332,7 @@ impl Connections {
         held.filter(|held| held.condition() == Condition::InTransaction).cloned().collect()
     }
 
-    /// Ends the context, and hands over what it kept.
+    /// Ends the context, and returns its connections.
     pub(super) fn end(&self) -> Vec<Entry> {
         let mut entries = self.entries.lock();
         let list = std::mem::take(&mut entries.list);

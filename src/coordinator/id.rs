@@ -16,7 +16,8 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Err(Error::config(format!("{what} {name:?} must be 1 to 48 ASCII letters, digits, `_`, `-` or `.`")))
 }
 
-/// 128 bits under keys from the operating system, so that no two copies of a service agree.
+/// A new transaction id: 128 bits, hashed under random keys from the operating system, so that copies of a service
+/// never collide.
 pub(super) fn new_transaction() -> String {
     let keys = RandomState::new();
     format!("{:016x}{:016x}", keys.hash_one(0u8), keys.hash_one(1u8))

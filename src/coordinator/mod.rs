@@ -52,9 +52,9 @@ struct Enrolled {
 struct Roster {
     name: String,
     members: Vec<Enrolled>,
-    /// Asks the background task for a pass.
+    /// Wakes the background task for a pass of recovery.
     bell: Arc<Notify>,
-    /// A pass takes every participant's one connection, so passes go one at a time.
+    /// A pass uses the single connection to each participant, so only one pass runs at a time.
     passing: tokio::sync::Mutex<()>,
 }
 

@@ -92,7 +92,8 @@ impl Roster {
             return result;
         };
 
-        // Each on the connection that prepared it: that needs no slot, and has the right role.
+        // Each branch is finished on the connection that prepared it, which needs no further slot and has the right
+        // role.
         let finished =
             join_all(branches.iter().map(|(member, held, id)| member.finish((held, limit), id, outcome)))
                 .await;

@@ -20,7 +20,7 @@ use crate::{Error, ErrorKind};
 /// How many decisions are read, and deleted, at a time.
 const BATCH: usize = 10_000;
 
-/// A participant that could be reached, and is the store that it was at the start.
+/// A participant that has answered, with the same identity as when the coordinator started.
 struct Reached<'a> {
     enrolled: &'a Enrolled,
     held: Arc<dyn AnyCheckout>,
@@ -163,7 +163,7 @@ fn note<T>(failure: &mut Option<Error>, enrolled: &Enrolled, result: Result<T, E
 /// Recovers at each interval, and sooner while something is known to be left. It ends with the
 /// coordinator, or when all its pools are closed.
 pub(super) async fn keep_recovering(roster: Weak<Roster>, bell: Arc<Notify>, interval: Duration) {
-    // A commit that rings the bell may still have a live decider, so a few quick passes follow it.
+    // When a failed commit asks for recovery, its decider may still be alive, so a few quick passes follow.
     const QUICK_PASSES: u32 = 5;
     let mut unsettled = 0;
     loop {

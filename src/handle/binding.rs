@@ -20,10 +20,10 @@ pub(super) struct Binding<M: Manager> {
     pub loan: Option<Arc<Loan<M>>>,
     /// The open transaction that it belongs to: the one that it was obtained in, or else first used in.
     pub transaction: Option<Level>,
-    /// It was obtained there, so no other transaction may use it either.
+    /// Whether the handle was obtained in `transaction`, in which case no other transaction may use it.
     is_from_there: bool,
     pub stale: Option<Error>,
-    /// Its identity, for a resource that allows one active handle.
+    /// Identifies the handle, if the resource allows only one active handle.
     pub token: Option<Arc<()>>,
 }
 
@@ -61,7 +61,7 @@ impl<M: Manager> Binding<M> {
         self.stale.clone().map_or(Ok(()), Err)
     }
 
-    /// Whether it has a connection of its own, or is to get one.
+    /// Whether the handle has a connection of its own, or will get one when it is next used.
     pub fn has_own(&self) -> bool {
         self.keeps || self.own.is_some() || self.enlisted.is_some()
     }

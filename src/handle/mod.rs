@@ -38,7 +38,8 @@ use crate::{Error, Isolation, Manager, Pool};
 /// [attached](crate::Context::attach) to it. Dropping a statement's future before its reply stops
 /// the statement, and dooms its transaction.
 pub struct Handle<M: Manager> {
-    /// Its properties are the ones that the handle started with; the binding has the current ones.
+    /// The view that the handle came from. Its properties are the initial ones, and the binding has the current
+    /// ones.
     pool: Pool<M>,
     site: Site,
     binding: Mutex<Binding<M>>,
@@ -66,8 +67,8 @@ impl<M: Manager> Pool<M> {
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
         let resource = &self.shared.resource;
         let sharing = if resource.has_transactions { sharing } else { Sharing::Unshareable };
-        // What the current context is, and whether it has the connection already. Asking that here
-        // makes a repeated `get` nearly four times cheaper.
+        // This looks up the current context, and whether it already has the connection. Doing that here makes a
+        // repeated `get` nearly four times cheaper.
         let context = Frame::with_current(|frame| {
             let frame = frame.filter(|_| resource.has_transactions)?;
             let shares = sharing != Sharing::Unshareable && !resource.one_active_handle;
@@ -117,7 +118,7 @@ impl<M: Manager> Handle<M> {
         self.pool.sharing != Sharing::Unshareable
     }
 
-    /// How long it waits for its turn.
+    /// How long one of the handle's statements may wait for its turn in a transaction.
     fn patience(&self) -> Option<Duration> {
         self.pool.shared.settings.wait.limit()
     }

@@ -44,7 +44,7 @@ impl<M: Manager> Handle<M> {
         if binding.enlisted.is_some() {
             return Err(enlisted_elsewhere());
         }
-        // Under the lock, so that no transaction can take it for idle and enlist it.
+        // The lease is made under the lock, so that no transaction can find the connection idle and enlist it.
         binding.own.clone().map(|own| Lease::new(own, Source::Handle, Sharing::Unshareable)).transpose()
     }
 
@@ -112,7 +112,7 @@ impl<M: Manager> Handle<M> {
         true
     }
 
-    /// A context that is brought a connection has used the pool, though it has not asked it for one.
+    /// Makes a drain wait for a context that got its connection from a handle, and so never asked the pool for one.
     fn count_for_a_drain(&self, frame: &Frame) {
         let _a_late_one_goes_on_with_what_it_has = frame.activity.enter(&self.pool.shared.door);
     }

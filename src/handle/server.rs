@@ -12,7 +12,8 @@ use crate::replicas::Route;
 use crate::{Credentials, Error, Manager, Pool};
 
 impl<M: Manager> Pool<M> {
-    /// Has `take` get a connection from a replica on the `route`, if one can serve, and otherwise from this pool.
+    /// Calls `take` to get a connection: from a replica on the `route` if one can serve, and otherwise from this
+    /// pool.
     async fn take_by<'a, T, F: Future<Output = Result<T, Error>>>(
         &'a self,
         route: Option<Route<'a, M>>,
@@ -69,7 +70,7 @@ impl<M: Manager> Handle<M> {
         may_write.then(|| Box::new(PossibleWrite::new(frame.activity.clone(), self.pool.shared.id())))
     }
 
-    /// Lets go of its own connection, if that is of a replica which cannot serve the next operation.
+    /// Gives up the handle's own connection, if it is to a replica that cannot serve the next operation.
     pub(super) async fn review_own(&self, properties: Properties, frame: Option<&Frame>) {
         let movable = || {
             let binding = self.binding.lock();
@@ -86,8 +87,9 @@ impl<M: Manager> Handle<M> {
         }
     }
 
-    /// Has a scope give up the connection that it keeps for a routed `key`, if another server is now the
-    /// better one. Returns the key to use, which is the primary's if the scope cannot part with that.
+    /// Makes a scope give up the connection that it keeps for a routed `key`, if another server is now the better
+    /// one. Returns the key to use, which is the primary's if the scope cannot give up its connection to the
+    /// primary.
     pub(super) async fn review_shared(&self, scope: &Frame, key: Key) -> Key {
         let (on_primary, connections) = (Key { is_routed: false, ..key.clone() }, &scope.connections);
         let is_bound =

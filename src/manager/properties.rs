@@ -60,7 +60,7 @@ pub struct Properties {
 }
 
 impl Properties {
-    /// The properties that keep the promises of both.
+    /// The stricter isolation level and the stricter access mode of the two.
     pub(crate) fn strictest(self, other: Self) -> Self {
         Self { isolation: self.isolation.max(other.isolation), read_only: self.read_only || other.read_only }
     }
@@ -99,7 +99,7 @@ impl Begin {
     }
 }
 
-// A setting's value can be a token.
+// The values of settings are left out, as they can be secrets.
 impl fmt::Debug for Begin {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Begin")

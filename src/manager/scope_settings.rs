@@ -25,7 +25,7 @@ impl ScopeSettings {
         Self((!pairs.is_empty()).then(|| pairs.into()))
     }
 
-    /// These and `inner`, which wins. As on the server, the case of a name does not count.
+    /// These settings together with `inner`, whose values take precedence. As on the server, names ignore case.
     pub(crate) fn under(&self, inner: &[(String, String)]) -> Self {
         if inner.is_empty() {
             return self.clone();
@@ -38,13 +38,13 @@ impl ScopeSettings {
         Self::of(pairs)
     }
 
-    /// Those that are not among `known`.
+    /// The settings that are not among `known`.
     pub(crate) fn without(&self, known: &[(String, String)]) -> Self {
         Self::of(self.pairs().iter().filter(|pair| !known.contains(pair)).cloned().collect())
     }
 }
 
-// A value can be a token.
+// The values are left out, as they can be secrets.
 impl fmt::Debug for ScopeSettings {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_list().entries(self.pairs().iter().map(|(name, _)| name)).finish()

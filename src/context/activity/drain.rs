@@ -10,7 +10,7 @@ use crate::pool::Site;
 use crate::runtime::{RunToEnd, deadline, until};
 use crate::{Manager, Pool};
 
-/// How often a drain looks whether the work is done. It polls, so that no request pays for telling it.
+/// How often a drain checks whether the work is done. Polling spares every request the cost of notifying it.
 const LOOK_EVERY: Duration = Duration::from_millis(5);
 
 impl<M: Manager> Pool<M> {
@@ -28,7 +28,7 @@ impl<M: Manager> Pool<M> {
         let (pool, caller) = (self.clone(), Location::caller());
         let drain = async move {
             let end = deadline(Some(patience));
-            // The primary goes first, as work that it has let in may yet go to a replica.
+            // The primary drains first, because work that it has admitted may still need a replica.
             pool.drain_alone(end, caller).await;
             join_all(pool.companion_pools().iter().map(|replica| replica.drain_alone(end, caller))).await;
         };

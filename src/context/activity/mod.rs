@@ -16,7 +16,7 @@ use written::Written;
 /// An outermost context, with its inner contexts, attached tasks and hooks.
 pub(crate) struct Activity {
     began: Moment,
-    /// One for each pool that it has used.
+    /// One pass for each pool that the activity has used.
     passes: Mutex<SmallVec<[Pass; 1]>>,
     pub written: Written,
 }
@@ -26,12 +26,12 @@ impl Activity {
         Arc::new(Self { began: Moment::now(), passes: Mutex::default(), written: Written::default() })
     }
 
-    /// Has a drain of the door's pool wait for this activity. It fails if the drain began first.
+    /// Makes a drain of the door's pool wait for this activity. It fails if the drain began before the activity.
     pub fn enter(&self, door: &Door) -> Result<(), Error> {
         door.admits(self.began)?;
         let mut passes = self.passes.lock();
         if !passes.iter().any(|pass| pass.is_for(door)) {
-            // A long activity can outlive many pools.
+            // A long activity can outlive many pools, so it drops the passes of those that are gone.
             passes.retain(|pass| !pass.is_void());
             passes.push(door.pass());
         }

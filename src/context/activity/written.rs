@@ -11,7 +11,7 @@ pub(crate) struct Written(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The highest of the tokens that it was given.
+    /// The highest position among the write tokens that the activity was given.
     token: u64,
     ledgers: Vec<Ledger>,
 }
@@ -22,16 +22,17 @@ struct Ledger {
     pool: PoolId,
     /// Operations that may write, and have not ended.
     open: usize,
-    /// Counts up whenever a write may have committed.
+    /// A counter that goes up whenever a write may have committed.
     version: u64,
-    /// A version, and a position that covers it.
+    /// A value of `version`, and a position in the log that includes all the writes up to then.
     known: (u64, u64),
 }
 
 /// How far a replica must have come.
 pub(crate) enum Floor {
     At(u64),
-    /// As far as the primary is now, which covers this version.
+    /// The replica must reach the primary's present position, which has yet to be asked for. That will cover this
+    /// version.
     Unknown(u64),
 }
 

@@ -21,7 +21,7 @@ use crate::{Error, ErrorKind};
 /// A level that must be ended. Dropping it rolls it back in the background.
 pub(crate) struct OpenLevel {
     pub frame: Arc<Frame>,
-    /// It is in the hands of the future that ends it.
+    /// Whether the future that ends the level has taken it over.
     is_ending: bool,
 }
 
@@ -70,7 +70,7 @@ impl OpenLevel {
         self.end_for(caller, outcome, deadline)
     }
 
-    /// Its hooks run inside `caller`.
+    /// Like `end`, and runs the after-hooks inside the context `caller`.
     fn end_for(
         mut self,
         caller: Option<Arc<Frame>>,
@@ -81,7 +81,8 @@ impl OpenLevel {
         let level = self.level();
         let sealed = level.transaction.state.lock().seal(level.id);
         level.transaction.changed.notify_waiters();
-        // Statements wait for a savepoint to close, and a handle for its connection.
+        // Others may be waiting for this end: statements wait for a savepoint to close, and a handle for its
+        // connection.
         let is_awaited = level.id != ROOT || level.transaction.is_awaited.load(Relaxed);
         let may_commit_writes = level.id == ROOT && !level.begin().properties().read_only;
         let activity = self.frame.activity.clone();
@@ -109,7 +110,7 @@ impl Drop for OpenLevel {
                 None,
             ));
         } else if self.level().id == ROOT {
-            // Here, so that it happens even if the ending is dropped with the runtime.
+            // The connections are released on drop, so that this happens even if the runtime shuts down mid-way.
             self.level().release_connections();
         }
     }

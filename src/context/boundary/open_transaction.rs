@@ -18,7 +18,7 @@ use crate::manager::Outcome;
 use crate::runtime::{deadline, until};
 use crate::{Error, ErrorKind, Propagation};
 
-/// What the propagation came to.
+/// What the caller runs in, once its propagation has been applied: a new level, a joined one, or a scope.
 pub(in crate::context) enum Boundary {
     Level(OpenLevel),
     Joined(Joined, Arc<Frame>),
@@ -86,7 +86,8 @@ impl OpenTransaction {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        // This value can move, so what it suspends is whatever is current now.
+        // This value can move between tasks, so it suspends the context that is current now, and not the one in
+        // which it began.
         let frame = self.boundary.frame().moved_here();
         self.in_time(within(Some(frame), Box::pin(future))).await?
     }
@@ -98,7 +99,7 @@ impl OpenTransaction {
         {
             return self.rollback().await.and(Err(timeout));
         }
-        // Work that the resource had put off until now can still run out of time.
+        // Queued writes go out with the commit, so the commit can still run into the transaction's timeout.
         let timeout = self.timeout;
         self.end(Outcome::Commit).await.map_err(|error| match timeout {
             Some((limit, end))
@@ -169,7 +170,7 @@ impl OpenTransaction {
     async fn end(self, outcome: Outcome) -> Result<(), Error> {
         let (if_kept, if_undone) = match &self.boundary {
             Boundary::Level(open) if open.level().id == ROOT => ("committed", "rolled back"),
-            // The work of these commits only if the outermost transaction does.
+            // These do not report "committed", as their work commits only if the outermost transaction does.
             Boundary::Level(_) => ("released", "rolled back"),
             Boundary::Joined(..) => ("joined", "rolled back"),
             Boundary::Scope(_) => ("no transaction", "no transaction"),

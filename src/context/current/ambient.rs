@@ -7,7 +7,7 @@ use crate::manager::ScopeSettings;
 pub(super) struct Ambient {
     /// What inner contexts start from. A transaction's own settings are not among them.
     pub inherited: ScopeSettings,
-    /// What each statement must bring along, as no `BEGIN` has applied it.
+    /// The settings that each statement must apply itself, because no `BEGIN` has applied them.
     pub unapplied: ScopeSettings,
 }
 

@@ -41,7 +41,7 @@ impl Callers {
         self.0.is_empty()
     }
 
-    /// Their connections that are in a transaction now.
+    /// Those connections of these contexts that are in a transaction now.
     pub fn connections(&self) -> Vec<(Arc<dyn AnyCheckout>, Relation)> {
         let mut all = Vec::new();
         for (connections, transaction, relation) in &self.0 {

@@ -21,7 +21,7 @@ pub(crate) type Framed<F> = TaskLocalFuture<Option<Arc<Frame>>, F>;
 
 #[derive(Clone)]
 pub(crate) struct Frame {
-    /// `None` in a scope.
+    /// The transaction or savepoint that is current. `None` in a scope.
     level: Option<Level>,
     pub connections: Arc<Connections>,
     pub(in crate::context) parent: Option<Arc<Frame>>,
@@ -97,7 +97,7 @@ impl Frame {
         false
     }
 
-    /// The same context, suspending whatever is current now.
+    /// A copy of this context whose parent is the context that is current now.
     pub(in crate::context) fn moved_here(&self) -> Arc<Self> {
         let parent = Self::current();
         let lacking = parent.as_ref().map(|parent| self.lacks(parent)).unwrap_or_default();
@@ -115,7 +115,7 @@ impl Frame {
         self.level.as_ref().map_or(requested, |level| requested.strictest(level.begin().properties()))
     }
 
-    /// Whether a transaction that may write is open here, be it suspended.
+    /// Whether this context, or one that it suspends, is a transaction that may write.
     pub fn is_inside_a_writer(&self) -> bool {
         let may_write = |level: &Level| !level.begin().properties().read_only && level.transaction_is_open();
         self.chain().filter_map(Self::transaction).any(may_write)
@@ -137,7 +137,7 @@ impl Frame {
         waiting.filter(|frame| !Arc::ptr_eq(&frame.connections, &self.connections))
     }
 
-    /// Whether a transaction that is suspended here could hold locks, be it a scope's local one.
+    /// Whether a suspended context could hold locks, through a managed transaction or a scope's local one.
     pub fn suspends_work(&self) -> bool {
         self.suspended().any(|frame| match frame.transaction() {
             Some(level) => level.has_branches(),

@@ -38,7 +38,7 @@ use frame::{Frame, within};
 #[derive(Clone)]
 pub struct Context(Option<Arc<Frame>>);
 
-// Nothing behind it is left half changed by a panic: its guards settle while one unwinds.
+// A panic leaves no context half changed, because the guards clean up while it unwinds.
 impl std::panic::UnwindSafe for Context {}
 impl std::panic::RefUnwindSafe for Context {}
 
@@ -57,7 +57,7 @@ impl Context {
         let joined = self.level().ok().and_then(|level| level.join().ok());
         let frame =
             self.0.as_ref().map(|frame| if joined.is_some() { frame.clone() } else { frame.detach() });
-        // Boxed, as an async block holds a future that it is given twice over.
+        // Boxed, because an async block would otherwise have room for two copies of the future.
         let future = Box::pin(within(frame, future));
         async move {
             let mut joined = joined;
@@ -161,7 +161,7 @@ pub async fn after_commit(hook: impl Future<Output = ()> + Send + 'static) -> Re
     if context.in_transaction() {
         return context.after_commit(hook);
     }
-    // In a scope of its own, as it would be after a commit.
+    // The hook runs in a scope of its own, as it would after a commit.
     crate::scope(hook).await;
     Ok(())
 }

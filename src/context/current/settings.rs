@@ -27,13 +27,14 @@ impl Frame {
         around.settings.inherited.under(own.pairs()).without(own.pairs())
     }
 
-    /// All that a statement here runs under.
+    /// All the settings that a statement in this context runs under.
     pub(in crate::context) fn in_force(&self) -> ScopeSettings {
         let begun = self.transaction().map_or(&[][..], |level| level.begin().settings());
         ScopeSettings::default().under(begun).under(self.settings.unapplied.pairs())
     }
 
-    /// Gives a transaction that begins here the settings of the scopes around it. Its own win.
+    /// Gives a transaction that begins here the settings of the scopes around it. The transaction's own settings
+    /// take precedence.
     pub(in crate::context) fn pass_settings_to(&self, begin: &mut Begin) {
         if !self.settings.inherited.is_empty() {
             begin.settings = self.settings.inherited.under(&begin.settings).pairs().to_vec();
@@ -59,7 +60,7 @@ impl Frame {
 }
 
 impl ScopeSettings {
-    /// Those that an operation which starts now must run under, besides its transaction's.
+    /// The settings that an operation which starts now must apply, in addition to those of its transaction.
     #[inline]
     pub fn current() -> Self {
         // In the sandbox, each operation of a scope has a transaction of its own.

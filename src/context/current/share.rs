@@ -11,7 +11,7 @@ use crate::context::connections::{Connections, Key, Lender};
 use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
 use crate::{Credentials, Error, Manager, Pool};
 
-/// What the contexts around a request have been told, for as long as it waits.
+/// A request that is waiting for a connection. Dropping it withdraws the request from the contexts around it.
 struct PendingRequest<'a> {
     pool: PoolId,
     /// The scopes that are to give up a connection if one falls idle.

@@ -11,8 +11,8 @@ use crate::{Error, ErrorKind};
 pub(in crate::context) struct Branch {
     pub held: Arc<dyn AnyCheckout>,
     pub(super) properties: Properties,
-    /// Levels that were asked of the resource, and levels that it confirmed. They differ while a
-    /// step is in flight, and for good once one has failed or been dropped.
+    /// `asked` counts the levels that the resource was told to open, and `reached` those that it has
+    /// confirmed. They differ while a step is in flight, and permanently after one has failed or been dropped.
     pub(super) asked: AtomicUsize,
     pub(super) reached: AtomicUsize,
     pub(super) stepping: SharedWork<Result<(), Error>>,

@@ -49,7 +49,7 @@ impl Level {
         (result, due)
     }
 
-    /// Once no level above is being undone: this level's depth, its doom, and the branches it is on.
+    /// This level's depth, its doom and its branches. `None` while a level above it is still being undone.
     fn stand(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
         let depth = state.depth_of(self.id).expect("a level below waits for one that is closing");
         if state.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
@@ -74,7 +74,8 @@ impl Level {
             self.condemn(ROOT, Doom::Halted(cause.clone()));
             cause
         };
-        // What the levels below have in flight is ahead of the savepoint, and none of its concern.
+        // Statements of the lower levels that are in flight were sent before the savepoint, so they do not count
+        // here.
         let is_in_use =
             self.transaction.state.lock().levels[depth..].iter().any(|level| level.running + level.open > 0);
         if branches.iter().any(|branch| is_in_use && branch.held.is_active() || !branch.is_in_step()) {
@@ -105,7 +106,7 @@ impl Level {
         self.transaction.state.lock().levels[depth..]
             .iter_mut()
             .for_each(|level| hooks.append(&mut level.hooks));
-        // Hooks that will not run are dropped here, outside the lock: they are the user's values.
+        // Hooks that will not run are dropped outside the lock, as dropping them runs the user's code.
         let mut hooks = match result {
             Ok(Outcome::Commit) => hooks,
             Err(error) if error.kind() == ErrorKind::InDoubt => {

@@ -54,8 +54,8 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
     let results = join_all(readers.iter().map(|held| commit_one(held, limit))).await;
     for (held, error) in readers.iter().zip(results).filter_map(|(held, result)| Some((held, result.err()?)))
     {
-        // A lost link takes nothing from a branch that only read. But a resource that refuses the
-        // commit had something to commit, which its answer did not show.
+        // If a branch only read, losing its link loses nothing. But if the resource refuses the commit, the branch
+        // had work after all, which its earlier answer did not show.
         if error.kind() == ErrorKind::RolledBack && !held.is_lost() {
             let what = "the transaction committed but for a branch that had reported no writes";
             return Err(error.causing(ErrorKind::InDoubt, what));

@@ -43,7 +43,8 @@ impl Level {
         };
         debug_assert!(branch.properties == properties);
         let is_there = || branch.reached.load(SeqCst) > depth;
-        // Twice, if it first finishes the steps of a parked statement of a level below.
+        // This takes a second round if the first only finishes the steps that a parked statement of a lower level
+        // had begun.
         while !is_there() {
             let catch_up = || self.clone().catch_up(branch.clone(), depth, suspends_work()).boxed();
             let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;

@@ -49,7 +49,7 @@ impl Level {
         self.transaction.state.lock().open_level(self.id).map(drop)
     }
 
-    /// When its own timeout runs out. Those of the levels below are enforced around it.
+    /// When this level's own timeout runs out. The lower levels enforce theirs from outside.
     #[cfg(feature = "postgres")]
     pub fn deadline(&self) -> Option<tokio::time::Instant> {
         self.transaction.state.lock().level(self.id)?.deadline
@@ -100,7 +100,7 @@ impl Level {
         state.open_level(self.id)
     }
 
-    /// Stacks a savepoint on this level, in its turn. The caller must close it.
+    /// Waits for this level's turn, and adds a savepoint on top of it. The caller must close the savepoint.
     pub(super) async fn push(&self) -> Result<Self, Error> {
         let mut place = self.line().ok_or_else(ended)?.join(Mode::Exclusive);
         while place.hold(Some(REMINDER), ready(())).await.is_none() {

@@ -16,7 +16,7 @@ use crate::manager::Begin;
 use crate::runtime::{Line, Mutex, Place, within};
 
 pub(in crate::context) const ROOT: u64 = 0;
-/// How often the log says what a wait without a limit is for.
+/// How often a wait without a limit logs what it is waiting for.
 pub(in crate::context) const REMINDER: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
@@ -36,7 +36,7 @@ impl Hooks {
         self.in_any_case.append(&mut other.in_any_case);
     }
 
-    /// The hooks that are left of these once their work is undone.
+    /// The hooks that still have to run once this level's work is undone.
     pub fn undone(mut self) -> Self {
         self.in_any_case.append(&mut self.after_rollback);
         Self { in_any_case: self.in_any_case, ..Self::default() }
@@ -49,14 +49,14 @@ pub(in crate::context) enum Phase {
     Open,
     /// Its body has ended, and it is being committed or undone.
     Closing,
-    /// A level below it closed first, and takes it along.
+    /// A lower level has closed first, which closes this one too.
     Cut,
 }
 
 /// Why a level cannot commit.
 #[derive(Clone)]
 pub(in crate::context) enum Doom {
-    /// Statements may go on.
+    /// The level will roll back, but its statements still run.
     Marked(Error),
     /// What is on its connections is unknown, so no more statements are sent.
     Halted(Error),
@@ -92,7 +92,7 @@ pub(in crate::context) struct LevelState {
 }
 
 impl LevelState {
-    /// Keeps the first cause.
+    /// Dooms the level. If it is doomed already, the first cause is kept.
     pub fn condemn(&mut self, doom: Doom) {
         self.doom = Some(match (self.doom.take(), doom) {
             (Some(first), Doom::Halted(_)) => Doom::Halted(first.cause().clone()),

@@ -63,7 +63,8 @@ impl Turn {
         &self.level
     }
 
-    /// On from the moment that something may have been sent until its reply is in.
+    /// Sets whether dropping the turn halts the level. That holds from when the statement may have been sent until
+    /// its reply is in.
     pub fn halt_if_dropped(&mut self, on: bool) {
         self.halts = on;
     }
@@ -74,7 +75,7 @@ impl Turn {
         self.place = None;
     }
 
-    /// The statement is now a stream or a guard.
+    /// The statement lives on as a stream or a guard, and is counted as one from now on.
     #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn linger(&mut self) {
         self.accepted();

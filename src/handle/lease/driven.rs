@@ -56,8 +56,8 @@ impl<M: Manager> Lease<M> {
         matches!(self.source, Source::Pipeline { .. } | Source::Transaction(_, Some(_)))
     }
 
-    /// Runs such a step in a task of its own, and then offers the lease back. If the caller is parked
-    /// and does not take it, it is ended.
+    /// Runs a step that comes before the connection accepts the operation, in a task of its own, and then offers
+    /// the lease back. If the caller is parked and does not take the lease, the lease is ended.
     pub async fn unattended<T: Send + 'static>(
         self,
         step: impl Future<Output = Result<T, Error>> + Send + 'static,
@@ -79,8 +79,8 @@ impl<M: Manager> Lease<M> {
         Ok((output, offer.lock().take()))
     }
 
-    /// Makes it a function that the connection calls with the operation's result. If ending it can
-    /// fail after that has succeeded, the receipt tells.
+    /// Turns the lease into a function that the connection calls with the operation's result. Where ending the
+    /// lease can fail after the operation has succeeded, the receipt gives that result.
     pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<Receipt>) {
         let can_fail = matches!(self.source, Source::Transaction(_, Some(_)));
         let (sender, receiver) = can_fail.then(oneshot::channel).unzip();

@@ -39,7 +39,7 @@ impl<M: Manager> Loan<M> {
         self.held.lock().clone()
     }
 
-    /// Keeps `checkout`, unless it has one already.
+    /// Keeps `checkout` unless the loan already has a connection, and returns the one that it keeps.
     pub fn hold(&self, checkout: Arc<Checkout<M>>) -> Arc<Checkout<M>> {
         self.held.lock().get_or_insert_with(|| checkout.clone()).clone()
     }
@@ -57,7 +57,7 @@ pub(super) enum Source<M: Manager> {
     Handle,
     Loan(Arc<Loan<M>>),
     Scope(Arc<Connections>),
-    /// With the transaction, if that was begun for this one operation.
+    /// The statement's turn, and the transaction itself if that was begun for this one operation.
     Transaction(Turn, Option<Box<OpenLevel>>),
     Pipeline {
         _share: PipelineUse<M>,
@@ -75,7 +75,7 @@ impl<M: Manager> Drop for Source<M> {
 }
 
 pub(crate) struct Lease<M: Manager> {
-    // In this order: the source must find the connection idle when it hears of the end.
+    // The fields are dropped in this order, so that the connection is idle when the source hears of the end.
     using: Use<M>,
     source: Source<M>,
     /// Who else may be using the connection: nobody, its context, or anyone.
@@ -152,7 +152,7 @@ impl<M: Manager> Lease<M> {
         matches!(self.source, Source::Transaction(..))
     }
 
-    /// From now on dropping it abandons nothing.
+    /// Notes that the reply has come, so that dropping the lease no longer abandons the operation.
     pub fn answered(&mut self) {
         self.using.is_in_flight = false;
         if let Source::Transaction(turn, _) = &mut self.source {
