@@ -34,7 +34,7 @@ pub(crate) use shared::pipelines::PipelineUse;
 pub(crate) use state::closed;
 pub use status::{Holder, Status};
 
-// Only its public path is here. Nothing in the pool uses it.
+// The type is only re-exported here. Nothing in the pool uses it.
 pub use crate::context::activity::token::WriteToken;
 use crate::manager::Properties;
 pub(crate) use crate::rules::refusals::Sharing;

@@ -11,7 +11,7 @@ use crate::runtime::{guarded, within};
 use crate::{Error, Manager, Pool};
 
 pub(super) struct Gauge<M: Manager> {
-    /// Beyond the server's `max_size`, so that a reading never waits for a request.
+    /// The gauge's connection, which is beyond the server's `max_size` so that a reading never waits for a request.
     annex: Pool<M>,
     timeout: Duration,
     reading: watch::Sender<Reading>,
@@ -22,7 +22,7 @@ pub(super) struct Gauge<M: Manager> {
 
 #[derive(Clone, Default)]
 struct Reading {
-    /// It was taken after this many had been asked for.
+    /// The value of `asked` just before this reading was taken.
     answers: u64,
     /// An error says why the server is not to be used. `None` while nobody is watching.
     position: Option<Result<u64, Error>>,
@@ -92,7 +92,7 @@ impl<M: Manager> Gauge<M> {
         });
     }
 
-    /// Takes a reading every `interval`, and whenever one is asked for. `judge` makes a position of it.
+    /// Takes a reading every `interval`, and whenever one is asked for. `judge` turns each reading into a position.
     pub async fn watch(&self, interval: Duration, judge: impl Fn(Progress) -> Result<u64, Error>) {
         loop {
             let answers = self.asked.load(SeqCst);
@@ -111,7 +111,7 @@ impl<M: Manager> Gauge<M> {
         progress.inspect_err(|error| checkout.report(error))
     }
 
-    /// Nobody is watching any more, so what is known will not stay true.
+    /// Drops the latest reading when the watcher stops, as the reading would go stale.
     pub fn forget(&self) {
         self.reading.send_modify(|reading| reading.position = None);
     }

@@ -18,7 +18,7 @@ impl History {
     pub fn note(&mut self, position: u64, now: Instant, limit: Duration) {
         match self.seen.back() {
             Some((_, last)) if *last == position => return,
-            // Another server has taken over.
+            // The position has gone back, so another server has become the primary.
             Some((_, last)) if *last > position => self.seen.clear(),
             _ => {}
         }

@@ -33,7 +33,7 @@ const PATIENCE: Duration = Duration::from_millis(100);
 struct Replicas<M: Manager> {
     primary: Arc<Shared<M>>,
     pools: Vec<Pool<M>>,
-    /// Its gauges are in the order of `pools`.
+    /// The watcher's gauges are in the order of `pools`.
     watcher: Arc<Watcher<M>>,
     /// Breaks ties, so that replicas take turns.
     turn: AtomicUsize,
@@ -64,7 +64,7 @@ impl<M: Manager> Replicas<M> {
 
     /// The primary's position, as of a moment after this call.
     async fn primary_position(&self) -> Result<u64, Error> {
-        // One reading may be under way, and then comes this one.
+        // The limit allows for two readings: one that may be under way, and then the fresh one.
         let limit = self.primary.settings.check_timeout.saturating_mul(2);
         let reading = guarded("reading the primary's position", limit, self.watcher.primary.fresh());
         self.watched(reading).await.unwrap_or_else(|| Err(closed()))
@@ -81,7 +81,7 @@ impl<M: Manager> Replicas<M> {
         }
     }
 
-    /// Has `take` get a connection from a replica that suits `activity`. `None` if the primary must serve.
+    /// Calls `take` to get a connection from a replica that suits `activity`. `None` if the primary must serve.
     async fn serve<'a, T, F>(
         &'a self,
         activity: Option<&Activity>,
@@ -101,7 +101,7 @@ impl<M: Manager> Replicas<M> {
             match unless(gauge.fails(), take(&self.pools[index])).await {
                 Some(Ok(taken)) => return Ok(Some(taken)),
                 Some(Err(error)) if error.kind() == ErrorKind::Connect => gauge.publish(0, Err(error)),
-                // It is full, or refuses this user, which says nothing of the next request.
+                // The replica is full or refuses this user, which is no reason to skip it for the next request.
                 Some(Err(error)) => tracing::debug!(%error, "a replica did not serve a read"),
                 None => {}
             }

@@ -34,7 +34,8 @@ impl<M: Manager> Pool<M> {
 }
 
 impl<'a, M: Manager> Route<'a, M> {
-    /// Has `take` get a connection from the best replica, with the given credentials. `None` if the primary must serve.
+    /// Calls `take` to get a connection from the best replica, with the given credentials. `None` if the primary
+    /// must serve.
     pub async fn take<T, F: Future<Output = Result<T, Error>>>(
         &self,
         take: impl Fn(&'a Pool<M>, Option<Credentials>) -> F,

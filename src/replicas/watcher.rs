@@ -58,7 +58,7 @@ impl<M: Manager> Watcher<M> {
             .max_lag
             .map_or(LONGEST_INTERVAL, |limit| (limit / 4).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL));
         let replicas = async {
-            // Until then no replica would seem to lag.
+            // The primary is read first, since without its position no replica would seem to lag.
             let _it_may_be_down = self.primary.any().await;
             join_all(self.replicas.iter().map(|gauge| gauge.watch(interval, |read| self.judge_replica(read))))
                 .await

@@ -105,7 +105,7 @@ impl Line {
         self.0.lock().all.is_empty()
     }
 
-    /// Has every suspended place polled, to see a change that concerns its work.
+    /// Wakes every suspended future, so that each sees a change that concerns its work.
     pub fn wake_all(&self) {
         let wakers: Vec<_> = self.0.lock().all.iter().filter_map(|entry| entry.waker.clone()).collect();
         wakers.into_iter().for_each(Waker::wake);
@@ -127,7 +127,7 @@ struct Wait {
     pause: Duration,
     /// The place that was called, and how often it had been polled by then.
     called: Option<(u64, u64)>,
-    /// It has been found silent once.
+    /// Whether the place that was called has already failed to answer once.
     is_last_look: bool,
     end: Option<Instant>,
 }
@@ -186,7 +186,8 @@ impl Place {
             && let Some(ahead) = self.report(cx)
         {
             let wait = wait.get_or_insert_with(|| {
-                // Those far back call seldom, so that a long line does not spend its time on calls.
+                // Waiters far back in the line call less often, so that a long line does not spend its time on
+                // calls.
                 let pause = GRACE * ahead.min(1000) as u32;
                 let first = patience.map_or(pause, |patience| patience.min(pause));
                 Wait {

@@ -77,7 +77,7 @@ pub(crate) fn deadline(limit: Option<Duration>) -> Option<Instant> {
     limit.and_then(|limit| Instant::now().checked_add(limit))
 }
 
-// These wrappers are combinators, because an `async fn` holds a future that it is given twice over.
+// These wrappers are combinators, because an `async fn` would have room for two copies of the future.
 
 /// The output of `future`, or `None` once `deadline` has passed.
 pub(crate) fn until<F: Future>(
@@ -154,7 +154,7 @@ impl<T: Send + 'static> Future for RunToEnd<T> {
     type Output = T;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<T> {
-        // Out of its place while it is polled, so that work that panics is not resumed.
+        // The work is taken out while it is polled, so that it is not resumed after a panic.
         let mut work = self.0.take().expect("polled after completion");
         let poll = work.as_mut().poll(cx);
         if poll.is_pending() {

@@ -13,7 +13,7 @@ use super::line::{Line, Mode};
 /// one that started it, so that if that one is parked the next carries it on.
 pub(crate) struct SharedWork<T> {
     line: Arc<Line>,
-    /// With the address of the [`Worker`] that polled it last.
+    /// The work in progress, with the address of the [`Worker`] that polled it last.
     work: Mutex<Option<(usize, BoxFuture<'static, T>)>>,
 }
 
@@ -47,7 +47,8 @@ impl<T> SharedWork<T> {
         start: impl Fn() -> BoxFuture<'static, T>,
     ) -> T {
         let mut place = self.line.join(Mode::Exclusive);
-        // After the place, so that the work is gone before the next in line is woken.
+        // This is declared after the place and so dropped before it: the work is gone before the next in line is
+        // woken.
         let worker = Worker(self);
         let turn = poll_fn(|cx| {
             let begun = self.work.lock().take();
@@ -69,7 +70,7 @@ impl<T> SharedWork<T> {
         !self.line.is_empty()
     }
 
-    /// Has `done` asked again.
+    /// Wakes the waiters, so that they check `done` again.
     pub fn look_again(&self) {
         self.line.wake_all();
     }

@@ -46,7 +46,7 @@ impl Guest {
     }
 
     async fn close(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {
-        // Innermost first. Those above `depth` belong to bodies that were cut short.
+        // The savepoints close innermost first. Any above `depth` belong to bodies that were cut short.
         while let Some(mark) = self.pop_from(depth) {
             self.stack.close(mark, outcome).await?;
         }

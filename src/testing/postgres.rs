@@ -47,14 +47,14 @@ impl Rehearsal {
         self.levels.lock().last_mut().map(change).unwrap_or_default()
     }
 
-    /// What has run since the last call. The session goes on writing down only what could commit
-    /// inside something that later rolls back.
+    /// The statements that have run since the last call. The session goes on recording only while a transaction
+    /// could commit inside another that later rolls back.
     fn take_transcript(&self) -> Vec<Request> {
         let is_needed = self.levels.lock().iter().skip(1).any(|level| level.stands_in);
         self.session.swap_transcript(is_needed)
     }
 
-    /// Files what has run under the top level.
+    /// Adds the statements that have run to the script of the top level.
     fn file_transcript(&self) {
         let uses_a_cursor = |request: &Request| {
             request
@@ -145,7 +145,8 @@ impl Imitation for Rehearsal {
         Box::pin(async move {
             self.check()?;
             self.held.verify(savepoint.clone()).await?;
-            // One that is read-only has none, and could not lock the rows to check those of earlier ones.
+            // A read-only transaction has no deferred constraints of its own, and could not lock the rows to check
+            // those of earlier ones.
             let may_have_some = !self.on_top(|level| level.is_read_only);
             if savepoint.depth() == 1 && may_have_some {
                 self.session.run(CHECK_CONSTRAINTS).await

@@ -15,14 +15,14 @@ use crate::runtime::within;
 /// How long the sandbox waits for a savepoint that is closing, before it closes the one below without it.
 pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 
-/// Names one savepoint, where its depth would name its successors too.
+/// Identifies one savepoint. A depth would not do, as later savepoints get the same depth.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) struct Mark(u64);
 
 pub(super) struct Stack {
     held: Arc<dyn AnyCheckout>,
     imitation: Box<dyn Imitation>,
-    /// How many there have been, and the open ones, outermost first.
+    /// How many savepoints there have been, and the open ones, outermost first.
     marks: watch::Sender<(u64, Vec<Mark>)>,
     breakdown: Arc<OnceLock<Error>>,
 }
@@ -60,7 +60,7 @@ impl Stack {
         self.marks.borrow().1.iter().position(|open| *open == mark).map(|index| Savepoint::at(index + 1))
     }
 
-    /// The same, once those above it have closed. They may be ending in the background.
+    /// Like `find`, but first waits for the savepoints above to close, as they may be ending in the background.
     async fn on_top(&self, mark: Mark) -> Option<Savepoint> {
         let mut marks = self.marks.subscribe();
         within(PATIENCE, marks.wait_for(|(_, open)| open.last() == Some(&mark) || !open.contains(&mark)))

@@ -21,7 +21,8 @@ pub(super) fn has_failed(headers: &HeaderMap) -> bool {
     headers.get(STATUS).is_some_and(|status| status != "0")
 }
 
-/// The head of a call whose transaction did not commit. The error's text can quote a row, so it stays here.
+/// The response head for a call whose transaction did not commit. The error's text can quote a row, so it is not
+/// sent.
 pub(super) fn failure(content_type: HeaderValue, error: &Error) -> HeaderMap {
     let (status, message) = match error.kind() {
         ErrorKind::InDoubt => ("2", "the transaction may or may not have committed"), // UNKNOWN

@@ -14,10 +14,11 @@ pub(crate) struct Managed<C> {
     pub slot: usize,
     /// The request's own credentials; `None` for the pool's.
     pub credentials: Option<Credentials>,
-    /// The pool's generation when its dial began. A purge makes it stale by moving on.
+    /// The pool's generation when this connection's dial began. A purge starts a new generation, which makes the
+    /// connection stale.
     pub generation: u64,
     pub expires: Option<Instant>,
-    /// Taken alone or inside the pool's lock, never around it.
+    /// This lock may be taken inside the pool's lock, but never the other way round.
     pub usage: Mutex<Usage>,
 }
 

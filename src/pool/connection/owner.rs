@@ -18,7 +18,7 @@ pub(crate) trait Owner: Send + Sync {
         false
     }
 
-    /// The pools that are being asked for a connection by work that it waits for.
+    /// The pools to which this owner's work has made requests that are still waiting.
     fn asking(&self) -> Vec<Weak<dyn AnyPool>> {
         Vec::new()
     }
@@ -71,7 +71,7 @@ pub(crate) struct HolderRecord {
 
 /// A pool, whatever its resource.
 pub(crate) trait AnyPool: Send + Sync {
-    /// The claims on its connections, unless one of those is free to come back.
+    /// The claims on the pool's connections. `None` if any connection can still come back.
     fn claims(&self) -> Option<Vec<Claim>>;
     fn waiters(&self) -> Vec<Waiting>;
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize);

@@ -64,7 +64,8 @@ impl<M: Manager> Resource<M> {
             let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
             return Err(error.causing(kind, "the after-connect hook failed"));
         }
-        // Handed out, it would be destroyed and dialled again, with no pause and no end.
+        // A connection that is broken from the start counts as a failed dial. Otherwise the pool would destroy it
+        // and dial again in an endless loop, with no backoff.
         if let Some(fault) = self.fault(&connection) {
             self.manager.disconnect(&connection).await;
             return Err(fault.causing(ErrorKind::Connect, "the new connection is broken"));

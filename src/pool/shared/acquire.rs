@@ -17,7 +17,7 @@ use crate::{Credentials, Error, ErrorKind, Manager};
 /// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
 struct Ticket<'a, M: Manager> {
     pool: &'a Arc<Shared<M>>,
-    /// `None` once the reply has been taken.
+    /// The waiter's number in the queue. `None` once the reply has been taken.
     number: Option<u64>,
     reply: oneshot::Receiver<Grant<M::Connection>>,
 }

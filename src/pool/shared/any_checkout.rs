@@ -28,7 +28,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
     fn revocation(&self) -> Option<Error>;
-    /// Changes the claim that the connection is under, and with `site` the call that it is put down to.
+    /// Changes the claim on the connection. A `site` replaces the call site that the list of holders shows.
     fn set_claim(&self, claim: Option<Claim>, site: Option<Site>);
     /// Destroys the connection now, whoever still refers to it. Later uses fail with `reason`.
     fn revoke(&self, reason: Error);
@@ -48,7 +48,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn close_savepoint(self: Arc<Self>, savepoint: Savepoint, outcome: Outcome) -> Step;
 }
 
-/// What later uses of a connection fail with, once `cause` has cost it.
+/// The error that later uses of a connection get, once it has been destroyed because of `cause`.
 pub(crate) fn destroyed_by(cause: &Error) -> Error {
     cause.causing(ErrorKind::Stale, "the connection was destroyed")
 }

@@ -19,8 +19,8 @@ use crate::rules::outcome;
 use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
-/// A connection that is in use. Its holder and each operation on it keep it in an `Arc`, so it
-/// returns to the pool when the last of them is done, and never under one.
+/// A connection that is in use. Its holder and each operation on it share it through an `Arc`, so it returns to the
+/// pool when the last of them is done, and never during an operation.
 pub(crate) struct Checkout<M: Manager> {
     pub pool: Arc<Shared<M>>,
     managed: Arc<Managed<M::Connection>>,
@@ -132,7 +132,7 @@ impl<M: Manager> Checkout<M> {
         }
         if failure == Failure::Fatal {
             self.pool.update(|state, actions| {
-                // The pool closed a revoked connection itself, so its errors bring no news.
+                // The pool itself closed a revoked connection, so the errors of one say nothing about the server.
                 if state.holder(&self.managed).is_some() {
                     state.fatal_error(&self.managed, actions);
                     state.dispatch(None, Instant::now(), actions);
@@ -141,8 +141,8 @@ impl<M: Manager> Checkout<M> {
         }
     }
 
-    /// Runs a call of the manager's under a deadline. One that may have been left halfway costs
-    /// the connection.
+    /// Runs a call to the manager under a deadline. If the call may have stopped halfway, the connection is
+    /// destroyed.
     pub async fn step<T, F: Future<Output = Result<T, Error>>>(
         self: &Arc<Self>,
         what: &'static str,

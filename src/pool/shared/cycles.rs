@@ -71,8 +71,8 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     }
 }
 
-/// The pools that `start` depends on and whose every holder is asking some pool for a connection. Under
-/// mere load this ends at the first holder that is at work, without a look at any queue.
+/// The pools that `start` depends on, and in which every holder is waiting for some pool. In a pool that is only
+/// busy, the search stops at the first holder that is working, without reading any queue.
 fn gather(start: Weak<dyn AnyPool>) -> Vec<Suspect> {
     let (mut suspects, mut seen, mut next) = (Vec::new(), HashSet::new(), vec![start]);
     while let Some(pool) = next.pop() {

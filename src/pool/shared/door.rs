@@ -5,10 +5,11 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::{Error, ErrorKind};
 
-/// How many doors the process has shut. Work belongs to no single pool, so this count serves as its clock.
+/// How many doors this process has shut. An activity can use any pool, so this count is the clock that says whether
+/// it began before a drain.
 static CLOCK: AtomicU64 = AtomicU64::new(0);
 
-/// A time by that clock.
+/// A reading of `CLOCK`.
 #[derive(Clone, Copy)]
 pub(crate) struct Moment(u64);
 
@@ -22,7 +23,7 @@ impl Moment {
 pub(crate) struct Door {
     /// When it was shut, or `u64::MAX`.
     shut_at: AtomicU64,
-    /// Each pass is a clone of this.
+    /// Each pass holds a clone of this, so its reference count says how many passes exist.
     passes: Arc<()>,
 }
 

@@ -116,7 +116,7 @@ impl<M: Manager> Shared<M> {
         annex
     }
 
-    /// Has a connection checked once it has been free for `limit`, if the settings would wait longer.
+    /// Makes the pool check a connection that has been free for `limit`, even if its settings would wait longer.
     pub fn check_after_at_most(&self, limit: Duration) {
         if let Check::AfterIdle(idle) = &mut self.state.lock().check {
             *idle = limit.min(*idle);
@@ -171,7 +171,7 @@ impl<M: Manager> Shared<M> {
                     break_cycle(Arc::downgrade(self) as Weak<dyn AnyPool>);
                 }
             }
-            // The models run the sweeper's ticks themselves.
+            // The loom models run the sweeper's ticks themselves.
             Action::StartSweeper if cfg!(all(test, scopepool_loom)) => {}
             Action::StartSweeper => {
                 *self.runtime.lock() = Handle::try_current().ok();

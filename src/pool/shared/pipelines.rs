@@ -24,7 +24,7 @@ pub(in crate::pool) struct Pipeline<M: Manager> {
     depth: usize,
     taken: usize,
     last_reply: Instant,
-    /// It is unfit or stale, and only drains.
+    /// The connection is unfit or stale, so it finishes its operations and takes no more.
     retired: bool,
 }
 
@@ -45,7 +45,8 @@ impl<M: Manager> Shared<M> {
             let found = || self.find_pipeline(credentials, properties, true).map(Ok);
             let open = || self.clone().open_pipeline(credentials.clone(), properties, site).boxed();
             loop {
-                // It may have finished the pipeline of a parked request, which asked for another kind.
+                // This request may have finished opening a pipeline for a parked request, which wanted other
+                // credentials or properties.
                 let share = self.opening_pipeline.run(found, open).await?;
                 if share.0.credentials() == credentials && share.0.has_properties(properties) {
                     return Ok(share);
@@ -74,7 +75,8 @@ impl<M: Manager> Shared<M> {
         };
         loop {
             let mut pipelines = self.pipelines.lock();
-            // While others wait, a pipeline carries one load and then goes back, so both make progress.
+            // While other requests wait for the pool, a pipeline takes one batch of operations and then returns, so
+            // that both kinds of work make progress.
             let takes_work = |pipeline: &&mut Pipeline<M>| {
                 !pipeline.retired
                     && pipeline.credentials == *credentials

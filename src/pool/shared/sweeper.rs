@@ -29,7 +29,8 @@ impl<M: Manager> SweeperTask<M> {
 }
 
 impl<M: Manager> Drop for SweeperTask<M> {
-    /// Its runtime can end before the pool does.
+    /// The task's runtime can shut down while the pool lives on, and the pool must then know that it has no
+    /// sweeper.
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
             pool.update(|state, actions| state.lose_sweeper(actions));

@@ -36,7 +36,7 @@ impl<M: Manager> Drop for SlotGuard<M> {
 }
 
 impl<M: Manager> SlotGuard<M> {
-    /// The slot has a connection for the pool, so nothing is left to settle.
+    /// The task has delivered a connection, so dropping the guard need not free the slot.
     fn disarm(&mut self) {
         self.pool = Weak::new();
     }
@@ -101,7 +101,8 @@ impl<M: Manager> Shared<M> {
                     let rejected = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config);
                     let failures = pool.update(|state, actions| state.dial_failed(slot, error, actions));
                     drop(pool);
-                    // A rejection has no waiters left, and must not delay other users.
+                    // A rejected dial has already failed its waiters, and a backoff would only delay requests with
+                    // other credentials.
                     if !rejected {
                         within(backoff(FIRST_BACKOFF, LONGEST_BACKOFF, failures), closing).await;
                     }

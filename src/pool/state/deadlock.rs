@@ -66,7 +66,7 @@ impl<C> State<C> {
             .collect()
     }
 
-    /// The claims on all its connections, if it has no room and none of them will be given up.
+    /// The claims on all the pool's connections, if the pool is full and no holder is about to give one up.
     pub fn firm_claims(&self) -> Option<Vec<Claim>> {
         (self.semaphore.available() == 0)
             .then(|| self.semaphore.slots().map(|slot| self.firm_claim(slot).cloned()).collect())?

@@ -48,7 +48,8 @@ impl<C> State<C> {
         if let Some(managed) = arrival.take_if(|managed| first == Some(&managed.credentials)) {
             self.grant(0, managed, now, actions);
         }
-        // The usual state of a busy pool. Knowing it saves a tenth of a request's instructions there.
+        // This is the usual state of a busy pool. Checking for it first saves a tenth of a request's instructions
+        // there.
         let (_, _, closing) = self.semaphore.counts();
         if arrival.is_none() && !self.has_spare() && self.incoming.is_empty() && closing == 0 {
             return self.semaphore.waiters().len();

@@ -26,7 +26,8 @@ impl<T> FreeList<T> {
         self.0.push_back((connection, now));
     }
 
-    /// The place of the first that `suits`, in the order of `reuse`. It is told since when each is free.
+    /// The index of the first connection that `suits`, in the order of `reuse`. `suits` also gets the time at which
+    /// each became free.
     #[inline]
     pub fn find(&self, reuse: Reuse, suits: impl Fn(&T, Instant) -> bool) -> Option<usize> {
         let suits = |(connection, since): &(T, Instant)| suits(connection, *since);
@@ -40,7 +41,7 @@ impl<T> FreeList<T> {
         self.0.get(place)
     }
 
-    /// Place 0 is the longest unused.
+    /// Index 0 is the connection that has been free longest.
     #[inline]
     pub fn remove(&mut self, place: usize) -> Option<T> {
         // Popping is the usual case, and much the cheaper call.

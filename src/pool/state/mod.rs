@@ -54,7 +54,7 @@ pub(super) enum Sweeper {
 /// A semaphore that bounds a deque of free connections.
 pub(super) struct State<C> {
     settings: Arc<Settings>,
-    /// The setting, unless the pool has become a replica's.
+    /// The `check` setting. It is shortened when the pool becomes a replica of another.
     pub check: super::Check,
     semaphore: Semaphore<C>,
     free: FreeList<Arc<Managed<C>>>,
@@ -204,7 +204,8 @@ impl<C> State<C> {
         if !self.incoming.is_empty() {
             self.stop_expecting(managed.slot);
         }
-        // One that was opened for a waiter serves it even if a short age has run out meanwhile.
+        // A connection that was just opened for a waiter serves that waiter, even if a very short `age_timeout` has
+        // already run out.
         let stale = self.is_stale(&managed, now)
             && !(proven && managed.generation == self.generation && self.size() <= self.semaphore.limit());
         let mut arrival = None;
@@ -224,7 +225,8 @@ impl<C> State<C> {
         self.admit(managed, true, now, actions);
     }
 
-    /// Records a failed dial, fails the waiters that it settles, and returns the run of failures.
+    /// Records a failed dial, fails the waiters that cannot wait for another, and returns how many dials have
+    /// failed in a row.
     pub fn dial_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
         let Slot::Dialling(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
             unreachable!("a dial keeps its slot")
@@ -277,7 +279,7 @@ impl<C> State<C> {
         }
     }
 
-    /// Applies the purge policy. A connection that an earlier purge made stale brings no news.
+    /// Applies the purge policy, unless an earlier purge has already made this connection stale.
     pub fn fatal_error(&mut self, managed: &Managed<C>, actions: &mut Actions<C>) {
         if self.settings.purge == Purge::EntirePool && managed.generation == self.generation {
             self.purge(actions);

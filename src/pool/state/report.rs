@@ -77,7 +77,8 @@ impl<C> State<C> {
             }
         }
         message += &self.oldest_holders(now);
-        // It may mean to drop that one later, or have passed it on, so this is no certain deadlock.
+        // The waiting task holds a connection itself. That is no certain deadlock, as it may have passed the handle
+        // on.
         if let Some((_, own)) = self.semaphore.in_use().find(|(_, holder)| holder.task == waiter) {
             let _ =
                 write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);

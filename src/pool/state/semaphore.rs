@@ -1,8 +1,8 @@
 //! A fair counting semaphore: one permit for each connection, and a queue of those who wait.
 //!
-//! Tokio's cannot serve. It gives a waiter a permit, which would tie that waiter to its own dial, where
-//! here the oldest waiter takes whichever connection comes first. And it hides its waiters, which the
-//! one timer and the deadlock check must see.
+//! Tokio's semaphore does not fit. It gives each waiter a permit, which would tie the waiter to its own dial,
+//! whereas here the oldest waiter takes whichever connection comes first. It also hides its waiters, which the
+//! pool's timer and the deadlock check must see.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -21,7 +21,7 @@ pub(in crate::pool) type Grant<C> = Result<Arc<Managed<C>>, Error>;
 /// What a permit is being used for. It is taken before a dial begins and kept until the socket is closed.
 pub(in crate::pool) enum Slot<C> {
     Dialling(Option<Credentials>),
-    /// Its dial has failed. Keeping it for a while is what holds the next one back.
+    /// The dial has failed. The slot stays taken for the length of the backoff, which delays the next dial.
     BackingOff,
     Free,
     /// Being checked or cleaned.
@@ -89,7 +89,7 @@ impl<C> Semaphore<C> {
         self.slots.insert(Slot::Dialling(credentials))
     }
 
-    /// Puts a permit to another use, and returns the last.
+    /// Puts a permit to another use, and returns its previous use.
     #[inline(always)]
     pub fn set(&mut self, slot: usize, to: Slot<C>) -> Slot<C> {
         let is_dial = |slot: &Slot<C>| usize::from(matches!(slot, Slot::Dialling(_) | Slot::BackingOff));
@@ -154,7 +154,7 @@ impl<C> Semaphore<C> {
         self.held_up.get(&owner).copied().unwrap_or_default()
     }
 
-    /// Returns its ticket, which is never used again.
+    /// Adds a waiter at the end of the queue, and returns its ticket, which is never used again.
     pub fn push(&mut self, waiter: Waiter<C>) -> u64 {
         for (depth, owner) in waiter.holds_up().iter().enumerate() {
             self.held_up.entry(*owner).or_default()[depth.min(1)] += 1;

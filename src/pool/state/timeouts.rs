@@ -20,7 +20,7 @@ impl<C> State<C> {
     /// Makes sure that the sweeper is there and wakes in time for a request queued `now`.
     pub fn rouse_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
         let action = match self.sweeper {
-            // It already wakes for an earlier waiter.
+            // The sweeper will already wake for an earlier waiter.
             Sweeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
             Sweeper::Absent => Action::StartSweeper,
             Sweeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
@@ -32,7 +32,8 @@ impl<C> State<C> {
         actions.push(action);
     }
 
-    /// Nobody is left to time the waiters. The next request starts another sweeper.
+    /// Handles the end of the sweeper's task, after which nothing would time the waiters out. The next request
+    /// starts another sweeper.
     pub fn lose_sweeper(&mut self, actions: &mut Actions<C>) {
         self.sweeper = Sweeper::Absent;
         self.fail_waiters(|_| true, &no_runtime(), actions);
@@ -76,7 +77,7 @@ impl<C> State<C> {
     }
 
     fn sweep(&mut self, now: Instant, actions: &mut Actions<C>) {
-        // The aged go first, so that the floor counts only connections that stay.
+        // Connections past their age go first, so that only connections which will stay count toward `min_size`.
         while let Some(place) = self.free.find(Reuse::LongestUnused, |managed, _| self.is_stale(managed, now))
             && let Some(aged) = self.free.remove(place)
         {
@@ -112,7 +113,7 @@ impl<C> State<C> {
         let Some(limit) = self.settings.orphan_timeout else { return };
         let mut orphans = Vec::new();
         for (managed, holder) in self.semaphore.in_use() {
-            // Judged and marked under one lock, so that no operation starts in between.
+            // The orphan is found and marked under one lock, so that no operation starts in between.
             let mut usage = managed.usage.lock();
             let last_used = usage.last_used.map_or(holder.since, |used| used.max(holder.since));
             if usage.active == 0 && overdue(last_used, Some(limit), now) {
