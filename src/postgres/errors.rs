@@ -44,7 +44,7 @@ fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
 /// Why a cached statement may have met an error that a fresh one would not.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Suspicion {
-    /// The server refused it unrun, and may take a fresh one.
+    /// The server refused the statement without running it, and may accept it if it is prepared again.
     Refused,
     /// The schema has changed under it.
     Outdated,
@@ -76,7 +76,7 @@ impl Suspicion {
 fn is_outdated(error: &DbError) -> bool {
     match error.code().code() {
         "0A000" => error.routine() == Some(REVALIDATION),
-        // A missing name of the application's is no such case.
+        // The same code for a statement that the application prepared by name is the application's own error.
         "26000" => error.message().contains(STATEMENT_PREFIX),
         _ => false,
     }

@@ -61,7 +61,7 @@ pub type PgHandle = Handle<Postgres>;
 pub struct Postgres {
     target: Arc<Target>,
     tuning: Tuning,
-    /// Moves on when a schema change outdates a cached statement, so that every connection hears of it.
+    /// Goes up when a schema change outdates a cached statement, which makes every connection empty its cache.
     cache_epoch: Arc<AtomicU64>,
 }
 

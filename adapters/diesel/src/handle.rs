@@ -89,7 +89,8 @@ impl From<scopepool::PgHandle> for PgHandle {
     }
 }
 
-/// For what Diesel lacks, such as `COPY` and `queue`. Not `Deref`, as the two share names of methods.
+/// Gives the native handle, for what Diesel lacks, such as `COPY` and `queue`. It is not `Deref`, because the two
+/// types have methods of the same names.
 impl AsRef<scopepool::PgHandle> for PgHandle {
     fn as_ref(&self) -> &scopepool::PgHandle {
         &self.handle

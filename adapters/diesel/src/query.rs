@@ -67,7 +67,8 @@ impl Query {
             query.collect_binds(&mut binds, &mut lookup, &Pg).map(|()| (binds, lookup.names))
         };
         let (binds, names) = collect(STAND_IN)?;
-        // Written again with stand-ins that differ only in their first byte, it shows where they are.
+        // The query is encoded again with stand-ins that differ only in their first byte. The bytes that change
+        // show where the stand-ins are.
         let mut others = if names.is_empty() { Vec::new() } else { collect(0)?.0.binds }.into_iter();
         let parameter = |(metadata, bytes): (PgTypeMetadata, Option<Vec<u8>>)| {
             let other = others.next().flatten().unwrap_or_default();
@@ -86,7 +87,7 @@ impl Query {
 }
 
 impl Parameters {
-    /// Each with its type, as the connection of `handle` knows that.
+    /// The parameters with their real types, as the connection of `handle` knows them.
     pub async fn resolve(self, handle: &PgHandle) -> Result<Vec<(Bytes, Type)>, Error> {
         let mut found = Vec::new();
         for name in &self.names {
@@ -114,7 +115,7 @@ impl Parameters {
 /// A value that Diesel has encoded.
 pub(crate) struct Bytes(Option<Vec<u8>>);
 
-// It can be a secret.
+// The value is left out, as it can be a secret.
 impl std::fmt::Debug for Bytes {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Bytes").finish_non_exhaustive()

@@ -16,19 +16,21 @@ use crate::PgHandle;
 #[derive(Default)]
 pub struct Transactions {
     levels: Vec<Level>,
-    /// Diesel's form of the same, written whenever it is asked for.
+    /// The same levels in Diesel's form, which is brought up to date whenever Diesel asks for it.
     status: TransactionManagerStatus,
 }
 
 enum Level {
-    /// It is no future's context, so each query of the handle has to enter it.
+    /// Begun by `begin_transaction`. No future runs in its context, so each query of the handle has to enter it.
     ByHand(OpenTransaction),
-    /// The body of `transaction` is running, in its own context. That is over when this cannot be upgraded.
+    /// The body of `transaction` is running, in its own context. It has ended when this reference can no longer be
+    /// upgraded.
     Body(Weak<()>),
 }
 
 impl Transactions {
-    /// Those that are open. A body's future may have been dropped, with whatever was begun inside it.
+    /// The levels that are still open. A body's future may have been dropped, together with whatever was begun
+    /// inside it.
     fn open(&self) -> &[Level] {
         let is_over = |level: &Level| matches!(level, Level::Body(body) if body.strong_count() == 0);
         &self.levels[..self.levels.iter().position(is_over).unwrap_or(self.levels.len())]

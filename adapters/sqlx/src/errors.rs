@@ -30,7 +30,7 @@ pub(crate) fn convert<DB: Backend, S: StdError + Send + Sync + 'static>(
     let meaning = match &error {
         sqlx::Error::Database(report) => DB::code(&**report).map_or(Meaning::Unclear, Code::meaning),
         sqlx::Error::Io(_) | sqlx::Error::Tls(_) => Meaning::Lost(Failure::Fatal),
-        // sqlx may have lost its place in the conversation.
+        // After these errors, sqlx may no longer match replies with their requests.
         sqlx::Error::Protocol(_) | sqlx::Error::WorkerCrashed => Meaning::Lost(Failure::Session),
         _ => return Error::other(keep(error)),
     };
@@ -63,7 +63,7 @@ fn describe(error: &sqlx::Error) -> String {
     error.as_database_error().map_or_else(|| error.to_string(), ToString::to_string)
 }
 
-/// The error of one of the pool's own commands. It stays, as the source.
+/// The error of one of the pool's own commands, kept as the source of the pool's error.
 #[derive(Debug)]
 pub(crate) struct Described(pub sqlx::Error);
 
@@ -94,7 +94,7 @@ impl Original {
 
     /// The error as a statement's caller sees it.
     pub fn take_from(error: Error) -> sqlx::Error {
-        // Another kind is a consequence of some earlier statement's error.
+        // An error of any other kind results from an earlier statement's error, and is not this statement's own.
         let is_own =
             matches!(error.kind(), ErrorKind::Database | ErrorKind::ConnectionLost | ErrorKind::Other);
         let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());

@@ -104,7 +104,7 @@ async fn stream<DB: Backend>(
 async fn lend<DB: Backend>(target: impl Target<DB>) -> sqlx::Result<PoolConnection<DB>> {
     let mut anything = Effects::default();
     anything.access = Access::Calls;
-    // It is taken back if this future is parked while others wait.
+    // The loan is withdrawn if this future is parked while others wait, and then it asks again.
     loop {
         let lend = |connection: &Connection<DB>| {
             connection.operate(|session, outlet| Box::pin(session.lend(outlet)))

@@ -25,10 +25,10 @@ pub struct Sqlx<DB: Backend> {
     database: OnceCell<Database<DB>>,
 }
 
-/// What the first dial made of the options.
+/// The options that all connections use, as worked out at the first dial.
 struct Database<DB: Backend> {
     options: Options<DB>,
-    /// It keeps a database in memory alive.
+    /// A connection that stays open to keep a database in memory alive.
     keeper: Option<Mutex<DB::Connection>>,
 }
 
@@ -90,7 +90,7 @@ impl Sqlx<sqlx::Postgres> {
     }
 }
 
-// The options hold the password.
+// The options are left out, as they hold the password.
 impl<DB: Backend> fmt::Debug for Sqlx<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Sqlx")
@@ -143,7 +143,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.failure()
     }
 
-    /// Work stops itself when its caller leaves, so for that this only waits its turn.
+    /// A statement stops by itself when its caller leaves, so this only has to wait behind it in the queue.
     async fn interrupt(&self, connection: &Connection<DB>) -> Result<(), Error> {
         connection.submit(|session, _| Box::pin(session.pin(ScopeSettings::default()))).first().await
     }

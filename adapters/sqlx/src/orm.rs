@@ -196,7 +196,8 @@ macro_rules! orm_traits {
                 E: Display + Debug + Send,
             {
                 let open = self.begin_with_config(isolation_level, access_mode).await?;
-                // Inside, so that what the body does on the pool itself is part of it too.
+                // The body runs inside the transaction's context, so that its queries on the pool itself are part
+                // of the transaction too.
                 let result = open.enter(async { Ok(body(&open).await) }).await?;
                 if result.is_ok() {
                     open.commit().await?

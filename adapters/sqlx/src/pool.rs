@@ -125,7 +125,7 @@ impl<DB: Backend> fmt::Debug for Pool<DB> {
     }
 }
 
-/// Not `Deref`, as both libraries have a `begin`.
+/// Gives scopepool's handle. It is not `Deref`, because both libraries have a method `begin`.
 impl<DB: Backend> AsRef<scopepool::Handle<Sqlx<DB>>> for Handle<DB> {
     fn as_ref(&self) -> &scopepool::Handle<Sqlx<DB>> {
         &self.0

@@ -8,7 +8,7 @@ use tokio_postgres::types::{BorrowToSql, Format, IsNull, ToSql, Type};
 
 type Encoded = Result<IsNull, Box<dyn Error + Sync + Send>>;
 
-/// Makes a parameter `ToSql + Sync` itself, which what it lends is not.
+/// Wraps a `BorrowToSql` value so that it is `ToSql + Sync`, as the reference that it lends is not `Sync`.
 pub(super) struct Borrowed<P>(pub P);
 
 impl<P> fmt::Debug for Borrowed<P> {

@@ -19,7 +19,7 @@ use crate::{Error, ErrorKind, Pool};
 
 /// Beyond this many unread events, notifications wait on the server.
 const BUFFER: usize = 1024;
-/// A link that has fallen silent looks just like a quiet channel, so it is asked.
+/// A dead link looks just like a quiet channel, so the listener pings the server this often.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// What a [`Listener`] hears.
@@ -108,7 +108,8 @@ impl Task {
             }
             match within(PING_INTERVAL, session.ping()).await {
                 Some(Err(lost)) => return lost,
-                // A full buffer holds the reply back too, and is not the link's fault.
+                // The reply to the ping is also held back while the buffer is full, and that is no sign of a dead
+                // link.
                 None if self.events.capacity() == BUFFER => {
                     return Error::plain(
                         ErrorKind::ConnectionLost,

@@ -13,11 +13,11 @@ use crate::{Error, Handle, Postgres};
 
 /// A statement that its connection has accepted.
 pub(super) struct Operation {
-    // In this order, so that the statement is given up before its context hears of the end.
+    // The fields are dropped in this order, so that the statement is given up before its context hears of the end.
     pending: Pending,
     grip: Grip,
     timer: Timer,
-    /// What describes its rows, if that is not its prepared statement.
+    /// The columns of the result, where they differ from those of the prepared statement.
     other_columns: Option<Arc<Columns>>,
 }
 
@@ -210,7 +210,7 @@ impl Operation {
         &self.pending.reply
     }
 
-    /// What describes its rows; nothing for a simple query.
+    /// The columns of the result. `None` for a simple query.
     pub fn columns(&self) -> Option<&Arc<Columns>> {
         self.other_columns.as_ref().or(self.pending.statement().map(|statement| statement.columns()))
     }
@@ -219,13 +219,13 @@ impl Operation {
         self.pending.poll_part(cx)
     }
 
-    /// It fails only by its timeout.
+    /// The next part of the reply. It fails only at the timeout: a server's error is inside the part.
     async fn part(&mut self) -> Result<Part, Error> {
         let part = self.timer.run(poll_fn(|cx| self.pending.poll_part(cx).map(Ok))).await;
         part.map_err(|timeout| self.pending.give_up(timeout))
     }
 
-    /// It lives on as a stream. Dropping that only throws the rest of its rows away.
+    /// Turns the operation into a stream. Dropping that only discards the rest of its rows.
     pub fn become_stream(&mut self) {
         self.timer.stop();
         self.pending.reply.may_be_dropped();
@@ -235,7 +235,7 @@ impl Operation {
         }
     }
 
-    /// It lives on as a sink. Dropping that abandons it.
+    /// Turns the operation into a sink. Dropping that abandons the statement.
     pub fn become_sink(&mut self) {
         self.timer.stop();
         if let Grip::Lease(lease) = &mut self.grip {

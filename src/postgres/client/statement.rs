@@ -14,7 +14,7 @@ pub struct Statement(Arc<Described>);
 
 struct Described {
     text: Box<str>,
-    /// The types that it was asked for with.
+    /// The parameter types that the caller gave.
     types: Box<[Type]>,
     params: tokio_postgres::Statement,
     columns: tokio_postgres::Statement,
@@ -37,7 +37,7 @@ impl Statement {
     }
 }
 
-// Its text can hold a secret.
+// The text is left out, as it can hold a secret.
 impl std::fmt::Debug for Statement {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Statement").field("params", &self.params()).finish_non_exhaustive()

@@ -19,10 +19,10 @@ type Decode<T> = Box<dyn FnMut(BytesMut, &mut VecDeque<T>) -> Result<(), Error> 
 
 #[expect(clippy::large_enum_variant, reason = "a stream spends its life in the large one")]
 enum Stage {
-    /// With how its reply has ended, once it has.
+    /// The operation, and the end of its reply once that has come.
     Reading(Operation, Option<Result<u64, Error>>),
     Ending(BoxFuture<'static, Result<u64, Error>>),
-    /// With how many rows it affected, unless it failed.
+    /// Holds the count of affected rows, unless the statement failed.
     Ended(Option<u64>),
 }
 

@@ -28,8 +28,8 @@ pub(in crate::postgres) fn read(path: &Path) -> std::io::Result<Vec<u8>> {
     fs::read(path).map(decode)
 }
 
-/// Makes UTF-16 UTF-8, drops a byte-order mark, and makes a CR alone a line end in a file that has no
-/// other. Other bytes stay, as a password need not be UTF-8.
+/// Converts UTF-16 to UTF-8 and drops a byte-order mark. In a file without LF, each CR ends a line. Other bytes are
+/// kept, as a password need not be UTF-8.
 pub(in crate::postgres) fn decode(bytes: Vec<u8>) -> Vec<u8> {
     let from_utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
@@ -105,7 +105,8 @@ pub(super) fn service(name: &str) -> Result<Pairs, Error> {
             Err(error) if error.kind() == std::io::ErrorKind::NotFound && named.as_ref() != Some(&path) => {
                 continue;
             }
-            // The next file could define the same service with less protection.
+            // A file that cannot be read is an error, since the next file could define the same service with less
+            // protection.
             Err(error) => return Err(Error::config(format!("the service file {}: {error}", path.display()))),
         };
         if let Some(pairs) = find_service(&text, name) {

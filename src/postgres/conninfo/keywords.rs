@@ -21,7 +21,7 @@ fn variable(name: &str) -> Result<Option<String>, Error> {
         return Ok(None);
     };
     let value = value.into_string().map_err(|_| Error::config(format!("{name} is not UTF-8")))?;
-    // Blanks can be part of a password; the line end that a .env file leaves cannot be meant.
+    // A password can have spaces at its ends, so only the line end that a .env file leaves is removed.
     Ok(Some(if name == "PGPASSWORD" { value.trim_end_matches(['\r', '\n']) } else { value.trim() }.into()))
 }
 
@@ -44,7 +44,7 @@ impl Keywords {
     pub fn gather(pairs: Pairs) -> Result<Self, Error> {
         let mut given = HashMap::new();
         for (key, value) in pairs {
-            // An empty value would hide the environment's, where libpq refuses it.
+            // An empty value would switch off a protection that the environment asks for. libpq refuses it too.
             if value.is_empty() && PROTECTIONS.contains(&key.as_str()) {
                 continue;
             }

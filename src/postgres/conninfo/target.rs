@@ -22,7 +22,7 @@ pub(super) const PORT: u16 = 5432;
 pub(in crate::postgres) enum Address {
     /// The name is what a certificate must match; with an address it is not looked up.
     Tcp { name: String, ip: Option<IpAddr> },
-    /// Of a Unix socket. After an `@` it is in Linux's abstract namespace.
+    /// The directory of a Unix socket. A path that starts with `@` is in Linux's abstract namespace.
     Directory(PathBuf),
 }
 
@@ -106,7 +106,7 @@ pub(in crate::postgres) struct Target {
     /// `None` means the user's name.
     pub dbname: Option<String>,
     pub options: Option<String>,
-    /// Sent beside `options`, which a pooler refuses.
+    /// Settings that go in the startup message by themselves, and not in `options`, which a pooler refuses.
     pub settings: Vec<(&'static str, String)>,
     pub application_name: Option<String>,
     pub channel_binding: ChannelBinding,

@@ -6,10 +6,11 @@ use crate::postgres::wire::Wire;
 use crate::rules::codes::Meaning;
 use crate::{Error, ErrorKind};
 
-/// Asked once, when the connection opens. The cancel key has a process id too, but a pooler makes that up.
+/// What the server says about itself when the connection opens. The cancel key has a process id too, but a pooler
+/// makes that one up.
 #[derive(Default)]
 pub(crate) struct Backend {
-    /// `None` behind a transaction pooler, where it changes.
+    /// The backend's process id. `None` behind a transaction pooler, where the backend changes.
     pub pid: Option<i32>,
     /// The moment at which the server started, which tells it from others by whatever route it is reached.
     server: String,

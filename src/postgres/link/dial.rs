@@ -40,7 +40,7 @@ pub(in crate::postgres) async fn dial(
                 }
                 Err(error) => {
                     let error = error.causing(error.kind(), host);
-                    // A server that refuses the sign-on has answered for all of them.
+                    // If one server refuses the credentials, the other hosts are not tried.
                     if error.kind() == ErrorKind::Rejected && error.sqlstate().is_some() {
                         return Err(error.causing(ErrorKind::Rejected, "could not connect"));
                     }
@@ -192,7 +192,7 @@ async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
     Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))
 }
 
-/// PgBouncer has no code of its own for that, and does not translate its messages.
+/// PgBouncer has no SQLSTATE for a wrong password, so its message is read, which it never translates.
 fn is_wrong_password(error: &Error) -> bool {
     error.sqlstate() == Some("28P01") || error.to_string().contains("authentication failed")
 }

@@ -21,7 +21,7 @@ use crate::{Error, ErrorKind};
 const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
 /// How long a cancel request waits for the server to close its socket. Its callers give up sooner.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
-/// How long a connection that has nothing to stop gets to say goodbye.
+/// How long an idle connection gets to send Terminate before its socket is dropped.
 const GOODBYE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
@@ -39,7 +39,7 @@ pub(crate) struct Link {
     backend: Backend,
     server: Arc<Server>,
     task: JoinHandle<()>,
-    /// Its sender is dropped right after the socket.
+    /// The sender of this channel is dropped right after the socket, which tells `close` that the socket is gone.
     socket_is_open: watch::Receiver<()>,
 }
 
@@ -68,8 +68,8 @@ impl Route {
 }
 
 impl Peer for Server {
-    /// It goes over the same TLS. The server closes the request's socket once it has signalled the
-    /// backend, so after this the cancel cannot land on a later statement.
+    /// Sends a cancel request, with the same TLS as the connection. The server closes the request's socket once it
+    /// has signalled the backend, so after this returns the cancel cannot hit a later statement.
     async fn cancel(&self, key: &[u8]) -> Result<(), Error> {
         let Route { target, endpoint, encryption, .. } = &self.route;
         let request = [&(key.len() as u32 + 8).to_be_bytes()[..], &CANCEL_REQUEST, key].concat();

@@ -57,7 +57,7 @@ fn refusal(error: tokio_postgres::Error) -> Error {
 /// The stream as the driver gets it. It keeps a copy of what is read.
 struct Lent<'a> {
     stream: &'a mut dyn Io,
-    /// The driver asks once, through `&self`.
+    /// The channel binding. It is behind a lock because the driver takes it through `&self`.
     binding: Mutex<Option<ChannelBinding>>,
     heard: &'a mut BytesMut,
     /// The driver has written its startup message, which is dropped.

@@ -75,7 +75,7 @@ pub(super) async fn open(
         Endpoint::Tcp { name, address } => (name, address),
         #[cfg(unix)]
         Endpoint::Unix(path) => {
-            // The system knows an abstract name by a NUL in front.
+            // Linux marks an abstract socket name by a leading NUL.
             let name = path.to_str().and_then(|path| path.strip_prefix('@'));
             let path = name.map_or_else(|| path.clone(), |name| format!("\0{name}").into());
             return Ok((Box::new(tokio::net::UnixStream::connect(path).await.map_err(unreachable)?), None));

@@ -102,7 +102,7 @@ impl ServerCertVerifier for Verifier {
         if trust.pinned.contains(certificate) {
             check_dates(&parse(certificate)?, now)?;
         } else {
-            // The name is the last thing that this checks, so its refusal means a sound chain.
+            // This checks the name last, so an error about the name means that the chain is sound.
             match trust.chains.verify_server_cert(certificate, intermediates, host, ocsp, now) {
                 Ok(_)
                 | Err(rustls::Error::InvalidCertificate(NotValidForName | NotValidForNameContext { .. })) => {

@@ -19,17 +19,17 @@ pub(crate) const CURSOR_PREFIX: &str = "scopepool_cursor_";
 
 struct Entry {
     text: Box<str>,
-    /// The parameter types that it was asked for with.
+    /// The parameter types that the caller gave.
     types: Box<[Type]>,
     statement: Arc<Prepared>,
 }
 
-/// Counts the changes of the schema that a pool has met. What was learned in an earlier one is void.
+/// Counts the schema changes that the pool has met. Statements and types from an earlier epoch are not used.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) struct Epoch(u64);
 
 pub(super) struct Cache {
-    /// By a digest of text and label, so that a look-up needs no copy of the text.
+    /// The key is a digest of the text and the label, so that a look-up needs no copy of the text.
     entries: LruCache<u64, Entry>,
     digests: DefaultHashBuilder,
     epoch: Epoch,
@@ -42,7 +42,7 @@ impl Cache {
         Self { entries: LruCache::new(capacity), digests: DefaultHashBuilder::default(), epoch, pool_epoch }
     }
 
-    /// Catches up with the pool.
+    /// Empties the cache if the pool's epoch has moved on, and returns that epoch.
     pub fn epoch(&mut self) -> Epoch {
         let epoch = Epoch(self.pool_epoch.load(Relaxed));
         if std::mem::replace(&mut self.epoch, epoch) != epoch {
@@ -67,7 +67,8 @@ impl Cache {
     pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, epoch: Epoch) {
         let effects = statement.effects();
         let is_reusable = match effects.verb {
-            // Their columns are those of whatever has the name, and the server reports no change.
+            // The columns of these depend on the cursor or statement that they name, and the server reports no
+            // change of those.
             Some("FETCH" | "EXECUTE") => query.text.contains(CURSOR_PREFIX),
             Some("DECLARE") => false,
             _ => !effects.drops_statements,

@@ -10,7 +10,7 @@ use crate::sql::lexer::{Lexer, Token};
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Change {
     None,
-    /// The same as any text that feeds the same to the hasher.
+    /// The change is the same as that of any other text which gives the hasher the same input.
     Known,
     Unknown,
 }
@@ -28,7 +28,7 @@ pub(crate) fn read_change(
         if statement.first().is_some_and(|verb| verb.is_any(&["set", "reset"]))
             && sets_what_matters(&statement[1..])
         {
-            // The whole text, as the tokens do not show which strings have escapes.
+            // The whole text is hashed, as the tokens do not show which strings have escapes.
             text.hash(hasher);
             change = Change::Known;
         }

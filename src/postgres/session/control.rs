@@ -147,12 +147,13 @@ impl Session {
             true => Evidence::NotRun(self.wire().inspect(|queue| queue.transaction().cause())),
             false => reply.evidence(),
         };
-        // The link can be lost behind the reply. After a failure, the rollback that follows sees to that.
+        // If the link was lost after the reply, the transaction is taken off the record here. After a failed
+        // commit, the rollback that follows does that.
         judge(Ending::Transaction, evidence).inspect(|()| _ = self.wire().forget_if_closed())
     }
 
     pub async fn rollback(&self) -> Result<(), Error> {
-        // First, as what a lent client has left running may yet end the transaction.
+        // This comes first, as a statement that a lent client has left running could still end the transaction.
         self.wire().stop_unwanted(Stop::All).await;
         let (doubt, is_open) = self.wire().inspect(|queue| {
             (
@@ -161,7 +162,7 @@ impl Session {
             )
         });
         self.leave_transaction();
-        // Queued writes that never went out were taken to have made their changes.
+        // Changes of settings by queued writes were assumed to succeed, even if the writes never went out.
         self.state.lock().environment.undo();
         let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.end } else { None };
         self.transaction_ended();

@@ -29,9 +29,9 @@ fn unique() -> u64 {
 
 #[derive(Clone, Copy, Default, Eq, PartialEq)]
 pub(super) struct Label {
-    /// The changes that outlast a transaction. 0 for none.
+    /// A digest of the changes that outlast a transaction. 0 for none.
     session: u64,
-    /// Those that end with it.
+    /// A digest of the changes that end with the transaction.
     transaction: u64,
     /// The settings that the server reports of its own accord, as after a reload of its configuration.
     reported: u64,
@@ -165,7 +165,7 @@ impl Environment {
         }
     }
 
-    /// True if the transaction had changed the schema.
+    /// Notes the end of the transaction. Returns whether it had changed the schema.
     pub fn end_transaction(&mut self) -> bool {
         (self.label.transaction, self.uncommitted, self.kept) = (0, None, 0);
         std::mem::take(&mut self.changed_schema)

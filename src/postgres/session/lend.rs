@@ -15,7 +15,8 @@ use crate::postgres::wire::{Bridge, Naming, Request, Wire};
 use crate::runtime::{Mutex, spawn};
 use crate::sql::{Dialect, Effects, Residue};
 
-/// It is made when it is first asked for, and then kept, with the statements that it has prepared.
+/// The client that `raw_client` lends. It is made on first use and then kept, with the statements that it has
+/// prepared.
 #[derive(Default)]
 pub(super) enum ClientToLend {
     #[default]
@@ -52,7 +53,7 @@ impl Pump {
         let mut closed = pin!(wire.closed());
         let pump = poll_fn(|cx| {
             self.task.register(cx.waker());
-            // In this order, so that the client is told why its requests have failed.
+            // The close is polled first, so that the client learns why its requests have failed.
             let is_closed = closed.as_mut().poll(cx);
             match self.bridge.lock().as_mut().map(|bridge| bridge.pump(cx)) {
                 Some(Err(error)) => Poll::Ready(error),

@@ -56,7 +56,8 @@ struct State {
     pin_changes: u64,
     /// The SQL that restores the session's own isolation level and access mode.
     defaults: Option<String>,
-    /// What can explain a refusal to write without a failover.
+    /// These flags record that the application asked for read-only work, so that a refused write is no sign of a
+    /// failover.
     configured_read_only: bool,
     property_set_by_sql: bool,
     #[cfg(feature = "testing")]

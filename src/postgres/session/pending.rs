@@ -27,9 +27,9 @@ pub(crate) struct Pending {
     pub reply: Reply,
     pub(super) session: Arc<Session>,
     pub(super) effects: Effects,
-    /// `None` for a simple query.
+    /// The prepared statement. `None` for a simple query.
     pub(super) statement: Option<Arc<Prepared>>,
-    /// What is known of it is older than this call.
+    /// Whether the statement was described before this call, so that a schema change may have outdated it.
     pub(super) may_be_outdated: bool,
     pub(super) expected: Option<Box<Expected>>,
 }
@@ -111,7 +111,7 @@ impl Pending {
 /// A statement's span and its `statement_timeout`, if it has either.
 pub(crate) struct Timer(Option<Box<(Span, Option<Limit>)>>);
 
-/// How long, and until when.
+/// The length of a timeout, and the moment at which it runs out.
 type Limit = (Duration, Instant);
 
 impl Session {

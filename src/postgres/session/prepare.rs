@@ -18,7 +18,8 @@ use crate::sql::{Dialect, Effects, Residue};
 pub(crate) struct Prepared {
     effects: Effects,
     label: Label,
-    /// `None` if its text is parsed at each use, as behind a pooler, where that may reach another backend.
+    /// The statement's name on the server. `None` if its text is parsed at each use, as behind a pooler, where each
+    /// use may reach another backend.
     name: Option<Name>,
     params: Statement,
     columns: Arc<Columns>,
@@ -133,8 +134,8 @@ impl Session {
             columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
         let mut statement =
             Prepared { effects, label, name, params, columns, has_user_types, has_remembered_types };
-        // The server would keep the moment of this parse, or a type that a migration has replaced. It
-        // notices the second only through a table.
+        // Such a statement is not kept prepared. It would freeze the time at which it was parsed, or keep a type
+        // that a migration has replaced, which the server notices only if a table uses the type.
         if statement.effects.reads_clock || statement.has_user_types() && !statement.effects.names_table {
             statement.name = None;
         }
@@ -151,7 +152,8 @@ impl Session {
 
     /// The driver's form of a description. It costs round trips for types that it has not met.
     async fn describe(&self, description: &[u8]) -> Result<Statement, Error> {
-        // Taken and not locked: if this future is parked, the next gets a describer of its own.
+        // The describer is taken out and not locked, so that if this future is parked, the next one can make its
+        // own.
         let (epoch, known) = {
             let mut state = self.state.lock();
             (state.cache.epoch(), state.describer.take())

@@ -18,7 +18,8 @@ impl Session {
         let limit = deadline(self.tuning().statement_timeout);
         let mut whole = match self.wire().inspect(|queue| queue.next_write_deadline(limit)) {
             None => self.exchange(request).await,
-            // A cancel is for the writes alone, so we must hear when they are done.
+            // A cancel must hit only the writes, so the server is asked to send their replies before it runs the
+            // request.
             Some(_) => Box::pin(self.timing_writes(limit, self.exchange(request.after_flush()))).await,
         };
         whole.end = whole.end.map(|end| end.map_err(|error| self.state.lock().locks.explain(error)));

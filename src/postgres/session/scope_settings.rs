@@ -14,7 +14,7 @@ use crate::sql::Effects;
 
 /// What must happen before a prelude can be made.
 pub(super) enum Need {
-    /// To know whether a local transaction is open.
+    /// The replies that are due must come first, as they show whether a local transaction is open.
     Replies,
     Pin(ScopeSettings),
     Refusal(Error),
@@ -78,7 +78,7 @@ impl Session {
         })
     }
 
-    /// The same, once what it needs has happened.
+    /// Like `prelude`, but first waits for whatever the prelude needs.
     pub(super) async fn await_prelude(
         &self,
         settings: &ScopeSettings,

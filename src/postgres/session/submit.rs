@@ -56,11 +56,11 @@ pub(crate) struct Call<'a> {
     pub keep: Keep,
     /// Set if its caller need not wait for it.
     pub write: Option<Write>,
-    /// Those of its caller's scopes.
+    /// The settings of the caller's scopes.
     pub settings: ScopeSettings,
-    /// Read only if the cache does not know it.
+    /// What the text does. It is worked out only if the statement cache does not know.
     effects: OnceLock<Effects>,
-    /// Its parameters have failed to fit once already.
+    /// Whether the parameters have already failed once to fit the statement's types.
     was_misfit: AtomicBool,
 }
 
@@ -123,7 +123,7 @@ impl Session {
         }
     }
 
-    /// The same, or `None` if that would have to wait.
+    /// Like `submit`, but returns `None` where that would wait.
     pub fn submit_at_once(
         self: &Arc<Self>,
         call: &Call<'_>,

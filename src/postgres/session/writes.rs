@@ -16,7 +16,7 @@ impl Session {
             return Ok(Writes::None);
         }
         let mut survey = Call::new(Query::new(SURVEY_WRITES), &[], Keep::All);
-        // The current scope is the one around the transaction.
+        // The survey brings no settings along: the scope that is current now is the one around the transaction.
         survey.settings = ScopeSettings::default();
         let (mut rows, _) = self.complete(&survey, Sharing::Unshareable).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;

@@ -54,7 +54,7 @@ struct Unfinished {
     effects: Effects,
     prepares: Option<Vec<u8>>,
     is_reparsed: bool,
-    /// They close something, or belong to a `COPY IN` that is already queued: the Sync is not sent.
+    /// These messages close something, or belong to a `COPY IN` that is already queued, so their Sync is not sent.
     is_settled: bool,
 }
 
@@ -128,7 +128,7 @@ impl Bridge {
         }
     }
 
-    /// Its client is no longer lent: what it has asked and not waited for may be stopped.
+    /// Notes that the client is no longer lent, so that requests which it has left unanswered may be cancelled.
     pub fn given_back(&mut self) {
         for answer in &mut self.answers {
             if let Answer::Server { reply, .. } = answer {
@@ -189,7 +189,8 @@ impl Bridge {
                     unfinished.messages.extend_from_slice(message.bytes());
                 }
             }
-            // The driver closes things whenever their last user drops, which is no time to send.
+            // The driver closes a statement whenever its last user drops it, so a Close is deferred and not sent at
+            // once.
             b'C' => {
                 let statement = first.strip_prefix(b"S").map(|name| self.statements.remove(name));
                 if statement.is_none() || !unnames {

@@ -83,7 +83,7 @@ pub(crate) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
 pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
     let (params, columns) = only(b"t", data).next().zip(only(b"Tn", data).next()).ok_or_else(unreadable)?;
-    // The server lets its own count of them overflow.
+    // The server's own 16-bit count of the parameters can overflow, so the count comes from the message's length.
     check_parameter_count(params.len().saturating_sub(7) / 4)?;
     Ok((params, columns))
 }

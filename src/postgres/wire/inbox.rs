@@ -1,4 +1,4 @@
-//! What has come of one request's reply, until its reader takes it.
+//! The part of one request's reply that has arrived, kept until its reader takes it.
 
 use std::collections::VecDeque;
 
@@ -15,7 +15,7 @@ pub(super) const PART: usize = 32 * 1024;
 /// What is known of a reply besides its rows.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Summary {
-    /// It went out to the server.
+    /// Whether the request went out to the server.
     pub sent: bool,
     /// How many of its commands the server has reported as finished.
     pub finished: u32,
@@ -25,7 +25,7 @@ pub(crate) struct Summary {
     pub started: bool,
     /// The server skipped it, as one of the pool's own requests in front of it failed.
     pub skipped: bool,
-    /// The server's report of an error is the last of its data.
+    /// Whether the reply's data ends with an ErrorResponse.
     pub reported: bool,
     /// The count in its last command tag.
     pub affected: u64,
@@ -88,7 +88,7 @@ impl Inbox {
             b'2' => self.summary.bound = true,
             b'C' => {
                 let tag = split_text(message.body()).0;
-                // The number at its end, if there is one.
+                // The count of rows is the number at the end of the tag, if there is one.
                 self.summary.affected = tag.iter().fold(0, |count: u64, byte| match byte {
                     b'0'..=b'9' => count.wrapping_mul(10).wrapping_add(u64::from(byte - b'0')),
                     _ => 0,
@@ -122,7 +122,7 @@ impl Inbox {
         self.summary.started && self.size >= if keep == Keep::Stream { 1 } else { PART }
     }
 
-    /// `is_over` says that nothing more will come.
+    /// Takes what has arrived as the next part. `is_over` says that nothing more will come.
     pub fn take(&mut self, is_over: bool) -> Part {
         let data = self.full.pop_front().unwrap_or_else(|| std::mem::take(&mut self.filling));
         self.size -= data.len();

@@ -4,7 +4,7 @@ use bytes::BytesMut;
 
 use crate::{Error, ErrorKind};
 
-/// The server reads and writes no longer message.
+/// The largest message that PostgreSQL accepts or sends, in bytes.
 pub(super) const LONGEST: usize = (1 << 30) - 2;
 
 pub(super) const SYNC: &[u8] = b"S\0\0\0\x04";
@@ -87,7 +87,7 @@ pub(crate) fn startup_message<'a>(
     Ok([&(body.len() as u32 + 5).to_be_bytes()[..], &body, &[0]].concat())
 }
 
-/// Replies can no longer be matched with their requests.
+/// The error for a breach of the protocol, after which replies can no longer be matched with their requests.
 pub(super) fn garbled(what: impl std::fmt::Display) -> Error {
     Error::plain(ErrorKind::ConnectionLost, format!("the connection was given up: the server sent {what}"))
 }

@@ -61,7 +61,7 @@ pub(crate) struct Wire {
     queue: Mutex<Queue>,
     /// Wakes the task.
     bell: AtomicWaker,
-    /// The bell has rung since the task last looked.
+    /// Whether the task has been woken since it last looked at the queue.
     has_rung: AtomicBool,
 }
 
@@ -106,7 +106,7 @@ impl Wire {
         Ok(Reply::new(self.clone(), self.update(|queue| queue.write(request, write))?))
     }
 
-    /// Has the writes cancelled whose deadline, or `limit`, is no later than `now`.
+    /// Marks for cancelling the queued writes whose deadline, or `limit`, is no later than `now`.
     pub fn time_out_writes(&self, now: Instant, limit: Option<Instant>) {
         self.update(|queue| queue.time_out_writes(now, limit));
     }
@@ -147,7 +147,7 @@ impl Wire {
         look(&self.queue.lock())
     }
 
-    /// Waits until `look` has an answer. It is asked again whenever a flight or the connection ends.
+    /// Waits until `look` returns a value. It is called again whenever a flight ends or the connection closes.
     pub async fn when<T>(&self, look: impl Fn(&Queue) -> Option<T>) -> T {
         poll_fn(|cx| {
             let mut queue = self.queue.lock();
@@ -204,12 +204,12 @@ impl Wire {
         self.update(|queue| still(queue).then(|| queue.cancel_sent(because))).map(|()| Cancelling(self))
     }
 
-    /// Has the task stop what is running, say goodbye and close the socket.
+    /// Tells the task to cancel what is running, send Terminate and close the socket.
     pub fn start_closing(&self, reason: Error) {
         self.update(|queue| queue.start_closing(reason));
     }
 
-    /// Has the task drop the socket without a word. Every request fails with `reason`.
+    /// Tells the task to drop the socket at once. Every request fails with `reason`.
     pub fn sever(&self, reason: Error) {
         self.update(|queue| queue.close(reason, true));
     }

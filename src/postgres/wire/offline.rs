@@ -24,7 +24,7 @@ struct Buffers {
     from_driver: BytesMut,
 }
 
-/// Never wakes anybody: its owner polls the driver after each change.
+/// The driver's stream, in memory. It never wakes a task, as its owner polls the driver after each change.
 #[derive(Clone, Default)]
 struct Pipe(Arc<Mutex<Buffers>>);
 

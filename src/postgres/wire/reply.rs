@@ -15,9 +15,9 @@ use crate::Error;
 /// The reply to a request, in parts. Dropping it before the last part abandons the request.
 pub(crate) struct Reply {
     wire: Arc<Wire>,
-    /// `None` after the last part.
+    /// Finds the request in the queue. `None` after the last part.
     key: Option<Key>,
-    /// It is that of a write that nobody waits for, and so has just one part, with nothing in it.
+    /// Whether this is the reply to a queued write, which has a single empty part.
     is_blank: bool,
     if_dropped: Interest,
 }
@@ -46,7 +46,7 @@ impl Reply {
         poll_fn(|cx| self.poll_part(cx)).await
     }
 
-    /// All of it as one part, however it ends.
+    /// The whole reply as one part, whether it ends well or in an error.
     pub async fn into_part(mut self) -> Part {
         let mut whole = self.part().await;
         while whole.end.is_none() {
@@ -55,24 +55,24 @@ impl Reply {
         whole
     }
 
-    /// All of it at once, unless it ends in an error.
+    /// The whole reply's data, or its error.
     pub async fn whole(self) -> Result<(BytesMut, Summary), Error> {
         let whole = self.into_part().await;
         whole.end.transpose().map(|_| (whole.data, whole.summary))
     }
 
-    /// From now on dropping it only throws the rest away.
+    /// From now on, dropping the reply discards the rest of it, and does not abandon the request.
     pub fn may_be_dropped(&mut self) {
         self.if_dropped = Interest::Optional;
     }
 
-    /// The same, and the request is stopped if its connection is wanted back, read or not.
+    /// Like `may_be_dropped`, and also lets the request be cancelled if its connection is wanted back.
     pub(super) fn make_optional(&mut self) {
         self.may_be_dropped();
         self.with_key(|queue, key| queue.make_optional(key));
     }
 
-    /// Has `on_end` called as soon as the request is over. Call it before the first part is taken.
+    /// Arranges for `on_end` to be called as soon as the request is over. Call this before the first part is taken.
     pub fn on_end(&self, on_end: OnEnd) {
         self.with_key(|queue, key| queue.on_end(key, on_end));
     }

@@ -11,7 +11,7 @@ use crate::{Error, ErrorKind};
 
 pub(crate) type Params<'a> = &'a [&'a (dyn ToSql + Sync)];
 
-/// The protocol counts them in 16 bits.
+/// The protocol counts a statement's parameters in 16 bits.
 const MOST_PARAMETERS: usize = u16::MAX as usize;
 /// Binds the unnamed statement, which has no parameters, with its results in binary.
 const BIND_NOTHING: &[u8] = b"B\0\0\0\x0e\0\0\0\0\0\0\0\x01\0\x01";
@@ -27,7 +27,7 @@ pub(crate) struct Request {
     pub(super) shape: Shape,
     pub(super) origin: Origin,
     pub(super) keep: Keep,
-    /// The tags of which the first to come shows that the statement has started.
+    /// The first message with one of these tags shows that the statement has started.
     pub(super) starts_at: &'static [u8],
     /// How many of the pool's own commands its messages start with; see [`behind`](Self::behind).
     pub(super) prelude: usize,
@@ -162,7 +162,8 @@ impl Request {
         Self { keep, ..self }
     }
 
-    /// Has the server first send the replies to what is ahead of it in its flight.
+    /// Puts a Flush in front of the request, so that the server first sends the replies to the earlier requests of
+    /// its flight.
     pub fn after_flush(self) -> Self {
         Self { messages: [FLUSH, &self.messages].concat()[..].into(), ..self }
     }

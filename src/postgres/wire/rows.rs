@@ -22,15 +22,15 @@ use crate::Error;
 const KEPT: usize = 16;
 
 thread_local! {
-    /// Last used last.
+    /// Ordered by use, with the most recent at the end.
     static DECODERS: Cell<Vec<Decoder>> = const { Cell::new(Vec::new()) };
 }
 
 /// The columns of a result.
 pub(crate) struct Columns {
-    /// It has no parameters.
+    /// A statement of the driver's that has these columns and no parameters.
     statement: Statement,
-    /// The message that it was made of.
+    /// The RowDescription that the columns were read from.
     description: Box<[u8]>,
     /// Its types are all built in, so its description means the same on any connection.
     is_universal: bool,

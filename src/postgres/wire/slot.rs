@@ -53,7 +53,7 @@ pub(super) struct Slot {
     pub inbox: Inbox,
     pub has_reader: bool,
     pub waker: Option<Waker>,
-    /// How much of a stream is read ahead of its reader when nothing waits behind it.
+    /// How many bytes of a stream are read ahead of its reader while no other request is waiting.
     pub read_ahead: usize,
     pub on_end: Option<OnEnd>,
 }

@@ -23,7 +23,7 @@ use crate::{Error, ErrorKind};
 const GRACE: Duration = Duration::from_millis(10);
 /// A cancel can arrive before its statement has started, or have several to stop, so it is repeated.
 const CANCEL_AGAIN: Duration = Duration::from_millis(100);
-/// After this the link is taken for dead.
+/// If cancelling has not stopped the work after this long, the link is taken for dead.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// The room that a read is given, and the size past which an empty buffer is given back.
 const READ_SIZE: usize = 16 * 1024;
@@ -57,7 +57,7 @@ pub(crate) struct Socket {
 /// What interrupts the moving of bytes.
 enum Event {
     Asides(Vec<Bytes>),
-    /// All is quiet, and the connection is to be closed for this reason.
+    /// Nothing is left to wait for, and the connection is to be closed for this reason.
     Spent(Error),
     Closed,
 }
@@ -117,8 +117,9 @@ impl Socket {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>, peer: &Arc<impl Peer>) -> Poll<io::Result<Event>> {
-        // Before a write, the tasks that are ready go first. Their requests join it, and it wakes a server
-        // that may take this core. That is worth a sixth of pipelined reads, and 2 to 5% of all else.
+        // The task yields once before it writes, so that the requests of other ready tasks join the same write.
+        // That also puts off waking a server that may take this core. It is worth a sixth of pipelined reads, and 2
+        // to 5% of all else.
         self.has_stood_back = self.wire.has_rung.swap(false, Relaxed) && !self.has_stood_back;
         if self.has_stood_back {
             cx.waker().wake_by_ref();

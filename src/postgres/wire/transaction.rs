@@ -19,7 +19,8 @@ enum Owner {
     /// There is no transaction, or the application drives it.
     #[default]
     Application,
-    /// The same, and a statement of it was dropped, so nobody knows whether that ran.
+    /// The application drives the transaction, and has dropped one of its statements, which may or may not have
+    /// run.
     Spoiled,
     /// The pool manages it, and its `BEGIN` has not been answered.
     Beginning,

@@ -6,7 +6,7 @@ use crate::pool::Site;
 use crate::postgres::errors::Suspicion;
 use crate::{Error, ErrorKind};
 
-/// What is needed to deal with its failure, once its caller has gone on.
+/// What is needed to report a queued write's failure after its caller has gone on.
 #[derive(Clone, Copy)]
 pub(crate) struct Write {
     site: Site,
@@ -22,7 +22,7 @@ pub(crate) struct Write {
 pub(super) enum Cancel {
     /// Once the statement that took it along is abandoned, which dooms the level of both.
     WithItsFlight,
-    /// A savepoint has opened behind it, and giving that up must not harm the level below.
+    /// A savepoint has opened behind the write, and giving up that savepoint must not harm the write's own level.
     Never,
     /// It has run out of time.
     Now,
@@ -33,7 +33,7 @@ impl Write {
         Self { site, deadline, cached: None, cancel: Cancel::WithItsFlight }
     }
 
-    /// Says that what is known of its statement is older than this call.
+    /// Notes that the write runs a cached statement, which a schema change may have outdated.
     pub fn cached(self, has_user_types: bool) -> Self {
         Self { cached: Some(has_user_types), ..self }
     }

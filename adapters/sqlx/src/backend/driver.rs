@@ -22,7 +22,8 @@ pub type Steps<'c, DB> = BoxStream<'c, sqlx::Result<Step<DB>>>;
 
 /// Stops the statement that a connection is running, from outside it.
 pub trait Stop: Send + Sync {
-    /// Once it has returned, and `resume` has been called, it can hit no later statement.
+    /// Stops the running statement. Once this has returned and `resume` has been called, no later statement is
+    /// affected.
     fn stop(&self) -> Pending<'_, ()>;
 
     /// Lets statements run again.
@@ -45,9 +46,9 @@ pub struct Greeting {
 /// SQL that shows whether a transaction is open, which sqlx keeps to itself.
 #[derive(Debug)]
 pub enum StatusProbe {
-    /// It gives `t` inside one.
+    /// The query gives `t` inside a transaction.
     Answers(&'static str),
-    /// The server takes it only inside one.
+    /// The server accepts the statement only inside a transaction.
     WorksInside(&'static str),
     WorksOutside(&'static str),
 }
@@ -82,11 +83,14 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
     const STATUS_PROBE: StatusProbe;
     /// Fails if the open transaction is aborted.
     const ABORT_PROBE: &'static str = "SELECT 1";
-    /// Its rows are for [`restore_properties`](Self::restore_properties).
+    /// A query for the session's default properties. Its rows go to
+    /// [`restore_properties`](Self::restore_properties).
     const DEFAULT_PROPERTIES: &'static str;
-    /// Removes session state. Its rows are SQL that finishes the job. Without it, such a connection is closed.
+    /// SQL that removes session state. Each row that it returns is more SQL to run. If a database has none, a
+    /// connection with session state is closed.
     const RESET: Option<&'static str> = None;
-    /// Gives `t` first if the open transaction has written. Without it, its texts have to tell.
+    /// A query whose first value is `t` if the open transaction has written. If a database has none, the pool goes
+    /// by the texts that ran.
     const SURVEY_WRITES: Option<&'static str> = None;
     /// Lets go of the locks of a transaction that has only read, where those would block another branch's commit.
     const RELEASE_READ_LOCKS: Option<&'static str> = None;

@@ -33,7 +33,7 @@ impl Driver for MySql {
     /// Outside a transaction, a savepoint ends with its own statement.
     const STATUS_PROBE: StatusProbe =
         StatusProbe::WorksInside("SAVEPOINT scopepool_probe; RELEASE SAVEPOINT scopepool_probe");
-    /// Which pair exists depends on the server and its version.
+    /// The names of these variables depend on the server and its version, so both forms are asked for.
     const DEFAULT_PROPERTIES: &'static str = "SHOW SESSION VARIABLES WHERE variable_name IN \
         ('transaction_isolation', 'transaction_read_only', 'tx_isolation', 'tx_read_only')";
 
@@ -49,7 +49,7 @@ impl Driver for MySql {
     }
 
     fn restore_properties(defaults: &[Vec<String>]) -> String {
-        // The names and the values are the server's own words.
+        // The names and the values come from the server, and not from the application, so they need no quoting.
         defaults.iter().map(|row| format!("SET SESSION {} = '{}';", row[0], row[1])).collect()
     }
 
@@ -77,7 +77,7 @@ impl Driver for MySql {
                 return Ok(replayed.map(|replayed| Progress::Replica { replayed, age }));
             }
             let status = match show(connection, "SHOW MASTER STATUS").await {
-                // MySQL 8.4 has only the newer words.
+                // MySQL 8.4 has only the newer name of this command.
                 Err(error @ sqlx::Error::Database(_)) => {
                     match show(connection, "SHOW BINARY LOG STATUS").await {
                         Err(sqlx::Error::Database(_)) => Err(error),
@@ -160,7 +160,7 @@ impl Stop for Thread {
     fn stop(&self) -> Pending<'_, ()> {
         Box::pin(async move {
             let mut second = self.options.connect().await?;
-            // Ids only grow until the server restarts.
+            // Connection ids only grow until the server restarts, so a lower one shows that ours may have been reused.
             if !matches!(identify(&mut second).await?, (id, server) if id > self.id && server == self.server)
             {
                 return Err(sqlx::Error::Protocol("a second connection reached another server".into()));

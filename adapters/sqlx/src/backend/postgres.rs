@@ -68,8 +68,8 @@ impl Driver for Postgres {
     }
 
     fn greet(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Greeting> {
-        // The start is needed as the server gives a process id out again. Only the login's own role may see that or
-        // signal the process, and the session can start with another.
+        // The backend's start time is read too, because the server reuses process ids. Only the login's own role
+        // may see that time or signal the process, and the session may have started in another role.
         const OWN: &str = "SET LOCAL ROLE NONE; SELECT pg_catalog.pg_backend_pid(), \
             (SELECT pg_catalog.date_part('epoch', backend_start) \
                 FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())), \

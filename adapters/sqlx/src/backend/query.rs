@@ -10,7 +10,7 @@ pub struct Query<DB: Database>(Box<Parts<DB>>);
 
 struct Parts<DB: Database> {
     sql: SqlStr,
-    /// With none, the text goes unprepared and may have several statements.
+    /// Without arguments, the text is sent unprepared and may have several statements.
     arguments: Option<DB::Arguments>,
     statement: Option<DB::Statement>,
     persistent: bool,

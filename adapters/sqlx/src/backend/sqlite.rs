@@ -35,7 +35,8 @@ impl Driver for Sqlite {
     );
 
     fn begin(begin: &Begin) -> String {
-        // A writer waits for its turn here. At a later write it could only fail, as it might have read by then.
+        // A writer takes the write lock here, where SQLite lets it wait. Once a transaction has read, SQLite fails
+        // it at once if the lock is taken.
         if begin.properties().read_only { "BEGIN" } else { "BEGIN IMMEDIATE" }.into()
     }
 

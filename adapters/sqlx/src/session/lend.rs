@@ -16,16 +16,16 @@ use crate::errors::misuse;
 /// No caller waits for the check after a loan, so no caller's deadline covers it.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Who is to know that a transaction is open.
+/// Whether sqlx, as well as the pool, is told that a transaction is open.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Counting {
     ByThePool,
-    /// Then a borrower's `begin` opens a savepoint.
+    /// sqlx counts the transaction too, so that a borrower's `begin` opens a savepoint.
     BySqlxToo,
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Sends the connection itself, and ends with `None` when it is back.
+    /// Sends the connection itself to the caller, and ends with `None` when it is back.
     pub async fn lend(
         &mut self,
         outlet: &Outlet<Option<PoolConnection<DB>>>,

@@ -20,7 +20,7 @@ use crate::backend::{Options, Stop};
 
 /// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
 const SILENT_DIAL: Duration = Duration::from_millis(500);
-/// Our own pool has the deadlines.
+/// A timeout for sqlx's pool that never runs out, since scopepool enforces the deadlines.
 const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 /// How long unwanted work gets to end by itself. Stopping it can take a dial.
 const GRACE: Duration = Duration::from_millis(20);
@@ -40,7 +40,7 @@ pub(super) struct Link<DB: Backend> {
     pub was_writable: bool,
 }
 
-/// `None` where no statement can be singled out, so that its connection has to go.
+/// Stops a connection's statement. It holds `None` behind a pooler, where the connection has to be closed instead.
 #[derive(Clone)]
 pub(super) struct Stopper(Option<Arc<dyn Stop>>);
 
@@ -60,7 +60,8 @@ impl<DB: Backend> Link<DB> {
                 Box::pin(async { Ok(()) })
             })
             .after_release(move |_, _| {
-                // Not `notify_one`: a notice that came too late for one loan would end the next.
+                // `notify_one` would store a notification that came too late for one loan, which would then end the
+                // next loan.
                 told.notify_waiters();
                 Box::pin(async { Ok(true) })
             })
@@ -112,7 +113,8 @@ impl<DB: Backend> Link<DB> {
 
 impl<DB: Backend> Drop for Link<DB> {
     fn drop(&mut self) {
-        // Or it would be spawned back to its pool, and wait there for its statement.
+        // If it were only dropped, sqlx would return it to its pool in a new task, and wait there for its
+        // statement.
         self.connection.take().map(PoolConnection::detach);
     }
 }
@@ -139,7 +141,7 @@ impl Stopper {
     ) -> sqlx::Result<T> {
         let give_up = Instant::now() + self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience());
         let result = loop {
-            // To its end, even if the work ends first: it must not hit the next statement.
+            // The stop runs to its end even if the work ends first, so that it cannot hit the next statement.
             self.stop().await?;
             match timeout(STOP_AGAIN, &mut work).await {
                 Ok(result) => break result,
@@ -151,7 +153,7 @@ impl Stopper {
         result
     }
 
-    /// Its error is of a kind that costs the connection.
+    /// Stops the statement. If that fails, the error is one that makes the pool destroy the connection.
     pub async fn stop(&self) -> sqlx::Result<()> {
         let stop = self.0.as_ref().ok_or_else(|| not_stopped("it is behind a transaction pooler"))?;
         timeout(STOP_TIMEOUT, stop.stop()).await.map_err(not_stopped)?.map_err(not_stopped)

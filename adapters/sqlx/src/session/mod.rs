@@ -42,7 +42,7 @@ pub struct Connection<DB: Backend> {
     stopper: Stopper,
 }
 
-/// What both sides see.
+/// The state that the connection's task and the pool can both see.
 struct Shared {
     status: Mutex<Status>,
     /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
@@ -55,7 +55,8 @@ struct Status {
     residue: Residue,
     has_pinned: bool,
     lost: Option<(Error, Failure)>,
-    /// How far an error has reached that the connection has survived, if it has made the connection unfit.
+    /// Set if an error has made the connection unfit without closing it. It says whether other connections are
+    /// affected too.
     unfit: Option<Failure>,
     /// Why some of the open transaction's work may have committed.
     doubt: Option<Error>,
@@ -158,7 +159,7 @@ impl<DB: Backend> Connection<DB> {
     }
 
     pub(crate) fn condition(&self) -> Condition {
-        // First, as the status may change until the work has ended.
+        // This is read first, because the status can change until the work has ended.
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             Status { is_in_transaction: true, .. } => Condition::InTransaction,

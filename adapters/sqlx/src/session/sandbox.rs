@@ -40,7 +40,8 @@ impl<DB: Backend> Session<DB> {
     /// Fails as a commit would, if the outermost savepoint stands for a transaction. The server cannot tell which
     /// transaction a deferred constraint belongs to, so those of inner ones are checked only then.
     pub(super) async fn check_deferred_constraints(&mut self) -> Result<(), Error> {
-        // One that is read-only has none, and could not lock the rows to check those of earlier ones.
+        // A read-only transaction has no deferred constraints of its own, and could not lock the rows to check
+        // those of earlier ones.
         let outermost = self.open_transaction()?.savepoints.first().filter(|it| !it.is_read_only);
         let Some(before) = outermost.and_then(|it| Some(it.stand_in.as_ref()?.violations)) else {
             return Ok(());

@@ -48,7 +48,7 @@ impl<DB: Backend> Session<DB> {
             return self.end_savepoint(name.release()).await;
         }
         if DB::CAN_LEAVE_WRITES {
-            // The release could clear the rollback's warnings.
+            // The rollback is checked before the release, which could clear its warnings.
             self.end_savepoint(name.undo()).await?;
             self.check_undone().await?;
             self.end_savepoint(name.release()).await?;

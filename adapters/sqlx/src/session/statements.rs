@@ -135,7 +135,8 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Precedes a text that ends a local transaction. The server would take a COMMIT that commits nothing.
+    /// Checks a local transaction before a text that ends it, because the server would turn the COMMIT of an
+    /// aborted transaction into a silent rollback.
     async fn before_ending(&mut self, outcome: Outcome) -> Result<(), Error> {
         let Err(cause) = self.verify().await else { return Ok(()) };
         self.roll_back().await?;
@@ -172,7 +173,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// The pool dooms a transaction that a context manages. This does the same for a local one.
+    /// The error of a dropped statement. It also dooms a local transaction, as a context does for a managed one.
     fn abandoned(&mut self) -> Error {
         let error = statement_was_dropped();
         if self.transaction.as_ref().is_some_and(|open| !open.is_managed) {

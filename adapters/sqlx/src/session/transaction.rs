@@ -22,9 +22,10 @@ use crate::errors::misuse;
 pub(super) struct Transaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
-    /// Where errors abort it: the error that has done so, unless a rollback to a savepoint has followed.
+    /// On a database where errors abort a transaction: the error that has aborted it. A later rollback to a
+    /// savepoint may have revived it.
     pub suspect: Option<Error>,
-    /// Why it is over, though its owner has not ended it: of kind `RolledBack` or `InDoubt`.
+    /// Why the transaction is over though its owner has not ended it. The kind is `RolledBack` or `InDoubt`.
     pub ended: Option<Error>,
     pub may_have_written: bool,
     pub made_temporary: bool,
@@ -104,7 +105,7 @@ impl<DB: Backend> Session<DB> {
             .await
     }
 
-    /// It is stopped if it goes on after `unwanted` has ended.
+    /// Begins a transaction. A `BEGIN` that is still waiting after `unwanted` has ended is stopped.
     pub async fn begin(&mut self, begin: Begin, unwanted: impl Future<Output = ()>) -> Result<(), Error> {
         self.check_link()?;
         if self.transaction.is_some() {
@@ -181,7 +182,7 @@ impl<DB: Backend> Session<DB> {
         judge(Ending::Transaction, evidence)
     }
 
-    /// It fails if some of the work may have committed.
+    /// Rolls back the open transaction, if there is one. It fails if some of the work may have committed.
     pub async fn roll_back(&mut self) -> Result<(), Error> {
         if self.transaction.is_none() {
             return Ok(());

@@ -20,7 +20,7 @@ const GAVE_UP: &str = "gave up waiting for a lock (own_lock_timeout): another br
 
 #[derive(Default)]
 pub(super) struct Watch {
-    /// Those whose locks could be in the way; none if there is nothing to watch.
+    /// The contexts whose locks could block this session. It is empty if there is nothing to watch.
     callers: Callers,
     has_task: bool,
     /// The transaction has a `lock_timeout` of the pool's.
@@ -38,7 +38,7 @@ impl Watch {
         (self.has_own_timeout, self.has_timeout) = (true, false);
     }
 
-    /// Says what a `lock_timeout` of the pool's means.
+    /// Adds an explanation to an error that the pool's own `lock_timeout` has caused.
     pub fn explain(&self, error: Error) -> Error {
         // NOWAIT has the same code, and is raised elsewhere.
         let is_timeout = error.sqlstate() == Some("55P03")

@@ -19,7 +19,7 @@ use crate::postgres::wire::{Queue, Status, Wire};
 use crate::runtime::{unless, within};
 use crate::{Error, Postgres};
 
-/// A statement is asked about once it has been seen at two looks, and then at each.
+/// How often the watchdog looks at the session. It asks the server about a statement that it has seen twice.
 const INTERVAL: Duration = Duration::from_millis(300);
 /// How long the server gets to answer, or to take a cancel.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -32,7 +32,7 @@ const HELD_BY_SUSPENDED: &str = "deadlock: the statement waits for a lock that i
     suspends, directly or through other waiters; do this work before that transaction takes the lock, or in an \
     after-commit hook";
 
-/// One long statement.
+/// What the watchdog knows about one slow statement.
 struct Case {
     request: u64,
     observer: Option<Link>,

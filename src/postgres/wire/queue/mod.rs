@@ -42,7 +42,7 @@ pub(super) struct Key(usize);
 pub(super) struct Effects {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
     pub wakers: SmallVec<[Waker; 2]>,
-    /// The socket's task has something new to do.
+    /// Whether the socket's task must be woken.
     pub rings: bool,
 }
 
@@ -58,14 +58,14 @@ impl Effects {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Stop {
     All,
-    /// Not the rest of a stream in a managed transaction, which a cancel would abort.
+    /// All but the rest of a stream in a managed transaction, as a cancel would abort that transaction.
     Harmless,
 }
 
 /// Why a connection is over.
 pub(crate) struct Closure {
     pub reason: Error,
-    /// It was ended from this side, which says nothing of the server.
+    /// Whether the client ended the connection, in which case the end says nothing about the server.
     pub is_own: bool,
 }
 
@@ -75,9 +75,9 @@ pub(crate) struct Queue {
     waiting: VecDeque<usize>,
     sent: VecDeque<usize>,
     next_number: u64,
-    /// How many of the waiting are not deferred.
+    /// How many of the waiting requests are not deferred.
     due: usize,
-    /// How many of the waiting and the sent are optional or abandoned.
+    /// How many of the waiting and the sent requests are optional or abandoned.
     unwanted: usize,
     /// The size of the queued writes among the waiting and the sent.
     write_bytes: usize,
@@ -88,9 +88,9 @@ pub(crate) struct Queue {
     out: BytesMut,
     /// The most of a stream that is moved to memory for the sake of work behind it.
     stream_buffer: usize,
-    /// Cancel requests on their way. They could hit whatever was sent now.
+    /// How many cancel requests are on their way. Nothing is sent meanwhile, as they could hit it.
     cancels: usize,
-    /// What to say of the statement that one of them hits.
+    /// The reason to put in the error of the statement that one of those cancels hits.
     cancelled_because: Option<&'static str>,
     transaction: Transaction,
     /// The backend's process id and secret.
@@ -301,8 +301,8 @@ impl Queue {
         Poll::Ready(part)
     }
 
-    /// Has `on_end` told of the request's end. Others may be waiting for that, so a stream is read
-    /// ahead as far as it would be for work behind it.
+    /// Arranges for `on_end` to be called when the request ends. Others may be waiting for that, so a stream is
+    /// read ahead as far as it would be for work behind it.
     pub(super) fn on_end(&mut self, Key(index): Key, on_end: OnEnd) {
         let slot = &mut self.slots[index];
         slot.read_ahead = self.stream_buffer.max(READ_AHEAD);
@@ -350,9 +350,9 @@ impl Queue {
         }
     }
 
-    /// Takes no more requests, and gives up all that there are.
+    /// Stops accepting requests, and abandons all those in the queue.
     pub(super) fn start_closing(&mut self, reason: Error) {
-        // An unanswered ping is no work to stop, and its link is most likely dead.
+        // If only pings are unanswered there is nothing to cancel, and the link is most likely dead.
         if !self.sent.is_empty() && self.sent.iter().all(|index| self.slots[*index].request.is_empty()) {
             return self.close(reason, true);
         }

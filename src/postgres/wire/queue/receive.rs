@@ -11,7 +11,7 @@ use crate::postgres::wire::transaction::Status;
 use crate::{Error, ErrorKind};
 
 impl Queue {
-    /// Makes the next messages those of a sign-on, which the driver has already seen through.
+    /// Treats the next messages as the reply to the sign-on, which the driver has already completed.
     pub(in crate::postgres::wire) fn expect_greeting(&mut self) {
         let index = self.push(Request::sync(), Interest::Deferred);
         self.slots[index].stage = Stage::Last { synced: true, fence: true };
@@ -43,7 +43,7 @@ impl Queue {
         std::mem::take(&mut self.asides)
     }
 
-    /// An error ends the connection.
+    /// Handles one message from the server. If this fails, the connection is closed.
     fn hear(&mut self, message: Message<'_>) -> Result<(), Error> {
         match message.tag() {
             b'N' | b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
@@ -106,7 +106,7 @@ impl Queue {
             });
         }
         if let Some(why) = self.cancelled_because.take().filter(|_| error.sqlstate() == Some("57014")) {
-            // In a transaction it has the code of the `lock_timeout` whose work it does.
+            // In a transaction the watchdog's cancel stands in for a `lock_timeout`, so it gets that SQLSTATE.
             let code = if self.transaction.is_managed() { "55P03" } else { "57014" };
             let message = format!("{why} (SQLSTATE {code})");
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));

@@ -93,7 +93,7 @@ impl Queue {
                     self.out.extend_from_slice(if needs_commit { PARSE_NOTHING } else { b"" });
                     let synced = matches!(shape, Shape::Execute | Shape::Synced) || needs_commit;
                     self.out.extend_from_slice(if synced { SYNC } else { b"" });
-                    // One that has no Sync yet may come to need one, right behind it.
+                    // The request may need a Sync right behind it later, so nothing else can be sent there.
                     let may_need_sync = shape == Shape::CopyIn || is_behind && !synced;
                     let may_end = slot.request.is_lent() && slot.request.controls_transaction();
                     slot.stage = Stage::Last { synced, fence: begins || may_need_sync || may_end };

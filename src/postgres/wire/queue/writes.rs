@@ -50,12 +50,12 @@ impl Queue {
         }
     }
 
-    /// A savepoint opens behind the writes so far.
+    /// Keeps cancels away from the writes so far, because a savepoint is opening behind them.
     pub(super) fn shield_writes(&mut self) {
         self.each_write(|_, write| write.cancel = Cancel::Never);
     }
 
-    /// The level of the writes after request `number` is given up, so a cancel may hit them.
+    /// Lets a cancel hit the writes after request `number`, because their level has been given up.
     pub(super) fn expose_writes_after(&mut self, number: u64) {
         self.each_write(|own, write| {
             if own > number && write.cancel == Cancel::Never {
@@ -81,7 +81,7 @@ impl Queue {
         writes.flat_map(|write| write.deadline.into_iter().chain(limit)).min()
     }
 
-    /// Has the writes cancelled whose time is up at `now`.
+    /// Marks for cancelling the writes whose time is up at `now`.
     pub(in crate::postgres::wire) fn time_out_writes(&mut self, now: Instant, limit: Option<Instant>) {
         self.each_write(|_, write| {
             if write.deadline.into_iter().chain(limit).any(|end| end <= now) {
