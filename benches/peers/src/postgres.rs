@@ -8,7 +8,7 @@ use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 use crate::chart;
-use crate::contenders::{self, Bb8, Deadpool, Library, SIZE, Scopepool, Style};
+use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
 use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
 
