@@ -349,7 +349,7 @@ async fn so_they_do_behind_pgbouncer() -> Result<(), Error> {
         Pool::builder(Postgres::from_url(&bouncer.url())?.transaction_pooler(true)).max_size(4).build()?;
     a_thousand_tenants(pool.clone()).await?;
     let refused = tenant("a").run(pool.execute("CALL note()", &[])).await;
-    assert_fails(refused, Misuse, "run it in a `transaction`");
+    assert_fails(refused, Misuse, "use `scopepool::transaction`");
     Scope::new().setting("work_mem", "much").run(pool.batch_execute("SELECT 1")).await.unwrap_err();
     let by_hand = "BEGIN; INSERT INTO seen VALUES (current_setting('app.tenant')); COMMIT";
     tenant("a").run(pool.batch_execute(by_hand)).await?;
