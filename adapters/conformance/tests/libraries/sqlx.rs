@@ -278,6 +278,10 @@ async fn behind_pgbouncer_each_statement_has_its_own_tenant_and_leaves_none() ->
     for _each_backend in 0..6 {
         assert_eq!(sqlx::Row::get::<String, _>(&sqlx::raw_sql(TENANT).fetch_one(&pool).await?, 0), "");
     }
+    // The pooler takes its backends in turn, so it would send a Parse and its Bind to different ones.
+    for number in 0..6 {
+        assert_eq!(query_scalar::<_, i32>("SELECT $1").bind(number).fetch_one(&pool).await?, number);
+    }
     let refused = tenant("a").run(pool.begin()).await.unwrap_err();
     assert!(refused.to_string().contains("use `scopepool::transaction`"), "{refused}");
     Ok(())

@@ -34,17 +34,14 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<T>,
         add: fn(&mut T, Step<DB>),
     ) -> Result<T, Error> {
-        self.run(
-            self.describe(&mut query, effects),
-            outlet,
-            move |connection, _, Partial { value, finished }| {
-                let all = value.insert(T::default());
-                Box::pin(steps(connection, query, finished).try_for_each(move |step| {
-                    add(all, step);
-                    std::future::ready(Ok(()))
-                }))
-            },
-        )
+        let statement = self.describe(&mut query, effects);
+        self.run(statement, outlet, move |connection, _, Partial { value, finished }| {
+            let all = value.insert(T::default());
+            Box::pin(steps(connection, query, finished).try_for_each(move |step| {
+                add(all, step);
+                std::future::ready(Ok(()))
+            }))
+        })
         .await
     }
 
@@ -68,21 +65,18 @@ impl<DB: Backend> Session<DB> {
         (mut query, effects): (Query<DB>, Effects),
         outlet: &Outlet<Option<Step<DB>>>,
     ) -> Result<Option<Step<DB>>, Error> {
-        self.run(
-            self.describe(&mut query, effects),
-            outlet,
-            |connection, outlet, Partial { value, finished }| {
-                *value = Some(None);
-                Box::pin(async move {
-                    let mut steps = pin!(steps(connection, query, finished));
-                    while let Some(step) = steps.try_next().await? {
-                        let bytes = step.as_ref().right().map_or(0, DB::size);
-                        outlet.send(Some(step), bytes).await;
-                    }
-                    Ok(())
-                })
-            },
-        )
+        let statement = self.describe(&mut query, effects);
+        self.run(statement, outlet, |connection, outlet, Partial { value, finished }| {
+            *value = Some(None);
+            Box::pin(async move {
+                let mut steps = pin!(steps(connection, query, finished));
+                while let Some(step) = steps.try_next().await? {
+                    let bytes = step.as_ref().right().map_or(0, DB::size);
+                    outlet.send(Some(step), bytes).await;
+                }
+                Ok(())
+            })
+        })
         .await
     }
 

@@ -3,9 +3,11 @@
 use std::pin::pin;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
-use scopepool::manager::Outcome;
+use scopepool::manager::{Begin, Outcome};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, sets_property};
+use scopepool::rules::texts::{
+    Autocommit, Progress, can_have_own_transaction, judge_text, makes_temporary, sets_property,
+};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
@@ -27,15 +29,19 @@ pub struct Partial<T> {
 pub struct Statement {
     effects: Effects,
     is_prepared: bool,
+    /// Whether it may be prepared without a name, in a round trip before the one that runs it.
+    may_be_unnamed: bool,
 }
 
 impl<DB: Backend> Session<DB> {
     /// Readies a query for this connection.
-    pub(super) fn describe(&self, query: &mut Query<DB>, effects: Effects) -> Statement {
+    pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> Statement {
         if !self.may_cache() {
             query.forget();
         }
-        Statement { effects, is_prepared: query.is_prepared() }
+        let is_prepared = query.is_prepared();
+        let may_be_unnamed = is_prepared && (!sqlx::Execute::persistent(query) || self.cache_may_be_off());
+        Statement { effects, is_prepared, may_be_unnamed }
     }
 
     /// Runs `work` as one statement.
@@ -57,8 +63,12 @@ impl<DB: Backend> Session<DB> {
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
         }
-        let cover =
+        let mut cover =
             if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
+        if self.needs_one_backend(statement) {
+            Box::pin(self.open(&Begin::default(), &[], outlet.closed())).await?;
+            cover = Cover::EndItsTransaction;
+        }
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
             _ => None,
@@ -96,6 +106,15 @@ impl<DB: Backend> Session<DB> {
             }
         }
         result.map(|()| partial.value.expect("work that has succeeded has left its value"))
+    }
+
+    /// Whether the statement needs a transaction to itself. Outside one, a pooler can pass sqlx's Parse and its
+    /// Bind to different backends, where the unnamed statement is missing or is another client's.
+    fn needs_one_backend(&self, statement: Statement) -> bool {
+        self.tuning.transaction_pooler
+            && self.transaction.is_none()
+            && statement.may_be_unnamed
+            && can_have_own_transaction(&statement.effects)
     }
 
     /// The result of a statement that has ended in `error`, after the server had finished so many of its parts.
