@@ -35,9 +35,17 @@ pub struct Bench {
     place: Place,
 }
 
-/// Turns a hang into a failure. It is shorter than the pool's own wait.
+/// Turns a hang into a failure, after 25 s, which is shorter than the pool's own wait.
+///
+/// The seconds are counted one by one, so that the time in which `work` blocks to start a server counts only once.
 pub async fn finishes<F: Future>(work: F) -> F::Output {
-    timeout(Duration::from_secs(25), Box::pin(work)).await.expect("it hangs")
+    let mut work = Box::pin(work);
+    for _second in 0..25 {
+        if let Ok(output) = timeout(Duration::from_secs(1), &mut work).await {
+            return output;
+        }
+    }
+    panic!("it hangs")
 }
 
 pub async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
