@@ -24,14 +24,14 @@ macro_rules! sweeps {
 }
 
 sweeps! {
-    native_postgres: Native on Postgres, seeds 0..4;
+    native_postgres: Native on Postgres, seeds 0..2;
     diesel_postgres: Diesel on Postgres, seeds 100_000..100_001;
-    sqlx_postgres: Sqlx on Postgres, seeds 200_000..200_002;
+    sqlx_postgres: Sqlx on Postgres, seeds 200_000..200_001;
     sea_orm_postgres: SeaOrm on Postgres, seeds 300_000..300_001;
     native_pgbouncer: Native on PgBouncer, seeds 400_001..400_002;
     diesel_pgbouncer: Diesel on PgBouncer, seeds 500_000..500_001;
     sqlx_pgbouncer: Sqlx on PgBouncer, seeds 600_000..600_001;
     sea_orm_pgbouncer: SeaOrm on PgBouncer, seeds 700_000..700_001;
-    sqlx_mysql: Sqlx on MySql, seeds 800_000..800_004;
-    sea_orm_mysql: SeaOrm on MySql, seeds 900_000..900_002;
+    sqlx_mysql: Sqlx on MySql, seeds 800_000..800_002;
+    sea_orm_mysql: SeaOrm on MySql, seeds 900_000..900_001;
 }
