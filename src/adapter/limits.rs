@@ -8,7 +8,7 @@ use std::time::Duration;
 pub struct Limits {
     /// How many bytes of a stream's unread items move to memory, to let them go ahead. Default 64 MiB.
     pub stream_buffer: usize,
-    /// How long they wait for a connection that is [lent](Outlet::lend). Default 3 s.
+    /// How long they wait for a connection that is [lent](super::Outlet::lend). Default 3 s.
     pub lend_timeout: Duration,
 }
 
