@@ -215,23 +215,13 @@ impl Stage<'_, '_> {
         }
     }
 
-    /// sqlx returns a statement's error before the rest of its request is answered. So a termination at the
-    /// program's last Close or Sync can hit a connection that is free again, and sqlx cannot see that until its
-    /// next use.
-    fn was_terminated_while_free(&self, database: usize) -> bool {
-        let Some(Position { fault: Fault::Terminate, message, .. }) = self.trial.position else {
-            return false;
-        };
-        let is_trailing = |counted: &Counted| ["Close", "Sync"].contains(&counted.summary.trim());
-        let rest = self.report.messages[database].get(message..);
-        self.pools[database].native().is_none() && rest.is_some_and(|rest| rest.iter().all(is_trailing))
-    }
+
 
     /// Every connection of the pool must store a lone write at once, with nothing of the program in force.
     async fn next_borrower_is_clean(&mut self, database: usize) -> Verdict {
         let may_be_hit =
             self.trial.fault().is_some_and(|fault| fault.can_spread(self.lane.site.target.route));
-        let mut attempts = if may_be_hit || self.was_terminated_while_free(database) { 5 } else { 1 };
+        let mut attempts = if may_be_hit { 5 } else { 1 };
         loop {
             let (pool, id) = (&self.pools[database], fresh_ids());
             let count = pool.status().size.max(1);
