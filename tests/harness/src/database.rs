@@ -38,6 +38,14 @@ fn shared_url() -> String {
     }
 }
 
+/// The shared server's address and its user's credentials, as `keyword=value` pairs.
+pub(crate) fn shared_server() -> String {
+    let config: Config = shared_url().parse().expect("DATABASE_URL is a connection string");
+    let ((host, port), user) = (address(&config), config.get_user().unwrap_or("postgres"));
+    let password = config.get_password().map(|it| format!("password='{}'", String::from_utf8_lossy(it)));
+    format!("host={host} port={port} user={user} {}", password.unwrap_or_default())
+}
+
 /// A plain driver connection, to look at a database from outside the pool.
 pub async fn connect(url: &str) -> Client {
     let (client, connection) =

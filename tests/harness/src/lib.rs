@@ -13,7 +13,7 @@ mod relay;
 mod server;
 pub mod tripwire;
 
-pub use bouncer::Bouncer;
+pub use bouncer::{Bouncer, PoolMode};
 pub use database::{Database, connect, leave_ctrl_c_to_the_caller};
 pub use janitor::Scratch;
 pub use mysql::MySqlServer;
