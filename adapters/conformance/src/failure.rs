@@ -1,10 +1,13 @@
 //! One error type for all the libraries.
 
+use std::fmt::Debug;
+
+use diesel::result::DatabaseErrorKind;
 use scopepool::ErrorKind;
 use scopepool_sqlx::pool_error;
-use sea_orm::{DbErr, RuntimeErr};
+use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr};
 
-/// Any library's error. It has a kind if it is the pool's own.
+/// Any library's error. It has a kind if it comes from the pool, the server or the link.
 #[derive(Debug)]
 pub struct Failure {
     pub kind: Option<ErrorKind>,
@@ -17,6 +20,21 @@ impl Failure {
     }
 }
 
+/// Asserts the kind of an error, and words of its message in any case.
+#[track_caller]
+pub fn assert_fails<T: Debug>(
+    result: Result<T, impl Into<Failure>>,
+    kind: ErrorKind,
+    words: &str,
+) -> Failure {
+    let error = result.map_err(Into::into).expect_err("it should have failed");
+    assert!(
+        error.kind == Some(kind) && error.message.to_lowercase().contains(&words.to_lowercase()),
+        "expected {kind:?} with {words:?}, got {error:?}"
+    );
+    error
+}
+
 impl From<scopepool::Error> for Failure {
     fn from(error: scopepool::Error) -> Self {
         Self { kind: Some(error.kind()), message: error.to_string() }
@@ -24,10 +42,16 @@ impl From<scopepool::Error> for Failure {
 }
 
 fn kind_of(error: &sqlx::Error) -> Option<ErrorKind> {
-    match error {
+    pool_error(error).map(scopepool::Error::kind).or(match error {
         sqlx::Error::PoolClosed => Some(ErrorKind::Closed),
-        _ => pool_error(error).map(scopepool::Error::kind),
-    }
+        sqlx::Error::PoolTimedOut => Some(ErrorKind::WaitTimeout),
+        sqlx::Error::Database(report) if report.code().as_deref() == Some("57P01") => {
+            Some(ErrorKind::ConnectionLost)
+        }
+        sqlx::Error::Database(_) => Some(ErrorKind::Database),
+        sqlx::Error::Io(_) => Some(ErrorKind::ConnectionLost),
+        _ => None,
+    })
 }
 
 impl From<sqlx::Error> for Failure {
@@ -42,7 +66,8 @@ impl From<DbErr> for Failure {
             DbErr::Exec(RuntimeErr::SqlxError(error)) | DbErr::Query(RuntimeErr::SqlxError(error)) => {
                 kind_of(error)
             }
-            DbErr::ConnectionAcquire(sea_orm::ConnAcquireErr::ConnectionClosed) => Some(ErrorKind::Closed),
+            DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed) => Some(ErrorKind::Closed),
+            DbErr::ConnectionAcquire(ConnAcquireErr::Timeout) => Some(ErrorKind::WaitTimeout),
             _ => None,
         };
         Self { kind, message: error.to_string() }
@@ -51,10 +76,17 @@ impl From<DbErr> for Failure {
 
 impl From<diesel::result::Error> for Failure {
     fn from(error: diesel::result::Error) -> Self {
+        use diesel::result::Error::{DatabaseError, QueryBuilderError};
         let kind = match &error {
-            diesel::result::Error::QueryBuilderError(error) => error.downcast_ref(),
+            QueryBuilderError(error) => error.downcast_ref().map(scopepool::Error::kind),
+            DatabaseError(DatabaseErrorKind::ClosedConnection, _) => Some(ErrorKind::ConnectionLost),
+            // Diesel has one variant for both of these.
+            DatabaseError(_, report) if report.message().starts_with("rolled back") => {
+                Some(ErrorKind::RolledBack)
+            }
+            DatabaseError(..) => Some(ErrorKind::Database),
             _ => None,
         };
-        Self { kind: kind.map(scopepool::Error::kind), message: error.to_string() }
+        Self { kind, message: error.to_string() }
     }
 }

@@ -8,12 +8,13 @@ mod subjects;
 use std::sync::Arc;
 use std::time::Duration;
 
-pub use failure::Failure;
-use harness::{Database, MySqlServer, Scratch};
+pub use failure::{Failure, assert_fails};
+use futures_util::future::LocalBoxFuture;
+use harness::{Bouncer, Database, MySqlServer, PoolMode, Scratch};
 pub use library::{Library, Setup};
 pub use relay::cut_after_commit;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
-pub use subjects::Subject;
+pub use subjects::{CoreHandle, CorePool, Subject, SubjectHandle};
 use tokio::time::{sleep, timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -32,6 +33,8 @@ enum Place {
 pub struct Bench {
     pub library: Library,
     pub engine: Engine,
+    /// The mode of the PgBouncer that its pools connect through, if they do.
+    pub pooler: Option<PoolMode>,
     place: Place,
 }
 
@@ -46,6 +49,33 @@ pub async fn finishes<F: Future>(work: F) -> F::Output {
         }
     }
     panic!("it hangs")
+}
+
+/// What a test of a promise returns: nothing, or a result that must be `Ok`.
+pub trait Verdict {
+    fn check(self);
+}
+
+impl Verdict for () {
+    fn check(self) {}
+}
+
+impl Verdict for Result<(), Failure> {
+    fn check(self) {
+        self.unwrap();
+    }
+}
+
+/// Tests one promise on a new bench. It is not generic, as it is called from over a thousand places.
+pub fn test(
+    (library, engine, pooler): (Library, Engine, Option<PoolMode>),
+    promise: fn(&Bench) -> LocalBoxFuture<'_, ()>,
+) {
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
+    runtime.block_on(async {
+        let bench = Bench { pooler, ..Bench::new(library, engine).await };
+        finishes(promise(&bench)).await;
+    });
 }
 
 pub async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
@@ -80,7 +110,7 @@ impl Bench {
                 Place::MySql(name)
             }
         };
-        let bench = Self { library, engine, place };
+        let bench = Self { library, engine, pooler: None, place };
         bench.outside("CREATE TABLE t (id bigint PRIMARY KEY, n bigint NOT NULL DEFAULT 0)").await;
         bench
     }
@@ -109,12 +139,31 @@ impl Bench {
     }
 
     pub fn pool(&self, size: usize) -> Arc<dyn Subject> {
-        self.library.open(self.engine, &[&self.url()], size)
+        self.pool_with(Setup::of(size))
+    }
+
+    pub fn pool_with(&self, mut setup: Setup) -> Arc<dyn Subject> {
+        let mut url = self.pooler.map_or_else(|| self.url(), |mode| self.url_through(Bouncer::shared(mode)));
+        setup.transaction_pooler |= self.pooler == Some(PoolMode::Transaction);
+        if setup.transaction_pooler && matches!(self.library, Library::Sqlx | Library::SeaOrm) {
+            // Before version 1.21, PgBouncer cannot carry a named statement from one transaction to the next.
+            url += "&statement-cache-capacity=0";
+        }
+        self.library.open_with(self.engine, &[&url], setup)
+    }
+
+    /// A query for the server's id of its session, as text.
+    pub fn session(&self) -> &'static str {
+        match self.engine {
+            Engine::Postgres => "SELECT pg_backend_pid()::text AS n",
+            Engine::MySql => "SELECT CAST(connection_id() AS char) AS n",
+            Engine::Sqlite => panic!("a file has no sessions"),
+        }
     }
 
     /// Another database of the same kind.
     pub async fn another(&self) -> Self {
-        Self::new(self.library, self.engine).await
+        Self { pooler: self.pooler, ..Self::new(self.library, self.engine).await }
     }
 
     pub async fn outside(&self, sql: &str) -> Vec<i64> {
@@ -148,6 +197,14 @@ impl Bench {
             Engine::Sqlite => return None,
         };
         Some(self.outside(sql).await[0])
+    }
+
+    /// Waits until the server is running this many. On SQLite, it only gives one time to start.
+    pub async fn until_slow_queries(&self, count: i64) {
+        if self.engine == Engine::Sqlite {
+            return sleep(Duration::from_millis(100)).await;
+        }
+        eventually(async || self.slow_queries().await == Some(count)).await;
     }
 
     /// Polls `work` until its slow query is running, and drops it.

@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use scopepool::pool::Builder;
 use scopepool::{Manager, Pool, Postgres};
-use scopepool_sqlx::Sqlx;
+use scopepool_sqlx::{Backend, Sqlx};
 
 use crate::subjects::Orm;
 use crate::{Engine, Subject};
+
+const OWN_LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Library {
@@ -18,14 +20,25 @@ pub enum Library {
     SeaOrm,
 }
 
-/// The settings of a pool that tests vary.
+/// The settings of a pool that tests vary. `None` and `false` stand for the pool's defaults.
 #[derive(Clone, Copy, Default)]
 pub struct Setup {
     pub size: usize,
     pub require_context: bool,
     pub transaction_pooler: bool,
-    /// The deadline of a dial, a commit and a clean-up, in place of their defaults.
+    pub never_borrows_from_scopes: bool,
+    pub take_from_idle_scopes: bool,
+    pub stale_after_transaction: bool,
+    pub always_reset: bool,
+    pub wait_timeout: Option<Duration>,
+    pub max_replica_lag: Option<Duration>,
+    /// The deadline of a dial, a commit and a clean-up.
     pub patience: Option<Duration>,
+    /// Only the native manager has this.
+    pub statement_timeout: Option<Duration>,
+    pub stream_buffer: Option<usize>,
+    /// SQL for the after-connect hook.
+    pub after_connect: Option<&'static str>,
 }
 
 impl Setup {
@@ -34,11 +47,37 @@ impl Setup {
     }
 
     fn build<M: Manager>(self, builder: Builder<M>) -> Pool<M> {
-        let builder = builder.max_size(self.size).require_context(self.require_context);
-        let hurry = |builder: Builder<M>, limit| {
-            builder.dial_timeout(limit).commit_timeout(limit).cleanup_timeout(limit)
-        };
-        self.patience.into_iter().fold(builder, hurry).build().unwrap()
+        let mut builder = builder
+            .max_size(self.size)
+            .require_context(self.require_context)
+            .borrow_from_scopes(!self.never_borrows_from_scopes)
+            .take_from_idle_scopes(self.take_from_idle_scopes)
+            .stale_after_transaction(self.stale_after_transaction)
+            .always_reset(self.always_reset);
+        if let Some(limit) = self.patience {
+            builder = builder.dial_timeout(limit).commit_timeout(limit).cleanup_timeout(limit);
+        }
+        let builder = self.wait_timeout.into_iter().fold(builder, Builder::wait_timeout);
+        self.max_replica_lag.into_iter().fold(builder, Builder::max_replica_lag).build().unwrap()
+    }
+
+    fn native(self, url: &str, builder: fn(Postgres) -> Builder<Postgres>) -> Builder<Postgres> {
+        let postgres = Postgres::from_url(url).unwrap().transaction_pooler(self.transaction_pooler);
+        let postgres = postgres.statement_timeout(self.statement_timeout).own_lock_timeout(OWN_LOCK_TIMEOUT);
+        let builder = builder(self.stream_buffer.into_iter().fold(postgres, Postgres::stream_buffer));
+        self.after_connect.into_iter().fold(builder, |builder, sql| {
+            builder.after_connect(move |connection| async move { connection.batch_execute(sql).await })
+        })
+    }
+
+    fn sqlx<DB: Backend>(self, url: &str, tune: impl Fn(Sqlx<DB>) -> Sqlx<DB>) -> Builder<Sqlx<DB>> {
+        let manager = tune(Sqlx::new(url.parse().unwrap()));
+        let builder = Pool::builder(self.stream_buffer.into_iter().fold(manager, Sqlx::stream_buffer));
+        self.after_connect.into_iter().fold(builder, |builder, sql| {
+            builder.after_connect(move |connection| async move {
+                sqlx::Executor::execute(&*connection, sql).await.map(drop).map_err(scopepool::Error::other)
+            })
+        })
     }
 }
 
@@ -57,23 +96,21 @@ impl Library {
         }
         macro_rules! on_sqlx {
             ($database:ty, $tune:expr) => {{
-                let builder = |url: &str| Pool::builder($tune(Sqlx::<$database>::new(url.parse().unwrap())));
-                let pool = routed!(scopepool_sqlx::Pool<$database>, builder);
+                let pool = routed!(scopepool_sqlx::Pool<$database>, |url| setup.sqlx(url, $tune));
                 if self == Self::Sqlx { Arc::new(pool) } else { Arc::new(Orm(pool)) }
             }};
         }
-        let postgres =
-            |url: &str| Postgres::from_url(url).unwrap().transaction_pooler(setup.transaction_pooler);
+
         let tune = |manager: Sqlx<sqlx::Postgres>| {
-            manager.own_lock_timeout(Duration::from_secs(2)).transaction_pooler(setup.transaction_pooler)
+            manager.own_lock_timeout(OWN_LOCK_TIMEOUT).transaction_pooler(setup.transaction_pooler)
         };
         match (self, engine) {
-            (Self::Native, _) => Arc::new(routed!(scopepool::PgPool, |url| Pool::builder(postgres(url)))),
+            (Self::Native, _) => Arc::new(routed!(scopepool::PgPool, |url| setup.native(url, Pool::builder))),
             (Self::Diesel, _) => {
                 // Its usual hook sets the time zone, which is refused behind a pooler.
                 let builder =
                     if setup.transaction_pooler { Pool::builder } else { scopepool_diesel::PgPool::builder };
-                Arc::new(routed!(scopepool_diesel::PgPool, |url| builder(postgres(url))))
+                Arc::new(routed!(scopepool_diesel::PgPool, |url| setup.native(url, builder)))
             }
             (_, Engine::Postgres) => on_sqlx!(sqlx::Postgres, tune),
             (_, Engine::MySql) => on_sqlx!(sqlx::MySql, std::convert::identity),

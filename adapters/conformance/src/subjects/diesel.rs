@@ -1,20 +1,23 @@
 //! Diesel as a subject.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use diesel::sql_types::BigInt;
+use diesel::sql_types::{BigInt, Text};
 use diesel_async::SimpleAsyncConnection;
-use futures_util::future::BoxFuture;
-use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::pool::Status;
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 
-use super::{Numbers, Pending, Subject};
+use super::{CoreHandle, Numbers, Pending, Subject, SubjectHandle};
 
 #[derive(diesel::QueryableByName)]
 struct Number {
     #[diesel(sql_type = BigInt)]
     n: i64,
+}
+
+#[derive(diesel::QueryableByName)]
+struct Words {
+    #[diesel(sql_type = Text)]
+    n: String,
 }
 
 impl Subject for scopepool_diesel::PgPool {
@@ -57,6 +60,11 @@ impl Subject for scopepool_diesel::PgPool {
         })
     }
 
+    fn text(&self, sql: &str) -> Pending<'_, String> {
+        let sql = sql.to_owned();
+        Box::pin(async move { self.get().await?.text(&sql).await })
+    }
+
     fn native(&self) -> Option<&scopepool::PgPool> {
         Some(self)
     }
@@ -84,23 +92,24 @@ impl Subject for scopepool_diesel::PgPool {
         })
     }
 
-    fn begin_local(&self) -> Pending<'_> {
-        Subject::begin_local(&**self)
+    pool_methods!(self => *self, std::convert::identity);
+}
+
+impl SubjectHandle for scopepool_diesel::PgHandle {
+    fn execute_text(&self, sql: &str) -> Pending<'_> {
+        let (mut handle, sql) = (self, sql.to_owned());
+        Box::pin(async move { Ok(SimpleAsyncConnection::batch_execute(&mut handle, &sql).await?) })
     }
 
-    fn commit_local(&self) -> Pending<'_> {
-        Subject::commit_local(&**self)
+    fn text(&self, sql: &str) -> Pending<'_, String> {
+        let (mut handle, query) = (self, diesel::sql_query(sql));
+        Box::pin(async move {
+            let row: Words = diesel_async::RunQueryDsl::get_result(query, &mut handle).await?;
+            Ok(row.n)
+        })
     }
 
-    fn read_only(&self) -> Arc<dyn Subject> {
-        Arc::new(self.read_only())
-    }
-
-    fn status(&self) -> Status {
-        (**self).status()
-    }
-
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        (**self).drain(patience).boxed()
+    fn core(&self) -> &dyn CoreHandle {
+        self.as_ref()
     }
 }

@@ -1,5 +1,32 @@
 //! The few things that the suite asks of a library, written for each.
 
+/// The methods of [`Subject`] that any pool has. `$pool` reaches the library's pool from `$this`, and `$wrap` makes a
+/// subject of a view of it.
+macro_rules! pool_methods {
+    ($this:ident => $pool:expr, $wrap:expr) => {
+        fn read_only(&$this) -> Arc<dyn Subject> {
+            Arc::new($wrap($pool.read_only()))
+        }
+
+        fn unshareable(&$this) -> Arc<dyn Subject> {
+            Arc::new($wrap($pool.unshareable()))
+        }
+
+        fn with_isolation(&$this, isolation: scopepool::Isolation) -> Arc<dyn Subject> {
+            Arc::new($wrap($pool.with_isolation(isolation)))
+        }
+
+        fn get(&$this) -> Pending<'_, Box<dyn super::SubjectHandle>> {
+            Box::pin(async { Ok(Box::new($pool.get().await?) as _) })
+        }
+
+        fn core(&$this) -> &dyn super::CorePool {
+            &$pool as &scopepool::Pool<_>
+        }
+    };
+}
+
+mod core;
 mod diesel;
 mod native;
 mod sea_orm;
@@ -11,8 +38,10 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, TryStreamExt};
+use scopepool::Isolation;
 use scopepool::pool::Status;
 
+pub use self::core::{CoreHandle, CorePool};
 pub(crate) use self::sea_orm::Orm;
 use crate::Failure;
 
@@ -33,16 +62,40 @@ pub trait Subject: Send + Sync {
     fn copy_in(&self, sql: &'static str, data: String) -> Pending<'_>;
     /// The library's way to get one row: its column `n`, or the only one.
     fn first(&self, sql: &str) -> Pending<'_, i64>;
+    /// The same, for a column of text.
+    fn text(&self, sql: &str) -> Pending<'_, String>;
+
     /// The column `n`, or the only one.
     fn stream(&self, sql: &str) -> Numbers<'_>;
     /// Runs `sql` in a transaction that the library itself begins, and commits or rolls back.
     fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_>;
     /// Begins a local transaction by the handle's method. It outlives the call only in a scope.
-    fn begin_local(&self) -> Pending<'_>;
-    fn commit_local(&self) -> Pending<'_>;
+    fn begin_local(&self) -> Pending<'_> {
+        Box::pin(async { self.get().await?.core().begin().await })
+    }
+
+    fn commit_local(&self) -> Pending<'_> {
+        Box::pin(async { self.get().await?.core().commit().await })
+    }
+
     fn read_only(&self) -> Arc<dyn Subject>;
-    fn status(&self) -> Status;
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()>;
+    fn unshareable(&self) -> Arc<dyn Subject>;
+    fn with_isolation(&self, isolation: Isolation) -> Arc<dyn Subject>;
+    fn get(&self) -> Pending<'_, Box<dyn SubjectHandle>>;
+    fn core(&self) -> &dyn CorePool;
+
+    fn status(&self) -> Status {
+        self.core().status()
+    }
+
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+        self.core().drain(patience)
+    }
+
+    /// The value of one of PostgreSQL's settings, which is empty if it has none.
+    fn setting(&self, name: &str) -> Pending<'_, String> {
+        self.text(&format!("SELECT coalesce(current_setting('{name}', true), '') AS n"))
+    }
 
     /// The pool of the native manager that is behind it, if there is one.
     fn native(&self) -> Option<&scopepool::PgPool> {
@@ -67,5 +120,22 @@ pub trait Subject: Send + Sync {
 
     fn ids(&self) -> Pending<'_, Vec<i64>> {
         self.numbers("SELECT id AS n FROM t ORDER BY id")
+    }
+}
+
+/// A handle of a [`Subject`], with the methods of the same names.
+pub trait SubjectHandle: Send + Sync {
+    fn execute_text(&self, sql: &str) -> Pending<'_>;
+    fn text(&self, sql: &str) -> Pending<'_, String>;
+    fn core(&self) -> &dyn CoreHandle;
+
+    fn insert(&self, id: i64) -> Pending<'_> {
+        self.execute_text(&format!("INSERT INTO t (id) VALUES ({id})"))
+    }
+}
+
+impl std::fmt::Debug for dyn SubjectHandle {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a handle")
     }
 }

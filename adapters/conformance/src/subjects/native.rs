@@ -1,15 +1,13 @@
 //! The native manager as a subject.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::{BoxFuture, try_join_all};
-use futures_util::{FutureExt, SinkExt, StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::pool::Status;
+use futures_util::future::try_join_all;
+use futures_util::{SinkExt, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::postgres::Bytes;
 use scopepool::{Propagation, Transaction};
 
-use super::{Numbers, Pending, Subject};
+use super::{CoreHandle, Numbers, Pending, Subject, SubjectHandle};
 
 impl Subject for scopepool::PgPool {
     fn execute(&self, sql: &str) -> Pending<'_> {
@@ -57,6 +55,11 @@ impl Subject for scopepool::PgPool {
         Box::pin(async move { Ok(self.query_one_scalar(&sql, &[]).await?) })
     }
 
+    fn text(&self, sql: &str) -> Pending<'_, String> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.query_one_scalar(&sql, &[]).await?) })
+    }
+
     fn native(&self) -> Option<&scopepool::PgPool> {
         Some(self)
     }
@@ -76,23 +79,21 @@ impl Subject for scopepool::PgPool {
         })
     }
 
-    fn begin_local(&self) -> Pending<'_> {
-        Box::pin(async move { Ok(self.get().await?.begin().await?) })
+    pool_methods!(self => *self, std::convert::identity);
+}
+
+impl SubjectHandle for scopepool::PgHandle {
+    fn execute_text(&self, sql: &str) -> Pending<'_> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.batch_execute(&sql).await?) })
     }
 
-    fn commit_local(&self) -> Pending<'_> {
-        Box::pin(async move { Ok(self.get().await?.commit().await?) })
+    fn text(&self, sql: &str) -> Pending<'_, String> {
+        let sql = sql.to_owned();
+        Box::pin(async move { Ok(self.query_one_scalar(&sql, &[]).await?) })
     }
 
-    fn read_only(&self) -> Arc<dyn Subject> {
-        Arc::new(self.read_only())
-    }
-
-    fn status(&self) -> Status {
-        self.status()
-    }
-
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        self.drain(patience).boxed()
+    fn core(&self) -> &dyn CoreHandle {
+        self
     }
 }

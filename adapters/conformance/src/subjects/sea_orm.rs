@@ -1,15 +1,12 @@
 //! SeaORM as a subject.
 
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::pool::Status;
 use sea_orm::{ConnectionTrait, Statement, StreamTrait, TransactionSession, TransactionTrait};
 
 use super::sqlx::must_go_as_text;
-use super::{Numbers, Pending, Subject};
+use super::{Numbers, Pending, Subject, SubjectHandle};
 
 pub(crate) struct Orm<DB: scopepool_sqlx::Backend>(pub scopepool_sqlx::Pool<DB>);
 
@@ -23,6 +20,7 @@ impl<DB: scopepool_sqlx::Backend> Orm<DB> {
 impl<DB: scopepool_sqlx::Backend> Subject for Orm<DB>
 where
     scopepool_sqlx::Pool<DB>: Subject,
+    scopepool_sqlx::Handle<DB>: SubjectHandle,
 {
     fn execute(&self, sql: &str) -> Pending<'_> {
         if must_go_as_text::<DB>(sql) {
@@ -59,6 +57,11 @@ where
         Box::pin(async move { Ok(row.await?.expect("the query has a row").try_get_by_index(0)?) })
     }
 
+    fn text(&self, sql: &str) -> Pending<'_, String> {
+        let row = self.0.query_one_raw(self.statement(sql));
+        Box::pin(async move { Ok(row.await?.expect("the query has a row").try_get_by_index(0)?) })
+    }
+
     fn stream(&self, sql: &str) -> Numbers<'_> {
         let rows = self.0.stream_raw(self.statement(sql)).try_flatten_stream();
         rows.map_ok(|row| row.try_get_by_index(0).unwrap()).err_into().boxed()
@@ -73,23 +76,5 @@ where
         })
     }
 
-    fn begin_local(&self) -> Pending<'_> {
-        Subject::begin_local(&self.0)
-    }
-
-    fn commit_local(&self) -> Pending<'_> {
-        Subject::commit_local(&self.0)
-    }
-
-    fn read_only(&self) -> Arc<dyn Subject> {
-        Arc::new(Self(scopepool_sqlx::Pool::read_only(&self.0)))
-    }
-
-    fn status(&self) -> Status {
-        Subject::status(&self.0)
-    }
-
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        Subject::drain(&self.0, patience)
-    }
+    pool_methods!(self => self.0, Self);
 }

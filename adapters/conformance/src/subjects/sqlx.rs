@@ -2,14 +2,12 @@
 
 use std::any::Any;
 use std::sync::Arc;
-use std::time::Duration;
 
-use futures_util::future::{BoxFuture, try_join_all};
+use futures_util::future::try_join_all;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::pool::Status;
 use sqlx::{AssertSqlSafe, Row};
 
-use super::{Numbers, Pending, Subject};
+use super::{CoreHandle, Numbers, Pending, Subject, SubjectHandle};
 
 /// Oracle's MySQL refuses to prepare it.
 pub(super) fn must_go_as_text<DB: sqlx::Database>(sql: &str) -> bool {
@@ -65,6 +63,10 @@ macro_rules! sqlx_subject {
                 sqlx::query_scalar(AssertSqlSafe(sql.to_owned())).fetch_one(self).err_into().boxed()
             }
 
+            fn text(&self, sql: &str) -> Pending<'_, String> {
+                sqlx::query_scalar(AssertSqlSafe(sql.to_owned())).fetch_one(self).err_into().boxed()
+            }
+
             fn stream(&self, sql: &str) -> Numbers<'_> {
                 sqlx::query(AssertSqlSafe(sql.to_owned())).fetch(self).map_ok(|row| row.get(0)).err_into().boxed()
             }
@@ -78,24 +80,20 @@ macro_rules! sqlx_subject {
                 })
             }
 
-            fn begin_local(&self) -> Pending<'_> {
-                Box::pin(async move { Ok(self.get().await?.as_ref().begin().await?) })
+            pool_methods!(self => *self, std::convert::identity);
+        }
+
+        impl SubjectHandle for scopepool_sqlx::Handle<$database> {
+            fn execute_text(&self, sql: &str) -> Pending<'_> {
+                sqlx::raw_sql(AssertSqlSafe(sql.to_owned())).execute(self).map_ok(drop).err_into().boxed()
             }
 
-            fn commit_local(&self) -> Pending<'_> {
-                Box::pin(async move { Ok(self.get().await?.as_ref().commit().await?) })
+            fn text(&self, sql: &str) -> Pending<'_, String> {
+                sqlx::query_scalar(AssertSqlSafe(sql.to_owned())).fetch_one(self).err_into().boxed()
             }
 
-            fn read_only(&self) -> Arc<dyn Subject> {
-                Arc::new(self.read_only())
-            }
-
-            fn status(&self) -> Status {
-                (**self).status()
-            }
-
-            fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-                (**self).drain(patience).boxed()
+            fn core(&self) -> &dyn CoreHandle {
+                self.as_ref()
             }
         }
     )*};
