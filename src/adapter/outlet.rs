@@ -47,7 +47,7 @@ impl<T> Outlet<T> {
         loop {
             let (read, arrived) = (self.channel.read().notified(), self.behind.changed().notified());
             let (unread, limit) = (self.channel.unread(), self.behind.limits().stream_buffer);
-            if unread <= READ_AHEAD.min(limit) {
+            if unread <= READ_AHEAD.min(limit) || unread <= limit && self.channel.is_awaited() {
                 return;
             }
             if !self.behind.is_empty() {

@@ -36,6 +36,8 @@ struct State<T> {
     waker: Option<Waker>,
     was_read: bool,
     is_lending: bool,
+    /// Others wait for the lease to end, where the connection's queue cannot see them.
+    is_awaited: bool,
     lease: Option<HandedOver>,
 }
 
@@ -64,6 +66,7 @@ impl<T> Channel<T> {
             waker: None,
             was_read: false,
             is_lending: false,
+            is_awaited: false,
             lease: None,
         };
         Arc::new(Self { state: Mutex::new(state), read: Notify::new() })
@@ -75,6 +78,10 @@ impl<T> Channel<T> {
 
     pub fn unread(&self) -> usize {
         self.state.lock().unread
+    }
+
+    pub fn is_awaited(&self) -> bool {
+        self.state.lock().is_awaited
     }
 
     pub fn has_reader(&self) -> bool {
@@ -141,7 +148,8 @@ impl<T> Replies<T> {
     /// Makes `lease` end when the work does.
     pub(super) fn ending<M: Manager>(mut self, mut lease: Lease<M>) -> Self {
         lease.accepted();
-        let is_spare = lease.is_in_transaction() && !lease.is_awaited();
+        let is_awaited = lease.is_awaited();
+        let is_spare = lease.is_in_transaction() && !is_awaited;
         let (end, receipt) = lease.hand_over();
         self.receipt = receipt;
         let mut state = self.channel.state.lock();
@@ -151,7 +159,11 @@ impl<T> Replies<T> {
             end(verdict);
         } else {
             state.lease = Some(HandedOver { end: Box::new(end), is_spare });
+            state.is_awaited = is_awaited;
             drop(state);
+            if is_awaited {
+                self.channel.read.notify_waiters();
+            }
         }
         self
     }
