@@ -187,7 +187,9 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("transactions")
     }
 
-    /// Opens a savepoint.
+    /// Opens a savepoint. An error of kind [`ErrorKind::Misuse`] says that nothing was sent; any other ends the
+    /// transaction.
+
     fn savepoint(
         &self,
         connection: &Self::Connection,

@@ -5,6 +5,7 @@ use std::any::Any;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
 use futures_util::future::BoxFuture;
 
 use super::seat::Seat;
@@ -65,7 +66,8 @@ impl AnyCheckout for Guest {
     }
 
     fn savepoint(self: Arc<Self>, _: Savepoint) -> Step {
-        self.open(None)
+        // The savepoint is on the stack by now, so no failure can count as a mere refusal.
+        Box::pin(self.open(None).map_err(Error::rolled_back))
     }
 
     fn commit(self: Arc<Self>, _: Duration) -> Step {

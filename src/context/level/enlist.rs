@@ -8,9 +8,9 @@ use futures_util::FutureExt;
 use super::Level;
 use super::branch::{Branch, out_of_step};
 use super::state::{Doom, Phase, ROOT, ended};
-use crate::Error;
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
+use crate::{Error, ErrorKind};
 
 impl Level {
     /// Whether the connection is a branch that has reached this level, and the level is open.
@@ -48,7 +48,9 @@ impl Level {
         while !is_there() {
             let catch_up = || self.clone().catch_up(branch.clone(), depth, suspends_work()).boxed();
             let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
-            result.inspect_err(|error| self.condemn(ROOT, Doom::Halted(error.clone())))?;
+            // A savepoint that was refused unsent has left the connection as it was, so only its own level is lost.
+            let lost = if branch.is_in_step() { self.id } else { ROOT };
+            result.inspect_err(|error| self.condemn(lost, Doom::Halted(error.clone())))?;
         }
         Ok(())
     }
@@ -64,7 +66,11 @@ impl Level {
                 branch.held.clone().begin(begin).await?;
                 self.guard_against_own_locks(suspends_work);
             } else {
-                branch.held.clone().savepoint(Savepoint::at(next)).await?;
+                let opened = branch.held.clone().savepoint(Savepoint::at(next)).await;
+                if opened.as_ref().is_err_and(|error| error.kind() == ErrorKind::Misuse) {
+                    branch.closed(next);
+                }
+                opened?;
             }
             branch.reached.store(next + 1, SeqCst);
         }
