@@ -50,9 +50,9 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn suspect(&mut self, error: &Error) {
         if let Some(open) = &mut self.transaction
-            && (open.suspect.is_none() || !follows_an_abort(error))
+            && (open.suspect.is_none() || open.may_have_revived && !follows_an_abort(error))
         {
-            open.suspect = Some(error.clone());
+            (open.suspect, open.may_have_revived) = (Some(error.clone()), false);
         }
     }
 

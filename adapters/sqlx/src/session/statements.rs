@@ -86,20 +86,27 @@ impl<DB: Backend> Session<DB> {
         let (mut partial, was_in_transaction) =
             (Partial { value: None, finished: 0 }, self.transaction.is_some());
         let mut rest = Ok(());
-let work = async {
-    let connection = self.link.connection()?;
-    let result = work(connection, outlet, &mut partial).await;
-    // sqlx returns a server's error before the rest of that reply. If the rest stayed unread, a failure
-    // in it would reach the connection's next borrower.
-    if matches!(result, Err(sqlx::Error::Database(_))) {
-        rest = sqlx::Connection::flush(connection).await;
-    }
-    result
-};
+        let work = async {
+            let connection = self.link.connection()?;
+            let result = work(connection, outlet, &mut partial).await;
+            // sqlx returns a server's error before the rest of that reply. If the rest stayed unread, a failure
+            // in it would reach the connection's next borrower.
+            if matches!(result, Err(sqlx::Error::Database(_))) {
+                rest = sqlx::Connection::flush(connection).await;
+            }
+            result
+        };
         let result = stopper.run(pin!(unwanted), work).await;
+        if let Some(open) = &mut self.transaction {
+            open.may_have_revived |= partial.finished > 0;
+        }
         let result = result.map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
-        if let Err(error) = rest { self.own_error(error); }
-if outlet.is_closed() && !outlet.was_read() { self.abandoned(); }
+        if let Err(error) = rest {
+            self.own_error(error);
+        }
+        if outlet.is_closed() && !outlet.was_read() {
+            self.abandoned();
+        }
         if (result.is_err() || effects.control != Control::None)
             && let Err(unknown) = Box::pin(self.review(effects, mark, result.as_ref().err())).await
         {

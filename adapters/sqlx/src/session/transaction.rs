@@ -25,6 +25,8 @@ pub(super) struct Transaction {
     /// On a database where errors abort a transaction: the error that has aborted it. A later rollback to a
     /// savepoint may have revived it.
     pub suspect: Option<Error>,
+    /// Whether any statement has succeeded since that error.
+    pub may_have_revived: bool,
     /// Why the transaction is over though its owner has not ended it. The kind is `RolledBack` or `InDoubt`.
     pub ended: Option<Error>,
     pub may_have_written: bool,
