@@ -4,12 +4,11 @@ use futures_util::future::{join_all, try_join_all};
 use futures_util::{SinkExt, TryStreamExt};
 use harness::Bouncer;
 use scopepool::ErrorKind::{Database, Misuse};
-use scopepool::Propagation::{Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports};
+use scopepool::Propagation::NotSupported;
 use scopepool::pool::Check;
-use scopepool::{Context, Error, Isolation, PgPool, Pool, Postgres, Scope, Transaction, scope, transaction};
-use tokio::sync::oneshot;
+use scopepool::{Error, Isolation, PgPool, Pool, Postgres, Scope, Transaction, scope, transaction};
 
-use crate::support::{Bench, assert_fails, assert_whole, finishes, insert, pid_of, show, with};
+use crate::support::{Bench, assert_fails, assert_whole, show, with};
 
 const TENANT: &str = "SELECT coalesce(current_setting('app.tenant', true), '')";
 /// Notes the tenant before and after a commit of its own.
@@ -23,39 +22,6 @@ fn tenant(name: &str) -> Scope {
 
 async fn seen(pool: &PgPool) -> Result<String, Error> {
     pool.query_one_scalar(TENANT, &[]).await
-}
-
-/// Work for a hook or a task, and what it saw.
-fn spy(pool: &PgPool) -> (impl Future<Output = ()> + use<>, oneshot::Receiver<String>) {
-    let (pool, (sender, receiver)) = (pool.clone(), oneshot::channel());
-    (async move { sender.send(seen(&pool).await.unwrap()).unwrap() }, receiver)
-}
-
-#[tokio::test]
-async fn it_reaches_every_context_inside() -> Result<(), Error> {
-    let (_bench, pool) = Bench::with_pool(3).await;
-    let cached = pool.get().await?;
-    let body = async {
-        assert_eq!([seen(&pool).await?, scope(seen(&pool)).await?], ["a"; 2]);
-        for view in [pool.pipelined(), pool.unshareable(), pool.read_only()] {
-            assert_eq!(seen(&view).await?, "a");
-        }
-        assert_eq!(cached.query_one_scalar::<String, _>(TENANT, &[]).await?, "a");
-        for propagation in [Required, RequiresNew, Nested, Supports, NotSupported, Never] {
-            assert_eq!(with(propagation).run(seen(&pool)).await?, "a", "{propagation:?}");
-        }
-        for propagation in [Required, RequiresNew, Nested, Mandatory, Supports, NotSupported] {
-            let inner = async { seen(&pool).await.and(with(propagation).run(seen(&pool)).await) };
-            assert_eq!(transaction(inner).await?, "a", "{propagation:?}");
-        }
-        let (task, saw) = spy(&pool);
-        scopepool::spawn(task).await.unwrap();
-        assert_eq!(saw.await.unwrap(), "a");
-        Ok::<_, Error>(())
-    };
-    tenant("a").run(body).await?;
-    assert_eq!(cached.query_one_scalar::<String, _>(TENANT, &[]).await?, "");
-    Ok(())
 }
 
 #[tokio::test]
@@ -106,174 +72,6 @@ async fn a_plain_text_has_committed_when_it_returns_or_else_fails() -> Result<()
     tenant("a").run(with(NotSupported).run(body(3))).await?;
     tenant("a").run(pool.pipelined().batch_execute("INSERT INTO t VALUES (5)")).await?;
     assert_eq!((bench.ids().await, seen(&pool).await?), (vec![1, 2, 3, 4, 5], String::new()));
-    Ok(())
-}
-
-#[tokio::test]
-async fn hooks_and_late_tasks_keep_the_setting_of_the_place_that_made_them() -> Result<(), Error> {
-    let (_bench, pool) = Bench::with_pool(1).await;
-    let [before, after, undone, late] = [(); 4].map(|()| spy(&pool.pipelined()));
-    let open = Transaction::new().begin().await?;
-    let register = async {
-        Context::current().before_commit(async {
-            before.0.await;
-            Ok(())
-        })?;
-        scopepool::after_commit(after.0).await
-    };
-    open.run(tenant("a").run(register)).await?;
-    tenant("other").run(open.commit()).await?;
-    let roll_back =
-        async { Context::current().after_rollback(undone.0).and(Context::current().set_rollback_only()) };
-    tenant("a").run(transaction(roll_back)).await.unwrap_err();
-    tenant("a").run(async { Ok::<_, Error>(Context::current().attach(late.0)) }).await?.await;
-    for saw in [before.1, after.1, undone.1, late.1] {
-        assert_eq!(saw.await.unwrap(), "a");
-    }
-    let open = Transaction::new().begin().await?;
-    assert_eq!([tenant("b").run(open.run(seen(&pool))).await?, open.run(seen(&pool)).await?], ["b", ""]);
-    Ok(())
-}
-
-#[tokio::test]
-async fn an_inner_value_wins_for_as_long_as_its_context() -> Result<(), Error> {
-    let (_bench, pool) = Bench::with_pool(2).await;
-    let body = async {
-        assert_eq!(Scope::new().setting("APP.Tenant", "b").run(transaction(seen(&pool))).await?, "b");
-        assert_eq!(Transaction::new().setting("app.tenant", "c").run(seen(&pool)).await?, "c");
-        transaction(async {
-            insert(&pool, 1).await?;
-            let (d, outer, e) =
-                tokio::try_join!(tenant("d").run(seen(&pool)), seen(&pool), tenant("e").run(seen(&pool)))?;
-            assert_eq!([d, outer, e], ["d", "a", "e"]);
-            assert_eq!(tenant("f").run(with(RequiresNew).run(seen(&pool))).await?, "f");
-            with(Nested).run(tenant("g").run(insert(&pool, 1))).await.unwrap_err();
-            assert_eq!(show(&pool, "app.other").await, "kept");
-            assert_eq!(Transaction::new().setting("app.tenant", "a").run(seen(&pool)).await?, "a");
-            let clash = Transaction::new().setting("app.tenant", "h").run(seen(&pool)).await;
-            assert_fails(clash, Misuse, "same setting");
-            Ok::<_, Error>(())
-        })
-        .await?;
-        seen(&pool).await
-    };
-    assert_eq!(tenant("a").setting("app.other", "kept").run(body).await?, "a");
-    Ok(())
-}
-
-#[tokio::test]
-async fn a_scope_inside_a_transaction_gives_back_what_the_session_had() -> Result<(), Error> {
-    let bench = Bench::new().await;
-    let hooked = bench.builder(1).after_connect(async |new| new.batch_execute("SET ROLE pg_monitor").await);
-    let pool = hooked.build()?;
-    let inner = Scope::new().setting("role", "pg_read_all_data");
-    let roles = async || {
-        Ok::<_, Error>([
-            inner.run(async { Ok::<_, Error>(show(&pool, "role").await) }).await?,
-            show(&pool, "role").await,
-        ])
-    };
-    assert_eq!(transaction(roles()).await?, ["pg_read_all_data", "pg_monitor"]);
-    inner.run(async { pool.get().await?.raw_client().await.map(drop) }).await?;
-    assert_eq!(show(&pool, "role").await, "pg_monitor");
-    Ok(())
-}
-
-#[tokio::test]
-async fn names_and_values_stay_text_and_out_of_debug() -> Result<(), Error> {
-    let (bench, pool) = Bench::with_pool(1).await;
-    for value in ["", "NULL", r#"'; DROP TABLE t; -- \ " {,} $1"#, " é\n🦀 "] {
-        assert_eq!(tenant(value).run(seen(&pool)).await?, value);
-        assert_eq!(tenant(value).run(transaction(seen(&pool))).await?, value);
-        assert_eq!(transaction(tenant(value).run(seen(&pool))).await?, value);
-    }
-    for bad in
-        [Scope::new().setting("x; DROP TABLE t", "1"), Scope::new().setting("work_mem", "much"), tenant("\0")]
-    {
-        bad.run(insert(&pool, 1)).await.unwrap_err();
-        bad.run(pool.batch_execute("INSERT INTO t VALUES (2)")).await.unwrap_err();
-        bad.run(pool.batch_execute("VACUUM t")).await.unwrap_err();
-        bad.run(transaction(insert(&pool, 3))).await.unwrap_err();
-        transaction(bad.run(insert(&pool, 4))).await.unwrap_err();
-    }
-    assert_fails(Scope::new().setting("work_mem", "much").run(seen(&pool)).await, Database, "work_mem");
-    assert_eq!(bench.ids().await, [0; 0]);
-    assert!(!format!("{:?}", tenant("s3cret")).contains("s3cret"));
-    Ok(())
-}
-
-#[tokio::test]
-async fn local_transactions_have_it_and_choose_their_own_isolation() -> Result<(), Error> {
-    let (_bench, pool) = Bench::with_pool(1).await;
-    let body = async {
-        let db = pool.get().await?;
-        for begin in
-            ["BEGIN ISOLATION LEVEL SERIALIZABLE", "BEGIN; SET TRANSACTION ISOLATION LEVEL SERIALIZABLE"]
-        {
-            let ((), inside) = tokio::try_join!(db.batch_execute(begin), seen(&pool))?;
-            assert_eq!((&*inside, &*show(&pool, "transaction_isolation").await), ("a", "serializable"));
-            db.batch_execute("SAVEPOINT s; SELECT 1 / 0").await.unwrap_err();
-            db.execute("ROLLBACK TO s", &[]).await?;
-            assert_eq!(seen(&pool).await?, "a");
-            assert_fails(db.batch_execute("COMMIT; SELECT 1").await, Misuse, "goes on after");
-            db.execute("COMMIT", &[]).await?;
-        }
-        db.begin().await?;
-        db.batch_execute("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ").await?;
-        assert_eq!(seen(&pool).await?, "a");
-        db.commit().await?;
-        db.batch_execute("BEGIN; INSERT INTO t VALUES (length(current_setting('app.tenant'))); COMMIT")
-            .await?;
-        pool.query_one_scalar::<i32, _>("SELECT id FROM t", &[]).await
-    };
-    assert_eq!((tenant("a").run(body).await?, seen(&pool).await?), (1, String::new()));
-    Ok(())
-}
-
-#[tokio::test]
-async fn statements_that_commit_or_stand_alone_have_it_throughout() -> Result<(), Error> {
-    let (bench, pool) = Bench::with_pool(1).await;
-    bench.sql(PROCEDURE).await;
-    let (backend, db) = (pid_of(&pool).await?, pool.get().await?);
-    let body = async {
-        db.execute("CALL note()", &[]).await?;
-        db.batch_execute("BEGIN; COMMIT; INSERT INTO seen VALUES (current_setting('app.tenant'))").await?;
-        db.batch_execute("VACUUM t").await?;
-        db.execute("CREATE INDEX CONCURRENTLY ON t (id)", &[]).await?;
-        // The one connection still goes to an inner context.
-        assert_eq!(tenant("b").run(transaction(seen(&pool))).await?, "b");
-        db.execute("CALL note()", &[]).await
-    };
-    finishes(tenant("a").run(body)).await?;
-    drop(db);
-    assert_eq!(pool.query_scalar::<String, _>("SELECT tenant FROM seen", &[]).await?, ["a"; 5]);
-    let own = pool.get_unshareable().await?;
-    tenant("c").run(own.execute("CALL note()", &[])).await?;
-    assert_eq!(own.query_one_scalar::<String, _>(TENANT, &[]).await?, "");
-    drop(own);
-    assert_eq!((seen(&pool).await?, pid_of(&pool).await?), (String::new(), backend));
-    Ok(())
-}
-
-#[tokio::test]
-async fn a_cached_statement_means_what_a_fresh_one_would() -> Result<(), Error> {
-    const MIDNIGHT: &str = "SELECT extract(epoch FROM timestamptz '1970-01-02 00:00')::int / 3600";
-    let (bench, pool) = Bench::with_pool(1).await;
-    bench.sql("CREATE SCHEMA private; CREATE FUNCTION private.f() RETURNS int RETURN 1").await;
-    let hours = || pool.query_one_scalar::<i32, _>(MIDNIGHT, &[]);
-    let local = async || {
-        pool.batch_execute("BEGIN").await?;
-        hours().await.and(hours().await)
-    };
-    for (zone, expected) in [("UTC", 24), ("Asia/Tokyo", 15), ("UTC", 24)] {
-        let zoned = Scope::new().setting("TimeZone", zone);
-        let all =
-            [zoned.run(hours()).await?, transaction(zoned.run(hours())).await?, zoned.run(local()).await?];
-        assert_eq!(all, [expected; 3], "{zone}");
-    }
-    pool.query("SELECT private.f()", &[]).await?;
-    let refused = Scope::new().setting("role", "pg_monitor").run(pool.query("SELECT private.f()", &[])).await;
-    assert_fails(refused, Database, "42501");
     Ok(())
 }
 

@@ -4,34 +4,13 @@ use futures_util::{StreamExt, TryStreamExt};
 use scopepool::ErrorKind::{Database, Misuse};
 use scopepool::Propagation::Nested;
 use scopepool::postgres::{RowStream, SimpleQueryMessage};
-use scopepool::{Error, PgPool, Pool, scope, transaction};
+use scopepool::{Error, PgPool, transaction};
 
 use crate::support::{Bench, assert_fails, eventually, finishes, insert, on_purpose, with};
 
 /// `count` rows of about a kilobyte, numbered from 1.
 async fn kilobytes(pool: &PgPool, count: i32) -> Result<RowStream, Error> {
     pool.query_raw("SELECT generate_series(1, $1::int), repeat('x', 1000)", [count]).await
-}
-
-async fn insert_each(pool: &PgPool, count: i32) -> Result<(), Error> {
-    let mut rows = kilobytes(pool, count).await?;
-    while let Some(row) = rows.try_next().await? {
-        insert(pool, row.get(0)).await?;
-    }
-    assert_eq!(rows.rows_affected(), Some(count as u64));
-    Ok(())
-}
-
-#[tokio::test]
-async fn an_insert_for_each_streamed_row_works_in_every_context() -> Result<(), Error> {
-    let (bench, pool) = Bench::with_pool(1).await;
-    finishes(scope(insert_each(&pool, 600))).await?;
-    assert_eq!(pool.execute("DELETE FROM t", &[]).await?, 600);
-    #[cfg(feature = "testing")]
-    finishes(scopepool::testing::sandbox(insert_each(&pool, 600))).await?;
-    finishes(transaction(insert_each(&pool, 600))).await?;
-    assert_eq!(bench.ids().await.len(), 600);
-    Ok(())
 }
 
 #[tokio::test]
@@ -61,26 +40,6 @@ async fn further_streams_savepoints_and_the_lent_client_work_while_a_stream_is_o
     }))
     .await?;
     assert_eq!(bench.ids().await, [2, 3]);
-    Ok(())
-}
-
-#[tokio::test]
-async fn past_the_buffer_the_newer_statement_fails_unsent_and_nothing_is_lost() -> Result<(), Error> {
-    let bench = Bench::new().await;
-    let pool = Pool::builder(bench.postgres().stream_buffer(1 << 20)).max_size(1).build()?;
-    finishes(transaction(async {
-        let rows = kilobytes(&pool, 20_000).await?;
-        let message = assert_fails(insert(&pool, 1).await, Misuse, "row stream").to_string();
-        assert!(
-            message.contains("stream_buffer (1048576 bytes)") && message.contains("`cursor`"),
-            "{message}"
-        );
-        assert_fails(with(Nested).run(insert(&pool, 2)).await, Misuse, "stream_buffer");
-        assert_eq!(rows.try_collect::<Vec<_>>().await?.len(), 20_000);
-        insert(&pool, 3).await
-    }))
-    .await?;
-    assert_eq!((bench.ids().await, bench.relay.accepted()), (vec![3], 1));
     Ok(())
 }
 

@@ -1,22 +1,13 @@
 //! Work in other tasks, and code that does not know its context.
 
 use scopepool::ErrorKind::Misuse;
-use scopepool::{Context, Error, PgPool, Propagation, after_commit, scope, spawn, transaction};
+use scopepool::{Error, PgPool, Propagation, after_commit, scope, transaction};
 
-use crate::support::{Bench, assert_fails, insert, on_purpose, pid_of, with};
+use crate::support::{Bench, assert_fails, insert, pid_of, with};
 
 fn inserting(pool: &PgPool, id: i32) -> impl Future<Output = Result<(), Error>> + use<> {
     let pool = pool.clone();
     async move { insert(&pool, id).await }
-}
-
-#[tokio::test]
-async fn a_spawned_task_shares_the_outcome() {
-    let (bench, pool) = Bench::with_pool(1).await;
-    transaction(async { spawn(inserting(&pool, 1)).await.unwrap() }).await.unwrap();
-    transaction(async { spawn(inserting(&pool, 2)).await.unwrap().and(on_purpose()) }).await.unwrap_err();
-    spawn(inserting(&pool, 3)).await.unwrap().unwrap();
-    assert_eq!(bench.ids().await, [1, 3]);
 }
 
 #[tokio::test]
@@ -44,25 +35,6 @@ async fn require_context_finds_a_forgotten_attach_and_names_its_line() {
     scope(insert(&pool, 5)).await.unwrap();
     assert_fails(cached.batch_execute("SELECT").await, Misuse, "scopepool::spawn");
     assert_eq!(bench.ids().await, [1, 3, 4, 5]);
-}
-
-#[tokio::test]
-async fn after_commit_waits_for_a_transaction_and_for_nothing_else() {
-    let (bench, pool) = Bench::with_pool(2).await;
-    let later = |id| {
-        let hook = inserting(&pool, id);
-        after_commit(async { hook.await.unwrap() })
-    };
-    later(1).await.unwrap();
-    let ended = transaction(async {
-        later(2).await?;
-        with(Propagation::NotSupported).run(later(3)).await?;
-        assert_eq!(bench.ids().await, [1, 3]);
-        Ok::<_, Error>(Context::current())
-    });
-    assert_fails(ended.await.unwrap().attach(later(4)).await, Misuse, "has ended");
-    transaction(async { later(5).await.and(on_purpose()) }).await.unwrap_err();
-    assert_eq!(bench.ids().await, [1, 2, 3]);
 }
 
 #[tokio::test]

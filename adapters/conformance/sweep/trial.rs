@@ -215,8 +215,6 @@ impl Stage<'_, '_> {
         }
     }
 
-
-
     /// Every connection of the pool must store a lone write at once, with nothing of the program in force.
     async fn next_borrower_is_clean(&mut self, database: usize) -> Verdict {
         let may_be_hit =

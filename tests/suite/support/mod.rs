@@ -13,7 +13,7 @@ use std::time::Duration;
 use harness::{Database, Relay};
 use scopepool::pool::Builder;
 use scopepool::postgres::driver::Client;
-use scopepool::{Error, ErrorKind, Manager, PgHandle, PgPool, Pool, Postgres, Propagation, Transaction};
+use scopepool::{Error, ErrorKind, Manager, PgPool, Pool, Postgres, Propagation, Transaction};
 
 /// Long enough that only a hang reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
@@ -98,10 +98,6 @@ pub fn pool_at(url: &str, size: usize) -> PgPool {
 
 pub async fn insert(pool: &PgPool, id: i32) -> Result<(), Error> {
     pool.get().await?.execute(INSERT, &[&id]).await.map(drop)
-}
-
-pub async fn pid(db: &PgHandle) -> i32 {
-    db.query_one_scalar("SELECT pg_backend_pid()", &[]).await.unwrap()
 }
 
 pub async fn pid_of(pool: &PgPool) -> Result<i32, Error> {

@@ -8,18 +8,15 @@ use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use http::{Request, Response};
 use scopepool::ErrorKind::{Misuse, RolledBack, Timeout};
-use scopepool::Propagation::{self, Mandatory, Nested, Never, NotSupported, RequiresNew, Supports};
+use scopepool::Propagation::{Mandatory, Nested, Never, NotSupported, RequiresNew, Supports};
 use scopepool::testing::sandbox;
 use scopepool::tower::TransactionLayer;
 use scopepool::{Context, Isolation, Transaction, transaction};
 use tokio::sync::Barrier;
 use tower::{Layer, ServiceExt, service_fn};
 
+use super::with;
 use conformance::{Bench, Engine, Failure, Subject, eventually};
-
-fn with(propagation: Propagation) -> Transaction {
-    Transaction::new().propagation(propagation)
-}
 
 async fn insert_and_fail(db: &dyn Subject, id: i64) -> Result<(), Failure> {
     db.insert(id).await.and(Err(Failure::own()))

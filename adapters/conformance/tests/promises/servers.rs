@@ -1,15 +1,9 @@
 //! Servers, accounts and poolers that are set up in less usual ways.
 
-use conformance::{Bench, Engine, Failure, Setup, Subject, eventually, outside};
+use conformance::{Bench, Engine, Failure, Setup, eventually, outside};
 use futures_util::future::join_all;
 use harness::{Bouncer, MySqlServer, Server};
 use scopepool::{Scope, Transaction};
-
-async fn session_of(db: &dyn Subject, engine: Engine) -> i64 {
-    let id =
-        if engine == Engine::Postgres { "pg_backend_pid()::int8" } else { "CAST(connection_id() AS signed)" };
-    db.first(&format!("SELECT {id} AS n")).await.unwrap()
-}
 
 pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
     let (postgres, mysql);
@@ -25,10 +19,10 @@ pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
         (format!("mysql://clerk@127.0.0.1:{port}/shop"), MySqlServer::url(port, "shop"))
     };
     let db = bench.library.open(bench.engine, &[&url], 1);
-    let first = session_of(&*db, bench.engine).await;
+    let first = db.text(bench.session()).await.unwrap();
     Transaction::new().read_only(true).run(db.insert(1)).await.unwrap_err();
     db.read_only().insert(1).await.unwrap_err();
-    assert_eq!(session_of(&*db, bench.engine).await, first, "a refusal that was asked for costs nothing");
+    assert_eq!(db.text(bench.session()).await.unwrap(), first, "a refusal that was asked for costs nothing");
 
     if bench.engine == Engine::Postgres {
         outside(&admin, "ALTER SYSTEM SET default_transaction_read_only = on").await;
@@ -37,7 +31,7 @@ pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
         outside(&admin, "SET GLOBAL read_only = 1").await;
     }
     eventually(async || db.insert(2).await.is_err()).await;
-    assert_ne!(session_of(&*db, bench.engine).await, first);
+    assert_ne!(db.text(bench.session()).await.unwrap(), first);
 }
 
 pub async fn a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {

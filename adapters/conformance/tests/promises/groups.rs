@@ -1,0 +1,224 @@
+//! The promises, in groups by what they need of a bench. `main.rs` gives each bench its groups.
+
+/// Makes a test of each promise, on the `BENCH` of the module in which it is used.
+macro_rules! tests {
+    ($($file:ident::$test:ident)*) => {$(
+        #[test]
+        fn $test() {
+            use conformance::Verdict;
+            conformance::test(BENCH, |bench| Box::pin(async { crate::promises::$file::$test(bench).await.check() }));
+        }
+    )*};
+}
+
+/// Every library, database and route.
+macro_rules! everywhere {
+    () => {
+        tests! {
+            commits::a_commit_by_sql_is_true_too
+            commits::a_reader_commits_beside_a_writer
+            commits::a_swallowed_error_never_gives_a_false_ok
+            commits::cancelling_at_random_leaves_every_result_true
+            commits::functions_compose_into_one_transaction
+            commits::transaction_control_is_refused_in_a_managed_transaction
+            commits::two_writers_roll_back_and_say_why
+            connections::a_parked_future_holds_up_nobody
+            connections::a_stream_has_its_error_after_its_rows
+            connections::a_stream_that_is_dropped_early_dooms_nothing
+            connections::statements_run_while_a_stream_is_open
+            contexts::a_setting_lasts_for_its_transaction_or_is_refused
+            contexts::conflicts_are_retried
+            contexts::hooks_follow_the_outcome
+            contexts::independent_work_outlives_a_rollback
+            contexts::joined_bodies_and_attached_tasks_share_the_outcome
+            contexts::the_layer_commits_by_the_status
+            contexts::the_librarys_own_transaction_nests
+            contexts::the_sandbox_keeps_read_only_mode_and_deferred_constraints
+            contexts::the_sandbox_leaves_nothing
+            drain::a_running_scope_finishes_with_its_transactions_tasks_and_hooks
+            drain::at_its_deadline_it_forces_even_if_nobody_waits_for_it
+            drain::requests_that_are_waiting_are_served_and_later_ones_are_refused
+            drain::the_hook_of_an_outermost_transaction_runs_even_if_a_handle_brought_the_connection
+            handles::a_cached_handle_follows_each_context_and_borrows_outside_them
+            handles::a_handle_from_outside_brings_its_connection_into_a_transaction_and_a_scope
+            handles::a_handle_with_a_local_transaction_cannot_join_a_managed_one
+            handles::handles_can_be_set_to_go_stale_with_their_transaction
+            handles::two_transactions_under_one_join_stay_apart_even_on_one_handle
+            outcomes::work_that_a_borrower_has_committed_is_never_called_undone
+            propagation::a_joined_body_that_fails_or_is_cancelled_dooms_the_whole
+            propagation::a_statement_that_its_savepoint_awaits_says_why_it_gives_up
+            propagation::statements_from_outside_a_savepoint_wait_their_turn
+            scopes::a_scope_and_its_inner_contexts_take_turns_on_one_connection
+            scopes::a_scope_inside_a_transaction_changes_nothing
+            scopes::a_scope_rolls_back_what_is_unfinished_however_it_ends
+            scopes::many_requests_that_nest_contexts_all_finish_on_a_small_pool
+            scopes::statements_commit_one_by_one_unless_a_local_transaction_is_open
+            scopes::waiters_take_from_idle_scopes_only_if_the_pool_is_told_so
+            services::a_drain_finishes_what_has_begun_and_refuses_the_rest
+            services::sql_outside_any_context_is_refused_where_one_is_required
+            streams::an_insert_for_each_streamed_row_works_in_every_context
+            streams::further_streams_savepoints_and_a_loan_work_while_a_stream_is_open
+            streams::past_the_buffer_the_newer_statement_fails_unsent_and_nothing_is_lost
+            tasks::a_handle_in_a_bare_task_names_attach_and_commits_nothing
+            tasks::a_spawned_task_shares_the_outcome
+            tasks::after_commit_waits_for_a_transaction_and_for_nothing_else
+            tasks::attached_work_is_part_of_the_transaction
+            tasks::unfinished_attached_work_rolls_the_transaction_back_and_then_fails_itself
+            telemetry::a_scope_warns_when_it_rolls_back
+            telemetry::each_statement_has_a_span_that_holds_no_value
+            transactions::an_error_that_left_the_transaction_sound_does_not_doom_it
+            transactions::code_inside_can_ask_and_can_mark_rollback_only
+            transactions::the_explicit_form_is_ended_by_hand_or_by_its_drop
+        }
+    };
+}
+
+/// These need session state, or a statement to be stopped. A transaction pooler allows neither on every library.
+macro_rules! sessions {
+    () => {
+        tests! {
+            commits::a_dropped_statement_dooms_its_transaction
+            commits::an_error_a_panic_or_a_cancellation_rolls_back
+            connections::nobody_waits_behind_an_abandoned_query
+            connections::read_only_work_cannot_write_and_leaves_no_trace
+            connections::the_next_borrower_gets_a_clean_connection
+            contexts::a_nested_body_undoes_only_itself
+            contexts::a_timeout_stops_the_statement_and_rolls_back
+            contexts::a_wait_for_a_suspended_transaction_ends
+            scopes::a_scope_releases_its_clean_connections_on_request
+            services::a_scopes_setting_reaches_all_inside_it_or_is_refused
+            tasks::attached_work_that_is_aborted_or_in_mid_statement_commits_nothing
+        }
+    };
+}
+
+/// These need two writers at once, which SQLite does not have.
+macro_rules! writers {
+    () => {
+        tests! {
+            commits::nothing_commits_after_a_swallowed_deadlock
+            propagation::a_handle_of_a_suspended_transaction_works_in_the_current_one
+            propagation::each_propagation_does_what_its_name_says
+            sandbox::sandboxes_run_in_parallel_on_one_database_and_a_panic_leaves_nothing
+        }
+    };
+}
+
+/// These ask a server which session they are in.
+macro_rules! server_sessions {
+    () => {
+        tests! {
+            cleanliness::abandoned_statements_are_stopped_and_their_cancel_hits_no_other
+            cleanliness::an_abandoned_statement_is_stopped_while_its_handle_is_still_held
+            commits::a_lost_connection_rolls_back
+            handles::an_unshareable_handle_outlives_scopes_and_serves_one_transaction_after_another
+            handles::outside_any_context_a_handle_holds_its_connection_until_it_drops
+            scopes::a_scope_that_runs_a_statement_while_it_lends_gets_another_connection
+            scopes::an_inner_context_borrows_a_clean_connection_and_gives_it_back
+            transactions::a_timeout_cancels_the_statement_and_destroys_the_connection
+        }
+    };
+}
+
+/// These start servers or relays of their own, so the bench's route does not matter.
+macro_rules! own_servers {
+    () => {
+        tests! {
+            commits::a_lost_reply_to_the_commit_is_in_doubt
+            replicas::reads_go_to_a_replica_that_is_up_and_has_the_scopes_writes
+            servers::a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait
+            servers::a_primary_that_turns_read_only_is_dialled_again
+        }
+    };
+}
+
+/// PostgreSQL, by any route.
+macro_rules! postgres {
+    () => {
+        tests! {
+            commits::a_refused_commit_is_a_rollback
+            handles::a_shared_connections_properties_cannot_change_in_a_transaction
+            outcomes::a_proxys_error_in_reply_to_a_commit_is_in_doubt
+            outcomes::the_row_of_a_query_that_writes_means_that_it_is_stored
+            propagation::a_savepoint_cannot_rescue_a_transaction_that_was_aborted_before_it
+            sandbox::code_commits_and_rolls_back_as_in_production_and_nothing_is_left
+            scope_settings::an_inner_value_wins_for_as_long_as_its_context
+            scope_settings::hooks_and_late_tasks_keep_the_setting_of_the_place_that_made_them
+            scope_settings::it_reaches_every_context_inside
+            scope_settings::names_and_values_stay_text_and_out_of_debug
+            scopes::a_scope_can_commit_what_is_unfinished_and_reports_a_failure
+            servers::the_pools_own_commands_take_no_snapshot
+            services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
+            transactions::a_commit_that_was_sent_runs_to_its_end_with_its_hooks
+            transactions::a_setting_means_what_set_config_makes_of_it
+            transactions::a_stream_that_fails_unread_keeps_its_transaction_from_committing
+            transactions::hooks_run_once_in_their_place_and_undone_ones_do_not_count_as_committed
+            transactions::only_the_outermost_transaction_retries_and_only_on_conflicts
+            transactions::options_reach_the_server_and_end_with_the_transaction
+            transactions::real_serialization_failures_are_retried_until_all_commit
+            transactions::swallowed_error_does_not_commit
+        }
+    };
+}
+
+/// PostgreSQL, on a session of one's own.
+macro_rules! postgres_sessions {
+    () => {
+        tests! {
+            cleanliness::no_session_state_reaches_the_next_borrower_and_the_pools_own_stays
+            cleanliness::state_set_inside_a_function_takes_a_reset_on_every_return
+            connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
+            handles::an_unshareable_handles_properties_can_change_and_are_undone
+            handles::different_properties_get_different_connections_until_the_context_ends
+            propagation::a_nested_body_is_undone_however_it_fails
+            scope_settings::a_cached_statement_means_what_a_fresh_one_would
+            scope_settings::a_scope_inside_a_transaction_gives_back_what_the_session_had
+            scope_settings::local_transactions_have_it_and_choose_their_own_isolation
+            scope_settings::statements_that_commit_or_stand_alone_have_it_throughout
+            scopes::a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it
+            scopes::an_inner_context_suspends_its_scope_and_never_sees_its_state
+            scopes::the_commit_of_an_aborted_local_transaction_says_that_it_rolled_back
+        }
+    };
+}
+
+/// PostgreSQL with no pooler in between, or a server of the test's own.
+macro_rules! own_postgres {
+    () => {
+        tests! {
+            cleanliness::a_seed_does_not_make_the_next_borrowers_numbers_predictable
+            outcomes::a_cancel_that_follows_the_commit_does_not_undo_it
+            servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
+            servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
+        }
+    };
+}
+
+/// MySQL and MariaDB.
+macro_rules! mysql {
+    () => {
+        tests! {
+            commits::a_deadlock_that_leaves_writes_in_place_says_so
+            commits::a_rollback_that_leaves_writes_in_place_says_so
+            dialects::a_backslash_in_a_string_does_not_make_a_write_into_ddl
+            dialects::a_temporary_table_does_not_put_a_nested_rollback_in_doubt
+            dialects::the_function_replace_is_no_write
+            outcomes::a_lone_write_is_stored_whatever_the_servers_defaults
+            outcomes::no_statement_commits_unnoticed
+        }
+    };
+}
+
+/// SQLite.
+macro_rules! sqlite {
+    () => {
+        tests! {
+            commits::a_refused_commit_is_a_rollback
+            dialects::a_database_in_memory_never_pretends_to_use_a_file
+            dialects::a_transaction_reads_through_a_read_only_view_and_then_writes
+            dialects::an_abandoned_write_that_waits_for_a_lock_is_never_stored
+            dialects::the_function_replace_is_no_write
+            replicas::replicas_are_refused_by_name
+        }
+    };
+}
