@@ -111,6 +111,11 @@ pub struct Effects {
     pub(crate) names_table: bool,
     /// It deallocates all prepared statements.
     pub(crate) drops_statements: bool,
+    /// Its first statement is one of the few that do not fix a transaction's snapshot, such as `LOCK`.
+    pub(crate) takes_no_snapshot: bool,
+    pub(crate) makes_savepoint: bool,
+    /// It has a statement after a rollback, other than one about savepoints.
+    pub(crate) goes_on_after_undo: bool,
 }
 
 impl Effects {

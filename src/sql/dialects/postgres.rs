@@ -3,7 +3,7 @@
 use super::TEMPORARY;
 use crate::sql::Dialect;
 use crate::sql::effects::{Copies, Effects, Residue, Settings};
-use crate::sql::lexer::Token;
+use crate::sql::lexer::{Lexer, Token};
 use crate::sql::statement::{Statement, Visitor};
 
 const PROPERTIES: &[&str] = &[
@@ -17,6 +17,21 @@ const SESSION_FUNCTIONS: &[&str] =
     &["pg_advisory_lock", "pg_advisory_lock_shared", "pg_try_advisory_lock", "pg_try_advisory_lock_shared"];
 const CLUSTER_WIDE: &[&str] = &["database", "tablespace", "subscription", "system"];
 const MOMENTS: &[&str] = &["now", "today", "tomorrow", "yesterday"];
+
+const WITHOUT_SNAPSHOT: &[&str] = &["lock", "set", "show", "savepoint", "release"];
+
+/// Whether the body of a `DO` may commit or roll back, itself or in a procedure that it calls.
+fn may_end_its_transaction(body: &[u8]) -> bool {
+    // A body in single quotes can have a letter of an escape, as in `\n`, right in front of a word.
+    let body = String::from_utf8_lossy(body).to_ascii_lowercase().replace("\\n", "\n").replace("\\t", " ");
+    let is_call = |(at, word): (usize, &str)| {
+        let tokens: Vec<_> = Lexer::new(&body[at + word.len()..], Dialect::Postgres, false).take(6).collect();
+        let mut after_each_name = tokens.iter().skip(1).step_by(2);
+        after_each_name.find(|token| **token != Token::Symbol(b'.')) == Some(&Token::Symbol(b'('))
+    };
+    body.split(|c: char| !c.is_ascii_alphabetic()).any(|word| ["commit", "rollback"].contains(&word))
+        || body.match_indices("call").any(is_call)
+}
 
 pub(in crate::sql) struct Reader<'a> {
     effects: &'a mut Effects,
@@ -92,9 +107,8 @@ impl Visitor for Reader<'_> {
         effects.names_table |= token.is_any(&["from", "into", "update", "table"]);
         if let Token::Text(text) = token {
             let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
-            effects.reads_clock |= words.clone().any(|word| Token::Word(word).is_any(MOMENTS));
-            effects.runs_alone |=
-                verb.is("do") && words.any(|word| Token::Word(word).is_any(&["commit", "rollback"]));
+            effects.reads_clock |= words.any(|word| Token::Word(word).is_any(MOMENTS));
+            effects.runs_alone |= verb.is("do") && may_end_its_transaction(text);
         }
         effects.runs_alone |= token.is("concurrently") && !verb.is("refresh");
         match token {
@@ -153,7 +167,12 @@ impl Visitor for Reader<'_> {
         let temporary = std::mem::replace(&mut self.temporary, Temporary::None);
         let makes_temporary = temporary != Temporary::None;
         self.set_config = None;
+        let before = effects.script;
         let is_boundary = effects.end_statement(statement, Dialect::Postgres);
+        effects.takes_no_snapshot |= before.is_empty() && verb.is_any(WITHOUT_SNAPSHOT);
+        effects.makes_savepoint |= verb.is("savepoint");
+        effects.goes_on_after_undo |=
+            before.ends_or_undoes() && !verb.is_any(&["savepoint", "release", "rollback"]);
         effects.makes_temporary |= makes_temporary;
         // The server itself notices a DROP, and an index changes no meaning.
         effects.changes_schema |= verb.is_any(&["create", "alter", "grant", "revoke", "import"])
