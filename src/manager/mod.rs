@@ -189,7 +189,6 @@ pub trait Manager: Send + Sync + Sized + 'static {
 
     /// Opens a savepoint. An error of kind [`ErrorKind::Misuse`] says that nothing was sent; any other ends the
     /// transaction.
-
     fn savepoint(
         &self,
         connection: &Self::Connection,

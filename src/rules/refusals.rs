@@ -36,6 +36,16 @@ pub(crate) fn check_context(
     Err(Error::misuse(refusal))
 }
 
+/// Refuses a lent client's text if a part of it would run outside the transaction, and so without its settings.
+pub(crate) fn check_stays_inside(effects: &Effects) -> Result<(), Error> {
+    if !effects.script.goes_on_after_end() {
+        return Ok(());
+    }
+    Err(Error::misuse(
+        "this text goes on after its COMMIT or ROLLBACK, where it would lose the transaction's settings",
+    ))
+}
+
 /// Refuses a text that cannot run behind a transaction pooler.
 pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
     if effects.residue < Residue::Certain {

@@ -3,8 +3,10 @@
 //! At best they go out in front of the statement and end with its transaction. Where that cannot be done, they are
 //! *pinned*: set on the session, until other work comes or the connection returns.
 
+use super::postgres::{self, Command, Reach};
+use super::transactions::isolation_named;
 use crate::Error;
-use crate::manager::{Outcome, ScopeSettings};
+use crate::manager::{Begin, Properties, ScopeSettings};
 use crate::sql::{Control, Effects, Residue};
 
 /// The scope's settings that are set on the session.
@@ -40,6 +42,81 @@ impl Pinned {
     }
 }
 
+/// What has been done to the settings inside the open transaction.
+#[derive(Debug, Default)]
+pub struct Switches {
+    /// What the latest switch has brought into force. `None` if there has been no switch.
+    latest: Option<Pinned>,
+    /// Whether any switch was a query, and so has taken the transaction's snapshot.
+    has_queried: bool,
+    /// The values that a quiet switch is to put back, as the server has shown them.
+    originals: Vec<(String, String)>,
+    /// Settings that were applied with no record of what they replaced, so that no switch can take them off.
+    unrecorded: ScopeSettings,
+    /// The settings under which the application has made savepoints, which are `Unsure` if they differ.
+    at_savepoints: Option<Pinned>,
+}
+
+impl Switches {
+    pub fn any(&self) -> bool {
+        self.latest.is_some()
+    }
+
+    /// Whether these settings are known to be in force, on a session that has `pinned`.
+    pub fn give(&self, wanted: &ScopeSettings, pinned: &Pinned) -> bool {
+        self.latest.as_ref().unwrap_or(pinned).is(wanted)
+    }
+
+    /// Notes that the latest switch may have been undone, or may not have run.
+    pub fn lose_track(&mut self) {
+        self.latest.iter_mut().for_each(|latest| *latest = Pinned::Unsure);
+    }
+
+    /// Notes a statement that runs under `wanted`.
+    #[inline]
+    pub fn note(&mut self, effects: &Effects, wanted: &ScopeSettings) {
+        if effects.makes_savepoint {
+            let is_alike = self.at_savepoints.as_ref().is_none_or(|earlier| earlier.is(wanted));
+            self.at_savepoints = Some(if is_alike { Pinned::to(wanted.clone()) } else { Pinned::Unsure });
+        }
+        if effects.script.ends_or_undoes() || effects.residue != Residue::None {
+            self.lose_track();
+        }
+    }
+
+    /// Takes the server's answer to a [`Step::Show`] of these names.
+    pub fn learn(&mut self, names: Vec<String>, values: Vec<String>) {
+        // If the values do not match the names, the switch is made by a query after all.
+        self.has_queried |= names.len() != values.len();
+        self.originals.extend(names.into_iter().zip(values));
+    }
+
+    /// The command that replaces the settings of the last switch by `wanted`, until the transaction ends.
+    pub fn switch(&mut self, wanted: &ScopeSettings) -> Command {
+        (self.latest, self.has_queried) = (Some(Pinned::to(wanted.clone())), true);
+        postgres::switch(wanted, Reach::Transaction)
+    }
+
+    /// The same, in a form that takes no snapshot if it can.
+    fn switch_quietly(&mut self, wanted: &ScopeSettings) -> Step {
+        let names = wanted.pairs().iter().map(|(name, _)| name);
+        let unknown: Vec<_> = names.filter(|name| !has(&self.originals, &[name])).cloned().collect();
+        if unknown.is_empty() {
+            self.latest = Some(Pinned::to(wanted.clone()));
+            return Step::SendQuietly(postgres::switch_quietly(wanted, &self.originals));
+        }
+        match postgres::show(&unknown) {
+            Some(sql) => Step::Show(sql, unknown),
+            None => Step::Send(vec![self.switch(wanted)]),
+        }
+    }
+
+    fn set_without_record(&mut self, wanted: &ScopeSettings) -> Vec<Command> {
+        (self.latest, self.unrecorded) = (Some(Pinned::to(wanted.clone())), wanted.clone());
+        postgres::set_locally(wanted.pairs()).collect()
+    }
+}
+
 /// The transaction that a statement will run in.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Within {
@@ -53,10 +130,16 @@ pub enum Within {
 pub enum Delivery {
     /// It can send commands and a statement as one request, which is one transaction outside any other.
     Together,
-    OneAtATime,
+    /// It sends each by itself.
+    OneAtATime {
+        /// Whether it can send a text without logging it. A quiet switch has the values in its text.
+        can_hide_a_text: bool,
+        /// Whether the statement may be prepared without a name, in a round trip before the one that runs it.
+        may_be_unnamed: bool,
+    },
 }
 
-/// All that the choice depends on.
+/// All that the choice depends on, besides the switches so far.
 #[derive(Clone, Copy, Debug)]
 pub struct Situation<'a> {
     pub wanted: &'a ScopeSettings,
@@ -64,74 +147,152 @@ pub struct Situation<'a> {
     pub within: Within,
     pub delivery: Delivery,
     pub is_behind_pooler: bool,
+    /// The properties that the session has been given.
+    pub configured: Properties,
 }
 
 /// What must precede the statement.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Debug)]
 pub enum Step {
-    Nothing,
-    /// The wanted settings replace those of the last switch, until the transaction ends. From then on every
-    /// statement of the transaction needs a switch, as a savepoint may have undone any earlier one.
-    Switch,
-    /// The wanted settings are set until the transaction ends.
-    SetLocally,
-    /// The same, in the one request that is the statement's transaction.
-    SetForTheRequest,
+    /// These commands go in front of it. There may be none.
+    Send(Vec<Command>),
+    /// The same, for commands that have the values of settings in their text.
+    SendQuietly(Vec<Command>),
+    /// This SQL gives the values of these settings, for [`Switches::learn`]. Then the question is asked again.
+    Show(String, Vec<String>),
     /// These settings are pinned, and then the question is asked again.
     Pin(ScopeSettings),
     /// The statement gets a transaction to itself, with the wanted settings.
     OwnTransaction,
 }
 
-/// The step for a text with these effects. Ask only if the wanted settings are not simply in force.
-pub fn step_for(effects: &Effects, situation: Situation<'_>) -> Result<Step, Error> {
-    let Situation { wanted, pinned, within, delivery, is_behind_pooler } = situation;
-    let (script, is_together) = (effects.script, delivery == Delivery::Together);
-    let outlasts_its_transaction = script.goes_on_after_end() && !wanted.is_empty();
-    Ok(match within {
-        // In an aborted transaction any other command would fail, and keep the rollback from running.
-        Within::Managed | Within::Local if script.starts_with_undo() && !outlasts_its_transaction => {
-            Step::Nothing
-        }
-        Within::Managed => Step::Switch,
-        Within::Local if !is_together => Step::Switch,
-        Within::Local if outlasts_its_transaction => {
-            return Err(Error::misuse(
-                "`Scope::setting` cannot cover a lent client, or a text that goes on after its COMMIT or ROLLBACK, \
-                 while a local transaction is open; end that first, or use `transaction`",
-            ));
-        }
-        Within::Local if effects.ending == Some(Outcome::Commit) => Step::Nothing,
-        Within::Local => Step::SetLocally,
-        Within::NoTransaction if pinned.is(wanted) => Step::Nothing,
+const NOTHING: Step = Step::Send(Vec::new());
+
+/// The step for a text with these effects. `switches` takes note of it.
+pub fn step_for(effects: &Effects, situation: Situation<'_>, switches: &mut Switches) -> Result<Step, Error> {
+    let Situation { wanted, pinned, .. } = situation;
+    // Once its transaction has ended, the rest of a text runs under what is pinned.
+    let outlasts_its_transaction = effects.script.goes_on_after_end() && !pinned.is(wanted);
+    match situation.within {
         Within::NoTransaction => {
-            let can_share_a_transaction = !effects.runs_alone && !outlasts_its_transaction;
-            if is_together && can_share_a_transaction || wanted.is_empty() {
-                return Ok(in_one_request(effects, pinned));
-            }
-            if !is_behind_pooler {
-                Step::Pin(wanted.clone())
-            } else if !is_together && effects.control == Control::None {
-                Step::OwnTransaction
-            } else {
-                return Err(Error::misuse(
-                    "behind a transaction pooler, `Scope::setting` cannot cover a CALL, a lent connection or anything \
-                     else that may commit or cannot run in a transaction; use `scopepool::transaction`, or run it \
-                     outside that scope",
-                ));
-            }
+            *switches = Switches::default();
+            outside_a_transaction(effects, situation, outlasts_its_transaction, switches)
         }
+        Within::Local if outlasts_its_transaction => Err(Error::misuse(
+            "`Scope::setting` cannot cover a lent client, or a text that goes on after its COMMIT or ROLLBACK, \
+             while a local transaction is open; end that first, or use `transaction`",
+        )),
+        Within::Local | Within::Managed => inside_a_transaction(effects, situation, switches),
+    }
+}
+
+fn inside_a_transaction(
+    effects: &Effects,
+    situation: Situation<'_>,
+    switches: &mut Switches,
+) -> Result<Step, Error> {
+    let Situation { wanted, pinned, delivery, .. } = situation;
+    if effects.goes_on_after_undo && switches.at_savepoints.as_ref().is_some_and(|made| !made.is(wanted)) {
+        return Err(Error::misuse(
+            "the statements after this ROLLBACK TO could run under the settings of the scope that made the \
+             savepoint; send the ROLLBACK TO by itself",
+        ));
+    }
+    // A driver that sends commands together with a statement does not learn in time whether they have run.
+    let is_sure = delivery != Delivery::Together || !switches.any();
+    // In an aborted transaction any other command would fail, and keep the rollback from running.
+    if effects.script.starts_with_undo() || is_sure && switches.give(wanted, pinned) {
+        return Ok(NOTHING);
+    }
+    if switches.unrecorded.pairs().iter().any(|(name, _)| !has(wanted.pairs(), &[name])) {
+        return Err(Error::misuse(
+            "this local transaction was opened by a text of several statements, in a scope whose settings it \
+             keeps; go on in that scope, or send the BEGIN by itself",
+        ));
+    }
+    let can_hide_a_text = !matches!(delivery, Delivery::OneAtATime { can_hide_a_text: false, .. });
+    let must_be_quiet = effects.takes_no_snapshot && !switches.has_queried;
+    Ok(if !must_be_quiet || !can_hide_a_text || *pinned != Pinned::Nothing {
+        Step::Send(vec![switches.switch(wanted)])
+    } else if switches.unrecorded.is_empty() {
+        switches.switch_quietly(wanted)
+    } else {
+        Step::SendQuietly(switches.set_without_record(wanted))
     })
 }
 
-fn in_one_request(effects: &Effects, pinned: &Pinned) -> Step {
-    match pinned {
-        Pinned::To(_) | Pinned::Unsure => Step::Pin(ScopeSettings::default()),
-        // A query in front of a BEGIN would take the snapshot before the isolation level is set.
-        Pinned::Nothing if effects.controls_transaction() && effects.script.has_several() => Step::SetLocally,
-        Pinned::Nothing if effects.controls_transaction() => Step::Nothing,
-        Pinned::Nothing => Step::SetForTheRequest,
+fn outside_a_transaction(
+    effects: &Effects,
+    situation: Situation<'_>,
+    outlasts_its_transaction: bool,
+    switches: &mut Switches,
+) -> Result<Step, Error> {
+    let Situation { wanted, pinned, delivery, is_behind_pooler, configured, .. } = situation;
+    let can_have_own_transaction = effects.control == Control::None && !effects.runs_alone;
+    // A pooler can pass a Parse and its Bind to different backends, where the unnamed statement is missing or is
+    // another client's.
+    let needs_one_backend = matches!(delivery, Delivery::OneAtATime { may_be_unnamed: true, .. });
+    if is_behind_pooler && needs_one_backend && can_have_own_transaction {
+        return Ok(Step::OwnTransaction);
+    } else if pinned.is(wanted) {
+        return Ok(NOTHING);
     }
+    let fits_one_request = delivery == Delivery::Together && !effects.runs_alone && !outlasts_its_transaction;
+    if fits_one_request && *pinned == Pinned::Nothing {
+        let modes = postgres::set_modes(properties_of(wanted.pairs()), configured).into_iter();
+        Ok(Step::Send(match (effects.controls_transaction(), effects.script.has_several()) {
+            // A query in front of a BEGIN would take the snapshot before the isolation level is set.
+            (true, true) => modes.chain(switches.set_without_record(wanted)).collect(),
+            (true, false) => modes.collect(),
+            // Outside a transaction block, `SET LOCAL` would put a warning in the server's log.
+            (false, _) => modes
+                .chain(wanted.pairs().iter().map(|(name, value)| postgres::set_config(name, value)))
+                .collect(),
+        }))
+    } else if fits_one_request {
+        Ok(Step::Pin(ScopeSettings::default()))
+    } else if !is_behind_pooler {
+        Ok(Step::Pin(wanted.clone()))
+    } else if delivery != Delivery::Together && effects.control == Control::None {
+        // A procedure that tries to commit in there gets the server's refusal.
+        Ok(Step::OwnTransaction)
+    } else {
+        Err(Error::misuse(
+            "behind a transaction pooler, `Scope::setting` cannot cover a CALL, a lent connection or anything else \
+             that may commit or cannot run in a transaction; use `scopepool::transaction`, or run it outside that \
+             scope",
+        ))
+    }
+}
+
+/// The isolation level and the access mode that these settings ask for. Set inside a transaction, a default would
+/// come too late for it, so whatever begins the transaction asks for them too.
+pub fn properties_of(settings: &[(String, String)]) -> Properties {
+    let mut properties = Properties::default();
+    for (name, value) in settings {
+        let (name, value) = (name.to_ascii_lowercase(), value.to_ascii_lowercase());
+        match (name.strip_prefix("default_").unwrap_or(&name), &*value) {
+            ("transaction_isolation", level) => properties.isolation = isolation_named(level),
+            ("transaction_read_only", "on" | "1") => properties.read_only = true,
+            // The server takes any start of these words.
+            ("transaction_read_only", word) => {
+                properties.read_only =
+                    !word.is_empty() && ("true".starts_with(word) || "yes".starts_with(word))
+            }
+            _ => {}
+        }
+    }
+    properties
+}
+
+/// How a transaction begins that is to have these settings, and that asks for nothing else.
+pub fn begin_under(settings: &ScopeSettings) -> Begin {
+    Begin { settings: settings.pairs().to_vec(), ..Begin::default() }
+}
+
+/// How a local transaction begins in a scope with these settings, which each of its statements applies by itself.
+pub fn local_under(settings: &ScopeSettings) -> Begin {
+    Begin { properties: properties_of(settings.pairs()), local: true, ..Begin::default() }
 }
 
 fn has(settings: &[(String, String)], wanted: &[&str]) -> bool {
@@ -151,37 +312,65 @@ pub fn effects_of(settings: &[(String, String)]) -> Effects {
 
 #[cfg(test)]
 mod tests {
-    use super::Delivery::{OneAtATime, Together};
     use super::Within::{Local, Managed, NoTransaction};
     use super::*;
     use crate::sql::Dialect;
 
+    const TOGETHER: Delivery = Delivery::Together;
+    const APART: Delivery = Delivery::OneAtATime { can_hide_a_text: false, may_be_unnamed: false };
+
+    fn tenant(name: &str) -> ScopeSettings {
+        ScopeSettings::default().under(&[("app.tenant".into(), name.into())])
+    }
+
+    /// The step in a word, for a transaction that has made no switch.
+    fn step(text: &str, situation: Situation<'_>) -> &'static str {
+        match step_for(&Effects::of(text, Dialect::Postgres), situation, &mut Switches::default()) {
+            Ok(Step::Send(commands)) => match commands.first().map(|command| &*command.sql) {
+                None => "nothing",
+                Some(postgres::SWITCH_SETTINGS) => "switch",
+                Some(sql) if sql.starts_with("SET LOCAL") => "set",
+                Some(_) => "set_config",
+            },
+            Ok(Step::SendQuietly(_) | Step::Show(..)) => "quiet switch",
+            Ok(Step::Pin(settings)) if settings.is_empty() => "unpin",
+            Ok(Step::Pin(_)) => "pin",
+            Ok(Step::OwnTransaction) => "own transaction",
+            Err(_) => "refused",
+        }
+    }
+
     #[test]
     fn settings_are_pinned_only_where_nothing_less_covers_the_text_and_never_behind_a_pooler() {
-        let wanted = &ScopeSettings::default().under(&[("app.tenant".into(), "a".into())]);
-        let pin = || Some(Step::Pin(wanted.clone()));
-        for (text, within, delivery, directly, behind_pooler) in [
-            ("SELECT 1", NoTransaction, Together, Some(Step::SetForTheRequest), Some(Step::SetForTheRequest)),
-            ("SELECT 1", NoTransaction, OneAtATime, pin(), Some(Step::OwnTransaction)),
-            ("CALL p()", NoTransaction, Together, pin(), None),
-            ("BEGIN", NoTransaction, Together, Some(Step::Nothing), Some(Step::Nothing)),
-            ("BEGIN", NoTransaction, OneAtATime, pin(), None),
-            ("BEGIN; SELECT 1", NoTransaction, Together, Some(Step::SetLocally), Some(Step::SetLocally)),
-            ("COMMIT; SELECT 1", NoTransaction, Together, pin(), None),
-            ("COMMIT; SELECT 1", Local, Together, None, None),
-            ("SELECT 1", Local, Together, Some(Step::SetLocally), Some(Step::SetLocally)),
-            ("SELECT 1", Local, OneAtATime, Some(Step::Switch), Some(Step::Switch)),
-            ("SELECT 1", Managed, Together, Some(Step::Switch), Some(Step::Switch)),
-            ("ROLLBACK TO a", Managed, OneAtATime, Some(Step::Nothing), Some(Step::Nothing)),
+        let (wanted, pinned, configured) = (&tenant("a"), &Pinned::Nothing, Properties::default());
+        for (text, within, delivery, expected) in [
+            ("SELECT 1", NoTransaction, TOGETHER, ["set_config"; 2]),
+            ("SELECT 1", NoTransaction, APART, ["pin", "own transaction"]),
+            ("CALL p()", NoTransaction, TOGETHER, ["pin", "refused"]),
+            ("CALL p()", NoTransaction, APART, ["pin", "own transaction"]),
+            ("BEGIN", NoTransaction, TOGETHER, ["nothing"; 2]),
+            ("BEGIN", NoTransaction, APART, ["pin", "refused"]),
+            ("BEGIN; SELECT 1", NoTransaction, TOGETHER, ["set"; 2]),
+            ("COMMIT; SELECT 1", NoTransaction, TOGETHER, ["pin", "refused"]),
+            ("COMMIT; SELECT 1", Local, TOGETHER, ["refused"; 2]),
+            ("COMMIT; SELECT 1", Local, APART, ["refused"; 2]),
+            ("COMMIT", Local, TOGETHER, ["switch"; 2]),
+            ("SELECT 1", Managed, TOGETHER, ["switch"; 2]),
+            ("LOCK t", Managed, TOGETHER, ["quiet switch"; 2]),
+            ("LOCK t", Managed, APART, ["switch"; 2]),
+            ("ROLLBACK TO a", Managed, APART, ["nothing"; 2]),
         ] {
-            let step = |is_behind_pooler| {
-                let situation =
-                    Situation { wanted, pinned: &Pinned::Nothing, within, delivery, is_behind_pooler };
-                step_for(&Effects::of(text, Dialect::Postgres), situation).ok()
+            let situation = |is_behind_pooler| Situation {
+                wanted,
+                pinned,
+                within,
+                delivery,
+                is_behind_pooler,
+                configured,
             };
             assert_eq!(
-                [step(false), step(true)],
-                [directly, behind_pooler],
+                [false, true].map(|it| step(text, situation(it))),
+                expected,
                 "{text} {within:?} {delivery:?}"
             );
         }
@@ -189,12 +378,18 @@ mod tests {
 
     #[test]
     fn another_scopes_pinned_settings_come_off_first() {
-        let other = Pinned::to(ScopeSettings::default().under(&[("app.tenant".into(), "b".into())]));
-        for (pinned, delivery) in [(&other, Together), (&other, OneAtATime), (&Pinned::Unsure, Together)] {
-            let wanted = &ScopeSettings::default();
-            let situation =
-                Situation { wanted, pinned, within: NoTransaction, delivery, is_behind_pooler: false };
-            assert_eq!(step_for(&Effects::default(), situation).unwrap(), Step::Pin(wanted.clone()));
+        let (other, wanted, configured) =
+            (Pinned::to(tenant("b")), &ScopeSettings::default(), Properties::default());
+        for (pinned, delivery) in [(&other, TOGETHER), (&other, APART), (&Pinned::Unsure, TOGETHER)] {
+            let situation = Situation {
+                wanted,
+                pinned,
+                within: NoTransaction,
+                delivery,
+                is_behind_pooler: false,
+                configured,
+            };
+            assert_eq!(step("SELECT 1", situation), "unpin");
         }
     }
 }

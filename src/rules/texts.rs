@@ -72,11 +72,6 @@ pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
     }
 }
 
-/// Whether the text means the same inside a transaction that is begun and committed just for it.
-pub fn can_have_own_transaction(effects: &Effects) -> bool {
-    effects.control == Control::None && !effects.runs_alone
-}
-
 /// Whether the text may make the session or its transaction read-only.
 pub fn sets_property(effects: &Effects) -> bool {
     effects.sets_property

@@ -3,24 +3,34 @@
 use crate::Isolation;
 use crate::manager::{Begin, Properties};
 
-fn modes(properties: Properties) -> Vec<&'static str> {
-    let isolation = properties.isolation.map(|isolation| match isolation {
-        Isolation::ReadUncommitted => "ISOLATION LEVEL READ UNCOMMITTED",
-        Isolation::ReadCommitted => "ISOLATION LEVEL READ COMMITTED",
-        Isolation::RepeatableRead => "ISOLATION LEVEL REPEATABLE READ",
-        Isolation::Serializable => "ISOLATION LEVEL SERIALIZABLE",
-    });
-    isolation.into_iter().chain(properties.read_only.then_some("READ ONLY")).collect()
+const LEVELS: [(Isolation, &str); 4] = [
+    (Isolation::ReadUncommitted, "READ UNCOMMITTED"),
+    (Isolation::ReadCommitted, "READ COMMITTED"),
+    (Isolation::RepeatableRead, "REPEATABLE READ"),
+    (Isolation::Serializable, "SERIALIZABLE"),
+];
+
+pub(super) fn name_of(isolation: Isolation) -> &'static str {
+    LEVELS[isolation as usize].1
 }
 
-/// The modes that a transaction asks for.
-pub fn modes_of(begin: &Begin) -> Vec<&'static str> {
-    let mut modes = modes(begin.properties);
-    modes.extend((begin.read_write && !begin.properties.read_only).then_some("READ WRITE"));
-    modes
+pub(super) fn isolation_named(words: &str) -> Option<Isolation> {
+    LEVELS.iter().find(|(_, name)| name.eq_ignore_ascii_case(words)).map(|(isolation, _)| *isolation)
 }
 
-/// The words that follow `TRANSACTION`. `None` if the properties ask for nothing.
-pub fn characteristics(properties: Properties) -> Option<String> {
-    Some(modes(properties).join(", ")).filter(|words| !words.is_empty())
+/// The words that ask for these properties. `None` if they ask for nothing.
+///
+/// `read_write` asks to write even if the server's default is read-only.
+pub fn modes(properties: Properties, read_write: bool) -> Option<String> {
+    let isolation = properties.isolation.map(|isolation| format!("ISOLATION LEVEL {}", name_of(isolation)));
+    let access = if properties.read_only { Some("READ ONLY") } else { read_write.then_some("READ WRITE") };
+    isolation.into_iter().chain(access.map(String::from)).reduce(|first, second| format!("{first}, {second}"))
+}
+
+/// The same, for all that a transaction asks for.
+pub fn modes_of(begin: &Begin) -> Option<String> {
+    let by_settings = super::settings::properties_of(&begin.settings);
+    let isolation = begin.properties.isolation.or(by_settings.isolation);
+    let read_only = begin.properties.read_only || by_settings.read_only && !begin.read_write;
+    modes(Properties { isolation, read_only }, begin.read_write)
 }

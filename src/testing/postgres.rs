@@ -148,11 +148,11 @@ impl Imitation for Rehearsal {
             // A read-only transaction has no deferred constraints of its own, and could not lock the rows to check
             // those of earlier ones.
             let may_have_some = !self.on_top(|level| level.is_read_only);
-            if savepoint.depth() == 1 && may_have_some {
-                self.session.run(CHECK_CONSTRAINTS).await
-            } else {
-                Ok(())
+            if savepoint.depth() > 1 || !may_have_some {
+                return Ok(());
             }
+            self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
+            self.session.run(CHECK_CONSTRAINTS).await
         })
     }
 

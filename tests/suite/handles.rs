@@ -3,7 +3,7 @@
 use futures_util::future::try_join_all;
 use scopepool::{Error, transaction};
 
-use crate::support::{Bench, INSERT, insert, pid};
+use crate::support::{Bench, INSERT, insert};
 
 #[tokio::test]
 async fn functions_that_each_keep_a_handle_share_one_backend_and_one_commit() -> Result<(), Error> {

@@ -155,3 +155,32 @@ async fn so_they_do_behind_pgbouncer() -> Result<(), Error> {
     assert_eq!(bouncer.server.sql("SELECT string_agg(tenant, '' ORDER BY tenant) FROM seen"), "ab");
     Ok(())
 }
+
+#[tokio::test]
+async fn each_fetch_of_a_cursor_has_the_settings_under_which_it_was_opened() -> Result<(), Error> {
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let body = async {
+        let (db, query) = (pool.get().await?, format!("{TENANT} FROM generate_series(1, 2)"));
+        let mut cursor = tenant("b").run(db.cursor(&query, &[], 1)).await?;
+        for batch in [cursor.next_batch().await?, tenant("c").run(cursor.next_batch()).await?] {
+            assert_eq!(batch.unwrap()[0].get::<_, &str>(0), "b");
+        }
+        seen(&pool).await
+    };
+    assert_eq!(tenant("a").run(transaction(body)).await?, "a");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_lent_client_cannot_leave_its_tenants_transaction_in_the_middle_of_a_text() {
+    let (bench, pool) = Bench::with_pool(1).await;
+    let escape = async || {
+        let client = pool.get().await?.raw_client().await?;
+        Ok::<_, Error>(client.batch_execute("COMMIT; INSERT INTO t VALUES (1)").await?)
+    };
+    for result in [tenant("a").run(transaction(escape())).await, transaction(tenant("a").run(escape())).await]
+    {
+        assert_fails(result, Database, "goes on after");
+    }
+    assert_eq!(bench.ids().await, [0; 0]);
+}

@@ -172,7 +172,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {
         let had_its_turn = Arc::new(AtomicBool::new(false));
         let noted = had_its_turn.clone();
-        let commit = connection.submit(move |session, _| {
+        let commit = connection.operate(move |session, _| {
             noted.store(true, Relaxed);
             Box::pin(session.commit())
         });

@@ -96,7 +96,9 @@ impl Scope {
         async move {
             let (result, scope) = options.enter(future).await;
             match scope {
-                Some(scope) if options.commit_unfinished && result.is_ok() => scope.commit().await?,
+                Some(scope) if options.commit_unfinished && result.is_ok() => {
+                    scope.commit(&options.settings).await?
+                }
                 Some(scope) => scope.roll_back().await,
                 None => {}
             }
@@ -141,7 +143,10 @@ impl OpenScope {
     }
 
     /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.
-    async fn close<F>(self, resolve: fn(Vec<Arc<dyn AnyCheckout>>) -> F) -> Result<(), Error>
+    async fn close<F>(
+        self,
+        resolve: impl FnOnce(Vec<Arc<dyn AnyCheckout>>) -> F + Send + 'static,
+    ) -> Result<(), Error>
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
     {
@@ -175,7 +180,8 @@ impl OpenScope {
         let _nothing_was_promised = self.close(resolve).await;
     }
 
-    async fn commit(self) -> Result<(), Error> {
+    /// Commits the local transactions that are open, under the scope's `settings`.
+    async fn commit(self, settings: &ScopeSettings) -> Result<(), Error> {
         let resolve = |open: Vec<Arc<dyn AnyCheckout>>| async move {
             for (done, held) in open.iter().enumerate() {
                 if let Err(error) = commit_one(held, held.settings().commit_timeout).await {
@@ -190,8 +196,8 @@ impl OpenScope {
             }
             Ok(())
         };
-        let activity = self.frame.activity.clone();
-        let result = self.close(resolve).await;
+        let (activity, frame) = (self.frame.activity.clone(), self.frame.clone().with_settings(settings));
+        let result = self.close(move |open| within(Some(frame), resolve(open))).await;
         activity.written.transaction_ended();
         result
     }

@@ -6,7 +6,9 @@ use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
 use super::ToStatement;
-use crate::postgres::session::{CURSOR_PREFIX, Query};
+use crate::manager::ScopeSettings;
+use crate::postgres::session::{CURSOR_PREFIX, Call, Query};
+use crate::postgres::wire::Keep;
 use crate::{Error, Handle, Postgres};
 
 /// A query that is read in batches, inside a transaction. Unlike a row stream it keeps its unread
@@ -31,6 +33,8 @@ pub struct Cursor<'a> {
     /// `None` once it is exhausted and closed.
     name: Option<String>,
     batch_size: u32,
+    /// The settings of the scopes that opened it. The server runs the query bit by bit, so each fetch needs them.
+    settings: ScopeSettings,
 }
 
 impl Handle<Postgres> {
@@ -52,15 +56,20 @@ impl Handle<Postgres> {
         let (query, name) = (query.query(), format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed)));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
         self.count(Query { text: &declare, ..query }, params).await?;
-        Ok(Cursor { handle: self, name: Some(name), batch_size })
+        Ok(Cursor { handle: self, name: Some(name), batch_size, settings: ScopeSettings::current() })
     }
 }
 
 impl Cursor<'_> {
     /// The next rows, or `None` at the end. A batch is never empty.
+    ///
+    /// It runs under the [settings](crate::Scope::setting) of the scope that opened the cursor.
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Row>>, Error> {
         let Some(name) = &self.name else { return Ok(None) };
-        let rows = self.handle.query(&format!("FETCH {} FROM {name}", self.batch_size), &[]).await?;
+        let (fetch, mut rows) = (format!("FETCH {} FROM {name}", self.batch_size), Vec::new());
+        let mut call = Call::new(Query::new(&fetch), &[], Keep::All);
+        call.settings = self.settings.clone();
+        self.handle.each_row(call, |row| rows.push(row)).await?;
         if rows.len() < self.batch_size as usize {
             self.handle.batch_execute(&format!("CLOSE {name}")).await?;
             self.name = None;

@@ -191,27 +191,23 @@ impl Handle<Postgres> {
         Ok(self.complete(Call::new(query, params, Keep::Outcome), |_, _| Ok(())).await?.affected)
     }
 
-    async fn each_row(
-        &self,
-        query: Query<'_>,
-        params: Params<'_>,
-        mut each: impl FnMut(Row),
-    ) -> Result<(), Error> {
+    pub(super) async fn each_row(&self, call: Call<'_>, mut each: impl FnMut(Row)) -> Result<(), Error> {
         let read = |operation: &Operation, data: &[u8]| {
             operation.columns().map_or(Ok(()), |columns| columns.read(data, &mut each))
         };
-        self.complete(Call::new(query, params, Keep::All), read).await.map(drop)
+        self.complete(call, read).await.map(drop)
     }
 
     async fn all(&self, query: Query<'_>, params: Params<'_>) -> Result<Vec<Row>, Error> {
         let mut rows = Vec::new();
-        self.each_row(query, params, |row| rows.push(row)).await?;
+        self.each_row(Call::new(query, params, Keep::All), |row| rows.push(row)).await?;
         Ok(rows)
     }
 
     async fn at_most_one(&self, query: Query<'_>, params: Params<'_>) -> Result<Option<Row>, Error> {
         let (mut last, mut count) = (None, 0u64);
-        self.each_row(query, params, |row| (last, count) = (Some(row), count + 1)).await?;
+        self.each_row(Call::new(query, params, Keep::All), |row| (last, count) = (Some(row), count + 1))
+            .await?;
         if count > 1 {
             return Err(Error::plain(
                 ErrorKind::RowCount,

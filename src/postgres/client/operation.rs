@@ -100,8 +100,9 @@ impl Handle<Postgres> {
                 Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
                     return Err(lease.fail(error));
                 }
-                Err(Obstacle::Unprepared | Obstacle::RepliesDue | Obstacle::Settings) => {
-                    let (prepared, kept) = Box::pin(prepare_on(lease, call.query)).await?;
+                Err(Obstacle::Unprepared | Obstacle::RepliesDue | Obstacle::Settings(_)) => {
+                    let (prepared, kept) =
+                        Box::pin(prepare_on(lease, call.query, call.settings.clone())).await?;
                     fresh = Some(prepared);
                     lease = match kept {
                         Some(lease) => lease,
@@ -114,7 +115,7 @@ impl Handle<Postgres> {
 
     /// The statement from the cache of the handle's connection, or prepared there now.
     pub(super) async fn prepared(&self, query: Query<'_>) -> Result<Arc<Prepared>, Error> {
-        prepare_on(self.lease(Occupancy::Brief).await?, query).await.map(end_lease)
+        prepare_on(self.lease(Occupancy::Brief).await?, query, ScopeSettings::current()).await.map(end_lease)
     }
 
     /// Looks the columns up again if `part` shows that they, or their types, have changed.
@@ -152,8 +153,12 @@ fn end_lease<T>((output, lease): Stepped<T>) -> T {
     output
 }
 
-async fn prepare_on(lease: Lease<Postgres>, query: Query<'_>) -> Result<Stepped<Arc<Prepared>>, Error> {
-    let (text, types, settings) = (query.text.to_owned(), query.types.to_vec(), ScopeSettings::current());
+async fn prepare_on(
+    lease: Lease<Postgres>,
+    query: Query<'_>,
+    settings: ScopeSettings,
+) -> Result<Stepped<Arc<Prepared>>, Error> {
+    let (text, types) = (query.text.to_owned(), query.types.to_vec());
     let prepare = |session: Arc<Session>| async move {
         session.prepared(Query { text: &text, types: &types }, &settings).await
     };

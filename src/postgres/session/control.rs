@@ -6,20 +6,20 @@ use tokio_postgres::types::{ToSql, Type};
 
 use super::Session;
 use crate::Error;
-use crate::manager::Begin;
+use crate::manager::{Begin, ScopeSettings};
 use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
+use crate::rules::settings::Switches;
 use crate::rules::{postgres, settings};
-use crate::sql::Residue;
+use crate::sql::{Effects, Residue};
 
 /// What is known of a transaction that a context manages.
 pub(super) struct Managed {
     pub read_only: bool,
     /// It has run something that `PREPARE TRANSACTION` refuses.
     pub unpreparable: bool,
-    /// A scope inside it has changed its settings.
-    pub has_switched: bool,
+    pub has_settings: bool,
 }
 
 impl Session {
@@ -38,9 +38,10 @@ impl Session {
     pub async fn begin(&self, begin: &Begin) -> Result<(), Error> {
         self.unpin().await?;
         if begin.local {
-            return Box::pin(self.timer().run(self.request(Request::query("BEGIN")?.by(Origin::Begin))))
-                .await
-                .map(drop);
+            self.state.lock().switches = Switches::default();
+            let request =
+                Request::query(&postgres::begin(&settings::local_under(&ScopeSettings::current())))?;
+            return Box::pin(self.timer().run(self.request(request.by(Origin::Begin)))).await.map(drop);
         }
         if self.wire().inspect(Queue::has_replies_due) {
             // Until those replies are in, the status could be that of an earlier transaction.
@@ -56,7 +57,9 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed = Some(Managed { read_only, unpreparable: false, has_switched: false });
+            state.managed =
+                Some(Managed { read_only, unpreparable: false, has_settings: !begin.settings.is_empty() });
+            state.switches = Switches::default();
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
         }
@@ -101,7 +104,7 @@ impl Session {
         self.wire().leave_transaction();
         self.heed_failed_writes();
         let mut state = self.state.lock();
-        (state.managed, state.savepoints) = Default::default();
+        (state.managed, state.savepoints, state.switches) = Default::default();
         state.locks.end_transaction();
         state.property_set_by_sql &= state.residue != Residue::None;
         #[cfg(feature = "testing")]
@@ -129,6 +132,9 @@ impl Session {
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
     /// flight, so if one of them fails the server skips it.
     pub async fn conclude(&self, sql: &str) -> Result<(), Error> {
+        let is_managed = self.state.lock().managed.is_some();
+        // A managed transaction ends under its own settings, and a local one under those of its caller.
+        let settings = if is_managed { ScopeSettings::default() } else { ScopeSettings::current() };
         if let Err(cause) = self.verify_sent().await {
             return judge(Ending::Transaction, Evidence::NotRun(cause));
         }
@@ -136,6 +142,14 @@ impl Session {
             self.leave_transaction();
             self.transaction_ended();
             return Ok(());
+        }
+        // The commit runs the deferred triggers, which must not have the settings of the last statement's scope.
+        let defer = |_: &mut _, prelude: Vec<_>| {
+            prelude.into_iter().for_each(|command| _ = self.wire().defer(command));
+            Ok(())
+        };
+        if let Err(cause) = self.with_prelude(&settings, Effects::default(), defer).await {
+            return judge(Ending::Transaction, Evidence::NotRun(cause));
         }
         // A simple query is the shortest form, but a pooler loses count if the server skips one.
         let request =

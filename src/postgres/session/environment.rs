@@ -66,8 +66,6 @@ pub(super) struct Environment {
     uncommitted: Option<Reach>,
     /// One of those statements changed the schema.
     changed_schema: bool,
-    /// The digest of the scope's settings that were last set in a local transaction.
-    kept: u64,
 }
 
 /// A change that is on its way to the server.
@@ -94,31 +92,9 @@ impl Environment {
         }
     }
 
-    /// Settings with this digest are being set in a local transaction, which keeps them after their statement.
-    pub fn keep_for_transaction(&mut self, digest: u64) {
-        if digest != 0 && std::mem::replace(&mut self.kept, digest) != digest {
-            self.label.transaction = DIGESTS.hash_one((self.label.transaction, digest));
-            self.uncommitted = self.uncommitted.max(Some(Reach::Transaction));
-        }
-    }
-
     /// A statement is being queued. Until its reply, nothing is known of what it has changed.
-    pub fn expect(&mut self, call: &Call<'_>, effects: Effects) -> Option<Expected> {
+    pub fn expect(&mut self, (change, digest): (Change, u64), effects: Effects) -> Option<Expected> {
         let undoes = effects.script.ends_or_undoes() && self.uncommitted.is_some();
-        if effects.settings == Settings::Untouched && !effects.changes_schema && !undoes {
-            return None;
-        }
-        let mut hasher = DIGESTS.build_hasher();
-        let mut change = match effects.settings {
-            Settings::Untouched => Change::None,
-            Settings::Unknown => Change::Unknown,
-            Settings::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
-        };
-        // A temporary table hides one of the same name.
-        if effects.makes_temporary && change != Change::Unknown {
-            call.query.text.hash(&mut hasher);
-            change = Change::Known;
-        }
         if change == Change::None && !effects.changes_schema && !undoes {
             return None;
         }
@@ -127,7 +103,7 @@ impl Environment {
         let mut known = self.label;
         let part = if outlasts { &mut known.session } else { &mut known.transaction };
         // A change for the session also overrides one for the transaction, so their order counts.
-        *part = DIGESTS.hash_one((self.label.session, self.label.transaction, hasher.finish()));
+        *part = DIGESTS.hash_one((self.label.session, self.label.transaction, digest));
         if effects.script.ends_or_undoes() {
             self.undo();
         }
@@ -159,7 +135,6 @@ impl Environment {
 
     /// The transaction is about to end, or to go back to a savepoint.
     pub fn undo(&mut self) {
-        self.kept = 0;
         if let Some(reach) = self.uncommitted {
             self.lose_track(reach);
         }
@@ -167,9 +142,28 @@ impl Environment {
 
     /// Notes the end of the transaction. Returns whether it had changed the schema.
     pub fn end_transaction(&mut self) -> bool {
-        (self.label.transaction, self.uncommitted, self.kept) = (0, None, 0);
+        (self.label.transaction, self.uncommitted) = (0, None);
         std::mem::take(&mut self.changed_schema)
     }
+}
+
+/// What a call does to the settings that affect parsing, with a digest of that.
+#[inline]
+pub(super) fn change_by(call: &Call<'_>, effects: Effects) -> (Change, u64) {
+    if effects.settings == Settings::Untouched {
+        return (Change::None, 0);
+    }
+    let mut hasher = DIGESTS.build_hasher();
+    let mut change = match effects.settings {
+        Settings::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
+        _ => Change::Unknown,
+    };
+    // A temporary table hides one of the same name.
+    if effects.makes_temporary && change != Change::Unknown {
+        call.query.text.hash(&mut hasher);
+        change = Change::Known;
+    }
+    (change, hasher.finish())
 }
 
 /// The parameter `$number`, if it is text.

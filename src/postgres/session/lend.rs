@@ -3,12 +3,13 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::{Context, Poll, Waker};
 
 use futures_util::task::AtomicWaker;
 use tokio_postgres::Client;
 
-use super::Session;
+use super::{Session, State};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
@@ -39,12 +40,18 @@ pub(super) struct Pump {
     /// `None` once the connection is closed, which closes the client.
     bridge: Mutex<Option<Bridge>>,
     task: AtomicWaker,
+    /// Whether the client is lent inside a managed transaction that has settings.
+    has_settings: AtomicBool,
 }
 
 impl Pump {
     fn start(wire: Arc<Wire>, naming: Naming) -> (Client, Arc<Self>) {
         let (client, bridge) = Bridge::to_lend(wire.clone(), naming);
-        let pump = Arc::new(Self { bridge: Mutex::new(Some(bridge)), task: AtomicWaker::new() });
+        let pump = Arc::new(Self {
+            bridge: Mutex::new(Some(bridge)),
+            task: AtomicWaker::new(),
+            has_settings: false.into(),
+        });
         spawn(pump.clone().run(wire));
         (client, pump)
     }
@@ -55,7 +62,7 @@ impl Pump {
             self.task.register(cx.waker());
             // The close is polled first, so that the client learns why its requests have failed.
             let is_closed = closed.as_mut().poll(cx);
-            match self.bridge.lock().as_mut().map(|bridge| bridge.pump(cx)) {
+            match self.bridge.lock().as_mut().map(|bridge| self.step(bridge, cx)) {
                 Some(Err(error)) => Poll::Ready(error),
                 _ => is_closed,
             }
@@ -64,10 +71,15 @@ impl Pump {
         let _dropped_outside_the_lock = self.bridge.lock().take();
     }
 
+    fn step(&self, bridge: &mut Bridge, cx: &mut Context<'_>) -> Result<bool, Error> {
+        bridge.has_settings = self.has_settings.load(Relaxed);
+        bridge.pump(cx)
+    }
+
     /// Queues all that the client has asked so far, so that nothing of it can follow the next user's work.
     fn finish(&self) {
         if let Some(bridge) = &mut *self.bridge.lock() {
-            let _its_task_sees_that_too = bridge.pump(&mut Context::from_waker(Waker::noop()));
+            let _its_task_sees_that_too = self.step(bridge, &mut Context::from_waker(Waker::noop()));
             bridge.given_back();
         }
         self.task.wake();
@@ -77,24 +89,42 @@ impl Pump {
 impl Session {
     /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
     pub async fn lend(&self) -> Result<Client, Error> {
-        self.state.lock().client.check_not_lent()?;
         // The client can do anything, and so go on after a commit.
         let (settings, anything) =
             (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
-        let prelude = self.in_order(self.await_prelude(&settings, anything)).await?;
-        if !prelude.is_empty() || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred())
-        {
-            self.request(Request::sync().behind(prelude)).await?;
+        let anything = Effects { goes_on_after_undo: false, ..anything };
+        let queue = |state: &mut State, prelude: Vec<_>| {
+            let must_wait = !prelude.is_empty()
+                || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred());
+            let reply = must_wait.then(|| self.wire().submit(Request::sync().behind(prelude))).transpose()?;
+            Ok((reply, state.latest_caller.1))
+        };
+        loop {
+            let (reply, changes) = self.in_order(self.with_prelude(&settings, anything, queue)).await?;
+            if let Some(reply) = reply {
+                reply.whole().await?;
+            }
+            let refusal =
+                self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
+            refusal.map_or(Ok(()), Err)?;
+            let mut state = self.state.lock();
+            // Otherwise another scope's statement has brought its own settings into force meanwhile.
+            if state.latest_caller.1 == changes {
+                return self.take_client(&mut state);
+            }
         }
-        let refusal = self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
-        refusal.map_or(Ok(()), Err)?;
-        let mut state = self.state.lock();
+    }
+
+    fn take_client(&self, state: &mut State) -> Result<Client, Error> {
         state.client.check_not_lent()?;
         let (client, pump) = match std::mem::take(&mut state.client) {
             ClientToLend::Here(client, pump) => (client, pump),
             _ if self.tuning().transaction_pooler => Pump::start(self.wire().clone(), Naming::Removed),
             _ => Pump::start(self.wire().clone(), Naming::Kept),
         };
+        let has_settings =
+            state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.switches.any());
+        pump.has_settings.store(has_settings, Relaxed);
         state.client = ClientToLend::Lent(pump);
         state.note(&Effects { residue: Residue::Possible, sets_property: true, ..Effects::default() });
         state.review_lock_watch();

@@ -26,10 +26,10 @@ use super::link::Link;
 use super::wire::{Part, Queue, Request, Status, Wire};
 use super::{Postgres, Tuning};
 use crate::Error;
-use crate::manager::{Condition, ScopeSettings};
+use crate::manager::{Condition, Properties, ScopeSettings};
 use crate::rules::codes::Writable;
 use crate::rules::postgres::Reach;
-use crate::rules::settings::Pinned;
+use crate::rules::settings::{Pinned, Switches};
 use crate::runtime::{Line, Mode, Mutex};
 use crate::sql::{Effects, Residue};
 
@@ -54,11 +54,14 @@ struct State {
     pinned: Pinned,
     /// Counts the changes of `pinned`, so that a reply cannot confirm one that a later change has overtaken.
     pin_changes: u64,
+    switches: Switches,
+    /// The settings of the latest work that needed a prelude, and how often those have changed.
+    latest_caller: (ScopeSettings, u64),
     /// The SQL that restores the session's own isolation level and access mode.
     defaults: Option<String>,
-    /// These flags record that the application asked for read-only work, so that a refused write is no sign of a
-    /// failover.
-    configured_read_only: bool,
+    /// The properties that a view has given the session.
+    configured: Properties,
+    /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
     property_set_by_sql: bool,
     #[cfg(feature = "testing")]
     keeps_transcript: bool,
@@ -96,8 +99,10 @@ impl Session {
             locks: locks::Watch::default(),
             pinned: Pinned::Nothing,
             pin_changes: 0,
+            switches: Switches::default(),
+            latest_caller: Default::default(),
             defaults: None,
-            configured_read_only: false,
+            configured: Properties::default(),
             property_set_by_sql: false,
             #[cfg(feature = "testing")]
             keeps_transcript: false,
@@ -138,7 +143,7 @@ impl Session {
 
     pub fn writable(&self) -> Writable {
         let state = self.state.lock();
-        let asked = state.configured_read_only
+        let asked = state.configured.read_only
             || state.property_set_by_sql
             || state.managed.as_ref().is_some_and(|managed| managed.read_only);
         match self.link.backend().was_writable || self.link.route().target.wants_primary() {

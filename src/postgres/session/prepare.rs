@@ -7,7 +7,7 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Statement};
 
 use super::environment::Label;
-use super::{Query, Session};
+use super::{Query, Session, State};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
@@ -113,20 +113,22 @@ impl Session {
         });
         let effects = Effects::of(query.text, Dialect::Postgres);
         // Any text can be parsed behind a prelude, whatever it does when it runs.
+        let Effects { ending, takes_no_snapshot, .. } = effects;
         let parsing =
-            Effects { script: effects.script.start(), ending: effects.ending, ..Effects::default() };
-        let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?
-            .behind(self.await_prelude(settings, parsing).await?);
-        let (label, epoch, has_remembered_types) = {
-            let mut state = self.state.lock();
+            Effects { script: effects.script.start(), ending, takes_no_snapshot, ..Effects::default() };
+        let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?;
+        let queue = |state: &mut State, prelude| {
             let epoch = state.cache.epoch();
-            (
-                self.label(&mut state, settings),
+            let has_remembered_types = state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch);
+            Ok((
+                self.label(state, settings),
                 epoch,
-                state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch),
-            )
+                has_remembered_types,
+                self.wire().submit(request.behind(prelude))?,
+            ))
         };
-        let (reply, _) = self.wire().submit(request)?.whole().await?;
+        let (label, epoch, has_remembered_types, reply) = self.with_prelude(settings, parsing, queue).await?;
+        let (reply, _) = reply.whole().await?;
         let (params, columns) = decode::descriptions(&reply)?;
         let (params, columns) =
             (self.describe(params).await?, Columns::new(self.describe(columns).await?, columns));

@@ -35,7 +35,7 @@ impl Session {
         }
         let mut state = self.state.lock();
         (state.residue, state.defaults, state.environment, state.pinned) = Default::default();
-        (state.configured_read_only, state.property_set_by_sql) = (false, false);
+        (state.configured, state.property_set_by_sql) = Default::default();
         Ok(())
     }
 
@@ -50,7 +50,7 @@ impl Session {
             }
         };
         self.run(&(defaults + &postgres::configure(properties).unwrap_or_default())).await?;
-        self.state.lock().configured_read_only = properties.read_only;
+        self.state.lock().configured = properties;
         Ok(())
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, OnceLock};
 
 use tokio_postgres::types::Type;
 
-use super::environment::Expected;
+use super::environment::change_by;
 use super::scope_settings::Need;
 use super::{Pending, Prepared, Session, State};
 use crate::manager::{Outcome, ScopeSettings};
@@ -94,7 +94,7 @@ pub(crate) enum Obstacle {
     /// aborted. That cannot be told while replies are due.
     RepliesDue,
     /// Its scope's settings need a step first.
-    Settings,
+    Settings(Need),
     CannotCommit(Error),
     Refused(Error),
 }
@@ -105,7 +105,6 @@ struct Admitted {
     /// `None` for a simple query.
     statement: Option<Arc<Prepared>>,
     may_be_outdated: bool,
-    prelude: Vec<Request>,
 }
 
 impl From<Error> for Obstacle {
@@ -147,7 +146,7 @@ impl Session {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
                 Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query, &call.settings).await?),
-                Err(Obstacle::Settings) => drop(self.await_prelude(&call.settings, call.effects()).await?),
+                Err(Obstacle::Settings(need)) => self.meet(need).await?,
                 Err(Obstacle::RepliesDue) => {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
                 }
@@ -172,7 +171,7 @@ impl Session {
         sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, statement, may_be_outdated, prelude } = self.admit(call, sharing, fresh)?;
+        let Admitted { effects, statement, may_be_outdated } = self.admit(call, sharing, fresh)?;
         let request = match &statement {
             None => Request::query(call.query.text)?.keep(call.keep),
             Some(statement) => {
@@ -195,7 +194,20 @@ impl Session {
                 }
             }
         };
-        let expected = self.note(call, effects);
+        // This encodes parameters, which is the application's code, so it comes before the lock.
+        let change = change_by(call, effects);
+        let mut state = self.state.lock();
+        let prelude = self.prelude(&mut state, &call.settings, effects)?.map_err(|need| match need {
+Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse(
+                "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
+                 cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
+)),
+need => Obstacle::Settings(need),
+})?;
+        state.note(&effects);
+        state.switches.note(&effects, &call.settings);
+        state.describer.take_if(|_| effects.changes_schema);
+        let expected = state.environment.expect(change, effects).map(Box::new);
         let request = request.by(Origin::Application(effects)).behind(prelude);
         let reply = match (call.write, &statement) {
             (Some(write), Some(cached)) if may_be_outdated => {
@@ -204,6 +216,7 @@ impl Session {
             (Some(write), _) => self.wire().write(request, write),
             (None, _) => self.wire().submit(request),
         };
+        drop(state);
         let reply = reply.inspect_err(|_| self.end_if_lost(effects))?;
         Ok(Pending { reply, session: self.clone(), effects, statement, may_be_outdated, expected })
     }
@@ -230,26 +243,10 @@ impl Session {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
-        let prelude = self.prelude(&mut state, &call.settings, effects).map_err(|need| match need {
-            Need::Refusal(error) => Obstacle::Refused(error),
-            Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse(
-                "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
-                 cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
-            )),
-            Need::Pin(_) | Need::Replies => Obstacle::Settings,
-        })?;
         if statement.is_none() && call.form != Form::Simple {
             return Err(Obstacle::Unprepared);
         }
-        Ok(Admitted { effects, statement, may_be_outdated, prelude })
-    }
-
-    /// Notes what a statement will leave behind.
-    fn note(&self, call: &Call<'_>, effects: Effects) -> Option<Box<Expected>> {
-        let mut state = self.state.lock();
-        state.note(&effects);
-        state.describer.take_if(|_| effects.changes_schema);
-        state.environment.expect(call, effects).map(Box::new)
+        Ok(Admitted { effects, statement, may_be_outdated })
     }
 
     fn refuse(&self, state: &State, effects: Effects, form: Form, sharing: Sharing) -> Result<(), Error> {

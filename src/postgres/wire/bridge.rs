@@ -17,6 +17,7 @@ use super::message::{
 use super::offline::Offline;
 use super::request::{Keep, Origin, Request, Shape};
 use super::{Reply, Wire};
+use crate::rules::refusals::check_stays_inside;
 use crate::sql::{Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -59,6 +60,8 @@ struct Unfinished {
 }
 
 pub(crate) struct Bridge {
+    /// Whether the client works in a transaction whose settings no statement may be left without.
+    pub has_settings: bool,
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,
@@ -88,7 +91,18 @@ impl Bridge {
         let (statements, unfinished, answers, prepared_answer, failure) = Default::default();
         (
             client,
-            Self { wire, driver, naming, origin, statements, unfinished, answers, prepared_answer, failure },
+            Self {
+                has_settings: false,
+                wire,
+                driver,
+                naming,
+                origin,
+                statements,
+                unfinished,
+                answers,
+                prepared_answer,
+                failure,
+            },
         )
     }
 
@@ -217,7 +231,8 @@ impl Bridge {
         // The driver sends a Sync before the data and one after. The queue sends only one of them, so
         // that a COPY has one ReadyForQuery however it ends.
         self.unfinished.is_settled = request.shape == Shape::CopyIn;
-        let answer = match self.wire.submit(request) {
+        let is_allowed = if self.has_settings { check_stays_inside(&effects) } else { Ok(()) };
+        let answer = match is_allowed.and_then(|()| self.wire.submit(request)) {
             Ok(reply) => Answer::Server { reply, prepares, is_reparsed },
             Err(error) => Answer::Known(ending(Some(self.failure.insert(error).clone()))),
         };

@@ -9,11 +9,11 @@ use std::time::Duration;
 pub use progress::{PROGRESS, read_progress};
 pub use quote::{identifier, literal};
 pub use settings::{
-    Command, Reach, SWITCH_SETTINGS, affects_parsing, set_config, set_local, set_locally, settings_array,
-    switch,
+    Command, Reach, SWITCH_SETTINGS, affects_parsing, set_config, set_locally, set_modes, settings_array,
+    show, switch, switch_quietly,
 };
 
-use super::transactions::{characteristics, modes_of};
+use super::transactions::{modes, modes_of};
 use crate::manager::{Begin, Properties};
 
 /// Does what `DISCARD ALL` does, but keeps the drivers' prepared statements. `RESET ALL` leaves the role, so that is
@@ -51,13 +51,13 @@ pub const CURRENT_SETTING: &str = "SELECT coalesce(pg_catalog.current_setting($1
 pub const READ_ONLY_SAVEPOINT: &str = "SET LOCAL transaction_read_only = on";
 
 pub fn begin(begin: &Begin) -> String {
-    let modes = modes_of(begin).into_iter().chain(begin.deferrable().then_some("DEFERRABLE"));
-    ["BEGIN"].into_iter().chain(modes).collect::<Vec<_>>().join(" ")
+    let modes = modes_of(begin).into_iter().chain(begin.deferrable().then(|| "DEFERRABLE".into()));
+    modes.fold("BEGIN".into(), |sql, words| format!("{sql} {words}"))
 }
 
 /// Gives the session these properties, from its defaults. `None` if they ask for nothing more.
 pub fn configure(properties: Properties) -> Option<String> {
-    Some(format!("SET SESSION CHARACTERISTICS AS TRANSACTION {}", characteristics(properties)?))
+    Some(format!("SET SESSION CHARACTERISTICS AS TRANSACTION {}", modes(properties, false)?))
 }
 
 pub fn limit_lock_waits(limit: Duration, reach: Reach) -> String {

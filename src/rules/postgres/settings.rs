@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 
 use super::quote::{identifier, literal};
-use crate::manager::ScopeSettings;
+use crate::manager::{Properties, ScopeSettings};
+use crate::rules::transactions::name_of;
 
 /// Built-in settings that applications often vary, and that cannot change what a text means.
 const HARMLESS: &[&str] = &[
@@ -29,6 +30,7 @@ pub fn affects_parsing(name: &[u8]) -> bool {
 /// `$2` says whether that ends with the transaction.
 ///
 /// The values to go back to are kept on the server, in a setting too, so that a rollback keeps them in step.
+/// A transaction that has been made read-only stays so, as the server refuses to undo that.
 pub const SWITCH_SETTINGS: &str = "\
     SELECT pg_catalog.set_config(was[i], was[i + 1], $2::bool) \
     FROM (SELECT nullif(pg_catalog.current_setting('scopepool.replaced', true), '')::text[]) AS kept (was), \
@@ -36,15 +38,20 @@ pub const SWITCH_SETTINGS: &str = "\
     UNION ALL SELECT pg_catalog.set_config('scopepool.replaced', ARRAY( \
         SELECT pg_catalog.unnest(ARRAY[pair[i], coalesce(pg_catalog.current_setting(pair[i], true), '')]) \
         FROM (SELECT $1::text[]) AS given (pair), \
-            pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i)::text, $2::bool) \
+            pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i \
+        WHERE pg_catalog.lower(pair[i]) <> 'transaction_read_only')::text, $2::bool) \
     UNION ALL SELECT pg_catalog.set_config(pair[i], pair[i + 1], $2::bool) \
     FROM (SELECT $1::text[]) AS given (pair), \
         pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i";
 
 /// Each name and then its value, as the text of an array.
 pub fn settings_array(settings: &ScopeSettings) -> String {
+    array(settings.pairs())
+}
+
+fn array(pairs: &[(String, String)]) -> String {
     let quoted = |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
-    let items: Vec<_> = settings.pairs().iter().flat_map(|(name, value)| [name, value]).map(quoted).collect();
+    let items: Vec<_> = pairs.iter().flat_map(|(name, value)| [name, value]).map(quoted).collect();
     format!("{{{}}}", items.join(","))
 }
 
@@ -53,14 +60,17 @@ const LISTS_OF_NAMES: &[&str] = &["search_path", "temp_tablespaces"];
 
 /// The statement that sets `name` until the transaction ends. Unlike a call of `set_config` it takes no
 /// snapshot. `None` if `SET` cannot say the same: a part of the name is too long, or a list is malformed.
-pub fn set_local(name: &str, value: &str) -> Option<String> {
-    let parts: Vec<_> = name.split('.').map(identifier).collect::<Result<_, _>>().ok()?;
+fn set_local(name: &str, value: &str) -> Option<String> {
     let value = match name {
         _ if is_among(name.as_bytes(), LISTS_OF_NAMES) => names_in(value)?.join(", "),
         _ if name.to_ascii_lowercase().ends_with("_preload_libraries") => return None,
         _ => literal(value),
     };
-    Some(format!("SET LOCAL {} = {value}", parts.join(".")))
+    Some(format!("SET LOCAL {} = {value}", quoted_name(name)?))
+}
+
+fn quoted_name(name: &str) -> Option<String> {
+    Some(name.split('.').map(identifier).collect::<Result<Vec<_>, _>>().ok()?.join("."))
 }
 
 /// The names in a list, each as a string constant. As in the server, one without quotes is in lower case.
@@ -99,6 +109,21 @@ pub struct Command {
     pub parameters: Vec<String>,
 }
 
+impl Command {
+    fn plain(sql: String) -> Self {
+        Self { sql: sql.into(), parameters: Vec::new() }
+    }
+}
+
+/// Gives the transaction that a request is about to begin those `wanted` properties that the session lacks. The
+/// server sets both settings anew for each transaction, so nothing of this outlasts it.
+pub fn set_modes(wanted: Properties, configured: Properties) -> Vec<Command> {
+    let isolation = wanted.isolation.filter(|level| Some(*level) > configured.isolation);
+    let isolation = isolation.map(|level| format!("SET transaction_isolation = '{}'", name_of(level)));
+    let access = wanted.read_only.then(|| "SET transaction_read_only = on".into());
+    isolation.into_iter().chain(access).map(Command::plain).collect()
+}
+
 /// Sets one setting until the transaction ends. It is a query, and so takes the transaction's snapshot.
 pub fn set_config(name: &str, value: &str) -> Command {
     Command {
@@ -111,9 +136,12 @@ pub fn set_config(name: &str, value: &str) -> Command {
 pub fn set_locally(settings: &[(String, String)]) -> impl Iterator<Item = Command> {
     // A NUL cannot be part of a statement's text. As a parameter, it gets the server's own refusal.
     let as_text = |name: &str, value: &str| set_local(name, value).filter(|sql| !sql.contains('\0'));
-    settings.iter().map(move |(name, value)| match as_text(name, value) {
-        Some(sql) => Command { sql: sql.into(), parameters: Vec::new() },
-        None => set_config(name, value),
+    // Once one has needed a query, the rest go as parameters too, which no driver logs.
+    let mut has_queried = false;
+    settings.iter().map(move |(name, value)| {
+        let sql = as_text(name, value).filter(|_| !has_queried);
+        has_queried = sql.is_none();
+        sql.map_or_else(|| set_config(name, value), Command::plain)
     })
 }
 
@@ -126,6 +154,38 @@ pub enum Reach {
 
 /// Undoes the last switch, and applies `settings` in its place.
 pub fn switch(settings: &ScopeSettings, reach: Reach) -> Command {
-    let is_local = reach == Reach::Transaction;
-    Command { sql: SWITCH_SETTINGS.into(), parameters: vec![settings_array(settings), is_local.to_string()] }
+    let (mut pairs, is_local) = (settings.pairs().to_vec(), reach == Reach::Transaction);
+    // On a session, only their defaults reach later transactions.
+    let is_mode = |name: &str| is_among(name.as_bytes(), &["transaction_isolation", "transaction_read_only"]);
+    for (name, _) in pairs.iter_mut().filter(|(name, _)| !is_local && is_mode(name)) {
+        name.insert_str(0, "default_");
+    }
+    Command { sql: SWITCH_SETTINGS.into(), parameters: vec![array(&pairs), is_local.to_string()] }
+}
+
+/// SQL that gives the value of each of these settings, inside a transaction, without taking its snapshot. `None` if
+/// `SHOW` cannot say one of the names.
+pub fn show(names: &[String]) -> Option<String> {
+    let names = names.iter().map(|name| quoted_name(name)).collect::<Option<Vec<_>>>()?;
+    let each = |sql: fn(&String) -> String| names.iter().map(sql).collect::<String>();
+    // `SHOW` fails on a custom setting that the session has never had, so each is set once, and that is undone.
+    Some(format!(
+        "SAVEPOINT scopepool_show; {}ROLLBACK TO scopepool_show; RELEASE scopepool_show; {}",
+        each(|name| if name.contains('.') {
+            format!("SET LOCAL {name} TO DEFAULT; ")
+        } else {
+            String::new()
+        }),
+        each(|name| format!("SHOW {name}; "))
+    ))
+}
+
+/// Does what a [`switch`] for the transaction does, without taking its snapshot. `originals` has the first value of
+/// every setting that this or an earlier switch replaces.
+pub fn switch_quietly(settings: &ScopeSettings, originals: &[(String, String)]) -> Vec<Command> {
+    let can_undo = |(name, _): &&(String, String)| !name.eq_ignore_ascii_case("transaction_read_only");
+    let originals: Vec<_> = originals.iter().filter(can_undo).cloned().collect();
+    let record = ("scopepool.replaced".into(), array(&originals));
+    let all: Vec<_> = originals.into_iter().rev().chain([record]).chain(settings.pairs().to_vec()).collect();
+    set_locally(&all).collect()
 }

@@ -149,6 +149,13 @@ macro_rules! postgres {
             scopes::a_scope_can_commit_what_is_unfinished_and_reports_a_failure
             servers::the_pools_own_commands_take_no_snapshot
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
+            tenants::a_loan_beside_another_tenants_statement_runs_as_its_own_or_is_refused
+            tenants::a_procedure_that_commits_never_goes_on_as_the_pools_user
+            tenants::a_rollback_to_a_savepoint_hands_the_rest_of_its_text_to_no_other_tenant
+            tenants::a_scope_inside_a_transaction_takes_no_snapshot
+            tenants::a_setting_can_choose_the_access_mode_and_the_isolation_level
+            tenants::deferred_triggers_run_under_the_transactions_own_settings
+            tenants::in_a_local_transaction_each_statement_has_its_own_callers_settings
             transactions::a_commit_that_was_sent_runs_to_its_end_with_its_hooks
             transactions::a_setting_means_what_set_config_makes_of_it
             transactions::a_stream_that_fails_unread_keeps_its_transaction_from_committing
@@ -178,6 +185,7 @@ macro_rules! postgres_sessions {
             scopes::a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it
             scopes::an_inner_context_suspends_its_scope_and_never_sees_its_state
             scopes::the_commit_of_an_aborted_local_transaction_says_that_it_rolled_back
+            tenants::a_text_that_opens_a_transaction_leaves_its_settings_to_no_other_caller
         }
     };
 }

@@ -21,6 +21,7 @@ pub mod services;
 pub mod streams;
 pub mod tasks;
 pub mod telemetry;
+pub mod tenants;
 pub mod transactions;
 
 use std::time::Duration;

@@ -7,7 +7,7 @@ use std::time::Duration;
 use scopepool::adapter::Dialect;
 use scopepool::manager::{Begin, Progress, Properties};
 use scopepool::rules::codes::Code;
-use scopepool::rules::transactions::{characteristics, modes_of};
+use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
@@ -38,14 +38,11 @@ impl Driver for MySql {
         ('transaction_isolation', 'transaction_read_only', 'tx_isolation', 'tx_read_only')";
 
     fn begin(begin: &Begin) -> String {
-        match &modes_of(begin)[..] {
-            [] => "BEGIN".into(),
-            modes => format!("SET TRANSACTION {}; BEGIN", modes.join(", ")),
-        }
+        modes_of(begin).map_or("BEGIN".into(), |modes| format!("SET TRANSACTION {modes}; BEGIN"))
     }
 
     fn configure(properties: Properties) -> Option<String> {
-        Some(format!("SET SESSION TRANSACTION {}", characteristics(properties)?))
+        Some(format!("SET SESSION TRANSACTION {}", modes(properties, false)?))
     }
 
     fn restore_properties(defaults: &[Vec<String>]) -> String {

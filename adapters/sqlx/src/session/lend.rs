@@ -34,13 +34,12 @@ impl<DB: Backend> Session<DB> {
         if !self.has_true_cache() {
             self.empty_cache().await?;
         }
-        if !self.has_wanted_settings() {
-            let mut effects = Effects::default();
-            effects.control = Control::Unknown;
-            self.cover(effects).await?;
-        }
+        let mut anything = Effects::default();
+        anything.control = Control::Unknown;
+        self.cover(anything, false).await?;
         let mark = self.mark(Counting::BySqlxToo).await?;
         let depth = self.depth();
+        self.switches.lose_track();
         let lend = self
             .link
             .lend(async |connection, released| outlet.lend(Some(connection), released.notified()).await);
@@ -54,7 +53,7 @@ impl<DB: Backend> Session<DB> {
             effects.access = Access::Calls;
             effects.residue = if self.tuning.reset_after_lending { Residue::Possible } else { Residue::None };
             self.note(effects);
-            self.asked_read_only.by_sql |= self.tuning.reset_after_lending;
+            self.property_set_by_sql |= self.tuning.reset_after_lending;
         }
         let check = async {
             match mark {

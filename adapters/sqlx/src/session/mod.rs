@@ -18,9 +18,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
 use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
-use scopepool::manager::{Condition, Failure, ScopeSettings};
+use scopepool::manager::{Condition, Failure, Properties, ScopeSettings};
 use scopepool::rules::codes::{self, Meaning, Writable, then_lost};
-use scopepool::rules::settings::Pinned;
+use scopepool::rules::settings::{Pinned, Switches};
 use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
@@ -73,16 +73,13 @@ pub(crate) struct Session<DB: Backend> {
     /// The settings of the scopes that the application's latest work came from.
     wanted: ScopeSettings,
     pinned: Pinned,
-    /// The application has asked for a read-only session, or may have done so by SQL.
-    asked_read_only: Asked,
+    switches: Switches,
+    /// The properties that a view has given the session.
+    configured: Properties,
+    /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
+    property_set_by_sql: bool,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
-}
-
-#[derive(Default)]
-struct Asked {
-    by_a_view: bool,
-    by_sql: bool,
 }
 
 impl Shared {
@@ -98,7 +95,7 @@ impl<DB: Backend> Connection<DB> {
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
         let (transaction, default_properties, wanted, cached_under) = Default::default();
-        let (pinned, asked_read_only) = Default::default();
+        let (pinned, switches, configured, property_set_by_sql) = Default::default();
         let session = Session {
             link,
             shared: shared.clone(),
@@ -107,7 +104,9 @@ impl<DB: Backend> Connection<DB> {
             default_properties,
             wanted,
             pinned,
-            asked_read_only,
+            switches,
+            configured,
+            property_set_by_sql,
             cached_under,
         };
         Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
@@ -231,6 +230,7 @@ impl<DB: Backend> Session<DB> {
         if failure != Failure::Ordinary {
             self.shared.status().unfit = Some(failure);
         }
+        self.switches.lose_track();
         if DB::ERRORS_ABORT {
             self.suspect(&error);
         }
@@ -241,9 +241,10 @@ impl<DB: Backend> Session<DB> {
     }
 
     fn writable(&self) -> Writable {
-        let Asked { by_a_view, by_sql } = self.asked_read_only;
         match self.link.was_writable {
-            _ if by_a_view || by_sql || self.is_read_only() => Writable::NotWanted,
+            _ if self.configured.read_only || self.property_set_by_sql || self.is_read_only() => {
+                Writable::NotWanted
+            }
             true => Writable::Expected,
             false => Writable::NeverWas,
         }

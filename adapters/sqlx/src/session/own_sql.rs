@@ -80,7 +80,7 @@ impl<DB: Backend> Session<DB> {
         result.map_err(|error| self.own_error(error))
     }
 
-    /// Whether the server takes `sql` or refuses it. A cancel is neither, and so is an error.
+    /// Whether the server takes `sql` or refuses it. It fails if the reply shows neither, as after a cancel.
     pub(super) async fn accepts(&mut self, sql: &'static str) -> Result<bool, Error> {
         match self.command(sql).await {
             Err(error) if Meaning::of(&error).is_some_and(Meaning::is_refusal) => Ok(false),

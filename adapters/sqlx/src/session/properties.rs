@@ -13,7 +13,7 @@ use crate::Backend;
 impl<DB: Backend> Session<DB> {
     pub async fn configure(&mut self, properties: Properties) -> Result<(), Error> {
         check_configuring(self.tuning.transaction_pooler, self.transaction.is_some())?;
-        self.asked_read_only.by_a_view = properties.read_only;
+        self.configured = properties;
         self.configure_session(properties).await
     }
 
@@ -69,7 +69,8 @@ impl<DB: Backend> Session<DB> {
             }
         }
         self.set_pinned(Pinned::Nothing);
-        (self.default_properties, self.asked_read_only, self.shared.status().residue) = Default::default();
+        (self.default_properties, self.configured, self.property_set_by_sql) = Default::default();
+        self.shared.status().residue = Residue::None;
         Ok(())
     }
 }

@@ -47,6 +47,7 @@ impl<DB: Backend> Session<DB> {
             return Ok(());
         };
         if let Some(check) = DB::CHECK_CONSTRAINTS {
+            self.switch_back().await?;
             self.command(check).await?;
         }
         if self.count_violations().await? > before {

@@ -4,11 +4,11 @@
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
-use scopepool::manager::{Begin, ScopeSettings};
+use scopepool::manager::ScopeSettings;
 use scopepool::rules::codes::follows_an_abort;
-use scopepool::rules::postgres::{Reach, switch};
+use scopepool::rules::postgres::{Command, Reach, switch};
 use scopepool::rules::refusals::check_no_settings;
-use scopepool::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, step_for};
+use scopepool::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, begin_under, step_for};
 
 use super::Session;
 use crate::Backend;
@@ -21,9 +21,9 @@ pub(super) enum Cover {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Whether the wanted settings are known to be in force.
-    pub(super) fn has_wanted_settings(&self) -> bool {
-        self.pinned.is(&self.wanted) && self.transaction.as_ref().is_none_or(|open| !open.has_switched)
+    /// Whether the wanted settings are in force without any step, as is usual.
+    fn has_wanted_settings(&self) -> bool {
+        self.pinned.is(&self.wanted) && !self.switches.any()
     }
 
     /// Refuses settings that the database does not have, and notes what any others will leave behind.
@@ -32,47 +32,85 @@ impl<DB: Backend> Session<DB> {
         if DB::HAS_SETTINGS { Ok(()) } else { check_no_settings(pairs) }
     }
 
-    /// Brings the wanted settings into force, for work with these effects.
-    pub(super) async fn cover(&mut self, effects: Effects) -> Result<Cover, Error> {
-        let wanted = self.wanted.clone();
-        self.admit_settings(wanted.pairs())?;
-        let situation = Situation {
-            wanted: &wanted,
-            pinned: &self.pinned,
-            within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
-            delivery: Delivery::OneAtATime,
-            is_behind_pooler: self.tuning.transaction_pooler,
-        };
-        match step_for(&effects, situation)? {
-            Step::Nothing => {}
-            Step::Switch => self.switch(&wanted).await?,
-            Step::Pin(settings) => self.pin(settings).await?,
-            Step::OwnTransaction => {
-                self.open(&Begin::default(), wanted.pairs(), std::future::pending()).await?;
-                return Ok(Cover::EndItsTransaction);
-            }
-            Step::SetLocally | Step::SetForTheRequest => {
-                unreachable!("those go in one request with the statement")
-            }
+    /// Brings the wanted settings into force, for work with these effects. `may_be_unnamed` is as in [`Delivery`].
+    pub(super) async fn cover(&mut self, effects: Effects, may_be_unnamed: bool) -> Result<Cover, Error> {
+        if self.has_wanted_settings() && !may_be_unnamed {
+            return Ok(Cover::Nothing);
         }
-        Ok(Cover::Nothing)
+        Box::pin(self.take_steps(effects, may_be_unnamed)).await
     }
 
-    async fn switch(&mut self, settings: &ScopeSettings) -> Result<(), Error> {
-        self.transaction.iter_mut().for_each(|open| open.has_switched = true);
-        match self.run_command(switch(settings, Reach::Transaction)).await {
-            // The statement will fail in the same way, with an error that is sqlx's own.
-            Err(error) if follows_an_abort(&error) => Ok(()),
-            result => result,
+    async fn take_steps(&mut self, effects: Effects, may_be_unnamed: bool) -> Result<Cover, Error> {
+        let wanted = self.wanted.clone();
+        self.admit_settings(wanted.pairs())?;
+        loop {
+            let situation = Situation {
+                wanted: &wanted,
+                // Only sqlx's outermost `begin` keeps its text out of the log.
+                delivery: Delivery::OneAtATime { can_hide_a_text: self.depth() == 0, may_be_unnamed },
+                pinned: &self.pinned,
+                within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
+                is_behind_pooler: self.tuning.transaction_pooler,
+                configured: self.configured,
+            };
+            match step_for(&effects, situation, &mut self.switches)? {
+                Step::Send(commands) => self.send_switch(commands).await?,
+                Step::SendQuietly(commands) => {
+                    self.verify().await?;
+                    // When its `begin` fails, sqlx rolls the whole transaction back with the next command.
+                    self.send_unlogged(String::new(), commands).await.map_err(|error| self.give_up(error))?
+                }
+                Step::Show(sql, names) => {
+                    let values = self.ask(sql, &[]).await?.concat();
+                    self.switches.learn(names, values);
+                    continue;
+                }
+                Step::Pin(settings) => self.pin(settings).await?,
+                Step::OwnTransaction => {
+                    self.open(&begin_under(&wanted), std::future::pending()).await?;
+                    return Ok(Cover::EndItsTransaction);
+                }
+            }
+            return Ok(Cover::Nothing);
         }
+    }
+
+    async fn send_switch(&mut self, commands: Vec<Command>) -> Result<(), Error> {
+        for command in commands {
+            match self.run_command(command).await {
+                // The statement will fail in the same way, with an error that is sqlx's own.
+                Err(error) if follows_an_abort(&error) => {}
+                result => result?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sends `sql` and then `commands`, in one text as far as they can go in one. They may hold secrets, so that text
+    /// goes as sqlx's own `begin`, which does not log it.
+    pub(super) async fn send_unlogged(
+        &mut self,
+        mut sql: String,
+        commands: Vec<Command>,
+    ) -> Result<(), Error> {
+        let mut commands = commands.into_iter().peekable();
+        while let Some(command) = commands.next_if(|command| command.parameters.is_empty()) {
+            sql.extend(["; ", &command.sql]);
+        }
+        self.begin_counted(sql).await?;
+        for command in commands {
+            self.run_command(command).await?;
+        }
+        Ok(())
     }
 
     /// Takes off the settings of a scope inside the open transaction, if there has been one.
     pub(super) async fn switch_back(&mut self) -> Result<(), Error> {
-        match &self.transaction {
-            Some(open) if open.has_switched => self.switch(&ScopeSettings::default()).await,
-            _ => Ok(()),
+        if !self.switches.any() {
+            return Ok(());
         }
+        let command = self.switches.switch(&ScopeSettings::default());
+        self.send_switch(vec![command]).await
     }
 
     /// Gives the session these settings and no other scope's, unless a transaction is open.

@@ -3,11 +3,10 @@
 use std::pin::pin;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
-use scopepool::manager::{Begin, Outcome};
+use scopepool::manager::Outcome;
+use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{
-    Autocommit, Progress, can_have_own_transaction, judge_text, makes_temporary, sets_property,
-};
+use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, sets_property};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
@@ -29,7 +28,7 @@ pub struct Partial<T> {
 pub struct Statement {
     effects: Effects,
     is_prepared: bool,
-    /// Whether it may be prepared without a name, in a round trip before the one that runs it.
+    /// Whether it goes through a pooler and may be prepared without a name, in a round trip before the one that runs it.
     may_be_unnamed: bool,
 }
 
@@ -40,7 +39,9 @@ impl<DB: Backend> Session<DB> {
             query.forget();
         }
         let is_prepared = query.is_prepared();
-        let may_be_unnamed = is_prepared && (!sqlx::Execute::persistent(query) || self.cache_may_be_off());
+        let may_be_unnamed = is_prepared
+            && self.tuning.transaction_pooler
+            && (!sqlx::Execute::persistent(query) || self.cache_may_be_off());
         Statement { effects, is_prepared, may_be_unnamed }
     }
 
@@ -63,17 +64,13 @@ impl<DB: Backend> Session<DB> {
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
         }
-        let mut cover =
-            if self.has_wanted_settings() { Cover::Nothing } else { Box::pin(self.cover(effects)).await? };
-        if self.needs_one_backend(statement) {
-            Box::pin(self.open(&Begin::default(), &[], outlet.closed())).await?;
-            cover = Cover::EndItsTransaction;
-        }
+        let cover = self.cover(effects, statement.may_be_unnamed).await?;
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
             _ => None,
         };
         self.note(effects);
+        self.switches.note(&effects, &self.wanted);
         let (shared, stopper, can_cut_short) =
             (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
         let unwanted = async {
@@ -124,16 +121,7 @@ impl<DB: Backend> Session<DB> {
         result.map(|()| partial.value.expect("work that has succeeded has left its value"))
     }
 
-    /// Whether the statement needs a transaction to itself. Outside one, a pooler can pass sqlx's Parse and its
-    /// Bind to different backends, where the unnamed statement is missing or is another client's.
-    fn needs_one_backend(&self, statement: Statement) -> bool {
-        self.tuning.transaction_pooler
-            && self.transaction.is_none()
-            && statement.may_be_unnamed
-            && can_have_own_transaction(&statement.effects)
-    }
-
-    /// The result of a statement that has ended in `error`, after the server had finished so many of its parts.
+    /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
     fn judge(
         &mut self,
         statement: Statement,
@@ -176,7 +164,7 @@ impl<DB: Backend> Session<DB> {
         let Err(cause) = self.verify().await else { return Ok(()) };
         self.roll_back().await?;
         if outcome == Outcome::Commit {
-            return Err(cause);
+            return judge(Ending::Transaction, Evidence::NotRun(cause));
         }
         if DB::REFUSES_IDLE_ROLLBACK {
             self.command("BEGIN").await?;
@@ -189,7 +177,7 @@ impl<DB: Backend> Session<DB> {
             self.leaves(effects.residue);
             self.pinned.survive(effects.residue);
         }
-        self.asked_read_only.by_sql |= sets_property(&effects);
+        self.property_set_by_sql |= sets_property(&effects);
         if let Some(open) = self.transaction.as_mut().filter(|_| effects.access != Access::Reads) {
             open.may_have_written = true;
             open.made_temporary |= makes_temporary(&effects);

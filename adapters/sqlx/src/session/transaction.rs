@@ -2,13 +2,13 @@
 
 use std::pin::pin;
 
-use scopepool::adapter::Residue;
+use scopepool::adapter::{Effects, Residue};
 use scopepool::manager::{Begin, ScopeSettings, Writes};
 use scopepool::rules::outcome::{Ending, Evidence, escaped, judge};
-use scopepool::rules::postgres::{set_config, set_locally};
+use scopepool::rules::postgres::set_locally;
 use scopepool::rules::refusals::local_transaction_is_open;
 use scopepool::rules::savepoints::{SavepointName, SavepointNames};
-use scopepool::rules::settings::Within;
+use scopepool::rules::settings::{Switches, Within, local_under};
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 
@@ -33,8 +33,7 @@ pub(super) struct Transaction {
     pub made_temporary: bool,
     pub is_read_only: bool,
     pub limits_lock_waits: bool,
-    /// A scope's settings have been applied inside it.
-    pub has_switched: bool,
+
     pub settings: Vec<(String, String)>,
     /// Outermost first.
     pub savepoints: Vec<OpenSavepoint>,
@@ -82,6 +81,9 @@ impl<DB: Backend> Session<DB> {
     pub(super) fn set_transaction(&mut self, transaction: Option<Transaction>) -> Option<Transaction> {
         let mut status = self.shared.status();
         (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
+        if transaction.is_none() {
+            self.switches = Switches::default();
+        }
         std::mem::replace(&mut self.transaction, transaction)
     }
 
@@ -114,23 +116,27 @@ impl<DB: Backend> Session<DB> {
             return Err(local_transaction_is_open());
         }
         self.pin(if begin.is_local() { self.wanted.clone() } else { ScopeSettings::default() }).await?;
-        self.open(&begin, begin.settings(), unwanted).await
+        let begin = if begin.is_local() { local_under(&self.wanted) } else { begin };
+        self.open(&begin, unwanted).await
     }
 
-    /// Opens a transaction with these settings, or leaves none open.
+    /// Opens a transaction, or leaves none open.
     pub(super) async fn open(
         &mut self,
         begin: &Begin,
-        settings: &[(String, String)],
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
-        self.admit_settings(settings)?;
+        self.admit_settings(begin.settings())?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
-        let transaction =
-            Transaction { is_managed, is_read_only, settings: settings.into(), ..Transaction::default() };
+        let transaction = Transaction {
+            is_managed,
+            is_read_only,
+            settings: begin.settings().into(),
+            ..Transaction::default()
+        };
         self.set_transaction(Some(transaction));
         let stopper = self.link.stopper();
-        let sent = stopper.run(pin!(unwanted), async { Ok(self.send_begin(begin, settings).await) }).await;
+        let sent = stopper.run(pin!(unwanted), async { Ok(self.send_begin(begin).await) }).await;
         let Err(error) = sent.unwrap_or_else(|error| Err(self.own_error(error))) else { return Ok(()) };
         self.roll_back().await?;
         Err(match DB::CONFLICT_AT_BEGIN {
@@ -139,29 +145,30 @@ impl<DB: Backend> Session<DB> {
         })
     }
 
-    async fn send_begin(&mut self, begin: &Begin, settings: &[(String, String)]) -> Result<(), Error> {
+    async fn send_begin(&mut self, begin: &Begin) -> Result<(), Error> {
         if begin.properties().read_only && !DB::HAS_ACCESS_MODES {
             self.configure_session(begin.properties()).await?;
         }
-        if settings.is_empty() {
-            return self.command(DB::begin(begin)).await;
+        match begin.settings() {
+            [] => self.command(DB::begin(begin)).await,
+            settings => self.send_unlogged(DB::begin(begin), set_locally(settings).collect()).await,
         }
-        // The settings go in the same text as far as they can. Their values may be secrets, which sqlx must not log.
-        let (mut sql, mut commands) =
-            (DB::begin(begin), set_locally(settings).collect::<Vec<_>>().into_iter().peekable());
-        while let Some(command) = commands.next_if(|command| command.parameters.is_empty()) {
-            sql.extend(["; ", &command.sql]);
+    }
+
+    /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
+    /// a local one, those of the commit's caller.
+    async fn ready_to_commit(&mut self) -> Result<(), Error> {
+        self.verify().await?;
+        if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
+            self.wanted = ScopeSettings::default();
         }
-        self.begin_counted(sql).await?;
-        for (name, value) in &settings[settings.len() - commands.len()..] {
-            self.run_command(set_config(name, value)).await?;
-        }
-        Ok(())
+        self.cover(Effects::default(), false).await?;
+        self.verify().await
     }
 
     pub async fn commit(&mut self) -> Result<(), Error> {
         // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
-        let evidence = match self.verify().await {
+        let evidence = match self.ready_to_commit().await {
             Err(cause) => Evidence::NotRun(cause),
             Ok(()) if self.depth() == 0 => self.end_with("COMMIT").await,
             Ok(()) => {
@@ -220,7 +227,7 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) async fn leave_transaction(&mut self) -> Result<(), Error> {
         let was_read_only = self.set_transaction(None).is_some_and(|open| open.is_read_only);
-        self.asked_read_only.by_sql &= self.shared.status().residue != Residue::None;
+        self.property_set_by_sql &= self.shared.status().residue != Residue::None;
         if DB::HAS_ACCESS_MODES || !was_read_only {
             return Ok(());
         }
