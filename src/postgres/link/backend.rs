@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use crate::postgres::wire::Wire;
 use crate::rules::codes::Meaning;
+use crate::rules::postgres::SETTINGS_SO_FAR;
 use crate::{Error, ErrorKind};
 
 /// What the server says about itself when the connection opens. The cancel key has a process id too, but a pooler
@@ -18,19 +19,25 @@ pub(crate) struct Backend {
     pub has_lock_timeout: bool,
     /// The session's first transaction was not read-only.
     pub was_writable: bool,
+    /// SQL that restores the settings which a pooler has given the new session.
+    pub settings: String,
 }
 
 impl Backend {
     pub(super) async fn ask(wire: &Arc<Wire>, is_pooled: bool) -> Result<Self, Error> {
-        const WHO: &str = "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \
-            pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
-            pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only')])";
-        match wire.texts(WHO).await.as_deref() {
-            Ok([pid, server, lock_timeout, read_only]) => Ok(Self {
+        let who = format!(
+            "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \
+             pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
+             pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only'), {}])",
+            if is_pooled { "''" } else { SETTINGS_SO_FAR }
+        );
+        match wire.texts(&who).await.as_deref() {
+            Ok([pid, server, lock_timeout, read_only, settings]) => Ok(Self {
                 pid: pid.parse().ok().filter(|_| !is_pooled),
                 server: server.clone(),
                 has_lock_timeout: lock_timeout != "0",
                 was_writable: read_only == "off",
+                settings: settings.clone(),
             }),
             Err(error) if !Meaning::of(error).is_some_and(|it| it.is_refusal() || it == Meaning::Unclear) => {
                 Err(error.causing(ErrorKind::Connect, "the new connection is broken"))

@@ -4,7 +4,7 @@ use super::Session;
 use crate::Error;
 use crate::manager::Properties;
 use crate::postgres::wire::Status;
-use crate::rules::postgres::{self, DEFAULT_PROPERTIES, RESET};
+use crate::rules::postgres::{self, DEFAULT_PROPERTIES};
 use crate::rules::refusals::check_configuring;
 use crate::sql::Residue;
 
@@ -19,7 +19,8 @@ impl Session {
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning().transaction_pooler {
-            let answers = self.wire().texts(&format!("{RESET}; {COUNT_CACHED}")).await?;
+            let reset = postgres::reset(&self.link.backend().settings);
+            let answers = self.wire().texts(&format!("{reset}; {COUNT_CACHED}")).await?;
             let [deallocate @ .., count] = &answers[..] else {
                 return Err(Error::other("the server did not list its prepared statements"));
             };

@@ -16,11 +16,22 @@ pub use settings::{
 use super::transactions::{modes, modes_of};
 use crate::manager::{Begin, Properties};
 
-/// Does what `DISCARD ALL` does, but keeps the drivers' prepared statements. `RESET ALL` leaves the role, so that is
-/// reset first. The last rows are SQL that drops the statements made with `PREPARE`.
-pub const RESET: &str = "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; \
-    UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
-    SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql";
+/// An expression for SQL that gives a session the settings which have been `SET` on it by now. PgBouncer applies a
+/// client's start-up parameters in that way, the encoding among them, so `RESET ALL` alone would lose those.
+pub const SETTINGS_SO_FAR: &str = "(SELECT coalesce(pg_catalog.string_agg(pg_catalog.format( \
+     'SELECT WHERE pg_catalog.set_config(%L, %L, false) IS NULL;', name, setting), ' '), '') \
+     FROM pg_catalog.pg_settings WHERE source = 'session' AND name NOT LIKE 'transaction%')";
+
+/// Does what `DISCARD ALL` does, but keeps the drivers' prepared statements, and runs `at_dial`, which is the value
+/// of [`SETTINGS_SO_FAR`] on the new connection. `RESET ALL` leaves the role, so that is reset first. The last rows
+/// are SQL that drops the statements made with `PREPARE`.
+pub fn reset(at_dial: &str) -> String {
+    format!(
+        "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; {at_dial} \
+         UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
+         SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statements WHERE from_sql"
+    )
+}
 
 /// Gives two rows of SQL, which put the session's default isolation level and access mode back as they are now:
 /// to what the after-connect hook has set, or else to whatever the server's configuration says by then.

@@ -41,6 +41,9 @@ pub struct Greeting {
     pub stop: Arc<dyn Stop>,
     /// Whether it can write.
     pub is_writable: bool,
+    /// SQL that removes session state. Each row that it returns is more SQL to run. If a database has none, a
+    /// connection with session state is closed.
+    pub reset: Option<String>,
 }
 
 /// SQL that shows whether a transaction is open, which sqlx keeps to itself.
@@ -86,9 +89,7 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
     /// A query for the session's default properties. Its rows go to
     /// [`restore_properties`](Self::restore_properties).
     const DEFAULT_PROPERTIES: &'static str;
-    /// SQL that removes session state. Each row that it returns is more SQL to run. If a database has none, a
-    /// connection with session state is closed.
-    const RESET: Option<&'static str> = None;
+
     /// A query whose first value is `t` if the open transaction has written. If a database has none, the pool goes
     /// by the texts that ran.
     const SURVEY_WRITES: Option<&'static str> = None;

@@ -9,7 +9,7 @@ use scopepool::rules::postgres as sql;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
-use sqlx::{ConnectOptions, Connection, PgConnection, Postgres, Row};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, Postgres, Row};
 
 use super::driver::{Driver, Greeting, Pending, ReadOnlySavepoint, StatusProbe, Stop};
 
@@ -25,7 +25,7 @@ impl Driver for Postgres {
     /// Unlike a query, this does not take the transaction's snapshot.
     const ABORT_PROBE: &'static str = "SHOW transaction_isolation";
     const DEFAULT_PROPERTIES: &'static str = sql::DEFAULT_PROPERTIES;
-    const RESET: Option<&'static str> = Some(sql::RESET);
+
     const SURVEY_WRITES: Option<&'static str> = Some(sql::SURVEY_WRITES);
     const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::BySql(sql::READ_ONLY_SAVEPOINT);
     const CHECK_CONSTRAINTS: Option<&'static str> = Some(sql::CHECK_CONSTRAINTS);
@@ -75,10 +75,15 @@ impl Driver for Postgres {
                 FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())), \
             pg_catalog.current_setting('transaction_read_only') = 'off'";
         Box::pin(async move {
+            let own = AssertSqlSafe(format!("{OWN}, {}", sql::SETTINGS_SO_FAR));
             let row =
-                sqlx::raw_sql(OWN).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
+                sqlx::raw_sql(own).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
             let process = Process { options, id: row.try_get(0)?, started: row.try_get(1)? };
-            Ok(Greeting { stop: Arc::new(process), is_writable: row.try_get(2)? })
+            Ok(Greeting {
+                stop: Arc::new(process),
+                is_writable: row.try_get(2)?,
+                reset: Some(sql::reset(row.try_get(3)?)),
+            })
         })
     }
 }

@@ -16,7 +16,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Backend;
-use crate::backend::{Options, Stop};
+use crate::backend::{Greeting, Options, Stop};
 
 /// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
 const SILENT_DIAL: Duration = Duration::from_millis(500);
@@ -38,6 +38,8 @@ pub(super) struct Link<DB: Backend> {
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
+    /// See [`Greeting::reset`].
+    pub reset: Option<String>,
 }
 
 /// Stops a connection's statement. It holds `None` behind a pooler, where the connection has to be closed instead.
@@ -74,9 +76,9 @@ impl<DB: Backend> Link<DB> {
             connection = home.acquire() => connection?,
             Err(reason) = reason => return Err(reason),
         };
-        let greeting = DB::greet(&mut connection, options).await?;
-        let (stopper, was_writable) = (Stopper(can_stop.then_some(greeting.stop)), greeting.is_writable);
-        Ok(Self { connection: Some(connection), home, dials, released, stopper, was_writable })
+        let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, options).await?;
+        let stopper = Stopper(can_stop.then_some(stop));
+        Ok(Self { connection: Some(connection), home, dials, released, stopper, was_writable, reset })
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {

@@ -54,7 +54,7 @@ impl<DB: Backend> Session<DB> {
     pub async fn reset(&mut self) -> Result<(), Error> {
         self.roll_back().await?;
         let residue = self.shared.status().residue;
-        let reset = DB::RESET.filter(|_| residue != Residue::Permanent);
+        let reset = self.link.reset.clone().filter(|_| residue != Residue::Permanent);
         let reset = reset
             .ok_or_else(|| Error::other("the connection may have session state that no reset removes"))?;
         // What was parsed after a SET could mean something else to the next borrower.
