@@ -193,3 +193,53 @@ async fn queued_writes_commit_and_fail_as_without_it() -> Result<(), Error> {
     let bouncer = start().await;
     crate::queued::failures_reach_the_right_level(&pool(bouncer.port, 2)).await
 }
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn a_copy_that_fails_before_its_end_gives_its_server_connection_back() -> Result<(), Error> {
+    use futures_util::SinkExt;
+    let bouncer = start_with("default_pool_size = 1").await;
+    let relay = Relay::to(("127.0.0.1".into(), bouncer.port)).await;
+    let (copier, other) = (pool(relay.port(), 1), pool(bouncer.port, 1));
+    let copy = async {
+        let mut sink = copier.copy_in("COPY t FROM STDIN").await?;
+        sink.send(scopepool::postgres::Bytes::from("no number\n".repeat(10_000))).await?;
+        // The other client gets the one backend only when the pooler has seen the end of the copy.
+        finishes(insert(&other, 1)).await?;
+        sink.finish().await
+    };
+    let (result, _, messages) = relay.record(copy).await;
+    assert_fails(result, Database, "no number");
+    let sent = messages.iter().filter(|message| message.direction == harness::Direction::ToServer);
+    assert!(sent.map(|message| message.tag).collect::<Vec<_>>().ends_with(b"fS"));
+    insert(&copier, 2).await
+}
+
+/// Some poolers hold the messages of the extended protocol until a Sync, and let a simple query overtake them.
+#[tokio::test]
+async fn no_simple_query_follows_commands_that_have_no_sync_yet() -> Result<(), Error> {
+    let bench = crate::support::Bench::new().await;
+    let (pool, tenant) = (
+        Pool::builder(bench.postgres().transaction_pooler(true)).build()?,
+        scopepool::Scope::new().setting("app.n", "7"),
+    );
+    let text = |id: i32| format!("INSERT INTO t VALUES ({id} + current_setting('app.n')::int)");
+    let work = async {
+        tenant.run(pool.batch_execute(&text(0))).await?;
+        tenant.run(transaction(pool.batch_execute(&text(10)))).await?;
+        transaction(tenant.run(pool.batch_execute(&format!("LOCK t; {}", text(20))))).await?;
+        transaction(async {
+            pool.queue("INSERT INTO t VALUES (30)", &[]).await?;
+            with(scopepool::Propagation::Nested).run(tenant.run(pool.batch_execute(&text(40)))).await
+        })
+        .await?;
+        assert_fails(tenant.run(pool.batch_execute("SELEC")).await, Database, "syntax");
+        tenant.run(pool.simple_query("SELECT 1")).await
+    };
+    let (results, _, messages) = bench.relay.record(work).await;
+    assert_eq!((results?.len(), bench.ids().await), (3, vec![7, 17, 27, 30, 47]));
+    let sent = messages.iter().filter(|message| message.direction == harness::Direction::ToServer);
+    let tags: String = sent.map(|message| char::from(message.tag)).collect();
+    assert!(!["EQ", "CQ", "HQ"].iter().any(|pair| tags.contains(pair)), "{tags}");
+    Ok(())
+}

@@ -100,7 +100,7 @@ impl Handle<Postgres> {
                 Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
                     return Err(lease.fail(error));
                 }
-                Err(Obstacle::Unprepared | Obstacle::RepliesDue | Obstacle::Settings(_)) => {
+                Err(Obstacle::Unprepared | Obstacle::RepliesDue | Obstacle::Needs(_)) => {
                     let (prepared, kept) =
                         Box::pin(prepare_on(lease, call.query, call.settings.clone())).await?;
                     fresh = Some(prepared);

@@ -182,9 +182,21 @@ impl Session {
         }
     }
 
+    /// Whether deferred commands are waiting that a simple query could overtake. Some poolers hold the messages of the
+    /// extended protocol until a Sync, and pass a simple query on at once.
+    fn could_be_overtaken(&self) -> bool {
+        self.tuning().transaction_pooler && self.wire().inspect(Queue::has_deferred)
+    }
+
     /// Runs a request of the pool's own, which no rule for statements refuses, and returns all that was seen.
     async fn exchange(&self, request: Request) -> Part {
         self.after_arrivals().await;
+        if request.is_simple_query()
+            && self.could_be_overtaken()
+            && let Err(error) = Box::pin(self.sync()).await
+        {
+            return Part::unsent(error);
+        }
         let is_free = self.state.lock().client.check_not_lent();
         match is_free.and_then(|()| self.wire().submit(request)) {
             Ok(reply) => reply.into_part().await,

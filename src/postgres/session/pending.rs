@@ -64,10 +64,6 @@ impl Pending {
 
     /// The result of a statement whose reply has ended in `error`.
     fn judge(&self, error: Error, summary: Summary) -> Result<(), Error> {
-        // A pooler goes on waiting for the reply to a simple query that the server has skipped.
-        if summary.skipped && self.statement.is_none() && self.session.tuning().transaction_pooler {
-            self.session.state.lock().residue = Residue::Permanent;
-        }
         self.session.end_if_lost(self.effects);
         let error = self.session.state.lock().locks.explain(error);
         if !summary.sent || summary.skipped {

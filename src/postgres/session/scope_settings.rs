@@ -11,13 +11,13 @@ use super::{Session, State};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Queue, Request, Status};
-use crate::rules::postgres::{Reach, switch};
+use crate::rules::postgres::{Command, Reach, switch};
 use crate::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, step_for};
 use crate::sql::Effects;
 
 /// What must happen before a prelude can be made.
 pub(crate) enum Need {
-    /// The replies that are due must come first, as they show whether a local transaction is open.
+    /// All that is queued must be answered first, as the replies show whether a local transaction is open.
     Replies,
     Pin(ScopeSettings),
     /// See [`Step::Show`].
@@ -32,7 +32,7 @@ impl Session {
         state: &mut State,
         settings: &ScopeSettings,
         effects: Effects,
-    ) -> Result<Result<Vec<Request>, Need>, Error> {
+    ) -> Result<Result<Vec<Command>, Need>, Error> {
         state.client.check_not_lent()?;
         if settings.is_empty() && !state.switches.any() && state.pinned == Pinned::Nothing {
             return Ok(Ok(Vec::new()));
@@ -45,7 +45,7 @@ impl Session {
         state: &mut State,
         settings: &ScopeSettings,
         effects: Effects,
-    ) -> Result<Result<Vec<Request>, Need>, Error> {
+    ) -> Result<Result<Vec<Command>, Need>, Error> {
         state.note(&settings::effects_of(settings.pairs()));
         let within = match (&state.managed, self.wire().inspect(Queue::coming_status)) {
             (Some(_), _) => Within::Managed,
@@ -65,7 +65,7 @@ impl Session {
             configured: state.configured,
         };
         Ok(match step_for(&effects, situation, &mut state.switches)? {
-            Step::Send(commands) | Step::SendQuietly(commands) => Ok(Request::all(commands)?),
+            Step::Send(commands) | Step::SendQuietly(commands) => Ok(commands),
             Step::Show(sql, names) => Err(Need::Show(sql, names)),
             Step::Pin(settings) => Err(Need::Pin(settings)),
             Step::OwnTransaction => unreachable!("one request is a transaction of its own already"),
@@ -83,7 +83,7 @@ impl Session {
             let need = {
                 let mut state = self.state.lock();
                 match self.prelude(&mut state, settings, effects)? {
-                    Ok(prelude) => return queue(&mut state, prelude),
+                    Ok(prelude) => return queue(&mut state, Request::all(prelude)?),
                     Err(need) => need,
                 }
             };
@@ -96,6 +96,9 @@ impl Session {
             Need::Replies => self.wire().submit(Request::sync())?.whole().await.map(drop),
             Need::Pin(settings) => self.pin(settings).await,
             Need::Show(sql, names) => {
+                if self.could_be_overtaken() {
+                    self.wire().submit(Request::sync())?.whole().await?;
+                }
                 let values = self.wire().texts(&sql).await?;
                 self.state.lock().switches.learn(names, values);
                 Ok(())

@@ -93,8 +93,8 @@ pub(crate) enum Obstacle {
     /// It is a `COMMIT`, which the server would turn into a silent rollback if the transaction is
     /// aborted. That cannot be told while replies are due.
     RepliesDue,
-    /// Its scope's settings need a step first.
-    Settings(Need),
+    /// Another request must come first.
+    Needs(Need),
     CannotCommit(Error),
     Refused(Error),
 }
@@ -146,7 +146,7 @@ impl Session {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
                 Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query, &call.settings).await?),
-                Err(Obstacle::Settings(need)) => self.meet(need).await?,
+                Err(Obstacle::Needs(need)) => self.meet(need).await?,
                 Err(Obstacle::RepliesDue) => {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
                 }
@@ -202,13 +202,21 @@ Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse
                 "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
                  cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
 )),
-need => Obstacle::Settings(need),
+need => Obstacle::Needs(need),
 })?;
+        let request = match request {
+            _ if call.form != Form::Simple || !self.tuning().transaction_pooler => {
+                request.behind(Request::all(prelude)?)
+            }
+            _ if self.could_be_overtaken() => return Err(Obstacle::Needs(Need::Replies)),
+            _ if prelude.is_empty() => request,
+            _ => Request::query_after(&prelude, call.query.text)?.keep(call.keep),
+        };
         state.note(&effects);
         state.switches.note(&effects, &call.settings);
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
-        let request = request.by(Origin::Application(effects)).behind(prelude);
+        let request = request.by(Origin::Application(effects));
         let reply = match (call.write, &statement) {
             (Some(write), Some(cached)) if may_be_outdated => {
                 self.wire().write(request, write.cached(cached.has_user_types()))

@@ -31,6 +31,8 @@ pub(crate) struct Request {
     pub(super) starts_at: &'static [u8],
     /// How many of the pool's own commands its messages start with; see [`behind`](Self::behind).
     pub(super) prelude: usize,
+    /// How many statements of the pool's own its text starts with; see [`query_after`](Self::query_after).
+    pub(super) inlined: usize,
 }
 
 /// How the reply to a request ends.
@@ -82,7 +84,15 @@ pub(crate) enum Source<'a> {
 
 impl Request {
     pub(super) fn new(messages: BytesMut, shape: Shape) -> Self {
-        Self { messages, shape, origin: Origin::Pool, keep: Keep::Outcome, starts_at: b"", prelude: 0 }
+        Self {
+            messages,
+            shape,
+            origin: Origin::Pool,
+            keep: Keep::Outcome,
+            starts_at: b"",
+            prelude: 0,
+            inlined: 0,
+        }
     }
 
     /// Nothing but a Sync. Its reply shows that everything before it has been answered.
@@ -95,6 +105,12 @@ impl Request {
         let mut messages = BytesMut::with_capacity(sql.len() + 6);
         message::put(&mut messages, b'Q', &[text(sql)?, b"\0"]);
         Ok(Self::new(messages, Shape::Query))
+    }
+
+    /// The same, with `commands` as the first statements of its text. Their replies are dropped.
+    pub fn query_after(commands: &[Command], sql: &str) -> Result<Self, Error> {
+        let text: String = commands.iter().map(|command| command.as_text() + "; ").collect();
+        Ok(Self { inlined: commands.len(), ..Self::query(&(text + sql))? })
     }
 
     /// One statement without parameters.
@@ -215,6 +231,10 @@ impl Request {
     /// Whether it asks the server to run nothing.
     pub(super) fn is_empty(&self) -> bool {
         matches!(&self.messages[..], b"" | b"Q\0\0\0\x05\0")
+    }
+
+    pub fn is_simple_query(&self) -> bool {
+        self.shape == Shape::Query
     }
 
     pub fn is_lent(&self) -> bool {

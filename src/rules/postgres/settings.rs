@@ -110,6 +110,16 @@ pub struct Command {
 }
 
 impl Command {
+    /// The statement with its parameters written in as constants.
+    pub fn as_text(&self) -> String {
+        let Some((start, rest)) = self.sql.split_once('$').filter(|_| !self.parameters.is_empty()) else {
+            return self.sql.to_string();
+        };
+        rest.split('$').fold(start.into(), |text, piece| {
+            text + &literal(&self.parameters[usize::from(piece.as_bytes()[0] - b'1')]) + &piece[1..]
+        })
+    }
+
     fn plain(sql: String) -> Self {
         Self { sql: sql.into(), parameters: Vec::new() }
     }

@@ -4,7 +4,7 @@ use bytes::{Buf, Bytes, BytesMut};
 
 use super::{Queue, transaction_ended};
 use crate::postgres::wire::decode;
-use crate::postgres::wire::message::{Message, garbled, split_text};
+use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::slot::{Interest, Slot, Stage};
 use crate::postgres::wire::transaction::Status;
@@ -67,7 +67,7 @@ impl Queue {
         if slot.awaits_sync {
             return Ok(());
         }
-        if slot.is_in_prelude() {
+        if slot.prelude_done < slot.request.prelude + slot.request.inlined {
             slot.prelude_done += usize::from(matches!(tag, b'C' | b'3'));
             return Ok(());
         }
@@ -120,7 +120,10 @@ impl Queue {
         self.transaction.failed(&error);
         let in_prelude = self.slots[index].is_in_prelude();
         if index != last || in_prelude || self.slots[last].request.shape == Shape::CopyIn {
-            self.sync_once(last, b"");
+            // A pooler keeps its backend until it has seen the client end a `COPY` that had started.
+            let Slot { request, inbox, .. } = &self.slots[last];
+            let is_copying = request.shape == Shape::CopyIn && inbox.summary.started;
+            self.sync_once(last, if is_copying { COPY_FAIL } else { b"" });
         }
         let slot = &mut self.slots[index];
         slot.inbox.summary.skipped = in_prelude;
