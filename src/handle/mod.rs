@@ -23,7 +23,7 @@ use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
 use crate::rules::refusals::{local_transaction_is_open, shared_property_change};
-use crate::runtime::{Mutex, RunToEnd};
+use crate::runtime::{Mutex, RunToEnd, guarded};
 use crate::{Error, Isolation, Manager, Pool};
 
 /// What [`Pool::get`] returns. It finds its connection anew on each use.
@@ -173,7 +173,10 @@ impl<M: Manager> Handle<M> {
     pub async fn rollback(&self) -> Result<(), Error> {
         let lease = self.local_lease("rollback").await?;
         let result = match lease.checkout().condition() {
-            Condition::InTransaction => lease.checkout().manager().rollback(lease.connection()).await,
+            Condition::InTransaction => {
+                let rollback = lease.checkout().manager().rollback(lease.connection());
+                guarded("the rollback", self.pool.shared.settings.cleanup_timeout, rollback).await
+            }
             _ => Ok(()),
         };
         lease.finish(result).await

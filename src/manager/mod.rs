@@ -6,6 +6,7 @@ mod scope_settings;
 mod two_phase;
 
 use std::future::Future;
+use std::time::Duration;
 
 pub use progress::Progress;
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
@@ -154,6 +155,13 @@ pub trait Manager: Send + Sync + Sized + 'static {
     /// connection. If not, each gets a connection to itself.
     fn can_pipeline(&self) -> bool {
         false
+    }
+
+    /// The manager's own limit on a wait for the resource. The pool's calls then take no longer than that and a
+    /// clean-up. This is for the project's own managers.
+    #[doc(hidden)]
+    fn reply_timeout(&self) -> Option<Duration> {
+        None
     }
 
     /// Begins a transaction, now or together with the next operation.

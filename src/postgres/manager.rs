@@ -1,5 +1,7 @@
 //! PostgreSQL as a pooled resource.
 
+use std::time::Duration;
+
 use super::session::Session;
 use super::wire::{Queue, Stop};
 use super::{Connection, Postgres, link};
@@ -73,6 +75,10 @@ impl Manager for Postgres {
 
     fn has_transactions(&self) -> bool {
         true
+    }
+
+    fn reply_timeout(&self) -> Option<Duration> {
+        self.tuning.statement_timeout
     }
 
     async fn begin(&self, connection: &Connection, begin: &Begin) -> Result<(), Error> {

@@ -3,6 +3,8 @@
 //! The pool takes its locks from here, so that loom can stand in for them.
 
 mod line;
+#[cfg(feature = "postgres")]
+mod patience;
 mod shared_work;
 
 use std::future::Future;
@@ -18,6 +20,8 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 pub(crate) use line::{Line, Mode, Place};
+#[cfg(feature = "postgres")]
+pub(crate) use patience::Patience;
 pub(crate) use shared_work::SharedWork;
 
 use crate::{Error, ErrorKind};

@@ -264,3 +264,37 @@ async fn dropping_the_pool_closes_its_sockets_and_ends_its_tasks() -> Result<(),
     eventually(async || bench.relay.open_links() == 0 && tasks() <= before).await;
     Ok(())
 }
+
+#[tokio::test]
+async fn the_statement_timeout_ends_every_kind_of_wait_on_a_silent_link() -> Result<(), Error> {
+    use futures_util::{SinkExt, TryStreamExt};
+    let bench = Bench::new().await;
+    let builder = Pool::builder(bench.postgres().statement_timeout(ms(500))).cleanup_timeout(ms(300));
+    let pool = builder.max_size(8).check(scopepool::pool::Check::Never).build()?;
+    for way in 1..7 {
+        pool.clear();
+        let db = pool.get().await?;
+        let fall_silent = || bench.relay.break_links(Fault::Silence, |_| true);
+        let wait = async {
+            if way >= 5 {
+                db.begin().await?;
+            }
+            if way == 1 {
+                let mut sink = db.copy_in("COPY t FROM STDIN").await?;
+                fall_silent();
+                sink.send(&b"1\n"[..]).await?;
+                return sink.finish().await.map(drop);
+            }
+            fall_silent();
+            match way {
+                2 => db.simple_query_raw("SELECT 1").await?.try_next().await.map(drop),
+                3 => db.run(async |connection| connection.batch_execute("SELECT 1").await).await,
+                4 => scopepool::Scope::new().setting("app.tenant", "a").run(db.raw_client()).await.map(drop),
+                5 => db.commit().await,
+                _ => db.rollback().await,
+            }
+        };
+        crate::support::finishes(wait).await.expect_err(&format!("way {way}"));
+    }
+    Ok(())
+}

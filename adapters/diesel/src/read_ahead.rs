@@ -17,6 +17,8 @@ pub(crate) async fn read_ahead(
     mut rows: RowStream,
     sql: &str,
 ) -> Result<impl Stream<Item = Result<Row, Error>> + use<>, Error> {
+    // For the same reason, the `statement_timeout` is for all the rows, as it is for a native `query`.
+    rows.add_up_waits();
     let mut budget = match Effects::of(sql, Dialect::Postgres).access {
         Access::Writes => Some(usize::MAX),
         // In a transaction the rest is read in any case, and an error keeps the transaction from committing.

@@ -8,12 +8,13 @@ use tokio::time::Instant;
 
 use super::Level;
 use super::branch::{Branch, out_of_step};
-use super::commit::commit;
+use super::commit::{commit, time_limit};
 use super::state::{Doom, Hooks, Phase, ROOT, TransactionState};
 use crate::context::connections::{Entry, keeps};
 use crate::manager::{Outcome, Savepoint};
-use crate::pool::{destroyed_by, roll_back};
+use crate::pool::{AnyCheckout, destroyed_by, roll_back};
 use crate::rules::outcome::{Ending, Evidence, failure};
+use crate::runtime::guarded;
 use crate::{Error, ErrorKind};
 
 impl Level {
@@ -43,7 +44,7 @@ impl Level {
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         let result = match depth {
             0 => end_transaction(branches, outcome, objection, deadline).await,
-            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection)).await,
+            _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection, deadline)).await,
         };
         let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
         (result, due)
@@ -66,6 +67,7 @@ impl Level {
         branches: Branches,
         outcome: Outcome,
         mut objection: Option<Error>,
+        deadline: Option<Instant>,
     ) -> Result<(), Error> {
         let savepoint = Savepoint::at(depth);
         let lose_all = |cause: Error| {
@@ -84,8 +86,14 @@ impl Level {
             ));
         }
         if outcome == Outcome::Commit && objection.is_none() {
-            let verdicts =
-                join_all(branches.iter().map(|b| b.held.clone().verify_savepoint(savepoint.clone())));
+            let verify = |held: Arc<dyn AnyCheckout>| {
+                guarded(
+                    "releasing a savepoint",
+                    time_limit(&*held, deadline),
+                    held.verify_savepoint(savepoint.clone()),
+                )
+            };
+            let verdicts = join_all(branches.iter().map(|branch| verify(branch.held.clone())));
             objection =
                 verdicts.await.into_iter().find_map(Result::err).inspect(|error| self.note_conflict(error));
         }

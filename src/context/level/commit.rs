@@ -11,7 +11,7 @@ use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
 use crate::{Error, ErrorKind, coordinator};
 
 /// A commit that is under way when the transaction's time runs out gets as long as a clean-up would.
-fn time_limit(held: &dyn AnyCheckout, deadline: Option<Instant>) -> Duration {
+pub(super) fn time_limit(held: &dyn AnyCheckout, deadline: Option<Instant>) -> Duration {
     let settings = held.settings();
     let left = deadline
         .map(|end| end.saturating_duration_since(Instant::now()).saturating_add(settings.cleanup_timeout));

@@ -1,6 +1,7 @@
 //! A manager together with the application's hooks.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
@@ -17,6 +18,7 @@ pub(crate) struct Resource<M: Manager> {
     pub has_transactions: bool,
     pub one_active_handle: bool,
     pub can_pipeline: bool,
+    pub reply_timeout: Option<Duration>,
     /// Where connections are to live, if not on the runtime that first asks for each.
     pub(in crate::pool) runtime: Option<tokio::runtime::Handle>,
     pub(in crate::pool) provider: Option<Provider>,
@@ -32,6 +34,7 @@ impl<M: Manager> Resource<M> {
             has_transactions: false,
             one_active_handle: false,
             can_pipeline: false,
+            reply_timeout: None,
             runtime: None,
             provider,
             after_connect,
@@ -43,6 +46,7 @@ impl<M: Manager> Resource<M> {
         self.has_transactions = self.manager.has_transactions();
         self.one_active_handle = self.manager.one_active_handle();
         self.can_pipeline = self.manager.can_pipeline();
+        self.reply_timeout = self.manager.reply_timeout();
         self.manager.validate()
     }
 

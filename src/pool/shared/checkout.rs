@@ -150,12 +150,19 @@ impl<M: Manager> Checkout<M> {
         call: impl FnOnce() -> F,
     ) -> Result<T, Error> {
         let _using = self.clone().start_use().map_err(Error::rolled_back)?;
-        guarded(what, limit, pin!(async { call().await })).await.inspect_err(|error| {
-            self.report(error);
-            if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
-                self.revoke(destroyed_by(error));
-            }
-        })
+        let own = self
+            .pool
+            .resource
+            .reply_timeout
+            .map(|own| own.saturating_add(self.pool.settings.cleanup_timeout));
+        guarded(what, own.map_or(limit, |own| own.min(limit)), pin!(async { call().await }))
+            .await
+            .inspect_err(|error| {
+                self.report(error);
+                if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::Other | ErrorKind::InDoubt) {
+                    self.revoke(destroyed_by(error));
+                }
+            })
     }
 }
 

@@ -65,8 +65,14 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
 impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     type Error = Error;
 
-    fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.reply()?.poll_copy_ready(cx).map(Ok)
+    fn poll_ready(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let Stage::Sending(operation) = &mut self.0 else { return Poll::Ready(self.reply().map(drop)) };
+        operation.poll_copy_ready(cx).map_err(|timeout| {
+            match std::mem::replace(&mut self.0, Stage::Ended(Err(timeout.clone()))) {
+                Stage::Sending(operation) => operation.fail(timeout),
+                _ => timeout,
+            }
+        })
     }
 
     fn start_send(self: Pin<&mut Self>, mut data: T) -> Result<(), Error> {

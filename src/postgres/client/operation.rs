@@ -6,9 +6,11 @@ use std::task::{Context, Poll};
 
 use crate::handle::{Lease, Occupancy, Receipt};
 use crate::manager::ScopeSettings;
+use crate::postgres::errors::timed_out;
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
 use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
 use crate::rules::outcome::reported;
+use crate::runtime::Patience;
 use crate::{Error, Handle, Postgres};
 
 /// A statement that its connection has accepted.
@@ -17,6 +19,8 @@ pub(super) struct Operation {
     pending: Pending,
     grip: Grip,
     timer: Timer,
+    /// Takes the timer's place in a stream or a sink.
+    patience: Option<Box<Patience>>,
     /// The columns of the result, where they differ from those of the prepared statement.
     other_columns: Option<Arc<Columns>>,
 }
@@ -208,7 +212,7 @@ impl Operation {
         } else {
             Grip::Lease(lease)
         };
-        Ok(Self { pending, grip, timer, other_columns: None })
+        Ok(Self { pending, grip, timer, patience: None, other_columns: None })
     }
 
     pub fn reply(&self) -> &Reply {
@@ -220,8 +224,28 @@ impl Operation {
         self.other_columns.as_ref().or(self.pending.statement().map(|statement| statement.columns()))
     }
 
+    /// The next part of the reply of a stream or a sink. A timeout ends the reply.
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
-        self.pending.poll_part(cx)
+        let poll = self.pending.poll_part(cx);
+        self.in_time(poll, cx).map(|part| part.unwrap_or_else(Part::unsent))
+    }
+
+    /// Ready when a `COPY IN` can take more data.
+    pub fn poll_copy_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        self.in_time(self.pending.reply.poll_copy_ready(cx), cx)
+    }
+
+    fn in_time<T>(&mut self, poll: Poll<T>, cx: &mut Context<'_>) -> Poll<Result<T, Error>> {
+        let Some(patience) = &mut self.patience else { return poll.map(Ok) };
+        patience.watch(poll, cx).map_err(|limit| {
+            self.pending.reply.cancel_if_dropped();
+            self.pending.give_up(timed_out(limit))
+        })
+    }
+
+    /// Makes all further waits share one `statement_timeout`.
+    pub fn add_up_waits(&mut self) {
+        self.patience.iter_mut().for_each(|patience| patience.add_up());
     }
 
     /// The next part of the reply. It fails only at the timeout: a server's error is inside the part.
@@ -232,7 +256,7 @@ impl Operation {
 
     /// Turns the operation into a stream. Dropping that only discards the rest of its rows.
     pub fn become_stream(&mut self) {
-        self.timer.stop();
+        self.patience = self.timer.stop();
         self.pending.reply.may_be_dropped();
         if let Grip::Lease(lease) = &mut self.grip {
             lease.answered();
@@ -242,7 +266,7 @@ impl Operation {
 
     /// Turns the operation into a sink. Dropping that abandons the statement.
     pub fn become_sink(&mut self) {
-        self.timer.stop();
+        self.patience = self.timer.stop();
         if let Grip::Lease(lease) = &mut self.grip {
             lease.linger();
         }

@@ -21,7 +21,7 @@ impl Handle<Postgres> {
         let mut lease = self.lease(Occupancy::Long).await?;
         let lent = match lease.sharing() {
             Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
-            _ => lease.in_turn(|connection| connection.0.lend()).await,
+            _ => lease.in_turn(|connection| connection.0.timer().run(connection.0.lend())).await,
         };
         match lent {
             Ok(client) => {

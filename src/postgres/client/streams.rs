@@ -132,6 +132,14 @@ impl RowStream {
         Self(Reader::new(operation, Some(first), decode))
     }
 
+    /// Makes all further waits for rows share one `statement_timeout`. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn add_up_waits(&mut self) {
+        if let Stage::Reading(operation, _) = &mut self.0.stage {
+            operation.add_up_waits();
+        }
+    }
+
     /// How many rows the statement affected, once the stream has ended.
     pub fn rows_affected(&self) -> Option<u64> {
         match self.0.stage {

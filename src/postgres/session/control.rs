@@ -45,7 +45,7 @@ impl Session {
         }
         if self.wire().inspect(Queue::has_replies_due) {
             // Until those replies are in, the status could be that of an earlier transaction.
-            Box::pin(self.sync()).await?;
+            Box::pin(self.timer().run(self.sync())).await?;
         }
         if self.wire().status() != Status::Idle {
             return Err(local_transaction_is_open());

@@ -12,8 +12,9 @@ use tokio_postgres::Client;
 use super::{Session, State};
 use crate::Error;
 use crate::manager::ScopeSettings;
+use crate::postgres::Tuning;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
-use crate::runtime::{Mutex, spawn};
+use crate::runtime::{Mutex, Patience, spawn};
 use crate::sql::{Dialect, Effects, Residue};
 
 /// The client that `raw_client` lends. It is made on first use and then kept, with the statements that it has
@@ -45,8 +46,10 @@ pub(super) struct Pump {
 }
 
 impl Pump {
-    fn start(wire: Arc<Wire>, naming: Naming) -> (Client, Arc<Self>) {
-        let (client, bridge) = Bridge::to_lend(wire.clone(), naming);
+    fn start(wire: Arc<Wire>, tuning: &Tuning) -> (Client, Arc<Self>) {
+        let naming = if tuning.transaction_pooler { Naming::Removed } else { Naming::Kept };
+        let (client, mut bridge) = Bridge::to_lend(wire.clone(), naming);
+        bridge.patience = tuning.statement_timeout.map(Patience::new);
         let pump = Arc::new(Self {
             bridge: Mutex::new(Some(bridge)),
             task: AtomicWaker::new(),
@@ -119,8 +122,7 @@ impl Session {
         state.client.check_not_lent()?;
         let (client, pump) = match std::mem::take(&mut state.client) {
             ClientToLend::Here(client, pump) => (client, pump),
-            _ if self.tuning().transaction_pooler => Pump::start(self.wire().clone(), Naming::Removed),
-            _ => Pump::start(self.wire().clone(), Naming::Kept),
+            _ => Pump::start(self.wire().clone(), self.tuning()),
         };
         let has_settings =
             state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.switches.any());

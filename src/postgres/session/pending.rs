@@ -14,11 +14,11 @@ use tracing::{Instrument, Span};
 use super::environment::Expected;
 use super::{Call, Prepared, Session};
 use crate::pool::Sharing;
-use crate::postgres::errors::Suspicion;
+use crate::postgres::errors::{Suspicion, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Progress, judge_text};
-use crate::runtime::{deadline, until};
+use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Dialect, Effects, Residue};
 use crate::{Error, ErrorKind};
 
@@ -119,11 +119,16 @@ impl Session {
     ) -> Result<(Vec<Row>, u64), Error> {
         let mut may_retry = true;
         let (pending, whole) = loop {
-            let mut pending = self.submit(call, sharing).await?;
-            let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
-            while whole.end.is_none() {
-                whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
-            }
+            let timer = self.timer();
+            let mut pending = timer.run(self.submit(call, sharing)).await?;
+            let whole = timer.run(async {
+                let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
+                while whole.end.is_none() {
+                    whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
+                }
+                Ok(whole)
+            });
+            let mut whole = whole.await.map_err(|timeout| pending.give_up(timeout))?;
             if !(pending.may_run_again(call.query.text, &mut whole) && std::mem::take(&mut may_retry)) {
                 break (pending, whole);
             }
@@ -132,7 +137,7 @@ impl Session {
         let mut rows = Vec::new();
         if let Some(statement) = pending.statement() {
             let columns = match statement.columns().outdated_by(&whole.data) {
-                Some(columns) => self.describe_afresh(columns).await?,
+                Some(columns) => self.timer().run(self.describe_afresh(columns)).await?,
                 None => statement.columns().clone(),
             };
             columns.read(&whole.data, |row| rows.push(row))?;
@@ -154,9 +159,10 @@ impl Timer {
         }
     }
 
-    /// Ends the span, for a statement that lives on as long as its caller likes.
-    pub fn stop(&mut self) {
-        self.0 = None;
+    /// Ends the span, for a statement that lives on as long as its caller likes. From then on each wait for the server
+    /// has the timeout to itself.
+    pub fn stop(&mut self) -> Option<Box<Patience>> {
+        Some(Patience::new(self.0.take()?.1?.0).into())
     }
 
     /// Runs one step of the statement.
@@ -166,13 +172,7 @@ impl Timer {
     {
         let Some((span, limit)) = self.0.as_deref() else { return Either::Left(step) };
         let (limit, end) = limit.unzip();
-        let timeout = move || {
-            let message = format!(
-                "no reply within {:?} (statement_timeout); the statement is being cancelled, but may have run",
-                limit.unwrap_or_default()
-            );
-            Err(Error::plain(ErrorKind::Timeout, message))
-        };
+        let timeout = move || Err(timed_out(limit.unwrap_or_default()));
         Either::Right(Box::pin(
             until(end, step.instrument(span.clone())).map(move |result| result.unwrap_or_else(timeout)),
         ))

@@ -131,7 +131,8 @@ impl Session {
             return Ok(());
         }
         let none = ScopeSettings::default();
-        Box::pin(self.in_order(self.with_prelude(&none, Effects::default(), |_, _| Ok(())))).await
+        Box::pin(self.timer().run(self.in_order(self.with_prelude(&none, Effects::default(), |_, _| Ok(())))))
+            .await
     }
 
     /// The request that ends the reach of a scope inside the managed transaction, if there has been one.

@@ -17,7 +17,9 @@ use super::message::{
 use super::offline::Offline;
 use super::request::{Keep, Origin, Request, Shape};
 use super::{Reply, Wire};
+use crate::postgres::errors::timed_out;
 use crate::rules::refusals::check_stays_inside;
+use crate::runtime::Patience;
 use crate::sql::{Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -62,6 +64,8 @@ struct Unfinished {
 pub(crate) struct Bridge {
     /// Whether the client works in a transaction whose settings no statement may be left without.
     pub has_settings: bool,
+    /// Limits each wait of a lent client for the server.
+    pub patience: Option<Patience>,
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,
@@ -93,6 +97,7 @@ impl Bridge {
             client,
             Self {
                 has_settings: false,
+                patience: None,
                 wire,
                 driver,
                 naming,
@@ -135,10 +140,28 @@ impl Bridge {
                 }
                 Message::all(&self.driver.take_written()).for_each(|message| self.translate(message));
             }
-            if self.driver.has_unread() || !self.show_next(cx) {
+            let is_shown = !self.driver.has_unread() && self.show_next(cx);
+            self.watch_the_time(is_shown, cx);
+            if !is_shown {
                 return Ok(has_shown);
             }
             has_shown = true;
+        }
+    }
+
+    /// Gives the connection up once the client has waited for the server for too long. Nobody can tell what the client
+    /// would do next in a transaction whose statement may or may not have run.
+    fn watch_the_time(&mut self, has_moved: bool, cx: &mut Context<'_>) {
+        // While a `COPY IN` has room for data, it is the server that waits.
+        let is_feeding = self.answers.len() == 1 && self.copy().is_some() && self.has_room(cx);
+        let is_waiting = !has_moved && !self.answers.is_empty() && !self.driver.has_unread() && !is_feeding;
+        let poll = if is_waiting { Poll::Pending } else { Poll::Ready(()) };
+        if let Some(Poll::Ready(Err(limit))) = self.patience.as_mut().map(|patience| patience.watch(poll, cx))
+        {
+            self.patience = None;
+            self.wire.start_closing(
+                timed_out(limit).causing(ErrorKind::ConnectionLost, "the connection was given up"),
+            );
         }
     }
 

@@ -49,7 +49,7 @@ pub(crate) struct Part {
 }
 
 impl Part {
-    /// The whole reply to a request that was refused before it joined the queue.
+    /// A last part that has only an error of the pool's own, such as the refusal of a request that was never sent.
     pub fn unsent(refusal: Error) -> Self {
         Self { data: BytesMut::new(), summary: Summary::default(), end: Some(Err(refusal)) }
     }

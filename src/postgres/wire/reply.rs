@@ -66,6 +66,11 @@ impl Reply {
         self.if_dropped = Interest::Optional;
     }
 
+    /// Undoes `may_be_dropped`.
+    pub fn cancel_if_dropped(&mut self) {
+        self.if_dropped = Interest::Abandoned;
+    }
+
     /// Like `may_be_dropped`, and also lets the request be cancelled if its connection is wanted back.
     pub(super) fn make_optional(&mut self) {
         self.may_be_dropped();
