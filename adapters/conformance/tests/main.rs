@@ -7,12 +7,13 @@ mod promises;
 
 /// Makes a module of tests for each bench, with the groups that apply to it.
 macro_rules! benches {
-    ($($module:ident: $library:ident on $place:ident,)*) => {$(
+    ($($module:ident: $library:ident on $place:ident $(+ $more:ident)?,)*) => {$(
         mod $module {
             use conformance::{Engine, Library};
 
             benches!(@$place $library);
             everywhere!();
+            $($more!();)?
         }
     )*};
     (@Postgres $library:ident) => {
@@ -37,8 +38,8 @@ macro_rules! benches {
 }
 
 benches! {
-    native: Native on Postgres,
-    diesel_postgres: Diesel on Postgres,
+    native: Native on Postgres + native_manager,
+    diesel_postgres: Diesel on Postgres + native_manager,
     sqlx_postgres: Sqlx on Postgres,
     sqlx_mysql: Sqlx on MySql,
     sqlx_sqlite: Sqlx on Sqlite,

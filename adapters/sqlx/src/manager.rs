@@ -183,7 +183,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.roll_back().first().await
+        connection.undo(|session| Box::pin(session.roll_back())).first().await
     }
 
     async fn savepoint(&self, connection: &Connection<DB>, savepoint: &Savepoint) -> Result<(), Error> {
@@ -207,10 +207,13 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         outcome: Outcome,
     ) -> Result<(), Error> {
         let savepoint = savepoint.clone();
-        connection
-            .submit(move |session, _| Box::pin(session.close_savepoint(savepoint, outcome)))
-            .first()
-            .await
+        let replies = match outcome {
+            Outcome::Rollback if DB::STOP_SPARES_TRANSACTION => {
+                connection.undo(move |session| Box::pin(session.close_savepoint(savepoint, outcome)))
+            }
+            _ => connection.submit(move |session, _| Box::pin(session.close_savepoint(savepoint, outcome))),
+        };
+        replies.first().await
     }
 
     async fn writes(&self, connection: &Connection<DB>) -> Result<Writes, Error> {

@@ -116,7 +116,7 @@ impl Wire {
         self.queue.lock().take_suspicion()
     }
 
-    /// Drops what is still deferred in the savepoint that request `number` opens, which is to be undone.
+    /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
     pub fn discard_after(&self, number: u64) {
         self.update(|queue| queue.discard_after(number));
     }

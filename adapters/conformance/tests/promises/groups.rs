@@ -175,6 +175,7 @@ macro_rules! postgres_sessions {
             cleanliness::no_session_state_reaches_the_next_borrower_and_the_pools_own_stays
             cleanliness::state_set_inside_a_function_takes_a_reset_on_every_return
             connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
+            deadlines::a_nested_body_that_fails_cancels_its_stream_and_undoes_only_itself
             handles::an_unshareable_handles_properties_can_change_and_are_undone
             handles::different_properties_get_different_connections_until_the_context_ends
             propagation::a_nested_body_is_undone_however_it_fails
@@ -196,6 +197,8 @@ macro_rules! own_postgres {
         tests! {
             cleanliness::a_seed_does_not_make_the_next_borrowers_numbers_predictable
             outcomes::a_cancel_that_follows_the_commit_does_not_undo_it
+            poolers::a_reset_gives_back_every_setting_that_the_connection_began_with
+            poolers::timeouts_behind_a_pooler_cancel_their_statements_and_leave_it_running
             servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
             servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
         }
@@ -227,6 +230,15 @@ macro_rules! sqlite {
             dialects::an_abandoned_write_that_waits_for_a_lock_is_never_stored
             dialects::the_function_replace_is_no_write
             replicas::replicas_are_refused_by_name
+        }
+    };
+}
+
+/// The libraries on the native manager, which alone has a `statement_timeout`.
+macro_rules! native_manager {
+    () => {
+        tests! {
+            deadlines::the_statement_timeout_covers_streams_and_loans
         }
     };
 }

@@ -80,6 +80,8 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
     const HAS_ACCESS_MODES: bool = true;
     /// Whether it makes each row on demand, so that a query can stop at its first.
     const MAKES_ROWS_ON_DEMAND: bool = false;
+    /// Whether a transaction can go on from a savepoint after one of its writes was stopped.
+    const STOP_SPARES_TRANSACTION: bool = true;
     /// Whether a `ROLLBACK` outside a transaction is an error.
     const REFUSES_IDLE_ROLLBACK: bool = false;
 

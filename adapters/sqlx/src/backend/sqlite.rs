@@ -19,6 +19,7 @@ impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
     const HAS_ACCESS_MODES: bool = false;
     const MAKES_ROWS_ON_DEMAND: bool = true;
+    const STOP_SPARES_TRANSACTION: bool = false;
     const REFUSES_IDLE_ROLLBACK: bool = true;
 
     const STATUS_PROBE: StatusProbe = StatusProbe::WorksOutside("BEGIN; ROLLBACK");

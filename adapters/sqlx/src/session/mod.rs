@@ -149,11 +149,15 @@ impl<DB: Backend> Connection<DB> {
         span.in_scope(|| self.operate(work))
     }
 
-    pub(crate) fn roll_back(&self) -> Replies<()> {
+    /// Queues work that rolls back, and stops a statement in front of it that has lost its caller.
+    pub(crate) fn undo(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut Session<DB>) -> BoxFuture<'c, Result<(), Error>> + Send + 'static,
+    ) -> Replies<()> {
         self.shared.is_rolling_back.send_replace(true);
         self.submit(|session, _| {
             session.shared.is_rolling_back.send_replace(false);
-            Box::pin(session.roll_back())
+            work(session)
         })
     }
 

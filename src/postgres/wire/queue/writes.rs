@@ -65,13 +65,15 @@ impl Queue {
         self.effects.rings |= self.has_writes() && self.unwanted > 0;
     }
 
-    /// Drops what is still deferred in the savepoint that request `number` opens, which is to be undone.
+    /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
     pub(in crate::postgres::wire) fn discard_after(&mut self, number: u64) {
         self.refuse(
             |slot| slot.interest == Interest::Deferred && slot.in_transaction && slot.number > number,
             &unsent(),
         );
         self.expose_writes_after(number);
+        // What is left of its streams would only hold the rollback up.
+        self.abandon(|slot| slot.interest == Interest::Optional && slot.number > number, &unsent());
     }
 
     /// When the next write runs out of time, by its own deadline or by `limit`.
