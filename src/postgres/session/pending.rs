@@ -19,7 +19,7 @@ use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Progress, judge_text};
 use crate::runtime::{Patience, deadline, until};
-use crate::sql::{Access, Dialect, Effects, Residue};
+use crate::sql::{Access, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
 /// Dropping it before the last part of its reply abandons the statement.

@@ -103,6 +103,11 @@ impl Scratch {
         path
     }
 
+    /// Copies a file or a folder of `other`'s to here.
+    pub(crate) fn copy_from(&self, other: &Self, name: &str) {
+        crate::run(self.command("cp").arg("-Rp").arg(other.path.join(name)).arg("."));
+    }
+
     /// A command that runs in this folder as the servers' user, without the caller's `PG*` variables.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);

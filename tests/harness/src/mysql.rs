@@ -2,16 +2,17 @@
 
 use std::net::TcpStream;
 use std::path::PathBuf;
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
-use crate::{PASSWORD, Scratch, free_port, run};
+use crate::{PASSWORD, Scratch, Signal, free_port, run, terminate};
 
 /// A server on loopback, which is stopped and removed when this drops, or this process ends.
 pub struct MySqlServer {
     port: u16,
     scratch: Scratch,
+    command: Command,
     process: Child,
 }
 
@@ -33,6 +34,29 @@ fn password() -> &'static str {
     if oracle().is_some() { "" } else { PASSWORD }
 }
 
+const SMALL_LOG: &str = "--innodb-log-file-size=8M";
+
+fn launch(folder: &Scratch, program: PathBuf, arguments: &[&str]) -> Command {
+    let mut command = folder.command(program);
+    command.arg("--no-defaults").arg(format!("--datadir={}/data", folder.path().display())).args(arguments);
+    command
+}
+
+/// The files of a new server. Copying them is much quicker than making them again.
+fn template() -> &'static Scratch {
+    static TEMPLATE: OnceLock<Scratch> = OnceLock::new();
+    TEMPLATE.get_or_init(|| {
+        let folder = Scratch::new();
+        run(&mut match oracle() {
+            Some(mysqld) => launch(&folder, mysqld, &["--initialize-insecure", "--skip-log-bin"]),
+            None => launch(&folder, program("mariadb-install-db"), &[SMALL_LOG, "--skip-test-db"]),
+        });
+        // Oracle's would give every copy the same identity.
+        let _mariadb_has_none = std::fs::remove_file(folder.path().join("data/auto.cnf"));
+        folder
+    })
+}
+
 impl MySqlServer {
     pub fn shared() -> &'static Self {
         static SHARED: OnceLock<MySqlServer> = OnceLock::new();
@@ -41,63 +65,71 @@ impl MySqlServer {
         SHARED.get_or_init(|| Self::start(if Self::is_oracles() { &NO_GTIDS } else { &[] }, ""))
     }
 
-    /// A primary of one's own with a database `shop`, and a replica of it.
-    pub fn with_replica() -> [Self; 2] {
-        let primary = Self::start(&["--log-bin=binlog", "--server-id=1"], "CREATE DATABASE shop;");
-        let (change, source) = match oracle() {
-            Some(_) => ("REPLICATION SOURCE TO", "source"),
-            None => ("MASTER TO master_use_gtid = no,", "master"),
-        };
-        let follow = format!(
-            "CREATE DATABASE shop;\nCHANGE {change} {source}_host = '127.0.0.1', {source}_port = {}, {source}_user = \
-             'tester', {source}_password = '{}';",
-            primary.port,
-            password()
-        );
-        [primary, Self::start(&["--server-id=2", "--skip-slave-start"], &follow)]
-    }
-
     /// `sql` runs first, and is not logged.
     pub fn start(arguments: &[&str], sql: &str) -> Self {
         let (scratch, port) = (Scratch::new(), free_port());
-        let option = |name: &str, file: &str| format!("--{name}={}", scratch.path().join(file).display());
-        let launch = |program: PathBuf, own: &[&str]| {
-            let mut command = scratch.command(program);
-            command.args(["--no-defaults".into(), option("datadir", "data")]).args(own);
-            command
+        scratch.copy_from(template(), "data");
+        let mut command = match oracle() {
+            Some(mysqld) => launch(&scratch, mysqld, &["--mysqlx=off", "--sync-binlog=0"]),
+            None => launch(&scratch, program("mariadbd"), &[SMALL_LOG]),
         };
-        let mut server = if let Some(mysqld) = oracle() {
-            run(&mut launch(mysqld.clone(), &["--initialize-insecure"]));
-            launch(mysqld, &["--mysqlx=off", "--sync-binlog=0"])
-        } else {
-            const SMALL_LOG: &str = "--innodb-log-file-size=8M";
-            run(&mut launch(program("mariadb-install-db"), &[SMALL_LOG, "--skip-test-db"]));
-            launch(program("mariadbd"), &[SMALL_LOG])
-        };
-        let user = format!("CREATE USER tester IDENTIFIED BY '{}';\nGRANT ALL ON *.* TO tester;", password());
-        scratch.write("init.sql", format!("SET sql_log_bin = 0;\n{user}\n{sql}\n"));
-        server.args([option("init-file", "init.sql"), option("log-error", "log.err")]);
-        server.args([option("pid-file", "server.pid"), option("socket", "socket"), format!("--port={port}")]);
-        server.args([
+        for (name, file) in [
+            ("init-file", "init.sql"),
+            ("log-error", "log.err"),
+            ("pid-file", "server.pid"),
+            ("socket", "socket"),
+        ] {
+            command.arg(format!("--{name}={}", scratch.path().join(file).display()));
+        }
+        command.args([
             "--bind-address=127.0.0.1",
             "--skip-name-resolve",
             "--innodb-flush-log-at-trx-commit=0",
         ]);
-        let process =
-            server.args(arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()).spawn();
-        let server = Self { port, process: process.expect("the server starts"), scratch };
+        command
+            .arg(format!("--port={port}"))
+            .args(arguments)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(Stdio::null());
+        let user = format!("CREATE USER tester IDENTIFIED BY '{}';\nGRANT ALL ON *.* TO tester;", password());
+        scratch.write("init.sql", format!("SET sql_log_bin = 0;\n{user}\n{sql}\n"));
+        let server = Self { port, process: command.spawn().expect("the server starts"), command, scratch };
+        server.wait_until_ready();
+        server
+    }
+
+    /// Shuts it down in good order, and starts it again.
+    pub fn restart(&mut self) {
+        terminate(&mut self.process, Signal::Terminate);
+        self.scratch.write("init.sql", "");
+        self.scratch.write("log.err", "");
+        self.process = self.command.spawn().expect("the server starts");
+        self.wait_until_ready();
+    }
+
+    fn wait_until_ready(&self) {
         let started = Instant::now();
-        while !server.log().contains("ready for connections")
-            || TcpStream::connect(("127.0.0.1", port)).is_err()
+        while !self.log().contains("ready for connections")
+            || TcpStream::connect(("127.0.0.1", self.port)).is_err()
         {
-            assert!(
-                started.elapsed() < Duration::from_secs(120),
-                "the server did not start: {}",
-                server.log()
-            );
+            assert!(started.elapsed() < Duration::from_secs(120), "the server did not start: {}", self.log());
             std::thread::sleep(Duration::from_millis(20));
         }
-        server
+    }
+
+    /// The SQL that points a replica at this server, from an offset in a file of its binary log.
+    pub fn change_source_to(&self, file: &str, offset: &str) -> String {
+        let (change, it) = match oracle() {
+            Some(_) => ("REPLICATION SOURCE TO", "source"),
+            None => ("MASTER TO master_use_gtid = no,", "master"),
+        };
+        format!(
+            "CHANGE {change} {it}_host = '127.0.0.1', {it}_port = {}, {it}_user = 'tester', {it}_password = '{}', \
+             {it}_log_file = '{file}', {it}_log_pos = {offset}",
+            self.port,
+            password()
+        )
     }
 
     fn log(&self) -> String {

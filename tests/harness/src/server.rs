@@ -53,21 +53,18 @@ impl Server {
 
     /// The same, without the settings that the tests need and that make them quick.
     pub fn with_defaults() -> Self {
+        // Copying the files of one `initdb` takes a tenth of the time of running it again.
+        static TEMPLATE: OnceLock<Scratch> = OnceLock::new();
+        let template = TEMPLATE.get_or_init(|| {
+            let scratch = Scratch::new();
+            let mut initdb = scratch.command(program("initdb"));
+            initdb.args(["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-sync"]);
+            initdb.args(["--auth-local=trust", "--auth-host=scram-sha-256", "--pwfile"]);
+            run(initdb.arg(scratch.write("password", PASSWORD)));
+            scratch
+        });
         let scratch = Scratch::new();
-        let password = scratch.write("password", PASSWORD);
-        let mut initdb = scratch.command(program("initdb"));
-        initdb.args([
-            "-D",
-            "data",
-            "-U",
-            "postgres",
-            "-E",
-            "UTF8",
-            "--no-sync",
-            "--auth-local=trust",
-            "--auth-host=scram-sha-256",
-        ]);
-        run(initdb.arg("--pwfile").arg(password));
+        scratch.copy_from(template, "data");
         let server = Self::around(scratch);
         // Then a killed server leaves no segment behind.
         server.configure(&["dynamic_shared_memory_type = mmap"]);
@@ -169,6 +166,13 @@ impl Server {
         while on && self.sql("SELECT pg_get_wal_replay_pause_state()") != "paused" {
             std::thread::sleep(Duration::from_millis(5));
         }
+    }
+
+    /// Points a standby at another primary.
+    pub fn follow(&self, primary: &Self) {
+        let (folder, port) = (primary.scratch.path().display(), primary.port);
+        self.sql(&format!("ALTER SYSTEM SET primary_conninfo = 'host={folder} port={port} user=postgres'"));
+        self.sql("SELECT pg_reload_conf()");
     }
 
     pub fn promote(&self) {
