@@ -57,11 +57,15 @@ async fn it_keeps_tenants_apart_audits_reads_after_a_token_and_sheds_load() {
     eventually(async || by("acme", "GET /books").await.1 == books).await;
     assert!(by("globex", "GET /books").await.1.contains("0 transfers, 0 attempts"));
 
-    let held =
-        scope(futures_util::future::try_join_all((0..SIZE).map(|_| bank.pool.get_unshareable()))).await;
+    // The example waits only briefly for a connection, which a busy machine can take longer to open.
+    let mut held = Vec::new();
+    eventually(async || {
+        held.extend(scope(bank.pool.get_unshareable()).await);
+        held.len() == SIZE
+    })
+    .await;
     assert_eq!(by("acme", "POST /transfers?from=1&to=2&cents=1").await.0, 503);
     assert!(call(address, "GET /status").await.1.contains("8 of 8 in use"));
-    drop(held.unwrap());
 }
 
 /// Ends its process if the test fails first.
