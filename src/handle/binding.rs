@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::lease::Loan;
 use crate::context::{Frame, Level};
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, Sharing};
+use crate::pool::{AnyCheckout, Checkout, Pass, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
 
 /// What a handle remembers between uses.
@@ -25,6 +25,10 @@ pub(super) struct Binding<M: Manager> {
     pub stale: Option<Error>,
     /// Identifies the handle, if the resource allows only one active handle.
     pub token: Option<Arc<()>>,
+    /// Whether its latest operation ran alone on a replica, on a connection that had no state of the caller's.
+    pub ran_alone_on_a_replica: bool,
+    /// Held while it moves from one server to another, so that a drain lets it have the next connection.
+    pub pass: Option<Pass>,
 }
 
 impl<M: Manager> Binding<M> {
@@ -32,8 +36,20 @@ impl<M: Manager> Binding<M> {
     #[inline]
     pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Level>) -> Self {
         let (keeps, is_from_there, transaction) = (own.is_some(), origin.is_some(), origin);
-        let (enlisted, loan, stale, token) = (None, None, None, None);
-        Self { properties, own, enlisted, keeps, loan, transaction, is_from_there, stale, token }
+        let (enlisted, loan, stale, token, ran_alone_on_a_replica, pass) = Default::default();
+        Self {
+            properties,
+            own,
+            enlisted,
+            keeps,
+            loan,
+            transaction,
+            is_from_there,
+            stale,
+            token,
+            ran_alone_on_a_replica,
+            pass,
+        }
     }
 
     /// Fails if the handle is stale, or may not be used in `frame`.

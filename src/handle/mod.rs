@@ -82,7 +82,7 @@ impl<M: Manager> Pool<M> {
         let (own, origin) = match context {
             None if sharing == Sharing::Pipelined => (self.shared.check_open().map(|()| None)?, None),
             None if self.companions.is_some() => {
-                (Some(Box::pin(self.acquire_routed(self.properties, site)).await?), None)
+                (Some(Box::pin(self.acquire_routed(self.properties, site, None)).await?), None)
             }
             None => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
             Some((transaction, true)) => (None, transaction),

@@ -16,13 +16,16 @@ impl<M: Manager> Handle<M> {
         &self,
         frame: Option<&Frame>,
     ) -> BoxFuture<'static, Result<Arc<Checkout<M>>, Error>> {
-        let properties = self.binding.lock().properties;
+        let (properties, pass) = {
+            let mut binding = self.binding.lock();
+            (binding.properties, binding.pass.take())
+        };
         let within = frame.map(|frame| (frame.clone(), self.key(properties, frame)));
         let (pool, site) = (self.pool.clone(), self.site);
         Box::pin(async move {
             match within {
                 Some((frame, key)) => Ok(pool.obtain(frame, key, site, Keeper::Handle).await?.0),
-                None => pool.acquire_routed(properties, site).await,
+                None => pool.acquire_routed(properties, site, pass).await,
             }
         })
     }

@@ -95,6 +95,9 @@ impl<M: Manager> Handle<M> {
             };
         };
         lease.possible_write = self.possible_write(properties, frame);
+        if self.pool.companions.is_some() {
+            lease = Box::pin(self.review_lease(lease, properties, frame)).await?;
+        }
         let properties = frame.map_or(properties, |frame| frame.effective(properties));
         if lease.is_ready(frame, properties) {
             Ok(lease)
@@ -119,7 +122,7 @@ impl<M: Manager> Handle<M> {
             }
         }
         if self.pool.sharing == Pipelined {
-            return self.pool.shared.check_open().map(|()| self);
+            return frame.activity.enter(&self.pool.shared.door).map(|()| self);
         }
         let own = self.acquire(Some(&frame)).await?;
         let mut binding = self.binding.lock();

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Handle;
+use super::{Handle, Lease};
 use crate::context::activity::PossibleWrite;
 use crate::context::{Frame, Keeper, Key, Obtained};
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, PipelineUse, Site, Terms};
+use crate::pool::{AnyCheckout, Checkout, Pass, PipelineUse, Site, Terms};
 use crate::replicas::Route;
 use crate::{Credentials, Error, Manager, Pool};
 
@@ -41,17 +41,22 @@ impl<M: Manager> Pool<M> {
             .await
     }
 
-    /// A connection for work outside any context.
+    /// A connection for work outside any context. `pass` is for work that has been let in already.
     pub(super) async fn acquire_routed(
         &self,
         properties: Properties,
         site: Site,
+        pass: Option<Pass>,
     ) -> Result<Arc<Checkout<M>>, Error> {
-        self.shared.check_open()?;
+        let _pass = pass.map_or_else(|| self.shared.let_in(), Ok)?;
         let take = async |server: &Self, credentials| {
             // If a replica cannot be dialled, another server takes over.
-            let terms = Terms { one_dial: server.shared.id() != self.shared.id(), ..Terms::default() };
-            server.shared.acquire(&credentials, site, Some(&terms).filter(|terms| terms.one_dial)).await
+            let terms = Terms {
+                one_dial: server.shared.id() != self.shared.id(),
+                was_let_in: true,
+                ..Terms::default()
+            };
+            server.shared.acquire(&credentials, site, Some(&terms)).await
         };
         self.take_by(self.route(properties, None), take).await
     }
@@ -83,8 +88,55 @@ impl<M: Manager> Handle<M> {
             None => false,
         };
         if movable() == Some(replica) {
-            let _returned_outside_the_lock = self.binding.lock().own.take_if(|own| !suits || own.is_spent());
+            let mut binding = self.binding.lock();
+            let given_up = binding.own.take_if(|own| !suits || own.is_spent());
+            binding.pass = (given_up.is_some() && frame.is_none()).then(|| self.pool.shared.door.pass());
+            drop((binding, given_up));
         }
+    }
+
+    /// Notes whether the operation is on a replica, and refuses it if its transaction should not be there.
+    pub(super) async fn review_lease(
+        &self,
+        mut lease: Lease<M>,
+        properties: Properties,
+        frame: Option<&Frame>,
+    ) -> Result<Lease<M>, Error> {
+        let server = lease.checkout().pool_id();
+        lease.is_on_a_replica = server != self.pool.shared.id();
+        let is_clean = matches!(lease.checkout().condition(), Condition::Clean | Condition::Busy);
+        self.binding.lock().ran_alone_on_a_replica =
+            lease.is_on_a_replica && is_clean && !lease.is_in_transaction();
+        if let Some(route) = self.pool.route(properties, frame).filter(|_| lease.is_on_a_replica)
+            && let Err(error) = route.check_transaction(server).await
+        {
+            return Err(lease.fail(error));
+        }
+        Ok(lease)
+    }
+
+    /// Whether its work may go to a replica. This is for the project's own adapters.
+    #[doc(hidden)]
+    #[inline]
+    pub fn may_use_replicas(&self) -> bool {
+        self.pool.companions.is_some() && self.binding.lock().properties.read_only
+    }
+
+    /// A handle on the primary, if the statement that has just ended in `error` is to run again there, unseen. Ask only
+    /// while the statement has given its caller nothing. This is for the project's own adapters.
+    #[doc(hidden)]
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
+    pub fn fallback(&self, error: &Error, effects: impl FnOnce() -> crate::sql::Effects) -> Option<Self> {
+        let binding = self.binding.lock();
+        let properties = Some(binding.properties).filter(|_| binding.ran_alone_on_a_replica)?;
+        drop(binding);
+        if !crate::rules::texts::may_run_on_the_primary(&effects(), error) {
+            return None;
+        }
+        let view = Pool { companions: None, properties, ..self.pool.clone() };
+        let handle = Self::new(&view, crate::pool::Sharing::Shareable, self.site, None, None);
+        handle.binding.lock().pass = Some(view.shared.door.pass());
+        Some(handle)
     }
 
     /// Makes a scope give up the connection that it keeps for a routed `key`, if another server is now the better
@@ -118,11 +170,12 @@ impl<M: Manager> Handle<M> {
         frame: Option<&Frame>,
     ) -> Result<PipelineUse<M>, Error> {
         let route = self.pool.route(properties, frame);
-        if route.is_some() {
-            self.pool.shared.check_open()?;
-        }
+        // Work that has outlived its scope was let in with that scope.
+        frame.map(|frame| frame.activity.enter(&self.pool.shared.door)).transpose()?;
+        let pass = (route.is_some() && frame.is_none()).then(|| self.pool.shared.let_in()).transpose()?;
+        let was_let_in = pass.is_some() || frame.is_some();
         let join = async |server: &Pool<M>, credentials| {
-            server.shared.join_pipeline(&credentials, properties, self.site).await
+            server.shared.join_pipeline(&credentials, properties, self.site, was_let_in).await
         };
         self.pool.take_by(route, join).await
     }

@@ -9,6 +9,8 @@ use std::future::Future;
 use std::time::Duration;
 
 pub use progress::Progress;
+#[doc(hidden)]
+pub use progress::{Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
@@ -241,6 +243,16 @@ pub trait Manager: Send + Sync + Sized + 'static {
         connection: &Self::Connection,
     ) -> impl Future<Output = Result<Progress, Error>> + Send {
         unsupported("replicas")
+    }
+
+    /// [`progress`](Self::progress), with more that the project's own managers know.
+    #[doc(hidden)]
+    fn standing(
+        &self,
+        connection: &Self::Connection,
+        role: Role,
+    ) -> impl Future<Output = Result<Standing, Error>> + Send {
+        async { self.progress(connection).await.map(Standing::from) }
     }
 }
 

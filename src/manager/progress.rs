@@ -23,3 +23,28 @@ pub enum Progress {
         age: Duration,
     },
 }
+
+/// What the pool takes a server for.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Role {
+    Primary,
+    Replica,
+}
+
+/// A [`Progress`], with what the project's own managers know besides.
+#[doc(hidden)]
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub struct Standing {
+    pub progress: Progress,
+    /// Names the log that its positions are in, which is another after a failover. 0 if that is unknown.
+    pub history: u64,
+    /// Whether a primary's flushed position may be in the middle of a record, which no replica can replay yet.
+    pub may_split_a_record: bool,
+}
+
+impl From<Progress> for Standing {
+    fn from(progress: Progress) -> Self {
+        Self { progress, history: 0, may_split_a_record: false }
+    }
+}

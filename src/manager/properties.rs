@@ -75,6 +75,8 @@ pub struct Begin {
     pub(crate) read_write: bool,
     pub(crate) settings: Vec<(String, String)>,
     pub(crate) local: bool,
+    /// It does not go to a replica, even if it only reads.
+    pub(crate) on_primary: bool,
 }
 
 impl Begin {

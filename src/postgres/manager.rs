@@ -5,9 +5,11 @@ use std::time::Duration;
 use super::session::Session;
 use super::wire::{Queue, Stop};
 use super::{Connection, Postgres, link};
-use crate::manager::{Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, Writes};
+use crate::manager::{
+    Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, Standing, Writes,
+};
 use crate::rules::codes;
-use crate::rules::postgres::{PROGRESS, read_progress};
+use crate::rules::postgres::{PROGRESS, read_progress, read_standing, standing};
 use crate::{Credentials, Error, Manager};
 
 impl Manager for Postgres {
@@ -120,5 +122,9 @@ impl Manager for Postgres {
 
     async fn progress(&self, connection: &Connection) -> Result<Progress, Error> {
         read_progress(&connection.0.wire().texts(PROGRESS).await?.concat())
+    }
+
+    async fn standing(&self, connection: &Connection, _: Role) -> Result<Standing, Error> {
+        read_standing(&connection.0.wire().texts(&standing()).await?.concat())
     }
 }

@@ -128,7 +128,8 @@ impl Postgres {
     }
 
     /// How long to wait for a statement's reply, on the client, so that it also covers a link that
-    /// has fallen silent. For a stream or a `COPY` it covers the start. Default none.
+    /// has fallen silent. For a stream, a `COPY` or the raw client it covers each wait. A commit gets this and
+    /// the pool's `cleanup_timeout`, and is then in doubt. Default none.
     #[must_use]
     pub fn statement_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.statement_timeout = limit.into();

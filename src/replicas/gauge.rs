@@ -1,118 +1,168 @@
 //! Watching one server's position, over a connection of its own.
+//!
+//! A reading speaks only for the connections that the server's pool had opened before it. A later one may have
+//! reached another server under the same name, or the same server after a restart. So whenever the pool has dialled,
+//! the gauge dials again too.
 
 use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use tokio::sync::{Notify, watch};
+use tokio::time::Instant;
 
-use crate::manager::Progress;
+use crate::context::activity::token::WriteToken;
+use crate::manager::{Role, Standing};
 use crate::runtime::{guarded, within};
-use crate::{Error, Manager, Pool};
+use crate::{Error, ErrorKind, Manager, Pool};
+
+/// How far a server has come, or why it is not to be used. An error of kind `Config` says that it has the wrong role
+/// or follows the wrong primary.
+pub(super) type Verdict = Result<WriteToken, Error>;
 
 pub(super) struct Gauge<M: Manager> {
+    server: Pool<M>,
+    role: Role,
     /// The gauge's connection, which is beyond the server's `max_size` so that a reading never waits for a request.
     annex: Pool<M>,
-    timeout: Duration,
-    reading: watch::Sender<Reading>,
+    reading: watch::Sender<Option<Reading>>,
     /// How many fresh readings have been asked for.
     asked: AtomicU64,
     bell: Notify,
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 struct Reading {
     /// The value of `asked` just before this reading was taken.
     answers: u64,
-    /// An error says why the server is not to be used. `None` while nobody is watching.
-    position: Option<Result<u64, Error>>,
+    /// How many connections the server's pool had opened by then.
+    dials: u64,
+    finished: Instant,
+    verdict: Verdict,
 }
 
 impl<M: Manager> Gauge<M> {
-    pub fn on(server: &Pool<M>) -> Self {
+    pub fn on(server: &Pool<M>, role: Role) -> Self {
         let (reading, asked, bell) = Default::default();
-        Self {
-            annex: server.annex("progress"),
-            timeout: server.shared.settings.check_timeout,
-            reading,
-            asked,
-            bell,
-        }
+        let (annex, server) = (server.annex("progress"), Pool { companions: None, ..server.clone() });
+        Self { server, role, annex, reading, asked, bell }
     }
 
-    /// The latest reading.
-    pub fn position(&self) -> Option<Result<u64, Error>> {
-        self.reading.borrow().position.clone()
+    pub fn timeout(&self) -> Duration {
+        self.server.shared.settings.check_timeout
     }
 
-    /// Whether the server was fit for use at the latest reading, and had come this far.
-    pub fn has_reached(&self, floor: u64) -> bool {
-        matches!(self.reading.borrow().position, Some(Ok(position)) if position >= floor)
+    /// The latest reading. `None` while nobody is watching.
+    pub fn verdict(&self) -> Option<Verdict> {
+        Some(self.reading.borrow().as_ref()?.verdict.clone())
+    }
+
+    /// The position at the latest reading, if the server was fit for use then.
+    pub fn position(&self) -> Option<WriteToken> {
+        self.position_if(|_| true)
+    }
+
+    /// The same, if that reading was over by `moment`.
+    pub fn position_before(&self, moment: Instant) -> Option<WriteToken> {
+        self.position_if(|reading| reading.finished < moment)
+    }
+
+    /// The same, if that reading speaks for every connection of the server's pool.
+    pub fn position_of_all(&self) -> Option<WriteToken> {
+        self.position_if(|reading| reading.dials == self.server.shared.dials.load(SeqCst))
+    }
+
+    fn position_if(&self, suits: impl Fn(&Reading) -> bool) -> Option<WriteToken> {
+        self.reading.borrow().as_ref().filter(|reading| suits(reading))?.verdict.as_ref().ok().copied()
     }
 
     /// A reading that is taken after this call. Those who ask at the same time share one.
-    pub fn fresh(&self) -> impl Future<Output = Result<u64, Error>> {
+    pub fn fresh(&self) -> impl Future<Output = Verdict> {
         let wanted = self.asked.fetch_add(1, SeqCst) + 1;
         self.bell.notify_one();
         self.first_that(move |reading| reading.answers >= wanted)
     }
 
     /// The latest reading, or else the first.
-    pub fn any(&self) -> impl Future<Output = Result<u64, Error>> {
+    pub fn any(&self) -> impl Future<Output = Verdict> {
         self.first_that(|_| true)
     }
 
     /// Finishes when the server is found unfit.
     pub async fn fails(&self) {
-        let _the_reason_is_logged = self.first_that(|reading| matches!(reading.position, Some(Err(_)))).await;
+        let _the_reason_is_logged = self.first_that(|reading| reading.verdict.is_err()).await;
     }
 
-    async fn first_that(&self, suits: impl Fn(&Reading) -> bool) -> Result<u64, Error> {
+    async fn first_that(&self, suits: impl Fn(&Reading) -> bool) -> Verdict {
         let mut readings = self.reading.subscribe();
-        let found = readings.wait_for(|reading| reading.position.is_some() && suits(reading)).await;
+        let found = readings.wait_for(|reading| reading.as_ref().is_some_and(&suits)).await;
         found
             .ok()
-            .and_then(|reading| reading.position.clone())
-            .expect("the sender is borrowed, and it has a position")
+            .and_then(|reading| reading.clone())
+            .expect("the sender is borrowed, and it has a reading")
+            .verdict
     }
 
-    /// Makes `position` the latest reading, and logs it if that changes whether the server is used.
-    pub fn publish(&self, answers: u64, position: Result<u64, Error>) {
-        let (pool, was_fit) =
-            (&self.annex.shared.settings.name, self.position().map(|before| before.is_ok()));
-        match (&position, was_fit) {
-            (Err(error), None | Some(true)) => {
+    /// Takes the server out of use until the next reading.
+    pub fn condemn(&self, why: Error) {
+        self.publish(0, 0, Err(why));
+    }
+
+    /// Makes `verdict` the latest reading, and logs it if that changes whether the server is used.
+    fn publish(&self, answers: u64, dials: u64, verdict: Verdict) {
+        let pool = &self.annex.shared.settings.name;
+        match (&verdict, self.verdict()) {
+            (Err(error), None | Some(Ok(_))) => {
                 tracing::warn!(pool, %error, "reads are routed around this server")
             }
-            (Ok(_), Some(false)) => tracing::info!(pool, "this server is fit again"),
+            (Ok(_), Some(Err(_))) => tracing::info!(pool, "this server is fit again"),
             _ => {}
         }
         self.reading.send_modify(|old| {
-            *old = Reading { answers: old.answers.max(answers), position: Some(position) }
+            let answers = old.as_ref().map_or(answers, |old| old.answers.max(answers));
+            *old = Some(Reading { answers, dials, finished: Instant::now(), verdict });
         });
     }
 
-    /// Takes a reading every `interval`, and whenever one is asked for. `judge` turns each reading into a position.
-    pub async fn watch(&self, interval: Duration, judge: impl Fn(Progress) -> Result<u64, Error>) {
+    /// Takes a reading every `interval`, and whenever one is asked for. `judge` is given each, with the moment at which
+    /// it began.
+    pub async fn watch(
+        &self,
+        interval: Duration,
+        judge: impl Fn(Result<Standing, Error>, Instant) -> Verdict,
+    ) {
+        let (mut known_dials, mut is_astray) = (0, false);
         loop {
-            let answers = self.asked.load(SeqCst);
-            let progress = guarded("reading the server's position", self.timeout, self.read()).await;
-            self.publish(answers, progress.and_then(&judge));
+            let (answers, dials, began) =
+                (self.asked.load(SeqCst), self.server.shared.dials.load(SeqCst), Instant::now());
+            // If it is not the right server, the name may lead to a better one by now.
+            if std::mem::replace(&mut known_dials, dials) != dials || is_astray {
+                self.annex.clear();
+            }
+            let verdict =
+                judge(guarded("reading the server's position", self.timeout(), self.read()).await, began);
+            match &verdict {
+                Err(error) => is_astray |= error.kind() == ErrorKind::Config,
+                // The pool may still have connections to the server that the name led to before.
+                Ok(_) if std::mem::take(&mut is_astray) => self.server.clear(),
+                Ok(_) => {}
+            }
+            self.publish(answers, dials, verdict);
             within(interval, self.bell.notified()).await;
         }
     }
 
-    async fn read(&self) -> Result<Progress, Error> {
+    async fn read(&self) -> Result<Standing, Error> {
         let checkout = self.annex.acquire_once(Location::caller()).await?;
         let mut using = checkout.clone().start_use()?;
         using.is_in_flight = true;
-        let progress = checkout.manager().progress(checkout.connection()).await;
+        let standing = checkout.manager().standing(checkout.connection(), self.role).await;
         using.is_in_flight = false;
-        progress.inspect_err(|error| checkout.report(error))
+        standing.inspect_err(|error| checkout.report(error))
     }
 
     /// Drops the latest reading when the watcher stops, as the reading would go stale.
     pub fn forget(&self) {
-        self.reading.send_modify(|reading| reading.position = None);
+        self.reading.send_replace(None);
     }
 }

@@ -9,13 +9,29 @@ use tokio::time::Instant;
 
 /// When the primary was first seen at each position, oldest first.
 #[derive(Default)]
-pub(super) struct History {
+pub(super) struct Marks {
     seen: VecDeque<(Instant, u64)>,
+    /// The latest position, if that may be inside a record. It counts only once the primary has gone past it.
+    unsure: Option<(Instant, u64)>,
 }
 
-impl History {
+impl Marks {
+    /// Notes a position, which no replica can reach if it splits a record.
+    pub fn note_flushed(&mut self, position: u64, may_split_a_record: bool, now: Instant, limit: Duration) {
+        if let Some((when, passed)) =
+            self.unsure.take_if(|(_, earlier)| *earlier != position || !may_split_a_record)
+        {
+            self.note(passed.min(position), when, limit);
+        }
+        if may_split_a_record {
+            self.unsure.get_or_insert((now, position));
+        } else {
+            self.note(position, now, limit);
+        }
+    }
+
     /// Keeps what is needed to tell a lag of `limit`.
-    pub fn note(&mut self, position: u64, now: Instant, limit: Duration) {
+    fn note(&mut self, position: u64, now: Instant, limit: Duration) {
         match self.seen.back() {
             Some((_, last)) if *last == position => return,
             // The position has gone back, so another server has become the primary.
@@ -28,7 +44,7 @@ impl History {
         }
     }
 
-    /// `age` is that of the replica's last commit, and stands in where the history does not reach back.
+    /// `age` is that of the replica's last commit, and stands in where the marks do not reach back.
     pub fn lag(&self, replayed: u64, age: Duration, now: Instant) -> Duration {
         match self.seen.iter().position(|(_, position)| *position > replayed) {
             None => Duration::ZERO,
@@ -44,21 +60,21 @@ mod tests {
 
     #[test]
     fn lag_runs_from_the_first_thing_that_is_missing() {
-        let (mut history, start, secs) = (History::default(), Instant::now(), Duration::from_secs);
+        let (mut marks, start, secs) = (Marks::default(), Instant::now(), Duration::from_secs);
         for (second, position) in [(0, 10), (50, 10), (100, 20), (101, 30)] {
-            history.note(position, start + secs(second), secs(5));
+            marks.note(position, start + secs(second), secs(5));
         }
-        let lag = |history: &History, replayed| history.lag(replayed, secs(900), start + secs(103)).as_secs();
-        assert_eq!([30, 20, 10, 5].map(|replayed| lag(&history, replayed)), [0, 2, 3, 900]);
-        history.note(7, start + secs(102), secs(5));
-        assert_eq!(lag(&history, 7), 0, "after a failover");
+        let lag = |marks: &Marks, replayed| marks.lag(replayed, secs(900), start + secs(103)).as_secs();
+        assert_eq!([30, 20, 10, 5].map(|replayed| lag(&marks, replayed)), [0, 2, 3, 900]);
+        marks.note(7, start + secs(102), secs(5));
+        assert_eq!(lag(&marks, 7), 0, "after a failover");
     }
 
     #[test]
-    fn the_history_stays_short_and_still_shows_a_lag_past_the_limit() {
-        let (mut history, start, secs) = (History::default(), Instant::now(), Duration::from_secs);
-        (0..1000).for_each(|second| history.note(second, start + secs(second), secs(5)));
-        assert_eq!(history.seen.len(), 7);
-        assert!(history.lag(500, Duration::ZERO, start + secs(999)) > secs(5));
+    fn the_marks_stay_few_and_still_show_a_lag_past_the_limit() {
+        let (mut marks, start, secs) = (Marks::default(), Instant::now(), Duration::from_secs);
+        (0..1000).for_each(|second| marks.note(second, start + secs(second), secs(5)));
+        assert_eq!(marks.seen.len(), 7);
+        assert!(marks.lag(500, Duration::ZERO, start + secs(999)) > secs(5));
     }
 }

@@ -2,7 +2,7 @@
 
 use super::Replicas;
 use crate::context::Frame;
-use crate::context::activity::Activity;
+
 use crate::manager::Properties;
 use crate::pool::PoolId;
 use crate::{Credentials, Error, Isolation, Manager, Pool};
@@ -11,7 +11,7 @@ use crate::{Credentials, Error, Isolation, Manager, Pool};
 pub(crate) struct Route<'a, M: Manager> {
     view: &'a Pool<M>,
     replicas: &'a Replicas<M>,
-    activity: Option<&'a Activity>,
+    frame: Option<&'a Frame>,
 }
 
 impl<M: Manager> Pool<M> {
@@ -25,11 +25,15 @@ impl<M: Manager> Pool<M> {
         let replicas = self.replicas()?;
         let properties = frame.map_or(properties, |frame| frame.effective(properties));
         // Uncommitted writes are only on the primary, and the sandbox never commits a test's writes.
-        let needs_primary = frame.is_some_and(|frame| frame.is_hosted() || frame.is_inside_a_writer());
+        let needs_primary = frame.is_some_and(|frame| {
+            frame.is_hosted()
+                || frame.is_inside_a_writer()
+                || frame.transaction().is_some_and(|level| level.begin().on_primary)
+        });
         // No replica runs a serializable transaction.
         let can_serve = properties.read_only && properties.isolation != Some(Isolation::Serializable);
-        let activity = frame.map(|frame| &*frame.activity);
-        (can_serve && !needs_primary).then_some(Route { view: self, replicas, activity })
+
+        (can_serve && !needs_primary).then_some(Route { view: self, replicas, frame })
     }
 }
 
@@ -42,11 +46,19 @@ impl<'a, M: Manager> Route<'a, M> {
     ) -> Result<Option<T>, Error> {
         let credentials =
             |replica: &Pool<M>| self.view.credentials.clone().or_else(|| replica.credentials.clone());
-        self.replicas.serve(self.activity, |replica| take(replica, credentials(replica))).await
+        self.replicas.serve(self.frame, |replica| take(replica, credentials(replica))).await
+    }
+
+    /// Fails if the current transaction is on `replica`, and that may not show all that it must.
+    pub async fn check_transaction(&self, replica: PoolId) -> Result<(), Error> {
+        match self.frame.zip(self.frame.and_then(Frame::transaction)) {
+            Some((frame, level)) => self.replicas.check_transaction(replica, frame, level).await,
+            None => Ok(()),
+        }
     }
 
     /// Whether a connection of `pool` that was kept from earlier work is still the one to use.
     pub async fn keeps(&self, pool: PoolId) -> bool {
-        self.replicas.suits(pool, self.activity).await
+        self.replicas.suits(pool, self.frame).await
     }
 }

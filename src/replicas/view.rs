@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::Replicas;
 use crate::context::Frame;
 use crate::context::activity::token::WriteToken;
+use crate::context::activity::written::Duty;
 use crate::{Error, Manager, Pool};
 
 /// A replica's free connections are checked this soon, as a dead one would fail a read that another server could serve.
@@ -58,12 +59,11 @@ impl<M: Manager> Pool<M> {
                 "a write token cannot stand for a transaction that has not committed; ask for it afterwards",
             ));
         }
-        let position = match (self.replicas(), frame) {
-            (None, _) => 0,
-            (Some(replicas), None) => replicas.primary_position().await?,
-            (Some(replicas), Some(frame)) => replicas.floor(Some(&frame.activity)).await?,
-        };
-        Ok((position > 0).then_some(WriteToken(position)))
+        match (self.replicas(), frame) {
+            (None, _) => Ok(None),
+            (Some(replicas), None) => replicas.primary_position().await.map(Some),
+            (Some(replicas), Some(frame)) => replicas.floor(Some(&frame), Duty::Everything).await,
+        }
     }
 
     #[inline]

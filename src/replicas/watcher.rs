@@ -7,9 +7,10 @@ use std::time::Duration;
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
-use super::gauge::Gauge;
-use super::lag::History;
-use crate::manager::Progress;
+use super::gauge::{Gauge, Verdict};
+use super::lag::Marks;
+use crate::context::activity::token::WriteToken;
+use crate::manager::{Progress, Role, Standing};
 use crate::runtime::{Mutex, spawn, unless};
 use crate::{Error, Manager, Pool};
 
@@ -20,8 +21,18 @@ pub(super) struct Watcher<M: Manager> {
     pub primary: Gauge<M>,
     pub replicas: Vec<Gauge<M>>,
     max_lag: Option<Duration>,
-    history: Mutex<History>,
+    log: Mutex<Log>,
     is_running: AtomicBool,
+}
+
+/// What is known of the primary's log.
+struct Log {
+    /// Its history at the latest reading that succeeded.
+    history: Option<u64>,
+    marks: Marks,
+    /// For each replica, a position at which it was ahead of the primary. It then has another log under the same name,
+    /// and stays out of use until it has been down or has gone back.
+    ahead_at: Vec<Option<WriteToken>>,
 }
 
 /// Lets the next read start the task again, as after its runtime has shut down.
@@ -37,10 +48,14 @@ impl<M: Manager> Drop for Running<M> {
 impl<M: Manager> Watcher<M> {
     pub fn new(primary: &Pool<M>, replicas: &[Pool<M>]) -> Arc<Self> {
         Arc::new(Self {
-            primary: Gauge::on(primary),
-            replicas: replicas.iter().map(Gauge::on).collect(),
+            primary: Gauge::on(primary, Role::Primary),
+            replicas: replicas.iter().map(|replica| Gauge::on(replica, Role::Replica)).collect(),
             max_lag: primary.shared.settings.max_replica_lag,
-            history: Mutex::default(),
+            log: Mutex::new(Log {
+                history: None,
+                marks: Marks::default(),
+                ahead_at: vec![None; replicas.len()],
+            }),
             is_running: false.into(),
         })
     }
@@ -57,35 +72,69 @@ impl<M: Manager> Watcher<M> {
         let interval = self
             .max_lag
             .map_or(LONGEST_INTERVAL, |limit| (limit / 4).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL));
-        let replicas = async {
-            // The primary is read first, since without its position no replica would seem to lag.
-            let _it_may_be_down = self.primary.any().await;
-            join_all(self.replicas.iter().map(|gauge| gauge.watch(interval, |read| self.judge_replica(read))))
+        let replicas =
+            async {
+                // The primary is read first, since without its position no replica would seem to lag.
+                let _it_may_be_down = self.primary.any().await;
+                let gauges = self.replicas.iter().enumerate();
+                join_all(gauges.map(|(index, gauge)| {
+                    gauge.watch(interval, move |read, _| self.judge_replica(index, read))
+                }))
                 .await
-        };
-        join(self.primary.watch(interval, |read| self.judge_primary(read)), replicas).await;
+            };
+        join(self.primary.watch(interval, |read, began| self.judge_primary(read?, began)), replicas).await;
     }
 
-    fn judge_primary(&self, progress: Progress) -> Result<u64, Error> {
-        let Progress::Primary { written, flushed } = progress else {
+    /// The history of the primary's log, if that has ever been read.
+    pub fn history(&self) -> Option<u64> {
+        self.log.lock().history
+    }
+
+    fn judge_primary(&self, standing: Standing, began: Instant) -> Verdict {
+        let Standing { progress: Progress::Primary { written, flushed }, history, may_split_a_record } =
+            standing
+        else {
             return Err(Error::config("the pool that has replicas is connected to a replica itself"));
         };
-        if let Some(limit) = self.max_lag {
-            self.history.lock().note(flushed, Instant::now(), limit);
+        let mut log = self.log.lock();
+        if log.history.replace(history) != Some(history) {
+            log.marks = Marks::default();
         }
-        Ok(written)
+        if let Some(limit) = self.max_lag {
+            log.marks.note_flushed(flushed, may_split_a_record, Instant::now(), limit);
+        }
+        drop(log);
+        let beyond = WriteToken { position: written.max(flushed).saturating_add(1), history };
+        for (index, gauge) in self.replicas.iter().enumerate().filter(|_| history != 0) {
+            if let Some(ahead) = gauge.position_before(began).filter(|position| position.includes(beyond)) {
+                self.log.lock().ahead_at[index] = Some(ahead);
+                gauge.condemn(not_following());
+            }
+        }
+        Ok(WriteToken { position: written, history })
     }
 
-    fn judge_replica(&self, progress: Progress) -> Result<u64, Error> {
-        let Progress::Replica { replayed, age } = progress else {
+    fn judge_replica(&self, index: usize, standing: Result<Standing, Error>) -> Verdict {
+        let mut log = self.log.lock();
+        let ahead_at = log.ahead_at[index].take();
+        let Standing { progress: Progress::Replica { replayed, age }, history, .. } = standing? else {
             return Err(Error::config("it was given as a replica, but it follows no primary"));
         };
-        let lag = self.history.lock().lag(replayed, age, Instant::now());
+        let position = WriteToken { position: replayed, history };
+        log.ahead_at[index] = ahead_at.filter(|ahead| position.includes(*ahead));
+        if log.ahead_at[index].is_some() || log.history.is_some_and(|primarys| primarys != history) {
+            return Err(not_following());
+        }
+        let lag = log.marks.lag(replayed, age, Instant::now());
         match self.max_lag {
             Some(limit) if lag > limit => {
                 Err(Error::other(format!("it lags by {lag:.1?}, and max_replica_lag is {limit:?}")))
             }
-            _ => Ok(replayed),
+            _ => Ok(position),
         }
     }
+}
+
+fn not_following() -> Error {
+    Error::config("it does not follow this primary: its log has another history, as after a failover")
 }

@@ -5,7 +5,7 @@
 use super::codes::Meaning;
 use super::outcome::{Ending, Evidence, judge};
 use crate::sql::script::Leaves;
-use crate::sql::{Access, Control, Effects};
+use crate::sql::{Access, Control, Effects, Residue};
 use crate::{Error, ErrorKind};
 
 /// When the server commits a text that runs outside a transaction.
@@ -70,6 +70,13 @@ pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
         Leaves::AsItWas => None,
         leaves => Some(leaves == Leaves::Open),
     }
+}
+
+/// Whether a text that ran alone on a replica, and ended in `error`, is to run again on the primary. The replica has
+/// then cancelled it in order to replay, or is gone.
+pub(crate) fn may_run_on_the_primary(effects: &Effects, error: &Error) -> bool {
+    let is_replicas_doing = matches!(Meaning::of(error), Some(Meaning::Conflict | Meaning::Lost(_)));
+    is_replicas_doing && effects.control == Control::None && effects.residue == Residue::None
 }
 
 /// Whether the text may make the session or its transaction read-only.

@@ -18,6 +18,7 @@ mod manager;
 mod orm;
 mod pool;
 mod session;
+mod target;
 mod tuning;
 
 pub use backend::Backend;

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use scopepool::adapter::Limits;
 use scopepool::manager::{
-    Begin, Condition, Failure, Outcome, Progress, Properties, Savepoint, ScopeSettings, Writes,
+    Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, ScopeSettings, Standing,
+    Writes,
 };
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
@@ -225,6 +226,10 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn progress(&self, connection: &Connection<DB>) -> Result<Progress, Error> {
-        connection.submit(|session, _| Box::pin(session.progress())).first().await
+        Ok(connection.submit(|session, _| Box::pin(session.standing(None))).first().await?.progress)
+    }
+
+    async fn standing(&self, connection: &Connection<DB>, role: Role) -> Result<Standing, Error> {
+        connection.submit(move |session, _| Box::pin(session.standing(Some(role)))).first().await
     }
 }

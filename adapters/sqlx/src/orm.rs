@@ -16,8 +16,8 @@ use sea_orm::{
 use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
-use crate::executor::make_savepoint_read_only;
-use crate::{Backend, Pool};
+use crate::target::Target;
+use crate::{Backend, Connection, Pool};
 
 /// What SeaORM's `begin` gives on a [`Pool`]: a transaction, or a savepoint in the current one.
 /// Dropping it rolls back.
@@ -96,7 +96,12 @@ impl<DB: Backend> OrmTransaction<DB> {
             options.access_mode == Some(AccessMode::ReadOnly) && Context::current().in_transaction();
         let open = nested(options).begin().await?;
         if is_read_only_savepoint && DB::HAS_ACCESS_MODES {
-            open.run(make_savepoint_read_only(pool)).await.map_err(failure(DbErr::Exec))?;
+            let submit = |connection: &Connection<DB>| {
+                connection.submit(|session, _| Box::pin(session.make_savepoint_read_only()))
+            };
+            open.run(Target::Pool(pool.clone()).finish(Default::default(), submit))
+                .await
+                .map_err(failure(DbErr::Exec))?;
         }
         Ok(Self { pool: pool.clone(), open })
     }

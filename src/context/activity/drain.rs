@@ -6,7 +6,6 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
-use crate::pool::Site;
 use crate::runtime::{RunToEnd, deadline, until};
 use crate::{Manager, Pool};
 
@@ -27,29 +26,29 @@ impl<M: Manager> Pool<M> {
     pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
         let (pool, caller) = (self.clone(), Location::caller());
         let drain = async move {
-            let end = deadline(Some(patience));
-            // The primary drains first, because work that it has admitted may still need a replica.
-            pool.drain_alone(end, caller).await;
-            join_all(pool.companion_pools().iter().map(|replica| replica.drain_alone(end, caller))).await;
+            let (end, replicas) = (deadline(Some(patience)), pool.companion_pools());
+            let all = || std::iter::once(&pool).chain(replicas);
+            all().for_each(|pool| pool.shared.door.shut());
+            // Work can move between the primary and a replica, so none of them closes until all are done.
+            let is_waiting = || all().any(|pool| pool.shared.door.passes() > 0 || pool.status().waiting > 0);
+            let finished = async {
+                while is_waiting()
+                    || replicas.iter().any(|replica| replica.status().in_use > 0)
+                    || is_waiting()
+                {
+                    sleep(LOOK_EVERY).await;
+                }
+            };
+            if until(end, finished).await.is_none() {
+                let (contexts, holders) = (pool.shared.door.passes(), pool.shared.oldest_holders());
+                tracing::warn!(
+                    pool = pool.shared.settings.name,
+                    "the drain at {caller} ran out of time with {contexts} contexts running{holders}"
+                );
+            }
+            let left = end.map(|end| end.saturating_duration_since(Instant::now()));
+            join_all(all().map(|pool| pool.shared.clone().close(left, caller))).await;
         };
         async { RunToEnd::new(drain).await }
-    }
-
-    async fn drain_alone(&self, end: Option<Instant>, caller: Site) {
-        let (pool, door) = (&self.shared, &self.shared.door);
-        door.shut();
-        let finished = async {
-            while door.passes() > 0 || self.status().waiting > 0 {
-                sleep(LOOK_EVERY).await;
-            }
-        };
-        if until(end, finished).await.is_none() {
-            let (contexts, holders) = (door.passes(), pool.oldest_holders());
-            tracing::warn!(
-                pool = pool.settings.name,
-                "the drain at {caller} ran out of time with {contexts} contexts running{holders}"
-            );
-        }
-        pool.clone().close(end.map(|end| end.saturating_duration_since(Instant::now())), caller).await;
     }
 }

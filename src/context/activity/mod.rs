@@ -4,7 +4,7 @@ mod drain;
 pub(crate) mod token;
 pub(crate) mod written;
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use smallvec::SmallVec;
 
@@ -19,11 +19,40 @@ pub(crate) struct Activity {
     /// One pass for each pool that the activity has used.
     passes: Mutex<SmallVec<[Pass; 1]>>,
     pub written: Written,
+    /// Other activities that have run or ended one of this one's transactions, and so must see its writes too.
+    heirs: Mutex<Vec<Weak<Self>>>,
 }
 
 impl Activity {
     pub fn begin() -> Arc<Self> {
-        Arc::new(Self { began: Moment::now(), passes: Mutex::default(), written: Written::default() })
+        Arc::new(Self {
+            began: Moment::now(),
+            passes: Mutex::default(),
+            written: Written::default(),
+            heirs: Mutex::default(),
+        })
+    }
+
+    pub(in crate::context) fn add_heir(self: &Arc<Self>, heir: &Arc<Self>) {
+        if !Arc::ptr_eq(self, heir) {
+            let mut heirs = self.heirs.lock();
+            heirs.retain(|known| known.strong_count() > 0 && known.as_ptr() != Arc::as_ptr(heir));
+            heirs.push(Arc::downgrade(heir));
+        }
+    }
+
+    fn tell_heirs(&self, pools: &[PoolId]) {
+        let heirs: Vec<_> = self.heirs.lock().iter().filter_map(Weak::upgrade).collect();
+        heirs.iter().for_each(|heir| heir.written.count_again(pools));
+    }
+
+    /// A transaction has ended, so writes that were counted may only now have committed.
+    pub fn transaction_ended(&self) {
+        let pools = self.written.pools();
+        if !pools.is_empty() {
+            self.written.count_again(&pools);
+            self.tell_heirs(&pools);
+        }
     }
 
     /// Makes a drain of the door's pool wait for this activity. It fails if the drain began before the activity.
@@ -61,5 +90,8 @@ impl PossibleWrite {
 impl Drop for PossibleWrite {
     fn drop(&mut self) {
         self.activity.written.operation_ended(self.pool, self.counts);
+        if self.counts {
+            self.activity.tell_heirs(&[self.pool]);
+        }
     }
 }

@@ -1,4 +1,7 @@
-//! A position in the primary's log, in a form that a client can keep.
+//! A position in a primary's log, in a form that a client can keep.
+//!
+//! The text is a stored format. Version 1 is the position in hexadecimal. Version 2 adds a hyphen and the history, in
+//! hexadecimal too.
 
 use std::fmt;
 use std::str::FromStr;
@@ -8,7 +11,7 @@ use crate::Error;
 /// Stands for a request's writes, so that a later request can read them. It comes from
 /// [`Pool::write_token`](crate::Pool::write_token) and goes to [`Scope::read_after`](crate::Scope::read_after).
 ///
-/// Its text is up to 16 hexadecimal digits, fit for a header or a cookie. A client that makes one up can
+/// Its text is up to 33 hexadecimal digits and hyphens, fit for a header or a cookie. A client that makes one up can
 /// only send its own reads to the primary, or read what an older token would allow.
 ///
 /// ```
@@ -17,11 +20,25 @@ use crate::Error;
 /// # Ok::<_, scopepool::Error>(())
 /// ```
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
-pub struct WriteToken(pub(crate) u64);
+pub struct WriteToken {
+    pub(crate) position: u64,
+    /// Names the log that the position is in. 0 if that is unknown, as in version 1.
+    pub(crate) history: u64,
+}
+
+impl WriteToken {
+    /// Whether a server that has come this far shows all that `other` stands for.
+    pub(crate) fn includes(self, other: Self) -> bool {
+        self.history == other.history && self.position >= other.position
+    }
+}
 
 impl fmt::Display for WriteToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}", self.0)
+        match self.history {
+            0 => write!(f, "{:x}", self.position),
+            history => write!(f, "{:x}-{history:x}", self.position),
+        }
     }
 }
 
@@ -30,7 +47,13 @@ impl FromStr for WriteToken {
 
     fn from_str(text: &str) -> Result<Self, Error> {
         // The text is not repeated: a client may have sent its session cookie by mistake.
-        let refusal = |_| Error::misuse("this is not a write token, which is 1 to 16 hexadecimal digits");
-        u64::from_str_radix(text.trim(), 16).map(Self).map_err(refusal)
+        let refusal = |_| {
+            Error::misuse(
+                "this is not a write token, which is one or two hexadecimal numbers with a hyphen between",
+            )
+        };
+        let number = |digits| u64::from_str_radix(digits, 16).map_err(refusal);
+        let (position, history) = text.trim().split_once('-').unwrap_or((text.trim(), "0"));
+        Ok(Self { position: number(position)?, history: number(history)? })
     }
 }

@@ -2,7 +2,11 @@
 //!
 //! A write is only counted here. Its position is asked for when a read next needs it, so work that reads
 //! nothing from a replica pays nothing.
+//!
+//! A position means nothing in another history. So after a failover, an earlier position or token is replaced by the
+//! new primary's present position, which includes all that has survived.
 
+use super::token::WriteToken;
 use crate::pool::PoolId;
 use crate::runtime::Mutex;
 
@@ -11,29 +15,46 @@ pub(crate) struct Written(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// The highest position among the write tokens that the activity was given.
-    token: u64,
+    /// Of the write tokens that the activity was given, the highest of each history.
+    tokens: Vec<WriteToken>,
+    /// How often those have changed.
+    token_changes: u64,
     ledgers: Vec<Ledger>,
 }
 
 /// The writes to one primary.
-#[derive(Default)]
+#[derive(Clone, Copy, Default)]
 struct Ledger {
     pool: PoolId,
     /// Operations that may write, and have not ended.
     open: usize,
     /// A counter that goes up whenever a write may have committed.
-    version: u64,
-    /// A value of `version`, and a position in the log that includes all the writes up to then.
-    known: (u64, u64),
+    writes: u64,
+    /// A position of the primary's, and what it is known to include.
+    known: Option<(Version, WriteToken)>,
+}
+
+/// The counts of writes and of tokens at one moment.
+#[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) struct Version {
+    writes: u64,
+    token_changes: u64,
+}
+
+/// What a read has to see.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Duty {
+    Everything,
+    OnlyTokens,
 }
 
 /// How far a replica must have come.
 pub(crate) enum Floor {
-    At(u64),
+    /// `None` if there is nothing to see.
+    At(Option<WriteToken>),
     /// The replica must reach the primary's present position, which has yet to be asked for. That will cover this
     /// version.
-    Unknown(u64),
+    Unknown(Version),
 }
 
 impl State {
@@ -44,12 +65,26 @@ impl State {
         });
         &mut self.ledgers[index]
     }
+
+    fn has_token_outside(&self, history: Option<u64>) -> bool {
+        self.tokens.iter().any(|token| Some(token.history) != history)
+    }
+
+    /// The highest position in `history` among `also` and the tokens, including those that name no history.
+    fn highest(&self, history: u64, also: Option<WriteToken>) -> Option<WriteToken> {
+        let fitting = self.tokens.iter().chain(&also).filter(|token| [0, history].contains(&token.history));
+        fitting.map(|token| WriteToken { history, ..*token }).max()
+    }
 }
 
 impl Written {
-    pub fn read_after(&self, position: u64) {
+    pub fn read_after(&self, token: WriteToken) {
         let mut state = self.0.lock();
-        state.token = state.token.max(position);
+        if !state.tokens.iter().any(|known| known.includes(token)) {
+            state.tokens.retain(|known| known.history != token.history);
+            state.tokens.push(token);
+            state.token_changes += 1;
+        }
     }
 
     pub(super) fn operation_started(&self, pool: PoolId) {
@@ -60,29 +95,43 @@ impl Written {
         let mut state = self.0.lock();
         let ledger = state.ledger(pool);
         ledger.open -= 1;
-        ledger.version += u64::from(may_have_written);
+        ledger.writes += u64::from(may_have_written);
     }
 
-    /// A transaction has ended, so writes that were counted may only now have committed.
-    pub fn transaction_ended(&self) {
-        self.0.lock().ledgers.iter_mut().for_each(|ledger| ledger.version += u64::from(ledger.version > 0));
+    /// The primaries that it has written to.
+    pub(super) fn pools(&self) -> Vec<PoolId> {
+        self.0.lock().ledgers.iter().filter(|ledger| ledger.writes > 0).map(|ledger| ledger.pool).collect()
     }
 
-    pub fn floor(&self, pool: PoolId) -> Floor {
+    /// Writes to these primaries may only now have committed.
+    pub(super) fn count_again(&self, pools: &[PoolId]) {
+        pools.iter().for_each(|pool| self.0.lock().ledger(*pool).writes += 1);
+    }
+
+    /// `history` is the primary's, if that is known.
+    pub fn floor(&self, pool: PoolId, history: Option<u64>, duty: Duty) -> Floor {
         let state = self.0.lock();
-        match state.ledgers.iter().find(|ledger| ledger.pool == pool) {
-            Some(ledger) if ledger.open > 0 || ledger.version != ledger.known.0 => {
-                Floor::Unknown(ledger.version)
-            }
-            ledger => Floor::At(ledger.map_or(0, |ledger| ledger.known.1).max(state.token)),
+        let ledger = state.ledgers.iter().find(|ledger| ledger.pool == pool).copied().unwrap_or_default();
+        let (version, known) = ledger.known.filter(|(_, known)| Some(known.history) == history).unzip();
+        let has_written = duty == Duty::Everything && (ledger.open > 0 || ledger.writes > 0);
+        let has_other_token = state.has_token_outside(history);
+        if has_written && (ledger.open > 0 || version.is_none_or(|it| it.writes != ledger.writes))
+            || has_other_token && version.is_none_or(|it| it.token_changes != state.token_changes)
+        {
+            return Floor::Unknown(Version { writes: ledger.writes, token_changes: state.token_changes });
         }
+        let known = known.filter(|_| has_written || has_other_token);
+        Floor::At(history.and_then(|history| state.highest(history, known)))
     }
 
-    /// Notes the position that covers `version`, and returns the floor that follows from it.
-    pub fn learn(&self, pool: PoolId, version: u64, position: u64) -> u64 {
+    /// Notes the primary's position, which covers `version`, and returns the floor that follows from it.
+    pub fn learn(&self, pool: PoolId, version: Version, present: WriteToken) -> Option<WriteToken> {
         let mut state = self.0.lock();
         let ledger = state.ledger(pool);
-        ledger.known = ledger.known.max((version, position));
-        position.max(state.token)
+        if ledger.known.is_none_or(|(earlier, _)| earlier <= version) {
+            ledger.known = Some((version, present));
+        }
+        let counts = ledger.open > 0 || ledger.writes > 0 || state.has_token_outside(Some(present.history));
+        state.highest(present.history, Some(present).filter(|_| counts))
     }
 }

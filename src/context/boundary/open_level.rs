@@ -91,7 +91,7 @@ impl OpenLevel {
             let close = async move { self.level().close(outcome, unfinished, deadline).await };
             let closed = if is_awaited { Box::pin(unattended(close)).await } else { Some(close.await) };
             if may_commit_writes {
-                activity.written.transaction_ended();
+                activity.transaction_ended();
             }
             let (result, due) = reported(closed.ok_or_else(|| Error::other("its task was stopped")))?;
             run_after_hooks(due, caller, activity).await;

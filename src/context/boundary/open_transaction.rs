@@ -168,6 +168,7 @@ impl OpenTransaction {
     }
 
     async fn end(self, outcome: Outcome) -> Result<(), Error> {
+        self.boundary.frame().share_writes_with_current();
         let (if_kept, if_undone) = match &self.boundary {
             Boundary::Level(open) if open.level().id == ROOT => ("committed", "rolled back"),
             // These do not report "committed", as their work commits only if the outermost transaction does.

@@ -53,7 +53,7 @@ pub fn scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
 pub struct Scope {
     commit_unfinished: bool,
     settings: ScopeSettings,
-    read_after: Option<WriteToken>,
+    read_after: Vec<WriteToken>,
 }
 
 impl Scope {
@@ -81,8 +81,10 @@ impl Scope {
 
     /// Makes reads from [replicas](crate::Pool::with_replicas) see the writes that `token` stands for, from
     /// now until the outermost context ends. `None` asks for nothing.
+    ///
+    /// In a transaction that is already on a replica which lacked those writes, statements fail retryably.
     pub fn read_after(mut self, token: impl Into<Option<WriteToken>>) -> Self {
-        self.read_after = self.read_after.max(token.into());
+        self.read_after.extend(token.into());
         self
     }
 
@@ -120,8 +122,8 @@ impl Scope {
     async fn enter<F: Future>(&self, future: F) -> (F::Output, Option<OpenScope>) {
         let scope = OpenScope::unless_in_transaction();
         let frame = scope.as_ref().map(|scope| scope.frame.clone()).or_else(Frame::current);
-        if let Some((frame, token)) = frame.as_ref().zip(self.read_after) {
-            frame.activity.written.read_after(token.0);
+        if let Some(frame) = &frame {
+            self.read_after.iter().for_each(|token| frame.activity.written.read_after(*token));
         }
         (within(frame.map(|frame| frame.with_settings(&self.settings)), future).await, scope)
     }
@@ -198,7 +200,7 @@ impl OpenScope {
         };
         let (activity, frame) = (self.frame.activity.clone(), self.frame.clone().with_settings(settings));
         let result = self.close(move |open| within(Some(frame), resolve(open))).await;
-        activity.written.transaction_ended();
+        activity.transaction_ended();
         result
     }
 }

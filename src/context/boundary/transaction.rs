@@ -153,7 +153,8 @@ impl Transaction {
     /// the transaction rolled back over an error that [is retryable](Error::is_retryable).
     ///
     /// A body that joins or nests in another transaction runs once: only the outermost can start
-    /// over. A transaction in doubt is never run again. The timeout is for each attempt.
+    /// over. A transaction in doubt is never run again. The timeout is for each attempt. Only the first attempt
+    /// goes to a [replica](crate::Pool::with_replicas).
     pub fn retry<B, F, T, E>(
         &self,
         retries: u32,
@@ -164,7 +165,7 @@ impl Transaction {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        let options = self.clone();
+        let mut options = self.clone();
         async move {
             let mut failures = 0;
             loop {
@@ -173,6 +174,8 @@ impl Transaction {
                     (_, true) if failures < retries => failures += 1,
                     (result, _) => return result,
                 }
+                // A replica that has cancelled or lost one attempt may well do the same to the next.
+                options.begin.on_primary = true;
                 tokio::time::sleep(backoff(Duration::from_millis(4), Duration::from_millis(500), failures))
                     .await;
             }

@@ -97,8 +97,19 @@ impl Frame {
         false
     }
 
+    /// Makes the current context see this one's writes, even if it is of another activity.
+    pub(in crate::context) fn share_writes_with_current(&self) {
+        Self::with_current(|current| {
+            current
+                .into_iter()
+                .flat_map(|current| current.chain())
+                .for_each(|frame| self.activity.add_heir(&frame.activity))
+        });
+    }
+
     /// A copy of this context whose parent is the context that is current now.
     pub(in crate::context) fn moved_here(&self) -> Arc<Self> {
+        self.share_writes_with_current();
         let parent = Self::current();
         let lacking = parent.as_ref().map(|parent| self.lacks(parent)).unwrap_or_default();
         Arc::new(Self { parent, ..self.clone() }).with_settings(&lacking)

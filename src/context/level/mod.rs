@@ -11,8 +11,10 @@ use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::activity::token::WriteToken;
 use super::connections::Connections;
 use crate::manager::Begin;
+use crate::pool::PoolId;
 use crate::runtime::{Line, Mode};
 use crate::{Error, ErrorKind};
 use state::{Doom, Hooks, LevelState, Phase, REMINDER, ROOT, SharedTransaction, TransactionState, ended};
@@ -58,6 +60,14 @@ impl Level {
     /// Whether the body of its transaction is still running.
     pub fn transaction_is_open(&self) -> bool {
         self.transaction.state.lock().open_level(ROOT).is_ok()
+    }
+
+    /// How far a replica had come when the transaction first used it. The first call says so, with `now`.
+    pub fn start_on(&self, replica: PoolId, now: Option<WriteToken>) -> Option<WriteToken> {
+        let replicas = &mut self.transaction.state.lock().replicas;
+        let known = replicas.iter().find(|(pool, _)| *pool == replica).map(|(_, start)| *start);
+        replicas.extend(known.is_none().then_some((replica, now)));
+        known.unwrap_or(now)
     }
 
     /// Waits until the transaction is done with its connections.

@@ -11,8 +11,10 @@ use tokio::time::Instant;
 
 use super::branch::Branch;
 use crate::Error;
+use crate::context::activity::token::WriteToken;
 use crate::context::connections::Connections;
 use crate::manager::Begin;
+use crate::pool::PoolId;
 use crate::runtime::{Line, Mutex, Place, within};
 
 pub(in crate::context) const ROOT: u64 = 0;
@@ -106,6 +108,8 @@ pub(in crate::context) struct TransactionState {
     pub levels: SmallVec<[LevelState; 1]>,
     pub next_level: u64,
     pub branches: SmallVec<[Arc<Branch>; 1]>,
+    /// The replicas that it reads from, each with how far it is known to have come before the first read.
+    pub replicas: Vec<(PoolId, Option<WriteToken>)>,
 }
 
 impl TransactionState {
@@ -143,8 +147,12 @@ pub(in crate::context) struct SharedTransaction {
 impl SharedTransaction {
     pub fn new(begin: Begin) -> Arc<Self> {
         let root = LevelState { id: ROOT, ..LevelState::default() };
-        let state =
-            TransactionState { levels: [root].into(), next_level: ROOT + 1, branches: SmallVec::new() };
+        let state = TransactionState {
+            levels: [root].into(),
+            next_level: ROOT + 1,
+            branches: SmallVec::new(),
+            replicas: Vec::new(),
+        };
         Arc::new(Self {
             connections: Connections::new(false),
             begin,

@@ -81,6 +81,7 @@ pub(crate) struct Lease<M: Manager> {
     /// Who else may be using the connection: nobody, its context, or anyone.
     sharing: Sharing,
     pub(super) possible_write: Option<Box<PossibleWrite>>,
+    pub(super) is_on_a_replica: bool,
 }
 
 impl<M: Manager> Lease<M> {
@@ -94,7 +95,7 @@ impl<M: Manager> Lease<M> {
         if let Source::Transaction(turn, _) = &mut source {
             turn.halt_if_dropped(true);
         }
-        Ok(Self { using, source, sharing, possible_write: None })
+        Ok(Self { using, source, sharing, possible_write: None, is_on_a_replica: false })
     }
 
     /// Whether the operation can run as things are. Asking first keeps the future of `ready`, a third
@@ -176,8 +177,12 @@ impl<M: Manager> Lease<M> {
     }
 
     /// Ends the operation with an error, and returns the error that the caller is to see.
-    pub fn fail(mut self, error: Error) -> Error {
+    pub fn fail(mut self, mut error: Error) -> Error {
         self.answered();
+        // Nothing is written on a replica, so the work can run again on another server.
+        if self.is_on_a_replica && error.kind() == ErrorKind::ConnectionLost {
+            error = error.retryable();
+        }
         let checkout = self.checkout();
         checkout.report(&error);
         if error.kind() == ErrorKind::Timeout

@@ -7,6 +7,7 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
+use super::door::Pass;
 use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Site, Terms};
 use crate::pool::state::closed;
@@ -107,6 +108,12 @@ impl<M: Manager> Shared<M> {
     pub(in crate::pool) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
         let now = Instant::now();
         self.update(|state, actions| state.put_back(managed, now, actions));
+    }
+
+    /// Lets a request in that is not yet in the queue, so that a drain waits for it too.
+    pub fn let_in(&self) -> Result<Pass, Error> {
+        let pass = self.door.pass();
+        self.check_open().map(|()| pass)
     }
 
     pub fn check_open(&self) -> Result<(), Error> {

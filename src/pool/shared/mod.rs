@@ -12,7 +12,7 @@ mod tasks;
 
 use std::any::Any;
 use std::future::Future;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -59,6 +59,8 @@ pub(crate) struct Shared<M: Manager> {
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     /// Whether any view of it has [`Companions`](super::Companions).
     pub has_companions: AtomicBool,
+    /// How many connections it has opened.
+    pub dials: AtomicU64,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
     pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
@@ -79,6 +81,7 @@ impl<M: Manager> Shared<M> {
             resource,
             coordinator: Mutex::default(),
             has_companions: false.into(),
+            dials: 0.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),

@@ -12,7 +12,7 @@ use super::Shared;
 use super::any_checkout::AnyCheckout;
 use super::checkout::Checkout;
 use crate::manager::Properties;
-use crate::pool::connection::owner::Site;
+use crate::pool::connection::owner::{Site, Terms};
 use crate::runtime::{Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
@@ -37,10 +37,12 @@ impl<M: Manager> Shared<M> {
         credentials: &Option<Credentials>,
         properties: Properties,
         site: Site,
+        was_let_in: bool,
     ) -> Result<PipelineUse<M>, Error> {
         if let Some(share) = self.find_pipeline(credentials, properties, false) {
             return Ok(share);
         }
+        let _pass = (!was_let_in).then(|| self.let_in()).transpose()?;
         let open = async {
             let found = || self.find_pipeline(credentials, properties, true).map(Ok);
             let open = || self.clone().open_pipeline(credentials.clone(), properties, site).boxed();
@@ -110,7 +112,8 @@ impl<M: Manager> Shared<M> {
         properties: Properties,
         site: Site,
     ) -> Result<PipelineUse<M>, Error> {
-        let checkout = self.acquire(&credentials, site, None).await?;
+        let checkout =
+            self.acquire(&credentials, site, Some(&Terms { was_let_in: true, ..Terms::default() })).await?;
         if !checkout.has_properties(properties) {
             let _using = checkout.clone().start_use()?;
             checkout.configure(properties).await.inspect_err(|error| checkout.report(error))?;

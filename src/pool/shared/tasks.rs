@@ -4,6 +4,7 @@
 //! settled even if the task never runs.
 
 use std::pin::pin;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -85,6 +86,7 @@ impl<M: Manager> Shared<M> {
                 Ok(connection) => {
                     guard.disarm();
                     pool.metrics.dialled(started, now);
+                    pool.dials.fetch_add(1, SeqCst);
                     let age = settings.age_timeout.map(|age| age - (age / 10).mul_f64(fastrand::f64()));
                     let expires = age.and_then(|age| now.checked_add(age));
                     let usage = Mutex::default();

@@ -66,10 +66,10 @@ impl Cursor<'_> {
     /// It runs under the [settings](crate::Scope::setting) of the scope that opened the cursor.
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Row>>, Error> {
         let Some(name) = &self.name else { return Ok(None) };
-        let (fetch, mut rows) = (format!("FETCH {} FROM {name}", self.batch_size), Vec::new());
+        let fetch = format!("FETCH {} FROM {name}", self.batch_size);
         let mut call = Call::new(Query::new(&fetch), &[], Keep::All);
         call.settings = self.settings.clone();
-        self.handle.each_row(call, |row| rows.push(row)).await?;
+        let rows = self.handle.all(call).await?;
         if rows.len() < self.batch_size as usize {
             self.handle.batch_execute(&format!("CLOSE {name}")).await?;
             self.name = None;

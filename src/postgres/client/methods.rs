@@ -8,7 +8,7 @@ use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::borrowed::Borrowed;
-use super::operation::Operation;
+use super::operation::Read;
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
 use crate::postgres::session::{Call, Form, Query};
 use crate::postgres::wire::{Keep, Params, Part, decode};
@@ -48,7 +48,7 @@ macro_rules! statement_methods {
 statement_methods! {
     /// Runs a statement, and returns its rows.
     fn query[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
-        db.all(statement.query(), params).await
+        db.all(Call::new(statement.query(), params, Keep::All)).await
     }
 
     /// Runs a statement that returns exactly one row, or fails with [`ErrorKind::RowCount`].
@@ -90,7 +90,7 @@ statement_methods! {
     /// Like `query`, with each parameter's type given.
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
         let (params, types) = unzip(params);
-        db.all(Query { text: sql, types: &types }, &params).await
+        db.all(Call::new(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `query_one`, with each parameter's type given.
@@ -139,21 +139,25 @@ statement_methods! {
     /// Runs statements that are separated by semicolons, without parameters.
     fn batch_execute[](db, sql: &str) -> () {
         let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Outcome);
-        db.complete(call, |_, _| Ok(())).await.map(drop)
+        db.complete(call, |(), _, _| Ok(())).await.map(drop)
     }
 
     /// Like `batch_execute`, and returns the results as text.
     fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
-        let (mut reader, mut results) = (decode::SimpleResults::default(), Vec::new());
+        let read: Read<(decode::SimpleResults, Vec<_>)> =
+            |(reader, results), _, data| reader.read(data, |result| results.push(result));
         let call = Call::without_params(Query::new(sql), Form::Simple, Keep::All);
-        db.complete(call, |_, data| reader.read(data, |result| results.push(result))).await?;
-        Ok(results)
+        Ok(db.complete(call, read).await?.0.1)
     }
 
     /// Like `simple_query`, as a stream, on the terms of `query_raw`.
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
-        let operation = db.submit(&Call::without_params(Query::new(sql), Form::Simple, Keep::Stream)).await?;
-        Ok(SimpleQueryStream::new(operation))
+        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Stream);
+        if !db.may_use_replicas() {
+            return Ok(SimpleQueryStream::new(db.submit(&call).await?, None));
+        }
+        let (operation, first) = db.open_stream(&call).await?;
+        Ok(SimpleQueryStream::new(operation, Some(first)))
     }
 
     /// Has the server check and describe a statement. It is no faster to run than its text.
@@ -180,7 +184,7 @@ statement_methods! {
     /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
         let call = Call::without_params(statement.query(), Form::CopyOut, Keep::Stream);
-        let (operation, first) = db.start(&call).await?;
+        let (operation, first) = db.open_stream(&call).await?;
         Ok(CopyOutStream::new(operation, first))
     }
 }
@@ -188,26 +192,19 @@ statement_methods! {
 impl Handle<Postgres> {
     /// Runs a statement, and returns how many rows it affected.
     pub(super) async fn count(&self, query: Query<'_>, params: Params<'_>) -> Result<u64, Error> {
-        Ok(self.complete(Call::new(query, params, Keep::Outcome), |_, _| Ok(())).await?.affected)
+        Ok(self.complete(Call::new(query, params, Keep::Outcome), |(), _, _| Ok(())).await?.1.affected)
     }
 
-    pub(super) async fn each_row(&self, call: Call<'_>, mut each: impl FnMut(Row)) -> Result<(), Error> {
-        let read = |operation: &Operation, data: &[u8]| {
-            operation.columns().map_or(Ok(()), |columns| columns.read(data, &mut each))
-        };
-        self.complete(call, read).await.map(drop)
-    }
-
-    async fn all(&self, query: Query<'_>, params: Params<'_>) -> Result<Vec<Row>, Error> {
-        let mut rows = Vec::new();
-        self.each_row(Call::new(query, params, Keep::All), |row| rows.push(row)).await?;
-        Ok(rows)
+    pub(super) async fn all(&self, call: Call<'_>) -> Result<Vec<Row>, Error> {
+        let read: Read<Vec<Row>> = |rows, operation, data| operation.read_rows(data, |row| rows.push(row));
+        Ok(self.complete(call, read).await?.0)
     }
 
     async fn at_most_one(&self, query: Query<'_>, params: Params<'_>) -> Result<Option<Row>, Error> {
-        let (mut last, mut count) = (None, 0u64);
-        self.each_row(Call::new(query, params, Keep::All), |row| (last, count) = (Some(row), count + 1))
-            .await?;
+        let read: Read<(Option<Row>, u64)> = |(last, count), operation, data| {
+            operation.read_rows(data, |row| (*last, *count) = (Some(row), *count + 1))
+        };
+        let ((last, count), _) = self.complete(Call::new(query, params, Keep::All), read).await?;
         if count > 1 {
             return Err(Error::plain(
                 ErrorKind::RowCount,
@@ -218,7 +215,7 @@ impl Handle<Postgres> {
     }
 
     async fn stream(&self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
-        let (operation, first) = self.start(&Call::new(query, params, Keep::Stream)).await?;
+        let (operation, first) = self.open_stream(&Call::new(query, params, Keep::Stream)).await?;
         Ok(RowStream::new(operation, first))
     }
 }

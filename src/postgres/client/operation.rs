@@ -4,6 +4,8 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use tokio_postgres::Row;
+
 use crate::handle::{Lease, Occupancy, Receipt};
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::timed_out;
@@ -25,6 +27,9 @@ pub(super) struct Operation {
     other_columns: Option<Arc<Columns>>,
 }
 
+/// Adds a part of a reply to what has been made of the earlier parts.
+pub(super) type Read<T> = fn(&mut T, &Operation, &[u8]) -> Result<(), Error>;
+
 enum Grip {
     Lease(Lease<Postgres>),
     /// Others wait for the lease, so the connection ends it along with the reply.
@@ -32,16 +37,58 @@ enum Grip {
 }
 
 impl Handle<Postgres> {
-    /// Runs a statement to its end, and shows `read` each part of its reply.
-    pub(super) async fn complete(
+    /// Runs a statement to its end. `read` adds each part of its reply to a value.
+    pub(super) async fn complete<T: Default>(
         &self,
         call: Call<'_>,
-        mut read: impl FnMut(&Operation, &[u8]) -> Result<(), Error>,
-    ) -> Result<Summary, Error> {
-        let (mut operation, mut part) = self.start(&call).await?;
+        read: Read<T>,
+    ) -> Result<(T, Summary), Error> {
+        let result = self.complete_here(&call, read).await;
+        match result.as_ref().err().and_then(|error| self.fallback(error, || call.effects())) {
+            Some(primary) => Box::pin(primary.complete_here(&call, read)).await,
+            None => result,
+        }
+    }
+
+    /// Starts a stream. On a replica it waits for the first row, as until then it can move to the primary unseen.
+    pub(super) async fn open_stream(&self, call: &Call<'_>) -> Result<(Operation, Part), Error> {
+        if !self.may_use_replicas() {
+            return self.start(call).await;
+        }
+        Box::pin(async {
+            let first_row = async {
+                let (mut operation, mut part) = self.start(call).await?;
+                while !part.has_rows() && part.end.is_none() {
+                    match operation.part().await {
+                        Ok(next) => part.append(next),
+                        Err(timeout) => return Err(operation.fail(timeout)),
+                    }
+                }
+                Ok((operation, part))
+            };
+            let started = first_row.await;
+            let error = match &started {
+                Ok((_, part)) => {
+                    part.end.as_ref().and_then(|end| end.as_ref().err()).filter(|_| !part.has_rows())
+                }
+                Err(error) => Some(error),
+            };
+            let Some((primary, error)) =
+                error.and_then(|error| Some((self.fallback(error, || call.effects())?, error.clone())))
+            else {
+                return started;
+            };
+            started.into_iter().for_each(|(operation, _)| drop(operation.fail(error.clone())));
+            primary.start(call).await
+        })
+        .await
+    }
+
+    async fn complete_here<T: Default>(&self, call: &Call<'_>, read: Read<T>) -> Result<(T, Summary), Error> {
+        let ((mut operation, mut part), mut value) = (self.start(call).await?, T::default());
         let result = loop {
-            if let Some(end) = read(&operation, &part.data).err().map(Err).or(part.end) {
-                break end.map(|()| part.summary);
+            if let Some(end) = read(&mut value, &operation, &part.data).err().map(Err).or(part.end) {
+                break end.map(|()| (value, part.summary));
             }
             match operation.part().await {
                 Ok(next) => part = next,
@@ -213,6 +260,11 @@ impl Operation {
             Grip::Lease(lease)
         };
         Ok(Self { pending, grip, timer, patience: None, other_columns: None })
+    }
+
+    /// Shows `each` the rows in a part of its reply.
+    pub fn read_rows(&self, data: &[u8], each: impl FnMut(Row)) -> Result<(), Error> {
+        self.columns().map_or(Ok(()), |columns| columns.read(data, each))
     }
 
     pub fn reply(&self) -> &Reply {

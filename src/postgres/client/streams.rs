@@ -150,11 +150,11 @@ impl RowStream {
 }
 
 impl SimpleQueryStream {
-    pub(super) fn new(operation: Operation) -> Self {
+    pub(super) fn new(operation: Operation, first: Option<Part>) -> Self {
         let mut results = SimpleResults::default();
         let decode: Decode<_> =
             Box::new(move |data, items| results.read(&data, |item| items.push_back(item)));
-        Self(Reader::new(operation, None, decode))
+        Self(Reader::new(operation, first, decode))
     }
 }
 

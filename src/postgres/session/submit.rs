@@ -82,7 +82,7 @@ impl<'a> Call<'a> {
         Self { form, ..Self::new(query, &[], keep) }
     }
 
-    fn effects(&self) -> Effects {
+    pub fn effects(&self) -> Effects {
         *self.effects.get_or_init(|| Effects::of(self.query.text, Dialect::Postgres))
     }
 }

@@ -64,6 +64,11 @@ impl Part {
         }
     }
 
+    /// Whether it has a row, or data of a `COPY`.
+    pub fn has_rows(&self) -> bool {
+        Message::all(&self.data).any(|message| matches!(message.tag(), b'D' | b'd'))
+    }
+
     /// Joins the next part to this one.
     pub fn append(&mut self, next: Self) {
         self.data.unsplit(next.data);

@@ -6,7 +6,7 @@ mod settings;
 
 use std::time::Duration;
 
-pub use progress::{PROGRESS, read_progress};
+pub use progress::{PROGRESS, read_progress, read_standing, standing};
 pub use quote::{identifier, literal};
 pub use settings::{
     Command, Reach, SWITCH_SETTINGS, affects_parsing, set_config, set_locally, set_modes, settings_array,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::Error;
-use crate::manager::Progress;
+use crate::manager::{Progress, Standing};
 
 /// Gives one text, for [`read_progress`].
 pub const PROGRESS: &str = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() \
@@ -27,6 +27,33 @@ pub fn read_progress(answer: &str) -> Result<Progress, Error> {
     }
 }
 
+/// A query that gives one text, for [`read_standing`]: the progress, the cluster's identifier and the timeline.
+///
+/// A standby's timeline is the one that it receives. A user without `pg_read_all_stats` sees only that of its control
+/// file, which follows at the next restartpoint.
+pub fn standing() -> String {
+    format!(
+        "SELECT pg_catalog.concat_ws('/', ({PROGRESS}), (pg_catalog.pg_control_system()).system_identifier, \
+         CASE WHEN pg_catalog.pg_is_in_recovery() THEN greatest((SELECT received_tli FROM pg_catalog.pg_stat_wal_receiver), \
+         (pg_catalog.pg_control_recovery()).min_recovery_end_timeline, (pg_catalog.pg_control_checkpoint()).timeline_id) \
+         ELSE ('x' || pg_catalog.left(pg_catalog.pg_walfile_name(pg_catalog.pg_current_wal_insert_lsn()), 8))::bit(32)::int END)"
+    )
+}
+
+/// What the answer to [`standing`] means. Write tokens hold the history, so its formula must not change.
+pub fn read_standing(answer: &str) -> Result<Standing, Error> {
+    /// The smallest size of a page that the log can have.
+    const PAGE: u64 = 1024;
+    let mut parts = answer.split('/');
+    let progress = read_progress(parts.next().unwrap_or_default())?;
+    let Ok(&[cluster, timeline]) = parts.map(str::parse).collect::<Result<Vec<i64>, _>>().as_deref() else {
+        return Err(Error::other(format!("the server gave {answer:?} as its timeline")));
+    };
+    // In the background the server flushes whole pages, wherever their last record ends.
+    let may_split_a_record = matches!(progress, Progress::Primary { written, flushed } if flushed < written && flushed % PAGE == 0);
+    Ok(Standing { progress, history: (cluster ^ (timeline << 40)).cast_unsigned(), may_split_a_record })
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -39,6 +66,7 @@ mod tests {
                 Progress::Primary { written, flushed: 7 }
             );
         }
+        assert_eq!(read_standing("8 0/7/2").unwrap().history, 0x200_0000_0007);
         for nonsense in ["", "12", "1 2 0", "a b"] {
             read_progress(nonsense).unwrap_err();
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use scopepool::adapter::Dialect;
-use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::manager::{Begin, Properties, Role, Standing};
 use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
@@ -64,7 +64,7 @@ pub enum ReadOnlySavepoint {
     ByText,
 }
 
-pub trait Driver: Database + sqlx::database::HasStatementCache {
+pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache {
     const DIALECT: Dialect;
     /// Whether any error aborts the open transaction, until a rollback.
     const ERRORS_ABORT: bool = false;
@@ -121,8 +121,12 @@ pub trait Driver: Database + sqlx::database::HasStatementCache {
         Box::pin(async { Ok(false) })
     }
 
-    /// The inner error is for an answer that shows no position.
-    fn progress(connection: &mut Self::Connection) -> Pending<'_, Result<Progress, Error>>;
+    /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows
+    /// no position.
+    fn standing(
+        connection: &mut Self::Connection,
+        role: Option<Role>,
+    ) -> Pending<'_, Result<Standing, Error>>;
 
     /// `None` if the error is not this driver's.
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;

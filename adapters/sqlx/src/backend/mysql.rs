@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use scopepool::adapter::Dialect;
-use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::manager::{Begin, Progress, Properties, Role, Standing};
 use scopepool::rules::codes::Code;
 use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
@@ -63,15 +63,17 @@ impl Driver for MySql {
         })
     }
 
-    /// A replica names its place in its source's binary log, so it must follow the primary directly.
-    fn progress(connection: &mut MySqlConnection) -> Pending<'_, Result<Progress, Error>> {
+    /// A history is one server's binary log, and is named by that server's id.
+    fn standing(
+        connection: &mut MySqlConnection,
+        role: Option<Role>,
+    ) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
-            if let Some(status) = show(connection, "SHOW REPLICA STATUS").await? {
-                // It is null while replication is stopped.
-                let behind = status.get("Seconds_Behind_Source").and_then(|seconds| seconds.parse().ok());
-                let age = behind.map_or(Duration::MAX, Duration::from_secs);
-                let replayed = position(&status, "Relay_Source_Log_File", "Exec_Source_Log_Pos");
-                return Ok(replayed.map(|replayed| Progress::Replica { replayed, age }));
+            // A server that was promoted by `STOP REPLICA` alone still has a replica's status.
+            if role != Some(Role::Primary)
+                && let Some(status) = show(connection, "SHOW REPLICA STATUS").await?
+            {
+                return Ok(replicas_standing(&status));
             }
             let status = match show(connection, "SHOW MASTER STATUS").await {
                 // MySQL 8.4 has only the newer name of this command.
@@ -82,9 +84,14 @@ impl Driver for MySql {
                     }
                 }
                 status => status,
-            };
-            let written = position(&status?.unwrap_or_default(), "File", "Position");
-            Ok(written.map(|written| Progress::Primary { written, flushed: written }))
+            }?;
+            let history = sqlx::raw_sql("SELECT @@server_id").fetch_all(connection).await?;
+            let history = history.first().ok_or(sqlx::Error::RowNotFound)?.try_get_unchecked(0)?;
+            let written = position(&status.unwrap_or_default(), "File", "Position");
+            Ok(written.map(|written| Standing {
+                history,
+                ..Progress::Primary { written, flushed: written }.into()
+            }))
         })
     }
 
@@ -128,6 +135,19 @@ async fn show(connection: &mut MySqlConnection, sql: &'static str) -> sqlx::Resu
         let names = row.columns().iter().map(|column| column.name().replace("Master", "Source"));
         names.enumerate().filter_map(|(index, name)| Some((name, MySql::text(row, index).ok()?))).collect()
     }))
+}
+
+/// A replica names its place in its source's binary log, so it must follow the primary directly.
+fn replicas_standing(status: &StatusRow) -> Result<Standing, Error> {
+    /// Where a relay log starts. Until the replica has gone past that, its status can be of an earlier source.
+    const START: u64 = 4;
+    let number = |column: &str| status.get(column).and_then(|text| text.parse().ok());
+    let history = number("Source_Server_Id").filter(|_| number("Relay_Log_Pos") > Some(START));
+    let history = history.ok_or_else(|| Error::other("the replica has not yet heard from its source"))?;
+    // It is null while replication is stopped.
+    let age = number("Seconds_Behind_Source").map_or(Duration::MAX, Duration::from_secs);
+    let replayed = position(status, "Relay_Source_Log_File", "Exec_Source_Log_Pos")?;
+    Ok(Standing { history, ..Progress::Replica { replayed, age }.into() })
 }
 
 /// The number of a log file, as in `binlog.000042`, and then the offset in it.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use scopepool::adapter::Dialect;
-use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::manager::{Begin, Properties, Role, Standing};
 use scopepool::rules::codes::Code;
 use scopepool::rules::postgres as sql;
 use scopepool::{Credentials, Error};
@@ -38,10 +38,10 @@ impl Driver for Postgres {
         sql::configure(properties)
     }
 
-    fn progress(connection: &mut PgConnection) -> Pending<'_, Result<Progress, Error>> {
+    fn standing(connection: &mut PgConnection, _: Option<Role>) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
-            let rows = sqlx::raw_sql(sql::PROGRESS).fetch_all(connection).await?;
-            Ok(sql::read_progress(rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?))
+            let rows = sqlx::raw_sql(AssertSqlSafe(sql::standing())).fetch_all(connection).await?;
+            Ok(sql::read_standing(rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?))
         })
     }
 

@@ -27,6 +27,19 @@ impl<DB: Database> Query<DB> {
         Self(Box::new(Parts { sql, arguments, statement: None, persistent: true }))
     }
 
+    pub fn duplicate(&self) -> Self
+    where
+        DB::Arguments: Clone,
+    {
+        let Parts { sql, arguments, statement, persistent } = &*self.0;
+        Self(Box::new(Parts {
+            sql: sql.clone(),
+            arguments: arguments.clone(),
+            statement: statement.clone(),
+            persistent: *persistent,
+        }))
+    }
+
     pub fn is_prepared(&self) -> bool {
         self.0.arguments.is_some()
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use scopepool::adapter::Dialect;
-use scopepool::manager::{Begin, Progress, Properties};
+use scopepool::manager::{Begin, Properties, Role, Standing};
 use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error, ErrorKind};
 use sqlx::error::DatabaseError;
@@ -50,7 +50,7 @@ impl Driver for Sqlite {
         format!("PRAGMA query_only = {};", defaults.concat().concat())
     }
 
-    fn progress(_: &mut SqliteConnection) -> Pending<'_, Result<Progress, Error>> {
+    fn standing(_: &mut SqliteConnection, _: Option<Role>) -> Pending<'_, Result<Standing, Error>> {
         let refusal = Error::new(
             ErrorKind::Misuse,
             "`with_replicas` needs PostgreSQL or MySQL: SQLite has no replicas",

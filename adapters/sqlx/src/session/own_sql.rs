@@ -2,7 +2,7 @@
 
 use futures_util::TryStreamExt;
 use scopepool::Error;
-use scopepool::manager::Progress;
+use scopepool::manager::{Role, Standing};
 use scopepool::rules::codes::Meaning;
 use scopepool::rules::outcome::Evidence;
 use scopepool::rules::postgres::Command;
@@ -104,8 +104,8 @@ impl<DB: Backend> Session<DB> {
         self.call(|connection| Box::pin(sqlx::Connection::ping(connection))).await
     }
 
-    pub async fn progress(&mut self) -> Result<Progress, Error> {
-        self.call(DB::progress).await?
+    pub async fn standing(&mut self, role: Option<Role>) -> Result<Standing, Error> {
+        self.call(|connection| DB::standing(connection, role)).await?
     }
 }
 
