@@ -1,17 +1,22 @@
 //! A database with a table, a connection that watches it from outside, and pools on it.
 
+mod alias;
 mod failure;
 mod library;
+mod node;
 mod relay;
 mod subjects;
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use alias::Alias;
 pub use failure::{Failure, assert_fails};
 use futures_util::future::LocalBoxFuture;
 use harness::{Bouncer, Database, MySqlServer, PoolMode, Scratch};
 pub use library::{Library, Setup};
+pub use node::Node;
 pub use relay::cut_after_commit;
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
 pub use subjects::{CoreHandle, CorePool, Subject, SubjectHandle};
@@ -38,12 +43,22 @@ pub struct Bench {
     place: Place,
 }
 
+thread_local! {
+    static SECONDS_LEFT: Cell<u32> = const { Cell::new(0) };
+}
+
+/// Gives the long test that [`finishes`] is running its whole time again.
+pub fn has_progressed() {
+    SECONDS_LEFT.set(25);
+}
+
 /// Turns a hang into a failure, after 25 s, which is shorter than the pool's own wait.
 ///
 /// The seconds are counted one by one, so that the time in which `work` blocks to start a server counts only once.
 pub async fn finishes<F: Future>(work: F) -> F::Output {
     let mut work = Box::pin(work);
-    for _second in 0..25 {
+    has_progressed();
+    while SECONDS_LEFT.replace(SECONDS_LEFT.get().saturating_sub(1)) > 0 {
         if let Ok(output) = timeout(Duration::from_secs(1), &mut work).await {
             return output;
         }

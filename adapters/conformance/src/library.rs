@@ -32,7 +32,7 @@ pub struct Setup {
     pub always_reset: bool,
     pub wait_timeout: Option<Duration>,
     pub max_replica_lag: Option<Duration>,
-    /// The deadline of a dial, a commit and a clean-up.
+    /// The deadline of a dial and a clean-up, and without a `statement_timeout`, of a commit.
     pub patience: Option<Duration>,
     /// Only the native manager has this.
     pub statement_timeout: Option<Duration>,
@@ -55,7 +55,10 @@ impl Setup {
             .stale_after_transaction(self.stale_after_transaction)
             .always_reset(self.always_reset);
         if let Some(limit) = self.patience {
-            builder = builder.dial_timeout(limit).commit_timeout(limit).cleanup_timeout(limit);
+            builder = builder.dial_timeout(limit).cleanup_timeout(limit);
+            if self.statement_timeout.is_none() {
+                builder = builder.commit_timeout(limit);
+            }
         }
         let builder = self.wait_timeout.into_iter().fold(builder, Builder::wait_timeout);
         self.max_replica_lag.into_iter().fold(builder, Builder::max_replica_lag).build().unwrap()

@@ -125,7 +125,16 @@ macro_rules! own_servers {
     () => {
         tests! {
             commits::a_lost_reply_to_the_commit_is_in_doubt
-            replicas::reads_go_to_a_replica_that_is_up_and_has_the_scopes_writes
+            failover::no_request_misses_its_own_write_and_healthy_replicas_are_used_again
+            replicas::a_drain_finishes_the_reads_that_wait_for_a_replica_or_hold_one
+            replicas::a_handle_that_holds_a_replicas_connection_moves_when_its_work_must
+            replicas::a_replica_that_is_down_fails_no_read
+            replicas::a_replica_that_lags_past_the_setting_is_skipped_until_it_catches_up
+            replicas::a_scope_reads_what_it_has_written_even_on_one_connection
+            replicas::a_token_carries_a_write_to_the_next_request
+            replicas::a_transaction_stays_on_its_server_and_a_stream_does_not_hide_a_write
+            replicas::a_transaction_that_began_earlier_never_hides_a_write_from_a_scope
+            replicas::read_only_work_goes_to_a_replica_and_all_else_to_the_primary
             servers::a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait
             servers::a_primary_that_turns_read_only_is_dialled_again
         }
@@ -199,6 +208,8 @@ macro_rules! own_postgres {
             outcomes::a_cancel_that_follows_the_commit_does_not_undo_it
             poolers::a_reset_gives_back_every_setting_that_the_connection_began_with
             poolers::timeouts_behind_a_pooler_cancel_their_statements_and_leave_it_running
+            replicas::a_read_that_a_standby_cancels_runs_again_on_the_primary
+            replicas::a_record_that_the_primary_has_only_partly_flushed_is_no_lag
             servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
             servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
         }

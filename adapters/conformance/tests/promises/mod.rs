@@ -10,6 +10,7 @@ pub mod contexts;
 pub mod deadlines;
 pub mod dialects;
 pub mod drain;
+pub mod failover;
 pub mod handles;
 pub mod outcomes;
 pub mod poolers;
