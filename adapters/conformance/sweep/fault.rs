@@ -6,7 +6,7 @@ use harness::tripwire::Trip;
 use serde::{Deserialize, Serialize};
 
 use crate::program::{Program, Step};
-use crate::site::Route;
+use crate::site::{Route, Target};
 
 /// The deadline of a transaction, a commit and a clean-up, in a run whose fault only a deadline can end.
 pub const PATIENCE: Duration = Duration::from_millis(400);
@@ -27,6 +27,8 @@ pub enum Fault {
     /// The server ends the session.
     Terminate,
     Silence,
+    /// The same, where the only deadlines are the manager's `statement_timeout` and the clean-up's.
+    Unanswered,
     /// The message arrives after the transaction's timeout.
     Delay,
     /// The future of the program's outermost step is dropped.
@@ -46,7 +48,7 @@ pub struct Position {
 }
 
 impl Fault {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::CutBefore,
         Self::CutAfter,
         Self::Late,
@@ -56,6 +58,7 @@ impl Fault {
         Self::ErrorAfter,
         Self::Terminate,
         Self::Silence,
+        Self::Unanswered,
         Self::Delay,
         Self::DropCaller,
         Self::DropStep,
@@ -70,19 +73,23 @@ impl Fault {
             Self::Cancel => Trip::Cancel,
             Self::CancelLast => Trip::CancelLast,
             Self::ErrorAfter => Trip::ErrorAfter,
-            Self::Silence => Trip::Silence,
+            Self::Silence | Self::Unanswered => Trip::Silence,
             Self::Terminate | Self::Delay | Self::DropCaller | Self::DropStep => Trip::Hold,
         }
     }
 
-    /// False where another fault would do just the same.
-    pub fn suits(self, program: &Program) -> bool {
-        self != Self::DropStep || program.has(|step| matches!(step, Step::Try(_)))
+    /// False where it cannot be made, or another fault would do just the same.
+    pub fn suits(self, target: Target, program: &Program) -> bool {
+        match self {
+            Self::DropStep => program.has(|step| matches!(step, Step::Try(_))),
+            Self::Unanswered => target.is_native(),
+            _ => true,
+        }
     }
 
     /// Whether it costs a link, so that a lone statement which fails may still have run.
     pub fn loses_a_link(self) -> bool {
-        self.closes_its_link() || matches!(self, Self::Terminate | Self::Silence)
+        self.closes_its_link() || matches!(self, Self::Terminate | Self::Silence | Self::Unanswered)
     }
 
     pub fn closes_its_link(self) -> bool {
@@ -90,11 +97,11 @@ impl Fault {
     }
 
     pub fn needs_deadlines(self) -> bool {
-        matches!(self, Self::Silence | Self::Delay)
+        matches!(self, Self::Silence | Self::Unanswered | Self::Delay)
     }
 
     /// Whether it can also hit a statement or a connection other than the one that it is aimed at.
     pub fn can_spread(self, route: Route) -> bool {
-        self == Self::Stall || self == Self::Terminate && route == Route::PgBouncer
+        matches!(self, Self::Stall | Self::Unanswered) || self == Self::Terminate && route == Route::PgBouncer
     }
 }

@@ -34,6 +34,8 @@ pub fn delicate(target: Target) -> Vec<Program> {
     ];
     if target.route != Route::MySql {
         programs.push(vec![Write(Way::Copy)]);
+        let others = Step::Join(vec![Write(Way::Lent), Step::Tenant('b', vec![Read])]);
+        programs.push(vec![Step::Tenant('a', vec![Transaction(vec![Write(Way::Trigger), others])])]);
     }
     programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
 }
@@ -92,8 +94,8 @@ impl Generator {
                 (1, (Step::Transaction, inside)),
                 (2, (Step::RequiresNew, inside)),
                 (2, (Step::Join, inside)),
-                (tenants, (a, inside)),
-                (tenants, (b, inside)),
+                (2 * tenants, (a, inside)),
+                (2 * tenants, (b, inside)),
             ])
         } else {
             self.pick(&[
@@ -112,12 +114,13 @@ impl Generator {
         self.budget = self.budget.saturating_sub(1);
         let (way, managed) = (self.way(inside), u32::from(inside == Inside::Managed));
         let other = managed * u32::from(self.has_two_databases);
-        let writes_other = other * u32::from(self.target.has_two_phase_commit());
+        let writes_other = other * u32::from(self.target.is_native());
         self.pick(&[
             (24, Step::Write(way)),
             (14 * writes_other, Step::WriteOther(way)),
             (4, Step::Read),
             (3 * other, Step::ReadOther),
+            (3 * managed * u32::from(self.target.is_native()), Step::Cursor('b')),
             (1 + u32::from(inside == Inside::NoTransaction), Step::ReadOnly),
             (2, Step::Peek),
             (u32::from(self.target.route != Route::PgBouncer), Step::SetState),
@@ -140,6 +143,11 @@ impl Generator {
             (1, Way::Stream),
             (u32::from(self.is_postgres()), Way::Copy),
             (1, Way::Lent),
+            (3 * u32::from(self.is_postgres()), Way::Trigger),
+            (
+                4 * u32::from(self.target.route == Route::Postgres && inside == Inside::NoTransaction),
+                Way::Procedure,
+            ),
             // In a scope with a local transaction, most libraries would begin theirs on another connection.
             (2 * u32::from(inside != Inside::Local), Way::OwnTransaction),
         ])

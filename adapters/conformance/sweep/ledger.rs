@@ -43,6 +43,8 @@ pub struct Ledger {
     pub hooks: Vec<Hooks>,
     /// The pool has refused a step by one of its rules.
     pub has_refusal: bool,
+    /// The reads that saw another tenant's rows, or missed their own.
+    pub misreads: Vec<String>,
 }
 
 /// What is wrong with a run.
@@ -68,6 +70,9 @@ pub type Row = (i64, String);
 impl Ledger {
     /// Compares the claims with the `rows` of both databases.
     pub fn judge(&self, rows: &[Row]) -> Verdict {
+        if !self.misreads.is_empty() {
+            return Err((Complaint::WrongTenantOrRole, self.misreads.join("\n")));
+        }
         let stored = |write: &Write| rows.iter().filter(|row| row.0 == write.id).collect::<Vec<_>>();
         // A row or an after-commit hook shows that all the units around it were kept, whatever was reported.
         let by_rows = self.writes.iter().filter(|write| !stored(write).is_empty()).map(|write| &write.chain);

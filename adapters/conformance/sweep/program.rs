@@ -17,8 +17,11 @@ pub enum Step {
     Write(Way),
     /// Inserts one row in the second database.
     WriteOther(Way),
+    /// Reads the rows that row-level security lets it see.
     Read,
     ReadOther,
+    /// Opens a cursor over those rows in a scope for this tenant, and fetches them outside that scope.
+    Cursor(char),
     /// Reads through a read-only view, which in a transaction is a branch of its own.
     ReadOnly,
     /// Takes the first row of a stream, and drops the rest.
@@ -68,6 +71,10 @@ pub enum Way {
     Lent,
     /// In a transaction that the library begins.
     OwnTransaction,
+    /// By a procedure that commits first, and that a `DO` block calls.
+    Procedure,
+    /// By a deferred trigger, at the commit.
+    Trigger,
 }
 
 /// How a local transaction is begun and committed.

@@ -15,6 +15,13 @@ use crate::site::{Route, Target};
 
 type Ending = Result<(), Failure>;
 
+/// Gives 1 to tenant a, 2 to tenant b, and 3 to the pool's own user.
+const OWNED: &str = "SELECT coalesce(sum(column2), 0) AS n FROM owned";
+
+fn for_tenant(tenant: char) -> Scope {
+    Scope::new().setting("app.tenant", tenant).setting("role", tenant)
+}
+
 pub struct Run {
     target: Target,
     pools: Vec<Arc<dyn Subject>>,
@@ -31,6 +38,8 @@ pub struct Run {
 struct Place {
     chain: Chain,
     tenant: Option<char>,
+    /// The tenant in whose scope the managed transaction began.
+    owner: Option<char>,
     is_managed: bool,
 }
 
@@ -88,7 +97,22 @@ impl Run {
             match step {
                 Step::Write(way) => self.write(db, *way, place).await,
                 Step::WriteOther(way) => self.write(other, *way, place).await,
-                Step::Read => self.statement(&place, db.first(count)).await,
+                Step::Read => {
+                    self.read(
+                        &place,
+                        place.tenant,
+                        db.first(if is_mysql { "SELECT column2 + 0 FROM owned" } else { OWNED }),
+                    )
+                    .await
+                }
+                Step::Cursor(tenant) => {
+                    let fetch = async {
+                        let handle = db.native().expect("only that has cursors").get().await?;
+                        let mut cursor = for_tenant(*tenant).run(handle.cursor(OWNED, &[], 1)).await?;
+                        Ok(cursor.next_batch().await?.expect("a sum has a row")[0].get(0))
+                    };
+                    self.read(&place, Some(*tenant), fetch).await
+                }
                 Step::ReadOther => self.statement(&place, other.first(count)).await,
                 Step::ReadOnly => self.statement(&place, db.read_only().first(count)).await,
                 Step::Peek => self.statement(&place, db.stream("SELECT n FROM numbers").try_next()).await,
@@ -120,8 +144,7 @@ impl Run {
                 }
                 Step::Scope(steps) => scope(self.body(steps, &place)).await,
                 Step::Tenant(tenant, steps) => {
-                    let for_tenant = Scope::new().setting("app.tenant", *tenant).setting("role", *tenant);
-                    for_tenant.run(self.body(steps, &Place { tenant: Some(*tenant), ..place })).await
+                    for_tenant(*tenant).run(self.body(steps, &Place { tenant: Some(*tenant), ..place })).await
                 }
                 Step::Local(control, steps) => scope(self.local(*control, steps, place)).await,
             }
@@ -175,10 +198,25 @@ impl Run {
         self.close(unit, self.in_time(place, work).await.ok_or_else(Failure::own)?, Doubt::Always)
     }
 
+    /// Runs a query of [`OWNED`], which must see only the rows of `tenant`.
+    async fn read(
+        &self,
+        place: &Place,
+        tenant: Option<char>,
+        query: impl Future<Output = Result<i64, Failure>>,
+    ) -> Ending {
+        let expected = tenant.map_or(3, |tenant| if tenant == 'a' { 1 } else { 2 });
+        let check = |sum: &i64| {
+            self.ledger().misreads.extend((*sum != expected).then(|| format!("{tenant:?} read {sum}")))
+        };
+        self.statement(place, async { query.await.inspect(check) }).await
+    }
+
     async fn write(&self, db: &dyn Subject, way: Way, mut place: Place) -> Ending {
         let unit = self.open(format!("Write({way:?})"), Claim::Unknown, &mut place);
         let id = self.first_id + self.ledger().writes.len() as i64;
-        let label = place.tenant.map(|tenant| format!("{tenant}{tenant}")).unwrap_or_default();
+        let tenant = if way == Way::Trigger && place.is_managed { place.owner } else { place.tenant };
+        let label = tenant.map(|tenant| format!("{tenant}{tenant}")).unwrap_or_default();
         self.ledger().writes.push(Write { id, chain: place.chain.clone(), label });
 
         let (insert, call) = (format!("INSERT INTO w (id) VALUES ({id})"), format!("SELECT put({id}) AS n"));
@@ -201,6 +239,10 @@ impl Run {
             Way::Copy => {
                 (db.copy_in("COPY w (id) FROM STDIN", format!("{id}\n")), lends(db.native().is_none()))
             }
+            Way::Procedure => {
+                (db.execute(&format!("DO $$ BEGIN CALL commit_and_put({id}); END $$")), Doubt::IfLost)
+            }
+            Way::Trigger => (db.queue("INSERT INTO due VALUES ($1)", id), Doubt::IfLost),
             Way::Lent => (db.execute_lent(&insert), Doubt::Always),
             Way::OwnTransaction => {
                 let is_sqlxs = self.target.library == conformance::Library::Sqlx;
@@ -217,8 +259,11 @@ impl Run {
         mut place: Place,
     ) -> Ending {
         let mut options = Transaction::new().propagation(propagation);
-        if !std::mem::replace(&mut place.is_managed, true) && self.fault.is_some_and(Fault::needs_deadlines) {
-            options = options.timeout(PATIENCE);
+        if !std::mem::replace(&mut place.is_managed, true) {
+            place.owner = place.tenant;
+            if matches!(self.fault, Some(Fault::Silence | Fault::Delay)) {
+                options = options.timeout(PATIENCE);
+            }
         }
         let unit = self.open(format!("{propagation:?}"), Claim::Undone, &mut place);
         let body = async { self.body(steps, &place).await.inspect(|()| self.starts_to_commit(unit)) };

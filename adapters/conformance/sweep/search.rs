@@ -80,8 +80,9 @@ fn try_everywhere(
     for (Trial { program, .. }, report) in &done {
         for (database, messages) in report.messages.iter().enumerate() {
             for (message, counted) in messages.iter().enumerate() {
-                let admitted =
-                    faults.iter().filter(|fault| counted.admits(fault.trip()) && fault.suits(program));
+                let admitted = faults
+                    .iter()
+                    .filter(|fault| counted.admits(fault.trip()) && fault.suits(site.target, program));
                 let positions = admitted.map(|fault| Some(Position { fault: *fault, database, message }));
                 trials.extend(positions.map(|position| Trial { position, program: program.clone() }));
             }

@@ -24,7 +24,14 @@ const POSTGRES_SCHEMA: &str = "
     CREATE TABLE parent (id bigint PRIMARY KEY);
     CREATE TABLE child (id bigint REFERENCES parent DEFERRABLE INITIALLY DEFERRED);
     CREATE TABLE numbers AS SELECT generate_series(1, 9::bigint) AS n;
-    GRANT ALL ON w, parent, child, numbers, scopepool.decisions TO PUBLIC;
+    CREATE PROCEDURE commit_and_put(bigint) LANGUAGE plpgsql AS 'BEGIN COMMIT; PERFORM put($1); END';
+    CREATE TABLE due (id bigint);
+    CREATE FUNCTION put_due() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM put(NEW.id); RETURN NULL; END';
+    CREATE CONSTRAINT TRIGGER due AFTER INSERT ON due INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION put_due();
+    CREATE TABLE owned AS VALUES ('a', 1), ('b', 2);
+    ALTER TABLE owned ENABLE ROW LEVEL SECURITY;
+    CREATE POLICY own ON owned USING (column1 = current_user AND column1 = current_setting('app.tenant'));
+    GRANT ALL ON due, owned, w, parent, child, numbers, scopepool.decisions TO PUBLIC;
     GRANT USAGE ON SCHEMA scopepool TO PUBLIC;";
 
 const MYSQL_SCHEMA: &str = "
@@ -34,6 +41,7 @@ const MYSQL_SCHEMA: &str = "
     CREATE FUNCTION put(value bigint) RETURNS bigint DETERMINISTIC
         BEGIN INSERT INTO w (id) VALUES (value); RETURN value; END;
     CREATE TABLE parent (id bigint PRIMARY KEY);
+    CREATE TABLE owned AS SELECT 3 AS column2;
     CREATE TABLE numbers (n bigint);
     INSERT INTO numbers VALUES (1), (2), (3), (4), (5), (6), (7), (8), (9);";
 
@@ -53,7 +61,8 @@ pub struct Target {
 }
 
 impl Target {
-    pub fn has_two_phase_commit(self) -> bool {
+    /// Whether it is on the native manager, which alone has two-phase commit, cursors and a `statement_timeout`.
+    pub fn is_native(self) -> bool {
         matches!(self.library, Library::Native | Library::Diesel)
     }
 
@@ -169,8 +178,7 @@ impl Lane<'_> {
             Route::Postgres => format!("{start}/db{database}?sslmode=disable"),
             Route::PgBouncer => {
                 // Before version 1.21, PgBouncer cannot carry a named statement from one transaction to the next.
-                let cache =
-                    if self.site.target.has_two_phase_commit() { "" } else { "&statement-cache-capacity=0" };
+                let cache = if self.site.target.is_native() { "" } else { "&statement-cache-capacity=0" };
                 format!(
                     "{start}/lane{lane}_db{database}_{user}?sslmode=disable&application_name=lane{lane}{cache}"
                 )

@@ -73,6 +73,7 @@ impl Trial {
         let setup = Setup {
             transaction_pooler: target.route == Route::PgBouncer,
             patience: self.fault().filter(|fault| fault.needs_deadlines()).map(|_| PATIENCE),
+            statement_timeout: (self.fault() == Some(Fault::Unanswered)).then_some(PATIENCE),
             ..Setup::of(8)
         };
         let (mut relays, mut pools) = (Vec::new(), Vec::new());
