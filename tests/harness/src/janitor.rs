@@ -70,6 +70,8 @@ impl Scratch {
                     pid=$(head -n 1 "$file" | tr -d -) && [ -n "$pid" ] && kill -QUIT "$pid" || continue
                     waited=0
                     while [ -e "$file" ] && kill -0 "$pid" && [ $((waited += 1)) -lt 250 ]; do sleep 0.02; done
+                    # PgBouncer ignores that signal if it has inherited that from a shell's background job.
+                    [ $waited -lt 250 ] || kill -KILL "$pid"
                 done
                 rm -rf "$1" && break
                 sleep 1
