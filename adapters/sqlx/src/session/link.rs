@@ -4,11 +4,13 @@
 //! returning it to its pool. So each connection has a pool of sqlx's to itself, and stays checked out of it.
 
 use std::fmt::Display;
+use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection};
 use tokio::select;
@@ -26,6 +28,9 @@ const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 const GRACE: Duration = Duration::from_millis(20);
 /// A stop that arrives between two statements is lost, so it is repeated.
 const STOP_AGAIN: Duration = Duration::from_millis(250);
+/// How many times as long a stopped statement is waited for while its rows still arrive. The server may have sent
+/// megabytes of them before the stop.
+const WHILE_ROWS_ARRIVE: u32 = 10;
 /// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -141,13 +146,18 @@ impl Stopper {
         &self,
         mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
     ) -> sqlx::Result<T> {
-        let give_up = Instant::now() + self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience());
+        let (started, patience) = (Instant::now(), self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience()));
         let result = loop {
             // The stop runs to its end even if the work ends first, so that it cannot hit the next statement.
             self.stop().await?;
-            match timeout(STOP_AGAIN, &mut work).await {
-                Ok(result) => break result,
-                Err(_) if Instant::now() < give_up => {}
+            let mut polls = 0;
+let counted = poll_fn(|cx| { polls += 1; work.poll_unpin(cx) });
+let result = timeout(STOP_AGAIN, counted).await;
+// A silent link is polled once at the start, and once at the timeout.
+let limit = if polls > 2 { patience * WHILE_ROWS_ARRIVE } else { patience };
+match result {
+Ok(result) => break result,
+Err(_) if started.elapsed() < limit => {}
                 Err(_) => return Err(not_stopped("it went on after it was told to stop")),
             }
         };

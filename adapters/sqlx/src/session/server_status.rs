@@ -50,7 +50,7 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn suspect(&mut self, error: &Error) {
         if let Some(open) = &mut self.transaction
-            && (open.suspect.is_none() || open.may_have_revived && !follows_an_abort(error))
+            && open.suspect.as_ref().is_none_or(|known| (open.may_have_revived || follows_an_abort(known)) && !follows_an_abort(error))
         {
             (open.suspect, open.may_have_revived) = (Some(error.clone()), false);
         }
