@@ -2,8 +2,9 @@
 
 use std::collections::VecDeque;
 use std::fmt;
-use std::pin::pin;
+
 use std::sync::Arc;
+use std::task::{Context, Waker};
 
 use futures_util::future::BoxFuture;
 use tokio::sync::{Notify, oneshot};
@@ -22,11 +23,21 @@ use crate::runtime::{Mutex, spawn, unless};
 pub struct Exclusive<C> {
     queue: Arc<Queue<C>>,
     /// Where the task leaves the connection when it ends.
-    closed: Mutex<Option<oneshot::Receiver<C>>>,
+    closed: Mutex<Option<oneshot::Receiver<Option<C>>>>,
 }
 
 /// Runs the work on the connection, or fails it with the given error without running it.
-type Job<C> = Box<dyn for<'c> FnOnce(Result<&'c mut C, Error>) -> Option<BoxFuture<'c, ()>> + Send>;
+type Job<C> = Box<dyn FnOnce(Result<Turn<C>, Error>) -> Option<BoxFuture<'static, ()>> + Send>;
+
+/// The connection, while one piece of work has it. Dropping this puts it back.
+struct Turn<C> {
+connection: Option<Box<C>>,
+queue: Arc<Queue<C>>,
+}
+
+impl<C> Drop for Turn<C> {
+fn drop(&mut self) { self.queue.state.lock().idle = self.connection.take(); }
+}
 
 struct Queue<C> {
     state: Mutex<State<C>>,
@@ -37,17 +48,20 @@ struct Queue<C> {
 
 struct State<C> {
     waiting: VecDeque<Job<C>>,
-    is_running: bool,
-    is_closed: bool,
+    /// The connection, unless work is running.
+idle: Option<Box<C>>,
+/// Work that its caller has started, for the task to go on with.
+started: Option<BoxFuture<'static, ()>>,
+is_closed: bool,
 }
 
 impl<C: Send + 'static> Exclusive<C> {
     /// Starts the connection's task, on the current runtime.
     pub fn new(connection: C, limits: Limits) -> Self {
-        let state = Mutex::new(State { waiting: VecDeque::new(), is_running: false, is_closed: false });
+        let state = Mutex::new(State { waiting: VecDeque::new(), idle: Some(Box::new(connection)), started: None, is_closed: false });
         let queue = Arc::new(Queue { state, changed: Notify::new(), closing: Notify::new(), limits });
         let (server, (sender, closed)) = (Server(queue.clone()), oneshot::channel());
-        spawn(async move { drop(sender.send(server.serve(connection).await)) });
+        spawn(async move { drop(sender.send(server.serve().await)) });
         Self { queue, closed: Mutex::new(Some(closed)) }
     }
 
@@ -58,34 +72,53 @@ impl<C: Send + 'static> Exclusive<C> {
         &self,
         work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
     ) -> Replies<T> {
-        let channel = Channel::new();
-        let (outlet, span) = (Outlet::new(channel.clone(), self.queue.clone()), Span::current());
-        let job: Job<C> = Box::new(move |connection| match connection {
-            Ok(connection) => Some(Box::pin(async move {
-                let result = work(connection, &outlet).instrument(span).await;
-                outlet.finish(result);
-            })),
-            Err(refusal) => {
-                outlet.refuse(refusal);
-                None
-            }
-        });
-        let mut state = self.queue.state.lock();
-        if state.is_closed {
-            drop(state);
-            job(Err(closed()));
-        } else {
-            state.waiting.push_back(job);
-            drop(state);
-            self.queue.changed.notify_waiters();
-        }
-        Replies::new(channel)
-    }
+        let (job, replies) = self.job(work);
+self.queue.push(job);
+replies
+}
 
-    /// Whether no work is running or waiting.
+/// Like [`submit`](Self::submit), but on an idle connection the work runs here and now, up to its first wait. This
+/// is for the project's own adapters.
+#[doc(hidden)]
+pub fn start<T: Send + 'static>(
+&self,
+work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
+) -> Replies<T> {
+let (job, replies) = self.job(work);
+let mut state = self.queue.state.lock();
+let is_next = state.waiting.is_empty() && !state.is_closed;
+let idle = state.idle.take_if(|_| is_next);
+drop(state);
+match idle {
+Some(connection) => self.queue.start(job, connection),
+None => self.queue.push(job),
+}
+replies
+}
+
+fn job<T: Send + 'static>(
+&self,
+work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
+) -> (Job<C>, Replies<T>) {
+let channel = Channel::new();
+let (outlet, span) = (Outlet::new(channel.clone(), self.queue.clone()), Span::current());
+let job: Job<C> = Box::new(move |turn| match turn {
+Ok(mut turn) => Some(Box::pin(async move {
+let connection = turn.connection.as_mut().expect("a turn has it until its end");
+let result = work(connection, &outlet).instrument(span).await;
+// The turn ends first, so that the connection counts as idle if the end of this work returns it to the pool.
+drop(turn);
+outlet.finish(result);
+})),
+Err(refusal) => { outlet.finish(Err(refusal)); None }
+});
+(job, Replies::new(channel))
+}
+
+/// Whether no work is running or waiting.
     pub fn is_idle(&self) -> bool {
         let state = self.queue.state.lock();
-        !state.is_running && state.waiting.is_empty()
+        state.idle.is_some() && state.waiting.is_empty()
     }
 
     /// Whether it takes no more work.
@@ -97,7 +130,7 @@ impl<C: Send + 'static> Exclusive<C> {
     pub async fn close(&self) -> Option<C> {
         self.queue.close();
         let closed = self.closed.lock().take();
-        closed?.await.ok()
+        closed?.await.ok()?
     }
 }
 
@@ -114,22 +147,53 @@ impl<C> fmt::Debug for Exclusive<C> {
 }
 
 impl<C> Queue<C> {
-    async fn next(&self) -> Job<C> {
-        loop {
-            let changed = self.changed.notified();
-            {
-                let mut state = self.state.lock();
-                if let Some(job) = state.waiting.pop_front() {
-                    state.is_running = true;
-                    return job;
-                }
-            }
-            changed.await;
-        }
-    }
+    fn push(&self, job: Job<C>) {
+let mut state = self.state.lock();
+if state.is_closed {
+drop(state);
+job(Err(closed()));
+} else {
+state.waiting.push_back(job);
+drop(state);
+self.changed.notify_waiters();
+}
+}
 
-    fn close(&self) {
-        self.state.lock().is_closed = true;
+fn give(self: &Arc<Self>, job: Job<C>, connection: Box<C>) -> BoxFuture<'static, ()> {
+job(Ok(Turn { connection: Some(connection), queue: self.clone() })).expect("it was given the connection")
+}
+
+/// Polls the job once, and leaves the rest of it to the task.
+fn start(self: &Arc<Self>, job: Job<C>, connection: Box<C>) {
+let mut work = self.give(job, connection);
+if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+let mut state = self.state.lock();
+if !state.is_closed { state.started = Some(work); }
+}
+self.changed.notify_waiters();
+}
+
+async fn next(self: &Arc<Self>) -> BoxFuture<'static, ()> {
+loop {
+let changed = self.changed.notified();
+{
+let mut state = self.state.lock();
+if let Some(work) = state.started.take() { return work; }
+if state.idle.is_some() && let Some(job) = state.waiting.pop_front() {
+let connection = state.idle.take().expect("it was there");
+drop(state);
+return self.give(job, connection);
+}
+}
+changed.await;
+}
+}
+
+fn close(&self) {
+        let mut state = self.state.lock();
+state.is_closed = true;
+let started = state.started.take();
+drop((state, started));
         self.closing.notify_one();
         self.refuse(&closed());
     }
@@ -153,29 +217,23 @@ impl<C> Waiting for Queue<C> {
         waiting.into_iter().for_each(|job| drop(job(Err(refusal.clone()))));
     }
 
-    fn end_turn(&self) {
-        self.state.lock().is_running = false;
-    }
+    
 }
 
 /// The connection task's end of the queue. However the task ends, dropping this fails all the waiting work.
 struct Server<C>(Arc<Queue<C>>);
 
 impl<C> Server<C> {
-    async fn serve(self, mut connection: C) -> C {
-        let serve = async {
-            loop {
-                let job = self.0.next().await;
-                job(Ok(&mut connection)).expect("it was given the connection").await;
-            }
-        };
-        unless(self.0.closing.notified(), pin!(serve)).await;
-        connection
-    }
+    async fn serve(self) -> Option<C> {
+let serve = async { loop { self.0.next().await.await; } };
+unless(self.0.closing.notified(), serve).await;
+self.0.state.lock().idle.take().map(|connection| *connection)
+}
 }
 
 impl<C> Drop for Server<C> {
-    fn drop(&mut self) {
-        self.0.close();
-    }
+fn drop(&mut self) {
+self.0.close();
+let _dropped_outside_the_lock = self.0.state.lock().idle.take();
+}
 }

@@ -26,7 +26,7 @@ pub(super) trait Waiting: Send + Sync {
     fn is_empty(&self) -> bool;
     /// Fails all the waiting work without running it.
     fn refuse(&self, refusal: &Error);
-    fn end_turn(&self);
+    
 }
 
 /// How work on an [`Exclusive`](super::Exclusive) reaches its caller before it ends.
@@ -112,15 +112,8 @@ impl<T> Outlet<T> {
     }
 
     pub(super) fn finish(self, result: Result<T, Error>) {
-        // The turn ends first, so that the connection counts as idle if the end of this work returns it to the
-        // pool.
-        self.behind.end_turn();
         self.channel.end(|| result);
-    }
-
-    pub(super) fn refuse(self, refusal: Error) {
-        self.channel.end(|| Err(refusal));
-    }
+}
 }
 
 impl<T> Drop for Outlet<T> {
