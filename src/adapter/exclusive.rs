@@ -31,12 +31,14 @@ type Job<C> = Box<dyn FnOnce(Result<Turn<C>, Error>) -> Option<BoxFuture<'static
 
 /// The connection, while one piece of work has it. Dropping this puts it back.
 struct Turn<C> {
-connection: Option<Box<C>>,
-queue: Arc<Queue<C>>,
+    connection: Option<Box<C>>,
+    queue: Arc<Queue<C>>,
 }
 
 impl<C> Drop for Turn<C> {
-fn drop(&mut self) { self.queue.state.lock().idle = self.connection.take(); }
+    fn drop(&mut self) {
+        self.queue.state.lock().idle = self.connection.take();
+    }
 }
 
 struct Queue<C> {
@@ -49,16 +51,21 @@ struct Queue<C> {
 struct State<C> {
     waiting: VecDeque<Job<C>>,
     /// The connection, unless work is running.
-idle: Option<Box<C>>,
-/// Work that its caller has started, for the task to go on with.
-started: Option<BoxFuture<'static, ()>>,
-is_closed: bool,
+    idle: Option<Box<C>>,
+    /// Work that its caller has started, for the task to go on with.
+    started: Option<BoxFuture<'static, ()>>,
+    is_closed: bool,
 }
 
 impl<C: Send + 'static> Exclusive<C> {
     /// Starts the connection's task, on the current runtime.
     pub fn new(connection: C, limits: Limits) -> Self {
-        let state = Mutex::new(State { waiting: VecDeque::new(), idle: Some(Box::new(connection)), started: None, is_closed: false });
+        let state = Mutex::new(State {
+            waiting: VecDeque::new(),
+            idle: Some(Box::new(connection)),
+            started: None,
+            is_closed: false,
+        });
         let queue = Arc::new(Queue { state, changed: Notify::new(), closing: Notify::new(), limits });
         let (server, (sender, closed)) = (Server(queue.clone()), oneshot::channel());
         spawn(async move { drop(sender.send(server.serve().await)) });
@@ -73,49 +80,52 @@ impl<C: Send + 'static> Exclusive<C> {
         work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
     ) -> Replies<T> {
         let (job, replies) = self.job(work);
-self.queue.push(job);
-replies
-}
+        self.queue.push(job);
+        replies
+    }
 
-/// Like [`submit`](Self::submit), but on an idle connection the work runs here and now, up to its first wait. This
-/// is for the project's own adapters.
-#[doc(hidden)]
-pub fn start<T: Send + 'static>(
-&self,
-work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
-) -> Replies<T> {
-let (job, replies) = self.job(work);
-let mut state = self.queue.state.lock();
-let is_next = state.waiting.is_empty() && !state.is_closed;
-let idle = state.idle.take_if(|_| is_next);
-drop(state);
-match idle {
-Some(connection) => self.queue.start(job, connection),
-None => self.queue.push(job),
-}
-replies
-}
+    /// Like [`submit`](Self::submit), but on an idle connection the work runs here and now, up to its first wait. This
+    /// is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn start<T: Send + 'static>(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
+    ) -> Replies<T> {
+        let (job, replies) = self.job(work);
+        let mut state = self.queue.state.lock();
+        let is_next = state.waiting.is_empty() && !state.is_closed;
+        let idle = state.idle.take_if(|_| is_next);
+        drop(state);
+        match idle {
+            Some(connection) => self.queue.start(job, connection),
+            None => self.queue.push(job),
+        }
+        replies
+    }
 
-fn job<T: Send + 'static>(
-&self,
-work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
-) -> (Job<C>, Replies<T>) {
-let channel = Channel::new();
-let (outlet, span) = (Outlet::new(channel.clone(), self.queue.clone()), Span::current());
-let job: Job<C> = Box::new(move |turn| match turn {
-Ok(mut turn) => Some(Box::pin(async move {
-let connection = turn.connection.as_mut().expect("a turn has it until its end");
-let result = work(connection, &outlet).instrument(span).await;
-// The turn ends first, so that the connection counts as idle if the end of this work returns it to the pool.
-drop(turn);
-outlet.finish(result);
-})),
-Err(refusal) => { outlet.finish(Err(refusal)); None }
-});
-(job, Replies::new(channel))
-}
+    fn job<T: Send + 'static>(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
+    ) -> (Job<C>, Replies<T>) {
+        let channel = Channel::new();
+        let (outlet, span) = (Outlet::new(channel.clone(), self.queue.clone()), Span::current());
+        let job: Job<C> = Box::new(move |turn| match turn {
+            Ok(mut turn) => Some(Box::pin(async move {
+                let connection = turn.connection.as_mut().expect("a turn has it until its end");
+                let result = work(connection, &outlet).instrument(span).await;
+                // The turn ends first, so that the connection counts as idle if the end of this work returns it to the pool.
+                drop(turn);
+                outlet.finish(result);
+            })),
+            Err(refusal) => {
+                outlet.finish(Err(refusal));
+                None
+            }
+        });
+        (job, Replies::new(channel))
+    }
 
-/// Whether no work is running or waiting.
+    /// Whether no work is running or waiting.
     pub fn is_idle(&self) -> bool {
         let state = self.queue.state.lock();
         state.idle.is_some() && state.waiting.is_empty()
@@ -148,58 +158,70 @@ impl<C> fmt::Debug for Exclusive<C> {
 
 impl<C> Queue<C> {
     fn push(&self, job: Job<C>) {
-let mut state = self.state.lock();
-if state.is_closed {
-drop(state);
-job(Err(closed()));
-} else {
-state.waiting.push_back(job);
-drop(state);
-self.changed.notify_waiters();
-}
-}
-
-fn give(self: &Arc<Self>, job: Job<C>, connection: Box<C>) -> BoxFuture<'static, ()> {
-job(Ok(Turn { connection: Some(connection), queue: self.clone() })).expect("it was given the connection")
-}
-
-/// Polls the job once, and leaves the rest of it to the task.
-fn start(self: &Arc<Self>, job: Job<C>, connection: Box<C>) {
-let mut work = self.give(job, connection);
-if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
-let mut state = self.state.lock();
-if !state.is_closed { state.started = Some(work); }
-}
-self.changed.notify_waiters();
-}
-
-async fn next(self: &Arc<Self>) -> BoxFuture<'static, ()> {
-loop {
-let changed = self.changed.notified();
-{
-let mut state = self.state.lock();
-if let Some(work) = state.started.take() { return work; }
-if state.idle.is_some() && let Some(job) = state.waiting.pop_front() {
-let connection = state.idle.take().expect("it was there");
-drop(state);
-return self.give(job, connection);
-}
-}
-changed.await;
-}
-}
-
-fn close(&self) {
         let mut state = self.state.lock();
-state.is_closed = true;
-let started = state.started.take();
-drop((state, started));
+        if state.is_closed {
+            drop(state);
+            job(Err(closed()));
+        } else {
+            state.waiting.push_back(job);
+            drop(state);
+            self.changed.notify_waiters();
+        }
+    }
+
+    fn give(self: &Arc<Self>, job: Job<C>, connection: Box<C>) -> BoxFuture<'static, ()> {
+        job(Ok(Turn { connection: Some(connection), queue: self.clone() }))
+            .expect("it was given the connection")
+    }
+
+    /// Polls the job once, and leaves the rest of it to the task.
+    fn start(self: &Arc<Self>, job: Job<C>, connection: Box<C>) {
+        let mut work = self.give(job, connection);
+        if work.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending() {
+            let mut state = self.state.lock();
+            if !state.is_closed {
+                state.started = Some(work);
+            }
+        }
+        self.changed.notify_waiters();
+    }
+
+    async fn next(self: &Arc<Self>) -> BoxFuture<'static, ()> {
+        loop {
+            let changed = self.changed.notified();
+            {
+                let mut state = self.state.lock();
+                if let Some(work) = state.started.take() {
+                    return work;
+                }
+                if state.idle.is_some()
+                    && let Some(job) = state.waiting.pop_front()
+                {
+                    let connection = state.idle.take().expect("it was there");
+                    drop(state);
+                    return self.give(job, connection);
+                }
+            }
+            changed.await;
+        }
+    }
+
+    fn close(&self) {
+        let mut state = self.state.lock();
+        state.is_closed = true;
+        let started = state.started.take();
+        drop((state, started));
         self.closing.notify_one();
-        self.refuse(&closed());
+        self.fail_waiting(&closed());
+    }
+
+    fn fail_waiting(&self, refusal: &Error) {
+        let waiting = std::mem::take(&mut self.state.lock().waiting);
+        waiting.into_iter().for_each(|job| drop(job(Err(refusal.clone()))));
     }
 }
 
-impl<C> Waiting for Queue<C> {
+impl<C: Send> Waiting for Queue<C> {
     fn limits(&self) -> Limits {
         self.limits
     }
@@ -213,11 +235,8 @@ impl<C> Waiting for Queue<C> {
     }
 
     fn refuse(&self, refusal: &Error) {
-        let waiting = std::mem::take(&mut self.state.lock().waiting);
-        waiting.into_iter().for_each(|job| drop(job(Err(refusal.clone()))));
+        self.fail_waiting(refusal);
     }
-
-    
 }
 
 /// The connection task's end of the queue. However the task ends, dropping this fails all the waiting work.
@@ -225,15 +244,19 @@ struct Server<C>(Arc<Queue<C>>);
 
 impl<C> Server<C> {
     async fn serve(self) -> Option<C> {
-let serve = async { loop { self.0.next().await.await; } };
-unless(self.0.closing.notified(), serve).await;
-self.0.state.lock().idle.take().map(|connection| *connection)
-}
+        let serve = async {
+            loop {
+                self.0.next().await.await;
+            }
+        };
+        unless(self.0.closing.notified(), serve).await;
+        self.0.state.lock().idle.take().map(|connection| *connection)
+    }
 }
 
 impl<C> Drop for Server<C> {
-fn drop(&mut self) {
-self.0.close();
-let _dropped_outside_the_lock = self.0.state.lock().idle.take();
-}
+    fn drop(&mut self) {
+        self.0.close();
+        let _dropped_outside_the_lock = self.0.state.lock().idle.take();
+    }
 }

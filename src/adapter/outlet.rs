@@ -26,7 +26,6 @@ pub(super) trait Waiting: Send + Sync {
     fn is_empty(&self) -> bool;
     /// Fails all the waiting work without running it.
     fn refuse(&self, refusal: &Error);
-    
 }
 
 /// How work on an [`Exclusive`](super::Exclusive) reaches its caller before it ends.
@@ -113,7 +112,7 @@ impl<T> Outlet<T> {
 
     pub(super) fn finish(self, result: Result<T, Error>) {
         self.channel.end(|| result);
-}
+    }
 }
 
 impl<T> Drop for Outlet<T> {
