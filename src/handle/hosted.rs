@@ -32,7 +32,7 @@ pub(crate) fn hosted_by(host: Arc<dyn Host>) -> Arc<Frame> {
     Frame::hosted_by(Arc::new(host))
 }
 
-fn host_of(frame: &Frame) -> &dyn Host {
+pub(super) fn host_of(frame: &Frame) -> &dyn Host {
     let host = frame.host.as_deref().and_then(|host| (host as &dyn Any).downcast_ref::<Arc<dyn Host>>());
     &**host.expect("the frame is hosted")
 }

@@ -1,5 +1,7 @@
 //! Handles: `get`, and what can be done with its result on any resource.
 
+#[cfg(feature = "adapter")]
+mod beside;
 mod binding;
 #[cfg(feature = "testing")]
 pub(crate) mod hosted;
@@ -147,7 +149,10 @@ impl<M: Manager> Handle<M> {
                 lease
                     .checkout()
                     .manager()
-                    .begin(lease.connection(), &Begin { local: true, ..Begin::default() })
+                    .begin(
+                        lease.connection(),
+                        &Begin { local: true, site: Some(self.site), ..Begin::default() },
+                    )
                     .await
             }
         };

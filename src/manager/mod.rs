@@ -126,6 +126,13 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("resetting a connection")
     }
 
+    /// Looks at the session's state: on a new connection, to know it again, and before a reset, which is left out if
+    /// the connection is then clean. This is for the project's own managers.
+    #[doc(hidden)]
+    fn inspect(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
+        async { Ok(()) }
+    }
+
     /// Closes the connection and ends its open work. A stale handle may keep the value alive, so
     /// do not leave to `Drop` what must happen now.
     fn disconnect(&self, connection: &Self::Connection) -> impl Future<Output = ()> + Send {

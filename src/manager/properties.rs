@@ -1,6 +1,7 @@
 //! What a request asks of its connection, and what a transaction asks of its branches.
 
 use std::fmt;
+use std::panic::Location;
 use std::sync::Arc;
 
 /// A transaction isolation level, ordered from weakest to strictest.
@@ -77,6 +78,7 @@ pub struct Begin {
     pub(crate) local: bool,
     /// It does not go to a replica, even if it only reads.
     pub(crate) on_primary: bool,
+    pub(crate) site: Option<&'static Location<'static>>,
 }
 
 impl Begin {
@@ -93,6 +95,12 @@ impl Begin {
     /// Names and values of settings that last for the transaction.
     pub fn settings(&self) -> &[(String, String)] {
         &self.settings
+    }
+
+    /// Where the application began it, if that is known. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn site(&self) -> Option<&'static Location<'static>> {
+        self.site
     }
 
     /// Whether the application drives this transaction on a handle, and no context manages it.

@@ -10,6 +10,7 @@
 )]
 
 pub mod codes;
+pub mod loans;
 pub mod outcome;
 pub mod postgres;
 pub mod refusals;
@@ -18,3 +19,6 @@ pub mod settings;
 pub mod spans;
 pub mod texts;
 pub mod transactions;
+
+/// The folder that this crate was built from, so that an adapter can pass over its frames in a backtrace.
+pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");

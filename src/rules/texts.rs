@@ -84,6 +84,15 @@ pub fn sets_property(effects: &Effects) -> bool {
     effects.sets_property
 }
 
+/// Whether the text needs SQLite's write lock, and lets go of it again if no transaction is open.
+pub fn writes_alone(effects: &Effects) -> bool {
+    // A PRAGMA counts as a write, but has none of the common verbs.
+    effects.access == Access::Writes
+        && effects.verb.is_some()
+        && effects.control == Control::None
+        && effects.residue == Residue::None
+}
+
 /// Whether the text makes a temporary table whose writes can be rolled back.
 pub fn makes_temporary(effects: &Effects) -> bool {
     effects.makes_temporary

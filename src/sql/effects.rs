@@ -92,6 +92,8 @@ pub struct Effects {
     /// It sets the isolation level, the access mode or the session's user.
     pub(crate) sets_property: bool,
     pub(crate) makes_temporary: bool,
+    /// It has a `FOR SHARE` or the like. `FOR UPDATE` counts as a write.
+    pub(crate) locks_rows: bool,
     /// On SQLite: it attaches or writes another database file.
     pub(crate) opens_file: bool,
 
@@ -140,6 +142,7 @@ impl Effects {
     /// Reads what `token` means in every dialect. `calls_can_write` is false where no function can write.
     pub(super) fn take_token(&mut self, token: Token<'_>, last: Token<'_>, calls_can_write: bool) {
         self.access = self.access.max(Access::of_token(token, last, calls_can_write));
+        self.locks_rows |= token.is("share") && last.is_any(&["for", "key", "in"]);
     }
 
     /// Reads what a statement means in every dialect. True if it is about transactions or savepoints.

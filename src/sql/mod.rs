@@ -11,9 +11,10 @@ pub(crate) mod script;
 mod statement;
 
 pub use access::Access;
-pub use effects::{Control, Effects, Residue};
 #[cfg(feature = "postgres")]
-pub(crate) use effects::{Copies, Settings};
+pub(crate) use effects::Copies;
+pub(crate) use effects::Settings;
+pub use effects::{Control, Effects, Residue};
 
 /// Whose SQL a text is.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]

@@ -30,6 +30,7 @@ use crate::{Error, Isolation};
 /// .await?;
 /// # Ok(()) }
 /// ```
+#[track_caller]
 pub fn transaction<F, T, E>(future: F) -> impl Future<Output = Result<T, E>>
 where
     F: Future<Output = Result<T, E>>,
@@ -139,13 +140,14 @@ impl Transaction {
     }
 
     /// Runs `future` as [`transaction`] does, with these options.
+    #[track_caller]
     pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
     where
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
         // Boxed, so that nested contexts do not multiply the size of the future.
-        let (future, options) = (Box::pin(future), self.clone());
+        let (future, options) = (Box::pin(future), self.here());
         async move { options.open().await?.complete(future).await.0 }
     }
 
@@ -155,6 +157,7 @@ impl Transaction {
     /// A body that joins or nests in another transaction runs once: only the outermost can start
     /// over. A transaction in doubt is never run again. The timeout is for each attempt. Only the first attempt
     /// goes to a [replica](crate::Pool::with_replicas).
+    #[track_caller]
     pub fn retry<B, F, T, E>(
         &self,
         retries: u32,
@@ -165,7 +168,7 @@ impl Transaction {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        let mut options = self.clone();
+        let mut options = self.here();
         async move {
             let mut failures = 0;
             loop {
@@ -183,8 +186,17 @@ impl Transaction {
     }
 
     /// The explicit form: gives a value that runs futures, and is committed or rolled back by hand.
+    #[track_caller]
     pub fn begin(&self) -> impl Future<Output = Result<OpenTransaction, Error>> + Send + use<> {
-        self.clone().open()
+        self.here().open()
+    }
+
+    /// A copy that knows the line of its caller.
+    #[track_caller]
+    fn here(&self) -> Self {
+        let mut options = self.clone();
+        options.begin.site = Some(std::panic::Location::caller());
+        options
     }
 
     async fn open(self) -> Result<OpenTransaction, Error> {

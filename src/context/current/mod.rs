@@ -4,6 +4,8 @@ mod ambient;
 #[cfg(feature = "postgres")]
 pub(crate) mod callers;
 pub(crate) mod frame;
+#[cfg(feature = "adapter")]
+mod loans;
 mod settings;
 pub(super) mod share;
 
@@ -126,6 +128,9 @@ fn no_transaction() -> Error {
 /// [`tokio::spawn`], with the task [attached](Context::attach) to the current context.
 ///
 /// In a transaction, await the task before the body returns, or the transaction rolls back.
+///
+/// Do not use it for work that serves several callers, such as the batches of a `DataLoader` that requests share. Each
+/// batch would run in its first caller's transaction, and give that tenant's rows to the others.
 ///
 /// ```
 /// # #[tokio::main] async fn main() -> Result<(), scopepool::Error> {

@@ -143,6 +143,7 @@ impl Frame {
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
             one_dial: is_replica,
             was_let_in: true,
+            skips_check: false,
         };
         Ok((pool.acquire(&credentials, site, Some(&terms)).await?, None))
     }

@@ -53,7 +53,7 @@ impl Level {
     /// This level's depth, its doom and its branches. `None` while a level above it is still being undone.
     fn stand(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
         // A level below waits for one that is closing, so this one is gone only if the runtime is shutting down.
-let depth = state.depth_of(self.id)?;
+        let depth = state.depth_of(self.id)?;
         if state.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
             return None;
         }
@@ -79,8 +79,14 @@ let depth = state.depth_of(self.id)?;
         };
         // Statements of the lower levels that are in flight were sent before the savepoint, so they do not count
         // here.
-        let is_in_use =
-            self.transaction.state.lock().levels.iter().skip(depth).any(|level| level.running + level.open > 0);
+        let is_in_use = self
+            .transaction
+            .state
+            .lock()
+            .levels
+            .iter()
+            .skip(depth)
+            .any(|level| level.running + level.open > 0);
         if branches.iter().any(|branch| is_in_use && branch.held.is_active() || !branch.is_in_step()) {
             return Err(lose_all(
                 objection.unwrap_or_else(|| Error::misuse("its connection was still in use")),
@@ -112,7 +118,12 @@ let depth = state.depth_of(self.id)?;
     /// Returns the hooks to run now. A savepoint is popped, and leaves its hooks to the level below.
     fn settle_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
         let mut hooks = Hooks::default();
-        self.transaction.state.lock().levels.iter_mut().skip(depth)
+        self.transaction
+            .state
+            .lock()
+            .levels
+            .iter_mut()
+            .skip(depth)
             .for_each(|level| hooks.append(&mut level.hooks));
         // Hooks that will not run are dropped outside the lock, as dropping them runs the user's code.
         let mut hooks = match result {

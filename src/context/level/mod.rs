@@ -86,7 +86,7 @@ impl Level {
     }
 
     /// Remembers an error that another attempt at the transaction may cure.
-    fn note_conflict(&self, error: &Error) {
+    pub(super) fn note_conflict(&self, error: &Error) {
         self.transaction.conflict.fetch_or(error.is_retryable(), Relaxed);
     }
 

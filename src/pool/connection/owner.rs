@@ -57,6 +57,8 @@ pub(crate) struct Terms {
     pub one_dial: bool,
     /// The request is part of work that the pool's door has admitted, so the door is not asked again.
     pub was_let_in: bool,
+    /// It takes a free connection even if that is due for a check.
+    pub skips_check: bool,
 }
 
 /// Who holds a connection that is in use.

@@ -68,6 +68,7 @@ impl<M: Manager> Resource<M> {
             let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
             return Err(error.causing(kind, "the after-connect hook failed"));
         }
+        let _a_loss_shows_as_a_fault = self.manager.inspect(&connection).await;
         // A connection that is broken from the start counts as a failed dial. Otherwise the pool would destroy it
         // and dial again in an endless loop, with no backoff.
         if let Some(fault) = self.fault(&connection) {
@@ -109,6 +110,9 @@ impl<M: Manager> Resource<M> {
         if let Some(hook) = &self.on_return {
             hook(connection.clone()).await?;
         }
+        if !always_reset && manager.condition(connection) == Condition::Dirty {
+            manager.inspect(connection).await?;
+        }
         if always_reset || manager.condition(connection) == Condition::Dirty {
             manager.reset(connection).await?;
             managed.usage.lock().properties = Some(Properties::default());
@@ -118,6 +122,10 @@ impl<M: Manager> Resource<M> {
             Condition::Clean => Ok(()),
             left => Err(Error::other(format!("the connection is still {left:?} after its clean-up"))),
         }
+    }
+
+    pub fn has_on_return(&self) -> bool {
+        self.on_return.is_some()
     }
 
     pub fn fault(&self, connection: &M::Connection) -> Option<Error> {

@@ -78,6 +78,20 @@ impl<M: Manager> Shared<M> {
         }
     }
 
+    /// Takes a connection that is free now, without checking it.
+    #[cfg(feature = "adapter")]
+    pub fn take_free(
+        self: &Arc<Self>,
+        credentials: &Option<Credentials>,
+        site: Site,
+    ) -> Option<Arc<Checkout<M>>> {
+        self.check_open().ok()?;
+        let (asked, terms) = (Instant::now(), Terms { skips_check: true, ..Terms::default() });
+        let taken =
+            self.update(|state, _| state.take(credentials, (site, Task::current()), Some(&terms), asked));
+        self.accept(taken?, asked)
+    }
+
     pub(in crate::pool) fn counted(&self, error: Error) -> Error {
         if error.kind() == ErrorKind::WaitTimeout {
             self.metrics.timed_out();

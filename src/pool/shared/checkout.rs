@@ -324,7 +324,7 @@ impl<M: Manager> Drop for Checkout<M> {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
         } else if self.condition() == Condition::Clean
             && !pool.settings.always_reset
-            && pool.resource.on_return.is_none()
+            && !pool.resource.has_on_return()
         {
             pool.put_back(&self.managed);
         } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {

@@ -134,7 +134,9 @@ impl<C> State<C> {
     ) -> Option<Arc<Managed<C>>> {
         let place = self.find_free(credentials).filter(|_| self.semaphore.waiters().is_empty())?;
         let (managed, since) = self.free.get(place)?;
-        if self.needs_check(*since, now) || self.is_stale(managed, now) {
+        if self.needs_check(*since, now) && !terms.is_some_and(|terms| terms.skips_check)
+            || self.is_stale(managed, now)
+        {
             return None;
         }
         let managed = self.free.remove(place)?;

@@ -1,0 +1,46 @@
+//! What an adapter needs to know of a context in order to lend its connection.
+//!
+//! All of it is hidden, as it is only for the project's own adapters.
+
+use std::sync::Arc;
+
+use super::ambient::Ambient;
+use super::{Context, Frame};
+use crate::Error;
+
+impl Context {
+    /// A scope with the settings that are in force in `frame`. It is part of the same activity, and suspends nothing.
+    pub(crate) fn apart_from(frame: &Frame) -> Self {
+        let (mut scope, in_force) = (Frame::for_hook(None, frame.activity.clone()), frame.in_force());
+        Arc::make_mut(&mut scope).settings = Ambient { inherited: in_force.clone(), unapplied: in_force };
+        Self(Some(scope))
+    }
+
+    /// Whether it is neither a scope nor a transaction.
+    #[doc(hidden)]
+    pub fn is_none(&self) -> bool {
+        self.0.is_none()
+    }
+
+    /// Whether its statements run in a managed transaction, as all do in the test sandbox.
+    #[doc(hidden)]
+    pub fn is_managed(&self) -> bool {
+        self.0.as_ref().is_some_and(|frame| frame.transaction().is_some() || frame.is_hosted())
+    }
+
+    /// Whether it is, or suspends, the level of `outer` or one above that.
+    #[doc(hidden)]
+    pub fn is_inside(&self, outer: &Self) -> bool {
+        let Some((frame, outer)) = self.0.as_ref().zip(outer.level().ok()) else { return false };
+        frame
+            .chain()
+            .filter_map(Frame::transaction)
+            .any(|own| own.same_transaction(outer) && own.id >= outer.id)
+    }
+
+    /// Tells its transaction of an error that no statement of the pool's has seen, so that `retry` can cure it.
+    #[doc(hidden)]
+    pub fn note_conflict(&self, error: &Error) {
+        self.level().into_iter().for_each(|level| level.note_conflict(error));
+    }
+}

@@ -1,0 +1,52 @@
+//! Which work may take a second connection while its context's own is lent to a library.
+
+use crate::sql::{Access, Control, Effects, Residue, Settings};
+
+/// How much a second connection can do in the place of the lent one, from least to most.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub enum Beside {
+    /// The context has writes, a snapshot or session state, which a second connection would lack.
+    Nothing,
+    /// The context is a read-committed transaction that has only read.
+    Reads,
+    /// The context has no transaction and no session state.
+    Anything,
+}
+
+/// The least that must be allowed for a text to run on a second connection. `None` if later work may rely on what the
+/// text leaves on its connection.
+pub fn needs(effects: &Effects) -> Option<Beside> {
+    let leaves_nothing = effects.control == Control::None
+        && effects.residue == Residue::None
+        && effects.settings == Settings::Untouched;
+    let is_plain_read = effects.access == Access::Reads && !effects.locks_rows;
+    leaves_nothing.then_some(if is_plain_read { Beside::Reads } else { Beside::Anything })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sql::Dialect::{MySql, Postgres};
+
+    #[test]
+    fn only_a_plain_read_can_leave_a_transaction() {
+        let cases = [
+            (
+                Postgres,
+                "SELECT share, array_agg(id) FILTER (WHERE n > 0) FROM t GROUP BY 1",
+                Some(Beside::Reads),
+            ),
+            (Postgres, "SELECT * FROM t FOR KEY SHARE", Some(Beside::Anything)),
+            (MySql, "SELECT * FROM t LOCK IN SHARE MODE", Some(Beside::Anything)),
+            (Postgres, "SELECT * FROM t FOR UPDATE", Some(Beside::Anything)),
+            (Postgres, "SELECT own_function()", Some(Beside::Anything)),
+            (Postgres, "SELECT set_config('app.tenant', 'a', true)", None),
+            (Postgres, "SELECT pg_advisory_lock(1)", None),
+            (MySql, "SELECT @own := 1", None),
+            (MySql, "BEGIN", None),
+        ];
+        for (dialect, text, expected) in cases {
+            assert_eq!(needs(&Effects::of(text, dialect)), expected, "{text}");
+        }
+    }
+}
