@@ -1,5 +1,7 @@
 //! sqlx's `Executor` and `Acquire`, on the pool, on a handle and on a hook's connection.
 
+use std::panic::Location;
+
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt};
 use sqlx::pool::PoolConnection;
@@ -73,12 +75,15 @@ macro_rules! acquire {
             type Database = DB;
             type Connection = PoolConnection<DB>;
 
+            #[track_caller]
             fn acquire(self) -> Pending<'c, PoolConnection<DB>> {
-                Box::pin($target(self).lend())
+                Box::pin($target(self).acquire(Location::caller()))
             }
 
+            #[track_caller]
             fn begin(self) -> Pending<'c, Transaction<'c, DB>> {
-                Box::pin($target(self).lend().and_then(|connection| Transaction::begin(connection, None)))
+                let begin = $target(self).begin(Location::caller());
+                Box::pin(async { begin.await })
             }
         }
     };

@@ -10,9 +10,12 @@
 compile_error!("turn on at least one of the features `postgres`, `mysql` and `sqlite`");
 
 mod backend;
+mod borrow;
+mod call_site;
 mod effects;
 mod errors;
 mod executor;
+mod loan;
 mod manager;
 #[cfg(feature = "sea-orm")]
 mod orm;

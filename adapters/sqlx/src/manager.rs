@@ -55,15 +55,15 @@ impl<DB: Backend> Sqlx<DB> {
     }
 
     /// How long other work of a context waits for the connection that `acquire` or `begin` has taken from
-    /// it, before it fails unsent. Default 3 s.
+    /// it, if it cannot take a second one. It then fails unsent. Default 3 s.
     #[must_use]
     pub fn lend_timeout(mut self, limit: Duration) -> Self {
         self.tuning.limits.lend_timeout = limit;
         self
     }
 
-    /// Whether a connection is taken to have session state after `acquire` or `begin`, as the pool cannot
-    /// see what ran on it. PostgreSQL's is then reset on return, and any other is closed. Default on.
+    /// Whether a connection is cleaned after `acquire` or `begin`, as the pool cannot see what ran on it. PostgreSQL's is
+    /// then reset on return. Any other is asked for its session state, and closed if that has changed. Default on.
     #[must_use]
     pub fn reset_after_lending(mut self, on: bool) -> Self {
         self.tuning.reset_after_lending = on;
@@ -151,6 +151,13 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     async fn reset(&self, connection: &Connection<DB>) -> Result<(), Error> {
         connection.submit(|session, _| Box::pin(session.reset())).first().await
+    }
+
+    async fn inspect(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        if DB::HAS_RESET {
+            return Ok(());
+        }
+        connection.submit(|session, _| Box::pin(session.inspect())).first().await
     }
 
     async fn disconnect(&self, connection: &Connection<DB>) {

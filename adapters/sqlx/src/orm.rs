@@ -1,12 +1,14 @@
 //! SeaORM's traits, on the pool and on the transactions that it begins.
 
 use std::fmt::{self, Debug, Display};
+use std::panic::Location;
 use std::pin::Pin;
 
 use async_trait::async_trait;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
+use scopepool::adapter::{Effects, Replies};
 use scopepool::{Context, Isolation, OpenTransaction, Propagation, Transaction};
 use sea_orm::{
     AccessMode, ConnAcquireErr, ConnectionTrait, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult,
@@ -16,7 +18,9 @@ use sea_orm::{
 use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
-use crate::target::Target;
+use crate::errors::Original;
+use crate::loan::Entry;
+use crate::target::make_way;
 use crate::{Backend, Connection, Pool};
 
 /// What SeaORM's `begin` gives on a [`Pool`]: a transaction, or a savepoint in the current one.
@@ -24,6 +28,8 @@ use crate::{Backend, Connection, Pool};
 pub struct OrmTransaction<DB: Backend> {
     pool: Pool<DB>,
     open: OpenTransaction,
+    /// Set if it was begun by hand inside another transaction, whose other work it then holds up.
+    loan: Option<Entry>,
 }
 
 impl<DB: Backend> Debug for OrmTransaction<DB> {
@@ -89,22 +95,94 @@ fn nested(options: TransactionOptions) -> Transaction {
     })
 }
 
+/// Who ends a transaction.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Ended {
+    ByHand,
+    ByItsBody,
+}
+
 impl<DB: Backend> OrmTransaction<DB> {
-    async fn begin_on(pool: &Pool<DB>, options: TransactionOptions) -> Result<Self, DbErr> {
-        // A `Nested` body has the mode of its transaction, whereas SeaORM's savepoints can have their own.
-        let is_read_only_savepoint =
-            options.access_mode == Some(AccessMode::ReadOnly) && Context::current().in_transaction();
-        let open = nested(options).begin().await?;
-        if is_read_only_savepoint && DB::HAS_ACCESS_MODES {
-            let submit = |connection: &Connection<DB>| {
-                connection.submit(|session, _| Box::pin(session.make_savepoint_read_only()))
-            };
-            open.run(Target::Pool(pool.clone()).finish(Default::default(), submit))
-                .await
-                .map_err(failure(DbErr::Exec))?;
-        }
-        Ok(Self { pool: pool.clone(), open })
+    #[track_caller]
+    fn begin_in<'a>(
+        outer: &'a impl InContext<DB>,
+        options: TransactionOptions,
+        ended: Ended,
+    ) -> Body<'a, Self, DbErr> {
+        let (site, pool, is_read_only) =
+            (Location::caller(), outer.pool(), options.access_mode == Some(AccessMode::ReadOnly));
+        let begin = nested(options).begin();
+        Box::pin(outer.enter(async move {
+            let context = Context::current();
+            let is_loan = ended == Ended::ByHand && context.is_managed();
+            if is_loan {
+                // A savepoint would wait for an earlier loan's without any limit.
+                let wait = async { make_way(&pool.get_for(site).await?, None).await };
+                wait.await.map_err(|error| failure(DbErr::Exec)(Original::take_from(error)))?;
+            }
+            let mut this = Self { pool: pool.clone(), open: begin.await?, loan: None };
+            if is_loan {
+                let mut entry = None;
+                let beside = this.operate(|connection| {
+                    entry = Some(connection.add_loan(site, true));
+                    connection.submit(|session, _| Box::pin(session.beside_transaction()))
+                });
+                let beside = beside.await?;
+                this.loan = entry.inspect(|entry| {
+                    entry.loan.offer(beside);
+                    entry.loan.take()
+                });
+            }
+            // A `Nested` body has the mode of its transaction, whereas SeaORM's savepoints can have their own.
+            if is_read_only && context.in_transaction() && DB::HAS_ACCESS_MODES {
+                this.operate(|connection| {
+                    connection.submit(|session, _| Box::pin(session.make_savepoint_read_only()))
+                })
+                .await?;
+            }
+            Ok(this)
+        }))
     }
+
+    /// Runs work of the pool's own in it.
+    async fn operate<T>(&self, submit: impl FnOnce(&Connection<DB>) -> Replies<T>) -> Result<T, DbErr> {
+        let run = async {
+            self.pool.get().await?.as_ref().operate(Effects::default(), submit).and_then(Replies::first).await
+        };
+        self.open.run(run).await.map_err(|error| failure(DbErr::Exec)(Original::take_from(error)))
+    }
+
+    async fn run<F, T, E>(begin: Body<'_, Self, DbErr>, body: F) -> Result<T, TransactionError<E>>
+    where
+        F: for<'c> FnOnce(&'c Self) -> Body<'c, T, E> + Send,
+        T: Send,
+        E: Display + Debug + Send,
+    {
+        let open = begin.await?;
+        // The body runs inside the transaction's context, so that its queries on the pool itself are part of the
+        // transaction too.
+        let result = open.enter(async { Ok(body(&open).await) }).await?;
+        if result.is_ok() {
+            open.commit().await?
+        } else {
+            open.rollback().await?
+        }
+        result.map_err(TransactionError::Transaction)
+    }
+
+    /// Commits, or in another transaction, releases the savepoint.
+    pub async fn commit(self) -> Result<(), DbErr> {
+        Ok(self.open.commit().await?)
+    }
+
+    /// Rolls back, or in another transaction, back to the savepoint.
+    pub async fn rollback(self) -> Result<(), DbErr> {
+        Ok(self.open.rollback().await?)
+    }
+}
+
+fn options(isolation_level: Option<IsolationLevel>, access_mode: Option<AccessMode>) -> TransactionOptions {
+    TransactionOptions { isolation_level, access_mode, ..Default::default() }
 }
 
 macro_rules! orm_traits {
@@ -152,64 +230,72 @@ macro_rules! orm_traits {
             }
         }
 
-        #[async_trait]
+        // These are what `async_trait` would make, but its methods cannot know their caller.
         impl<DB: Backend> TransactionTrait for $type {
             type Transaction = OrmTransaction<DB>;
 
-            async fn begin(&self) -> Result<OrmTransaction<DB>, DbErr> {
-                self.begin_with_options(TransactionOptions::default()).await
+            #[track_caller]
+            fn begin<'a, 'f>(&'a self) -> Body<'f, OrmTransaction<DB>, DbErr>
+            where
+                'a: 'f,
+                Self: 'f,
+            {
+                self.begin_with_config(None, None)
             }
 
-            async fn begin_with_config(
-                &self,
-                isolation_level: Option<IsolationLevel>,
-                access_mode: Option<AccessMode>,
-            ) -> Result<OrmTransaction<DB>, DbErr> {
-                self.begin_with_options(TransactionOptions {
-                    isolation_level,
-                    access_mode,
-                    ..Default::default()
-                })
-                .await
+            #[track_caller]
+            fn begin_with_config<'a, 'f>(
+                &'a self,
+                level: Option<IsolationLevel>,
+                mode: Option<AccessMode>,
+            ) -> Body<'f, OrmTransaction<DB>, DbErr>
+            where
+                'a: 'f,
+                Self: 'f,
+            {
+                self.begin_with_options(options(level, mode))
             }
 
-            async fn begin_with_options(
-                &self,
+            #[track_caller]
+            fn begin_with_options<'a, 'f>(
+                &'a self,
                 options: TransactionOptions,
-            ) -> Result<OrmTransaction<DB>, DbErr> {
-                self.enter(OrmTransaction::begin_on(self.pool(), options)).await
-            }
-
-            async fn transaction<F, T, E>(&self, body: F) -> Result<T, TransactionError<E>>
+            ) -> Body<'f, OrmTransaction<DB>, DbErr>
             where
-                F: for<'c> FnOnce(&'c OrmTransaction<DB>) -> Body<'c, T, E> + Send,
-                T: Send,
-                E: Display + Debug + Send,
+                'a: 'f,
+                Self: 'f,
             {
-                self.transaction_with_config(body, None, None).await
+                OrmTransaction::begin_in(self, options, Ended::ByHand)
             }
 
-            async fn transaction_with_config<F, T, E>(
-                &self,
+            #[track_caller]
+            fn transaction<'a, 'f, F, T, E>(&'a self, body: F) -> Body<'f, T, TransactionError<E>>
+            where
+                F: for<'c> FnOnce(&'c OrmTransaction<DB>) -> Body<'c, T, E> + Send + 'f,
+                T: Send + 'f,
+                E: Display + Debug + Send + 'f,
+                'a: 'f,
+                Self: 'f,
+            {
+                self.transaction_with_config(body, None, None)
+            }
+
+            #[track_caller]
+            fn transaction_with_config<'a, 'f, F, T, E>(
+                &'a self,
                 body: F,
-                isolation_level: Option<IsolationLevel>,
-                access_mode: Option<AccessMode>,
-            ) -> Result<T, TransactionError<E>>
+                level: Option<IsolationLevel>,
+                mode: Option<AccessMode>,
+            ) -> Body<'f, T, TransactionError<E>>
             where
-                F: for<'c> FnOnce(&'c OrmTransaction<DB>) -> Body<'c, T, E> + Send,
-                T: Send,
-                E: Display + Debug + Send,
+                F: for<'c> FnOnce(&'c OrmTransaction<DB>) -> Body<'c, T, E> + Send + 'f,
+                T: Send + 'f,
+                E: Display + Debug + Send + 'f,
+                'a: 'f,
+                Self: 'f,
             {
-                let open = self.begin_with_config(isolation_level, access_mode).await?;
-                // The body runs inside the transaction's context, so that its queries on the pool itself are part
-                // of the transaction too.
-                let result = open.enter(async { Ok(body(&open).await) }).await?;
-                if result.is_ok() {
-                    open.commit().await?
-                } else {
-                    open.rollback().await?
-                }
-                result.map_err(TransactionError::Transaction)
+                let begin = OrmTransaction::begin_in(self, options(level, mode), Ended::ByItsBody);
+                Box::pin(OrmTransaction::run(begin, body))
             }
         }
     };
@@ -223,10 +309,10 @@ orm_traits!(OrmTransaction<DB>);
 #[async_trait]
 impl<DB: Backend> TransactionSession for OrmTransaction<DB> {
     async fn commit(self) -> Result<(), DbErr> {
-        Ok(self.open.commit().await?)
+        Self::commit(self).await
     }
 
     async fn rollback(self) -> Result<(), DbErr> {
-        Ok(self.open.rollback().await?)
+        Self::rollback(self).await
     }
 }

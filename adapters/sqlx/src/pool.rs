@@ -2,23 +2,25 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::panic::Location;
 
 use scopepool::pool::Builder;
 use scopepool::{Credentials, Error, Isolation};
 use sqlx::pool::PoolConnection;
-use sqlx::{Acquire, ConnectOptions, Connection, Transaction};
+use sqlx::{ConnectOptions, Connection, Transaction};
 
 use crate::backend::Options;
+use crate::target::Target;
 use crate::{Backend, Sqlx};
 
 /// A pool whose queries join the current scope or transaction. `&Pool` is an
-/// [`Executor`](sqlx::Executor) and an [`Acquire`]. Cloning it is cheap, and gives the same pool.
+/// [`Executor`](sqlx::Executor) and an [`Acquire`](sqlx::Acquire). Cloning it is cheap, and gives the same pool.
 ///
 /// It derefs to [`scopepool::Pool`], for `status`, `close` and the rest, and is made from one by `into`.
 pub struct Pool<DB: Backend>(scopepool::Pool<Sqlx<DB>>);
 
 /// What [`Pool::get`] returns: a [`scopepool::Handle`] whose reference is an
-/// [`Executor`](sqlx::Executor) and an [`Acquire`].
+/// [`Executor`](sqlx::Executor) and an [`Acquire`](sqlx::Acquire).
 pub struct Handle<DB: Backend>(scopepool::Handle<Sqlx<DB>>);
 
 impl<DB: Backend> Pool<DB> {
@@ -50,16 +52,18 @@ impl<DB: Backend> Pool<DB> {
         async { handle.await.map(Handle) }
     }
 
-    /// Lends the current context's connection, or else a free one, as sqlx's own type. Other work of the
-    /// context waits until it is dropped, for [`Sqlx::lend_timeout`] at most.
-    pub async fn acquire(&self) -> sqlx::Result<PoolConnection<DB>> {
-        Acquire::acquire(self).await
+    /// Lends the current context's connection, or else a free one, as sqlx's own type. Until it is dropped, other work
+    /// of the context takes a second connection where that is safe, and otherwise waits, for [`Sqlx::lend_timeout`] at most.
+    #[track_caller]
+    pub fn acquire(&self) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send + use<DB> {
+        Target::Pool(self.clone()).acquire(Location::caller())
     }
 
     /// Begins a transaction of sqlx's own on what [`acquire`](Self::acquire) gives. Inside a
     /// [`scopepool::transaction`] it is a savepoint.
-    pub async fn begin(&self) -> sqlx::Result<Transaction<'static, DB>> {
-        Acquire::begin(self).await
+    #[track_caller]
+    pub fn begin(&self) -> impl Future<Output = sqlx::Result<Transaction<'static, DB>>> + Send + use<DB> {
+        Target::Pool(self.clone()).begin(Location::caller())
     }
 
     /// See [`scopepool::Pool::shareable`].

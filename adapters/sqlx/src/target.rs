@@ -3,14 +3,16 @@
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Access, Effects, Replies};
-use sqlx::pool::PoolConnection;
+use scopepool::adapter::{Effects, Replies};
+use scopepool::rules::loans::{Beside, needs};
+
 use sqlx::{Describe, SqlStr};
 
 use crate::backend::{Query, Step};
 use crate::effects::effects_of;
 use crate::errors::Original;
-use crate::{Backend, Connection, Handle, Pool};
+use crate::loan::{Detour, Way};
+use crate::{Backend, Connection, Handle, Pool, Sqlx};
 
 /// Something that has a connection. A future keeps a clone of a pool, as with sqlx's own, and a reference to anything
 /// else.
@@ -20,26 +22,37 @@ pub(crate) enum Target<'a, DB: Backend> {
     Connection(&'a Connection<DB>),
 }
 
+pub(crate) type CoreHandle<DB> = scopepool::Handle<Sqlx<DB>>;
+
 impl<DB: Backend> Target<'_, DB> {
-    async fn start<T>(
-        &self,
-        effects: Effects,
-        submit: impl FnOnce(&Connection<DB>) -> Replies<T>,
-    ) -> Result<Replies<T>, Error> {
-        match self {
-            Self::Pool(pool) => pool.get().await?.as_ref().operate(effects, submit).await,
-            Self::Handle(handle) => handle.as_ref().operate(effects, submit).await,
-            Self::Connection(connection) => Ok(submit(connection)),
-        }
+    /// An error as the caller sees it.
+    pub fn error(&self, error: Error) -> sqlx::Error {
+        Original::take_from(error)
     }
 
-    /// Runs work that has one reply.
-    pub async fn finish<T>(
-        &self,
-        effects: Effects,
-        submit: impl FnOnce(&Connection<DB>) -> Replies<T>,
-    ) -> sqlx::Result<T> {
-        self.start(effects, submit).and_then(Replies::first).await.map_err(Original::take_from)
+    /// Runs work that has one reply, and reads nothing but the schema.
+    async fn finish<T>(&self, submit: impl FnOnce(&Connection<DB>) -> Replies<T>) -> sqlx::Result<T> {
+        let run = async {
+            let mut borrowed = None;
+            let handle = match self {
+                Self::Pool(pool) => Handle::as_ref(borrowed.insert(pool.get().await?)),
+                Self::Handle(handle) => handle.as_ref(),
+                Self::Connection(connection) => return submit(connection).first().await,
+            };
+            match make_way(handle, Some(Beside::Reads)).await? {
+                Some(detour) => {
+                    detour
+                        .run(detour.handle.operate(Effects::default(), submit).and_then(Replies::first))
+                        .await
+                }
+                None => {
+                    let replies = handle.operate(Effects::default(), submit).await?;
+                    drop(borrowed);
+                    replies.first().await
+                }
+            }
+        };
+        run.await.map_err(|error| self.error(error))
     }
 
     /// Runs a query up to its first reply, and returns that with the rest.
@@ -53,11 +66,14 @@ impl<DB: Backend> Target<'_, DB> {
         let run = async {
             let (mut borrowed, submit) = (None, |connection: &_, query| submit(connection, (query, effects)));
             let handle = match self {
-                Self::Pool(pool) => borrowed.insert(pool.get().await?),
-                Self::Handle(handle) => *handle,
+                Self::Pool(pool) => Handle::as_ref(borrowed.insert(pool.get().await?)),
+                Self::Handle(handle) => handle.as_ref(),
                 Self::Connection(connection) => return split(submit(connection, query)).await,
             };
-            let handle = handle.as_ref();
+            if let Some(detour) = make_way(handle, needs(&effects)).await? {
+                let replies = detour.handle.operate(effects, |connection| submit(connection, query));
+                return Box::pin(detour.run(replies.and_then(split))).await;
+            }
             if !handle.may_use_replicas() {
                 let replies = handle.operate(effects, |connection| submit(connection, query)).await?;
                 // The connection then goes back as soon as the work ends, even if this future is parked.
@@ -74,7 +90,7 @@ impl<DB: Backend> Target<'_, DB> {
             };
             Box::pin(primary.operate(effects, |connection| submit(connection, spare)).and_then(split)).await
         };
-        run.await.map_err(Original::take_from)
+        run.await.map_err(|error| self.error(error))
     }
 
     /// Folds the whole reply into one value.
@@ -111,7 +127,7 @@ impl<DB: Backend> Target<'_, DB> {
     }
 
     pub async fn prepare(self, sql: SqlStr, types: Vec<DB::TypeInfo>) -> sqlx::Result<DB::Statement> {
-        let finish = self.finish(Effects::default(), |connection| {
+        let finish = self.finish(|connection| {
             connection.statement(Effects::default(), |session, outlet| {
                 Box::pin(session.run_whole(Default::default(), outlet, |connection| {
                     Box::pin(async move { DB::prepare(connection, sql, &types).await })
@@ -122,7 +138,7 @@ impl<DB: Backend> Target<'_, DB> {
     }
 
     pub async fn describe(self, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
-        let finish = self.finish(Effects::default(), |connection| {
+        let finish = self.finish(|connection| {
             connection.operate(|session, outlet| {
                 Box::pin(
                     session.run_whole(Default::default(), outlet, |connection| DB::describe(connection, sql)),
@@ -131,20 +147,21 @@ impl<DB: Backend> Target<'_, DB> {
         });
         finish.await
     }
+}
 
-    pub async fn lend(self) -> sqlx::Result<PoolConnection<DB>> {
-        let mut anything = Effects::default();
-        anything.access = Access::Calls;
-        // The loan is withdrawn if this future is parked while others wait, and then it asks again.
-        loop {
-            let lend = |connection: &Connection<DB>| {
-                connection.operate(|session, outlet| Box::pin(session.lend(outlet)))
-            };
-            if let Some(connection) = self.finish(anything, lend).await? {
-                return Ok(connection);
-            }
+/// Waits for the loans that hold up work on `handle`, or gets the work a second connection.
+pub(crate) async fn make_way<DB: Backend>(
+    handle: &CoreHandle<DB>,
+    needs: Option<Beside>,
+) -> Result<Option<Box<Detour<Sqlx<DB>>>>, Error> {
+    while let Some(loan) = handle.peek(|connection| connection.loans.in_the_way()).flatten() {
+        match Box::pin(loan.wait(handle, needs)).await? {
+            Way::Free => {}
+            Way::Queue => break,
+            Way::Around(detour) => return Ok(Some(detour)),
         }
     }
+    Ok(None)
 }
 
 async fn split<T>(mut replies: Replies<T>) -> Result<(T, Replies<T>), Error> {

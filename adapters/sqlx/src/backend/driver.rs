@@ -46,6 +46,17 @@ pub struct Greeting {
     pub reset: Option<String>,
 }
 
+/// What a session shows of its state. Two of these differ if anything has been left on it.
+#[derive(Clone, Default, PartialEq)]
+#[expect(missing_debug_implementations, reason = "no user can name it, and its values can be secrets")]
+pub struct SessionState {
+    /// How many commands it has run that can leave state.
+    pub changes: u64,
+    /// Whether it is read-only, if that is not covered by `changes`.
+    pub is_read_only: Option<bool>,
+    pub values: Vec<Option<Vec<u8>>>,
+}
+
 /// SQL that shows whether a transaction is open, which sqlx keeps to itself.
 #[derive(Debug)]
 pub enum StatusProbe {
@@ -54,6 +65,19 @@ pub enum StatusProbe {
     /// The server accepts the statement only inside a transaction.
     WorksInside(&'static str),
     WorksOutside(&'static str),
+}
+
+/// SQL that tells a deadlock on a loan from a commit, where both end the transaction without a word to the pool.
+#[derive(Debug)]
+pub struct CommitWatch {
+    /// Keeps the statements after the transaction's end from committing by themselves.
+    pub start: &'static str,
+    /// Gives rows that change with each command that may commit.
+    pub count: &'static str,
+    /// Takes the place of [`Driver::STATUS_PROBE`] meanwhile.
+    pub probe: StatusProbe,
+    /// Undoes `start`. It would commit a transaction that is still open.
+    pub stop: &'static str,
 }
 
 /// How the rest of a savepoint is made read-only.
@@ -85,6 +109,9 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// Whether a `ROLLBACK` outside a transaction is an error.
     const REFUSES_IDLE_ROLLBACK: bool = false;
 
+    /// Whether [`Greeting::reset`] has SQL. If not, [`session_state`](Self::session_state) is used after a loan.
+    const HAS_RESET: bool = false;
+
     const STATUS_PROBE: StatusProbe;
     /// Fails if the open transaction is aborted.
     const ABORT_PROBE: &'static str = "SELECT 1";
@@ -105,6 +132,13 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// What it means when a transaction cannot begin because of a conflict.
     const CONFLICT_AT_BEGIN: Option<&'static str> = None;
 
+    /// Gives the open transaction's isolation level. If a database has none, a transaction that has asked for no level
+    /// is taken to need no more than read committed.
+    const ISOLATION: Option<&'static str> = None;
+    /// A cheap query that gives `t` only if the open transaction has written nothing.
+    const HAS_ONLY_READ: Option<&'static str> = None;
+    const COMMIT_WATCH: Option<CommitWatch> = None;
+
     fn begin(begin: &Begin) -> String;
 
     /// Gives the session these properties, from its defaults. `None` if there is nothing to do.
@@ -119,6 +153,27 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// has created a temporary table.
     fn left_writes(_: &mut Self::Connection, _made_temporary: bool) -> Pending<'_, bool> {
         Box::pin(async { Ok(false) })
+    }
+
+    /// Whether a rollback undoes the writes to every table that the user can see.
+    fn undoes_every_table(_: &mut Self::Connection) -> Pending<'_, bool> {
+        Box::pin(async { Ok(true) })
+    }
+
+    /// The session's state, or `None` if the server does not show all of it. `after_loan` first ends any transaction,
+    /// and may remove what it finds.
+    fn session_state(_: &mut Self::Connection, _after_loan: bool) -> Pending<'_, Option<SessionState>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// What SQL of the pool's own adds to [`SessionState::changes`].
+    fn changes_by(_sql: &str) -> u64 {
+        0
+    }
+
+    /// Runs when a borrower has dropped the connection. After an error here or in its next command, sqlx closes that.
+    fn after_release(_: &mut Self::Connection) -> impl Future<Output = sqlx::Result<()>> + Send {
+        async { Ok(()) }
     }
 
     /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows

@@ -12,7 +12,9 @@ mod query;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
-pub use driver::{Driver, Greeting, Options, Pending, ReadOnlySavepoint, StatusProbe, Step, Stop};
+pub use driver::{
+    Driver, Greeting, Options, Pending, ReadOnlySavepoint, SessionState, StatusProbe, Step, Stop,
+};
 pub use query::Query;
 
 /// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.

@@ -13,7 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, MySql, MySqlConnection, Row};
 
-use super::driver::{Driver, Greeting, Pending, StatusProbe, Stop};
+use super::driver::{CommitWatch, Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
 const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
@@ -24,6 +24,16 @@ const WITHOUT_TRANSACTIONS: &str = "SELECT 1 FROM information_schema.engines e W
     AND (engine = coalesce(nullif(@@default_tmp_storage_engine, ''), @@default_storage_engine) \
         OR engine IN (SELECT engine FROM information_schema.tables \
             WHERE table_schema NOT IN ('mysql', 'information_schema', 'performance_schema', 'sys')))";
+
+/// Counts the commands that leave session state, those inside stored routines included. Each server has some of the names.
+const COUNT_CHANGES: &str = "SHOW SESSION STATUS WHERE variable_name IN ('Com_set_option', 'Com_set_role', \
+    'Com_set_resource_group', 'Com_change_db', 'Com_create_table', 'Com_create_temporary_table', 'Com_create_sequence', \
+    'Com_lock_tables', 'Com_lock_instance', 'Com_flush', 'Com_backup', 'Com_backup_lock', 'Com_prepare_sql', \
+    'Com_ha_open', 'Com_xa_start')";
+/// Any query can assign a user variable. Only MariaDB reads the first comment, and only Oracle's MySQL the second.
+const USER_VARIABLES: &str = "SELECT variable_name, variable_value FROM /*M! information_schema.user_variables */ \
+    /*!80016 performance_schema.user_variables_by_thread WHERE thread_id = ps_current_thread_id() */";
+const NO_SUCH_SAVEPOINT: u16 = 1305;
 
 impl Driver for MySql {
     const DIALECT: Dialect = Dialect::MySql;
@@ -36,6 +46,16 @@ impl Driver for MySql {
     /// The names of these variables depend on the server and its version, so both forms are asked for.
     const DEFAULT_PROPERTIES: &'static str = "SHOW SESSION VARIABLES WHERE variable_name IN \
         ('transaction_isolation', 'transaction_read_only', 'tx_isolation', 'tx_read_only')";
+
+    const COMMIT_WATCH: Option<CommitWatch> = Some(CommitWatch {
+        start: "SET SESSION autocommit = 0",
+        // This counts every kind of command but those that are known to end no transaction.
+        count: "SHOW SESSION STATUS WHERE variable_name LIKE 'Com%' AND value <> '0' AND variable_name NOT REGEXP \
+            '^Com_(select|insert|update|delete|replace|do$|call_|savepoint|release_|rollback_to|stmt_|show_|admin_comm)'",
+        // Without autocommit, a savepoint works outside a transaction too.
+        probe: StatusProbe::WorksOutside("SET TRANSACTION READ ONLY"),
+        stop: "SET SESSION autocommit = 1",
+    });
 
     fn begin(begin: &Begin) -> String {
         modes_of(begin).map_or("BEGIN".into(), |modes| format!("SET TRANSACTION {modes}; BEGIN"))
@@ -59,8 +79,54 @@ impl Driver for MySql {
                 return Ok(has_warned);
             }
             // MariaDB gives the same warning because it cannot undo the creation of a temporary table.
-            Ok(!sqlx::raw_sql(WITHOUT_TRANSACTIONS).fetch_all(connection).await?.is_empty())
+            Ok(!Self::undoes_every_table(connection).await?)
         })
+    }
+
+    fn undoes_every_table(connection: &mut MySqlConnection) -> Pending<'_, bool> {
+        Box::pin(async { Ok(sqlx::raw_sql(WITHOUT_TRANSACTIONS).fetch_all(connection).await?.is_empty()) })
+    }
+
+    fn session_state(
+        connection: &mut MySqlConnection,
+        after_loan: bool,
+    ) -> Pending<'_, Option<SessionState>> {
+        Box::pin(async move {
+            // Named locks can only be counted by releasing them. They count as changes.
+            let locks =
+                if after_loan { "ROLLBACK; SELECT 'locks', release_all_locks() AS value;" } else { "" };
+            let sql = AssertSqlSafe(format!("{locks} {COUNT_CHANGES}; {USER_VARIABLES}"));
+            let rows = match sqlx::raw_sql(sql).fetch_all(connection).await {
+                Err(sqlx::Error::Database(_)) => return Ok(None),
+                rows => rows?,
+            };
+            let mut state = SessionState::default();
+            for row in rows {
+                if row.column(1).name().eq_ignore_ascii_case("value") {
+                    let Ok(count) = Self::text(&row, 1)?.parse::<u64>() else { return Ok(None) };
+                    state.changes += count;
+                } else {
+                    state.values.extend([row.try_get_unchecked(0)?, row.try_get_unchecked(1)?]);
+                }
+            }
+            Ok(Some(state))
+        })
+    }
+
+    fn changes_by(sql: &str) -> u64 {
+        sql.split(';').filter(|statement| statement.trim_start().starts_with("SET ")).count() as u64
+    }
+
+    /// After a deadlock, the savepoint that a dropped `Transaction` rolls back to is gone. The connection is still needed
+    /// to find out what became of the transaction.
+    async fn after_release(connection: &mut MySqlConnection) -> sqlx::Result<()> {
+        loop {
+            match connection.flush().await {
+                Err(sqlx::Error::Database(error))
+                    if matches!(Self::code(&*error), Some(Code::MySql(NO_SUCH_SAVEPOINT, _))) => {}
+                result => return result,
+            }
+        }
     }
 
     /// A history is one server's binary log, and is named by that server's id.

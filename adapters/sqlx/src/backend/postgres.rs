@@ -18,6 +18,7 @@ impl Driver for Postgres {
     const ERRORS_ABORT: bool = true;
     const CONFIRMS_STATEMENTS: bool = true;
     const HAS_SETTINGS: bool = true;
+    const HAS_RESET: bool = true;
 
     /// Outside a transaction block, each message begins a transaction of its own.
     const STATUS_PROBE: StatusProbe =
@@ -29,6 +30,11 @@ impl Driver for Postgres {
     const SURVEY_WRITES: Option<&'static str> = Some(sql::SURVEY_WRITES);
     const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::BySql(sql::READ_ONLY_SAVEPOINT);
     const CHECK_CONSTRAINTS: Option<&'static str> = Some(sql::CHECK_CONSTRAINTS);
+    const ISOLATION: Option<&'static str> = Some("SHOW transaction_isolation");
+    /// A write to a foreign table takes no transaction id.
+    const HAS_ONLY_READ: Option<&'static str> = Some(
+        "SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NULL AND NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)",
+    );
 
     fn begin(begin: &Begin) -> String {
         sql::begin(begin)

@@ -1,8 +1,8 @@
 //! SQLite.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use scopepool::adapter::Dialect;
@@ -13,7 +13,26 @@ use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::driver::{Driver, Greeting, Pending, StatusProbe, Stop};
+use super::driver::{Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
+
+/// The pragmas that belong to one connection, and that can be read as tables.
+const PRAGMAS: &str = "analysis_limit automatic_index busy_timeout cache_size cache_spill cell_size_check \
+    checkpoint_fullfsync count_changes foreign_keys full_column_names fullfsync ignore_check_constraints journal_mode \
+    journal_size_limit legacy_alter_table locking_mode max_page_count read_uncommitted recursive_triggers \
+    reverse_unordered_selects secure_delete short_column_names synchronous temp_store threads trusted_schema \
+    writable_schema";
+
+/// Ends any transaction, and gives the session's state, with `query_only` first. The version of the temporary schema
+/// changes with each temporary table, view or trigger.
+static SESSION_STATE: LazyLock<String> = LazyLock::new(|| {
+    let pragmas: String =
+        PRAGMAS.split(' ').map(|name| format!(" || ' ' || (SELECT * FROM pragma_{name})")).collect();
+    format!(
+        "SAVEPOINT scopepool_probe; ROLLBACK; PRAGMA query_only; PRAGMA temp.schema_version; PRAGMA mmap_size; \
+         PRAGMA wal_autocheckpoint; \
+         SELECT (SELECT group_concat(name || file) FROM pragma_database_list) || ('a' LIKE 'A'){pragmas}"
+    )
+});
 
 impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
@@ -48,6 +67,15 @@ impl Driver for Sqlite {
 
     fn restore_properties(defaults: &[Vec<String>]) -> String {
         format!("PRAGMA query_only = {};", defaults.concat().concat())
+    }
+
+    fn session_state(connection: &mut SqliteConnection, _: bool) -> Pending<'_, Option<SessionState>> {
+        Box::pin(async move {
+            let rows = sqlx::query(SESSION_STATE.as_str()).fetch_all(connection).await?;
+            let Some((query_only, rest)) = rows.split_first() else { return Ok(None) };
+            let values = rest.iter().map(|row| row.try_get_unchecked(0)).collect::<Result<_, _>>()?;
+            Ok(Some(SessionState { changes: 0, is_read_only: Some(query_only.try_get(0)?), values }))
+        })
     }
 
     fn standing(_: &mut SqliteConnection, _: Option<Role>) -> Pending<'_, Result<Standing, Error>> {

@@ -1,120 +1,164 @@
-//! Work that the pool cannot see: a connection that is lent to sqlx's own API, and stored routines.
+//! Lending the connection to sqlx's own API, where the pool cannot see what runs on it.
 
 use std::time::Duration;
 
-use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
-use scopepool::rules::outcome::escaped;
+use scopepool::adapter::{Control, Effects, Outlet, Residue};
+use scopepool::rules::loans::Beside;
 use scopepool::rules::savepoints::SavepointName;
-use scopepool::{Error, ErrorKind};
+use scopepool::{Error, ErrorKind, Isolation};
 use sqlx::pool::PoolConnection;
+use tokio::select;
 use tokio::time::timeout;
 
 use super::Session;
+use super::marks::Counting;
 use crate::Backend;
-use crate::errors::misuse;
+use crate::errors::{Original, convert, misuse};
+use crate::loan::{Entry, Loan};
 
 /// No caller waits for the check after a loan, so no caller's deadline covers it.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Whether sqlx, as well as the pool, is told that a transaction is open.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Counting {
-    ByThePool,
-    /// sqlx counts the transaction too, so that a borrower's `begin` opens a savepoint.
-    BySqlxToo,
+/// What the session is told of a loan.
+pub(crate) struct Request {
+    pub entry: Entry,
+    /// The connection goes straight back to the pool afterwards, and to its reset.
+    pub is_last_use: bool,
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Sends the connection itself to the caller, and ends with `None` when it is back.
-    pub async fn lend(
+    /// Sends the caller what `wrap` makes of the connection and its own pool of sqlx's, and ends with `None` when the
+    /// connection is back.
+    pub async fn lend<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
-        outlet: &Outlet<Option<PoolConnection<DB>>>,
-    ) -> Result<Option<PoolConnection<DB>>, Error> {
-        self.check_usable()?;
-        if !self.has_true_cache() {
-            self.empty_cache().await?;
+        Request { entry, is_last_use }: Request,
+        wrap: impl FnOnce(PoolConnection<DB>, sqlx::Pool<DB>) -> F,
+        outlet: &Outlet<Option<T>>,
+    ) -> Result<Option<T>, Error> {
+        if outlet.is_closed() {
+            return Ok(None);
         }
-        let mut anything = Effects::default();
-        anything.control = Control::Unknown;
-        self.cover(anything, false).await?;
-        let mark = self.mark(Counting::BySqlxToo).await?;
-        let depth = self.depth();
-        self.switches.lose_track();
-        let lend = self
-            .link
-            .lend(async |connection, released| outlet.lend(Some(connection), released.notified()).await);
-        if let Err(error) = lend.await {
+        let loan = entry.loan.clone();
+        let (beside, mark) = self.ready_to_lend().await?;
+        let (depth, home) = (self.depth(), self.link.home.clone());
+        let connection = self.link.take_out().map_err(|error| self.own_error(error))?;
+        self.note_loan();
+        let wrapped = select! {
+            biased;
+            wrapped = home.unless_lost(wrap(connection, home.pool.clone())) => wrapped.map(Some),
+            () = outlet.closed() => Ok(None),
+        };
+        let (lent, refusal) = wrapped.map_or_else(|error| (None, Some(error)), |lent| (lent, None));
+        let held = async move {
+            if lent.is_some() {
+                entry.loan.offer(beside);
+                outlet.lend(lent, home.released.notified()).await;
+            }
+            drop(entry);
+        };
+        if let Err(error) = self.link.take_back(held).await {
             self.own_error(error);
         } else if self.depth() != depth {
             self.give_up(misuse("a transaction of sqlx's was leaked on this connection"));
         }
-        if outlet.was_read() {
-            let mut effects = Effects::default();
-            effects.access = Access::Calls;
-            effects.residue = if self.tuning.reset_after_lending { Residue::Possible } else { Residue::None };
-            self.note(effects);
-            self.property_set_by_sql |= self.tuning.reset_after_lending;
+        let refusal = refusal.map(|error| self.heed(convert::<DB, _>(error, Original::new)));
+        // A reset ends any transaction in its one round trip. Behind a pooler it sends nothing.
+        let is_left_to_the_reset =
+            is_last_use && self.tuning.reset_after_lending && !self.tuning.transaction_pooler;
+        if mark.is_some() || !loan.has_begun() && !is_left_to_the_reset {
+            Box::pin(self.check_after(&loan, mark, beside)).await?;
         }
+        refusal.map_or(Ok(None), Err)
+    }
+
+    /// Gives the connection its settings, and marks its transaction if it has one.
+    async fn ready_to_lend(&mut self) -> Result<(Beside, Option<SavepointName>), Error> {
+        self.check_usable()?;
+        if !self.has_true_cache() {
+            Box::pin(self.empty_cache()).await?;
+        }
+        let mut anything = Effects::default();
+        anything.control = Control::Unknown;
+        self.cover(anything, false).await?;
+        if self.transaction.is_none() {
+            return Ok((if self.has_state() { Beside::Nothing } else { Beside::Anything }, None));
+        }
+        Box::pin(async {
+            let beside = self.beside_transaction().await?;
+            self.watch_commits().await?;
+            Ok((beside, self.mark(Counting::BySqlxToo).await?))
+        })
+        .await
+    }
+
+    /// Whether statements have left session state. What an earlier loan may have left does not count, as code that is
+    /// written for sqlx's pool cannot rely on that.
+    fn has_state(&self) -> bool {
+        self.shared.status().residue != Residue::None
+    }
+
+    /// How much a second connection can do in the place of this one, which is in a transaction.
+    pub async fn beside_transaction(&mut self) -> Result<Beside, Error> {
+        let has_only_read = self
+            .transaction
+            .as_ref()
+            .filter(|open| open.is_managed && open.suspect.is_none() && !open.did_more_than_read);
+        // No other connection can read a database in memory while a transaction writes.
+        let Some(open) = has_only_read.filter(|_| !self.has_state() && !self.tuning.is_in_memory) else {
+            return Ok(Beside::Nothing);
+        };
+        let reads_committed = match (open.isolation, self.reads_committed_by_default, DB::ISOLATION) {
+            _ if open.settings.iter().any(|(name, _)| name.eq_ignore_ascii_case("transaction_isolation")) => {
+                false
+            }
+            (Some(asked), ..) => asked <= Isolation::ReadCommitted,
+            (None, Some(known), _) => known,
+            (None, None, None) => true,
+            (None, None, Some(query)) => {
+                let level = self.ask(query, &[]).await?.concat().concat();
+                *self.reads_committed_by_default.insert(level.starts_with("read "))
+            }
+        };
+        Ok(if reads_committed { Beside::Reads } else { Beside::Nothing })
+    }
+
+    fn note_loan(&mut self) {
+        self.switches.lose_track();
+        if self.tuning.reset_after_lending {
+            self.pinned.survive(Residue::Possible);
+            self.shared.status().was_lent = true;
+        }
+        if let Some(open) = &mut self.transaction {
+            (open.may_have_written, open.did_more_than_read) = (true, true);
+        }
+    }
+
+    /// Finds out what the borrower has done to the transaction, or whether it has left one open.
+    async fn check_after(
+        &mut self,
+        loan: &Loan,
+        mark: Option<SavepointName>,
+        beside: Beside,
+    ) -> Result<(), Error> {
         let check = async {
             match mark {
-                Some(mark) => self.check_mark(mark).await,
+                Some(mark) => {
+                    self.check_mark(mark, DB::HAS_ONLY_READ.filter(|_| beside == Beside::Reads)).await
+                }
                 None => self.follow_the_server().await,
             }
         };
         if let Ok(checked) = timeout(CHECK_TIMEOUT, check).await {
-            return checked.map(|()| None);
+            self.transaction
+                .iter()
+                .flat_map(|open| &open.ended)
+                .for_each(|why| loan.context.note_conflict(why));
+            return checked;
         }
         let silence =
             format!("a connection that was lent did not answer within {CHECK_TIMEOUT:?} of its return");
         self.give_up(Error::new(ErrorKind::ConnectionLost, silence.clone()));
         self.mark_is_lost(&silence);
-        Ok(None)
-    }
-
-    /// Sets a savepoint by which the open transaction can be known again. `None` if no transaction is open.
-    pub(super) async fn mark(&mut self, counting: Counting) -> Result<Option<SavepointName>, Error> {
-        let Some(mark) = self.transaction.as_mut().map(|open| open.names.fresh()) else { return Ok(None) };
-        if counting == Counting::ByThePool || self.depth() > 0 {
-            return self.command(mark.open()).await.map(|()| Some(mark));
-        }
-        // When its `begin` fails, sqlx rolls the whole transaction back with the next command. So an aborted
-        // transaction is refused first, and any other failure costs the connection.
-        self.verify().await?;
-        self.begin_counted(mark.open()).await.map(|()| Some(mark)).map_err(|error| self.give_up(error))
-    }
-
-    /// Finds out whether the transaction that was marked is still open.
-    pub(super) async fn check_mark(&mut self, mark: SavepointName) -> Result<(), Error> {
-        let Err(error) = self.command(mark.release()).await else { return Ok(()) };
-        if DB::ERRORS_ABORT && self.is_aborted_above(mark).await {
-            let cause =
-                error.causing(ErrorKind::Database, "a statement failed on a connection that was lent");
-            self.transaction.iter_mut().for_each(|open| open.suspect = Some(cause.clone()));
-            return Ok(());
-        }
-        if self.check_link().is_ok() && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
-            // A local transaction is the application's to end.
-            self.follow_the_server().await?;
-        } else {
-            self.mark_is_lost(&error.to_string());
-        }
         Ok(())
-    }
-
-    /// Notes that the mark could not be found, because of `cause`.
-    fn mark_is_lost(&mut self, cause: &str) {
-        // A lost connection has rolled back, unless the server may have committed without being told to.
-        if self.check_link().is_ok() || DB::COMMITS_UNASKED {
-            self.end_unasked(escaped(&format!(
-                "it may have ended on a lent connection or in a stored routine ({cause})"
-            )));
-        }
-    }
-
-    /// Whether the transaction that an error has aborted is the one that was marked, and not a later one.
-    async fn is_aborted_above(&mut self, mark: SavepointName) -> bool {
-        // Only a rollback can find the mark now. That revives the transaction, so a second release aborts it again.
-        let probe = format!("{}; {1}; {1}", mark.undo(), mark.release());
-        self.exchange(probe.into(), &[]).await.0 > 0
     }
 }

@@ -7,14 +7,14 @@ use std::fmt::Display;
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use std::time::Duration;
 
 use futures_util::FutureExt;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection};
 use tokio::select;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Backend;
@@ -37,14 +37,33 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) struct Link<DB: Backend> {
     /// `None` while it is lent, and once it has not come back.
     connection: Option<PoolConnection<DB>>,
-    home: sqlx::Pool<DB>,
-    dials: Arc<AtomicUsize>,
-    released: Arc<Notify>,
+    pub home: Arc<Home<DB>>,
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
     /// See [`Greeting::reset`].
     pub reset: Option<String>,
+}
+
+/// A connection's own pool of sqlx's, and what is seen to happen there.
+pub(super) struct Home<DB: Backend> {
+    pub pool: sqlx::Pool<DB>,
+    pub released: Arc<Notify>,
+    /// How often sqlx has dialled. It does so again if the borrower has detached the connection, or that failed on its
+    /// way back.
+    dials: watch::Receiver<usize>,
+}
+
+impl<DB: Backend> Home<DB> {
+    /// Runs work that takes the connection from this pool. It fails if the connection is gone.
+    pub async fn unless_lost<T>(&self, work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<T> {
+        let mut dials = self.dials.clone();
+        select! {
+            biased;
+            result = work => result,
+            _ = dials.wait_for(|dials| *dials > 1) => Err(not_returned()),
+        }
+    }
 }
 
 /// Stops a connection's statement. It holds `None` behind a pooler, where the connection has to be closed instead.
@@ -53,9 +72,9 @@ pub(super) struct Stopper(Option<Arc<dyn Stop>>);
 
 impl<DB: Backend> Link<DB> {
     pub async fn dial(options: Options<DB>, can_stop: bool) -> sqlx::Result<Self> {
-        let (dials, released) = (Arc::new(AtomicUsize::new(0)), Arc::new(Notify::new()));
-        let (counted, told) = (dials.clone(), released.clone());
-        let home = PoolOptions::<DB>::new()
+        let ((counted, dials), released) = (watch::channel(0), Arc::new(Notify::new()));
+        let told = released.clone();
+        let pool = PoolOptions::<DB>::new()
             .max_connections(1)
             .max_lifetime(None)
             .idle_timeout(None)
@@ -63,14 +82,19 @@ impl<DB: Backend> Link<DB> {
             .acquire_slow_threshold(NEVER)
             .test_before_acquire(false)
             .after_connect(move |_, _| {
-                counted.fetch_add(1, Relaxed);
-                Box::pin(async { Ok(()) })
+                counted.send_modify(|dials| *dials += 1);
+                // A second connection would have none of the first one's transaction and settings, so nobody gets it.
+                if *counted.borrow() == 1 {
+                    Box::pin(async { Ok(()) })
+                } else {
+                    Box::pin(std::future::pending())
+                }
             })
-            .after_release(move |_, _| {
+            .after_release(move |connection, _| {
                 // `notify_one` would store a notification that came too late for one loan, which would then end the
                 // next loan.
                 told.notify_waiters();
-                Box::pin(async { Ok(true) })
+                Box::pin(async { DB::after_release(connection).await.map(|()| true) })
             })
             .connect_lazy_with(options.clone());
         let reason = async {
@@ -78,12 +102,13 @@ impl<DB: Backend> Link<DB> {
             options.connect().await?.close().await
         };
         let mut connection = select! {
-            connection = home.acquire() => connection?,
+            connection = pool.acquire() => connection?,
             Err(reason) = reason => return Err(reason),
         };
         let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, options).await?;
         let stopper = Stopper(can_stop.then_some(stop));
-        Ok(Self { connection: Some(connection), home, dials, released, stopper, was_writable, reset })
+        let home = Arc::new(Home { pool, released, dials });
+        Ok(Self { connection: Some(connection), home, stopper, was_writable, reset })
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {
@@ -94,24 +119,27 @@ impl<DB: Backend> Link<DB> {
         self.stopper.clone()
     }
 
-    /// Gives the connection to `borrow`, with what is notified when it is dropped, and takes it back.
-    pub async fn lend(&mut self, borrow: impl AsyncFnOnce(PoolConnection<DB>, &Notify)) -> sqlx::Result<()> {
-        let connection = self.connection.take().ok_or_else(not_returned)?;
-        let mut back = pin!(self.home.acquire());
+    pub fn take_out(&mut self) -> sqlx::Result<PoolConnection<DB>> {
+        self.connection.take().ok_or_else(not_returned)
+    }
+
+    /// Waits for the connection that was taken out. `held` ends when the borrower has dropped it.
+    pub async fn take_back(&mut self, held: impl Future<Output = ()>) -> sqlx::Result<()> {
+        let mut back = pin!(self.home.unless_lost(self.home.pool.acquire()));
         let back = select! {
+            biased;
             // sqlx now waits for whatever the borrower has left running.
-            () = borrow(connection, &self.released) => self.stopper.run(sleep(5 * GRACE), back).await,
+            () = held => self.stopper.run(async { sleep(5 * GRACE).await }, back).await,
             back = &mut back => back,
         };
-        // sqlx dials again if the borrower has detached it, or it failed on its way back.
-        self.connection = back.ok().filter(|_| self.dials.load(Relaxed) == 1);
-        self.connection().map(drop)
+        self.connection = Some(back.map_err(|_| not_returned())?);
+        Ok(())
     }
 
     /// Without `says_goodbye` it does not wait for anything that may still be running.
     pub async fn close(mut self, says_goodbye: bool) {
         // From this call on, a connection that is still lent closes when it is dropped.
-        drop(self.home.close());
+        drop(self.home.pool.close());
         if let Some(connection) = self.connection.take_if(|_| says_goodbye) {
             let _it_is_gone_either_way = connection.close().await;
         }
@@ -146,18 +174,22 @@ impl Stopper {
         &self,
         mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
     ) -> sqlx::Result<T> {
-        let (started, patience) = (Instant::now(), self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience()));
+        let (started, patience) =
+            (Instant::now(), self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience()));
         let result = loop {
             // The stop runs to its end even if the work ends first, so that it cannot hit the next statement.
             self.stop().await?;
             let mut polls = 0;
-let counted = poll_fn(|cx| { polls += 1; work.poll_unpin(cx) });
-let result = timeout(STOP_AGAIN, counted).await;
-// A silent link is polled once at the start, and once at the timeout.
-let limit = if polls > 2 { patience * WHILE_ROWS_ARRIVE } else { patience };
-match result {
-Ok(result) => break result,
-Err(_) if started.elapsed() < limit => {}
+            let counted = poll_fn(|cx| {
+                polls += 1;
+                work.poll_unpin(cx)
+            });
+            let result = timeout(STOP_AGAIN, counted).await;
+            // A silent link is polled once at the start, and once at the timeout.
+            let limit = if polls > 2 { patience * WHILE_ROWS_ARRIVE } else { patience };
+            match result {
+                Ok(result) => break result,
+                Err(_) if started.elapsed() < limit => {}
                 Err(_) => return Err(not_stopped("it went on after it was told to stop")),
             }
         };

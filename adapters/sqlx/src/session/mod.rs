@@ -3,8 +3,10 @@
 mod cache;
 mod lend;
 mod link;
+mod marks;
 mod own_sql;
 mod properties;
+mod reset;
 mod results;
 mod sandbox;
 mod savepoints;
@@ -26,9 +28,11 @@ use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use crate::Backend;
-use crate::backend::Options;
+use crate::backend::{Options, SessionState};
 use crate::errors::dial_error;
+use crate::loan::{Entry, Loans, Site};
 use crate::tuning::Tuning;
+pub(crate) use lend::Request;
 use link::{Link, Stopper};
 use transaction::Transaction;
 
@@ -40,6 +44,8 @@ pub struct Connection<DB: Backend> {
     session: Exclusive<Session<DB>>,
     shared: Arc<Shared>,
     stopper: Stopper,
+    tuning: Tuning,
+    pub(crate) loans: Arc<Loans>,
 }
 
 /// The state that the connection's task and the pool can both see.
@@ -53,6 +59,8 @@ struct Shared {
 struct Status {
     is_in_transaction: bool,
     residue: Residue,
+    /// It has been lent since it was last known to be clean.
+    was_lent: bool,
     has_pinned: bool,
     lost: Option<(Error, Failure)>,
     /// Set if an error has made the connection unfit without closing it. It says whether other connections are
@@ -80,6 +88,10 @@ pub(crate) struct Session<DB: Backend> {
     property_set_by_sql: bool,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
+    /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
+    clean_state: Option<SessionState>,
+    /// Whether a transaction that asks for no isolation level is read committed. `None` until a loan needs to know.
+    reads_committed_by_default: Option<bool>,
 }
 
 impl Shared {
@@ -108,8 +120,16 @@ impl<DB: Backend> Connection<DB> {
             configured,
             property_set_by_sql,
             cached_under,
+            clean_state: None,
+            reads_committed_by_default: None,
         };
-        Ok(Self { session: Exclusive::new(session, tuning.limits), shared, stopper })
+        Ok(Self {
+            session: Exclusive::new(session, tuning.limits),
+            shared,
+            stopper,
+            tuning,
+            loans: Arc::default(),
+        })
     }
 
     /// Queues work for the connection's task.
@@ -136,7 +156,26 @@ impl<DB: Backend> Connection<DB> {
         })
     }
 
-    /// The same, for a statement with these effects, which gets a span.
+    /// Adds a loan that the current context asks for at `site`.
+    pub(crate) fn add_loan(&self, site: Site, is_savepoint: bool) -> Entry {
+        self.loans.add(site, self.tuning, is_savepoint)
+    }
+
+    /// Like `operate`, but on an idle connection the work runs at once, up to its first wait.
+    pub(crate) fn operate_now<T: Send + 'static>(
+        &self,
+        work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
+        + Send
+        + 'static,
+    ) -> Replies<T> {
+        let wanted = ScopeSettings::current();
+        self.session.start(|session, outlet| {
+            session.wanted = wanted;
+            work(session, outlet)
+        })
+    }
+
+    /// Like `operate`, for a statement with these effects, which gets a span.
     pub(crate) fn statement<T: Send + 'static>(
         &self,
         effects: Effects,
@@ -166,6 +205,7 @@ impl<DB: Backend> Connection<DB> {
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             Status { is_in_transaction: true, .. } => Condition::InTransaction,
+            Status { was_lent: true, .. } => Condition::Dirty,
             Status { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
             Status { residue: Residue::None, .. } => Condition::Busy,
             _ => Condition::Dirty,
@@ -245,10 +285,9 @@ impl<DB: Backend> Session<DB> {
     }
 
     fn writable(&self) -> Writable {
+        let may_be_by_sql = self.property_set_by_sql || self.shared.status().was_lent;
         match self.link.was_writable {
-            _ if self.configured.read_only || self.property_set_by_sql || self.is_read_only() => {
-                Writable::NotWanted
-            }
+            _ if self.configured.read_only || may_be_by_sql || self.is_read_only() => Writable::NotWanted,
             true => Writable::Expected,
             false => Writable::NeverWas,
         }

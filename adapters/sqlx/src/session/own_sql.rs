@@ -27,6 +27,9 @@ impl<DB: Backend> Session<DB> {
         if let Err(lost) = self.check_link() {
             return (0, Err(lost));
         }
+        if let Some(clean) = &mut self.clean_state {
+            clean.changes += DB::changes_by(sql.0.as_str());
+        }
         let (mut finished, mut rows) = (0, Vec::new());
         let run = async {
             let mut arguments = None;

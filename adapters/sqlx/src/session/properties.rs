@@ -1,11 +1,10 @@
-//! The session's own settings: changing its properties, and putting everything back.
+//! The session's own settings: its properties, and its limit on waits for locks.
 
 use scopepool::Error;
 use scopepool::adapter::Residue;
 use scopepool::manager::Properties;
 use scopepool::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
 use scopepool::rules::refusals::check_configuring;
-use scopepool::rules::settings::Pinned;
 
 use super::Session;
 use crate::Backend;
@@ -49,28 +48,5 @@ impl<DB: Backend> Session<DB> {
             "0" => Ok(()),
             own => self.command(set_lock_timeout(own, reach)).await,
         }
-    }
-
-    pub async fn reset(&mut self) -> Result<(), Error> {
-        self.roll_back().await?;
-        let residue = self.shared.status().residue;
-        let reset = self.link.reset.clone().filter(|_| residue != Residue::Permanent);
-        let reset = reset
-            .ok_or_else(|| Error::other("the connection may have session state that no reset removes"))?;
-        // What was parsed after a SET could mean something else to the next borrower.
-        if residue == Residue::Certain {
-            self.empty_cache().await?;
-        }
-        // Behind a pooler this would reach some other backend than the one that has the state.
-        if !self.tuning.transaction_pooler {
-            let rest = self.ask(reset, &[]).await?.concat().concat();
-            if !rest.is_empty() {
-                self.command(rest).await?;
-            }
-        }
-        self.set_pinned(Pinned::Nothing);
-        (self.default_properties, self.configured, self.property_set_by_sql) = Default::default();
-        self.shared.status().residue = Residue::None;
-        Ok(())
     }
 }

@@ -50,7 +50,9 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn suspect(&mut self, error: &Error) {
         if let Some(open) = &mut self.transaction
-            && open.suspect.as_ref().is_none_or(|known| (open.may_have_revived || follows_an_abort(known)) && !follows_an_abort(error))
+            && open.suspect.as_ref().is_none_or(|known| {
+                (open.may_have_revived || follows_an_abort(known)) && !follows_an_abort(error)
+            })
         {
             (open.suspect, open.may_have_revived) = (Some(error.clone()), false);
         }
@@ -67,11 +69,13 @@ impl<DB: Backend> Session<DB> {
 
     /// Asks the server whether a transaction is open. Without an answer the connection is given up.
     async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
-        let is_open = match DB::STATUS_PROBE {
-            StatusProbe::Answers(sql) => self.ask(sql, &[]).await.map(|rows| rows.concat() == ["t"]),
-            StatusProbe::WorksInside(sql) => self.accepts(sql).await,
-            StatusProbe::WorksOutside(sql) => self.accepts(sql).await.map(|is_outside| !is_outside),
-        };
+        let is_watched = self.transaction.as_ref().is_some_and(|open| open.commits.is_some());
+        let is_open =
+            match DB::COMMIT_WATCH.filter(|_| is_watched).map_or(DB::STATUS_PROBE, |watch| watch.probe) {
+                StatusProbe::Answers(sql) => self.ask(sql, &[]).await.map(|rows| rows.concat() == ["t"]),
+                StatusProbe::WorksInside(sql) => self.accepts(sql).await,
+                StatusProbe::WorksOutside(sql) => self.accepts(sql).await.map(|is_outside| !is_outside),
+            };
         match is_open {
             Ok(is_open) => Ok(ServerStatus::of(is_open)),
             Err(error) if follows_an_abort(&error) => Ok(ServerStatus::Aborted(error)),
@@ -118,7 +122,7 @@ impl<DB: Backend> Session<DB> {
         error: Option<&Error>,
     ) -> Result<(), Error> {
         if let Some(mark) = mark {
-            return self.check_mark(mark).await;
+            return self.check_mark(mark, None).await;
         }
         if effects.control != Control::None && self.transaction.as_ref().is_none_or(|open| !open.is_managed) {
             self.follow_a_text(effects, error.is_none()).await?;

@@ -4,13 +4,14 @@ use std::pin::pin;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
 use scopepool::manager::Outcome;
+use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
 use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, sets_property};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
-use super::lend::Counting;
+use super::marks::Counting;
 use super::scope_settings::Cover;
 use crate::Backend;
 use crate::backend::{Pending, Query, ReadOnlySavepoint};
@@ -178,6 +179,9 @@ impl<DB: Backend> Session<DB> {
             self.pinned.survive(effects.residue);
         }
         self.property_set_by_sql |= sets_property(&effects);
+        if let Some(open) = &mut self.transaction {
+            open.did_more_than_read |= needs(&effects) != Some(Beside::Reads);
+        }
         if let Some(open) = self.transaction.as_mut().filter(|_| effects.access != Access::Reads) {
             open.may_have_written = true;
             open.made_temporary |= makes_temporary(&effects);

@@ -9,11 +9,11 @@ use scopepool::rules::postgres::set_locally;
 use scopepool::rules::refusals::local_transaction_is_open;
 use scopepool::rules::savepoints::{SavepointName, SavepointNames};
 use scopepool::rules::settings::{Switches, Within, local_under};
-use scopepool::{Error, ErrorKind};
+use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
 
 use super::Session;
-use super::own_sql::Text;
+use super::own_sql::{Rows, Text};
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -30,6 +30,11 @@ pub(super) struct Transaction {
     /// Why the transaction is over though its owner has not ended it. The kind is `RolledBack` or `InDoubt`.
     pub ended: Option<Error>,
     pub may_have_written: bool,
+    /// It may have written, locked rows or changed a setting by SQL, which a second connection would miss.
+    pub did_more_than_read: bool,
+    /// The count of [`Driver::COMMIT_WATCH`](crate::backend::Driver::COMMIT_WATCH), once that has started.
+    pub commits: Option<Rows>,
+    pub isolation: Option<Isolation>,
     pub made_temporary: bool,
     pub is_read_only: bool,
     pub limits_lock_waits: bool,
@@ -131,6 +136,7 @@ impl<DB: Backend> Session<DB> {
         let transaction = Transaction {
             is_managed,
             is_read_only,
+            isolation: begin.properties().isolation,
             settings: begin.settings().into(),
             ..Transaction::default()
         };
@@ -226,12 +232,15 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub(super) async fn leave_transaction(&mut self) -> Result<(), Error> {
-        let was_read_only = self.set_transaction(None).is_some_and(|open| open.is_read_only);
+        let Some(ended) = self.set_transaction(None) else { return Ok(()) };
         self.property_set_by_sql &= self.shared.status().residue != Residue::None;
-        if DB::HAS_ACCESS_MODES || !was_read_only {
-            return Ok(());
-        }
-        let restored = self.configure_session(Default::default()).await;
+        let restored = match DB::COMMIT_WATCH {
+            Some(watch) if ended.commits.is_some() => self.command(watch.stop).await,
+            _ if ended.is_read_only && !DB::HAS_ACCESS_MODES => {
+                self.configure_session(Default::default()).await
+            }
+            _ => Ok(()),
+        };
         restored.map_err(|error| self.give_up(error))
     }
 

@@ -1,0 +1,104 @@
+//! The borrower's side of a loan: `acquire`, `begin` and their kin.
+
+use std::future::ready;
+use std::sync::Arc;
+
+use scopepool::adapter::{Access, Effects, Replies};
+use scopepool::rules::loans::Beside;
+use scopepool::{Context, Error};
+use sqlx::Transaction;
+use sqlx::pool::PoolConnection;
+
+use crate::loan::{Loan, Site};
+use crate::session::Request;
+use crate::target::{CoreHandle, Target, make_way};
+use crate::{Backend, Connection};
+
+/// Makes what the borrower gets, from the connection and its own pool of sqlx's.
+pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
+    fn wrap(
+        self,
+        connection: PoolConnection<DB>,
+        home: sqlx::Pool<DB>,
+    ) -> impl Future<Output = sqlx::Result<T>> + Send;
+}
+
+#[derive(Clone)]
+struct AsItIs;
+
+impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
+    fn wrap(
+        self,
+        connection: PoolConnection<DB>,
+        _: sqlx::Pool<DB>,
+    ) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send {
+        ready(Ok(connection))
+    }
+}
+
+impl<DB: Backend> Target<'_, DB> {
+    pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
+        Ok(self.borrow(site, AsItIs).await?.0)
+    }
+
+    pub async fn begin(self, site: Site) -> sqlx::Result<Transaction<'static, DB>> {
+        let (connection, loan) = self.borrow(site, AsItIs).await?;
+        Transaction::begin(connection, None).await.inspect(|_| loan.begun())
+    }
+
+    pub async fn borrow<T: Send + 'static>(
+        &self,
+        site: Site,
+        wrap: impl Wrap<DB, T>,
+    ) -> sqlx::Result<(T, Arc<Loan>)> {
+        let run = async {
+            // A loan is withdrawn if this future is parked while others wait, and then it asks again.
+            loop {
+                let mut borrowed = None;
+                let handle = match self {
+                    Self::Pool(pool) => &*borrowed.insert(pool.get_for(site).await?),
+                    Self::Handle(handle) => handle.as_ref(),
+                    Self::Connection(_) => unreachable!("a hook's connection is no `Acquire`"),
+                };
+                let (replies, loan) = match make_way(handle, Some(Beside::Anything)).await? {
+                    Some(detour) => {
+                        Box::pin(detour.run(ask(&detour.handle, site, true, wrap.clone()))).await?
+                    }
+                    None => {
+                        let is_last_use = matches!(self, Self::Pool(_)) && Context::current().is_none();
+                        ask(handle, site, is_last_use, wrap.clone()).await?
+                    }
+                };
+                drop(borrowed);
+                if let Some(lent) = replies.first().await? {
+                    loan.take();
+                    return Ok((lent, loan));
+                }
+            }
+        };
+        run.await.map_err(|error| self.error(error))
+    }
+}
+
+/// Asks the handle's connection for a loan. `is_last_use` says that nothing else will use that before its return.
+async fn ask<DB: Backend, T: Send + 'static>(
+    handle: &CoreHandle<DB>,
+    site: Site,
+    is_last_use: bool,
+    wrap: impl Wrap<DB, T>,
+) -> Result<(Replies<Option<T>>, Arc<Loan>), Error> {
+    let (mut anything, mut loan) = (Effects::default(), None);
+    anything.access = Access::Calls;
+    let submit = |connection: &Connection<DB>| {
+        let request = Request {
+            entry: connection.add_loan(site, false),
+            is_last_use: is_last_use && handle.is_reset_on_return(),
+        };
+        loan = Some(request.entry.loan.clone());
+        connection.operate_now(|session, outlet| {
+            Box::pin(session.lend(request, |connection, home| wrap.wrap(connection, home), outlet))
+        })
+    };
+    let replies = handle.operate(anything, submit).await?;
+    Ok((replies, loan.expect("the work has been submitted")))
+}

@@ -1,0 +1,204 @@
+//! A context's connection while it is lent, and how the context's other work gets past it.
+//!
+//! A loan is sqlx's `acquire` or `begin`, or a savepoint that SeaORM's `begin` has opened. Other work waits here, and
+//! not in the connection's queue, so that it can still take a second connection.
+
+use std::panic::Location;
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
+
+use scopepool::rules::loans::Beside;
+use scopepool::{Context, Error, ErrorKind, Handle, Manager};
+use tokio::select;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use crate::call_site;
+use crate::tuning::Tuning;
+
+pub(crate) type Site = &'static Location<'static>;
+
+/// How long a borrower that has been woken gets to take its connection, before it counts as parked.
+const OFFERED_FOR: Duration = Duration::from_millis(20);
+/// How long a loan must still be out before a read leaves its transaction. See [`let_a_drop_show`].
+const DROP_SHOWS_WITHIN: Duration = Duration::from_millis(10);
+
+#[derive(Clone, Copy, PartialEq)]
+enum Stage {
+    /// It is in the connection's queue.
+    Asked,
+    /// The connection is ready for the borrower, who has not taken it yet.
+    Offered(Beside),
+    Out(Beside),
+    Over,
+}
+
+pub(crate) struct Loan {
+    site: Site,
+    tuning: Tuning,
+    /// The context that asked for it. If the loan is a savepoint, this is the savepoint's own.
+    pub context: Context,
+    is_savepoint: bool,
+    stage: watch::Sender<Stage>,
+    has_begun: AtomicBool,
+}
+
+/// The loans of one connection, oldest first.
+#[derive(Default)]
+pub(crate) struct Loans(Mutex<Vec<Arc<Loan>>>);
+
+/// Keeps a loan in its connection's list. Dropping it ends the loan.
+pub(crate) struct Entry {
+    pub loan: Arc<Loan>,
+    list: Arc<Loans>,
+}
+
+/// A second connection, for work that does not wait for a loan.
+pub(crate) struct Detour<M: Manager> {
+    pub handle: Handle<M>,
+    context: Context,
+    loan: Arc<Loan>,
+}
+
+impl Loans {
+    fn with<T>(&self, look: impl FnOnce(&mut Vec<Arc<Loan>>) -> T) -> T {
+        look(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    /// Adds a loan that the current context is asking for.
+    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, is_savepoint: bool) -> Entry {
+        let (context, stage, has_begun) =
+            (Context::current(), watch::Sender::new(Stage::Asked), false.into());
+        let loan = Arc::new(Loan { site, tuning, context, is_savepoint, stage, has_begun });
+        self.with(|loans| loans.push(loan.clone()));
+        Entry { loan, list: self.clone() }
+    }
+
+    /// The first one that holds up the current context's work.
+    pub fn in_the_way(&self) -> Option<Arc<Loan>> {
+        let is_own = |loan: &Loan| loan.is_savepoint && Context::current().is_inside(&loan.context);
+        self.with(|loans| loans.iter().find(|loan| !is_own(loan)).cloned())
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        self.list.with(|loans| loans.retain(|loan| !Arc::ptr_eq(loan, &self.loan)));
+        self.loan.stage.send_replace(Stage::Over);
+    }
+}
+
+/// Where work goes after its wait for a loan.
+pub(crate) enum Way<M: Manager> {
+    /// The loan is over, though there may be another.
+    Free,
+    /// The borrower is parked. Work in the connection's queue makes it lose its turn.
+    Queue,
+    Around(Box<Detour<M>>),
+}
+
+impl Loan {
+    pub fn offer(&self, beside: Beside) {
+        self.stage.send_replace(Stage::Offered(beside));
+    }
+
+    pub fn take(&self) {
+        self.stage.send_modify(|stage| {
+            if let Stage::Offered(beside) = *stage {
+                *stage = Stage::Out(beside);
+            }
+        });
+    }
+
+    /// Notes that a `Transaction` of sqlx's owns the connection, and so will end whatever is open on it.
+    pub fn begun(&self) {
+        self.has_begun.store(true, Relaxed);
+    }
+
+    pub fn has_begun(&self) -> bool {
+        self.has_begun.load(Relaxed)
+    }
+
+    /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::rules::loans::needs`].
+    pub async fn wait<M: Manager>(
+        self: Arc<Self>,
+        handle: &Handle<M>,
+        needs: Option<Beside>,
+    ) -> Result<Way<M>, Error> {
+        let mut stages = self.stage.subscribe();
+        let mut until =
+            async |is_it: fn(&Stage) -> bool| *stages.wait_for(is_it).await.expect("`self` has the sender");
+        until(|stage| *stage != Stage::Asked).await;
+        let allowed = match timeout(OFFERED_FOR, until(|stage| !matches!(stage, Stage::Offered(_)))).await {
+            Ok(Stage::Out(allowed)) => allowed,
+            Ok(_) => return Ok(Way::Free),
+            Err(_) => return Ok(Way::Queue),
+        };
+        select! {
+            biased;
+            _ = until(|stage| *stage == Stage::Over) => Ok(Way::Free),
+            detour = self.clone().go_around(handle, allowed, needs) => detour.map(Way::Around),
+        }
+    }
+
+    /// Gets a second connection if that is allowed, and otherwise fails at `lend_timeout`.
+    async fn go_around<M: Manager>(
+        self: Arc<Self>,
+        handle: &Handle<M>,
+        allowed: Beside,
+        needs: Option<Beside>,
+    ) -> Result<Box<Detour<M>>, Error> {
+        let limit = self.tuning.limits.lend_timeout;
+        let patience = sleep(limit.saturating_add(OFFERED_FOR));
+        let why_not = if needs.is_some_and(|needs| needs <= allowed) {
+            if !self.is_savepoint {
+                let_a_drop_show(allowed).await;
+            }
+            match handle.second(!self.tuning.transaction_pooler).await {
+                Ok((handle, context)) => return Ok(Box::new(Detour { handle, context, loan: self })),
+                Err(error) => format!("no second connection could be had: {error}"),
+            }
+        } else {
+            "on a second connection it would be apart from this context's transaction or session state".into()
+        };
+        patience.await;
+        let at = call_site::of_current_poll().map(|site| format!(" at {site}")).unwrap_or_default();
+        let message = format!(
+            "the statement{at} was not sent: its context's connection, lent at {}, stayed out for lend_timeout \
+             ({limit:?}), and {why_not}; run the statement on what was lent, or end or drop that first",
+            self.site
+        );
+        Err(Error::new(ErrorKind::Misuse, message))
+    }
+}
+
+/// Waits until a loan that has just been dropped is seen to be over.
+///
+/// sqlx reports the drop only from a task that it spawns. A yield lets this thread run that task. If another thread has
+/// taken it, a task spawned after it and a short sleep cover that, unless that thread stalls for the whole time. They
+/// are needed only in a transaction, where a read that left too early would miss the loan's writes.
+async fn let_a_drop_show(allowed: Beside) {
+    tokio::task::yield_now().await;
+    if allowed == Beside::Reads {
+        let _it_cannot_fail = tokio::spawn(sleep(DROP_SHOWS_WITHIN)).await;
+    }
+}
+
+impl<M: Manager> Detour<M> {
+    /// Runs work on the second connection. If that takes long, the log says that it may be waiting for the loan's locks.
+    pub async fn run<T>(&self, work: impl Future<Output = T>) -> T {
+        let (mut work, limit) = (pin!(self.context.attach(work)), self.loan.tuning.limits.lend_timeout);
+        if let Ok(output) = timeout(limit, &mut work).await {
+            return output;
+        }
+        if *self.loan.stage.borrow() != Stage::Over {
+            let site = self.loan.site;
+            tracing::warn!(
+                "a statement has run for {limit:?} beside the connection lent at {site}, and may be waiting for its locks"
+            );
+        }
+        work.await
+    }
+}

@@ -1,0 +1,56 @@
+//! Making a returned connection clean: by a reset, or by finding that its loans have left nothing on it.
+
+use scopepool::Error;
+use scopepool::adapter::Residue;
+use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::settings::Pinned;
+
+use super::Session;
+use crate::Backend;
+
+impl<DB: Backend> Session<DB> {
+    /// Reads the state of a new session, or compares that of one which has been lent with it.
+    pub async fn inspect(&mut self) -> Result<(), Error> {
+        if self.shared.status().residue != Residue::None || !self.tuning.reset_after_lending {
+            return Ok(());
+        }
+        if !self.shared.status().was_lent {
+            self.clean_state = self.call(|connection| DB::session_state(connection, false)).await?;
+        } else if let Some(mut expected) = self.clean_state.clone() {
+            expected.is_read_only = expected.is_read_only.map(|on| on || self.configured.read_only);
+            let found = self.call(|connection| DB::session_state(connection, true)).await?;
+            self.shared.status().was_lent = found != Some(expected);
+        }
+        Ok(())
+    }
+
+    pub async fn reset(&mut self) -> Result<(), Error> {
+        self.roll_back().await?;
+        let residue = self.shared.status().residue;
+        let reset = self.link.reset.clone().filter(|_| residue != Residue::Permanent);
+        let reset = reset
+            .ok_or_else(|| Error::other("the connection may have session state that no reset removes"))?;
+        // What was parsed after a SET could mean something else to the next borrower.
+        if residue == Residue::Certain {
+            self.empty_cache().await?;
+        }
+        // Behind a pooler this would reach some other backend than the one that has the state.
+        if !self.tuning.transaction_pooler {
+            // A borrower may have left a transaction open. A plain ROLLBACK would put a warning in the server's log if not.
+            let end = if self.shared.status().was_lent { "BEGIN; ROLLBACK; " } else { "" };
+            let rows = match self.ask(format!("{end}{reset}"), &[]).await {
+                Err(error) if follows_an_abort(&error) => self.ask(format!("ROLLBACK; {reset}"), &[]).await,
+                rows => rows,
+            };
+            let rest = rows?.concat().concat();
+            if !rest.is_empty() {
+                self.command(rest).await?;
+            }
+        }
+        self.set_pinned(Pinned::Nothing);
+        (self.default_properties, self.configured, self.property_set_by_sql) = Default::default();
+        let mut status = self.shared.status();
+        (status.residue, status.was_lent) = (Residue::None, false);
+        Ok(())
+    }
+}
