@@ -37,6 +37,8 @@ pub struct Setup {
     /// Only the native manager has this.
     pub statement_timeout: Option<Duration>,
     pub stream_buffer: Option<usize>,
+    /// Only sqlx and SeaORM have this.
+    pub lend_timeout: Option<Duration>,
     /// SQL for the after-connect hook.
     pub after_connect: Option<&'static str>,
 }
@@ -74,7 +76,8 @@ impl Setup {
     }
 
     fn sqlx<DB: Backend>(self, url: &str, tune: impl Fn(Sqlx<DB>) -> Sqlx<DB>) -> Builder<Sqlx<DB>> {
-        let manager = tune(Sqlx::new(url.parse().unwrap()));
+        let manager =
+            self.lend_timeout.into_iter().fold(tune(Sqlx::new(url.parse().unwrap())), Sqlx::lend_timeout);
         let builder = Pool::builder(self.stream_buffer.into_iter().fold(manager, Sqlx::stream_buffer));
         self.after_connect.into_iter().fold(builder, |builder, sql| {
             builder.after_connect(move |connection| async move {

@@ -7,13 +7,13 @@ mod promises;
 
 /// Makes a module of tests for each bench, with the groups that apply to it.
 macro_rules! benches {
-    ($($module:ident: $library:ident on $place:ident $(+ $more:ident)?,)*) => {$(
+    ($($module:ident: $library:ident on $place:ident $(+ $more:ident)*,)*) => {$(
         mod $module {
             use conformance::{Engine, Library};
 
             benches!(@$place $library);
             everywhere!();
-            $($more!();)?
+            $($more!();)*
         }
     )*};
     (@Postgres $library:ident) => {
@@ -40,18 +40,18 @@ macro_rules! benches {
 benches! {
     native: Native on Postgres + native_manager,
     diesel_postgres: Diesel on Postgres + native_manager,
-    sqlx_postgres: Sqlx on Postgres,
-    sqlx_mysql: Sqlx on MySql,
-    sqlx_sqlite: Sqlx on Sqlite,
-    sea_orm_postgres: SeaOrm on Postgres,
-    sea_orm_mysql: SeaOrm on MySql,
-    sea_orm_sqlite: SeaOrm on Sqlite,
+    sqlx_postgres: Sqlx on Postgres + loans + postgres_loans,
+    sqlx_mysql: Sqlx on MySql + loans,
+    sqlx_sqlite: Sqlx on Sqlite + loans,
+    sea_orm_postgres: SeaOrm on Postgres + loans + postgres_loans,
+    sea_orm_mysql: SeaOrm on MySql + loans,
+    sea_orm_sqlite: SeaOrm on Sqlite + loans,
     native_session_pooler: Native on SessionPooler,
     diesel_session_pooler: Diesel on SessionPooler,
-    sqlx_session_pooler: Sqlx on SessionPooler,
-    sea_orm_session_pooler: SeaOrm on SessionPooler,
+    sqlx_session_pooler: Sqlx on SessionPooler + loans + postgres_loans,
+    sea_orm_session_pooler: SeaOrm on SessionPooler + loans + postgres_loans,
     native_transaction_pooler: Native on TransactionPooler,
     diesel_transaction_pooler: Diesel on TransactionPooler,
-    sqlx_transaction_pooler: Sqlx on TransactionPooler,
-    sea_orm_transaction_pooler: SeaOrm on TransactionPooler,
+    sqlx_transaction_pooler: Sqlx on TransactionPooler + loans,
+    sea_orm_transaction_pooler: SeaOrm on TransactionPooler + loans,
 }

@@ -69,6 +69,11 @@ pub trait Subject: Send + Sync {
     fn stream(&self, sql: &str) -> Numbers<'_>;
     /// Runs `sql` in a transaction that the library itself begins, and commits or rolls back.
     fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_>;
+    /// Runs `sql` in such a transaction, awaits `meanwhile` outside it, and commits whatever that has come to.
+    fn own_transaction_around<'a>(&'a self, _sql: &str, _meanwhile: BoxFuture<'a, ()>) -> Pending<'a> {
+        panic!("only sqlx and SeaORM lend their connection to a transaction")
+    }
+
     /// Begins a local transaction by the handle's method. It outlives the call only in a scope.
     fn begin_local(&self) -> Pending<'_> {
         Box::pin(async { self.get().await?.core().begin().await })

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
-use sea_orm::{ConnectionTrait, Statement, StreamTrait, TransactionSession, TransactionTrait};
+use sea_orm::{ConnectionTrait, Statement, StreamTrait, TransactionTrait};
 
 use super::sqlx::must_go_as_text;
 use super::{Numbers, Pending, Subject, SubjectHandle};
@@ -73,6 +74,16 @@ where
             let open = TransactionTrait::begin(&self.0).await?;
             open.execute_raw(statement).await?;
             Ok(if commits { open.commit().await } else { open.rollback().await }?)
+        })
+    }
+
+    fn own_transaction_around<'a>(&'a self, sql: &str, meanwhile: BoxFuture<'a, ()>) -> Pending<'a> {
+        let statement = self.statement(sql);
+        Box::pin(async move {
+            let open = TransactionTrait::begin(&self.0).await?;
+            open.execute_raw(statement).await?;
+            meanwhile.await;
+            Ok(open.commit().await?)
         })
     }
 

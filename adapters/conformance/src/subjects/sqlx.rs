@@ -3,7 +3,7 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use futures_util::future::try_join_all;
+use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use sqlx::{AssertSqlSafe, Row};
 
@@ -77,6 +77,16 @@ macro_rules! sqlx_subject {
                     let mut open = self.begin().await?;
                     query.execute(&mut *open).await?;
                     Ok(if commits { open.commit().await } else { open.rollback().await }?)
+                })
+            }
+
+            fn own_transaction_around<'a>(&'a self, sql: &str, meanwhile: BoxFuture<'a, ()>) -> Pending<'a> {
+                let query = sqlx::query(AssertSqlSafe(sql.to_owned()));
+                Box::pin(async move {
+                    let mut open = self.begin().await?;
+                    query.execute(&mut *open).await?;
+                    meanwhile.await;
+                    Ok(open.commit().await?)
                 })
             }
 

@@ -1,3 +1,4 @@
+mod after_a_loan;
 mod diesel;
 mod sea_orm;
 mod sqlx;

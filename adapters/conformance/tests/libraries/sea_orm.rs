@@ -3,9 +3,7 @@
 use futures_util::TryStreamExt;
 use scopepool::transaction;
 use sea_orm::entity::prelude::*;
-use sea_orm::{
-    AccessMode, IsolationLevel, Set, SqlErr, TransactionError, TransactionSession, TransactionTrait,
-};
+use sea_orm::{AccessMode, IsolationLevel, Set, SqlErr, TransactionError, TransactionTrait};
 
 use super::sqlx::open;
 use conformance::{Bench, Engine};

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use scopepool::testing::sandbox;
 use scopepool::{ErrorKind, scope, transaction};
 use sqlx::{Acquire, Executor, query_scalar};
+use tokio::sync::Barrier;
 
 use super::sqlx::{kind, mysql, open, postgres};
-use conformance::{Engine, finishes};
+use conformance::{Bench, Engine, Library, finishes};
 
 macro_rules! migrates {
     ($pool:expr) => {
@@ -55,7 +57,10 @@ async fn concurrent_borrowers_take_turns_and_a_parked_one_loses_its_own() {
             pool.execute("UPDATE t SET n = 1")
         )?;
         let mut parked = Box::pin(library_function(&pool, 3));
-        assert!(futures_util::poll!(&mut parked).is_pending());
+        // With this in front of it, the borrower cannot have the connection in its first poll.
+        let mut slow = pool.execute("SELECT pg_sleep(0.05)");
+        assert!(futures_util::poll!(&mut slow).is_pending() && futures_util::poll!(&mut parked).is_pending());
+        slow.await?;
         pool.execute("UPDATE t SET n = 2").await?;
         parked.await
     };
@@ -120,15 +125,88 @@ async fn a_borrower_leaves_nothing_behind() {
 }
 
 #[tokio::test]
-async fn mysql_keeps_a_lent_connection_only_when_told_to() {
-    async fn is_kept(pool: scopepool_sqlx::MySqlPool) -> bool {
-        let id = || query_scalar::<_, i64>("SELECT CAST(connection_id() AS signed)").fetch_one(&pool);
-        let before = id().await.unwrap();
-        pool.begin().await.unwrap().commit().await.unwrap();
-        id().await.unwrap() == before
-    }
-    assert!(!is_kept(mysql().await.1).await);
-    assert!(is_kept(open(Engine::MySql, |manager| manager.reset_after_lending(false)).await.1).await);
+async fn a_wait_for_a_loan_names_both_lines() {
+    let (_bench, pool) = open::<sqlx::Postgres>(Engine::Postgres, |it| it.lend_timeout(Duration::ZERO)).await;
+    let body = async {
+        let (_held, loan) = (pool.begin().await.unwrap(), line!());
+        let (error, statement) = (pool.execute("SELECT").await.unwrap_err().to_string(), line!());
+        assert!(
+            [loan, statement].iter().all(|line| error.contains(&format!("sqlx_lending.rs:{line}:"))),
+            "{error}"
+        );
+    };
+    finishes(scope(body)).await;
+}
+
+#[tokio::test]
+async fn a_scope_queries_while_it_holds_an_advisory_lock() {
+    let bench = Bench::new(Library::Sqlx, Engine::Postgres).await;
+    let pool = scopepool_sqlx::PgPool::connect(&bench.url()).await.unwrap();
+    let body = async {
+        let lock = sqlx::postgres::PgAdvisoryLock::new("nightly");
+        let held = lock.acquire(pool.acquire().await?).await?;
+        pool.execute("INSERT INTO t (id) VALUES (1)").await?;
+        held.release_now().await
+    };
+    finishes(scope(body)).await.unwrap();
+    assert_eq!(bench.committed().await, [1]);
+}
+
+/// Two transactions that lock two rows in opposite orders, each inside `pool.begin()`. Returns the sum of the rows.
+async fn deadlock_on_a_loan(after_the_error: &'static str) -> (Vec<sqlx::Result<()>>, i64) {
+    let bench = Bench::new(Library::Sqlx, Engine::MySql).await;
+    bench.outside("INSERT INTO t (id) VALUES (1), (2), (3)").await;
+    let (pool, both) = (scopepool_sqlx::MySqlPool::connect(&bench.url()).await.unwrap(), Barrier::new(2));
+    let bump = |id: i64| sqlx::query("UPDATE t SET n = n + 1 WHERE id = ?").bind(id);
+    let attempt = async |first, is_first_attempt| {
+        let mut open = pool.begin().await?;
+        bump(first).execute(&mut *open).await?;
+        if is_first_attempt {
+            both.wait().await;
+        }
+        if let Err(deadlock) = bump(3 - first).execute(&mut *open).await {
+            open.execute(after_the_error).await?;
+            return Err(deadlock);
+        }
+        open.commit().await
+    };
+    let run = |first| {
+        let (mut attempts, attempt) = (0.., &attempt);
+        scopepool::Transaction::new().retry(1, move || attempt(first, attempts.next() == Some(0)))
+    };
+    let results = finishes(join_all([1, 2].map(run))).await;
+    (results, bench.outside("SELECT CAST(sum(n) AS signed) FROM t").await[0])
+}
+
+#[tokio::test]
+async fn a_deadlock_on_a_loan_is_retried_on_mysql_unless_something_may_have_committed() {
+    let (results, sum) = deadlock_on_a_loan("UPDATE t SET n = 100 WHERE id = 3").await;
+    assert!(results.iter().all(Result::is_ok) && sum == 4, "{results:?} {sum}");
+    let (results, sum) = deadlock_on_a_loan("UPDATE t SET n = 100 WHERE id = 3; COMMIT").await;
+    let kinds: Vec<_> = results.iter().filter_map(|result| kind(result.as_ref().err()?)).collect();
+    assert_eq!((kinds, sum), (vec![ErrorKind::InDoubt], 102));
+}
+
+#[tokio::test]
+async fn after_a_loan_on_mysql_an_error_on_the_pool_is_still_told_from_a_deadlock() {
+    let bench = Bench::new(Library::Sqlx, Engine::MySql).await;
+    bench.outside("INSERT INTO t (id) VALUES (1), (2)").await;
+    let (pool, both) = (scopepool_sqlx::MySqlPool::connect(&bench.url()).await.unwrap(), Barrier::new(2));
+    let bump = |id: i64| sqlx::query("UPDATE t SET n = n + 1 WHERE id = ?").bind(id).execute(&pool);
+    let body = async |first| {
+        pool.begin().await?.commit().await?;
+        pool.execute("INSERT INTO t (id) VALUES (NULL)").await.unwrap_err();
+        bump(first).await?;
+        both.wait().await;
+        let _swallowed = bump(3 - first).await;
+        sqlx::Result::Ok(())
+    };
+    let results = finishes(join_all([1, 2].map(|first| transaction(body(first))))).await;
+    let kinds: Vec<_> = results.iter().filter_map(|result| kind(result.as_ref().err()?)).collect();
+    assert_eq!(kinds, [ErrorKind::RolledBack]);
+    // On either connection, a lone statement commits by itself again.
+    tokio::try_join!(bump(1), bump(2)).unwrap();
+    assert_eq!(bench.outside("SELECT n FROM t").await, [2, 2]);
 }
 
 #[tokio::test]

@@ -253,3 +253,25 @@ macro_rules! native_manager {
         }
     };
 }
+
+/// For the libraries whose own transactions are loans.
+macro_rules! loans {
+    () => {
+        tests! {
+            loans::in_a_scope_work_beside_a_loan_takes_a_second_connection
+            loans::in_a_transaction_that_has_only_read_a_read_runs_beside_a_loan
+            loans::other_work_waits_for_a_loan_and_its_error_names_the_line
+            loans::a_read_that_follows_a_loan_sees_what_that_wrote
+            loans::work_beside_a_loan_takes_the_lent_connection_if_no_other_is_free
+        }
+    };
+}
+
+macro_rules! postgres_loans {
+    () => {
+        tests! {
+            loans::work_beside_a_loan_has_its_contexts_settings_and_cannot_write_by_a_view
+            loans::a_default_above_read_committed_keeps_reads_behind_a_loan
+        }
+    };
+}

@@ -12,6 +12,7 @@ pub mod dialects;
 pub mod drain;
 pub mod failover;
 pub mod handles;
+pub mod loans;
 pub mod outcomes;
 pub mod poolers;
 pub mod propagation;
