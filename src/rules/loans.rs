@@ -1,5 +1,7 @@
-//! Which work may take a second connection while its context's own is lent to a library.
+//! The rules for a connection that is lent to a library: which work may take a second one meanwhile, and what the
+//! library's own transaction may ask for.
 
+use crate::manager::{Isolation, Properties};
 use crate::sql::{Access, Control, Effects, Residue, Settings};
 
 /// How much a second connection can do in the place of the lent one, from least to most.
@@ -21,6 +23,24 @@ pub fn needs(effects: &Effects) -> Option<Beside> {
         && effects.settings == Settings::Untouched;
     let is_plain_read = effects.access == Access::Reads && !effects.locks_rows;
     leaves_nothing.then_some(if is_plain_read { Beside::Reads } else { Beside::Anything })
+}
+
+/// What a text that begins a transaction asks for. `None` if it has a word for which a savepoint has no equal.
+pub fn read_begin(text: &str) -> Option<Properties> {
+    const PLAIN: &str =
+        "begin start set transaction work isolation level read write deferred immediate exclusive";
+    let mut asked = Properties::default();
+    for word in text.to_ascii_lowercase().split(|it: char| it.is_whitespace() || it == ',' || it == ';') {
+        match word {
+            "uncommitted" | "committed" => asked.isolation = Some(Isolation::ReadCommitted),
+            "repeatable" => asked.isolation = Some(Isolation::RepeatableRead),
+            "serializable" => asked.isolation = Some(Isolation::Serializable),
+            "only" => asked.read_only = true,
+            _ if word.is_empty() || PLAIN.split(' ').any(|plain| plain == word) => {}
+            _ => return None,
+        }
+    }
+    Some(asked)
 }
 
 #[cfg(test)]

@@ -4,11 +4,13 @@ use std::future::ready;
 use std::sync::Arc;
 
 use scopepool::adapter::{Access, Effects, Replies};
-use scopepool::rules::loans::Beside;
+use scopepool::rules::loans::{Beside, read_begin};
 use scopepool::{Context, Error};
-use sqlx::Transaction;
 use sqlx::pool::PoolConnection;
+use sqlx::{SqlSafeStr, SqlStr, Transaction};
 
+use crate::backend::{Query, ReadOnlySavepoint};
+use crate::errors::misuse;
 use crate::loan::{Loan, Site};
 use crate::session::Request;
 use crate::target::{CoreHandle, Target, make_way};
@@ -41,13 +43,27 @@ impl<DB: Backend> Target<'_, DB> {
         Ok(self.borrow(site, AsItIs).await?.0)
     }
 
-    pub async fn begin(self, site: Site) -> sqlx::Result<Transaction<'static, DB>> {
+    /// Begins a transaction by `statement`, or by sqlx's own. In a managed transaction it opens a savepoint.
+    pub async fn begin(
+        self,
+        site: Site,
+        mut statement: Option<SqlStr>,
+    ) -> sqlx::Result<Transaction<'static, DB>> {
+        let in_savepoint = match statement.take_if(|_| Context::current().is_managed()) {
+            Some(statement) => Box::pin(as_savepoint::<DB>(statement)).await?,
+            None => None,
+        };
         let (connection, loan) = self.borrow(site, AsItIs).await?;
-        Transaction::begin(connection, None).await.inspect(|_| loan.begun())
+        let mut open = Transaction::begin(connection, statement).await?;
+        loan.begun();
+        if let Some(sql) = in_savepoint {
+            DB::fetch_optional(&mut open, Query::new(sql.into_sql_str(), None)).await?;
+        }
+        Ok(open)
     }
 
     pub async fn borrow<T: Send + 'static>(
-        &self,
+        self,
         site: Site,
         wrap: impl Wrap<DB, T>,
     ) -> sqlx::Result<(T, Arc<Loan>)> {
@@ -55,7 +71,7 @@ impl<DB: Backend> Target<'_, DB> {
             // A loan is withdrawn if this future is parked while others wait, and then it asks again.
             loop {
                 let mut borrowed = None;
-                let handle = match self {
+                let handle = match &self {
                     Self::Pool(pool) => &*borrowed.insert(pool.get_for(site).await?),
                     Self::Handle(handle) => handle.as_ref(),
                     Self::Connection(_) => unreachable!("a hook's connection is no `Acquire`"),
@@ -101,4 +117,24 @@ async fn ask<DB: Backend, T: Send + 'static>(
     };
     let replies = handle.operate(anything, submit).await?;
     Ok((replies, loan.expect("the work has been submitted")))
+}
+
+/// Checks that a savepoint can stand for the transaction that `statement` begins, and returns any SQL to run in it.
+async fn as_savepoint<DB: Backend>(statement: SqlStr) -> Result<Option<&'static str>, Error> {
+    let refusal = || {
+        misuse(
+            "inside a transaction, `begin_with` opens a savepoint, which cannot have \
+             what this statement asks for; use Propagation::RequiresNew",
+        )
+    };
+    let asked = read_begin(statement.as_str()).ok_or_else(refusal)?;
+    if let Some(level) = asked.isolation.filter(|_| Context::current().in_transaction()) {
+        // Joining fails if the transaction's level is weaker.
+        scopepool::Transaction::new().isolation(level).run(ready(Ok::<_, Error>(()))).await?;
+    }
+    match DB::READ_ONLY_SAVEPOINT {
+        _ if !asked.read_only => Ok(None),
+        ReadOnlySavepoint::BySql(sql) => Ok(Some(sql)),
+        ReadOnlySavepoint::ByText => Err(refusal()),
+    }
 }

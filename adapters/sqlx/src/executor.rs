@@ -82,8 +82,11 @@ macro_rules! acquire {
 
             #[track_caller]
             fn begin(self) -> Pending<'c, Transaction<'c, DB>> {
-                let begin = $target(self).begin(Location::caller());
-                Box::pin(async { begin.await })
+                Box::pin(
+                    $target(self)
+                        .begin(Location::caller(), None)
+                        .map_ok(|open| -> Transaction<'c, DB> { open }),
+                )
             }
         }
     };

@@ -12,6 +12,8 @@ compile_error!("turn on at least one of the features `postgres`, `mysql` and `sq
 mod backend;
 mod borrow;
 mod call_site;
+#[cfg(feature = "postgres")]
+mod copy;
 mod effects;
 mod errors;
 mod executor;
@@ -28,7 +30,7 @@ pub use backend::Backend;
 pub use errors::pool_error;
 pub use manager::Sqlx;
 #[cfg(feature = "sea-orm")]
-pub use orm::OrmTransaction;
+pub use orm::{OrmPool, OrmTransaction};
 pub use pool::{Handle, Pool};
 pub use session::Connection;
 

@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use scopepool::adapter::Limits;
@@ -12,18 +12,31 @@ use scopepool::manager::{
 };
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
-use tokio::sync::OnceCell;
+use tokio::sync::{OnceCell, watch};
 
-use crate::backend::Options;
+use crate::backend::{Options, Redial};
 use crate::errors::dial_error;
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
 /// The manager of sqlx's connections: where they go, and the adapter's own settings.
 pub struct Sqlx<DB: Backend> {
-    options: Options<DB>,
-    tuning: Tuning,
+    address: watch::Sender<Arc<Address<DB>>>,
+    pub(crate) tuning: Tuning,
+    /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
+    pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
+}
+
+/// Where new connections go.
+struct Address<DB: Backend> {
+    options: Arc<Options<DB>>,
     database: OnceCell<Database<DB>>,
+}
+
+impl<DB: Backend> Address<DB> {
+    fn new(options: Options<DB>) -> Arc<Self> {
+        Arc::new(Self { options: options.into(), database: OnceCell::new() })
+    }
 }
 
 /// The options that all connections use, as worked out at the first dial.
@@ -42,8 +55,26 @@ impl<DB: Backend> Sqlx<DB> {
             own_lock_timeout: Some(Duration::from_secs(5)),
             transaction_pooler: false,
             is_in_memory: false,
+            explain_timeouts: false,
         };
-        Self { options, tuning, database: OnceCell::new() }
+        Self { address: watch::Sender::new(Address::new(options)), tuning, herald: OnceLock::new() }
+    }
+
+    pub(crate) fn options(&self) -> Arc<Options<DB>> {
+        self.address.borrow().options.clone()
+    }
+
+    pub(crate) fn set_options(&self, options: Options<DB>) {
+        self.address.send_replace(Address::new(options));
+    }
+
+    /// Whether a query or a loan whose wait for a connection times out fails with an I/O error that says why: who holds
+    /// the connections, or why none can be opened. If not, that is only logged, and the error is `PoolTimedOut`, as on
+    /// sqlx's own pool. Default off.
+    #[must_use]
+    pub fn explain_timeouts(mut self, on: bool) -> Self {
+        self.tuning.explain_timeouts = on;
+        self
     }
 
     /// How many bytes of a stream's unread rows move to memory, so that other work on its connection can
@@ -105,13 +136,19 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     type Connection = Connection<DB>;
 
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection<DB>, Error> {
+        let mut addresses = self.address.subscribe();
+        let address = addresses.borrow_and_update().clone();
         let share = async || {
-            let (options, keeper) = DB::share(self.options.clone()).await.map_err(dial_error::<DB>)?;
+            let (options, keeper) = DB::share((*address.options).clone()).await.map_err(dial_error::<DB>)?;
             Ok::<_, Error>(Database { options, keeper: keeper.map(Mutex::new) })
         };
-        let Database { options, keeper } = self.database.get_or_try_init(share).await?;
-        let options = credentials.into_iter().try_fold(options.clone(), DB::sign_on)?;
-        Connection::dial(options, Tuning { is_in_memory: keeper.is_some(), ..self.tuning }).await
+        let Database { options, keeper } = address.database.get_or_try_init(share).await?;
+        let own = credentials.into_iter().try_fold(options.clone(), DB::sign_on)?;
+        let newer = Box::new(move || {
+            Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
+        });
+        Connection::dial(Redial { own, newer }, Tuning { is_in_memory: keeper.is_some(), ..self.tuning })
+            .await
     }
 
     fn validate(&self) -> Result<(), Error> {

@@ -1,6 +1,7 @@
 //! SeaORM's traits, on the pool and on the transactions that it begins.
 
 use std::fmt::{self, Debug, Display};
+use std::ops::Deref;
 use std::panic::Location;
 use std::pin::Pin;
 
@@ -18,10 +19,76 @@ use sea_orm::{
 use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
-use crate::errors::Original;
+
 use crate::loan::Entry;
-use crate::target::make_way;
-use crate::{Backend, Connection, Pool};
+use crate::target::{Target, make_way};
+use crate::{Backend, Connection, Pool, Sqlx};
+
+/// A [`Pool`] in the place of SeaORM's `DatabaseConnection`. Its `begin` is SeaORM's, where the pool's own is sqlx's.
+///
+/// It derefs to that pool, and is made from one by `into`. Cloning it is cheap, and gives the same pool.
+pub struct OrmPool<DB: Backend>(Pool<DB>);
+
+impl<DB: Backend> OrmPool<DB> {
+    /// A pool with the default settings, once a connection has been seen to open. It does not retry.
+    pub async fn connect(url: &str) -> Result<Self, DbErr> {
+        Pool::connect(url).await.map(Self).map_err(failure(DbErr::Conn))
+    }
+
+    /// Checks that the database answers, on the current context's connection.
+    pub async fn ping(&self) -> Result<(), DbErr> {
+        let ping = |connection: &Connection<DB>| connection.submit(|session, _| Box::pin(session.ping()));
+        Target::Pool(self.0.clone()).finish(ping).await.map_err(failure(DbErr::Conn))
+    }
+
+    /// Which database it is of.
+    pub fn get_database_backend(&self) -> DbBackend {
+        DB::BACKEND
+    }
+
+    /// [`scopepool::Pool::close`], with SeaORM's signature. It never fails.
+    pub async fn close(self) -> Result<(), DbErr> {
+        self.close_by_ref().await
+    }
+
+    /// The same, by reference.
+    pub async fn close_by_ref(&self) -> Result<(), DbErr> {
+        self.0.close().await;
+        Ok(())
+    }
+}
+
+impl<DB: Backend> From<Pool<DB>> for OrmPool<DB> {
+    fn from(pool: Pool<DB>) -> Self {
+        Self(pool)
+    }
+}
+
+impl<DB: Backend> From<scopepool::Pool<Sqlx<DB>>> for OrmPool<DB> {
+    fn from(pool: scopepool::Pool<Sqlx<DB>>) -> Self {
+        Self(pool.into())
+    }
+}
+
+impl<DB: Backend> Deref for OrmPool<DB> {
+    type Target = Pool<DB>;
+
+    fn deref(&self) -> &Pool<DB> {
+        &self.0
+    }
+}
+
+impl<DB: Backend> Clone for OrmPool<DB> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<DB: Backend> Debug for OrmPool<DB> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
 
 /// What SeaORM's `begin` gives on a [`Pool`]: a transaction, or a savepoint in the current one.
 /// Dropping it rolls back.
@@ -45,16 +112,20 @@ trait InContext<DB: Backend>: Sync {
     fn enter<T: Send>(
         &self,
         work: impl Future<Output = Result<T, DbErr>> + Send,
-    ) -> impl Future<Output = Result<T, DbErr>> + Send;
+    ) -> impl Future<Output = Result<T, DbErr>> + Send {
+        work
+    }
 }
 
 impl<DB: Backend> InContext<DB> for Pool<DB> {
     fn pool(&self) -> &Self {
         self
     }
+}
 
-    async fn enter<T: Send>(&self, work: impl Future<Output = Result<T, DbErr>> + Send) -> Result<T, DbErr> {
-        work.await
+impl<DB: Backend> InContext<DB> for OrmPool<DB> {
+    fn pool(&self) -> &Pool<DB> {
+        &self.0
     }
 }
 
@@ -79,6 +150,10 @@ fn failure(variant: fn(RuntimeErr) -> DbErr) -> impl Fn(sqlx::Error) -> DbErr {
         sqlx::Error::PoolClosed => DbErr::ConnectionAcquire(ConnAcquireErr::ConnectionClosed),
         error => variant(RuntimeErr::SqlxError(error.into())),
     }
+}
+
+fn own_failure<DB: Backend>(pool: &Pool<DB>, error: scopepool::Error) -> DbErr {
+    failure(DbErr::Exec)(Target::Pool(pool.clone()).error(error))
 }
 
 fn nested(options: TransactionOptions) -> Transaction {
@@ -118,7 +193,7 @@ impl<DB: Backend> OrmTransaction<DB> {
             if is_loan {
                 // A savepoint would wait for an earlier loan's without any limit.
                 let wait = async { make_way(&pool.get_for(site).await?, None).await };
-                wait.await.map_err(|error| failure(DbErr::Exec)(Original::take_from(error)))?;
+                wait.await.map_err(|error| own_failure(pool, error))?;
             }
             let mut this = Self { pool: pool.clone(), open: begin.await?, loan: None };
             if is_loan {
@@ -149,7 +224,7 @@ impl<DB: Backend> OrmTransaction<DB> {
         let run = async {
             self.pool.get().await?.as_ref().operate(Effects::default(), submit).and_then(Replies::first).await
         };
-        self.open.run(run).await.map_err(|error| failure(DbErr::Exec)(Original::take_from(error)))
+        self.open.run(run).await.map_err(|error| own_failure(&self.pool, error))
     }
 
     async fn run<F, T, E>(begin: Body<'_, Self, DbErr>, body: F) -> Result<T, TransactionError<E>>
@@ -304,6 +379,7 @@ macro_rules! orm_traits {
 type Body<'c, T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send + 'c>>;
 
 orm_traits!(Pool<DB>);
+orm_traits!(OrmPool<DB>);
 orm_traits!(OrmTransaction<DB>);
 
 #[async_trait]

@@ -3,13 +3,16 @@
 use std::fmt;
 use std::ops::Deref;
 use std::panic::Location;
+use std::sync::Arc;
 
+use futures_util::FutureExt;
 use scopepool::pool::Builder;
-use scopepool::{Credentials, Error, Isolation};
-use sqlx::pool::PoolConnection;
-use sqlx::{ConnectOptions, Connection, Transaction};
+use scopepool::{Context, Credentials, Error, Isolation};
+use sqlx::pool::{CloseEvent, PoolConnection, PoolOptions};
+use sqlx::{ConnectOptions, Connection, SqlSafeStr, SqlStr, Transaction};
 
 use crate::backend::Options;
+use crate::loan::Site;
 use crate::target::Target;
 use crate::{Backend, Sqlx};
 
@@ -21,7 +24,10 @@ pub struct Pool<DB: Backend>(scopepool::Pool<Sqlx<DB>>);
 
 /// What [`Pool::get`] returns: a [`scopepool::Handle`] whose reference is an
 /// [`Executor`](sqlx::Executor) and an [`Acquire`](sqlx::Acquire).
-pub struct Handle<DB: Backend>(scopepool::Handle<Sqlx<DB>>);
+pub struct Handle<DB: Backend> {
+    handle: scopepool::Handle<Sqlx<DB>>,
+    pub(crate) explains_timeouts: bool,
+}
 
 impl<DB: Backend> Pool<DB> {
     /// A pool with the default settings, once a connection has been seen to open. It does not retry.
@@ -37,7 +43,12 @@ impl<DB: Backend> Pool<DB> {
 
     /// A pool with the default settings, which connects on its first use.
     pub fn connect_lazy(url: &str) -> sqlx::Result<Self> {
-        Ok(Self::builder(url.parse()?).build()?.into())
+        Ok(Self::connect_lazy_with(url.parse()?))
+    }
+
+    /// The same, with sqlx's own options.
+    pub fn connect_lazy_with(options: Options<DB>) -> Self {
+        Self::builder(options).build().expect("the default settings are valid").into()
     }
 
     /// Starts building a pool with settings of your own. Follow `build` with `into`.
@@ -49,7 +60,21 @@ impl<DB: Backend> Pool<DB> {
     #[track_caller]
     pub fn get(&self) -> impl Future<Output = Result<Handle<DB>, Error>> + Send + '_ {
         let handle = self.0.get();
-        async { handle.await.map(Handle) }
+        async { handle.await.map(|handle| self.wrap(handle)) }
+    }
+
+    fn wrap(&self, handle: scopepool::Handle<Sqlx<DB>>) -> Handle<DB> {
+        Handle { handle, explains_timeouts: self.explains_timeouts() }
+    }
+
+    pub(crate) fn explains_timeouts(&self) -> bool {
+        self.manager().tuning.explain_timeouts
+    }
+
+    /// A handle whose connection can be lent without waiting for another holder.
+    fn free_handle(&self, site: Site) -> Option<Handle<DB>> {
+        let handle = self.0.try_get_for(site)?;
+        handle.peek(|connection| connection.loans.in_the_way()).flatten().is_none().then(|| self.wrap(handle))
     }
 
     /// Lends the current context's connection, or else a free one, as sqlx's own type. Until it is dropped, other work
@@ -63,7 +88,95 @@ impl<DB: Backend> Pool<DB> {
     /// [`scopepool::transaction`] it is a savepoint.
     #[track_caller]
     pub fn begin(&self) -> impl Future<Output = sqlx::Result<Transaction<'static, DB>>> + Send + use<DB> {
-        Target::Pool(self.clone()).begin(Location::caller())
+        Target::Pool(self.clone()).begin(Location::caller(), None)
+    }
+
+    /// Like [`begin`](Self::begin), by a statement of your own. Inside a [`scopepool::transaction`] it is a savepoint, and
+    /// fails if the statement asks for what that cannot have, such as a stricter isolation level.
+    #[track_caller]
+    pub fn begin_with<S: SqlSafeStr>(
+        &self,
+        statement: S,
+    ) -> impl Future<Output = sqlx::Result<Transaction<'static, DB>>> + Send + use<DB, S> {
+        Target::Pool(self.clone()).begin(Location::caller(), Some(statement.into_sql_str()))
+    }
+
+    /// Like [`acquire`](Self::acquire), but `None` if it would have to wait: for a connection, or for the server. The latter
+    /// is so in a transaction, and where the connection must first be given a scope's settings or a view's properties.
+    #[track_caller]
+    pub fn try_acquire(&self) -> Option<PoolConnection<DB>> {
+        if Context::current().is_managed() {
+            return None;
+        }
+        let site = Location::caller();
+        let handle = self.free_handle(site)?;
+        tokio::task::unconstrained(Target::Handle(&handle).acquire(site)).now_or_never()?.ok()
+    }
+
+    /// Like [`begin`](Self::begin), but `None` if the context's connection is lent, or it has none and none is free.
+    #[track_caller]
+    pub fn try_begin(
+        &self,
+    ) -> impl Future<Output = sqlx::Result<Option<Transaction<'static, DB>>>> + Send + use<DB> {
+        self.clone().begin_if_free(Location::caller(), None)
+    }
+
+    /// The same, by a statement of your own, as in [`begin_with`](Self::begin_with).
+    #[track_caller]
+    pub fn try_begin_with<S: SqlSafeStr>(
+        &self,
+        statement: S,
+    ) -> impl Future<Output = sqlx::Result<Option<Transaction<'static, DB>>>> + Send + use<DB, S> {
+        self.clone().begin_if_free(Location::caller(), Some(statement.into_sql_str()))
+    }
+
+    async fn begin_if_free(
+        self,
+        site: Site,
+        statement: Option<SqlStr>,
+    ) -> sqlx::Result<Option<Transaction<'static, DB>>> {
+        let Some(handle) = self.free_handle(site) else { return Ok(None) };
+        Target::Handle(&handle).begin(site, statement).await.map(Some)
+    }
+
+    /// How many connections exist.
+    pub fn size(&self) -> u32 {
+        self.status().size.try_into().unwrap_or(u32::MAX)
+    }
+
+    /// How many connections nobody holds.
+    pub fn num_idle(&self) -> usize {
+        self.status().free
+    }
+
+    /// The options with which connections are opened.
+    pub fn connect_options(&self) -> Arc<Options<DB>> {
+        self.manager().options()
+    }
+
+    /// Replaces the options, for the connections that are opened from now on. `clear` closes the others.
+    pub fn set_connect_options(&self, options: Options<DB>) {
+        self.manager().set_options(options);
+    }
+
+    /// A future that finishes when the pool begins to close. During a drain, that is once its work has finished.
+    ///
+    /// # Panics
+    ///
+    /// Outside a Tokio runtime.
+    pub fn close_event(&self) -> CloseEvent {
+        let herald = self.manager().herald.get_or_init(|| {
+            let options = PoolOptions::new().max_lifetime(None).idle_timeout(None);
+            let herald = options.connect_lazy_with((*self.connect_options()).clone());
+            let (closing, own) = (self.closing(), herald.clone());
+            tokio::spawn(closing.then(async move |()| own.close().await));
+            herald
+        });
+        if tokio::task::unconstrained(self.closing()).now_or_never().is_some() {
+            // sqlx's pool counts as closed from this call on.
+            drop(herald.close());
+        }
+        herald.close_event()
     }
 
     /// See [`scopepool::Pool::shareable`].
@@ -132,12 +245,12 @@ impl<DB: Backend> fmt::Debug for Pool<DB> {
 /// Gives scopepool's handle. It is not `Deref`, because both libraries have a method `begin`.
 impl<DB: Backend> AsRef<scopepool::Handle<Sqlx<DB>>> for Handle<DB> {
     fn as_ref(&self) -> &scopepool::Handle<Sqlx<DB>> {
-        &self.0
+        &self.handle
     }
 }
 
 impl<DB: Backend> fmt::Debug for Handle<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.handle.fmt(f)
     }
 }

@@ -1,10 +1,12 @@
 //! Giving work to the connection of a pool, a handle or a hook.
 
+use std::io;
+
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::Error;
 use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, needs};
+use scopepool::{Error, ErrorKind};
 
 use sqlx::{Describe, SqlStr};
 
@@ -27,11 +29,19 @@ pub(crate) type CoreHandle<DB> = scopepool::Handle<Sqlx<DB>>;
 impl<DB: Backend> Target<'_, DB> {
     /// An error as the caller sees it.
     pub fn error(&self, error: Error) -> sqlx::Error {
+        let explains = match self {
+            Self::Pool(pool) => pool.explains_timeouts(),
+            Self::Handle(handle) => handle.explains_timeouts,
+            Self::Connection(_) => false,
+        };
+        if explains && error.kind() == ErrorKind::WaitTimeout {
+            return io::Error::new(io::ErrorKind::TimedOut, error).into();
+        }
         Original::take_from(error)
     }
 
     /// Runs work that has one reply, and reads nothing but the schema.
-    async fn finish<T>(&self, submit: impl FnOnce(&Connection<DB>) -> Replies<T>) -> sqlx::Result<T> {
+    pub async fn finish<T>(&self, submit: impl FnOnce(&Connection<DB>) -> Replies<T>) -> sqlx::Result<T> {
         let run = async {
             let mut borrowed = None;
             let handle = match self {

@@ -11,4 +11,5 @@ pub(crate) struct Tuning {
     pub own_lock_timeout: Option<Duration>,
     pub transaction_pooler: bool,
     pub is_in_memory: bool,
+    pub explain_timeouts: bool,
 }

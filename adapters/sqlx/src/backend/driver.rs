@@ -13,6 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::{Database, Describe, Either, SqlStr};
 
 use super::query::Query;
+use super::redial::Redial;
 
 pub type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 pub type Pending<'c, T> = BoxFuture<'c, sqlx::Result<T>>;
@@ -195,7 +196,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     }
 
     /// Readies a new connection for the pool.
-    fn greet(connection: &mut Self::Connection, options: Options<Self>) -> Pending<'_, Greeting>;
+    fn greet(connection: &mut Self::Connection, redial: Redial<Self>) -> Pending<'_, Greeting>;
 
     /// About how much memory the row takes.
     fn size(row: &Self::Row) -> usize;

@@ -9,6 +9,7 @@ mod orm;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod query;
+mod redial;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
@@ -16,6 +17,7 @@ pub use driver::{
     Driver, Greeting, Options, Pending, ReadOnlySavepoint, SessionState, StatusProbe, Step, Stop,
 };
 pub use query::Query;
+pub use redial::Redial;
 
 /// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.
 #[cfg(not(feature = "sea-orm"))]

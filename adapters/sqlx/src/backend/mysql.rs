@@ -11,9 +11,10 @@ use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
-use sqlx::{AssertSqlSafe, Column, ConnectOptions, Connection, MySql, MySqlConnection, Row};
+use sqlx::{AssertSqlSafe, Column, Connection, MySql, MySqlConnection, Row};
 
 use super::driver::{CommitWatch, Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
+use super::redial::Redial;
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
 const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
@@ -180,13 +181,13 @@ impl Driver for MySql {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn greet(connection: &mut MySqlConnection, options: MySqlConnectOptions) -> Pending<'_, Greeting> {
+    fn greet(connection: &mut MySqlConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
         Box::pin(async move {
             let set_up = format!("{AUTOCOMMIT}; SELECT @@read_only + 0");
             let rows = sqlx::raw_sql(AssertSqlSafe(set_up)).fetch_all(&mut *connection).await?;
             let is_writable = Self::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)? == "0";
             let (id, server) = identify(connection).await?;
-            Ok(Greeting { stop: Arc::new(Thread { options, id, server }), is_writable, reset: None })
+            Ok(Greeting { stop: Arc::new(Thread { redial, id, server }), is_writable, reset: None })
         })
     }
 }
@@ -227,7 +228,7 @@ fn position(status: &StatusRow, file: &str, offset: &str) -> Result<u64, Error> 
 }
 
 struct Thread {
-    options: MySqlConnectOptions,
+    redial: Redial<MySql>,
     id: u64,
     server: String,
 }
@@ -242,7 +243,7 @@ async fn identify(connection: &mut MySqlConnection) -> sqlx::Result<(u64, String
 impl Stop for Thread {
     fn stop(&self) -> Pending<'_, ()> {
         Box::pin(async move {
-            let mut second = self.options.connect().await?;
+            let mut second = self.redial.connect().await?;
             // Connection ids only grow until the server restarts, so a lower one shows that ours may have been reused.
             if !matches!(identify(&mut second).await?, (id, server) if id > self.id && server == self.server)
             {

@@ -9,9 +9,10 @@ use scopepool::rules::postgres as sql;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, Postgres, Row};
+use sqlx::{AssertSqlSafe, Connection, PgConnection, Postgres, Row};
 
 use super::driver::{Driver, Greeting, Pending, ReadOnlySavepoint, StatusProbe, Stop};
+use super::redial::Redial;
 
 impl Driver for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
@@ -73,7 +74,7 @@ impl Driver for Postgres {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
-    fn greet(connection: &mut PgConnection, options: PgConnectOptions) -> Pending<'_, Greeting> {
+    fn greet(connection: &mut PgConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
         // The backend's start time is read too, because the server reuses process ids. Only the login's own role
         // may see that time or signal the process, and the session may have started in another role.
         const OWN: &str = "SET LOCAL ROLE NONE; SELECT pg_catalog.pg_backend_pid(), \
@@ -84,7 +85,7 @@ impl Driver for Postgres {
             let own = AssertSqlSafe(format!("{OWN}, {}", sql::SETTINGS_SO_FAR));
             let row =
                 sqlx::raw_sql(own).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-            let process = Process { options, id: row.try_get(0)?, started: row.try_get(1)? };
+            let process = Process { redial, id: row.try_get(0)?, started: row.try_get(1)? };
             Ok(Greeting {
                 stop: Arc::new(process),
                 is_writable: row.try_get(2)?,
@@ -96,7 +97,7 @@ impl Driver for Postgres {
 
 /// sqlx keeps the key of a cancel request to itself, so a second connection asks the server.
 struct Process {
-    options: PgConnectOptions,
+    redial: Redial<Postgres>,
     id: i32,
     started: Option<f64>,
 }
@@ -106,7 +107,7 @@ impl Stop for Process {
         const CANCEL: &str = "SELECT pg_catalog.pg_cancel_backend(pid) FROM pg_catalog.pg_stat_get_activity($1) \
             WHERE pg_catalog.abs(pg_catalog.date_part('epoch', backend_start) - $2) < 0.001";
         Box::pin(async move {
-            let mut second = self.options.connect().await?;
+            let mut second = self.redial.connect().await?;
             sqlx::raw_sql("SET ROLE NONE").execute(&mut second).await?;
             sqlx::query(CANCEL).bind(self.id).bind(self.started).fetch_one(&mut second).await?;
             second.close().await

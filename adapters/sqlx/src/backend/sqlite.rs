@@ -14,6 +14,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
 use super::driver::{Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
+use super::redial::Redial;
 
 /// The pragmas that belong to one connection, and that can be read as tables.
 const PRAGMAS: &str = "analysis_limit automatic_index busy_timeout cache_size cache_spill cell_size_check \
@@ -131,7 +132,7 @@ impl Driver for Sqlite {
         })
     }
 
-    fn greet(connection: &mut SqliteConnection, _: SqliteConnectOptions) -> Pending<'_, Greeting> {
+    fn greet(connection: &mut SqliteConnection, _: Redial<Self>) -> Pending<'_, Greeting> {
         Box::pin(async move {
             let (brake, mut handle) =
                 (Arc::new(Brake(AtomicBool::new(false))), connection.lock_handle().await?);

@@ -18,7 +18,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Backend;
-use crate::backend::{Greeting, Options, Stop};
+use crate::backend::{Greeting, Redial, Stop};
 
 /// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
 const SILENT_DIAL: Duration = Duration::from_millis(500);
@@ -71,7 +71,8 @@ impl<DB: Backend> Home<DB> {
 pub(super) struct Stopper(Option<Arc<dyn Stop>>);
 
 impl<DB: Backend> Link<DB> {
-    pub async fn dial(options: Options<DB>, can_stop: bool) -> sqlx::Result<Self> {
+    pub async fn dial(redial: Redial<DB>, can_stop: bool) -> sqlx::Result<Self> {
+        let options = &redial.own;
         let ((counted, dials), released) = (watch::channel(0), Arc::new(Notify::new()));
         let told = released.clone();
         let pool = PoolOptions::<DB>::new()
@@ -105,7 +106,7 @@ impl<DB: Backend> Link<DB> {
             connection = pool.acquire() => connection?,
             Err(reason) = reason => return Err(reason),
         };
-        let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, options).await?;
+        let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, redial).await?;
         let stopper = Stopper(can_stop.then_some(stop));
         let home = Arc::new(Home { pool, released, dials });
         Ok(Self { connection: Some(connection), home, stopper, was_writable, reset })

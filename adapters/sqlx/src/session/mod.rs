@@ -28,7 +28,7 @@ use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use crate::Backend;
-use crate::backend::{Options, SessionState};
+use crate::backend::{Redial, SessionState};
 use crate::errors::dial_error;
 use crate::loan::{Entry, Loans, Site};
 use crate::tuning::Tuning;
@@ -101,8 +101,8 @@ impl Shared {
 }
 
 impl<DB: Backend> Connection<DB> {
-    pub(crate) async fn dial(options: Options<DB>, tuning: Tuning) -> Result<Self, Error> {
-        let link = Link::dial(options, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
+    pub(crate) async fn dial(redial: Redial<DB>, tuning: Tuning) -> Result<Self, Error> {
+        let link = Link::dial(redial, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
         let shared =
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();

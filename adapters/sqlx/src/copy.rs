@@ -1,0 +1,55 @@
+//! PostgreSQL's `COPY`, on the pool.
+
+use std::panic::Location;
+
+use futures_util::TryFutureExt;
+use futures_util::stream::BoxStream;
+use sqlx::Postgres;
+use sqlx::pool::PoolConnection;
+use sqlx::postgres::{PgCopyIn, PgPoolCopyExt};
+use sqlx_core::bytes::Bytes;
+
+use crate::PgPool;
+use crate::borrow::Wrap;
+use crate::target::Target;
+
+type Sink = PgCopyIn<PoolConnection<Postgres>>;
+type Chunks = BoxStream<'static, sqlx::Result<Bytes>>;
+
+/// Only a pool of sqlx's can start a `COPY` that owns its connection, so the connection first goes back to its own.
+#[derive(Clone)]
+struct Statement(String);
+
+impl Wrap<Postgres, Sink> for Statement {
+    async fn wrap(self, connection: PoolConnection<Postgres>, home: sqlx::PgPool) -> sqlx::Result<Sink> {
+        drop(connection);
+        home.copy_in_raw(&self.0).await
+    }
+}
+
+impl Wrap<Postgres, Chunks> for Statement {
+    async fn wrap(self, connection: PoolConnection<Postgres>, home: sqlx::PgPool) -> sqlx::Result<Chunks> {
+        drop(connection);
+        home.copy_out_raw(&self.0).await
+    }
+}
+
+/// Each is a loan, as [`acquire`](crate::Pool::acquire) is, until its sink or its stream ends.
+impl PgPoolCopyExt for PgPool {
+    #[track_caller]
+    fn copy_in_raw<'a>(&'a self, statement: &'a str) -> impl Future<Output = sqlx::Result<Sink>> + Send + 'a {
+        Target::Pool(self.clone())
+            .borrow(Location::caller(), Statement(statement.into()))
+            .map_ok(|(sink, _)| sink)
+    }
+
+    #[track_caller]
+    fn copy_out_raw<'a>(
+        &'a self,
+        statement: &'a str,
+    ) -> impl Future<Output = sqlx::Result<Chunks>> + Send + 'a {
+        Target::Pool(self.clone())
+            .borrow(Location::caller(), Statement(statement.into()))
+            .map_ok(|(chunks, _)| chunks)
+    }
+}
