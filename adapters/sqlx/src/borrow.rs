@@ -23,10 +23,17 @@ pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
         connection: PoolConnection<DB>,
         home: sqlx::Pool<DB>,
     ) -> impl Future<Output = sqlx::Result<T>> + Send;
+
+    /// See [`Request::is_writer`].
+    fn is_writer(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone)]
-struct AsItIs;
+struct AsItIs {
+    is_writer: bool,
+}
 
 impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
     fn wrap(
@@ -36,11 +43,15 @@ impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
     ) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send {
         ready(Ok(connection))
     }
+
+    fn is_writer(&self) -> bool {
+        self.is_writer
+    }
 }
 
 impl<DB: Backend> Target<'_, DB> {
     pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
-        Ok(self.borrow(site, AsItIs).await?.0)
+        Ok(self.borrow(site, AsItIs { is_writer: false }).await?.0)
     }
 
     /// Begins a transaction by `statement`, or by sqlx's own. In a managed transaction it opens a savepoint.
@@ -53,7 +64,11 @@ impl<DB: Backend> Target<'_, DB> {
             Some(statement) => Box::pin(as_savepoint::<DB>(statement)).await?,
             None => None,
         };
-        let (connection, loan) = self.borrow(site, AsItIs).await?;
+        let takes_lock =
+            |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
+        let is_writer =
+            statement.as_ref().is_some_and(|text| text.as_str().split([' ', ';']).any(takes_lock));
+        let (connection, loan) = self.borrow(site, AsItIs { is_writer }).await?;
         let mut open = Transaction::begin(connection, statement).await?;
         loan.begun();
         if let Some(sql) = in_savepoint {
@@ -109,6 +124,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
         let request = Request {
             entry: connection.add_loan(site, false),
             is_last_use: is_last_use && handle.is_reset_on_return(),
+            is_writer: wrap.is_writer(),
         };
         loan = Some(request.entry.loan.clone());
         connection.operate_now(|session, outlet| {

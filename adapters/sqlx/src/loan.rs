@@ -36,7 +36,7 @@ enum Stage {
 }
 
 pub(crate) struct Loan {
-    site: Site,
+    pub site: Site,
     tuning: Tuning,
     /// The context that asked for it. If the loan is a savepoint, this is the savepoint's own.
     pub context: Context,

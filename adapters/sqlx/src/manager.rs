@@ -16,6 +16,7 @@ use tokio::sync::{OnceCell, watch};
 
 use crate::backend::{Options, Redial};
 use crate::errors::dial_error;
+use crate::session::Writers;
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
@@ -23,6 +24,7 @@ use crate::{Backend, Connection};
 pub struct Sqlx<DB: Backend> {
     address: watch::Sender<Arc<Address<DB>>>,
     pub(crate) tuning: Tuning,
+    writers: Arc<Writers>,
     /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
     pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
 }
@@ -57,7 +59,12 @@ impl<DB: Backend> Sqlx<DB> {
             is_in_memory: false,
             explain_timeouts: false,
         };
-        Self { address: watch::Sender::new(Address::new(options)), tuning, herald: OnceLock::new() }
+        Self {
+            address: watch::Sender::new(Address::new(options)),
+            tuning,
+            writers: Writers::new(),
+            herald: OnceLock::new(),
+        }
     }
 
     pub(crate) fn options(&self) -> Arc<Options<DB>> {
@@ -147,8 +154,12 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         let newer = Box::new(move || {
             Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
         });
-        Connection::dial(Redial { own, newer }, Tuning { is_in_memory: keeper.is_some(), ..self.tuning })
-            .await
+        Connection::dial(
+            Redial { own, newer },
+            Tuning { is_in_memory: keeper.is_some(), ..self.tuning },
+            self.writers.clone(),
+        )
+        .await
     }
 
     fn validate(&self) -> Result<(), Error> {

@@ -130,6 +130,8 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     const CHECK_CONSTRAINTS: Option<&'static str> = None;
     /// Where that cannot be asked, this counts the rows that break a deferred constraint.
     const COUNT_VIOLATIONS: Option<&'static str> = None;
+    /// If the database has one writer at a time: a query for how many milliseconds another may wait.
+    const WRITERS_WAIT: Option<&'static str> = None;
     /// What it means when a transaction cannot begin because of a conflict.
     const CONFLICT_AT_BEGIN: Option<&'static str> = None;
 

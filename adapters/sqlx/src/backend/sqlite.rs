@@ -50,6 +50,7 @@ impl Driver for Sqlite {
     const COUNT_VIOLATIONS: Option<&'static str> = Some(
         "SELECT CAST(count(*) AS text) FROM pragma_foreign_keys, pragma_foreign_key_check WHERE foreign_keys",
     );
+    const WRITERS_WAIT: Option<&'static str> = Some("PRAGMA busy_timeout");
     const CONFLICT_AT_BEGIN: Option<&'static str> = Some(
         "SQLite has one writer, and another transaction stayed open for busy_timeout; if that is one that this \
          suspends, or another branch of this one, make one of them read-only",

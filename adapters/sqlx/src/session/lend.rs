@@ -24,6 +24,8 @@ pub(crate) struct Request {
     pub entry: Entry,
     /// The connection goes straight back to the pool afterwards, and to its reset.
     pub is_last_use: bool,
+    /// The borrower will begin a transaction that takes the database's write lock at once.
+    pub is_writer: bool,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -31,7 +33,7 @@ impl<DB: Backend> Session<DB> {
     /// connection is back.
     pub async fn lend<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
-        Request { entry, is_last_use }: Request,
+        Request { entry, is_last_use, is_writer }: Request,
         wrap: impl FnOnce(PoolConnection<DB>, sqlx::Pool<DB>) -> F,
         outlet: &Outlet<Option<T>>,
     ) -> Result<Option<T>, Error> {
@@ -40,6 +42,11 @@ impl<DB: Backend> Session<DB> {
         }
         let loan = entry.loan.clone();
         let (beside, mark) = self.ready_to_lend().await?;
+        let _turn = if is_writer && mark.is_none() {
+            self.turn_to_write(Some(loan.site), outlet.closed()).await?
+        } else {
+            None
+        };
         let (depth, home) = (self.depth(), self.link.home.clone());
         let connection = self.link.take_out().map_err(|error| self.own_error(error))?;
         self.note_loan();
@@ -93,7 +100,7 @@ impl<DB: Backend> Session<DB> {
 
     /// Whether statements have left session state. What an earlier loan may have left does not count, as code that is
     /// written for sqlx's pool cannot rely on that.
-    fn has_state(&self) -> bool {
+    pub(super) fn has_state(&self) -> bool {
         self.shared.status().residue != Residue::None
     }
 

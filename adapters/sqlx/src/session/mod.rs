@@ -14,6 +14,7 @@ mod scope_settings;
 mod server_status;
 mod statements;
 mod transaction;
+mod writers;
 
 use std::fmt;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -35,6 +36,7 @@ use crate::tuning::Tuning;
 pub(crate) use lend::Request;
 use link::{Link, Stopper};
 use transaction::Transaction;
+pub(crate) use writers::Writers;
 
 const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other connection's work while a transaction \
     writes; do this work in that transaction, or use a file in WAL mode";
@@ -75,6 +77,7 @@ pub(crate) struct Session<DB: Backend> {
     link: Link<DB>,
     shared: Arc<Shared>,
     tuning: Tuning,
+    writers: Arc<Writers>,
     transaction: Option<Transaction>,
     /// The SQL that puts the session's properties back, once they have been changed.
     default_properties: Option<String>,
@@ -101,7 +104,11 @@ impl Shared {
 }
 
 impl<DB: Backend> Connection<DB> {
-    pub(crate) async fn dial(redial: Redial<DB>, tuning: Tuning) -> Result<Self, Error> {
+    pub(crate) async fn dial(
+        redial: Redial<DB>,
+        tuning: Tuning,
+        writers: Arc<Writers>,
+    ) -> Result<Self, Error> {
         let link = Link::dial(redial, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
         let shared =
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
@@ -112,6 +119,7 @@ impl<DB: Backend> Connection<DB> {
             link,
             shared: shared.clone(),
             tuning,
+            writers,
             transaction,
             default_properties,
             wanted,

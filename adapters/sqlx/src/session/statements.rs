@@ -7,7 +7,9 @@ use scopepool::manager::Outcome;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, sets_property};
+use scopepool::rules::texts::{
+    Autocommit, Progress, judge_text, makes_temporary, sets_property, writes_alone,
+};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
@@ -65,6 +67,16 @@ impl<DB: Backend> Session<DB> {
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
         }
+        // With session state, the write may be to a temporary table or an attached file, which need no turn.
+        let _turn = if DB::WRITERS_WAIT.is_some()
+            && self.transaction.is_none()
+            && writes_alone(&effects)
+            && !self.has_state()
+        {
+            Box::pin(self.turn_to_write(None, outlet.closed())).await?
+        } else {
+            None
+        };
         let cover = self.cover(effects, statement.may_be_unnamed).await?;
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,

@@ -11,6 +11,7 @@ use scopepool::rules::savepoints::{SavepointName, SavepointNames};
 use scopepool::rules::settings::{Switches, Within, local_under};
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::Session;
 use super::own_sql::{Rows, Text};
@@ -35,6 +36,8 @@ pub(super) struct Transaction {
     /// The count of [`Driver::COMMIT_WATCH`](crate::backend::Driver::COMMIT_WATCH), once that has started.
     pub commits: Option<Rows>,
     pub isolation: Option<Isolation>,
+    /// On a database that has one writer: its turn to be that.
+    pub turn: Option<OwnedSemaphorePermit>,
     pub made_temporary: bool,
     pub is_read_only: bool,
     pub limits_lock_waits: bool,
@@ -133,7 +136,18 @@ impl<DB: Backend> Session<DB> {
     ) -> Result<(), Error> {
         self.admit_settings(begin.settings())?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
+        let explain = |error: Error| match DB::CONFLICT_AT_BEGIN {
+            Some(what) if error.is_retryable() => error.causing(ErrorKind::Database, what),
+            _ => error,
+        };
+        let mut unwanted = pin!(unwanted);
+        let turn = if is_read_only {
+            None
+        } else {
+            self.turn_to_write(begin.site(), &mut unwanted).await.map_err(explain)?
+        };
         let transaction = Transaction {
+            turn,
             is_managed,
             is_read_only,
             isolation: begin.properties().isolation,
@@ -142,13 +156,10 @@ impl<DB: Backend> Session<DB> {
         };
         self.set_transaction(Some(transaction));
         let stopper = self.link.stopper();
-        let sent = stopper.run(pin!(unwanted), async { Ok(self.send_begin(begin).await) }).await;
+        let sent = stopper.run(unwanted, async { Ok(self.send_begin(begin).await) }).await;
         let Err(error) = sent.unwrap_or_else(|error| Err(self.own_error(error))) else { return Ok(()) };
         self.roll_back().await?;
-        Err(match DB::CONFLICT_AT_BEGIN {
-            Some(what) if error.is_retryable() => error.causing(ErrorKind::Database, what),
-            _ => error,
-        })
+        Err(explain(error))
     }
 
     async fn send_begin(&mut self, begin: &Begin) -> Result<(), Error> {
@@ -252,6 +263,7 @@ impl<DB: Backend> Session<DB> {
         };
         if let Some(release) = DB::RELEASE_READ_LOCKS.filter(|_| !wrote) {
             self.command(release).await?;
+            self.open_transaction()?.turn = None;
         }
         Ok(if wrote { Writes::Some } else { Writes::None })
     }
