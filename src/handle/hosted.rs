@@ -11,7 +11,7 @@ use super::lease::Lease;
 use crate::context::{Frame, OpenLevel, Turn};
 use crate::manager::{Begin, Properties};
 use crate::pool::{AnyCheckout, Checkout};
-use crate::{Error, Manager};
+use crate::{Error, Manager, Pool};
 
 /// What a handle needs of the sandbox.
 pub(crate) trait Host: Send + Sync {
@@ -38,8 +38,12 @@ pub(super) fn host_of(frame: &Frame) -> &dyn Host {
 }
 
 impl<M: Manager> Handle<M> {
+    pub(crate) fn pool(&self) -> &Pool<M> {
+        &self.pool
+    }
+
     /// Every handle shares, whatever its properties, as only the work of one connection can be rolled back as one.
-    pub(super) async fn hosts_connection(&self, frame: &Frame) -> Result<Arc<Checkout<M>>, Error> {
+    pub(crate) async fn hosts_connection(&self, frame: &Frame) -> Result<Arc<Checkout<M>>, Error> {
         let real = host_of(frame).real();
         self.connection_of(real, real.transaction().expect("it was opened as one"), Properties::default())
             .await
@@ -52,7 +56,8 @@ impl<M: Manager> Handle<M> {
         properties: Properties,
     ) -> Result<Lease<M>, Error> {
         let alone = caller.transaction().is_none();
-        let own = alone.then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Frame::current()));
+        let own = alone
+            .then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Some(caller.clone().into())));
         let frame = own.as_ref().map_or(caller, |own| &*own.frame).clone();
         let level = frame.transaction().expect("it has just been given one");
         let mut turn = Turn::take(level, self.patience()).await?;

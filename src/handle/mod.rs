@@ -69,6 +69,10 @@ impl<M: Manager> Pool<M> {
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
         let resource = &self.shared.resource;
         let sharing = if resource.has_transactions { sharing } else { Sharing::Unshareable };
+        #[cfg(feature = "testing")]
+        if self.shared.host().is_some() {
+            return Ok(Handle::new(self, sharing, site, None, None));
+        }
         // This looks up the current context, and whether it already has the connection. Doing that here makes a
         // repeated `get` nearly four times cheaper.
         let context = Frame::with_current(|frame| {

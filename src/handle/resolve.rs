@@ -15,6 +15,8 @@ impl<M: Manager> Handle<M> {
     /// Resolves the handle for one operation.
     pub(crate) async fn lease(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
         let frame = if self.pool.shared.resource.has_transactions { Frame::current() } else { None };
+        #[cfg(feature = "testing")]
+        let frame = self.pool.shared.host().map(|host| Frame::moved_into(frame.as_deref(), &host)).or(frame);
         let (properties, ending) = {
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame.as_deref())?;

@@ -9,6 +9,7 @@ mod imitation;
 mod postgres;
 mod seat;
 mod stack;
+mod test_transaction;
 
 use std::future::{Future, ready};
 use std::sync::{Arc, OnceLock};
@@ -39,8 +40,7 @@ use stack::{PATIENCE, Stack};
 /// If the imitation broke down, so that the test's result cannot be trusted.
 pub async fn sandbox<F: Future>(test: F) -> F::Output {
     let real = OpenLevel::root(Begin::default(), Frame::current());
-    let (seats, stacks, breakdown) = Default::default();
-    let sandbox = Arc::new(Sandbox { real: real.frame.clone(), seats, stacks, breakdown });
+    let sandbox = Sandbox::around(&real);
     let output = within(Some(hosted_by(sandbox.clone())), Box::pin(test)).await;
     sandbox.seats.join_top().hold(Some(PATIENCE), ready(())).await;
     sandbox.stacks.lock().clear();
@@ -91,6 +91,11 @@ impl Host for Sandbox {
 }
 
 impl Sandbox {
+    fn around(real: &OpenLevel) -> Arc<Self> {
+        let (seats, stacks, breakdown) = Default::default();
+        Arc::new(Self { real: real.frame.clone(), seats, stacks, breakdown })
+    }
+
     fn stack_of(&self, held: &Arc<dyn AnyCheckout>) -> Arc<Stack> {
         let mut stacks = self.stacks.lock();
         stacks.iter().find(|stack| same(stack.held(), held)).cloned().unwrap_or_else(|| {

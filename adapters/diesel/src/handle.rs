@@ -148,6 +148,12 @@ impl AsyncConnection for PgHandle {
         get.await.map_err(|error| ConnectionError::BadConnection(error.to_string()))
     }
 
+    /// On a pool of one, outside any context, this is a test sandbox for all the pool's later work, as that all runs on this
+    /// connection. Otherwise it is a transaction that ends with the handle.
+    async fn begin_test_transaction(&mut self) -> QueryResult<()> {
+        Transactions::begin_test(self).await
+    }
+
     fn transaction_state(&mut self) -> &mut Transactions {
         &mut self.transactions
     }

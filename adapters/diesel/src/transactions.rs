@@ -18,6 +18,8 @@ pub struct Transactions {
     levels: Vec<Level>,
     /// The same levels in Diesel's form, which is brought up to date whenever Diesel asks for it.
     status: TransactionManagerStatus,
+    /// Whether a test transaction of the whole pool's lies below them.
+    is_in_test: bool,
 }
 
 enum Level {
@@ -51,6 +53,15 @@ impl Transactions {
     async fn begin(&mut self) -> Result<OpenTransaction, Error> {
         self.levels.truncate(self.open().len());
         self.enter(Transaction::new().propagation(Propagation::Nested).begin()).await
+    }
+
+    pub(crate) async fn begin_test(handle: &mut PgHandle) -> QueryResult<()> {
+        assert!(
+            handle.transactions.open().is_empty() && !handle.transactions.is_in_test,
+            "a transaction is open already"
+        );
+        handle.transactions.is_in_test = handle.as_ref().begin_test_transaction().await?;
+        if handle.transactions.is_in_test { Ok(()) } else { Self::begin_transaction(handle).await }
     }
 
     fn take_innermost(&mut self) -> QueryResult<OpenTransaction> {
@@ -91,6 +102,10 @@ impl TransactionManager<PgHandle> for Transactions {
 
     async fn rollback_transaction(handle: &mut PgHandle) -> QueryResult<()> {
         handle.report(InstrumentationEvent::rollback_transaction(handle.transactions.depth()));
+        if handle.transactions.open().is_empty() && std::mem::take(&mut handle.transactions.is_in_test) {
+            handle.as_ref().end_test_transaction();
+            return Ok(());
+        }
         Ok(handle.transactions.take_innermost()?.rollback().await?)
     }
 
@@ -102,7 +117,7 @@ impl TransactionManager<PgHandle> for Transactions {
     fn transaction_manager_status_mut(handle: &mut PgHandle) -> &mut TransactionManagerStatus {
         let mut status = TransactionManagerStatus::default();
         if let TransactionManagerStatus::Valid(valid) = &mut status {
-            for _ in handle.transactions.open() {
+            for _ in 0..handle.transactions.open().len() + usize::from(handle.transactions.is_in_test) {
                 let _fails_only_past_u32 =
                     valid.change_transaction_depth(TransactionDepthChange::IncreaseDepth);
             }

@@ -87,6 +87,14 @@ impl Frame {
         Arc::new(Self { host: Some(host), ..Self::new(None, Connections::new(true), Self::current()) })
     }
 
+    /// A copy of `frame` and of those that it suspends, in which `host` gives handles their connections.
+    #[cfg(feature = "testing")]
+    pub fn moved_into(frame: Option<&Self>, host: &Arc<dyn Any + Send + Sync>) -> Arc<Self> {
+        let own = frame.cloned().unwrap_or_else(|| Self::new(None, Connections::new(true), None));
+        let parent = own.parent.as_deref().map(|parent| Self::moved_into(Some(parent), host));
+        Arc::new(Self { host: Some(host.clone()), parent, ..own })
+    }
+
     /// Whether it is inside the test sandbox.
     #[inline]
     pub fn is_hosted(&self) -> bool {

@@ -57,6 +57,9 @@ pub(crate) struct Shared<M: Manager> {
     pub settings: Arc<Settings>,
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
+    /// The test sandbox that all its work runs in, whatever the context.
+    #[cfg(feature = "testing")]
+    pub host: std::sync::OnceLock<Mutex<Option<Weak<dyn Any + Send + Sync>>>>,
     /// Whether any view of it has [`Companions`](super::Companions).
     pub has_companions: AtomicBool,
     /// How many connections it has opened.
@@ -80,6 +83,8 @@ impl<M: Manager> Shared<M> {
         Arc::new(Self {
             resource,
             coordinator: Mutex::default(),
+            #[cfg(feature = "testing")]
+            host: Default::default(),
             has_companions: false.into(),
             dials: 0.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
@@ -97,6 +102,12 @@ impl<M: Manager> Shared<M> {
 
     pub fn id(&self) -> PoolId {
         std::ptr::from_ref(self).addr()
+    }
+
+    #[cfg(feature = "testing")]
+    #[inline]
+    pub fn host(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        self.host.get()?.lock().as_ref()?.upgrade()
     }
 
     /// A private pool of one connection to the same resource, for work that must not wait for this

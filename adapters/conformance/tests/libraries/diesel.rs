@@ -154,3 +154,30 @@ async fn a_handle_is_set_up_and_instrumented_as_diesels_own_connection_is() {
         ["BeginTransaction", "StartQuery", "FinishQuery", "CommitTransaction"]
     );
 }
+
+#[tokio::test]
+async fn a_test_transaction_on_a_pool_of_one_outlives_its_handle_and_commits_nothing() {
+    let bench = Bench::new(Library::Diesel, Engine::Postgres).await;
+    let pool: PgPool =
+        PgPool::builder(Postgres::from_url(&bench.url()).unwrap()).max_size(1).build().unwrap().into();
+    let insert = async |id| add(&mut pool.get().await?, id).await.map(drop);
+    let ids = async || {
+        t::table.select(t::id).order(t::id).load::<i64>(&mut pool.get().await.unwrap()).await.unwrap()
+    };
+    // Each test that begins one starts afresh.
+    for _ in 0..2 {
+        let mut fixture = pool.get().await.unwrap();
+        fixture.begin_test_transaction().await.unwrap();
+        add(&mut fixture, 1).await.unwrap();
+        drop(fixture);
+        insert(2).await.unwrap();
+        transaction(insert(3)).await.unwrap();
+        transaction(async { insert(4).await.and(insert(1).await) }).await.unwrap_err();
+        pool.get().await.unwrap().transaction(async |db| add(db, 5).await).await.unwrap();
+        scopepool::scope(pool.execute("INSERT INTO t (id) VALUES (6)", &[])).await.unwrap();
+        assert_eq!((ids().await, bench.committed().await), (vec![1, 2, 3, 5, 6], vec![]));
+    }
+    drop(pool);
+    // This waits for the lock on that key, until the test transaction has ended with its pool.
+    conformance::finishes(bench.outside("INSERT INTO t (id) VALUES (1)")).await;
+}

@@ -1,0 +1,53 @@
+//! Diesel's test transaction. On a pool of one it lasts for as long as the connection would, whatever handles come and go.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Sandbox;
+use crate::context::{Frame, OpenLevel};
+use crate::handle::hosted::Host;
+use crate::manager::Begin;
+use crate::runtime::{spawn, unless};
+use crate::{Error, Handle, Manager};
+
+/// How often the sandbox looks whether it is still wanted.
+const REVIEW: Duration = Duration::from_millis(20);
+
+impl<M: Manager> Handle<M> {
+    /// Puts all later work of the pool in a new sandbox, until the pool is closed or dropped. It does nothing, and returns
+    /// false, unless the pool has one connection and no context is current. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub async fn begin_test_transaction(&self) -> Result<bool, Error> {
+        let pool = self.pool();
+        if pool.status().max_size > 1 || Frame::current().is_some() {
+            return Ok(false);
+        }
+        let real = OpenLevel::root(Begin::default(), None);
+        let host: Arc<dyn Any + Send + Sync> = Arc::new(Sandbox::around(&real) as Arc<dyn Host>);
+        *pool.shared.host.get_or_init(Default::default).lock() = Some(Arc::downgrade(&host));
+        self.hosts_connection(&Frame::moved_into(None, &host)).await?;
+        let (shared, closing) = (Arc::downgrade(&pool.shared), pool.shared.closing());
+        // The sandbox's connection keeps the pool alive, so one reference does not count.
+        let is_wanted = move || {
+            shared.strong_count() > 1
+                && shared.upgrade().and_then(|pool| pool.host()).is_some_and(|now| Arc::ptr_eq(&now, &host))
+        };
+        spawn(async move {
+            let _rolls_back_when_dropped = real;
+            unless(closing, async move {
+                while is_wanted() {
+                    tokio::time::sleep(REVIEW).await;
+                }
+            })
+            .await;
+        });
+        Ok(true)
+    }
+
+    /// Rolls that sandbox back.
+    #[doc(hidden)]
+    pub fn end_test_transaction(&self) {
+        self.pool().shared.host.get().into_iter().for_each(|host| *host.lock() = None);
+    }
+}
