@@ -24,6 +24,9 @@ mod orm;
 mod pool;
 mod session;
 mod target;
+#[cfg(feature = "testing")]
+#[doc(hidden)]
+pub mod test_support;
 mod tuning;
 
 pub use backend::Backend;
@@ -32,6 +35,19 @@ pub use manager::Sqlx;
 #[cfg(feature = "sea-orm")]
 pub use orm::{OrmPool, OrmTransaction};
 pub use pool::{Handle, Pool};
+/// It makes a new database for the test, and runs the migrations and the fixtures, as sqlx's does. The parameter is a
+/// [`Pool`], or with the feature `sea-orm`, an `OrmPool`.
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")]
+/// #[scopepool_sqlx::test]
+/// async fn starts_empty(pool: scopepool_sqlx::PgPool) -> sqlx::Result<()> {
+///     assert_eq!(sqlx::query_scalar::<_, i64>("SELECT count(*) FROM users").fetch_one(&pool).await?, 0);
+///     Ok(())
+/// }
+/// ```
+#[cfg(feature = "testing")]
+pub use scopepool_macros::sqlx_test as test;
 pub use session::Connection;
 
 /// A pool of PostgreSQL connections.
