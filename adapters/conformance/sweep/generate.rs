@@ -1,5 +1,6 @@
 //! Making a program from a seed.
 
+use conformance::Library;
 use fastrand::Rng;
 
 use crate::program::{Control, Program, Step, Way};
@@ -23,19 +24,31 @@ struct Generator {
     has_two_databases: bool,
 }
 
-/// The shapes that are most easily judged wrongly. Every target sweeps them, whatever its seeds.
+/// The shapes that are most easily judged wrongly. They are swept whatever the seeds are: on each manager, or where the
+/// libraries on a manager differ, through each library.
 pub fn delicate(target: Target) -> Vec<Program> {
-    use Step::{Local, Nested, Read, ReadOnly, Transaction, Try, Write};
-    let mut programs = vec![
-        vec![Transaction(vec![Nested(vec![Write(Way::Awaited)]), Try(Nested(vec![Read]).into())])],
-        vec![Transaction(vec![Write(Way::Queued), Write(Way::Text)])],
-        vec![Write(Way::TextThatCommits), ReadOnly],
-        vec![Local(Control::ByMethod, vec![Write(Way::Lent)])],
-    ];
-    if target.route != Route::MySql {
-        programs.push(vec![Write(Way::Copy)]);
-        let others = Step::Join(vec![Write(Way::Lent), Step::Tenant('b', vec![Read])]);
-        programs.push(vec![Step::Tenant('a', vec![Transaction(vec![Write(Way::Trigger), others])])]);
+    use Step::{Local, Nested, Read, ReadBesideLoan, ReadOnly, Transaction, Try, Write};
+    let mut programs = Vec::new();
+    if matches!(target.library, Library::Native | Library::Sqlx) {
+        programs.extend([
+            vec![Transaction(vec![Nested(vec![Write(Way::Awaited)]), Try(Nested(vec![Read]).into())])],
+            vec![Transaction(vec![Write(Way::Queued), Write(Way::Text)])],
+            vec![Write(Way::TextThatCommits), ReadOnly],
+            vec![Local(Control::ByMethod, vec![Write(Way::Lent)])],
+        ]);
+        if target.route != Route::MySql {
+            programs.push(vec![Write(Way::Copy)]);
+            let others = Step::Join(vec![Write(Way::Lent), Step::Tenant('b', vec![Read])]);
+            programs.push(vec![Step::Tenant('a', vec![Transaction(vec![Write(Way::Trigger), others])])]);
+        }
+    }
+    if !target.is_native() && target.route != Route::PgBouncer {
+        let beside = Transaction(vec![ReadBesideLoan]);
+        programs.push(vec![if target.route == Route::MySql {
+            beside
+        } else {
+            Step::Tenant('a', vec![beside])
+        }]);
     }
     programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
 }
@@ -115,8 +128,11 @@ impl Generator {
         let (way, managed) = (self.way(inside), u32::from(inside == Inside::Managed));
         let other = managed * u32::from(self.has_two_databases);
         let writes_other = other * u32::from(self.target.is_native());
+        let lends = u32::from(!self.target.is_native() && inside != Inside::Local);
         self.pick(&[
             (24, Step::Write(way)),
+            (3 * lends, Step::ReadBesideLoan),
+            (2 * lends, Step::WriteBesideLoan),
             (14 * writes_other, Step::WriteOther(way)),
             (4, Step::Read),
             (3 * other, Step::ReadOther),

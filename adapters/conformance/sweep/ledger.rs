@@ -27,6 +27,8 @@ pub struct Write {
     pub chain: Chain,
     /// The tenant and the role that its row must have.
     pub label: String,
+    /// Whether the first database shows it to the rest of its transaction.
+    pub can_be_read_back: bool,
 }
 
 #[derive(Default)]
@@ -111,6 +113,14 @@ impl Ledger {
         Ok(())
     }
 
+    /// The latest row that a statement must see, if it is inside the units of `chain` and those are a transaction.
+    pub fn latest_in(&self, chain: &Chain) -> Option<i64> {
+        let stands = |unit: &usize| chain.contains(unit) || self.units[*unit].claim == Claim::Kept;
+        let own =
+            self.writes.iter().filter(|write| write.can_be_read_back && write.chain.first() == chain.first());
+        own.filter(|write| write.chain.iter().all(stands)).map(|write| write.id).max()
+    }
+
     /// For a run in which nothing should have gone wrong.
     pub fn all_is_kept(&self) -> Verdict {
         match self.units.iter().position(|unit| unit.claim != Claim::Kept) {
@@ -142,7 +152,9 @@ fn the_judge_objects_to_each_false_claim() {
     // A transaction with two statements, both of which succeeded.
     let ledger = |claim| Ledger {
         units: [claim, Kept, Kept].map(|claim| Unit { name: String::new(), claim, result: None }).into(),
-        writes: [1, 2].map(|id| Write { id, chain: vec![0, id as usize], label: "a".into() }).into(),
+        writes: [1, 2]
+            .map(|id| Write { id, chain: vec![0, id as usize], label: "a".into(), can_be_read_back: true })
+            .into(),
         ..Ledger::default()
     };
     for (claim, rows, expected) in [

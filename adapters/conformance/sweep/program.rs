@@ -22,6 +22,10 @@ pub enum Step {
     ReadOther,
     /// Opens a cursor over those rows in a scope for this tenant, and fetches them outside that scope.
     Cursor(char),
+    /// Writes in a transaction that the library begins, and reads on the pool before it commits that.
+    ReadBesideLoan,
+    /// The same, with a write on the pool.
+    WriteBesideLoan,
     /// Reads through a read-only view, which in a transaction is a branch of its own.
     ReadOnly,
     /// Takes the first row of a stream, and drops the rest.

@@ -74,12 +74,10 @@ impl Run {
     async fn unless_dropped(&self, work: BoxFuture<'_, Ending>) {
         let mut is_due = self.drop_is_due.subscribe();
         tokio::select! {
-                    biased;
-                    _ignored = work => {}
-                    _ = is_due.wait_for(|is_due| *is_due).map(drop) => {
-        self.drop_is_due.send_replace(false);
+            biased;
+            _ignored = work => {}
+            _ = is_due.wait_for(|is_due| *is_due).map(drop) => self.drop_is_due.send_modify(|due| *due = false),
         }
-                }
     }
 
     async fn body(self: &Arc<Self>, steps: &[Step], place: &Place) -> Ending {
@@ -94,16 +92,20 @@ impl Run {
             let (db, other) = (&*self.pools[0], &*self.pools[self.pools.len() - 1]);
             let is_mysql = self.target.route == Route::MySql;
             let count = "SELECT count(*) AS n FROM parent";
+            let owned = if is_mysql { "SELECT column2 + 0 AS n FROM owned" } else { OWNED };
             match step {
                 Step::Write(way) => self.write(db, *way, place).await,
                 Step::WriteOther(way) => self.write(other, *way, place).await,
-                Step::Read => {
-                    self.read(
-                        &place,
-                        place.tenant,
-                        db.first(if is_mysql { "SELECT column2 + 0 FROM owned" } else { OWNED }),
-                    )
-                    .await
+                Step::Read => self.read(&place, place.tenant, db.first(owned)).await,
+                Step::ReadBesideLoan => {
+                    let read = async {
+                        self.read(&place, place.tenant, db.first(owned)).await?;
+                        self.read_back(&place).await
+                    };
+                    self.write_around(place.clone(), read).await
+                }
+                Step::WriteBesideLoan => {
+                    self.write_around(place.clone(), self.write(db, Way::Awaited, place)).await
                 }
                 Step::Cursor(tenant) => {
                     let fetch = async {
@@ -212,13 +214,45 @@ impl Run {
         self.statement(place, async { query.await.inspect(check) }).await
     }
 
-    async fn write(&self, db: &dyn Subject, way: Way, mut place: Place) -> Ending {
-        let unit = self.open(format!("Write({way:?})"), Claim::Unknown, &mut place);
+    /// Reads the latest row that the managed transaction has written, which must be there.
+    async fn read_back(&self, place: &Place) -> Ending {
+        let Some(id) = self.ledger().latest_in(&place.chain).filter(|_| place.is_managed) else {
+            return Ok(());
+        };
+        let count = self.pools[0].first(&format!("SELECT count(*) AS n FROM w WHERE id = {id}"));
+        let check =
+            |count: &i64| self.ledger().misreads.extend((*count != 1).then(|| format!("missed row {id}")));
+        self.statement(place, async { count.await.inspect(check) }).await
+    }
+
+    /// Adds a write inside `place`, which moves into it. Returns its unit, and its row's id.
+    fn open_write(&self, db: &dyn Subject, way: Way, place: &mut Place) -> (usize, i64) {
+        let unit = self.open(format!("Write({way:?})"), Claim::Unknown, place);
         let id = self.first_id + self.ledger().writes.len() as i64;
         let tenant = if way == Way::Trigger && place.is_managed { place.owner } else { place.tenant };
         let label = tenant.map(|tenant| format!("{tenant}{tenant}")).unwrap_or_default();
-        self.ledger().writes.push(Write { id, chain: place.chain.clone(), label });
+        let can_be_read_back = way != Way::Trigger && std::ptr::addr_eq(db, &*self.pools[0]);
+        self.ledger().writes.push(Write { id, chain: place.chain.clone(), label, can_be_read_back });
+        (unit, id)
+    }
 
+    /// What an error leaves open if it comes from a transaction that the library has begun.
+    fn doubt_of_own_transaction(&self) -> Doubt {
+        if self.target.library == conformance::Library::Sqlx { Doubt::Always } else { Doubt::IfSaid }
+    }
+
+    /// Writes in a transaction that the library begins, and runs `beside` before that commits.
+    async fn write_around(&self, mut place: Place, beside: impl Future<Output = Ending> + Send) -> Ending {
+        let db = &*self.pools[0];
+        let (unit, id) = self.open_write(db, Way::OwnTransaction, &mut place);
+        let insert = format!("INSERT INTO w (id) VALUES ({id})");
+        let work = db.own_transaction_around(&insert, beside.map(drop).boxed());
+        let result = self.in_time(&place, work).await.ok_or_else(Failure::own)?;
+        self.close(unit, result, self.doubt_of_own_transaction())
+    }
+
+    async fn write(&self, db: &dyn Subject, way: Way, mut place: Place) -> Ending {
+        let (unit, id) = self.open_write(db, way, &mut place);
         let (insert, call) = (format!("INSERT INTO w (id) VALUES ({id})"), format!("SELECT put({id}) AS n"));
         let with_parameter = match self.target.route {
             Route::MySql => "INSERT INTO w (id) VALUES (?)",
@@ -244,10 +278,7 @@ impl Run {
             }
             Way::Trigger => (db.queue("INSERT INTO due VALUES ($1)", id), Doubt::IfLost),
             Way::Lent => (db.execute_lent(&insert), Doubt::Always),
-            Way::OwnTransaction => {
-                let is_sqlxs = self.target.library == conformance::Library::Sqlx;
-                (db.own_transaction(&insert, true), if is_sqlxs { Doubt::Always } else { Doubt::IfSaid })
-            }
+            Way::OwnTransaction => (db.own_transaction(&insert, true), self.doubt_of_own_transaction()),
         };
         self.close(unit, self.in_time(&place, work).await.ok_or_else(Failure::own)?, doubt)
     }

@@ -74,6 +74,10 @@ impl Trial {
             transaction_pooler: target.route == Route::PgBouncer,
             patience: self.fault().filter(|fault| fault.needs_deadlines()).map(|_| PATIENCE),
             statement_timeout: (self.fault() == Some(Fault::Unanswered)).then_some(PATIENCE),
+            lend_timeout: self
+                .program
+                .has(|step| matches!(step, Step::ReadBesideLoan | Step::WriteBesideLoan))
+                .then_some(PATIENCE),
             ..Setup::of(8)
         };
         let (mut relays, mut pools) = (Vec::new(), Vec::new());
