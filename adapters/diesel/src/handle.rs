@@ -61,20 +61,21 @@ impl PgHandle {
 
     async fn count(&self, query: QueryResult<Query>) -> QueryResult<usize> {
         let Query { sql, parameters } = query?;
-        let execute = async {
-            let parameters = parameters.resolve(&self.handle).await?;
+        let (handle, text) = (&self.handle, &*sql);
+        let execute = parameters.pass_to(handle, |parameters| async move {
             let borrowed: Vec<_> = parameters.iter().map(|(bytes, of)| (bytes as _, of.clone())).collect();
-            self.handle.execute_typed(&sql, &borrowed).await
-        };
+            handle.execute_typed(text, &borrowed).await
+        });
         Ok(usize::try_from(self.run(&sql, execute).await?).unwrap_or(usize::MAX))
     }
 
     async fn rows(&self, query: QueryResult<Query>) -> QueryResult<Rows> {
         let Query { sql, parameters } = query?;
-        let load = async {
-            let rows = self.handle.query_typed_raw(&sql, parameters.resolve(&self.handle).await?).await?;
-            Ok(read_ahead(rows, &sql).await?.map_ok(Row).err_into().boxed())
-        };
+        let (handle, text) = (&self.handle, &*sql);
+        let load = parameters.pass_to(handle, |parameters| async move {
+            let rows = handle.query_typed_raw(text, parameters).await?;
+            Ok(read_ahead(rows, text).await?.map_ok(Row).err_into().boxed())
+        });
         self.run(&sql, load).await
     }
 }

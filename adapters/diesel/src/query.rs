@@ -23,10 +23,11 @@ pub(crate) struct Query {
 
 pub(crate) struct Parameters {
     all: Vec<Parameter>,
-    /// The quoted names of the types that have stand-ins: two each, for the type and for its array.
-    names: Vec<String>,
+    /// The types that have stand-ins: two each, for the type and for its array.
+    names: Vec<Name>,
 }
 
+#[derive(Clone)]
 struct Parameter {
     oid: u32,
     bytes: Option<Vec<u8>>,
@@ -37,17 +38,15 @@ struct Parameter {
 /// Gives each type that is asked for stand-ins, counted from `first`.
 struct StandIns {
     first: u32,
-    names: Vec<String>,
+    names: Vec<Name>,
 }
+
+/// A type's schema, if it is not to be found by the search path, and its name.
+type Name = (Option<String>, String);
 
 impl PgMetadataLookup for StandIns {
     fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
-        let quoted: Vec<_> = schema
-            .into_iter()
-            .chain([name])
-            .map(|part| format!("\"{}\"", part.replace('"', "\"\"")))
-            .collect();
-        let name = quoted.join(".");
+        let name = (schema.map(String::from), name.to_owned());
         let index = self.names.iter().position(|known| *known == name).unwrap_or_else(|| {
             self.names.push(name);
             self.names.len() - 1
@@ -86,30 +85,60 @@ impl Query {
     }
 }
 
+/// The parameters with their real types.
+pub(crate) type Typed = Vec<(Bytes, Type)>;
+
 impl Parameters {
-    /// The parameters with their real types, as the connection of `handle` knows them.
-    pub async fn resolve(self, handle: &PgHandle) -> Result<Vec<(Bytes, Type)>, Error> {
-        let mut found = Vec::new();
-        for name in &self.names {
-            // The statement cache keeps the answer for as long as the name means the same.
-            let described = handle.prepare(&format!("SELECT $1::{name}, $2::{name}[]")).await?;
-            found.extend_from_slice(described.params());
+    /// Runs `statement` with the parameters. It runs once more if it has failed because a type was made anew.
+    pub async fn pass_to<T, F>(self, handle: &PgHandle, statement: impl Fn(Typed) -> F) -> Result<T, Error>
+    where
+        F: Future<Output = Result<T, Error>>,
+    {
+        let (ids, were_remembered) = self.look_up(handle).await?;
+        if !were_remembered {
+            return statement(typed(self.all, &ids)).await;
         }
-        let real = |oid: u32| found.get(oid.checked_sub(STAND_IN)? as usize);
-        let resolve = |Parameter { oid, mut bytes, stand_ins }| {
-            for at in stand_ins {
-                if let Some(place) =
-                    bytes.as_mut().and_then(|bytes: &mut Vec<u8>| bytes[at..].first_chunk_mut())
-                    && let Some(real) = real(u32::from_be_bytes(*place))
-                {
-                    *place = real.oid().to_be_bytes();
-                }
-            }
-            let unlisted = || Type::new(oid.to_string(), oid, Kind::Simple, String::new());
-            (Bytes(bytes), real(oid).cloned().or_else(|| Type::from_oid(oid)).unwrap_or_else(unlisted))
+        let error = match statement(typed(self.all.clone(), &ids)).await {
+            Ok(output) => return Ok(output),
+            Err(error) => error,
         };
-        Ok(self.all.into_iter().map(resolve).collect())
+        let Some(retryable) = handle.doubt_type_ids(&error).await else { return Err(error) };
+        match self.look_up(handle).await {
+            Ok((fresh, _)) if fresh == ids => Err(error),
+            Ok((fresh, _)) => statement(typed(self.all, &fresh)).await,
+            // The error has aborted a transaction, so only that can run again.
+            Err(_) => Err(retryable),
+        }
     }
+
+    /// The OID for each stand-in, and whether any was remembered from an earlier query.
+    async fn look_up(&self, handle: &PgHandle) -> Result<(Vec<u32>, bool), Error> {
+        let (mut all, mut any_remembered) = (Vec::new(), false);
+        for (schema, name) in &self.names {
+            let (ids, were_remembered) = handle.type_ids(schema.as_deref(), name).await?;
+            all.extend(ids);
+            any_remembered |= were_remembered;
+        }
+        Ok((all, any_remembered))
+    }
+}
+
+/// Puts `ids` in the place of the stand-ins.
+fn typed(parameters: Vec<Parameter>, ids: &[u32]) -> Typed {
+    let real =
+        |oid: u32| oid.checked_sub(STAND_IN).and_then(|at| ids.get(at as usize).copied()).unwrap_or(oid);
+    let resolve = |Parameter { oid, mut bytes, stand_ins }| {
+        for at in stand_ins {
+            if let Some(place) = bytes.as_mut().and_then(|bytes: &mut Vec<u8>| bytes[at..].first_chunk_mut())
+            {
+                *place = real(u32::from_be_bytes(*place)).to_be_bytes();
+            }
+        }
+        let oid = real(oid);
+        let unlisted = || Type::new(oid.to_string(), oid, Kind::Simple, String::new());
+        (Bytes(bytes), Type::from_oid(oid).unwrap_or_else(unlisted))
+    };
+    parameters.into_iter().map(resolve).collect()
 }
 
 /// A value that Diesel has encoded.

@@ -11,6 +11,8 @@ mod queue;
 mod raw;
 mod statement;
 mod streams;
+#[cfg(feature = "adapter")]
+mod type_ids;
 
 pub use connection::Connection;
 pub use copy_in::CopyInSink;

@@ -26,6 +26,9 @@ pub(crate) struct Prepared {
     has_user_types: bool,
     /// Its user-defined types were remembered from earlier statements, and may have been altered since.
     has_remembered_types: bool,
+    /// Its answer, if it is a look-up of a type.
+    #[cfg(feature = "adapter")]
+    pub type_ids: std::sync::OnceLock<[u32; 2]>,
 }
 
 /// The name of a statement on one connection. Dropping it closes the statement there.
@@ -134,8 +137,17 @@ impl Session {
             (self.describe(params).await?, Columns::new(self.describe(columns).await?, columns));
         let has_user_types =
             columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
-        let mut statement =
-            Prepared { effects, label, name, params, columns, has_user_types, has_remembered_types };
+        let mut statement = Prepared {
+            effects,
+            label,
+            name,
+            params,
+            columns,
+            has_user_types,
+            has_remembered_types,
+            #[cfg(feature = "adapter")]
+            type_ids: Default::default(),
+        };
         // Such a statement is not kept prepared. It would freeze the time at which it was parsed, or keep a type
         // that a migration has replaced, which the server notices only if a table uses the type.
         if statement.effects.reads_clock || statement.has_user_types() && !statement.effects.names_table {
@@ -169,7 +181,7 @@ impl Session {
     }
 
     /// Drops as much of what is cached as an error has put in doubt.
-    pub(super) fn heed(&self, suspicion: Suspicion) {
+    pub fn heed(&self, suspicion: Suspicion) {
         let mut state = self.state.lock();
         if suspicion == Suspicion::Refused {
             state.cache.clear();

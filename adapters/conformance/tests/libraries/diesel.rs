@@ -181,3 +181,50 @@ async fn a_test_transaction_on_a_pool_of_one_outlives_its_handle_and_commits_not
     // This waits for the lock on that key, until the test transaction has ended with its pool.
     conformance::finishes(bench.outside("INSERT INTO t (id) VALUES (1)")).await;
 }
+
+#[tokio::test]
+async fn an_enum_works_in_a_schema_that_the_user_may_not_use() {
+    #[derive(diesel::sql_types::SqlType, diesel::query_builder::QueryId)]
+    #[diesel(postgres_type(name = "it's", schema = "closed"))]
+    struct Hidden;
+
+    #[derive(Debug, diesel::expression::AsExpression)]
+    #[diesel(sql_type = Hidden)]
+    struct Label;
+
+    impl ToSql<Hidden, Pg> for Label {
+        fn to_sql<'b>(&'b self, out: &mut Output<'b, '_, Pg>) -> serialize::Result {
+            Ok(out.write_all(b"ok").map(|()| IsNull::No)?)
+        }
+    }
+
+    let (bench, pool) = open().await;
+    bench.outside(r#"CREATE SCHEMA closed; CREATE TYPE closed."it's" AS ENUM ('ok')"#).await;
+    let shown = diesel::select(diesel::dsl::sql::<Text>("").bind::<Hidden, _>(Label).sql("::text"));
+    let read = async { shown.get_result::<String>(&mut pool.get().await?).await };
+    assert_eq!(Transaction::new().setting("role", "pg_monitor").run(read).await.unwrap(), "ok");
+}
+
+#[tokio::test]
+async fn an_enum_that_was_made_anew_elsewhere_is_looked_up_again() {
+    let (bench, pool) = open().await;
+    let mut db = pool.get().await.unwrap();
+    let mut insert = async |round: u32| {
+        // Each text is new, so that no cached statement can notice the change.
+        let insert = diesel::sql_query(format!("INSERT INTO moods VALUES ($1) -- {round}"));
+        insert.bind::<MoodType, _>(Mood("ok")).execute(&mut db).await
+    };
+    let make_anew = r#"DROP TABLE IF EXISTS moods; DROP TYPE IF EXISTS "Mood";
+        CREATE TYPE "Mood" AS ENUM ('ok'); CREATE TABLE moods (mood "Mood")"#;
+    for round in 0..2 {
+        bench.outside(make_anew).await;
+        assert_eq!(insert(round).await, Ok(1));
+    }
+    bench.outside(make_anew).await;
+    drop(db);
+    let insert = || async {
+        let insert = diesel::sql_query("INSERT INTO moods VALUES ($1)").bind::<MoodType, _>(Mood("ok"));
+        insert.execute(&mut pool.get().await?).await
+    };
+    assert_eq!(Transaction::new().retry(1, insert).await, Ok(1));
+}
