@@ -6,8 +6,10 @@ mod allocations;
 mod chart;
 mod contenders;
 mod far;
+mod loans;
 mod pool;
 mod postgres;
+mod rate;
 mod table;
 mod work;
 
@@ -18,4 +20,5 @@ fn main() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     pool::run(&runtime);
     postgres::run(&runtime);
+    loans::run(&runtime);
 }

@@ -1,48 +1,16 @@
 //! Requests a second against a real server: 32 tasks, a pool of 8, pgbench's tables at scale 10.
 
-use std::time::{Duration, Instant};
-
 use harness::{Server, program, run as run_command};
 use scopepool::{Coordinator, PgPool, transaction};
 use tokio::runtime::Runtime;
-use tokio::task::JoinSet;
 
 use crate::chart;
 use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
+use crate::rate::{TASKS, TURNS, rate, warmed};
 use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
 
-const TASKS: usize = 32;
-/// What a contender gets in one round.
-const SLICE: Duration = Duration::from_secs(1);
-/// On loopback it gets that in pieces, as the machine's speed changes from one second to the next.
-const TURNS: u32 = 8;
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.svg");
-
-/// Counts the requests that end within one turn, once the tasks have been running for a while.
-fn rate<F: Future + Send + 'static>(
-    runtime: &Runtime,
-    (tasks, turns): (usize, u32),
-    request: impl Fn() -> F + Clone + Send + 'static,
-) -> f64 {
-    let length = SLICE / turns;
-    let start = Instant::now() + length / 6;
-    let slice = start..start + length;
-    let task = |_| {
-        let (request, slice) = (request.clone(), slice.clone());
-        async move {
-            let (mut done, mut now) = (0, Instant::now());
-            while now < slice.end {
-                request().await;
-                now = Instant::now();
-                done += u32::from(slice.contains(&now));
-            }
-            done
-        }
-    };
-    let done = runtime.block_on(async { (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await });
-    f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
-}
 
 fn contender<'a>(
     runtime: &'a Runtime,
@@ -59,12 +27,10 @@ fn contender<'a>(
             }
         }
     };
-    // Opens its connections and prepares its statements.
-    runtime.block_on(async { (0..4 * TASKS).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
-    (name, Box::new(move || rate(runtime, (tasks, turns), request.clone())))
+    warmed(runtime, name, (tasks, turns), request)
 }
 
-fn server() -> Server {
+pub fn server() -> Server {
     let server = Server::start(&[
         "shared_buffers = 512MB",
         "max_wal_size = 8GB",
@@ -86,7 +52,7 @@ fn server() -> Server {
     server
 }
 
-fn url(port: u16) -> String {
+pub fn url(port: u16) -> String {
     format!("postgres://postgres:{}@127.0.0.1:{port}/postgres?sslmode=disable", harness::PASSWORD)
 }
 
