@@ -6,8 +6,8 @@ use std::process::{Child, Command, Stdio};
 use harness::{Server, Signal, free_port, terminate};
 use scopepool::scope;
 
-use crate::support::http::{call, exchange, listen};
 use crate::support::{eventually, rerun};
+use harness::http::{call, exchange, listen};
 
 #[path = "../../examples/web/main.rs"]
 #[expect(dead_code, reason = "its `main`")]

@@ -41,11 +41,8 @@ mod crashes;
 mod replicas;
 mod two_phase;
 
-mod actix;
 #[cfg(feature = "tower")]
 mod bank;
-#[cfg(feature = "tower")]
-mod grpc;
 #[cfg(feature = "testing")]
 mod sandbox;
 #[cfg(feature = "serde")]

@@ -11,8 +11,8 @@ use axum::{Router, extract::State};
 use scopepool::tower::{Rollback, ScopeLayer, TransactionLayer};
 use scopepool::{Context, PgPool, Scope, Transaction};
 
-use crate::support::http::{call, listen, send};
 use crate::support::{Bench, assert_whole, insert, pid_of, show};
+use harness::http::{call, listen, send};
 
 #[tokio::test]
 async fn a_request_commits_by_its_status_before_its_response_leaves() {

@@ -6,6 +6,7 @@
 mod bouncer;
 mod container;
 mod database;
+pub mod http;
 mod janitor;
 mod mysql;
 mod programs;
@@ -22,6 +23,23 @@ pub use relay::{Direction, Fault, Message, Relay};
 pub use server::{PASSWORD, Server, free_port};
 
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::Duration;
+
+/// Long enough that only a hang reaches it.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits for something that gives no signal of its own.
+#[track_caller]
+pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
+    let caller = std::panic::Location::caller();
+    async move {
+        let deadline = tokio::time::Instant::now() + PATIENCE;
+        while !holds().await {
+            assert!(tokio::time::Instant::now() < deadline, "the condition at {caller} never came to hold");
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+}
 
 /// Runs a command to its end, and returns what it printed, or why it failed.
 pub fn try_run(command: &mut Command) -> Result<String, String> {

@@ -1,7 +1,6 @@
 //! What the topics share.
 
 pub mod fake;
-pub mod http;
 pub mod logs;
 pub mod oracle;
 
@@ -11,12 +10,11 @@ use std::task::Poll;
 use std::time::Duration;
 
 use harness::{Database, Relay};
+pub use harness::{PATIENCE, eventually};
 use scopepool::pool::Builder;
 use scopepool::postgres::driver::Client;
 use scopepool::{Error, ErrorKind, Manager, PgPool, Pool, Postgres, Propagation, Transaction};
 
-/// Long enough that only a hang reaches it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
 pub const INSERT: &str = "INSERT INTO t VALUES ($1)";
 /// For a server of one's own; on the shared one, use [`Bench::until_sleeping`].
 pub const SLEEPING: &str = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
@@ -125,19 +123,6 @@ pub fn assert_fails<T: Debug>(result: Result<T, Error>, kind: ErrorKind, words: 
         "expected {kind:?} with {words:?}, got {error:?}"
     );
     error
-}
-
-/// Waits for something that gives no signal of its own.
-#[track_caller]
-pub fn eventually(mut holds: impl AsyncFnMut() -> bool) -> impl Future<Output = ()> {
-    let caller = std::panic::Location::caller();
-    async move {
-        let deadline = tokio::time::Instant::now() + PATIENCE;
-        while !holds().await {
-            assert!(tokio::time::Instant::now() < deadline, "the condition at {caller} never came to hold");
-            tokio::time::sleep(ms(2)).await;
-        }
-    }
 }
 
 /// Fails the test if `work` hangs.

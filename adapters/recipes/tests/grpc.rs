@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use scopepool::tower::TransactionLayer;
@@ -15,11 +16,13 @@ use tonic::{Code, Request, Response, Status};
 use tonic_prost::ProstCodec;
 use tower::{ServiceBuilder, service_fn};
 
-use crate::support::{Bench, insert, secs};
+const SCHEMA: &str =
+    "CREATE TABLE t (id int PRIMARY KEY); CREATE TABLE late (id int UNIQUE DEFERRABLE INITIALLY DEFERRED)";
+const STORED: &str = "SELECT id FROM t ORDER BY id";
 
 /// The message is a number. Its last digit chooses how the call ends.
 async fn work(pool: PgPool, id: i32) -> Result<i32, Status> {
-    insert(&pool, id).await.unwrap();
+    pool.execute("INSERT INTO t VALUES ($1)", &[&id]).await.unwrap();
     match id % 10 {
         0 => {}
         1 => return Err(Status::failed_precondition("the handler's own words")),
@@ -53,11 +56,10 @@ async fn route(pool: PgPool, request: http::Request<Body>) -> Result<http::Respo
 }
 
 /// gRPC-Web is translated inside the transaction's layer, so that the layer meets its content type.
-async fn serve(bench: &Bench) -> SocketAddr {
-    bench.sql("CREATE TABLE late (id int UNIQUE DEFERRABLE INITIALLY DEFERRED)").await;
-    let pool = bench.pool(2);
+async fn serve(url: &str) -> SocketAddr {
+    let pool = PgPool::connect(url).await.unwrap();
     let service = ServiceBuilder::new()
-        .layer(TransactionLayer::new().options(Transaction::new().timeout(secs(3))))
+        .layer(TransactionLayer::new().options(Transaction::new().timeout(Duration::from_secs(3))))
         .layer(tonic_web::GrpcWebLayer::new())
         .service_fn(move |request| route(pool.clone(), request));
     let incoming = TcpIncoming::bind("127.0.0.1:0".parse().unwrap()).unwrap();
@@ -81,8 +83,8 @@ async fn call(address: SocketAddr, ids: &[i32]) -> Result<Vec<i32>, Status> {
 
 #[tokio::test]
 async fn a_failed_call_rolls_back_and_a_failed_commit_is_a_grpc_status() {
-    let bench = Bench::new().await;
-    let address = serve(&bench).await;
+    let (database, outside) = crate::watched_database(SCHEMA).await;
+    let address = serve(&database.url()).await;
     for ids in [&[10][..], &[20, 30]] {
         assert_eq!(call(address, ids).await.unwrap(), ids);
     }
@@ -96,13 +98,13 @@ async fn a_failed_call_rolls_back_and_a_failed_commit_is_a_grpc_status() {
             assert!(status.code() == code && status.message().contains(words), "{ids:?}: {status:?}");
         }
     }
-    assert_eq!(bench.ids().await, [10, 20, 30]);
+    assert_eq!(outside.query_scalar::<i32, _>(STORED, &[]).await.unwrap(), [10, 20, 30]);
 }
 
 #[tokio::test]
 async fn grpc_web_is_treated_alike() {
-    let bench = Bench::new().await;
-    let address = serve(&bench).await;
+    let (database, outside) = crate::watched_database(SCHEMA).await;
+    let address = serve(&database.url()).await;
     for (id, status) in [(10, "grpc-status:0"), (11, "grpc-status: 9"), (12, "grpc-status: 13")] {
         let head = "POST /t/Unary HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\
             Content-Type: application/grpc-web+proto\r\nContent-Length: 7\r\n\r\n";
@@ -113,5 +115,5 @@ async fn grpc_web_is_treated_alike() {
         let expected = ["HTTP/1.1 200", "content-type: application/grpc-web+proto", status];
         assert!(expected.iter().all(|words| reply.contains(words)), "{reply}");
     }
-    assert_eq!(bench.ids().await, [10]);
+    assert_eq!(outside.query_scalar::<i32, _>(STORED, &[]).await.unwrap(), [10]);
 }

@@ -1,6 +1,6 @@
 //! A scope and a transaction for each request in actix-web, which has no Tower layers.
 //!
-//! `cargo run --example actix`
+//! `cargo run -p recipes --example actix`
 
 use std::net::TcpListener;
 use std::time::Duration;

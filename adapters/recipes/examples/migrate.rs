@@ -1,6 +1,6 @@
 //! Lends the driver's own client to a migration tool.
 //!
-//! `cargo run --example migrate`
+//! `cargo run -p recipes --example migrate`
 
 use refinery::{Migration, Runner};
 use scopepool::PgPool;
