@@ -1,0 +1,14 @@
+# What the stages share. Each of them runs from the root of the checkout, and installs nothing.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+export PATH="$PATH:/usr/sbin" CARGO_INCREMENTAL=0
+unset DATABASE_URL SCOPEPOOL_POSTGRES SCOPEPOOL_MYSQL
+
+step() { printf '\n== [%4d s] %s\n' "$SECONDS" "$*"; "$@"; }
+
+published=(--package scopepool --package scopepool-sqlx --package scopepool-diesel)
+everything=(--locked --workspace --all-features)
+built=${CARGO_TARGET_DIR:-target}/debug
+# Where `install` puts the programs that Debian lacks. A server that does not run as root must be able to read it.
+tools=${SCOPEPOOL_TOOLS:-/tmp/scopepool-tools-$EUID}
+minimum_rust=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
