@@ -1,5 +1,6 @@
 //! What a resource must offer to be pooled. Only the author of a [`Manager`] needs this module.
 
+pub(crate) mod dialect;
 mod progress;
 mod properties;
 mod scope_settings;

@@ -16,14 +16,4 @@ pub(crate) use effects::Copies;
 pub(crate) use effects::Settings;
 pub use effects::{Control, Effects, Residue};
 
-/// Whose SQL a text is.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum Dialect {
-    /// PostgreSQL.
-    Postgres,
-    /// MySQL and MariaDB.
-    MySql,
-    /// SQLite.
-    Sqlite,
-}
+pub use crate::manager::dialect::Dialect;
