@@ -61,6 +61,8 @@ pub enum Meaning {
     Refused,
     /// The server has refused the command, and may accept the transaction if it runs again.
     Conflict,
+    /// The server has refused the command, as it has waited too long for a lock.
+    Locked,
     /// The server has refused the command, as the session may not write.
     ReadOnly,
     /// The command was stopped from outside. That can happen even after it has taken effect.

@@ -55,13 +55,33 @@ impl<M: TwoPhase> PoolMember<M> {
     }
 }
 
+/// Runs a call to the manager. If it is dropped, the connection is destroyed, as the manager may not know that the call
+/// has left a transaction open.
+async fn step<M: TwoPhase, T, F: Future<Output = Result<T, Error>>>(
+    checkout: &Arc<Checkout<M>>,
+    what: &'static str,
+    limit: Duration,
+    call: impl FnOnce() -> F,
+) -> Result<T, Error> {
+    struct Running<'a, M: TwoPhase>(Option<&'a Checkout<M>>);
+    impl<M: TwoPhase> Drop for Running<'_, M> {
+        fn drop(&mut self) {
+            self.0.into_iter().for_each(Checkout::condemn);
+        }
+    }
+    let mut running = Running(Some(&**checkout));
+    let result = checkout.step(what, limit, call).await;
+    running.0 = None;
+    result
+}
+
 macro_rules! forward {
     ($($name:ident($($arg:ident: $type:ty),*) -> $output:ty;)*) => {$(
         fn $name<'a>(&self, (held, limit): On<'a>, $($arg: $type),*) -> Call<'a, $output> {
             let checkout = crate::pool::typed::<M>(held.clone());
             Box::pin(async move {
                 let call = || checkout.manager().$name(checkout.connection(), $($arg),*);
-                checkout.step(concat!("the two-phase step `", stringify!($name), "`"), limit, call).await
+                step(&checkout, concat!("the two-phase step `", stringify!($name), "`"), limit, call).await
             })
         }
     )*};

@@ -4,6 +4,7 @@ mod id;
 mod member;
 mod protocol;
 mod recovery;
+mod sql_log;
 
 use std::fmt;
 use std::sync::Arc;
@@ -14,8 +15,10 @@ use tokio::sync::Notify;
 use member::{Member, PoolMember};
 pub(crate) use protocol::commit;
 use recovery::Pass;
+#[doc(hidden)]
+pub use sql_log::Log;
 
-use crate::manager::TwoPhase;
+use crate::manager::{Participant, TwoPhase};
 use crate::{Error, Pool, runtime};
 
 /// The deadline of each step of set-up and recovery.
@@ -45,7 +48,7 @@ struct Enrolled {
     name: String,
     /// `name@identity`: how ids and decisions refer to it.
     address: String,
-    finishes_any: bool,
+    participant: Participant,
     member: Box<dyn Member>,
 }
 
@@ -157,7 +160,7 @@ impl Builder {
                 .await
                 .map_err(|error| error.causing(error.kind(), format_args!("participant {name:?}")))?;
             let address = format!("{name}@{}", participant.identity);
-            members.push(Enrolled { name, address, finishes_any: participant.finishes_any, member });
+            members.push(Enrolled { name, address, participant, member });
         }
         let roster =
             Arc::new(Roster { name: self.name, members, bell: Arc::default(), passing: Default::default() });

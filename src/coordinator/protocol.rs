@@ -18,12 +18,12 @@ use crate::pool::AnyCheckout;
 use crate::pool::{commit_one, fail};
 use crate::rules::outcome::{self, Ending, Evidence, failure};
 
-/// Commits `writers` as one. The first is the decider.
+/// Commits `writers` as one. The first is the decider, unless another's database cannot prepare at all.
 pub(crate) async fn commit(writers: &[Arc<dyn AnyCheckout>], limit: Duration) -> Result<(), Error> {
     let roster = writers.iter().find_map(|held| held.coordinator()?.downcast::<Roster>().ok());
     let Some(roster) = roster else { return Err(fail(writers, no_coordinator(writers.len())).await) };
-    match writers.iter().map(|held| roster.member_for(held, writers.len())).collect::<Result<Vec<_>, _>>() {
-        Ok(members) => roster.commit(writers, &members, limit).await,
+    match roster.line_up(writers) {
+        Ok((writers, members)) => roster.commit(&writers, &members, limit).await,
         Err(error) => Err(fail(writers, error).await),
     }
 }
@@ -35,12 +35,29 @@ fn no_coordinator(writers: usize) -> Error {
     ))
 }
 
+/// The writers, with the decider first, and the participant of each.
+type LineUp<'a> = (Vec<Arc<dyn AnyCheckout>>, Vec<&'a Enrolled>);
+
 impl Roster {
+    fn line_up(&self, writers: &[Arc<dyn AnyCheckout>]) -> Result<LineUp<'_>, Error> {
+        let pair = |held: &Arc<dyn AnyCheckout>| Ok((held.clone(), self.member_for(held, writers.len())?));
+        let mut pairs = writers.iter().map(pair).collect::<Result<Vec<_>, Error>>()?;
+        pairs.sort_by_key(|(_, enrolled)| enrolled.participant.can_prepare);
+        match &pairs[..] {
+            [(_, first), (_, second), ..] if !second.participant.can_prepare => Err(Error::misuse(format!(
+                "the transaction wrote on {:?} and on {:?}, and neither can be prepared; a two-phase commit can have \
+                 only one writer on MySQL or SQLite",
+                first.name, second.name
+            ))),
+            _ => Ok(pairs.into_iter().unzip()),
+        }
+    }
+
     /// The participant through which recovery could finish a branch that `held` prepared.
     fn member_for(&self, held: &Arc<dyn AnyCheckout>, writers: usize) -> Result<&Enrolled, Error> {
         let of_pool = || self.members.iter().filter(|enrolled| enrolled.member.owns(held));
         let same_user = of_pool().find(|enrolled| enrolled.member.credentials() == held.credentials());
-        let able = same_user.or_else(|| of_pool().find(|enrolled| enrolled.finishes_any));
+        let able = same_user.or_else(|| of_pool().find(|enrolled| enrolled.participant.finishes_any));
         able.ok_or_else(|| match of_pool().next() {
             None => no_coordinator(writers),
             Some(enrolled) => Error::misuse(format!(
@@ -59,8 +76,9 @@ impl Roster {
         limit: Duration,
     ) -> Result<(), Error> {
         let transaction = new_transaction();
-        let decision = Decision { coordinator: &self.name, transaction: &transaction };
         let (decider, others) = (members[0], &members[1..]);
+        let decision =
+            Decision { coordinator: &self.name, transaction: &transaction, home: &decider.participant.home };
         let participants: Vec<_> = others.iter().map(|enrolled| enrolled.address.clone()).collect();
         if let Err(error) = decider.member.record((&writers[0], limit), decision, &participants).await {
             return Err(fail(writers, error).await);

@@ -105,7 +105,7 @@ impl<'a> Pass<'a> {
             let message = format!("its decider {decider} is not a participant that this copy can reach");
             return Err(Error::plain(ErrorKind::InDoubt, message));
         };
-        let decision = Decision { coordinator, transaction };
+        let decision = Decision { coordinator, transaction, home: "" };
         let Some(outcome) = enrolled.member.probe((held, STEP_LIMIT), decision).await? else {
             return Ok(false);
         };

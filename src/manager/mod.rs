@@ -4,6 +4,7 @@ pub(crate) mod dialect;
 mod progress;
 mod properties;
 mod scope_settings;
+mod sql_log;
 mod two_phase;
 
 use std::future::Future;
@@ -14,6 +15,8 @@ pub use progress::Progress;
 pub use progress::{Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
+#[doc(hidden)]
+pub use sql_log::SqlLog;
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
 
 pub use crate::error::Failure;

@@ -2,7 +2,7 @@
 
 use std::future::Future;
 
-use super::Manager;
+use super::{Manager, SqlLog};
 use crate::Error;
 
 /// How a transaction, a branch or a savepoint ends.
@@ -19,13 +19,18 @@ pub enum Outcome {
 pub struct Participant {
     pub(crate) identity: String,
     pub(crate) finishes_any: bool,
+    /// False for a store that can only be the decider.
+    pub(crate) can_prepare: bool,
+    /// Where the log is reached from a session that has changed its role or its database: the role that the pool's
+    /// sessions start in on PostgreSQL, and their database on MySQL.
+    pub(crate) home: String,
 }
 
 impl Participant {
     /// `identity` tells this store from any other, and stays the same for its whole life. It is 1
     /// to 48 ASCII letters, digits, `_`, `-` or `.`.
     pub fn new(identity: impl Into<String>) -> Self {
-        Self { identity: identity.into(), finishes_any: false }
+        Self { identity: identity.into(), finishes_any: false, can_prepare: true, home: String::new() }
     }
 
     /// Declares whether this connection's user can finish branches that other users prepared.
@@ -44,6 +49,8 @@ pub struct Decision<'a> {
     pub coordinator: &'a str,
     /// The transaction's id.
     pub transaction: &'a str,
+    /// See [`Participant::home`].
+    pub(crate) home: &'a str,
 }
 
 /// A resource that can prepare a transaction and keep a log of decisions.
@@ -115,4 +122,10 @@ pub trait TwoPhase: Manager {
         coordinator: &str,
         transactions: &[String],
     ) -> impl Future<Output = Result<(), Error>> + Send;
+
+    /// This is for the project's own managers, whose log is a table that the pool knows.
+    #[doc(hidden)]
+    fn sql_log(&self) -> Option<&dyn SqlLog<Self::Connection>> {
+        None
+    }
 }

@@ -78,7 +78,7 @@ pub(crate) struct Tuning {
 impl Postgres {
     /// The SQL that creates the decision table of a [`Coordinator`](crate::Coordinator), for those
     /// who run their own migrations.
-    pub const DECISION_TABLE_SQL: &'static str = two_phase::CREATE_TABLE;
+    pub const DECISION_TABLE_SQL: &'static str = crate::rules::decisions::POSTGRES_TABLE;
 
     /// Reads a connection string as `psql` does: a URL or `key=value` pairs, completed from the
     /// service file, the `PG*` variables and the password file. An empty string takes all from those.

@@ -32,6 +32,7 @@ mod mysql {
     pub const SHUTTING_DOWN: u16 = 1053;
     pub const ERROR_DURING_COMMIT: u16 = 1180;
     pub const TOO_MANY_OF_THIS_USER: u16 = 1203;
+    pub const LOCK_WAIT_TIMEOUT: u16 = 1205;
     pub const DEADLOCK: u16 = 1213;
     /// One of an account's limits, such as `MAX_USER_CONNECTIONS`.
     pub const ACCOUNT_LIMIT: u16 = 1226;
@@ -75,6 +76,7 @@ impl Code<'_> {
                 _ => Meaning::Refused,
             },
             Self::MySql(number, message) => match number {
+                mysql::LOCK_WAIT_TIMEOUT => Meaning::Locked,
                 mysql::READ_ONLY_MODE => Meaning::ReadOnly,
                 mysql::PREVENTED_BY_OPTION if message.contains("read-only") => Meaning::ReadOnly,
                 mysql::DEADLOCK | mysql::RECORD_HAS_CHANGED => Meaning::Conflict,
@@ -155,7 +157,7 @@ impl Meaning {
 
     /// Whether the server has said no to the command itself.
     pub fn is_refusal(self) -> bool {
-        matches!(self, Self::Refused | Self::Conflict | Self::ReadOnly)
+        matches!(self, Self::Refused | Self::Conflict | Self::Locked | Self::ReadOnly)
     }
 
     /// An error of the pool's that has this meaning. `sqlstate` is the server's code, as users are to see it.
@@ -183,6 +185,12 @@ pub fn then_lost(error: Error) -> Error {
     error
         .causing(ErrorKind::ConnectionLost, "the connection was lost")
         .reporting(Meaning::Lost(Failure::Fatal))
+}
+
+/// Whether a command of the pool's own, which limits its waits for locks, has run into another transaction.
+pub fn met_a_lock(error: &Error) -> bool {
+    // PostgreSQL reports its `lock_timeout` as it does a cancel, and SQLite its own as a conflict.
+    matches!(Meaning::of(error), Some(Meaning::Locked | Meaning::Interrupted | Meaning::Conflict))
 }
 
 /// Whether PostgreSQL refused a command only because an earlier error has aborted the transaction.

@@ -10,6 +10,8 @@
 )]
 
 pub mod codes;
+pub mod decisions;
+pub mod footprint;
 pub mod loans;
 pub mod outcome;
 pub mod postgres;

@@ -6,8 +6,6 @@
 use std::any::Any;
 use std::sync::Arc;
 
-use tokio_postgres::types::Type;
-
 use super::imitation::{Done, Imitation};
 use crate::Error;
 use crate::manager::{Begin, Outcome, Savepoint};
@@ -15,7 +13,7 @@ use crate::pool::{AnyCheckout, Checkout};
 use crate::postgres::Postgres;
 use crate::postgres::session::Session;
 use crate::postgres::wire::{Keep, Request, Status};
-use crate::rules::postgres::{CHECK_CONSTRAINTS, CURRENT_SETTING, READ_ONLY_SAVEPOINT, set_locally};
+use crate::rules::postgres::{CHECK_CONSTRAINTS, CURRENT_SETTING, Command, READ_ONLY_SAVEPOINT, set_locally};
 use crate::runtime::Mutex;
 use crate::sql::Copies;
 
@@ -104,8 +102,8 @@ impl Rehearsal {
             self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
             let mut before = Vec::new();
             for (name, _) in &begin.settings {
-                let rows = self.session.ask(CURRENT_SETTING, &[(name, Type::TEXT)]).await?;
-                before.extend(rows.iter().map(|row| (name.clone(), row.get(0))));
+                let query = Command { sql: CURRENT_SETTING.into(), parameters: vec![name.clone()] };
+                before.push((name.clone(), self.session.texts(&query.as_text()).await?.concat()));
             }
             self.play_and_file(Request::all(set_locally(&begin.settings))?).await?;
             let restore = Request::all(set_locally(&before))?;

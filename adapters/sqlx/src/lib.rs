@@ -28,6 +28,7 @@ mod target;
 #[doc(hidden)]
 pub mod test_support;
 mod tuning;
+mod two_phase;
 
 pub use backend::Backend;
 pub use errors::pool_error;

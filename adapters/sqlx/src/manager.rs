@@ -1,7 +1,6 @@
 //! sqlx's connections as a pooled resource.
 
 use std::fmt;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -10,13 +9,12 @@ use scopepool::manager::{
     Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, ScopeSettings, Standing,
     Writes,
 };
-use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::{OnceCell, watch};
 
 use crate::backend::{Options, Redial};
 use crate::errors::dial_error;
-use crate::session::Writers;
+use crate::session::{Conclusion, Writers};
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
@@ -226,16 +224,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn commit(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        let had_its_turn = Arc::new(AtomicBool::new(false));
-        let noted = had_its_turn.clone();
-        let commit = connection.operate(move |session, _| {
-            noted.store(true, Relaxed);
-            Box::pin(session.commit())
-        });
-        match commit.first().await {
-            Err(error) if !had_its_turn.load(Relaxed) => judge(Ending::Transaction, Evidence::NotRun(error)),
-            result => result,
-        }
+        connection.conclude(Conclusion::Commit).await
     }
 
     async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {

@@ -1,44 +1,26 @@
 //! Beginning and ending transactions. What need not be answered first is deferred, and goes out in front
 //! of the next request.
 
-use tokio_postgres::Row;
-use tokio_postgres::types::{ToSql, Type};
-
 use super::Session;
 use crate::Error;
 use crate::manager::{Begin, ScopeSettings};
-use crate::postgres::wire::{Keep, Origin, Part, Queue, Request, Source, Status, Stop, decode};
+use crate::postgres::wire::{Origin, Part, Queue, Request, Status, Stop};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
-use crate::rules::settings::Switches;
 use crate::rules::{postgres, settings};
 use crate::sql::{Effects, Residue};
 
 /// What is known of a transaction that a context manages.
 pub(super) struct Managed {
     pub read_only: bool,
-    /// It has run something that `PREPARE TRANSACTION` refuses.
-    pub unpreparable: bool,
     pub has_settings: bool,
 }
 
 impl Session {
-    /// Runs a query of the pool's own, all of whose types are built in.
-    pub async fn ask(&self, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Result<Vec<Row>, Error> {
-        let (params, types): (Vec<_>, Vec<_>) = params.iter().cloned().unzip();
-        let reply = self.request(Request::execute(Source::Text(sql), &types, &params, Keep::All)?).await?;
-        decode::described_rows(&reply)
-    }
-
-    /// The same, for a query that has one row.
-    pub async fn ask_one(&self, sql: &str) -> Result<Row, Error> {
-        self.ask(sql, &[]).await?.pop().ok_or_else(|| Error::other("the server returned no row"))
-    }
-
     pub async fn begin(&self, begin: &Begin) -> Result<(), Error> {
         self.unpin().await?;
         if begin.local {
-            self.state.lock().switches = Switches::default();
+            self.state.lock().forget_transaction();
             let request =
                 Request::query(&postgres::begin(&settings::local_under(&ScopeSettings::current())))?;
             return Box::pin(self.timer().run(self.request(request.by(Origin::Begin)))).await.map(drop);
@@ -57,9 +39,8 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed =
-                Some(Managed { read_only, unpreparable: false, has_settings: !begin.settings.is_empty() });
-            state.switches = Switches::default();
+            state.managed = Some(Managed { read_only, has_settings: !begin.settings.is_empty() });
+            state.forget_transaction();
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
         }
@@ -104,7 +85,8 @@ impl Session {
         self.wire().leave_transaction();
         self.heed_failed_writes();
         let mut state = self.state.lock();
-        (state.managed, state.savepoints, state.switches) = Default::default();
+        (state.managed, state.savepoints) = Default::default();
+        state.forget_transaction();
         state.locks.end_transaction();
         state.property_set_by_sql &= state.residue != Residue::None;
         #[cfg(feature = "testing")]

@@ -129,6 +129,7 @@ impl Session {
         pump.has_settings.store(has_settings, Relaxed);
         state.client = ClientToLend::Lent(pump);
         state.note(&Effects { residue: Residue::Possible, sets_property: true, ..Effects::default() });
+        state.footprint.note_unseen_work();
         state.review_lock_watch();
         Ok(client)
     }

@@ -23,11 +23,12 @@ pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
 
 use super::link::Link;
-use super::wire::{Part, Queue, Request, Status, Wire};
+use super::wire::{Keep, Part, Queue, Request, Status, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, Properties, ScopeSettings};
 use crate::rules::codes::Writable;
+use crate::rules::footprint::Footprint;
 use crate::rules::postgres::Reach;
 use crate::rules::settings::{Pinned, Switches};
 use crate::runtime::{Line, Mode, Mutex};
@@ -55,6 +56,7 @@ struct State {
     /// Counts the changes of `pinned`, so that a reply cannot confirm one that a later change has overtaken.
     pin_changes: u64,
     switches: Switches,
+    footprint: Footprint,
     /// The settings of the latest work that needed a prelude, and how often those have changed.
     latest_caller: (ScopeSettings, u64),
     /// The SQL that restores the session's own isolation level and access mode.
@@ -68,15 +70,18 @@ struct State {
 }
 
 impl State {
+    /// Drops what is known only of one transaction, as that begins or ends.
+    fn forget_transaction(&mut self) {
+        (self.switches, self.footprint) = Default::default();
+    }
+
     /// Notes what work with these effects will leave behind.
     fn note(&mut self, effects: &Effects) {
         self.residue = self.residue.max(effects.residue);
         self.pinned.survive(effects.residue);
         self.pin_changes += u64::from(effects.residue != Residue::None);
         self.property_set_by_sql |= effects.sets_property;
-        if let Some(managed) = &mut self.managed {
-            managed.unpreparable |= effects.unpreparable;
-        }
+        self.footprint.note(effects);
         if effects.drops_statements {
             self.cache.clear();
         }
@@ -100,6 +105,7 @@ impl Session {
             pinned: Pinned::Nothing,
             pin_changes: 0,
             switches: Switches::default(),
+            footprint: Footprint::default(),
             latest_caller: Default::default(),
             defaults: None,
             configured: Properties::default(),
@@ -212,6 +218,11 @@ impl Session {
 
     pub async fn run(&self, sql: &str) -> Result<(), Error> {
         self.request(Request::query(sql)?).await.map(drop)
+    }
+
+    /// The same, for statements whose rows each have one text.
+    pub async fn texts(&self, sql: &str) -> Result<Vec<String>, Error> {
+        decode::first_texts(&self.request(Request::query(sql)?.keep(Keep::All)).await?)
     }
 
     /// Proves that the server answers. Dropped, it leaves nothing to cancel.

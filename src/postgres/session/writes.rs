@@ -20,7 +20,7 @@ impl Session {
         survey.settings = ScopeSettings::default();
         let (mut rows, _) = self.complete(&survey, Sharing::Unshareable).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
-        let said_so = self.state.lock().managed.as_ref().is_some_and(|managed| managed.unpreparable);
+        let said_so = self.state.lock().footprint.is_unpreparable();
         Ok(match (row.try_get(0)?, said_so || row.try_get(1)?) {
             (false, _) => Writes::None,
             (true, false) => Writes::Some,

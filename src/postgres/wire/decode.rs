@@ -75,11 +75,6 @@ pub(super) fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Ite
     Message::all(data).filter(|message| tags.contains(&message.tag())).map(Message::bytes)
 }
 
-/// The rows of a whole reply that describes its own columns, all of built-in types.
-pub(crate) fn described_rows(data: &[u8]) -> Result<Vec<Row>, Error> {
-    with_decoder(data.len(), |client, driver| replay(driver, client.query_typed("", &[]), only(b"TnD", data)))
-}
-
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
 pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
     let (params, columns) = only(b"t", data).next().zip(only(b"Tn", data).next()).ok_or_else(unreadable)?;
@@ -134,4 +129,15 @@ pub(super) fn aside(message: &[u8]) -> Result<AsyncMessage, Error> {
             _ => Err(unreadable()),
         }
     })
+}
+
+/// The first value of each row in the reply to a simple query, without the nulls.
+pub(crate) fn first_texts(reply: &[u8]) -> Result<Vec<String>, Error> {
+    let mut texts = Vec::new();
+    SimpleResults::default().read(reply, |result| {
+        if let SimpleQueryMessage::Row(row) = result {
+            texts.extend(row.try_get(0).ok().flatten().map(String::from));
+        }
+    })?;
+    Ok(texts)
 }

@@ -37,7 +37,6 @@ use std::task::Poll;
 
 use futures_util::task::AtomicWaker;
 use tokio::time::Instant;
-use tokio_postgres::SimpleQueryMessage;
 
 pub(crate) use bridge::{Bridge, Naming};
 pub(crate) use inbox::{Part, Summary};
@@ -134,13 +133,7 @@ impl Wire {
     /// The first column of every row of a simple query.
     pub async fn texts(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
         let (data, _) = self.submit(Request::query(sql)?.keep(Keep::All))?.whole().await?;
-        let mut texts = Vec::new();
-        decode::SimpleResults::default().read(&data, |result| {
-            if let SimpleQueryMessage::Row(row) = result {
-                texts.extend(row.try_get(0).ok().flatten().map(String::from));
-            }
-        })?;
-        Ok(texts)
+        decode::first_texts(&data)
     }
 
     pub fn inspect<T>(&self, look: impl FnOnce(&Queue) -> T) -> T {

@@ -120,8 +120,8 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// [`restore_properties`](Self::restore_properties).
     const DEFAULT_PROPERTIES: &'static str;
 
-    /// A query whose first value is `t` if the open transaction has written. If a database has none, the pool goes
-    /// by the texts that ran.
+    /// A query for whether the open transaction has written, and whether it cannot be prepared. If a database has none,
+    /// the pool goes by the texts that ran, and prepares nothing.
     const SURVEY_WRITES: Option<&'static str> = None;
     /// Lets go of the locks of a transaction that has only read, where those would block another branch's commit.
     const RELEASE_READ_LOCKS: Option<&'static str> = None;

@@ -131,6 +131,7 @@ impl<DB: Backend> Session<DB> {
 
     fn note_loan(&mut self) {
         self.switches.lose_track();
+        self.footprint.note_unseen_work();
         if self.tuning.reset_after_lending {
             self.pinned.survive(Residue::Possible);
             self.shared.status().was_lent = true;

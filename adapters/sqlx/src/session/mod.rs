@@ -1,6 +1,7 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
 mod cache;
+mod commit;
 mod lend;
 mod link;
 mod marks;
@@ -23,6 +24,7 @@ use futures_util::future::BoxFuture;
 use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, Properties, ScopeSettings};
 use scopepool::rules::codes::{self, Meaning, Writable, then_lost};
+use scopepool::rules::footprint::Footprint;
 use scopepool::rules::settings::{Pinned, Switches};
 use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
@@ -33,6 +35,7 @@ use crate::backend::{Redial, SessionState};
 use crate::errors::dial_error;
 use crate::loan::{Entry, Loans, Site};
 use crate::tuning::Tuning;
+pub(crate) use commit::Conclusion;
 pub(crate) use lend::Request;
 use link::{Link, Stopper};
 use transaction::Transaction;
@@ -85,6 +88,7 @@ pub(crate) struct Session<DB: Backend> {
     wanted: ScopeSettings,
     pinned: Pinned,
     switches: Switches,
+    footprint: Footprint,
     /// The properties that a view has given the session.
     configured: Properties,
     /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
@@ -125,6 +129,7 @@ impl<DB: Backend> Connection<DB> {
             wanted,
             pinned,
             switches,
+            footprint: Footprint::default(),
             configured,
             property_set_by_sql,
             cached_under,

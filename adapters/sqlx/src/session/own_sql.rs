@@ -2,6 +2,7 @@
 
 use futures_util::TryStreamExt;
 use scopepool::Error;
+use scopepool::adapter::Effects;
 use scopepool::manager::{Role, Standing};
 use scopepool::rules::codes::Meaning;
 use scopepool::rules::outcome::Evidence;
@@ -93,14 +94,41 @@ impl<DB: Backend> Session<DB> {
 
     /// Sends `sql`, which ends a transaction or a savepoint, and returns what that has shown.
     pub(super) async fn end_with(&mut self, sql: impl Into<Text>) -> Evidence {
+        self.end_after(0, sql).await
+    }
+
+    /// The same, for a text that has `leading` statements in front of the one that is judged.
+    pub(super) async fn end_after(&mut self, leading: usize, sql: impl Into<Text>) -> Evidence {
         if let Err(lost) = self.check_link() {
             return Evidence::NotRun(lost);
         }
         match self.exchange(sql.into(), &[]).await {
-            (0, Err(error)) if DB::CONFIRMS_STATEMENTS => Evidence::Unconfirmed(error),
-            (0, Err(error)) => Evidence::Hidden(error),
+            (finished, Err(error)) if finished <= leading => {
+                if DB::CONFIRMS_STATEMENTS {
+                    Evidence::Unconfirmed(error)
+                } else {
+                    Evidence::Hidden(error)
+                }
+            }
             (_, result) => Evidence::Confirmed(result.err()),
         }
+    }
+
+    /// Runs the coordinator's SQL, and gives the first value of each row. Outside a transaction it takes a writer's turn.
+    pub async fn ask_log(&mut self, sql: String, unwanted: impl Future) -> Result<Vec<String>, Error> {
+        let _turn = match self.transaction {
+            None => self.turn_to_write(None, unwanted).await?,
+            Some(_) => self.verify().await.map(|()| None)?,
+        };
+        Ok(self.ask(sql, &[]).await?.into_iter().filter_map(|row| row.into_iter().next()).collect())
+    }
+
+    /// Runs SQL of the pool's own that leaves session state, under the rules for the application's.
+    pub async fn set_state(&mut self, sql: String) -> Result<(), Error> {
+        let effects = Effects::of(&sql, DB::DIALECT);
+        self.admit(effects)?;
+        self.note(effects);
+        self.command(sql).await
     }
 
     pub async fn ping(&mut self) -> Result<(), Error> {

@@ -12,9 +12,9 @@ use scopepool::rules::texts::{
 };
 use scopepool::{Error, ErrorKind};
 
-use super::Session;
 use super::marks::Counting;
 use super::scope_settings::Cover;
+use super::{Conclusion, Session};
 use crate::Backend;
 use crate::backend::{Pending, Query, ReadOnlySavepoint};
 use crate::errors::{Original, convert, misuse};
@@ -127,7 +127,7 @@ impl<DB: Backend> Session<DB> {
             result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
         if cover == Cover::EndItsTransaction {
             match &result {
-                Ok(()) => Box::pin(self.commit()).await?,
+                Ok(()) => Box::pin(self.conclude(Conclusion::Commit)).await?,
                 Err(_) => Box::pin(self.roll_back()).await?,
             }
         }
@@ -156,7 +156,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// The rules that the pool cannot apply, as they need to know the connection.
-    fn admit(&self, effects: Effects) -> Result<(), Error> {
+    pub(super) fn admit(&self, effects: Effects) -> Result<(), Error> {
         if self.tuning.transaction_pooler {
             check_behind_pooler(&effects)?;
         }
@@ -191,6 +191,7 @@ impl<DB: Backend> Session<DB> {
             self.pinned.survive(effects.residue);
         }
         self.property_set_by_sql |= sets_property(&effects);
+        self.footprint.note(&effects);
         if let Some(open) = &mut self.transaction {
             open.did_more_than_read |= needs(&effects) != Some(Beside::Reads);
         }

@@ -1,14 +1,14 @@
-//! Beginning and ending a transaction.
+//! What is known of a transaction, beginning one, and rolling it back.
 
 use std::pin::pin;
 
-use scopepool::adapter::{Effects, Residue};
-use scopepool::manager::{Begin, ScopeSettings, Writes};
-use scopepool::rules::outcome::{Ending, Evidence, escaped, judge};
+use scopepool::adapter::Residue;
+use scopepool::manager::{Begin, ScopeSettings};
+use scopepool::rules::outcome::escaped;
 use scopepool::rules::postgres::set_locally;
 use scopepool::rules::refusals::local_transaction_is_open;
 use scopepool::rules::savepoints::{SavepointName, SavepointNames};
-use scopepool::rules::settings::{Switches, Within, local_under};
+use scopepool::rules::settings::{Within, local_under};
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
 use tokio::sync::OwnedSemaphorePermit;
@@ -90,7 +90,7 @@ impl<DB: Backend> Session<DB> {
         let mut status = self.shared.status();
         (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
         if transaction.is_none() {
-            self.switches = Switches::default();
+            (self.switches, self.footprint) = Default::default();
         }
         std::mem::replace(&mut self.transaction, transaction)
     }
@@ -134,6 +134,7 @@ impl<DB: Backend> Session<DB> {
         begin: &Begin,
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
+        self.footprint = Default::default();
         self.admit_settings(begin.settings())?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
         let explain = |error: Error| match DB::CONFLICT_AT_BEGIN {
@@ -170,42 +171,6 @@ impl<DB: Backend> Session<DB> {
             [] => self.command(DB::begin(begin)).await,
             settings => self.send_unlogged(DB::begin(begin), set_locally(settings).collect()).await,
         }
-    }
-
-    /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
-    /// a local one, those of the commit's caller.
-    async fn ready_to_commit(&mut self) -> Result<(), Error> {
-        self.verify().await?;
-        if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
-            self.wanted = ScopeSettings::default();
-        }
-        self.cover(Effects::default(), false).await?;
-        self.verify().await
-    }
-
-    pub async fn commit(&mut self) -> Result<(), Error> {
-        // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
-        let evidence = match self.ready_to_commit().await {
-            Err(cause) => Evidence::NotRun(cause),
-            Ok(()) if self.depth() == 0 => self.end_with("COMMIT").await,
-            Ok(()) => {
-                match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
-                    Ok(()) => Evidence::Confirmed(None),
-                    Err(error) => Evidence::Hidden(error),
-                }
-            }
-        };
-        if matches!(evidence, Evidence::Confirmed(_)) {
-            let _a_failure_costs_only_the_connection = self.leave_transaction().await;
-        } else {
-            self.roll_back().await?;
-        }
-        let evidence = match evidence {
-            Evidence::Unconfirmed(error) => Evidence::Unconfirmed(self.in_hindsight(error)),
-            Evidence::Hidden(error) => Evidence::Hidden(self.in_hindsight(error)),
-            evidence => evidence,
-        };
-        judge(Ending::Transaction, evidence)
     }
 
     /// Rolls back the open transaction, if there is one. It fails if some of the work may have committed.
@@ -253,18 +218,5 @@ impl<DB: Backend> Session<DB> {
             _ => Ok(()),
         };
         restored.map_err(|error| self.give_up(error))
-    }
-
-    pub async fn writes(&mut self) -> Result<Writes, Error> {
-        self.verify().await?;
-        let wrote = match DB::SURVEY_WRITES {
-            Some(survey) => self.ask(survey, &[]).await?.concat().first().is_some_and(|wrote| wrote == "t"),
-            None => self.transaction.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
-        };
-        if let Some(release) = DB::RELEASE_READ_LOCKS.filter(|_| !wrote) {
-            self.command(release).await?;
-            self.open_transaction()?.turn = None;
-        }
-        Ok(if wrote { Writes::Some } else { Writes::None })
     }
 }

@@ -435,6 +435,7 @@ impl Queue {
             // A proxy that has lost its server reports an error of its own choosing, and then hangs up.
             let inbox = &mut self.slots[index].inbox;
             inbox.error = inbox.error.take().map(codes::then_lost);
+            inbox.summary.skipped = false;
             inbox.summary.was_in_transaction |= self.transaction.is_open();
             self.finish(index, Some(&reason));
         }

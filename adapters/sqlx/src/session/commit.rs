@@ -1,0 +1,118 @@
+//! Committing or preparing a transaction.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use scopepool::Error;
+use scopepool::adapter::Effects;
+use scopepool::manager::{ScopeSettings, Writes};
+use scopepool::rules::outcome::{Ending, Evidence, judge};
+use sqlx_core::transaction::TransactionManager;
+
+use super::{Connection, Session};
+use crate::Backend;
+
+/// How a transaction's work is to be kept.
+pub(crate) enum Conclusion {
+    Commit,
+    /// By this `PREPARE TRANSACTION`.
+    Prepare(String),
+}
+
+impl<DB: Backend> Connection<DB> {
+    pub(crate) async fn conclude(&self, how: Conclusion) -> Result<(), Error> {
+        let had_its_turn = Arc::new(AtomicBool::new(false));
+        let noted = had_its_turn.clone();
+        let conclusion = self.operate(move |session, _| {
+            noted.store(true, Relaxed);
+            Box::pin(session.conclude(how))
+        });
+        match conclusion.first().await {
+            Err(error) if !had_its_turn.load(Relaxed) => judge(Ending::Transaction, Evidence::NotRun(error)),
+            result => result,
+        }
+    }
+}
+
+impl<DB: Backend> Session<DB> {
+    /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
+    /// a local one, those of the commit's caller.
+    async fn ready_to_commit(&mut self) -> Result<(), Error> {
+        self.verify().await?;
+        if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
+            self.wanted = ScopeSettings::default();
+        }
+        self.cover(Effects::default(), false).await?;
+        self.verify().await
+    }
+
+    pub(super) async fn conclude(&mut self, how: Conclusion) -> Result<(), Error> {
+        // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
+        let evidence = match (self.ready_to_commit().await, how) {
+            (Err(cause), _) => Evidence::NotRun(cause),
+            (Ok(()), Conclusion::Commit) => self.send_commit().await,
+            (Ok(()), Conclusion::Prepare(sql)) => self.send_ending(sql, 0).await,
+        };
+        if matches!(evidence, Evidence::Confirmed(_)) {
+            let _a_failure_costs_only_the_connection = self.leave_transaction().await;
+        } else {
+            self.roll_back().await?;
+        }
+        let evidence = match evidence {
+            Evidence::Unconfirmed(error) => Evidence::Unconfirmed(self.in_hindsight(error)),
+            Evidence::Hidden(error) => Evidence::Hidden(self.in_hindsight(error)),
+            evidence => evidence,
+        };
+        judge(Ending::Transaction, evidence)
+    }
+
+    async fn send_commit(&mut self) -> Evidence {
+        if self.depth() == 0 {
+            return self.end_with("COMMIT").await;
+        }
+        match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
+            Ok(()) => Evidence::Confirmed(None),
+            Err(error) => Evidence::Hidden(error),
+        }
+    }
+
+    /// Sends a text that ends the transaction with its last statement, and has `leading` others in front of that.
+    async fn send_ending(&mut self, sql: String, leading: usize) -> Evidence {
+        if self.depth() == 0 {
+            return self.end_after(leading, sql).await;
+        }
+        // sqlx forgets a transaction that it has counted only by ending one, so it is given an empty one to end.
+        let evidence = self.end_after(leading, sql + "; BEGIN").await;
+        if matches!(evidence, Evidence::Confirmed(_))
+            && let Err(error) =
+                self.call(|connection| Box::pin(DB::TransactionManager::rollback(connection))).await
+        {
+            self.give_up(error);
+        }
+        evidence
+    }
+
+    pub async fn writes(&mut self) -> Result<Writes, Error> {
+        self.verify().await?;
+        let (wrote, is_unpreparable) = match DB::SURVEY_WRITES {
+            Some(survey) => {
+                let answers = self.ask(survey, &[]).await?.concat();
+                let says = |column: usize| answers.get(column).is_some_and(|answer| answer == "t");
+                (says(0), says(1) || self.footprint.is_unpreparable())
+            }
+            None => (
+                self.transaction.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
+                true,
+            ),
+        };
+        if let Some(release) = DB::RELEASE_READ_LOCKS.filter(|_| !wrote) {
+            self.command(release).await?;
+            self.open_transaction()?.turn = None;
+        }
+        Ok(match (wrote, is_unpreparable) {
+            (false, _) => Writes::None,
+            (true, false) => Writes::Some,
+            (true, true) => Writes::Unpreparable,
+        })
+    }
+}

@@ -1,0 +1,40 @@
+//! sqlx's connections as participants of a coordinator.
+
+use futures_util::future::BoxFuture;
+use scopepool::Error;
+use scopepool::adapter::Dialect;
+use scopepool::manager::{SqlLog, TwoPhase};
+
+use crate::session::Conclusion;
+use crate::{Backend, Connection, Sqlx};
+
+/// PostgreSQL can be any branch of a two-phase commit. MySQL and SQLite can only be its decider.
+impl<DB: Backend> TwoPhase for Sqlx<DB> {
+    scopepool::two_phase_through_sql_log!();
+}
+
+impl<DB: Backend> SqlLog<Connection<DB>> for Sqlx<DB> {
+    fn dialect(&self) -> Dialect {
+        DB::DIALECT
+    }
+
+    fn ask<'a>(
+        &'a self,
+        connection: &'a Connection<DB>,
+        sql: String,
+    ) -> BoxFuture<'a, Result<Vec<String>, Error>> {
+        Box::pin(connection.submit(|session, outlet| Box::pin(session.ask_log(sql, outlet.closed()))).first())
+    }
+
+    fn set<'a>(&'a self, connection: &'a Connection<DB>, sql: String) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.submit(|session, _| Box::pin(session.set_state(sql))).first())
+    }
+
+    fn prepare<'a>(
+        &'a self,
+        connection: &'a Connection<DB>,
+        sql: String,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.conclude(Conclusion::Prepare(sql)))
+    }
+}

@@ -1,0 +1,226 @@
+//! Two-phase commit for the managers whose log is the pool's own table. `rules::decisions` has the SQL.
+
+#![expect(missing_docs, reason = "`TwoPhase` documents these methods")]
+
+use std::time::Duration;
+
+use super::id::new_transaction;
+use crate::manager::{Decision, Outcome, Participant, SqlLog};
+use crate::rules::codes::{Meaning, met_a_lock};
+use crate::rules::decisions::{FENCE, Survey, Table};
+use crate::rules::postgres::{identifier, literal};
+use crate::sql::Dialect;
+use crate::{Error, ErrorKind};
+
+/// The log, as one connection reaches it. Its methods are those of [`TwoPhase`](crate::manager::TwoPhase).
+#[expect(missing_debug_implementations, reason = "no user can name it")]
+pub struct Log<'a, C> {
+    pub manager: &'a dyn SqlLog<C>,
+    pub connection: &'a C,
+}
+
+impl<C: Sync> Log<'_, C> {
+    pub(super) fn table(&self) -> Table {
+        Table(self.manager.dialect())
+    }
+
+    pub(super) async fn ask(&self, sql: impl Into<String>) -> Result<Vec<String>, Error> {
+        self.manager.ask(self.connection, sql.into()).await
+    }
+
+    /// Runs a text that begins a transaction and ends it, and leaves none open if the text fails halfway.
+    pub(super) async fn transact(&self, sql: String) -> Result<Vec<String>, Error> {
+        let error = match self.ask(sql).await {
+            Err(error) if error.kind() != ErrorKind::ConnectionLost => error,
+            result => return result,
+        };
+        match self.ask("ROLLBACK").await {
+            // The pool destroys a connection after an error of this kind.
+            Err(failure) if !Meaning::of(&failure).is_some_and(Meaning::is_refusal) => Err(Error::plain(
+                ErrorKind::Other,
+                format!("{error}; and then the rollback failed: {failure}"),
+            )),
+            _ => Err(error),
+        }
+    }
+
+    async fn survey(&self) -> Result<Survey, Error> {
+        self.ask(self.table().survey()).await.map(Survey::read)
+    }
+
+    pub async fn create_log(&self) -> Result<(), Error> {
+        let table = self.table();
+        if self.survey().await?.has_table() {
+            return Ok(());
+        }
+        match self.ask(table.create()).await {
+            Err(error) if !self.survey().await?.has_table() => Err(error.causing(
+                error.kind(),
+                format_args!(
+                    "{} could not be created; grant CREATE on the database, or run {} as its owner",
+                    table.name(),
+                    table.how_to_create()
+                ),
+            )),
+            _ => Ok(()),
+        }
+    }
+
+    /// `must_prepare` makes it a fault that PostgreSQL has prepared transactions turned off.
+    pub async fn participant(&self, must_prepare: bool) -> Result<Participant, Error> {
+        let (table, survey) = (self.table(), self.survey().await?);
+        let lacks = survey.lacks(table, must_prepare);
+        if !lacks.is_empty() {
+            return Err(Error::config(lacks.join("; and ")));
+        }
+        let explain = |error: Error| match Meaning::of(&error) {
+            Some(Meaning::Refused) => error.causing(ErrorKind::Config, table.missing_rights(&survey.home)),
+            _ => error,
+        };
+        let identity = match &survey.identity {
+            Some(identity) => identity.clone(),
+            None => self.transact(table.identity(&new_transaction())).await.map_err(explain)?.concat(),
+        };
+        let can_prepare = table.0 == Dialect::Postgres;
+        // Where nothing is prepared, there is nothing that another user could fail to finish.
+        Ok(Participant {
+            identity,
+            finishes_any: survey.is_superuser || !can_prepare,
+            can_prepare,
+            home: survey.home,
+        })
+    }
+
+    pub async fn record(&self, decision: Decision<'_>, participants: &[String]) -> Result<(), Error> {
+        let table = self.table();
+        self.ask(table.record(decision, participants)).await.map(drop).map_err(|error| {
+            error.causing(error.kind(), format_args!("the decision could not be written to {}", table.name()))
+        })
+    }
+
+    pub async fn prepare(&self, branch: &str) -> Result<(), Error> {
+        if self.table().0 != Dialect::Postgres {
+            return Err(Error::misuse("only PostgreSQL's transactions can be prepared"));
+        }
+        let prepared =
+            self.manager.prepare(self.connection, format!("PREPARE TRANSACTION {}", literal(branch)));
+        prepared.await.map_err(|error| match error.sqlstate() {
+            Some("53200" | "55000") => error.causing(error.kind(), "raise max_prepared_transactions"),
+            Some("0A000") => error.causing(
+                error.kind(),
+                "only one writer can do what cannot be prepared, and the pool cannot see it when a function or \
+                 a trigger sends a notification or exports a snapshot; write on that connection first, so \
+                 that it is the decider",
+            ),
+            _ => error,
+        })
+    }
+
+    pub async fn finish(&self, branch: &str, outcome: Outcome) -> Result<(), Error> {
+        if self.table().0 != Dialect::Postgres {
+            return Ok(());
+        }
+        let verb = if outcome == Outcome::Commit { "COMMIT" } else { "ROLLBACK" };
+        let finish = format!("{verb} PREPARED {}", literal(branch));
+        loop {
+            let mut result = self.ask(&finish).await.map(drop);
+            if result.as_ref().is_err_and(|error| error.sqlstate() == Some("42501")) {
+                result = self.finish_as_owner(branch, &finish).await;
+            }
+            match result.as_ref().err().and_then(Error::sqlstate) {
+                Some("42704") => return Ok(()),
+                // Another session is finishing it right now.
+                Some("55000") => tokio::time::sleep(Duration::from_millis(2)).await,
+                _ => return result,
+            }
+        }
+    }
+
+    /// Runs `finish` as the role that prepared `branch`, which a `SET ROLE` can make another than ours.
+    async fn finish_as_owner(&self, branch: &str, finish: &str) -> Result<(), Error> {
+        let owner = format!("SELECT owner FROM pg_catalog.pg_prepared_xacts WHERE gid = {}", literal(branch));
+        let Some(owner) = self.ask(owner).await?.pop() else { return Ok(()) };
+        self.manager.set(self.connection, format!("SET ROLE {}", identifier(&owner)?)).await?;
+        let finished = self.ask(finish).await;
+        self.ask("RESET ROLE").await.and(finished).map(drop)
+    }
+
+    pub async fn prepared(&self) -> Result<Vec<String>, Error> {
+        if self.table().0 != Dialect::Postgres {
+            return Ok(Vec::new());
+        }
+        self.ask("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = pg_catalog.current_database() ORDER BY prepared").await
+    }
+
+    pub async fn probe(&self, decision: Decision<'_>) -> Result<Option<Outcome>, Error> {
+        match self.transact(self.table().probe(decision)).await {
+            Ok(rows) => outcome_in(rows.first()).map(Some),
+            Err(error) if met_a_lock(&error) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub async fn decisions(
+        &self,
+        coordinator: &str,
+        known: &[String],
+        limit: usize,
+    ) -> Result<Vec<String>, Error> {
+        let rows = self.transact(self.table().decisions(coordinator, known, limit)).await?;
+        let is_known = |name: &str| name.is_empty() || known.iter().any(|known| known == name);
+        let rows = rows.iter().filter_map(|row| row.rsplit_once(' '));
+        Ok(rows
+            .filter(|(_, names)| names.split(['{', ',', '}']).all(is_known))
+            .map(|(id, _)| id.into())
+            .collect())
+    }
+
+    pub async fn forget(&self, coordinator: &str, transactions: &[String]) -> Result<(), Error> {
+        if transactions.is_empty() {
+            return Ok(());
+        }
+        match self.transact(self.table().forget(coordinator, transactions)).await {
+            // Another copy is deleting the same rows, or a later pass will.
+            Err(error) if met_a_lock(&error) => Ok(()),
+            result => result.map(drop),
+        }
+    }
+}
+
+/// What a row's `participants` say of its transaction.
+pub(super) fn outcome_in(participants: Option<&String>) -> Result<Outcome, Error> {
+    match participants.map(String::as_str) {
+        Some(FENCE) => Ok(Outcome::Rollback),
+        Some(_) => Ok(Outcome::Commit),
+        None => Err(Error::other("a row of the decision table went missing while it was being read")),
+    }
+}
+
+/// The methods of [`TwoPhase`](crate::manager::TwoPhase), for a manager that is a [`SqlLog`]. A blanket implementation
+/// would conflict with those of other crates.
+#[doc(hidden)]
+#[macro_export]
+macro_rules! two_phase_through_sql_log {
+    () => {
+        $crate::two_phase_through_sql_log! {
+            create_log() -> ();
+            participant(; true) -> $crate::manager::Participant;
+            record(decision: $crate::manager::Decision<'_>, participants: &[String]) -> ();
+            prepare(branch: &str) -> ();
+            finish(branch: &str, outcome: $crate::manager::Outcome) -> ();
+            prepared() -> Vec<String>;
+            probe(decision: $crate::manager::Decision<'_>) -> Option<$crate::manager::Outcome>;
+            decisions(coordinator: &str, known: &[String], limit: usize) -> Vec<String>;
+            forget(coordinator: &str, transactions: &[String]) -> ();
+        }
+
+        fn sql_log(&self) -> Option<&dyn $crate::manager::SqlLog<Self::Connection>> {
+            Some(self)
+        }
+    };
+    ($($name:ident($($arg:ident: $type:ty),* $(; $constant:expr)?) -> $output:ty;)+) => {$(
+        async fn $name(&self, connection: &Self::Connection, $($arg: $type),*) -> Result<$output, $crate::Error> {
+            $crate::coordinator::Log { manager: self, connection }.$name($($arg),* $($constant)?).await
+        }
+    )+};
+}

@@ -1,0 +1,34 @@
+//! What the texts of one transaction have shown, as far as its end depends on that.
+
+use crate::sql::{Access, Effects, Settings};
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Footprint {
+    /// It has a statement that is there to change rows.
+    pub(super) writes: bool,
+    /// It has run something that may have done anything, such as a function, a `SET`, or work on a lent connection.
+    pub(super) has_unknowns: bool,
+    /// It has run something that `PREPARE TRANSACTION` refuses, such as a `NOTIFY`.
+    is_unpreparable: bool,
+}
+
+impl Footprint {
+    #[inline]
+    pub fn note(&mut self, effects: &Effects) {
+        let writes = effects.access == Access::Writes
+            && matches!(effects.verb, Some("INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "SELECT"));
+        self.writes |= writes;
+        self.has_unknowns |=
+            effects.settings != Settings::Untouched || !writes && effects.access != Access::Reads;
+        self.is_unpreparable |= effects.unpreparable;
+    }
+
+    /// Notes work whose texts the pool cannot see.
+    pub fn note_unseen_work(&mut self) {
+        self.has_unknowns = true;
+    }
+
+    pub fn is_unpreparable(self) -> bool {
+        self.is_unpreparable
+    }
+}
