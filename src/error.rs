@@ -97,6 +97,7 @@ struct Details {
     retryable: bool,
     /// Set if the server or the link raised this error or its cause.
     meaning: Option<Meaning>,
+    commit_id: Option<Box<str>>,
     #[source]
     source: Option<Source>,
 }
@@ -136,9 +137,21 @@ impl Error {
     }
 
     /// Whether running the transaction again may succeed: a serialization failure, a deadlock in
-    /// the server, or a cached statement that a schema change outdated.
+    /// the server, a cached statement that a schema change outdated, or a commit that was settled as rolled back.
     pub fn is_retryable(&self) -> bool {
         self.0.retryable
+    }
+
+    /// The id of a commit that [`settle_commits`](crate::coordinator::Builder::settle_commits) has had to leave in doubt,
+    /// for [`Coordinator::outcome_of`](crate::Coordinator::outcome_of). It is in the message too.
+    pub fn commit_id(&self) -> Option<&str> {
+        self.0.commit_id.as_deref()
+    }
+
+    /// Gives a new error the id of its commit.
+    pub(crate) fn about_commit(mut self, id: &str) -> Self {
+        Arc::get_mut(&mut self.0).expect("a new error has no clones").commit_id = Some(id.into());
+        self
     }
 
     pub(crate) fn from_parts(
@@ -148,13 +161,16 @@ impl Error {
         retryable: bool,
         source: Option<Source>,
     ) -> Self {
-        let meaning = source.as_ref().and_then(|source| source.downcast_ref::<Self>()?.meaning());
+        let cause = source.as_ref().and_then(|source| source.downcast_ref::<Self>());
+        let (meaning, commit_id) =
+            (cause.and_then(Self::meaning), cause.and_then(Self::commit_id).map(Box::from));
         Self(Arc::new(Details {
             kind,
             message,
             sqlstate: sqlstate.map(Box::from),
             retryable,
             meaning,
+            commit_id,
             source,
         }))
     }

@@ -1,7 +1,8 @@
-//! The ids of prepared branches. This is a stored format: `docs/two-phase-commit.md` specifies it.
+//! The ids of prepared branches and of commits. They are stored formats: `docs/two-phase-commit.md` specifies them.
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
+use std::time::UNIX_EPOCH;
 
 use crate::Error;
 
@@ -21,6 +22,48 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Error> {
 pub(super) fn new_transaction() -> String {
     let keys = RandomState::new();
     format!("{:016x}{:016x}", keys.hash_one(0u8), keys.hash_one(1u8))
+}
+
+/// A new key for a receipt. Keys sort by the second in which they were made, and none can be that of a decision.
+pub(super) fn new_receipt() -> String {
+    format!("t{:010}-{}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), new_transaction())
+}
+
+/// The id of a commit that is in doubt.
+#[derive(Debug, Eq, PartialEq)]
+pub(super) struct CommitId<'a> {
+    pub coordinator: &'a str,
+    /// The participant's `name@identity`.
+    pub participant: &'a str,
+    /// The key of its receipt.
+    pub transaction: &'a str,
+}
+
+impl<'a> CommitId<'a> {
+    pub fn parse(id: &'a str) -> Option<Self> {
+        let ["scopepool", "2", coordinator, participant, transaction] = id.split(':').collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        made_at(transaction).map(|_| Self { coordinator, participant, transaction })
+    }
+}
+
+impl fmt::Display for CommitId<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "scopepool:2:{}:{}:{}", self.coordinator, self.participant, self.transaction)
+    }
+}
+
+/// When the key of a receipt was made, in seconds since 1970. `None` if it is not such a key to the letter, since a key
+/// that was cut short or changed would be taken for a commit that has not happened.
+pub(super) fn made_at(transaction: &str) -> Option<u64> {
+    let (seconds, random) = transaction.strip_prefix('t')?.split_once('-')?;
+    let is_whole = seconds.len() == 10
+        && seconds.bytes().all(|byte| byte.is_ascii_digit())
+        && random.len() == 32
+        && random.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+    seconds.parse().ok().filter(|_| is_whole)
 }
 
 #[derive(Debug, Eq, PartialEq)]

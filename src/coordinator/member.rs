@@ -7,15 +7,23 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use crate::manager::{Decision, Outcome, Participant, TwoPhase};
-use crate::pool::AnyCheckout;
-use crate::pool::Checkout;
+use super::Log;
+use crate::manager::{Decision, Outcome, Participant, Receipt, TwoPhase};
+use crate::pool::{AnyCheckout, Checkout, PoolId, Settings};
+use crate::rules::outcome;
 use crate::{Credentials, Error, Pool};
 
 type Call<'a, T = ()> = BoxFuture<'a, Result<T, Error>>;
 
 /// A connection to run a call on, and how long the call may take.
 pub(super) type On<'a> = (&'a Arc<dyn AnyCheckout>, Duration);
+
+/// Each purpose has a connection of its own, so that a commit in doubt never waits for a pass of recovery.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Recovery,
+    Settling,
+}
 
 /// [`TwoPhase`], on connections of any type.
 pub(super) trait Member: Send + Sync {
@@ -24,11 +32,16 @@ pub(super) trait Member: Send + Sync {
     fn is_closed(&self) -> bool;
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
     fn register(&self, coordinator: Weak<dyn Any + Send + Sync>);
-    /// The coordinator's own connection, which takes none of the pool's slots.
-    fn connect(&self) -> Call<'_, Arc<dyn AnyCheckout>>;
+    fn pool_id(&self) -> PoolId;
+    fn settings(&self) -> &Settings;
+    /// Whether its manager can write receipts.
+    fn can_settle(&self) -> bool;
+    /// A connection of the coordinator's own, which takes none of the pool's slots.
+    fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>>;
 
     fn create_log<'a>(&self, on: On<'a>) -> Call<'a>;
-    fn participant<'a>(&self, on: On<'a>) -> Call<'a, Participant>;
+    /// `must_prepare` is false if nothing is lost by a server that has prepared transactions turned off.
+    fn participant<'a>(&self, on: On<'a>, must_prepare: bool) -> Call<'a, Participant>;
     fn record<'a>(&self, on: On<'a>, decision: Decision<'a>, participants: &'a [String]) -> Call<'a>;
     fn prepare<'a>(&self, on: On<'a>, branch: &'a str) -> Call<'a>;
     fn finish<'a>(&self, on: On<'a>, branch: &'a str, outcome: Outcome) -> Call<'a>;
@@ -42,16 +55,21 @@ pub(super) trait Member: Send + Sync {
         limit: usize,
     ) -> Call<'a, Vec<String>>;
     fn forget<'a>(&self, on: On<'a>, coordinator: &'a str, transactions: &'a [String]) -> Call<'a>;
+
+    /// Fails with `RolledBack` or `InDoubt`.
+    fn commit<'a>(&self, on: On<'a>, receipt: Arc<Receipt>) -> Call<'a>;
+    fn settle<'a>(&self, on: On<'a>, key: Decision<'a>, ends_writer: bool) -> Call<'a, Option<Outcome>>;
+    fn expired<'a>(&self, on: On<'a>, coordinator: &'a str, limit: usize) -> Call<'a, Vec<String>>;
 }
 
 pub(super) struct PoolMember<M: TwoPhase> {
     pool: Pool<M>,
-    annex: Pool<M>,
+    annexes: [Pool<M>; 2],
 }
 
 impl<M: TwoPhase> PoolMember<M> {
     pub fn new(pool: &Pool<M>) -> Self {
-        Self { pool: pool.clone(), annex: pool.annex("recovery") }
+        Self { pool: pool.clone(), annexes: ["recovery", "settling"].map(|purpose| pool.annex(purpose)) }
     }
 }
 
@@ -73,6 +91,12 @@ async fn step<M: TwoPhase, T, F: Future<Output = Result<T, Error>>>(
     let result = checkout.step(what, limit, call).await;
     running.0 = None;
     result
+}
+
+fn log_on<M: TwoPhase>(checkout: &Checkout<M>) -> Result<Log<'_, M::Connection>, Error> {
+    let manager =
+        checkout.manager().sql_log().ok_or_else(|| Error::misuse("its manager writes no receipts"))?;
+    Ok(Log { manager, connection: checkout.connection() })
 }
 
 macro_rules! forward {
@@ -99,7 +123,7 @@ impl<M: TwoPhase> Member for PoolMember<M> {
     }
 
     fn is_closed(&self) -> bool {
-        self.annex.is_closed()
+        self.annexes[0].is_closed()
     }
 
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
@@ -110,13 +134,68 @@ impl<M: TwoPhase> Member for PoolMember<M> {
         *self.pool.shared.coordinator.lock() = Some(coordinator);
     }
 
-    fn connect(&self) -> Call<'_, Arc<dyn AnyCheckout>> {
-        Box::pin(async { Ok(self.annex.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
+    fn pool_id(&self) -> PoolId {
+        self.pool.shared.id()
+    }
+
+    fn settings(&self) -> &Settings {
+        &self.pool.shared.settings
+    }
+
+    fn can_settle(&self) -> bool {
+        self.pool.shared.resource.manager.sql_log().is_some()
+    }
+
+    fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>> {
+        let annex = &self.annexes[purpose as usize];
+        Box::pin(async { Ok(annex.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
+    }
+
+    fn participant<'a>(&self, (held, limit): On<'a>, must_prepare: bool) -> Call<'a, Participant> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let survey = async || match log_on(&checkout) {
+                Ok(log) if !must_prepare => log.participant(false).await,
+                _ => checkout.manager().participant(checkout.connection()).await,
+            };
+            step(&checkout, "the check of a participant", limit, survey).await
+        })
+    }
+
+    fn commit<'a>(&self, (held, limit): On<'a>, receipt: Arc<Receipt>) -> Call<'a> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let Log { manager, connection } = log_on(&checkout)?;
+            outcome::reported(
+                checkout.step("the commit", limit, || manager.commit(connection, receipt)).await,
+            )
+        })
+    }
+
+    fn settle<'a>(
+        &self,
+        (held, limit): On<'a>,
+        key: Decision<'a>,
+        ends_writer: bool,
+    ) -> Call<'a, Option<Outcome>> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let log = log_on(&checkout)?;
+            step(&checkout, "asking for a commit's receipt", limit, || log.settle(key, ends_writer)).await
+        })
+    }
+
+    fn expired<'a>(&self, (held, limit): On<'a>, coordinator: &'a str, most: usize) -> Call<'a, Vec<String>> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let log = log_on(&checkout)?;
+            step(&checkout, "listing old receipts", limit, || log.expired(coordinator, most)).await
+        })
     }
 
     forward! {
         create_log() -> ();
-        participant() -> Participant;
+
         record(decision: Decision<'a>, participants: &'a [String]) -> ();
         prepare(branch: &'a str) -> ();
         finish(branch: &'a str, outcome: Outcome) -> ();

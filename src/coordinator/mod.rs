@@ -1,9 +1,10 @@
-//! One transaction over several databases: two-phase commit, and recovery after a crash.
+//! One transaction over several databases, recovery after a crash, and settling commits that are in doubt.
 
 mod id;
 mod member;
 mod protocol;
 mod recovery;
+mod settling;
 mod sql_log;
 
 use std::fmt;
@@ -12,13 +13,15 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
-use member::{Member, PoolMember};
+use member::{Member, PoolMember, Purpose};
 pub(crate) use protocol::commit;
 use recovery::Pass;
+pub(crate) use settling::{commit_alone, settles};
 #[doc(hidden)]
 pub use sql_log::Log;
 
-use crate::manager::{Participant, TwoPhase};
+use crate::manager::{Outcome, Participant, TwoPhase};
+use crate::pool::AnyCheckout;
 use crate::{Error, Pool, runtime};
 
 /// The deadline of each step of set-up and recovery.
@@ -50,11 +53,34 @@ struct Enrolled {
     address: String,
     participant: Participant,
     member: Box<dyn Member>,
+    /// The keys of the receipts that are no longer needed, until they are deleted.
+    spent: runtime::Mutex<Vec<String>>,
+}
+
+impl Enrolled {
+    /// Fails unless `held` leads to the same database as at the start, and that can still take part.
+    async fn check(
+        &self,
+        held: &Arc<dyn AnyCheckout>,
+        limit: Duration,
+        must_prepare: bool,
+    ) -> Result<(), Error> {
+        let now = self.member.participant((held, limit), must_prepare).await?.identity;
+        if now != self.participant.identity {
+            return Err(Error::config(format!("it is now another database ({now}) than at the start")));
+        }
+        Ok(())
+    }
 }
 
 struct Roster {
-    name: String,
+    name: Arc<str>,
     members: Vec<Enrolled>,
+    settles: bool,
+    /// False if it is there only to settle the commits of one pool.
+    must_prepare: bool,
+    /// Wakes the task that deletes receipts.
+    batch_is_full: Arc<Notify>,
     /// Wakes the background task for a pass of recovery.
     bell: Arc<Notify>,
     /// A pass uses the single connection to each participant, so only one pass runs at a time.
@@ -66,6 +92,7 @@ impl Roster {
         let mut pass = Pass::start(self).await;
         let finished = pass.finish_branches().await;
         pass.prune().await;
+        pass.delete_receipts().await;
         pass.failure.map_or(Ok(finished), Err)
     }
 }
@@ -73,6 +100,7 @@ impl Roster {
 impl Drop for Roster {
     fn drop(&mut self) {
         self.bell.notify_one();
+        self.batch_is_full.notify_one();
     }
 }
 
@@ -84,6 +112,7 @@ impl Coordinator {
             name: name.into(),
             members: Vec::new(),
             create_log: true,
+            settles: false,
             interval: Duration::from_secs(10),
         }
     }
@@ -92,6 +121,23 @@ impl Coordinator {
     /// left alone. If a part fails, the rest is still done, and the first failure is returned.
     pub async fn recover(&self) -> Result<usize, Error> {
         self.0.recover().await
+    }
+
+    /// Asks the database what became of a commit that was left in doubt. `id` is its [`Error::commit_id`], and any copy
+    /// of the service can ask, for 24 hours. The answer is final: a commit that is still on its way can no longer happen.
+    ///
+    /// It fails with [`Misuse`](crate::ErrorKind::Misuse) for an id that is malformed, too old or not this coordinator's,
+    /// and with [`InDoubt`](crate::ErrorKind::InDoubt) if there is no answer within the pool's `commit_timeout`.
+    ///
+    /// ```no_run
+    /// # async fn example(coordinator: scopepool::Coordinator, error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// if let Some(id) = error.commit_id() {
+    ///     let has_committed = coordinator.outcome_of(id).await? == scopepool::manager::Outcome::Commit;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    pub async fn outcome_of(&self, id: &str) -> Result<Outcome, Error> {
+        self.0.outcome_of(id).await
     }
 
     /// This coordinator's prepared branches, including those of commits that are under way.
@@ -118,6 +164,7 @@ pub struct Builder {
     name: String,
     members: Vec<(String, Box<dyn Member>)>,
     create_log: bool,
+    settles: bool,
     interval: Duration,
 }
 
@@ -137,6 +184,21 @@ impl Builder {
         self
     }
 
+    /// Whether a commit on these pools that has no known result is settled by asking the database, so that it ends as `Ok`
+    /// or [`RolledBack`](crate::ErrorKind::RolledBack). [`retry`](crate::Transaction::retry) then also runs again after a
+    /// lost connection. Each transaction that writes then writes one more row. Default off.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")]
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let coordinator = scopepool::Coordinator::builder("shop").pool("main", &pool).settle_commits(true).start().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn settle_commits(mut self, on: bool) -> Self {
+        self.settles = on;
+        self
+    }
+
     /// How often recovery runs and old decisions are deleted. Default 10 s.
     pub fn recovery_interval(mut self, interval: Duration) -> Self {
         self.interval = interval;
@@ -146,29 +208,41 @@ impl Builder {
     /// Checks every participant, naming what one lacks; runs recovery once; and leaves it running.
     pub async fn start(self) -> Result<Coordinator, Error> {
         self.validate()?;
+        let first = self.members[0].1.pool_id();
+        let must_prepare = !self.settles || self.members.iter().any(|(_, member)| member.pool_id() != first);
         let mut members = Vec::new();
         for (name, member) in self.members {
             let enrol = async {
-                let held = member.connect().await?;
+                let held = member.connect(Purpose::Recovery).await?;
                 if self.create_log {
                     member.create_log((&held, STEP_LIMIT)).await?;
                 }
-                let participant = member.participant((&held, STEP_LIMIT)).await?;
+                let participant = member.participant((&held, STEP_LIMIT), must_prepare).await?;
                 id::check_name("its identity", &participant.identity).map(|()| participant)
             };
             let participant = enrol
                 .await
                 .map_err(|error| error.causing(error.kind(), format_args!("participant {name:?}")))?;
             let address = format!("{name}@{}", participant.identity);
-            members.push(Enrolled { name, address, participant, member });
+            members.push(Enrolled { name, address, participant, member, spent: Default::default() });
         }
-        let roster =
-            Arc::new(Roster { name: self.name, members, bell: Arc::default(), passing: Default::default() });
+        let roster = Arc::new(Roster {
+            name: self.name.into(),
+            members,
+            settles: self.settles,
+            must_prepare,
+            batch_is_full: Arc::default(),
+            bell: Arc::default(),
+            passing: Default::default(),
+        });
         if let Err(error) = roster.recover().await {
             tracing::warn!(%error, "recovery is incomplete");
         }
         let weak = Arc::downgrade(&roster);
         roster.members.iter().for_each(|enrolled| enrolled.member.register(weak.clone()));
+        if self.settles {
+            runtime::spawn(settling::keep_deleting(weak.clone(), roster.batch_is_full.clone()));
+        }
         runtime::spawn(recovery::keep_recovering(weak, roster.bell.clone(), self.interval));
         Ok(Coordinator(roster))
     }
@@ -185,6 +259,11 @@ impl Builder {
             id::check_name("the participant's name", name)?;
             if self.members[..index].iter().any(|(earlier, _)| earlier == name) {
                 return Err(Error::config(format!("two participants are named {name:?}")));
+            }
+            if self.settles && !member.can_settle() {
+                return Err(Error::config(format!(
+                    "settle_commits needs the native manager or an adapter, and {name:?} has another manager"
+                )));
             }
             if member.coordinator().is_some() {
                 return Err(Error::config(format!("the pool of {name:?} already has a coordinator")));

@@ -11,11 +11,10 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::id::{BranchId, new_transaction};
-use super::{Enrolled, Roster};
+use super::{Enrolled, Roster, commit_alone};
 use crate::Error;
 use crate::manager::{Condition, Decision};
-use crate::pool::AnyCheckout;
-use crate::pool::{commit_one, fail};
+use crate::pool::{AnyCheckout, fail};
 use crate::rules::outcome::{self, Ending, Evidence, failure};
 
 /// Commits `writers` as one. The first is the decider, unless another's database cannot prepare at all.
@@ -95,7 +94,7 @@ impl Roster {
         let votes =
             join_all(branches.iter().map(|(member, held, id)| member.prepare((held, limit), id))).await;
         let result = match votes.into_iter().find_map(Result::err) {
-            None => commit_one(&writers[0], limit).await,
+            None => commit_alone(&writers[0], limit).await,
             Some(error) => {
                 let open: Vec<_> = writers
                     .iter()

@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use tokio::sync::Notify;
 
 use super::id::BranchId;
+use super::member::Purpose;
 use super::{Enrolled, Roster, STEP_LIMIT, Unfinished};
 use crate::manager::Decision;
 use crate::pool::AnyCheckout;
@@ -39,13 +40,8 @@ impl<'a> Pass<'a> {
         let mut pass =
             Self { roster, reached: Vec::new(), failure: None, _alone: roster.passing.lock().await };
         let reach = |enrolled: &'a Enrolled| async move {
-            let held = enrolled.member.connect().await?;
-            let now = enrolled.member.participant((&held, STEP_LIMIT)).await?;
-            if enrolled.address == format!("{}@{}", enrolled.name, now.identity) {
-                Ok(Reached { enrolled, held })
-            } else {
-                Err(Error::config(format!("it is now another database ({}) than at the start", now.identity)))
-            }
+            let held = enrolled.member.connect(Purpose::Recovery).await?;
+            enrolled.check(&held, STEP_LIMIT, roster.must_prepare).await.map(|()| Reached { enrolled, held })
         };
         for (enrolled, result) in roster.members.iter().zip(join_all(roster.members.iter().map(reach)).await)
         {
@@ -66,7 +62,7 @@ impl<'a> Pass<'a> {
             for id in ids {
                 if let Some((_, listers)) = branches.iter_mut().find(|(known, _)| *known == id) {
                     listers.push(index);
-                } else if BranchId::parse(&id).is_some_and(|id| id.coordinator == self.roster.name) {
+                } else if BranchId::parse(&id).is_some_and(|id| id.coordinator == &*self.roster.name) {
                     branches.push((id, vec![index]));
                 }
             }
@@ -146,6 +142,21 @@ impl<'a> Pass<'a> {
                 if note(&mut self.failure, enrolled, forgotten).is_none() || !was_full || done.is_empty() {
                     break;
                 }
+            }
+        }
+    }
+
+    /// Deletes the receipts that this copy is done with, and those of any copy that have expired.
+    pub async fn delete_receipts(&mut self) {
+        let name = &self.roster.name;
+        for Reached { enrolled, held } in &self.reached {
+            let delete = async {
+                enrolled.delete_spent(name, held).await?;
+                let expired = enrolled.member.expired((held, STEP_LIMIT), name, BATCH).await?;
+                enrolled.member.forget((held, STEP_LIMIT), name, &expired).await
+            };
+            if enrolled.member.can_settle() {
+                note(&mut self.failure, enrolled, delete.await);
             }
         }
     }

@@ -4,11 +4,12 @@
 
 use std::time::Duration;
 
-use super::id::new_transaction;
+use super::id::{made_at, new_transaction};
 use crate::manager::{Decision, Outcome, Participant, SqlLog};
 use crate::rules::codes::{Meaning, met_a_lock};
 use crate::rules::decisions::{FENCE, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
+use crate::rules::receipts::{ANSWERED_FOR, KEPT_FOR};
 use crate::sql::Dialect;
 use crate::{Error, ErrorKind};
 
@@ -20,16 +21,16 @@ pub struct Log<'a, C> {
 }
 
 impl<C: Sync> Log<'_, C> {
-    pub(super) fn table(&self) -> Table {
+    fn table(&self) -> Table {
         Table(self.manager.dialect())
     }
 
-    pub(super) async fn ask(&self, sql: impl Into<String>) -> Result<Vec<String>, Error> {
+    async fn ask(&self, sql: impl Into<String>) -> Result<Vec<String>, Error> {
         self.manager.ask(self.connection, sql.into()).await
     }
 
     /// Runs a text that begins a transaction and ends it, and leaves none open if the text fails halfway.
-    pub(super) async fn transact(&self, sql: String) -> Result<Vec<String>, Error> {
+    async fn transact(&self, sql: String) -> Result<Vec<String>, Error> {
         let error = match self.ask(sql).await {
             Err(error) if error.kind() != ErrorKind::ConnectionLost => error,
             result => return result,
@@ -87,7 +88,7 @@ impl<C: Sync> Log<'_, C> {
             identity,
             finishes_any: survey.is_superuser || !can_prepare,
             can_prepare,
-            home: survey.home,
+            home: survey.home.into(),
         })
     }
 
@@ -187,8 +188,44 @@ impl<C: Sync> Log<'_, C> {
     }
 }
 
+/// Receipts.
+impl<C: Sync> Log<'_, C> {
+    /// The outcome of the commit that has this receipt, which can no longer change. `None` while its session is alive
+    /// and has yet to commit. `ends_writer` first ends that session.
+    pub(super) async fn settle(
+        &self,
+        key: Decision<'_>,
+        ends_writer: bool,
+    ) -> Result<Option<Outcome>, Error> {
+        if let Some(sql) = self.table().end_writer(key).filter(|_| ends_writer)
+            && let Err(error) = self.ask(sql).await
+        {
+            tracing::warn!(%error, "the session of a commit in doubt could not be ended");
+        }
+        let rows = match self.transact(self.table().settle(key)).await {
+            Err(error) if met_a_lock(&error) => return Ok(None),
+            rows => rows?,
+        };
+        let [participants, now] = &rows[..] else { return outcome_in(None).map(Some) };
+        let age =
+            now.parse::<u64>().ok().zip(made_at(key.transaction)).map(|(now, made)| now.saturating_sub(made));
+        if age.is_none_or(|age| age > ANSWERED_FOR.as_secs()) {
+            return Err(Error::misuse(format!(
+                "by the database's clock the commit is more than {} hours old, so its receipt may have been deleted",
+                ANSWERED_FOR.as_secs() / 3600
+            )));
+        }
+        outcome_in(Some(participants)).map(Some)
+    }
+
+    /// The keys of at most `limit` receipts and fences that are no longer kept.
+    pub(super) async fn expired(&self, coordinator: &str, limit: usize) -> Result<Vec<String>, Error> {
+        self.transact(self.table().expired(coordinator, KEPT_FOR.as_secs(), limit)).await
+    }
+}
+
 /// What a row's `participants` say of its transaction.
-pub(super) fn outcome_in(participants: Option<&String>) -> Result<Outcome, Error> {
+fn outcome_in(participants: Option<&String>) -> Result<Outcome, Error> {
     match participants.map(String::as_str) {
         Some(FENCE) => Ok(Outcome::Rollback),
         Some(_) => Ok(Outcome::Commit),

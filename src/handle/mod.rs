@@ -171,7 +171,7 @@ impl<M: Manager> Handle<M> {
         }
         RunToEnd::new(async move {
             let held: Arc<dyn AnyCheckout> = lease.checkout().clone();
-            let result = crate::pool::commit_one(&held, held.settings().commit_timeout).await;
+            let result = crate::coordinator::commit_alone(&held, held.settings().commit_timeout).await;
             drop(held);
             lease.finish(result).await
         })

@@ -4,7 +4,7 @@ pub(crate) mod dialect;
 mod progress;
 mod properties;
 mod scope_settings;
-mod sql_log;
+pub(crate) mod sql_log;
 mod two_phase;
 
 use std::future::Future;
@@ -16,7 +16,7 @@ pub use progress::{Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
 #[doc(hidden)]
-pub use sql_log::SqlLog;
+pub use sql_log::{Receipt, SqlLog};
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
 
 pub use crate::error::Failure;

@@ -2,6 +2,8 @@
 //!
 //! This is public only for this project's own adapters. Anything in it can change in any release.
 
+use std::sync::{Arc, Mutex, PoisonError};
+
 use futures_util::future::BoxFuture;
 
 use super::dialect::Dialect;
@@ -19,6 +21,51 @@ pub trait SqlLog<C>: Sync {
     /// return, and behind a transaction pooler the statement is refused.
     fn set<'a>(&'a self, connection: &'a C, sql: String) -> BoxFuture<'a, Result<(), Error>>;
 
+    /// Commits as [`Manager::commit`](super::Manager::commit) does, with the receipt as part of the transaction.
+    fn commit<'a>(&'a self, connection: &'a C, receipt: Arc<Receipt>) -> BoxFuture<'a, Result<(), Error>>;
+
     /// Ends the open transaction with `sql`, which prepares it.
     fn prepare<'a>(&'a self, connection: &'a C, sql: String) -> BoxFuture<'a, Result<(), Error>>;
+}
+
+/// A row that is written inside a transaction, and so exists exactly if that has committed.
+#[derive(Debug)]
+pub struct Receipt {
+    pub(crate) coordinator: Arc<str>,
+    pub(crate) transaction: String,
+    /// See [`Participant::home`](super::Participant::home).
+    pub(crate) home: Arc<str>,
+    /// The connection has signed on as another user than the coordinator's.
+    pub(crate) is_other_user: bool,
+    pub(crate) stage: Mutex<Stage>,
+}
+
+/// How far a manager has come with a receipt.
+#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+pub enum Stage {
+    /// It is not known to cover all of the transaction's work.
+    #[default]
+    Unsent,
+    /// The transaction can have written nothing, and commits without it.
+    Needless,
+    /// It goes out with the commit, of a transaction whose texts have only read. It is written only if the server knows
+    /// better.
+    InCase,
+    /// It goes out with the commit.
+    Sent,
+}
+
+impl Receipt {
+    pub(crate) fn stage(&self) -> Stage {
+        *self.stage.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub(crate) fn reach(&self, stage: Stage) {
+        *self.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
+    }
+
+    /// Notes that some of the transaction's work may have been kept whatever became of its commit.
+    pub fn void(&self) {
+        self.reach(Stage::Unsent);
+    }
 }

@@ -1,6 +1,7 @@
 //! What a resource must offer to commit together with others.
 
 use std::future::Future;
+use std::sync::Arc;
 
 use super::{Manager, SqlLog};
 use crate::Error;
@@ -23,14 +24,14 @@ pub struct Participant {
     pub(crate) can_prepare: bool,
     /// Where the log is reached from a session that has changed its role or its database: the role that the pool's
     /// sessions start in on PostgreSQL, and their database on MySQL.
-    pub(crate) home: String,
+    pub(crate) home: Arc<str>,
 }
 
 impl Participant {
     /// `identity` tells this store from any other, and stays the same for its whole life. It is 1
     /// to 48 ASCII letters, digits, `_`, `-` or `.`.
     pub fn new(identity: impl Into<String>) -> Self {
-        Self { identity: identity.into(), finishes_any: false, can_prepare: true, home: String::new() }
+        Self { identity: identity.into(), finishes_any: false, can_prepare: true, home: Arc::default() }
     }
 
     /// Declares whether this connection's user can finish branches that other users prepared.

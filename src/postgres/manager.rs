@@ -88,7 +88,7 @@ impl Manager for Postgres {
     }
 
     async fn commit(&self, connection: &Connection) -> Result<(), Error> {
-        connection.0.conclude("COMMIT").await
+        connection.0.conclude("COMMIT", None).await
     }
 
     async fn rollback(&self, connection: &Connection) -> Result<(), Error> {

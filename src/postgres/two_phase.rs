@@ -1,10 +1,12 @@
 //! The native manager as a participant of a coordinator.
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
 
 use super::{Connection, Postgres};
 use crate::Error;
-use crate::manager::{SqlLog, TwoPhase};
+use crate::manager::{Receipt, SqlLog, TwoPhase};
 use crate::sql::Dialect;
 
 impl TwoPhase for Postgres {
@@ -28,7 +30,15 @@ impl SqlLog<Connection> for Postgres {
         Box::pin(async move { connection.batch_execute(&sql).await })
     }
 
+    fn commit<'a>(
+        &'a self,
+        connection: &'a Connection,
+        receipt: Arc<Receipt>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move { connection.0.conclude("COMMIT", Some(&receipt)).await })
+    }
+
     fn prepare<'a>(&'a self, connection: &'a Connection, sql: String) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move { connection.0.conclude(&sql).await })
+        Box::pin(async move { connection.0.conclude(&sql, None).await })
     }
 }

@@ -213,7 +213,7 @@ impl Table {
     /// transactions fail. The limit on its waits decides nothing: it only frees the connection for other work.
     fn begin(self, wait_millis: u32) -> String {
         match self.0 {
-            Postgres => format!("BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL lock_timeout = {wait_millis}"),
+            Postgres => format!("BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL lock_timeout = {wait_millis}"),
             MySql => "SET SESSION innodb_lock_wait_timeout = 1; SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN".into(),
             Sqlite => "BEGIN IMMEDIATE".into(),
         }
@@ -298,6 +298,65 @@ impl Table {
         };
         let (name, coordinator, limit) = (self.name(), self.text(coordinator), limit.min(i32::MAX as usize));
         self.alone(format!("SELECT {row} FROM {name} WHERE coordinator = {coordinator} AND version = 1 {filter} LIMIT {limit}"))
+    }
+
+    /// Writes a receipt inside the application's transaction, on MySQL or SQLite.
+    pub(super) fn receipt(self, key: Decision<'_>) -> String {
+        format!("INSERT {}", self.row(key, 2, "'{}'"))
+    }
+
+    /// Makes sure that the receipt can never be written, unless it has committed. Gives the row's `participants`, and
+    /// then the server's time in seconds.
+    ///
+    /// A second row is written and deleted, so that the commit waits for the disk and for a synchronous standby even if
+    /// the receipt is there. It can be there before it has reached the standby, as after a crash.
+    pub fn settle(self, key: Decision<'_>) -> String {
+        let spare = format!("{}-", key.transaction);
+        let mut statements = vec![
+            self.begin(250),
+            self.insert_if_absent(key, 2, FENCE),
+            self.select(key),
+            format!("SELECT {}", self.now()),
+            self.insert_if_absent(Decision { transaction: &spare, ..key }, 2, FENCE),
+            self.delete(key.coordinator, std::slice::from_ref(&spare)),
+        ];
+        statements.extend((self.0 == Postgres).then(|| POSTGRES_DURABLY.into()));
+        statements.join("; ") + "; COMMIT"
+    }
+
+    /// Ends the session that has written a receipt and has not committed it. Only PostgreSQL needs this, as only there
+    /// can the receipt arrive without its commit.
+    pub fn end_writer(self, key: Decision<'_>) -> Option<String> {
+        (self.0 == Postgres).then(|| {
+            format!(
+                "SELECT pg_catalog.pg_terminate_backend(pid) FROM pg_catalog.pg_locks WHERE locktype = 'advisory' \
+                 AND objsubid = 1 AND classid::int8 << 32 | objid::int8 = pg_catalog.hashtextextended({}, 0)",
+                self.text(key.transaction)
+            )
+        })
+    }
+
+    /// An expression for the seconds since 1970.
+    fn now(self) -> &'static str {
+        match self.0 {
+            Postgres => "pg_catalog.date_part('epoch', pg_catalog.clock_timestamp())::int8",
+            MySql => "unix_timestamp()",
+            Sqlite => "strftime('%s', 'now')",
+        }
+    }
+
+    /// Gives the ids of receipts and fences that were made more than `seconds` ago. Their ids sort by that time.
+    pub fn expired(self, coordinator: &str, seconds: u64, limit: usize) -> String {
+        let (name, id, coordinator, now) = (self.name(), self.id(), self.text(coordinator), self.now());
+        let newest = match self.0 {
+            Postgres => format!("(SELECT 't' || ({now} - {seconds})::text)"),
+            MySql => format!("concat('t', {now} - {seconds})"),
+            Sqlite => format!("'t' || ({now} - {seconds})"),
+        };
+        self.alone(format!(
+            "SELECT {id} FROM {name} WHERE coordinator = {coordinator} AND {id} > 't' AND {id} < {newest} \
+             AND version = 2 LIMIT {limit}"
+        ))
     }
 
     pub fn forget(self, coordinator: &str, transactions: &[String]) -> String {

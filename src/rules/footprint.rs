@@ -9,7 +9,7 @@ pub struct Footprint {
     /// It has run something that may have done anything, such as a function, a `SET`, or work on a lent connection.
     pub(super) has_unknowns: bool,
     /// It has run something that `PREPARE TRANSACTION` refuses, such as a `NOTIFY`.
-    is_unpreparable: bool,
+    pub(super) is_unpreparable: bool,
 }
 
 impl Footprint {

@@ -15,6 +15,7 @@ pub mod footprint;
 pub mod loans;
 pub mod outcome;
 pub mod postgres;
+pub mod receipts;
 pub mod refusals;
 pub mod savepoints;
 pub mod settings;

@@ -122,6 +122,14 @@ impl AnyCheckout for Guest {
         self.stack.held().is_lost()
     }
 
+    fn was_cut_off(&self) -> bool {
+        self.stack.held().was_cut_off()
+    }
+
+    fn has_escaped_work(&self) -> bool {
+        self.stack.held().has_escaped_work()
+    }
+
     fn is_active(&self) -> bool {
         self.stack.held().is_active()
     }

@@ -1,9 +1,11 @@
 //! sqlx's connections as participants of a coordinator.
 
+use std::sync::Arc;
+
 use futures_util::future::BoxFuture;
 use scopepool::Error;
 use scopepool::adapter::Dialect;
-use scopepool::manager::{SqlLog, TwoPhase};
+use scopepool::manager::{Receipt, SqlLog, TwoPhase};
 
 use crate::session::Conclusion;
 use crate::{Backend, Connection, Sqlx};
@@ -28,6 +30,14 @@ impl<DB: Backend> SqlLog<Connection<DB>> for Sqlx<DB> {
 
     fn set<'a>(&'a self, connection: &'a Connection<DB>, sql: String) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(connection.submit(|session, _| Box::pin(session.set_state(sql))).first())
+    }
+
+    fn commit<'a>(
+        &'a self,
+        connection: &'a Connection<DB>,
+        receipt: Arc<Receipt>,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.conclude(Conclusion::CommitWith(receipt)))
     }
 
     fn prepare<'a>(

@@ -7,8 +7,9 @@ use crate::Error;
 use crate::context::activity::token::WriteToken;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
+use crate::coordinator::commit_alone;
 use crate::manager::{Condition, ScopeSettings};
-use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
+use crate::pool::{AnyCheckout, fail, roll_back};
 use crate::runtime::RunToEnd;
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
@@ -186,7 +187,7 @@ impl OpenScope {
     async fn commit(self, settings: &ScopeSettings) -> Result<(), Error> {
         let resolve = |open: Vec<Arc<dyn AnyCheckout>>| async move {
             for (done, held) in open.iter().enumerate() {
-                if let Err(error) = commit_one(held, held.settings().commit_timeout).await {
+                if let Err(error) = commit_alone(held, held.settings().commit_timeout).await {
                     let error = fail(&open[done + 1..], error).await;
                     let partly = format!("{done} of the scope's {} local transactions committed", open.len());
                     return Err(if done == 0 {

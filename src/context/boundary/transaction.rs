@@ -154,6 +154,9 @@ impl Transaction {
     /// Runs the future that `body` makes, and again up to `retries` times, after a short pause, if
     /// the transaction rolled back over an error that [is retryable](Error::is_retryable).
     ///
+    /// On a pool whose commits are [settled](crate::coordinator::Builder::settle_commits), it also runs again after a lost
+    /// connection, once the attempt is known not to have committed.
+    ///
     /// A body that joins or nests in another transaction runs once: only the outermost can start
     /// over. A transaction in doubt is never run again. The timeout is for each attempt. Only the first attempt
     /// goes to a [replica](crate::Pool::with_replicas).

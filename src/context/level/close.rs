@@ -1,6 +1,7 @@
 //! Ending a transaction or a savepoint on its branches.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::{BoxFuture, join_all};
 use smallvec::SmallVec;
@@ -11,6 +12,7 @@ use super::branch::{Branch, out_of_step};
 use super::commit::{commit, time_limit};
 use super::state::{Doom, Hooks, Phase, ROOT, TransactionState};
 use crate::context::connections::{Entry, keeps};
+use crate::coordinator::settles;
 use crate::manager::{Outcome, Savepoint};
 use crate::pool::{AnyCheckout, destroyed_by, roll_back};
 use crate::rules::outcome::{Ending, Evidence, failure};
@@ -46,8 +48,19 @@ impl Level {
             0 => end_transaction(branches, outcome, objection, deadline).await,
             _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection, deadline)).await,
         };
+        if depth == 0 && (outcome == Outcome::Rollback || result.is_err()) {
+            self.note_lost_branches();
+        }
         let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
         (result, due)
+    }
+
+    /// Lets `retry` cure the loss of a connection, on a pool whose commits are settled.
+    fn note_lost_branches(&self) {
+        let branches = self.transaction.state.lock().branches.clone();
+        if branches.iter().any(|branch| settles(&branch.held) && branch.held.was_cut_off()) {
+            self.transaction.conflict.store(true, Relaxed);
+        }
     }
 
     /// This level's depth, its doom and its branches. `None` while a level above it is still being undone.

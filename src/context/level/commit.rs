@@ -24,7 +24,7 @@ pub(in crate::context) async fn commit(
 ) -> Result<(), Error> {
     match branches {
         [] => Ok(()),
-        [only] => commit_one(only, time_limit(&**only, deadline)).await,
+        [only] => coordinator::commit_alone(only, time_limit(&**only, deadline)).await,
         [first, ..] => Box::pin(commit_several(branches, time_limit(&**first, deadline))).await,
     }
 }
@@ -44,7 +44,7 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
         writers.push(readers.remove(0));
     }
     let result = match &writers[..] {
-        [only] => commit_one(only, limit).await,
+        [only] => coordinator::commit_alone(only, limit).await,
         _ => coordinator::commit(&writers, limit).await,
     };
     // The readers go last: one may have queued a notification, which must not outrun the writes.

@@ -23,6 +23,10 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn is_spent(&self) -> bool;
     /// Whether it is known to be broken, or was taken from its holder.
     fn is_lost(&self) -> bool;
+    /// Whether the server or the link has cut it off, or the server is no longer the primary.
+    fn was_cut_off(&self) -> bool;
+    /// Whether some of its transaction's work may have committed apart from the rest.
+    fn has_escaped_work(&self) -> bool;
     /// Whether it is clean, sound and not stale: fit to be given more work without a return.
     fn is_fit(&self) -> bool;
     fn is_wanted(&self) -> bool;

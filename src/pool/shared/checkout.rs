@@ -15,6 +15,7 @@ use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::Settings;
+use crate::rules::codes::Meaning;
 use crate::rules::outcome;
 use crate::runtime::{guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -29,6 +30,8 @@ pub(crate) struct Checkout<M: Manager> {
     condemned: AtomicBool,
     /// An operation was dropped before its end, and has not been stopped since.
     abandoned: AtomicBool,
+    /// An error has shown that the server or the link has cut it off.
+    cut_off: AtomicBool,
 }
 
 /// An operation on a connection. While one exists the connection is not an orphan.
@@ -44,7 +47,14 @@ impl<M: Manager> Checkout<M> {
         managed: Arc<Managed<M::Connection>>,
         stopwatch: Stopwatch,
     ) -> Self {
-        Self { pool, managed, stopwatch, condemned: false.into(), abandoned: false.into() }
+        Self {
+            pool,
+            managed,
+            stopwatch,
+            condemned: false.into(),
+            abandoned: false.into(),
+            cut_off: false.into(),
+        }
     }
 
     pub fn manager(&self) -> &M {
@@ -130,6 +140,9 @@ impl<M: Manager> Checkout<M> {
         if failure != Failure::Ordinary || self.pool.settings.destroy_after_error {
             self.condemn();
         }
+        if failure != Failure::Ordinary && Meaning::of(error).is_some() && self.revocation().is_none() {
+            self.cut_off.store(true, Relaxed);
+        }
         if failure == Failure::Fatal {
             self.pool.update(|state, actions| {
                 // The pool itself closed a revoked connection, so the errors of one say nothing about the server.
@@ -192,6 +205,14 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn is_lost(&self) -> bool {
         self.revocation().is_some() || self.pool.resource.fault(self.connection()).is_some()
+    }
+
+    fn was_cut_off(&self) -> bool {
+        self.cut_off.load(Relaxed) || self.revocation().is_none() && self.is_lost()
+    }
+
+    fn has_escaped_work(&self) -> bool {
+        self.pool.resource.fault(self.connection()).is_some_and(|fault| fault.kind() == ErrorKind::InDoubt)
     }
 
     fn is_fit(&self) -> bool {

@@ -26,7 +26,14 @@ pub(crate) async fn fail(branches: &[Arc<dyn AnyCheckout>], cause: Error) -> Err
 
 /// Commits one branch, and leaves no transaction open on it whatever happens.
 pub(crate) async fn commit_one(held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
-    let result = held.clone().commit(limit).await;
+    after_commit(held, held.clone().commit(limit).await).await
+}
+
+/// Leaves no transaction open on a branch whose commit has had this result.
+pub(crate) async fn after_commit(
+    held: &Arc<dyn AnyCheckout>,
+    result: Result<(), Error>,
+) -> Result<(), Error> {
     if result.is_err() && held.condition() == Condition::InTransaction {
         roll_back(std::slice::from_ref(held)).await?;
     }

@@ -34,12 +34,20 @@ pub(super) struct Cache {
     digests: DefaultHashBuilder,
     epoch: Epoch,
     pool_epoch: Arc<AtomicU64>,
+    /// The pool's own statements that the server has. Each is named by its place here.
+    own: Vec<&'static str>,
 }
 
 impl Cache {
     pub fn new(capacity: usize, pool_epoch: Arc<AtomicU64>) -> Self {
         let epoch = Epoch(pool_epoch.load(Relaxed));
-        Self { entries: LruCache::new(capacity), digests: DefaultHashBuilder::default(), epoch, pool_epoch }
+        Self {
+            entries: LruCache::new(capacity),
+            digests: DefaultHashBuilder::default(),
+            epoch,
+            pool_epoch,
+            own: Vec::new(),
+        }
     }
 
     /// Empties the cache if the pool's epoch has moved on, and returns that epoch.
@@ -93,7 +101,21 @@ impl Cache {
         self.entries.iter().filter(|(_, entry)| entry.statement.has_name()).count()
     }
 
+    /// The name for one of the pool's own statements, and whether the server has it. If not, the caller must send it.
+    pub fn name_own(&mut self, sql: &'static str) -> (String, bool) {
+        let place = self.own.iter().position(|known| *known == sql);
+        self.own.extend(place.is_none().then_some(sql));
+        // A reset counts the names that start with "scopepool" against the entries.
+        (format!("own_of_scopepool_{}", place.unwrap_or(self.own.len() - 1)), place.is_some())
+    }
+
+    /// The server may lack the pool's own statements.
+    pub fn forget_own(&mut self) {
+        self.own.clear();
+    }
+
     pub fn clear(&mut self) {
+        self.forget_own();
         self.entries.clear();
     }
 

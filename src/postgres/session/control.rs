@@ -3,7 +3,7 @@
 
 use super::Session;
 use crate::Error;
-use crate::manager::{Begin, ScopeSettings};
+use crate::manager::{Begin, Receipt, ScopeSettings};
 use crate::postgres::wire::{Origin, Part, Queue, Request, Status, Stop};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
@@ -113,7 +113,7 @@ impl Session {
 
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
     /// flight, so if one of them fails the server skips it.
-    pub async fn conclude(&self, sql: &str) -> Result<(), Error> {
+    pub async fn conclude(&self, sql: &str, receipt: Option<&Receipt>) -> Result<(), Error> {
         let is_managed = self.state.lock().managed.is_some();
         // A managed transaction ends under its own settings, and a local one under those of its caller.
         let settings = if is_managed { ScopeSettings::default() } else { ScopeSettings::current() };
@@ -133,10 +133,20 @@ impl Session {
         if let Err(cause) = self.with_prelude(&settings, Effects::default(), defer).await {
             return judge(Ending::Transaction, Evidence::NotRun(cause));
         }
+        let commands = match receipt {
+            Some(receipt) => match Box::pin(self.commands_for(receipt)).await {
+                Ok(commands) => commands,
+                Err(cause) => return judge(Ending::Transaction, Evidence::NotRun(cause)),
+            },
+            None => Vec::new(),
+        };
         // A simple query is the shortest form, but a pooler loses count if the server skips one.
-        let request =
-            if self.wire().inspect(Queue::has_deferred) { Request::command } else { Request::query };
-        let reply = self.undoing(request(sql)?.by(Origin::End)).await;
+        let is_alone = commands.is_empty() && !self.wire().inspect(Queue::has_deferred);
+        let request = if is_alone { Request::query(sql)? } else { Request::command(sql)?.behind(commands) };
+        let reply = self.undoing(request.by(Origin::End)).await;
+        if matches!(reply.end, Some(Err(_))) {
+            self.state.lock().cache.forget_own();
+        }
         self.leave_transaction();
         self.transaction_ended();
         let evidence = match reply.summary.rolled_back {

@@ -9,6 +9,7 @@ mod locks;
 mod pending;
 mod prepare;
 mod queued;
+mod receipts;
 mod reset;
 mod savepoints;
 mod scope_settings;
@@ -70,6 +71,11 @@ struct State {
 }
 
 impl State {
+    /// Whether a view or the managed transaction has asked for read-only work.
+    fn is_read_only(&self) -> bool {
+        self.configured.read_only || self.managed.as_ref().is_some_and(|managed| managed.read_only)
+    }
+
     /// Drops what is known only of one transaction, as that begins or ends.
     fn forget_transaction(&mut self) {
         (self.switches, self.footprint) = Default::default();
@@ -149,9 +155,11 @@ impl Session {
 
     pub fn writable(&self) -> Writable {
         let state = self.state.lock();
-        let asked = state.configured.read_only
-            || state.property_set_by_sql
-            || state.managed.as_ref().is_some_and(|managed| managed.read_only);
+        self.writable_unless(state.is_read_only() || state.property_set_by_sql)
+    }
+
+    /// `asked` says that read-only work has been asked for, or may have been.
+    fn writable_unless(&self, asked: bool) -> Writable {
         match self.link.backend().was_writable || self.link.route().target.wants_primary() {
             _ if asked => Writable::NotWanted,
             true => Writable::Expected,

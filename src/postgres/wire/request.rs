@@ -131,6 +131,15 @@ impl Request {
         Self::execute(Source::Text(&command.sql), &vec![Type::TEXT; params.len()], &params, Keep::Outcome)
     }
 
+    /// One of the pool's own statements, which is kept prepared. With `sql`, it is prepared first.
+    pub fn own_by_name(name: &str, sql: Option<&str>, parameters: &[String]) -> Result<Self, Error> {
+        let (types, mut messages) = (vec![Type::TEXT; parameters.len()], BytesMut::with_capacity(192));
+        sql.into_iter().try_for_each(|sql| parse(&mut messages, name, sql, &types))?;
+        bind(&mut messages, name, &types, &Vec::from_iter(parameters.iter().map(|text| text as _)))?;
+        messages.put_slice(EXECUTE);
+        Ok(Self::new(messages, Shape::Execute))
+    }
+
     pub fn all(commands: impl IntoIterator<Item = Command>) -> Result<Vec<Self>, Error> {
         commands.into_iter().map(Self::own).collect()
     }

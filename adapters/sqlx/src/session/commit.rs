@@ -5,8 +5,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
-use scopepool::manager::{ScopeSettings, Writes};
+use scopepool::manager::{Receipt, ScopeSettings, Writes};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
+use scopepool::rules::receipts::{Committing, is_waived};
+use scopepool::rules::settings::Pinned;
 use sqlx_core::transaction::TransactionManager;
 
 use super::{Connection, Session};
@@ -15,6 +17,7 @@ use crate::Backend;
 /// How a transaction's work is to be kept.
 pub(crate) enum Conclusion {
     Commit,
+    CommitWith(Arc<Receipt>),
     /// By this `PREPARE TRANSACTION`.
     Prepare(String),
 }
@@ -48,15 +51,19 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) async fn conclude(&mut self, how: Conclusion) -> Result<(), Error> {
         // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
-        let evidence = match (self.ready_to_commit().await, how) {
+        let evidence = match (self.ready_to_commit().await, &how) {
             (Err(cause), _) => Evidence::NotRun(cause),
             (Ok(()), Conclusion::Commit) => self.send_commit().await,
-            (Ok(()), Conclusion::Prepare(sql)) => self.send_ending(sql, 0).await,
+            (Ok(()), Conclusion::Prepare(sql)) => self.send_ending(sql.clone(), 0).await,
+            (Ok(()), Conclusion::CommitWith(receipt)) => Box::pin(self.send_with(receipt)).await,
         };
         if matches!(evidence, Evidence::Confirmed(_)) {
             let _a_failure_costs_only_the_connection = self.leave_transaction().await;
-        } else {
-            self.roll_back().await?;
+        } else if let Err(doubt) = self.roll_back().await {
+            if let Conclusion::CommitWith(receipt) = how {
+                receipt.void();
+            }
+            return Err(doubt);
         }
         let evidence = match evidence {
             Evidence::Unconfirmed(error) => Evidence::Unconfirmed(self.in_hindsight(error)),
@@ -73,6 +80,35 @@ impl<DB: Backend> Session<DB> {
         match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
             Ok(()) => Evidence::Confirmed(None),
             Err(error) => Evidence::Hidden(error),
+        }
+    }
+
+    /// Sends the receipt and the commit as one text.
+    async fn send_with(&mut self, receipt: &Receipt) -> Evidence {
+        let committing = Committing {
+            dialect: DB::DIALECT,
+            footprint: self.footprint,
+            is_read_only: self.configured.read_only
+                || self.transaction.as_ref().is_some_and(|open| open.is_read_only),
+            writable: self.writable_unless(self.property_set_by_sql),
+            has_state: self.has_state() || self.shared.status().was_lent || self.pinned != Pinned::Nothing,
+        };
+        let commands = async {
+            let answer = match committing.question() {
+                Some(query) => self.ask(query, &[]).await?.concat().pop(),
+                None => None,
+            };
+            committing.commands(receipt, answer.as_deref())
+        };
+        let commands = match commands.await {
+            Ok(commands) if commands.is_empty() => return self.send_commit().await,
+            Ok(commands) => commands,
+            Err(cause) => return Evidence::NotRun(cause),
+        };
+        let text: String = commands.iter().map(|command| command.as_text() + "; ").collect();
+        match self.send_ending(text + "COMMIT", commands.len()).await {
+            Evidence::Hidden(error) if is_waived(receipt, DB::DIALECT, &error) => self.send_commit().await,
+            evidence => evidence,
         }
     }
 

@@ -299,8 +299,13 @@ impl<DB: Backend> Session<DB> {
 
     fn writable(&self) -> Writable {
         let may_be_by_sql = self.property_set_by_sql || self.shared.status().was_lent;
+        self.writable_unless(self.configured.read_only || may_be_by_sql || self.is_read_only())
+    }
+
+    /// `asked` says that read-only work has been asked for, or may have been.
+    fn writable_unless(&self, asked: bool) -> Writable {
         match self.link.was_writable {
-            _ if self.configured.read_only || may_be_by_sql || self.is_read_only() => Writable::NotWanted,
+            _ if asked => Writable::NotWanted,
             true => Writable::Expected,
             false => Writable::NeverWas,
         }

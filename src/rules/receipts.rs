@@ -1,0 +1,150 @@
+//! When a commit takes a receipt along, and when a commit in doubt can be settled by asking for it.
+
+use std::time::Duration;
+
+use super::codes::Writable;
+use super::decisions::{Table, at_home};
+use super::footprint::Footprint;
+use super::postgres::Command;
+use crate::manager::sql_log::Stage;
+use crate::manager::{Decision, Outcome, Receipt};
+use crate::sql::Dialect;
+use crate::{Error, ErrorKind};
+
+/// How long after a commit its outcome can be asked for.
+pub(crate) const ANSWERED_FOR: Duration = Duration::from_secs(24 * 3600);
+/// How long a receipt or a fence that nobody deletes is kept. The margin is for clocks that differ.
+pub(crate) const KEPT_FOR: Duration = Duration::from_secs(2 * ANSWERED_FOR.as_secs());
+
+/// PostgreSQL's insert of a receipt, under a condition. The lock shows which session has written it.
+macro_rules! insert {
+    ($condition:literal) => {
+        concat!(
+            "INSERT INTO scopepool.decisions (coordinator, transaction, version, participants) SELECT $1, $2, 2, '{}'",
+            $condition,
+            " RETURNING pg_catalog.pg_advisory_xact_lock(pg_catalog.hashtextextended($2, 0))"
+        )
+    };
+}
+
+const ALWAYS: &str = insert!("");
+/// Even a plain query can write, through a view.
+const IF_WRITTEN: &str = insert!(" WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL");
+/// A write to a foreign table takes no transaction id.
+const IF_WRITTEN_ANYWHERE: &str = insert!(
+    " WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
+);
+
+/// Gives whether PostgreSQL's open transaction is read-only, and if so, whether it has written before it became so.
+const ACCESS: &str = "SELECT CASE WHEN pg_catalog.current_setting('transaction_read_only') = 'off' THEN 'may write' \
+    WHEN pg_catalog.pg_current_xact_id_if_assigned() IS NULL THEN 'has read' \
+    WHEN EXISTS (SELECT FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid = l.relation \
+        WHERE l.pid = pg_catalog.pg_backend_pid() AND l.mode <> 'AccessShareLock' AND c.relpersistence <> 't') \
+    THEN 'has written' ELSE 'has read' END";
+
+/// What a manager knows of a transaction that is about to commit.
+#[derive(Clone, Copy, Debug)]
+pub struct Committing {
+    pub dialect: Dialect,
+    pub footprint: Footprint,
+    /// It was begun read-only, or on a session that a view has made so.
+    pub is_read_only: bool,
+    /// As if the transaction and the view had asked for nothing.
+    pub writable: Writable,
+    /// The session has state from earlier work, which can be a role.
+    pub has_state: bool,
+}
+
+impl Committing {
+    /// A query whose answer [`commands`](Self::commands) needs, if SQL or the server may have changed the access mode.
+    pub fn question(&self) -> Option<&'static str> {
+        (self.dialect == Dialect::Postgres && self.writable != Writable::Expected).then_some(ACCESS)
+    }
+
+    /// The commands that go in front of the commit. After an error, the transaction must be rolled back.
+    pub fn commands(&self, receipt: &Receipt, answer: Option<&str>) -> Result<Vec<Command>, Error> {
+        let Footprint { writes, has_unknowns, is_unpreparable } = self.footprint;
+        let may_write = writes || has_unknowns || is_unpreparable;
+        let is_read_only = match answer {
+            Some("has written") => {
+                return Err(Error::misuse(
+                    "the transaction was made read-only after it had written, so `settle_commits` cannot write its receipt",
+                ));
+            }
+            Some(answer) => answer != "may write",
+            None => self.is_read_only,
+        };
+        if is_read_only || self.dialect != Dialect::Postgres && !may_write {
+            receipt.reach(Stage::Needless);
+            return Ok(Vec::new());
+        }
+        receipt.reach(if may_write { Stage::Sent } else { Stage::InCase });
+        if self.dialect != Dialect::Postgres {
+            let key = Decision {
+                coordinator: &receipt.coordinator,
+                transaction: &receipt.transaction,
+                home: &receipt.home,
+            };
+            return Ok(vec![Command {
+                sql: Table(self.dialect).receipt(key).into(),
+                parameters: Vec::new(),
+            }]);
+        }
+        let sql = match has_unknowns {
+            // A notification is among what cannot be prepared, and takes no transaction id either.
+            _ if writes || is_unpreparable => ALWAYS,
+            true => IF_WRITTEN_ANYWHERE,
+            false => IF_WRITTEN,
+        };
+        let insert = Command {
+            sql: sql.into(),
+            parameters: vec![receipt.coordinator.to_string(), receipt.transaction.clone()],
+        };
+        if !(has_unknowns || self.has_state || receipt.is_other_user) {
+            return Ok(vec![insert]);
+        }
+        let [there, back] = at_home(&receipt.home);
+        Ok(vec![there, insert, back])
+    }
+}
+
+/// Whether MySQL has refused the receipt because the transaction is read-only, which it has then been from its start.
+/// If so, the transaction is still open, and commits without it.
+pub fn is_waived(receipt: &Receipt, dialect: Dialect, error: &Error) -> bool {
+    let is_read_only = dialect == Dialect::MySql && error.sqlstate() == Some("25006");
+    if is_read_only {
+        receipt.reach(Stage::Needless);
+    }
+    is_read_only
+}
+
+/// What is to be done about a commit that is in doubt.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub(crate) enum Remedy {
+    /// The doubt is about work that may have left the transaction, of which the receipt says nothing.
+    None,
+    /// It has written nothing, so it can be called rolled back.
+    Disown,
+    Ask,
+}
+
+/// `has_escaped` says that the manager knows of work that may have committed apart from the transaction.
+pub(crate) fn remedy(receipt: &Receipt, doubt: &Error, has_escaped: bool) -> Remedy {
+    match receipt.stage() {
+        _ if has_escaped => Remedy::None,
+        Stage::Needless => Remedy::Disown,
+        Stage::InCase | Stage::Sent => Remedy::Ask,
+        // The manager was stopped before it came to the receipt, and its connection's task could still send it.
+        Stage::Unsent if doubt.is_caused_by_a_timeout() => Remedy::Ask,
+        Stage::Unsent => Remedy::None,
+    }
+}
+
+/// The result of a commit that was in doubt, and is now known to have had this outcome.
+pub(crate) fn settled(doubt: &Error, outcome: Outcome) -> Result<(), Error> {
+    if outcome == Outcome::Commit {
+        return Ok(());
+    }
+    let cause = std::error::Error::source(doubt).and_then(|cause| cause.downcast_ref()).unwrap_or(doubt);
+    Err(cause.causing(ErrorKind::RolledBack, "rolled back, as the commit got no answer").retryable())
+}
