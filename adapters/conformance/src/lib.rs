@@ -17,7 +17,7 @@ use futures_util::future::LocalBoxFuture;
 use harness::{Bouncer, Database, MySqlServer, PoolMode, Scratch};
 pub use library::{Library, Setup};
 pub use node::Node;
-pub use relay::cut_after_commit;
+pub use relay::{Mishap, Trap};
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
 pub use subjects::{CoreHandle, CorePool, Subject, SubjectHandle};
 use tokio::time::{sleep, timeout};
@@ -157,8 +157,22 @@ impl Bench {
         self.pool_with(Setup::of(size))
     }
 
-    pub fn pool_with(&self, mut setup: Setup) -> Arc<dyn Subject> {
-        let mut url = self.pooler.map_or_else(|| self.url(), |mode| self.url_through(Bouncer::shared(mode)));
+    pub fn pool_with(&self, setup: Setup) -> Arc<dyn Subject> {
+        self.open(
+            self.pooler.map_or_else(|| self.url(), |mode| self.url_through(Bouncer::shared(mode))),
+            setup,
+        )
+    }
+
+    /// A pool whose links pass through a trap.
+    pub async fn trapped_pool(&self, setup: Setup) -> (Arc<dyn Subject>, Trap) {
+        let server =
+            self.pooler.map_or_else(|| self.address(), |mode| ("127.0.0.1".into(), Bouncer::shared(mode)));
+        let trap = Trap::before(server).await;
+        (self.open(self.url_through(trap.port), setup), trap)
+    }
+
+    fn open(&self, mut url: String, mut setup: Setup) -> Arc<dyn Subject> {
         setup.transaction_pooler |= self.pooler == Some(PoolMode::Transaction);
         if setup.transaction_pooler && matches!(self.library, Library::Sqlx | Library::SeaOrm) {
             // Before version 1.21, PgBouncer cannot carry a named statement from one transaction to the next.

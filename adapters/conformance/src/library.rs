@@ -34,6 +34,8 @@ pub struct Setup {
     pub max_replica_lag: Option<Duration>,
     /// The deadline of a dial and a clean-up, and without a `statement_timeout`, of a commit.
     pub patience: Option<Duration>,
+    /// It takes precedence over `patience`.
+    pub commit_timeout: Option<Duration>,
     /// Only the native manager has this.
     pub statement_timeout: Option<Duration>,
     pub stream_buffer: Option<usize>,
@@ -62,6 +64,7 @@ impl Setup {
                 builder = builder.commit_timeout(limit);
             }
         }
+        let builder = self.commit_timeout.into_iter().fold(builder, Builder::commit_timeout);
         let builder = self.wait_timeout.into_iter().fold(builder, Builder::wait_timeout);
         self.max_replica_lag.into_iter().fold(builder, Builder::max_replica_lag).build().unwrap()
     }

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
+use scopepool::coordinator::Builder;
+use scopepool::manager::TwoPhase;
 use scopepool::pool::{Status, WriteToken};
 use scopepool::{Error, Handle, Isolation, Manager, Pool};
 
@@ -16,9 +18,15 @@ pub trait CorePool: Sync {
     fn drain(&self, patience: Duration) -> BoxFuture<'static, ()>;
     fn is_closed(&self) -> bool;
     fn write_token(&self) -> Pending<'_, Option<WriteToken>>;
+    /// Adds it to a coordinator, under `name`.
+    fn join(&self, coordinator: Builder, name: &str) -> Builder;
 }
 
-impl<M: Manager> CorePool for Pool<M> {
+impl<M: TwoPhase> CorePool for Pool<M> {
+    fn join(&self, coordinator: Builder, name: &str) -> Builder {
+        coordinator.pool(name, self)
+    }
+
     fn status(&self) -> Status {
         self.status()
     }

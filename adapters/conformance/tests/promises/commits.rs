@@ -10,7 +10,7 @@ use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
 use scopepool::{Propagation, Transaction, scope, transaction};
 use tokio::sync::Barrier;
 
-use conformance::{Bench, Engine, Failure, Subject, cut_after_commit, eventually};
+use conformance::{Bench, Engine, Failure, Mishap, Setup, Subject, eventually};
 
 pub async fn functions_compose_into_one_transaction(bench: &Bench) {
     let db = bench.pool(4);
@@ -137,8 +137,8 @@ pub async fn a_lost_connection_rolls_back(bench: &Bench) {
 }
 
 pub async fn a_lost_reply_to_the_commit_is_in_doubt(bench: &Bench) {
-    let url = bench.url_through(cut_after_commit(bench.address()).await);
-    let db = bench.library.open(bench.engine, &[&url], 1);
+    let (db, trap) = bench.trapped_pool(Setup::of(1)).await;
+    trap.set("COMMIT", Mishap::LostReply);
     assert_eq!(transaction(db.insert(1)).await.unwrap_err().kind, Some(InDoubt));
     assert_eq!(db.ids().await.unwrap(), [1]);
 }

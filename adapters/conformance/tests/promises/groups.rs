@@ -56,6 +56,9 @@ macro_rules! everywhere {
             scopes::waiters_take_from_idle_scopes_only_if_the_pool_is_told_so
             services::a_drain_finishes_what_has_begun_and_refuses_the_rest
             services::sql_outside_any_context_is_refused_where_one_is_required
+            settling::a_local_transaction_that_sql_has_made_read_only_still_commits
+            settling::only_writers_leave_receipts_and_those_are_deleted
+            settling::stored_receipts_and_fences_are_read_and_expire
             streams::an_insert_for_each_streamed_row_works_in_every_context
             streams::further_streams_savepoints_and_a_loan_work_while_a_stream_is_open
             streams::past_the_buffer_the_newer_statement_fails_unsent_and_nothing_is_lost
@@ -69,6 +72,7 @@ macro_rules! everywhere {
             transactions::an_error_that_left_the_transaction_sound_does_not_doom_it
             transactions::code_inside_can_ask_and_can_mark_rollback_only
             transactions::the_explicit_form_is_ended_by_hand_or_by_its_drop
+            two_phase::two_writers_commit_or_roll_back_together
         }
     };
 }
@@ -100,6 +104,10 @@ macro_rules! writers {
             propagation::a_handle_of_a_suspended_transaction_works_in_the_current_one
             propagation::each_propagation_does_what_its_name_says
             sandbox::sandboxes_run_in_parallel_on_one_database_and_a_panic_leaves_nothing
+            settling::a_commit_that_arrives_after_it_was_called_rolled_back_fails
+            settling::a_commit_whose_reply_is_lost_has_committed
+            settling::retry_runs_again_after_a_lost_connection_and_commits_once
+            two_phase::the_deciders_commit_is_settled_and_its_branches_follow
         }
     };
 }
@@ -158,6 +166,8 @@ macro_rules! postgres {
             scopes::a_scope_can_commit_what_is_unfinished_and_reports_a_failure
             servers::the_pools_own_commands_take_no_snapshot
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
+            settling::a_tenants_role_needs_no_right_on_the_table_and_keeps_its_triggers
+            settling::writes_that_no_text_shows_are_settled_too
             tenants::a_loan_beside_another_tenants_statement_runs_as_its_own_or_is_refused
             tenants::a_procedure_that_commits_never_goes_on_as_the_pools_user
             tenants::a_rollback_to_a_savepoint_hands_the_rest_of_its_text_to_no_other_tenant
@@ -212,6 +222,7 @@ macro_rules! own_postgres {
             replicas::a_record_that_the_primary_has_only_partly_flushed_is_no_lag
             servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
             servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
+            settling_servers::a_receipt_takes_no_round_trip_of_its_own
         }
     };
 }
@@ -272,6 +283,39 @@ macro_rules! postgres_loans {
         tests! {
             loans::work_beside_a_loan_has_its_contexts_settings_and_cannot_write_by_a_view
             loans::a_default_above_read_committed_keeps_reads_behind_a_loan
+        }
+    };
+}
+
+/// These take long, and depend only on the manager and the database. So they run through one library on each.
+macro_rules! managers {
+    () => {
+        tests! {
+            settling::receipts_cause_no_conflicts_and_leave_in_batches
+            two_phase::stored_decisions_are_recovered
+            two_phase::two_writers_that_cannot_be_prepared_roll_back_and_say_why
+        }
+    };
+}
+
+/// The same, on a server.
+macro_rules! server_managers {
+    () => {
+        tests! {
+            settling::a_commit_that_times_out_is_settled
+            settling::a_doubt_that_remains_has_an_id_that_any_copy_can_ask_for
+            settling_servers::one_pool_needs_only_its_rights_and_the_start_names_those
+        }
+    };
+}
+
+/// The same, on PostgreSQL.
+macro_rules! postgres_managers {
+    () => {
+        tests! {
+            settling::a_commit_that_hangs_in_the_server_is_ended_and_settled
+            settling_servers::a_commit_that_the_standby_lacks_is_not_yet_called_committed
+            settling_servers::a_crash_and_a_failover_under_load_fail_no_request_and_repeat_none
         }
     };
 }

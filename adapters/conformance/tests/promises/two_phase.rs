@@ -1,0 +1,98 @@
+//! Two-phase commit through each library, between the bench's database and one on PostgreSQL.
+
+use conformance::{Bench, Engine, Failure, Mishap, Setup, assert_fails};
+use scopepool::ErrorKind::RolledBack;
+use scopepool::{Transaction, transaction};
+
+use super::{address, coordinator, log, logged, on_purpose};
+
+async fn postgres_beside(bench: &Bench) -> Bench {
+    if bench.engine == Engine::Postgres {
+        bench.another().await
+    } else {
+        Bench::new(bench.library, Engine::Postgres).await
+    }
+}
+
+async fn prepared(bench: &Bench) -> i64 {
+    bench.outside("SELECT count(*) FROM pg_prepared_xacts WHERE database = current_database()").await[0]
+}
+
+pub async fn two_writers_commit_or_roll_back_together(bench: &Bench) -> Result<(), Failure> {
+    let other = postgres_beside(bench).await;
+    other.outside("CREATE TABLE late (id int UNIQUE DEFERRABLE INITIALLY DEFERRED)").await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let coordinator = coordinator(&[&*a, &*b]).start().await?;
+    transaction(async { a.insert(1).await.and(b.insert(1).await) }).await?;
+    transaction(async { b.insert(2).await.and(a.insert(2).await) }).await?;
+    transaction(async { a.insert(3).await.and(b.execute_lent("INSERT INTO t (id) VALUES (3)").await) })
+        .await?;
+    transaction(async { a.insert(7).await.and(b.insert(7).await).and(on_purpose()) }).await.unwrap_err();
+    let refused =
+        transaction(async { a.insert(8).await.and(b.execute("INSERT INTO late VALUES (1), (1)").await) });
+    assert_fails(refused.await, RolledBack, "duplicate key");
+    // The next work on both connections is in no transaction.
+    a.insert(4).await.and(b.insert(4).await)?;
+    assert_eq!([bench.committed().await, other.committed().await], [[1, 2, 3, 4]; 2]);
+
+    assert_eq!(logged(bench, 1).await + logged(&other, 1).await, 3);
+    coordinator.recover().await?;
+    assert_eq!([logged(bench, 1).await, logged(&other, 1).await, prepared(&other).await], [0; 3]);
+    Ok(())
+}
+
+pub async fn two_writers_that_cannot_be_prepared_roll_back_and_say_why(bench: &Bench) -> Result<(), Failure> {
+    let other = bench.another().await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let _coordinator = coordinator(&[&*a, &*b]).start().await?;
+    let (text, why) = match bench.engine {
+        Engine::Postgres => ("INSERT INTO t (id) VALUES (1); NOTIFY news", "could not be prepared"),
+        _ => ("INSERT INTO t (id) VALUES (1)", "neither can be prepared"),
+    };
+    assert_fails(
+        transaction(async { a.execute_text(text).await.and(b.execute_text(text).await) }).await,
+        RolledBack,
+        why,
+    );
+    assert_eq!([bench.committed().await, other.committed().await], [[0; 0]; 2]);
+    Ok(())
+}
+
+/// The ids and the rows are written out as version 1 has them.
+pub async fn stored_decisions_are_recovered(bench: &Bench) -> Result<(), Failure> {
+    let other = postgres_beside(bench).await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let coordinator = coordinator(&[&*a, &*b]).settle_commits(true).start().await?;
+    let (decider, branch) = (address(&coordinator, "a"), address(&coordinator, "b"));
+    let transactions = [1, 2].map(|_| format!("{:032x}", fastrand::u128(..)));
+    for (id, transaction) in (1..).zip(&transactions) {
+        let prepare = format!("PREPARE TRANSACTION 'scopepool:1:shop:{decider}:{transaction}:1'");
+        other.outside(&format!("BEGIN; INSERT INTO t (id) VALUES ({id}); {prepare}")).await;
+    }
+    log(bench, &transactions[0], 1, &format!("{{{branch}}}")).await;
+    log(bench, "0123456789abcdef0123456789abcdef", 1, &format!("{{{branch},elsewhere@1}}")).await;
+    assert_eq!(coordinator.recover().await?, 2);
+    assert_eq!((other.committed().await, prepared(&other).await), (vec![1], 0));
+    assert_eq!(logged(bench, 1).await, 1, "a decision stays while one of its participants cannot be seen");
+    Ok(())
+}
+
+pub async fn the_deciders_commit_is_settled_and_its_branches_follow(bench: &Bench) -> Result<(), Failure> {
+    let other = postgres_beside(bench).await;
+    let ((a, trap), b) = (bench.trapped_pool(Setup::of(1)).await, other.pool(1));
+    let _coordinator = coordinator(&[&*a, &*b]).settle_commits(true).start().await?;
+    let options = match bench.engine {
+        Engine::Postgres => Transaction::new().setting("app.tenant", "7"),
+        _ => Transaction::new(),
+    };
+    let both = async |id, mishap| {
+        trap.set("COMMIT", mishap);
+        options.run(async { a.insert(id).await.and(b.insert(id).await) }).await
+    };
+    both(1, Mishap::LostReply).await?;
+    assert_fails(both(2, Mishap::Late).await, RolledBack, "got no answer");
+    assert_eq!(prepared(&other).await, 0);
+    trap.deliver().await;
+    assert_eq!([bench.committed().await, other.committed().await], [[1]; 2]);
+    Ok(())
+}
