@@ -3,6 +3,9 @@
 //! checks every report against the database.
 //!
 //! `cargo run --release -p conformance --example soak -- SECONDS SEED LIBRARY`, with `native` or `sqlx`
+//!
+//! With `settled` as a last argument, commits are settled and transfers are retried. No transfer may then fail or be in doubt, so
+//! the faults are only those that lose connections.
 
 use std::collections::BTreeMap;
 use std::future::poll_fn;
@@ -16,7 +19,7 @@ use fastrand::Rng;
 use futures_util::TryStreamExt;
 use harness::{Fault, Relay, Server};
 use scopepool::postgres::driver;
-use scopepool::{ErrorKind, Propagation, Transaction};
+use scopepool::{Coordinator, ErrorKind, Propagation, Transaction};
 use tokio::time::{Instant, sleep, timeout};
 
 const ACCOUNTS: i64 = 1000;
@@ -34,13 +37,15 @@ enum Report {
     InDoubt,
 }
 
+static ATTEMPTS: AtomicU64 = AtomicU64::new(0);
+
 /// Each transfer's report, by its id.
 type Reports = Arc<Mutex<Vec<Report>>>;
 
 /// The one parameter holds the transfer's id and both its accounts.
 const RECORD: &str = "INSERT INTO transfers VALUES ($1::int8 / 1000000, $1 / 1000 % 1000, $1 % 1000, -1)";
 
-async fn transfer(db: &dyn Subject, id: i64, rng: &mut Rng) -> Report {
+async fn transfer(db: &dyn Subject, id: i64, is_settled: bool, rng: &mut Rng) -> Report {
     const SERIES: &str = "SELECT generate_series(1, 200::int8) AS n";
     // In order, so that no two transfers deadlock.
     let mut accounts = [rng.i64(0..ACCOUNTS), rng.i64(0..ACCOUNTS)];
@@ -57,7 +62,14 @@ async fn transfer(db: &dyn Subject, id: i64, rng: &mut Rng) -> Report {
         (0, (sql, value)) => db.execute_with(sql, value),
         (_, (sql, value)) => db.queue(sql, value),
     };
-    let work = Transaction::new().timeout(Duration::from_secs(2)).run(async {
+    let (options, retries) = if is_settled {
+        (Transaction::new(), 100)
+    } else {
+        (Transaction::new().timeout(Duration::from_secs(2)), 0)
+    };
+    let work = options.retry(retries, || async {
+        ATTEMPTS.fetch_add(1, Relaxed);
+        body_ended.store(false, Relaxed);
         // One in ten runs beside a query that is parked after its first poll, and an open stream.
         let mut beside = None;
         if parks {
@@ -93,13 +105,22 @@ async fn transfer(db: &dyn Subject, id: i64, rng: &mut Rng) -> Report {
     match timeout(HANG, cancellable).await.expect("no transfer hangs") {
         Some(Ok(())) => Report::Committed,
         Some(Err(error)) if error.kind == Some(ErrorKind::InDoubt) => Report::InDoubt,
-        Some(Err(_)) => Report::Failed,
+        Some(Err(error)) => {
+            assert!(!is_settled, "transfer {id} failed: {error:?}");
+            Report::Failed
+        }
         None if body_ended.load(Relaxed) => Report::CancelledWhileCommitting,
         None => Report::CancelledBeforeCommit,
     }
 }
 
-async fn make_trouble(server: &Arc<Server>, relay: &Relay, round: u32, rng: &mut Rng) -> &'static str {
+async fn make_trouble(
+    server: &Arc<Server>,
+    relay: &Relay,
+    round: u32,
+    may_silence: bool,
+    rng: &mut Rng,
+) -> &'static str {
     let server = server.clone();
     let (name, job): (_, fn(&Server)) = match round % 20 {
         9 => ("restarts", |server| (server.stop(), server.boot()).1),
@@ -113,8 +134,11 @@ async fn make_trouble(server: &Arc<Server>, relay: &Relay, round: u32, rng: &mut
             ));
         }),
         n => {
-            let (name, fault) =
-                if n % 8 == 1 { ("links silenced", Fault::Silence) } else { ("links cut", Fault::Cut) };
+            let (name, fault) = if n % 8 == 1 && may_silence {
+                ("links silenced", Fault::Silence)
+            } else {
+                ("links cut", Fault::Cut)
+            };
             let (target, mut seen) = (rng.usize(..relay.open_links().max(1)), 0..);
             relay.break_links(fault, |_| seen.next() == Some(target));
             return name;
@@ -149,7 +173,12 @@ fn resident_kib() -> String {
         .map_or("unknown".into(), |size| size.trim().into())
 }
 
-async fn check(pool: &dyn Subject, url: &str, reports: &[Report]) -> Result<(), Box<dyn std::error::Error>> {
+async fn check(
+    pool: &dyn Subject,
+    url: &str,
+    reports: &[Report],
+    is_settled: bool,
+) -> Result<(), Box<dyn std::error::Error>> {
     // A last cancel, or a link that was broken while it was idle, can still fail an attempt.
     let is_whole = async || pool.execute_on_each(POOL_SIZE, "SELECT 1").await.is_ok();
     timeout(HANG, conformance::eventually(is_whole)).await.expect("the pool is whole");
@@ -157,7 +186,8 @@ async fn check(pool: &dyn Subject, url: &str, reports: &[Report]) -> Result<(), 
     let (outside, mut present) = (harness::connect(url).await, vec![false; reports.len()]);
     let mut rows = std::pin::pin!(outside.query_raw("SELECT id FROM transfers", [0; 0]).await?);
     while let Some(row) = rows.try_next().await? {
-        present[row.get::<_, i32>(0) as usize] = true;
+        let id = row.get::<_, i32>(0);
+        assert!(!std::mem::replace(&mut present[id as usize], true), "transfer {id} was made twice");
     }
     let mut counts = BTreeMap::<_, (usize, usize)>::new();
     for (report, is_there) in reports.iter().zip(present) {
@@ -169,11 +199,14 @@ async fn check(pool: &dyn Subject, url: &str, reports: &[Report]) -> Result<(), 
         match report {
             Report::Committed => assert_eq!(there, reported),
             Report::Failed | Report::CancelledBeforeCommit => assert_eq!(*there, 0),
-            Report::CancelledWhileCommitting | Report::InDoubt => {}
+            Report::InDoubt => assert!(!is_settled),
+            Report::CancelledWhileCommitting => {}
         }
     }
+    let repeats = ATTEMPTS.load(Relaxed) - reports.len() as u64;
+    println!("{repeats} attempts were repeated");
     assert!(
-        counts.contains_key(&Report::Committed) && counts.contains_key(&Report::Failed),
+        counts.contains_key(&Report::Committed) && (counts.contains_key(&Report::Failed) || repeats > 0),
         "the run was too short to show anything"
     );
     let books = "SELECT sum(cents)::int8, count(*) FILTER (WHERE cents <> coalesce(moved, 0)) FROM \
@@ -197,6 +230,11 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         Some("sqlx") => Library::Sqlx,
         Some(other) => return Err(format!("the library is {other:?}; give native or sqlx").into()),
     };
+    let is_settled = match std::env::args().nth(4).as_deref() {
+        None => false,
+        Some("settled") => true,
+        Some(other) => return Err(format!("the last argument is {other:?}; give settled, or none").into()),
+    };
     // A server that logs durations can act on a cancel after a command has finished.
     let server =
         Arc::new(Server::start(&["max_wal_size = 64MB", "fsync = on", "log_min_duration_statement = 0"]));
@@ -204,14 +242,20 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         "CREATE TABLE accounts (id, cents) AS SELECT generate_series(0, {ACCOUNTS}::int8 - 1), 0::int8"
     ));
     server.sql(
-        "ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int PRIMARY KEY, \
+        "ALTER TABLE accounts ADD PRIMARY KEY (id); CREATE TABLE transfers (id int, \
         first int, second int, cents int8)",
     );
     let relay = Relay::to(("127.0.0.1".into(), server.port())).await;
     let url = format!("{}?port={}&sslmode=disable&application_name=soak", server.url(), relay.port());
     let pool = library.open(Engine::Postgres, &[&url], POOL_SIZE);
+    let coordinator = match is_settled {
+        true => {
+            Some(pool.core().join(Coordinator::builder("soak"), "main").settle_commits(true).start().await?)
+        }
+        false => None,
+    };
     let cancels = Arc::<AtomicU64>::default();
-    let canceller = tokio::spawn(keep_cancelling(server.url(), cancels.clone()));
+    let canceller = (!is_settled).then(|| tokio::spawn(keep_cancelling(server.url(), cancels.clone())));
 
     // Written to in advance, so that the memory figures show the pool and not this list.
     let mut reports = vec![Report::InDoubt; seconds as usize * 10_000];
@@ -227,7 +271,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
                     .lock()
                     .map(|mut reports| (reports.len(), reports.push(Report::InDoubt)).0)
                     .unwrap();
-                let report = transfer(&*pool, id as i64, &mut rng).await;
+                let report = transfer(&*pool, id as i64, is_settled, &mut rng).await;
                 reports.lock().unwrap()[id] = report;
             }
         });
@@ -237,13 +281,13 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     // The last trouble is over before the check begins, which must meet none.
     for round in (0..).take_while(|_| Instant::now() + Duration::from_secs(2) < end) {
         sleep(Duration::from_millis(rng.u64(100..900))).await;
-        *troubles.entry(make_trouble(&server, &relay, round, &mut rng).await).or_default() += 1;
+        *troubles.entry(make_trouble(&server, &relay, round, !is_settled, &mut rng).await).or_default() += 1;
         if start.elapsed() >= Duration::from_secs(60) {
             after_a_minute.get_or_insert_with(resident_kib);
         }
     }
     tasks.join_all().await;
-    canceller.abort();
+    canceller.iter().for_each(tokio::task::JoinHandle::abort);
     println!("{library:?}, {seconds} s with seed {seed}: {} cancels, {troubles:?}", cancels.load(Relaxed));
     println!(
         "memory after the first minute: {}; at the end: {}",
@@ -251,5 +295,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
         resident_kib()
     );
     let reports = std::mem::take(&mut *reports.lock().unwrap());
-    check(&*pool, &server.url(), &reports).await
+    if let Some(coordinator) = coordinator {
+        timeout(HANG, conformance::eventually(async || coordinator.recover().await.is_ok())).await?;
+        let rows = server.sql("SELECT count(*) FILTER (WHERE participants = '{}'), count(*) FILTER (WHERE participants <> '{}') FROM scopepool.decisions");
+        println!("receipts and fences that are left: {rows}");
+    }
+    check(&*pool, &server.url(), &reports, is_settled).await
 }

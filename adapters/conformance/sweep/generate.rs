@@ -29,7 +29,16 @@ struct Generator {
 pub fn delicate(target: Target) -> Vec<Program> {
     use Step::{Local, Nested, Read, ReadBesideLoan, ReadOnly, Transaction, Try, Write};
     let mut programs = Vec::new();
-    if matches!(target.library, Library::Native | Library::Sqlx) {
+    if target.settles {
+        programs.push(vec![Transaction(vec![Write(Way::Queued), Step::AfterHooks])]);
+        if target.route == Route::MySql {
+            programs
+                .push(vec![Local(Control::ByMethod, vec![Write(Way::Function)]), Transaction(vec![Read])]);
+        } else {
+            let both = Transaction(vec![Write(Way::Trigger), Step::WriteOther(Way::Awaited)]);
+            programs.push(vec![Step::Tenant('a', vec![both])]);
+        }
+    } else if matches!(target.library, Library::Native | Library::Sqlx) {
         programs.extend([
             vec![Transaction(vec![Nested(vec![Write(Way::Awaited)]), Try(Nested(vec![Read]).into())])],
             vec![Transaction(vec![Write(Way::Queued), Write(Way::Text)])],
@@ -42,7 +51,7 @@ pub fn delicate(target: Target) -> Vec<Program> {
             programs.push(vec![Step::Tenant('a', vec![Transaction(vec![Write(Way::Trigger), others])])]);
         }
     }
-    if !target.is_native() && target.route != Route::PgBouncer {
+    if !target.settles && !target.is_native() && target.route != Route::PgBouncer {
         let beside = Transaction(vec![ReadBesideLoan]);
         programs.push(vec![if target.route == Route::MySql {
             beside
@@ -127,7 +136,8 @@ impl Generator {
         self.budget = self.budget.saturating_sub(1);
         let (way, managed) = (self.way(inside), u32::from(inside == Inside::Managed));
         let other = managed * u32::from(self.has_two_databases);
-        let writes_other = other * u32::from(self.target.is_native());
+        let writes_other =
+            other * u32::from(self.target.is_native() || self.target.settles && self.is_postgres());
         let lends = u32::from(!self.target.is_native() && inside != Inside::Local);
         self.pick(&[
             (24, Step::Write(way)),

@@ -47,6 +47,8 @@ pub struct Ledger {
     pub has_refusal: bool,
     /// The reads that saw another tenant's rows, or missed their own.
     pub misreads: Vec<String>,
+    /// The units that were left in doubt though their commits were to be settled.
+    pub unsettled: Chain,
 }
 
 /// What is wrong with a run.
@@ -59,6 +61,7 @@ pub enum Complaint {
     RowIsStoredTwice,
     WrongTenantOrRole,
     WrongHook,
+    LeftInDoubt,
     FailedWithoutAFault,
     NextBorrowerIsNotClean,
     Hang,
@@ -74,6 +77,9 @@ impl Ledger {
     pub fn judge(&self, rows: &[Row]) -> Verdict {
         if !self.misreads.is_empty() {
             return Err((Complaint::WrongTenantOrRole, self.misreads.join("\n")));
+        }
+        if !self.unsettled.is_empty() {
+            return Err((Complaint::LeftInDoubt, self.describe(&self.unsettled)));
         }
         let stored = |write: &Write| rows.iter().filter(|row| row.0 == write.id).collect::<Vec<_>>();
         // A row or an after-commit hook shows that all the units around it were kept, whatever was reported.

@@ -15,10 +15,11 @@ use site::{Route, Target};
 
 /// Makes a test for each target. Each has seeds of its own, so that together they try more programs.
 macro_rules! sweeps {
-    ($($name:ident: $library:ident on $route:ident, seeds $seeds:expr;)*) => {$(
+    ($($name:ident: $library:ident on $route:ident, seeds $seeds:expr $(, settles $settles:literal)?;)*) => {$(
         #[test]
         fn $name() {
-            search::sweep(Target { name: stringify!($name), library: Library::$library, route: Route::$route }, $seeds);
+            let settles = $($settles ||)? std::env::var_os("SCOPEPOOL_SETTLE").is_some();
+            search::sweep(Target { name: stringify!($name), library: Library::$library, route: Route::$route, settles }, $seeds);
         }
     )*};
 }
@@ -34,4 +35,7 @@ sweeps! {
     sea_orm_pgbouncer: SeaOrm on PgBouncer, seeds 700_000..700_001;
     sqlx_mysql: Sqlx on MySql, seeds 800_000..800_002;
     sea_orm_mysql: SeaOrm on MySql, seeds 900_000..900_001;
+    settled_native: Native on Postgres, seeds 0..0, settles true;
+    settled_pooler: Sqlx on PgBouncer, seeds 0..0, settles true;
+    settled_mysql: Sqlx on MySql, seeds 0..0, settles true;
 }

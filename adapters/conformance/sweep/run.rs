@@ -48,7 +48,9 @@ struct Place {
 enum Doubt {
     /// Only `InDoubt` leaves the outcome open. That is the promise for every commit that the pool can see.
     IfSaid,
-    /// So does the loss of the link.
+    /// The same, but where commits are settled, nothing may leave it open.
+    IfUnsettled,
+    /// `InDoubt` does, and so does the loss of the link.
     IfLost,
     /// The error is the driver's own, on a connection that the pool has lent.
     Always,
@@ -168,6 +170,15 @@ impl Run {
 
     fn close(&self, unit: usize, result: Ending, doubt: Doubt) -> Ending {
         let is_lost = self.fault.is_some_and(Fault::loses_a_link);
+        // On MySQL, a borrower whose link is lost may have committed without a word.
+        let has_escaped = |failure: &Failure| {
+            self.target.route == Route::MySql && failure.message.contains("on a lent connection")
+        };
+        let is_in_doubt =
+            result.as_ref().is_err_and(|it| it.kind == Some(ErrorKind::InDoubt) && !has_escaped(it));
+        self.ledger()
+            .unsettled
+            .extend((is_in_doubt && self.target.settles && doubt == Doubt::IfUnsettled).then_some(unit));
         let unit = &mut self.ledger().units[unit];
         unit.result = Some(format!("{result:?}"));
         unit.claim = match &result {
@@ -238,7 +249,7 @@ impl Run {
 
     /// What an error leaves open if it comes from a transaction that the library has begun.
     fn doubt_of_own_transaction(&self) -> Doubt {
-        if self.target.library == conformance::Library::Sqlx { Doubt::Always } else { Doubt::IfSaid }
+        if self.target.library == conformance::Library::Sqlx { Doubt::Always } else { Doubt::IfUnsettled }
     }
 
     /// Writes in a transaction that the library begins, and runs `beside` before that commits.
@@ -298,7 +309,7 @@ impl Run {
         }
         let unit = self.open(format!("{propagation:?}"), Claim::Undone, &mut place);
         let body = async { self.body(steps, &place).await.inspect(|()| self.starts_to_commit(unit)) };
-        self.close(unit, options.run(body).await, Doubt::IfSaid)
+        self.close(unit, options.run(body).await, Doubt::IfUnsettled)
     }
 
     async fn local(self: &Arc<Self>, control: Control, steps: &[Step], mut place: Place) -> Ending {
@@ -308,7 +319,11 @@ impl Run {
         self.body(steps, &place).await?;
         self.starts_to_commit(unit);
         let commit = if by_sql { db.execute("COMMIT") } else { db.commit_local() };
-        self.close(unit, self.in_time(&place, commit).await.ok_or_else(Failure::own)?, Doubt::IfSaid)
+        self.close(
+            unit,
+            self.in_time(&place, commit).await.ok_or_else(Failure::own)?,
+            if by_sql { Doubt::IfSaid } else { Doubt::IfUnsettled },
+        )
     }
 
     fn add_after_hooks(self: &Arc<Self>, place: Place) -> Ending {

@@ -168,5 +168,8 @@ pub fn sweep(target: Target, mut seeds: Range<u64>) {
         println!("\n{count} runs failed like this one: {}", describe(target, &failure));
     }
     assert_eq!(kinds, 0, "runs failed in this many ways");
-    assert!(kept > 0 && undone > 0 && unknown > 0, "the faults did not lead to every outcome");
+    assert!(
+        kept > 0 && undone > 0 && (unknown > 0 || target.settles),
+        "the faults did not lead to every outcome"
+    );
 }

@@ -31,8 +31,7 @@ const POSTGRES_SCHEMA: &str = "
     CREATE TABLE owned AS VALUES ('a', 1), ('b', 2);
     ALTER TABLE owned ENABLE ROW LEVEL SECURITY;
     CREATE POLICY own ON owned USING (column1 = current_user AND column1 = current_setting('app.tenant'));
-    GRANT ALL ON due, owned, w, parent, child, numbers, scopepool.decisions TO PUBLIC;
-    GRANT USAGE ON SCHEMA scopepool TO PUBLIC;";
+    GRANT ALL ON due, owned, w, parent, child, numbers TO PUBLIC;";
 
 const MYSQL_SCHEMA: &str = "
     CREATE TABLE w (
@@ -58,10 +57,12 @@ pub struct Target {
     pub name: &'static str,
     pub library: Library,
     pub route: Route,
+    /// Whether its pools have `settle_commits`.
+    pub settles: bool,
 }
 
 impl Target {
-    /// Whether it is on the native manager, which alone has two-phase commit, cursors and a `statement_timeout`.
+    /// Whether it is on the native manager, which alone has cursors and a `statement_timeout`.
     pub fn is_native(self) -> bool {
         matches!(self.library, Library::Native | Library::Diesel)
     }

@@ -73,6 +73,8 @@ impl Trial {
         let setup = Setup {
             transaction_pooler: target.route == Route::PgBouncer,
             patience: self.fault().filter(|fault| fault.needs_deadlines()).map(|_| PATIENCE),
+            // The database can always be reached, so this need only be long enough for a busy machine.
+            commit_timeout: target.settles.then_some(Duration::from_secs(8)),
             statement_timeout: (self.fault() == Some(Fault::Unanswered)).then_some(PATIENCE),
             lend_timeout: self
                 .program
@@ -146,13 +148,17 @@ impl Stage<'_, '_> {
     }
 
     async fn coordinator(&self) -> Option<Coordinator> {
-        if !self.trial.program.has(|step| matches!(step, Step::WriteOther(_))) {
+        let target = self.lane.site.target;
+        if !target.settles && !self.trial.program.has(|step| matches!(step, Step::WriteOther(_))) {
             return None;
         }
-        let (first, second) = (self.pools[0].native()?, self.pools[1].native()?);
+
         loop {
-            let builder = Coordinator::builder(format!("lane{}", self.lane.number)).create_tables(false);
-            match builder.pool("first", first).pool("second", second).start().await {
+            let builder = Coordinator::builder(format!("lane{}", self.lane.number))
+                .create_tables(target.route == Route::MySql)
+                .settle_commits(target.settles);
+            let pools = self.pools.iter().zip(["first", "second"]);
+            match pools.fold(builder, |builder, (pool, name)| pool.core().join(builder, name)).start().await {
                 // On a busy machine, the short timeouts of some faults can hit the set-up.
                 Err(_) if self.trial.position.is_some() => {}
                 started => return Some(started.unwrap()),
