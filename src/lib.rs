@@ -62,6 +62,8 @@ mod manual {
     #[cfg(feature = "serde")]
     #[doc = include_str!("../docs/settings.md")]
     mod settings {}
+    #[doc = include_str!("../docs/settling.md")]
+    mod settling {}
     #[doc = include_str!("../docs/sharing.md")]
     mod sharing {}
     #[doc = include_str!("../docs/tenants.md")]
