@@ -2,6 +2,8 @@
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
 
 use crate::Error;
@@ -17,16 +19,23 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Err(Error::config(format!("{what} {name:?} must be 1 to 48 ASCII letters, digits, `_`, `-` or `.`")))
 }
 
-/// A new transaction id: 128 bits, hashed under random keys from the operating system, so that copies of a service
-/// never collide.
-pub(super) fn new_transaction() -> String {
+/// 128 bits, hashed under random keys from the operating system, so that copies of a service never collide.
+fn random() -> u128 {
     let keys = RandomState::new();
-    format!("{:016x}{:016x}", keys.hash_one(0u8), keys.hash_one(1u8))
+    u128::from(keys.hash_one(0u8)) << 64 | u128::from(keys.hash_one(1u8))
 }
 
-/// A new key for a receipt. Keys sort by the second in which they were made, and none can be that of a decision.
+pub(super) fn new_transaction() -> String {
+    format!("{:032x}", random())
+}
+
+/// A new key for a receipt, which cannot be that of a decision. Keys sort by the second in which they were made. Within one
+/// process they count up from a random number, so that its rows are inserted and deleted side by side.
 pub(super) fn new_receipt() -> String {
-    format!("t{:010}-{}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs(), new_transaction())
+    static START: LazyLock<u128> = LazyLock::new(random);
+    static COUNT: AtomicU64 = AtomicU64::new(0);
+    let number = START.wrapping_add(COUNT.fetch_add(1, Relaxed).into());
+    format!("t{:010}-{number:032x}", UNIX_EPOCH.elapsed().unwrap_or_default().as_secs())
 }
 
 /// The id of a commit that is in doubt.
@@ -58,11 +67,11 @@ impl fmt::Display for CommitId<'_> {
 /// When the key of a receipt was made, in seconds since 1970. `None` if it is not such a key to the letter, since a key
 /// that was cut short or changed would be taken for a commit that has not happened.
 pub(super) fn made_at(transaction: &str) -> Option<u64> {
-    let (seconds, random) = transaction.strip_prefix('t')?.split_once('-')?;
+    let (seconds, number) = transaction.strip_prefix('t')?.split_once('-')?;
     let is_whole = seconds.len() == 10
         && seconds.bytes().all(|byte| byte.is_ascii_digit())
-        && random.len() == 32
-        && random.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
+        && number.len() == 32
+        && number.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'));
     seconds.parse().ok().filter(|_| is_whole)
 }
 

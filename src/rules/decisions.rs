@@ -197,16 +197,23 @@ impl Table {
 
     fn delete(self, coordinator: &str, transactions: &[String]) -> String {
         let (name, id, coordinator) = (self.name(), self.id(), self.text(coordinator));
-        // A scan would wait for each row that is not yet committed.
-        let target = if self.0 == MySql {
-            format!("{name} FROM {name} FORCE INDEX (PRIMARY)")
-        } else {
-            format!("FROM {name}")
-        };
-        format!(
-            "DELETE {target} WHERE coordinator = {coordinator} AND {id} IN ({})",
-            self.texts(transactions)
-        )
+        let keys = self.texts(transactions);
+        match self.0 {
+            // The table changes too fast for its statistics, so the planner scans it. One copy's keys are close together, and
+            // the bounds keep that scan short.
+            Postgres => {
+                let [first, last] = [transactions.iter().min(), transactions.iter().max()]
+                    .map(|key| self.text(key.map_or("", |key| key)));
+                format!(
+                    "DELETE FROM {name} WHERE coordinator = {coordinator} AND {id} BETWEEN {first} AND {last} AND {id} IN ({keys})"
+                )
+            }
+            // A scan would wait for the rows that are not yet committed.
+            MySql => format!(
+                "DELETE {name} FROM {name} FORCE INDEX (PRIMARY) WHERE coordinator = {coordinator} AND {id} IN ({keys})"
+            ),
+            Sqlite => format!("DELETE FROM {name} WHERE coordinator = {coordinator} AND {id} IN ({keys})"),
+        }
     }
 
     /// Begins a transaction of the coordinator's own. At a stricter level, its reads would make the application's

@@ -10,6 +10,7 @@ use tokio_postgres::types::Type;
 
 use super::environment::Label;
 use super::{Prepared, Query};
+use crate::rules::receipts;
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
 const LONGEST_TEXT: usize = 16 * 1024;
@@ -34,8 +35,7 @@ pub(super) struct Cache {
     digests: DefaultHashBuilder,
     epoch: Epoch,
     pool_epoch: Arc<AtomicU64>,
-    /// The pool's own statements that the server has. Each is named by its place here.
-    own: Vec<&'static str>,
+    pub receipts: receipts::Prepared,
 }
 
 impl Cache {
@@ -46,7 +46,7 @@ impl Cache {
             digests: DefaultHashBuilder::default(),
             epoch,
             pool_epoch,
-            own: Vec::new(),
+            receipts: Default::default(),
         }
     }
 
@@ -101,21 +101,8 @@ impl Cache {
         self.entries.iter().filter(|(_, entry)| entry.statement.has_name()).count()
     }
 
-    /// The name for one of the pool's own statements, and whether the server has it. If not, the caller must send it.
-    pub fn name_own(&mut self, sql: &'static str) -> (String, bool) {
-        let place = self.own.iter().position(|known| *known == sql);
-        self.own.extend(place.is_none().then_some(sql));
-        // A reset counts the names that start with "scopepool" against the entries.
-        (format!("own_of_scopepool_{}", place.unwrap_or(self.own.len() - 1)), place.is_some())
-    }
-
-    /// The server may lack the pool's own statements.
-    pub fn forget_own(&mut self) {
-        self.own.clear();
-    }
-
     pub fn clear(&mut self) {
-        self.forget_own();
+        self.receipts.forget();
         self.entries.clear();
     }
 

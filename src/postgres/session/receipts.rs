@@ -1,7 +1,5 @@
 //! Writing a receipt in the commit's own request.
 
-use std::borrow::Cow;
-
 use super::Session;
 use crate::Error;
 use crate::manager::Receipt;
@@ -34,14 +32,14 @@ impl Session {
         // Work that has left session state may also have deallocated statements unseen.
         let may_name = !self.tuning().transaction_pooler && state.residue == Residue::None;
         for command in committing.commands(receipt, answer.as_deref())? {
-            let (Cow::Borrowed(sql), true) = (&command.sql, may_name) else {
+            let Some((name, unprepared)) = may_name.then(|| state.cache.receipts.name(&command)).flatten()
+            else {
                 requests.push(Request::own(command)?);
                 continue;
             };
-            let (name, is_prepared) = state.cache.name_own(sql);
             // A request that has failed may have left a statement of that name.
-            requests.extend((!is_prepared).then(|| Request::close(&name)));
-            requests.push(Request::own_by_name(&name, (!is_prepared).then_some(sql), &command.parameters)?);
+            requests.extend(unprepared.map(|_| Request::close(&name)));
+            requests.push(Request::own_by_name(&name, unprepared, &command.parameters)?);
         }
         Ok(requests)
     }

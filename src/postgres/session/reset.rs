@@ -36,7 +36,7 @@ impl Session {
         }
         let mut state = self.state.lock();
         (state.residue, state.defaults, state.environment, state.pinned) = Default::default();
-        state.cache.forget_own();
+        state.cache.receipts.forget();
         (state.configured, state.property_set_by_sql) = Default::default();
         Ok(())
     }

@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use scopepool::Error;
-use scopepool::adapter::Effects;
+use scopepool::adapter::{Effects, Residue};
 use scopepool::manager::{Receipt, ScopeSettings, Writes};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
+use scopepool::rules::postgres::{Command, literal};
 use scopepool::rules::receipts::{Committing, is_waived};
 use scopepool::rules::settings::Pinned;
 use sqlx_core::transaction::TransactionManager;
@@ -105,11 +106,40 @@ impl<DB: Backend> Session<DB> {
             Ok(commands) => commands,
             Err(cause) => return Evidence::NotRun(cause),
         };
-        let text: String = commands.iter().map(|command| command.as_text() + "; ").collect();
-        match self.send_ending(text + "COMMIT", commands.len()).await {
-            Evidence::Hidden(error) if is_waived(receipt, DB::DIALECT, &error) => self.send_commit().await,
-            evidence => evidence,
+        let (statements, prepares) = self.statements_for(&commands);
+        let evidence = self.send_ending(statements.join("; ") + "; COMMIT", statements.len()).await;
+        match &evidence {
+            Evidence::Hidden(error) if is_waived(receipt, DB::DIALECT, error) => {
+                return self.send_commit().await;
+            }
+            // Which of them the server has is now unknown, so a reset is to remove them all.
+            Evidence::Unconfirmed(error) if prepares || error.sqlstate() == Some("26000") => {
+                self.leaves(Residue::Possible)
+            }
+            _ => {}
         }
+        evidence
+    }
+
+    /// The statements that run `commands`, and whether any of them is a `PREPARE`.
+    fn statements_for(&mut self, commands: &[Command]) -> (Vec<String>, bool) {
+        // A session that has state is going to be reset, and may have had its statements deallocated.
+        let may_name = !self.tuning.transaction_pooler && !self.has_state() && !self.shared.status().was_lent;
+        let mut statements = Vec::new();
+        for command in commands {
+            let Some((name, unprepared)) = may_name.then(|| self.receipts.name(command)).flatten() else {
+                statements.push(command.as_text());
+                continue;
+            };
+            let (types, values): (Vec<_>, Vec<_>) =
+                command.parameters.iter().map(|value| ("text", literal(value))).unzip();
+            let list = |items: String| if items.is_empty() { items } else { format!("({items})") };
+            statements
+                .extend(unprepared.map(|sql| format!("PREPARE {name}{} AS {sql}", list(types.join(", ")))));
+            statements.push(format!("EXECUTE {name}{}", list(values.join(", "))));
+        }
+        let prepares = statements.len() > commands.len();
+        (statements, prepares)
     }
 
     /// Sends a text that ends the transaction with its last statement, and has `leading` others in front of that.

@@ -26,7 +26,7 @@ use scopepool::manager::{Condition, Failure, Properties, ScopeSettings};
 use scopepool::rules::codes::{self, Meaning, Writable, then_lost};
 use scopepool::rules::footprint::Footprint;
 use scopepool::rules::settings::{Pinned, Switches};
-use scopepool::rules::spans;
+use scopepool::rules::{receipts, spans};
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
@@ -89,6 +89,7 @@ pub(crate) struct Session<DB: Backend> {
     pinned: Pinned,
     switches: Switches,
     footprint: Footprint,
+    receipts: receipts::Prepared,
     /// The properties that a view has given the session.
     configured: Properties,
     /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
@@ -130,6 +131,7 @@ impl<DB: Backend> Connection<DB> {
             pinned,
             switches,
             footprint: Footprint::default(),
+            receipts: receipts::Prepared::default(),
             configured,
             property_set_by_sql,
             cached_under,

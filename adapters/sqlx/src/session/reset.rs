@@ -48,6 +48,7 @@ impl<DB: Backend> Session<DB> {
             }
         }
         self.set_pinned(Pinned::Nothing);
+        self.receipts.forget();
         (self.default_properties, self.configured, self.property_set_by_sql) = Default::default();
         let mut status = self.shared.status();
         (status.residue, status.was_lent) = (Residue::None, false);
