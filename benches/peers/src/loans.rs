@@ -46,7 +46,8 @@ macro_rules! rows {
     ($runtime:ident, $database:ty, $name:literal, $parameter:literal, $writers:expr, $places:expr) => {
         for (number, (distance, url)) in $places.into_iter().enumerate() {
             let _inside = $runtime.enter();
-            let theirs = || PoolOptions::<$database>::new().max_connections(SIZE as u32).connect_lazy(&url).unwrap();
+            let theirs =
+                || PoolOptions::<$database>::new().max_connections(SIZE as u32).connect_lazy(&url).unwrap();
             let ours = |cleans| {
                 let manager = Sqlx::<$database>::new(url.parse().unwrap()).reset_after_lending(cleans);
                 scopepool_sqlx::Pool::from(scopepool::Pool::builder(manager).max_size(SIZE).build().unwrap())
@@ -55,13 +56,22 @@ macro_rules! rows {
                 $runtime.block_on(sqlx::raw_sql(TABLE).execute(&theirs())).unwrap();
             }
             let turns = if distance == "far" { 1 } else { TURNS };
-            for (work, writes, tasks) in [("acquire and read", false, TASKS), ("begin and two writes", true, $writers)] {
+            for (work, writes, tasks) in
+                [("acquire and read", false, TASKS), ("begin and two writes", true, $writers)]
+            {
                 let (title, crowd) = (format!("loans, {}: {work}, {distance}", $name), (tasks, turns));
                 if is_wanted(&title) {
                     let all = vec![
                         contender!($runtime, "sqlx", theirs(), crowd, writes, $parameter),
                         contender!($runtime, "scopepool", ours(true), crowd, writes, $parameter),
-                        contender!($runtime, "scopepool, no cleaning", ours(false), crowd, writes, $parameter),
+                        contender!(
+                            $runtime,
+                            "scopepool, no cleaning",
+                            ours(false),
+                            crowd,
+                            writes,
+                            $parameter
+                        ),
                     ];
                     compare(&title, "requests a second", turns, all);
                 }
@@ -77,19 +87,29 @@ fn has_wanted_row(database: &str) -> bool {
 }
 
 pub fn run(runtime: &Runtime) {
-    let near_and_far = |port, url: fn(u16) -> String| [("loopback", url(port)), ("far", url(far::start(port)))];
+    let near_and_far =
+        |port, url: fn(u16) -> String| [("loopback", url(port)), ("far", url(far::start(port)))];
     if has_wanted_row("PostgreSQL") {
         let server = harness::Server::start(&[]);
         rows!(runtime, Postgres, "PostgreSQL", "$1", TASKS, near_and_far(server.port(), postgres::url));
     }
     if has_wanted_row("MariaDB") {
         let server = MySqlServer::start(&["--innodb-log-file-size=512M"], "CREATE DATABASE bench;");
-        rows!(runtime, MySql, "MariaDB", "?", TASKS, near_and_far(server.port(), |port| MySqlServer::url(port, "bench")));
+        rows!(
+            runtime,
+            MySql,
+            "MariaDB",
+            "?",
+            TASKS,
+            near_and_far(server.port(), |port| MySqlServer::url(port, "bench"))
+        );
     }
     if has_wanted_row("SQLite") {
         let scratch = Scratch::new();
         let url = format!("sqlite://{}/bench.db?mode=rwc", scratch.path().display());
-        let in_wal_mode = async { sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&sqlx::SqlitePool::connect(&url).await?).await };
+        let in_wal_mode = async {
+            sqlx::raw_sql("PRAGMA journal_mode = WAL").execute(&sqlx::SqlitePool::connect(&url).await?).await
+        };
         runtime.block_on(in_wal_mode).unwrap();
         rows!(runtime, Sqlite, "SQLite", "?", 1, [("loopback", url)]);
     }

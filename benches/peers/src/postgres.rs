@@ -1,6 +1,7 @@
 //! Requests a second against a real server: 32 tasks, a pool of 8, pgbench's tables at scale 10.
 
 use harness::{Server, program, run as run_command};
+use scopepool::coordinator::Builder;
 use scopepool::{Coordinator, PgPool, transaction};
 use tokio::runtime::Runtime;
 
@@ -119,6 +120,18 @@ fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
     compare(title, "pairs of writes a second", TURNS, contenders);
 }
 
+/// What `settle_commits` costs. The coordinator deletes receipts while it is measured.
+fn settled<L: Library>(runtime: &Runtime, title: &str, open: impl Fn(Builder) -> (L, Builder)) {
+    if is_wanted(title) {
+        let _inside = runtime.enter();
+        let [(plain, _), (settled, builder)] = [(); 2].map(|()| open(Coordinator::builder("bench")));
+        let _coordinator = runtime.block_on(builder.settle_commits(true).start()).unwrap();
+        let row = (Work::TwoWrites, TASKS, TURNS);
+        let both = vec![contender(runtime, "plain", plain, row), contender(runtime, "settled", settled, row)];
+        compare(title, "requests a second", TURNS, both);
+    }
+}
+
 pub fn run(runtime: &Runtime) {
     let first = std::cell::LazyCell::new(server);
     let panels = [("loopback", "On loopback"), ("far", "Over a 1 ms relay")].map(|(distance, heading)| {
@@ -136,6 +149,18 @@ pub fn run(runtime: &Runtime) {
     if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
         std::fs::write(CHART, chart::draw(&panels)).expect("docs/ is writable");
     }
+    for (title, queues) in
+        [("postgres: settled commits, awaited", false), ("postgres: settled commits, queued", true)]
+    {
+        settled(runtime, title, |coordinator| {
+            let pool = contenders::scopepool(&url(first.port()));
+            (Scopepool { pool: pool.clone(), queues }, coordinator.pool("main", &pool))
+        });
+    }
+    settled(runtime, "postgres: settled commits, through sqlx", |coordinator| {
+        let pool = contenders::sqlx_on_scopepool(&url(first.port()));
+        (pool.clone(), coordinator.pool("main", &pool))
+    });
     let title = "postgres: a write on each of two servers";
     if is_wanted(title) {
         two_phase(runtime, title, [&first, &server()]);

@@ -38,7 +38,6 @@ pub fn rate<F: Future + Send + 'static>(
     f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
 }
 
-
 /// A contender that makes `request` again and again, once it has opened its connections and prepared its statements.
 pub fn warmed<'a, F: Future<Output: Send> + Send + 'static>(
     runtime: &'a Runtime,
