@@ -3,6 +3,8 @@
 use std::future::Future;
 use std::time::Duration;
 
+use futures_util::TryFutureExt;
+
 use super::open_level::OpenLevel;
 use super::open_transaction::{Boundary, OpenTransaction};
 use super::scope::OpenScope;
@@ -188,6 +190,57 @@ impl Transaction {
         }
     }
 
+    /// Like [`run`](Self::run), for an error type that cannot have a `From<scopepool::Error>`. `convert` makes one of those
+    /// from the pool's own error.
+    ///
+    /// ```no_run
+    /// use axum::http::StatusCode;
+    ///
+    /// # #[cfg(feature = "postgres")]
+    /// async fn clear(pool: scopepool::PgPool) -> Result<u64, (StatusCode, &'static str)> {
+    ///     let internal = |_| (StatusCode::INTERNAL_SERVER_ERROR, "try again later");
+    ///     let body = async { pool.execute("DELETE FROM carts", &[]).await.map_err(internal) };
+    ///     scopepool::Transaction::new().run_with(body, internal).await
+    /// }
+    /// ```
+    #[track_caller]
+    pub fn run_with<F, T, E, C>(
+        &self,
+        future: F,
+        convert: C,
+    ) -> impl Future<Output = Result<T, E>> + use<F, T, E, C>
+    where
+        F: Future<Output = Result<T, E>>,
+        C: FnOnce(Error) -> E,
+    {
+        self.run(future.map_err(Failed::Body)).map_err(|failed| failed.convert(convert))
+    }
+
+    /// Like [`retry`](Self::retry), with `convert` as in [`run_with`](Self::run_with).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")]
+    /// # async fn example(pool: scopepool::PgPool) -> Result<u64, String> {
+    /// let describe = |error: scopepool::Error| error.to_string();
+    /// let body = || async { pool.execute("UPDATE counters SET n = n + 1", &[]).await.map_err(describe) };
+    /// scopepool::Transaction::new().retry_with(3, body, describe).await
+    /// # }
+    /// ```
+    #[track_caller]
+    pub fn retry_with<B, F, T, E, C>(
+        &self,
+        retries: u32,
+        mut body: B,
+        convert: C,
+    ) -> impl Future<Output = Result<T, E>> + use<B, F, T, E, C>
+    where
+        B: FnMut() -> F,
+        F: Future<Output = Result<T, E>>,
+        C: FnOnce(Error) -> E,
+    {
+        self.retry(retries, move || body().map_err(Failed::Body)).map_err(|failed| failed.convert(convert))
+    }
+
     /// The explicit form: gives a value that runs futures, and is committed or rolled back by hand.
     #[track_caller]
     pub fn begin(&self) -> impl Future<Output = Result<OpenTransaction, Error>> + Send + use<> {
@@ -249,5 +302,26 @@ impl Transaction {
             ))),
             None => Ok(()),
         }
+    }
+}
+
+/// Carries the pool's error beside a body's, which cannot be made from it by `From`.
+enum Failed<E> {
+    Body(E),
+    Pool(Error),
+}
+
+impl<E> Failed<E> {
+    fn convert(self, convert: impl FnOnce(Error) -> E) -> E {
+        match self {
+            Self::Body(error) => error,
+            Self::Pool(error) => convert(error),
+        }
+    }
+}
+
+impl<E> From<Error> for Failed<E> {
+    fn from(error: Error) -> Self {
+        Self::Pool(error)
     }
 }
