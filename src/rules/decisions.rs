@@ -220,14 +220,16 @@ impl Table {
     /// transactions fail. The limit on its waits decides nothing: it only frees the connection for other work.
     fn begin(self, wait_millis: u32) -> String {
         match self.0 {
-            Postgres => format!("BEGIN ISOLATION LEVEL READ COMMITTED READ WRITE; SET LOCAL lock_timeout = {wait_millis}"),
+            // The statements of one text are a transaction, which ends with the text.
+            Postgres => format!("SET TRANSACTION ISOLATION LEVEL read committed READ WRITE; SET LOCAL lock_timeout = {wait_millis}"),
             MySql => "SET SESSION innodb_lock_wait_timeout = 1; SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN".into(),
             Sqlite => "BEGIN IMMEDIATE".into(),
         }
     }
 
+    /// `sql` as a transaction of the coordinator's own.
     fn alone(self, sql: String) -> String {
-        format!("{}; {sql}; COMMIT", self.begin(1000))
+        format!("{}; {sql}{}", self.begin(250), if self.0 == Postgres { "" } else { "; COMMIT" })
     }
 
     pub fn create(self) -> String {
@@ -288,7 +290,8 @@ impl Table {
     /// Gives [`FENCE`] if the decision can never commit, and changes nothing. While the decider lives, it times out.
     pub fn probe(self, decision: Decision<'_>) -> String {
         format!(
-            "{}; {}; {}; ROLLBACK",
+            "{}{}; {}; {}; ROLLBACK",
+            if self.0 == Postgres { "BEGIN; " } else { "" },
             self.begin(20),
             self.insert_if_absent(decision, 1, FENCE),
             self.select(decision)
@@ -320,7 +323,6 @@ impl Table {
     pub fn settle(self, key: Decision<'_>) -> String {
         let spare = format!("{}-", key.transaction);
         let mut statements = vec![
-            self.begin(250),
             self.insert_if_absent(key, 2, FENCE),
             self.select(key),
             format!("SELECT {}", self.now()),
@@ -328,7 +330,7 @@ impl Table {
             self.delete(key.coordinator, std::slice::from_ref(&spare)),
         ];
         statements.extend((self.0 == Postgres).then(|| POSTGRES_DURABLY.into()));
-        statements.join("; ") + "; COMMIT"
+        self.alone(statements.join("; "))
     }
 
     /// Ends the session that has written a receipt and has not committed it. Only PostgreSQL needs this, as only there
