@@ -35,7 +35,7 @@ pub fn delicate(target: Target) -> Vec<Program> {
             programs
                 .push(vec![Local(Control::ByMethod, vec![Write(Way::Function)]), Transaction(vec![Read])]);
         } else {
-            let both = Transaction(vec![Write(Way::Trigger), Step::WriteOther(Way::Awaited)]);
+            let both = Transaction(vec![Write(Way::Trigger), Step::WriteOther(Way::Awaited), ReadOnly]);
             programs.push(vec![Step::Tenant('a', vec![both])]);
         }
     } else if matches!(target.library, Library::Native | Library::Sqlx) {

@@ -8,6 +8,7 @@ use tokio::time::Instant;
 
 use crate::manager::Writes;
 use crate::pool::{AnyCheckout, commit_one, fail, roll_back};
+use crate::rules::codes::Meaning;
 use crate::{Error, ErrorKind, coordinator};
 
 /// A commit that is under way when the transaction's time runs out gets as long as a clean-up would.
@@ -54,9 +55,12 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
     let results = join_all(readers.iter().map(|held| commit_one(held, limit))).await;
     for (held, error) in readers.iter().zip(results).filter_map(|(held, result)| Some((held, result.err()?)))
     {
-        // If a branch only read, losing its link loses nothing. But if the resource refuses the commit, the branch
-        // had work after all, which its earlier answer did not show.
-        if error.kind() == ErrorKind::RolledBack && !held.is_lost() {
+        // If a branch only read, a cancel or the loss of its link loses nothing. But if the resource refuses the commit,
+        // the branch had work after all, which its earlier answer did not show.
+        if error.kind() == ErrorKind::RolledBack
+            && !held.is_lost()
+            && Meaning::of(&error) != Some(Meaning::Interrupted)
+        {
             let what = "the transaction committed but for a branch that had reported no writes";
             return Err(error.causing(ErrorKind::InDoubt, what));
         }
