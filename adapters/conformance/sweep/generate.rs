@@ -37,6 +37,7 @@ pub fn delicate(target: Target) -> Vec<Program> {
         } else {
             let both = Transaction(vec![Write(Way::Trigger), Step::WriteOther(Way::Awaited), ReadOnly]);
             programs.push(vec![Step::Tenant('a', vec![both])]);
+            programs.extend((!target.is_native()).then(|| vec![Transaction(vec![Write(Way::Lent)])]));
         }
     } else if matches!(target.library, Library::Native | Library::Sqlx) {
         programs.extend([

@@ -39,7 +39,8 @@ impl<DB: Backend> Session<DB> {
     ) -> Result<(), Error> {
         let sql =
             has_only_read.map_or_else(|| mark.release(), |query| format!("{query}; {}", mark.release()));
-        let error = match self.ask(sql, &[]).await {
+        let (finished, result) = self.exchange(sql.into(), &[]).await;
+        let error = match result {
             Ok(rows) => {
                 self.transaction
                     .iter_mut()
@@ -48,7 +49,9 @@ impl<DB: Backend> Session<DB> {
             }
             Err(error) => error,
         };
-        if DB::ERRORS_ABORT && self.is_aborted_above(mark).await {
+        // A cancel can follow the reply that shows the mark to have been there.
+        let was_released = finished > usize::from(has_only_read.is_some());
+        if DB::ERRORS_ABORT && (was_released || self.is_aborted_above(mark).await) {
             let cause =
                 error.causing(ErrorKind::Database, "a statement failed on a connection that was lent");
             self.transaction.iter_mut().for_each(|open| open.suspect = Some(cause.clone()));
