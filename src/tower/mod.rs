@@ -16,6 +16,7 @@
 //!     .layer(ScopeLayer::new());
 //! ```
 
+mod attach;
 mod grpc;
 mod scope;
 mod transaction;
@@ -23,6 +24,7 @@ mod transaction;
 use std::future::Future;
 use std::pin::Pin;
 
+pub use attach::{AttachLayer, AttachService};
 pub use scope::{ScopeLayer, ScopeService};
 pub use transaction::{Rollback, TransactionLayer, TransactionService};
 

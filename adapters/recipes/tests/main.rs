@@ -5,6 +5,7 @@ mod data_loader;
 mod grpc;
 mod migrations;
 mod own_pool;
+mod running_server;
 mod services;
 mod sqlx_test;
 
@@ -31,6 +32,7 @@ fn the_manual_quotes_only_code_that_is_tested_here() {
         include_str!("data_loader.rs"),
         include_str!("migrations.rs"),
         include_str!("own_pool.rs"),
+        include_str!("running_server.rs"),
         include_str!("../examples/actix.rs"),
     ];
     let tested = squeezed(&tested.concat());
