@@ -8,6 +8,9 @@
 
 #[cfg(feature = "adapter")]
 pub mod adapter;
+#[cfg(feature = "macros")]
+#[doc(hidden)]
+pub mod attribute;
 mod context;
 pub mod coordinator;
 mod error;
@@ -44,6 +47,35 @@ pub use pool::Pool;
 #[cfg(feature = "postgres")]
 #[doc(inline)]
 pub use postgres::{PgHandle, PgPool, Postgres};
+/// Runs an async function or method in a [`Transaction`].
+///
+/// ```no_run
+/// # #[cfg(feature = "postgres")] mod example {
+/// use scopepool::{Error, PgPool, transactional};
+///
+/// #[transactional(isolation = Serializable, retry = 3, timeout = "5s")]
+/// async fn reserve(pool: &PgPool, seat: &str) -> Result<(), Error> {
+///     pool.execute("INSERT INTO reservations (seat) VALUES ($1)", &[&seat]).await?;
+///     Ok(())
+/// }
+/// # }
+/// ```
+///
+/// Every option may be left out. A value can be an expression, which may use the function's arguments.
+///
+/// | option | it is |
+/// |---|---|
+/// | `propagation = RequiresNew` | [`Transaction::propagation`] |
+/// | `isolation = Serializable` | [`Transaction::isolation`] |
+/// | `read_only`, `deferrable` | [`Transaction::read_only`], [`Transaction::deferrable`] |
+/// | `setting("app.tenant", tenant)` | [`Transaction::setting`], with any value that has `to_string` |
+/// | `timeout = "5s"` | [`Transaction::timeout`]. A `Duration` works too. |
+/// | `retry = 3` | [`Transaction::retry`]. Each attempt gets a clone of each argument that it uses, and shares `self`. |
+/// | `map_err = function` | [`Transaction::run_with`], for an error type that has no `From<scopepool::Error>` |
+///
+/// The function must return a `Result`, and fails as [`transaction`] does. It can be in a trait, also under `async_trait`.
+#[cfg(feature = "macros")]
+pub use scopepool_macros::transactional;
 
 /// Compiles the Rust in the manual. `docs/testing.md` is the `testing` module's own page.
 #[cfg(all(doctest, feature = "postgres"))]

@@ -4,8 +4,15 @@
 #![warn(missing_docs)]
 
 mod sqlx_test;
+mod transactional;
 
 use proc_macro::TokenStream;
+
+/// It is a short form of `Transaction`, and has no rules of its own.
+#[proc_macro_attribute]
+pub fn transactional(arguments: TokenStream, function: TokenStream) -> TokenStream {
+    transactional::expand(arguments.into(), function.into()).into()
+}
 
 /// `#[sqlx::test]`, with the same arguments, for a test that takes a pool of `scopepool_sqlx`.
 #[proc_macro_attribute]
