@@ -128,6 +128,12 @@ impl From<tokio_postgres::Error> for Error {
 
 impl Error {
     /// The server's whole report, with the constraint, table and detail, if one caused this error.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let constraint = error.as_db_error().and_then(|report| report.constraint());
+    /// # Ok(()) }
+    /// ```
     pub fn as_db_error(&self) -> Option<&DbError> {
         chain(self).find_map(|cause| cause.downcast_ref())
     }

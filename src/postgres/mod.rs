@@ -84,11 +84,27 @@ impl Postgres {
     /// service file, the `PG*` variables and the password file. An empty string takes all from those.
     ///
     /// An error names the part at fault, and never quotes a password.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = scopepool::Postgres::from_url("postgres://app@db/shop?sslmode=verify-full")?;
+    /// # Ok(()) }
+    /// ```
     pub fn from_url(connection_string: &str) -> Result<Self, Error> {
         Target::from_text(connection_string).map(Self::new)
     }
 
     /// Uses the driver's own configuration as it stands, without variables or files.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = scopepool::Postgres::from_config(scopepool::postgres::Config::new().host("db").user("app"))?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::ErrorKind::Config) for one that cannot be used.
     pub fn from_config(config: &Config) -> Result<Self, Error> {
         Target::from_config(config).map(Self::new)
     }
@@ -109,6 +125,13 @@ impl Postgres {
     ///
     /// Verification is then the connector's job, so `build` refuses a connection string that asks
     /// for it. Use `sslmode=require`.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// # let connector = scopepool::postgres::driver::NoTls;
+    /// let postgres = postgres.tls_connector(connector);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn tls_connector<T>(mut self, connector: T) -> Self
     where
@@ -121,6 +144,12 @@ impl Postgres {
 
     /// How many prepared statements each connection keeps; 0 for none. Texts over 16 KiB are never
     /// kept. Default 256.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.statement_cache(1024);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn statement_cache(mut self, entries: usize) -> Self {
         self.tuning.statement_cache = entries;
@@ -130,6 +159,12 @@ impl Postgres {
     /// How long to wait for a statement's reply, on the client, so that it also covers a link that
     /// has fallen silent. For a stream, a `COPY` or the raw client it covers each wait. A commit gets this and
     /// the pool's `cleanup_timeout`, and is then in doubt. Default none.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.statement_timeout(std::time::Duration::from_secs(30));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn statement_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.statement_timeout = limit.into();
@@ -138,6 +173,12 @@ impl Postgres {
 
     /// How many bytes of a row stream's unread rows move to memory, so that other work on its
     /// connection can go ahead. Past that, the other work fails unsent. Default 64 MiB.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.stream_buffer(8 << 20);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn stream_buffer(mut self, bytes: usize) -> Self {
         self.tuning.stream_buffer = bytes;
@@ -150,6 +191,12 @@ impl Postgres {
     ///
     /// A cycle on one server fails within about a second whatever this says, and any other wait
     /// there is not cut short.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.own_lock_timeout(std::time::Duration::from_secs(2));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.own_lock_timeout = limit.into();
@@ -158,6 +205,12 @@ impl Postgres {
 
     /// Whether to wait for the reply to `BEGIN` before sending the first statement, at one more
     /// round trip. No statement runs without its `BEGIN` either way. Default off.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.wait_for_begin(true);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn wait_for_begin(mut self, on: bool) -> Self {
         self.tuning.wait_for_begin = on;
@@ -166,6 +219,12 @@ impl Postgres {
 
     /// Whether the server is PgBouncer in transaction mode, or the like. No statement is then left
     /// prepared on the server, and statements that set session state are refused. Default off.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let postgres = postgres.transaction_pooler(true);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn transaction_pooler(mut self, on: bool) -> Self {
         self.tuning.transaction_pooler = on;
@@ -188,6 +247,17 @@ impl fmt::Debug for Postgres {
 
 impl Pool<Postgres> {
     /// A pool with the default settings, once one connection has opened. It does not retry.
+    ///
+    /// ```no_run
+    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
+    /// let pool = scopepool::PgPool::connect("postgres://app@db/shop").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::ErrorKind::Config) for a bad connection string, [`Rejected`](crate::ErrorKind::Rejected) if
+    /// the server refuses the sign-on, and [`Connect`](crate::ErrorKind::Connect) if it cannot be reached.
     #[track_caller]
     pub fn connect(connection_string: &str) -> impl Future<Output = Result<Self, Error>> + Send + use<> {
         let site = Location::caller();

@@ -32,6 +32,20 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
     }
 
     /// Completes the `COPY`, and returns how many rows it added.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// use futures_util::SinkExt;
+    ///
+    /// let mut sink = pool.copy_in("COPY items (name) FROM STDIN").await?;
+    /// sink.send(&b"tea\ncoffee\n"[..]).await?;
+    /// assert_eq!(sink.finish().await?, 2);
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Database`](crate::ErrorKind::Database) if the server refuses any row, and then none is kept.
     pub async fn finish(&mut self) -> Result<u64, Error> {
         poll_fn(|cx| self.poll_finish(cx)).await
     }

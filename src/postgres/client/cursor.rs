@@ -39,6 +39,16 @@ pub struct Cursor<'a> {
 
 impl Handle<Postgres> {
     /// Opens a cursor over a query, to be fetched `batch_size` rows at a time.
+    ///
+    /// ```no_run
+    /// # async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// let cursor = handle.cursor("SELECT * FROM orders", &[], 1000).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`query`](Self::query).
     pub async fn cursor<T: ToStatement + ?Sized>(
         &self,
         query: &T,
@@ -64,6 +74,19 @@ impl Cursor<'_> {
     /// The next rows, or `None` at the end. A batch is never empty.
     ///
     /// It runs under the [settings](crate::Scope::setting) of the scope that opened the cursor.
+    ///
+    /// ```no_run
+    /// # async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// let mut cursor = handle.cursor("SELECT * FROM orders", &[], 1000).await?;
+    /// while let Some(rows) = cursor.next_batch().await? {
+    ///     println!("{} more", rows.len());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`query`](crate::Handle::query).
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Row>>, Error> {
         let Some(name) = &self.name else { return Ok(None) };
         let fetch = format!("FETCH {} FROM {name}", self.batch_size);

@@ -60,6 +60,17 @@ pub struct Listener {
 impl Pool<Postgres> {
     /// Listens on channels, over a connection of its own beyond `max_size`. Names are taken exactly
     /// as given, as `pg_notify` takes them. When this returns, no later notification is missed.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let listener = pool.listen(&["orders"]).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) for a name that PostgreSQL cannot have, and otherwise the error of its
+    /// first dial. Later failures are [events](Event).
     #[track_caller]
     pub fn listen(&self, channels: &[&str]) -> impl Future<Output = Result<Listener, Error>> + Send + use<> {
         let (pool, site) = (self.clone(), Location::caller());
@@ -143,6 +154,15 @@ impl Task {
 
 impl Listener {
     /// The next event, or `None` once the pool has closed. Cancelling it loses nothing.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let mut listener = pool.listen(&["orders"]).await?;
+    /// while let Some(event) = listener.recv().await {
+    ///     println!("{event:?}");
+    /// }
+    /// # Ok(()) }
+    /// ```
     pub async fn recv(&mut self) -> Option<Event> {
         self.events.recv().await
     }

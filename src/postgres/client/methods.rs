@@ -14,16 +14,31 @@ use crate::postgres::session::{Call, Form, Query};
 use crate::postgres::wire::{Keep, Params, Part, decode};
 use crate::{Error, ErrorKind, Handle, Pool, Postgres};
 
-/// Defines each method on the handle, and on the pool as a `get` followed by the same call.
+/// Defines each method on the handle, and on the pool as a `get` followed by the same call. Its example follows the dashes.
 macro_rules! statement_methods {
     ($(
         $(#[$doc:meta])*
+        ---
+        $(#[$example:meta])*
         fn $name:ident[$($generics:tt)*]($db:ident $(, $arg:ident: $type:ty)*) -> $output:ty $body:block
     )*) => {
         /// Statements, as on [`tokio_postgres::Client`]. Text is prepared once on each connection and
         /// cached, so a warm statement takes one round trip. Concurrent ones pipeline.
         impl Handle<Postgres> {$(
             $(#[$doc])*
+            ///
+            /// ```no_run
+            /// # use {futures_util::{SinkExt, TryStreamExt}, scopepool::postgres::types::Type};
+            /// # async fn example(db: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+            $(#[$example])*
+            /// # Ok(()) }
+            /// ```
+            ///
+            /// # Errors
+            ///
+            /// [`Database`](ErrorKind::Database) if the server refuses it, [`ConnectionLost`](ErrorKind::ConnectionLost) if the
+            /// link breaks, [`Timeout`](ErrorKind::Timeout) after `statement_timeout`, [`Misuse`](ErrorKind::Misuse) if the
+            /// context does not allow it, and [`Other`](ErrorKind::Other) for a value of the wrong type.
             pub async fn $name<$($generics)*>(&self $(, $arg: $type)*) -> Result<$output, Error> {
                 let $db = self;
                 $body
@@ -34,6 +49,17 @@ macro_rules! statement_methods {
         /// joins the current context.
         impl Pool<Postgres> {$(
             $(#[$doc])*
+            ///
+            /// ```no_run
+            /// # use {futures_util::{SinkExt, TryStreamExt}, scopepool::postgres::types::Type};
+            /// # async fn example(db: scopepool::PgPool) -> Result<(), scopepool::Error> {
+            $(#[$example])*
+            /// # Ok(()) }
+            /// ```
+            ///
+            /// # Errors
+            ///
+            #[doc = concat!(" As [`get`](Self::get) and [`Handle::", stringify!($name), "`].")]
             #[track_caller]
             pub fn $name<$($generics)*>(
                 &self $(, $arg: $type)*
@@ -47,26 +73,36 @@ macro_rules! statement_methods {
 
 statement_methods! {
     /// Runs a statement, and returns its rows.
+    ---
+    /// let rows = db.query("SELECT name FROM items WHERE price < $1", &[&100]).await?;
     fn query[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
         db.all(Call::new(statement.query(), params, Keep::All)).await
     }
 
     /// Runs a statement that returns exactly one row, or fails with [`ErrorKind::RowCount`].
+    ---
+    /// let name: String = db.query_one("SELECT name FROM items WHERE id = $1", &[&7]).await?.get(0);
     fn query_one[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Row {
         db.at_most_one(statement.query(), params).await?.ok_or_else(no_row)
     }
 
     /// Runs a statement that returns at most one row, or fails with [`ErrorKind::RowCount`].
+    ---
+    /// let row = db.query_opt("SELECT name FROM items WHERE id = $1", &[&7]).await?;
     fn query_opt[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<Row> {
         db.at_most_one(statement.query(), params).await
     }
 
     /// Runs a statement, and returns how many rows it changed.
+    ---
+    /// let removed = db.execute("DELETE FROM carts WHERE id = $1", &[&7]).await?;
     fn execute[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> u64 {
         db.count(statement.query(), params).await
     }
 
     /// Like `query`, for rows of one column.
+    ---
+    /// let names: Vec<String> = db.query_scalar("SELECT name FROM items", &[]).await?;
     fn query_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
         db, statement: &T, params: &[&(dyn ToSql + Sync)]
     ) -> Vec<R> {
@@ -74,6 +110,8 @@ statement_methods! {
     }
 
     /// Like `query_one`, for a row of one column.
+    ---
+    /// let count: i64 = db.query_one_scalar("SELECT count(*) FROM items", &[]).await?;
     fn query_one_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
         db, statement: &T, params: &[&(dyn ToSql + Sync)]
     ) -> R {
@@ -81,6 +119,8 @@ statement_methods! {
     }
 
     /// Like `query_opt`, for a row of one column.
+    ---
+    /// let name: Option<String> = db.query_opt_scalar("SELECT name FROM items WHERE id = $1", &[&7]).await?;
     fn query_opt_scalar[R: FromSqlOwned, T: ToStatement + ?Sized](
         db, statement: &T, params: &[&(dyn ToSql + Sync)]
     ) -> Option<R> {
@@ -88,23 +128,31 @@ statement_methods! {
     }
 
     /// Like `query`, with each parameter's type given.
+    ---
+    /// let rows = db.query_typed("SELECT name FROM items WHERE price < $1", &[(&100, Type::INT4)]).await?;
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
         let (params, types) = unzip(params);
         db.all(Call::new(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `query_one`, with each parameter's type given.
+    ---
+    /// let row = db.query_typed_one("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_one[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Row {
         db.query_typed_opt(sql, params).await?.ok_or_else(no_row)
     }
 
     /// Like `query_opt`, with each parameter's type given.
+    ---
+    /// let row = db.query_typed_opt("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_opt[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row> {
         let (params, types) = unzip(params);
         db.at_most_one(Query { text: sql, types: &types }, &params).await
     }
 
     /// Like `execute`, with each parameter's type given.
+    ---
+    /// db.execute_typed("DELETE FROM carts WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
         let (params, types) = unzip(params);
         db.count(Query { text: sql, types: &types }, &params).await
@@ -112,6 +160,11 @@ statement_methods! {
 
     /// Runs a statement, and streams its rows. Other statements can run on its connection
     /// meanwhile, on the terms of [`RowStream`].
+    ---
+    /// let mut rows = db.query_raw("SELECT name FROM items WHERE price < $1", [100]).await?;
+    /// while let Some(row) = rows.try_next().await? {
+    ///     println!("{}", row.get::<_, &str>(0));
+    /// }
     fn query_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
         db, statement: &T, params: I
     ) -> RowStream {
@@ -120,6 +173,8 @@ statement_methods! {
     }
 
     /// Like `query_raw`, with each parameter's type given.
+    ---
+    /// let rows = db.query_typed_raw("SELECT name FROM items WHERE price < $1", [(100, Type::INT4)]).await?;
     fn query_typed_raw[P: BorrowToSql + Sync, I: IntoIterator<Item = (P, Type)>](
         db, sql: &str, params: I
     ) -> RowStream {
@@ -129,6 +184,8 @@ statement_methods! {
     }
 
     /// Like `execute`, with the parameters from an iterator.
+    ---
+    /// db.execute_raw("DELETE FROM carts WHERE id IN ($1, $2)", [7, 8]).await?;
     fn execute_raw[T: ToStatement + ?Sized, P: BorrowToSql + Sync, I: IntoIterator<Item = P>](
         db, statement: &T, params: I
     ) -> u64 {
@@ -137,12 +194,16 @@ statement_methods! {
     }
 
     /// Runs statements that are separated by semicolons, without parameters.
+    ---
+    /// db.batch_execute("CREATE TABLE items (name text); CREATE INDEX ON items (name)").await?;
     fn batch_execute[](db, sql: &str) -> () {
         let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Outcome);
         db.complete(call, |(), _, _| Ok(())).await.map(drop)
     }
 
     /// Like `batch_execute`, and returns the results as text.
+    ---
+    /// let results = db.simple_query("SHOW timezone; SHOW work_mem").await?;
     fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
         let read: Read<(decode::SimpleResults, Vec<_>)> =
             |(reader, results), _, data| reader.read(data, |result| results.push(result));
@@ -151,6 +212,8 @@ statement_methods! {
     }
 
     /// Like `simple_query`, as a stream, on the terms of `query_raw`.
+    ---
+    /// let first = db.simple_query_raw("SELECT * FROM orders").await?.try_next().await?;
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
         let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Stream);
         if !db.may_use_replicas() {
@@ -161,11 +224,16 @@ statement_methods! {
     }
 
     /// Has the server check and describe a statement. It is no faster to run than its text.
+    ---
+    /// let statement = db.prepare("SELECT name FROM items WHERE id = $1").await?;
+    /// let row = db.query_one(&statement, &[&7]).await?;
     fn prepare[](db, sql: &str) -> Statement {
         db.prepare_typed(sql, &[]).await
     }
 
     /// Like `prepare`, with the types of the first parameters given.
+    ---
+    /// let statement = db.prepare_typed("SELECT $1", &[Type::TEXT]).await?;
     fn prepare_typed[](db, sql: &str, types: &[Type]) -> Statement {
         let query = Query { text: sql, types };
         Ok(Statement::new(query, &*db.prepared(query).await?))
@@ -173,6 +241,10 @@ statement_methods! {
 
     /// Starts a `COPY … FROM STDIN`. No row is kept unless the sink is [finished](CopyInSink::finish).
     /// Until then, other statements on its connection fail at once.
+    ---
+    /// let mut sink = db.copy_in("COPY items (name) FROM STDIN").await?;
+    /// sink.send(&b"tea\ncoffee\n"[..]).await?;
+    /// sink.finish().await?;
     fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
         let call = Call::without_params(statement.query(), Form::CopyIn, Keep::Stream);
         match db.start(&call).await? {
@@ -182,6 +254,8 @@ statement_methods! {
     }
 
     /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
+    ---
+    /// let chunks: Vec<_> = db.copy_out("COPY items TO STDOUT").await?.try_collect().await?;
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
         let call = Call::without_params(statement.query(), Form::CopyOut, Keep::Stream);
         let (operation, first) = db.open_stream(&call).await?;

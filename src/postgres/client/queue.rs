@@ -52,6 +52,16 @@ impl Handle<Postgres> {
 
 impl Pool<Postgres> {
     /// A [`get`](Self::get) and [`Handle::queue`]: a write that does not wait for its reply inside a transaction.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.queue("INSERT INTO audit (what) VALUES ($1)", &[&"signed in"]).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As those two.
     #[track_caller]
     pub fn queue<T: ToStatement + ?Sized>(
         &self,

@@ -17,6 +17,17 @@ impl Handle<Postgres> {
     /// Until the guard drops, other statements on the connection fail at once. The connection is
     /// reset when it returns to the pool. Inside a transaction the client's work is part of it;
     /// ending that transaction through the client makes it [`InDoubt`](crate::ErrorKind::InDoubt).
+    ///
+    /// ```no_run
+    /// # async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// let client = handle.raw_client().await?;
+    /// client.batch_execute("CREATE TABLE items (name text)").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) if it is already lent, or on a pipelined handle outside any context.
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
         let mut lease = self.lease(Occupancy::Long).await?;
         let lent = match lease.sharing() {

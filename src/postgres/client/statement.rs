@@ -27,11 +27,23 @@ impl Statement {
     }
 
     /// The types of its parameters.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let types = pool.prepare("SELECT $1::int").await?.params().to_vec();
+    /// # Ok(()) }
+    /// ```
     pub fn params(&self) -> &[Type] {
         self.0.params.params()
     }
 
     /// Its result's columns, as they were when it was prepared.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let width = pool.prepare("SELECT * FROM orders").await?.columns().len();
+    /// # Ok(()) }
+    /// ```
     pub fn columns(&self) -> &[Column] {
         self.0.columns.columns()
     }

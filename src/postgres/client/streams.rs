@@ -141,6 +141,16 @@ impl RowStream {
     }
 
     /// How many rows the statement affected, once the stream has ended.
+    ///
+    /// ```no_run
+    /// # async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// use futures_util::TryStreamExt;
+    ///
+    /// let mut rows = pool.query_raw("DELETE FROM carts WHERE id = $1 RETURNING id", [7]).await?;
+    /// while rows.try_next().await?.is_some() {}
+    /// println!("{:?}", rows.rows_affected());
+    /// # Ok(()) }
+    /// ```
     pub fn rows_affected(&self) -> Option<u64> {
         match self.0.stage {
             Stage::Ended(affected) => affected,
