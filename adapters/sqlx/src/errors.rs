@@ -13,6 +13,13 @@ use crate::Backend;
 /// The pool's own error inside an error of sqlx's, to tell
 /// [`RolledBack`](ErrorKind::RolledBack) from [`InDoubt`](ErrorKind::InDoubt), say.
 /// A statement's error from the server is sqlx's alone, and has none.
+///
+/// ```no_run
+/// # async fn example(error: sqlx::Error) -> Result<(), sqlx::Error> {
+/// let kind = scopepool_sqlx::pool_error(&error).map(scopepool::Error::kind);
+/// let may_have_committed = kind == Some(scopepool::ErrorKind::InDoubt);
+/// # Ok(()) }
+/// ```
 pub fn pool_error(error: &sqlx::Error) -> Option<&Error> {
     match error {
         sqlx::Error::Database(report) => report.as_error().source()?.downcast_ref(),

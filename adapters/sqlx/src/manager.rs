@@ -48,6 +48,13 @@ struct Database<DB: Backend> {
 
 impl<DB: Backend> Sqlx<DB> {
     /// Connects with sqlx's own options, such as a `PgConnectOptions`.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
+    /// let manager = scopepool_sqlx::Sqlx::<sqlx::Postgres>::new(options);
+    /// let pool: scopepool_sqlx::PgPool = scopepool::Pool::builder(manager).build()?.into();
+    /// # Ok(()) }
+    /// ```
     pub fn new(options: Options<DB>) -> Self {
         let tuning = Tuning {
             limits: Limits::default(),
@@ -76,6 +83,12 @@ impl<DB: Backend> Sqlx<DB> {
     /// Whether a query or a loan whose wait for a connection times out fails with an I/O error that says why: who holds
     /// the connections, or why none can be opened. If not, that is only logged, and the error is `PoolTimedOut`, as on
     /// sqlx's own pool. Default off.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.explain_timeouts(true);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn explain_timeouts(mut self, on: bool) -> Self {
         self.tuning.explain_timeouts = on;
@@ -84,6 +97,12 @@ impl<DB: Backend> Sqlx<DB> {
 
     /// How many bytes of a stream's unread rows move to memory, so that other work on its connection can
     /// go ahead. Past that, the other work fails unsent. Default 64 MiB.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.stream_buffer(8 << 20);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn stream_buffer(mut self, bytes: usize) -> Self {
         self.tuning.limits.stream_buffer = bytes;
@@ -92,6 +111,12 @@ impl<DB: Backend> Sqlx<DB> {
 
     /// How long other work of a context waits for the connection that `acquire` or `begin` has taken from
     /// it, if it cannot take a second one. It then fails unsent. Default 3 s.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.lend_timeout(std::time::Duration::from_secs(10));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn lend_timeout(mut self, limit: Duration) -> Self {
         self.tuning.limits.lend_timeout = limit;
@@ -100,6 +125,12 @@ impl<DB: Backend> Sqlx<DB> {
 
     /// Whether a connection is cleaned after `acquire` or `begin`, as the pool cannot see what ran on it. PostgreSQL's is
     /// then reset on return. Any other is asked for its session state, and closed if that has changed. Default on.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.reset_after_lending(false);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn reset_after_lending(mut self, on: bool) -> Self {
         self.tuning.reset_after_lending = on;
@@ -111,6 +142,12 @@ impl<DB: Backend> Sqlx<DB> {
 impl Sqlx<sqlx::Postgres> {
     /// How long a statement may wait for any lock, while its transaction has a second connection or
     /// suspends another transaction. A `lock_timeout` of your own takes precedence. Default 5 s.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.own_lock_timeout(std::time::Duration::from_secs(2));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.own_lock_timeout = limit.into();
@@ -120,6 +157,12 @@ impl Sqlx<sqlx::Postgres> {
     /// Whether the server is PgBouncer in transaction mode, or the like. Statements that set session state
     /// are then refused, and an abandoned statement costs its connection, since a request to cancel it
     /// could hit another client's. Default off.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let manager = manager.transaction_pooler(true);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn transaction_pooler(mut self, on: bool) -> Self {
         self.tuning.transaction_pooler = on;

@@ -31,27 +31,65 @@ pub struct OrmPool<DB: Backend>(Pool<DB>);
 
 impl<DB: Backend> OrmPool<DB> {
     /// A pool with the default settings, once a connection has been seen to open. It does not retry.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// let db = scopepool_sqlx::OrmPool::<sqlx::Postgres>::connect("postgres://app@db/shop").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// `DbErr::Conn`, for a bad URL or a failed dial.
     pub async fn connect(url: &str) -> Result<Self, DbErr> {
         Pool::connect(url).await.map(Self).map_err(failure(DbErr::Conn))
     }
 
     /// Checks that the database answers, on the current context's connection.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// db.ping().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// It fails if no connection comes, or that one is lost.
     pub async fn ping(&self) -> Result<(), DbErr> {
         let ping = |connection: &Connection<DB>| connection.submit(|session, _| Box::pin(session.ping()));
         Target::Pool(self.0.clone()).finish(ping).await.map_err(failure(DbErr::Conn))
     }
 
     /// Which database it is of.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// assert_eq!(db.get_database_backend(), sea_orm::DbBackend::Postgres);
+    /// # Ok(()) }
+    /// ```
     pub fn get_database_backend(&self) -> DbBackend {
         DB::BACKEND
     }
 
     /// [`scopepool::Pool::close`], with SeaORM's signature. It never fails.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// db.close().await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn close(self) -> Result<(), DbErr> {
         self.close_by_ref().await
     }
 
     /// The same, by reference.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// db.close_by_ref().await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn close_by_ref(&self) -> Result<(), DbErr> {
         self.0.close().await;
         Ok(())
@@ -246,11 +284,33 @@ impl<DB: Backend> OrmTransaction<DB> {
     }
 
     /// Commits, or in another transaction, releases the savepoint.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// let open = sea_orm::TransactionTrait::begin(&db).await?;
+    /// open.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`scopepool::OpenTransaction::commit`], inside a `DbErr`.
     pub async fn commit(self) -> Result<(), DbErr> {
         Ok(self.open.commit().await?)
     }
 
     /// Rolls back, or in another transaction, back to the savepoint.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
+    /// let open = sea_orm::TransactionTrait::begin(&db).await?;
+    /// open.rollback().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`scopepool::OpenTransaction::rollback`], inside a `DbErr`.
     pub async fn rollback(self) -> Result<(), DbErr> {
         Ok(self.open.rollback().await?)
     }

@@ -31,32 +31,85 @@ pub struct Handle<DB: Backend> {
 
 impl<DB: Backend> Pool<DB> {
     /// A pool with the default settings, once a connection has been seen to open. It does not retry.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let pool = scopepool_sqlx::PgPool::connect("postgres://app@db/shop").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// sqlx's own, for a bad URL or a failed dial.
     pub async fn connect(url: &str) -> sqlx::Result<Self> {
         Self::connect_with(url.parse()?).await
     }
 
     /// The same, with sqlx's own options.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
+    /// let pool = scopepool_sqlx::PgPool::connect_with(options).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// sqlx's own, for a failed dial.
     pub async fn connect_with(options: Options<DB>) -> sqlx::Result<Self> {
         options.connect().await?.close().await?;
         Ok(Self::builder(options).build()?.into())
     }
 
     /// A pool with the default settings, which connects on its first use.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let pool = scopepool_sqlx::PgPool::connect_lazy("postgres://app@db/shop")?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// `Configuration` for a bad URL.
     pub fn connect_lazy(url: &str) -> sqlx::Result<Self> {
         Ok(Self::connect_lazy_with(url.parse()?))
     }
 
     /// The same, with sqlx's own options.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
+    /// let pool = scopepool_sqlx::PgPool::connect_lazy_with(options);
+    /// # Ok(()) }
+    /// ```
     pub fn connect_lazy_with(options: Options<DB>) -> Self {
         Self::builder(options).build().expect("the default settings are valid").into()
     }
 
     /// Starts building a pool with settings of your own. Follow `build` with `into`.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
+    /// let pool: scopepool_sqlx::PgPool = scopepool_sqlx::PgPool::builder(options).max_size(20).build()?.into();
+    /// # Ok(()) }
+    /// ```
     pub fn builder(options: Options<DB>) -> Builder<Sqlx<DB>> {
         scopepool::Pool::builder(Sqlx::new(options))
     }
 
     /// See [`scopepool::Pool::get`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let handle = pool.get().await?;
+    /// sqlx::query("DELETE FROM carts").execute(&handle).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As that method.
     #[track_caller]
     pub fn get(&self) -> impl Future<Output = Result<Handle<DB>, Error>> + Send + '_ {
         let handle = self.0.get();
@@ -79,6 +132,18 @@ impl<DB: Backend> Pool<DB> {
 
     /// Lends the current context's connection, or else a free one, as sqlx's own type. Until it is dropped, other work
     /// of the context takes a second connection where that is safe, and otherwise waits, for [`Sqlx::lend_timeout`] at most.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let mut connection = pool.acquire().await?;
+    /// sqlx::query("DELETE FROM carts").execute(&mut *connection).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// `PoolTimedOut` if no connection comes in time, and `PoolClosed` once the pool is closed.
+    /// [`pool_error`](crate::pool_error) gives the cause of any other error of the pool's.
     #[track_caller]
     pub fn acquire(&self) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send + use<DB> {
         Target::Pool(self.clone()).acquire(Location::caller())
@@ -86,6 +151,18 @@ impl<DB: Backend> Pool<DB> {
 
     /// Begins a transaction of sqlx's own on what [`acquire`](Self::acquire) gives. Inside a
     /// [`scopepool::transaction`] it is a savepoint.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let mut open = pool.begin().await?;
+    /// sqlx::query("DELETE FROM carts").execute(&mut *open).await?;
+    /// open.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`acquire`](Self::acquire), or the server's refusal.
     #[track_caller]
     pub fn begin(&self) -> impl Future<Output = sqlx::Result<Transaction<'static, DB>>> + Send + use<DB> {
         Target::Pool(self.clone()).begin(Location::caller(), None)
@@ -93,6 +170,16 @@ impl<DB: Backend> Pool<DB> {
 
     /// Like [`begin`](Self::begin), by a statement of your own. Inside a [`scopepool::transaction`] it is a savepoint, and
     /// fails if the statement asks for what that cannot have, such as a stricter isolation level.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let open = pool.begin_with("BEGIN READ ONLY").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`acquire`](Self::acquire), or the server's refusal.
     #[track_caller]
     pub fn begin_with<S: SqlSafeStr>(
         &self,
@@ -103,6 +190,12 @@ impl<DB: Backend> Pool<DB> {
 
     /// Like [`acquire`](Self::acquire), but `None` if it would have to wait: for a connection, or for the server. The latter
     /// is so in a transaction, and where the connection must first be given a scope's settings or a view's properties.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let is_busy = pool.try_acquire().is_none();
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     pub fn try_acquire(&self) -> Option<PoolConnection<DB>> {
         if Context::current().is_managed() {
@@ -114,6 +207,18 @@ impl<DB: Backend> Pool<DB> {
     }
 
     /// Like [`begin`](Self::begin), but `None` if the context's connection is lent, or it has none and none is free.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// if let Some(open) = pool.try_begin().await? {
+    ///     open.commit().await?;
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`begin`](Self::begin).
     #[track_caller]
     pub fn try_begin(
         &self,
@@ -122,6 +227,16 @@ impl<DB: Backend> Pool<DB> {
     }
 
     /// The same, by a statement of your own, as in [`begin_with`](Self::begin_with).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let open = pool.try_begin_with("BEGIN READ ONLY").await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`begin_with`](Self::begin_with).
     #[track_caller]
     pub fn try_begin_with<S: SqlSafeStr>(
         &self,
@@ -140,26 +255,56 @@ impl<DB: Backend> Pool<DB> {
     }
 
     /// How many connections exist.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// println!("{} connections", pool.size());
+    /// # Ok(()) }
+    /// ```
     pub fn size(&self) -> u32 {
         self.status().size.try_into().unwrap_or(u32::MAX)
     }
 
     /// How many connections nobody holds.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// println!("{} are free", pool.num_idle());
+    /// # Ok(()) }
+    /// ```
     pub fn num_idle(&self) -> usize {
         self.status().free
     }
 
     /// The options with which connections are opened.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// println!("{}", pool.connect_options().get_host());
+    /// # Ok(()) }
+    /// ```
     pub fn connect_options(&self) -> Arc<Options<DB>> {
         self.manager().options()
     }
 
     /// Replaces the options, for the connections that are opened from now on. `clear` closes the others.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// pool.set_connect_options((*pool.connect_options()).clone().password("the new one"));
+    /// # Ok(()) }
+    /// ```
     pub fn set_connect_options(&self, options: Options<DB>) {
         self.manager().set_options(options);
     }
 
     /// A future that finishes when the pool begins to close. During a drain, that is once its work has finished.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// pool.close_event().await;
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Panics
     ///
@@ -180,36 +325,73 @@ impl<DB: Backend> Pool<DB> {
     }
 
     /// See [`scopepool::Pool::shareable`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let shared_again = pool.unshareable().shareable();
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn shareable(&self) -> Self {
         Self(self.0.shareable())
     }
 
     /// See [`scopepool::Pool::unshareable`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let own = pool.unshareable().get().await?;
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn unshareable(&self) -> Self {
         Self(self.0.unshareable())
     }
 
     /// See [`scopepool::Pool::read_only`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let reader = pool.read_only();
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn read_only(&self) -> Self {
         Self(self.0.read_only())
     }
 
     /// See [`scopepool::Pool::with_replicas`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// # let replica = pool.clone();
+    /// let routed = pool.with_replicas([replica]);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_replicas(&self, replicas: impl IntoIterator<Item = Self>) -> Self {
         Self(self.0.with_replicas(replicas.into_iter().map(|replica| replica.0)))
     }
 
     /// See [`scopepool::Pool::with_isolation`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let strict = pool.with_isolation(scopepool::Isolation::Serializable);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_isolation(&self, isolation: Isolation) -> Self {
         Self(self.0.with_isolation(isolation))
     }
 
     /// See [`scopepool::Pool::with_credentials`].
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
+    /// let reports = pool.with_credentials(scopepool::Credentials::new("analyst", "secret"));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_credentials(&self, credentials: Credentials) -> Self {
         Self(self.0.with_credentials(credentials))
