@@ -104,46 +104,96 @@ struct Details {
 
 impl Error {
     /// Makes an error from a message or from another error, which becomes its source.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let error = scopepool::Error::new(scopepool::ErrorKind::Rejected, "the token has expired");
+    /// # Ok(()) }
+    /// ```
     pub fn new(kind: ErrorKind, cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
         let cause = cause.into();
         Self::from_parts(kind, cause.to_string(), None, false, Some(cause))
     }
 
     /// Makes an error of kind [`ErrorKind::Other`], for hooks and managers.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let port: u16 = "5432".parse().map_err(scopepool::Error::other)?;
+    /// # Ok(()) }
+    /// ```
     pub fn other(cause: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
         Self::new(ErrorKind::Other, cause)
     }
 
     /// Marks a conflict that running the transaction again may cure. For managers.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// assert!(error.retryable().is_retryable());
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn retryable(self) -> Self {
         Self::from_parts(self.kind(), self.to_string(), self.sqlstate(), true, Some(self.clone().into()))
     }
 
     /// Gives it the server's error code. For managers.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// assert_eq!(error.with_sqlstate("23505").sqlstate(), Some("23505"));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_sqlstate(self, code: &str) -> Self {
         Self::from_parts(self.kind(), self.to_string(), Some(code), self.is_retryable(), Some(self.into()))
     }
 
     /// What went wrong.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let is_overloaded = error.kind() == scopepool::ErrorKind::WaitTimeout;
+    /// # Ok(()) }
+    /// ```
     pub fn kind(&self) -> ErrorKind {
         self.0.kind
     }
 
     /// The server's five-character error code, of this error or of its cause.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let is_duplicate = error.sqlstate() == Some("23505");
+    /// # Ok(()) }
+    /// ```
     pub fn sqlstate(&self) -> Option<&str> {
         self.0.sqlstate.as_deref()
     }
 
     /// Whether running the transaction again may succeed: a serialization failure, a deadlock in
     /// the server, a cached statement that a schema change outdated, or a commit that was settled as rolled back.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let status = if error.is_retryable() { 409 } else { 500 };
+    /// # Ok(()) }
+    /// ```
     pub fn is_retryable(&self) -> bool {
         self.0.retryable
     }
 
     /// The id of a commit that [`settle_commits`](crate::coordinator::Builder::settle_commits) has had to leave in doubt,
     /// for [`Coordinator::outcome_of`](crate::Coordinator::outcome_of). It is in the message too.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// if let Some(id) = error.commit_id() {
+    ///     eprintln!("ask about {id} later");
+    /// }
+    /// # Ok(()) }
+    /// ```
     pub fn commit_id(&self) -> Option<&str> {
         self.0.commit_id.as_deref()
     }
@@ -200,6 +250,12 @@ impl Error {
     /// An error of `kind` that this one caused, shown as `what` and then this one. For managers.
     ///
     /// It keeps the SQLSTATE, and stays retryable unless it is in doubt.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let error = error.causing(scopepool::ErrorKind::Connect, "the key could not be fetched");
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn causing(&self, kind: ErrorKind, what: impl fmt::Display) -> Self {
         let retryable = self.is_retryable() && kind != ErrorKind::InDoubt;

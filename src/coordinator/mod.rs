@@ -107,6 +107,12 @@ impl Drop for Roster {
 impl Coordinator {
     /// Starts setting one up. Every copy of a service gives the same `name`, and touches only the
     /// branches that carry it. A name is 1 to 48 ASCII letters, digits, `_`, `-` or `.`.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let coordinator = scopepool::Coordinator::builder("bank").pool("main", &pool).start().await?;
+    /// # Ok(()) }
+    /// ```
     pub fn builder(name: impl Into<String>) -> Builder {
         Builder {
             name: name.into(),
@@ -119,6 +125,12 @@ impl Coordinator {
 
     /// Runs recovery now, and returns how many branches it finished. Branches of live commits are
     /// left alone. If a part fails, the rest is still done, and the first failure is returned.
+    ///
+    /// ```no_run
+    /// # async fn example(coordinator: scopepool::Coordinator) -> Result<(), scopepool::Error> {
+    /// println!("{} branches were finished", coordinator.recover().await?);
+    /// # Ok(()) }
+    /// ```
     pub async fn recover(&self) -> Result<usize, Error> {
         self.0.recover().await
     }
@@ -141,6 +153,18 @@ impl Coordinator {
     }
 
     /// This coordinator's prepared branches, including those of commits that are under way.
+    ///
+    /// ```no_run
+    /// # async fn example(coordinator: scopepool::Coordinator) -> Result<(), scopepool::Error> {
+    /// for branch in coordinator.unfinished().await? {
+    ///     println!("{} on {}", branch.id, branch.participant);
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The first failure to reach or to ask a participant.
     pub async fn unfinished(&self) -> Result<Vec<Unfinished>, Error> {
         let mut pass = Pass::start(&self.0).await;
         let branches = pass.unfinished().await;
@@ -173,12 +197,24 @@ impl Builder {
     ///
     /// If transactions write through [other credentials](Pool::with_credentials), add that view too,
     /// under another name, unless the pool's own user is a superuser.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let builder = scopepool::Coordinator::builder("bank").pool("eu", &pool);
+    /// # Ok(()) }
+    /// ```
     pub fn pool<M: TwoPhase>(mut self, name: impl Into<String>, pool: &Pool<M>) -> Self {
         self.members.push((name.into(), Box::new(PoolMember::new(pool))));
         self
     }
 
     /// Whether to create missing decision tables. Turn it off if your migrations do that. Default on.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let builder = scopepool::Coordinator::builder("bank").pool("eu", &pool).create_tables(false);
+    /// # Ok(()) }
+    /// ```
     pub fn create_tables(mut self, on: bool) -> Self {
         self.create_log = on;
         self
@@ -200,12 +236,29 @@ impl Builder {
     }
 
     /// How often recovery runs and old decisions are deleted. Default 10 s.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let builder = scopepool::Coordinator::builder("bank").recovery_interval(std::time::Duration::from_secs(2));
+    /// # Ok(()) }
+    /// ```
     pub fn recovery_interval(mut self, interval: Duration) -> Self {
         self.interval = interval;
         self
     }
 
     /// Checks every participant, naming what one lacks; runs recovery once; and leaves it running.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let coordinator = scopepool::Coordinator::builder("bank").pool("main", &pool).start().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::ErrorKind::Config) for a bad name, a pool that already has a coordinator, or a participant
+    /// that lacks a setting, the table or a right. If a participant cannot be reached, the error is that of its dial.
     pub async fn start(self) -> Result<Coordinator, Error> {
         self.validate()?;
         let first = self.members[0].1.pool_id();

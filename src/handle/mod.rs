@@ -52,6 +52,19 @@ impl<M: Manager> Pool<M> {
     /// or a new one, waiting in turn at the pool's limit.
     ///
     /// Cancelling it gives up the place in the queue, and costs the pool nothing.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let handle = pool.get().await?;
+    /// handle.execute("DELETE FROM carts", &[]).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`WaitTimeout`](crate::ErrorKind::WaitTimeout) if no connection comes in time,
+    /// [`Deadlock`](crate::ErrorKind::Deadlock) if none ever can, [`Rejected`](crate::ErrorKind::Rejected) if the
+    /// server refuses the sign-on, and [`Closed`](crate::ErrorKind::Closed) once the pool is closed.
     #[track_caller]
     pub fn get(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
         self.open(self.sharing, Location::caller())
@@ -61,6 +74,16 @@ impl<M: Manager> Pool<M> {
     ///
     /// Used in a transaction, it is a branch of its own; if two branches write, the transaction
     /// needs a [`Coordinator`](crate::Coordinator).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let own = pool.get_unshareable().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`get`](Self::get).
     #[track_caller]
     pub fn get_unshareable(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
         self.open(Sharing::Unshareable, Location::caller())
@@ -133,6 +156,17 @@ impl<M: Manager> Handle<M> {
     ///
     /// The manager [classifies](Manager::classify) an error. If the future is dropped halfway, the
     /// pool [interrupts](Manager::interrupt) the connection, and a transaction is doomed.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.run(async |connection| connection.batch_execute("SELECT 1").await).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The operation's own error, that of a [`get`](Pool::get), or [`Stale`](crate::ErrorKind::Stale) if the handle has
+    /// lost its connection for good.
     pub async fn run<T>(
         &self,
         operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
@@ -145,6 +179,19 @@ impl<M: Manager> Handle<M> {
     }
 
     /// Begins a local transaction. It belongs to the connection: in a scope, any handle can finish it.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.begin().await?;
+    /// handle.execute("DELETE FROM carts", &[]).await?;
+    /// handle.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) inside a managed transaction, if a local one is open, or on a pipelined
+    /// handle outside any context.
     pub async fn begin(&self) -> Result<(), Error> {
         let lease = self.local_lease("begin").await?;
         let result = match lease.checkout().condition() {
@@ -164,6 +211,18 @@ impl<M: Manager> Handle<M> {
     }
 
     /// Commits the local transaction. `Ok` means committed. Once sent, it runs to its end.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.begin().await?;
+    /// handle.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`RolledBack`](crate::ErrorKind::RolledBack) if it has not committed, [`InDoubt`](crate::ErrorKind::InDoubt) if
+    /// it may have, and [`Misuse`](crate::ErrorKind::Misuse) if no local transaction is open.
     pub async fn commit(&self) -> Result<(), Error> {
         let lease = self.local_lease("commit").await?;
         if lease.checkout().condition() != Condition::InTransaction {
@@ -179,6 +238,17 @@ impl<M: Manager> Handle<M> {
     }
 
     /// Rolls back the local transaction, if one is open.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.rollback().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) inside a managed transaction, and [`Timeout`](crate::ErrorKind::Timeout)
+    /// after `cleanup_timeout`.
     pub async fn rollback(&self) -> Result<(), Error> {
         let lease = self.local_lease("rollback").await?;
         let result = match lease.checkout().condition() {
@@ -206,12 +276,24 @@ impl<M: Manager> Handle<M> {
     ///
     /// It fails on a shareable handle inside a transaction, and on an unshareable one whose
     /// connection has already begun one.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.set_isolation(scopepool::Isolation::RepeatableRead)?;
+    /// # Ok(()) }
+    /// ```
     pub fn set_isolation(&self, isolation: Isolation) -> Result<(), Error> {
         self.set_properties(|properties| properties.isolation = Some(isolation))
     }
 
     /// Changes whether this handle's later work may write, on the terms of
     /// [`set_isolation`](Self::set_isolation).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
+    /// handle.set_read_only(true)?;
+    /// # Ok(()) }
+    /// ```
     pub fn set_read_only(&self, on: bool) -> Result<(), Error> {
         self.set_properties(|properties| properties.read_only = on)
     }

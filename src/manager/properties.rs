@@ -29,16 +29,28 @@ pub struct Credentials(Arc<(String, String)>);
 
 impl Credentials {
     /// Credentials for `user`. Leave the password empty where none is needed.
+    ///
+    /// ```no_run
+    /// let credentials = scopepool::Credentials::new("app", "secret");
+    /// ```
     pub fn new(user: impl Into<String>, password: impl Into<String>) -> Self {
         Self(Arc::new((user.into(), password.into())))
     }
 
     /// The user name.
+    ///
+    /// ```no_run
+    /// assert_eq!(scopepool::Credentials::new("app", "secret").user(), "app");
+    /// ```
     pub fn user(&self) -> &str {
         &self.0.0
     }
 
     /// The password.
+    ///
+    /// ```no_run
+    /// assert_eq!(scopepool::Credentials::new("app", "secret").password(), "secret");
+    /// ```
     pub fn password(&self) -> &str {
         &self.0.1
     }

@@ -21,9 +21,17 @@ pub struct Builder<M: Manager> {
     settings: Settings,
 }
 
+/// Each entry ends in a value for the setter's example.
 macro_rules! setters {
-    ($($(#[$doc:meta])* $name:ident($value:ident: $type:ty) $(.$convert:ident())?;)*) => {$(
+    ($($(#[$doc:meta])* $name:ident($value:ident: $type:ty) $(.$convert:ident())? => $example:expr;)*) => {$(
         $(#[$doc])*
+        ///
+        /// ```no_run
+        /// # use {scopepool::pool::*, std::time::Duration};
+        /// # fn example<M: scopepool::Manager>(builder: Builder<M>) -> Result<(), scopepool::Error> {
+        #[doc = concat!(" let pool = builder.", stringify!($name), "(", stringify!($example), ").build()?;")]
+        /// # Ok(()) }
+        /// ```
         pub fn $name(mut self, $value: $type) -> Self {
             self.settings.$name = $value $(.$convert())?;
             self
@@ -37,86 +45,114 @@ impl<M: Manager> Builder<M> {
     }
 
     /// Replaces every setting made so far. Hooks and credentials stay.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.settings(scopepool::pool::Settings::default()).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn settings(mut self, settings: Settings) -> Self {
         self.settings = settings;
         self
     }
 
     /// How long a request waits for a connection, dialling included. Default 30 s.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.wait_timeout(std::time::Duration::from_secs(2)).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn wait_timeout(self, limit: Duration) -> Self {
         self.wait(Wait::Timeout(limit))
     }
 
     setters! {
         /// The pool's name in traces and metrics. Default `default`.
-        name(name: impl Into<String>).into();
+        name(name: impl Into<String>).into() => "orders";
         /// The most connections that may exist. Default 10.
-        max_size(size: usize);
+        max_size(size: usize) => 20;
         /// The size below which unused connections are kept, and what [`Pool::warm_up`] opens. Default 0.
-        min_size(size: usize);
+        min_size(size: usize) => 2;
         /// Whether to reopen connections up to `min_size`, from the pool's first use on. Default off.
-        keep_min_size(on: bool);
+        keep_min_size(on: bool) => true;
         /// What a request does at the limit; the general form of [`wait_timeout`](Self::wait_timeout).
-        wait(wait: Wait);
+        wait(wait: Wait) => Wait::FailAtOnce;
         /// The most requests that may queue at the limit; further ones fail at once. Default none.
-        max_waiters(most: impl Into<Option<usize>>).into();
+        max_waiters(most: impl Into<Option<usize>>).into() => 500;
         /// Which free connection is taken. Default [`Reuse::Newest`].
-        reuse(order: Reuse);
+        reuse(order: Reuse) => Reuse::LongestUnused;
         /// The most connections being opened at once. Default 4.
-        max_dials(most: usize);
+        max_dials(most: usize) => 2;
         /// The deadline of one dial: credentials, every host, and the after-connect hook. Default 30 s.
-        dial_timeout(limit: Duration);
+        dial_timeout(limit: Duration) => Duration::from_secs(5);
         /// When a free connection is checked before it is handed out. Default after 1 s idle.
-        check(when: Check);
+        check(when: Check) => Check::Always;
         /// The deadline of that check. Default 2 s.
-        check_timeout(limit: Duration);
+        check_timeout(limit: Duration) => Duration::from_secs(1);
         /// The deadline of a rollback, a reset or a disconnect. Default 5 s.
-        cleanup_timeout(limit: Duration);
+        cleanup_timeout(limit: Duration) => Duration::from_secs(2);
         /// The deadline of a commit, after which it is in doubt. Default 30 s.
-        commit_timeout(limit: Duration);
+        commit_timeout(limit: Duration) => Duration::from_secs(10);
         /// How long a connection above `min_size` may stay free. Default 10 min.
-        unused_timeout(limit: impl Into<Option<Duration>>).into();
+        unused_timeout(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(60);
         /// How old a connection may get; each takes up to a tenth off at random. Default 30 min.
-        age_timeout(limit: impl Into<Option<Duration>>).into();
+        age_timeout(limit: impl Into<Option<Duration>>).into() => None;
         /// How long a connection may be held without being used before it is taken back. Default none.
-        orphan_timeout(limit: impl Into<Option<Duration>>).into();
+        orphan_timeout(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(300);
         /// How long a connection may be held before a warning names its holder. Default none.
-        leak_warning(after: impl Into<Option<Duration>>).into();
+        leak_warning(after: impl Into<Option<Duration>>).into() => Duration::from_secs(30);
         /// What a fatal connection error destroys. Default [`Purge::EntirePool`].
-        purge(policy: Purge);
+        purge(policy: Purge) => Purge::FailingConnection;
         /// Whether a connection that saw any error is destroyed on return. Default off.
-        destroy_after_error(on: bool);
+        destroy_after_error(on: bool) => true;
         /// Whether every return resets the connection, which also removes state that the pool cannot
         /// see, at one round trip each. Default off.
-        always_reset(on: bool);
+        always_reset(on: bool) => true;
         /// Whether an inner context may use the clean connection of a scope that it suspends. Default on.
-        borrow_from_scopes(on: bool);
+        borrow_from_scopes(on: bool) => false;
         /// Whether waiters may take clean connections from scopes that are not using them. Default off.
-        take_from_idle_scopes(on: bool);
+        take_from_idle_scopes(on: bool) => true;
         /// Whether a shareable handle goes stale when its transaction ends. Default off.
-        stale_after_transaction(on: bool);
+        stale_after_transaction(on: bool) => true;
         /// Whether work outside any scope or transaction is an error, which finds a forgotten
         /// [`attach`](crate::Context::attach). Default off.
-        require_context(on: bool);
+        require_context(on: bool) => true;
         /// How many connections [pipelined](Pool::pipelined) statements spread over. More are taken
         /// only while these are full or stalled. Default 3.
-        pipeline_connections(count: usize);
+        pipeline_connections(count: usize) => 4;
         /// The most pipelined statements in flight on one connection. Default 32.
-        pipeline_depth(most: usize);
+        pipeline_depth(most: usize) => 16;
         /// How long a pipelined connection may go without a reply and still get new work. Set it
         /// above the round-trip time. Default 20 ms.
-        pipeline_stall(limit: Duration);
+        pipeline_stall(limit: Duration) => Duration::from_millis(50);
         /// How far behind this pool's server one of its [replicas](Pool::with_replicas) may be, and still
         /// serve reads. Default 10 s.
-        max_replica_lag(limit: impl Into<Option<Duration>>).into();
+        max_replica_lag(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(2);
     }
 
     /// Fixed credentials, in place of the manager's own.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.credentials(scopepool::Credentials::new("app", "secret")).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn credentials(self, credentials: Credentials) -> Self {
         self.credentials_provider(move || std::future::ready(Ok(credentials.clone())))
     }
 
     /// Asks `provider` for credentials at each dial, for passwords that rotate.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let read = async || {
+    ///     let token = std::fs::read_to_string("/run/secrets/token").map_err(scopepool::Error::other)?;
+    ///     Ok(scopepool::Credentials::new("app", token))
+    /// };
+    /// let pool = builder.credentials_provider(read).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn credentials_provider<F>(mut self, provider: impl Fn() -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<Credentials, Error>> + Send + 'static,
@@ -127,6 +163,12 @@ impl<M: Manager> Builder<M> {
 
     /// Sets up each new connection. It runs again after each reset, so that what it sets stays in
     /// force. If it fails the connection is destroyed, and the waiters get its error.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let in_utc = builder.after_connect(async |connection| connection.batch_execute("SET timezone = 'UTC'").await);
+    /// # Ok(()) }
+    /// ```
     pub fn after_connect<F>(mut self, hook: impl Fn(Arc<M::Connection>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
@@ -137,6 +179,12 @@ impl<M: Manager> Builder<M> {
 
     /// Runs in the background on each connection that comes back, after any rollback and before any
     /// reset. If it fails the connection is destroyed.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let tidy = builder.on_return(async |connection| connection.batch_execute("SELECT forget_user()").await);
+    /// # Ok(()) }
+    /// ```
     pub fn on_return<F>(mut self, hook: impl Fn(Arc<M::Connection>) -> F + Send + Sync + 'static) -> Self
     where
         F: Future<Output = Result<(), Error>> + Send + 'static,
@@ -147,12 +195,28 @@ impl<M: Manager> Builder<M> {
 
     /// The runtime on which connections are opened and driven. By default that is the one whose request
     /// needs each, and the connection ends with it. Choose one where runtimes come and go, as actix-web's do.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.runtime(tokio::runtime::Handle::current()).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn runtime(mut self, runtime: tokio::runtime::Handle) -> Self {
         self.resource.runtime = Some(runtime);
         self
     }
 
     /// Checks the settings and makes the pool. It does no I/O and needs no runtime.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.max_size(20).build()?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::ErrorKind::Config), which names the setting that is wrong. No setter fails by itself.
     pub fn build(mut self) -> Result<Pool<M>, Error> {
         self.settings.validate()?;
         shielded(|| self.resource.read_manager())

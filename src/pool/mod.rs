@@ -60,6 +60,13 @@ pub struct Pool<M: Manager> {
 
 impl<M: Manager> Pool<M> {
     /// Starts building a pool of the manager's connections.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let postgres = scopepool::Postgres::from_url("postgres://app@db/shop")?;
+    /// let pool = scopepool::Pool::builder(postgres).max_size(20).build()?;
+    /// # Ok(()) }
+    /// ```
     pub fn builder(manager: M) -> Builder<M> {
         Builder::new(manager)
     }
@@ -75,12 +82,24 @@ impl<M: Manager> Pool<M> {
     }
 
     /// A view whose handles share their context's connection, as a new pool's do.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let shared_again = pool.unshareable().shareable();
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn shareable(&self) -> Self {
         Self { sharing: Sharing::Shareable, ..self.clone() }
     }
 
     /// A view whose handles each have a connection to themselves.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let own = pool.unshareable().get().await?;
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn unshareable(&self) -> Self {
         Self { sharing: Sharing::Unshareable, ..self.clone() }
@@ -91,6 +110,12 @@ impl<M: Manager> Pool<M> {
     ///
     /// It refuses statements that would leave a connection unclean. The price of its throughput is
     /// that a statement can wait behind another caller's slow one.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let price: i64 = pool.pipelined().query_one_scalar("SELECT price FROM items WHERE id = 7", &[]).await?;
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn pipelined(&self) -> Self {
         Self { sharing: Sharing::Pipelined, ..self.clone() }
@@ -98,39 +123,82 @@ impl<M: Manager> Pool<M> {
 
     /// A view whose connections sign on with these credentials. They count toward the same
     /// `max_size`, and never serve a request with other credentials.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let reports = pool.with_credentials(scopepool::Credentials::new("analyst", "secret"));
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_credentials(&self, credentials: Credentials) -> Self {
         Self { credentials: Some(credentials), ..self.clone() }
     }
 
     /// A view whose work runs at this isolation level, or at its transaction's if that is stricter.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let strict = pool.with_isolation(scopepool::Isolation::Serializable);
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn with_isolation(&self, isolation: Isolation) -> Self {
         Self { properties: Properties { isolation: Some(isolation), ..self.properties }, ..self.clone() }
     }
 
     /// A view whose work may not write.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let rows = pool.read_only().query("SELECT * FROM orders", &[]).await?;
+    /// # Ok(()) }
+    /// ```
     #[must_use]
     pub fn read_only(&self) -> Self {
         Self { properties: Properties { read_only: true, ..self.properties }, ..self.clone() }
     }
 
     /// The manager that the pool was built with.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// println!("{:?}", pool.manager());
+    /// # Ok(()) }
+    /// ```
     pub fn manager(&self) -> &M {
         &self.shared.resource.manager
     }
 
     /// The pool's counts.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let status = pool.status();
+    /// println!("{} of {} in use", status.in_use, status.max_size);
+    /// # Ok(()) }
+    /// ```
     pub fn status(&self) -> Status {
         self.shared.state.lock().status()
     }
 
     /// Who holds each connection, longest held first.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.holders().iter().for_each(|holder| println!("{holder}"));
+    /// # Ok(()) }
+    /// ```
     pub fn holders(&self) -> Vec<Holder> {
         self.shared.state.lock().holders(Instant::now())
     }
 
     /// Opens connections until `min_size` exist, and fails with the first dial that fails.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.warm_up().await?;
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     pub fn warm_up(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
         let site = Location::caller();
@@ -157,6 +225,12 @@ impl<M: Manager> Pool<M> {
     }
 
     /// Destroys the free connections now, and those in use when they come back.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.clear();
+    /// # Ok(()) }
+    /// ```
     pub fn clear(&self) {
         self.companion_pools().iter().for_each(Self::clear);
         self.shared.update(|state, actions| {
@@ -166,6 +240,16 @@ impl<M: Manager> Pool<M> {
     }
 
     /// Changes `max_size`. Connections over the new limit are destroyed as they become free.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.resize(20)?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](crate::ErrorKind::Config) for a size that `build` would refuse.
     pub fn resize(&self, max_size: usize) -> Result<(), Error> {
         self.shared.settings.validate_size(max_size)?;
         self.shared.update(|state, actions| state.resize(max_size, Instant::now(), actions));
@@ -176,6 +260,12 @@ impl<M: Manager> Pool<M> {
     ///
     /// Contexts and handles finish on the connections that they hold, so drop your own first; a
     /// warning names the holders every 5 s. Once it is polled, cancelling it only stops the waiting.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.close().await;
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     pub fn close(&self) -> impl Future<Output = ()> + Send + use<M> {
         self.close_all(None, Location::caller())
@@ -183,6 +273,12 @@ impl<M: Manager> Pool<M> {
 
     /// Like [`close`](Self::close), but after `patience` it takes the connections from their
     /// holders. Their open work rolls back and their handles go stale.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.close_within(std::time::Duration::from_secs(10)).await;
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     pub fn close_within(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
         self.close_all(Some(patience), Location::caller())
@@ -198,6 +294,12 @@ impl<M: Manager> Pool<M> {
     }
 
     /// Whether the pool has been told to close or to drain.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let is_ready = !pool.is_closed();
+    /// # Ok(()) }
+    /// ```
     pub fn is_closed(&self) -> bool {
         self.shared.check_open().is_err()
     }

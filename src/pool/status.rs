@@ -34,11 +34,23 @@ pub struct Holder {
 
 impl Holder {
     /// Where `get` was called.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let files = Vec::from_iter(pool.holders().iter().map(|holder| holder.call_site().file()));
+    /// # Ok(()) }
+    /// ```
     pub fn call_site(&self) -> &'static Location<'static> {
         self.site
     }
 
     /// How long ago the connection left the pool.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let longest = pool.holders().first().map(|holder| holder.held_for());
+    /// # Ok(()) }
+    /// ```
     pub fn held_for(&self) -> Duration {
         self.held
     }

@@ -49,6 +49,12 @@ impl<M: Manager> Pool<M> {
     /// It is `None` if there is nothing to wait for, and on a view without [replicas](Self::with_replicas).
     /// Outside any context it stands for all that has committed.
     ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let cookie = pool.write_token().await?.map(|token| token.to_string());
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// Inside a transaction that may write, which has not committed yet; and if the primary does not answer.

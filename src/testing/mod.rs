@@ -35,6 +35,12 @@ use stack::{PATIENCE, Stack};
 /// Other tests see nothing, so tests can run in parallel on one database. The
 /// [module's page](crate::testing) lists what it cannot imitate.
 ///
+/// ```no_run
+/// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+/// scopepool::testing::sandbox(pool.execute("DELETE FROM users", &[])).await?;
+/// # Ok(()) }
+/// ```
+///
 /// # Panics
 ///
 /// If the imitation broke down, so that the test's result cannot be trusted.

@@ -26,6 +26,10 @@ pub struct AttachLayer {
 
 impl AttachLayer {
     /// Makes the layer.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::AttachLayer::new(scopepool::Context::current());
+    /// ```
     pub fn new(context: Context) -> Self {
         Self { context }
     }

@@ -17,6 +17,10 @@ pub struct ScopeLayer<O = Scope> {
 
 impl ScopeLayer {
     /// Makes the layer.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::ScopeLayer::new();
+    /// ```
     pub fn new() -> Self {
         Self { options: Scope::new() }
     }

@@ -81,6 +81,10 @@ impl<B, F: Fn(&Error) -> Response<B>> OnFailure<B> for F {
 
 impl TransactionLayer {
     /// A layer with the default [`Transaction`].
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::TransactionLayer::new();
+    /// ```
     pub fn new() -> Self {
         let commits = Predicate::Status(|status| status.as_u16() < 400);
         Self { options: Transaction::new(), commits, on_failure: () }
@@ -89,6 +93,10 @@ impl TransactionLayer {
 
 impl<F> TransactionLayer<F> {
     /// The options of each request's transaction.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::TransactionLayer::new().options(scopepool::Transaction::new().read_only(true));
+    /// ```
     pub fn options(mut self, transaction: Transaction) -> Self {
         self.options = transaction;
         self
@@ -96,6 +104,11 @@ impl<F> TransactionLayer<F> {
 
     /// Makes each request's options from the request, as to make a `GET` read-only. It replaces
     /// [`options`](Self::options).
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::TransactionLayer::new()
+    ///     .options_from(|request: &axum::extract::Request| scopepool::Transaction::new().read_only(request.method().is_safe()));
+    /// ```
     pub fn options_from<O: Fn(&R) -> Transaction, R>(self, options: O) -> TransactionLayer<F, O> {
         TransactionLayer { options, commits: self.commits, on_failure: self.on_failure }
     }
@@ -103,6 +116,10 @@ impl<F> TransactionLayer<F> {
 
 impl<F, O> TransactionLayer<F, O> {
     /// Which statuses commit.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::TransactionLayer::new().commit_when(|status| status.is_success());
+    /// ```
     pub fn commit_when(mut self, commits: fn(StatusCode) -> bool) -> Self {
         self.commits = Predicate::Status(commits);
         self
@@ -110,12 +127,22 @@ impl<F, O> TransactionLayer<F, O> {
 
     /// Which responses commit, by their whole head. It replaces [`commit_when`](Self::commit_when).
     /// [`Rollback`] and a failed gRPC call roll back whatever it says.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::TransactionLayer::new().commit_when_head(|head| !head.headers.contains_key("x-dry-run"));
+    /// ```
     pub fn commit_when_head(mut self, commits: fn(&Parts) -> bool) -> Self {
         self.commits = Predicate::Head(commits);
         self
     }
 
     /// Your own response to a request whose commit failed, or whose transaction timed out.
+    ///
+    /// ```no_run
+    /// use axum::{http::StatusCode, response::IntoResponse};
+    ///
+    /// let layer = scopepool::tower::TransactionLayer::new().on_failure(|_| StatusCode::CONFLICT.into_response());
+    /// ```
     pub fn on_failure<G: Fn(&Error) -> Response<B>, B>(self, respond: G) -> TransactionLayer<G, O> {
         TransactionLayer { options: self.options, commits: self.commits, on_failure: respond }
     }

@@ -22,6 +22,12 @@ impl<M: Manager> Pool<M> {
     ///
     /// Call it outside any context that has used the pool, or it waits for itself. Once it is polled,
     /// cancelling it only stops the waiting.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// pool.drain(std::time::Duration::from_secs(10)).await;
+    /// # Ok(()) }
+    /// ```
     #[track_caller]
     pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
         let (pool, caller) = (self.clone(), Location::caller());

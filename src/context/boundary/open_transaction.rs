@@ -81,6 +81,16 @@ impl OpenTransaction {
     /// Runs `future` inside the transaction. An `Err` is only passed on: the outcome is yours to choose.
     ///
     /// The timeout runs from `begin`, and is enforced here and in [`commit`](Self::commit).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool, open: scopepool::OpenTransaction) -> Result<(), scopepool::Error> {
+    /// let removed = open.run(pool.execute("DELETE FROM carts", &[])).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The future's own error, or [`Timeout`](crate::ErrorKind::Timeout).
     pub async fn run<F, T, E>(&self, future: F) -> Result<T, E>
     where
         F: Future<Output = Result<T, E>>,
@@ -93,6 +103,17 @@ impl OpenTransaction {
     }
 
     /// Commits, with the results that [`transaction`](crate::transaction) describes.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool, open: scopepool::OpenTransaction) -> Result<(), scopepool::Error> {
+    /// open.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`RolledBack`](crate::ErrorKind::RolledBack) or [`Timeout`](crate::ErrorKind::Timeout) if it has not committed,
+    /// and [`InDoubt`](crate::ErrorKind::InDoubt) if it may have.
     pub async fn commit(self) -> Result<(), Error> {
         if let Boundary::Level(level) = &self.boundary
             && let Err(timeout) = self.in_time(level.before_commit()).await
@@ -114,6 +135,12 @@ impl OpenTransaction {
     }
 
     /// Rolls back. It fails only if work escaped the transaction, or a savepoint could not be undone.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool, open: scopepool::OpenTransaction) -> Result<(), scopepool::Error> {
+    /// open.rollback().await?;
+    /// # Ok(()) }
+    /// ```
     pub async fn rollback(self) -> Result<(), Error> {
         self.end(Outcome::Rollback).await
     }

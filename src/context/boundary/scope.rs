@@ -59,12 +59,20 @@ pub struct Scope {
 
 impl Scope {
     /// A scope with the default options.
+    ///
+    /// ```no_run
+    /// let options = scopepool::Scope::new();
+    /// ```
     pub fn new() -> Self {
         Self::default()
     }
 
     /// Whether local transactions that are still open commit when the future returns `Ok`. They
     /// commit one by one, and a failure is reported. Default off: they roll back.
+    ///
+    /// ```no_run
+    /// let lenient = scopepool::Scope::new().commit_unfinished(true);
+    /// ```
     pub fn commit_unfinished(mut self, on: bool) -> Self {
         self.commit_unfinished = on;
         self
@@ -75,6 +83,10 @@ impl Scope {
     /// value stay text, whatever is in them.
     ///
     /// Inside a transaction, the statements of the scope stay in that transaction, and run with the setting.
+    ///
+    /// ```no_run
+    /// let for_acme = scopepool::Scope::new().setting("app.tenant", "acme");
+    /// ```
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.settings = self.settings.under(&[(name.into(), value.into())]);
         self
@@ -84,12 +96,29 @@ impl Scope {
     /// now until the outermost context ends. `None` asks for nothing.
     ///
     /// In a transaction that is already on a replica which lacked those writes, statements fail retryably.
+    ///
+    /// ```no_run
+    /// # let cookie = "";
+    /// let fresh = scopepool::Scope::new().read_after(cookie.parse::<scopepool::pool::WriteToken>().ok());
+    /// ```
     pub fn read_after(mut self, token: impl Into<Option<WriteToken>>) -> Self {
         self.read_after.extend(token.into());
         self
     }
 
     /// Runs `future` in the scope.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let for_acme = scopepool::Scope::new().setting("app.tenant", "acme");
+    /// let rows = for_acme.run(pool.query("SELECT * FROM orders", &[])).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The future's own error. With [`commit_unfinished`](Self::commit_unfinished), also
+    /// [`RolledBack`](crate::ErrorKind::RolledBack) or [`InDoubt`](crate::ErrorKind::InDoubt) from that commit.
     pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
     where
         F: Future<Output = Result<T, E>>,

@@ -87,23 +87,39 @@ pub struct Transaction {
 
 impl Transaction {
     /// [`Propagation::Required`], with the resource's own isolation level and no timeout.
+    ///
+    /// ```no_run
+    /// let options = scopepool::Transaction::new();
+    /// ```
     pub fn new() -> Self {
         Self::default()
     }
 
     /// How it relates to the current transaction.
+    ///
+    /// ```no_run
+    /// let savepoint = scopepool::Transaction::new().propagation(scopepool::Propagation::Nested);
+    /// ```
     pub fn propagation(mut self, propagation: Propagation) -> Self {
         self.propagation = propagation;
         self
     }
 
     /// Its isolation level. Joining a transaction with a weaker one is an error.
+    ///
+    /// ```no_run
+    /// let strict = scopepool::Transaction::new().isolation(scopepool::Isolation::Serializable);
+    /// ```
     pub fn isolation(mut self, isolation: Isolation) -> Self {
         self.begin.properties.isolation = Some(isolation);
         self
     }
 
     /// Whether it may not write. A body that joins another transaction has that one's mode.
+    ///
+    /// ```no_run
+    /// let report = scopepool::Transaction::new().read_only(true);
+    /// ```
     pub fn read_only(mut self, on: bool) -> Self {
         self.begin.properties.read_only = on;
         self
@@ -117,6 +133,11 @@ impl Transaction {
     }
 
     /// Whether a serializable, read-only transaction waits for a snapshot that cannot fail.
+    ///
+    /// ```no_run
+    /// # use scopepool::{Isolation, Transaction};
+    /// let backup = Transaction::new().isolation(Isolation::Serializable).read_only(true).deferrable(true);
+    /// ```
     pub fn deferrable(mut self, on: bool) -> Self {
         self.begin.deferrable = on;
         self
@@ -127,6 +148,10 @@ impl Transaction {
     ///
     /// Hooks that run afterwards, and transactions that suspend this one, do not get it. For that, use
     /// [`Scope::setting`](crate::Scope::setting).
+    ///
+    /// ```no_run
+    /// let for_acme = scopepool::Transaction::new().setting("app.tenant", "acme");
+    /// ```
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         let name = name.into();
         self.begin.settings.retain(|(earlier, _)| *earlier != name);
@@ -136,12 +161,28 @@ impl Transaction {
 
     /// How long its body may take. After that the running statement is cancelled, the connection is
     /// destroyed, and the result is [`Timeout`](crate::ErrorKind::Timeout).
+    ///
+    /// ```no_run
+    /// let brief = scopepool::Transaction::new().timeout(std::time::Duration::from_secs(5));
+    /// ```
     pub fn timeout(mut self, limit: Duration) -> Self {
         self.timeout = Some(limit);
         self
     }
 
     /// Runs `future` as [`transaction`] does, with these options.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// scopepool::Transaction::new().read_only(true).run(pool.query("SELECT * FROM orders", &[])).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`transaction`], and with [`Timeout`](crate::ErrorKind::Timeout) after its timeout. It fails with
+    /// [`Misuse`](crate::ErrorKind::Misuse), and does not run `future`, if its options do not fit the current
+    /// transaction.
     #[track_caller]
     pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
     where
@@ -162,6 +203,16 @@ impl Transaction {
     /// A body that joins or nests in another transaction runs once: only the outermost can start
     /// over. A transaction in doubt is never run again. The timeout is for each attempt. Only the first attempt
     /// goes to a [replica](crate::Pool::with_replicas).
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// scopepool::Transaction::new().retry(3, || pool.execute("UPDATE counters SET n = n + 1", &[])).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// The last attempt's error, as from [`run`](Self::run).
     #[track_caller]
     pub fn retry<B, F, T, E>(
         &self,
@@ -242,6 +293,19 @@ impl Transaction {
     }
 
     /// The explicit form: gives a value that runs futures, and is committed or rolled back by hand.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let open = scopepool::Transaction::new().begin().await?;
+    /// open.run(pool.execute("DELETE FROM carts", &[])).await?;
+    /// open.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) if its options do not fit the current transaction. It takes no connection
+    /// yet.
     #[track_caller]
     pub fn begin(&self) -> impl Future<Output = Result<OpenTransaction, Error>> + Send + use<> {
         self.here().open()

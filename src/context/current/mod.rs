@@ -46,6 +46,12 @@ impl std::panic::RefUnwindSafe for Context {}
 
 impl Context {
     /// The context of the future that is being polled.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// let context = scopepool::Context::current();
+    /// # Ok(()) }
+    /// ```
     pub fn current() -> Self {
         Self(Frame::current())
     }
@@ -55,6 +61,12 @@ impl Context {
     ///
     /// A transaction rolls back if attached work is unfinished when its body returns, or was
     /// dropped halfway. Work that outlives a scope goes on as if outside any context.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// let task = tokio::spawn(context.attach(async { "inside" }));
+    /// # Ok(()) }
+    /// ```
     pub fn attach<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
         let joined = self.level().ok().and_then(|level| level.join().ok());
         let frame =
@@ -73,11 +85,29 @@ impl Context {
     }
 
     /// Whether this is a transaction.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// if context.in_transaction() {
+    ///     println!("nothing is stored until the commit");
+    /// }
+    /// # Ok(()) }
+    /// ```
     pub fn in_transaction(&self) -> bool {
         self.level().is_ok()
     }
 
     /// Makes the transaction roll back, however its body ends. In a `Nested` body it undoes that body.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// context.set_rollback_only()?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) if this is not a transaction. It also fails once that has ended.
     pub fn set_rollback_only(&self) -> Result<(), Error> {
         let level = self.level()?;
         level.check_open()?;
@@ -88,6 +118,17 @@ impl Context {
     }
 
     /// Runs `hook` inside the transaction, just before it commits. If it fails, the transaction rolls back.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// context.before_commit(async { Ok(println!("the last chance to object")) })?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) if this is not a transaction. It also fails once that has ended. If the
+    /// hook panics, the transaction rolls back and the panic goes on to its caller.
     pub fn before_commit(
         &self,
         hook: impl Future<Output = Result<(), Error>> + Send + 'static,
@@ -97,17 +138,44 @@ impl Context {
 
     /// Runs `hook` once the transaction has committed and its connections are back, in a scope of
     /// its own. It does not run if its savepoint is undone, or if the outcome is in doubt.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// context.after_commit(async { println!("it is safe to send the e-mail") })?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Misuse`](crate::ErrorKind::Misuse) if this is not a transaction. It also fails once that has ended. If the
+    /// hook panics, that is logged, the other hooks run, and the transaction's result stands.
     pub fn after_commit(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
         self.level()?.add_hooks(Hooks { after_commit: vec![self.hook(hook)?], ..Hooks::default() })
     }
 
     /// Runs `hook` when the transaction has ended, if it or the hook's savepoint was rolled back.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// context.after_rollback(async { println!("the reservation is void") })?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As [`after_commit`](Self::after_commit).
     pub fn after_rollback(&self, hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
         self.level()?.add_hooks(Hooks { after_rollback: vec![self.hook(hook)?], ..Hooks::default() })
     }
 
     /// Returns a scope's clean, idle connections to their pools, before slow work elsewhere, and
     /// says how many. Its handles go on working. A transaction releases nothing.
+    ///
+    /// ```no_run
+    /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {
+    /// let released = context.release_clean();
+    /// # Ok(()) }
+    /// ```
     pub fn release_clean(&self) -> usize {
         self.0.as_ref().map_or(0, |frame| frame.connections.release_clean(|_, _| true, usize::MAX))
     }
