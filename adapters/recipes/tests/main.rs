@@ -8,6 +8,7 @@ mod own_pool;
 mod running_server;
 mod services;
 mod sqlx_test;
+mod transactional;
 
 /// A database with these tables, and a pool of the sqlx adapter's on it.
 async fn database_with(schema: &'static str) -> (harness::Database, scopepool_sqlx::PgPool) {
