@@ -3,6 +3,7 @@
     not(feature = "postgres"),
     doc = "An async connection pool whose connections follow your scopes and transactions."
 )]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 

@@ -3,6 +3,7 @@
     not(all(feature = "postgres", feature = "sea-orm")),
     doc = "scopepool for sqlx: queries on a [`Pool`] join the current scope or transaction."
 )]
+#![cfg_attr(docsrs, feature(doc_cfg))]
 #![forbid(unsafe_code)]
 #![warn(missing_docs, missing_debug_implementations)]
 

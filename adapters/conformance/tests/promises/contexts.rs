@@ -223,3 +223,22 @@ pub async fn the_sandbox_keeps_read_only_mode_and_deferred_constraints(bench: &B
     })
     .await;
 }
+
+pub async fn a_hook_that_panics_rolls_back_only_before_the_commit(bench: &Bench) {
+    use futures_util::FutureExt;
+
+    let (db, (sender, later_hook)) = (bench.pool(1), tokio::sync::oneshot::channel());
+    let before = transaction(async {
+        scopepool::Context::current().before_commit(async { panic!("on purpose") })?;
+        db.insert(1).await
+    });
+    assert!(std::panic::AssertUnwindSafe(before).catch_unwind().await.is_err());
+    let after = transaction(async {
+        scopepool::Context::current().after_commit(async { panic!("on purpose") })?;
+        scopepool::Context::current().after_commit(async { sender.send(()).unwrap() })?;
+        db.insert(2).await
+    });
+    after.await.unwrap();
+    later_hook.await.unwrap();
+    assert_eq!(bench.committed().await, [2]);
+}

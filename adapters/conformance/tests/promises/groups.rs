@@ -26,6 +26,7 @@ macro_rules! everywhere {
             connections::a_stream_has_its_error_after_its_rows
             connections::a_stream_that_is_dropped_early_dooms_nothing
             connections::statements_run_while_a_stream_is_open
+            contexts::a_hook_that_panics_rolls_back_only_before_the_commit
             contexts::a_setting_lasts_for_its_transaction_or_is_refused
             contexts::conflicts_are_retried
             contexts::hooks_follow_the_outcome
