@@ -1,4 +1,4 @@
-#![cfg_attr(feature = "postgres", doc = include_str!("../README.md"))]
+#![cfg_attr(feature = "postgres", doc = include_str!("manual/links.md"), doc = include_str!("manual/chart.md"), doc = include_str!("../README.md"))]
 #![cfg_attr(
     not(feature = "postgres"),
     doc = "An async connection pool whose connections follow your scopes and transactions."
@@ -18,6 +18,8 @@ mod error;
 mod foreign_errors;
 mod handle;
 pub mod manager;
+#[cfg(doc)]
+pub mod manual;
 pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
@@ -77,35 +79,3 @@ pub use postgres::{PgHandle, PgPool, Postgres};
 /// The function must return a `Result`, and fails as [`transaction`] does. It can be in a trait, also under `async_trait`.
 #[cfg(feature = "macros")]
 pub use scopepool_macros::transactional;
-
-/// Compiles the Rust in the manual. `docs/testing.md` is the `testing` module's own page.
-#[cfg(all(doctest, feature = "postgres"))]
-mod manual {
-    #[cfg(feature = "tower")]
-    #[doc = include_str!("../docs/guide.md")]
-    mod guide {}
-    #[doc = include_str!("../docs/life-cycle.md")]
-    mod life_cycle {}
-    #[doc = include_str!("../docs/moving-over.md")]
-    mod moving_over {}
-    #[doc = include_str!("../docs/postgres.md")]
-    mod postgres {}
-    #[doc = include_str!("../docs/replicas.md")]
-    mod replicas {}
-    #[cfg(feature = "serde")]
-    #[doc = include_str!("../docs/settings.md")]
-    mod settings {}
-    #[doc = include_str!("../docs/settling.md")]
-    mod settling {}
-    #[doc = include_str!("../docs/sharing.md")]
-    mod sharing {}
-    #[doc = include_str!("../docs/tenants.md")]
-    mod tenants {}
-    #[doc = include_str!("../docs/transactions.md")]
-    mod transactions {}
-    #[doc = include_str!("../docs/two-phase-commit.md")]
-    mod two_phase_commit {}
-    #[cfg(feature = "tower")]
-    #[doc = include_str!("../docs/web.md")]
-    mod web {}
-}

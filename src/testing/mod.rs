@@ -1,4 +1,4 @@
-#![doc = include_str!("../../docs/testing.md")]
+//! Tests that leave nothing in the database. [The manual](crate::manual::testing) has the details.
 
 // Contexts inside the sandbox are ordinary ones, but their handles get connections from it: see `handle/hosted.rs`.
 // Their branches are `Guest`s, which begin and commit by savepoints on the connections of one real transaction.
@@ -33,7 +33,7 @@ use stack::{PATIENCE, Stack};
 ///
 /// The code inside commits and rolls back as it would in production, and sees its own commits.
 /// Other tests see nothing, so tests can run in parallel on one database. The
-/// [module's page](crate::testing) lists what it cannot imitate.
+/// [manual](crate::manual::testing) lists what it cannot imitate.
 ///
 /// ```no_run
 /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {

@@ -56,6 +56,15 @@ fn panel(svg: &mut String, left: f64, (title, rows): &Panel) -> f64 {
     y + 18.0
 }
 
+/// The chart as the definition of a Markdown link, which is how rustdoc gets it.
+pub fn as_link(svg: &str) -> String {
+    let encode = |byte: u8| match byte.is_ascii_alphanumeric() || b"-./:=,".contains(&byte) {
+        true => char::from(byte).to_string(),
+        false => format!("%{byte:02X}"),
+    };
+    format!("[chart]: data:image/svg+xml,{}\n\n", svg.bytes().map(encode).collect::<String>())
+}
+
 pub fn draw(panels: &[Panel]) -> String {
     let mut body = String::new();
     let title = "Requests a second, as a multiple of tuned deadpool-postgres";

@@ -12,6 +12,7 @@ use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
 
 const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.svg");
+const CHART_FOR_RUSTDOC: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../src/manual/chart.md");
 
 fn contender<'a>(
     runtime: &'a Runtime,
@@ -147,7 +148,10 @@ pub fn run(runtime: &Runtime) {
         (heading, Work::ALL.into_iter().filter_map(row).collect::<Vec<_>>())
     });
     if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
-        std::fs::write(CHART, chart::draw(&panels)).expect("docs/ is writable");
+        let svg = chart::draw(&panels);
+        std::fs::write(CHART_FOR_RUSTDOC, chart::as_link(&svg))
+            .and(std::fs::write(CHART, svg))
+            .expect("the checkout is writable");
     }
     for (title, queues) in
         [("postgres: settled commits, awaited", false), ("postgres: settled commits, queued", true)]
