@@ -5,7 +5,7 @@ use std::hash::DefaultHasher;
 use super::conninfo::files;
 use super::session::changes::read_change;
 pub use super::wire::fuzzing::wire;
-use crate::rules::postgres::set_local;
+use crate::rules::postgres::set_locally;
 use crate::sql::{Dialect, Effects, Residue, Settings};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
@@ -16,7 +16,10 @@ pub fn sql(input: &[u8]) {
     }
     read_change(text, |number| Some(vec![number as u8]), &mut DefaultHasher::new());
     let (name, value) = text.split_once('=').unwrap_or(("search_path", text));
-    if let Some(statement) = set_local(name, value) {
+    let command = set_locally(&[(name.into(), value.into())]).next();
+    if let Some(statement) =
+        command.filter(|command| command.parameters.is_empty()).map(|command| command.sql)
+    {
         let effects = Effects::of(&statement, Dialect::Postgres);
         assert!(effects.verb == Some("SET") && effects.settings == Settings::InText, "{statement}");
         assert!(
