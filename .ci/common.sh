@@ -8,7 +8,11 @@ step() { printf '\n== [%4d s] %s\n' "$SECONDS" "$*"; "$@"; }
 
 published=(--package scopepool --package scopepool-sqlx --package scopepool-diesel)
 everything=(--locked --workspace --all-features)
-built=${CARGO_TARGET_DIR:-target}/debug
+target=$(realpath -m "${CARGO_TARGET_DIR:-target}")
+built=$target/debug
 # Where `install` puts the programs that Debian lacks. A server that does not run as root must be able to read it.
 tools=${SCOPEPOOL_TOOLS:-/tmp/scopepool-tools-$EUID}
 minimum_rust=$(sed -n 's/^rust-version = "\(.*\)"/\1/p' Cargo.toml)
+
+# The names of the features in a manifest.
+features() { sed -n '/^\[features\]/,/^\[dependencies\]/s/^\([a-z][a-z0-9_-]*\) = .*/\1/p'; }
