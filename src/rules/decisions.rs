@@ -69,7 +69,7 @@ const IDENTITY: Decision<'static> = Decision { coordinator: "", transaction: "id
 /// What a database says of itself and of its table.
 #[derive(Debug)]
 pub struct Survey {
-    /// See [`Participant::home`](crate::manager::Participant::home).
+    /// The session's role on PostgreSQL, and its database on the others.
     pub home: String,
     /// `sound`, or the name of an engine that has no transactions, or empty if there is no table.
     table: String,

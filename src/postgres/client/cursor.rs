@@ -42,13 +42,14 @@ impl Handle<Postgres> {
     ///
     /// ```no_run
     /// # async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
-    /// let cursor = handle.cursor("SELECT * FROM orders", &[], 1000).await?;
+    /// let first = async { handle.cursor("SELECT * FROM orders", &[], 1000).await?.next_batch().await };
+    /// let rows = scopepool::transaction(first).await?;
     /// # Ok(()) }
     /// ```
     ///
     /// # Errors
     ///
-    /// As [`query`](Self::query).
+    /// As [`query`](Self::query), and [`Misuse`](crate::ErrorKind::Misuse) for a `batch_size` of 0. It needs a transaction.
     pub async fn cursor<T: ToStatement + ?Sized>(
         &self,
         query: &T,
@@ -76,8 +77,7 @@ impl Cursor<'_> {
     /// It runs under the [settings](crate::Scope::setting) of the scope that opened the cursor.
     ///
     /// ```no_run
-    /// # async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
-    /// let mut cursor = handle.cursor("SELECT * FROM orders", &[], 1000).await?;
+    /// # async fn example(mut cursor: scopepool::postgres::Cursor<'_>) -> Result<(), scopepool::Error> {
     /// while let Some(rows) = cursor.next_batch().await? {
     ///     println!("{} more", rows.len());
     /// }
