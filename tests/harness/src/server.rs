@@ -12,6 +12,8 @@ use crate::{Scratch, Signal, program, run, terminate, try_run};
 
 /// The password of the superuser `postgres`.
 pub const PASSWORD: &str = "throwaway-secret";
+/// What the server stores of that. It asks for one round of hashing: the usual 4096 would take most of a debug build's tests.
+const VERIFIER: &str = "SCRAM-SHA-256$1:dGhyb3dhd2F5LXNhbHQxNg==$QKQUw/SQOPdeDI0kas9XpofcGBCpyn3CFp4Q6UI6ZuI=:geAlc9EBzG0JBbZyGlPPeIQJMIh0dI0n3iqD1nlBBhI=";
 
 /// A port that is free now. It is below the range that the system hands to outgoing connections, so
 /// that none takes it while its server restarts.
@@ -60,7 +62,7 @@ impl Server {
             let mut initdb = scratch.command(program("initdb"));
             initdb.args(["-D", "data", "-U", "postgres", "-E", "UTF8", "--no-sync"]);
             initdb.args(["--auth-local=trust", "--auth-host=scram-sha-256", "--pwfile"]);
-            run(initdb.arg(scratch.write("password", PASSWORD)));
+            run(initdb.arg(scratch.write("password", VERIFIER)));
             scratch
         });
         let scratch = Scratch::new();
