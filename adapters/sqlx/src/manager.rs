@@ -27,6 +27,9 @@ pub struct Sqlx<DB: Backend> {
     pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
 }
 
+// A panic leaves none of its shared state half changed.
+impl<DB: Backend> std::panic::UnwindSafe for Sqlx<DB> {}
+
 /// Where new connections go.
 struct Address<DB: Backend> {
     options: Arc<Options<DB>>,
