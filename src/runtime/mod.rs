@@ -6,6 +6,7 @@ mod line;
 #[cfg(feature = "postgres")]
 mod patience;
 mod shared_work;
+mod then;
 
 use std::future::Future;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -23,6 +24,7 @@ pub(crate) use line::{Line, Mode, Place};
 #[cfg(feature = "postgres")]
 pub(crate) use patience::Patience;
 pub(crate) use shared_work::SharedWork;
+pub(crate) use then::then;
 
 use crate::{Error, ErrorKind};
 

@@ -86,6 +86,6 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, scope) = (take_ready(&mut self.service), self.layer.options.of(&request));
-        Box::pin(scope.contain(Box::pin(async move { service.call(request).await })))
+        Box::pin(scope.contain(async move { service.call(request).await }))
     }
 }

@@ -17,6 +17,7 @@ mod framing;
 mod handles;
 mod interleaving;
 mod lock_waits;
+mod nesting;
 mod parked;
 mod pipelining;
 mod propagation;

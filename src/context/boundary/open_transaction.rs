@@ -1,11 +1,12 @@
 //! A transaction that has begun, from its caller's side.
 
 use std::fmt;
-use std::future::Future;
+use std::future::{Future, ready};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::Either;
 use tokio::time::Instant;
 use tracing::{Instrument, Span};
 
@@ -15,7 +16,7 @@ use crate::context::current::frame::{Frame, within};
 use crate::context::level::state::ROOT;
 use crate::context::level::{Joined, Level};
 use crate::manager::Outcome;
-use crate::runtime::{deadline, until};
+use crate::runtime::{deadline, then, until};
 use crate::{Error, ErrorKind, Propagation};
 
 /// What the caller runs in, once its propagation has been applied: a new level, a joined one, or a scope.
@@ -99,7 +100,8 @@ impl OpenTransaction {
         // This value can move between tasks, so it suspends the context that is current now, and not the one in
         // which it began.
         let frame = self.boundary.frame().moved_here();
-        self.in_time(within(Some(frame), Box::pin(future))).await?
+        let output = Box::pin(self.in_time(within(Some(frame), future))).await;
+        output.unwrap_or_else(|| Err(self.time_out().into()))
     }
 
     /// Commits, with the results that [`transaction`](crate::transaction) describes.
@@ -116,8 +118,9 @@ impl OpenTransaction {
     /// and [`InDoubt`](crate::ErrorKind::InDoubt) if it may have.
     pub async fn commit(self) -> Result<(), Error> {
         if let Boundary::Level(level) = &self.boundary
-            && let Err(timeout) = self.in_time(level.before_commit()).await
+            && self.in_time(level.before_commit()).await.is_none()
         {
+            let timeout = self.time_out();
             return self.rollback().await.and(Err(timeout));
         }
         // Queued writes go out with the commit, so the commit can still run into the transaction's timeout.
@@ -146,19 +149,24 @@ impl OpenTransaction {
     }
 
     /// Runs `body` and ends by its result. Also says whether another attempt may succeed.
-    pub(in crate::context) async fn complete<T, E: From<Error>>(
+    pub(in crate::context) fn complete<T, E: From<Error>>(
         self,
         body: impl Future<Output = Result<T, E>>,
-    ) -> (Result<T, E>, bool) {
-        let frame = self.boundary.frame().clone();
+    ) -> impl Future<Output = (Result<T, E>, bool)> {
+        let work = self.in_time(within(Some(self.boundary.frame().clone()), body));
+        then(work, |result| self.end_by(result))
+    }
+
+    /// Commits or rolls back by the `result` of a body, which is `None` if its time ran out.
+    async fn end_by<T, E: From<Error>>(self, result: Option<Result<T, E>>) -> (Result<T, E>, bool) {
         let outermost = match &self.boundary {
             Boundary::Level(level) => Some(level.level().clone()).filter(|level| level.id == ROOT),
             _ => None,
         };
         let had_conflict =
             || outermost.as_ref().is_some_and(|level| level.transaction.conflict.swap(false, Relaxed));
-        match self.in_time(within(Some(frame), body)).await {
-            Ok(Ok(output)) => match self.commit().await {
+        match result {
+            Some(Ok(output)) => match self.commit().await {
                 Ok(()) => (Ok(output), false),
                 Err(error) => {
                     let curable = error.kind() == ErrorKind::RolledBack
@@ -166,32 +174,36 @@ impl OpenTransaction {
                     (Err(error.into()), curable)
                 }
             },
-            Ok(Err(error)) => match self.rollback().await {
+            Some(Err(error)) => match self.rollback().await {
                 Err(doubt) if doubt.kind() == ErrorKind::InDoubt => (Err(doubt.into()), false),
                 _ => (Err(error), had_conflict()),
             },
-            Err(timeout) => {
+            None => {
+                let timeout = self.time_out();
                 (Err(self.rollback().await.err().filter(is_doubt).unwrap_or(timeout).into()), false)
             }
         }
     }
 
-    async fn in_time<F: Future>(&self, work: F) -> Result<F::Output, Error> {
-        let work = work.instrument(self.span.clone());
-        let Some((limit, end)) = self.timeout else { return Ok(work.await) };
-        if Instant::now() < end
-            && let Some(output) = until(Some(end), work).await
-        {
-            return Ok(output);
+    /// Runs `work` in the transaction's span. After `None`, the caller must call [`time_out`](Self::time_out).
+    fn in_time<F: Future>(&self, work: F) -> impl Future<Output = Option<F::Output>> + use<F> {
+        match self.timeout {
+            Some((_, end)) if end <= Instant::now() => Either::Left(ready(None)),
+            timeout => Either::Right(until(timeout.map(|(_, end)| end), work.instrument(self.span.clone()))),
         }
-        let level = self.boundary.frame().transaction();
+    }
+
+    /// Stops the transaction for having run out of time, and returns the error that says so.
+    fn time_out(&self) -> Error {
+        let (limit, level) =
+            (self.timeout.unzip().0.unwrap_or_default(), self.boundary.frame().transaction());
         let fate = if level.is_some() { "is rolled back" } else { "was stopped" };
         let timeout =
             Error::plain(ErrorKind::Timeout, format!("the transaction timed out after {limit:?} and {fate}"));
         if let Some(level) = level {
             level.time_out(&timeout, matches!(self.boundary, Boundary::Level(_)));
         }
-        Err(timeout)
+        timeout
     }
 
     async fn end(self, outcome: Outcome) -> Result<(), Error> {

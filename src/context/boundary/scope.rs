@@ -3,6 +3,8 @@
 use std::future::Future;
 use std::sync::Arc;
 
+use futures_util::future::lazy;
+
 use crate::Error;
 use crate::context::activity::token::WriteToken;
 use crate::context::connections::Entry;
@@ -10,7 +12,7 @@ use crate::context::current::frame::{Frame, within};
 use crate::coordinator::commit_alone;
 use crate::manager::{Condition, ScopeSettings};
 use crate::pool::{AnyCheckout, fail, roll_back};
-use crate::runtime::RunToEnd;
+use crate::runtime::{RunToEnd, then};
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
 /// pool, and its statements commit one by one.
@@ -30,14 +32,7 @@ use crate::runtime::RunToEnd;
 /// # Ok(()) }
 /// ```
 pub fn scope<F: Future>(future: F) -> impl Future<Output = F::Output> {
-    // Boxed, so that nested contexts do not multiply the size of the future.
-    let future = Box::pin(future);
-    async move {
-        let Some(scope) = OpenScope::unless_in_transaction() else { return future.await };
-        let output = within(Some(scope.frame.clone()), future).await;
-        scope.roll_back().await;
-        output
-    }
+    Scope::new().contain(future)
 }
 
 /// A [`scope`] with options. One value can run any number of scopes.
@@ -124,38 +119,53 @@ impl Scope {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        let (future, options) = (Box::pin(future), self.clone());
-        async move {
-            let (result, scope) = options.enter(future).await;
-            match scope {
-                Some(scope) if options.commit_unfinished && result.is_ok() => {
-                    scope.commit(&options.settings).await?
-                }
-                Some(scope) => scope.roll_back().await,
-                None => {}
+        let commits_under = self.commit_unfinished.then(|| self.settings.clone());
+        self.clone().around(future, |result, scope| async move {
+            match (scope, commits_under) {
+                (Some(scope), Some(settings)) if result.is_ok() => scope.commit(&settings).await?,
+                (Some(scope), _) => scope.roll_back().await,
+                (None, _) => {}
             }
             result
-        }
+        })
     }
 
     /// Runs `future` in the scope, and rolls back what it leaves open, as [`scope`] does.
-    #[cfg(feature = "tower")]
-    pub(crate) async fn contain<F: Future>(self, future: F) -> F::Output {
-        let (output, scope) = self.enter(future).await;
-        if let Some(scope) = scope {
-            scope.roll_back().await;
-        }
-        output
+    pub(crate) fn contain<F: Future>(self, future: F) -> impl Future<Output = F::Output> {
+        self.around(future, |output, scope| async move {
+            if let Some(scope) = scope {
+                scope.roll_back().await;
+            }
+            output
+        })
     }
 
-    /// Runs `future`, and returns the scope that is still to be ended. Inside a transaction there is none.
-    async fn enter<F: Future>(&self, future: F) -> (F::Output, Option<OpenScope>) {
+    /// Runs `future`, and gives `end` its output and the scope that is still to be ended. Inside a transaction there is
+    /// no such scope.
+    fn around<F: Future, G: Future>(
+        self,
+        future: F,
+        end: impl FnOnce(F::Output, Option<OpenScope>) -> G,
+    ) -> impl Future<Output = G::Output> {
+        // The two boxes and the async block are there for the same reasons as in `Transaction::run`.
+        let future = Box::pin(future);
+        let stages = Box::pin(then(lazy(move |_| self.enter()), |(frame, scope)| {
+            then(within(frame, future), |output| end(output, scope))
+        }));
+        #[expect(clippy::redundant_async_block, reason = "it drops the stages after a panic")]
+        async move {
+            stages.await
+        }
+    }
+
+    /// Opens a scope, unless a transaction is current, and returns it with the frame that its work is to run in.
+    fn enter(&self) -> (Option<Arc<Frame>>, Option<OpenScope>) {
         let scope = OpenScope::unless_in_transaction();
         let frame = scope.as_ref().map(|scope| scope.frame.clone()).or_else(Frame::current);
         if let Some(frame) = &frame {
             self.read_after.iter().for_each(|token| frame.activity.written.read_after(*token));
         }
-        (within(frame.map(|frame| frame.with_settings(&self.settings)), future).await, scope)
+        (frame.map(|frame| frame.with_settings(&self.settings)), scope)
     }
 }
 

@@ -1,9 +1,10 @@
 //! Transactions as the application asks for them: options, propagation and retry.
 
-use std::future::Future;
+use std::future::{Future, ready};
 use std::time::Duration;
 
 use futures_util::TryFutureExt;
+use futures_util::future::Either;
 
 use super::open_level::OpenLevel;
 use super::open_transaction::{Boundary, OpenTransaction};
@@ -11,7 +12,7 @@ use super::scope::OpenScope;
 use crate::context::current::frame::Frame;
 use crate::context::level::Level;
 use crate::manager::Begin;
-use crate::runtime::backoff;
+use crate::runtime::{backoff, then};
 use crate::{Error, Isolation};
 
 /// Runs `future` in a transaction, or in the current one if there is one. `Ok` commits. `Err`, a
@@ -189,9 +190,11 @@ impl Transaction {
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        // Boxed, so that nested contexts do not multiply the size of the future.
-        let (future, options) = (Box::pin(future), self.here());
-        async move { options.open().await?.complete(future).await.0 }
+        // The box lets an async function call itself inside its transaction, which needs an indirection.
+        let future = Box::pin(future);
+        let attempt = self.here().attempt(|| future);
+        // After a panic in the body, this block drops the attempt at once, and so rolls it back.
+        async move { attempt.await.0 }
     }
 
     /// Runs the future that `body` makes, and again up to `retries` times, after a short pause, if
@@ -228,8 +231,7 @@ impl Transaction {
         async move {
             let mut failures = 0;
             loop {
-                let open = options.clone().open().await?;
-                match open.complete(Box::pin(body())).await {
+                match options.clone().attempt(|| Box::pin(body())).await {
                     (_, true) if failures < retries => failures += 1,
                     (result, _) => return result,
                 }
@@ -317,6 +319,20 @@ impl Transaction {
         let mut options = self.clone();
         options.begin.site = Some(std::panic::Location::caller());
         options
+    }
+
+    /// Opens the transaction, runs the future that `body` makes, and ends by its result. Also says whether another
+    /// attempt may succeed.
+    fn attempt<F, T, E>(self, body: impl FnOnce() -> F) -> impl Future<Output = (Result<T, E>, bool)>
+    where
+        F: Future<Output = Result<T, E>>,
+        E: From<Error>,
+    {
+        // Boxed, so that a caller's future and stack frame have only a pointer for each context.
+        Box::pin(then(self.open(), |opened| match opened {
+            Ok(open) => Either::Left(open.complete(body())),
+            Err(refusal) => Either::Right(ready((Err(refusal.into()), false))),
+        }))
     }
 
     async fn open(self) -> Result<OpenTransaction, Error> {
