@@ -2,8 +2,9 @@
 
 use futures_util::future::{try_join_all, try_join3};
 use scopepool::{Error, PgPool, transaction};
+use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::types::ToSql;
-use tokio_postgres::{Client, NoTls, Statement, ToStatement, Transaction};
+use tokio_postgres::{Client, NoTls, Socket, Statement, ToStatement, Transaction};
 
 use crate::work::{READ, SQL, Step};
 
@@ -71,13 +72,21 @@ pub enum Style {
     PipelinedByHand,
 }
 
+pub fn deadpool<T>(url: &str, tls: T) -> deadpool_postgres::Pool
+where
+    T: MakeTlsConnect<Socket, Stream: Send + Sync, TlsConnect: Send + Sync> + Clone + Send + Sync + 'static,
+    <T::TlsConnect as TlsConnect<Socket>>::Future: Send,
+{
+    let manager = deadpool_postgres::Manager::new(url.parse().unwrap(), tls);
+    deadpool_postgres::Pool::builder(manager).max_size(SIZE).build().unwrap()
+}
+
 #[derive(Clone)]
 pub struct Deadpool(deadpool_postgres::Pool, Style);
 
 impl Deadpool {
     pub fn new(url: &str, style: Style) -> Self {
-        let manager = deadpool_postgres::Manager::new(url.parse().unwrap(), NoTls);
-        Self(deadpool_postgres::Pool::builder(manager).max_size(SIZE).build().unwrap(), style)
+        Self(deadpool(url, NoTls), style)
     }
 
     async fn pipeline(db: &deadpool_postgres::Client, steps: &[Step]) {

@@ -1,7 +1,8 @@
 //! Prints the tables of `docs/performance.md`. The first argument keeps the rows whose title contains
 //! it, further ones name the contenders to keep, and `ROUNDS` sets how often each contender runs.
-//! A run of all the rows against PostgreSQL also draws `docs/throughput.svg`.
+//! A run of all the rows also draws `docs/throughput.svg`.
 
+mod adapters;
 mod allocations;
 mod chart;
 mod contenders;
@@ -10,6 +11,7 @@ mod loans;
 mod pool;
 mod postgres;
 mod rate;
+mod shapes;
 mod table;
 mod work;
 
@@ -19,6 +21,12 @@ static ALLOCATOR: allocations::Counting = allocations::Counting;
 fn main() {
     let runtime = tokio::runtime::Runtime::new().unwrap();
     pool::run(&runtime);
-    postgres::run(&runtime);
+    let server = std::cell::LazyCell::<_>::new(postgres::server);
+    let other_work = [shapes::run(&runtime, &server), adapters::run(&runtime, &server)].concat();
+    let small_statements = postgres::run(&runtime, &server);
+    drop(server);
     loans::run(&runtime);
+    if std::env::args().len() == 1 {
+        chart::save(&small_statements, &other_work);
+    }
 }

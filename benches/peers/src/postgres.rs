@@ -1,18 +1,18 @@
 //! Requests a second against a real server: 32 tasks, a pool of 8, pgbench's tables at scale 10.
 
+use std::cell::LazyCell;
+
 use harness::{Server, program, run as run_command};
 use scopepool::coordinator::Builder;
 use scopepool::{Coordinator, PgPool, transaction};
 use tokio::runtime::Runtime;
 
-use crate::chart;
+use crate::chart::Panel;
 use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
 use crate::rate::{TASKS, TURNS, rate, warmed};
+use crate::shapes;
 use crate::table::{Contender, Ratios, compare, is_wanted};
 use crate::work::{ACCOUNT, SQL, Work, any_account};
-
-const CHART: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../docs/throughput.svg");
-const CHART_FOR_RUSTDOC: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../src/manual/chart.md");
 
 fn contender<'a>(
     runtime: &'a Runtime,
@@ -33,12 +33,15 @@ fn contender<'a>(
 }
 
 pub fn server() -> Server {
-    let server = Server::start(&[
+    let server = Server::create();
+    server.configure(&[
         "shared_buffers = 512MB",
         "max_wal_size = 8GB",
         "checkpoint_timeout = 1h",
         "autovacuum = off",
     ]);
+    shapes::offer_tls(&server);
+    server.boot();
     run_command(server.scratch().command(program("pgbench")).args([
         "-i",
         "-q",
@@ -51,6 +54,7 @@ pub fn server() -> Server {
     // Touches every page, so that no contender pays for reading it in or for its first write.
     server.sql("UPDATE pgbench_accounts SET abalance = 0 WHERE aid % 20 = 0");
     server.sql("SELECT count(*) FROM pgbench_accounts a JOIN generate_series(1, 1000000, 20) n ON a.aid = n");
+    shapes::add_tables(&server);
     server
 }
 
@@ -133,8 +137,8 @@ fn settled<L: Library>(runtime: &Runtime, title: &str, open: impl Fn(Builder) ->
     }
 }
 
-pub fn run(runtime: &Runtime) {
-    let first = std::cell::LazyCell::new(server);
+/// Returns the rows on loopback, and those far away.
+pub fn run(runtime: &Runtime, first: &LazyCell<Server>) -> [Panel; 2] {
     let panels = [("loopback", "On loopback"), ("far", "Over a 1 ms relay")].map(|(distance, heading)| {
         let row = |work: Work| {
             let title = format!("postgres: {}, {distance}", work.name());
@@ -147,12 +151,6 @@ pub fn run(runtime: &Runtime) {
         };
         (heading, Work::ALL.into_iter().filter_map(row).collect::<Vec<_>>())
     });
-    if panels.iter().all(|(_, rows)| rows.len() == Work::ALL.len()) && std::env::args().len() <= 2 {
-        let svg = chart::draw(&panels);
-        std::fs::write(CHART_FOR_RUSTDOC, chart::as_link(&svg))
-            .and(std::fs::write(CHART, svg))
-            .expect("the checkout is writable");
-    }
     for (title, queues) in
         [("postgres: settled commits, awaited", false), ("postgres: settled commits, queued", true)]
     {
@@ -167,7 +165,7 @@ pub fn run(runtime: &Runtime) {
     });
     let title = "postgres: a write on each of two servers";
     if is_wanted(title) {
-        two_phase(runtime, title, [&first, &server()]);
+        two_phase(runtime, title, [first, &server()]);
     }
     let title = "postgres: two writes, fsync on";
     if is_wanted(title) {
@@ -177,4 +175,5 @@ pub fn run(runtime: &Runtime) {
         first.sql("CHECKPOINT");
         beside_the_peers(runtime, title, first.port(), Work::TwoWrites, false);
     }
+    panels
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-use crate::table::Contender;
+use crate::table::{Contender, Ratios, compare, is_wanted};
 
 pub const TASKS: usize = 32;
 /// What a contender gets in one round.
@@ -13,7 +13,8 @@ const SLICE: Duration = Duration::from_secs(1);
 /// On loopback it gets that in pieces, as the machine's speed changes from one second to the next.
 pub const TURNS: u32 = 8;
 
-/// Counts the requests that end within one turn, once the tasks have been running for a while.
+/// Counts the requests of one turn, once the tasks have been running for a while. A request that lies partly outside the
+/// turn counts for its share, as a turn may hold only a few long ones.
 pub fn rate<F: Future + Send + 'static>(
     runtime: &Runtime,
     (tasks, turns): (usize, u32),
@@ -25,17 +26,19 @@ pub fn rate<F: Future + Send + 'static>(
     let task = |_| {
         let (request, slice) = (request.clone(), slice.clone());
         async move {
-            let (mut done, mut now) = (0, Instant::now());
-            while now < slice.end {
+            let (mut done, mut began) = (0.0, Instant::now());
+            while began < slice.end {
                 request().await;
-                now = Instant::now();
-                done += u32::from(slice.contains(&now));
+                let ended = Instant::now();
+                let inside = ended.min(slice.end).saturating_duration_since(began.max(slice.start));
+                done += inside.div_duration_f64(ended - began);
+                began = ended;
             }
             done
         }
     };
     let done = runtime.block_on(async { (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await });
-    f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
+    done.iter().sum::<f64>() / length.as_secs_f64()
 }
 
 /// A contender that makes `request` again and again, once it has opened its connections and prepared its statements.
@@ -49,4 +52,47 @@ pub fn warmed<'a, F: Future<Output: Send> + Send + 'static>(
         runtime.block_on(async { (0..tasks).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
     }
     (name, Box::new(move || rate(runtime, (tasks, turns), request.clone())))
+}
+
+/// Rows on loopback in which scopepool meets one peer.
+pub struct Duel<'a> {
+    runtime: &'a Runtime,
+    group: &'static str,
+    ratios: Ratios,
+}
+
+impl<'a> Duel<'a> {
+    pub fn new(runtime: &'a Runtime, group: &'static str) -> Self {
+        Self { runtime, group, ratios: Ratios::new() }
+    }
+
+    /// Measures one row, if it is wanted. `open` makes the peer's pool and ours, and each request gets a clone of its own.
+    pub fn row<T, O, F, G>(
+        &mut self,
+        (work, peer, tasks): (&'static str, &'static str, usize),
+        open: impl FnOnce() -> (T, O),
+        their_request: impl Fn(T) -> F + Clone + Send + 'static,
+        our_request: impl Fn(O) -> G + Clone + Send + 'static,
+    ) where
+        T: Clone + Send + 'static,
+        O: Clone + Send + 'static,
+        F: Future<Output: Send> + Send + 'static,
+        G: Future<Output: Send> + Send + 'static,
+    {
+        let title = format!("{}: {work}", self.group);
+        if is_wanted(&title) {
+            let ((theirs, ours), crowd) = (open(), (tasks, TURNS));
+            let both = vec![
+                warmed(self.runtime, peer, crowd, move || their_request(theirs.clone())),
+                warmed(self.runtime, "scopepool", crowd, move || our_request(ours.clone())),
+            ];
+            let ratios = compare(&title, "requests a second", TURNS, both);
+            self.ratios.extend(ratios.last().map(|(_, ratio)| (work, *ratio)));
+        }
+    }
+
+    /// Each row's work, and our rate as a multiple of its peer's.
+    pub fn into_ratios(self) -> Ratios {
+        self.ratios
+    }
 }
