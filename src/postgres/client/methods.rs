@@ -206,7 +206,7 @@ statement_methods! {
     /// let results = db.simple_query("SHOW timezone; SHOW work_mem").await?;
     fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
         let read: Read<(decode::SimpleResults, Vec<_>)> =
-            |(reader, results), _, data| reader.read(data, |result| results.push(result));
+            |(reader, results), _, data| reader.read(&data, |result| results.push(result));
         let call = Call::without_params(Query::new(sql), Form::Simple, Keep::All);
         Ok(db.complete(call, read).await?.0.1)
     }

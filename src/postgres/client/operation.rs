@@ -4,6 +4,7 @@ use std::future::poll_fn;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use bytes::BytesMut;
 use tokio_postgres::Row;
 
 use crate::handle::{Lease, Occupancy, Receipt};
@@ -28,7 +29,7 @@ pub(super) struct Operation {
 }
 
 /// Adds a part of a reply to what has been made of the earlier parts.
-pub(super) type Read<T> = fn(&mut T, &Operation, &[u8]) -> Result<(), Error>;
+pub(super) type Read<T> = fn(&mut T, &Operation, BytesMut) -> Result<(), Error>;
 
 enum Grip {
     Lease(Lease<Postgres>),
@@ -87,7 +88,7 @@ impl Handle<Postgres> {
     async fn complete_here<T: Default>(&self, call: &Call<'_>, read: Read<T>) -> Result<(T, Summary), Error> {
         let ((mut operation, mut part), mut value) = (self.start(call).await?, T::default());
         let result = loop {
-            if let Some(end) = read(&mut value, &operation, &part.data).err().map(Err).or(part.end) {
+            if let Some(end) = read(&mut value, &operation, part.data).err().map(Err).or(part.end) {
                 break end.map(|()| (value, part.summary));
             }
             match operation.part().await {
@@ -263,7 +264,7 @@ impl Operation {
     }
 
     /// Shows `each` the rows in a part of its reply.
-    pub fn read_rows(&self, data: &[u8], each: impl FnMut(Row)) -> Result<(), Error> {
+    pub fn read_rows(&self, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {
         self.columns().map_or(Ok(()), |columns| columns.read(data, each))
     }
 

@@ -12,10 +12,61 @@ use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::operation::Operation;
 use crate::Error;
-use crate::postgres::wire::Part;
 use crate::postgres::wire::decode::{self, SimpleResults};
+use crate::postgres::wire::{Part, Rows};
 
-type Decode<T> = Box<dyn FnMut(BytesMut, &mut VecDeque<T>) -> Result<(), Error> + Send>;
+/// Makes the items of a stream out of the parts of a reply.
+trait Decode {
+    type Item;
+
+    fn feed(&mut self, data: BytesMut) -> Result<(), Error>;
+
+    /// The next item of the parts that it has been fed.
+    fn next(&mut self) -> Option<Result<Self::Item, Error>>;
+}
+
+impl Decode for Rows {
+    type Item = Row;
+
+    fn feed(&mut self, data: BytesMut) -> Result<(), Error> {
+        Self::feed(self, data)
+    }
+
+    fn next(&mut self) -> Option<Result<Row, Error>> {
+        Iterator::next(self)
+    }
+}
+
+#[derive(Default)]
+struct Results(SimpleResults, VecDeque<SimpleQueryMessage>);
+
+impl Decode for Results {
+    type Item = SimpleQueryMessage;
+
+    fn feed(&mut self, data: BytesMut) -> Result<(), Error> {
+        self.0.read(&data, |result| self.1.push_back(result))
+    }
+
+    fn next(&mut self) -> Option<Result<SimpleQueryMessage, Error>> {
+        self.1.pop_front().map(Ok)
+    }
+}
+
+#[derive(Default)]
+struct CopyData(VecDeque<Bytes>);
+
+impl Decode for CopyData {
+    type Item = Bytes;
+
+    fn feed(&mut self, data: BytesMut) -> Result<(), Error> {
+        decode::copy_data(data, |piece| self.0.push_back(piece));
+        Ok(())
+    }
+
+    fn next(&mut self) -> Option<Result<Bytes, Error>> {
+        self.0.pop_front().map(Ok)
+    }
+}
 
 #[expect(clippy::large_enum_variant, reason = "a stream spends its life in the large one")]
 enum Stage {
@@ -27,31 +78,36 @@ enum Stage {
 }
 
 /// Decodes a reply a part at a time, and lets go of the connection after the last item.
-struct Reader<T> {
+struct Reader<D> {
     stage: Stage,
-    decode: Decode<T>,
-    items: VecDeque<T>,
+    decode: D,
 }
 
-impl<T> Reader<T> {
-    fn new(mut operation: Operation, first: Option<Part>, decode: Decode<T>) -> Self {
+impl<D: Decode> Reader<D> {
+    fn new(mut operation: Operation, first: Option<Part>, decode: D) -> Self {
         operation.become_stream();
-        let mut reader = Self { stage: Stage::Reading(operation, None), decode, items: VecDeque::new() };
+        let mut reader = Self { stage: Stage::Reading(operation, None), decode };
         first.into_iter().for_each(|part| reader.take(part));
         reader
     }
 
     fn take(&mut self, part: Part) {
-        let unreadable = (self.decode)(part.data, &mut self.items).err().map(Err);
+        let unreadable = self.decode.feed(part.data).err().map(Err);
+        self.set_end(unreadable.or(part.end).map(|end| end.map(|()| part.summary.affected)));
+    }
+
+    fn set_end(&mut self, result: Option<Result<u64, Error>>) {
         if let Stage::Reading(_, end) = &mut self.stage {
-            *end = unreadable.or(part.end).map(|end| end.map(|()| part.summary.affected));
+            *end = result;
         }
     }
 
-    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<T, Error>>> {
+    fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<D::Item, Error>>> {
         loop {
-            if let Some(item) = self.items.pop_front() {
-                return Poll::Ready(Some(Ok(item)));
+            match self.decode.next() {
+                Some(Err(unreadable)) => self.set_end(Some(Err(unreadable))),
+                Some(item) => return Poll::Ready(Some(item)),
+                None => {}
             }
             match &mut self.stage {
                 Stage::Reading(operation, None) => {
@@ -76,7 +132,7 @@ impl<T> Reader<T> {
     }
 }
 
-impl<T> Drop for Reader<T> {
+impl<D> Drop for Reader<D> {
     fn drop(&mut self) {
         if let Stage::Reading(operation, _) = std::mem::replace(&mut self.stage, Stage::Ended(None)) {
             operation.release();
@@ -85,10 +141,10 @@ impl<T> Drop for Reader<T> {
 }
 
 macro_rules! streams {
-    ($($(#[$doc:meta])* $name:ident of $item:ty;)*) => {$(
+    ($($(#[$doc:meta])* $name:ident of $item:ty, from $decode:ty;)*) => {$(
         $(#[$doc])*
         #[must_use = "streams do nothing unless polled"]
-        pub struct $name(Reader<$item>);
+        pub struct $name(Reader<$decode>);
 
         impl Stream for $name {
             type Item = Result<$item, Error>;
@@ -116,20 +172,19 @@ streams! {
     /// Dropping it early does not doom a transaction: the rest is read and thrown away. If the
     /// connection goes back to the pool first, the statement is cancelled, so outside a transaction
     /// read a statement that writes to its end.
-    RowStream of Row;
+    RowStream of Row, from Rows;
 
     /// The results of a simple query, on the terms of [`RowStream`].
-    SimpleQueryStream of SimpleQueryMessage;
+    SimpleQueryStream of SimpleQueryMessage, from Results;
 
     /// The data of a `COPY … TO STDOUT`, on the terms of [`RowStream`].
-    CopyOutStream of Bytes;
+    CopyOutStream of Bytes, from CopyData;
 }
 
 impl RowStream {
     pub(super) fn new(operation: Operation, first: Part) -> Self {
         let columns = operation.columns().expect("only a simple query has no statement").clone();
-        let decode: Decode<Row> = Box::new(move |data, rows| columns.read(&data, |row| rows.push_back(row)));
-        Self(Reader::new(operation, Some(first), decode))
+        Self(Reader::new(operation, Some(first), Rows::new(columns)))
     }
 
     /// Makes all further waits for rows share one `statement_timeout`. This is for the project's own adapters.
@@ -161,19 +216,12 @@ impl RowStream {
 
 impl SimpleQueryStream {
     pub(super) fn new(operation: Operation, first: Option<Part>) -> Self {
-        let mut results = SimpleResults::default();
-        let decode: Decode<_> =
-            Box::new(move |data, items| results.read(&data, |item| items.push_back(item)));
-        Self(Reader::new(operation, first, decode))
+        Self(Reader::new(operation, first, Results::default()))
     }
 }
 
 impl CopyOutStream {
     pub(super) fn new(operation: Operation, first: Part) -> Self {
-        let decode: Decode<Bytes> = Box::new(|data, pieces| {
-            decode::copy_data(data, |piece| pieces.push_back(piece));
-            Ok(())
-        });
-        Self(Reader::new(operation, Some(first), decode))
+        Self(Reader::new(operation, Some(first), CopyData::default()))
     }
 }

@@ -140,7 +140,7 @@ impl Session {
                 Some(columns) => self.timer().run(self.describe_afresh(columns)).await?,
                 None => statement.columns().clone(),
             };
-            columns.read(&whole.data, |row| rows.push(row))?;
+            columns.read(whole.data, |row| rows.push(row))?;
         }
         Ok((rows, whole.summary.affected))
     }

@@ -75,6 +75,12 @@ pub(super) fn only<'a>(tags: &'static [u8], data: &'a [u8]) -> impl Iterator<Ite
     Message::all(data).filter(|message| tags.contains(&message.tag())).map(Message::bytes)
 }
 
+/// The description of the columns in a part of a reply, which comes before any row.
+pub(crate) fn description_in(data: &[u8]) -> Option<&[u8]> {
+    let mut before_rows = Message::all(data).take_while(|message| !message.is_row());
+    before_rows.find(|message| b"Tn".contains(&message.tag())).map(Message::bytes)
+}
+
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
 pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
     let (params, columns) = only(b"t", data).next().zip(only(b"Tn", data).next()).ok_or_else(unreadable)?;

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
 
 use super::message::{Message, split_text};
 use super::request::{Keep, Request};
@@ -11,6 +11,9 @@ use crate::rules::outcome::Evidence;
 
 /// A reader is handed about this much at a time.
 pub(super) const PART: usize = 32 * 1024;
+
+/// Rows that come in a piece of this size are handed over in the buffer that they were read into.
+const NOT_COPIED: usize = 4 * PART;
 
 /// What is known of a reply besides its rows.
 #[derive(Clone, Copy, Default)]
@@ -66,7 +69,7 @@ impl Part {
 
     /// Whether it has a row, or data of a `COPY`.
     pub fn has_rows(&self) -> bool {
-        Message::all(&self.data).any(|message| matches!(message.tag(), b'D' | b'd'))
+        Message::all(&self.data).any(Message::is_row)
     }
 
     /// Joins the next part to this one.
@@ -106,15 +109,27 @@ impl Inbox {
         self.summary.started |= request.starts_at.is_empty() || request.starts_at.contains(&message.tag());
     }
 
-    /// Keeps a message for the reader.
-    pub fn keep(&mut self, message: Message<'_>) {
+    /// Keeps whole messages for the reader.
+    pub fn keep(&mut self, messages: &[u8]) {
         if self.filling.len() >= PART {
-            self.full.push_back(std::mem::replace(&mut self.filling, BytesMut::with_capacity(PART + 1024)));
+            let next = BytesMut::with_capacity(PART + messages.len());
+            self.full.push_back(std::mem::replace(&mut self.filling, next));
         } else if self.filling.capacity() == 0 {
-            self.filling = BytesMut::with_capacity(256);
+            self.filling = BytesMut::with_capacity(messages.len().max(256));
         }
-        self.filling.extend_from_slice(message.bytes());
-        self.size += message.bytes().len();
+        self.filling.extend_from_slice(messages);
+        self.size += messages.len();
+    }
+
+    /// Takes the first `length` of `bytes`, which are rows, and keeps them for the reader.
+    pub fn keep_rows(&mut self, bytes: &mut BytesMut, length: usize) {
+        if length < NOT_COPIED {
+            self.keep(&bytes[..length]);
+            return bytes.advance(length);
+        }
+        let earlier = std::mem::take(&mut self.filling);
+        self.full.extend([earlier, bytes.split_to(length)].into_iter().filter(|part| !part.is_empty()));
+        self.size += length;
     }
 
     /// The bytes that are waiting for the reader.

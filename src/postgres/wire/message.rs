@@ -46,6 +46,17 @@ impl<'a> Message<'a> {
         })
     }
 
+    /// How many bytes are still missing of the message that `bytes` starts with, as far as its header has come.
+    pub fn missing(bytes: &[u8]) -> usize {
+        let Some(&[_, a, b, c, d]) = bytes.first_chunk() else { return 0 };
+        (u32::from_be_bytes([a, b, c, d]) as usize).saturating_sub(bytes.len() - 1)
+    }
+
+    /// Whether it is a row, or data of a `COPY`.
+    pub fn is_row(self) -> bool {
+        matches!(self.tag(), b'D' | b'd')
+    }
+
     pub fn tag(self) -> u8 {
         self.0[0]
     }

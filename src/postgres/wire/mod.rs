@@ -44,7 +44,7 @@ pub(crate) use message::startup_message;
 pub(crate) use queue::{Queue, Stop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
-pub(crate) use rows::Columns;
+pub(crate) use rows::{Columns, Rows};
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::Status;
 pub(crate) use write::Write;

@@ -67,6 +67,11 @@ impl Offline {
         messages.into_iter().for_each(|message| unread.extend_from_slice(message));
     }
 
+    /// The same, without a copy if the driver has read all that it was shown before.
+    pub fn give(&self, messages: BytesMut) {
+        self.pipe.0.lock().to_driver.unsplit(messages);
+    }
+
     pub fn has_unread(&self) -> bool {
         !self.pipe.0.lock().to_driver.is_empty()
     }

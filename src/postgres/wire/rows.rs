@@ -9,13 +9,14 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
+use bytes::{Buf, BytesMut};
 use futures_util::StreamExt;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Column, Row, RowStream, Statement};
 
-use super::decode::{LARGE, only, unreadable};
+use super::decode::{LARGE, description_in, only, unreadable};
 use super::fit;
-use super::message::{BIND_COMPLETE, READY};
+use super::message::{BIND_COMPLETE, Message, READY};
 use super::offline::Offline;
 use crate::Error;
 
@@ -64,32 +65,89 @@ impl Columns {
                 Some(&column[..column.len() - 2])
             })
         }
-        let other = only(b"Tn", reply).next().filter(|other| columns(other).ne(columns(&self.description)));
+        let other = description_in(reply).filter(|other| columns(other).ne(columns(&self.description)));
         let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);
         other.or_else(|| (self.can_be_altered && !only(b"D", reply).all(fits)).then_some(&self.description))
     }
 
-    /// Shows `each` the rows in `data`.
-    pub fn read(self: &Arc<Self>, data: &[u8], each: impl FnMut(Row)) -> Result<(), Error> {
-        let count = only(b"D", data).count();
-        if count == 0 {
-            return Ok(());
-        }
-        let mut kept = DECODERS.try_with(Cell::take).unwrap_or_default();
-        let mut decoder = match kept.iter().rposition(|decoder| decoder.columns.reads_like(self)) {
-            Some(index) => kept.remove(index),
-            None => Decoder::new(self.clone(), (kept.len() == KEPT).then(|| kept.remove(0)))?,
-        };
-        decoder.driver.show(only(b"D", data));
-        decoder.take(count, each)?;
-        kept.extend((data.len() <= LARGE).then_some(decoder));
-        let _thread_is_ending = DECODERS.try_with(|decoders| decoders.set(kept));
-        Ok(())
+    /// Shows `each` the rows in a part of a reply.
+    pub fn read(self: &Arc<Self>, data: BytesMut, mut each: impl FnMut(Row)) -> Result<(), Error> {
+        let mut rows = Rows::new(self.clone());
+        rows.feed(data)?;
+        rows.try_for_each(|row| row.map(&mut each))
     }
 
     fn reads_like(&self, other: &Self) -> bool {
         std::ptr::eq(self, other) || self.is_universal && self.description == other.description
     }
+}
+
+/// Makes each row of a result when it is asked for. A reader that drops one row before it takes the next then reuses
+/// the same memory.
+pub(crate) struct Rows {
+    columns: Arc<Columns>,
+    /// It is taken from the thread's own at the first row, and goes back to those when this drops.
+    decoder: Option<Decoder>,
+    /// How many rows the decoder has been given and has not yet made.
+    due: usize,
+    /// Whether the decoder's buffers have grown too large to be kept.
+    is_swollen: bool,
+}
+
+impl Rows {
+    pub fn new(columns: Arc<Columns>) -> Self {
+        Self { columns, decoder: None, due: 0, is_swollen: false }
+    }
+
+    /// Adds the next part of the reply, in which nothing stands between the rows.
+    pub fn feed(&mut self, mut data: BytesMut) -> Result<(), Error> {
+        let is_row = |message: &Message<'_>| message.tag() == b'D';
+        data.advance(Message::all(&data).take_while(|it| !is_row(it)).map(|it| it.bytes().len()).sum());
+        let rows = Message::all(&data).take_while(is_row);
+        let (count, length) =
+            rows.fold((0, 0), |(count, length), row| (count + 1, length + row.bytes().len()));
+        if count > 0 {
+            data.truncate(length);
+            let decoder = self.decoder.take().map_or_else(|| Decoder::for_columns(&self.columns), Ok)?;
+            self.decoder.insert(decoder).driver.give(data);
+            self.due += count;
+            self.is_swollen |= length > LARGE;
+        }
+        Ok(())
+    }
+}
+
+/// It gives the rows that have been fed so far, and goes on when more are fed.
+impl Iterator for Rows {
+    type Item = Result<Row, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.due = self.due.checked_sub(1)?;
+        let row = self.decoder.as_mut()?.next_row();
+        if row.is_err() {
+            (self.decoder, self.due) = (None, 0);
+        }
+        Some(row)
+    }
+}
+
+impl Drop for Rows {
+    fn drop(&mut self) {
+        if let Some(decoder) = self.decoder.take().filter(|_| self.due == 0 && !self.is_swollen) {
+            with_decoders(|kept| {
+                kept.drain(..(kept.len() + 1).saturating_sub(KEPT));
+                kept.push(decoder);
+            });
+        }
+    }
+}
+
+/// While the thread is ending, `work` sees no decoders, and those that it adds are dropped.
+fn with_decoders<T>(work: impl FnOnce(&mut Vec<Decoder>) -> T) -> T {
+    let mut kept = DECODERS.try_with(Cell::take).unwrap_or_default();
+    let output = work(&mut kept);
+    let _thread_is_ending = DECODERS.try_with(|decoders| decoders.set(kept));
+    output
 }
 
 struct Decoder {
@@ -100,6 +158,14 @@ struct Decoder {
 }
 
 impl Decoder {
+    /// Takes one of the thread's own, or makes one.
+    fn for_columns(columns: &Arc<Columns>) -> Result<Self, Error> {
+        with_decoders(|kept| match kept.iter().rposition(|decoder| decoder.columns.reads_like(columns)) {
+            Some(index) => Ok(kept.remove(index)),
+            None => Self::new(columns.clone(), (kept.len() == KEPT).then(|| kept.remove(0))),
+        })
+    }
+
     fn new(columns: Arc<Columns>, used: Option<Self>) -> Result<Self, Error> {
         let (client, mut driver) = match used {
             Some(Self { client, driver, .. }) => {
@@ -113,7 +179,7 @@ impl Decoder {
         };
         let cx = &mut Context::from_waker(Waker::noop());
         let rows = {
-            let mut start = pin!(client.query_raw(&columns.statement, [0; 0]));
+            let mut start = pin!(client.query_raw(columns.statement(), [0; 0]));
             let _asked = (start.as_mut().poll(cx), driver.poll(cx), driver.take_written());
             driver.show([BIND_COMPLETE]);
             let (Poll::Pending, Poll::Ready(Ok(rows))) = (driver.poll(cx), start.poll(cx)) else {
@@ -124,16 +190,13 @@ impl Decoder {
         Ok(Self { columns, client, driver, rows })
     }
 
-    fn take(&mut self, count: usize, mut each: impl FnMut(Row)) -> Result<(), Error> {
+    fn next_row(&mut self) -> Result<Row, Error> {
         let cx = &mut Context::from_waker(Waker::noop());
-        for taken in 0..count {
-            let mut next = if taken == 0 { Poll::Pending } else { self.rows.poll_next_unpin(cx) };
-            if next.is_pending() && self.driver.poll(cx).is_pending() {
-                next = self.rows.poll_next_unpin(cx);
-            }
-            let Poll::Ready(Some(Ok(row))) = next else { return Err(unreadable()) };
-            each(row);
+        let mut next = self.rows.poll_next_unpin(cx);
+        if next.is_pending() && self.driver.poll(cx).is_pending() {
+            next = self.rows.poll_next_unpin(cx);
         }
-        Ok(())
+        let Poll::Ready(Some(Ok(row))) = next else { return Err(unreadable()) };
+        Ok(row)
     }
 }

@@ -69,6 +69,11 @@ impl Slot {
         self.prelude_done < self.request.prelude
     }
 
+    /// Whether the next reply is to its prelude, or to a statement of the pool's own at the start of its text.
+    pub fn is_in_own_commands(&self) -> bool {
+        self.prelude_done < self.request.prelude + self.request.inlined
+    }
+
     /// Whether it is a simple query that the server has not skipped, with a Sync behind it. Each of the two
     /// gets a ReadyForQuery.
     pub fn is_query_with_sync(&self) -> bool {

@@ -14,7 +14,7 @@ use futures_util::task::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_postgres::AsyncMessage;
 
-use super::message::TERMINATE;
+use super::message::{Message, TERMINATE};
 use super::{Queue, Wire, decode};
 use crate::runtime::{Mutex, within};
 use crate::{Error, ErrorKind};
@@ -25,8 +25,10 @@ const GRACE: Duration = Duration::from_millis(10);
 const CANCEL_AGAIN: Duration = Duration::from_millis(100);
 /// If cancelling has not stopped the work after this long, the link is taken for dead.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// The room that a read is given, and the size past which an empty buffer is given back.
+/// The room that a read is given, and the room after a read that has filled the buffer.
 const READ_SIZE: usize = 16 * 1024;
+const LONG_READ_SIZE: usize = 64 * 1024;
+/// The size past which an empty buffer is given back.
 const LARGE_BUFFER: usize = 1 << 20;
 
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -156,8 +158,11 @@ impl Socket {
 
     fn poll_read(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         give_back_if_large(&mut self.read);
-        if self.read.capacity() - self.read.len() < READ_SIZE / 2 {
-            self.read.reserve(READ_SIZE);
+        let (room, missing) = (self.read.capacity() - self.read.len(), Message::missing(&self.read));
+        if room < missing.clamp(READ_SIZE / 2, LARGE_BUFFER) {
+            let usual = if room == 0 { LONG_READ_SIZE } else { READ_SIZE };
+            // The length of a garbled message is no reason to take a gigabyte.
+            self.read.reserve(usual + missing.min(LARGE_BUFFER));
         }
         Poll::Ready(match ready!(pin!(self.stream.read_buf(&mut self.read)).poll(cx))? {
             0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "connection closed")),

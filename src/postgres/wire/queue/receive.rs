@@ -24,6 +24,10 @@ impl Queue {
         while self.closed.is_none() {
             let result = match Message::first(&bytes[taken..]) {
                 Ok(None) => break,
+                Ok(Some(message)) if message.is_row() => {
+                    bytes.advance(std::mem::take(&mut taken));
+                    self.hear_rows(bytes)
+                }
                 Ok(Some(message)) => {
                     taken += message.bytes().len();
                     self.hear(message)
@@ -61,19 +65,35 @@ impl Queue {
         self.sent.front().copied().ok_or_else(|| garbled("a reply that no request asked for"))
     }
 
+    /// Takes the rows at the start of `bytes`. They change nothing here, so they are handled all at once.
+    fn hear_rows(&mut self, bytes: &mut BytesMut) -> Result<(), Error> {
+        let length = Message::all(bytes).take_while(|it| it.is_row()).map(|row| row.bytes().len()).sum();
+        let index = self.front()?;
+        let slot = &mut self.slots[index];
+        if slot.awaits_sync || slot.is_in_own_commands() || !slot.is_read() {
+            bytes.advance(length);
+            return Ok(());
+        }
+        slot.inbox.keep_rows(bytes, length);
+        if slot.inbox.has_part(slot.request.keep) {
+            self.effects.wake(&mut slot.waker);
+        }
+        Ok(())
+    }
+
     fn hear_result(&mut self, message: Message<'_>) -> Result<(), Error> {
         let index = self.front()?;
         let (slot, tag) = (&mut self.slots[index], message.tag());
         if slot.awaits_sync {
             return Ok(());
         }
-        if slot.prelude_done < slot.request.prelude + slot.request.inlined {
+        if slot.is_in_own_commands() {
             slot.prelude_done += usize::from(matches!(tag, b'C' | b'3'));
             return Ok(());
         }
         match tag {
             b'C' | b'I' => self.transaction.completed(&slot.request, split_text(message.body()).0),
-            b'D' | b'1' | b'2' | b'3' | b'T' | b't' | b'n' | b's' | b'H' | b'd' | b'c' => {}
+            b'1' | b'2' | b'3' | b'T' | b't' | b'n' | b's' | b'H' | b'c' => {}
             b'G' if slot.request.shape == Shape::CopyIn => {}
             b'G' => {
                 return Err(garbled(
@@ -84,7 +104,7 @@ impl Queue {
         }
         slot.inbox.note(&slot.request, message);
         if slot.is_read() {
-            slot.inbox.keep(message);
+            slot.inbox.keep(message.bytes());
             if slot.inbox.has_part(slot.request.keep) {
                 self.effects.wake(&mut slot.waker);
             }
@@ -129,7 +149,7 @@ impl Queue {
         slot.inbox.summary.skipped = in_prelude;
         slot.inbox.summary.was_in_transaction = self.transaction.is_open();
         if slot.is_read() {
-            slot.inbox.keep(message);
+            slot.inbox.keep(message.bytes());
             slot.inbox.summary.reported = true;
         }
         slot.inbox.error.get_or_insert(error);
