@@ -6,16 +6,19 @@ use std::marker::PhantomData;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
-use bytes::Buf;
+use bytes::{Buf, BufMut, BytesMut};
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, Sink};
 
 use super::operation::Operation;
 use crate::Error;
-use crate::postgres::wire::Reply;
+
+/// Small items are gathered up to this size. One message for each would cost both sides more than their data does.
+const BATCH: usize = 32 * 1024;
 
 enum Stage {
-    Sending(Box<Operation>),
+    /// The operation, and the data that has not been passed on to it yet.
+    Sending(Box<Operation>, BytesMut),
     Ending(BoxFuture<'static, Result<u64, Error>>),
     Ended(Result<u64, Error>),
 }
@@ -28,7 +31,7 @@ pub struct CopyInSink<T>(Stage, PhantomData<Box<T>>);
 impl<T: Buf + Send + 'static> CopyInSink<T> {
     pub(super) fn new(mut operation: Operation) -> Self {
         operation.become_sink();
-        Self(Stage::Sending(Box::new(operation)), PhantomData)
+        Self(Stage::Sending(Box::new(operation), BytesMut::new()), PhantomData)
     }
 
     /// Completes the `COPY`, and returns how many rows it added.
@@ -53,11 +56,13 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<u64, Error>> {
         loop {
             match &mut self.0 {
-                Stage::Sending(operation) => {
+                Stage::Sending(operation, batch) => {
+                    pass_on(operation, batch);
                     operation.reply().end_copy(true);
                     let part = ready!(operation.poll_part(cx));
                     if let Some(end) = part.end
-                        && let Stage::Sending(operation) = std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
+                        && let Stage::Sending(operation, _) =
+                            std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
                     {
                         self.0 = Stage::Ending(operation.finish(end.map(|()| part.summary.affected)).boxed());
                     }
@@ -67,38 +72,53 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
             }
         }
     }
+}
 
-    fn reply(&self) -> Result<&Reply, Error> {
-        match &self.0 {
-            Stage::Sending(operation) => Ok(operation.reply()),
-            _ => Err(Error::misuse("this COPY is already finished")),
-        }
+fn pass_on(operation: &Operation, batch: &mut BytesMut) {
+    if !batch.is_empty() {
+        operation.reply().copy_data(batch);
+        batch.clear();
     }
+}
+
+fn finished() -> Error {
+    Error::misuse("this COPY is already finished")
 }
 
 impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     type Error = Error;
 
-    fn poll_ready(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        let Stage::Sending(operation) = &mut self.0 else { return Poll::Ready(self.reply().map(drop)) };
-        operation.poll_copy_ready(cx).map_err(|timeout| {
-            match std::mem::replace(&mut self.0, Stage::Ended(Err(timeout.clone()))) {
-                Stage::Sending(operation) => operation.fail(timeout),
-                _ => timeout,
-            }
-        })
+    fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        match &self.0 {
+            // A batch was begun only when the connection had room.
+            Stage::Sending(_, batch) if (1..BATCH).contains(&batch.len()) => Poll::Ready(Ok(())),
+            _ => self.poll_flush(cx),
+        }
     }
 
-    fn start_send(self: Pin<&mut Self>, mut data: T) -> Result<(), Error> {
+    fn start_send(mut self: Pin<&mut Self>, mut data: T) -> Result<(), Error> {
+        let Stage::Sending(operation, batch) = &mut self.0 else { return Err(finished()) };
+        if data.remaining() < BATCH {
+            batch.put(data);
+            return Ok(());
+        }
+        pass_on(operation, batch);
         while data.has_remaining() {
-            self.reply()?.copy_data(data.chunk());
+            operation.reply().copy_data(data.chunk());
             data.advance(data.chunk().len());
         }
         Ok(())
     }
 
-    fn poll_flush(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        self.poll_ready(cx)
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let Stage::Sending(operation, batch) = &mut self.0 else { return Poll::Ready(Err(finished())) };
+        pass_on(operation, batch);
+        operation.poll_copy_ready(cx).map_err(|timeout| {
+            match std::mem::replace(&mut self.0, Stage::Ended(Err(timeout.clone()))) {
+                Stage::Sending(operation, _) => operation.fail(timeout),
+                _ => timeout,
+            }
+        })
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
