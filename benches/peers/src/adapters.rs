@@ -11,8 +11,8 @@ use tokio::runtime::Runtime;
 
 use crate::contenders::{self, SIZE};
 use crate::postgres::url;
-use crate::rate::Duel;
-use crate::shapes::{FEW_TASKS, LONG_RESULT, ROWS};
+use crate::rate::{Duel, FEW_TASKS};
+use crate::shapes::{LONG_RESULT, ROWS};
 use crate::table::Ratios;
 
 const PAGE: i32 = 1000;

@@ -5,16 +5,18 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
+use crate::contenders::SIZE;
 use crate::table::{Contender, Ratios, compare, is_wanted};
 
 pub const TASKS: usize = 32;
+/// Long requests come from one task for each connection, as a queue of them would outlast a turn.
+pub const FEW_TASKS: usize = SIZE;
 /// What a contender gets in one round.
 const SLICE: Duration = Duration::from_secs(1);
 /// On loopback it gets that in pieces, as the machine's speed changes from one second to the next.
 pub const TURNS: u32 = 8;
 
-/// Counts the requests of one turn, once the tasks have been running for a while. A request that lies partly outside the
-/// turn counts for its share, as a turn may hold only a few long ones.
+/// Counts the requests that end within one turn, once the tasks have been running for a while.
 pub fn rate<F: Future + Send + 'static>(
     runtime: &Runtime,
     (tasks, turns): (usize, u32),
@@ -26,19 +28,40 @@ pub fn rate<F: Future + Send + 'static>(
     let task = |_| {
         let (request, slice) = (request.clone(), slice.clone());
         async move {
-            let (mut done, mut began) = (0.0, Instant::now());
-            while began < slice.end {
+            let (mut done, mut now) = (0, Instant::now());
+            while now < slice.end {
                 request().await;
-                let ended = Instant::now();
-                let inside = ended.min(slice.end).saturating_duration_since(began.max(slice.start));
-                done += inside.div_duration_f64(ended - began);
-                began = ended;
+                now = Instant::now();
+                done += u32::from(slice.contains(&now));
             }
             done
         }
     };
     let done = runtime.block_on(async { (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await });
-    done.iter().sum::<f64>() / length.as_secs_f64()
+    f64::from(done.iter().sum::<u32>()) / length.as_secs_f64()
+}
+
+/// Counts every request that begins in a turn, over the time until the last has ended. This is for requests that last a
+/// good part of a turn, of which [`rate`] would credit work that was done before the turn, and miss work done in it.
+fn rate_to_the_end<F: Future + Send + 'static>(
+    runtime: &Runtime,
+    tasks: usize,
+    request: impl Fn() -> F + Clone + Send + 'static,
+) -> f64 {
+    let start = Instant::now();
+    let task = |_| {
+        let request = request.clone();
+        async move {
+            let mut done = 0;
+            while start.elapsed() < SLICE / TURNS {
+                request().await;
+                done += 1;
+            }
+            done
+        }
+    };
+    let done = runtime.block_on(async { (0..tasks).map(task).collect::<JoinSet<_>>().join_all().await });
+    f64::from(done.iter().sum::<u32>()) / start.elapsed().as_secs_f64()
 }
 
 /// A contender that makes `request` again and again, once it has opened its connections and prepared its statements.
@@ -50,6 +73,9 @@ pub fn warmed<'a, F: Future<Output: Send> + Send + 'static>(
 ) -> Contender<'a> {
     for _ in 0..4 {
         runtime.block_on(async { (0..tasks).map(|_| request()).collect::<JoinSet<_>>().join_all().await });
+    }
+    if tasks == FEW_TASKS {
+        return (name, Box::new(move || rate_to_the_end(runtime, tasks, request.clone())));
     }
     (name, Box::new(move || rate(runtime, (tasks, turns), request.clone())))
 }

@@ -13,14 +13,12 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 use xitca_postgres::iter::AsyncLendingIterator;
 use xitca_postgres::{Execute, Statement};
 
-use crate::contenders::{self, SIZE, deadpool};
+use crate::contenders::{self, deadpool};
 use crate::postgres::url;
-use crate::rate::{Duel, TASKS};
+use crate::rate::{Duel, FEW_TASKS, TASKS};
 use crate::table::Ratios;
 use crate::work::{READ, SQL, any_account};
 
-/// Large results come from one task for each connection, as a queue of them would outlast a turn.
-pub const FEW_TASKS: usize = SIZE;
 /// Gives the rows with ids from 1 to its parameter. Their table is small, so that the server spends little on each.
 pub const ROWS: &str = "SELECT id, name, price FROM items WHERE id <= $1";
 pub const LONG_RESULT: i32 = 50_000;
