@@ -49,7 +49,7 @@ macro_rules! executor {
             where
                 'c: 'e,
             {
-                $target(self).stream(Query::take(query)).try_flatten_stream().boxed()
+                $target(self).stream(Query::take(query)).boxed()
             }
 
             fn prepare_with<'e>(self, sql: SqlStr, types: &'e [DB::TypeInfo]) -> Pending<'e, DB::Statement>

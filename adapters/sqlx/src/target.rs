@@ -1,9 +1,10 @@
 //! Giving work to the connection of a pool, a handle or a hook.
 
 use std::io;
+use std::task::{Poll, ready};
 
-use futures_util::stream::BoxStream;
-use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::stream::{iter, poll_fn};
+use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::{Error, ErrorKind};
@@ -122,18 +123,26 @@ impl<DB: Backend> Target<'_, DB> {
         Ok(run.await?.0)
     }
 
-    pub async fn stream(
-        self,
-        query: sqlx::Result<Query<DB>>,
-    ) -> sqlx::Result<BoxStream<'static, sqlx::Result<Step<DB>>>> {
-        let run = self.query(query, |connection, call| {
-            connection.statement(call.1, |session, outlet| Box::pin(session.stream(call, outlet)))
-        });
-        let (first, rest) = run.await?;
-        let steps = futures_util::stream::iter([Ok(first)])
-            .chain(rest)
-            .try_filter_map(|step| std::future::ready(Ok(step)));
-        Ok(steps.map_err(Original::take_from).boxed())
+    pub fn stream(self, query: sqlx::Result<Query<DB>>) -> impl Stream<Item = sqlx::Result<Step<DB>>> {
+        let batches = async move {
+            let run = self.query(query, |connection, call| {
+                connection.statement(call.1, |session, outlet| Box::pin(session.stream(call, outlet)))
+            });
+            run.await.map(|(first, rest)| iter([Ok(first)]).chain(rest.map_err(Original::take_from)))
+        };
+        // A row that is ready passes through none of the layers above, which `try_flatten` would cost it.
+        let (mut batches, mut batch) = (Box::pin(batches.try_flatten_stream()), Vec::new().into_iter());
+        poll_fn(move |cx| {
+            loop {
+                if let Some(step) = batch.next() {
+                    return Poll::Ready(Some(Ok(step)));
+                }
+                match ready!(batches.poll_next_unpin(cx)?) {
+                    Some(steps) => batch = steps.into_iter(),
+                    None => return Poll::Ready(None),
+                }
+            }
+        })
     }
 
     pub async fn prepare(self, sql: SqlStr, types: Vec<DB::TypeInfo>) -> sqlx::Result<DB::Statement> {

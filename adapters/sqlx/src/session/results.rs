@@ -1,29 +1,51 @@
 //! The forms in which a statement's result reaches its caller.
 
-use std::pin::pin;
+use std::future::poll_fn;
+use std::task::{Context, Poll};
 
-use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
 use scopepool::adapter::{Access, Effects, Outlet};
+use tokio::task::yield_now;
 
 use super::Session;
 use super::statements::{Partial, Statement};
 use crate::Backend;
-use crate::backend::{Pending, Query, Step};
+use crate::backend::{Pending, Query, Step, Steps};
 
-fn steps<'c, DB: Backend>(
-    connection: &'c mut DB::Connection,
-    query: Query<DB>,
-    finished: &'c mut usize,
-) -> impl Stream<Item = sqlx::Result<Step<DB>>> + 'c {
-    let steps = DB::fetch_many(connection, query).inspect_ok(|step| *finished += usize::from(step.is_left()));
-    // While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement.
-    steps.enumerate().then(|(count, step)| async move {
-        if count % 1024 == 1023 {
-            tokio::task::yield_now().await;
+/// The size at which a batch of a stream's rows is sent, even though more are ready.
+const BATCH: usize = 32 << 10;
+/// While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement. So the loops here
+/// yield after this many rows, or batches of them.
+const ROWS_IN_A_ROW: usize = 2048;
+const BATCHES_IN_A_ROW: usize = 16;
+
+/// Steps that go to the caller together, as each handing over takes a lock and may wake a task.
+struct Batch<DB: Backend> {
+    steps: Vec<Step<DB>>,
+    bytes: usize,
+    /// Set if the stream has ended after these steps.
+    end: Option<sqlx::Result<()>>,
+}
+
+impl<DB: Backend> Batch<DB> {
+    /// Waits for one step, and adds those that follow it without a wait. `finished` counts the statements that end.
+    fn poll(source: &mut Steps<'_, DB>, finished: &mut usize, cx: &mut Context<'_>) -> Poll<Self> {
+        let mut batch = Self { steps: Vec::new(), bytes: 0, end: None };
+        while batch.bytes < BATCH && batch.end.is_none() {
+            match source.poll_next_unpin(cx) {
+                Poll::Ready(Some(Ok(step))) => {
+                    *finished += usize::from(step.is_left());
+                    batch.bytes += size_of::<Step<DB>>() + step.as_ref().right().map_or(0, DB::size);
+                    batch.steps.push(step);
+                }
+                Poll::Ready(end) => batch.end = Some(end.transpose().map(drop)),
+                Poll::Pending if batch.steps.is_empty() => return Poll::Pending,
+                Poll::Pending => break,
+            }
         }
-        step
-    })
+        Poll::Ready(batch)
+    }
 }
 
 impl<DB: Backend> Session<DB> {
@@ -37,10 +59,18 @@ impl<DB: Backend> Session<DB> {
         let statement = self.describe(&mut query, effects);
         self.run(statement, outlet, move |connection, _, Partial { value, finished }| {
             let all = value.insert(T::default());
-            Box::pin(steps(connection, query, finished).try_for_each(move |step| {
-                add(all, step);
-                std::future::ready(Ok(()))
-            }))
+            Box::pin(async move {
+                let mut source = DB::fetch_many(connection, query);
+                for count in 1_usize.. {
+                    let Some(step) = source.try_next().await? else { break };
+                    *finished += usize::from(step.is_left());
+                    add(all, step);
+                    if count.is_multiple_of(ROWS_IN_A_ROW) {
+                        yield_now().await;
+                    }
+                }
+                Ok(())
+            })
         })
         .await
     }
@@ -59,22 +89,31 @@ impl<DB: Backend> Session<DB> {
         self.gather((query, effects), outlet, |first, step| *first = first.take().or(step.right())).await
     }
 
-    /// Sends each step as it comes, and then `None`.
+    /// Sends the steps as they come, and then an empty batch.
     pub async fn stream(
         &mut self,
         (mut query, effects): (Query<DB>, Effects),
-        outlet: &Outlet<Option<Step<DB>>>,
-    ) -> Result<Option<Step<DB>>, Error> {
+        outlet: &Outlet<Vec<Step<DB>>>,
+    ) -> Result<Vec<Step<DB>>, Error> {
         let statement = self.describe(&mut query, effects);
         self.run(statement, outlet, |connection, outlet, Partial { value, finished }| {
-            *value = Some(None);
+            *value = Some(Vec::new());
             Box::pin(async move {
-                let mut steps = pin!(steps(connection, query, finished));
-                while let Some(step) = steps.try_next().await? {
-                    let bytes = step.as_ref().right().map_or(0, DB::size);
-                    outlet.send(Some(step), bytes).await;
+                let (mut source, mut count) = (DB::fetch_many(connection, query), 0_usize);
+                loop {
+                    let Batch::<DB> { steps, bytes, end } =
+                        poll_fn(|cx| Batch::poll(&mut source, finished, cx)).await;
+                    if !steps.is_empty() {
+                        outlet.send(steps, bytes).await;
+                    }
+                    if let Some(end) = end {
+                        return end;
+                    }
+                    count += 1;
+                    if count.is_multiple_of(BATCHES_IN_A_ROW) {
+                        yield_now().await;
+                    }
                 }
-                Ok(())
             })
         })
         .await
