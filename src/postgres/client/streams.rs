@@ -32,6 +32,7 @@ impl Decode for Rows {
         Self::feed(self, data)
     }
 
+    #[inline]
     fn next(&mut self) -> Option<Result<Row, Error>> {
         Iterator::next(self)
     }
@@ -102,17 +103,27 @@ impl<D: Decode> Reader<D> {
         }
     }
 
+    /// This is inlined into the reader's loop, so that a row that is ready is not moved from call to call.
+    #[inline]
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<D::Item, Error>>> {
         loop {
             match self.decode.next() {
+                Some(Ok(item)) => return Poll::Ready(Some(Ok(item))),
                 Some(Err(unreadable)) => self.set_end(Some(Err(unreadable))),
-                Some(item) => return Poll::Ready(Some(item)),
-                None => {}
+                None if ready!(self.poll_more(cx))? => {}
+                None => return Poll::Ready(None),
             }
+        }
+    }
+
+    /// Feeds the decoder the next part of the reply. False if there is none.
+    fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>> {
+        loop {
             match &mut self.stage {
                 Stage::Reading(operation, None) => {
                     let part = ready!(operation.poll_part(cx));
                     self.take(part);
+                    return Poll::Ready(Ok(true));
                 }
                 Stage::Reading(..) => {
                     if let Stage::Reading(operation, Some(end)) =
@@ -124,9 +135,9 @@ impl<D: Decode> Reader<D> {
                 Stage::Ending(ending) => {
                     let result = ready!(ending.poll_unpin(cx));
                     self.stage = Stage::Ended(result.as_ref().ok().copied());
-                    return Poll::Ready(result.err().map(Err));
+                    return Poll::Ready(result.map(|_| false));
                 }
-                Stage::Ended(_) => return Poll::Ready(None),
+                Stage::Ended(_) => return Poll::Ready(Ok(false)),
             }
         }
     }
@@ -149,6 +160,7 @@ macro_rules! streams {
         impl Stream for $name {
             type Item = Result<$item, Error>;
 
+            #[inline]
             fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
                 self.0.poll_next(cx)
             }

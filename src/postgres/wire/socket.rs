@@ -120,8 +120,8 @@ impl Socket {
 
     fn poll(&mut self, cx: &mut Context<'_>, peer: &Arc<impl Peer>) -> Poll<io::Result<Event>> {
         // The task yields once before it writes, so that the requests of other ready tasks join the same write.
-        // That also puts off waking a server that may take this core. It is worth a sixth of pipelined reads, and 2
-        // to 5% of all else.
+        // That also puts off waking a server that may take this core. It is worth a sixth of pipelined reads, and a
+        // twentieth of the reads of a lone task.
         self.has_stood_back = self.wire.has_rung.swap(false, Relaxed) && !self.has_stood_back;
         if self.has_stood_back {
             cx.waker().wake_by_ref();
