@@ -63,6 +63,20 @@ pub fn judge_text(effects: &Effects, progress: Progress, error: Error) -> Result
     }
 }
 
+/// The error of a text that has succeeded, but whose rows cannot be read because of `error`. An ordinary error would say
+/// that a write has not happened.
+#[cfg(feature = "postgres")]
+pub(crate) fn judge_unread(effects: &Effects, has_committed: bool, error: Error) -> Error {
+    if has_committed && effects.access != Access::Reads {
+        error.causing(
+            ErrorKind::InDoubt,
+            "the statement has run and committed, but its rows could not be read",
+        )
+    } else {
+        error
+    }
+}
+
 /// Whether a transaction is open after a text that has succeeded. `None` if the text alone does not say.
 pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
     match effects.script.leaves() {

@@ -41,6 +41,7 @@ mod tls;
 mod crashes;
 mod replicas;
 mod two_phase;
+mod typed;
 
 #[cfg(feature = "tower")]
 mod bank;

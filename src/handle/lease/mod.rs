@@ -169,6 +169,12 @@ impl<M: Manager> Lease<M> {
         }
     }
 
+    /// Whether a transaction was begun for this operation alone.
+    #[cfg(feature = "postgres")]
+    pub(crate) fn has_own_transaction(&self) -> bool {
+        matches!(self.source, Source::Transaction(_, Some(_)))
+    }
+
     fn into_own_transaction(mut self) -> Option<Box<OpenLevel>> {
         match &mut self.source {
             Source::Transaction(_, own) => own.take(),

@@ -66,7 +66,7 @@ impl Handle<Postgres> {
         }
         let (query, name) = (query.query(), format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed)));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
-        self.count(Query { text: &declare, ..query }, params).await?;
+        self.count(Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
         Ok(Cursor { handle: self, name: Some(name), batch_size, settings: ScopeSettings::current() })
     }
 }

@@ -2,8 +2,9 @@
 
 use std::future::Future;
 use std::panic::Location;
+use std::sync::Arc;
 
-use bytes::Buf;
+use bytes::{Buf, BytesMut};
 use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
@@ -11,7 +12,7 @@ use super::borrowed::Borrowed;
 use super::operation::Read;
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
 use crate::postgres::session::{Call, Form, Query};
-use crate::postgres::wire::{Keep, Params, Part, decode};
+use crate::postgres::wire::{Columns, Keep, Params, Part, decode};
 use crate::{Error, ErrorKind, Handle, Pool, Postgres};
 
 /// Defines each method on the handle, and on the pool as a `get` followed by the same call. Its example follows the dashes.
@@ -83,21 +84,21 @@ statement_methods! {
     ---
     /// let name: String = db.query_one("SELECT name FROM items WHERE id = $1", &[&7]).await?.get(0);
     fn query_one[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Row {
-        db.at_most_one(statement.query(), params).await?.ok_or_else(no_row)
+        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await?.ok_or_else(no_row)
     }
 
     /// Runs a statement that returns at most one row, or fails with [`ErrorKind::RowCount`].
     ---
     /// let row = db.query_opt("SELECT name FROM items WHERE id = $1", &[&7]).await?;
     fn query_opt[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<Row> {
-        db.at_most_one(statement.query(), params).await
+        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await
     }
 
     /// Runs a statement, and returns how many rows it changed.
     ---
     /// let removed = db.execute("DELETE FROM carts WHERE id = $1", &[&7]).await?;
     fn execute[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> u64 {
-        db.count(statement.query(), params).await
+        db.count(Call::new(statement.query(), params, Keep::Outcome)).await
     }
 
     /// Like `query`, for rows of one column.
@@ -127,12 +128,12 @@ statement_methods! {
         db.query_opt(statement, params).await?.map(scalar).transpose()
     }
 
-    /// Like `query`, with each parameter's type given.
+    /// Like `query`, with each parameter's type given. Even a new text then takes one round trip.
     ---
     /// let rows = db.query_typed("SELECT name FROM items WHERE price < $1", &[(&100, Type::INT4)]).await?;
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
         let (params, types) = unzip(params);
-        db.all(Call::new(Query { text: sql, types: &types }, &params, Keep::All)).await
+        db.all(Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `query_one`, with each parameter's type given.
@@ -147,7 +148,7 @@ statement_methods! {
     /// let row = db.query_typed_opt("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_opt[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row> {
         let (params, types) = unzip(params);
-        db.at_most_one(Query { text: sql, types: &types }, &params).await
+        db.at_most_one(Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `execute`, with each parameter's type given.
@@ -155,7 +156,7 @@ statement_methods! {
     /// db.execute_typed("DELETE FROM carts WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
         let (params, types) = unzip(params);
-        db.count(Query { text: sql, types: &types }, &params).await
+        db.count(Call::typed(Query { text: sql, types: &types }, &params, Keep::Outcome)).await
     }
 
     /// Runs a statement, and streams its rows. Other statements can run on its connection
@@ -190,7 +191,7 @@ statement_methods! {
         db, statement: &T, params: I
     ) -> u64 {
         let params: Vec<_> = params.into_iter().map(Borrowed).collect();
-        db.count(statement.query(), &erase(&params)).await
+        db.count(Call::new(statement.query(), &erase(&params), Keep::Outcome)).await
     }
 
     /// Runs statements that are separated by semicolons, without parameters.
@@ -265,20 +266,20 @@ statement_methods! {
 
 impl Handle<Postgres> {
     /// Runs a statement, and returns how many rows it affected.
-    pub(super) async fn count(&self, query: Query<'_>, params: Params<'_>) -> Result<u64, Error> {
-        Ok(self.complete(Call::new(query, params, Keep::Outcome), |(), _, _| Ok(())).await?.1.affected)
+    pub(super) async fn count(&self, call: Call<'_>) -> Result<u64, Error> {
+        Ok(self.complete(call, |(), _, _| Ok(())).await?.1.affected)
     }
 
     pub(super) async fn all(&self, call: Call<'_>) -> Result<Vec<Row>, Error> {
-        let read: Read<Vec<Row>> = |rows, operation, data| operation.read_rows(data, |row| rows.push(row));
+        let read: Read<Vec<Row>> = |rows, columns, data| read_rows(columns, data, |row| rows.push(row));
         Ok(self.complete(call, read).await?.0)
     }
 
-    async fn at_most_one(&self, query: Query<'_>, params: Params<'_>) -> Result<Option<Row>, Error> {
-        let read: Read<(Option<Row>, u64)> = |(last, count), operation, data| {
-            operation.read_rows(data, |row| (*last, *count) = (Some(row), *count + 1))
+    async fn at_most_one(&self, call: Call<'_>) -> Result<Option<Row>, Error> {
+        let read: Read<(Option<Row>, u64)> = |(last, count), columns, data| {
+            read_rows(columns, data, |row| (*last, *count) = (Some(row), *count + 1))
         };
-        let ((last, count), _) = self.complete(Call::new(query, params, Keep::All), read).await?;
+        let ((last, count), _) = self.complete(call, read).await?;
         if count > 1 {
             return Err(Error::plain(
                 ErrorKind::RowCount,
@@ -292,6 +293,10 @@ impl Handle<Postgres> {
         let (operation, first) = self.open_stream(&Call::new(query, params, Keep::Stream)).await?;
         Ok(RowStream::new(operation, first))
     }
+}
+
+fn read_rows(columns: Option<&Arc<Columns>>, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {
+    columns.map_or(Ok(()), |columns| columns.read(data, each))
 }
 
 fn no_row() -> Error {

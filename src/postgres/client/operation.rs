@@ -5,14 +5,14 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::BytesMut;
-use tokio_postgres::Row;
 
 use crate::handle::{Lease, Occupancy, Receipt};
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::timed_out;
-use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer};
-use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary};
+use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer, Undescribed};
+use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary, decode};
 use crate::rules::outcome::reported;
+use crate::rules::texts::judge_unread;
 use crate::runtime::Patience;
 use crate::{Error, Handle, Postgres};
 
@@ -24,12 +24,12 @@ pub(super) struct Operation {
     timer: Timer,
     /// Takes the timer's place in a stream or a sink.
     patience: Option<Box<Patience>>,
-    /// The columns of the result, where they differ from those of the prepared statement.
+    /// The columns of the result, where no prepared statement has them.
     other_columns: Option<Arc<Columns>>,
 }
 
-/// Adds a part of a reply to what has been made of the earlier parts.
-pub(super) type Read<T> = fn(&mut T, &Operation, BytesMut) -> Result<(), Error>;
+/// Adds a part of a reply to what has been made of the earlier parts. A simple query has no columns to pass.
+pub(super) type Read<T> = fn(&mut T, Option<&Arc<Columns>>, BytesMut) -> Result<(), Error>;
 
 enum Grip {
     Lease(Lease<Postgres>),
@@ -87,8 +87,15 @@ impl Handle<Postgres> {
 
     async fn complete_here<T: Default>(&self, call: &Call<'_>, read: Read<T>) -> Result<(T, Summary), Error> {
         let ((mut operation, mut part), mut value) = (self.start(call).await?, T::default());
+        if let Some(text) = operation.pending.take_undescribed() {
+            match decode::description_in(&part.data).map_or(Ok(None), Columns::built_in) {
+                Ok(Some(columns)) => text.describe(call.query, operation.other_columns.insert(columns)),
+                Ok(None) => return Box::pin(self.look_up_after(call, text, (operation, part), read)).await,
+                Err(unreadable) => return Err(operation.fail(unreadable)),
+            }
+        }
         let result = loop {
-            if let Some(end) = read(&mut value, &operation, part.data).err().map(Err).or(part.end) {
+            if let Some(end) = read(&mut value, operation.columns(), part.data).err().map(Err).or(part.end) {
                 break end.map(|()| (value, part.summary));
             }
             match operation.part().await {
@@ -100,6 +107,33 @@ impl Handle<Postgres> {
             }
         };
         operation.finish(result).await
+    }
+
+    /// Completes a statement whose reply has shown a column of a user-defined type. Looking that up is further work for the
+    /// connection, so it takes its turn after the statement has ended.
+    async fn look_up_after<T: Default>(
+        &self,
+        call: &Call<'_>,
+        text: Undescribed,
+        (mut operation, mut whole): (Operation, Part),
+        read: Read<T>,
+    ) -> Result<(T, Summary), Error> {
+        while whole.end.is_none() {
+            match operation.part().await {
+                Ok(next) => whole.append(next),
+                Err(timeout) => return Err(operation.fail(timeout)),
+            }
+        }
+        let has_committed = whole.summary.left_idle || operation.has_own_transaction();
+        operation.finish(whole.end.transpose()).await?;
+        let look_up =
+            |session: Arc<Session>| async move { Ok((session.columns_of(&whole.data).await?, whole.data)) };
+        let found = async { on_session(self.lease(Occupancy::Brief).await?, look_up).await.map(end_lease) };
+        let (columns, data) =
+            found.await.map_err(|error| judge_unread(&call.effects(), has_committed, error))?;
+        text.describe(call.query, &columns);
+        let mut value = T::default();
+        read(&mut value, Some(&columns), data).map(|()| (value, whole.summary))
     }
 
     /// Queues a statement, and waits for the first part of its reply. If a schema change has
@@ -263,9 +297,12 @@ impl Operation {
         Ok(Self { pending, grip, timer, patience: None, other_columns: None })
     }
 
-    /// Shows `each` the rows in a part of its reply.
-    pub fn read_rows(&self, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {
-        self.columns().map_or(Ok(()), |columns| columns.read(data, each))
+    /// Whether `finish` commits a transaction that was begun for this statement alone.
+    fn has_own_transaction(&self) -> bool {
+        match &self.grip {
+            Grip::Lease(lease) => lease.has_own_transaction(),
+            Grip::HandedOver(receipt) => receipt.is_some(),
+        }
     }
 
     pub fn reply(&self) -> &Reply {

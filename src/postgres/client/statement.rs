@@ -16,14 +16,14 @@ struct Described {
     text: Box<str>,
     /// The parameter types that the caller gave.
     types: Box<[Type]>,
-    params: tokio_postgres::Statement,
+    params: Box<[Type]>,
     columns: tokio_postgres::Statement,
 }
 
 impl Statement {
     pub(super) fn new(query: Query<'_>, prepared: &Prepared) -> Self {
-        let (text, types, (params, columns)) = (query.text.into(), query.types.into(), prepared.described());
-        Self(Arc::new(Described { text, types, params: params.clone(), columns: columns.clone() }))
+        let (params, columns) = (prepared.params().into(), prepared.columns().statement().clone());
+        Self(Arc::new(Described { text: query.text.into(), types: query.types.into(), params, columns }))
     }
 
     /// The types of its parameters.
@@ -34,7 +34,7 @@ impl Statement {
     /// # Ok(()) }
     /// ```
     pub fn params(&self) -> &[Type] {
-        self.0.params.params()
+        &self.0.params
     }
 
     /// Its result's columns, as they were when it was prepared.

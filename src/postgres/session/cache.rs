@@ -11,6 +11,7 @@ use tokio_postgres::types::Type;
 use super::environment::Label;
 use super::{Prepared, Query};
 use crate::rules::receipts;
+use crate::sql::Effects;
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
 const LONGEST_TEXT: usize = 16 * 1024;
@@ -29,11 +30,18 @@ struct Entry {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) struct Epoch(u64);
 
+/// Counts how often one cache has been emptied. A statement that was parsed before that is not taken in after it.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) struct Generation(u64);
+
 pub(super) struct Cache {
     /// The key is a digest of the text and the label, so that a look-up needs no copy of the text.
     entries: LruCache<u64, Entry>,
     digests: DefaultHashBuilder,
+    /// The keys of some texts that it was too full for, each at the index that its last byte gives.
+    turned_away: Option<Box<[u64; 256]>>,
     epoch: Epoch,
+    generation: Generation,
     pool_epoch: Arc<AtomicU64>,
     pub receipts: receipts::Prepared,
 }
@@ -44,7 +52,9 @@ impl Cache {
         Self {
             entries: LruCache::new(capacity),
             digests: DefaultHashBuilder::default(),
+            turned_away: None,
             epoch,
+            generation: Generation(0),
             pool_epoch,
             receipts: Default::default(),
         }
@@ -59,6 +69,11 @@ impl Cache {
         epoch
     }
 
+    pub fn generation(&mut self) -> Generation {
+        self.epoch();
+        self.generation
+    }
+
     fn key(&self, text: &str, label: Label) -> u64 {
         self.digests.hash_one(text) ^ label.digest()
     }
@@ -71,21 +86,33 @@ impl Cache {
         is_it.then(|| entry.statement.clone())
     }
 
-    /// `epoch` is the one in which the statement was sent to be prepared.
-    pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, epoch: Epoch) {
-        let effects = statement.effects();
+    fn can_keep(&self, text: &str, effects: Effects) -> bool {
         let is_reusable = match effects.verb {
             // The columns of these depend on the cursor or statement that they name, and the server reports no
             // change of those.
-            Some("FETCH" | "EXECUTE") => query.text.contains(CURSOR_PREFIX),
+            Some("FETCH" | "EXECUTE") => text.contains(CURSOR_PREFIX),
             Some("DECLARE") => false,
             _ => !effects.drops_statements,
         };
-        if is_reusable
-            && query.text.len() <= LONGEST_TEXT
-            && self.entries.capacity() > 0
-            && epoch == self.epoch()
-        {
+        is_reusable && text.len() <= LONGEST_TEXT && self.entries.capacity() > 0
+    }
+
+    /// Whether to keep a text that can run just as well without being kept. A full cache takes it only at its second use,
+    /// so that texts which are used once do not push out the others.
+    pub fn wants(&mut self, text: &str, effects: Effects, label: Label) -> bool {
+        if !self.can_keep(text, effects) {
+            return false;
+        }
+        self.entries.len() < self.entries.capacity() || {
+            let key = self.key(text, label);
+            let turned_away = self.turned_away.get_or_insert_with(|| Box::new([0; 256]));
+            std::mem::replace(&mut turned_away[usize::from(key as u8)], key) == key
+        }
+    }
+
+    /// `generation` is the one in which the statement was sent to be parsed.
+    pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, generation: Generation) {
+        if self.can_keep(query.text, statement.effects()) && generation == self.generation() {
             let entry =
                 Entry { text: query.text.into(), types: query.types.into(), statement: statement.clone() };
             self.entries.insert(self.key(query.text, statement.label()), entry);
@@ -102,6 +129,7 @@ impl Cache {
     }
 
     pub fn clear(&mut self) {
+        self.generation.0 += 1;
         self.receipts.forget();
         self.entries.clear();
     }

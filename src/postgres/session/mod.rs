@@ -14,6 +14,7 @@ mod reset;
 mod savepoints;
 mod scope_settings;
 mod submit;
+mod typed;
 mod writes;
 
 use std::sync::Arc;
@@ -22,6 +23,7 @@ pub(super) use cache::CURSOR_PREFIX;
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
 pub(super) use submit::{Call, Form, Obstacle, Query};
+pub(super) use typed::Undescribed;
 
 use super::link::Link;
 use super::wire::{Keep, Part, Queue, Request, Status, Wire, decode};

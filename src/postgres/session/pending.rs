@@ -12,7 +12,8 @@ use tokio_postgres::Row;
 use tracing::{Instrument, Span};
 
 use super::environment::Expected;
-use super::{Call, Prepared, Session};
+use super::prepare::Parsing;
+use super::{Call, Prepared, Session, Undescribed};
 use crate::pool::Sharing;
 use crate::postgres::errors::{Suspicion, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
@@ -22,13 +23,20 @@ use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
+/// How a text goes to the server.
+pub(super) enum Way {
+    Simple,
+    Prepared(Arc<Prepared>),
+    /// It is parsed by the request that runs it; see `typed`. `None` if the cache does not want it, or has it by now.
+    New(Option<Box<Parsing>>),
+}
+
 /// Dropping it before the last part of its reply abandons the statement.
 pub(crate) struct Pending {
     pub reply: Reply,
     pub(super) session: Arc<Session>,
     pub(super) effects: Effects,
-    /// The prepared statement. `None` for a simple query.
-    pub(super) statement: Option<Arc<Prepared>>,
+    pub(super) way: Way,
     /// Whether the statement was described before this call, so that a schema change may have outdated it.
     pub(super) may_be_outdated: bool,
     pub(super) expected: Option<Box<Expected>>,
@@ -36,7 +44,16 @@ pub(crate) struct Pending {
 
 impl Pending {
     pub fn statement(&self) -> Option<&Arc<Prepared>> {
-        self.statement.as_ref()
+        match &self.way {
+            Way::Prepared(statement) => Some(statement),
+            Way::Simple | Way::New(_) => None,
+        }
+    }
+
+    /// `Some` if only its reply will tell its columns.
+    pub fn take_undescribed(&mut self) -> Option<Undescribed> {
+        let Way::New(parsing) = &mut self.way else { return None };
+        Some(Undescribed { session: self.session.clone(), parsing: parsing.take() })
     }
 
     pub fn effects(&self) -> &Effects {
@@ -69,11 +86,11 @@ impl Pending {
         if !summary.sent || summary.skipped {
             return Err(error);
         }
-        let autocommit = match &self.statement {
+        let autocommit = match &self.way {
             _ if summary.was_in_transaction => Autocommit::No,
-            Some(_) => Autocommit::AfterReply,
-            None if summary.was_behind => Autocommit::EitherWay,
-            None => Autocommit::BeforeReply,
+            Way::Prepared(_) | Way::New(_) => Autocommit::AfterReply,
+            Way::Simple if summary.was_behind => Autocommit::EitherWay,
+            Way::Simple => Autocommit::BeforeReply,
         };
         judge_text(&self.effects, Progress { autocommit, finished: Some(summary.finished as usize) }, error)
     }
@@ -88,7 +105,7 @@ impl Pending {
     /// there is one, the statement is forgotten and the error made retryable. True if nothing has
     /// happened, so that it can be sent again at once.
     pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
-        let (Some(Err(error)), Some(statement)) = (&mut first.end, &self.statement) else { return false };
+        let (Some(Err(error)), Some(statement)) = (&mut first.end, self.statement()) else { return false };
         let suspicion =
             Suspicion::of(error, first.summary.bound, self.effects.verb, statement.has_user_types());
         let Some(suspicion) = suspicion.filter(|_| self.may_be_outdated && !first.summary.skipped) else {

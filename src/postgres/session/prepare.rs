@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Statement};
 
+use super::cache::Generation;
 use super::environment::Label;
 use super::{Query, Session, State};
 use crate::Error;
@@ -21,7 +22,7 @@ pub(crate) struct Prepared {
     /// The statement's name on the server. `None` if its text is parsed at each use, as behind a pooler, where each
     /// use may reach another backend.
     name: Option<Name>,
-    params: Statement,
+    params: Box<[Type]>,
     columns: Arc<Columns>,
     has_user_types: bool,
     /// Its user-defined types were remembered from earlier statements, and may have been altered since.
@@ -39,6 +40,22 @@ impl Drop for Name {
         if let Some(wire) = self.1.upgrade() {
             wire.defer(Request::close(&self.0));
         }
+    }
+}
+
+/// What is known of a statement when its text is sent, before the server has described it.
+pub(crate) struct Parsing {
+    effects: Effects,
+    label: Label,
+    name: Option<Name>,
+    generation: Generation,
+    has_remembered_types: bool,
+}
+
+impl Parsing {
+    /// The name under which the server is to keep it. It is empty if the text is to be parsed at each use.
+    pub(super) fn name(&self) -> &str {
+        self.name.as_ref().map_or("", |name| &name.0)
     }
 }
 
@@ -63,12 +80,7 @@ impl Prepared {
     }
 
     pub fn params(&self) -> &[Type] {
-        self.params.params()
-    }
-
-    /// The driver's statements that hold the types of the parameters, and the columns.
-    pub fn described(&self) -> (&Statement, &Statement) {
-        (&self.params, self.columns.statement())
+        &self.params
     }
 
     pub fn columns(&self) -> &Arc<Columns> {
@@ -98,7 +110,7 @@ impl Session {
         let find = async {
             match cached()? {
                 Some(statement) => Ok(statement),
-                None => self.prepare(query, settings).await,
+                None => self.prepare(query, Effects::of(query.text, Dialect::Postgres), settings).await,
             }
         };
         self.in_order(find).await
@@ -108,60 +120,104 @@ impl Session {
     pub(super) async fn prepare(
         &self,
         query: Query<'_>,
+        effects: Effects,
         settings: &ScopeSettings,
     ) -> Result<Arc<Prepared>, Error> {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
-        let name = (!self.tuning().transaction_pooler).then(|| {
-            Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
-        });
-        let effects = Effects::of(query.text, Dialect::Postgres);
         // Any text can be parsed behind a prelude, whatever it does when it runs.
         let Effects { ending, takes_no_snapshot, .. } = effects;
-        let parsing =
+        let of_parsing =
             Effects { script: effects.script.start(), ending, takes_no_snapshot, ..Effects::default() };
-        let request = Request::prepare(name.as_ref().map_or("", |name| &name.0), query.text, query.types)?;
         let queue = |state: &mut State, prelude| {
-            let epoch = state.cache.epoch();
-            let has_remembered_types = state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch);
-            Ok((
-                self.label(state, settings),
-                epoch,
-                has_remembered_types,
-                self.wire().submit(request.behind(prelude))?,
-            ))
+            let parsing = self.begin_parsing(state, effects, settings);
+            let request = Request::prepare(parsing.name(), query.text, query.types)?;
+            Ok((parsing, self.wire().submit(request.behind(prelude))?))
         };
-        let (label, epoch, has_remembered_types, reply) = self.with_prelude(settings, parsing, queue).await?;
+        let (parsing, reply) = self.with_prelude(settings, of_parsing, queue).await?;
         let (reply, _) = reply.whole().await?;
         let (params, columns) = decode::descriptions(&reply)?;
-        let (params, columns) =
-            (self.describe(params).await?, Columns::new(self.describe(columns).await?, columns));
+        let params = match decode::built_in_params(params) {
+            Some(params) => params,
+            None => self.describe(params).await?.params().into(),
+        };
+        let columns = self.columns(columns).await?;
+        Ok(self.end_parsing(parsing, query, params, columns))
+    }
+
+    /// The caller must queue the text before it lets go of `state`, or else call `relabel` when it does.
+    pub(super) fn begin_parsing(
+        &self,
+        state: &mut State,
+        effects: Effects,
+        settings: &ScopeSettings,
+    ) -> Parsing {
+        static NEXT: AtomicU64 = AtomicU64::new(0);
+        // A statement that reads the clock would freeze the time at which it was parsed.
+        let name = (!self.tuning().transaction_pooler && !effects.reads_clock).then(|| {
+            Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
+        });
+        let epoch = state.cache.epoch();
+        Parsing {
+            effects,
+            label: self.label(state, settings),
+            name,
+            generation: state.cache.generation(),
+            has_remembered_types: state.describer.as_ref().is_some_and(|(made_in, _)| *made_in == epoch),
+        }
+    }
+
+    /// Gives a statement the label of the environment in which it will be parsed if it is queued now.
+    pub(super) fn relabel(&self, state: &mut State, parsing: &mut Parsing, settings: &ScopeSettings) {
+        parsing.label = self.label(state, settings);
+    }
+
+    /// Completes a statement with its description, and offers it to the cache.
+    pub(super) fn end_parsing(
+        &self,
+        Parsing { effects, label, name, generation, has_remembered_types }: Parsing,
+        query: Query<'_>,
+        params: Box<[Type]>,
+        columns: Arc<Columns>,
+    ) -> Arc<Prepared> {
         let has_user_types =
-            columns.has_user_types() || params.params().iter().any(|ty| Type::from_oid(ty.oid()).is_none());
-        let mut statement = Prepared {
+            columns.has_user_types() || params.iter().any(|ty| Type::from_oid(ty.oid()).is_none());
+        let statement = Arc::new(Prepared {
             effects,
             label,
-            name,
+            // A prepared statement would keep a type that a migration has replaced. The server notices that only if a
+            // table uses the type.
+            name: name.filter(|_| !has_user_types || effects.names_table),
             params,
             columns,
             has_user_types,
             has_remembered_types,
             #[cfg(feature = "adapter")]
             type_ids: Default::default(),
-        };
-        // Such a statement is not kept prepared. It would freeze the time at which it was parsed, or keep a type
-        // that a migration has replaced, which the server notices only if a table uses the type.
-        if statement.effects.reads_clock || statement.has_user_types() && !statement.effects.names_table {
-            statement.name = None;
-        }
-        let statement = Arc::new(statement);
-        self.state.lock().cache.insert(query, &statement, epoch);
-        Ok(statement)
+        });
+        self.state.lock().cache.insert(query, &statement, generation);
+        statement
     }
 
     /// Looks up the columns of a reply that has shown the known ones to be outdated.
     pub async fn describe_afresh(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
         self.state.lock().cache.outdate_all();
-        Ok(Columns::new(self.describe(description).await?, description))
+        self.columns(description).await
+    }
+
+    /// The columns of a whole reply that describes them.
+    pub async fn columns_of(&self, reply: &[u8]) -> Result<Arc<Columns>, Error> {
+        let columns = self.columns(decode::description_in(reply).ok_or_else(decode::unreadable)?).await?;
+        match columns.outdated_by(reply) {
+            Some(description) => self.describe_afresh(description).await,
+            None => Ok(columns),
+        }
+    }
+
+    /// The columns that `description` describes.
+    async fn columns(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
+        match Columns::built_in(description)? {
+            Some(columns) => Ok(columns),
+            None => Ok(Columns::new(self.describe(description).await?, description)),
+        }
     }
 
     /// The driver's form of a description. It costs round trips for types that it has not met.

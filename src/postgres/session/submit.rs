@@ -6,7 +6,9 @@ use std::sync::{Arc, OnceLock};
 use tokio_postgres::types::Type;
 
 use super::environment::change_by;
+use super::pending::Way;
 use super::scope_settings::Need;
+use super::typed::needs_no_prepare;
 use super::{Pending, Prepared, Session, State};
 use crate::manager::{Outcome, ScopeSettings};
 use crate::pool::Sharing;
@@ -33,6 +35,8 @@ impl<'a> Query<'a> {
 pub(crate) enum Form {
     Simple,
     Extended,
+    /// Its caller gives the type of every parameter, and waits for the whole result.
+    Typed,
     CopyIn,
     CopyOut,
 }
@@ -41,7 +45,7 @@ impl Form {
     /// The `COPY` that its text must have.
     fn copies(self) -> Copies {
         match self {
-            Self::Simple | Self::Extended => Copies::Nothing,
+            Self::Simple | Self::Extended | Self::Typed => Copies::Nothing,
             Self::CopyIn => Copies::In,
             Self::CopyOut => Copies::Out,
         }
@@ -78,6 +82,10 @@ impl<'a> Call<'a> {
         }
     }
 
+    pub fn typed(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
+        Self { form: Form::Typed, ..Self::new(query, params, keep) }
+    }
+
     pub fn without_params(query: Query<'a>, form: Form, keep: Keep) -> Self {
         Self { form, ..Self::new(query, &[], keep) }
     }
@@ -102,9 +110,20 @@ pub(crate) enum Obstacle {
 /// A statement that has passed the rules.
 struct Admitted {
     effects: Effects,
-    /// `None` for a simple query.
-    statement: Option<Arc<Prepared>>,
+    way: Way,
     may_be_outdated: bool,
+}
+
+impl Obstacle {
+    fn of(need: Need, sharing: Sharing) -> Self {
+        if matches!(need, Need::Pin(_)) && sharing == Sharing::Pipelined {
+            return Self::Refused(Error::misuse(
+                "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
+                 cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
+            ));
+        }
+        Self::Needs(need)
+    }
 }
 
 impl From<Error> for Obstacle {
@@ -145,7 +164,9 @@ impl Session {
             match self.try_submit(call, sharing, fresh.as_ref()) {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
-                Err(Obstacle::Unprepared) => fresh = Some(self.prepare(call.query, &call.settings).await?),
+                Err(Obstacle::Unprepared) => {
+                    fresh = Some(self.prepare(call.query, call.effects(), &call.settings).await?)
+                }
                 Err(Obstacle::Needs(need)) => self.meet(need).await?,
                 Err(Obstacle::RepliesDue) => {
                     self.wire().submit(Request::sync())?.whole().await.map_err(Error::rolled_back)?;
@@ -171,10 +192,16 @@ impl Session {
         sharing: Sharing,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, statement, may_be_outdated } = self.admit(call, sharing, fresh)?;
-        let request = match &statement {
-            None => Request::query(call.query.text)?.keep(call.keep),
-            Some(statement) => {
+        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, sharing, fresh)?;
+        let request = match &way {
+            Way::Simple => Request::query(call.query.text)?.keep(call.keep),
+            Way::New(parsing) => {
+                let name = parsing.as_ref().map_or("", |parsing| parsing.name());
+                // The description is needed even where the rows are not.
+                let source = Source::Naming { text: call.query.text, name };
+                Request::execute(source, call.query.types, call.params, Keep::All)?
+            }
+            Way::Prepared(statement) => {
                 let name = statement.name_on(self);
                 // A request that the sandbox may send again must carry its text, as the name may be gone by then.
                 #[cfg(feature = "testing")]
@@ -197,13 +224,8 @@ impl Session {
         // This encodes parameters, which is the application's code, so it comes before the lock.
         let change = change_by(call, effects);
         let mut state = self.state.lock();
-        let prelude = self.prelude(&mut state, &call.settings, effects)?.map_err(|need| match need {
-Need::Pin(_) if sharing == Sharing::Pipelined => Obstacle::Refused(Error::misuse(
-                "this work has outlived its scope, so its pipelined connection is shared, and `Scope::setting` cannot \
-                 cover a statement that may commit or cannot run in a transaction; give it a `scope` of its own",
-)),
-need => Obstacle::Needs(need),
-})?;
+        let prelude = self.prelude(&mut state, &call.settings, effects)?;
+        let prelude = prelude.map_err(|need| Obstacle::of(need, sharing))?;
         let request = match request {
             _ if call.form != Form::Simple || !self.tuning().transaction_pooler => {
                 request.behind(Request::all(prelude)?)
@@ -212,13 +234,16 @@ need => Obstacle::Needs(need),
             _ if prelude.is_empty() => request,
             _ => Request::query_after(&prelude, call.query.text)?.keep(call.keep),
         };
+        if let Way::New(Some(parsing)) = &mut way {
+            self.relabel(&mut state, parsing, &call.settings);
+        }
         state.note(&effects);
         state.switches.note(&effects, &call.settings);
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
         let request = request.by(Origin::Application(effects));
-        let reply = match (call.write, &statement) {
-            (Some(write), Some(cached)) if may_be_outdated => {
+        let reply = match (call.write, &way) {
+            (Some(write), Way::Prepared(cached)) if may_be_outdated => {
                 self.wire().write(request, write.cached(cached.has_user_types()))
             }
             (Some(write), _) => self.wire().write(request, write),
@@ -226,7 +251,7 @@ need => Obstacle::Needs(need),
         };
         drop(state);
         let reply = reply.inspect_err(|_| self.end_if_lost(effects))?;
-        Ok(Pending { reply, session: self.clone(), effects, statement, may_be_outdated, expected })
+        Ok(Pending { reply, session: self.clone(), effects, way, may_be_outdated, expected })
     }
 
     /// Applies the rules, and finds the prepared statement.
@@ -251,10 +276,18 @@ need => Obstacle::Needs(need),
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
-        if statement.is_none() && call.form != Form::Simple {
-            return Err(Obstacle::Unprepared);
-        }
-        Ok(Admitted { effects, statement, may_be_outdated })
+        let way = match statement {
+            Some(statement) => Way::Prepared(statement),
+            None if call.form == Form::Simple => Way::Simple,
+            #[cfg(feature = "testing")]
+            None if state.keeps_transcript => return Err(Obstacle::Unprepared),
+            None if needs_no_prepare(call, effects) => {
+                let is_wanted = state.cache.wants(call.query.text, effects, label);
+                Way::New(is_wanted.then(|| self.begin_parsing(&mut state, effects, &call.settings).into()))
+            }
+            None => return Err(Obstacle::Unprepared),
+        };
+        Ok(Admitted { effects, way, may_be_outdated })
     }
 
     fn refuse(&self, state: &State, effects: Effects, form: Form, sharing: Sharing) -> Result<(), Error> {

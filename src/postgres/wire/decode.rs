@@ -9,9 +9,10 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 use bytes::{Bytes, BytesMut};
-use tokio_postgres::{AsyncMessage, Client, SimpleQueryMessage};
+use tokio_postgres::types::Type;
+use tokio_postgres::{AsyncMessage, Client, SimpleQueryMessage, Statement};
 
-use super::message::{Message, READY, garbled};
+use super::message::{Message, NO_PARAMETERS, PARSE_COMPLETE, READY, garbled};
 use super::offline::Offline;
 use super::request::check_parameter_count;
 use crate::Error;
@@ -66,7 +67,7 @@ fn replay<'a, T>(
     Err(unreadable())
 }
 
-pub(super) fn unreadable() -> Error {
+pub(crate) fn unreadable() -> Error {
     garbled("a reply that the driver cannot read")
 }
 
@@ -83,10 +84,22 @@ pub(crate) fn description_in(data: &[u8]) -> Option<&[u8]> {
 
 /// The descriptions of the parameters and of the columns in the reply to a prepare.
 pub(crate) fn descriptions(data: &[u8]) -> Result<(&[u8], &[u8]), Error> {
-    let (params, columns) = only(b"t", data).next().zip(only(b"Tn", data).next()).ok_or_else(unreadable)?;
+    let (params, columns) = only(b"t", data).next().zip(description_in(data)).ok_or_else(unreadable)?;
     // The server's own 16-bit count of the parameters can overflow, so the count comes from the message's length.
     check_parameter_count(params.len().saturating_sub(7) / 4)?;
     Ok((params, columns))
+}
+
+/// The types in a description of parameters, if they are all built in.
+pub(crate) fn built_in_params(description: &[u8]) -> Option<Box<[Type]>> {
+    description.get(7..)?.as_chunks().0.iter().map(|oid| Type::from_oid(u32::from_be_bytes(*oid))).collect()
+}
+
+/// The driver's statement for a description of columns whose types are all built in, and so need no look-up.
+pub(super) fn built_in_columns(description: &[u8]) -> Result<Statement, Error> {
+    // A decoder of its own, as a statement asks its connection to close it when it drops.
+    let (client, mut driver) = Offline::open(&[]);
+    replay(&mut driver, client.prepare(""), [PARSE_COMPLETE, NO_PARAMETERS, description])
 }
 
 /// Reads the reply to a simple query, in however many parts it comes.

@@ -9,9 +9,10 @@
 //! | `queue`, `slot`, `inbox`, `transaction`, `write` | The order of requests and what their replies said. No I/O. |
 //! | `reply` | A caller's side of one request. |
 //! | `socket` | The task that moves the bytes. |
-//! | `offline`, `decode`, `rows`, `fit`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
+//! | `offline`, `decode`, `columns`, `rows`, `fit`, `bridge` | The driver, which makes rows and errors of the bytes, and is lent out. |
 
 mod bridge;
+mod columns;
 pub(crate) mod decode;
 mod fit;
 #[cfg(fuzzing)]
@@ -39,12 +40,13 @@ use futures_util::task::AtomicWaker;
 use tokio::time::Instant;
 
 pub(crate) use bridge::{Bridge, Naming};
+pub(crate) use columns::Columns;
 pub(crate) use inbox::{Part, Summary};
 pub(crate) use message::startup_message;
 pub(crate) use queue::{Queue, Stop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
-pub(crate) use rows::{Columns, Rows};
+pub(crate) use rows::Rows;
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::Status;
 pub(crate) use write::Write;

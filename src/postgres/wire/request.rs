@@ -80,6 +80,8 @@ pub(crate) enum Source<'a> {
     Prepared(&'a str),
     /// Its text, which is parsed for this one use.
     Text(&'a str),
+    /// Its text, which the server is to parse and then keep under `name`.
+    Naming { text: &'a str, name: &'a str },
 }
 
 impl Request {
@@ -166,18 +168,18 @@ impl Request {
         params: Params<'_>,
         keep: Keep,
     ) -> Result<Self, Error> {
-        let mut messages = BytesMut::with_capacity(128);
+        let (name, text) = match source {
+            Source::Prepared(name) => (name, None),
+            Source::Text(text) => ("", Some(text)),
+            Source::Naming { text, name } => (name, Some(text)),
+        };
+        let mut messages = BytesMut::with_capacity(128 + text.map_or(0, str::len));
+        text.into_iter().try_for_each(|text| parse(&mut messages, name, text, types))?;
+        bind(&mut messages, name, types, params)?;
         let mut starts_at: &[u8] = b"2";
-        match source {
-            Source::Prepared(name) => bind(&mut messages, name, types, params)?,
-            Source::Text(sql) => {
-                parse(&mut messages, "", sql, types)?;
-                bind(&mut messages, "", types, params)?;
-                if keep != Keep::Outcome {
-                    messages.put_slice(DESCRIBE_PORTAL);
-                    starts_at = b"Tn";
-                }
-            }
+        if text.is_some() && keep != Keep::Outcome {
+            messages.put_slice(DESCRIBE_PORTAL);
+            starts_at = b"Tn";
         }
         messages.put_slice(EXECUTE);
         Ok(Self { keep, starts_at, ..Self::new(messages, Shape::Execute) })

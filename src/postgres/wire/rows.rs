@@ -11,11 +11,10 @@ use std::task::{Context, Poll, Waker};
 
 use bytes::{Buf, BytesMut};
 use futures_util::StreamExt;
-use tokio_postgres::types::Type;
-use tokio_postgres::{Client, Column, Row, RowStream, Statement};
+use tokio_postgres::{Client, Row, RowStream};
 
-use super::decode::{LARGE, description_in, only, unreadable};
-use super::fit;
+use super::Columns;
+use super::decode::{LARGE, unreadable};
 use super::message::{BIND_COMPLETE, Message, READY};
 use super::offline::Offline;
 use crate::Error;
@@ -25,61 +24,6 @@ const KEPT: usize = 16;
 thread_local! {
     /// Ordered by use, with the most recent at the end.
     static DECODERS: Cell<Vec<Decoder>> = const { Cell::new(Vec::new()) };
-}
-
-/// The columns of a result.
-pub(crate) struct Columns {
-    /// A statement of the driver's that has these columns and no parameters.
-    statement: Statement,
-    /// The RowDescription that the columns were read from.
-    description: Box<[u8]>,
-    /// Its types are all built in, so its description means the same on any connection.
-    is_universal: bool,
-    can_be_altered: bool,
-}
-
-impl Columns {
-    pub fn new(statement: Statement, description: &[u8]) -> Arc<Self> {
-        let is_universal =
-            statement.columns().iter().all(|column| Type::from_oid(column.type_().oid()).is_some());
-        let can_be_altered = statement.columns().iter().any(|column| fit::can_be_altered(column.type_()));
-        Arc::new(Self { statement, description: description.into(), is_universal, can_be_altered })
-    }
-
-    pub fn statement(&self) -> &Statement {
-        &self.statement
-    }
-
-    pub fn has_user_types(&self) -> bool {
-        !self.is_universal
-    }
-
-    /// If a part of a reply shows that these are not its columns, the description to look up afresh.
-    pub fn outdated_by<'a>(&'a self, reply: &'a [u8]) -> Option<&'a [u8]> {
-        /// The 18 bytes after each name end in two for the format of the values, which may differ.
-        fn columns(description: &[u8]) -> impl Iterator<Item = &[u8]> {
-            let mut rest = description.get(7..).unwrap_or_default();
-            std::iter::from_fn(move || {
-                let (column, after) = rest.split_at_checked(rest.iter().position(|byte| *byte == 0)? + 19)?;
-                rest = after;
-                Some(&column[..column.len() - 2])
-            })
-        }
-        let other = description_in(reply).filter(|other| columns(other).ne(columns(&self.description)));
-        let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);
-        other.or_else(|| (self.can_be_altered && !only(b"D", reply).all(fits)).then_some(&self.description))
-    }
-
-    /// Shows `each` the rows in a part of a reply.
-    pub fn read(self: &Arc<Self>, data: BytesMut, mut each: impl FnMut(Row)) -> Result<(), Error> {
-        let mut rows = Rows::new(self.clone());
-        rows.feed(data)?;
-        rows.try_for_each(|row| row.map(&mut each))
-    }
-
-    fn reads_like(&self, other: &Self) -> bool {
-        std::ptr::eq(self, other) || self.is_universal && self.description == other.description
-    }
 }
 
 /// Makes each row of a result when it is asked for. A reader that drops one row before it takes the next then reuses
@@ -115,19 +59,33 @@ impl Rows {
         }
         Ok(())
     }
+
+    /// The next row, when the driver has none ready. `is_pending` says that it has not failed.
+    fn decode_more(&mut self, is_pending: bool) -> Result<Row, Error> {
+        let cx = &mut Context::from_waker(Waker::noop());
+        if let Some(decoder) = self.decoder.as_mut().filter(|_| is_pending)
+            && decoder.driver.poll(cx).is_pending()
+            && let Poll::Ready(Some(Ok(row))) = decoder.rows.poll_next_unpin(cx)
+        {
+            return Ok(row);
+        }
+        (self.decoder, self.due) = (None, 0);
+        Err(unreadable())
+    }
 }
 
 /// It gives the rows that have been fed so far, and goes on when more are fed.
 impl Iterator for Rows {
     type Item = Result<Row, Error>;
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         self.due = self.due.checked_sub(1)?;
-        let row = self.decoder.as_mut()?.next_row();
-        if row.is_err() {
-            (self.decoder, self.due) = (None, 0);
+        let (decoder, cx) = (self.decoder.as_mut()?, &mut Context::from_waker(Waker::noop()));
+        match decoder.rows.poll_next_unpin(cx) {
+            Poll::Ready(Some(Ok(row))) => Some(Ok(row)),
+            other => Some(self.decode_more(other.is_pending())),
         }
-        Some(row)
     }
 }
 
@@ -188,15 +146,5 @@ impl Decoder {
             Box::pin(rows)
         };
         Ok(Self { columns, client, driver, rows })
-    }
-
-    fn next_row(&mut self) -> Result<Row, Error> {
-        let cx = &mut Context::from_waker(Waker::noop());
-        let mut next = self.rows.poll_next_unpin(cx);
-        if next.is_pending() && self.driver.poll(cx).is_pending() {
-            next = self.rows.poll_next_unpin(cx);
-        }
-        let Poll::Ready(Some(Ok(row))) = next else { return Err(unreadable()) };
-        Ok(row)
     }
 }

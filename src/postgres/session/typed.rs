@@ -1,0 +1,51 @@
+//! A text that is new on its connection, and whose caller has given the types of its parameters.
+//!
+//! Nothing about it must be asked of the server first, so one request parses, describes and runs it. Its columns are then
+//! learnt from the reply.
+
+use std::sync::Arc;
+
+use tokio_postgres::types::{Kind, Type};
+
+use super::prepare::Parsing;
+use super::{Call, Form, Query, Session};
+use crate::postgres::wire::Columns;
+use crate::sql::{Control, Effects};
+
+/// Whether a call can run without being prepared first.
+pub(super) fn needs_no_prepare(call: &Call<'_>, effects: Effects) -> bool {
+    let Query { text, types } = call.query;
+    // The server would choose another type for a pseudo-type such as `unknown`. A user-defined one may have been altered.
+    let is_settled = |ty: &Type| {
+        Type::from_oid(ty.oid()).is_some_and(|ty| *ty.kind() != Kind::Pseudo && ty != Type::UNKNOWN)
+    };
+    call.form == Form::Typed
+        && effects.control == Control::None
+        && types.iter().all(is_settled)
+        && !may_have_more_parameters(text, types.len())
+}
+
+/// The server would answer too few parameters with a protocol violation, which cannot be told from a proxy's error. A `$9`
+/// in a literal counts too, and costs only a prepare.
+fn may_have_more_parameters(text: &str, count: usize) -> bool {
+    text.split('$').skip(1).any(|rest| {
+        let digits = &rest[..rest.bytes().take_while(u8::is_ascii_digit).count()];
+        !digits.is_empty() && !digits.parse().is_ok_and(|number: usize| number <= count)
+    })
+}
+
+/// Such a text, from when its request is queued until its columns are known.
+pub(crate) struct Undescribed {
+    pub(super) session: Arc<Session>,
+    /// `None` if the cache does not want it.
+    pub(super) parsing: Option<Box<Parsing>>,
+}
+
+impl Undescribed {
+    /// Offers the statement to the cache, so that its next use needs no parsing.
+    pub fn describe(self, query: Query<'_>, columns: &Arc<Columns>) {
+        if let Some(parsing) = self.parsing {
+            self.session.end_parsing(*parsing, query, query.types.into(), columns.clone());
+        }
+    }
+}
