@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker, ready};
 use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::Notify;
 
-use crate::handle::{Lease, Receipt};
+use crate::handle::{Lease, LeaseResult};
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind, Manager};
 
@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Manager};
 pub struct Replies<T> {
     channel: Arc<Channel<T>>,
     /// Receives the result of ending the lease, where that can fail after the work has succeeded.
-    receipt: Option<Receipt>,
+    lease_result: Option<LeaseResult>,
 }
 
 pub(super) struct Channel<T> {
@@ -142,7 +142,7 @@ fn verdict<T>(result: &Result<T, Error>) -> Result<(), Error> {
 
 impl<T> Replies<T> {
     pub(super) fn new(channel: Arc<Channel<T>>) -> Self {
-        Self { channel, receipt: None }
+        Self { channel, lease_result: None }
     }
 
     /// Makes `lease` end when the work does.
@@ -150,8 +150,8 @@ impl<T> Replies<T> {
         lease.accepted();
         let is_awaited = lease.is_awaited();
         let is_spare = lease.is_in_transaction() && !is_awaited;
-        let (end, receipt) = lease.hand_over();
-        self.receipt = receipt;
+        let (end, lease_result) = lease.hand_over();
+        self.lease_result = lease_result;
         let mut state = self.channel.state.lock();
         if let Stage::Ended(result) = &state.stage {
             let verdict = result.as_ref().map_or(Ok(()), verdict);
@@ -178,7 +178,7 @@ impl<T> Stream for Replies<T> {
     type Item = Result<T, Error>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let Self { channel, receipt } = self.get_mut();
+        let Self { channel, lease_result } = self.get_mut();
         let mut state = channel.state.lock();
         if let Some((item, bytes)) = state.items.pop_front() {
             (state.unread, state.was_read) = (state.unread - bytes, true);
@@ -190,11 +190,11 @@ impl<T> Stream for Replies<T> {
             state.waker = Some(cx.waker().clone());
             return Poll::Pending;
         };
-        let ending = match receipt {
-            Some(receipt) => ready!(receipt.poll_unpin(cx)).unwrap_or(Ok(())),
+        let ending = match lease_result {
+            Some(lease_result) => ready!(lease_result.poll_unpin(cx)).unwrap_or(Ok(())),
             None => Ok(()),
         };
-        *receipt = None;
+        *lease_result = None;
         Poll::Ready(result.take().map(|result| ending.and(result)))
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::lease::Loan;
+use super::lease::ShortHold;
 use crate::context::{Frame, Level};
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Pass, Sharing};
@@ -17,7 +17,7 @@ pub(super) struct Binding<M: Manager> {
     pub enlisted: Option<Level>,
     /// Whether it keeps a connection when used outside any context, or borrows one each time.
     pub keeps: bool,
-    pub loan: Option<Arc<Loan<M>>>,
+    pub short_hold: Option<Arc<ShortHold<M>>>,
     /// The open transaction that it belongs to: the one that it was obtained in, or else first used in.
     pub transaction: Option<Level>,
     /// Whether the handle was obtained in `transaction`, in which case no other transaction may use it.
@@ -36,13 +36,13 @@ impl<M: Manager> Binding<M> {
     #[inline]
     pub fn new(properties: Properties, own: Option<Arc<Checkout<M>>>, origin: Option<Level>) -> Self {
         let (keeps, is_from_there, transaction) = (own.is_some(), origin.is_some(), origin);
-        let (enlisted, loan, stale, token, ran_alone_on_a_replica, pass) = Default::default();
+        let (enlisted, short_hold, stale, token, ran_alone_on_a_replica, pass) = Default::default();
         Self {
             properties,
             own,
             enlisted,
             keeps,
-            loan,
+            short_hold,
             transaction,
             is_from_there,
             stale,
@@ -89,6 +89,7 @@ impl<M: Manager> Binding<M> {
 
     pub fn local_transaction(&self) -> Option<Arc<Checkout<M>>> {
         let own = self.own.clone().filter(|_| self.enlisted.is_none());
-        own.or_else(|| self.loan.as_ref()?.held()).filter(|held| held.condition() == Condition::InTransaction)
+        own.or_else(|| self.short_hold.as_ref()?.held())
+            .filter(|held| held.condition() == Condition::InTransaction)
     }
 }

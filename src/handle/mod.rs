@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use binding::Binding;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
-pub(crate) use lease::driven::Receipt;
+pub(crate) use lease::driven::LeaseResult;
 pub(crate) use lease::{Lease, Occupancy};
 
 use crate::context::{Frame, Key, Level};

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 
 use super::Handle;
-use super::lease::{Lease, Loan, Source};
+use super::lease::{Lease, ShortHold, Source};
 use crate::context::{Frame, Keeper, Key, Level};
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing};
@@ -36,8 +36,8 @@ impl<M: Manager> Handle<M> {
         if let Some(own) = found() {
             return own;
         }
-        let loan = self.loan();
-        let own = loan.acquisition.run(found, || self.acquire(frame)).await?;
+        let short_hold = self.short_hold();
+        let own = short_hold.acquisition.run(found, || self.acquire(frame)).await?;
         Ok(self.binding.lock().own.get_or_insert_with(|| own.clone()).clone())
     }
 
@@ -52,9 +52,10 @@ impl<M: Manager> Handle<M> {
     }
 
     pub(super) async fn borrow(&self, frame: Option<&Frame>) -> Result<Lease<M>, Error> {
-        let loan = self.loan();
-        let checkout = loan.acquisition.run(|| loan.held().map(Ok), || self.acquire(frame)).await?;
-        Lease::new(loan.hold(checkout), Source::Loan(loan), Sharing::Unshareable)
+        let short_hold = self.short_hold();
+        let checkout =
+            short_hold.acquisition.run(|| short_hold.held().map(Ok), || self.acquire(frame)).await?;
+        Lease::new(short_hold.hold(checkout), Source::ShortHold(short_hold), Sharing::Unshareable)
     }
 
     /// Gives the transaction the handle's own connection, if that is idle and it has none.
@@ -130,8 +131,8 @@ impl<M: Manager> Handle<M> {
         }
     }
 
-    fn loan(&self) -> Arc<Loan<M>> {
-        self.binding.lock().loan.get_or_insert_with(Loan::new).clone()
+    fn short_hold(&self) -> Arc<ShortHold<M>> {
+        self.binding.lock().short_hold.get_or_insert_with(ShortHold::new).clone()
     }
 }
 

@@ -152,9 +152,9 @@ pub(crate) fn settled(doubt: &Error, outcome: Outcome) -> Result<(), Error> {
 
 /// Which of a receipt's commands a session has prepared. Parsing and planning them costs more than running them.
 #[derive(Debug, Default)]
-pub struct Prepared(Vec<&'static str>);
+pub struct PreparedCommands(Vec<&'static str>);
 
-impl Prepared {
+impl PreparedCommands {
     /// The name under which to run a command, and its text if the caller must first prepare it. `None` if it has no name.
     pub fn name(&mut self, command: &Command) -> Option<(String, Option<&'static str>)> {
         let Cow::Borrowed(sql) = command.sql else { return None };

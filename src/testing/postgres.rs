@@ -12,7 +12,7 @@ use crate::manager::{Begin, Outcome, Savepoint};
 use crate::pool::{AnyCheckout, Checkout};
 use crate::postgres::Postgres;
 use crate::postgres::session::Session;
-use crate::postgres::wire::{Keep, Request, Status};
+use crate::postgres::wire::{Keep, Request, TransactionStatus};
 use crate::rules::postgres::{CHECK_CONSTRAINTS, CURRENT_SETTING, Command, READ_ONLY_SAVEPOINT, set_locally};
 use crate::runtime::Mutex;
 use crate::sql::Copies;
@@ -25,11 +25,11 @@ pub(super) fn imitation(held: &Arc<dyn AnyCheckout>) -> Option<Box<dyn Imitation
 struct Rehearsal {
     held: Arc<dyn AnyCheckout>,
     session: Arc<Session>,
-    levels: Mutex<Vec<Level>>,
+    levels: Mutex<Vec<RehearsedLevel>>,
 }
 
 #[derive(Default)]
-struct Level {
+struct RehearsedLevel {
     stands_in: bool,
     is_read_only: bool,
     /// What ran in it, each with whether it has committed.
@@ -41,7 +41,7 @@ struct Level {
 }
 
 impl Rehearsal {
-    fn on_top<T: Default>(&self, change: impl FnOnce(&mut Level) -> T) -> T {
+    fn on_top<T: Default>(&self, change: impl FnOnce(&mut RehearsedLevel) -> T) -> T {
         self.levels.lock().last_mut().map(change).unwrap_or_default()
     }
 
@@ -122,13 +122,17 @@ impl Imitation for Rehearsal {
         Box::pin(async move {
             let mut aborted = self.check().and(self.session.verify().await).err();
             self.file_transcript();
-            if self.session.wire().status() == Status::Aborted {
+            if self.session.wire().status() == TransactionStatus::Aborted {
                 self.undo_uncommitted().await?;
                 self.on_top(|below| below.aborted.clone_from(&aborted));
             }
             aborted.take_if(|_| stands_for.is_some());
             self.held.open(savepoint, None).await?;
-            self.levels.lock().push(Level { stands_in: stands_for.is_some(), aborted, ..Level::default() });
+            self.levels.lock().push(RehearsedLevel {
+                stands_in: stands_for.is_some(),
+                aborted,
+                ..RehearsedLevel::default()
+            });
             self.take_transcript();
             match &stands_for {
                 Some(begin) => self.apply(begin).await,

@@ -15,14 +15,14 @@ use crate::PgHandle;
 /// The transactions that Diesel has begun on one handle, outermost first.
 #[derive(Default)]
 pub struct Transactions {
-    levels: Vec<Level>,
+    levels: Vec<DieselLevel>,
     /// The same levels in Diesel's form, which is brought up to date whenever Diesel asks for it.
     status: TransactionManagerStatus,
     /// Whether a test transaction of the whole pool's lies below them.
     is_in_test: bool,
 }
 
-enum Level {
+enum DieselLevel {
     /// Begun by `begin_transaction`. No future runs in its context, so each query of the handle has to enter it.
     ByHand(OpenTransaction),
     /// The body of `transaction` is running, in its own context. It has ended when this reference can no longer be
@@ -33,8 +33,9 @@ enum Level {
 impl Transactions {
     /// The levels that are still open. A body's future may have been dropped, together with whatever was begun
     /// inside it.
-    fn open(&self) -> &[Level] {
-        let is_over = |level: &Level| matches!(level, Level::Body(body) if body.strong_count() == 0);
+    fn open(&self) -> &[DieselLevel] {
+        let is_over =
+            |level: &DieselLevel| matches!(level, DieselLevel::Body(body) if body.strong_count() == 0);
         &self.levels[..self.levels.iter().position(is_over).unwrap_or(self.levels.len())]
     }
 
@@ -45,7 +46,7 @@ impl Transactions {
     /// Runs `work` in the innermost one.
     pub(crate) async fn enter<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         match self.open().last() {
-            Some(Level::ByHand(open)) => open.run(work).await,
+            Some(DieselLevel::ByHand(open)) => open.run(work).await,
             _ => work.await,
         }
     }
@@ -66,8 +67,8 @@ impl Transactions {
 
     fn take_innermost(&mut self) -> QueryResult<OpenTransaction> {
         self.levels.truncate(self.open().len());
-        match self.levels.pop_if(|level| matches!(level, Level::ByHand(_))) {
-            Some(Level::ByHand(open)) => Ok(open),
+        match self.levels.pop_if(|level| matches!(level, DieselLevel::ByHand(_))) {
+            Some(DieselLevel::ByHand(open)) => Ok(open),
             _ => Err(NotInTransaction),
         }
     }
@@ -95,7 +96,7 @@ impl TransactionManager<PgHandle> for Transactions {
 
     async fn begin_transaction(handle: &mut PgHandle) -> QueryResult<()> {
         let open = handle.transactions.begin().await?;
-        handle.transactions.levels.push(Level::ByHand(open));
+        handle.transactions.levels.push(DieselLevel::ByHand(open));
         handle.report(InstrumentationEvent::begin_transaction(handle.transactions.depth()));
         Ok(())
     }
@@ -141,7 +142,7 @@ impl TransactionManager<PgHandle> for Transactions {
         async move {
             let convert = |error: Error| E::from(error.into());
             let (open, running) = (handle.transactions.begin().await.map_err(convert)?, Arc::new(()));
-            handle.transactions.levels.push(Level::Body(Arc::downgrade(&running)));
+            handle.transactions.levels.push(DieselLevel::Body(Arc::downgrade(&running)));
             let depth = handle.transactions.depth();
             handle.report(InstrumentationEvent::begin_transaction(depth));
             let result = open.run(async { Ok(body.run(&mut *handle).await) }).await.map_err(convert)?;

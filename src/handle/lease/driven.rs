@@ -13,7 +13,7 @@ use crate::{Error, Manager};
 /// How long a lease waits for a caller who has been woken to take it back.
 const OFFERED_FOR: Duration = Duration::from_millis(5);
 
-pub(crate) type Receipt = oneshot::Receiver<Result<(), Error>>;
+pub(crate) type LeaseResult = oneshot::Receiver<Result<(), Error>>;
 
 impl<M: Manager> Lease<M> {
     /// Runs a step before the connection has accepted the operation; see `Turn::hold`.
@@ -80,8 +80,8 @@ impl<M: Manager> Lease<M> {
     }
 
     /// Turns the lease into a function that the connection calls with the operation's result. Where ending the
-    /// lease can fail after the operation has succeeded, the receipt gives that result.
-    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<Receipt>) {
+    /// lease can fail after the operation has succeeded, the second value gives that result.
+    pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<LeaseResult>) {
         let can_fail = matches!(self.source, Source::Transaction(_, Some(_)));
         let (sender, receiver) = can_fail.then(oneshot::channel).unzip();
         let end = move |result| match (result, sender) {

@@ -25,12 +25,12 @@ pub(crate) enum Occupancy {
 
 /// The connection that a handle has borrowed outside any context: for as long as a statement is in
 /// flight, or a local transaction is open.
-pub(super) struct Loan<M: Manager> {
+pub(super) struct ShortHold<M: Manager> {
     pub acquisition: SharedWork<Result<Arc<Checkout<M>>, Error>>,
     held: Mutex<Option<Arc<Checkout<M>>>>,
 }
 
-impl<M: Manager> Loan<M> {
+impl<M: Manager> ShortHold<M> {
     pub fn new() -> Arc<Self> {
         Arc::new(Self { acquisition: SharedWork::default(), held: Mutex::default() })
     }
@@ -39,7 +39,7 @@ impl<M: Manager> Loan<M> {
         self.held.lock().clone()
     }
 
-    /// Keeps `checkout` unless the loan already has a connection, and returns the one that it keeps.
+    /// Keeps `checkout` unless it already has a connection, and returns the one that it keeps.
     pub fn hold(&self, checkout: Arc<Checkout<M>>) -> Arc<Checkout<M>> {
         self.held.lock().get_or_insert_with(|| checkout.clone()).clone()
     }
@@ -55,7 +55,7 @@ impl<M: Manager> Loan<M> {
 /// What keeps the connection between operations, and must hear when one ends.
 pub(super) enum Source<M: Manager> {
     Handle,
-    Loan(Arc<Loan<M>>),
+    ShortHold(Arc<ShortHold<M>>),
     Scope(Arc<Connections>),
     /// The statement's turn, and the transaction itself if that was begun for this one operation.
     Transaction(Turn, Option<Box<OpenLevel>>),
@@ -67,7 +67,7 @@ pub(super) enum Source<M: Manager> {
 impl<M: Manager> Drop for Source<M> {
     fn drop(&mut self) {
         match self {
-            Self::Loan(loan) => loan.settle(),
+            Self::ShortHold(short_hold) => short_hold.settle(),
             Self::Scope(connections) => connections.settle(),
             _ => {}
         }

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 
-use crate::handle::{Lease, Occupancy, Receipt};
+use crate::handle::{Lease, LeaseResult, Occupancy};
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::timed_out;
 use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer, Undescribed};
@@ -34,7 +34,7 @@ pub(super) type Read<T> = fn(&mut T, Option<&Arc<Columns>>, BytesMut) -> Result<
 enum Grip {
     Lease(Lease<Postgres>),
     /// Others wait for the lease, so the connection ends it along with the reply.
-    HandedOver(Option<Receipt>),
+    HandedOver(Option<LeaseResult>),
 }
 
 impl Handle<Postgres> {
@@ -288,9 +288,9 @@ impl Operation {
         }
         lease.accepted();
         let grip = if lease.is_awaited() {
-            let (end, receipt) = lease.hand_over();
+            let (end, lease_result) = lease.hand_over();
             pending.reply.on_end(Box::new(end));
-            Grip::HandedOver(receipt)
+            Grip::HandedOver(lease_result)
         } else {
             Grip::Lease(lease)
         };
@@ -301,7 +301,7 @@ impl Operation {
     fn has_own_transaction(&self) -> bool {
         match &self.grip {
             Grip::Lease(lease) => lease.has_own_transaction(),
-            Grip::HandedOver(receipt) => receipt.is_some(),
+            Grip::HandedOver(lease_result) => lease_result.is_some(),
         }
     }
 
@@ -383,8 +383,8 @@ impl Operation {
     pub async fn finish<T>(self, result: Result<T, Error>) -> Result<T, Error> {
         match (self.into_grip(), result) {
             (Grip::Lease(lease), result) => lease.finish(result).await,
-            (Grip::HandedOver(Some(receipt)), Ok(output)) => {
-                reported(receipt.await.map_err(Error::other))?.map(|()| output)
+            (Grip::HandedOver(Some(lease_result)), Ok(output)) => {
+                reported(lease_result.await.map_err(Error::other))?.map(|()| output)
             }
             (Grip::HandedOver(_), result) => result,
         }

@@ -43,7 +43,7 @@ pub(super) struct Cache {
     epoch: Epoch,
     generation: Generation,
     pool_epoch: Arc<AtomicU64>,
-    pub receipts: receipts::Prepared,
+    pub receipts: receipts::PreparedCommands,
 }
 
 impl Cache {

@@ -4,7 +4,7 @@
 use super::Session;
 use crate::Error;
 use crate::manager::{Begin, Receipt, ScopeSettings};
-use crate::postgres::wire::{Origin, Part, Queue, Request, Status, Stop};
+use crate::postgres::wire::{Origin, Part, Queue, Request, Stop, TransactionStatus};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
 use crate::rules::{postgres, settings};
@@ -29,7 +29,7 @@ impl Session {
             // Until those replies are in, the status could be that of an earlier transaction.
             Box::pin(self.timer().run(self.sync())).await?;
         }
-        if self.wire().status() != Status::Idle {
+        if self.wire().status() != TransactionStatus::Idle {
             return Err(local_transaction_is_open());
         }
         let commands = Request::all(postgres::set_locally(&begin.settings))?;
@@ -164,7 +164,7 @@ impl Session {
         let (doubt, is_open) = self.wire().inspect(|queue| {
             (
                 queue.transaction().doubt().cloned(),
-                queue.transaction().status() != Status::Idle || queue.has_replies_due(),
+                queue.transaction().status() != TransactionStatus::Idle || queue.has_replies_due(),
             )
         });
         self.leave_transaction();

@@ -26,7 +26,7 @@ pub(super) use submit::{Call, Form, Obstacle, Query};
 pub(super) use typed::Undescribed;
 
 use super::link::Link;
-use super::wire::{Keep, Part, Queue, Request, Status, Wire, decode};
+use super::wire::{Keep, Part, Queue, Request, TransactionStatus, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, Properties, ScopeSettings};
@@ -140,7 +140,7 @@ impl Session {
         let state = self.state.lock();
         let (status, is_busy) =
             self.wire().inspect(|queue| (queue.transaction().status(), queue.has_unwanted()));
-        if state.managed.is_some() || status != Status::Idle {
+        if state.managed.is_some() || status != TransactionStatus::Idle {
             Condition::InTransaction
         } else if state.residue != Residue::None {
             Condition::Dirty

@@ -3,7 +3,7 @@
 use super::Session;
 use crate::Error;
 use crate::manager::Properties;
-use crate::postgres::wire::Status;
+use crate::postgres::wire::TransactionStatus;
 use crate::rules::postgres::{self, DEFAULT_PROPERTIES};
 use crate::rules::refusals::check_configuring;
 use crate::sql::Residue;
@@ -42,7 +42,7 @@ impl Session {
     }
 
     pub async fn configure(&self, properties: Properties) -> Result<(), Error> {
-        check_configuring(self.tuning().transaction_pooler, self.wire().status() != Status::Idle)?;
+        check_configuring(self.tuning().transaction_pooler, self.wire().status() != TransactionStatus::Idle)?;
         let known = self.state.lock().defaults.clone();
         let defaults = match known {
             Some(defaults) => defaults,

@@ -10,7 +10,7 @@ use super::environment::digest_of;
 use super::{Session, State};
 use crate::Error;
 use crate::manager::ScopeSettings;
-use crate::postgres::wire::{Queue, Request, Status};
+use crate::postgres::wire::{Queue, Request, TransactionStatus};
 use crate::rules::postgres::{Command, Reach, switch};
 use crate::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, step_for};
 use crate::sql::Effects;
@@ -49,7 +49,7 @@ impl Session {
         state.note(&settings::effects_of(settings.pairs()));
         let within = match (&state.managed, self.wire().inspect(Queue::coming_status)) {
             (Some(_), _) => Within::Managed,
-            (None, Some(Status::Idle)) => Within::NoTransaction,
+            (None, Some(TransactionStatus::Idle)) => Within::NoTransaction,
             (None, Some(_)) => Within::Local,
             (None, None) => return Ok(Err(Need::Replies)),
         };

@@ -48,10 +48,10 @@ pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
 pub(crate) use rows::Rows;
 pub(crate) use socket::{Io, Peer, Socket};
-pub(crate) use transaction::Status;
+pub(crate) use transaction::TransactionStatus;
 pub(crate) use write::Write;
 
-use queue::Effects;
+use queue::FollowUp;
 
 use crate::Error;
 use crate::postgres::errors::Suspicion;
@@ -80,18 +80,18 @@ impl Wire {
     fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let output = change(&mut queue);
-        if queue.has_effects() {
-            let effects = queue.take_effects();
+        if queue.has_follow_up() {
+            let follow_up = queue.take_follow_up();
             drop(queue);
-            self.perform(effects);
+            self.perform(follow_up);
         }
         output
     }
 
-    fn perform(&self, effects: Effects) {
-        effects.ended.into_iter().for_each(|(on_end, result)| on_end(result));
-        effects.wakers.into_iter().for_each(std::task::Waker::wake);
-        if effects.rings {
+    fn perform(&self, follow_up: FollowUp) {
+        follow_up.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+        follow_up.wakers.into_iter().for_each(std::task::Waker::wake);
+        if follow_up.rings {
             self.has_rung.store(true, Relaxed);
             self.bell.wake();
         }
@@ -154,7 +154,7 @@ impl Wire {
         .await
     }
 
-    pub fn status(&self) -> Status {
+    pub fn status(&self) -> TransactionStatus {
         self.inspect(|queue| queue.transaction().status())
     }
 

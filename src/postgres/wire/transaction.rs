@@ -7,7 +7,7 @@ use crate::{Error, ErrorKind};
 
 /// What the latest ReadyForQuery said.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(crate) enum Status {
+pub(crate) enum TransactionStatus {
     #[default]
     Idle,
     Open,
@@ -15,10 +15,10 @@ pub(crate) enum Status {
 }
 
 #[derive(Default)]
-enum Owner {
+enum Management {
     /// There is no transaction, or the application drives it.
     #[default]
-    Application,
+    ByApplication,
     /// The application drives the transaction, and has dropped one of its statements, which may or may not have
     /// run.
     Spoiled,
@@ -30,36 +30,36 @@ enum Owner {
 }
 
 #[derive(Default)]
-pub(crate) struct Transaction {
-    status: Status,
-    owner: Owner,
+pub(crate) struct ServerTransaction {
+    status: TransactionStatus,
+    management: Management,
     /// The latest error that did not merely follow an abort.
     cause: Option<Error>,
 }
 
-impl Transaction {
-    pub fn status(&self) -> Status {
+impl ServerTransaction {
+    pub fn status(&self) -> TransactionStatus {
         self.status
     }
 
     pub fn is_managed(&self) -> bool {
-        matches!(self.owner, Owner::Beginning | Owner::Managed | Owner::Broken(_))
+        matches!(self.management, Management::Beginning | Management::Managed | Management::Broken(_))
     }
 
     /// Whether the request that the server is working on started inside a transaction.
     pub(super) fn is_open(&self) -> bool {
-        self.status != Status::Idle || self.is_managed()
+        self.status != TransactionStatus::Idle || self.is_managed()
     }
 
     /// Whether it is managed, and the server knows nothing of it yet.
     pub fn is_beginning(&self) -> bool {
-        matches!(self.owner, Owner::Beginning)
+        matches!(self.management, Management::Beginning)
     }
 
     /// Why a statement of the managed transaction would not run inside it.
     pub fn breakage(&self) -> Option<&Error> {
-        match &self.owner {
-            Owner::Broken(error) => Some(error),
+        match &self.management {
+            Management::Broken(error) => Some(error),
             _ => None,
         }
     }
@@ -76,28 +76,28 @@ impl Transaction {
 
     /// Fails with the reason if it cannot commit.
     pub fn verify(&self) -> Result<(), Error> {
-        match (&self.owner, self.status) {
-            (Owner::Broken(error), _) => Err(error.clone()),
-            (Owner::Spoiled, _) => Err(statement_was_dropped()),
-            (_, Status::Aborted) => Err(self.cause()),
+        match (&self.management, self.status) {
+            (Management::Broken(error), _) => Err(error.clone()),
+            (Management::Spoiled, _) => Err(statement_was_dropped()),
+            (_, TransactionStatus::Aborted) => Err(self.cause()),
             _ => Ok(()),
         }
     }
 
     pub(super) fn begin(&mut self) {
-        self.owner = Owner::Beginning;
+        self.management = Management::Beginning;
     }
 
     /// The pool no longer manages it.
     pub(super) fn leave(&mut self) {
         if self.is_managed() {
-            self.owner = Owner::Application;
+            self.management = Management::ByApplication;
         }
     }
 
     pub(super) fn statement_dropped(&mut self) {
-        if matches!(self.owner, Owner::Application) && self.status != Status::Idle {
-            self.owner = Owner::Spoiled;
+        if matches!(self.management, Management::ByApplication) && self.status != TransactionStatus::Idle {
+            self.management = Management::Spoiled;
         }
     }
 
@@ -115,14 +115,15 @@ impl Transaction {
         let ends = matches!(tag, b"COMMIT" | b"PREPARE TRANSACTION")
             || tag == b"ROLLBACK" && request.controls_transaction();
         if request.origin == Origin::Begin && self.is_beginning() {
-            self.owner = if tag == b"BEGIN" { Owner::Managed } else { Owner::Broken(escaped()) };
+            self.management =
+                if tag == b"BEGIN" { Management::Managed } else { Management::Broken(escaped()) };
         } else if ends {
             self.ended(request);
         }
     }
 
     pub(super) fn failed(&mut self, error: &Error) {
-        if self.status != Status::Aborted {
+        if self.status != TransactionStatus::Aborted {
             self.cause = Some(error.clone());
         }
     }
@@ -130,22 +131,24 @@ impl Transaction {
     /// `BEGIN` failed, or was skipped.
     pub(super) fn failed_to_begin(&mut self, error: &Error) {
         if self.is_beginning() {
-            self.owner = Owner::Broken(error.clone());
+            self.management = Management::Broken(error.clone());
         }
     }
 
     /// The server is ready after `request`.
-    pub(super) fn ready(&mut self, request: &Request, status: Status) {
+    pub(super) fn ready(&mut self, request: &Request, status: TransactionStatus) {
         self.status = status;
-        if status == Status::Idle {
+        if status == TransactionStatus::Idle {
             self.ended(request);
         }
     }
 
     fn ended(&mut self, by: &Request) {
-        match self.owner {
-            Owner::Managed if by.origin != Origin::End => self.owner = Owner::Broken(escaped()),
-            Owner::Spoiled => self.owner = Owner::Application,
+        match self.management {
+            Management::Managed if by.origin != Origin::End => {
+                self.management = Management::Broken(escaped())
+            }
+            Management::Spoiled => self.management = Management::ByApplication,
             _ => {}
         }
     }

@@ -38,7 +38,7 @@ use crate::tuning::Tuning;
 pub(crate) use commit::Conclusion;
 pub(crate) use lend::Request;
 use link::{Link, Stopper};
-use transaction::Transaction;
+use transaction::SessionTransaction;
 pub(crate) use writers::Writers;
 
 const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other connection's work while a transaction \
@@ -55,13 +55,13 @@ pub struct Connection<DB: Backend> {
 
 /// The state that the connection's task and the pool can both see.
 struct Shared {
-    status: Mutex<Status>,
+    status: Mutex<SessionStatus>,
     /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
     is_rolling_back: watch::Sender<bool>,
 }
 
 #[derive(Default)]
-struct Status {
+struct SessionStatus {
     is_in_transaction: bool,
     residue: Residue,
     /// It has been lent since it was last known to be clean.
@@ -81,7 +81,7 @@ pub(crate) struct Session<DB: Backend> {
     shared: Arc<Shared>,
     tuning: Tuning,
     writers: Arc<Writers>,
-    transaction: Option<Transaction>,
+    transaction: Option<SessionTransaction>,
     /// The SQL that puts the session's properties back, once they have been changed.
     default_properties: Option<String>,
     /// The settings of the scopes that the application's latest work came from.
@@ -89,7 +89,7 @@ pub(crate) struct Session<DB: Backend> {
     pinned: Pinned,
     switches: Switches,
     footprint: Footprint,
-    receipts: receipts::Prepared,
+    receipts: receipts::PreparedCommands,
     /// The properties that a view has given the session.
     configured: Properties,
     /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
@@ -103,7 +103,7 @@ pub(crate) struct Session<DB: Backend> {
 }
 
 impl Shared {
-    fn status(&self) -> MutexGuard<'_, Status> {
+    fn status(&self) -> MutexGuard<'_, SessionStatus> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -131,7 +131,7 @@ impl<DB: Backend> Connection<DB> {
             pinned,
             switches,
             footprint: Footprint::default(),
-            receipts: receipts::Prepared::default(),
+            receipts: receipts::PreparedCommands::default(),
             configured,
             property_set_by_sql,
             cached_under,
@@ -219,10 +219,10 @@ impl<DB: Backend> Connection<DB> {
         // This is read first, because the status can change until the work has ended.
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
-            Status { is_in_transaction: true, .. } => Condition::InTransaction,
-            Status { was_lent: true, .. } => Condition::Dirty,
-            Status { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
-            Status { residue: Residue::None, .. } => Condition::Busy,
+            SessionStatus { is_in_transaction: true, .. } => Condition::InTransaction,
+            SessionStatus { was_lent: true, .. } => Condition::Dirty,
+            SessionStatus { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
+            SessionStatus { residue: Residue::None, .. } => Condition::Busy,
             _ => Condition::Dirty,
         }
     }

@@ -10,7 +10,7 @@ use scopepool::rules::texts::leaves_a_transaction;
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
-use super::transaction::Transaction;
+use super::transaction::SessionTransaction;
 use crate::Backend;
 use crate::backend::StatusProbe;
 
@@ -109,7 +109,7 @@ impl<DB: Backend> Session<DB> {
             ServerStatus::Aborted(error) => Some(error),
         };
         if self.transaction.is_none() {
-            self.set_transaction(Some(Transaction { suspect, ..Transaction::default() }));
+            self.set_transaction(Some(SessionTransaction { suspect, ..SessionTransaction::default() }));
         }
         Ok(())
     }

@@ -20,7 +20,7 @@ use crate::errors::misuse;
 
 /// What is known of the open transaction.
 #[derive(Default)]
-pub(super) struct Transaction {
+pub(super) struct SessionTransaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
     /// On a database where errors abort a transaction: the error that has aborted it. A later rollback to a
@@ -67,7 +67,7 @@ pub(super) struct StandIn {
     pub violations: u64,
 }
 
-impl Transaction {
+impl SessionTransaction {
     pub fn within(&self) -> Within {
         if self.is_managed { Within::Managed } else { Within::Local }
     }
@@ -86,7 +86,10 @@ impl OpenSavepoint {
 }
 
 impl<DB: Backend> Session<DB> {
-    pub(super) fn set_transaction(&mut self, transaction: Option<Transaction>) -> Option<Transaction> {
+    pub(super) fn set_transaction(
+        &mut self,
+        transaction: Option<SessionTransaction>,
+    ) -> Option<SessionTransaction> {
         let mut status = self.shared.status();
         (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
         if transaction.is_none() {
@@ -103,7 +106,7 @@ impl<DB: Backend> Session<DB> {
             .map_or(0, |connection| DB::TransactionManager::get_transaction_depth(connection))
     }
 
-    pub(super) fn open_transaction(&mut self) -> Result<&mut Transaction, Error> {
+    pub(super) fn open_transaction(&mut self) -> Result<&mut SessionTransaction, Error> {
         self.transaction.as_mut().ok_or_else(|| misuse("a savepoint needs a transaction"))
     }
 
@@ -147,13 +150,13 @@ impl<DB: Backend> Session<DB> {
         } else {
             self.turn_to_write(begin.site(), &mut unwanted).await.map_err(explain)?
         };
-        let transaction = Transaction {
+        let transaction = SessionTransaction {
             turn,
             is_managed,
             is_read_only,
             isolation: begin.properties().isolation,
             settings: begin.settings().into(),
-            ..Transaction::default()
+            ..SessionTransaction::default()
         };
         self.set_transaction(Some(transaction));
         let stopper = self.link.stopper();

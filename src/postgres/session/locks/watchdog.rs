@@ -15,7 +15,7 @@ use crate::context::current::callers::Relation;
 use crate::pool::Checkout;
 use crate::postgres::link::Link;
 use crate::postgres::session::Session;
-use crate::postgres::wire::{Queue, Status, Wire};
+use crate::postgres::wire::{Queue, TransactionStatus, Wire};
 use crate::runtime::{unless, within};
 use crate::{Error, Postgres};
 
@@ -144,7 +144,9 @@ impl Case {
 /// direct blockers. It is the last resort, as it takes that transaction's snapshot if it has none yet.
 async fn ask_a_companion(companions: &[(Arc<Session>, Relation)], waiter: i32) -> Option<Vec<String>> {
     let is_idle = |queue: &Queue| {
-        !queue.has_replies_due() && !queue.has_writes() && queue.transaction().status() == Status::Open
+        !queue.has_replies_due()
+            && !queue.has_writes()
+            && queue.transaction().status() == TransactionStatus::Open
     };
     let wire =
         companions.iter().map(|(companion, _)| companion.wire()).find(|wire| wire.inspect(is_idle))?.clone();

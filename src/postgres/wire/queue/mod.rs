@@ -22,7 +22,7 @@ use super::inbox::{Inbox, Part};
 use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
 use super::slot::{Interest, OnEnd, Slot, Stage};
-use super::transaction::{Status, Transaction};
+use super::transaction::{ServerTransaction, TransactionStatus};
 use crate::postgres::errors::Suspicion;
 use crate::rules::codes;
 use crate::{Error, ErrorKind};
@@ -39,14 +39,14 @@ pub(super) struct Key(usize);
 
 /// What a change of the queue calls for, to be done once its lock is released.
 #[derive(Default)]
-pub(super) struct Effects {
+pub(super) struct FollowUp {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
     pub wakers: SmallVec<[Waker; 2]>,
     /// Whether the socket's task must be woken.
     pub rings: bool,
 }
 
-impl Effects {
+impl FollowUp {
     fn wake(&mut self, waker: &mut Option<Waker>) {
         if let Some(waker) = waker.take() {
             self.wakers.push(waker);
@@ -92,7 +92,7 @@ pub(crate) struct Queue {
     cancels: usize,
     /// The reason to put in the error of the statement that one of those cancels hits.
     cancelled_because: Option<&'static str>,
-    transaction: Transaction,
+    transaction: ServerTransaction,
     /// The backend's process id and secret.
     cancel_key: Vec<u8>,
     reported: Reported,
@@ -106,12 +106,12 @@ pub(crate) struct Queue {
     closed: Option<Closure>,
     /// Woken whenever a flight or the connection ends.
     watchers: Vec<Waker>,
-    effects: Effects,
+    follow_up: FollowUp,
 }
 
 /// What can be seen from outside.
 impl Queue {
-    pub fn transaction(&self) -> &Transaction {
+    pub fn transaction(&self) -> &ServerTransaction {
         &self.transaction
     }
 
@@ -139,7 +139,7 @@ impl Queue {
 
     /// The status that the next request will meet, give or take an abort. `None` while a request that
     /// can begin or end a transaction is unanswered.
-    pub fn coming_status(&self) -> Option<Status> {
+    pub fn coming_status(&self) -> Option<TransactionStatus> {
         let mut live = self.sent.iter().chain(&self.waiting).map(|index| &self.slots[*index].request);
         (!live.any(Request::may_change_status)).then(|| self.transaction.status())
     }
@@ -165,12 +165,12 @@ impl Queue {
         Self { stream_buffer, ..Self::default() }
     }
 
-    pub(super) fn has_effects(&self) -> bool {
-        self.effects.rings || !self.effects.wakers.is_empty() || !self.effects.ended.is_empty()
+    pub(super) fn has_follow_up(&self) -> bool {
+        self.follow_up.rings || !self.follow_up.wakers.is_empty() || !self.follow_up.ended.is_empty()
     }
 
-    pub(super) fn take_effects(&mut self) -> Effects {
-        std::mem::take(&mut self.effects)
+    pub(super) fn take_follow_up(&mut self) -> FollowUp {
+        std::mem::take(&mut self.follow_up)
     }
 
     pub(super) fn watch(&mut self, cx: &Context<'_>) {
@@ -181,7 +181,7 @@ impl Queue {
 
     fn wake_watchers(&mut self) {
         while let Some(watcher) = self.watchers.pop() {
-            self.effects.wakers.push(watcher);
+            self.follow_up.wakers.push(watcher);
         }
     }
 
@@ -203,7 +203,7 @@ impl Queue {
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
-        self.effects.rings = true;
+        self.follow_up.rings = true;
         Ok(Key(index))
     }
 
@@ -274,7 +274,7 @@ impl Queue {
     /// later statements fail. This ends it, and says whether the connection is closed.
     pub(super) fn forget_if_closed(&mut self) -> bool {
         if self.closed.is_some() {
-            self.transaction.ready(&Request::sync(), Status::Idle);
+            self.transaction.ready(&Request::sync(), TransactionStatus::Idle);
         }
         self.closed.is_some()
     }
@@ -293,7 +293,7 @@ impl Queue {
             slot.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        self.effects.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
+        self.follow_up.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
         let part = slot.inbox.take(is_over);
         if part.end.is_some() {
             self.slots.remove(index);
@@ -307,7 +307,7 @@ impl Queue {
         let slot = &mut self.slots[index];
         slot.read_ahead = self.stream_buffer.max(READ_AHEAD);
         match slot.stage {
-            Stage::Over => self.effects.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err))),
+            Stage::Over => self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err))),
             _ => slot.on_end = Some(on_end),
         }
     }
@@ -336,7 +336,7 @@ impl Queue {
         if interest == Interest::Abandoned {
             self.stop_optional(Stop::Harmless);
         }
-        self.effects.rings = true;
+        self.follow_up.rings = true;
     }
 
     pub(super) fn stop_optional(&mut self, which: Stop) {
@@ -359,7 +359,7 @@ impl Queue {
         self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
         self.expose_writes_after(0);
         self.closing = Some(reason);
-        self.effects.rings = true;
+        self.follow_up.rings = true;
     }
 
     fn abandon(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
@@ -367,7 +367,7 @@ impl Queue {
         for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
             self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
             self.lose_interest(index, Interest::Abandoned);
-            self.effects.rings = true;
+            self.follow_up.rings = true;
         }
     }
 
@@ -411,9 +411,9 @@ impl Queue {
         self.unwanted -= usize::from(slot.is_unwanted());
         self.write_bytes -= slot.write.as_ref().map_or(0, |_| slot.request.messages.len());
         self.copy.take_if(|copy| *copy == index);
-        self.effects.wake(&mut slot.waker);
+        self.follow_up.wake(&mut slot.waker);
         if let Some(on_end) = slot.on_end.take() {
-            self.effects.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)));
+            self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)));
         }
         #[cfg(feature = "testing")]
         if let Some(transcript) = &mut self.transcript
@@ -440,7 +440,7 @@ impl Queue {
             self.finish(index, Some(&reason));
         }
         self.wake_watchers();
-        self.effects.rings = true;
+        self.follow_up.rings = true;
     }
 }
 

@@ -7,7 +7,7 @@ use crate::postgres::wire::decode;
 use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::slot::{Interest, Slot, Stage};
-use crate::postgres::wire::transaction::Status;
+use crate::postgres::wire::transaction::TransactionStatus;
 use crate::{Error, ErrorKind};
 
 impl Queue {
@@ -76,7 +76,7 @@ impl Queue {
         }
         slot.inbox.keep_rows(bytes, length);
         if slot.inbox.has_part(slot.request.keep) {
-            self.effects.wake(&mut slot.waker);
+            self.follow_up.wake(&mut slot.waker);
         }
         Ok(())
     }
@@ -106,7 +106,7 @@ impl Queue {
         if slot.is_read() {
             slot.inbox.keep(message.bytes());
             if slot.inbox.has_part(slot.request.keep) {
-                self.effects.wake(&mut slot.waker);
+                self.follow_up.wake(&mut slot.waker);
             }
         }
         if slot.stage == Stage::Inner && matches!(tag, b'C' | b'I' | b'3') {
@@ -163,9 +163,9 @@ impl Queue {
 
     fn hear_ready(&mut self, status: &[u8]) -> Result<(), Error> {
         let status = match status {
-            b"I" => Status::Idle,
-            b"T" => Status::Open,
-            b"E" => Status::Aborted,
+            b"I" => TransactionStatus::Idle,
+            b"T" => TransactionStatus::Open,
+            b"E" => TransactionStatus::Aborted,
             _ => return Err(garbled("an unknown transaction status")),
         };
         let index = self.front()?;
@@ -173,7 +173,7 @@ impl Queue {
         if slot.is_query_with_sync() && !std::mem::replace(&mut slot.awaits_sync, true) {
             return Ok(());
         }
-        slot.inbox.summary.left_idle = status == Status::Idle;
+        slot.inbox.summary.left_idle = status == TransactionStatus::Idle;
         self.transaction.ready(&slot.request, status);
         if slot.stage == Stage::Inner {
             let error = slot.inbox.error.clone().ok_or_else(|| garbled("too few replies"))?;

@@ -35,7 +35,7 @@ impl Queue {
         if out.is_empty() && !self.out.is_empty() {
             std::mem::swap(out, &mut self.out);
             if let Some(copy) = self.copy.filter(|_| out.len() >= WRITE_AHEAD) {
-                self.effects.wake(&mut self.slots[copy].waker);
+                self.follow_up.wake(&mut self.slots[copy].waker);
             }
         }
         !self.out.is_empty()
@@ -112,7 +112,7 @@ impl Queue {
             *synced = true;
             self.out.extend_from_slice(after);
             self.out.extend_from_slice(SYNC);
-            self.effects.rings = true;
+            self.follow_up.rings = true;
         }
     }
 
@@ -132,7 +132,7 @@ impl Queue {
     /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
     pub(in crate::postgres::wire) fn copy_data(&mut self, Key(index): Key, data: &[u8]) {
         if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
-            self.effects.rings |= self.out.is_empty();
+            self.follow_up.rings |= self.out.is_empty();
             data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
         }
     }
@@ -166,7 +166,7 @@ impl Queue {
 
     pub(in crate::postgres::wire) fn cancel_landed(&mut self) {
         self.cancels -= 1;
-        self.effects.rings = true;
+        self.follow_up.rings = true;
     }
 
     /// Why the connection is closing, once it has nothing left to wait for.

@@ -8,7 +8,7 @@ use crate::Error;
 use crate::postgres::errors::Suspicion;
 use crate::postgres::wire::request::Request;
 use crate::postgres::wire::slot::Interest;
-use crate::postgres::wire::transaction::Status;
+use crate::postgres::wire::transaction::TransactionStatus;
 use crate::postgres::wire::write::{Cancel, Write};
 
 /// The most bytes of writes that may be unanswered without their caller waiting.
@@ -24,7 +24,7 @@ impl Queue {
     ) -> Result<Option<Key>, Error> {
         let size = request.messages.len();
         let can_defer = self.transaction.is_managed()
-            && self.transaction.status() != Status::Aborted
+            && self.transaction.status() != TransactionStatus::Aborted
             && self.write_bytes + size <= MOST_QUEUED;
         let index = if can_defer {
             self.check_accepting()?;
@@ -62,7 +62,7 @@ impl Queue {
                 write.cancel = Cancel::WithItsFlight;
             }
         });
-        self.effects.rings |= self.has_writes() && self.unwanted > 0;
+        self.follow_up.rings |= self.has_writes() && self.unwanted > 0;
     }
 
     /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
@@ -90,7 +90,7 @@ impl Queue {
                 write.cancel = Cancel::Now;
             }
         });
-        self.effects.rings = true;
+        self.follow_up.rings = true;
     }
 
     /// Whether the first of the application's statements in flight is a write that has run out of time.
