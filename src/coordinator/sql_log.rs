@@ -109,9 +109,9 @@ impl<C: Sync> Log<'_, C> {
             Some("53200" | "55000") => error.causing(error.kind(), "raise max_prepared_transactions"),
             Some("0A000") => error.causing(
                 error.kind(),
-                "only one writer can do what cannot be prepared, and the pool cannot see it when a function or \
-                 a trigger sends a notification or exports a snapshot; write on that connection first, so \
-                 that it is the decider",
+                "this connection's work cannot be prepared, as when a function or a trigger sends a notification or \
+                 exports a snapshot, which the pool cannot see; write on this connection before the others, so \
+                 that it is the decider and need not be prepared",
             ),
             _ => error,
         })

@@ -410,7 +410,11 @@ async fn a_writer_that_cannot_be_prepared_becomes_the_decider() -> Result<(), Er
     for (id, sql) in (1..).zip(ways) {
         transaction(both(id, sql)).await?;
     }
-    assert_fails(transaction(both(9, "SELECT sly()")).await, RolledBack, "write on that connection first");
+    assert_fails(
+        transaction(both(9, "SELECT sly()")).await,
+        RolledBack,
+        "write on this connection before the others",
+    );
     transaction(async { us.batch_execute("SELECT sly()").await.and(both(4, "").await) }).await?;
     assert_eq!((pair.count("t").await, pair.prepared().as_str()), ([4, 4], ""));
     Ok(())

@@ -161,7 +161,7 @@ impl Loan {
                 Err(error) => format!("no second connection could be had: {error}"),
             }
         } else {
-            "on a second connection it would be apart from this context's transaction or session state".into()
+            "a second connection would not have this context's transaction or session state".into()
         };
         patience.await;
         let at = call_site::of_current_poll().map(|site| format!(" at {site}")).unwrap_or_default();

@@ -61,7 +61,8 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
             && !held.is_lost()
             && Meaning::of(&error) != Some(Meaning::Interrupted)
         {
-            let what = "the transaction committed but for a branch that had reported no writes";
+            let what = "the transaction committed on its other connections, but one that had reported no writes \
+                refused to commit";
             return Err(error.causing(ErrorKind::InDoubt, what));
         }
         tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");

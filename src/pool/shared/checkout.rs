@@ -105,9 +105,10 @@ impl<M: Manager> Checkout<M> {
             {
                 self.report(&error);
                 self.condemn();
-                return Err(
-                    error.causing(ErrorKind::ConnectionLost, "an abandoned operation cost the connection")
-                );
+                return Err(error.causing(
+                    ErrorKind::ConnectionLost,
+                    "the connection was closed, as an earlier operation was dropped and could not be stopped",
+                ));
             }
             self.abandoned.store(false, Relaxed);
         }

@@ -171,10 +171,10 @@ async fn negotiate(mut route: Route) -> Result<Link, Error> {
         (SslMode::Prefer, Encryption::IfOffered | Encryption::Required) => Encryption::Off,
         _ => return Err(refusal),
     };
-    route
-        .open()
-        .await
-        .map_err(|error| error.causing(error.kind(), format_args!("{refusal}; and the other way")))
+    let second = if matches!(route.encryption, Encryption::Off) { "without" } else { "with" };
+    route.open().await.map_err(|error| {
+        error.causing(error.kind(), format_args!("{refusal}; a second try, {second} TLS, failed too"))
+    })
 }
 
 async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
