@@ -1,6 +1,7 @@
 //! What each database's error codes mean for a statement, its connection and the pool.
 
 use std::error::Error as StdError;
+use std::time::Duration;
 
 pub use crate::error::Meaning;
 use crate::manager::Failure;
@@ -147,6 +148,21 @@ pub fn reach(error: &Error, writable: Writable) -> Failure {
         (Some(Meaning::ReadOnly), Writable::NeverWas) => Failure::Session,
         _ => Failure::Ordinary,
     }
+}
+
+/// Why a connection is closed after a loan on which it could not write.
+pub fn no_longer_the_primary() -> Error {
+    Error::other(
+        "the connection is read-only after a loan, and the server's name may lead to a new primary by now",
+    )
+}
+
+/// Whether to replace a connection after a loan whose errors were hidden, if it could not write even when it was
+/// dialled, `age` ago. A pool that has never reached a writable server is taken to want none.
+pub fn is_worth_another_dial(pool_could_write: bool, age: Duration) -> bool {
+    /// Until the name moves, every dial reaches the old primary. This keeps those from costing each loan one.
+    const PAUSE: Duration = Duration::from_secs(1);
+    pool_could_write && age >= PAUSE
 }
 
 impl Meaning {

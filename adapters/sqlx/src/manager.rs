@@ -1,6 +1,7 @@
 //! sqlx's connections as a pooled resource.
 
 use std::fmt;
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ pub struct Sqlx<DB: Backend> {
     address: watch::Sender<Arc<Address<DB>>>,
     pub(crate) tuning: Tuning,
     writers: Arc<Writers>,
+    /// Whether any of its dials has reached a writable server.
+    could_write: Arc<AtomicBool>,
     /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
     pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
 }
@@ -71,6 +74,7 @@ impl<DB: Backend> Sqlx<DB> {
             address: watch::Sender::new(Address::new(options)),
             tuning,
             writers: Writers::new(),
+            could_write: Arc::default(),
             herald: OnceLock::new(),
         }
     }
@@ -202,6 +206,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
             Redial { own, newer },
             Tuning { is_in_memory: keeper.is_some(), ..self.tuning },
             self.writers.clone(),
+            self.could_write.clone(),
         )
         .await
     }

@@ -4,6 +4,7 @@ use super::Session;
 use crate::Error;
 use crate::manager::Properties;
 use crate::postgres::wire::TransactionStatus;
+use crate::rules::codes::no_longer_the_primary;
 use crate::rules::postgres::{self, DEFAULT_PROPERTIES};
 use crate::rules::refusals::check_configuring;
 use crate::sql::Residue;
@@ -16,6 +17,9 @@ impl Session {
         self.rollback().await?;
         if self.state.lock().residue == Residue::Permanent {
             return Err(Error::other("the connection has session state that no reset removes"));
+        }
+        if self.wire().inspect(|queue| queue.lent_write_was_refused) {
+            return Err(no_longer_the_primary());
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning().transaction_pooler {

@@ -146,6 +146,7 @@ macro_rules! own_servers {
             replicas::read_only_work_goes_to_a_replica_and_all_else_to_the_primary
             servers::a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait
             servers::a_primary_that_turns_read_only_is_dialled_again
+            servers::a_primary_that_turns_read_only_is_dialled_again_though_only_loans_write
         }
     };
 }

@@ -5,33 +5,74 @@ use futures_util::future::join_all;
 use harness::{Bouncer, MySqlServer, Server};
 use scopepool::{Scope, Transaction};
 
-pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
-    let (postgres, mysql);
-    let (url, admin) = if bench.engine == Engine::Postgres {
-        postgres = Server::start(&[]);
-        postgres.sql("CREATE TABLE t (id bigint)");
-        (postgres.url(), postgres.url())
-    } else {
+/// A server of the test's own, with the table `t`, which can be made read-only.
+enum Primary {
+    Postgres(Server),
+    MySql(MySqlServer),
+}
+
+impl Primary {
+    fn start(engine: Engine) -> Self {
+        if engine == Engine::Postgres {
+            let server = Server::start(&[]);
+            server.sql("CREATE TABLE t (id bigint)");
+            return Self::Postgres(server);
+        }
+        // Without the last grant, Oracle's MySQL hides a session's state, and so each loan costs its connection.
         let setup = "CREATE DATABASE shop;\nCREATE TABLE shop.t (id bigint);\nCREATE USER clerk@'127.0.0.1';\n\
-                     GRANT SELECT, INSERT ON shop.* TO clerk@'127.0.0.1';";
-        mysql = MySqlServer::start(&[], setup);
-        let port = mysql.port();
-        (format!("mysql://clerk@127.0.0.1:{port}/shop"), MySqlServer::url(port, "shop"))
-    };
-    let db = bench.library.open(bench.engine, &[&url], 1);
+                     GRANT SELECT, INSERT ON shop.* TO clerk@'127.0.0.1';\n\
+                     GRANT SELECT ON performance_schema.* TO clerk@'127.0.0.1';";
+        Self::MySql(MySqlServer::start(&[], setup))
+    }
+
+    fn url(&self) -> String {
+        match self {
+            Self::Postgres(server) => server.url(),
+            Self::MySql(server) => format!("mysql://clerk@127.0.0.1:{}/shop", server.port()),
+        }
+    }
+
+    async fn turn_read_only(&self) {
+        match self {
+            Self::Postgres(server) => {
+                outside(&server.url(), "ALTER SYSTEM SET default_transaction_read_only = on").await;
+                outside(&server.url(), "SELECT pg_reload_conf()::int::int8").await;
+            }
+            Self::MySql(server) => {
+                outside(&MySqlServer::url(server.port(), "shop"), "SET GLOBAL read_only = 1").await;
+            }
+        }
+    }
+}
+
+pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
+    let primary = Primary::start(bench.engine);
+    let db = bench.library.open(bench.engine, &[&primary.url()], 1);
     let first = db.text(bench.session()).await.unwrap();
     Transaction::new().read_only(true).run(db.insert(1)).await.unwrap_err();
     db.read_only().insert(1).await.unwrap_err();
     assert_eq!(db.text(bench.session()).await.unwrap(), first, "a refusal that was asked for costs nothing");
 
-    if bench.engine == Engine::Postgres {
-        outside(&admin, "ALTER SYSTEM SET default_transaction_read_only = on").await;
-        outside(&admin, "SELECT pg_reload_conf()::int::int8").await;
-    } else {
-        outside(&admin, "SET GLOBAL read_only = 1").await;
-    }
+    primary.turn_read_only().await;
     eventually(async || db.insert(2).await.is_err()).await;
     assert_ne!(db.text(bench.session()).await.unwrap(), first);
+}
+
+pub async fn a_primary_that_turns_read_only_is_dialled_again_though_only_loans_write(bench: &Bench) {
+    let primary = Primary::start(bench.engine);
+    let db = bench.library.open(bench.engine, &[&primary.url()], 1);
+    let write = async || db.execute_lent("INSERT INTO t VALUES (1)").await;
+    let session = async || db.text(bench.session()).await.unwrap();
+    let first = session().await;
+    write().await.unwrap();
+    assert_eq!(session().await, first);
+
+    primary.turn_read_only().await;
+    eventually(async || write().await.is_err()).await;
+    let second = session().await;
+    assert_ne!(second, first);
+    // That dial reached the old primary, as one does before the name has moved. So it must not be the last.
+    eventually(async || write().await.is_err() && session().await != second).await;
 }
 
 pub async fn a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {

@@ -93,15 +93,18 @@ impl Driver for MySql {
         after_loan: bool,
     ) -> Pending<'_, Option<SessionState>> {
         Box::pin(async move {
-            // Named locks can only be counted by releasing them. They count as changes.
-            let locks =
-                if after_loan { "ROLLBACK; SELECT 'locks', release_all_locks() AS value;" } else { "" };
-            let sql = AssertSqlSafe(format!("{locks} {COUNT_CHANGES}; {USER_VARIABLES}"));
+            // Named locks can only be counted by releasing them. They count as changes. The server's `read_only` counts as
+            // state, so that a primary which has stepped down is dialled again.
+            let (end, locks) = if after_loan { ("ROLLBACK;", "release_all_locks()") } else { ("", "0") };
+            let sql = AssertSqlSafe(format!(
+                "{end} SELECT @@read_only + 0 AS server, {locks} AS value; {COUNT_CHANGES}; {USER_VARIABLES}"
+            ));
             let rows = match sqlx::raw_sql(sql).fetch_all(connection).await {
                 Err(sqlx::Error::Database(_)) => return Ok(None),
                 rows => rows?,
             };
             let mut state = SessionState::default();
+            state.values.extend(rows.first().map(|row| row.try_get_unchecked(0)).transpose()?);
             for row in rows {
                 if row.column(1).name().eq_ignore_ascii_case("value") {
                     let Ok(count) = Self::text(&row, 1)?.parse::<u64>() else { return Ok(None) };

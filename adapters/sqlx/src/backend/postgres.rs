@@ -89,7 +89,7 @@ impl Driver for Postgres {
             Ok(Greeting {
                 stop: Arc::new(process),
                 is_writable: row.try_get(2)?,
-                reset: Some(sql::reset(row.try_get(3)?)),
+                reset: Some(sql::reset(row.try_get(3)?) + "; SHOW default_transaction_read_only"),
             })
         })
     }

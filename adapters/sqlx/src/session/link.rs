@@ -41,6 +41,7 @@ pub(super) struct Link<DB: Backend> {
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
+    pub dialled_at: Instant,
     /// See [`Greeting::reset`].
     pub reset: Option<String>,
 }
@@ -109,7 +110,14 @@ impl<DB: Backend> Link<DB> {
         let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, redial).await?;
         let stopper = Stopper(can_stop.then_some(stop));
         let home = Arc::new(Home { pool, released, dials });
-        Ok(Self { connection: Some(connection), home, stopper, was_writable, reset })
+        Ok(Self {
+            connection: Some(connection),
+            home,
+            stopper,
+            was_writable,
+            dialled_at: Instant::now(),
+            reset,
+        })
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {

@@ -18,6 +18,8 @@ mod transaction;
 mod writers;
 
 use std::fmt;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
@@ -81,6 +83,8 @@ pub(crate) struct Session<DB: Backend> {
     shared: Arc<Shared>,
     tuning: Tuning,
     writers: Arc<Writers>,
+    /// Whether any dial of its pool has reached a writable server.
+    pool_could_write: Arc<AtomicBool>,
     transaction: Option<SessionTransaction>,
     /// The SQL that puts the session's properties back, once they have been changed.
     default_properties: Option<String>,
@@ -113,8 +117,10 @@ impl<DB: Backend> Connection<DB> {
         redial: Redial<DB>,
         tuning: Tuning,
         writers: Arc<Writers>,
+        pool_could_write: Arc<AtomicBool>,
     ) -> Result<Self, Error> {
         let link = Link::dial(redial, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
+        pool_could_write.fetch_or(link.was_writable, Relaxed);
         let shared =
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
@@ -125,6 +131,7 @@ impl<DB: Backend> Connection<DB> {
             shared: shared.clone(),
             tuning,
             writers,
+            pool_could_write,
             transaction,
             default_properties,
             wanted,

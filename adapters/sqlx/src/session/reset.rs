@@ -1,8 +1,10 @@
 //! Making a returned connection clean: by a reset, or by finding that its loans have left nothing on it.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use scopepool::Error;
 use scopepool::adapter::Residue;
-use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::codes::{follows_an_abort, is_worth_another_dial, no_longer_the_primary};
 use scopepool::rules::settings::Pinned;
 
 use super::Session;
@@ -19,6 +21,7 @@ impl<DB: Backend> Session<DB> {
         } else if let Some(mut expected) = self.clean_state.clone() {
             expected.is_read_only = expected.is_read_only.map(|on| on || self.configured.read_only);
             let found = self.call(|connection| DB::session_state(connection, true)).await?;
+            self.check_primary(false)?;
             self.shared.status().was_lent = found != Some(expected);
         }
         Ok(())
@@ -37,12 +40,18 @@ impl<DB: Backend> Session<DB> {
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning.transaction_pooler {
             // A borrower may have left a transaction open. A plain ROLLBACK would put a warning in the server's log if not.
-            let end = if self.shared.status().was_lent { "BEGIN; ROLLBACK; " } else { "" };
+            let was_lent = self.shared.status().was_lent;
+            let end = if was_lent { "BEGIN; ROLLBACK; " } else { "" };
             let rows = match self.ask(format!("{end}{reset}"), &[]).await {
                 Err(error) if follows_an_abort(&error) => self.ask(format!("ROLLBACK; {reset}"), &[]).await,
                 rows => rows,
             };
-            let rest = rows?.concat().concat();
+            let mut answers = rows?.concat();
+            let is_read_only = answers.pop().is_some_and(|setting| setting == "on");
+            if was_lent {
+                self.check_primary(is_read_only)?;
+            }
+            let rest = answers.concat();
             if !rest.is_empty() {
                 self.command(rest).await?;
             }
@@ -53,5 +62,16 @@ impl<DB: Backend> Session<DB> {
         let mut status = self.shared.status();
         (status.residue, status.was_lent) = (Residue::None, false);
         Ok(())
+    }
+
+    /// A loan's errors go to the borrower alone, so a refused write is never seen. This fails in its place.
+    fn check_primary(&self, has_turned_read_only: bool) -> Result<(), Error> {
+        let must_dial = match self.link.was_writable {
+            true => has_turned_read_only,
+            false => {
+                is_worth_another_dial(self.pool_could_write.load(Relaxed), self.link.dialled_at.elapsed())
+            }
+        };
+        if must_dial { Err(no_longer_the_primary()) } else { Ok(()) }
     }
 }

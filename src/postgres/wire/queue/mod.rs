@@ -93,6 +93,8 @@ pub(crate) struct Queue {
     /// The reason to put in the error of the statement that one of those cancels hits.
     cancelled_because: Option<&'static str>,
     transaction: ServerTransaction,
+    /// The server has refused a lent client's write as read-only. No caller of the pool's sees that error.
+    pub lent_write_was_refused: bool,
     /// The backend's process id and secret.
     cancel_key: Vec<u8>,
     reported: Reported,

@@ -8,6 +8,7 @@ use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::slot::{Interest, Slot, Stage};
 use crate::postgres::wire::transaction::TransactionStatus;
+use crate::rules::codes::Meaning;
 use crate::{Error, ErrorKind};
 
 impl Queue {
@@ -138,6 +139,8 @@ impl Queue {
             (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
         }
         self.transaction.failed(&error);
+        self.lent_write_was_refused |=
+            self.slots[index].request.is_lent() && Meaning::of(&error) == Some(Meaning::ReadOnly);
         let in_prelude = self.slots[index].is_in_prelude();
         if index != last || in_prelude || self.slots[last].request.shape == Shape::CopyIn {
             // A pooler keeps its backend until it has seen the client end a `COPY` that had started.
