@@ -1,21 +1,23 @@
 //! What the code that `#[transactional]` writes needs. It can change in any release.
 
+/// `T` is always `Self`. Without it a reference would have the trait too, and the compiler would advise a borrow in the
+/// wrong place instead of giving the note below.
 #[diagnostic::on_unimplemented(
     message = "with `retry`, this argument must be used twice, and `{Self}` cannot be cloned",
     label = "each attempt needs its own copy",
     note = "take a shared reference or an `Arc`, derive `Clone`, or call `Transaction::retry` yourself"
 )]
-pub trait Repeatable {
-    fn copy(&self) -> Self;
+pub trait Repeatable<T> {
+    fn copy(&self) -> T;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: Clone> Repeatable for T {
-    fn copy(&self) -> Self {
+impl<T: Clone> Repeatable<T> for T {
+    fn copy(&self) -> T {
         self.clone()
     }
 }
 
-pub fn for_attempt<T: Repeatable>(argument: &T) -> T {
+pub fn for_attempt<T: Repeatable<T>>(argument: &T) -> T {
     argument.copy()
 }
