@@ -180,6 +180,7 @@ fn trusting(server: &Server) -> MakeRustlsConnect {
     roots
         .add(CertificateDer::from_pem_file(server.scratch().path().join("data/server.crt")).unwrap())
         .unwrap();
+    #[allow(deprecated, reason = "scopepool uses ring too")]
     let config = rustls::ClientConfig::builder_with_provider(rustls::crypto::ring::default_provider().into());
     let config = config.with_safe_default_protocol_versions().unwrap();
     MakeRustlsConnect::new(config.with_root_certificates(roots).with_no_client_auth())
