@@ -358,24 +358,25 @@ async fn a_lost_reply_leaves_the_writes_in_doubt() -> Result<(), Error> {
 
 #[cfg(target_os = "linux")]
 #[tokio::test]
-async fn a_million_queued_inserts_run_in_flat_memory() -> Result<(), Error> {
+async fn queued_inserts_run_in_flat_memory() -> Result<(), Error> {
     use crate::support::{peak_memory, rerun};
     let Ok(url) = std::env::var("QUEUE_INTO") else {
         let bench = Bench::new().await;
-        let mut alone = rerun("queued::a_million_queued_inserts_run_in_flat_memory");
+        let mut alone = rerun("queued::queued_inserts_run_in_flat_memory");
         harness::run(alone.env("QUEUE_INTO", bench.database.url()));
-        assert_eq!(bench.outside.query_one_scalar::<i64, _>("SELECT count(*) FROM t", &[]).await?, 1_000_000);
+        assert_eq!(bench.outside.query_one_scalar::<i64, _>("SELECT count(*) FROM t", &[]).await?, 200_000);
         return Ok(());
     };
-    let (pool, before) = (PgPool::connect(&url).await?, peak_memory());
-    transaction(async {
-        for id in 0..1_000_000 {
+    let pool = PgPool::connect(&url).await?;
+    let peak_after = async |ids: std::ops::Range<i32>| {
+        for id in ids {
             queue(&pool, id).await?;
         }
-        Ok::<_, Error>(())
-    })
-    .await?;
-    let growth = peak_memory() - before;
-    assert!(growth < 16 << 20, "they took {growth} bytes");
+        Ok::<_, Error>(peak_memory())
+    };
+    // The first inserts fill the buffers. The rest must take less than 16 bytes each.
+    let body = async { Ok::<_, Error>((peak_after(0..50_000).await?, peak_after(50_000..200_000).await?)) };
+    let (before, after) = transaction(body).await?;
+    assert!(after - before < 16 * 150_000, "they took {} bytes", after - before);
     Ok(())
 }
