@@ -10,11 +10,13 @@ use crate::fault::{Fault, Position};
 use crate::generate;
 use crate::ledger::{Claim, Complaint};
 use crate::program::Program;
-use crate::site::{LANES, Site, Target};
+use crate::site::{LANES, Route, Site, Target};
 use crate::trial::{Report, Trial};
 
 /// How many programs are swept side by side.
 const BATCH: usize = 20;
+/// The default run has to be quick, so for most programs it tries only one position in this many.
+const THINNING: usize = 4;
 /// How many kinds of failure are shrunk.
 const MOST_SHRUNK: usize = 3;
 /// How long each of those is shrunk for, at most.
@@ -67,12 +69,14 @@ fn run_all(site: &Site, purpose: Purpose, trials: Vec<Trial>) -> Vec<(Trial, Rep
     reports.into_inner().unwrap().into_values().collect()
 }
 
-/// Runs the programs without a fault, and then with each of `faults` at each message that admits it.
+/// Runs the programs without a fault, and then with each of `faults` at each message that admits it. Of those positions, it
+/// takes one in `stride`.
 fn try_everywhere(
     site: &Site,
     purpose: Purpose,
     programs: impl Iterator<Item = Program>,
     faults: &[Fault],
+    stride: usize,
 ) -> Vec<(Trial, Report)> {
     let mut done =
         run_all(site, purpose, programs.map(|program| Trial { position: None, program }).collect());
@@ -88,7 +92,7 @@ fn try_everywhere(
             }
         }
     }
-    done.extend(run_all(site, purpose, trials));
+    done.extend(run_all(site, purpose, trials.into_iter().step_by(stride).collect()));
     done
 }
 
@@ -102,7 +106,7 @@ fn shrink(site: &Site, mut failure: (Trial, Report)) -> (Trial, Report) {
     let wanted = complaint(&failure.1).expect("it is a failure");
     let start = Instant::now();
     while start.elapsed() < SHRINKING {
-        let reports = try_everywhere(site, Purpose::Shrink(wanted), failure.0.program.smaller(), &faults);
+        let reports = try_everywhere(site, Purpose::Shrink(wanted), failure.0.program.smaller(), &faults, 1);
         match reports.into_iter().find(|(_, report)| complaint(report) == Some(wanted)) {
             Some(smaller) => failure = smaller,
             None => break,
@@ -127,7 +131,7 @@ fn describe(target: Target, (trial, report): &(Trial, Report)) -> String {
     format!("{text}SCOPEPOOL_REPLAY=\"{trial}\" cargo test -p conformance --test sweep {}\n", target.name)
 }
 
-/// Sweeps the programs of `seeds`, or as many from its start as `SCOPEPOOL_SEEDS` says.
+/// Sweeps the programs of `seeds`, or every position of as many from its start as `SCOPEPOOL_SEEDS` says.
 pub fn sweep(target: Target, mut seeds: Range<u64>) {
     let site = block_on(Site::start(target));
     if let Ok(text) = std::env::var("SCOPEPOOL_REPLAY") {
@@ -136,15 +140,18 @@ pub fn sweep(target: Target, mut seeds: Range<u64>) {
         println!("{}", describe(target, &replayed));
         return assert_eq!(complaint(&replayed.1), None);
     }
+    let mut stride = THINNING;
     if let Ok(count) = std::env::var("SCOPEPOOL_SEEDS") {
+        stride = 1;
         seeds.end = seeds.start + count.parse::<u64>().expect("SCOPEPOOL_SEEDS is a number");
     }
     let (mut positions, mut outcomes, mut failures) = (BTreeMap::<_, u32>::new(), [0; 3], BTreeMap::new());
-    let mut programs = generate::delicate(target);
-    programs.extend(seeds.clone().map(|seed| generate::program(target, seed)));
-    for batch in programs.chunks(BATCH) {
+    let fixed = (generate::delicate(target), if target.route == Route::PgBouncer { stride } else { 1 });
+    let seeded: Vec<_> = seeds.clone().map(|seed| generate::program(target, seed)).collect();
+    for (batch, stride) in seeded.chunks(BATCH).map(|batch| (batch, stride)).chain([(&fixed.0[..], fixed.1)])
+    {
         let programs = batch.iter().cloned();
-        for (trial, report) in try_everywhere(&site, Purpose::Sweep, programs, &Fault::ALL) {
+        for (trial, report) in try_everywhere(&site, Purpose::Sweep, programs, &Fault::ALL, stride) {
             let fault = trial.position.map(|position| position.fault);
             if let Some(fault) = fault.filter(|_| report.had_its_fault) {
                 *positions.entry(fault).or_default() += 1;
