@@ -15,6 +15,7 @@ impl<DB: Backend> TwoPhase for Sqlx<DB> {
     scopepool::two_phase_through_sql_log!();
 }
 
+#[doc(hidden)]
 impl<DB: Backend> SqlLog<Connection<DB>> for Sqlx<DB> {
     fn dialect(&self) -> Dialect {
         DB::DIALECT
