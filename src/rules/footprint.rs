@@ -1,5 +1,6 @@
 //! What the texts of one transaction have shown, as far as its end depends on that.
 
+use crate::manager::Writes;
 use crate::sql::{Access, Effects, Settings};
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,7 +29,12 @@ impl Footprint {
         self.has_unknowns = true;
     }
 
-    pub fn is_unpreparable(self) -> bool {
-        self.is_unpreparable
+    /// A branch's answer to the coordinator, from what its server says of it.
+    pub fn answer(self, has_written: bool, is_unpreparable: bool) -> Writes {
+        match (has_written, is_unpreparable || self.is_unpreparable) {
+            (false, _) => Writes::None,
+            (true, false) => Writes::Some,
+            (true, true) => Writes::Unpreparable,
+        }
     }
 }

@@ -16,6 +16,7 @@ pub mod loans;
 pub mod outcome;
 pub mod postgres;
 pub mod receipts;
+pub mod record;
 pub mod refusals;
 pub mod savepoints;
 pub mod settings;

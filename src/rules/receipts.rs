@@ -46,14 +46,14 @@ const ACCESS: &str = "SELECT CASE WHEN pg_catalog.current_setting('transaction_r
 /// What a manager knows of a transaction that is about to commit.
 #[derive(Clone, Copy, Debug)]
 pub struct Committing {
-    pub dialect: Dialect,
-    pub footprint: Footprint,
+    pub(super) dialect: Dialect,
+    pub(super) footprint: Footprint,
     /// It was begun read-only, or on a session that a view has made so.
-    pub is_read_only: bool,
+    pub(super) is_read_only: bool,
     /// As if the transaction and the view had asked for nothing.
-    pub writable: Writable,
+    pub(super) writable: Writable,
     /// The session has state from earlier work, which can be a role.
-    pub has_state: bool,
+    pub(super) has_state: bool,
 }
 
 impl Committing {

@@ -93,11 +93,6 @@ pub(crate) fn may_run_on_the_primary(effects: &Effects, error: &Error) -> bool {
     is_replicas_doing && effects.control == Control::None && effects.residue == Residue::None
 }
 
-/// Whether the text may make the session or its transaction read-only.
-pub fn sets_property(effects: &Effects) -> bool {
-    effects.sets_property
-}
-
 /// Whether the text needs SQLite's write lock, and lets go of it again if no transaction is open.
 pub fn writes_alone(effects: &Effects) -> bool {
     // A PRAGMA counts as a write, but has none of the common verbs.

@@ -8,7 +8,7 @@ use crate::postgres::wire::{Origin, Part, Queue, Request, Stop, TransactionStatu
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
 use crate::rules::{postgres, settings};
-use crate::sql::{Effects, Residue};
+use crate::sql::Effects;
 
 /// What is known of a transaction that a context manages.
 pub(super) struct Managed {
@@ -20,7 +20,7 @@ impl Session {
     pub async fn begin(&self, begin: &Begin) -> Result<(), Error> {
         self.unpin().await?;
         if begin.local {
-            self.state.lock().forget_transaction();
+            self.state.lock().record.forget_transaction();
             let request =
                 Request::query(&postgres::begin(&settings::local_under(&ScopeSettings::current())))?;
             return Box::pin(self.timer().run(self.request(request.by(Origin::Begin)))).await.map(drop);
@@ -40,7 +40,7 @@ impl Session {
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
             state.managed = Some(Managed { read_only, has_settings: !begin.settings.is_empty() });
-            state.forget_transaction();
+            state.record.forget_transaction();
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
         }
@@ -86,9 +86,10 @@ impl Session {
         self.heed_failed_writes();
         let mut state = self.state.lock();
         (state.managed, state.savepoints) = Default::default();
-        state.forget_transaction();
+        state.record.forget_transaction();
         state.locks.end_transaction();
-        state.property_set_by_sql &= state.residue != Residue::None;
+        let has_state = state.has_residue();
+        state.record.note_no_transaction(has_state);
         #[cfg(feature = "testing")]
         if state.keeps_transcript {
             drop(state);

@@ -125,11 +125,11 @@ impl Session {
             _ => Pump::start(self.wire().clone(), self.tuning()),
         };
         let has_settings =
-            state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.switches.any());
+            state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.record.switches.any());
         pump.has_settings.store(has_settings, Relaxed);
         state.client = ClientToLend::Lent(pump);
         state.note(&Effects { residue: Residue::Possible, sets_property: true, ..Effects::default() });
-        state.footprint.note_unseen_work();
+        state.record.footprint.note_unseen_work();
         state.review_lock_watch();
         Ok(client)
     }

@@ -29,11 +29,11 @@ use super::link::Link;
 use super::wire::{Keep, Part, Queue, Request, TransactionStatus, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
-use crate::manager::{Condition, Properties, ScopeSettings};
+use crate::manager::{Condition, ScopeSettings};
 use crate::rules::codes::Writable;
-use crate::rules::footprint::Footprint;
 use crate::rules::postgres::Reach;
-use crate::rules::settings::{Pinned, Switches};
+use crate::rules::record::SessionRecord;
+use crate::rules::settings::Pinned;
 use crate::runtime::{Line, Mode, Mutex};
 use crate::sql::{Effects, Residue};
 
@@ -55,41 +55,31 @@ struct State {
     managed: Option<control::Managed>,
     savepoints: savepoints::Savepoints,
     locks: locks::Watch,
-    pinned: Pinned,
-    /// Counts the changes of `pinned`, so that a reply cannot confirm one that a later change has overtaken.
+    record: SessionRecord,
+    /// Counts the changes of the pinned settings, so that a reply cannot confirm one that a later change has overtaken.
     pin_changes: u64,
-    switches: Switches,
-    footprint: Footprint,
     /// The settings of the latest work that needed a prelude, and how often those have changed.
     latest_caller: (ScopeSettings, u64),
     /// The SQL that restores the session's own isolation level and access mode.
     defaults: Option<String>,
-    /// The properties that a view has given the session.
-    configured: Properties,
-    /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
-    property_set_by_sql: bool,
     #[cfg(feature = "testing")]
     keeps_transcript: bool,
 }
 
 impl State {
-    /// Whether a view or the managed transaction has asked for read-only work.
-    fn is_read_only(&self) -> bool {
-        self.configured.read_only || self.managed.as_ref().is_some_and(|managed| managed.read_only)
+    fn is_in_read_only_transaction(&self) -> bool {
+        self.managed.as_ref().is_some_and(|managed| managed.read_only)
     }
 
-    /// Drops what is known only of one transaction, as that begins or ends.
-    fn forget_transaction(&mut self) {
-        (self.switches, self.footprint) = Default::default();
+    fn has_residue(&self) -> bool {
+        self.residue != Residue::None
     }
 
     /// Notes what work with these effects will leave behind.
     fn note(&mut self, effects: &Effects) {
         self.residue = self.residue.max(effects.residue);
-        self.pinned.survive(effects.residue);
         self.pin_changes += u64::from(effects.residue != Residue::None);
-        self.property_set_by_sql |= effects.sets_property;
-        self.footprint.note(effects);
+        self.record.note(effects);
         if effects.drops_statements {
             self.cache.clear();
         }
@@ -110,14 +100,10 @@ impl Session {
             managed: None,
             savepoints: savepoints::Savepoints::default(),
             locks: locks::Watch::default(),
-            pinned: Pinned::Nothing,
+            record: SessionRecord::new(link.backend().was_writable || link.route().target.wants_primary()),
             pin_changes: 0,
-            switches: Switches::default(),
-            footprint: Footprint::default(),
             latest_caller: Default::default(),
             defaults: None,
-            configured: Properties::default(),
-            property_set_by_sql: false,
             #[cfg(feature = "testing")]
             keeps_transcript: false,
         };
@@ -142,9 +128,9 @@ impl Session {
             self.wire().inspect(|queue| (queue.transaction().status(), queue.has_unwanted()));
         if state.managed.is_some() || status != TransactionStatus::Idle {
             Condition::InTransaction
-        } else if state.residue != Residue::None {
+        } else if state.has_residue() {
             Condition::Dirty
-        } else if is_busy || state.pinned != Pinned::Nothing {
+        } else if is_busy || state.record.pinned != Pinned::Nothing {
             Condition::Busy
         } else {
             Condition::Clean
@@ -157,16 +143,7 @@ impl Session {
 
     pub fn writable(&self) -> Writable {
         let state = self.state.lock();
-        self.writable_unless(state.is_read_only() || state.property_set_by_sql)
-    }
-
-    /// `asked` says that read-only work has been asked for, or may have been.
-    fn writable_unless(&self, asked: bool) -> Writable {
-        match self.link.backend().was_writable || self.link.route().target.wants_primary() {
-            _ if asked => Writable::NotWanted,
-            true => Writable::Expected,
-            false => Writable::NeverWas,
-        }
+        state.record.writable(state.is_in_read_only_transaction())
     }
 
     /// The label of the environment in which a statement that is queued now will be parsed.

@@ -4,22 +4,18 @@ use super::Session;
 use crate::Error;
 use crate::manager::Receipt;
 use crate::postgres::wire::Request;
-use crate::rules::receipts::Committing;
-use crate::rules::settings::Pinned;
-use crate::sql::{Dialect, Residue};
+use crate::sql::Dialect;
 
 impl Session {
     /// The commands that go in front of the commit.
     pub(super) async fn commands_for(&self, receipt: &Receipt) -> Result<Vec<Request>, Error> {
         let committing = {
             let state = self.state.lock();
-            Committing {
-                dialect: Dialect::Postgres,
-                footprint: state.footprint,
-                is_read_only: state.is_read_only(),
-                writable: self.writable_unless(state.property_set_by_sql),
-                has_state: state.residue != Residue::None || state.pinned != Pinned::Nothing,
-            }
+            state.record.committing(
+                Dialect::Postgres,
+                state.is_in_read_only_transaction(),
+                state.has_residue(),
+            )
         };
         let answer = match committing.question() {
             Some(query) => {
@@ -30,7 +26,7 @@ impl Session {
         };
         let (mut state, mut requests) = (self.state.lock(), Vec::new());
         // Work that has left session state may also have deallocated statements unseen.
-        let may_name = !self.tuning().transaction_pooler && state.residue == Residue::None;
+        let may_name = !self.tuning().transaction_pooler && !state.has_residue();
         for command in committing.commands(receipt, answer.as_deref())? {
             let Some((name, unprepared)) = may_name.then(|| state.cache.receipts.name(&command)).flatten()
             else {

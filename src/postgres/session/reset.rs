@@ -39,9 +39,9 @@ impl Session {
             }
         }
         let mut state = self.state.lock();
-        (state.residue, state.defaults, state.environment, state.pinned) = Default::default();
+        (state.residue, state.defaults, state.environment) = Default::default();
         state.cache.receipts.forget();
-        (state.configured, state.property_set_by_sql) = Default::default();
+        state.record.note_reset();
         Ok(())
     }
 
@@ -56,7 +56,7 @@ impl Session {
             }
         };
         self.run(&(defaults + &postgres::configure(properties).unwrap_or_default())).await?;
-        self.state.lock().configured = properties;
+        self.state.lock().record.configured = properties;
         Ok(())
     }
 }

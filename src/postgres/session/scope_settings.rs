@@ -34,7 +34,7 @@ impl Session {
         effects: Effects,
     ) -> Result<Result<Vec<Command>, Need>, Error> {
         state.client.check_not_lent()?;
-        if settings.is_empty() && !state.switches.any() && state.pinned == Pinned::Nothing {
+        if settings.is_empty() && !state.record.switches.any() && state.record.pinned == Pinned::Nothing {
             return Ok(Ok(Vec::new()));
         }
         self.make_prelude(state, settings, effects)
@@ -58,13 +58,13 @@ impl Session {
         }
         let situation = Situation {
             wanted: settings,
-            pinned: &state.pinned,
+            pinned: &state.record.pinned,
             within,
             delivery: Delivery::Together,
             is_behind_pooler: self.tuning().transaction_pooler,
-            configured: state.configured,
+            configured: state.record.configured,
         };
-        Ok(match step_for(&effects, situation, &mut state.switches)? {
+        Ok(match step_for(&effects, situation, &mut state.record.switches)? {
             Step::Send(commands) | Step::SendQuietly(commands) => Ok(commands),
             Step::Show(sql, names) => Err(Need::Show(sql, names)),
             Step::Pin(settings) => Err(Need::Pin(settings)),
@@ -100,7 +100,7 @@ impl Session {
                     self.wire().submit(Request::sync())?.whole().await?;
                 }
                 let values = self.wire().texts(&sql).await?;
-                self.state.lock().switches.learn(names, values);
+                self.state.lock().record.switches.learn(names, values);
                 Ok(())
             }
         }
@@ -114,20 +114,20 @@ impl Session {
                 state.environment.lose_track(Reach::Session);
                 state.environment.end_transaction();
             }
-            (state.pinned, state.pin_changes) = (Pinned::Unsure, state.pin_changes + 1);
+            (state.record.pinned, state.pin_changes) = (Pinned::Unsure, state.pin_changes + 1);
             (self.wire().submit(Request::own(switch(&settings, Reach::Session))?)?, state.pin_changes)
         };
         reply.whole().await?;
         let mut state = self.state.lock();
         if state.pin_changes == change {
-            state.pinned = Pinned::to(settings);
+            state.record.pinned = Pinned::to(settings);
         }
         Ok(())
     }
 
     /// Takes pinned settings off the session, unless a transaction is open.
     pub async fn unpin(&self) -> Result<(), Error> {
-        if self.state.lock().pinned == Pinned::Nothing {
+        if self.state.lock().record.pinned == Pinned::Nothing {
             return Ok(());
         }
         let none = ScopeSettings::default();
@@ -138,7 +138,7 @@ impl Session {
     /// The request that ends the reach of a scope inside the managed transaction, if there has been one.
     #[cfg(feature = "testing")]
     pub fn switch_back(&self) -> Result<Option<Request>, Error> {
-        let switches = &mut self.state.lock().switches;
+        let switches = &mut self.state.lock().record.switches;
         switches.any().then(|| Request::own(switches.switch(&ScopeSettings::default()))).transpose()
     }
 }

@@ -238,7 +238,7 @@ impl Session {
             self.relabel(&mut state, parsing, &call.settings);
         }
         state.note(&effects);
-        state.switches.note(&effects, &call.settings);
+        state.record.switches.note(&effects, &call.settings);
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
         let request = request.by(Origin::Application(effects));

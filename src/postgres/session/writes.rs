@@ -20,11 +20,6 @@ impl Session {
         survey.settings = ScopeSettings::default();
         let (mut rows, _) = self.complete(&survey, Sharing::Unshareable).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
-        let said_so = self.state.lock().footprint.is_unpreparable();
-        Ok(match (row.try_get(0)?, said_so || row.try_get(1)?) {
-            (false, _) => Writes::None,
-            (true, false) => Writes::Some,
-            (true, true) => Writes::Unpreparable,
-        })
+        Ok(self.state.lock().record.footprint.answer(row.try_get(0)?, row.try_get(1)?))
     }
 }

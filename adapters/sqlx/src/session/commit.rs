@@ -8,8 +8,7 @@ use scopepool::adapter::{Effects, Residue};
 use scopepool::manager::{Receipt, ScopeSettings, Writes};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::postgres::{Command, literal};
-use scopepool::rules::receipts::{Committing, is_waived};
-use scopepool::rules::settings::Pinned;
+use scopepool::rules::receipts::is_waived;
 use sqlx_core::transaction::TransactionManager;
 
 use super::{Connection, Session};
@@ -86,14 +85,8 @@ impl<DB: Backend> Session<DB> {
 
     /// Sends the receipt and the commit as one text.
     async fn send_with(&mut self, receipt: &Receipt) -> Evidence {
-        let committing = Committing {
-            dialect: DB::DIALECT,
-            footprint: self.footprint,
-            is_read_only: self.configured.read_only
-                || self.transaction.as_ref().is_some_and(|open| open.is_read_only),
-            writable: self.writable_unless(self.property_set_by_sql),
-            has_state: self.has_state() || self.shared.status().was_lent || self.pinned != Pinned::Nothing,
-        };
+        let is_read_only = self.transaction.as_ref().is_some_and(|open| open.is_read_only);
+        let committing = self.record.committing(DB::DIALECT, is_read_only, self.may_have_state());
         let commands = async {
             let answer = match committing.question() {
                 Some(query) => self.ask(query, &[]).await?.concat().pop(),
@@ -124,7 +117,7 @@ impl<DB: Backend> Session<DB> {
     /// The statements that run `commands`, and whether any of them is a `PREPARE`.
     fn statements_for(&mut self, commands: &[Command]) -> (Vec<String>, bool) {
         // A session that has state is going to be reset, and may have had its statements deallocated.
-        let may_name = !self.tuning.transaction_pooler && !self.has_state() && !self.shared.status().was_lent;
+        let may_name = !self.tuning.transaction_pooler && !self.may_have_state();
         let mut statements = Vec::new();
         for command in commands {
             let Some((name, unprepared)) = may_name.then(|| self.receipts.name(command)).flatten() else {
@@ -164,7 +157,7 @@ impl<DB: Backend> Session<DB> {
             Some(survey) => {
                 let answers = self.ask(survey, &[]).await?.concat();
                 let says = |column: usize| answers.get(column).is_some_and(|answer| answer == "t");
-                (says(0), says(1) || self.footprint.is_unpreparable())
+                (says(0), says(1))
             }
             None => (
                 self.transaction.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
@@ -175,10 +168,6 @@ impl<DB: Backend> Session<DB> {
             self.command(release).await?;
             self.open_transaction()?.turn = None;
         }
-        Ok(match (wrote, is_unpreparable) {
-            (false, _) => Writes::None,
-            (true, false) => Writes::Some,
-            (true, true) => Writes::Unpreparable,
-        })
+        Ok(self.record.footprint.answer(wrote, is_unpreparable))
     }
 }

@@ -104,6 +104,11 @@ impl<DB: Backend> Session<DB> {
         self.shared.status().residue != Residue::None
     }
 
+    /// The same, with what an earlier loan may have left.
+    pub(super) fn may_have_state(&self) -> bool {
+        self.has_state() || self.shared.status().was_lent
+    }
+
     /// How much a second connection can do in the place of this one, which is in a transaction.
     pub async fn beside_transaction(&mut self) -> Result<Beside, Error> {
         let has_only_read = self
@@ -130,10 +135,10 @@ impl<DB: Backend> Session<DB> {
     }
 
     fn note_loan(&mut self) {
-        self.switches.lose_track();
-        self.footprint.note_unseen_work();
+        self.record.switches.lose_track();
+        self.record.footprint.note_unseen_work();
         if self.tuning.reset_after_lending {
-            self.pinned.survive(Residue::Possible);
+            self.record.pinned.survive(Residue::Possible);
             self.shared.status().was_lent = true;
         }
         if let Some(open) = &mut self.transaction {

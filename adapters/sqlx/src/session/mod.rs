@@ -24,10 +24,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
 use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
-use scopepool::manager::{Condition, Failure, Properties, ScopeSettings};
-use scopepool::rules::codes::{self, Meaning, Writable, then_lost};
-use scopepool::rules::footprint::Footprint;
-use scopepool::rules::settings::{Pinned, Switches};
+use scopepool::manager::{Condition, Failure, ScopeSettings};
+use scopepool::rules::codes::{self, Meaning, then_lost};
+use scopepool::rules::record::SessionRecord;
 use scopepool::rules::{receipts, spans};
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
@@ -90,14 +89,8 @@ pub(crate) struct Session<DB: Backend> {
     default_properties: Option<String>,
     /// The settings of the scopes that the application's latest work came from.
     wanted: ScopeSettings,
-    pinned: Pinned,
-    switches: Switches,
-    footprint: Footprint,
+    record: SessionRecord,
     receipts: receipts::PreparedCommands,
-    /// The properties that a view has given the session.
-    configured: Properties,
-    /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
-    property_set_by_sql: bool,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
     /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
@@ -125,8 +118,8 @@ impl<DB: Backend> Connection<DB> {
             Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
         let (transaction, default_properties, wanted, cached_under) = Default::default();
-        let (pinned, switches, configured, property_set_by_sql) = Default::default();
         let session = Session {
+            record: SessionRecord::new(link.was_writable),
             link,
             shared: shared.clone(),
             tuning,
@@ -135,12 +128,7 @@ impl<DB: Backend> Connection<DB> {
             transaction,
             default_properties,
             wanted,
-            pinned,
-            switches,
-            footprint: Footprint::default(),
             receipts: receipts::PreparedCommands::default(),
-            configured,
-            property_set_by_sql,
             cached_under,
             clean_state: None,
             reads_committed_by_default: None,
@@ -292,11 +280,13 @@ impl<DB: Backend> Session<DB> {
             self.shared.status().lost.get_or_insert_with(|| (error.clone(), codes::loss(&error)));
             return error;
         }
-        let failure = codes::reach(&error, self.writable());
+        // A borrower may have asked for read-only work unseen.
+        let writable = self.record.writable(self.is_read_only() || self.shared.status().was_lent);
+        let failure = codes::reach(&error, writable);
         if failure != Failure::Ordinary {
             self.shared.status().unfit = Some(failure);
         }
-        self.switches.lose_track();
+        self.record.switches.lose_track();
         if DB::ERRORS_ABORT {
             self.suspect(&error);
         }
@@ -304,20 +294,6 @@ impl<DB: Backend> Session<DB> {
             return error.causing(ErrorKind::Misuse, NO_READER_BESIDE_A_WRITER);
         }
         error
-    }
-
-    fn writable(&self) -> Writable {
-        let may_be_by_sql = self.property_set_by_sql || self.shared.status().was_lent;
-        self.writable_unless(self.configured.read_only || may_be_by_sql || self.is_read_only())
-    }
-
-    /// `asked` says that read-only work has been asked for, or may have been.
-    fn writable_unless(&self, asked: bool) -> Writable {
-        match self.link.was_writable {
-            _ if asked => Writable::NotWanted,
-            true => Writable::Expected,
-            false => Writable::NeverWas,
-        }
     }
 
     /// Gives the connection up, as `error` has left its state unknown.

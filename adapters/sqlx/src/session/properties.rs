@@ -12,7 +12,7 @@ use crate::Backend;
 impl<DB: Backend> Session<DB> {
     pub async fn configure(&mut self, properties: Properties) -> Result<(), Error> {
         check_configuring(self.tuning.transaction_pooler, self.transaction.is_some())?;
-        self.configured = properties;
+        self.record.configured = properties;
         self.configure_session(properties).await
     }
 

@@ -19,7 +19,7 @@ impl<DB: Backend> Session<DB> {
         if !self.shared.status().was_lent {
             self.clean_state = self.call(|connection| DB::session_state(connection, false)).await?;
         } else if let Some(mut expected) = self.clean_state.clone() {
-            expected.is_read_only = expected.is_read_only.map(|on| on || self.configured.read_only);
+            expected.is_read_only = expected.is_read_only.map(|on| on || self.record.configured.read_only);
             let found = self.call(|connection| DB::session_state(connection, true)).await?;
             self.check_primary(false)?;
             self.shared.status().was_lent = found != Some(expected);
@@ -58,7 +58,8 @@ impl<DB: Backend> Session<DB> {
         }
         self.set_pinned(Pinned::Nothing);
         self.receipts.forget();
-        (self.default_properties, self.configured, self.property_set_by_sql) = Default::default();
+        self.record.note_reset();
+        self.default_properties = None;
         let mut status = self.shared.status();
         (status.residue, status.was_lent) = (Residue::None, false);
         Ok(())

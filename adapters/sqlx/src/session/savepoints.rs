@@ -47,7 +47,7 @@ impl<DB: Backend> Session<DB> {
         if outcome == Outcome::Commit {
             return self.end_savepoint(name.release()).await;
         }
-        self.switches.lose_track();
+        self.record.switches.lose_track();
         if DB::CAN_LEAVE_WRITES {
             // The rollback is checked before the release, which could clear its warnings.
             self.end_savepoint(name.undo()).await?;

@@ -23,7 +23,7 @@ pub(super) enum Cover {
 impl<DB: Backend> Session<DB> {
     /// Whether the wanted settings are in force without any step, as is usual.
     fn has_wanted_settings(&self) -> bool {
-        self.pinned.is(&self.wanted) && !self.switches.any()
+        self.record.pinned.is(&self.wanted) && !self.record.switches.any()
     }
 
     /// Refuses settings that the database does not have, and notes what any others will leave behind.
@@ -48,12 +48,12 @@ impl<DB: Backend> Session<DB> {
                 wanted: &wanted,
                 // Only sqlx's outermost `begin` keeps its text out of the log.
                 delivery: Delivery::OneAtATime { can_hide_a_text: self.depth() == 0, may_be_unnamed },
-                pinned: &self.pinned,
+                pinned: &self.record.pinned,
                 within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
                 is_behind_pooler: self.tuning.transaction_pooler,
-                configured: self.configured,
+                configured: self.record.configured,
             };
-            match step_for(&effects, situation, &mut self.switches)? {
+            match step_for(&effects, situation, &mut self.record.switches)? {
                 Step::Send(commands) => self.send_switch(commands).await?,
                 Step::SendQuietly(commands) => {
                     self.verify().await?;
@@ -62,7 +62,7 @@ impl<DB: Backend> Session<DB> {
                 }
                 Step::Show(sql, names) => {
                     let values = self.ask(sql, &[]).await?.concat();
-                    self.switches.learn(names, values);
+                    self.record.switches.learn(names, values);
                     continue;
                 }
                 Step::Pin(settings) => self.pin(settings).await?,
@@ -106,17 +106,17 @@ impl<DB: Backend> Session<DB> {
 
     /// Takes off the settings of a scope inside the open transaction, if there has been one.
     pub(super) async fn switch_back(&mut self) -> Result<(), Error> {
-        if !self.switches.any() {
+        if !self.record.switches.any() {
             return Ok(());
         }
-        let command = self.switches.switch(&ScopeSettings::default());
+        let command = self.record.switches.switch(&ScopeSettings::default());
         self.send_switch(vec![command]).await
     }
 
     /// Gives the session these settings and no other scope's, unless a transaction is open.
     pub async fn pin(&mut self, settings: ScopeSettings) -> Result<(), Error> {
         let can_pin = DB::HAS_SETTINGS && !self.tuning.transaction_pooler;
-        if can_pin && self.transaction.is_none() && !self.pinned.is(&settings) {
+        if can_pin && self.transaction.is_none() && !self.record.pinned.is(&settings) {
             self.set_pinned(Pinned::Unsure);
             self.run_command(switch(&settings, Reach::Session)).await?;
             self.set_pinned(Pinned::to(settings));
@@ -126,6 +126,6 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) fn set_pinned(&mut self, pinned: Pinned) {
         self.shared.status().has_pinned = pinned != Pinned::Nothing;
-        self.pinned = pinned;
+        self.record.pinned = pinned;
     }
 }

@@ -7,9 +7,7 @@ use scopepool::manager::Outcome;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{
-    Autocommit, Progress, judge_text, makes_temporary, sets_property, writes_alone,
-};
+use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
 use super::marks::Counting;
@@ -83,7 +81,7 @@ impl<DB: Backend> Session<DB> {
             _ => None,
         };
         self.note(effects);
-        self.switches.note(&effects, &self.wanted);
+        self.record.switches.note(&effects, &self.wanted);
         let (shared, stopper, can_cut_short) =
             (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
         let unwanted = async {
@@ -188,10 +186,8 @@ impl<DB: Backend> Session<DB> {
     pub(super) fn note(&mut self, effects: Effects) {
         if effects.residue != Residue::None {
             self.leaves(effects.residue);
-            self.pinned.survive(effects.residue);
         }
-        self.property_set_by_sql |= sets_property(&effects);
-        self.footprint.note(&effects);
+        self.record.note(&effects);
         if let Some(open) = &mut self.transaction {
             open.did_more_than_read |= needs(&effects) != Some(Beside::Reads);
         }

@@ -2,7 +2,6 @@
 
 use std::pin::pin;
 
-use scopepool::adapter::Residue;
 use scopepool::manager::{Begin, ScopeSettings};
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::postgres::set_locally;
@@ -93,7 +92,7 @@ impl<DB: Backend> Session<DB> {
         let mut status = self.shared.status();
         (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
         if transaction.is_none() {
-            (self.switches, self.footprint) = Default::default();
+            self.record.forget_transaction();
         }
         std::mem::replace(&mut self.transaction, transaction)
     }
@@ -137,7 +136,7 @@ impl<DB: Backend> Session<DB> {
         begin: &Begin,
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
-        self.footprint = Default::default();
+        self.record.footprint = Default::default();
         self.admit_settings(begin.settings())?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
         let explain = |error: Error| match DB::CONFLICT_AT_BEGIN {
@@ -212,7 +211,7 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) async fn leave_transaction(&mut self) -> Result<(), Error> {
         let Some(ended) = self.set_transaction(None) else { return Ok(()) };
-        self.property_set_by_sql &= self.shared.status().residue != Residue::None;
+        self.record.note_no_transaction(self.has_state());
         let restored = match DB::COMMIT_WATCH {
             Some(watch) if ended.commits.is_some() => self.command(watch.stop).await,
             _ if ended.is_read_only && !DB::HAS_ACCESS_MODES => {

@@ -1,0 +1,79 @@
+//! What the rules must remember of one session. Each manager keeps a record, and tells it what it sends.
+
+use super::codes::Writable;
+use super::footprint::Footprint;
+use super::receipts::Committing;
+use super::settings::{Pinned, Switches};
+use crate::manager::Properties;
+use crate::sql::{Dialect, Effects};
+
+#[derive(Debug, Default)]
+pub struct SessionRecord {
+    /// Whether the session could write when it was dialled.
+    pub could_write: bool,
+    /// The properties that a view has given the session.
+    pub configured: Properties,
+    /// The application may have asked for read-only work by SQL, so that a refused write is no sign of a failover.
+    may_be_read_only: bool,
+    pub pinned: Pinned,
+    pub switches: Switches,
+    pub footprint: Footprint,
+}
+
+impl SessionRecord {
+    pub fn new(could_write: bool) -> Self {
+        Self { could_write, ..Self::default() }
+    }
+
+    /// Notes work with these effects.
+    #[inline]
+    pub fn note(&mut self, effects: &Effects) {
+        self.pinned.survive(effects.residue);
+        self.may_be_read_only |= effects.sets_property;
+        self.footprint.note(effects);
+    }
+
+    /// Drops what is known only of one transaction, as that begins or ends.
+    pub fn forget_transaction(&mut self) {
+        (self.switches, self.footprint) = Default::default();
+    }
+
+    /// Notes that no transaction is open. An access mode that SQL has asked for is then over, unless it is session state.
+    pub fn note_no_transaction(&mut self, has_state: bool) {
+        self.may_be_read_only &= has_state;
+    }
+
+    /// Notes that a reset has put the session back as it was after its dial.
+    pub fn note_reset(&mut self) {
+        *self = Self::new(self.could_write);
+    }
+
+    /// `is_read_only` says that the open transaction is read-only, or that the manager cannot tell.
+    pub fn writable(&self, is_read_only: bool) -> Writable {
+        if is_read_only || self.configured.read_only {
+            Writable::NotWanted
+        } else {
+            self.writable_by_default()
+        }
+    }
+
+    /// The same, as if the transaction and the view had asked for nothing.
+    fn writable_by_default(&self) -> Writable {
+        match self.could_write {
+            _ if self.may_be_read_only => Writable::NotWanted,
+            true => Writable::Expected,
+            false => Writable::NeverWas,
+        }
+    }
+
+    /// What decides on the receipt of the open transaction. `is_read_only` says that it was begun so.
+    pub fn committing(&self, dialect: Dialect, is_read_only: bool, has_state: bool) -> Committing {
+        Committing {
+            dialect,
+            footprint: self.footprint,
+            is_read_only: is_read_only || self.configured.read_only,
+            writable: self.writable_by_default(),
+            has_state: has_state || self.pinned != Pinned::Nothing,
+        }
+    }
+}
