@@ -6,7 +6,7 @@ use super::conninfo::files;
 use super::session::changes::read_change;
 pub use super::wire::fuzzing::wire;
 use crate::rules::postgres::set_locally;
-use crate::sql::{Dialect, Effects, Residue, Settings};
+use crate::sql::{Dialect, Effects, Residue, SettingChanges};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
 pub fn sql(input: &[u8]) {
@@ -21,7 +21,7 @@ pub fn sql(input: &[u8]) {
         command.filter(|command| command.parameters.is_empty()).map(|command| command.sql)
     {
         let effects = Effects::of(&statement, Dialect::Postgres);
-        assert!(effects.verb == Some("SET") && effects.settings == Settings::InText, "{statement}");
+        assert!(effects.verb == Some("SET") && effects.settings == SettingChanges::InText, "{statement}");
         assert!(
             !effects.controls_transaction() && !effects.changes_schema && !effects.names_table,
             "{statement}"

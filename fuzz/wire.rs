@@ -5,7 +5,7 @@ use std::task::{Context, Poll, Waker};
 use bytes::BytesMut;
 use tokio_postgres::types::{Field, Kind, Type};
 
-use super::queue::{Key, Queue, Stop};
+use super::queue::{Queue, ReplyKey, ToStop};
 use super::slot::Interest;
 use super::{Keep, Origin, Request, Write, decode, fit, message};
 use crate::sql::{Dialect, Effects};
@@ -39,7 +39,7 @@ fn request(choice: u8) -> Request {
 }
 
 /// Takes a part and decodes it in every way. True if it was the last.
-fn read(queue: &mut Queue, key: Key) -> bool {
+fn read(queue: &mut Queue, key: ReplyKey) -> bool {
     let Poll::Ready(part) = queue.poll_part(key, &Context::from_waker(Waker::noop())) else { return false };
     drop(decode::first_texts(&part.data));
     drop(decode::descriptions(&part.data));
@@ -70,7 +70,7 @@ pub fn wire(input: &[u8]) {
                 )
             }
             (3, _) if choice % 4 == 0 => queue.leave_transaction(),
-            (3, _) if choice % 4 == 1 => queue.stop_optional(Stop::All),
+            (3, _) if choice % 4 == 1 => queue.stop_optional(ToStop::All),
             (3, _) if choice % 4 == 2 => _ = queue.retract(u64::from(choice >> 2)),
             (3, _) => _ = queue.defer(Request::close("s")),
             (4, Some(index)) if read(&mut queue, keys[index]) => _ = keys.swap_remove(index),

@@ -11,7 +11,7 @@ use tokio::sync::{Notify, oneshot};
 use tracing::{Instrument, Span};
 
 use super::limits::Limits;
-use super::outlet::{Outlet, Waiting};
+use super::outlet::{Outlet, WaitingWork};
 use super::replies::{Channel, Replies, closed};
 use crate::Error;
 use crate::runtime::{Mutex, spawn, unless};
@@ -21,34 +21,34 @@ use crate::runtime::{Mutex, spawn, unless};
 /// The work runs in the connection's own task, so a caller that is not being polled holds up nobody.
 /// Work that panics closes the connection.
 pub struct Exclusive<C> {
-    queue: Arc<Queue<C>>,
+    queue: Arc<Jobs<C>>,
     /// Where the task leaves the connection when it ends.
     closed: Mutex<Option<oneshot::Receiver<Option<C>>>>,
 }
 
 /// Runs the work on the connection, or fails it with the given error without running it.
-type Job<C> = Box<dyn FnOnce(Result<Turn<C>, Error>) -> Option<BoxFuture<'static, ()>> + Send>;
+type Job<C> = Box<dyn FnOnce(Result<InUse<C>, Error>) -> Option<BoxFuture<'static, ()>> + Send>;
 
 /// The connection, while one piece of work has it. Dropping this puts it back.
-struct Turn<C> {
+struct InUse<C> {
     connection: Option<Box<C>>,
-    queue: Arc<Queue<C>>,
+    queue: Arc<Jobs<C>>,
 }
 
-impl<C> Drop for Turn<C> {
+impl<C> Drop for InUse<C> {
     fn drop(&mut self) {
         self.queue.state.lock().idle = self.connection.take();
     }
 }
 
-struct Queue<C> {
-    state: Mutex<State<C>>,
+struct Jobs<C> {
+    state: Mutex<JobsState<C>>,
     changed: Notify,
     closing: Notify,
     limits: Limits,
 }
 
-struct State<C> {
+struct JobsState<C> {
     waiting: VecDeque<Job<C>>,
     /// The connection, unless work is running.
     idle: Option<Box<C>>,
@@ -60,14 +60,14 @@ struct State<C> {
 impl<C: Send + 'static> Exclusive<C> {
     /// Starts the connection's task, on the current runtime.
     pub fn new(connection: C, limits: Limits) -> Self {
-        let state = Mutex::new(State {
+        let state = Mutex::new(JobsState {
             waiting: VecDeque::new(),
             idle: Some(Box::new(connection)),
             started: None,
             is_closed: false,
         });
-        let queue = Arc::new(Queue { state, changed: Notify::new(), closing: Notify::new(), limits });
-        let (server, (sender, closed)) = (Server(queue.clone()), oneshot::channel());
+        let queue = Arc::new(Jobs { state, changed: Notify::new(), closing: Notify::new(), limits });
+        let (server, (sender, closed)) = (Runner(queue.clone()), oneshot::channel());
         spawn(async move { drop(sender.send(server.serve().await)) });
         Self { queue, closed: Mutex::new(Some(closed)) }
     }
@@ -156,7 +156,7 @@ impl<C> fmt::Debug for Exclusive<C> {
     }
 }
 
-impl<C> Queue<C> {
+impl<C> Jobs<C> {
     fn push(&self, job: Job<C>) {
         let mut state = self.state.lock();
         if state.is_closed {
@@ -170,7 +170,7 @@ impl<C> Queue<C> {
     }
 
     fn give(self: &Arc<Self>, job: Job<C>, connection: Box<C>) -> BoxFuture<'static, ()> {
-        job(Ok(Turn { connection: Some(connection), queue: self.clone() }))
+        job(Ok(InUse { connection: Some(connection), queue: self.clone() }))
             .expect("it was given the connection")
     }
 
@@ -221,7 +221,7 @@ impl<C> Queue<C> {
     }
 }
 
-impl<C: Send> Waiting for Queue<C> {
+impl<C: Send> WaitingWork for Jobs<C> {
     fn limits(&self) -> Limits {
         self.limits
     }
@@ -240,9 +240,9 @@ impl<C: Send> Waiting for Queue<C> {
 }
 
 /// The connection task's end of the queue. However the task ends, dropping this fails all the waiting work.
-struct Server<C>(Arc<Queue<C>>);
+struct Runner<C>(Arc<Jobs<C>>);
 
-impl<C> Server<C> {
+impl<C> Runner<C> {
     async fn serve(self) -> Option<C> {
         let serve = async {
             loop {
@@ -254,7 +254,7 @@ impl<C> Server<C> {
     }
 }
 
-impl<C> Drop for Server<C> {
+impl<C> Drop for Runner<C> {
     fn drop(&mut self) {
         self.0.close();
         let _dropped_outside_the_lock = self.0.state.lock().idle.take();

@@ -20,7 +20,7 @@ const READ_AHEAD: usize = 64 << 10;
 const OFFERED_FOR: Duration = Duration::from_millis(20);
 
 /// The work that waits for the same connection.
-pub(super) trait Waiting: Send + Sync {
+pub(super) trait WaitingWork: Send + Sync {
     fn limits(&self) -> Limits;
     fn changed(&self) -> &Notify;
     fn is_empty(&self) -> bool;
@@ -31,11 +31,11 @@ pub(super) trait Waiting: Send + Sync {
 /// How work on an [`Exclusive`](super::Exclusive) reaches its caller before it ends.
 pub struct Outlet<T> {
     channel: Arc<Channel<T>>,
-    behind: Arc<dyn Waiting>,
+    behind: Arc<dyn WaitingWork>,
 }
 
 impl<T> Outlet<T> {
-    pub(super) fn new(channel: Arc<Channel<T>>, behind: Arc<dyn Waiting>) -> Self {
+    pub(super) fn new(channel: Arc<Channel<T>>, behind: Arc<dyn WaitingWork>) -> Self {
         Self { channel, behind }
     }
 

@@ -15,7 +15,7 @@ use tokio::sync::Notify;
 
 use member::{Member, PoolMember, Purpose};
 pub(crate) use protocol::commit;
-use recovery::Pass;
+use recovery::RecoveryPass;
 pub(crate) use settling::{commit_alone, settles};
 #[doc(hidden)]
 pub use sql_log::Log;
@@ -89,7 +89,7 @@ struct Roster {
 
 impl Roster {
     async fn recover(&self) -> Result<usize, Error> {
-        let mut pass = Pass::start(self).await;
+        let mut pass = RecoveryPass::start(self).await;
         let finished = pass.finish_branches().await;
         pass.prune().await;
         pass.delete_receipts().await;
@@ -166,7 +166,7 @@ impl Coordinator {
     ///
     /// The first failure to reach or to ask a participant.
     pub async fn unfinished(&self) -> Result<Vec<Unfinished>, Error> {
-        let mut pass = Pass::start(&self.0).await;
+        let mut pass = RecoveryPass::start(&self.0).await;
         let branches = pass.unfinished().await;
         pass.failure.map_or(Ok(branches), Err)
     }

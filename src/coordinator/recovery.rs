@@ -27,15 +27,15 @@ struct Reached<'a> {
     held: Arc<dyn AnyCheckout>,
 }
 
-/// One round over all participants. A failure is noted, and the round goes on without that part.
-pub(super) struct Pass<'a> {
+/// One pass over all participants. A failure is noted, and the pass goes on without that part.
+pub(super) struct RecoveryPass<'a> {
     roster: &'a Roster,
     reached: Vec<Reached<'a>>,
     pub failure: Option<Error>,
     _alone: tokio::sync::MutexGuard<'a, ()>,
 }
 
-impl<'a> Pass<'a> {
+impl<'a> RecoveryPass<'a> {
     pub async fn start(roster: &'a Roster) -> Self {
         let mut pass =
             Self { roster, reached: Vec::new(), failure: None, _alone: roster.passing.lock().await };

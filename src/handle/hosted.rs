@@ -14,7 +14,7 @@ use crate::pool::{AnyCheckout, Checkout};
 use crate::{Error, Manager, Pool};
 
 /// What a handle needs of the sandbox.
-pub(crate) trait Host: Send + Sync {
+pub(crate) trait SandboxHost: Send + Sync {
     /// The frame of the one real transaction, whose connections all handles share.
     fn real(&self) -> &Frame;
 
@@ -28,12 +28,13 @@ pub(crate) trait Host: Send + Sync {
 }
 
 /// Makes a scope inside the current context, in which `host` gives handles their connections.
-pub(crate) fn hosted_by(host: Arc<dyn Host>) -> Arc<Frame> {
+pub(crate) fn hosted_by(host: Arc<dyn SandboxHost>) -> Arc<Frame> {
     Frame::hosted_by(Arc::new(host))
 }
 
-pub(super) fn host_of(frame: &Frame) -> &dyn Host {
-    let host = frame.host.as_deref().and_then(|host| (host as &dyn Any).downcast_ref::<Arc<dyn Host>>());
+pub(super) fn host_of(frame: &Frame) -> &dyn SandboxHost {
+    let host =
+        frame.host.as_deref().and_then(|host| (host as &dyn Any).downcast_ref::<Arc<dyn SandboxHost>>());
     &**host.expect("the frame is hosted")
 }
 

@@ -25,9 +25,9 @@ mod enabled {
     static UNNAMED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
 
     /// A pool's name, or for one without, the first of `default`, `default-2` and so on that is free.
-    struct Label(String);
+    struct PoolName(String);
 
-    impl Label {
+    impl PoolName {
         fn new(name: &str) -> Self {
             let Some(purpose) =
                 name.strip_prefix("default").filter(|rest| rest.is_empty() || rest.starts_with('/'))
@@ -41,7 +41,7 @@ mod enabled {
         }
     }
 
-    impl Drop for Label {
+    impl Drop for PoolName {
         fn drop(&mut self) {
             UNNAMED.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.0);
         }
@@ -61,7 +61,7 @@ mod enabled {
     }
 
     pub struct Metrics {
-        _label: Label,
+        _label: PoolName,
         idle: Gauge,
         used: Gauge,
         pending: Gauge,
@@ -76,7 +76,7 @@ mod enabled {
     impl Metrics {
         pub fn new(settings: &Settings) -> Self {
             describe();
-            let label = Label::new(&settings.name);
+            let label = PoolName::new(&settings.name);
             let pool = ("db.client.connection.pool.name", label.0.clone());
             let in_state = |state: &str| [pool.clone(), ("db.client.connection.state", state.to_owned())];
             let labels = [pool.clone()];

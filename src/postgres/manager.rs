@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::session::Session;
-use super::wire::{Queue, Stop};
+use super::wire::{Queue, ToStop};
 use super::{Connection, Postgres, link};
 use crate::manager::{
     Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, Standing, Writes,
@@ -58,7 +58,7 @@ impl Manager for Postgres {
     async fn interrupt(&self, connection: &Connection) -> Result<(), Error> {
         let wire = connection.0.wire();
         let had_work = wire.inspect(Queue::has_unwanted);
-        wire.stop_unwanted(Stop::Harmless).await;
+        wire.stop_unwanted(ToStop::Harmless).await;
         wire.fault().filter(|_| had_work).map_or(Ok(()), Err)?;
         connection.0.unpin().await
     }

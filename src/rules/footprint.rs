@@ -1,7 +1,7 @@
 //! What the texts of one transaction have shown, as far as its end depends on that.
 
 use crate::manager::Writes;
-use crate::sql::{Access, Effects, Settings};
+use crate::sql::{Access, Effects, SettingChanges};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Footprint {
@@ -20,7 +20,7 @@ impl Footprint {
             && matches!(effects.verb, Some("INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "SELECT"));
         self.writes |= writes;
         self.has_unknowns |=
-            effects.settings != Settings::Untouched || !writes && effects.access != Access::Reads;
+            effects.settings != SettingChanges::Untouched || !writes && effects.access != Access::Reads;
         self.is_unpreparable |= effects.unpreparable;
     }
 

@@ -7,7 +7,7 @@ use super::postgres::{self, Command, Reach};
 use super::transactions::isolation_named;
 use crate::Error;
 use crate::manager::{Begin, Properties, ScopeSettings};
-use crate::sql::{Control, Effects, Residue, Settings};
+use crate::sql::{Control, Effects, Residue, SettingChanges};
 
 /// The scope's settings that are set on the session.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -307,9 +307,9 @@ pub fn effects_of(settings: &[(String, String)]) -> Effects {
         sets_lock_timeout: has(settings, &["lock_timeout"]),
         sets_property: has(settings, &["transaction_read_only", "default_transaction_read_only"]),
         settings: if has(settings, &["role", "session_authorization"]) {
-            Settings::InText
+            SettingChanges::InText
         } else {
-            Settings::Untouched
+            SettingChanges::Untouched
         },
         ..Effects::default()
     }

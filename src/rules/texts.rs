@@ -23,7 +23,7 @@ pub enum Autocommit {
 
 /// What was seen of a text that was sent, before its error.
 #[derive(Clone, Copy, Debug)]
-pub struct Progress {
+pub struct Seen {
     pub autocommit: Autocommit,
     /// How many of its statements were reported as finished. `None` where an error can take the place of
     /// that report even though the statement has finished, as on MySQL.
@@ -32,7 +32,7 @@ pub struct Progress {
 
 /// The result of a text whose reply ended in `error`: `Ok` if it has committed all the same, `InDoubt` if it
 /// may have, and otherwise `error` itself.
-pub fn judge_text(effects: &Effects, progress: Progress, error: Error) -> Result<(), Error> {
+pub fn judge_text(effects: &Effects, progress: Seen, error: Error) -> Result<(), Error> {
     let script = effects.script;
     let is_inside = progress.autocommit == Autocommit::No;
     let says_commit = script.commits() || is_inside && effects.control == Control::Implicit;
@@ -119,7 +119,7 @@ mod tests {
     const REFUSED: Option<ErrorKind> = Some(ErrorKind::Database);
     const LOST: Option<ErrorKind> = Some(ErrorKind::ConnectionLost);
 
-    fn kind(text: &str, dialect: Dialect, progress: Progress, code: Code<'_>) -> Option<ErrorKind> {
+    fn kind(text: &str, dialect: Dialect, progress: Seen, code: Code<'_>) -> Option<ErrorKind> {
         let error = code.meaning().error(String::new(), None, "".into());
         judge_text(&Effects::of(text, dialect), progress, error).err().map(|error| error.kind())
     }
@@ -152,7 +152,7 @@ mod tests {
             ("SELECT 1", BeforeReply, 0, "08P01", REFUSED),
         ] {
             let code = Code::Postgres { sqlstate, is_fatal: sqlstate == "57P01", routine: None, message: "" };
-            let progress = Progress { autocommit, finished: Some(finished) };
+            let progress = Seen { autocommit, finished: Some(finished) };
             assert_eq!(
                 kind(text, Dialect::Postgres, progress, code),
                 expected,
@@ -172,7 +172,7 @@ mod tests {
             ("DELETE FROM t", AfterReply, 1317, REFUSED),
             ("DELETE FROM t", AfterReply, 1180, DOUBT),
         ] {
-            let progress = Progress { autocommit, finished: None };
+            let progress = Seen { autocommit, finished: None };
             assert_eq!(
                 kind(text, Dialect::MySql, progress, Code::MySql(number, "")),
                 expected,

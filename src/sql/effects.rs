@@ -3,8 +3,8 @@
 use super::Dialect;
 use super::access::Access;
 use super::lexer::Token;
-use super::script::{Boundary, Script};
-use super::statement::Statement;
+use super::script::{Demarcation, Script};
+use super::statement::StatementSoFar;
 use crate::manager::Outcome;
 
 /// The first keywords that may go into a trace. Any other could be a secret that was sent by mistake.
@@ -48,7 +48,7 @@ pub enum Residue {
 
 /// What can be told of a text's effect on the server's settings, and on what its names refer to.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) enum Settings {
+pub(crate) enum SettingChanges {
     #[default]
     Untouched,
     /// The changes are written in the text, where a closer reading may find them.
@@ -98,7 +98,7 @@ pub struct Effects {
     pub(crate) opens_file: bool,
 
     // The rest is read only from PostgreSQL's texts.
-    pub(crate) settings: Settings,
+    pub(crate) settings: SettingChanges,
     pub(crate) copies: Copies,
     /// Outside a transaction it needs the server to itself: it cannot follow another command, or may commit.
     pub(crate) runs_alone: bool,
@@ -136,7 +136,7 @@ impl Effects {
 
     pub(super) fn may_set_anything(&mut self) {
         self.leaves(Residue::Possible);
-        self.settings = Settings::Unknown;
+        self.settings = SettingChanges::Unknown;
     }
 
     /// Reads what `token` means in every dialect. `calls_can_write` is false where no function can write.
@@ -146,39 +146,39 @@ impl Effects {
     }
 
     /// Reads what a statement means in every dialect. True if it is about transactions or savepoints.
-    pub(super) fn end_statement(&mut self, statement: &Statement<'_>, dialect: Dialect) -> bool {
+    pub(super) fn end_statement(&mut self, statement: &StatementSoFar<'_>, dialect: Dialect) -> bool {
         let [verb, second, third, ..] = statement.head;
         let prepares = verb.is("prepare")
             && second.is("transaction")
             && matches!(third, Token::Text(_) | Token::Word(b"u" | b"U"));
         // On MySQL, END closes a block, and START can also start replication.
         let boundary = if verb.is("commit") || prepares || verb.is("end") && dialect != Dialect::MySql {
-            Boundary::Commit
+            Demarcation::Commit
         } else if verb.is_any(&["rollback", "abort"]) {
-            if second.is("to") || third.is("to") { Boundary::Undo } else { Boundary::Rollback }
+            if second.is("to") || third.is("to") { Demarcation::Undo } else { Demarcation::Rollback }
         } else if verb.is("begin") || verb.is("start") && second.is("transaction") {
-            Boundary::Begin
+            Demarcation::Begin
         } else {
-            Boundary::None
+            Demarcation::None
         };
         if self.script.is_empty() {
             self.verb = VERBS.iter().copied().find(|known| verb.is(known));
             self.ending = match boundary {
                 _ if second.is("prepared") => None,
-                Boundary::Commit => Some(Outcome::Commit),
-                Boundary::Rollback => Some(Outcome::Rollback),
+                Demarcation::Commit => Some(Outcome::Commit),
+                Demarcation::Rollback => Some(Outcome::Rollback),
                 _ => None,
             };
         }
         self.script.push(boundary, statement.behind[0].is("chain") && statement.behind[1].is("and"));
         self.access = self.access.max(Access::of_verb(verb));
-        let is_about_savepoints = boundary == Boundary::Undo || verb.is_any(&["savepoint", "release"]);
+        let is_about_savepoints = boundary == Demarcation::Undo || verb.is_any(&["savepoint", "release"]);
         self.controls(match boundary {
             // PostgreSQL's savepoints exist only inside a transaction, and cannot end it.
             _ if is_about_savepoints && dialect != Dialect::Postgres => Control::Savepoints,
-            Boundary::None | Boundary::Undo => Control::None,
+            Demarcation::None | Demarcation::Undo => Control::None,
             _ => Control::Explicit,
         });
-        is_about_savepoints || boundary != Boundary::None
+        is_about_savepoints || boundary != Demarcation::None
     }
 }

@@ -13,7 +13,7 @@ mod statement;
 pub use access::Access;
 #[cfg(feature = "postgres")]
 pub(crate) use effects::Copies;
-pub(crate) use effects::Settings;
+pub(crate) use effects::SettingChanges;
 pub use effects::{Control, Effects, Residue};
 
 pub use crate::manager::dialect::Dialect;

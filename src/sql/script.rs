@@ -2,7 +2,7 @@
 
 /// What one statement does to the open transaction, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(crate) enum Boundary {
+pub(crate) enum Demarcation {
     #[default]
     None,
     Begin,
@@ -28,24 +28,24 @@ pub(crate) struct Script {
     length: u32,
     /// Another setting of the server's would split the text differently, so `length` is the least that it has.
     is_ambiguous: bool,
-    first: Boundary,
+    first: Demarcation,
     /// The greatest among all the statements but the last.
-    before_last: Boundary,
-    last: Boundary,
+    before_last: Demarcation,
+    last: Demarcation,
     leaves: Leaves,
 }
 
 impl Script {
     /// Adds a statement. `chains` says that it has `AND CHAIN`, which begins the next transaction at once.
-    pub fn push(&mut self, boundary: Boundary, chains: bool) {
+    pub fn push(&mut self, boundary: Demarcation, chains: bool) {
         if self.length == 0 {
             self.first = boundary;
         }
         self.length = self.length.saturating_add(1);
         (self.before_last, self.last) = (self.greatest(), boundary);
         self.leaves = match boundary {
-            Boundary::None | Boundary::Undo => self.leaves,
-            Boundary::Rollback | Boundary::Commit if !chains => Leaves::Closed,
+            Demarcation::None | Demarcation::Undo => self.leaves,
+            Demarcation::Rollback | Demarcation::Commit if !chains => Leaves::Closed,
             _ => Leaves::Open,
         };
     }
@@ -72,7 +72,7 @@ impl Script {
         (!may_be || !self.is_ambiguous).then_some(may_be)
     }
 
-    fn greatest(self) -> Boundary {
+    fn greatest(self) -> Demarcation {
         self.before_last.max(self.last)
     }
 
@@ -94,25 +94,25 @@ impl Script {
 
     /// Whether any statement commits or prepares.
     pub fn commits(self) -> bool {
-        self.greatest() == Boundary::Commit
+        self.greatest() == Demarcation::Commit
     }
 
     pub fn ends_with_commit(self) -> bool {
-        self.last == Boundary::Commit
+        self.last == Demarcation::Commit
     }
 
     /// Whether any statement ends the transaction, or rolls back to a savepoint.
     pub fn ends_or_undoes(self) -> bool {
-        self.greatest() >= Boundary::Undo
+        self.greatest() >= Demarcation::Undo
     }
 
     /// Whether the first statement is a rollback, of the transaction or to a savepoint.
     pub fn starts_with_undo(self) -> bool {
-        matches!(self.first, Boundary::Undo | Boundary::Rollback)
+        matches!(self.first, Demarcation::Undo | Demarcation::Rollback)
     }
 
     /// Whether a statement follows one that ends a transaction.
     pub fn goes_on_after_end(self) -> bool {
-        self.before_last >= Boundary::Rollback
+        self.before_last >= Demarcation::Rollback
     }
 }

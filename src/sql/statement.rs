@@ -7,7 +7,7 @@ use super::lexer::{Lexer, Token};
 const NOTHING: Token<'static> = Token::Symbol(0);
 
 /// What has been read of one statement.
-pub(super) struct Statement<'a> {
+pub(super) struct StatementSoFar<'a> {
     /// Its first tokens, without the parentheses that a query can start with.
     pub head: [Token<'a>; 5],
     length: usize,
@@ -21,11 +21,11 @@ pub(super) struct Statement<'a> {
 
 /// What a dialect makes of one statement, token by token.
 pub(super) trait Visitor {
-    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>);
-    fn end(&mut self, statement: &Statement<'_>);
+    fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>);
+    fn end(&mut self, statement: &StatementSoFar<'_>);
 }
 
-impl<'a> Statement<'a> {
+impl<'a> StatementSoFar<'a> {
     fn new() -> Self {
         Self { head: [NOTHING; 5], length: 0, behind: [NOTHING; 2], depth: 0, is_in_body: false }
     }
@@ -76,14 +76,14 @@ impl<'a> Statement<'a> {
 
 /// Shows `visitor` each statement that is not empty.
 pub(super) fn visit(lexer: &mut Lexer<'_>, dialect: Dialect, visitor: &mut impl Visitor) {
-    let mut statement = Statement::new();
+    let mut statement = StatementSoFar::new();
     for token in lexer {
         // PostgreSQL's CREATE RULE has statements in parentheses.
         let is_enclosed = statement.is_in_body || dialect == Dialect::Postgres && statement.depth > 0;
         if token != Token::Symbol(b';') || is_enclosed {
             statement.take(token, dialect, visitor);
         } else {
-            let finished = std::mem::replace(&mut statement, Statement::new());
+            let finished = std::mem::replace(&mut statement, StatementSoFar::new());
             if finished.length > 0 {
                 visitor.end(&finished);
             }

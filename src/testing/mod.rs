@@ -20,7 +20,7 @@ use futures_util::future::BoxFuture;
 use crate::Error;
 use crate::context::current::frame::within;
 use crate::context::{Frame, OpenLevel};
-use crate::handle::hosted::{Host, hosted_by};
+use crate::handle::hosted::{SandboxHost, hosted_by};
 use crate::manager::{Begin, Outcome, Properties};
 use crate::pool::{AnyCheckout, same};
 use crate::runtime::Mutex;
@@ -66,7 +66,7 @@ struct Sandbox {
     breakdown: Arc<OnceLock<Error>>,
 }
 
-impl Host for Sandbox {
+impl SandboxHost for Sandbox {
     fn real(&self) -> &Frame {
         &self.real
     }

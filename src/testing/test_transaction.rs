@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Sandbox;
 use crate::context::{Frame, OpenLevel};
-use crate::handle::hosted::Host;
+use crate::handle::hosted::SandboxHost;
 use crate::manager::Begin;
 use crate::runtime::{spawn, unless};
 use crate::{Error, Handle, Manager};
@@ -24,7 +24,7 @@ impl<M: Manager> Handle<M> {
             return Ok(false);
         }
         let real = OpenLevel::root(Begin::default(), None);
-        let host: Arc<dyn Any + Send + Sync> = Arc::new(Sandbox::around(&real) as Arc<dyn Host>);
+        let host: Arc<dyn Any + Send + Sync> = Arc::new(Sandbox::around(&real) as Arc<dyn SandboxHost>);
         *pool.shared.host.get_or_init(Default::default).lock() = Some(Arc::downgrade(&host));
         self.hosts_connection(&Frame::moved_into(None, &host)).await?;
         let (shared, closing) = (Arc::downgrade(&pool.shared), pool.shared.closing());

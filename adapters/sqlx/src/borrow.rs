@@ -12,7 +12,7 @@ use sqlx::{SqlSafeStr, SqlStr, Transaction};
 use crate::backend::{Query, ReadOnlySavepoint};
 use crate::errors::misuse;
 use crate::loan::{Loan, Site};
-use crate::session::Request;
+use crate::session::LoanRequest;
 use crate::target::{CoreHandle, Target, make_way};
 use crate::{Backend, Connection};
 
@@ -24,7 +24,7 @@ pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
         home: sqlx::Pool<DB>,
     ) -> impl Future<Output = sqlx::Result<T>> + Send;
 
-    /// See [`Request::is_writer`].
+    /// See [`LoanRequest::is_writer`].
     fn is_writer(&self) -> bool {
         false
     }
@@ -121,7 +121,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
     let (mut anything, mut loan) = (Effects::default(), None);
     anything.access = Access::Calls;
     let submit = |connection: &Connection<DB>| {
-        let request = Request {
+        let request = LoanRequest {
             entry: connection.add_loan(site, false),
             is_last_use: is_last_use && handle.is_reset_on_return(),
             is_writer: wrap.is_writer(),

@@ -59,7 +59,7 @@ pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
         _ => ErrorKind::Connect,
     };
     let code = sqlstate(&error);
-    code.iter().fold(Error::new(kind, Described(error)), |error, code| error.with_sqlstate(code))
+    code.iter().fold(Error::new(kind, OwnCommandError(error)), |error, code| error.with_sqlstate(code))
 }
 
 pub(crate) fn misuse(message: &'static str) -> Error {
@@ -72,15 +72,15 @@ fn describe(error: &sqlx::Error) -> String {
 
 /// The error of one of the pool's own commands, kept as the source of the pool's error.
 #[derive(Debug)]
-pub(crate) struct Described(pub sqlx::Error);
+pub(crate) struct OwnCommandError(pub sqlx::Error);
 
-impl fmt::Display for Described {
+impl fmt::Display for OwnCommandError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&describe(&self.0))
     }
 }
 
-impl StdError for Described {
+impl StdError for OwnCommandError {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
         Some(&self.0)
     }

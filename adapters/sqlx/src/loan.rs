@@ -50,7 +50,7 @@ pub(crate) struct Loan {
 pub(crate) struct Loans(Mutex<Vec<Arc<Loan>>>);
 
 /// Keeps a loan in its connection's list. Dropping it ends the loan.
-pub(crate) struct Entry {
+pub(crate) struct LoanGuard {
     pub loan: Arc<Loan>,
     list: Arc<Loans>,
 }
@@ -68,12 +68,12 @@ impl Loans {
     }
 
     /// Adds a loan that the current context is asking for.
-    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, is_savepoint: bool) -> Entry {
+    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, is_savepoint: bool) -> LoanGuard {
         let (context, stage, has_begun) =
             (Context::current(), watch::Sender::new(Stage::Asked), false.into());
         let loan = Arc::new(Loan { site, tuning, context, is_savepoint, stage, has_begun });
         self.with(|loans| loans.push(loan.clone()));
-        Entry { loan, list: self.clone() }
+        LoanGuard { loan, list: self.clone() }
     }
 
     /// The first one that holds up the current context's work.
@@ -83,7 +83,7 @@ impl Loans {
     }
 }
 
-impl Drop for Entry {
+impl Drop for LoanGuard {
     fn drop(&mut self) {
         self.list.with(|loans| loans.retain(|loan| !Arc::ptr_eq(loan, &self.loan)));
         self.loan.stage.send_replace(Stage::Over);
@@ -91,7 +91,7 @@ impl Drop for Entry {
 }
 
 /// Where work goes after its wait for a loan.
-pub(crate) enum Way<M: Manager> {
+pub(crate) enum AfterWait<M: Manager> {
     /// The loan is over, though there may be another.
     Free,
     /// The borrower is parked. Work in the connection's queue makes it lose its turn.
@@ -126,20 +126,20 @@ impl Loan {
         self: Arc<Self>,
         handle: &Handle<M>,
         needs: Option<Beside>,
-    ) -> Result<Way<M>, Error> {
+    ) -> Result<AfterWait<M>, Error> {
         let mut stages = self.stage.subscribe();
         let mut until =
             async |is_it: fn(&Stage) -> bool| *stages.wait_for(is_it).await.expect("`self` has the sender");
         until(|stage| *stage != Stage::Asked).await;
         let allowed = match timeout(OFFERED_FOR, until(|stage| !matches!(stage, Stage::Offered(_)))).await {
             Ok(Stage::Out(allowed)) => allowed,
-            Ok(_) => return Ok(Way::Free),
-            Err(_) => return Ok(Way::Queue),
+            Ok(_) => return Ok(AfterWait::Free),
+            Err(_) => return Ok(AfterWait::Queue),
         };
         select! {
             biased;
-            _ = until(|stage| *stage == Stage::Over) => Ok(Way::Free),
-            detour = self.clone().go_around(handle, allowed, needs) => detour.map(Way::Around),
+            _ = until(|stage| *stage == Stage::Over) => Ok(AfterWait::Free),
+            detour = self.clone().go_around(handle, allowed, needs) => detour.map(AfterWait::Around),
         }
     }
 

@@ -20,7 +20,7 @@ use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
 
-use crate::loan::Entry;
+use crate::loan::LoanGuard;
 use crate::target::{Target, make_way};
 use crate::{Backend, Connection, Pool, Sqlx};
 
@@ -134,7 +134,7 @@ pub struct OrmTransaction<DB: Backend> {
     pool: Pool<DB>,
     open: OpenTransaction,
     /// Set if it was begun by hand inside another transaction, whose other work it then holds up.
-    loan: Option<Entry>,
+    loan: Option<LoanGuard>,
 }
 
 impl<DB: Backend> Debug for OrmTransaction<DB> {

@@ -14,7 +14,7 @@ use sqlx::{Describe, SqlStr};
 use crate::backend::{Query, Step};
 use crate::effects::effects_of;
 use crate::errors::Original;
-use crate::loan::{Detour, Way};
+use crate::loan::{AfterWait, Detour};
 use crate::{Backend, Connection, Handle, Pool, Sqlx};
 
 /// Something that has a connection. A future keeps a clone of a pool, as with sqlx's own, and a reference to anything
@@ -175,9 +175,9 @@ pub(crate) async fn make_way<DB: Backend>(
 ) -> Result<Option<Box<Detour<Sqlx<DB>>>>, Error> {
     while let Some(loan) = handle.peek(|connection| connection.loans.in_the_way()).flatten() {
         match Box::pin(loan.wait(handle, needs)).await? {
-            Way::Free => {}
-            Way::Queue => break,
-            Way::Around(detour) => return Ok(Some(detour)),
+            AfterWait::Free => {}
+            AfterWait::Queue => break,
+            AfterWait::Around(detour) => return Ok(Some(detour)),
         }
     }
     Ok(None)

@@ -10,7 +10,7 @@ use crate::{Error, ErrorKind};
 /// What the server says about itself when the connection opens. The cancel key has a process id too, but a pooler
 /// makes that one up.
 #[derive(Default)]
-pub(crate) struct Backend {
+pub(crate) struct BackendInfo {
     /// The backend's process id. `None` behind a transaction pooler, where the backend changes.
     pub pid: Option<i32>,
     /// The moment at which the server started, which tells it from others by whatever route it is reached.
@@ -23,7 +23,7 @@ pub(crate) struct Backend {
     pub settings: String,
 }
 
-impl Backend {
+impl BackendInfo {
     pub(super) async fn ask(wire: &Arc<Wire>, is_pooled: bool) -> Result<Self, Error> {
         let who = format!(
             "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use tokio_postgres::Config;
 
-use super::route::{Link, Route};
+use super::route::{DialRoute, Link};
 use super::transport::{Encryption, Endpoint, is_own_limit, unreachable};
 use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
@@ -108,7 +108,7 @@ async fn dial_host(
     let sign_on = sign_on(target, host, credentials)?;
     let mut failure = Error::plain(ErrorKind::Connect, "the name has no address");
     for endpoint in endpoints(target, host).await? {
-        let route = Route {
+        let route = DialRoute {
             target: target.clone(),
             endpoint,
             encryption: Encryption::Off,
@@ -144,7 +144,7 @@ async fn dial_host(
 }
 
 /// Signs on as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
-async fn negotiate(mut route: Route) -> Result<Link, Error> {
+async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
     let mode =
         if matches!(route.endpoint, Endpoint::Unix(_)) { SslMode::Disable } else { route.target.tls.mode };
     route.encryption = match mode {

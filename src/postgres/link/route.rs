@@ -9,7 +9,7 @@ use tokio::task::JoinHandle;
 use tokio_postgres::error::{DbError, Severity};
 use tokio_postgres::{AsyncMessage, Config};
 
-use super::backend::Backend;
+use super::backend::BackendInfo;
 use super::sign_on::sign_on;
 use super::transport::{self, Encryption, Endpoint};
 use crate::postgres::conninfo::Target;
@@ -25,7 +25,7 @@ const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 const GOODBYE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub(crate) struct Route {
+pub(crate) struct DialRoute {
     pub(in crate::postgres) target: Arc<Target>,
     pub tuning: Tuning,
     pub(super) endpoint: Endpoint,
@@ -36,7 +36,7 @@ pub(crate) struct Route {
 /// An open connection. Dropping it closes the socket.
 pub(crate) struct Link {
     pub wire: Arc<Wire>,
-    backend: Backend,
+    backend: BackendInfo,
     server: Arc<Server>,
     task: JoinHandle<()>,
     /// The sender of this channel is dropped right after the socket, which tells `close` that the socket is gone.
@@ -45,12 +45,12 @@ pub(crate) struct Link {
 
 /// The other end of a link, as its task sees it.
 struct Server {
-    route: Route,
+    route: DialRoute,
     /// Where notifications go; without one they are dropped.
     listener: Mutex<Option<mpsc::Sender<Event>>>,
 }
 
-impl Route {
+impl DialRoute {
     /// Connects and signs on. Afterwards the route says whether TLS was in fact used.
     pub async fn open(&mut self) -> Result<Link, Error> {
         let (mut stream, binding) = transport::open(&self.target, &self.endpoint, self.encryption).await?;
@@ -63,7 +63,7 @@ impl Route {
             let _is_open = is_open;
             run.await;
         });
-        Ok(Link { wire, backend: Backend::default(), server, task, socket_is_open })
+        Ok(Link { wire, backend: BackendInfo::default(), server, task, socket_is_open })
     }
 }
 
@@ -71,7 +71,7 @@ impl Peer for Server {
     /// Sends a cancel request, with the same TLS as the connection. The server closes the request's socket once it
     /// has signalled the backend, so after this returns the cancel cannot hit a later statement.
     async fn cancel(&self, key: &[u8]) -> Result<(), Error> {
-        let Route { target, endpoint, encryption, .. } = &self.route;
+        let DialRoute { target, endpoint, encryption, .. } = &self.route;
         let request = [&(key.len() as u32 + 8).to_be_bytes()[..], &CANCEL_REQUEST, key].concat();
         let (mut stream, _) = transport::open(target, endpoint, *encryption).await?;
         let send = async move {
@@ -110,7 +110,7 @@ fn trace_notice(notice: &DbError) {
 }
 
 impl Link {
-    pub fn route(&self) -> &Route {
+    pub fn route(&self) -> &DialRoute {
         &self.server.route
     }
 
@@ -129,12 +129,12 @@ impl Link {
         }
     }
 
-    pub fn backend(&self) -> &Backend {
+    pub fn backend(&self) -> &BackendInfo {
         &self.backend
     }
 
     pub(super) async fn identify(mut self) -> Result<Self, Error> {
-        self.backend = Backend::ask(&self.wire, self.route().tuning.transaction_pooler).await?;
+        self.backend = BackendInfo::ask(&self.wire, self.route().tuning.transaction_pooler).await?;
         Ok(self)
     }
 

@@ -4,14 +4,14 @@
 use super::Session;
 use crate::Error;
 use crate::manager::{Begin, Receipt, ScopeSettings};
-use crate::postgres::wire::{Origin, Part, Queue, Request, Stop, TransactionStatus};
+use crate::postgres::wire::{Origin, Part, Queue, Request, ToStop, TransactionStatus};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;
 use crate::rules::{postgres, settings};
 use crate::sql::Effects;
 
 /// What is known of a transaction that a context manages.
-pub(super) struct Managed {
+pub(super) struct ManagedTransaction {
     pub read_only: bool,
     pub has_settings: bool,
 }
@@ -39,7 +39,7 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed = Some(Managed { read_only, has_settings: !begin.settings.is_empty() });
+            state.managed = Some(ManagedTransaction { read_only, has_settings: !begin.settings.is_empty() });
             state.record.forget_transaction();
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
@@ -161,7 +161,7 @@ impl Session {
 
     pub async fn rollback(&self) -> Result<(), Error> {
         // This comes first, as a statement that a lent client has left running could still end the transaction.
-        self.wire().stop_unwanted(Stop::All).await;
+        self.wire().stop_unwanted(ToStop::All).await;
         let (doubt, is_open) = self.wire().inspect(|queue| {
             (
                 queue.transaction().doubt().cloned(),

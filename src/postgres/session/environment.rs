@@ -17,7 +17,7 @@ use super::Call;
 use super::changes::{Change, read_change};
 use crate::manager::ScopeSettings;
 use crate::rules::postgres::{Reach, affects_parsing};
-use crate::sql::{Effects, Residue, Settings};
+use crate::sql::{Effects, Residue, SettingChanges};
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
 static DIGESTS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -150,12 +150,12 @@ impl Environment {
 /// What a call does to the settings that affect parsing, with a digest of that.
 #[inline]
 pub(super) fn change_by(call: &Call<'_>, effects: Effects) -> (Change, u64) {
-    if effects.settings == Settings::Untouched {
+    if effects.settings == SettingChanges::Untouched {
         return (Change::None, 0);
     }
     let mut hasher = DIGESTS.build_hasher();
     let mut change = match effects.settings {
-        Settings::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
+        SettingChanges::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
         _ => Change::Unknown,
     };
     // A temporary table hides one of the same name.

@@ -9,7 +9,7 @@ use std::task::{Context, Poll, Waker};
 use futures_util::task::AtomicWaker;
 use tokio_postgres::Client;
 
-use super::{Session, State};
+use super::{Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::Tuning;
@@ -96,7 +96,7 @@ impl Session {
         let (settings, anything) =
             (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
         let anything = Effects { goes_on_after_undo: false, ..anything };
-        let queue = |state: &mut State, prelude: Vec<_>| {
+        let queue = |state: &mut SessionState, prelude: Vec<_>| {
             let must_wait = !prelude.is_empty()
                 || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred());
             let reply = must_wait.then(|| self.wire().submit(Request::sync().behind(prelude))).transpose()?;
@@ -118,7 +118,7 @@ impl Session {
         }
     }
 
-    fn take_client(&self, state: &mut State) -> Result<Client, Error> {
+    fn take_client(&self, state: &mut SessionState) -> Result<Client, Error> {
         state.client.check_not_lent()?;
         let (client, pump) = match std::mem::take(&mut state.client) {
             ClientToLend::Here(client, pump) => (client, pump),

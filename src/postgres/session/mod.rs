@@ -43,16 +43,16 @@ pub(crate) struct Session {
     /// they are sent in order of arrival and a text is prepared once.
     arrivals: Arc<Line>,
     /// Taken before the wire's lock, never inside it.
-    state: Mutex<State>,
+    state: Mutex<SessionState>,
 }
 
-struct State {
+struct SessionState {
     cache: cache::Cache,
     environment: environment::Environment,
     describer: Option<(cache::Epoch, prepare::Describer)>,
     client: lend::ClientToLend,
     residue: Residue,
-    managed: Option<control::Managed>,
+    managed: Option<control::ManagedTransaction>,
     savepoints: savepoints::Savepoints,
     locks: locks::Watch,
     record: SessionRecord,
@@ -66,7 +66,7 @@ struct State {
     keeps_transcript: bool,
 }
 
-impl State {
+impl SessionState {
     fn is_in_read_only_transaction(&self) -> bool {
         self.managed.as_ref().is_some_and(|managed| managed.read_only)
     }
@@ -91,7 +91,7 @@ impl State {
 
 impl Session {
     pub fn new(link: Link, postgres: &Postgres) -> Arc<Self> {
-        let state = State {
+        let state = SessionState {
             cache: cache::Cache::new(postgres.tuning.statement_cache, postgres.cache_epoch.clone()),
             environment: environment::Environment::default(),
             describer: None,
@@ -147,7 +147,7 @@ impl Session {
     }
 
     /// The label of the environment in which a statement that is queued now will be parsed.
-    fn label(&self, state: &mut State, settings: &ScopeSettings) -> environment::Label {
+    fn label(&self, state: &mut SessionState, settings: &ScopeSettings) -> environment::Label {
         state.environment.label(|| self.wire().inspect(Queue::reported)).under(settings)
     }
 

@@ -18,7 +18,7 @@ use crate::pool::Sharing;
 use crate::postgres::errors::{Suspicion, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::spans;
-use crate::rules::texts::{Autocommit, Progress, judge_text};
+use crate::rules::texts::{Autocommit, Seen, judge_text};
 use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Dialect, Effects};
 use crate::{Error, ErrorKind};
@@ -92,12 +92,12 @@ impl Pending {
             Way::Simple if summary.was_behind => Autocommit::EitherWay,
             Way::Simple => Autocommit::BeforeReply,
         };
-        judge_text(&self.effects, Progress { autocommit, finished: Some(summary.finished as usize) }, error)
+        judge_text(&self.effects, Seen { autocommit, finished: Some(summary.finished as usize) }, error)
     }
 
     /// The error of a statement whose caller has stopped waiting for the reply, because of `timeout`.
     pub fn give_up(&self, timeout: Error) -> Error {
-        let nothing_seen = Progress { autocommit: Autocommit::No, finished: Some(0) };
+        let nothing_seen = Seen { autocommit: Autocommit::No, finished: Some(0) };
         judge_text(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
     }
 

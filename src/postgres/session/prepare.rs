@@ -8,7 +8,7 @@ use tokio_postgres::{Client, Statement};
 
 use super::cache::Generation;
 use super::environment::Label;
-use super::{Query, Session, State};
+use super::{Query, Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
@@ -127,7 +127,7 @@ impl Session {
         let Effects { ending, takes_no_snapshot, .. } = effects;
         let of_parsing =
             Effects { script: effects.script.start(), ending, takes_no_snapshot, ..Effects::default() };
-        let queue = |state: &mut State, prelude| {
+        let queue = |state: &mut SessionState, prelude| {
             let parsing = self.begin_parsing(state, effects, settings);
             let request = Request::prepare(parsing.name(), query.text, query.types)?;
             Ok((parsing, self.wire().submit(request.behind(prelude))?))
@@ -146,7 +146,7 @@ impl Session {
     /// The caller must queue the text before it lets go of `state`, or else call `relabel` when it does.
     pub(super) fn begin_parsing(
         &self,
-        state: &mut State,
+        state: &mut SessionState,
         effects: Effects,
         settings: &ScopeSettings,
     ) -> Parsing {
@@ -166,7 +166,7 @@ impl Session {
     }
 
     /// Gives a statement the label of the environment in which it will be parsed if it is queued now.
-    pub(super) fn relabel(&self, state: &mut State, parsing: &mut Parsing, settings: &ScopeSettings) {
+    pub(super) fn relabel(&self, state: &mut SessionState, parsing: &mut Parsing, settings: &ScopeSettings) {
         parsing.label = self.label(state, settings);
     }
 

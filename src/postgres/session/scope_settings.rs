@@ -7,7 +7,7 @@
 //! come between them.
 
 use super::environment::digest_of;
-use super::{Session, State};
+use super::{Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Queue, Request, TransactionStatus};
@@ -29,7 +29,7 @@ impl Session {
     #[inline]
     pub(super) fn prelude(
         &self,
-        state: &mut State,
+        state: &mut SessionState,
         settings: &ScopeSettings,
         effects: Effects,
     ) -> Result<Result<Vec<Command>, Need>, Error> {
@@ -42,7 +42,7 @@ impl Session {
 
     fn make_prelude(
         &self,
-        state: &mut State,
+        state: &mut SessionState,
         settings: &ScopeSettings,
         effects: Effects,
     ) -> Result<Result<Vec<Command>, Need>, Error> {
@@ -77,7 +77,7 @@ impl Session {
         &self,
         settings: &ScopeSettings,
         effects: Effects,
-        queue: impl FnOnce(&mut State, Vec<Request>) -> Result<T, Error>,
+        queue: impl FnOnce(&mut SessionState, Vec<Request>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         loop {
             let need = {

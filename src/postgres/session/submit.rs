@@ -9,10 +9,10 @@ use super::environment::change_by;
 use super::pending::Way;
 use super::scope_settings::Need;
 use super::typed::needs_no_prepare;
-use super::{Pending, Prepared, Session, State};
+use super::{Pending, Prepared, Session, SessionState};
 use crate::manager::{Outcome, ScopeSettings};
 use crate::pool::Sharing;
-use crate::postgres::wire::{Keep, Origin, Params, Request, Source, Write, check_parameter_count};
+use crate::postgres::wire::{Keep, Origin, Params, Request, StatementSource, Write, check_parameter_count};
 use crate::rules::refusals::{check_behind_pooler, check_context};
 use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
@@ -198,7 +198,7 @@ impl Session {
             Way::New(parsing) => {
                 let name = parsing.as_ref().map_or("", |parsing| parsing.name());
                 // The description is needed even where the rows are not.
-                let source = Source::Naming { text: call.query.text, name };
+                let source = StatementSource::Naming { text: call.query.text, name };
                 Request::execute(source, call.query.types, call.params, Keep::All)?
             }
             Way::Prepared(statement) => {
@@ -206,7 +206,7 @@ impl Session {
                 // A request that the sandbox may send again must carry its text, as the name may be gone by then.
                 #[cfg(feature = "testing")]
                 let name = name.filter(|_| !self.state.lock().keeps_transcript);
-                let source = name.map_or(Source::Text(call.query.text), Source::Prepared);
+                let source = name.map_or(StatementSource::Text(call.query.text), StatementSource::Prepared);
                 match Request::execute(source, statement.params(), call.params, call.keep) {
                     // A schema change may have given the parameter another type.
                     Err(misfit)
@@ -290,7 +290,13 @@ impl Session {
         Ok(Admitted { effects, way, may_be_outdated })
     }
 
-    fn refuse(&self, state: &State, effects: Effects, form: Form, sharing: Sharing) -> Result<(), Error> {
+    fn refuse(
+        &self,
+        state: &SessionState,
+        effects: Effects,
+        form: Form,
+        sharing: Sharing,
+    ) -> Result<(), Error> {
         check_context(&effects, state.managed.is_some(), sharing)?;
         if effects.copies != form.copies() {
             return Err(Error::misuse(

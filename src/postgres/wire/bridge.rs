@@ -52,7 +52,7 @@ enum Answer {
 
 /// The driver's messages since its last Sync.
 #[derive(Default)]
-struct Unfinished {
+struct Unsynced {
     messages: BytesMut,
     effects: Effects,
     prepares: Option<Vec<u8>>,
@@ -71,7 +71,7 @@ pub(crate) struct Bridge {
     naming: Naming,
     origin: fn(Effects) -> Origin,
     statements: HashMap<Vec<u8>, Parsed>,
-    unfinished: Unfinished,
+    unfinished: Unsynced,
     answers: VecDeque<Answer>,
     /// The answer to the next request, which is not to be sent.
     prepared_answer: Option<Vec<u8>>,
@@ -196,7 +196,7 @@ impl Bridge {
                 unfinished.effects = effects_of(first);
                 self.forward(Shape::Query);
             }
-            b'S' if unfinished.is_settled => *unfinished = Unfinished::default(),
+            b'S' if unfinished.is_settled => *unfinished = Unsynced::default(),
             b'S' => self.forward(Shape::Synced),
             b'P' => {
                 let parsed = Parsed {
@@ -244,8 +244,7 @@ impl Bridge {
     }
 
     fn forward(&mut self, shape: Shape) {
-        let Unfinished { messages, effects, prepares, is_reparsed, .. } =
-            std::mem::take(&mut self.unfinished);
+        let Unsynced { messages, effects, prepares, is_reparsed, .. } = std::mem::take(&mut self.unfinished);
         if let Some(answer) = self.prepared_answer.take() {
             return self.answers.push_back(Answer::Known(answer));
         }

@@ -43,9 +43,9 @@ pub(crate) use bridge::{Bridge, Naming};
 pub(crate) use columns::Columns;
 pub(crate) use inbox::{Part, Summary};
 pub(crate) use message::startup_message;
-pub(crate) use queue::{Queue, Stop};
+pub(crate) use queue::{Queue, ToStop};
 pub(crate) use reply::Reply;
-pub(crate) use request::{Keep, Origin, Params, Request, Source, check_parameter_count};
+pub(crate) use request::{Keep, Origin, Params, Request, StatementSource, check_parameter_count};
 pub(crate) use rows::Rows;
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::TransactionStatus;
@@ -184,7 +184,7 @@ impl Wire {
     }
 
     /// Stops the work that nobody waits for, unless that could hit a statement that somebody does.
-    pub async fn stop_unwanted(&self, which: Stop) {
+    pub async fn stop_unwanted(&self, which: ToStop) {
         self.update(|queue| queue.stop_optional(which));
         self.when(|queue| (!queue.should_cancel()).then_some(())).await;
     }

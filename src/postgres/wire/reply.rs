@@ -8,7 +8,7 @@ use bytes::BytesMut;
 
 use super::Wire;
 use super::inbox::{Part, Summary};
-use super::queue::Key;
+use super::queue::ReplyKey;
 use super::slot::{Interest, OnEnd};
 use crate::Error;
 
@@ -16,14 +16,14 @@ use crate::Error;
 pub(crate) struct Reply {
     wire: Arc<Wire>,
     /// Finds the request in the queue. `None` after the last part.
-    key: Option<Key>,
+    key: Option<ReplyKey>,
     /// Whether this is the reply to a queued write, which has a single empty part.
     is_blank: bool,
     if_dropped: Interest,
 }
 
 impl Reply {
-    pub(super) fn new(wire: Arc<Wire>, key: Option<Key>) -> Self {
+    pub(super) fn new(wire: Arc<Wire>, key: Option<ReplyKey>) -> Self {
         Self { wire, key, is_blank: key.is_none(), if_dropped: Interest::Abandoned }
     }
 
@@ -95,7 +95,7 @@ impl Reply {
         self.with_key(|queue, key| queue.end_copy(key, keeps_rows));
     }
 
-    fn with_key<T>(&self, change: impl FnOnce(&mut super::Queue, Key) -> T) -> Option<T> {
+    fn with_key<T>(&self, change: impl FnOnce(&mut super::Queue, ReplyKey) -> T) -> Option<T> {
         self.key.map(|key| self.wire.update(|queue| change(queue, key)))
     }
 }

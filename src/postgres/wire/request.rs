@@ -75,7 +75,7 @@ pub(crate) enum Keep {
 
 /// The statement that a request runs.
 #[derive(Clone, Copy)]
-pub(crate) enum Source<'a> {
+pub(crate) enum StatementSource<'a> {
     /// The name under which the server has it.
     Prepared(&'a str),
     /// Its text, which is parsed for this one use.
@@ -130,7 +130,12 @@ impl Request {
             return Self::command(&command.sql);
         }
         let params: Vec<_> = command.parameters.iter().map(|text| text as _).collect();
-        Self::execute(Source::Text(&command.sql), &vec![Type::TEXT; params.len()], &params, Keep::Outcome)
+        Self::execute(
+            StatementSource::Text(&command.sql),
+            &vec![Type::TEXT; params.len()],
+            &params,
+            Keep::Outcome,
+        )
     }
 
     /// One of the pool's own statements, which is kept prepared. With `sql`, it is prepared first.
@@ -163,15 +168,15 @@ impl Request {
 
     /// Runs one statement. A text may have other columns at each use, so its reply describes them.
     pub fn execute(
-        source: Source<'_>,
+        source: StatementSource<'_>,
         types: &[Type],
         params: Params<'_>,
         keep: Keep,
     ) -> Result<Self, Error> {
         let (name, text) = match source {
-            Source::Prepared(name) => (name, None),
-            Source::Text(text) => ("", Some(text)),
-            Source::Naming { text, name } => (name, Some(text)),
+            StatementSource::Prepared(name) => (name, None),
+            StatementSource::Text(text) => ("", Some(text)),
+            StatementSource::Naming { text, name } => (name, Some(text)),
         };
         let mut messages = BytesMut::with_capacity(128 + text.map_or(0, str::len));
         text.into_iter().try_for_each(|text| parse(&mut messages, name, text, types))?;

@@ -37,7 +37,7 @@ pub(super) enum Stage {
     Over,
 }
 
-pub(super) struct Slot {
+pub(super) struct RequestSlot {
     /// Counts up in order of acceptance.
     pub number: u64,
     pub request: Request,
@@ -58,7 +58,7 @@ pub(super) struct Slot {
     pub on_end: Option<OnEnd>,
 }
 
-impl Slot {
+impl RequestSlot {
     /// Whether its messages are to be kept.
     pub fn is_read(&self) -> bool {
         self.has_reader && self.request.keep != Keep::Outcome && self.inbox.error.is_none()

@@ -5,7 +5,7 @@ use crate::sql::Dialect;
 use crate::sql::access::QUERIES;
 use crate::sql::effects::{Control, Effects, Residue};
 use crate::sql::lexer::Token;
-use crate::sql::statement::{Statement, Visitor};
+use crate::sql::statement::{StatementSoFar, Visitor};
 
 const WRITES: &[&str] = &["insert", "update", "delete", "replace", "do"];
 /// The statements before which the server commits, unless they create or drop a temporary table.
@@ -36,7 +36,7 @@ const COMMIT_FIRST: &[&str] = &[
 pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
 
 impl Visitor for Reader<'_> {
-    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
+    fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (verb, last) = (statement.verb(), statement.behind[0]);
         self.0.take_token(token, last, true);
         if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
@@ -62,7 +62,7 @@ impl Visitor for Reader<'_> {
         }
     }
 
-    fn end(&mut self, statement: &Statement<'_>) {
+    fn end(&mut self, statement: &StatementSoFar<'_>) {
         let [verb, second, third, fourth, fifth] = statement.head;
         let is_temporary = second.is("temporary") || second.is("or") && fourth.is("temporary");
         let (control, leaves_state) = if self.0.end_statement(statement, Dialect::MySql) {

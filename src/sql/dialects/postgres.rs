@@ -2,9 +2,9 @@
 
 use super::TEMPORARY;
 use crate::sql::Dialect;
-use crate::sql::effects::{Copies, Effects, Residue, Settings};
+use crate::sql::effects::{Copies, Effects, Residue, SettingChanges};
 use crate::sql::lexer::{Lexer, Token};
-use crate::sql::statement::{Statement, Visitor};
+use crate::sql::statement::{StatementSoFar, Visitor};
 
 const PROPERTIES: &[&str] = &[
     "transaction_isolation",
@@ -63,7 +63,7 @@ impl<'a> Reader<'a> {
     fn open_call(&mut self, name: Token<'_>, depth: usize) {
         let effects = &mut *self.effects;
         if name.names(&["set_config"]) {
-            effects.settings = effects.settings.max(Settings::InText);
+            effects.settings = effects.settings.max(SettingChanges::InText);
             if self.set_config.replace(depth).is_some() {
                 effects.leaves(Residue::Possible);
             }
@@ -101,7 +101,7 @@ impl<'a> Reader<'a> {
 }
 
 impl Visitor for Reader<'_> {
-    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
+    fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (effects, [last, before], verb) = (&mut *self.effects, statement.behind, statement.verb());
         effects.take_token(token, last, true);
         effects.names_table |= token.is_any(&["from", "into", "update", "table"]);
@@ -162,7 +162,7 @@ impl Visitor for Reader<'_> {
         }
     }
 
-    fn end(&mut self, statement: &Statement<'_>) {
+    fn end(&mut self, statement: &StatementSoFar<'_>) {
         let (effects, [verb, second, third, ..]) = (&mut *self.effects, statement.head);
         let temporary = std::mem::replace(&mut self.temporary, Temporary::None);
         let makes_temporary = temporary != Temporary::None;
@@ -182,7 +182,7 @@ impl Visitor for Reader<'_> {
         if verb.is_any(&["do", "discard"]) || statement.is_in_body {
             effects.may_set_anything();
         } else if makes_temporary || verb.is_any(&["set", "reset"]) {
-            effects.settings = effects.settings.max(Settings::InText);
+            effects.settings = effects.settings.max(SettingChanges::InText);
         }
         effects.runs_alone |= verb.is_any(&["call", "vacuum", "cluster", "reindex", "discard"])
             || verb.is_any(&["create", "alter", "drop"]) && second.is_any(CLUSTER_WIDE)

@@ -4,7 +4,7 @@ use super::TEMPORARY;
 use crate::sql::Dialect;
 use crate::sql::effects::{Effects, Residue};
 use crate::sql::lexer::Token;
-use crate::sql::statement::{Statement, Visitor};
+use crate::sql::statement::{StatementSoFar, Visitor};
 
 pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
 
@@ -15,7 +15,7 @@ fn needs_no_default_vfs(name: &[u8]) -> bool {
 }
 
 impl Visitor for Reader<'_> {
-    fn token(&mut self, statement: &Statement<'_>, token: Token<'_>) {
+    fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (verb, last) = (statement.verb(), statement.behind[0]);
         self.0.take_token(token, last, false);
         // A parameter or an expression can name any file.
@@ -29,7 +29,7 @@ impl Visitor for Reader<'_> {
         }
     }
 
-    fn end(&mut self, statement: &Statement<'_>) {
+    fn end(&mut self, statement: &StatementSoFar<'_>) {
         let [verb, second, ..] = statement.head;
         self.0.end_statement(statement, Dialect::Sqlite);
         if verb.is_any(&["attach", "detach"]) || verb.is("create") && second.is_any(TEMPORARY) {

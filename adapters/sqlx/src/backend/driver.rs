@@ -50,7 +50,7 @@ pub struct Greeting {
 /// What a session shows of its state. Two of these differ if anything has been left on it.
 #[derive(Clone, Default, PartialEq)]
 #[expect(missing_debug_implementations, reason = "no user can name it, and its values can be secrets")]
-pub struct SessionState {
+pub struct ShownState {
     /// How many commands it has run that can leave state.
     pub changes: u64,
     /// Whether it is read-only, if that is not covered by `changes`.
@@ -165,11 +165,11 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 
     /// The session's state, or `None` if the server does not show all of it. `after_loan` first ends any transaction,
     /// and may remove what it finds.
-    fn session_state(_: &mut Self::Connection, _after_loan: bool) -> Pending<'_, Option<SessionState>> {
+    fn session_state(_: &mut Self::Connection, _after_loan: bool) -> Pending<'_, Option<ShownState>> {
         Box::pin(async { Ok(None) })
     }
 
-    /// What SQL of the pool's own adds to [`SessionState::changes`].
+    /// What SQL of the pool's own adds to [`ShownState::changes`].
     fn changes_by(_sql: &str) -> u64 {
         0
     }

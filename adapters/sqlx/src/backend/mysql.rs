@@ -13,7 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, Column, Connection, MySql, MySqlConnection, Row};
 
-use super::driver::{CommitWatch, Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
+use super::driver::{CommitWatch, Driver, Greeting, Pending, ShownState, StatusProbe, Stop};
 use super::redial::Redial;
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
@@ -88,10 +88,7 @@ impl Driver for MySql {
         Box::pin(async { Ok(sqlx::raw_sql(WITHOUT_TRANSACTIONS).fetch_all(connection).await?.is_empty()) })
     }
 
-    fn session_state(
-        connection: &mut MySqlConnection,
-        after_loan: bool,
-    ) -> Pending<'_, Option<SessionState>> {
+    fn session_state(connection: &mut MySqlConnection, after_loan: bool) -> Pending<'_, Option<ShownState>> {
         Box::pin(async move {
             // Named locks can only be counted by releasing them. They count as changes. The server's `read_only` counts as
             // state, so that a primary which has stepped down is dialled again.
@@ -103,7 +100,7 @@ impl Driver for MySql {
                 Err(sqlx::Error::Database(_)) => return Ok(None),
                 rows => rows?,
             };
-            let mut state = SessionState::default();
+            let mut state = ShownState::default();
             state.values.extend(rows.first().map(|row| row.try_get_unchecked(0)).transpose()?);
             for row in rows {
                 if row.column(1).name().eq_ignore_ascii_case("value") {

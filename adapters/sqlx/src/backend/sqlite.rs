@@ -13,7 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::driver::{Driver, Greeting, Pending, SessionState, StatusProbe, Stop};
+use super::driver::{Driver, Greeting, Pending, ShownState, StatusProbe, Stop};
 use super::redial::Redial;
 
 /// The pragmas that belong to one connection, and that can be read as tables.
@@ -71,12 +71,12 @@ impl Driver for Sqlite {
         format!("PRAGMA query_only = {};", defaults.concat().concat())
     }
 
-    fn session_state(connection: &mut SqliteConnection, _: bool) -> Pending<'_, Option<SessionState>> {
+    fn session_state(connection: &mut SqliteConnection, _: bool) -> Pending<'_, Option<ShownState>> {
         Box::pin(async move {
             let rows = sqlx::query(SESSION_STATE.as_str()).fetch_all(connection).await?;
             let Some((query_only, rest)) = rows.split_first() else { return Ok(None) };
             let values = rest.iter().map(|row| row.try_get_unchecked(0)).collect::<Result<_, _>>()?;
-            Ok(Some(SessionState { changes: 0, is_read_only: Some(query_only.try_get(0)?), values }))
+            Ok(Some(ShownState { changes: 0, is_read_only: Some(query_only.try_get(0)?), values }))
         })
     }
 

@@ -14,14 +14,14 @@ use super::Session;
 use super::marks::Counting;
 use crate::Backend;
 use crate::errors::{Original, convert, misuse};
-use crate::loan::{Entry, Loan};
+use crate::loan::{Loan, LoanGuard};
 
 /// No caller waits for the check after a loan, so no caller's deadline covers it.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the session is told of a loan.
-pub(crate) struct Request {
-    pub entry: Entry,
+pub(crate) struct LoanRequest {
+    pub entry: LoanGuard,
     /// The connection goes straight back to the pool afterwards, and to its reset.
     pub is_last_use: bool,
     /// The borrower will begin a transaction that takes the database's write lock at once.
@@ -33,7 +33,7 @@ impl<DB: Backend> Session<DB> {
     /// connection is back.
     pub async fn lend<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
-        Request { entry, is_last_use, is_writer }: Request,
+        LoanRequest { entry, is_last_use, is_writer }: LoanRequest,
         wrap: impl FnOnce(PoolConnection<DB>, sqlx::Pool<DB>) -> F,
         outlet: &Outlet<Option<T>>,
     ) -> Result<Option<T>, Error> {

@@ -32,12 +32,12 @@ use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use crate::Backend;
-use crate::backend::{Redial, SessionState};
+use crate::backend::{Redial, ShownState};
 use crate::errors::dial_error;
-use crate::loan::{Entry, Loans, Site};
+use crate::loan::{LoanGuard, Loans, Site};
 use crate::tuning::Tuning;
 pub(crate) use commit::Conclusion;
-pub(crate) use lend::Request;
+pub(crate) use lend::LoanRequest;
 use link::{Link, Stopper};
 use transaction::SessionTransaction;
 pub(crate) use writers::Writers;
@@ -48,14 +48,14 @@ const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other con
 /// One connection, as the pool's hooks get it. `&Connection` is an [`Executor`](sqlx::Executor).
 pub struct Connection<DB: Backend> {
     session: Exclusive<Session<DB>>,
-    shared: Arc<Shared>,
+    shared: Arc<SharedStatus>,
     stopper: Stopper,
     tuning: Tuning,
     pub(crate) loans: Arc<Loans>,
 }
 
 /// The state that the connection's task and the pool can both see.
-struct Shared {
+struct SharedStatus {
     status: Mutex<SessionStatus>,
     /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
     is_rolling_back: watch::Sender<bool>,
@@ -79,7 +79,7 @@ struct SessionStatus {
 /// The connection as its own task has it. Its methods run one at a time.
 pub(crate) struct Session<DB: Backend> {
     link: Link<DB>,
-    shared: Arc<Shared>,
+    shared: Arc<SharedStatus>,
     tuning: Tuning,
     writers: Arc<Writers>,
     /// Whether any dial of its pool has reached a writable server.
@@ -94,12 +94,12 @@ pub(crate) struct Session<DB: Backend> {
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
     /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
-    clean_state: Option<SessionState>,
+    clean_state: Option<ShownState>,
     /// Whether a transaction that asks for no isolation level is read committed. `None` until a loan needs to know.
     reads_committed_by_default: Option<bool>,
 }
 
-impl Shared {
+impl SharedStatus {
     fn status(&self) -> MutexGuard<'_, SessionStatus> {
         self.status.lock().unwrap_or_else(PoisonError::into_inner)
     }
@@ -115,7 +115,7 @@ impl<DB: Backend> Connection<DB> {
         let link = Link::dial(redial, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
         pool_could_write.fetch_or(link.was_writable, Relaxed);
         let shared =
-            Arc::new(Shared { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
+            Arc::new(SharedStatus { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
         let stopper = link.stopper();
         let (transaction, default_properties, wanted, cached_under) = Default::default();
         let session = Session {
@@ -167,7 +167,7 @@ impl<DB: Backend> Connection<DB> {
     }
 
     /// Adds a loan that the current context asks for at `site`.
-    pub(crate) fn add_loan(&self, site: Site, is_savepoint: bool) -> Entry {
+    pub(crate) fn add_loan(&self, site: Site, is_savepoint: bool) -> LoanGuard {
         self.loans.add(site, self.tuning, is_savepoint)
     }
 

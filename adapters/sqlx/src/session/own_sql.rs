@@ -12,7 +12,7 @@ use sqlx::{AssertSqlSafe, Either, Row, SqlSafeStr, SqlStr};
 use super::Session;
 use crate::Backend;
 use crate::backend::{Pending, Query};
-use crate::errors::{Described, convert};
+use crate::errors::{OwnCommandError, convert};
 
 /// Each row, with its values as text.
 pub(super) type Rows = Vec<Vec<String>>;
@@ -20,7 +20,7 @@ pub(super) type Rows = Vec<Vec<String>>;
 impl<DB: Backend> Session<DB> {
     /// The error of one of the pool's own commands.
     pub(super) fn own_error(&mut self, error: sqlx::Error) -> Error {
-        self.heed(convert::<DB, _>(error, Described))
+        self.heed(convert::<DB, _>(error, OwnCommandError))
     }
 
     /// Runs SQL of the pool's own. Returns how many of its statements the server has finished, and the result.

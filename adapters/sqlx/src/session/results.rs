@@ -9,7 +9,7 @@ use scopepool::adapter::{Access, Effects, Outlet};
 use tokio::task::yield_now;
 
 use super::Session;
-use super::statements::{Partial, Statement};
+use super::statements::{Partial, StatementFacts};
 use crate::Backend;
 use crate::backend::{Pending, Query, Step, Steps};
 
@@ -122,7 +122,7 @@ impl<DB: Backend> Session<DB> {
     /// Runs `work`, which writes nothing and has its value only at its end.
     pub async fn run_whole<T: Send + 'static>(
         &mut self,
-        statement: Statement,
+        statement: StatementFacts,
         outlet: &Outlet<T>,
         work: impl for<'c> FnOnce(&'c mut DB::Connection) -> Pending<'c, T>,
     ) -> Result<T, Error> {

@@ -7,7 +7,7 @@ use scopepool::manager::Outcome;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{Autocommit, Progress, judge_text, makes_temporary, writes_alone};
+use scopepool::rules::texts::{Autocommit, Seen, judge_text, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
 use super::marks::Counting;
@@ -26,7 +26,7 @@ pub struct Partial<T> {
 
 /// One statement of the application's, as far as the rules need to know it.
 #[derive(Clone, Copy, Default)]
-pub struct Statement {
+pub struct StatementFacts {
     effects: Effects,
     is_prepared: bool,
     /// Whether it goes through a pooler and may be prepared without a name, in a round trip before the one that runs it.
@@ -35,7 +35,7 @@ pub struct Statement {
 
 impl<DB: Backend> Session<DB> {
     /// Readies a query for this connection.
-    pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> Statement {
+    pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> StatementFacts {
         if !self.may_cache() {
             query.forget();
         }
@@ -43,13 +43,13 @@ impl<DB: Backend> Session<DB> {
         let may_be_unnamed = is_prepared
             && self.tuning.transaction_pooler
             && (!sqlx::Execute::persistent(query) || self.cache_may_be_off());
-        Statement { effects, is_prepared, may_be_unnamed }
+        StatementFacts { effects, is_prepared, may_be_unnamed }
     }
 
     /// Runs `work` as one statement.
     pub(super) async fn run<T: Send>(
         &mut self,
-        statement: Statement,
+        statement: StatementFacts,
         outlet: &Outlet<T>,
         work: impl for<'c> FnOnce(&'c mut DB::Connection, &'c Outlet<T>, &'c mut Partial<T>) -> Pending<'c, ()>,
     ) -> Result<T, Error> {
@@ -135,7 +135,7 @@ impl<DB: Backend> Session<DB> {
     /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
     fn judge(
         &mut self,
-        statement: Statement,
+        statement: StatementFacts,
         was_in_transaction: bool,
         finished: usize,
         error: Error,
@@ -145,7 +145,7 @@ impl<DB: Backend> Session<DB> {
             true => Autocommit::AfterReply,
             false => Autocommit::BeforeReply,
         };
-        let progress = Progress { autocommit, finished: DB::CONFIRMS_STATEMENTS.then_some(finished) };
+        let progress = Seen { autocommit, finished: DB::CONFIRMS_STATEMENTS.then_some(finished) };
         judge_text(&statement.effects, progress, self.in_hindsight(error)).inspect_err(|error| {
             if error.kind() == ErrorKind::InDoubt && self.check_link().is_err() {
                 self.end_unasked(error.clone());

@@ -21,7 +21,7 @@ use smallvec::SmallVec;
 use super::inbox::{Inbox, Part};
 use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
-use super::slot::{Interest, OnEnd, Slot, Stage};
+use super::slot::{Interest, OnEnd, RequestSlot, Stage};
 use super::transaction::{ServerTransaction, TransactionStatus};
 use crate::postgres::errors::Suspicion;
 use crate::rules::codes;
@@ -35,7 +35,7 @@ const USUAL_SLOTS: usize = 256;
 
 /// Names a request for as long as it has a reader.
 #[derive(Clone, Copy)]
-pub(super) struct Key(usize);
+pub(super) struct ReplyKey(usize);
 
 /// What a change of the queue calls for, to be done once its lock is released.
 #[derive(Default)]
@@ -56,7 +56,7 @@ impl FollowUp {
 
 /// Which of the requests that nobody waits for are to be stopped.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Stop {
+pub(crate) enum ToStop {
     All,
     /// All but the rest of a stream in a managed transaction, as a cancel would abort that transaction.
     Harmless,
@@ -71,7 +71,7 @@ pub(crate) struct Closure {
 
 #[derive(Default)]
 pub(crate) struct Queue {
-    slots: Slab<Slot>,
+    slots: Slab<RequestSlot>,
     waiting: VecDeque<usize>,
     sent: VecDeque<usize>,
     next_number: u64,
@@ -199,14 +199,14 @@ impl Queue {
     }
 
     /// Accepts a request that somebody will wait for.
-    pub(super) fn submit(&mut self, request: Request) -> Result<Key, Error> {
+    pub(super) fn submit(&mut self, request: Request) -> Result<ReplyKey, Error> {
         self.check_accepting()?;
         let is_copy = request.shape == Shape::CopyIn;
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
         self.follow_up.rings = true;
-        Ok(Key(index))
+        Ok(ReplyKey(index))
     }
 
     /// Accepts a request that goes out in front of the next one, and returns its number. If it
@@ -228,7 +228,7 @@ impl Queue {
 
     fn push(&mut self, request: Request, interest: Interest) -> usize {
         self.next_number += 1;
-        let index = self.slots.insert(Slot {
+        let index = self.slots.insert(RequestSlot {
             number: self.next_number,
             in_transaction: self.transaction.is_managed() && request.shape != Shape::Close,
             request,
@@ -288,7 +288,7 @@ impl Queue {
     }
 
     /// The next part of a reply. After the last, the key is void.
-    pub(super) fn poll_part(&mut self, Key(index): Key, cx: &Context<'_>) -> Poll<Part> {
+    pub(super) fn poll_part(&mut self, ReplyKey(index): ReplyKey, cx: &Context<'_>) -> Poll<Part> {
         let slot = &mut self.slots[index];
         let is_over = slot.stage == Stage::Over;
         if !is_over && !slot.inbox.has_part(slot.request.keep) {
@@ -305,7 +305,7 @@ impl Queue {
 
     /// Arranges for `on_end` to be called when the request ends. Others may be waiting for that, so a stream is
     /// read ahead as far as it would be for work behind it.
-    pub(super) fn on_end(&mut self, Key(index): Key, on_end: OnEnd) {
+    pub(super) fn on_end(&mut self, ReplyKey(index): ReplyKey, on_end: OnEnd) {
         let slot = &mut self.slots[index];
         slot.read_ahead = self.stream_buffer.max(READ_AHEAD);
         match slot.stage {
@@ -314,14 +314,14 @@ impl Queue {
         }
     }
 
-    pub(super) fn make_optional(&mut self, Key(index): Key) {
+    pub(super) fn make_optional(&mut self, ReplyKey(index): ReplyKey) {
         if self.slots[index].interest == Interest::Awaited {
             self.lose_interest(index, Interest::Optional);
         }
     }
 
     /// The reader has gone before the last part. `interest` is what remains.
-    pub(super) fn leave(&mut self, Key(index): Key, interest: Interest) {
+    pub(super) fn leave(&mut self, ReplyKey(index): ReplyKey, interest: Interest) {
         if interest == Interest::Abandoned {
             self.transaction.statement_dropped();
         }
@@ -336,16 +336,16 @@ impl Queue {
             self.lose_interest(index, interest);
         }
         if interest == Interest::Abandoned {
-            self.stop_optional(Stop::Harmless);
+            self.stop_optional(ToStop::Harmless);
         }
         self.follow_up.rings = true;
     }
 
-    pub(super) fn stop_optional(&mut self, which: Stop) {
-        if which == Stop::All {
+    pub(super) fn stop_optional(&mut self, which: ToStop) {
+        if which == ToStop::All {
             self.expose_writes_after(0);
         }
-        if self.unwanted > 0 && (which == Stop::All || !self.transaction.is_managed()) {
+        if self.unwanted > 0 && (which == ToStop::All || !self.transaction.is_managed()) {
             let stopped =
                 Error::misuse("the statement was stopped, as its connection is wanted for other work");
             self.abandon(|slot| slot.interest == Interest::Optional, &stopped);
@@ -364,7 +364,7 @@ impl Queue {
         self.follow_up.rings = true;
     }
 
-    fn abandon(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
+    fn abandon(&mut self, chosen: impl Fn(&RequestSlot) -> bool, reason: &Error) {
         let live = self.sent.iter().chain(&self.waiting).copied();
         for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
             self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
@@ -384,13 +384,13 @@ impl Queue {
             (Interest::Abandoned, Stage::Waiting, number) => {
                 self.refuse(|slot| slot.number == number, &unsent())
             }
-            (Interest::Abandoned, ..) => self.end_copy(Key(index), false),
+            (Interest::Abandoned, ..) => self.end_copy(ReplyKey(index), false),
             _ => {}
         }
     }
 
     /// Fails the chosen ones among the waiting requests, unsent.
-    fn refuse(&mut self, chosen: impl Fn(&Slot) -> bool, reason: &Error) {
+    fn refuse(&mut self, chosen: impl Fn(&RequestSlot) -> bool, reason: &Error) {
         let mut refused = SmallVec::<[usize; 4]>::new();
         self.waiting.retain(|index| {
             let is_chosen = chosen(&self.slots[*index]);

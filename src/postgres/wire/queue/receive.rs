@@ -6,7 +6,7 @@ use super::{Queue, transaction_ended};
 use crate::postgres::wire::decode;
 use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
-use crate::postgres::wire::slot::{Interest, Slot, Stage};
+use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::rules::codes::Meaning;
 use crate::{Error, ErrorKind};
@@ -133,7 +133,7 @@ impl Queue {
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }
         let (index, last) = (self.front()?, self.last_of_flight());
-        if let Slot { write: Some(write), inbox, request, .. } = &self.slots[index] {
+        if let RequestSlot { write: Some(write), inbox, request, .. } = &self.slots[index] {
             let (explained, suspicion) =
                 write.explain(error, inbox.summary.bound, request.effects().and_then(|effects| effects.verb));
             (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
@@ -144,7 +144,7 @@ impl Queue {
         let in_prelude = self.slots[index].is_in_prelude();
         if index != last || in_prelude || self.slots[last].request.shape == Shape::CopyIn {
             // A pooler keeps its backend until it has seen the client end a `COPY` that had started.
-            let Slot { request, inbox, .. } = &self.slots[last];
+            let RequestSlot { request, inbox, .. } = &self.slots[last];
             let is_copying = request.shape == Shape::CopyIn && inbox.summary.started;
             self.sync_once(last, if is_copying { COPY_FAIL } else { b"" });
         }

@@ -4,11 +4,11 @@ use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 
-use super::{Key, Queue};
+use super::{Queue, ReplyKey};
 use crate::Error;
 use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
 use crate::postgres::wire::request::{Origin, Shape};
-use crate::postgres::wire::slot::{Interest, Slot, Stage};
+use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
 use crate::postgres::wire::write::Cancel;
 
 /// A `COPY IN` takes no more data while this much is waiting for the socket.
@@ -42,7 +42,7 @@ impl Queue {
     }
 
     /// The stream whose rows are coming now, if somebody is to read them.
-    fn open_stream(&self) -> Option<&Slot> {
+    fn open_stream(&self) -> Option<&RequestSlot> {
         self.sent.front().map(|index| &self.slots[*index]).filter(|slot| slot.is_open_stream())
     }
 
@@ -119,7 +119,7 @@ impl Queue {
     /// Ready when the `COPY IN` can take more data.
     pub(in crate::postgres::wire) fn poll_copy_ready(
         &mut self,
-        Key(index): Key,
+        ReplyKey(index): ReplyKey,
         cx: &Context<'_>,
     ) -> Poll<()> {
         if self.copy == Some(index) && self.out.len() >= WRITE_AHEAD {
@@ -130,7 +130,7 @@ impl Queue {
     }
 
     /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
-    pub(in crate::postgres::wire) fn copy_data(&mut self, Key(index): Key, data: &[u8]) {
+    pub(in crate::postgres::wire) fn copy_data(&mut self, ReplyKey(index): ReplyKey, data: &[u8]) {
         if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
             self.follow_up.rings |= self.out.is_empty();
             data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
@@ -138,7 +138,7 @@ impl Queue {
     }
 
     /// Completes or aborts a `COPY IN`.
-    pub(in crate::postgres::wire) fn end_copy(&mut self, Key(index): Key, keeps_rows: bool) {
+    pub(in crate::postgres::wire) fn end_copy(&mut self, ReplyKey(index): ReplyKey, keeps_rows: bool) {
         if self.copy.take_if(|copy| *copy == index).is_some() {
             match self.slots[index].stage {
                 Stage::Waiting => self.lose_interest(index, Interest::Abandoned),
@@ -150,7 +150,7 @@ impl Queue {
     /// Whether all that is in flight is abandoned, so that a cancel can hit nothing else, or a write has
     /// run out of time.
     pub fn should_cancel(&self) -> bool {
-        let is_given_up = |slot: &Slot| {
+        let is_given_up = |slot: &RequestSlot| {
             slot.interest == Interest::Abandoned
                 || slot.interest == Interest::Deferred && !slot.is_cancelled(Cancel::Never)
         };

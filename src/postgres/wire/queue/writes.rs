@@ -3,7 +3,7 @@
 
 use tokio::time::Instant;
 
-use super::{Key, Queue, unsent};
+use super::{Queue, ReplyKey, unsent};
 use crate::Error;
 use crate::postgres::errors::Suspicion;
 use crate::postgres::wire::request::Request;
@@ -21,7 +21,7 @@ impl Queue {
         &mut self,
         request: Request,
         write: Write,
-    ) -> Result<Option<Key>, Error> {
+    ) -> Result<Option<ReplyKey>, Error> {
         let size = request.messages.len();
         let can_defer = self.transaction.is_managed()
             && self.transaction.status() != TransactionStatus::Aborted
@@ -34,7 +34,7 @@ impl Queue {
         };
         self.slots[index].write = Some(write);
         self.write_bytes += size;
-        Ok((!can_defer).then_some(Key(index)))
+        Ok((!can_defer).then_some(ReplyKey(index)))
     }
 
     /// Whether any write is unanswered, sent or not.
