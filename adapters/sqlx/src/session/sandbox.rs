@@ -1,4 +1,6 @@
 //! Savepoints that stand in for transactions. Only the test sandbox opens those.
+//!
+//! Each call from outside this file is behind `HAS_SANDBOX`, so no code is generated for it in any other build.
 
 use scopepool::manager::{Begin, Outcome};
 use scopepool::rules::postgres::{CURRENT_SETTING, set_config};

@@ -2,6 +2,7 @@
 
 use scopepool::Error;
 use scopepool::manager::{Outcome, Savepoint};
+use scopepool::rules::HAS_SANDBOX;
 use scopepool::rules::outcome::{Ending, judge};
 
 use super::Session;
@@ -17,10 +18,10 @@ impl<DB: Backend> Session<DB> {
         let open = &mut self.open_transaction()?.savepoints;
         open.truncate(savepoint.depth() - 1);
         open.push(OpenSavepoint { name, ..OpenSavepoint::default() });
-        match savepoint.stands_for() {
-            Some(begin) => self.stand_in(begin).await,
-            None => Ok(()),
+        if HAS_SANDBOX && let Some(begin) = savepoint.stands_for() {
+            self.stand_in(begin).await?;
         }
+        Ok(())
     }
 
     /// Makes the rest of the innermost savepoint read-only.
@@ -34,7 +35,7 @@ impl<DB: Backend> Session<DB> {
 
     pub async fn verify_savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
         self.verify().await?;
-        if savepoint.depth() == 1 { self.check_deferred_constraints().await } else { Ok(()) }
+        if HAS_SANDBOX && savepoint.depth() == 1 { self.check_deferred_constraints().await } else { Ok(()) }
     }
 
     pub async fn close_savepoint(&mut self, savepoint: Savepoint, outcome: Outcome) -> Result<(), Error> {
@@ -43,7 +44,9 @@ impl<DB: Backend> Session<DB> {
         let closing = open.split_off(open.len().min(savepoint.depth() - 1));
         // A savepoint that failed to open has left nothing to close.
         let Some(name) = closing.first().map(|savepoint| savepoint.name) else { return Ok(()) };
-        self.close_stand_ins(&closing, outcome).await?;
+        if HAS_SANDBOX {
+            self.close_stand_ins(&closing, outcome).await?;
+        }
         if outcome == Outcome::Commit {
             return self.end_savepoint(name.release()).await;
         }
