@@ -57,7 +57,7 @@ pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
     ))
 }
 
-/// Refuses a text that would take a file for another database in memory, as SQLite does from a database in memory.
+/// Refuses a text that names a file, on a SQLite database in memory. SQLite would open that name in memory too.
 pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
     if !effects.opens_file {
         return Ok(());

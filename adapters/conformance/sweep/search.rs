@@ -146,10 +146,11 @@ pub fn sweep(target: Target, mut seeds: Range<u64>) {
         seeds.end = seeds.start + count.parse::<u64>().expect("SCOPEPOOL_SEEDS is a number");
     }
     let (mut positions, mut outcomes, mut failures) = (BTreeMap::<_, u32>::new(), [0; 3], BTreeMap::new());
-    let fixed = (generate::delicate(target), if target.route == Route::PgBouncer { stride } else { 1 });
+    let fixed = generate::delicate(target);
+    let fixed_stride = if target.route == Route::PgBouncer { stride } else { 1 };
     let seeded: Vec<_> = seeds.clone().map(|seed| generate::program(target, seed)).collect();
-    for (batch, stride) in seeded.chunks(BATCH).map(|batch| (batch, stride)).chain([(&fixed.0[..], fixed.1)])
-    {
+    let batches = seeded.chunks(BATCH).map(|batch| (batch, stride)).chain([(&fixed[..], fixed_stride)]);
+    for (batch, stride) in batches {
         let programs = batch.iter().cloned();
         for (trial, report) in try_everywhere(&site, Purpose::Sweep, programs, &Fault::ALL, stride) {
             let fault = trial.position.map(|position| position.fault);

@@ -41,7 +41,7 @@ impl Level {
         deadline: Option<Instant>,
     ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
         let (depth, doom, branches) =
-            self.transaction.when("a savepoint to be undone", |state| self.stand(state)).await;
+            self.transaction.when("a savepoint to be undone", |state| self.ready_to_close(state)).await;
         let objection =
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         let result = match depth {
@@ -64,7 +64,7 @@ impl Level {
     }
 
     /// This level's depth, its doom and its branches. `None` while a level above it is still being undone.
-    fn stand(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
+    fn ready_to_close(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
         // A level below waits for one that is closing, so this one is gone only if the runtime is shutting down.
         let depth = state.depth_of(self.id)?;
         if state.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {

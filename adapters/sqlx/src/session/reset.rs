@@ -21,6 +21,7 @@ impl<DB: Backend> Session<DB> {
         } else if let Some(mut expected) = self.clean_state.clone() {
             expected.is_read_only = expected.is_read_only.map(|on| on || self.record.configured.read_only);
             let found = self.call(|connection| DB::session_state(connection, true)).await?;
+            // A server that has turned read-only shows in the state itself.
             self.check_primary(false)?;
             self.shared.status().was_lent = found != Some(expected);
         }
@@ -65,7 +66,8 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// A loan's errors go to the borrower alone, so a refused write is never seen. This fails in its place.
+    /// Fails if the connection should be dialled again to reach the primary. The pool cannot wait for a refused write to
+    /// show that, because the errors of a loan go to the borrower alone.
     fn check_primary(&self, has_turned_read_only: bool) -> Result<(), Error> {
         let must_dial = match self.link.was_writable {
             true => has_turned_read_only,

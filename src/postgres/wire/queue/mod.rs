@@ -111,7 +111,7 @@ pub(crate) struct Queue {
     follow_up: FollowUp,
 }
 
-/// What can be seen from outside.
+/// What the session may ask of the queue.
 impl Queue {
     pub fn transaction(&self) -> &ServerTransaction {
         &self.transaction
