@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::id::{made_at, new_transaction};
 use crate::manager::{Decision, Outcome, Participant, SqlLog};
-use crate::rules::codes::{Meaning, met_a_lock};
+use crate::rules::codes::{Meaning, NotFinished, explain_prepare, met_a_lock};
 use crate::rules::decisions::{FENCE, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
 use crate::rules::receipts::{ANSWERED_FOR, KEPT_FOR};
@@ -103,18 +103,8 @@ impl<C: Sync> Log<'_, C> {
         if self.table().0 != Dialect::Postgres {
             return Err(Error::misuse("only PostgreSQL's transactions can be prepared"));
         }
-        let prepared =
-            self.manager.prepare(self.connection, format!("PREPARE TRANSACTION {}", literal(branch)));
-        prepared.await.map_err(|error| match error.sqlstate() {
-            Some("53200" | "55000") => error.causing(error.kind(), "raise max_prepared_transactions"),
-            Some("0A000") => error.causing(
-                error.kind(),
-                "this connection's work cannot be prepared, as when a function or a trigger sends a notification or \
-                 exports a snapshot, which the pool cannot see; write on this connection before the others, so \
-                 that it is the decider and need not be prepared",
-            ),
-            _ => error,
-        })
+        let prepare = format!("PREPARE TRANSACTION {}", literal(branch));
+        self.manager.prepare(self.connection, prepare).await.map_err(explain_prepare)
     }
 
     pub async fn finish(&self, branch: &str, outcome: Outcome) -> Result<(), Error> {
@@ -125,13 +115,12 @@ impl<C: Sync> Log<'_, C> {
         let finish = format!("{verb} PREPARED {}", literal(branch));
         loop {
             let mut result = self.ask(&finish).await.map(drop);
-            if result.as_ref().is_err_and(|error| error.sqlstate() == Some("42501")) {
+            if result.as_ref().err().and_then(NotFinished::of) == Some(NotFinished::NotOwner) {
                 result = self.finish_as_owner(branch, &finish).await;
             }
-            match result.as_ref().err().and_then(Error::sqlstate) {
-                Some("42704") => return Ok(()),
-                // Another session is finishing it right now.
-                Some("55000") => tokio::time::sleep(Duration::from_millis(2)).await,
+            match result.as_ref().err().and_then(NotFinished::of) {
+                Some(NotFinished::Gone) => return Ok(()),
+                Some(NotFinished::Busy) => tokio::time::sleep(Duration::from_millis(2)).await,
                 _ => return result,
             }
         }

@@ -55,7 +55,16 @@ mod sqlite {
 }
 
 /// The routine that raises "cached plan must not change result type".
-pub(crate) const REVALIDATION: &str = "RevalidateCachedQuery";
+const REVALIDATION: &str = "RevalidateCachedQuery";
+/// The routine that raises every cancel and timeout.
+const INTERRUPTS: &str = "ProcessInterrupts";
+/// How the names of the native manager's prepared statements start.
+pub(crate) const STATEMENT_PREFIX: &str = "scopepool_s";
+
+/// PostgreSQL's codes for a cancelled statement, and for a lock that could not be had.
+pub(crate) const CANCELLED: &str = "57014";
+pub(crate) const LOCK_NOT_AVAILABLE: &str = "55P03";
+const NO_SUCH_STATEMENT: &str = "26000";
 
 impl Code<'_> {
     /// What it shows about the command that it answers.
@@ -70,8 +79,8 @@ impl Code<'_> {
                 // A schema change has outdated a cached statement.
                 "0A000" if routine == Some(REVALIDATION) => Meaning::Conflict,
                 // A cancel or a timeout, which the server also acts on while it logs a finished command.
-                "57014" => Meaning::Interrupted,
-                _ if routine == Some("ProcessInterrupts") => Meaning::Interrupted,
+                CANCELLED => Meaning::Interrupted,
+                _ if routine == Some(INTERRUPTS) => Meaning::Interrupted,
                 // A proxy has lost its server.
                 _ if sqlstate.starts_with("08") => Meaning::Unclear,
                 _ => Meaning::Refused,
@@ -117,6 +126,68 @@ impl Code<'_> {
             _ => matches!(self.meaning(), Meaning::Conflict | Meaning::Interrupted | Meaning::Lost(_)),
         };
         if may_pass { ErrorKind::Connect } else { ErrorKind::Rejected }
+    }
+
+    /// Whether PostgreSQL's `lock_timeout` has run out. `NOWAIT` has the same code, and is raised elsewhere.
+    pub(crate) fn is_lock_timeout(self) -> bool {
+        matches!(self, Self::Postgres { sqlstate: LOCK_NOT_AVAILABLE, routine: Some(INTERRUPTS), .. })
+    }
+
+    /// Whether a statement of the native manager's no longer fits the schema, or is gone from the server.
+    pub(crate) fn is_outdated(self) -> bool {
+        match self {
+            Self::Postgres { sqlstate: "0A000", routine, .. } => routine == Some(REVALIDATION),
+            // For a statement that the application has prepared by name, this is the application's own error.
+            Self::Postgres { sqlstate: NO_SUCH_STATEMENT, message, .. } => message.contains(STATEMENT_PREFIX),
+            _ => false,
+        }
+    }
+
+    /// What it suggests of the cached statement that it answers. `was_bound` says that the server had accepted the
+    /// statement and its parameters.
+    pub(crate) fn suspicion(
+        self,
+        was_bound: bool,
+        verb: Option<&str>,
+        has_user_types: bool,
+    ) -> Option<Suspicion> {
+        let Self::Postgres { sqlstate, routine, message, .. } = self else { return None };
+        // The server has met the OID of a type, or of an enum's label, that no longer exists. Internal errors are not
+        // translated.
+        let is_missing_type = sqlstate == "XX000" && message.starts_with("cache lookup failed for type")
+            || sqlstate == "22P03" && matches!(routine, Some("enum_send" | "enum_out"));
+        let may_have_old_types = match sqlstate {
+            // Mismatched types; no such cast; no such function or operator, or too many; no such type.
+            "42804" | "42846" | "42883" | "42725" | "42704" => true,
+            // A value in the wrong binary form.
+            "22P03" if has_user_types => true,
+            _ => is_missing_type,
+        };
+        // A constant of a type that is gone is noticed only when its value is sent.
+        let is_early = !was_bound || is_missing_type && verb != Some("CALL");
+        if is_early && (self.is_outdated() || may_have_old_types) {
+            Some(if sqlstate == NO_SUCH_STATEMENT { Suspicion::Gone } else { Suspicion::Outdated })
+        } else {
+            (!was_bound && sqlstate.starts_with("42")).then_some(Suspicion::Refused)
+        }
+    }
+}
+
+/// Why a cached statement may have met an error that a fresh one would not.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Suspicion {
+    /// The server refused the statement without running it, and may accept it if it is prepared again.
+    Refused,
+    /// The schema has changed under it.
+    Outdated,
+    /// The server no longer has it.
+    Gone,
+}
+
+impl Suspicion {
+    /// The error, marked as retryable if preparing again should cure it.
+    pub fn mark(self, error: Error) -> Error {
+        if self == Self::Refused || error.is_retryable() { error } else { error.retryable() }
     }
 }
 
@@ -212,6 +283,62 @@ pub fn met_a_lock(error: &Error) -> bool {
 /// Whether PostgreSQL refused a command only because an earlier error has aborted the transaction.
 pub fn follows_an_abort(error: &Error) -> bool {
     error.sqlstate() == Some("25P02")
+}
+
+/// Whether PostgreSQL lacks the prepared statement that was to run.
+pub fn lacks_the_statement(error: &Error) -> bool {
+    error.sqlstate() == Some(NO_SUCH_STATEMENT)
+}
+
+/// Whether MySQL has refused a write because the transaction is read-only, and not the server.
+pub(super) fn is_in_read_only_transaction(error: &Error) -> bool {
+    error.sqlstate() == Some("25006")
+}
+
+/// Whether PostgreSQL may accept, with the other choice of TLS, a sign-on that has failed so.
+pub(crate) fn may_depend_on_tls(error: &Error) -> bool {
+    error.kind() == ErrorKind::Rejected && matches!(error.sqlstate(), None | Some("28000" | "08P01"))
+}
+
+/// PgBouncer has no SQLSTATE for a wrong password, so its message is read, which it never translates.
+pub(crate) fn is_wrong_password(error: &Error) -> bool {
+    error.sqlstate() == Some("28P01") || error.to_string().contains("authentication failed")
+}
+
+/// The error of a `PREPARE TRANSACTION`, with its remedy if it has one.
+pub(crate) fn explain_prepare(error: Error) -> Error {
+    let remedy = match error.sqlstate() {
+        Some("53200" | "55000") => "raise max_prepared_transactions",
+        Some("0A000") => {
+            "this connection's work cannot be prepared, as when a function or a trigger sends a notification or \
+             exports a snapshot, which the pool cannot see; write on this connection before the others, so \
+             that it is the decider and need not be prepared"
+        }
+        _ => return error,
+    };
+    error.causing(error.kind(), remedy)
+}
+
+/// Why PostgreSQL has refused to commit or roll back a prepared transaction.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum NotFinished {
+    /// Another role has prepared it.
+    NotOwner,
+    /// It has been finished already.
+    Gone,
+    /// Another session is finishing it right now.
+    Busy,
+}
+
+impl NotFinished {
+    pub fn of(error: &Error) -> Option<Self> {
+        match error.sqlstate()? {
+            "42501" => Some(Self::NotOwner),
+            "42704" => Some(Self::Gone),
+            "55000" => Some(Self::Busy),
+            _ => None,
+        }
+    }
 }
 
 /// Whether PostgreSQL's answer to a rollback to a savepoint shows that the savepoint was never opened.

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::time::Duration;
 
-use super::codes::Writable;
+use super::codes::{Writable, is_in_read_only_transaction};
 use super::decisions::{Table, at_home};
 use super::footprint::Footprint;
 use super::postgres::Command;
@@ -112,7 +112,7 @@ impl Committing {
 /// Whether MySQL has refused the receipt because the transaction is read-only, which it has then been from its start.
 /// If so, the transaction is still open, and commits without it.
 pub fn is_waived(receipt: &Receipt, dialect: Dialect, error: &Error) -> bool {
-    let is_read_only = dialect == Dialect::MySql && error.sqlstate() == Some("25006");
+    let is_read_only = dialect == Dialect::MySql && is_in_read_only_transaction(error);
     if is_read_only {
         receipt.reach(Stage::Needless);
     }

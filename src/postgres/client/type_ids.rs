@@ -1,8 +1,9 @@
 //! The OIDs of the application's own types, for an adapter that encodes its parameters itself.
 
 use crate::handle::Occupancy;
-use crate::postgres::errors::Suspicion;
+use crate::postgres::errors::code_in;
 use crate::postgres::session::Query;
+use crate::rules::codes::Suspicion;
 use crate::rules::postgres::literal;
 use crate::{Context, Error, ErrorKind, Handle, Postgres};
 
@@ -37,7 +38,8 @@ impl Handle<Postgres> {
     /// retryable. This is for the project's own adapters.
     #[doc(hidden)]
     pub async fn doubt_type_ids(&self, error: &Error) -> Option<Error> {
-        let suspicion = Suspicion::of(error, false, None, true).filter(|it| *it == Suspicion::Outdated)?;
+        let suspicion =
+            code_in(error)?.suspicion(false, None, true).filter(|it| *it == Suspicion::Outdated)?;
         let mut lease = self.lease(Occupancy::Brief).await.ok()?;
         lease.connection().0.heed(suspicion);
         lease.only_reads();

@@ -9,6 +9,7 @@ use super::route::{DialRoute, Link};
 use super::transport::{Encryption, Endpoint, is_own_limit, unreachable};
 use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
+use crate::rules::codes::{is_wrong_password, may_depend_on_tls};
 use crate::runtime::{deadline, until};
 use crate::{Credentials, Error, ErrorKind};
 
@@ -153,12 +154,7 @@ async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
         _ => Encryption::Required,
     };
     let refusal = match route.open().await {
-        Err(error)
-            if error.kind() == ErrorKind::Rejected
-                && matches!(error.sqlstate(), None | Some("28000" | "08P01")) =>
-        {
-            error
-        }
+        Err(error) if may_depend_on_tls(&error) => error,
         settled => return settled,
     };
     route.encryption = match (mode, route.encryption) {
@@ -190,9 +186,4 @@ async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
         return Ok(());
     }
     Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))
-}
-
-/// PgBouncer has no SQLSTATE for a wrong password, so its message is read, which it never translates.
-fn is_wrong_password(error: &Error) -> bool {
-    error.sqlstate() == Some("28P01") || error.to_string().contains("authentication failed")
 }

@@ -15,8 +15,9 @@ use super::environment::Expected;
 use super::prepare::Parsing;
 use super::{Call, Prepared, Session, Undescribed};
 use crate::pool::Sharing;
-use crate::postgres::errors::{Suspicion, timed_out};
+use crate::postgres::errors::{code_in, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
+use crate::rules::codes::Suspicion;
 use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Seen, judge_text};
 use crate::runtime::{Patience, deadline, until};
@@ -106,8 +107,9 @@ impl Pending {
     /// happened, so that it can be sent again at once.
     pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
         let (Some(Err(error)), Some(statement)) = (&mut first.end, self.statement()) else { return false };
-        let suspicion =
-            Suspicion::of(error, first.summary.bound, self.effects.verb, statement.has_user_types());
+        let suspicion = code_in(error).and_then(|code| {
+            code.suspicion(first.summary.bound, self.effects.verb, statement.has_user_types())
+        });
         let Some(suspicion) = suspicion.filter(|_| self.may_be_outdated && !first.summary.skipped) else {
             return false;
         };

@@ -11,8 +11,8 @@ use super::environment::Label;
 use super::{Query, Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
-use crate::postgres::errors::{STATEMENT_PREFIX, Suspicion};
 use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
+use crate::rules::codes::{STATEMENT_PREFIX, Suspicion};
 use crate::sql::{Dialect, Effects, Residue};
 
 /// A statement as the server has described it.

@@ -54,7 +54,7 @@ pub(crate) use write::Write;
 use queue::FollowUp;
 
 use crate::Error;
-use crate::postgres::errors::Suspicion;
+use crate::rules::codes::Suspicion;
 use crate::runtime::Mutex;
 
 /// A connection's queue, shared by its callers and its task.

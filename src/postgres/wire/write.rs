@@ -3,7 +3,8 @@
 use tokio::time::Instant;
 
 use crate::pool::Site;
-use crate::postgres::errors::Suspicion;
+use crate::postgres::errors::code_in;
+use crate::rules::codes::{CANCELLED, Suspicion};
 use crate::{Error, ErrorKind};
 
 /// What is needed to report a queued write's failure after its caller has gone on.
@@ -46,13 +47,14 @@ impl Write {
         verb: Option<&str>,
     ) -> (Error, Option<Suspicion>) {
         let site = self.site;
-        if self.cancel == Cancel::Now && error.sqlstate() == Some("57014") {
+        if self.cancel == Cancel::Now && error.sqlstate() == Some(CANCELLED) {
             let timeout =
                 error.causing(ErrorKind::Timeout, format_args!("the write queued at {site} timed out"));
             return (timeout.rolled_back(), None);
         }
-        let suspicion =
-            self.cached.and_then(|has_user_types| Suspicion::of(&error, was_bound, verb, has_user_types));
+        let suspicion = self
+            .cached
+            .and_then(|has_user_types| code_in(&error)?.suspicion(was_bound, verb, has_user_types));
         let error = error.causing(error.kind(), format_args!("the write queued at {site} failed"));
         (suspicion.into_iter().fold(error, |error, suspicion| suspicion.mark(error)), suspicion)
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use scopepool::Error;
 use scopepool::adapter::{Effects, Residue};
 use scopepool::manager::{Receipt, ScopeSettings, Writes};
+use scopepool::rules::codes::lacks_the_statement;
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::postgres::{Command, literal};
 use scopepool::rules::receipts::is_waived;
@@ -106,7 +107,7 @@ impl<DB: Backend> Session<DB> {
                 return self.send_commit().await;
             }
             // Which of them the server has is now unknown, so a reset is to remove them all.
-            Evidence::Unconfirmed(error) if prepares || error.sqlstate() == Some("26000") => {
+            Evidence::Unconfirmed(error) if prepares || lacks_the_statement(error) => {
                 self.leaves(Residue::Possible)
             }
             _ => {}

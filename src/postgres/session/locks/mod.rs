@@ -10,7 +10,9 @@ use std::sync::Arc;
 use super::{Session, SessionState};
 use crate::context::Frame;
 use crate::context::current::callers::Callers;
+use crate::postgres::errors::code_in;
 use crate::postgres::wire::Request;
+use crate::rules::codes::Code;
 use crate::rules::postgres::{self, Reach};
 use crate::runtime::spawn;
 use crate::{Error, ErrorKind};
@@ -40,9 +42,7 @@ impl Watch {
 
     /// Adds an explanation to an error that the pool's own `lock_timeout` has caused.
     pub fn explain(&self, error: Error) -> Error {
-        // NOWAIT has the same code, and is raised elsewhere.
-        let is_timeout = error.sqlstate() == Some("55P03")
-            && error.as_db_error().and_then(|report| report.routine()) == Some("ProcessInterrupts");
+        let is_timeout = code_in(&error).is_some_and(Code::is_lock_timeout);
         if self.has_timeout && is_timeout { error.causing(ErrorKind::Database, GAVE_UP) } else { error }
     }
 }

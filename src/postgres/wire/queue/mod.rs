@@ -23,8 +23,7 @@ use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
 use super::slot::{Interest, OnEnd, RequestSlot, Stage};
 use super::transaction::{ServerTransaction, TransactionStatus};
-use crate::postgres::errors::Suspicion;
-use crate::rules::codes;
+use crate::rules::codes::{self, Suspicion};
 use crate::{Error, ErrorKind};
 
 /// How much of a stream is read ahead of its reader.

@@ -8,7 +8,7 @@ use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
 use crate::postgres::wire::transaction::TransactionStatus;
-use crate::rules::codes::Meaning;
+use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning};
 use crate::{Error, ErrorKind};
 
 impl Queue {
@@ -126,9 +126,9 @@ impl Queue {
                 _ => error.causing(ErrorKind::ConnectionLost, "the connection was lost"),
             });
         }
-        if let Some(why) = self.cancelled_because.take().filter(|_| error.sqlstate() == Some("57014")) {
+        if let Some(why) = self.cancelled_because.take().filter(|_| error.sqlstate() == Some(CANCELLED)) {
             // In a transaction the watchdog's cancel stands in for a `lock_timeout`, so it gets that SQLSTATE.
-            let code = if self.transaction.is_managed() { "55P03" } else { "57014" };
+            let code = if self.transaction.is_managed() { LOCK_NOT_AVAILABLE } else { CANCELLED };
             let message = format!("{why} (SQLSTATE {code})");
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }

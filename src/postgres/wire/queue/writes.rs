@@ -5,11 +5,11 @@ use tokio::time::Instant;
 
 use super::{Queue, ReplyKey, unsent};
 use crate::Error;
-use crate::postgres::errors::Suspicion;
 use crate::postgres::wire::request::Request;
 use crate::postgres::wire::slot::Interest;
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::postgres::wire::write::{Cancel, Write};
+use crate::rules::codes::Suspicion;
 
 /// The most bytes of writes that may be unanswered without their caller waiting.
 const MOST_QUEUED: usize = 256 * 1024;
