@@ -31,12 +31,17 @@ pub fn affects_parsing(name: &[u8]) -> bool {
 ///
 /// The values to go back to are kept on the server, in a setting too, so that a rollback keeps them in step.
 /// A transaction that has been made read-only stays so, as the server refuses to undo that.
+///
+/// A session that is given its old value would keep it through any reload of the server's configuration. So a value that
+/// a reset gives too is kept as NULL, which resets. Trying that on a role would change who applies the other settings.
 pub const SWITCH_SETTINGS: &str = "\
     SELECT pg_catalog.set_config(was[i], was[i + 1], $2::bool) \
     FROM (SELECT nullif(pg_catalog.current_setting('scopepool.replaced', true), '')::text[]) AS kept (was), \
         pg_catalog.generate_series(pg_catalog.cardinality(was) - 1, 1, -2) AS i \
     UNION ALL SELECT pg_catalog.set_config('scopepool.replaced', ARRAY( \
-        SELECT pg_catalog.unnest(ARRAY[pair[i], coalesce(pg_catalog.current_setting(pair[i], true), '')]) \
+        SELECT pg_catalog.unnest(ARRAY[pair[i], nullif(coalesce(pg_catalog.current_setting(pair[i], true), ''), \
+            CASE WHEN NOT $2::bool AND pg_catalog.lower(pair[i]) NOT IN ('role', 'session_authorization', 'seed') \
+                THEN pg_catalog.set_config(pair[i], NULL, true) END)]) \
         FROM (SELECT $1::text[]) AS given (pair), \
             pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i \
         WHERE pg_catalog.lower(pair[i]) <> 'transaction_read_only')::text, $2::bool) \

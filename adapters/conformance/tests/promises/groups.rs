@@ -202,6 +202,7 @@ macro_rules! postgres_sessions {
             propagation::a_nested_body_is_undone_however_it_fails
             scope_settings::a_cached_statement_means_what_a_fresh_one_would
             scope_settings::a_scope_inside_a_transaction_gives_back_what_the_session_had
+            scope_settings::a_setting_that_was_on_the_session_gets_its_source_back
             scope_settings::local_transactions_have_it_and_choose_their_own_isolation
             scope_settings::statements_that_commit_or_stand_alone_have_it_throughout
             scopes::a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it

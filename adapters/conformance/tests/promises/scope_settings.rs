@@ -135,6 +135,19 @@ pub async fn a_scope_inside_a_transaction_gives_back_what_the_session_had(
     Ok(())
 }
 
+/// A setting whose source is the session ignores a reload of the server's configuration.
+pub async fn a_setting_that_was_on_the_session_gets_its_source_back(bench: &Bench) -> Result<(), Failure> {
+    const BOTH: &str = "SELECT string_agg(current_setting(name) || ' ' || (source = 'session'), ', ' ORDER BY name) AS n \
+        FROM pg_settings WHERE name IN ('lock_timeout', 'statement_timeout')";
+    let pool =
+        bench.pool_with(Setup { after_connect: Some("SET statement_timeout = '7min'"), ..Setup::of(1) });
+    assert_eq!(pool.text(BOTH).await?, "0 false, 7min true");
+    let scope = Scope::new().setting("lock_timeout", "1min").setting("statement_timeout", "2min");
+    scope.run(pool.execute_text("VACUUM t")).await?;
+    assert_eq!(pool.text(BOTH).await?, "0 false, 7min true");
+    Ok(())
+}
+
 pub async fn names_and_values_stay_text_and_out_of_debug(bench: &Bench) -> Result<(), Failure> {
     let pool = bench.pool(1);
     for value in ["", "NULL", r#"'; DROP TABLE t; -- \ " {,} $1"#, " é\n🦀 "] {
