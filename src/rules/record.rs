@@ -38,9 +38,11 @@ impl SessionRecord {
         (self.switches, self.footprint) = Default::default();
     }
 
-    /// Notes that no transaction is open. An access mode that SQL has asked for is then over, unless it is session state.
-    pub fn note_no_transaction(&mut self, has_state: bool) {
-        self.may_be_read_only &= has_state;
+    /// Forgets an access mode that SQL or a scope has asked for, if that has ended. It has if the session `is_at_rest`: it has
+    /// no transaction, no session state, and no error on its way to a caller.
+    #[inline]
+    pub fn review_access(&mut self, is_at_rest: impl FnOnce() -> bool) {
+        self.may_be_read_only = self.may_be_read_only && !(self.pinned == Pinned::Nothing && is_at_rest());
     }
 
     /// Notes that a reset has put the session back as it was after its dial.

@@ -89,7 +89,7 @@ impl Session {
         state.record.forget_transaction();
         state.locks.end_transaction();
         let has_state = state.has_residue();
-        state.record.note_no_transaction(has_state);
+        state.record.review_access(|| !has_state);
         #[cfg(feature = "testing")]
         if state.keeps_transcript {
             drop(state);

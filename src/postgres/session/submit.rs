@@ -12,7 +12,9 @@ use super::typed::needs_no_prepare;
 use super::{Pending, Prepared, Session, SessionState};
 use crate::manager::{Outcome, ScopeSettings};
 use crate::pool::Sharing;
-use crate::postgres::wire::{Keep, Origin, Params, Request, StatementSource, Write, check_parameter_count};
+use crate::postgres::wire::{
+    Keep, Origin, Params, Queue, Request, StatementSource, Write, check_parameter_count,
+};
 use crate::rules::refusals::{check_behind_pooler, check_context};
 use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
@@ -264,6 +266,8 @@ impl Session {
         check_parameter_count(call.params.len())?;
         let mut state = self.state.lock();
         state.client.check_not_lent()?;
+        let is_clean = state.managed.is_none() && !state.has_residue();
+        state.record.review_access(|| is_clean && self.wire().inspect(Queue::is_at_rest));
         let label = self.label(&mut state, &call.settings);
         let (statement, may_be_outdated) = match fresh.filter(|fresh| fresh.label() == label) {
             Some(fresh) => (Some(fresh.clone()), fresh.has_remembered_types()),

@@ -225,6 +225,7 @@ macro_rules! own_postgres {
             replicas::a_record_that_the_primary_has_only_partly_flushed_is_no_lag
             servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
             servers::behind_a_pooler_a_text_is_parsed_under_each_scopes_settings
+            servers::read_only_work_that_has_ended_hides_no_change_of_the_primary
             settling_servers::a_receipt_takes_no_round_trip_of_its_own
         }
     };

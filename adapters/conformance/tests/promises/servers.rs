@@ -75,6 +75,35 @@ pub async fn a_primary_that_turns_read_only_is_dialled_again_though_only_loans_w
     eventually(async || write().await.is_err() && session().await != second).await;
 }
 
+pub async fn read_only_work_that_has_ended_hides_no_change_of_the_primary(bench: &Bench) {
+    let primary = Primary::start(bench.engine);
+    let [by_scope, by_sql] = [(); 2].map(|()| bench.library.open(bench.engine, &[&primary.url()], 1));
+    let mut before = Vec::new();
+    for db in [&by_scope, &by_sql] {
+        before.push((db, db.text(bench.session()).await.unwrap()));
+    }
+    Scope::new().setting("default_transaction_read_only", "on").run(by_scope.insert(1)).await.unwrap_err();
+    let local = async {
+        by_sql.execute_text("BEGIN READ ONLY").await.unwrap();
+        by_sql.insert(1).await.unwrap_err();
+        by_sql.execute_text("ROLLBACK").await.unwrap();
+    };
+    scopepool::scope(local).await;
+    for (db, first) in &before {
+        assert_eq!(
+            db.text(bench.session()).await.unwrap(),
+            *first,
+            "a refusal that was asked for costs nothing"
+        );
+    }
+
+    primary.turn_read_only().await;
+    for (db, first) in before {
+        eventually(async || db.insert(2).await.is_err()).await;
+        assert_ne!(db.text(bench.session()).await.unwrap(), first);
+    }
+}
+
 pub async fn a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {
     let (postgres, mysql);
     let (url, pause) = if bench.engine == Engine::Postgres {

@@ -75,6 +75,7 @@ impl<DB: Backend> Session<DB> {
         } else {
             None
         };
+        self.review_access();
         let cover = self.cover(effects, statement.may_be_unnamed).await?;
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,

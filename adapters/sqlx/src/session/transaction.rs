@@ -2,6 +2,7 @@
 
 use std::pin::pin;
 
+use scopepool::adapter::Residue;
 use scopepool::manager::{Begin, ScopeSettings};
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::postgres::set_locally;
@@ -113,6 +114,11 @@ impl<DB: Backend> Session<DB> {
         self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.is_in_read_only_savepoint())
     }
 
+    pub(super) fn review_access(&mut self) {
+        self.record
+            .review_access(|| self.transaction.is_none() && self.shared.status().residue == Residue::None);
+    }
+
     /// Sends `sql` as sqlx's own `begin`, which does not log it, and has sqlx count the transaction.
     pub(super) async fn begin_counted(&mut self, sql: String) -> Result<(), Error> {
         self.call(|connection| Box::pin(DB::TransactionManager::begin(connection, Some(Text::from(sql).0))))
@@ -211,7 +217,7 @@ impl<DB: Backend> Session<DB> {
 
     pub(super) async fn leave_transaction(&mut self) -> Result<(), Error> {
         let Some(ended) = self.set_transaction(None) else { return Ok(()) };
-        self.record.note_no_transaction(self.has_state());
+        self.review_access();
         let restored = match DB::COMMIT_WATCH {
             Some(watch) if ended.commits.is_some() => self.command(watch.stop).await,
             _ if ended.is_read_only && !DB::HAS_ACCESS_MODES => {

@@ -138,6 +138,16 @@ impl Queue {
         self.due > 0 || !self.sent.is_empty()
     }
 
+    /// Whether a request has been sent whose reader does not yet have the whole reply.
+    fn has_readers(&self) -> bool {
+        self.slots.len() > self.waiting.len()
+    }
+
+    /// Whether no transaction is open, and every reply has been taken.
+    pub fn is_at_rest(&self) -> bool {
+        self.due == 0 && !self.has_readers() && self.transaction.status() == TransactionStatus::Idle
+    }
+
     /// The status that the next request will meet, give or take an abort. `None` while a request that
     /// can begin or end a transaction is unanswered.
     pub fn coming_status(&self) -> Option<TransactionStatus> {
