@@ -18,9 +18,6 @@ impl Session {
         if self.state.lock().residue == Residue::Permanent {
             return Err(Error::other("the connection has session state that no reset removes"));
         }
-        if self.wire().inspect(|queue| queue.lent_write_was_refused) {
-            return Err(no_longer_the_primary());
-        }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.tuning().transaction_pooler {
             let reset = postgres::reset(&self.link.backend().settings);
@@ -37,6 +34,11 @@ impl Session {
             if !deallocate.is_empty() {
                 self.run(&deallocate).await?;
             }
+        }
+        // The borrower may have asked for read-only work itself. If it did, the reset has undone that.
+        if self.wire().take_lent_refusal() && self.wire().texts("SHOW transaction_read_only").await? == ["on"]
+        {
+            return Err(no_longer_the_primary());
         }
         let mut state = self.state.lock();
         (state.residue, state.defaults, state.environment) = Default::default();

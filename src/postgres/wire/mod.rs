@@ -117,6 +117,11 @@ impl Wire {
         self.queue.lock().take_suspicion()
     }
 
+    /// Whether the server has refused a lent client's write as read-only, since the last call.
+    pub fn take_lent_refusal(&self) -> bool {
+        std::mem::take(&mut self.queue.lock().lent_write_was_refused)
+    }
+
     /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
     pub fn discard_after(&self, number: u64) {
         self.update(|queue| queue.discard_after(number));

@@ -65,7 +65,10 @@ pub async fn a_primary_that_turns_read_only_is_dialled_again_though_only_loans_w
     let session = async || db.text(bench.session()).await.unwrap();
     let first = session().await;
     write().await.unwrap();
-    assert_eq!(session().await, first);
+    if bench.engine == Engine::Postgres {
+        db.execute_lent("BEGIN READ ONLY; INSERT INTO t VALUES (1)").await.unwrap_err();
+    }
+    assert_eq!(session().await, first, "a refusal that the borrower asked for costs nothing");
 
     primary.turn_read_only().await;
     eventually(async || write().await.is_err()).await;

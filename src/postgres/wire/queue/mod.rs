@@ -93,7 +93,7 @@ pub(crate) struct Queue {
     cancelled_because: Option<&'static str>,
     transaction: ServerTransaction,
     /// The server has refused a lent client's write as read-only. No caller of the pool's sees that error.
-    pub lent_write_was_refused: bool,
+    pub(super) lent_write_was_refused: bool,
     /// The backend's process id and secret.
     cancel_key: Vec<u8>,
     reported: Reported,
