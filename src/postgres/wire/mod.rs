@@ -62,8 +62,8 @@ pub(crate) struct Wire {
     queue: Mutex<Queue>,
     /// Wakes the task.
     bell: AtomicWaker,
-    /// Whether the task has been woken since it last looked at the queue.
-    has_rung: AtomicBool,
+    /// Set by a request that others may soon follow, until the task next looks at the queue.
+    expects_more: AtomicBool,
 }
 
 /// Holds back a connection's requests while a cancel request is on its way.
@@ -91,8 +91,10 @@ impl Wire {
     fn perform(&self, follow_up: FollowUp) {
         follow_up.ended.into_iter().for_each(|(on_end, result)| on_end(result));
         follow_up.wakers.into_iter().for_each(std::task::Waker::wake);
+        if follow_up.expects_more {
+            self.expects_more.store(true, Relaxed);
+        }
         if follow_up.rings {
-            self.has_rung.store(true, Relaxed);
             self.bell.wake();
         }
     }

@@ -51,7 +51,7 @@ pub(crate) struct Socket {
     to_write: BytesMut,
     may_read: bool,
     is_flushed: bool,
-    has_stood_back: bool,
+    has_yielded: bool,
     /// The cancelling of abandoned work, while there is any.
     stopping: Option<BoxFuture<'static, ()>>,
 }
@@ -71,7 +71,7 @@ impl Socket {
         queue.expect_greeting();
         queue.receive(&mut greeting);
         let wire =
-            Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new(), has_rung: false.into() });
+            Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new(), expects_more: false.into() });
         let (read, to_write) = (greeting, BytesMut::new());
         (
             wire.clone(),
@@ -82,7 +82,7 @@ impl Socket {
                 to_write,
                 may_read: true,
                 is_flushed: true,
-                has_stood_back: false,
+                has_yielded: false,
                 stopping: None,
             },
         )
@@ -119,11 +119,11 @@ impl Socket {
     }
 
     fn poll(&mut self, cx: &mut Context<'_>, peer: &Arc<impl Peer>) -> Poll<io::Result<Event>> {
-        // The task yields once before it writes, so that the requests of other ready tasks join the same write.
-        // That also puts off waking a server that may take this core. It is worth a sixth of pipelined reads, and a
-        // twentieth of the reads of a lone task.
-        self.has_stood_back = self.wire.has_rung.swap(false, Relaxed) && !self.has_stood_back;
-        if self.has_stood_back {
+        // On a connection that has several callers, the task yields once before it writes, so that the requests of other
+        // ready tasks join the same write. That is worth a sixth of pipelined reads. A lone request does not wait, as a
+        // yield also wakes an idle worker thread, which would add a quarter to the client's time for it.
+        self.has_yielded = self.wire.expects_more.swap(false, Relaxed) && !self.has_yielded;
+        if self.has_yielded {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }

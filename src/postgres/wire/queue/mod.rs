@@ -43,6 +43,8 @@ pub(super) struct FollowUp {
     pub wakers: SmallVec<[Waker; 2]>,
     /// Whether the socket's task must be woken.
     pub rings: bool,
+    /// Whether other callers are using the connection, and so may be about to send more.
+    pub expects_more: bool,
 }
 
 impl FollowUp {
@@ -214,7 +216,7 @@ impl Queue {
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
-        self.follow_up.rings = true;
+        (self.follow_up.rings, self.follow_up.expects_more) = (true, self.has_readers());
         Ok(ReplyKey(index))
     }
 
