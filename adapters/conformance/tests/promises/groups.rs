@@ -167,6 +167,7 @@ macro_rules! postgres {
             scope_settings::names_and_values_stay_text_and_out_of_debug
             scopes::a_scope_can_commit_what_is_unfinished_and_reports_a_failure
             servers::the_pools_own_commands_take_no_snapshot
+            tasks::a_statement_that_is_running_when_its_scope_ends_goes_on
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
             settling::a_tenants_role_needs_no_right_on_the_table_and_keeps_its_triggers
             settling::writes_that_no_text_shows_are_settled_too

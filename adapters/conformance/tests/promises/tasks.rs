@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use conformance::{Bench, Failure, Subject, assert_fails};
+use conformance::{Bench, Failure, Subject, assert_fails, eventually};
 use scopepool::ErrorKind::{Misuse, RolledBack};
 use scopepool::Propagation::NotSupported;
-use scopepool::{Context, after_commit, scope, spawn, transaction};
+use scopepool::{Context, Transaction, after_commit, scope, spawn, transaction};
 use tokio::sync::oneshot;
 
-use super::{on_purpose, with};
+use super::{on_purpose, tenant, with};
 
 fn inserting(pool: &Arc<dyn Subject>, id: i64) -> impl Future<Output = Result<(), Failure>> + use<> {
     let pool = pool.clone();
@@ -45,6 +45,24 @@ pub async fn attached_work_is_part_of_the_transaction(bench: &Bench) -> Result<(
     let [outlives_its_scope] = scope(async { [spawned(4)] }).await;
     outlives_its_scope.await.unwrap()?;
     assert_eq!(bench.committed().await, [1, 3, 4]);
+    Ok(())
+}
+
+/// Behind a pooler, sqlx's statement runs in a transaction of the pool's own, which the scope must not take for a local one.
+pub async fn a_statement_that_is_running_when_its_scope_ends_goes_on(bench: &Bench) -> Result<(), Failure> {
+    const BLOCKED: &str = "SELECT count(*) FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'";
+    let (pool, blocker) = (bench.pool(2), Transaction::new().begin().await?);
+    blocker.run(pool.insert(1)).await?;
+    let body = async {
+        let pool = pool.clone();
+        let task = spawn(async move { pool.insert(1).await });
+        eventually(async || bench.outside(BLOCKED).await == [1]).await;
+        Ok::<_, Failure>(task)
+    };
+    let task = tenant("a").run(body).await?;
+    blocker.rollback().await?;
+    task.await.unwrap()?;
+    assert_eq!(bench.committed().await, [1]);
     Ok(())
 }
 

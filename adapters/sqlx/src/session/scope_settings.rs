@@ -11,6 +11,7 @@ use scopepool::rules::refusals::check_no_settings;
 use scopepool::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, begin_under, step_for};
 
 use super::Session;
+use super::transaction::Lasts;
 use crate::Backend;
 
 /// What is to be done after the statement.
@@ -67,7 +68,7 @@ impl<DB: Backend> Session<DB> {
                 }
                 Step::Pin(settings) => self.pin(settings).await?,
                 Step::OwnTransaction => {
-                    self.open(&begin_under(&wanted), std::future::pending()).await?;
+                    self.open(&begin_under(&wanted), Lasts::ForOneStatement, std::future::pending()).await?;
                     return Ok(Cover::EndItsTransaction);
                 }
             }

@@ -23,6 +23,7 @@ use crate::errors::misuse;
 pub(super) struct SessionTransaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
+    pub lasts: Lasts,
     /// On a database where errors abort a transaction: the error that has aborted it. A later rollback to a
     /// savepoint may have revived it.
     pub suspect: Option<Error>,
@@ -46,6 +47,15 @@ pub(super) struct SessionTransaction {
     /// Outermost first.
     pub savepoints: Vec<OpenSavepoint>,
     pub names: SavepointNames,
+}
+
+#[derive(Clone, Copy, Default, Eq, PartialEq)]
+pub(super) enum Lasts {
+    #[default]
+    UntilItIsEnded,
+    /// The work that has opened it also ends it. To the pool the connection is only busy meanwhile, or else a scope that
+    /// ends would take this for a local transaction, and roll it back.
+    ForOneStatement,
 }
 
 #[derive(Default)]
@@ -91,7 +101,9 @@ impl<DB: Backend> Session<DB> {
         transaction: Option<SessionTransaction>,
     ) -> Option<SessionTransaction> {
         let mut status = self.shared.status();
-        (status.is_in_transaction, status.doubt) = (transaction.is_some(), None);
+        status.is_in_transaction =
+            transaction.as_ref().is_some_and(|open| open.lasts == Lasts::UntilItIsEnded);
+        status.doubt = None;
         if transaction.is_none() {
             self.record.forget_transaction();
         }
@@ -133,13 +145,14 @@ impl<DB: Backend> Session<DB> {
         }
         self.pin(if begin.is_local() { self.wanted.clone() } else { ScopeSettings::default() }).await?;
         let begin = if begin.is_local() { local_under(&self.wanted) } else { begin };
-        self.open(&begin, unwanted).await
+        self.open(&begin, Lasts::UntilItIsEnded, unwanted).await
     }
 
     /// Opens a transaction, or leaves none open.
     pub(super) async fn open(
         &mut self,
         begin: &Begin,
+        lasts: Lasts,
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
         self.record.footprint = Default::default();
@@ -158,6 +171,7 @@ impl<DB: Backend> Session<DB> {
         let transaction = SessionTransaction {
             turn,
             is_managed,
+            lasts,
             is_read_only,
             isolation: begin.properties().isolation,
             settings: begin.settings().into(),
