@@ -143,8 +143,8 @@ impl Code<'_> {
         }
     }
 
-    /// What it suggests of the cached statement that it answers. `was_bound` says that the server had accepted the
-    /// statement and its parameters.
+    /// Whether a cached statement may have caused this error where a freshly prepared one would not, and how. `was_bound`
+    /// says that the server had accepted the statement and its parameters.
     pub(crate) fn suspicion(
         self,
         was_bound: bool,
@@ -295,7 +295,7 @@ pub(super) fn is_in_read_only_transaction(error: &Error) -> bool {
     error.sqlstate() == Some("25006")
 }
 
-/// Whether PostgreSQL may accept, with the other choice of TLS, a sign-on that has failed so.
+/// Whether a sign-on that PostgreSQL has refused with `error` may succeed if TLS is turned on, or off.
 pub(crate) fn may_depend_on_tls(error: &Error) -> bool {
     error.kind() == ErrorKind::Rejected && matches!(error.sqlstate(), None | Some("28000" | "08P01"))
 }

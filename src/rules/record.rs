@@ -9,7 +9,7 @@ use crate::sql::{Dialect, Effects};
 
 #[derive(Debug, Default)]
 pub struct SessionRecord {
-    /// Whether the session could write when it was dialled.
+    /// Whether the session could write when it was dialled, or was dialled in order to reach a primary.
     pub could_write: bool,
     /// The properties that a view has given the session.
     pub configured: Properties,

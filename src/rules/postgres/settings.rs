@@ -32,8 +32,10 @@ pub fn affects_parsing(name: &[u8]) -> bool {
 /// The values to go back to are kept on the server, in a setting too, so that a rollback keeps them in step.
 /// A transaction that has been made read-only stays so, as the server refuses to undo that.
 ///
-/// A session that is given its old value would keep it through any reload of the server's configuration. So a value that
-/// a reset gives too is kept as NULL, which resets. Trying that on a role would change who applies the other settings.
+/// Setting an old value again would make it the session's own, and the session would then ignore a reload of the server's
+/// configuration. So a switch for the session first resets each setting locally, to learn its default. If the old value is
+/// that default it is recorded as NULL, which `set_config` takes as a reset. The role and the session's user are not
+/// tried in this way, as that would change whose rights apply the other settings, and `seed` cannot be reset.
 pub const SWITCH_SETTINGS: &str = "\
     SELECT pg_catalog.set_config(was[i], was[i + 1], $2::bool) \
     FROM (SELECT nullif(pg_catalog.current_setting('scopepool.replaced', true), '')::text[]) AS kept (was), \

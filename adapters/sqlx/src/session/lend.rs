@@ -104,7 +104,7 @@ impl<DB: Backend> Session<DB> {
         self.shared.status().residue != Residue::None
     }
 
-    /// The same, with what an earlier loan may have left.
+    /// Whether statements have left session state, or an earlier loan may have.
     pub(super) fn may_have_state(&self) -> bool {
         self.has_state() || self.shared.status().was_lent
     }

@@ -63,6 +63,7 @@ struct SharedStatus {
 
 #[derive(Default)]
 struct SessionStatus {
+    /// A transaction is open that outlasts the work which opened it.
     is_in_transaction: bool,
     residue: Residue,
     /// It has been lent since it was last known to be clean.

@@ -21,7 +21,7 @@ impl<DB: Backend> Session<DB> {
         } else if let Some(mut expected) = self.clean_state.clone() {
             expected.is_read_only = expected.is_read_only.map(|on| on || self.record.configured.read_only);
             let found = self.call(|connection| DB::session_state(connection, true)).await?;
-            // A server that has turned read-only shows in the state itself.
+            // The server's `read_only` is part of the state, so the comparison below finds a change of it.
             self.check_primary(false)?;
             self.shared.status().was_lent = found != Some(expected);
         }

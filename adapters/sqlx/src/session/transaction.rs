@@ -49,6 +49,7 @@ pub(super) struct SessionTransaction {
     pub names: SavepointNames,
 }
 
+/// How long a transaction stays open.
 #[derive(Clone, Copy, Default, Eq, PartialEq)]
 pub(super) enum Lasts {
     #[default]
@@ -126,6 +127,7 @@ impl<DB: Backend> Session<DB> {
         self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.is_in_read_only_savepoint())
     }
 
+    /// Forgets that read-only work was asked for, once no transaction and no session state can keep that in force.
     pub(super) fn review_access(&mut self) {
         self.record
             .review_access(|| self.transaction.is_none() && self.shared.status().residue == Residue::None);
