@@ -186,6 +186,7 @@ macro_rules! postgres {
             transactions::options_reach_the_server_and_end_with_the_transaction
             transactions::real_serialization_failures_are_retried_until_all_commit
             transactions::swallowed_error_does_not_commit
+            two_phase::a_decider_in_a_tenants_role_needs_no_right_on_the_table
         }
     };
 }

@@ -96,3 +96,39 @@ pub async fn the_deciders_commit_is_settled_and_its_branches_follow(bench: &Benc
     assert_eq!([bench.committed().await, other.committed().await], [[1]; 2]);
     Ok(())
 }
+
+/// Makes each commit of an insert into `t` add the value of `expression` to the table `seen`.
+async fn watch_commits(bench: &Bench, expression: &str) {
+    let schema = format!(
+        "CREATE TABLE seen (n serial, what text); GRANT ALL ON t, seen, seen_n_seq TO PUBLIC;
+         CREATE FUNCTION see() RETURNS trigger LANGUAGE plpgsql AS
+             $$ BEGIN INSERT INTO seen (what) VALUES ({expression}); RETURN NULL; END $$;
+         CREATE CONSTRAINT TRIGGER see AFTER INSERT ON t INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION see()"
+    );
+    bench.outside(&schema).await;
+}
+
+const SEEN: &str = "SELECT string_agg(what, ', ' ORDER BY n) AS n FROM seen";
+
+pub async fn a_decider_in_a_tenants_role_needs_no_right_on_the_table(bench: &Bench) -> Result<(), Failure> {
+    let (other, role) = (bench.another().await, format!("tenant_{:x}", fastrand::u64(..)));
+    watch_commits(bench, "current_user").await;
+    let schema = format!(
+        "CREATE ROLE {role}; CREATE TABLE door (id int);
+         CREATE FUNCTION become() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN SET LOCAL ROLE {role}; RETURN NULL; END';
+         CREATE TRIGGER become AFTER INSERT ON door EXECUTE FUNCTION become()"
+    );
+    bench.outside(&schema).await;
+    other.outside("GRANT ALL ON t TO PUBLIC").await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let _coordinator = coordinator(&[&*a, &*b]).start().await?;
+    let both = async |id| a.insert(id).await.and(b.insert(id).await);
+    Transaction::new().setting("role", &role).run(both(1)).await?;
+    transaction(async { a.execute(&format!("SET LOCAL ROLE {role}")).await.and(both(2).await) }).await?;
+    // No text shows that this transaction changes its role.
+    transaction(async { a.execute("INSERT INTO door VALUES (1)").await.and(both(3).await) }).await?;
+    assert_eq!(a.text(SEEN).await?, [role.as_str(); 3].join(", "));
+    assert_eq!((logged(bench, 1).await, other.committed().await), (3, vec![1, 2, 3]));
+    assert_ne!(a.text("SELECT current_user::text AS n").await?, role);
+    Ok(())
+}
