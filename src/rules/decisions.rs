@@ -53,12 +53,16 @@ const SQLITE_SURVEY: &str = "SELECT 'main'; \
     SELECT coalesce(max('sound'), '') FROM main.sqlite_master WHERE name = 'scopepool_decisions'";
 
 /// The decider's commit must be durable. So must an answer that is read from the log.
-const POSTGRES_DURABLY: &str = "SELECT WHERE pg_catalog.current_setting('synchronous_commit') IN ('off', 'local') \
-    AND pg_catalog.set_config('synchronous_commit', 'on', true) IS NULL";
+///
+/// This and the next give no row. Each needs its `CASE`, as the planner is free to run the halves of an `AND` in any order.
+const POSTGRES_DURABLY: &str = "\
+    SELECT WHERE CASE WHEN pg_catalog.current_setting('synchronous_commit') IN ('off', 'local') \
+    THEN pg_catalog.set_config('synchronous_commit', 'on', true) IS NULL END";
 
 /// If the application's host vanishes, the server must end the decider, since recovery waits for as long as it lives.
-const POSTGRES_MORTAL: &str = "SELECT WHERE pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0' \
-    AND pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) IS NULL";
+const POSTGRES_MORTAL: &str = "\
+    SELECT WHERE CASE WHEN pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0' \
+    THEN pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) IS NULL END";
 
 /// The `participants` of a row that says that its transaction has not committed.
 pub const FENCE: &str = "{fence}";

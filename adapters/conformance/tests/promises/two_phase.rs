@@ -132,3 +132,20 @@ pub async fn a_decider_in_a_tenants_role_needs_no_right_on_the_table(bench: &Ben
     assert_ne!(a.text("SELECT current_user::text AS n").await?, role);
     Ok(())
 }
+
+pub async fn the_decider_commits_durably_and_cannot_idle_for_ever(bench: &Bench) -> Result<(), Failure> {
+    const DURABILITY: &str = "synchronous_commit";
+    const IDLING: &str = "idle_in_transaction_session_timeout";
+    let other = bench.another().await;
+    let settings = format!("current_setting('{DURABILITY}') || ' ' || current_setting('{IDLING}')");
+    watch_commits(bench, &settings).await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let _coordinator = coordinator(&[&*a, &*b]).start().await?;
+    let both = async |id| a.insert(id).await.and(b.insert(id).await);
+    let lax = Transaction::new().setting(DURABILITY, "off").setting(IDLING, "0");
+    lax.run(both(1)).await?;
+    Transaction::new().setting(DURABILITY, "remote_apply").setting(IDLING, "5min").run(both(2)).await?;
+    lax.run(a.insert(3)).await?;
+    assert_eq!(a.text(SEEN).await?, "on 1min, remote_apply 5min, off 0");
+    Ok(())
+}
