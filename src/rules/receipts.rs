@@ -1,6 +1,5 @@
 //! When a commit takes a receipt along, and when a commit in doubt can be settled by asking for it.
 
-use std::borrow::Cow;
 use std::time::Duration;
 
 use super::codes::{Writable, is_in_read_only_transaction};
@@ -148,27 +147,4 @@ pub(crate) fn settled(doubt: &Error, outcome: Outcome) -> Result<(), Error> {
     }
     let cause = std::error::Error::source(doubt).and_then(|cause| cause.downcast_ref()).unwrap_or(doubt);
     Err(cause.causing(ErrorKind::RolledBack, "rolled back, as the commit got no answer").retryable())
-}
-
-/// Which of a receipt's commands a session has prepared. Parsing and planning them costs more than running them.
-#[derive(Debug, Default)]
-pub struct PreparedCommands(Vec<&'static str>);
-
-impl PreparedCommands {
-    /// The name under which to run a command, and its text if the caller must first prepare it. `None` if it has no name.
-    pub fn name(&mut self, command: &Command) -> Option<(String, Option<&'static str>)> {
-        let Cow::Borrowed(sql) = command.sql else { return None };
-        let known = self.0.iter().position(|known| *known == sql);
-        self.0.extend(known.is_none().then_some(sql));
-        // The native manager's reset counts the names that start with "scopepool" against its cache.
-        Some((
-            format!("receipt_of_scopepool_{}", known.unwrap_or(self.0.len() - 1)),
-            known.is_none().then_some(sql),
-        ))
-    }
-
-    /// Notes that the server may lack them.
-    pub fn forget(&mut self) {
-        self.0.clear();
-    }
 }

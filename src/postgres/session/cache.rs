@@ -10,7 +10,7 @@ use tokio_postgres::types::Type;
 
 use super::environment::Label;
 use super::{Prepared, Query};
-use crate::rules::receipts;
+use crate::rules::postgres::PreparedCommands;
 use crate::sql::Effects;
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
@@ -43,7 +43,7 @@ pub(super) struct Cache {
     epoch: Epoch,
     generation: Generation,
     pool_epoch: Arc<AtomicU64>,
-    pub receipts: receipts::PreparedCommands,
+    pub log_commands: PreparedCommands,
 }
 
 impl Cache {
@@ -56,7 +56,7 @@ impl Cache {
             epoch,
             generation: Generation(0),
             pool_epoch,
-            receipts: Default::default(),
+            log_commands: PreparedCommands::default(),
         }
     }
 
@@ -130,7 +130,7 @@ impl Cache {
 
     pub fn clear(&mut self) {
         self.generation.0 += 1;
-        self.receipts.forget();
+        self.log_commands.forget();
         self.entries.clear();
     }
 

@@ -146,7 +146,7 @@ impl Session {
         let request = if is_alone { Request::query(sql)? } else { Request::command(sql)?.behind(commands) };
         let reply = self.undoing(request.by(Origin::End)).await;
         if matches!(reply.end, Some(Err(_))) {
-            self.state.lock().cache.receipts.forget();
+            self.state.lock().cache.log_commands.forget();
         }
         self.leave_transaction();
         self.transaction_ended();

@@ -42,7 +42,7 @@ impl Session {
         }
         let mut state = self.state.lock();
         (state.residue, state.defaults, state.environment) = Default::default();
-        state.cache.receipts.forget();
+        state.cache.log_commands.forget();
         state.record.note_reset();
         Ok(())
     }

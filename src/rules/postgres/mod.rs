@@ -1,11 +1,13 @@
 //! The pool's own SQL for PostgreSQL, which the native manager and the sqlx adapter both send.
 
+mod prepared;
 mod progress;
 mod quote;
 mod settings;
 
 use std::time::Duration;
 
+pub use prepared::PreparedCommands;
 pub use progress::{PROGRESS, read_progress, read_standing, standing};
 pub use quote::{identifier, literal};
 pub use settings::{

@@ -121,7 +121,7 @@ impl<DB: Backend> Session<DB> {
         let may_name = !self.tuning.transaction_pooler && !self.may_have_state();
         let mut statements = Vec::new();
         for command in commands {
-            let Some((name, unprepared)) = may_name.then(|| self.receipts.name(command)).flatten() else {
+            let Some((name, unprepared)) = may_name.then(|| self.log_commands.name(command)).flatten() else {
                 statements.push(command.as_text());
                 continue;
             };

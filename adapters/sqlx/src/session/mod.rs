@@ -26,8 +26,9 @@ use futures_util::future::BoxFuture;
 use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
 use scopepool::rules::codes::{self, Meaning, then_lost};
+use scopepool::rules::postgres::PreparedCommands;
 use scopepool::rules::record::SessionRecord;
-use scopepool::rules::{receipts, spans};
+use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
@@ -91,7 +92,7 @@ pub(crate) struct Session<DB: Backend> {
     /// The settings of the scopes that the application's latest work came from.
     wanted: ScopeSettings,
     record: SessionRecord,
-    receipts: receipts::PreparedCommands,
+    log_commands: PreparedCommands,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
     /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
@@ -129,7 +130,7 @@ impl<DB: Backend> Connection<DB> {
             transaction,
             default_properties,
             wanted,
-            receipts: receipts::PreparedCommands::default(),
+            log_commands: PreparedCommands::default(),
             cached_under,
             clean_state: None,
             reads_committed_by_default: None,

@@ -58,7 +58,7 @@ impl<DB: Backend> Session<DB> {
             }
         }
         self.set_pinned(Pinned::Nothing);
-        self.receipts.forget();
+        self.log_commands.forget();
         self.record.note_reset();
         self.default_properties = None;
         let mut status = self.shared.status();

@@ -28,7 +28,8 @@ impl Session {
         // Work that has left session state may also have deallocated statements unseen.
         let may_name = !self.tuning().transaction_pooler && !state.has_residue();
         for command in committing.commands(receipt, answer.as_deref())? {
-            let Some((name, unprepared)) = may_name.then(|| state.cache.receipts.name(&command)).flatten()
+            let Some((name, unprepared)) =
+                may_name.then(|| state.cache.log_commands.name(&command)).flatten()
             else {
                 requests.push(Request::own(command)?);
                 continue;
