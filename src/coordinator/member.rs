@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 use super::Log;
-use crate::manager::{Decision, Outcome, Participant, Receipt, TwoPhase};
+use crate::manager::sql_log::Receipt;
+use crate::manager::{Decision, Outcome, Participant, TwoPhase};
 use crate::pool::{AnyCheckout, Checkout, PoolId, Settings};
 use crate::rules::outcome;
 use crate::{Credentials, Error, Pool};

@@ -5,7 +5,8 @@
 use std::time::Duration;
 
 use super::id::{made_at, new_transaction};
-use crate::manager::{Decision, Outcome, Participant, SqlLog};
+use crate::manager::sql_log::SqlLog;
+use crate::manager::{Decision, Outcome, Participant};
 use crate::rules::codes::{Meaning, NotFinished, explain_prepare, met_a_lock};
 use crate::rules::decisions::{FENCE, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
@@ -240,7 +241,7 @@ macro_rules! two_phase_through_sql_log {
             forget(coordinator: &str, transactions: &[String]) -> ();
         }
 
-        fn sql_log(&self) -> Option<&dyn $crate::manager::SqlLog<Self::Connection>> {
+        fn sql_log(&self) -> Option<&dyn $crate::manager::sql_log::SqlLog<Self::Connection>> {
             Some(self)
         }
     };

@@ -4,7 +4,8 @@ pub(crate) mod dialect;
 mod progress;
 mod properties;
 mod scope_settings;
-pub(crate) mod sql_log;
+#[doc(hidden)]
+pub mod sql_log;
 mod two_phase;
 
 use std::future::Future;
@@ -15,8 +16,6 @@ pub use progress::Progress;
 pub use progress::{Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
-#[doc(hidden)]
-pub use sql_log::{Receipt, SqlLog};
 pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
 
 pub use crate::error::Failure;

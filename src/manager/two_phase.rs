@@ -3,7 +3,8 @@
 use std::future::Future;
 use std::sync::Arc;
 
-use super::{Manager, SqlLog};
+use super::Manager;
+use super::sql_log::SqlLog;
 use crate::Error;
 
 /// How a transaction, a branch or a savepoint ends.

@@ -6,7 +6,8 @@ use futures_util::future::BoxFuture;
 
 use super::{Connection, Postgres};
 use crate::Error;
-use crate::manager::{Receipt, SqlLog, TwoPhase};
+use crate::manager::TwoPhase;
+use crate::manager::sql_log::{Receipt, SqlLog};
 use crate::sql::Dialect;
 
 impl TwoPhase for Postgres {

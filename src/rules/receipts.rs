@@ -6,8 +6,8 @@ use super::codes::{Writable, is_in_read_only_transaction};
 use super::decisions::{Table, at_home};
 use super::footprint::Footprint;
 use super::postgres::Command;
-use crate::manager::sql_log::Stage;
-use crate::manager::{Decision, Outcome, Receipt};
+use crate::manager::sql_log::{Receipt, Stage};
+use crate::manager::{Decision, Outcome};
 use crate::sql::Dialect;
 use crate::{Error, ErrorKind};
 

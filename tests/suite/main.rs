@@ -42,6 +42,7 @@ mod crashes;
 mod replicas;
 mod two_phase;
 mod typed;
+mod wrapped;
 
 #[cfg(feature = "tower")]
 mod bank;

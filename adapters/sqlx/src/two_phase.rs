@@ -5,7 +5,8 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use scopepool::Error;
 use scopepool::adapter::Dialect;
-use scopepool::manager::{Receipt, SqlLog, TwoPhase};
+use scopepool::manager::TwoPhase;
+use scopepool::manager::sql_log::{Receipt, SqlLog};
 
 use crate::session::Conclusion;
 use crate::{Backend, Connection, Sqlx};

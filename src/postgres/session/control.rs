@@ -3,7 +3,8 @@
 
 use super::Session;
 use crate::Error;
-use crate::manager::{Begin, Receipt, ScopeSettings};
+use crate::manager::sql_log::Receipt;
+use crate::manager::{Begin, ScopeSettings};
 use crate::postgres::wire::{Origin, Part, Queue, Request, ToStop, TransactionStatus};
 use crate::rules::outcome::{Ending, Evidence, judge};
 use crate::rules::refusals::local_transaction_is_open;

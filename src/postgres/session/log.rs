@@ -2,7 +2,7 @@
 
 use super::Session;
 use crate::Error;
-use crate::manager::Receipt;
+use crate::manager::sql_log::Receipt;
 use crate::postgres::wire::Request;
 use crate::sql::Dialect;
 

@@ -5,7 +5,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use scopepool::Error;
 use scopepool::adapter::{Effects, Residue};
-use scopepool::manager::{Receipt, ScopeSettings, Writes};
+use scopepool::manager::sql_log::Receipt;
+use scopepool::manager::{ScopeSettings, Writes};
 use scopepool::rules::codes::lacks_the_statement;
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::postgres::{Command, literal};
