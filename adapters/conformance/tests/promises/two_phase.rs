@@ -2,7 +2,7 @@
 
 use conformance::{Bench, Engine, Failure, Mishap, Setup, assert_fails};
 use scopepool::ErrorKind::RolledBack;
-use scopepool::{Transaction, transaction};
+use scopepool::{Scope, Transaction, transaction};
 
 use super::{address, coordinator, log, logged, on_purpose};
 
@@ -144,8 +144,10 @@ pub async fn the_decider_commits_durably_and_cannot_idle_for_ever(bench: &Bench)
     let both = async |id| a.insert(id).await.and(b.insert(id).await);
     let lax = Transaction::new().setting(DURABILITY, "off").setting(IDLING, "0");
     lax.run(both(1)).await?;
-    Transaction::new().setting(DURABILITY, "remote_apply").setting(IDLING, "5min").run(both(2)).await?;
-    lax.run(a.insert(3)).await?;
-    assert_eq!(a.text(SEEN).await?, "on 1min, remote_apply 5min, off 0");
+    // The scope's settings come off before the commit, and must not take the decider's with them.
+    lax.run(Scope::new().setting(DURABILITY, "on").setting(IDLING, "5min").run(both(2))).await?;
+    Transaction::new().setting(DURABILITY, "remote_apply").setting(IDLING, "5min").run(both(3)).await?;
+    lax.run(a.insert(4)).await?;
+    assert_eq!(a.text(SEEN).await?, "on 1min, on 1min, remote_apply 5min, off 0");
     Ok(())
 }

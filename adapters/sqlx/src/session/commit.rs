@@ -42,7 +42,7 @@ impl<DB: Backend> Connection<DB> {
 impl<DB: Backend> Session<DB> {
     /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
     /// a local one, those of the commit's caller.
-    async fn ready_to_commit(&mut self) -> Result<(), Error> {
+    pub(super) async fn ready_to_commit(&mut self) -> Result<(), Error> {
         self.verify().await?;
         if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
             self.wanted = ScopeSettings::default();
