@@ -1,5 +1,6 @@
 //! What a resource must offer to be pooled. Only the author of a [`Manager`] needs this module.
 
+mod decision;
 pub(crate) mod dialect;
 mod progress;
 mod properties;
@@ -11,12 +12,13 @@ mod two_phase;
 use std::future::Future;
 use std::time::Duration;
 
+pub use decision::{Decision, Outcome, Participant};
 pub use progress::Progress;
 #[doc(hidden)]
 pub use progress::{Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
-pub use two_phase::{Decision, Outcome, Participant, TwoPhase};
+pub use two_phase::TwoPhase;
 
 pub use crate::error::Failure;
 use crate::{Error, ErrorKind};
