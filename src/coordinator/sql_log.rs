@@ -94,9 +94,9 @@ impl<C: Sync> Log<'_, C> {
     }
 
     pub async fn record(&self, decision: Decision<'_>, participants: &[String]) -> Result<(), Error> {
-        let table = self.table();
-        self.ask(table.record(decision, participants)).await.map(drop).map_err(|error| {
-            error.causing(error.kind(), format_args!("the decision could not be written to {}", table.name()))
+        self.manager.record(self.connection, decision, participants).await.map_err(|error| {
+            let table = self.table().name();
+            error.causing(error.kind(), format_args!("the decision could not be written to {table}"))
         })
     }
 

@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use futures_util::future::BoxFuture;
 
+use super::decision::Decision;
 use super::dialect::Dialect;
 use crate::Error;
 
@@ -21,6 +22,14 @@ pub trait SqlLog<C>: Sync {
     /// Runs a statement that sets session state. As with one of the application's, the connection is then reset on
     /// return, and behind a transaction pooler the statement is refused.
     fn set<'a>(&'a self, connection: &'a C, sql: String) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// Writes a decision inside the open transaction, after any scope's settings have come off.
+    fn record<'a>(
+        &'a self,
+        connection: &'a C,
+        decision: Decision<'_>,
+        participants: &[String],
+    ) -> BoxFuture<'a, Result<(), Error>>;
 
     /// Commits as [`Manager::commit`](super::Manager::commit) does, with the receipt as part of the transaction.
     fn commit<'a>(&'a self, connection: &'a C, receipt: Arc<Receipt>) -> BoxFuture<'a, Result<(), Error>>;

@@ -6,8 +6,9 @@ use futures_util::future::BoxFuture;
 
 use super::{Connection, Postgres};
 use crate::Error;
-use crate::manager::TwoPhase;
 use crate::manager::sql_log::{Receipt, SqlLog};
+use crate::manager::{Decision, TwoPhase};
+use crate::rules::decisions::Table;
 use crate::sql::Dialect;
 
 impl TwoPhase for Postgres {
@@ -29,6 +30,15 @@ impl SqlLog<Connection> for Postgres {
 
     fn set<'a>(&'a self, connection: &'a Connection, sql: String) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move { connection.batch_execute(&sql).await })
+    }
+
+    fn record<'a>(
+        &'a self,
+        connection: &'a Connection,
+        decision: Decision<'_>,
+        participants: &[String],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.0.record_decision(Table(Dialect::Postgres).record(decision, participants)))
     }
 
     fn commit<'a>(

@@ -64,6 +64,9 @@ const POSTGRES_MORTAL: &str = "\
     SELECT WHERE CASE WHEN pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0' \
     THEN pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) IS NULL END";
 
+const POSTGRES_RECORD: &str = "\
+    INSERT INTO scopepool.decisions (coordinator, transaction, version, participants) VALUES ($1, $2, 1, $3::text[])";
+
 /// The `participants` of a row that says that its transaction has not committed.
 pub const FENCE: &str = "{fence}";
 
@@ -281,14 +284,18 @@ impl Table {
         self.alone(format!("{insert}; {select}; {}", self.delete("", &[String::new()])))
     }
 
-    /// Writes a decision inside the application's transaction.
-    pub fn record(self, decision: Decision<'_>, participants: &[String]) -> String {
-        let insert = format!("INSERT {}", self.row(decision, 1, &self.list(participants)));
+    /// The commands that write a decision inside the application's transaction.
+    pub fn record(self, decision: Decision<'_>, participants: &[String]) -> Vec<Command> {
         if self.0 != Postgres {
-            return insert;
+            return vec![Command::plain(format!(
+                "INSERT {}",
+                self.row(decision, 1, &self.list(participants))
+            ))];
         }
-        let [there, back] = at_home(decision.home).map(|command| command.as_text());
-        format!("{POSTGRES_DURABLY}; {POSTGRES_MORTAL}; {there}; {insert}; {back}")
+        let row = [decision.coordinator.into(), decision.transaction.into(), postgres::array(participants)];
+        let insert = Command { sql: POSTGRES_RECORD.into(), parameters: row.into() };
+        let [there, back] = at_home(decision.home);
+        vec![Command::plain(POSTGRES_DURABLY), Command::plain(POSTGRES_MORTAL), there, insert, back]
     }
 
     /// Gives [`FENCE`] if the decision can never commit, and changes nothing. While the decider lives, it times out.
@@ -385,8 +392,5 @@ pub(super) fn at_home(home: &str) -> [Command; 2] {
         FROM pg_catalog.set_config('scopepool.role', pg_catalog.current_setting('role'), true) AS own";
     const BACK: &str =
         "SELECT pg_catalog.set_config('role', pg_catalog.current_setting('scopepool.role'), true)";
-    [
-        Command { sql: THERE.into(), parameters: vec![home.into()] },
-        Command { sql: BACK.into(), parameters: Vec::new() },
-    ]
+    [Command { sql: THERE.into(), parameters: vec![home.into()] }, Command::plain(BACK)]
 }

@@ -85,10 +85,7 @@ impl Committing {
                 transaction: &receipt.transaction,
                 home: &receipt.home,
             };
-            return Ok(vec![Command {
-                sql: Table(self.dialect).receipt(key).into(),
-                parameters: Vec::new(),
-            }]);
+            return Ok(vec![Command::plain(Table(self.dialect).receipt(key))]);
         }
         let sql = match has_unknowns {
             // A notification is among what cannot be prepared, and takes no transaction id either.

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use scopepool::Error;
 use scopepool::adapter::Dialect;
-use scopepool::manager::TwoPhase;
 use scopepool::manager::sql_log::{Receipt, SqlLog};
+use scopepool::manager::{Decision, TwoPhase};
+use scopepool::rules::decisions::Table;
 
 use crate::session::Conclusion;
 use crate::{Backend, Connection, Sqlx};
@@ -32,6 +33,16 @@ impl<DB: Backend> SqlLog<Connection<DB>> for Sqlx<DB> {
 
     fn set<'a>(&'a self, connection: &'a Connection<DB>, sql: String) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(connection.submit(|session, _| Box::pin(session.set_state(sql))).first())
+    }
+
+    fn record<'a>(
+        &'a self,
+        connection: &'a Connection<DB>,
+        decision: Decision<'_>,
+        participants: &[String],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let commands = Table(DB::DIALECT).record(decision, participants);
+        Box::pin(connection.submit(|session, _| Box::pin(session.record_decision(commands))).first())
     }
 
     fn commit<'a>(

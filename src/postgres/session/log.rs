@@ -1,12 +1,23 @@
-//! Writing a receipt in the commit's own request.
+//! Writing to the decision table: a decision before the commit, or a receipt in the commit's own request.
 
 use super::Session;
 use crate::Error;
 use crate::manager::sql_log::Receipt;
 use crate::postgres::wire::Request;
+use crate::rules::postgres::Command;
 use crate::sql::Dialect;
 
 impl Session {
+    /// Runs the commands that write a decision, as one request.
+    pub async fn record_decision(&self, commands: Vec<Command>) -> Result<(), Error> {
+        let run = async {
+            let mut requests = self.requests_for(commands)?;
+            let last = requests.pop().unwrap_or_else(Request::sync);
+            self.request(last.behind(requests)).await.map(drop)
+        };
+        run.await.inspect_err(|_| self.state.lock().cache.log_commands.forget())
+    }
+
     /// The commands that go in front of the commit.
     pub(super) async fn commands_for(&self, receipt: &Receipt) -> Result<Vec<Request>, Error> {
         let committing = {
@@ -24,10 +35,15 @@ impl Session {
             }
             None => None,
         };
+        self.requests_for(committing.commands(receipt, answer.as_deref())?)
+    }
+
+    /// If these requests fail or are not sent, the caller must have the session forget which commands it has prepared.
+    fn requests_for(&self, commands: Vec<Command>) -> Result<Vec<Request>, Error> {
         let (mut state, mut requests) = (self.state.lock(), Vec::new());
         // Work that has left session state may also have deallocated statements unseen.
         let may_name = !self.tuning().transaction_pooler && !state.has_residue();
-        for command in committing.commands(receipt, answer.as_deref())? {
+        for command in commands {
             let Some((name, unprepared)) =
                 may_name.then(|| state.cache.log_commands.name(&command)).flatten()
             else {

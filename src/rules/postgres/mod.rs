@@ -9,7 +9,7 @@ use std::time::Duration;
 
 pub use prepared::PreparedCommands;
 pub use progress::{PROGRESS, read_progress, read_standing, standing};
-pub use quote::{identifier, literal};
+pub use quote::{array, identifier, literal};
 pub use settings::{
     Command, Reach, SWITCH_SETTINGS, affects_parsing, set_config, set_locally, set_modes, settings_array,
     show, switch, switch_quietly,

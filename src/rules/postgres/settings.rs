@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::quote::{identifier, literal};
+use super::quote::{array, identifier, literal};
 use crate::manager::{Properties, ScopeSettings};
 use crate::rules::transactions::name_of;
 
@@ -53,13 +53,11 @@ pub const SWITCH_SETTINGS: &str = "\
 
 /// Each name and then its value, as the text of an array.
 pub fn settings_array(settings: &ScopeSettings) -> String {
-    array(settings.pairs())
+    array_of_pairs(settings.pairs())
 }
 
-fn array(pairs: &[(String, String)]) -> String {
-    let quoted = |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
-    let items: Vec<_> = pairs.iter().flat_map(|(name, value)| [name, value]).map(quoted).collect();
-    format!("{{{}}}", items.join(","))
+fn array_of_pairs(pairs: &[(String, String)]) -> String {
+    array(pairs.iter().flat_map(|(name, value)| [name, value]))
 }
 
 /// `SET` quotes each value of these as a name, so their lists must be taken apart.
@@ -127,7 +125,7 @@ impl Command {
         })
     }
 
-    fn plain(sql: String) -> Self {
+    pub(crate) fn plain(sql: impl Into<Cow<'static, str>>) -> Self {
         Self { sql: sql.into(), parameters: Vec::new() }
     }
 }
@@ -137,7 +135,7 @@ impl Command {
 pub fn set_modes(wanted: Properties, configured: Properties) -> Vec<Command> {
     let isolation = wanted.isolation.filter(|level| Some(*level) > configured.isolation);
     let isolation = isolation.map(|level| format!("SET transaction_isolation = '{}'", name_of(level)));
-    let access = wanted.read_only.then(|| "SET transaction_read_only = on".into());
+    let access = wanted.read_only.then(|| "SET transaction_read_only = on".to_owned());
     isolation.into_iter().chain(access).map(Command::plain).collect()
 }
 
@@ -177,7 +175,7 @@ pub fn switch(settings: &ScopeSettings, reach: Reach) -> Command {
     for (name, _) in pairs.iter_mut().filter(|(name, _)| !is_local && is_mode(name)) {
         name.insert_str(0, "default_");
     }
-    Command { sql: SWITCH_SETTINGS.into(), parameters: vec![array(&pairs), is_local.to_string()] }
+    Command { sql: SWITCH_SETTINGS.into(), parameters: vec![array_of_pairs(&pairs), is_local.to_string()] }
 }
 
 /// SQL that gives the value of each of these settings, inside a transaction, without taking its snapshot. `None` if
@@ -202,7 +200,7 @@ pub fn show(names: &[String]) -> Option<String> {
 pub fn switch_quietly(settings: &ScopeSettings, originals: &[(String, String)]) -> Vec<Command> {
     let can_undo = |(name, _): &&(String, String)| !name.eq_ignore_ascii_case("transaction_read_only");
     let originals: Vec<_> = originals.iter().filter(can_undo).cloned().collect();
-    let record = ("scopepool.replaced".into(), array(&originals));
+    let record = ("scopepool.replaced".into(), array_of_pairs(&originals));
     let all: Vec<_> = originals.into_iter().rev().chain([record]).chain(settings.pairs().to_vec()).collect();
     set_locally(&all).collect()
 }

@@ -42,7 +42,7 @@ impl<DB: Backend> Connection<DB> {
 impl<DB: Backend> Session<DB> {
     /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
     /// a local one, those of the commit's caller.
-    pub(super) async fn ready_to_commit(&mut self) -> Result<(), Error> {
+    async fn ready_to_commit(&mut self) -> Result<(), Error> {
         self.verify().await?;
         if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
             self.wanted = ScopeSettings::default();
@@ -107,13 +107,27 @@ impl<DB: Backend> Session<DB> {
             Evidence::Hidden(error) if is_waived(receipt, DB::DIALECT, error) => {
                 return self.send_commit().await;
             }
-            // Which of them the server has is now unknown, so a reset is to remove them all.
-            Evidence::Unconfirmed(error) if prepares || lacks_the_statement(error) => {
-                self.leaves(Residue::Possible)
-            }
+            Evidence::Unconfirmed(error) => self.note_failed_commands(error, prepares),
             _ => {}
         }
         evidence
+    }
+
+    /// Runs the commands that write a decision, as one text.
+    pub async fn record_decision(&mut self, commands: Vec<Command>) -> Result<(), Error> {
+        // A scope's settings come off first, as that would otherwise undo those that make a decider durable.
+        self.ready_to_commit().await?;
+        let (statements, prepares) = self.statements_for(&commands);
+        self.command(statements.join("; "))
+            .await
+            .inspect_err(|error| self.note_failed_commands(error, prepares))
+    }
+
+    /// If it is now unknown which of the log's commands the server has, a reset is to remove them all.
+    fn note_failed_commands(&mut self, error: &Error, prepares: bool) {
+        if prepares || lacks_the_statement(error) {
+            self.leaves(Residue::Possible);
+        }
     }
 
     /// The statements that run `commands`, and whether any of them is a `PREPARE`.

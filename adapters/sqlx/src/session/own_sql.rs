@@ -118,8 +118,7 @@ impl<DB: Backend> Session<DB> {
     pub async fn ask_log(&mut self, sql: String, unwanted: impl Future) -> Result<Vec<String>, Error> {
         let _turn = match self.transaction {
             None => self.turn_to_write(None, unwanted).await?,
-            // A scope's settings come off first, as that would otherwise undo those that make a decider durable.
-            Some(_) => self.ready_to_commit().await.map(|()| None)?,
+            Some(_) => self.verify().await.map(|()| None)?,
         };
         Ok(self.ask(sql, &[]).await?.into_iter().filter_map(|row| row.into_iter().next()).collect())
     }
