@@ -44,13 +44,14 @@ pub const DEFAULT_PROPERTIES: &str = "SELECT pg_catalog.format('SET %s = %s;', n
 /// Gives whether the open transaction has written, and whether `PREPARE TRANSACTION` would refuse it.
 ///
 /// A write to a foreign table takes no transaction id, and shows only in its lock. Reading the locks is
-/// slow, so that is done only where there are foreign or temporary tables.
+/// slow, so that is done only where there are foreign or temporary tables. The functions are those behind the views
+/// `pg_locks` and `pg_cursors`, and take less planning, which behind a pooler is done each time.
 pub const SURVEY_WRITES: &str = "\
     SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL \
             OR coalesce(pg_catalog.bool_or(c.relkind = 'f' AND l.mode <> 'AccessShareLock'), false), \
         pg_catalog.count(*) > 0 \
-            OR EXISTS (SELECT FROM pg_catalog.pg_cursors WHERE is_holdable AND creation_time >= pg_catalog.now()) \
-    FROM pg_catalog.pg_locks l JOIN pg_catalog.pg_class c ON c.oid = l.relation \
+            OR EXISTS (SELECT FROM pg_catalog.pg_cursor() WHERE is_holdable AND creation_time >= pg_catalog.now()) \
+    FROM pg_catalog.pg_lock_status() l JOIN pg_catalog.pg_class c ON c.oid = l.relation \
     WHERE l.pid = pg_catalog.pg_backend_pid() AND (c.relkind = 'f' OR c.relpersistence = 't') \
         AND (pg_catalog.pg_my_temp_schema() <> 0 OR EXISTS (SELECT FROM pg_catalog.pg_foreign_table))";
 
