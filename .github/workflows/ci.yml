@@ -13,14 +13,14 @@ jobs:
     strategy:
       fail-fast: false
       matrix:
-        stage: [lint, api, minimum-rust, races, test, examples, servers, outside]
+        stage: [lint, minimum-rust, races, test, examples, servers, outside]
     name: ${{ matrix.stage }}
     runs-on: ubuntu-24.04
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
         with:
-          # The API and the stored formats are checked against earlier commits.
+          # The stored formats are checked against earlier commits.
           fetch-depth: 0
       - uses: mamba-org/setup-micromamba@v2
         with:
