@@ -50,13 +50,6 @@ use crate::rules::refusals::check_context;
 pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
 use crate::{Error, Handle, Manager};
 
-/// PostgreSQL's SQL for a scope's settings and for [`Manager::progress`].
-pub mod postgres {
-    pub use crate::rules::postgres::{
-        PROGRESS, SWITCH_SETTINGS, affects_parsing, read_progress, settings_array,
-    };
-}
-
 impl<M: Manager> Handle<M> {
     /// Like [`run`](Self::run), for work that `submit` gives to an [`Exclusive`]. The operation ends
     /// when that work does, whether or not its replies are being polled.

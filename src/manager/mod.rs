@@ -13,9 +13,7 @@ use std::future::Future;
 use std::time::Duration;
 
 pub use decision::{Decision, Outcome, Participant};
-pub use progress::Progress;
-#[doc(hidden)]
-pub use progress::{Role, Standing};
+pub use progress::{Progress, Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
 pub use scope_settings::ScopeSettings;
 pub use two_phase::TwoPhase;
@@ -193,17 +191,6 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("transactions")
     }
 
-    /// Commits, and returns false. The pool never calls it, so there is no need to implement it.
-    #[deprecated(
-        note = "the pool calls `commit` and `begin` separately; remove this method from your manager"
-    )]
-    fn commit_and_begin(
-        &self,
-        connection: &Self::Connection,
-    ) -> impl Future<Output = Result<bool, Error>> + Send {
-        async { self.commit(connection).await.map(|()| false) }
-    }
-
     /// Rolls back. It can be called after a `begin` that failed or was cancelled.
     fn rollback(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
         unsupported("transactions")
@@ -250,21 +237,12 @@ pub trait Manager: Send + Sync + Sized + 'static {
 
     /// How far the connection's server has come, for [`Pool::with_replicas`](crate::Pool::with_replicas).
     /// After an error a replica is skipped, but one of kind [`ErrorKind::Misuse`] fails the reads.
-    fn progress(
-        &self,
-        connection: &Self::Connection,
-    ) -> impl Future<Output = Result<Progress, Error>> + Send {
-        unsupported("replicas")
-    }
-
-    /// [`progress`](Self::progress), with more that the project's own managers know.
-    #[doc(hidden)]
     fn standing(
         &self,
         connection: &Self::Connection,
         role: Role,
     ) -> impl Future<Output = Result<Standing, Error>> + Send {
-        async { self.progress(connection).await.map(Standing::from) }
+        unsupported("replicas")
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-/// A server's answer to [`Manager::progress`](super::Manager::progress). A position is any number that
+/// A server's position in its log. A position is any number that
 /// grows with the log, and means the same on the primary and on its replicas.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
@@ -25,17 +25,18 @@ pub enum Progress {
 }
 
 /// What the pool takes a server for.
-#[doc(hidden)]
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Role {
+    /// The server of the pool that the replicas were added to.
     Primary,
+    /// The server of one of the replicas' pools.
     Replica,
 }
 
-/// A [`Progress`], with what the project's own managers know besides.
-#[doc(hidden)]
+/// A server's answer to [`Manager::standing`](super::Manager::standing). Most managers make it from a [`Progress`], by `into`.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Standing {
+    /// How far the server has come.
     pub progress: Progress,
     /// Names the log that its positions are in, which is another after a failover. 0 if that is unknown.
     pub history: u64,

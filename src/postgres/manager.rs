@@ -5,11 +5,9 @@ use std::time::Duration;
 use super::session::Session;
 use super::wire::{Queue, ToStop};
 use super::{Connection, Postgres, link};
-use crate::manager::{
-    Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, Standing, Writes,
-};
+use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, Standing, Writes};
 use crate::rules::codes;
-use crate::rules::postgres::{PROGRESS, read_progress, read_standing, standing};
+use crate::rules::postgres::{read_standing, standing};
 use crate::{Credentials, Error, Manager};
 
 impl Manager for Postgres {
@@ -118,10 +116,6 @@ impl Manager for Postgres {
 
     fn limit_lock_waits(&self, connection: &Connection) {
         connection.0.limit_lock_waits();
-    }
-
-    async fn progress(&self, connection: &Connection) -> Result<Progress, Error> {
-        read_progress(&connection.0.wire().texts(PROGRESS).await?.concat())
     }
 
     async fn standing(&self, connection: &Connection, _: Role) -> Result<Standing, Error> {

@@ -71,7 +71,6 @@ pub(crate) struct Tuning {
     statement_timeout: Option<Duration>,
     stream_buffer: usize,
     own_lock_timeout: Option<Duration>,
-    wait_for_begin: bool,
     transaction_pooler: bool,
 }
 
@@ -115,7 +114,6 @@ impl Postgres {
             statement_timeout: None,
             stream_buffer: 64 << 20,
             own_lock_timeout: Some(Duration::from_secs(5)),
-            wait_for_begin: false,
             transaction_pooler: false,
         };
         Self { target: Arc::new(target), tuning, cache_epoch: Arc::default() }
@@ -200,20 +198,6 @@ impl Postgres {
     #[must_use]
     pub fn own_lock_timeout(mut self, limit: impl Into<Option<Duration>>) -> Self {
         self.tuning.own_lock_timeout = limit.into();
-        self
-    }
-
-    /// Whether to wait for the reply to `BEGIN` before sending the first statement, at one more
-    /// round trip. No statement runs without its `BEGIN` either way. Default off.
-    ///
-    /// ```no_run
-    /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
-    /// let postgres = postgres.wait_for_begin(true);
-    /// # Ok(()) }
-    /// ```
-    #[must_use]
-    pub fn wait_for_begin(mut self, on: bool) -> Self {
-        self.tuning.wait_for_begin = on;
         self
     }
 

@@ -211,19 +211,16 @@ async fn a_begin_that_fails_keeps_its_statement_from_running() -> Result<(), Err
     let primary = Server::start(&[]);
     let standby = primary.standby();
     let serializable = Transaction::new().isolation(Isolation::Serializable);
-    for waits in [false, true] {
-        let pool =
-            Pool::builder(Postgres::from_url(&standby.url())?.wait_for_begin(waits)).max_size(1).build()?;
-        assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
-        // Cold, that BEGIN went out in front of a prepare. Warm, it goes in front of the statement.
-        pid_of(&pool).await?;
-        assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
-        let backend = pid_of(&pool).await?;
-        let swallowed = serializable.run(async { pid_of(&pool).await.or(Ok::<_, Error>(0)) }).await;
-        assert_fails(swallowed, scopepool::ErrorKind::RolledBack, "hot standby");
-        pool.batch_execute("SET work_mem = '9MB'").await?;
-        assert_eq!(pid_of(&pool).await?, backend, "it is kept, and a standby can be reset");
-    }
+    let pool = Pool::builder(Postgres::from_url(&standby.url())?).max_size(1).build()?;
+    assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
+    // Cold, that BEGIN went out in front of a prepare. Warm, it goes in front of the statement.
+    pid_of(&pool).await?;
+    assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
+    let backend = pid_of(&pool).await?;
+    let swallowed = serializable.run(async { pid_of(&pool).await.or(Ok::<_, Error>(0)) }).await;
+    assert_fails(swallowed, scopepool::ErrorKind::RolledBack, "hot standby");
+    pool.batch_execute("SET work_mem = '9MB'").await?;
+    assert_eq!(pid_of(&pool).await?, backend, "it is kept, and a standby can be reset");
     Ok(())
 }
 

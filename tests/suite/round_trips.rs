@@ -22,8 +22,8 @@ async fn round_trips(bench: &Bench, work: impl Future<Output = Result<impl Sized
 #[tokio::test]
 async fn a_warm_statement_takes_one_and_a_transaction_one_more() -> Result<(), Error> {
     let bench = Bench::new().await;
-    for (pooler, waits) in [(false, 0), (true, 0), (false, 1)] {
-        let postgres = bench.postgres().transaction_pooler(pooler).wait_for_begin(waits == 1);
+    for pooler in [false, true] {
+        let postgres = bench.postgres().transaction_pooler(pooler);
         let pool = Pool::builder(postgres).max_size(1).check(Check::Never).build()?;
         pool.get().await?;
         assert_eq!(round_trips(&bench, statements(&pool, 1)).await, 2, "cold");
@@ -31,13 +31,13 @@ async fn a_warm_statement_takes_one_and_a_transaction_one_more() -> Result<(), E
         assert_eq!(round_trips(&bench, scope(statements(&pool, 3))).await, 3);
         assert_eq!(round_trips(&bench, transaction(pool.get())).await, 0);
         for n in [1, 2, 5] {
-            assert_eq!(round_trips(&bench, transaction(statements(&pool, n))).await, n as usize + 1 + waits);
+            assert_eq!(round_trips(&bench, transaction(statements(&pool, n))).await, n as usize + 1);
         }
         let with_settings = Transaction::new().setting("app.a", "1").setting("app.b", "2");
-        assert_eq!(round_trips(&bench, with_settings.run(statements(&pool, 2))).await, 3 + waits);
+        assert_eq!(round_trips(&bench, with_settings.run(statements(&pool, 2))).await, 3);
         assert_eq!(
             round_trips(&bench, transaction(with(Propagation::Nested).run(statements(&pool, 2)))).await,
-            3 + waits
+            3
         );
     }
     Ok(())

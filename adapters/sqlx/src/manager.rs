@@ -7,8 +7,7 @@ use std::time::Duration;
 
 use scopepool::adapter::Limits;
 use scopepool::manager::{
-    Begin, Condition, Failure, Outcome, Progress, Properties, Role, Savepoint, ScopeSettings, Standing,
-    Writes,
+    Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, Writes,
 };
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::{OnceCell, watch};
@@ -320,11 +319,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         drop(connection.submit(|session, _| Box::pin(session.limit_lock_waits())));
     }
 
-    async fn progress(&self, connection: &Connection<DB>) -> Result<Progress, Error> {
-        Ok(connection.submit(|session, _| Box::pin(session.standing(None))).first().await?.progress)
-    }
-
     async fn standing(&self, connection: &Connection<DB>, role: Role) -> Result<Standing, Error> {
-        connection.submit(move |session, _| Box::pin(session.standing(Some(role)))).first().await
+        connection.submit(move |session, _| Box::pin(session.standing(role))).first().await
     }
 }

@@ -45,7 +45,7 @@ impl Session {
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
         }
-        if self.tuning().wait_for_begin { Box::pin(self.timer().run(self.sync())).await } else { Ok(()) }
+        Ok(())
     }
 
     /// Whether the open transaction can commit; `None` while replies are due.

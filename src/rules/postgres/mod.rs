@@ -8,11 +8,12 @@ mod settings;
 use std::time::Duration;
 
 pub use prepared::PreparedCommands;
-pub use progress::{PROGRESS, read_progress, read_standing, standing};
+pub use progress::{read_standing, standing};
 pub use quote::{array, identifier, literal};
+#[cfg(test)]
+pub(super) use settings::SWITCH_SETTINGS;
 pub use settings::{
-    Command, Reach, SWITCH_SETTINGS, affects_parsing, set_config, set_locally, set_modes, settings_array,
-    show, switch, switch_quietly,
+    Command, Reach, affects_parsing, set_config, set_locally, set_modes, show, switch, switch_quietly,
 };
 
 use super::transactions::{modes, modes_of};

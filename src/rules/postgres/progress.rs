@@ -6,14 +6,14 @@ use crate::Error;
 use crate::manager::{Progress, Standing};
 
 /// Gives one text, for [`read_progress`].
-pub const PROGRESS: &str = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() \
+const PROGRESS: &str = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() \
     THEN pg_catalog.concat_ws(' ', pg_catalog.pg_last_wal_replay_lsn() - '0/0', greatest(0, 1000 * pg_catalog.date_part('epoch', \
         pg_catalog.now() - coalesce(pg_catalog.pg_last_xact_replay_timestamp(), pg_catalog.pg_postmaster_start_time())))::int8) \
     ELSE pg_catalog.concat_ws(' ', pg_catalog.pg_current_wal_insert_lsn() - '0/0', \
         pg_catalog.pg_current_wal_flush_lsn() - '0/0', pg_catalog.current_setting('wal_block_size')) END";
 
 /// What the answer to [`PROGRESS`] means.
-pub fn read_progress(answer: &str) -> Result<Progress, Error> {
+fn read_progress(answer: &str) -> Result<Progress, Error> {
     /// That of a segment's first page. No record that starts on a page ends within this much of it.
     const LONGEST_PAGE_HEADER: u64 = 40;
     match answer.split(' ').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {

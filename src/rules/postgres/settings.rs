@@ -26,7 +26,7 @@ pub fn affects_parsing(name: &[u8]) -> bool {
     !name.contains(&b'.') && !is_among(name, HARMLESS)
 }
 
-/// Undoes its own last run, and then applies the settings in `$1`, which is a [`settings_array`]. The text
+/// Undoes its own last run, and then applies the settings in `$1`, an array of each name and then its value. The text
 /// `$2` says whether that ends with the transaction.
 ///
 /// The values to go back to are kept on the server, in a setting too, so that a rollback keeps them in step.
@@ -52,10 +52,6 @@ pub const SWITCH_SETTINGS: &str = "\
         pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i";
 
 /// Each name and then its value, as the text of an array.
-pub fn settings_array(settings: &ScopeSettings) -> String {
-    array_of_pairs(settings.pairs())
-}
-
 fn array_of_pairs(pairs: &[(String, String)]) -> String {
     array(pairs.iter().flat_map(|(name, value)| [name, value]))
 }

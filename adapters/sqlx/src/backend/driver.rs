@@ -181,10 +181,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 
     /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows
     /// no position.
-    fn standing(
-        connection: &mut Self::Connection,
-        role: Option<Role>,
-    ) -> Pending<'_, Result<Standing, Error>>;
+    fn standing(connection: &mut Self::Connection, role: Role) -> Pending<'_, Result<Standing, Error>>;
 
     /// `None` if the error is not this driver's.
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;

@@ -131,13 +131,10 @@ impl Driver for MySql {
     }
 
     /// A history is one server's binary log, and is named by that server's id.
-    fn standing(
-        connection: &mut MySqlConnection,
-        role: Option<Role>,
-    ) -> Pending<'_, Result<Standing, Error>> {
+    fn standing(connection: &mut MySqlConnection, role: Role) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
             // A server that was promoted by `STOP REPLICA` alone still has a replica's status.
-            if role != Some(Role::Primary)
+            if role == Role::Replica
                 && let Some(status) = show(connection, "SHOW REPLICA STATUS").await?
             {
                 return Ok(replicas_standing(&status));

@@ -45,7 +45,7 @@ impl Driver for Postgres {
         sql::configure(properties)
     }
 
-    fn standing(connection: &mut PgConnection, _: Option<Role>) -> Pending<'_, Result<Standing, Error>> {
+    fn standing(connection: &mut PgConnection, _: Role) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
             let rows = sqlx::raw_sql(AssertSqlSafe(sql::standing())).fetch_all(connection).await?;
             Ok(sql::read_standing(rows.first().ok_or(sqlx::Error::RowNotFound)?.try_get(0)?))

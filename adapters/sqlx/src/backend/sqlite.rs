@@ -80,7 +80,7 @@ impl Driver for Sqlite {
         })
     }
 
-    fn standing(_: &mut SqliteConnection, _: Option<Role>) -> Pending<'_, Result<Standing, Error>> {
+    fn standing(_: &mut SqliteConnection, _: Role) -> Pending<'_, Result<Standing, Error>> {
         let refusal = Error::new(
             ErrorKind::Misuse,
             "`with_replicas` needs PostgreSQL or MySQL: SQLite has no replicas",

@@ -135,7 +135,7 @@ impl<DB: Backend> Session<DB> {
         self.call(|connection| Box::pin(sqlx::Connection::ping(connection))).await
     }
 
-    pub async fn standing(&mut self, role: Option<Role>) -> Result<Standing, Error> {
+    pub async fn standing(&mut self, role: Role) -> Result<Standing, Error> {
         self.call(|connection| DB::standing(connection, role)).await?
     }
 }
