@@ -71,7 +71,8 @@ pub(crate) struct Tuning {
     statement_timeout: Option<Duration>,
     stream_buffer: usize,
     own_lock_timeout: Option<Duration>,
-    transaction_pooler: bool,
+    /// `None` if each connection is to find out.
+    transaction_pooler: Option<bool>,
 }
 
 impl Postgres {
@@ -114,9 +115,20 @@ impl Postgres {
             statement_timeout: None,
             stream_buffer: 64 << 20,
             own_lock_timeout: Some(Duration::from_secs(5)),
-            transaction_pooler: false,
+            transaction_pooler: None,
         };
         Self { target: Arc::new(target), tuning, cache_epoch: Arc::default() }
+    }
+
+    /// Starts each session in UTC. Unlike a `SET`, that passes a pooler and outlasts a reset. This is for the project's own
+    /// adapters.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn in_utc(mut self) -> Self {
+        let settings = &mut Arc::make_mut(&mut self.target).settings;
+        settings.retain(|(name, _)| *name != "timezone");
+        settings.push(("timezone", "UTC".into()));
+        self
     }
 
     /// Uses your TLS connector in place of the built-in one, for cancel requests too.
@@ -201,17 +213,20 @@ impl Postgres {
         self
     }
 
-    /// Whether the server is PgBouncer in transaction mode, or the like. No statement is then left
-    /// prepared on the server, and statements that set session state are refused. Default off.
+    /// Whether the server is a pooler in transaction mode, such as PgBouncer. No statement is then left prepared on
+    /// the server, and statements that set session state are refused.
+    ///
+    /// By default each connection detects a pooler, and takes it to be in transaction mode. Give `false` for one in
+    /// session mode, or for a proxy that only passes sessions on.
     ///
     /// ```no_run
     /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
-    /// let postgres = postgres.transaction_pooler(true);
+    /// let postgres = postgres.transaction_pooler(false);
     /// # Ok(()) }
     /// ```
     #[must_use]
     pub fn transaction_pooler(mut self, on: bool) -> Self {
-        self.tuning.transaction_pooler = on;
+        self.tuning.transaction_pooler = Some(on);
         self
     }
 }

@@ -14,6 +14,7 @@ pub mod decisions;
 pub mod footprint;
 pub mod loans;
 pub mod outcome;
+pub mod poolers;
 pub mod postgres;
 pub mod receipts;
 pub mod record;

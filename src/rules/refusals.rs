@@ -1,4 +1,4 @@
-//! What is refused before it is sent, because of its context or of a transaction pooler.
+//! What is refused before it is sent, because of its context or of its database.
 
 use crate::sql::{Control, Effects, Residue};
 use crate::{Error, ErrorKind};
@@ -46,17 +46,6 @@ pub(crate) fn check_stays_inside(effects: &Effects) -> Result<(), Error> {
     ))
 }
 
-/// Refuses a text that cannot run behind a transaction pooler.
-pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
-    if effects.residue < Residue::Certain {
-        return Ok(());
-    }
-    Err(Error::misuse(
-        "behind a transaction pooler session state would reach other clients, so this statement is refused; use \
-         SET LOCAL, `Transaction::setting` or a transaction-level lock",
-    ))
-}
-
 /// Refuses a text that names a file, on a SQLite database in memory. SQLite would open that name in memory too.
 pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
     if !effects.opens_file {
@@ -81,13 +70,13 @@ pub fn check_no_settings(settings: &[(String, String)]) -> Result<(), Error> {
 
 /// Refuses to change the session's isolation level or access mode where that cannot be done.
 pub fn check_configuring(is_behind_pooler: bool, is_in_transaction: bool) -> Result<(), Error> {
-    Err(Error::misuse(if is_behind_pooler {
-        "behind a transaction pooler, an isolation level or read-only mode needs a transaction"
+    if is_behind_pooler {
+        Err(super::poolers::refusal("an isolation level or read-only mode needs a transaction"))
     } else if is_in_transaction {
-        "the properties of a connection cannot change while a local transaction is open"
+        Err(Error::misuse("the properties of a connection cannot change while a local transaction is open"))
     } else {
-        return Ok(());
-    }))
+        Ok(())
+    }
 }
 
 pub(crate) fn shared_property_change() -> Error {

@@ -3,6 +3,7 @@
 //! At best they go out in front of the statement and end with its transaction. Where that cannot be done, they are
 //! *pinned*: set on the session, until other work comes or the connection returns.
 
+use super::poolers;
 use super::postgres::{self, Command, Reach};
 use super::transactions::isolation_named;
 use crate::Error;
@@ -228,11 +229,10 @@ fn outside_a_transaction(
     switches: &mut Switches,
 ) -> Result<Step, Error> {
     let Situation { wanted, pinned, delivery, is_behind_pooler, configured, .. } = situation;
-    let can_have_own_transaction = effects.control == Control::None && !effects.runs_alone;
     // A pooler can pass a Parse and its Bind to different backends, where the unnamed statement is missing or is
     // another client's.
     let needs_one_backend = matches!(delivery, Delivery::OneAtATime { may_be_unnamed: true, .. });
-    if is_behind_pooler && needs_one_backend && can_have_own_transaction {
+    if is_behind_pooler && needs_one_backend && poolers::fits_a_transaction(effects) {
         return Ok(Step::OwnTransaction);
     } else if pinned.is(wanted) {
         return Ok(NOTHING);
@@ -257,10 +257,9 @@ fn outside_a_transaction(
         // A procedure that tries to commit in there gets the server's refusal.
         Ok(Step::OwnTransaction)
     } else {
-        Err(Error::misuse(
-            "behind a transaction pooler, `Scope::setting` cannot cover a CALL, a lent connection or anything else \
-             that may commit or cannot run in a transaction; use `scopepool::transaction`, or run it outside that \
-             scope",
+        Err(poolers::refusal(
+            "`Scope::setting` cannot cover a CALL, a lent connection or anything else that may commit or cannot run \
+             in a transaction; use `scopepool::transaction`, or run it outside that scope",
         ))
     }
 }

@@ -11,9 +11,7 @@ use scopepool::postgres::types::{FromSql, Type};
 use scopepool::{Error, PgPool, Pool, Postgres, Transaction, transaction};
 
 use crate::support::oracle::assert_agrees;
-use crate::support::{
-    SLEEPING, assert_fails, eventually, finishes, insert, ms, pid_of, pool_at, rerun, show, with,
-};
+use crate::support::{SLEEPING, assert_fails, eventually, finishes, insert, ms, pid_of, rerun, show, with};
 
 async fn start() -> Bouncer {
     start_with("").await
@@ -31,7 +29,7 @@ fn pool(port: u16, size: usize) -> PgPool {
     let postgres =
         Postgres::from_url(&format!("postgres://postgres@127.0.0.1:{port}/postgres?sslmode=disable"))
             .unwrap();
-    Pool::builder(postgres.transaction_pooler(true)).max_size(size).check(Check::Never).build().unwrap()
+    Pool::builder(postgres).max_size(size).check(Check::Never).build().unwrap()
 }
 
 struct Mood(String);
@@ -137,7 +135,9 @@ async fn in_session_mode_a_wait_for_the_suspended_transaction_is_seen() -> Resul
     // With two, the pooler has no backend left for the connection that asks.
     for backends in [3, 2] {
         let bouncer = start_with(&format!("pool_mode = session\ndefault_pool_size = {backends}")).await;
-        let pool = pool_at(&bouncer.url(), 2);
+        let pool = Pool::builder(Postgres::from_url(&bouncer.url())?.transaction_pooler(false))
+            .max_size(2)
+            .build()?;
         finishes(transaction(async {
             insert(&pool, 1).await?;
             assert_fails(with(NotSupported).run(insert(&pool, 1)).await, Database, "deadlock: ");
@@ -153,7 +153,7 @@ async fn in_session_mode_a_wait_for_the_suspended_transaction_is_seen() -> Resul
 async fn in_transaction_mode_it_ends_at_the_timeout_unless_the_application_has_its_own() -> Result<(), Error>
 {
     let bouncer = start().await;
-    let postgres = Postgres::from_url(&bouncer.url())?.transaction_pooler(true).own_lock_timeout(ms(200));
+    let postgres = Postgres::from_url(&bouncer.url())?.own_lock_timeout(ms(200));
     let pool = Pool::builder(postgres).build()?;
     finishes(transaction(async {
         insert(&pool, 1).await?;
@@ -242,4 +242,30 @@ async fn no_simple_query_follows_commands_that_have_no_sync_yet() -> Result<(), 
     let tags: String = sent.map(|message| char::from(message.tag)).collect();
     assert!(!["EQ", "CQ", "HQ"].iter().any(|pair| tags.contains(pair)), "{tags}");
     Ok(())
+}
+
+/// Each run of this test is a process whose first statements have the same numbers as those of any other.
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn a_pooler_that_is_wrongly_trusted_gives_an_error_and_never_another_clients_statement() {
+    if let (Ok(url), Ok(number)) = (std::env::var("BOUNCER_URL"), std::env::var("OWN_NUMBER")) {
+        let postgres = Postgres::from_url(&url).unwrap().transaction_pooler(false);
+        let (pool, sql) = (Pool::builder(postgres).build().unwrap(), format!("SELECT '{number}'"));
+        let error = pool.query_one_scalar::<String, _>(&sql, &[]).await.unwrap_err();
+        assert_eq!(error.sqlstate(), Some("26000"), "{error}");
+        let client = pool.get().await.unwrap().raw_client().await.unwrap();
+        assert_eq!(Error::from(client.query(&sql, &[]).await.unwrap_err()).sqlstate(), Some("26000"));
+        return;
+    }
+    // With all three backends open, each request goes to the next one.
+    let bouncer = start().await;
+    let opener = pool(bouncer.port, 3);
+    let hold = |_| opener.batch_execute("SELECT pg_sleep(0.3)");
+    futures_util::future::try_join_all((0..3).map(hold)).await.unwrap();
+    for number in 0..4 {
+        let mut other = rerun(
+            "pgbouncer::a_pooler_that_is_wrongly_trusted_gives_an_error_and_never_another_clients_statement",
+        );
+        harness::run(other.env("BOUNCER_URL", bouncer.url()).env("OWN_NUMBER", number.to_string()));
+    }
 }

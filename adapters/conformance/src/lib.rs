@@ -15,7 +15,7 @@ pub use alias::Alias;
 pub use failure::{Failure, assert_fails};
 use futures_util::future::LocalBoxFuture;
 use harness::{Bouncer, Database, MySqlServer, PoolMode, Scratch};
-pub use library::{Library, Setup};
+pub use library::{Library, Requires, Setup};
 pub use node::Node;
 pub use relay::{Mishap, Trap};
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
@@ -29,6 +29,26 @@ pub enum Engine {
     Sqlite,
 }
 
+/// How a bench's pools reach PostgreSQL.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Route {
+    Direct,
+    /// Through PgBouncer in this mode, with no option set.
+    Pooler(PoolMode),
+    /// Through PgBouncer in session mode, with `transaction_pooler(false)`.
+    TrustedPooler,
+}
+
+impl Route {
+    fn bouncer(self) -> Option<u16> {
+        match self {
+            Self::Direct => None,
+            Self::Pooler(mode) => Some(Bouncer::shared(mode)),
+            Self::TrustedPooler => Some(Bouncer::shared(PoolMode::Session)),
+        }
+    }
+}
+
 enum Place {
     Postgres(Box<Database>),
     MySql(String),
@@ -38,8 +58,7 @@ enum Place {
 pub struct Bench {
     pub library: Library,
     pub engine: Engine,
-    /// The mode of the PgBouncer that its pools connect through, if they do.
-    pub pooler: Option<PoolMode>,
+    pub route: Route,
     place: Place,
 }
 
@@ -83,12 +102,12 @@ impl Verdict for Result<(), Failure> {
 
 /// Tests one promise on a new bench. It is not generic, as it is called from over a thousand places.
 pub fn test(
-    (library, engine, pooler): (Library, Engine, Option<PoolMode>),
+    (library, engine, route): (Library, Engine, Route),
     promise: fn(&Bench) -> LocalBoxFuture<'_, ()>,
 ) {
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build().unwrap();
     runtime.block_on(async {
-        let bench = Bench { pooler, ..Bench::new(library, engine).await };
+        let bench = Bench { route, ..Bench::new(library, engine).await };
         finishes(promise(&bench)).await;
     });
 }
@@ -125,7 +144,7 @@ impl Bench {
                 Place::MySql(name)
             }
         };
-        let bench = Self { library, engine, pooler: None, place };
+        let bench = Self { library, engine, route: Route::Direct, place };
         bench.outside("CREATE TABLE t (id bigint PRIMARY KEY, n bigint NOT NULL DEFAULT 0)").await;
         bench
     }
@@ -158,25 +177,24 @@ impl Bench {
     }
 
     pub fn pool_with(&self, setup: Setup) -> Arc<dyn Subject> {
-        self.open(
-            self.pooler.map_or_else(|| self.url(), |mode| self.url_through(Bouncer::shared(mode))),
-            setup,
-        )
+        self.open(self.route.bouncer().map_or_else(|| self.url(), |port| self.url_through(port)), setup)
     }
 
     /// A pool whose links pass through a trap.
     pub async fn trapped_pool(&self, setup: Setup) -> (Arc<dyn Subject>, Trap) {
-        let server =
-            self.pooler.map_or_else(|| self.address(), |mode| ("127.0.0.1".into(), Bouncer::shared(mode)));
+        let server = self.route.bouncer().map_or_else(|| self.address(), |port| ("127.0.0.1".into(), port));
         let trap = Trap::before(server).await;
         (self.open(self.url_through(trap.port), setup), trap)
     }
 
-    fn open(&self, mut url: String, mut setup: Setup) -> Arc<dyn Subject> {
-        setup.transaction_pooler |= self.pooler == Some(PoolMode::Transaction);
-        if setup.transaction_pooler && matches!(self.library, Library::Sqlx | Library::SeaOrm) {
-            // Before version 1.21, PgBouncer cannot carry a named statement from one transaction to the next.
-            url += "&statement-cache-capacity=0";
+    /// Whether its pools follow the rules for a pooler in transaction mode.
+    pub fn is_behind_pooler(&self) -> bool {
+        matches!(self.route, Route::Pooler(_))
+    }
+
+    fn open(&self, url: String, mut setup: Setup) -> Arc<dyn Subject> {
+        if self.route == Route::TrustedPooler {
+            setup.transaction_pooler = Some(false);
         }
         self.library.open_with(self.engine, &[&url], setup)
     }
@@ -192,7 +210,7 @@ impl Bench {
 
     /// Another database of the same kind.
     pub async fn another(&self) -> Self {
-        Self { pooler: self.pooler, ..Self::new(self.library, self.engine).await }
+        Self { route: self.route, ..Self::new(self.library, self.engine).await }
     }
 
     pub async fn outside(&self, sql: &str) -> Vec<i64> {

@@ -20,12 +20,23 @@ pub enum Library {
     SeaOrm,
 }
 
+/// A pool's choice about work that has no context or no tenant.
+#[derive(Clone, Copy, Default)]
+pub enum Requires {
+    /// `require_context(false)`, which lets tests use tenant settings and also work without them.
+    #[default]
+    Nothing,
+    Context,
+    /// The pool has made no choice.
+    Undecided,
+}
+
 /// The settings of a pool that tests vary. `None` and `false` stand for the pool's defaults.
 #[derive(Clone, Copy, Default)]
 pub struct Setup {
     pub size: usize,
-    pub require_context: bool,
-    pub transaction_pooler: bool,
+    pub requires: Requires,
+    pub transaction_pooler: Option<bool>,
     pub never_borrows_from_scopes: bool,
     pub take_from_idle_scopes: bool,
     pub stale_after_transaction: bool,
@@ -51,9 +62,13 @@ impl Setup {
     }
 
     fn build<M: Manager>(self, builder: Builder<M>) -> Pool<M> {
+        let builder = match self.requires {
+            Requires::Nothing => builder.require_context(false),
+            Requires::Context => builder.require_context(true),
+            Requires::Undecided => builder,
+        };
         let mut builder = builder
             .max_size(self.size)
-            .require_context(self.require_context)
             .borrow_from_scopes(!self.never_borrows_from_scopes)
             .take_from_idle_scopes(self.take_from_idle_scopes)
             .stale_after_transaction(self.stale_after_transaction)
@@ -70,7 +85,10 @@ impl Setup {
     }
 
     fn native(self, url: &str, builder: fn(Postgres) -> Builder<Postgres>) -> Builder<Postgres> {
-        let postgres = Postgres::from_url(url).unwrap().transaction_pooler(self.transaction_pooler);
+        let postgres = self
+            .transaction_pooler
+            .into_iter()
+            .fold(Postgres::from_url(url).unwrap(), Postgres::transaction_pooler);
         let postgres = postgres.statement_timeout(self.statement_timeout).own_lock_timeout(OWN_LOCK_TIMEOUT);
         let builder = builder(self.stream_buffer.into_iter().fold(postgres, Postgres::stream_buffer));
         self.after_connect.into_iter().fold(builder, |builder, sql| {
@@ -111,15 +129,16 @@ impl Library {
         }
 
         let tune = |manager: Sqlx<sqlx::Postgres>| {
-            manager.own_lock_timeout(OWN_LOCK_TIMEOUT).transaction_pooler(setup.transaction_pooler)
+            setup
+                .transaction_pooler
+                .into_iter()
+                .fold(manager.own_lock_timeout(OWN_LOCK_TIMEOUT), Sqlx::transaction_pooler)
         };
         match (self, engine) {
             (Self::Native, _) => Arc::new(routed!(scopepool::PgPool, |url| setup.native(url, Pool::builder))),
             (Self::Diesel, _) => {
-                // Its usual hook sets the time zone, which is refused behind a pooler.
-                let builder =
-                    if setup.transaction_pooler { Pool::builder } else { scopepool_diesel::PgPool::builder };
-                Arc::new(routed!(scopepool_diesel::PgPool, |url| setup.native(url, builder)))
+                Arc::new(routed!(scopepool_diesel::PgPool, |url| setup
+                    .native(url, scopepool_diesel::PgPool::builder)))
             }
             (_, Engine::Postgres) => on_sqlx!(sqlx::Postgres, tune),
             (_, Engine::MySql) => on_sqlx!(sqlx::MySql, std::convert::identity),

@@ -178,11 +178,7 @@ impl Lane<'_> {
         match self.site.target.route {
             Route::Postgres => format!("{start}/db{database}?sslmode=disable"),
             Route::PgBouncer => {
-                // Before version 1.21, PgBouncer cannot carry a named statement from one transaction to the next.
-                let cache = if self.site.target.is_native() { "" } else { "&statement-cache-capacity=0" };
-                format!(
-                    "{start}/lane{lane}_db{database}_{user}?sslmode=disable&application_name=lane{lane}{cache}"
-                )
+                format!("{start}/lane{lane}_db{database}_{user}?sslmode=disable&application_name=lane{lane}")
             }
             Route::MySql => MySqlServer::url(port, &format!("db{database}")),
         }

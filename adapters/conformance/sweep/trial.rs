@@ -71,7 +71,6 @@ impl Trial {
         let (turn, target) = (AT_WORK.acquire().await.ok(), lane.site.target);
         let has_two = self.program.has(|step| matches!(step, Step::WriteOther(_) | Step::ReadOther));
         let setup = Setup {
-            transaction_pooler: target.route == Route::PgBouncer,
             patience: self.fault().filter(|fault| fault.needs_deadlines()).map(|_| PATIENCE),
             // The database can always be reached, so this need only be long enough for a busy machine.
             commit_timeout: target.settles.then_some(Duration::from_secs(8)),

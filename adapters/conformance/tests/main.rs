@@ -9,7 +9,7 @@ mod promises;
 macro_rules! benches {
     ($($module:ident: $library:ident on $place:ident $(+ $more:ident)*,)*) => {$(
         mod $module {
-            use conformance::{Engine, Library};
+            use conformance::{Engine, Library, Route};
 
             benches!(@$place $library);
             everywhere!();
@@ -17,22 +17,25 @@ macro_rules! benches {
         }
     )*};
     (@Postgres $library:ident) => {
-        benches!(@$library Postgres None => sessions writers server_sessions postgres postgres_sessions own_servers own_postgres);
+        benches!(@$library Postgres Route::Direct => sessions writers server_sessions postgres postgres_sessions own_servers own_postgres);
+    };
+    (@TrustedPooler $library:ident) => {
+        benches!(@$library Postgres Route::TrustedPooler => sessions writers server_sessions postgres postgres_sessions);
     };
     (@SessionPooler $library:ident) => {
-        benches!(@$library Postgres Some(harness::PoolMode::Session) => sessions writers server_sessions postgres postgres_sessions);
+        benches!(@$library Postgres Route::Pooler(harness::PoolMode::Session) => writers postgres behind_pooler);
     };
     (@TransactionPooler $library:ident) => {
-        benches!(@$library Postgres Some(harness::PoolMode::Transaction) => writers postgres);
+        benches!(@$library Postgres Route::Pooler(harness::PoolMode::Transaction) => writers postgres behind_pooler);
     };
     (@MySql $library:ident) => {
-        benches!(@$library MySql None => sessions writers server_sessions own_servers mysql);
+        benches!(@$library MySql Route::Direct => sessions writers server_sessions own_servers mysql);
     };
     (@Sqlite $library:ident) => {
-        benches!(@$library Sqlite None => sessions sqlite);
+        benches!(@$library Sqlite Route::Direct => sessions sqlite);
     };
-    (@$library:ident $engine:ident $pooler:expr => $($group:ident)*) => {
-        const BENCH: (Library, Engine, Option<harness::PoolMode>) = (Library::$library, Engine::$engine, $pooler);
+    (@$library:ident $engine:ident $route:expr => $($group:ident)*) => {
+        const BENCH: (Library, Engine, Route) = (Library::$library, Engine::$engine, $route);
         $($group!();)*
     };
 }
@@ -46,10 +49,14 @@ benches! {
     sea_orm_postgres: SeaOrm on Postgres + loans + postgres_loans,
     sea_orm_mysql: SeaOrm on MySql + loans,
     sea_orm_sqlite: SeaOrm on Sqlite + loans,
+    native_trusted_pooler: Native on TrustedPooler,
+    diesel_trusted_pooler: Diesel on TrustedPooler,
+    sqlx_trusted_pooler: Sqlx on TrustedPooler + loans + postgres_loans,
+    sea_orm_trusted_pooler: SeaOrm on TrustedPooler + loans + postgres_loans,
     native_session_pooler: Native on SessionPooler,
     diesel_session_pooler: Diesel on SessionPooler,
-    sqlx_session_pooler: Sqlx on SessionPooler + loans + postgres_loans,
-    sea_orm_session_pooler: SeaOrm on SessionPooler + loans + postgres_loans,
+    sqlx_session_pooler: Sqlx on SessionPooler + loans,
+    sea_orm_session_pooler: SeaOrm on SessionPooler + loans,
     native_transaction_pooler: Native on TransactionPooler,
     diesel_transaction_pooler: Diesel on TransactionPooler,
     sqlx_transaction_pooler: Sqlx on TransactionPooler + loans,

@@ -33,8 +33,7 @@ impl PgPool {
 
     /// Starts building a pool with settings of your own. Follow `build` with `into`.
     ///
-    /// Its after-connect hook sets the time zone to UTC, as Diesel's own connections do. A hook of
-    /// yours replaces that one.
+    /// Its sessions start in UTC, as Diesel's own connections do.
     ///
     /// ```no_run
     /// # async fn example(pool: scopepool_diesel::PgPool) -> Result<(), scopepool::Error> {
@@ -43,8 +42,7 @@ impl PgPool {
     /// # Ok(()) }
     /// ```
     pub fn builder(postgres: Postgres) -> Builder<Postgres> {
-        scopepool::Pool::builder(postgres)
-            .after_connect(async |connection| connection.batch_execute("SET TIME ZONE 'UTC'").await)
+        scopepool::Pool::builder(postgres.in_utc())
     }
 
     /// See [`scopepool::Pool::get`].

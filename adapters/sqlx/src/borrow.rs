@@ -28,11 +28,17 @@ pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
     fn is_writer(&self) -> bool {
         false
     }
+
+    /// See [`LoanRequest::is_bare`].
+    fn is_bare(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone)]
 struct AsItIs {
     is_writer: bool,
+    is_bare: bool,
 }
 
 impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
@@ -47,11 +53,15 @@ impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
     fn is_writer(&self) -> bool {
         self.is_writer
     }
+
+    fn is_bare(&self) -> bool {
+        self.is_bare
+    }
 }
 
 impl<DB: Backend> Target<'_, DB> {
     pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
-        Ok(self.borrow(site, AsItIs { is_writer: false }).await?.0)
+        Ok(self.borrow(site, AsItIs { is_writer: false, is_bare: true }).await?.0)
     }
 
     /// Begins a transaction by `statement`, or by sqlx's own. In a managed transaction it opens a savepoint.
@@ -68,7 +78,7 @@ impl<DB: Backend> Target<'_, DB> {
             |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
         let is_writer =
             statement.as_ref().is_some_and(|text| text.as_str().split([' ', ';']).any(takes_lock));
-        let (connection, loan) = self.borrow(site, AsItIs { is_writer }).await?;
+        let (connection, loan) = self.borrow(site, AsItIs { is_writer, is_bare: false }).await?;
         let mut open = Transaction::begin(connection, statement).await?;
         loan.begun();
         if let Some(sql) = in_savepoint {
@@ -125,6 +135,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
             entry: connection.add_loan(site, false),
             is_last_use: is_last_use && handle.is_reset_on_return(),
             is_writer: wrap.is_writer(),
+            is_bare: wrap.is_bare(),
         };
         loan = Some(request.entry.loan.clone());
         connection.operate_now(|session, outlet| {

@@ -1,7 +1,7 @@
 //! sqlx's connections as a pooled resource.
 
 use std::fmt;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
@@ -12,9 +12,9 @@ use scopepool::manager::{
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::{OnceCell, watch};
 
-use crate::backend::{Options, Redial};
+use crate::backend::{Options, Pooler, Redial};
 use crate::errors::dial_error;
-use crate::session::{Conclusion, Writers};
+use crate::session::{Conclusion, Link, Writers};
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
@@ -36,11 +36,13 @@ impl<DB: Backend> std::panic::UnwindSafe for Sqlx<DB> {}
 struct Address<DB: Backend> {
     options: Arc<Options<DB>>,
     database: OnceCell<Database<DB>>,
+    /// Set once a pooler has been met there that would mix up the named statements of its clients.
+    forbids_cache: AtomicBool,
 }
 
 impl<DB: Backend> Address<DB> {
     fn new(options: Options<DB>) -> Arc<Self> {
-        Arc::new(Self { options: options.into(), database: OnceCell::new() })
+        Arc::new(Self { options: options.into(), database: OnceCell::new(), forbids_cache: false.into() })
     }
 }
 
@@ -65,6 +67,7 @@ impl<DB: Backend> Sqlx<DB> {
             limits: Limits::default(),
             reset_after_lending: true,
             own_lock_timeout: Some(Duration::from_secs(5)),
+            told_of_pooler: None,
             transaction_pooler: false,
             is_in_memory: false,
             explain_timeouts: false,
@@ -160,18 +163,21 @@ impl Sqlx<sqlx::Postgres> {
         self
     }
 
-    /// Whether the server is PgBouncer in transaction mode, or the like. Statements that set session state
+    /// Whether the server is a pooler in transaction mode, such as PgBouncer. Statements that set session state
     /// are then refused, and an abandoned statement costs its connection, since a request to cancel it
-    /// could hit another client's. Default off.
+    /// could hit another client's.
+    ///
+    /// By default each connection detects a pooler, and takes it to be in transaction mode. Give `false` for one in
+    /// session mode, and on a direct link whose options have `extra_float_digits(None)`.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(manager: scopepool_sqlx::Sqlx<sqlx::Postgres>) -> Result<(), sqlx::Error> {
-    /// let manager = manager.transaction_pooler(true);
+    /// let manager = manager.transaction_pooler(false);
     /// # Ok(()) }
     /// ```
     #[must_use]
     pub fn transaction_pooler(mut self, on: bool) -> Self {
-        self.tuning.transaction_pooler = on;
+        self.tuning.told_of_pooler = Some(on);
         self
     }
 }
@@ -198,16 +204,27 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         };
         let Database { options, keeper } = address.database.get_or_try_init(share).await?;
         let own = credentials.into_iter().try_fold(options.clone(), DB::sign_on)?;
-        let newer = Box::new(move || {
-            Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
-        });
-        Connection::dial(
-            Redial { own, newer },
-            Tuning { is_in_memory: keeper.is_some(), ..self.tuning },
-            self.writers.clone(),
-            self.could_write.clone(),
-        )
-        .await
+        let dial = async |own| {
+            let addresses = addresses.clone();
+            let newer = Box::new(move || {
+                Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
+            });
+            Link::dial(Redial { own, newer }, self.tuning.told_of_pooler).await.map_err(dial_error::<DB>)
+        };
+        let is_uncached = address.forbids_cache.load(Relaxed);
+        let mut link = dial(if is_uncached { DB::without_cache(own.clone()) } else { own.clone() }).await?;
+        // sqlx's cache can only be turned off before a connection opens.
+        if link.pooler == Some(Pooler::MixesUpStatements) {
+            address.forbids_cache.store(true, Relaxed);
+            link.close(true).await;
+            link = dial(DB::without_cache(own)).await?;
+        }
+        let tuning = Tuning {
+            is_in_memory: keeper.is_some(),
+            transaction_pooler: link.pooler.is_some(),
+            ..self.tuning
+        };
+        Ok(Connection::new(link, tuning, self.writers.clone(), self.could_write.clone()))
     }
 
     fn validate(&self) -> Result<(), Error> {

@@ -9,6 +9,9 @@ pub(crate) struct Tuning {
     pub limits: Limits,
     pub reset_after_lending: bool,
     pub own_lock_timeout: Option<Duration>,
+    /// What the application has said. `None` if each connection is to find out.
+    pub told_of_pooler: Option<bool>,
+    /// Whether the rules for a pooler in transaction mode apply to this connection.
     pub transaction_pooler: bool,
     pub is_in_memory: bool,
     pub explain_timeouts: bool,

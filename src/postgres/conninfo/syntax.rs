@@ -143,7 +143,7 @@ fn unknown(key: &str, follows_password: bool) -> Error {
         "schema" | "currentSchema" | "search_path" => {
             "; to choose a schema, use options=-csearch_path%3Dname"
         }
-        "pgbouncer" => "; use Postgres::transaction_pooler",
+        "pgbouncer" => "; leave it out, as a pooler is detected (see `transaction_pooler`)",
         _ if key.ends_with("URL") => "; give the variable's value without its name",
         _ => "",
     };

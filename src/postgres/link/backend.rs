@@ -7,10 +7,11 @@ use crate::rules::codes::Meaning;
 use crate::rules::postgres::SETTINGS_SO_FAR;
 use crate::{Error, ErrorKind};
 
-/// What the server says about itself when the connection opens. The cancel key has a process id too, but a pooler
-/// makes that one up.
+/// What the server says about itself when the connection opens.
 #[derive(Default)]
 pub(crate) struct BackendInfo {
+    /// Whether the rules for a pooler in transaction mode apply.
+    pub is_behind_pooler: bool,
     /// The backend's process id. `None` behind a transaction pooler, where the backend changes.
     pub pid: Option<i32>,
     /// The moment at which the server started, which tells it from others by whatever route it is reached.
@@ -24,16 +25,20 @@ pub(crate) struct BackendInfo {
 }
 
 impl BackendInfo {
-    pub(super) async fn ask(wire: &Arc<Wire>, is_pooled: bool) -> Result<Self, Error> {
+    /// `told` is the value of `transaction_pooler`, if the application has given one.
+    pub(super) async fn ask(wire: &Arc<Wire>, told: Option<bool>) -> Result<Self, Error> {
+        // A pooler makes up the process id in its cancel key, so that differs from the backend's own.
+        let in_key = wire.inspect(|queue| queue.cancel_key().first_chunk().copied().map(i32::from_be_bytes));
+        let is_pooled = |pid: &str| told.unwrap_or(pid.parse().ok() != in_key);
         let who = format!(
             "SELECT pg_catalog.unnest(ARRAY[pg_catalog.pg_backend_pid()::text, \
              pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
-             pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only'), {}])",
-            if is_pooled { "''" } else { SETTINGS_SO_FAR }
+             pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only'), {SETTINGS_SO_FAR}])"
         );
         match wire.texts(&who).await.as_deref() {
             Ok([pid, server, lock_timeout, read_only, settings]) => Ok(Self {
-                pid: pid.parse().ok().filter(|_| !is_pooled),
+                is_behind_pooler: is_pooled(pid),
+                pid: pid.parse().ok().filter(|_| !is_pooled(pid)),
                 server: server.clone(),
                 has_lock_timeout: lock_timeout != "0",
                 was_writable: read_only == "off",
@@ -43,7 +48,7 @@ impl BackendInfo {
                 Err(error.causing(ErrorKind::Connect, "the new connection is broken"))
             }
             // Something that only speaks the protocol, such as a pooler's console.
-            _ => Ok(Self::default()),
+            _ => Ok(Self { is_behind_pooler: told.unwrap_or(true), ..Self::default() }),
         }
     }
 

@@ -12,7 +12,6 @@ use tokio_postgres::Client;
 use super::{Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
-use crate::postgres::Tuning;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
 use crate::runtime::{Mutex, Patience, spawn};
 use crate::sql::{Dialect, Effects, Residue};
@@ -46,8 +45,9 @@ pub(super) struct Pump {
 }
 
 impl Pump {
-    fn start(wire: Arc<Wire>, tuning: &Tuning) -> (Client, Arc<Self>) {
-        let naming = if tuning.transaction_pooler { Naming::Removed } else { Naming::Kept };
+    fn start(session: &Session) -> (Client, Arc<Self>) {
+        let (wire, tuning) = (session.wire().clone(), session.tuning());
+        let naming = if session.is_behind_pooler() { Naming::Removed } else { Naming::Kept };
         let (client, mut bridge) = Bridge::to_lend(wire.clone(), naming);
         bridge.patience = tuning.statement_timeout.map(Patience::new);
         let pump = Arc::new(Self {
@@ -122,7 +122,7 @@ impl Session {
         state.client.check_not_lent()?;
         let (client, pump) = match std::mem::take(&mut state.client) {
             ClientToLend::Here(client, pump) => (client, pump),
-            _ => Pump::start(self.wire().clone(), self.tuning()),
+            _ => Pump::start(self),
         };
         let has_settings =
             state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.record.switches.any());

@@ -42,7 +42,7 @@ impl Session {
     fn requests_for(&self, commands: Vec<Command>) -> Result<Vec<Request>, Error> {
         let (mut state, mut requests) = (self.state.lock(), Vec::new());
         // Work that has left session state may also have deallocated statements unseen.
-        let may_name = !self.tuning().transaction_pooler && !state.has_residue();
+        let may_name = !self.is_behind_pooler() && !state.has_residue();
         for command in commands {
             let Some((name, unprepared)) =
                 may_name.then(|| state.cache.log_commands.name(&command)).flatten()

@@ -30,7 +30,8 @@ use super::wire::{Keep, Part, Queue, Request, TransactionStatus, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, ScopeSettings};
-use crate::rules::codes::Writable;
+use crate::rules::codes::{STATEMENT_PREFIX, Writable};
+use crate::rules::poolers::unique_name;
 use crate::rules::postgres::Reach;
 use crate::rules::record::SessionRecord;
 use crate::rules::settings::Pinned;
@@ -39,6 +40,8 @@ use crate::sql::{Effects, Residue};
 
 pub(crate) struct Session {
     link: Link,
+    /// How the names of its cached statements start.
+    statement_prefix: String,
     /// Statements that are not ready to be queued wait here, and later ones behind them, so that
     /// they are sent in order of arrival and a text is prepared once.
     arrivals: Arc<Line>,
@@ -107,7 +110,8 @@ impl Session {
             #[cfg(feature = "testing")]
             keeps_transcript: false,
         };
-        Arc::new(Self { link, arrivals: Arc::default(), state: Mutex::new(state) })
+        let statement_prefix = format!("{STATEMENT_PREFIX}{}_", unique_name());
+        Arc::new(Self { link, statement_prefix, arrivals: Arc::default(), state: Mutex::new(state) })
     }
 
     pub fn link(&self) -> &Link {
@@ -120,6 +124,10 @@ impl Session {
 
     fn tuning(&self) -> &Tuning {
         &self.link.route().tuning
+    }
+
+    fn is_behind_pooler(&self) -> bool {
+        self.link.backend().is_behind_pooler
     }
 
     pub fn condition(&self) -> Condition {
@@ -178,7 +186,7 @@ impl Session {
     /// Whether deferred commands are waiting that a simple query could overtake. Some poolers hold the messages of the
     /// extended protocol until a Sync, and pass a simple query on at once.
     fn could_be_overtaken(&self) -> bool {
-        self.tuning().transaction_pooler && self.wire().inspect(Queue::has_deferred)
+        self.is_behind_pooler() && self.wire().inspect(Queue::has_deferred)
     }
 
     /// Runs a request of the pool's own, which no rule for statements refuses, and returns all that was seen.

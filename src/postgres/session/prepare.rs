@@ -12,7 +12,7 @@ use super::{Query, Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
-use crate::rules::codes::{STATEMENT_PREFIX, Suspicion};
+use crate::rules::codes::Suspicion;
 use crate::sql::{Dialect, Effects, Residue};
 
 /// A statement as the server has described it.
@@ -152,8 +152,11 @@ impl Session {
     ) -> Parsing {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         // A statement that reads the clock would freeze the time at which it was parsed.
-        let name = (!self.tuning().transaction_pooler && !effects.reads_clock).then(|| {
-            Name(format!("{STATEMENT_PREFIX}{}", NEXT.fetch_add(1, Relaxed)), Arc::downgrade(self.wire()))
+        let name = (!self.is_behind_pooler() && !effects.reads_clock).then(|| {
+            Name(
+                format!("{}{}", self.statement_prefix, NEXT.fetch_add(1, Relaxed)),
+                Arc::downgrade(self.wire()),
+            )
         });
         let epoch = state.cache.epoch();
         Parsing {

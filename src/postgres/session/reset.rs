@@ -19,7 +19,7 @@ impl Session {
             return Err(Error::other("the connection has session state that no reset removes"));
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
-        if !self.tuning().transaction_pooler {
+        if !self.is_behind_pooler() {
             let reset = postgres::reset(&self.link.backend().settings);
             let answers = self.wire().texts(&format!("{reset}; {COUNT_CACHED}")).await?;
             let [deallocate @ .., count] = &answers[..] else {
@@ -48,7 +48,7 @@ impl Session {
     }
 
     pub async fn configure(&self, properties: Properties) -> Result<(), Error> {
-        check_configuring(self.tuning().transaction_pooler, self.wire().status() != TransactionStatus::Idle)?;
+        check_configuring(self.is_behind_pooler(), self.wire().status() != TransactionStatus::Idle)?;
         let known = self.state.lock().defaults.clone();
         let defaults = match known {
             Some(defaults) => defaults,

@@ -61,7 +61,7 @@ impl Session {
             pinned: &state.record.pinned,
             within,
             delivery: Delivery::Together,
-            is_behind_pooler: self.tuning().transaction_pooler,
+            is_behind_pooler: self.is_behind_pooler(),
             configured: state.record.configured,
         };
         Ok(match step_for(&effects, situation, &mut state.record.switches)? {

@@ -15,7 +15,8 @@ use crate::pool::Sharing;
 use crate::postgres::wire::{
     Keep, Origin, Params, Queue, Request, StatementSource, Write, check_parameter_count,
 };
-use crate::rules::refusals::{check_behind_pooler, check_context};
+use crate::rules::poolers::check_behind_pooler;
+use crate::rules::refusals::check_context;
 use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -229,7 +230,7 @@ impl Session {
         let prelude = self.prelude(&mut state, &call.settings, effects)?;
         let prelude = prelude.map_err(|need| Obstacle::of(need, sharing))?;
         let request = match request {
-            _ if call.form != Form::Simple || !self.tuning().transaction_pooler => {
+            _ if call.form != Form::Simple || !self.is_behind_pooler() => {
                 request.behind(Request::all(prelude)?)
             }
             _ if self.could_be_overtaken() => return Err(Obstacle::Needs(Need::Replies)),
@@ -307,7 +308,7 @@ impl Session {
                 "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does",
             ));
         }
-        if self.tuning().transaction_pooler { check_behind_pooler(&effects) } else { Ok(()) }
+        if self.is_behind_pooler() { check_behind_pooler(&effects) } else { Ok(()) }
     }
 
     /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.

@@ -18,6 +18,7 @@ use super::offline::Offline;
 use super::request::{Keep, Origin, Request, Shape};
 use super::{Reply, Wire};
 use crate::postgres::errors::timed_out;
+use crate::rules::poolers::{check_behind_pooler, unique_name};
 use crate::rules::refusals::check_stays_inside;
 use crate::runtime::Patience;
 use crate::sql::{Dialect, Effects};
@@ -26,8 +27,10 @@ use crate::{Error, ErrorKind};
 /// What becomes of the names that the driver gives to every statement.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Naming {
+    /// They get a prefix that no other client of the server has.
     Kept,
-    /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server.
+    /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server. A client that is lent
+    /// in this way is behind a pooler.
     Removed,
 }
 
@@ -69,6 +72,7 @@ pub(crate) struct Bridge {
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,
+    prefix: String,
     origin: fn(Effects) -> Origin,
     statements: HashMap<Vec<u8>, Parsed>,
     unfinished: Unsynced,
@@ -101,6 +105,7 @@ impl Bridge {
                 wire,
                 driver,
                 naming,
+                prefix: format!("lent_{}_", unique_name()),
                 origin,
                 statements,
                 unfinished,
@@ -190,6 +195,10 @@ impl Bridge {
         let (first, rest) = split_text(message.body());
         let effects_of = |text| Effects::of(&String::from_utf8_lossy(text), Dialect::Postgres);
         let (unnames, unfinished) = (self.naming == Naming::Removed, &mut self.unfinished);
+        let on_server = |name: &[u8]| match name {
+            _ if unnames || name.is_empty() => Vec::new(),
+            name => [self.prefix.as_bytes(), name].concat(),
+        };
         match message.tag() {
             b'Q' => {
                 unfinished.messages.extend_from_slice(message.bytes());
@@ -205,14 +214,10 @@ impl Bridge {
                 };
                 self.statements.insert(first.to_vec(), parsed);
                 unfinished.prepares = Some(first.to_vec());
-                message::put(
-                    &mut unfinished.messages,
-                    b'P',
-                    &[if unnames { b"" } else { first }, b"\0", rest],
-                );
+                message::put(&mut unfinished.messages, b'P', &[&on_server(first), b"\0", rest]);
             }
-            b'D' if unnames && first.starts_with(b"S") => {
-                message::put(&mut unfinished.messages, b'D', &[b"S\0"])
+            b'D' if first.starts_with(b"S") => {
+                message::put(&mut unfinished.messages, b'D', &[b"S", &on_server(&first[1..]), b"\0"])
             }
             b'B' => {
                 let (name, arguments) = split_text(rest);
@@ -220,18 +225,25 @@ impl Bridge {
                 unfinished.effects = parsed.map_or_else(Effects::default, |parsed| parsed.effects);
                 if let Some(definition) = parsed.and_then(|parsed| parsed.definition.as_ref()) {
                     message::put(&mut unfinished.messages, b'P', &[b"\0", definition]);
-                    message::put(&mut unfinished.messages, b'B', &[first, b"\0\0", arguments]);
                     unfinished.is_reparsed = true;
-                } else {
-                    unfinished.messages.extend_from_slice(message.bytes());
                 }
+                message::put(
+                    &mut unfinished.messages,
+                    b'B',
+                    &[first, b"\0", &on_server(name), b"\0", arguments],
+                );
             }
             // The driver closes a statement whenever its last user drops it, so a Close is deferred and not sent at
             // once.
             b'C' => {
-                let statement = first.strip_prefix(b"S").map(|name| self.statements.remove(name));
-                if statement.is_none() || !unnames {
-                    self.wire.defer(Request::new(message.bytes().into(), Shape::Close));
+                match first.strip_prefix(b"S") {
+                    Some(name) => {
+                        self.statements.remove(name);
+                        if !unnames {
+                            self.wire.defer(Request::close(&String::from_utf8_lossy(&on_server(name))));
+                        }
+                    }
+                    None => _ = self.wire.defer(Request::new(message.bytes().into(), Shape::Close)),
                 }
                 unfinished.is_settled = true;
                 self.answers.push_back(Answer::Known([CLOSE_COMPLETE, READY].concat()));
@@ -254,6 +266,8 @@ impl Bridge {
         // that a COPY has one ReadyForQuery however it ends.
         self.unfinished.is_settled = request.shape == Shape::CopyIn;
         let is_allowed = if self.has_settings { check_stays_inside(&effects) } else { Ok(()) };
+        let is_pooled = request.is_lent() && self.naming == Naming::Removed;
+        let is_allowed = is_allowed.and(if is_pooled { check_behind_pooler(&effects) } else { Ok(()) });
         let answer = match is_allowed.and_then(|()| self.wire.submit(request)) {
             Ok(reply) => Answer::Server { reply, prepares, is_reparsed },
             Err(error) => Answer::Known(ending(Some(self.failure.insert(error).clone()))),

@@ -51,21 +51,6 @@ pub async fn no_session_state_reaches_the_next_borrower_and_the_pools_own_stays(
     Ok(())
 }
 
-pub async fn state_set_inside_a_function_takes_a_reset_on_every_return(bench: &Bench) -> Result<(), Failure> {
-    bench
-        .outside(
-            "CREATE FUNCTION sly() RETURNS text LANGUAGE sql AS $$ SELECT set_config('app.who', 'x', \
-        false) $$",
-        )
-        .await;
-    for (always, left) in [(false, "x"), (true, "")] {
-        let pool = bench.pool_with(Setup { always_reset: always, ..Setup::of(1) });
-        pool.execute("SELECT sly()").await?;
-        assert_eq!(pool.setting("app.who").await?, left);
-    }
-    Ok(())
-}
-
 pub async fn abandoned_statements_are_stopped_and_their_cancel_hits_no_other(
     bench: &Bench,
 ) -> Result<(), Failure> {

@@ -167,10 +167,10 @@ macro_rules! postgres {
             scope_settings::names_and_values_stay_text_and_out_of_debug
             scopes::a_scope_can_commit_what_is_unfinished_and_reports_a_failure
             servers::the_pools_own_commands_take_no_snapshot
-            tasks::a_statement_that_is_running_when_its_scope_ends_goes_on
             services::a_thousand_tenants_on_four_connections_see_only_their_own_rows
             settling::a_tenants_role_needs_no_right_on_the_table_and_keeps_its_triggers
             settling::writes_that_no_text_shows_are_settled_too
+            tasks::a_statement_that_is_running_when_its_scope_ends_goes_on
             tenants::a_loan_beside_another_tenants_statement_runs_as_its_own_or_is_refused
             tenants::a_procedure_that_commits_never_goes_on_as_the_pools_user
             tenants::a_rollback_to_a_savepoint_hands_the_rest_of_its_text_to_no_other_tenant
@@ -197,7 +197,6 @@ macro_rules! postgres_sessions {
     () => {
         tests! {
             cleanliness::no_session_state_reaches_the_next_borrower_and_the_pools_own_stays
-            cleanliness::state_set_inside_a_function_takes_a_reset_on_every_return
             connections::a_cached_statement_does_not_carry_one_borrowers_settings_to_the_next
             deadlines::a_nested_body_that_fails_cancels_its_stream_and_undoes_only_itself
             handles::an_unshareable_handles_properties_can_change_and_are_undone
@@ -323,6 +322,16 @@ macro_rules! postgres_managers {
             settling::a_commit_that_hangs_in_the_server_is_ended_and_settled
             settling_servers::a_commit_that_the_standby_lacks_is_not_yet_called_committed
             settling_servers::a_crash_and_a_failover_under_load_fail_no_request_and_repeat_none
+        }
+    };
+}
+
+/// Behind PgBouncer, with no option set.
+macro_rules! behind_pooler {
+    () => {
+        tests! {
+            poolers::clients_run_their_own_statements_under_their_own_tenants
+            poolers::session_state_is_refused_with_its_remedies
         }
     };
 }

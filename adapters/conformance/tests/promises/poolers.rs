@@ -1,10 +1,10 @@
-//! What a reset gives back, directly and behind PgBouncer.
+//! PgBouncer: noticing it, keeping its clients apart, and what a reset gives back behind it.
 
-use conformance::{Bench, Failure, Setup, eventually};
+use conformance::{Bench, Failure, Setup, assert_fails, eventually};
 use harness::{Bouncer, Server};
-use scopepool::{Transaction, scope};
+use scopepool::{ErrorKind, Transaction, scope};
 
-use super::ms;
+use super::{ms, tenant};
 
 pub async fn a_reset_gives_back_every_setting_that_the_connection_began_with(
     bench: &Bench,
@@ -17,7 +17,11 @@ pub async fn a_reset_gives_back_every_setting_that_the_connection_began_with(
     let bouncer = Bouncer::before(server, &format!("pool_mode = session\n[databases]\n{entry}")).await;
     for url in [bouncer.server.url() + "?sslmode=disable", bouncer.url()] {
         let url = url.replace("/postgres?", "/latin?") + "&application_name=shop";
-        let setup = Setup { after_connect: Some("SET work_mem = '7MB'"), ..Setup::of(1) };
+        let setup = Setup {
+            after_connect: Some("SET work_mem = '7MB'"),
+            transaction_pooler: Some(false),
+            ..Setup::of(1)
+        };
         let db = bench.library.open_with(bench.engine, &[&url], setup);
         let settings =
             async || db.text(ALL).await.map(|all| all.split(' ').map(String::from).collect::<Vec<_>>());
@@ -40,7 +44,8 @@ pub async fn timeouts_behind_a_pooler_cancel_their_statements_and_leave_it_runni
     bench: &Bench,
 ) -> Result<(), Failure> {
     let bouncer = Bouncer::start("pool_mode = session\ndefault_pool_size = 20").await;
-    let db = bench.library.open(bench.engine, &[&bouncer.url()], 4);
+    let setup = Setup { transaction_pooler: Some(false), ..Setup::of(4) };
+    let db = bench.library.open_with(bench.engine, &[&bouncer.url()], setup);
     let sleepers = "SELECT count(*) AS n FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
     for _ in 0..3 {
         let timed = |_| Transaction::new().timeout(ms(300)).run(db.execute(bench.slow()));
@@ -48,4 +53,24 @@ pub async fn timeouts_behind_a_pooler_cancel_their_statements_and_leave_it_runni
     }
     eventually(async || db.first(sleepers).await.unwrap() == 0).await;
     Ok(())
+}
+
+pub async fn clients_run_their_own_statements_under_their_own_tenants(bench: &Bench) -> Result<(), Failure> {
+    let client = async |number: i64| {
+        let (db, name) = (bench.pool(1), number.to_string());
+        for _ in 0..25 {
+            assert_eq!(db.first(&format!("SELECT {number}::int8 AS n")).await?, number);
+            assert_eq!(tenant(&name).run(db.setting("app.tenant")).await?, name);
+            assert_eq!(db.setting("app.tenant").await?, "");
+        }
+        Ok(())
+    };
+    futures_util::future::try_join_all((0..6).map(client)).await.map(drop)
+}
+
+pub async fn session_state_is_refused_with_its_remedies(bench: &Bench) {
+    let db = bench.pool(1);
+    for sql in ["SET app.who = 'x'", "SELECT pg_advisory_lock(1)", "LISTEN news"] {
+        assert_fails(scope(db.execute_text(sql)).await, ErrorKind::Misuse, "transaction_pooler(false)");
+    }
 }

@@ -31,7 +31,7 @@ pub async fn it_reaches_every_context_inside(bench: &Bench) -> Result<(), Failur
         let mut views = vec![pool.unshareable()];
         views.extend(pool.native().map(|native| Arc::new(native.pipelined()) as _));
         // Behind a transaction pooler, read-only work needs a transaction.
-        views.extend((bench.pooler != Some(harness::PoolMode::Transaction)).then(|| pool.read_only()));
+        views.extend((!bench.is_behind_pooler()).then(|| pool.read_only()));
         for view in views {
             assert_eq!(view.setting("app.tenant").await?, "a");
         }

@@ -144,7 +144,7 @@ pub async fn an_abandoned_query_is_cancelled_though_the_login_switches_its_role(
 
 pub async fn behind_a_pooler_a_text_is_parsed_under_each_scopes_settings(bench: &Bench) {
     let bouncer = Bouncer::start("").await;
-    let setup = Setup { transaction_pooler: true, ..Setup::of(4) };
+    let setup = Setup { transaction_pooler: Some(true), ..Setup::of(4) };
     let db = bench.library.open_with(bench.engine, &[&bouncer.url()], setup);
     let midnight = async |hours: i64| {
         let zoned = Scope::new().setting("TimeZone", format!("Etc/GMT+{hours}"));

@@ -85,7 +85,7 @@ pub async fn sql_outside_any_context_is_refused_where_one_is_required(bench: &Be
     let db = bench.library.open_with(
         bench.engine,
         &[&bench.url()],
-        Setup { require_context: true, ..Setup::of(2) },
+        Setup { requires: conformance::Requires::Context, ..Setup::of(2) },
     );
     let inserting = |id| {
         let db = db.clone();

@@ -1,7 +1,6 @@
 //! Whatever the server runs, it runs under the settings of the context that asked for it.
 
 use conformance::{Bench, Failure, Subject, assert_fails};
-use harness::PoolMode;
 use scopepool::ErrorKind::{Database, Misuse};
 use scopepool::testing::sandbox;
 use scopepool::{Isolation, Scope, Transaction, scope, transaction};
@@ -142,14 +141,14 @@ pub async fn a_procedure_that_commits_never_goes_on_as_the_pools_user(bench: &Be
         r"DO E'BEGIN\nCALL commits();\nEND'",
     ] {
         for result in [as_a().run(db.execute(text)).await, as_a().run(db.execute_text(text)).await] {
-            if bench.pooler == Some(PoolMode::Transaction) {
+            if bench.is_behind_pooler() {
                 // Through sqlx it gets a transaction to itself, in which the server refuses the commit.
                 assert_fails(result, if db.native().is_some() { Misuse } else { Database }, "transaction");
             } else {
                 result?;
             }
         }
-        let expected = if bench.pooler == Some(PoolMode::Transaction) { &[][..] } else { &[A, A] };
+        let expected = if bench.is_behind_pooler() { &[][..] } else { &[A, A] };
         assert_eq!(seen(&*db).await, expected, "{text}");
     }
     as_a().run(db.execute(&format!("DO $$ BEGIN {NOTE}; /* no call is made */ END $$"))).await?;
@@ -172,7 +171,7 @@ pub async fn a_setting_can_choose_the_access_mode_and_the_isolation_level(
         ] {
             assert_fails(write, Database, "read-only");
         }
-        if bench.pooler != Some(PoolMode::Transaction) || db.native().is_some() {
+        if !bench.is_behind_pooler() || db.native().is_some() {
             let by_sql = async { db.execute("BEGIN").await.and(db.insert(1).await) };
             assert_fails(reading.run(by_sql).await, Database, "read-only");
         }

@@ -47,6 +47,18 @@ pub struct Greeting {
     pub reset: Option<String>,
 }
 
+/// A pooler in transaction mode, by what it does with the statements in sqlx's cache. sqlx gives those the same names on
+/// every connection.
+#[derive(Clone, Copy, Debug, Eq, PartialEq)]
+pub enum Pooler {
+    /// It keeps each client's statements apart, and takes them to whichever backend the client gets.
+    CarriesStatements,
+    /// It passes the names on, so one client could run another's statement.
+    MixesUpStatements,
+    /// The connection's cache is off.
+    SeesNoNames,
+}
+
 /// What a session shows of its state. Two of these differ if anything has been left on it.
 #[derive(Clone, Default, PartialEq)]
 #[expect(missing_debug_implementations, reason = "no user can name it, and its values can be secrets")]
@@ -196,6 +208,16 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 
     /// Readies a new connection for the pool.
     fn greet(connection: &mut Self::Connection, redial: Redial<Self>) -> Pending<'_, Greeting>;
+
+    /// The pooler that a new connection is behind. `told` is the value of `transaction_pooler`, if it has been given.
+    fn pooler(_: &mut Self::Connection, _told: Option<bool>) -> Pending<'_, Option<Pooler>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// The same options, with the statement cache off. Only a database that can have a pooler needs this.
+    fn without_cache(options: Options<Self>) -> Options<Self> {
+        options
+    }
 
     /// About how much memory the row takes.
     fn size(row: &Self::Row) -> usize;

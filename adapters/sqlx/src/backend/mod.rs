@@ -14,7 +14,7 @@ mod redial;
 mod sqlite;
 
 pub use driver::{
-    Driver, Greeting, Options, Pending, ReadOnlySavepoint, ShownState, StatusProbe, Step, Steps, Stop,
+    Driver, Greeting, Options, Pending, Pooler, ReadOnlySavepoint, ShownState, StatusProbe, Step, Steps, Stop,
 };
 pub use query::Query;
 pub use redial::Redial;

@@ -11,7 +11,7 @@ use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Postgres, Row};
 
-use super::driver::{Driver, Greeting, Pending, ReadOnlySavepoint, StatusProbe, Stop};
+use super::driver::{Driver, Greeting, Pending, Pooler, ReadOnlySavepoint, StatusProbe, Stop};
 use super::redial::Redial;
 
 impl Driver for Postgres {
@@ -74,6 +74,24 @@ impl Driver for Postgres {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
+    fn pooler(connection: &mut PgConnection, told: Option<bool>) -> Pending<'_, Option<Pooler>> {
+        // sqlx hides the cancel key, by which the native manager knows a pooler. But it puts this setting in its startup
+        // message. A pooler starts its backends with a message of its own, and drops the setting or applies it by `SET`.
+        const IS_DIRECT: &str =
+            "SELECT FROM pg_catalog.pg_settings WHERE name = 'extra_float_digits' AND source = 'client'";
+        Box::pin(async move {
+            let is_pooled = match told {
+                Some(is_pooled) => is_pooled,
+                None => sqlx::raw_sql(IS_DIRECT).fetch_all(&mut *connection).await?.is_empty(),
+            };
+            if is_pooled { try_a_named_statement(connection).await.map(Some) } else { Ok(None) }
+        })
+    }
+
+    fn without_cache(options: PgConnectOptions) -> PgConnectOptions {
+        options.statement_cache_capacity(0)
+    }
+
     fn greet(connection: &mut PgConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
         // The backend's start time is read too, because the server reuses process ids. Only the login's own role
         // may see that time or signal the process, and the session may have started in another role.
@@ -93,6 +111,23 @@ impl Driver for Postgres {
             })
         })
     }
+}
+
+/// Finds out what a pooler does with a named statement. One that carries statements gives each a name of its own.
+async fn try_a_named_statement(connection: &mut PgConnection) -> sqlx::Result<Pooler> {
+    const IS_RENAMED: &str = "SELECT FROM pg_catalog.pg_prepared_statements \
+        WHERE statement = pg_catalog.current_query() AND name NOT LIKE 'sqlx%'";
+    sqlx::raw_sql("BEGIN").execute(&mut *connection).await?;
+    let pooler = match sqlx::query(IS_RENAMED).fetch_all(&mut *connection).await {
+        Ok(_) if connection.cached_statements_size() == 0 => Pooler::SeesNoNames,
+        Ok(rows) if !rows.is_empty() => Pooler::CarriesStatements,
+        // The server refuses the name if another client has left it on this backend.
+        Ok(_) | Err(sqlx::Error::Database(_)) => Pooler::MixesUpStatements,
+        Err(error) => return Err(error),
+    };
+    connection.clear_cached_statements().await?;
+    sqlx::raw_sql("ROLLBACK").execute(connection).await?;
+    Ok(pooler)
 }
 
 /// sqlx keeps the key of a cancel request to itself, so a second connection asks the server.

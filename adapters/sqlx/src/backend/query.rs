@@ -49,6 +49,11 @@ impl<DB: Database> Query<DB> {
         self.0.persistent = false;
     }
 
+    /// Makes it a simple query, unless it has parameters.
+    pub fn unprepare(&mut self) {
+        self.0.arguments.take_if(|arguments| sqlx::Arguments::len(arguments) == 0);
+    }
+
     pub fn text(&self) -> &str {
         self.0.sql.as_str()
     }

@@ -26,13 +26,6 @@ impl<DB: Backend> Session<DB> {
         !self.tuning.transaction_pooler || self.cache_settings().next().is_none()
     }
 
-    /// sqlx does not show its cache's capacity, so an empty cache is taken for one that is turned off.
-    pub(super) fn cache_may_be_off(&mut self) -> bool {
-        self.link
-            .connection()
-            .is_ok_and(|connection| sqlx::Connection::cached_statements_size(connection) == 0)
-    }
-
     pub(super) fn has_true_cache(&self) -> bool {
         self.cache_settings().eq(&self.cached_under)
     }

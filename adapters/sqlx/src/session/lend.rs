@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use scopepool::adapter::{Control, Effects, Outlet, Residue};
 use scopepool::rules::loans::Beside;
+use scopepool::rules::poolers;
 use scopepool::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx::pool::PoolConnection;
@@ -13,6 +14,7 @@ use tokio::time::timeout;
 use super::Session;
 use super::marks::Counting;
 use crate::Backend;
+use crate::backend::Pooler;
 use crate::errors::{Original, convert, misuse};
 use crate::loan::{Loan, LoanGuard};
 
@@ -26,6 +28,8 @@ pub(crate) struct LoanRequest {
     pub is_last_use: bool,
     /// The borrower will begin a transaction that takes the database's write lock at once.
     pub is_writer: bool,
+    /// The borrower gets the connection as it is, and not a transaction or a `COPY` on it.
+    pub is_bare: bool,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -33,12 +37,15 @@ impl<DB: Backend> Session<DB> {
     /// connection is back.
     pub async fn lend<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
-        LoanRequest { entry, is_last_use, is_writer }: LoanRequest,
+        LoanRequest { entry, is_last_use, is_writer, is_bare }: LoanRequest,
         wrap: impl FnOnce(PoolConnection<DB>, sqlx::Pool<DB>) -> F,
         outlet: &Outlet<Option<T>>,
     ) -> Result<Option<T>, Error> {
         if outlet.is_closed() {
             return Ok(None);
+        }
+        if is_bare {
+            self.check_bare_loan()?;
         }
         let loan = entry.loan.clone();
         let (beside, mark) = self.ready_to_lend().await?;
@@ -76,6 +83,19 @@ impl<DB: Backend> Session<DB> {
             Box::pin(self.check_after(&loan, mark, beside)).await?;
         }
         refusal.map_or(Ok(None), Err)
+    }
+
+    /// Without its cache, sqlx parses a query in one round trip and runs it in the next. Outside a transaction a pooler can
+    /// give those to different backends, and the second then runs whatever another client has parsed there.
+    fn check_bare_loan(&self) -> Result<(), Error> {
+        let is_at_risk = self.link.pooler == Some(Pooler::SeesNoNames) && self.transaction.is_none();
+        if !is_at_risk || self.tuning.told_of_pooler.is_some() {
+            return Ok(());
+        }
+        Err(poolers::refusal(
+            "a query on a connection from `acquire` could run another client's statement; query the pool or a handle \
+             from `get`, use `begin`, or turn on PgBouncer's max_prepared_statements",
+        ))
     }
 
     /// Gives the connection its settings, and marks its transaction if it has one.

@@ -18,7 +18,7 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::Backend;
-use crate::backend::{Greeting, Redial, Stop};
+use crate::backend::{Greeting, Pooler, Redial, Stop};
 
 /// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
 const SILENT_DIAL: Duration = Duration::from_millis(500);
@@ -34,14 +34,15 @@ const WHILE_ROWS_ARRIVE: u32 = 10;
 /// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub(super) struct Link<DB: Backend> {
+pub(crate) struct Link<DB: Backend> {
     /// `None` while it is lent, and once it has not come back.
     connection: Option<PoolConnection<DB>>,
-    pub home: Arc<Home<DB>>,
+    pub(super) home: Arc<Home<DB>>,
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
     pub dialled_at: Instant,
+    pub pooler: Option<Pooler>,
     /// See [`Greeting::reset`].
     pub reset: Option<String>,
 }
@@ -72,7 +73,7 @@ impl<DB: Backend> Home<DB> {
 pub(super) struct Stopper(Option<Arc<dyn Stop>>);
 
 impl<DB: Backend> Link<DB> {
-    pub async fn dial(redial: Redial<DB>, can_stop: bool) -> sqlx::Result<Self> {
+    pub async fn dial(redial: Redial<DB>, told_of_pooler: Option<bool>) -> sqlx::Result<Self> {
         let options = &redial.own;
         let ((counted, dials), released) = (watch::channel(0), Arc::new(Notify::new()));
         let told = released.clone();
@@ -108,7 +109,8 @@ impl<DB: Backend> Link<DB> {
             Err(reason) = reason => return Err(reason),
         };
         let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, redial).await?;
-        let stopper = Stopper(can_stop.then_some(stop));
+        let pooler = DB::pooler(&mut connection, told_of_pooler).await?;
+        let stopper = Stopper(pooler.is_none().then_some(stop));
         let home = Arc::new(Home { pool, released, dials });
         Ok(Self {
             connection: Some(connection),
@@ -116,6 +118,7 @@ impl<DB: Backend> Link<DB> {
             stopper,
             was_writable,
             dialled_at: Instant::now(),
+            pooler,
             reset,
         })
     }
@@ -124,7 +127,7 @@ impl<DB: Backend> Link<DB> {
         self.connection.as_deref_mut().ok_or_else(not_returned)
     }
 
-    pub fn stopper(&self) -> Stopper {
+    pub(super) fn stopper(&self) -> Stopper {
         self.stopper.clone()
     }
 

@@ -33,13 +33,13 @@ use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use crate::Backend;
-use crate::backend::{Redial, ShownState};
-use crate::errors::dial_error;
+use crate::backend::ShownState;
 use crate::loan::{LoanGuard, Loans, Site};
 use crate::tuning::Tuning;
 pub(crate) use commit::Conclusion;
 pub(crate) use lend::LoanRequest;
-use link::{Link, Stopper};
+pub(crate) use link::Link;
+use link::Stopper;
 use transaction::SessionTransaction;
 pub(crate) use writers::Writers;
 
@@ -108,13 +108,12 @@ impl SharedStatus {
 }
 
 impl<DB: Backend> Connection<DB> {
-    pub(crate) async fn dial(
-        redial: Redial<DB>,
+    pub(crate) fn new(
+        link: Link<DB>,
         tuning: Tuning,
         writers: Arc<Writers>,
         pool_could_write: Arc<AtomicBool>,
-    ) -> Result<Self, Error> {
-        let link = Link::dial(redial, !tuning.transaction_pooler).await.map_err(dial_error::<DB>)?;
+    ) -> Self {
         pool_could_write.fetch_or(link.was_writable, Relaxed);
         let shared =
             Arc::new(SharedStatus { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
@@ -135,13 +134,13 @@ impl<DB: Backend> Connection<DB> {
             clean_state: None,
             reads_committed_by_default: None,
         };
-        Ok(Self {
+        Self {
             session: Exclusive::new(session, tuning.limits),
             shared,
             stopper,
             tuning,
             loans: Arc::default(),
-        })
+        }
     }
 
     /// Queues work for the connection's task.

@@ -6,7 +6,8 @@ use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
 use scopepool::manager::Outcome;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
-use scopepool::rules::refusals::{check_behind_pooler, check_in_memory, statement_was_dropped};
+use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction};
+use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
 use scopepool::rules::texts::{Autocommit, Seen, judge_text, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
@@ -14,7 +15,7 @@ use super::marks::Counting;
 use super::scope_settings::Cover;
 use super::{Conclusion, Session};
 use crate::Backend;
-use crate::backend::{Pending, Query, ReadOnlySavepoint};
+use crate::backend::{Pending, Pooler, Query, ReadOnlySavepoint};
 use crate::errors::{Original, convert, misuse};
 
 /// What has come of a statement so far. It outlives an error, after which a text may have committed all the same.
@@ -39,10 +40,16 @@ impl<DB: Backend> Session<DB> {
         if !self.may_cache() {
             query.forget();
         }
+        let is_unnamed = self
+            .link
+            .pooler
+            .is_some_and(|pooler| pooler != Pooler::CarriesStatements || !sqlx::Execute::persistent(query));
+        // No transaction can keep the Parse and the Bind of such a statement on one backend, so it goes as one message.
+        if is_unnamed && !fits_a_transaction(&effects) {
+            query.unprepare();
+        }
         let is_prepared = query.is_prepared();
-        let may_be_unnamed = is_prepared
-            && self.tuning.transaction_pooler
-            && (!sqlx::Execute::persistent(query) || self.cache_may_be_off());
+        let may_be_unnamed = is_prepared && is_unnamed;
         StatementFacts { effects, is_prepared, may_be_unnamed }
     }
 

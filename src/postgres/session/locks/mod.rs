@@ -60,7 +60,7 @@ impl SessionState {
 impl Session {
     pub fn limit_lock_waits(self: &Arc<Self>) {
         let mut state = self.state.lock();
-        if self.tuning().transaction_pooler {
+        if self.is_behind_pooler() {
             // Nobody can tell which backend to ask about, so here a timeout has to do.
             let is_free = !state.locks.has_own_timeout && !self.link.backend().has_lock_timeout;
             if state.managed.is_some() && is_free && !std::mem::replace(&mut state.locks.has_timeout, true) {

@@ -1,0 +1,40 @@
+//! Living with a pooler, such as PgBouncer, between the pool and PostgreSQL.
+//!
+//! A pooler does not say in which mode it runs, so one that is detected is taken to be in transaction mode. There each
+//! transaction may get another backend, which other clients use in between.
+
+use std::hash::{BuildHasher, RandomState};
+
+use crate::sql::{Control, Effects, Residue};
+use crate::{Error, ErrorKind};
+
+/// A part for the names of one connection's prepared statements. If a pooler goes undetected, the server then lacks a
+/// name, and never runs another client's statement under it.
+pub fn unique_name() -> String {
+    format!("{:016x}", RandomState::new().hash_one(0))
+}
+
+/// The refusal of work that a pooler in transaction mode cannot carry. `why` has the remedy for that mode.
+pub fn refusal(why: &str) -> Error {
+    let message = format!(
+        "behind a transaction pooler, {why}. If the pooler is in session mode, say so with `transaction_pooler(false)`"
+    );
+    Error::plain(ErrorKind::Misuse, message)
+}
+
+/// Refuses SQL that is sure to leave session state.
+pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
+    if effects.residue < Residue::Certain {
+        return Ok(());
+    }
+    Err(refusal(
+        "session state would reach other clients, so this statement is refused; use SET LOCAL, `Scope::setting` or a \
+         transaction-level lock",
+    ))
+}
+
+/// Whether a transaction can be put around a statement in order to keep it on one backend. A routine that then tries to
+/// commit gets the server's refusal.
+pub fn fits_a_transaction(effects: &Effects) -> bool {
+    effects.control == Control::None && (!effects.runs_alone || matches!(effects.verb, Some("CALL" | "DO")))
+}
