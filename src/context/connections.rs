@@ -38,6 +38,8 @@ pub(super) struct Entry {
     pub held: Option<Arc<dyn AnyCheckout>>,
     acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
+    /// A handle has brought the connection, and may keep it afterwards.
+    is_adopted: bool,
     /// Whether the pool was last told that this connection could be lent.
     lendable: bool,
     /// The handles that use the connection, oldest first. They are tracked only if the resource allows one active
@@ -80,6 +82,7 @@ impl Entries {
                 held: None,
                 acquisition: None,
                 lender: None,
+                is_adopted: false,
                 lendable: false,
                 handles,
             });
@@ -204,7 +207,7 @@ impl Connections {
             Some(acquisition) => acquisition.work.look_again(),
             None => held.set_claim(Some(claim), None),
         }
-        (entry.lender, entry.held) = (None, Some(held));
+        (entry.lender, entry.is_adopted, entry.held) = (None, true, Some(held));
         true
     }
 
@@ -324,6 +327,16 @@ impl Connections {
             .collect();
         drop(entries);
         released.len()
+    }
+
+    /// Whether `held` goes back to its pool when this context ends, and not to a scope or a handle.
+    pub(super) fn is_last_holder(&self, held: &Arc<dyn AnyCheckout>) -> bool {
+        let is_its_own = |entry: &Entry| entry.lender.is_none() && !entry.is_adopted;
+        self.entries
+            .lock()
+            .list
+            .iter()
+            .any(|entry| is_its_own(entry) && keeps(std::slice::from_ref(entry), held))
     }
 
     pub(super) fn in_local_transactions(&self) -> Vec<Arc<dyn AnyCheckout>> {

@@ -45,6 +45,8 @@ pub struct Handle<M: Manager> {
     pool: Pool<M>,
     site: Site,
     binding: Mutex<Binding<M>>,
+    /// It was made for one call on the pool, and is dropped after that.
+    is_for_one_call: bool,
 }
 
 impl<M: Manager> Pool<M> {
@@ -134,7 +136,12 @@ impl<M: Manager> Handle<M> {
         origin: Option<Level>,
     ) -> Self {
         let binding = Mutex::new(Binding::new(pool.properties, own, origin));
-        Self { pool: Pool { sharing, ..pool.clone() }, site, binding }
+        Self { pool: Pool { sharing, ..pool.clone() }, site, binding, is_for_one_call: false }
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn for_one_call(self) -> Self {
+        Self { is_for_one_call: true, ..self }
     }
 
     fn key(&self, properties: Properties, frame: &Frame) -> Key {

@@ -96,6 +96,7 @@ impl<M: Manager> Handle<M> {
                 _ => self.borrow(frame).await?,
             };
         };
+        lease.is_for_one_call = self.is_for_one_call;
         lease.possible_write = self.possible_write(properties, frame);
         if self.pool.companions.is_some() {
             lease = Box::pin(self.review_lease(lease, properties, frame)).await?;

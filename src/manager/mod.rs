@@ -32,6 +32,9 @@ pub enum Condition {
     /// Work that nobody waits for may be running, or [`ScopeSettings`] are still in force. The pool calls
     /// [`Manager::interrupt`].
     Busy,
+    /// The server may have set session state on which its holder does not rely, as a trigger can. A context treats the
+    /// connection as clean. Before another borrower gets it, the pool calls [`Manager::reset`].
+    ResetDue,
     /// Fit for the next borrower as it is.
     Clean,
 }
@@ -129,10 +132,28 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("resetting a connection")
     }
 
-    /// Looks at the session's state: on a new connection, to know it again, and before a reset, which is left out if
-    /// the connection is then clean. This is for the project's own managers.
+    /// Learns the state to which the connection is to be reset, after the after-connect hook. This is for the project's own
+    /// managers, as are the next three.
     #[doc(hidden)]
-    fn inspect(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
+    fn record_baseline(
+        &self,
+        connection: &Self::Connection,
+    ) -> impl Future<Output = Result<(), Error>> + Send {
+        async { Ok(()) }
+    }
+
+    /// Says that the connection goes back to the pool after its next commit, so that a reset may travel with that.
+    #[doc(hidden)]
+    fn expect_return(&self, connection: &Self::Connection) {}
+
+    /// Says that the connection is going back to the pool. The manager may start a reset that it need not wait for, and
+    /// report the connection as clean, if nothing else can run on it unless that reset succeeds.
+    #[doc(hidden)]
+    fn release(&self, connection: &Self::Connection) {}
+
+    /// Tries a cheaper way than a reset, which is left out if the connection is then clean.
+    #[doc(hidden)]
+    fn clean_quickly(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
         async { Ok(()) }
     }
 

@@ -14,7 +14,10 @@ impl Manager for Postgres {
     type Connection = Connection;
 
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection, Error> {
-        Ok(Connection(Session::new(link::dial(&self.target, credentials, self.tuning).await?, self)))
+        let session = Session::new(link::dial(&self.target, credentials, self.tuning).await?, self);
+        // A pooler's console refuses this. A session that has no quick reset gets the full one.
+        let _a_loss_shows_as_a_fault = session.set_up().await;
+        Ok(Connection(session))
     }
 
     fn validate(&self) -> Result<(), Error> {
@@ -63,6 +66,18 @@ impl Manager for Postgres {
 
     async fn reset(&self, connection: &Connection) -> Result<(), Error> {
         connection.0.reset().await
+    }
+
+    async fn record_baseline(&self, connection: &Connection) -> Result<(), Error> {
+        connection.0.record_baseline().await
+    }
+
+    fn expect_return(&self, connection: &Connection) {
+        connection.0.expect_return();
+    }
+
+    fn release(&self, connection: &Connection) {
+        connection.0.release();
     }
 
     async fn disconnect(&self, connection: &Connection) {

@@ -36,6 +36,8 @@ use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 #[doc(no_inline)]
 pub use tokio_postgres::{Column, Config, Notification, Row, SimpleQueryMessage, SimpleQueryRow, types};
 
+use crate::rules::catalog::Catalog;
+use crate::sql::Dialect;
 use crate::{Error, Handle, Pool};
 use conninfo::Target;
 
@@ -63,6 +65,7 @@ pub struct Postgres {
     tuning: Tuning,
     /// Goes up when a schema change outdates a cached statement, which makes every connection empty its cache.
     cache_epoch: Arc<AtomicU64>,
+    catalog: Arc<Catalog>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -117,7 +120,12 @@ impl Postgres {
             own_lock_timeout: Some(Duration::from_secs(5)),
             transaction_pooler: None,
         };
-        Self { target: Arc::new(target), tuning, cache_epoch: Arc::default() }
+        Self {
+            target: Arc::new(target),
+            tuning,
+            cache_epoch: Arc::default(),
+            catalog: Catalog::new(Dialect::Postgres).into(),
+        }
     }
 
     /// Starts each session in UTC. Unlike a `SET`, that passes a pooler and outlasts a reset. This is for the project's own

@@ -9,6 +9,7 @@
     allow(dead_code, unused_imports, reason = "each feature needs only a part")
 )]
 
+pub mod catalog;
 pub mod codes;
 pub mod decisions;
 pub mod footprint;

@@ -5,6 +5,7 @@
 
 use std::hash::{BuildHasher, RandomState};
 
+use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects, Residue};
 use crate::{Error, ErrorKind};
 
@@ -37,4 +38,12 @@ pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
 /// commit gets the server's refusal.
 pub fn fits_a_transaction(effects: &Effects) -> bool {
     effects.control == Control::None && (!effects.runs_alone || matches!(effects.verb, Some("CALL" | "DO")))
+}
+
+/// Whether the SQL is a single `COMMIT` or `ROLLBACK`, after which a pooler takes its backend back.
+pub fn is_a_plain_ending(effects: &Effects) -> bool {
+    effects.ending.is_some()
+        && effects.verb.is_some()
+        && !effects.script.has_several()
+        && effects.script.leaves() == Leaves::Closed
 }

@@ -135,8 +135,10 @@ pub enum Delivery {
     OneAtATime {
         /// Whether it can send a text without logging it. A quiet switch has the values in its text.
         can_hide_a_text: bool,
-        /// Whether the statement may be prepared without a name, in a round trip before the one that runs it.
-        may_be_unnamed: bool,
+        /// Whether several round trips must reach one backend of a pooler. That is so if a reset must follow the statement.
+        /// It is also so if the statement is parsed without a name before it is run, as on another backend the unnamed
+        /// statement is missing or is another client's.
+        needs_one_backend: bool,
     },
 }
 
@@ -229,9 +231,7 @@ fn outside_a_transaction(
     switches: &mut Switches,
 ) -> Result<Step, Error> {
     let Situation { wanted, pinned, delivery, is_behind_pooler, configured, .. } = situation;
-    // A pooler can pass a Parse and its Bind to different backends, where the unnamed statement is missing or is
-    // another client's.
-    let needs_one_backend = matches!(delivery, Delivery::OneAtATime { may_be_unnamed: true, .. });
+    let needs_one_backend = matches!(delivery, Delivery::OneAtATime { needs_one_backend: true, .. });
     if is_behind_pooler && needs_one_backend && poolers::fits_a_transaction(effects) {
         return Ok(Step::OwnTransaction);
     } else if pinned.is(wanted) {
@@ -321,7 +321,7 @@ mod tests {
     use crate::sql::Dialect;
 
     const TOGETHER: Delivery = Delivery::Together;
-    const APART: Delivery = Delivery::OneAtATime { can_hide_a_text: false, may_be_unnamed: false };
+    const APART: Delivery = Delivery::OneAtATime { can_hide_a_text: false, needs_one_backend: false };
 
     fn tenant(name: &str) -> ScopeSettings {
         ScopeSettings::default().under(&[("app.tenant".into(), name.into())])

@@ -19,7 +19,7 @@ pub(super) const QUERIES: &[&str] =
     &["select", "with", "values", "table", "show", "describe", "desc", "explain"];
 /// Words that make a query a write. Inside one, `INSERT`, `REPLACE` and `MERGE` are followed by `INTO` unless they are
 /// functions.
-const WRITES: &[&str] = &["update", "delete", "into"];
+pub(super) const WRITES: &[&str] = &["update", "delete", "into"];
 /// Words that can stand before a parenthesis without being a function of the application's.
 #[rustfmt::skip]
 const BUILT_IN: &[&str] = &[

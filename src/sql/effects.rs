@@ -2,6 +2,7 @@
 
 use super::Dialect;
 use super::access::Access;
+use super::hidden::Hidden;
 use super::lexer::Token;
 use super::script::{Demarcation, Script};
 use super::statement::StatementSoFar;
@@ -87,6 +88,9 @@ pub struct Effects {
     /// How its first statement ends the open transaction, if it does.
     pub ending: Option<Outcome>,
     pub(crate) script: Script,
+    pub(crate) hidden: Hidden,
+    /// It can change what other texts refer to, or who may run them.
+    pub(crate) changes_schema: bool,
     /// Its first keyword, if that is a common one.
     pub(crate) verb: Option<&'static str>,
     /// It sets the isolation level, the access mode or the session's user.
@@ -105,8 +109,8 @@ pub struct Effects {
     /// A transaction that ran it cannot be prepared.
     pub(crate) unpreparable: bool,
     pub(crate) sets_lock_timeout: bool,
-    /// It can change what other texts refer to, or who may run them.
-    pub(crate) changes_schema: bool,
+    /// Some of its residue is not a setting that it names.
+    pub(crate) leaves_more_than_settings: bool,
     /// It has a constant such as `'now'`, which the server reads when it parses.
     pub(crate) reads_clock: bool,
     /// It has a `FROM`, an `INTO` or the like. The server then parses it again when the table changes.
@@ -131,6 +135,11 @@ impl Effects {
     }
 
     pub(super) fn leaves(&mut self, residue: Residue) {
+        self.leaves_more_than_settings |= residue != Residue::None;
+        self.leaves_a_setting(residue);
+    }
+
+    pub(super) fn leaves_a_setting(&mut self, residue: Residue) {
         self.residue = self.residue.max(residue);
     }
 
@@ -139,9 +148,18 @@ impl Effects {
         self.settings = SettingChanges::Unknown;
     }
 
-    /// Reads what `token` means in every dialect. `calls_can_write` is false where no function can write.
-    pub(super) fn take_token(&mut self, token: Token<'_>, last: Token<'_>, calls_can_write: bool) {
-        self.access = self.access.max(Access::of_token(token, last, calls_can_write));
+    /// Reads what `token` means in every dialect. `has_routines` is false where the user cannot define any.
+    pub(super) fn take_token(
+        &mut self,
+        statement: &StatementSoFar<'_>,
+        token: Token<'_>,
+        has_routines: bool,
+    ) {
+        let last = statement.behind[0];
+        self.access = self.access.max(Access::of_token(token, last, has_routines));
+        if has_routines {
+            self.hidden = self.hidden.max(Hidden::of_token(statement, token));
+        }
         self.locks_rows |= token.is("share") && last.is_any(&["for", "key", "in"]);
     }
 
@@ -172,6 +190,9 @@ impl Effects {
         }
         self.script.push(boundary, statement.behind[0].is("chain") && statement.behind[1].is("and"));
         self.access = self.access.max(Access::of_verb(verb));
+        if dialect != Dialect::Sqlite && !prepares {
+            self.hidden = self.hidden.max(Hidden::of_verb(verb));
+        }
         let is_about_savepoints = boundary == Demarcation::Undo || verb.is_any(&["savepoint", "release"]);
         self.controls(match boundary {
             // PostgreSQL's savepoints exist only inside a transaction, and cannot end it.

@@ -157,7 +157,9 @@ impl<'a> Iterator for Lexer<'a> {
                 [b'"', ..] if mysql => return Some(Token::Text(self.quoted(self.backslashes))),
                 [b'`', ..] if !postgres => return Some(Token::Quoted(self.quoted(false))),
                 [b'[', ..] if self.dialect == Dialect::Sqlite => {
-                    return Some(Token::Quoted(&self.take_while(|byte| byte != b']')[1..]));
+                    let name = &self.take_while(|byte| byte != b']')[1..];
+                    self.take(1);
+                    return Some(Token::Quoted(name));
                 }
                 [b'-', b'-', ..] if !postgres => drop(self.take_while(|byte| byte != b'\n')),
                 [b'-', b'-', ..] => drop(self.take_while(|byte| !is_line_end(&byte))),

@@ -3,8 +3,10 @@
 #![cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "only the native manager needs all of it"))]
 
 mod access;
+pub(crate) mod assignments;
 mod dialects;
 mod effects;
+pub(crate) mod hidden;
 pub(crate) mod lexer;
 mod read;
 pub(crate) mod script;

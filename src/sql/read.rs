@@ -21,6 +21,7 @@ impl Effects {
     /// Adds what the text would do if the server read it as `other`.
     fn allow_for(&mut self, other: Self, dialect: Dialect) {
         self.access = self.access.max(other.access);
+        self.hidden = self.hidden.max(other.hidden);
         self.script.or(other.script);
         if dialect == Dialect::MySql {
             // Few servers read it so. Rather than refuse the text, the pool looks afterwards at what it has done.

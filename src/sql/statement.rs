@@ -13,6 +13,10 @@ pub(super) struct StatementSoFar<'a> {
     length: usize,
     /// The two tokens before the current one, latest first.
     pub behind: [Token<'a>; 2],
+    /// The first part of the latest name, which is its schema if it has several.
+    pub name_start: Token<'a>,
+    /// The token before that name.
+    pub before_name: Token<'a>,
     /// How many parentheses are open before the current token.
     pub depth: usize,
     /// It is inside the body of a routine or a trigger, whose statements run only later.
@@ -27,7 +31,15 @@ pub(super) trait Visitor {
 
 impl<'a> StatementSoFar<'a> {
     fn new() -> Self {
-        Self { head: [NOTHING; 5], length: 0, behind: [NOTHING; 2], depth: 0, is_in_body: false }
+        Self {
+            head: [NOTHING; 5],
+            length: 0,
+            behind: [NOTHING; 2],
+            name_start: NOTHING,
+            before_name: NOTHING,
+            depth: 0,
+            is_in_body: false,
+        }
     }
 
     pub fn verb(&self) -> Token<'a> {
@@ -67,6 +79,9 @@ impl<'a> StatementSoFar<'a> {
             match token {
                 Token::Symbol(b'(') => self.depth += 1,
                 Token::Symbol(b')') => self.depth = self.depth.saturating_sub(1),
+                Token::Word(_) | Token::Quoted(_) if last != Token::Symbol(b'.') => {
+                    (self.before_name, self.name_start) = (last, token)
+                }
                 _ => {}
             }
         }

@@ -102,6 +102,9 @@ impl AnyCheckout for Guest {
         if self.marks.lock().is_empty() { Condition::Clean } else { Condition::InTransaction }
     }
 
+    /// The sandbox keeps its connection.
+    fn expect_return(&self) {}
+
     fn pool_id(&self) -> PoolId {
         self.stack.held().pool_id()
     }

@@ -9,6 +9,7 @@ use scopepool::adapter::Limits;
 use scopepool::manager::{
     Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, Writes,
 };
+use scopepool::rules::catalog::Catalog;
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use tokio::sync::{OnceCell, watch};
 
@@ -36,13 +37,19 @@ impl<DB: Backend> std::panic::UnwindSafe for Sqlx<DB> {}
 struct Address<DB: Backend> {
     options: Arc<Options<DB>>,
     database: OnceCell<Database<DB>>,
+    catalog: Arc<Catalog>,
     /// Set once a pooler has been met there that would mix up the named statements of its clients.
     forbids_cache: AtomicBool,
 }
 
 impl<DB: Backend> Address<DB> {
     fn new(options: Options<DB>) -> Arc<Self> {
-        Arc::new(Self { options: options.into(), database: OnceCell::new(), forbids_cache: false.into() })
+        Arc::new(Self {
+            options: options.into(),
+            database: OnceCell::new(),
+            catalog: Catalog::new(DB::DIALECT).into(),
+            forbids_cache: false.into(),
+        })
     }
 }
 
@@ -224,7 +231,16 @@ impl<DB: Backend> Manager for Sqlx<DB> {
             transaction_pooler: link.pooler.is_some(),
             ..self.tuning
         };
-        Ok(Connection::new(link, tuning, self.writers.clone(), self.could_write.clone()))
+        let connection = Connection::new(
+            link,
+            tuning,
+            address.catalog.clone(),
+            self.writers.clone(),
+            self.could_write.clone(),
+        );
+        let _a_loss_shows_as_a_fault =
+            connection.submit(|session, _| Box::pin(session.set_up())).first().await;
+        Ok(connection)
     }
 
     fn validate(&self) -> Result<(), Error> {
@@ -266,11 +282,16 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.submit(|session, _| Box::pin(session.reset())).first().await
     }
 
-    async fn inspect(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        if DB::HAS_RESET {
-            return Ok(());
-        }
-        connection.submit(|session, _| Box::pin(session.inspect())).first().await
+    async fn record_baseline(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.submit(|session, _| Box::pin(session.record_baseline())).first().await
+    }
+
+    fn release(&self, connection: &Connection<DB>) {
+        connection.release();
+    }
+
+    async fn clean_quickly(&self, connection: &Connection<DB>) -> Result<(), Error> {
+        connection.submit(|session, _| Box::pin(session.clean_quickly())).first().await
     }
 
     async fn disconnect(&self, connection: &Connection<DB>) {

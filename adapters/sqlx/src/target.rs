@@ -79,7 +79,10 @@ impl<DB: Backend> Target<'_, DB> {
             let handle = match self {
                 Self::Pool(pool) => Handle::as_ref(borrowed.insert(pool.get().await?)),
                 Self::Handle(handle) => handle.as_ref(),
-                Self::Connection(connection) => return split(submit(connection, query)).await,
+                Self::Connection(connection) => {
+                    connection.note_hook(query.text(), &effects);
+                    return split(submit(connection, query)).await;
+                }
             };
             if let Some(detour) = make_way(handle, needs(&effects)).await? {
                 let replies = detour.handle.operate(effects, |connection| submit(connection, query));

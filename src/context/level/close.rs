@@ -44,6 +44,11 @@ impl Level {
             self.transaction.when("a savepoint to be undone", |state| self.ready_to_close(state)).await;
         let objection =
             doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
+        if let ([only], 0) = (&branches[..], depth)
+            && self.connections().is_last_holder(&only.held)
+        {
+            only.held.expect_return();
+        }
         let result = match depth {
             0 => end_transaction(branches, outcome, objection, deadline).await,
             _ => Box::pin(self.end_savepoint(depth, branches, outcome, objection, deadline)).await,

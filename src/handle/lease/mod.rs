@@ -82,6 +82,7 @@ pub(crate) struct Lease<M: Manager> {
     sharing: Sharing,
     pub(super) possible_write: Option<Box<PossibleWrite>>,
     pub(super) is_on_a_replica: bool,
+    pub(super) is_for_one_call: bool,
 }
 
 impl<M: Manager> Lease<M> {
@@ -95,7 +96,14 @@ impl<M: Manager> Lease<M> {
         if let Source::Transaction(turn, _) = &mut source {
             turn.halt_if_dropped(true);
         }
-        Ok(Self { using, source, sharing, possible_write: None, is_on_a_replica: false })
+        Ok(Self {
+            using,
+            source,
+            sharing,
+            possible_write: None,
+            is_on_a_replica: false,
+            is_for_one_call: false,
+        })
     }
 
     /// Whether the operation can run as things are. Asking first keeps the future of `ready`, a third
@@ -147,6 +155,12 @@ impl<M: Manager> Lease<M> {
 
     pub fn sharing(&self) -> Sharing {
         self.sharing
+    }
+
+    /// Whether the operation is all that its borrower does on the connection.
+    #[cfg(feature = "postgres")]
+    pub fn is_lone(&self) -> bool {
+        self.sharing == Sharing::Pipelined || self.is_for_one_call && matches!(self.source, Source::Handle)
     }
 
     pub fn is_in_transaction(&self) -> bool {

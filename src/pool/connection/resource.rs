@@ -68,7 +68,6 @@ impl<M: Manager> Resource<M> {
             let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
             return Err(error.causing(kind, "the after-connect hook failed"));
         }
-        let _a_loss_shows_as_a_fault = self.manager.inspect(&connection).await;
         // A connection that is broken from the start counts as a failed dial. Otherwise the pool would destroy it
         // and dial again in an endless loop, with no backoff.
         if let Some(fault) = self.fault(&connection) {
@@ -86,6 +85,7 @@ impl<M: Manager> Resource<M> {
                 return Err(Error::misuse("it left a transaction open or work running"));
             }
         }
+        let _a_loss_shows_as_a_fault = self.manager.record_baseline(connection).await;
         Ok(())
     }
 
@@ -110,10 +110,12 @@ impl<M: Manager> Resource<M> {
         if let Some(hook) = &self.on_return {
             hook(connection.clone()).await?;
         }
-        if !always_reset && manager.condition(connection) == Condition::Dirty {
-            manager.inspect(connection).await?;
+        let needs_reset = || matches!(manager.condition(connection), Condition::Dirty | Condition::ResetDue);
+        manager.release(connection);
+        if !always_reset && needs_reset() {
+            manager.clean_quickly(connection).await?;
         }
-        if always_reset || manager.condition(connection) == Condition::Dirty {
+        if always_reset || needs_reset() {
             manager.reset(connection).await?;
             managed.usage.lock().properties = Some(Properties::default());
             self.set_up(connection).await?;
@@ -122,6 +124,13 @@ impl<M: Manager> Resource<M> {
             Condition::Clean => Ok(()),
             left => Err(Error::other(format!("the connection is still {left:?} after its clean-up"))),
         }
+    }
+
+    /// Whether a returned connection can go straight to the next borrower.
+    pub(in crate::pool) fn release(&self, connection: &M::Connection) -> bool {
+        !self.has_on_return()
+            && shielded(|| self.manager.release(connection)).is_some()
+            && self.condition(connection) == Condition::Clean
     }
 
     pub fn has_on_return(&self) -> bool {

@@ -37,6 +37,8 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     /// Destroys the connection now, whoever still refers to it. Later uses fail with `reason`.
     fn revoke(&self, reason: Error);
     fn limit_lock_waits(&self);
+    /// See [`Manager::expect_return`](crate::Manager::expect_return).
+    fn expect_return(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
 
     #[cfg(feature = "testing")]

@@ -195,7 +195,8 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn condition(&self) -> Condition {
         match self.pool.resource.condition(self.connection()) {
-            Condition::Clean if self.abandoned.load(Relaxed) => Condition::Busy,
+            Condition::Clean | Condition::ResetDue if self.is_abandoned() => Condition::Busy,
+            Condition::ResetDue => Condition::Clean,
             condition => condition,
         }
     }
@@ -255,6 +256,10 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn limit_lock_waits(&self) {
         shielded(|| self.manager().limit_lock_waits(self.connection()));
+    }
+
+    fn expect_return(&self) {
+        shielded(|| self.manager().expect_return(self.connection()));
     }
 
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
@@ -344,9 +349,9 @@ impl<M: Manager> Drop for Checkout<M> {
         }
         if self.condemned.load(Relaxed) {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
-        } else if self.condition() == Condition::Clean
+        } else if !self.is_abandoned()
             && !pool.settings.always_reset
-            && !pool.resource.has_on_return()
+            && pool.resource.release(self.connection())
         {
             pool.put_back(&self.managed);
         } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {

@@ -62,6 +62,7 @@ impl Connection {
     }
 
     async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
+        self.0.note_hook(call.query.text, &call.effects());
         self.0.complete(&call, Sharing::Shareable).await
     }
 }

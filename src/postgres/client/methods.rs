@@ -66,7 +66,7 @@ macro_rules! statement_methods {
                 &self $(, $arg: $type)*
             ) -> impl Future<Output = Result<$output, Error>> {
                 let site = Location::caller();
-                async move { self.open(self.sharing, site).await?.$name($($arg),*).await }
+                async move { self.open(self.sharing, site).await?.for_one_call().$name($($arg),*).await }
             }
         )*}
     };

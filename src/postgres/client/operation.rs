@@ -9,7 +9,9 @@ use bytes::BytesMut;
 use crate::handle::{Lease, LeaseResult, Occupancy};
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::timed_out;
-use crate::postgres::session::{Call, Obstacle, Pending, Prepared, Query, Session, Timer, Undescribed};
+use crate::postgres::session::{
+    Borrower, Call, Obstacle, Pending, Prepared, Query, Session, Timer, Undescribed,
+};
 use crate::postgres::wire::{Columns, Keep, Part, Reply, Summary, decode};
 use crate::rules::outcome::reported;
 use crate::rules::texts::judge_unread;
@@ -165,7 +167,7 @@ impl Handle<Postgres> {
     pub(super) async fn submit(&self, call: &Call<'_>) -> Result<Operation, Error> {
         let lease = self.lease(occupancy(call)).await?;
         let session = &lease.connection().0;
-        match session.submit_at_once(call, lease.sharing()) {
+        match session.submit_at_once(call, borrower(&lease)) {
             Some(submitted) => Operation::new(submitted, session.timer(), lease),
             None => Box::pin(self.submit_later(call, lease)).await,
         }
@@ -175,13 +177,13 @@ impl Handle<Postgres> {
     async fn submit_later(&self, call: &Call<'_>, mut lease: Lease<Postgres>) -> Result<Operation, Error> {
         let mut fresh = None;
         loop {
-            let (timer, sharing) = (lease.connection().0.timer(), lease.sharing());
+            let (timer, borrower) = (lease.connection().0.timer(), borrower(&lease));
             if !lease.is_awaited() {
                 let submitted =
-                    lease.in_turn(|connection| timer.run(connection.0.submit(call, sharing))).await;
+                    lease.in_turn(|connection| timer.run(connection.0.submit(call, borrower))).await;
                 return Operation::new(submitted, timer, lease);
             }
-            match lease.connection().0.try_submit(call, sharing, fresh.as_ref()) {
+            match lease.connection().0.try_submit(call, borrower, fresh.as_ref()) {
                 Ok(pending) => return Operation::new(Ok(pending), timer, lease),
                 Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
                     return Err(lease.fail(error));
@@ -222,6 +224,10 @@ impl Handle<Postgres> {
         let describe = |session: Arc<Session>| async move { session.describe_afresh(&columns).await };
         on_session(self.lease(Occupancy::Brief).await?, describe).await.map(end_lease)
     }
+}
+
+fn borrower(lease: &Lease<Postgres>) -> Borrower {
+    Borrower { sharing: lease.sharing(), is_lone: lease.is_lone() }
 }
 
 fn occupancy(call: &Call<'_>) -> Occupancy {

@@ -10,6 +10,8 @@ use tokio_postgres::types::Type;
 
 use super::environment::Label;
 use super::{Prepared, Query};
+use crate::Postgres;
+use crate::rules::catalog::Catalog;
 use crate::rules::postgres::PreparedCommands;
 use crate::sql::Effects;
 
@@ -43,19 +45,22 @@ pub(super) struct Cache {
     epoch: Epoch,
     generation: Generation,
     pool_epoch: Arc<AtomicU64>,
+    catalog: Arc<Catalog>,
     pub log_commands: PreparedCommands,
 }
 
 impl Cache {
-    pub fn new(capacity: usize, pool_epoch: Arc<AtomicU64>) -> Self {
+    pub fn new(postgres: &Postgres) -> Self {
+        let pool_epoch = postgres.cache_epoch.clone();
         let epoch = Epoch(pool_epoch.load(Relaxed));
         Self {
-            entries: LruCache::new(capacity),
+            entries: LruCache::new(postgres.tuning.statement_cache),
             digests: DefaultHashBuilder::default(),
             turned_away: None,
             epoch,
             generation: Generation(0),
             pool_epoch,
+            catalog: postgres.catalog.clone(),
             log_commands: PreparedCommands::default(),
         }
     }
@@ -137,5 +142,6 @@ impl Cache {
     /// Empties the cache of every connection of the pool, so that one schema change fails once.
     pub fn outdate_all(&mut self) {
         self.pool_epoch.fetch_add(1, Relaxed);
+        self.catalog.outdate();
     }
 }

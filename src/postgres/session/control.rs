@@ -15,6 +15,8 @@ use crate::sql::Effects;
 pub(super) struct ManagedTransaction {
     pub read_only: bool,
     pub has_settings: bool,
+    /// The connection goes back to the pool after it.
+    pub is_last: bool,
 }
 
 impl Session {
@@ -40,7 +42,11 @@ impl Session {
         }
         {
             let (mut state, read_only) = (self.state.lock(), begin.properties.read_only);
-            state.managed = Some(ManagedTransaction { read_only, has_settings: !begin.settings.is_empty() });
+            state.managed = Some(ManagedTransaction {
+                read_only,
+                has_settings: !begin.settings.is_empty(),
+                is_last: false,
+            });
             state.record.forget_transaction();
             state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
             state.note(&settings::effects_of(&begin.settings));
@@ -116,7 +122,12 @@ impl Session {
     /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
     /// flight, so if one of them fails the server skips it.
     pub async fn conclude(&self, sql: &str, receipt: Option<&Receipt>) -> Result<(), Error> {
-        let is_managed = self.state.lock().managed.is_some();
+        let (is_managed, is_last) = {
+            let state = self.state.lock();
+            let is_last =
+                state.managed.as_ref().is_some_and(|managed| managed.is_last) && !state.has_residue();
+            (state.managed.is_some(), is_last)
+        };
         // A managed transaction ends under its own settings, and a local one under those of its caller.
         let settings = if is_managed { ScopeSettings::default() } else { ScopeSettings::current() };
         if let Err(cause) = self.verify_sent().await {
@@ -142,10 +153,12 @@ impl Session {
             },
             None => Vec::new(),
         };
-        // A simple query is the shortest form, but a pooler loses count if the server skips one.
-        let is_alone = commands.is_empty() && !self.wire().inspect(Queue::has_deferred);
+        // A simple query is the shortest form, but no reset can share its Sync, and a pooler loses count if the server
+        // skips one.
+        let is_alone =
+            commands.is_empty() && !self.wire().inspect(|queue| queue.has_deferred() || queue.is_reset_due());
         let request = if is_alone { Request::query(sql)? } else { Request::command(sql)?.behind(commands) };
-        let reply = self.undoing(request.by(Origin::End)).await;
+        let reply = self.undoing(request.by(Origin::End).last(is_last)).await;
         if matches!(reply.end, Some(Err(_))) {
             self.state.lock().cache.log_commands.forget();
         }
@@ -160,6 +173,12 @@ impl Session {
         judge(Ending::Transaction, evidence).inspect(|()| _ = self.wire().forget_if_closed())
     }
 
+    /// Behind a pooler, the reset shares the Sync of this request.
+    pub(super) fn rollback_request(&self) -> Result<Request, Error> {
+        let is_reset = self.is_behind_pooler() && self.wire().inspect(Queue::is_reset_due);
+        Ok(if is_reset { Request::command("ROLLBACK")? } else { Request::query("ROLLBACK")? }.by(Origin::End))
+    }
+
     pub async fn rollback(&self) -> Result<(), Error> {
         // This comes first, as a statement that a lent client has left running could still end the transaction.
         self.wire().stop_unwanted(ToStop::All).await;
@@ -172,7 +191,7 @@ impl Session {
         self.leave_transaction();
         // Changes of settings by queued writes were assumed to succeed, even if the writes never went out.
         self.state.lock().environment.undo();
-        let result = if is_open { self.undoing(Request::query("ROLLBACK")?).await.end } else { None };
+        let result = if is_open { self.undoing(self.rollback_request()?).await.end } else { None };
         self.transaction_ended();
         // No commit can follow on a closed connection, so that is a rollback too.
         let is_closed = self.wire().forget_if_closed();

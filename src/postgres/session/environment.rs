@@ -37,6 +37,8 @@ pub(super) struct Label {
     reported: u64,
     /// The settings that a statement brings along from its scopes.
     scopes: u64,
+    /// A routine may have changed any setting. Such a statement keeps its types, and is parsed again at each use.
+    pub is_after_routine: bool,
 }
 
 /// A digest of those of `settings` that affect parsing. 0 for none.
@@ -51,6 +53,11 @@ impl Label {
             ^ self.transaction.rotate_left(21)
             ^ self.reported.rotate_left(42)
             ^ self.scopes.rotate_left(53)
+            ^ u64::from(self.is_after_routine)
+    }
+
+    pub fn after_routine(self, is_after_routine: bool) -> Self {
+        Self { is_after_routine, ..self }
     }
 
     #[inline]

@@ -4,6 +4,7 @@ mod cache;
 pub(super) mod changes;
 pub(crate) mod control;
 mod environment;
+mod hidden;
 mod lend;
 mod locks;
 mod log;
@@ -22,7 +23,7 @@ use std::sync::Arc;
 pub(super) use cache::CURSOR_PREFIX;
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
-pub(super) use submit::{Call, Form, Obstacle, Query};
+pub(super) use submit::{Borrower, Call, Form, Obstacle, Query};
 pub(super) use typed::Undescribed;
 
 use super::link::Link;
@@ -30,9 +31,10 @@ use super::wire::{Keep, Part, Queue, Request, TransactionStatus, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
 use crate::manager::{Condition, ScopeSettings};
+use crate::rules::catalog::Catalog;
 use crate::rules::codes::{STATEMENT_PREFIX, Writable};
 use crate::rules::poolers::unique_name;
-use crate::rules::postgres::Reach;
+use crate::rules::postgres::{HookState, Reach};
 use crate::rules::record::SessionRecord;
 use crate::rules::settings::Pinned;
 use crate::runtime::{Line, Mode, Mutex};
@@ -42,6 +44,7 @@ pub(crate) struct Session {
     link: Link,
     /// How the names of its cached statements start.
     statement_prefix: String,
+    catalog: Arc<Catalog>,
     /// Statements that are not ready to be queued wait here, and later ones behind them, so that
     /// they are sent in order of arrival and a text is prepared once.
     arrivals: Arc<Line>,
@@ -55,6 +58,10 @@ struct SessionState {
     describer: Option<(cache::Epoch, prepare::Describer)>,
     client: lend::ClientToLend,
     residue: Residue,
+    /// The borrower has called a function or a procedure, and may rely on what that has set.
+    ran_routine: bool,
+    /// What the after-connect hook has set up so far. `None` once it has ended.
+    hook: Option<HookState>,
     managed: Option<control::ManagedTransaction>,
     savepoints: savepoints::Savepoints,
     locks: locks::Watch,
@@ -95,11 +102,13 @@ impl SessionState {
 impl Session {
     pub fn new(link: Link, postgres: &Postgres) -> Arc<Self> {
         let state = SessionState {
-            cache: cache::Cache::new(postgres.tuning.statement_cache, postgres.cache_epoch.clone()),
+            cache: cache::Cache::new(postgres),
             environment: environment::Environment::default(),
             describer: None,
             client: lend::ClientToLend::default(),
             residue: Residue::None,
+            ran_routine: false,
+            hook: Some(HookState::Nothing),
             managed: None,
             savepoints: savepoints::Savepoints::default(),
             locks: locks::Watch::default(),
@@ -111,7 +120,13 @@ impl Session {
             keeps_transcript: false,
         };
         let statement_prefix = format!("{STATEMENT_PREFIX}{}_", unique_name());
-        Arc::new(Self { link, statement_prefix, arrivals: Arc::default(), state: Mutex::new(state) })
+        Arc::new(Self {
+            link,
+            statement_prefix,
+            catalog: postgres.catalog.clone(),
+            arrivals: Arc::default(),
+            state: Mutex::new(state),
+        })
     }
 
     pub fn link(&self) -> &Link {
@@ -132,21 +147,26 @@ impl Session {
 
     pub fn condition(&self) -> Condition {
         let state = self.state.lock();
-        let (status, is_busy) =
-            self.wire().inspect(|queue| (queue.transaction().status(), queue.has_unwanted()));
+        let (status, is_busy, is_reset_due) = self
+            .wire()
+            .inspect(|queue| (queue.transaction().status(), queue.has_unwanted(), queue.is_reset_due()));
         if state.managed.is_some() || status != TransactionStatus::Idle {
             Condition::InTransaction
-        } else if state.has_residue() {
+        } else if state.has_residue() || state.ran_routine {
             Condition::Dirty
         } else if is_busy || state.record.pinned != Pinned::Nothing {
             Condition::Busy
+        } else if is_reset_due {
+            Condition::ResetDue
         } else {
             Condition::Clean
         }
     }
 
     pub fn mark_clean(&self) {
-        self.state.lock().residue = Residue::None;
+        let mut state = self.state.lock();
+        (state.residue, state.ran_routine) = (Residue::None, false);
+        self.wire().update(|queue| queue.set_reset_due(false));
     }
 
     pub fn writable(&self) -> Writable {
@@ -156,7 +176,11 @@ impl Session {
 
     /// The label of the environment in which a statement that is queued now will be parsed.
     fn label(&self, state: &mut SessionState, settings: &ScopeSettings) -> environment::Label {
-        state.environment.label(|| self.wire().inspect(Queue::reported)).under(settings)
+        state
+            .environment
+            .label(|| self.wire().inspect(Queue::reported))
+            .under(settings)
+            .after_routine(state.ran_routine)
     }
 
     /// Settings have changed in a way that no statement's text has shown.

@@ -13,7 +13,7 @@ use tracing::{Instrument, Span};
 
 use super::environment::Expected;
 use super::prepare::Parsing;
-use super::{Call, Prepared, Session, Undescribed};
+use super::{Borrower, Call, Prepared, Session, Undescribed};
 use crate::pool::Sharing;
 use crate::postgres::errors::{code_in, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
@@ -139,7 +139,7 @@ impl Session {
         let mut may_retry = true;
         let (pending, whole) = loop {
             let timer = self.timer();
-            let mut pending = timer.run(self.submit(call, sharing)).await?;
+            let mut pending = timer.run(self.submit(call, Borrower { sharing, is_lone: false })).await?;
             let whole = timer.run(async {
                 let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
                 while whole.end.is_none() {

@@ -152,7 +152,7 @@ impl Session {
     ) -> Parsing {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         // A statement that reads the clock would freeze the time at which it was parsed.
-        let name = (!self.is_behind_pooler() && !effects.reads_clock).then(|| {
+        let name = (!self.is_behind_pooler() && !effects.reads_clock && !state.ran_routine).then(|| {
             Name(
                 format!("{}{}", self.statement_prefix, NEXT.fetch_add(1, Relaxed)),
                 Arc::downgrade(self.wire()),
@@ -181,6 +181,7 @@ impl Session {
         params: Box<[Type]>,
         columns: Arc<Columns>,
     ) -> Arc<Prepared> {
+        let name = name.filter(|_| !label.is_after_routine);
         let has_user_types =
             columns.has_user_types() || params.iter().any(|ty| Type::from_oid(ty.oid()).is_none());
         let statement = Arc::new(Prepared {

@@ -3,9 +3,9 @@
 use super::Session;
 use crate::Error;
 use crate::manager::Properties;
-use crate::postgres::wire::TransactionStatus;
+use crate::postgres::wire::{Step, TransactionStatus};
 use crate::rules::codes::no_longer_the_primary;
-use crate::rules::postgres::{self, DEFAULT_PROPERTIES};
+use crate::rules::postgres::{self, DEFAULT_PROPERTIES, HookState};
 use crate::rules::refusals::check_configuring;
 use crate::sql::Residue;
 
@@ -41,7 +41,12 @@ impl Session {
             return Err(no_longer_the_primary());
         }
         let mut state = self.state.lock();
-        (state.residue, state.defaults, state.environment) = Default::default();
+        (state.residue, state.ran_routine, state.defaults, state.environment) = Default::default();
+        state.hook = Some(HookState::Nothing);
+        self.wire().update(|queue| {
+            queue.set_reset_due(false);
+            queue.set_properties_after_reset(None);
+        });
         state.cache.log_commands.forget();
         state.record.note_reset();
         Ok(())
@@ -57,7 +62,10 @@ impl Session {
                 self.state.lock().defaults.get_or_insert(defaults).clone()
             }
         };
-        self.run(&(defaults + &postgres::configure(properties).unwrap_or_default())).await?;
+        let configure = postgres::configure(properties);
+        self.run(&(defaults + configure.as_deref().unwrap_or_default())).await?;
+        let configure = configure.as_deref().map(Step::new).transpose()?;
+        self.wire().update(|queue| queue.set_properties_after_reset(configure));
         self.state.lock().record.configured = properties;
         Ok(())
     }

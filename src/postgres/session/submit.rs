@@ -15,6 +15,7 @@ use crate::pool::Sharing;
 use crate::postgres::wire::{
     Keep, Origin, Params, Queue, Request, StatementSource, Write, check_parameter_count,
 };
+use crate::rules::catalog::Hidden;
 use crate::rules::poolers::check_behind_pooler;
 use crate::rules::refusals::check_context;
 use crate::sql::{Copies, Dialect, Effects};
@@ -98,6 +99,14 @@ impl<'a> Call<'a> {
     }
 }
 
+/// Who is using the connection that a statement goes to.
+#[derive(Clone, Copy)]
+pub(crate) struct Borrower {
+    pub sharing: Sharing,
+    /// The statement is all that it does there.
+    pub is_lone: bool,
+}
+
 /// Why a statement is not in the queue yet.
 pub(crate) enum Obstacle {
     Unprepared,
@@ -137,10 +146,10 @@ impl From<Error> for Obstacle {
 
 impl Session {
     /// Queues a statement, behind those that arrived before it.
-    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, sharing: Sharing) -> Result<Pending, Error> {
-        match self.submit_at_once(call, sharing) {
+    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, borrower: Borrower) -> Result<Pending, Error> {
+        match self.submit_at_once(call, borrower) {
             Some(submitted) => submitted,
-            None => Box::pin(self.in_order(self.submit_when_ready(call, sharing))).await,
+            None => Box::pin(self.in_order(self.submit_when_ready(call, borrower))).await,
         }
     }
 
@@ -148,9 +157,9 @@ impl Session {
     pub fn submit_at_once(
         self: &Arc<Self>,
         call: &Call<'_>,
-        sharing: Sharing,
+        borrower: Borrower,
     ) -> Option<Result<Pending, Error>> {
-        match self.arrivals.is_empty().then(|| self.try_submit(call, sharing, None))? {
+        match self.arrivals.is_empty().then(|| self.try_submit(call, borrower, None))? {
             Ok(pending) => Some(Ok(pending)),
             Err(Obstacle::Refused(error)) => Some(Err(error)),
             Err(_) => None,
@@ -160,11 +169,11 @@ impl Session {
     async fn submit_when_ready(
         self: &Arc<Self>,
         call: &Call<'_>,
-        sharing: Sharing,
+        borrower: Borrower,
     ) -> Result<Pending, Error> {
         let mut fresh = None;
         loop {
-            match self.try_submit(call, sharing, fresh.as_ref()) {
+            match self.try_submit(call, borrower, fresh.as_ref()) {
                 Ok(pending) => return Ok(pending),
                 Err(Obstacle::Refused(error)) => return Err(error),
                 Err(Obstacle::Unprepared) => {
@@ -176,7 +185,7 @@ impl Session {
                 }
                 Err(Obstacle::CannotCommit(cause)) => {
                     self.state.lock().environment.undo();
-                    if let Ok(rollback) = self.wire().submit(Request::query("ROLLBACK")?) {
+                    if let Ok(rollback) = self.wire().submit(self.rollback_request()?) {
                         let _the_cause_says_more = rollback.whole().await;
                     }
                     self.transaction_ended();
@@ -192,10 +201,10 @@ impl Session {
     pub fn try_submit(
         self: &Arc<Self>,
         call: &Call<'_>,
-        sharing: Sharing,
+        borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, sharing, fresh)?;
+        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, borrower.sharing, fresh)?;
         let request = match &way {
             Way::Simple => Request::query(call.query.text)?.keep(call.keep),
             Way::New(parsing) => {
@@ -228,7 +237,7 @@ impl Session {
         let change = change_by(call, effects);
         let mut state = self.state.lock();
         let prelude = self.prelude(&mut state, &call.settings, effects)?;
-        let prelude = prelude.map_err(|need| Obstacle::of(need, sharing))?;
+        let prelude = prelude.map_err(|need| Obstacle::of(need, borrower.sharing))?;
         let request = match request {
             _ if call.form != Form::Simple || !self.is_behind_pooler() => {
                 request.behind(Request::all(prelude)?)
@@ -244,7 +253,10 @@ impl Session {
         state.record.switches.note(&effects, &call.settings);
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
-        let request = request.by(Origin::Application(effects));
+        let is_last = borrower.is_lone && !state.has_residue() && !effects.controls_transaction();
+        // Behind a pooler, the reset at the end of each transaction leaves nothing to rely on.
+        state.ran_routine |= effects.hidden == Hidden::InRoutines && !is_last && !self.is_behind_pooler();
+        let request = request.by(Origin::Application(effects)).last(is_last);
         let reply = match (call.write, &way) {
             (Some(write), Way::Prepared(cached)) if may_be_outdated => {
                 self.wire().write(request, write.cached(cached.has_user_types()))
@@ -276,7 +288,7 @@ impl Session {
             None => (state.cache.get(call.query, label), true),
         };
         let effects = statement.as_ref().map_or_else(|| call.effects(), |statement| statement.effects());
-        self.refuse(&state, effects, call.form, sharing)?;
+        self.refuse(&state, effects, call, sharing)?;
         if effects.ending == Some(Outcome::Commit) {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
@@ -299,13 +311,20 @@ impl Session {
         &self,
         state: &SessionState,
         effects: Effects,
-        form: Form,
+        call: &Call<'_>,
         sharing: Sharing,
     ) -> Result<(), Error> {
         check_context(&effects, state.managed.is_some(), sharing)?;
-        if effects.copies != form.copies() {
+        if effects.copies != call.form.copies() {
             return Err(Error::misuse(
                 "COPY FROM STDIN goes through `copy_in` and COPY TO STDOUT through `copy_out`, and nothing else does",
+            ));
+        }
+        let is_shared = sharing == Sharing::Pipelined && call.keep != Keep::Stream;
+        if is_shared && effects.hidden >= Hidden::InTriggers && !self.has_quick_reset() {
+            return Err(Error::misuse(
+                "what this statement may leave on a pipelined connection cannot be reset, as the after-connect hook sets \
+                 up more than settings; run it on the pool itself, or keep the hook to SET",
             ));
         }
         if self.is_behind_pooler() { check_behind_pooler(&effects) } else { Ok(()) }

@@ -5,7 +5,7 @@
 //!
 //! | file | its job |
 //! |---|---|
-//! | `message`, `request` | Framing, and encoding what is asked. |
+//! | `message`, `request`, `reset` | Framing, and encoding what is asked. |
 //! | `queue`, `slot`, `inbox`, `transaction`, `write` | The order of requests and what their replies said. No I/O. |
 //! | `reply` | A caller's side of one request. |
 //! | `socket` | The task that moves the bytes. |
@@ -25,6 +25,7 @@ mod queue;
 mod reply;
 mod reported;
 mod request;
+mod reset;
 mod rows;
 mod slot;
 mod socket;
@@ -46,6 +47,7 @@ pub(crate) use message::startup_message;
 pub(crate) use queue::{Queue, ToStop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, StatementSource, check_parameter_count};
+pub(crate) use reset::{Reset, Step};
 pub(crate) use rows::Rows;
 pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::TransactionStatus;
@@ -77,7 +79,7 @@ impl Drop for Cancelling<'_> {
 
 impl Wire {
     /// Changes the queue, and then, with its lock released, does what the change calls for.
-    fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
+    pub fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let output = change(&mut queue);
         if queue.has_follow_up() {

@@ -33,6 +33,8 @@ pub(crate) struct Request {
     pub(super) prelude: usize,
     /// How many statements of the pool's own its text starts with; see [`query_after`](Self::query_after).
     pub(super) inlined: usize,
+    /// Its borrower sends nothing after it, so a reset may follow it.
+    pub(super) is_last: bool,
 }
 
 /// How the reply to a request ends.
@@ -58,6 +60,8 @@ pub(crate) enum Origin {
     Savepoint,
     /// The pool ends a transaction with it.
     End,
+    /// It is the quick reset.
+    Reset,
     Application(Effects),
     LentClient(Effects),
 }
@@ -94,6 +98,7 @@ impl Request {
             starts_at: b"",
             prelude: 0,
             inlined: 0,
+            is_last: false,
         }
     }
 
@@ -203,11 +208,19 @@ impl Request {
     /// Puts single commands in front of it, with no Sync between. They are one request from then on, so
     /// it never runs without them. Their replies are dropped, and their failure is its own.
     pub fn behind(mut self, prelude: Vec<Self>) -> Self {
-        for mut command in prelude.into_iter().rev() {
-            command.messages.extend_from_slice(&self.messages);
-            (self.messages, self.prelude) = (command.messages, self.prelude + 1);
-        }
+        prelude.into_iter().rev().for_each(|command| self.prepend(command.messages, 1));
         self
+    }
+
+    /// The same, for messages that run this many `commands`.
+    pub(super) fn prepend(&mut self, mut messages: BytesMut, commands: usize) {
+        messages.extend_from_slice(&self.messages);
+        (self.messages, self.prelude) = (messages, self.prelude + commands);
+    }
+
+    /// Says whether its borrower sends nothing after it.
+    pub fn last(self, is_last: bool) -> Self {
+        Self { is_last, ..self }
     }
 
     /// Puts a message in front of a simple query whose reply shows that the commands before it are over.
@@ -240,7 +253,7 @@ impl Request {
     pub fn effects(&self) -> Option<Effects> {
         match self.origin {
             Origin::Application(effects) | Origin::LentClient(effects) => Some(effects),
-            Origin::Pool | Origin::Begin | Origin::Savepoint | Origin::End => None,
+            Origin::Pool | Origin::Begin | Origin::Savepoint | Origin::End | Origin::Reset => None,
         }
     }
 

@@ -37,6 +37,30 @@ pub(super) enum Stage {
     Over,
 }
 
+/// The commands that follow a request's statement in front of its Sync, and that end in a reset.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Epilogue {
+    /// How many of them must complete before the statement has committed.
+    pub until_commit: usize,
+    /// The pool has put a `BEGIN` in front of the statement, and must roll back if that fails.
+    pub is_in_own_block: bool,
+    /// How many have been sent.
+    pub commands: usize,
+    /// How many have completed. `None` until the statement itself has.
+    pub done: Option<usize>,
+}
+
+impl Epilogue {
+    /// Whether the statement has committed, so that no later error is its own.
+    pub fn has_committed(self) -> bool {
+        self.done.is_some_and(|done| done >= self.until_commit)
+    }
+
+    pub fn is_complete(self) -> bool {
+        self.done == Some(self.commands)
+    }
+}
+
 pub(super) struct RequestSlot {
     /// Counts up in order of acceptance.
     pub number: u64,
@@ -48,6 +72,7 @@ pub(super) struct RequestSlot {
     pub stage: Stage,
     /// How many commands of its prelude have completed.
     pub prelude_done: usize,
+    pub epilogue: Option<Epilogue>,
     /// It is a simple query that has had its own ReadyForQuery, and ends at that of its Sync.
     pub awaits_sync: bool,
     pub inbox: Inbox,

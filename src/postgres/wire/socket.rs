@@ -108,7 +108,12 @@ impl Socket {
                     };
                     return drop(within(CANCEL_AGAIN, goodbye).await);
                 }
-                Ok(Event::Closed) => return,
+                Ok(Event::Closed) => {
+                    if let Some(error) = self.wire.update(Queue::take_reset_failure) {
+                        tracing::warn!(%error, "destroying a connection");
+                    }
+                    return;
+                }
                 Err(error) => {
                     let reason =
                         Error::other(error).causing(ErrorKind::ConnectionLost, "the connection was lost");

@@ -1,5 +1,6 @@
 //! The pool's own SQL for PostgreSQL, which the native manager and the sqlx adapter both send.
 
+mod baseline;
 mod prepared;
 mod progress;
 mod quote;
@@ -7,6 +8,7 @@ mod settings;
 
 use std::time::Duration;
 
+pub use baseline::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
 pub use prepared::PreparedCommands;
 pub use progress::{read_standing, standing};
 pub use quote::{array, identifier, literal};

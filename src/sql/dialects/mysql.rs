@@ -38,7 +38,7 @@ pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
 impl Visitor for Reader<'_> {
     fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (verb, last) = (statement.verb(), statement.behind[0]);
-        self.0.take_token(token, last, true);
+        self.0.take_token(statement, token, true);
         if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
             self.0.controls(Control::Implicit);
         }
@@ -87,6 +87,7 @@ impl Visitor for Reader<'_> {
             (Control::Unknown, !verb.is("call"))
         };
         self.0.controls(control);
+        self.0.changes_schema |= verb.is_any(&["create", "alter", "drop"]) && !is_temporary;
         self.0.sets_property |= verb.is("set") && (second.is("transaction") || third.is("transaction"));
         if leaves_state {
             self.0.leaves(Residue::Permanent);

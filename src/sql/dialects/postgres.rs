@@ -82,7 +82,7 @@ impl<'a> Reader<'a> {
         let lasts_a_transaction = head[0].is("set")
             && ["local", "transaction", "constraints"].iter().any(|word| is_keyword(1, word));
         if !lasts_a_transaction {
-            self.effects.leaves(Residue::Certain);
+            self.effects.leaves_a_setting(Residue::Certain);
         }
         // As with `setseed`, nothing puts the generator back, not even a rollback.
         let name = if head[1].is_any(&["local", "session"]) { 2 } else { 1 };
@@ -103,7 +103,7 @@ impl<'a> Reader<'a> {
 impl Visitor for Reader<'_> {
     fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (effects, [last, before], verb) = (&mut *self.effects, statement.behind, statement.verb());
-        effects.take_token(token, last, true);
+        effects.take_token(statement, token, true);
         effects.names_table |= token.is_any(&["from", "into", "update", "table"]);
         if let Token::Text(text) = token {
             let mut words = text.split(|byte| !byte.is_ascii_alphabetic());
@@ -119,8 +119,8 @@ impl Visitor for Reader<'_> {
             {
                 match before == Token::Symbol(b',') {
                     true if last.is("true") => {}
-                    true if last.is("false") => effects.leaves(Residue::Certain),
-                    _ => effects.leaves(Residue::Possible),
+                    true if last.is("false") => effects.leaves_a_setting(Residue::Certain),
+                    _ => effects.leaves_a_setting(Residue::Possible),
                 }
             }
             Token::Text(name) if last == Token::Symbol(b'(') && before.names(&["set_config"]) => {

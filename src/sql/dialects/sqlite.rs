@@ -17,13 +17,15 @@ fn needs_no_default_vfs(name: &[u8]) -> bool {
 impl Visitor for Reader<'_> {
     fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>) {
         let (verb, last) = (statement.verb(), statement.behind[0]);
-        self.0.take_token(token, last, false);
+        self.0.take_token(statement, token, false);
         // A parameter or an expression can name any file.
         let is_target = verb.is("attach") && last.is_any(&["attach", "database"]) && !token.is("database")
             || verb.is("vacuum") && last.is("into");
         self.0.opens_file |= is_target && !matches!(token, Token::Text(name) if needs_no_default_vfs(name));
+        // SQLite also takes a string where it expects a name.
+        let schema = if let Token::Text(name) = last { Token::Quoted(name) } else { last };
         if verb.is("pragma") && matches!(token, Token::Symbol(b'=' | b'('))
-            || verb.is("create") && token == Token::Symbol(b'.') && last.names(TEMPORARY)
+            || verb.is("create") && token == Token::Symbol(b'.') && schema.names(TEMPORARY)
         {
             self.0.leaves(Residue::Permanent);
         }

@@ -160,6 +160,7 @@ macro_rules! postgres {
             outcomes::a_proxys_error_in_reply_to_a_commit_is_in_doubt
             outcomes::the_row_of_a_query_that_writes_means_that_it_is_stored
             propagation::a_savepoint_cannot_rescue_a_transaction_that_was_aborted_before_it
+            resets::sessions_are_in_utc_beside_a_hook_of_the_users
             sandbox::code_commits_and_rolls_back_as_in_production_and_nothing_is_left
             scope_settings::an_inner_value_wins_for_as_long_as_its_context
             scope_settings::hooks_and_late_tasks_keep_the_setting_of_the_place_that_made_them
@@ -202,6 +203,11 @@ macro_rules! postgres_sessions {
             handles::an_unshareable_handles_properties_can_change_and_are_undone
             handles::different_properties_get_different_connections_until_the_context_ends
             propagation::a_nested_body_is_undone_however_it_fails
+            resets::a_cached_query_is_refused_once_a_function_has_lowered_the_role
+            resets::a_hook_that_does_more_than_settings_stays_in_force
+            resets::a_loans_time_zone_stays_in_no_cached_statement
+            resets::a_scope_keeps_what_a_function_or_an_insert_has_left
+            resets::nothing_that_the_server_sets_reaches_the_next_borrower
             scope_settings::a_cached_statement_means_what_a_fresh_one_would
             scope_settings::a_scope_inside_a_transaction_gives_back_what_the_session_had
             scope_settings::a_setting_that_was_on_the_session_gets_its_source_back
@@ -223,6 +229,7 @@ macro_rules! own_postgres {
             outcomes::a_cancel_that_follows_the_commit_does_not_undo_it
             poolers::a_reset_gives_back_every_setting_that_the_connection_began_with
             poolers::timeouts_behind_a_pooler_cancel_their_statements_and_leave_it_running
+            poolers::what_the_server_sets_reaches_none_of_a_poolers_other_clients
             replicas::a_read_that_a_standby_cancels_runs_again_on_the_primary
             replicas::a_record_that_the_primary_has_only_partly_flushed_is_no_lag
             servers::an_abandoned_query_is_cancelled_though_the_login_switches_its_role
@@ -244,6 +251,7 @@ macro_rules! mysql {
             dialects::the_function_replace_is_no_write
             outcomes::a_lone_write_is_stored_whatever_the_servers_defaults
             outcomes::no_statement_commits_unnoticed
+            resets::nothing_that_a_routine_or_a_trigger_sets_reaches_the_next_borrower
         }
     };
 }
@@ -258,6 +266,7 @@ macro_rules! sqlite {
             dialects::an_abandoned_write_that_waits_for_a_lock_is_never_stored
             dialects::the_function_replace_is_no_write
             replicas::replicas_are_refused_by_name
+            resets::a_temporary_table_is_gone_however_its_schema_was_quoted
         }
     };
 }

@@ -17,6 +17,7 @@ pub mod outcomes;
 pub mod poolers;
 pub mod propagation;
 pub mod replicas;
+pub mod resets;
 pub mod sandbox;
 pub mod scope_settings;
 pub mod scopes;

@@ -1,8 +1,8 @@
 //! PgBouncer: noticing it, keeping its clients apart, and what a reset gives back behind it.
 
-use conformance::{Bench, Failure, Setup, assert_fails, eventually};
+use conformance::{Bench, Failure, Setup, assert_fails, eventually, outside};
 use harness::{Bouncer, Server};
-use scopepool::{ErrorKind, Transaction, scope};
+use scopepool::{ErrorKind, Transaction, scope, transaction};
 
 use super::{ms, tenant};
 
@@ -73,4 +73,53 @@ pub async fn session_state_is_refused_with_its_remedies(bench: &Bench) {
     for sql in ["SET app.who = 'x'", "SELECT pg_advisory_lock(1)", "LISTEN news"] {
         assert_fails(scope(db.execute_text(sql)).await, ErrorKind::Misuse, "transaction_pooler(false)");
     }
+}
+
+pub async fn what_the_server_sets_reaches_none_of_a_poolers_other_clients(
+    bench: &Bench,
+) -> Result<(), Failure> {
+    const LEFT: &str = "SELECT count(*) + length(coalesce(current_setting('app.who', true), '')) \
+        FROM pg_locks WHERE locktype = 'advisory'";
+    let bouncer = Bouncer::start("default_pool_size = 1").await;
+    bouncer.server.sql(
+        "CREATE TABLE t (id bigint);
+         CREATE FUNCTION hide(id bigint) RETURNS bigint LANGUAGE plpgsql AS $$ BEGIN
+             PERFORM set_config('app.who', 'x', false), pg_advisory_lock(1); RETURN 1 / id; END $$;
+         CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM hide(NEW.id); RETURN NEW; END';
+         CREATE TRIGGER fire BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION fire();
+         CREATE PROCEDURE run(id bigint) LANGUAGE sql AS 'SELECT hide(id)'",
+    );
+    let db = bench.library.open(bench.engine, &[&bouncer.url()], 1);
+    // With 0, each fails after it has taken the lock.
+    for id in [1, 0] {
+        for sql in
+            [format!("SELECT hide({id})"), format!("INSERT INTO t VALUES ({id})"), format!("CALL run({id})")]
+        {
+            for way in 0..5 {
+                let in_a_scope_that_goes_on = async {
+                    let result = match way {
+                        0 => db.execute(&sql).await,
+                        1 => db.execute_text(&sql).await,
+                        2 => transaction(db.execute(&sql)).await,
+                        _ => {
+                            db.begin_local().await?;
+                            let result = db.execute(&sql).await;
+                            let ending = if result.is_ok() { "COMMIT" } else { "ROLLBACK" };
+                            if way == 3 && result.is_ok() {
+                                db.commit_local().await
+                            } else {
+                                db.execute(ending).await
+                            }?;
+                            result
+                        }
+                    };
+                    assert_eq!(result.is_ok(), id == 1, "{sql}, way {way}: {result:?}");
+                    assert_eq!(outside(&bouncer.url(), LEFT).await, [0], "{sql}, way {way}");
+                    Ok::<_, Failure>(())
+                };
+                scope(in_a_scope_that_goes_on).await?;
+            }
+        }
+    }
+    Ok(())
 }

@@ -1,7 +1,7 @@
 //! A query on its way to a connection.
 
 use sqlx::error::BoxDynError;
-use sqlx::{Database, Execute, SqlStr};
+use sqlx::{AssertSqlSafe, Database, Execute, SqlSafeStr, SqlStr};
 
 /// A query that borrows nothing, so that it can go to the connection's task. It is a box, as each of the
 /// futures on its way there would hold a copy.
@@ -47,6 +47,20 @@ impl<DB: Database> Query<DB> {
     /// Keeps the statement out of sqlx's cache, and gives it no name on the server.
     pub fn forget(&mut self) {
         self.0.persistent = false;
+    }
+
+    /// Has it parsed anew. sqlx uses a cached statement even for a query that is not persistent, so the SQL must differ.
+    pub fn bypass_cache(&mut self) {
+        self.forget();
+        if self.is_prepared() {
+            self.0.sql = AssertSqlSafe(format!("{}\n-- not cached", self.text())).into_sql_str();
+        }
+    }
+
+    /// Makes it a simple query with more statements. It must have no parameters.
+    pub fn append(&mut self, sql: &str) {
+        self.unprepare();
+        self.0.sql = AssertSqlSafe(format!("{}{sql}", self.text())).into_sql_str();
     }
 
     /// Makes it a simple query, unless it has parameters.

@@ -7,6 +7,7 @@ use scopepool::Error;
 use scopepool::adapter::{Effects, Residue};
 use scopepool::manager::sql_log::Receipt;
 use scopepool::manager::{ScopeSettings, Writes};
+use scopepool::rules::catalog::Hidden;
 use scopepool::rules::codes::lacks_the_statement;
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::postgres::{Command, literal};
@@ -76,8 +77,8 @@ impl<DB: Backend> Session<DB> {
     }
 
     async fn send_commit(&mut self) -> Evidence {
-        if self.depth() == 0 {
-            return self.end_with("COMMIT").await;
+        if self.depth() == 0 || self.reset_after_ending().is_some() {
+            return self.send_ending("COMMIT".into(), 0).await;
         }
         match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
             Ok(()) => Evidence::Confirmed(None),
@@ -152,7 +153,18 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Sends a text that ends the transaction with its last statement, and has `leading` others in front of that.
-    async fn send_ending(&mut self, sql: String, leading: usize) -> Evidence {
+    pub(super) async fn send_ending(&mut self, sql: String, leading: usize) -> Evidence {
+        let Some(reset) = self.reset_after_ending() else { return self.send_as_it_is(sql, leading).await };
+        let evidence = self.send_as_it_is(sql + &reset, leading).await;
+        match &evidence {
+            Evidence::Confirmed(None) => self.shared.status().hidden = Hidden::None,
+            Evidence::Confirmed(Some(error)) => _ = self.give_up(error.clone()),
+            _ => {}
+        }
+        evidence
+    }
+
+    async fn send_as_it_is(&mut self, sql: String, leading: usize) -> Evidence {
         if self.depth() == 0 {
             return self.end_after(leading, sql).await;
         }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use scopepool::adapter::{Control, Effects, Outlet, Residue};
+use scopepool::rules::catalog::Hidden;
 use scopepool::rules::loans::Beside;
 use scopepool::rules::poolers;
 use scopepool::rules::savepoints::SavepointName;
@@ -104,6 +105,9 @@ impl<DB: Backend> Session<DB> {
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
         }
+        if self.is_after_routine() {
+            Box::pin(self.command("DISCARD PLANS")).await?;
+        }
         let mut anything = Effects::default();
         anything.control = Control::Unknown;
         self.cover(anything, false).await?;
@@ -121,7 +125,7 @@ impl<DB: Backend> Session<DB> {
     /// Whether statements have left session state. What an earlier loan may have left does not count, as code that is
     /// written for sqlx's pool cannot rely on that.
     pub(super) fn has_state(&self) -> bool {
-        self.shared.status().residue != Residue::None
+        self.shared.status().has_state()
     }
 
     /// Whether statements have left session state, or an earlier loan may have.
@@ -160,6 +164,7 @@ impl<DB: Backend> Session<DB> {
         if self.tuning.reset_after_lending {
             self.record.pinned.survive(Residue::Possible);
             self.shared.status().was_lent = true;
+            self.may_have_hidden(Hidden::InTriggers);
         }
         if let Some(open) = &mut self.transaction {
             (open.may_have_written, open.did_more_than_read) = (true, true);

@@ -2,6 +2,7 @@
 
 mod cache;
 mod commit;
+mod hidden;
 mod lend;
 mod link;
 mod marks;
@@ -25,8 +26,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use futures_util::future::BoxFuture;
 use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
+use scopepool::rules::catalog::{Catalog, Hidden, Question};
 use scopepool::rules::codes::{self, Meaning, then_lost};
-use scopepool::rules::postgres::PreparedCommands;
+use scopepool::rules::postgres::{HookState, PreparedCommands};
 use scopepool::rules::record::SessionRecord;
 use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
@@ -60,6 +62,7 @@ struct SharedStatus {
     status: Mutex<SessionStatus>,
     /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
     is_rolling_back: watch::Sender<bool>,
+    catalog: Arc<Catalog>,
 }
 
 #[derive(Default)]
@@ -67,6 +70,14 @@ struct SessionStatus {
     /// A transaction is open that outlasts the work which opened it.
     is_in_transaction: bool,
     residue: Residue,
+    /// Where the work since the last reset may have left state that its SQL does not show.
+    hidden: Hidden,
+    /// That work has changed the schema.
+    changed_schema: bool,
+    /// What the catalog is to be asked once the connection is clean.
+    question: Option<Question>,
+    /// What the after-connect hook has set up so far. `None` while it is not running.
+    hook: Option<HookState>,
     /// It has been lent since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
@@ -97,8 +108,17 @@ pub(crate) struct Session<DB: Backend> {
     cached_under: Vec<(String, String)>,
     /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
     clean_state: Option<ShownState>,
+    /// The SQL of the quick reset, on a database that has one. `None` if only the hook can put the session back as it was.
+    quick_reset: Option<String>,
     /// Whether a transaction that asks for no isolation level is read committed. `None` until a loan needs to know.
     reads_committed_by_default: Option<bool>,
+}
+
+impl SessionStatus {
+    /// Whether statements have left session state on which their caller may rely.
+    fn has_state(&self) -> bool {
+        self.residue != Residue::None || self.hidden == Hidden::InRoutines
+    }
 }
 
 impl SharedStatus {
@@ -111,12 +131,16 @@ impl<DB: Backend> Connection<DB> {
     pub(crate) fn new(
         link: Link<DB>,
         tuning: Tuning,
+        catalog: Arc<Catalog>,
         writers: Arc<Writers>,
         pool_could_write: Arc<AtomicBool>,
     ) -> Self {
         pool_could_write.fetch_or(link.was_writable, Relaxed);
-        let shared =
-            Arc::new(SharedStatus { status: Mutex::default(), is_rolling_back: watch::Sender::new(false) });
+        let shared = Arc::new(SharedStatus {
+            status: Mutex::default(),
+            is_rolling_back: watch::Sender::new(false),
+            catalog,
+        });
         let stopper = link.stopper();
         let (transaction, default_properties, wanted, cached_under) = Default::default();
         let session = Session {
@@ -132,6 +156,7 @@ impl<DB: Backend> Connection<DB> {
             log_commands: PreparedCommands::default(),
             cached_under,
             clean_state: None,
+            quick_reset: None,
             reads_committed_by_default: None,
         };
         Self {
@@ -216,15 +241,16 @@ impl<DB: Backend> Connection<DB> {
         let is_idle = self.session.is_idle();
         match &*self.shared.status() {
             SessionStatus { is_in_transaction: true, .. } => Condition::InTransaction,
-            SessionStatus { was_lent: true, .. } => Condition::Dirty,
-            SessionStatus { residue: Residue::None, has_pinned: false, .. } if is_idle => Condition::Clean,
-            SessionStatus { residue: Residue::None, .. } => Condition::Busy,
-            _ => Condition::Dirty,
+            status if status.was_lent || status.has_state() => Condition::Dirty,
+            status if status.has_pinned || !is_idle => Condition::Busy,
+            status if status.hidden != Hidden::None => Condition::ResetDue,
+            _ => Condition::Clean,
         }
     }
 
     pub(crate) fn mark_clean(&self) {
-        self.shared.status().residue = Residue::None;
+        let mut status = self.shared.status();
+        (status.residue, status.hidden) = (Residue::None, Hidden::None);
     }
 
     pub(crate) fn doubt(&self) -> Option<Error> {

@@ -1,31 +1,53 @@
-//! Making a returned connection clean: by a reset, or by finding that its loans have left nothing on it.
+//! Making a returned connection clean: by a reset, or by finding that nothing has been left on it.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use scopepool::Error;
 use scopepool::adapter::Residue;
+use scopepool::rules::catalog::Hidden;
 use scopepool::rules::codes::{follows_an_abort, is_worth_another_dial, no_longer_the_primary};
+use scopepool::rules::postgres::HookState;
 use scopepool::rules::settings::Pinned;
 
 use super::Session;
 use crate::Backend;
 
 impl<DB: Backend> Session<DB> {
-    /// Reads the state of a new session, or compares that of one which has been lent with it.
-    pub async fn inspect(&mut self) -> Result<(), Error> {
-        if self.shared.status().residue != Residue::None || !self.tuning.reset_after_lending {
+    /// Cleans the session without the after-connect hook, if its SQL has shown no state: by the quick reset, or on a
+    /// database that has none, by finding it as it was.
+    pub async fn clean_quickly(&mut self) -> Result<(), Error> {
+        let (residue, was_lent) = {
+            let status = self.shared.status();
+            (status.residue, status.was_lent)
+        };
+        if residue != Residue::None || DB::HAS_RESET && was_lent {
             return Ok(());
         }
-        if !self.shared.status().was_lent {
-            self.clean_state = self.call(|connection| DB::session_state(connection, false)).await?;
-        } else if let Some(mut expected) = self.clean_state.clone() {
+        if !DB::HAS_RESET {
+            let Some(mut expected) = self.clean_state.clone() else { return Ok(()) };
             expected.is_read_only = expected.is_read_only.map(|on| on || self.record.configured.read_only);
-            let found = self.call(|connection| DB::session_state(connection, true)).await?;
-            // The server's `read_only` is part of the state, so the comparison below finds a change of it.
-            self.check_primary(false)?;
-            self.shared.status().was_lent = found != Some(expected);
+            // The server's `read_only` is part of the state, so this also finds a change of it.
+            if self.call(|connection| DB::session_state(connection, true)).await? != Some(expected) {
+                return Ok(());
+            }
+            if was_lent {
+                self.check_primary(false)?;
+            }
+        } else if !self.tuning.transaction_pooler {
+            let Some(reset) = self.quick_reset() else { return Ok(()) };
+            self.command(reset).await?;
+            self.set_pinned(Pinned::Nothing);
         }
-        Ok(())
+        self.end_cleaning().await
+    }
+
+    async fn end_cleaning(&mut self) -> Result<(), Error> {
+        let question = {
+            let mut status = self.shared.status();
+            (status.residue, status.hidden, status.was_lent) = (Residue::None, Hidden::None, false);
+            status.question.take()
+        };
+        self.ask_catalog(question).await
     }
 
     pub async fn reset(&mut self) -> Result<(), Error> {
@@ -43,6 +65,12 @@ impl<DB: Backend> Session<DB> {
             // A borrower may have left a transaction open. A plain ROLLBACK would put a warning in the server's log if not.
             let was_lent = self.shared.status().was_lent;
             let end = if was_lent { "BEGIN; ROLLBACK; " } else { "" };
+            // The server parses each cached statement again, as it may have done so last under settings that were not seen.
+            let reset = if was_lent || residue == Residue::Possible {
+                format!("DISCARD PLANS; {reset}")
+            } else {
+                reset
+            };
             let rows = match self.ask(format!("{end}{reset}"), &[]).await {
                 Err(error) if follows_an_abort(&error) => self.ask(format!("ROLLBACK; {reset}"), &[]).await,
                 rows => rows,
@@ -61,9 +89,8 @@ impl<DB: Backend> Session<DB> {
         self.log_commands.forget();
         self.record.note_reset();
         self.default_properties = None;
-        let mut status = self.shared.status();
-        (status.residue, status.was_lent) = (Residue::None, false);
-        Ok(())
+        self.shared.status().hook = Some(HookState::Nothing);
+        self.end_cleaning().await
     }
 
     /// Fails if the connection should be dialled again to reach the primary. The pool cannot wait for a refused write to

@@ -33,22 +33,22 @@ impl<DB: Backend> Session<DB> {
         if DB::HAS_SETTINGS { Ok(()) } else { check_no_settings(pairs) }
     }
 
-    /// Brings the wanted settings into force, for work with these effects. `may_be_unnamed` is as in [`Delivery`].
-    pub(super) async fn cover(&mut self, effects: Effects, may_be_unnamed: bool) -> Result<Cover, Error> {
-        if self.has_wanted_settings() && !may_be_unnamed {
+    /// Brings the wanted settings into force, for work with these effects. `needs_one_backend` is as in [`Delivery`].
+    pub(super) async fn cover(&mut self, effects: Effects, needs_one_backend: bool) -> Result<Cover, Error> {
+        if self.has_wanted_settings() && !needs_one_backend {
             return Ok(Cover::Nothing);
         }
-        Box::pin(self.take_steps(effects, may_be_unnamed)).await
+        Box::pin(self.take_steps(effects, needs_one_backend)).await
     }
 
-    async fn take_steps(&mut self, effects: Effects, may_be_unnamed: bool) -> Result<Cover, Error> {
+    async fn take_steps(&mut self, effects: Effects, needs_one_backend: bool) -> Result<Cover, Error> {
         let wanted = self.wanted.clone();
         self.admit_settings(wanted.pairs())?;
         loop {
             let situation = Situation {
                 wanted: &wanted,
                 // Only sqlx's outermost `begin` keeps its text out of the log.
-                delivery: Delivery::OneAtATime { can_hide_a_text: self.depth() == 0, may_be_unnamed },
+                delivery: Delivery::OneAtATime { can_hide_a_text: self.depth() == 0, needs_one_backend },
                 pinned: &self.record.pinned,
                 within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
                 is_behind_pooler: self.tuning.transaction_pooler,

@@ -4,9 +4,10 @@ use std::pin::pin;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
 use scopepool::manager::Outcome;
+use scopepool::rules::catalog::Hidden;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
-use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction};
+use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
 use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
 use scopepool::rules::texts::{Autocommit, Seen, judge_text, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
@@ -30,8 +31,8 @@ pub struct Partial<T> {
 pub struct StatementFacts {
     effects: Effects,
     is_prepared: bool,
-    /// Whether it goes through a pooler and may be prepared without a name, in a round trip before the one that runs it.
-    may_be_unnamed: bool,
+    /// See [`Delivery`](scopepool::rules::settings::Delivery).
+    needs_one_backend: bool,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -39,6 +40,14 @@ impl<DB: Backend> Session<DB> {
     pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> StatementFacts {
         if !self.may_cache() {
             query.forget();
+        }
+        if self.is_after_routine() {
+            query.bypass_cache();
+        }
+        if is_a_plain_ending(&effects)
+            && let Some(reset) = self.reset_after_ending()
+        {
+            query.append(&reset);
         }
         let is_unnamed = self
             .link
@@ -49,8 +58,10 @@ impl<DB: Backend> Session<DB> {
             query.unprepare();
         }
         let is_prepared = query.is_prepared();
-        let may_be_unnamed = is_prepared && is_unnamed;
-        StatementFacts { effects, is_prepared, may_be_unnamed }
+        let needs_reset =
+            self.tuning.transaction_pooler && self.shared.catalog.hidden_in(&effects) != Hidden::None;
+        let needs_one_backend = is_prepared && is_unnamed || needs_reset;
+        StatementFacts { effects, is_prepared, needs_one_backend }
     }
 
     /// Runs `work` as one statement.
@@ -83,7 +94,7 @@ impl<DB: Backend> Session<DB> {
             None
         };
         self.review_access();
-        let cover = self.cover(effects, statement.may_be_unnamed).await?;
+        let cover = self.cover(effects, statement.needs_one_backend).await?;
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
             _ => None,
@@ -196,6 +207,7 @@ impl<DB: Backend> Session<DB> {
             self.leaves(effects.residue);
         }
         self.record.note(&effects);
+        self.note_hidden(&effects);
         if let Some(open) = &mut self.transaction {
             open.did_more_than_read |= needs(&effects) != Some(Beside::Reads);
         }

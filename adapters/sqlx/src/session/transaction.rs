@@ -4,7 +4,7 @@ use std::pin::pin;
 
 use scopepool::adapter::Residue;
 use scopepool::manager::{Begin, ScopeSettings};
-use scopepool::rules::outcome::escaped;
+use scopepool::rules::outcome::{Ending, escaped, judge};
 use scopepool::rules::postgres::set_locally;
 use scopepool::rules::refusals::local_transaction_is_open;
 use scopepool::rules::savepoints::{SavepointName, SavepointNames};
@@ -204,6 +204,9 @@ impl<DB: Backend> Session<DB> {
         }
         let result = match self.depth() {
             _ if self.check_link().is_err() => Ok(()),
+            _ if self.reset_after_ending().is_some() => {
+                judge(Ending::Transaction, Box::pin(self.send_ending("ROLLBACK".into(), 0)).await)
+            }
             // The server may have rolled back already, and may object if so.
             0 => self.accepts("ROLLBACK").await.map(drop),
             _ => self.call(|connection| Box::pin(DB::TransactionManager::rollback(connection))).await,

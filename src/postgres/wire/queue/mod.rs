@@ -5,9 +5,10 @@
 //! of a flight, which is what keeps a statement from running without its `BEGIN`.
 //!
 //! This file takes requests in and lets go of them; `send` and `receive` are the two directions, and
-//! `writes` has what is special about the application's queued writes.
+//! `writes` and `resets` have what is special about the application's queued writes and about resets.
 
 mod receive;
+mod resets;
 mod send;
 mod writes;
 
@@ -21,7 +22,7 @@ use smallvec::SmallVec;
 use super::inbox::{Inbox, Part};
 use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
-use super::slot::{Interest, OnEnd, RequestSlot, Stage};
+use super::slot::{Epilogue, Interest, OnEnd, RequestSlot, Stage};
 use super::transaction::{ServerTransaction, TransactionStatus};
 use crate::rules::codes::{self, Suspicion};
 use crate::{Error, ErrorKind};
@@ -94,6 +95,7 @@ pub(crate) struct Queue {
     /// The reason to put in the error of the statement that one of those cancels hits.
     cancelled_because: Option<&'static str>,
     transaction: ServerTransaction,
+    resets: resets::Resets,
     /// The server has refused a lent client's write as read-only. No caller of the pool's sees that error.
     pub(super) lent_write_was_refused: bool,
     /// The backend's process id and secret.
@@ -135,14 +137,14 @@ impl Queue {
         self.reported.digest()
     }
 
-    /// Whether any reply is still to come.
+    /// Whether any reply is still to come, but for a reset's, which changes nothing that a caller could wait for.
     pub fn has_replies_due(&self) -> bool {
-        self.due > 0 || !self.sent.is_empty()
+        self.due > 0 || self.sent.len() > self.resets.alone
     }
 
     /// Whether a request has been sent whose reader does not yet have the whole reply.
     fn has_readers(&self) -> bool {
-        self.slots.len() > self.waiting.len()
+        self.slots.len() > self.waiting.len() + self.resets.alone
     }
 
     /// Whether no transaction is open, and every reply has been taken.
@@ -247,6 +249,7 @@ impl Queue {
             interest,
             stage: Stage::Waiting,
             prelude_done: 0,
+            epilogue: None,
             awaits_sync: false,
             inbox: Inbox::default(),
             has_reader: interest == Interest::Awaited,
@@ -416,6 +419,7 @@ impl Queue {
 
     /// Ends a request that is neither waiting nor sent any more.
     fn finish(&mut self, index: usize, error: Option<&Error>) {
+        self.end_reset(index);
         let slot = &mut self.slots[index];
         if let Some(error) = error {
             slot.inbox.error.get_or_insert_with(|| error.clone());
@@ -445,6 +449,13 @@ impl Queue {
         let reason = self.closed.get_or_insert(Closure { reason, is_own }).reason.clone();
         self.refuse(|_| true, &reason);
         while let Some(index) = self.sent.pop_front() {
+            let slot = &mut self.slots[index];
+            if slot.epilogue.is_some_and(Epilogue::has_committed) {
+                slot.inbox.summary.left_idle = true;
+                self.transaction.ready(&slot.request, TransactionStatus::Idle);
+                self.finish(index, None);
+                continue;
+            }
             // A proxy that has lost its server reports an error of its own choosing, and then hangs up.
             let inbox = &mut self.slots[index].inbox;
             inbox.error = inbox.error.take().map(codes::then_lost);

@@ -6,7 +6,7 @@ use super::{Queue, transaction_ended};
 use crate::postgres::wire::decode;
 use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
-use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
+use crate::postgres::wire::slot::{Epilogue, Interest, RequestSlot, Stage};
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning};
 use crate::{Error, ErrorKind};
@@ -92,6 +92,13 @@ impl Queue {
             slot.prelude_done += usize::from(matches!(tag, b'C' | b'3'));
             return Ok(());
         }
+        if let Some(Epilogue { done, .. }) = &mut slot.epilogue {
+            if let Some(done) = done {
+                *done += usize::from(tag == b'C');
+                return Ok(());
+            }
+            *done = matches!(tag, b'C' | b'I').then_some(0);
+        }
         match tag {
             b'C' | b'I' => self.transaction.completed(&slot.request, split_text(message.body()).0),
             b'1' | b'2' | b'3' | b'T' | b't' | b'n' | b's' | b'H' | b'c' => {}
@@ -133,6 +140,10 @@ impl Queue {
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }
         let (index, last) = (self.front()?, self.last_of_flight());
+        if self.slots[index].epilogue.is_some_and(Epilogue::has_committed) {
+            self.reset_has_failed(&error);
+            return Ok(());
+        }
         if let RequestSlot { write: Some(write), inbox, request, .. } = &self.slots[index] {
             let (explained, suspicion) =
                 write.explain(error, inbox.summary.bound, request.effects().and_then(|effects| effects.verb));
@@ -176,6 +187,11 @@ impl Queue {
         if slot.is_query_with_sync() && !std::mem::replace(&mut slot.awaits_sync, true) {
             return Ok(());
         }
+        let status = self.review_reset(index, status);
+        if self.closed.is_some() {
+            return Ok(());
+        }
+        let slot = &mut self.slots[index];
         slot.inbox.summary.left_idle = status == TransactionStatus::Idle;
         self.transaction.ready(&slot.request, status);
         if slot.stage == Stage::Inner {
@@ -218,6 +234,7 @@ impl Queue {
             }
         }
         for index in again.into_iter().rev() {
+            self.end_reset(index);
             (self.slots[index].stage, self.slots[index].inbox.summary.sent) = (Stage::Waiting, false);
             self.due += usize::from(self.slots[index].interest != Interest::Deferred);
             self.waiting.push_front(index);

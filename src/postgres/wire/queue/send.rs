@@ -4,6 +4,7 @@ use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 
+use super::resets::Follows;
 use super::{Queue, ReplyKey};
 use crate::Error;
 use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
@@ -71,6 +72,8 @@ impl Queue {
     fn send_flight(&mut self) {
         let (mut begins, mut may_be_skipped) = (false, false);
         while let Some(index) = self.waiting.pop_front() {
+            let reset = self.plan_reset(index, begins);
+            let is_fenced = self.needs_fence_for_resets(index);
             let slot = &mut self.slots[index];
             let shape = slot.request.shape;
             may_be_skipped |= slot.request.prelude > 0;
@@ -87,16 +90,28 @@ impl Queue {
                 self.due -= 1;
                 // Behind the Sync of a `BEGIN` that fails, a statement would run alone. So those that
                 // are there by now share that Sync, and later ones wait for its reply.
-                if !(begins && self.due > 0 && shape == Shape::Execute && !slot.is_open_stream()) {
+                if !(begins
+                    && self.due > 0
+                    && shape == Shape::Execute
+                    && !slot.is_open_stream()
+                    && reset.is_none())
+                {
                     slot.inbox.summary.was_behind = is_behind;
                     let needs_commit = is_behind && !slot.in_transaction;
                     self.out.extend_from_slice(if needs_commit { PARSE_NOTHING } else { b"" });
                     let synced = matches!(shape, Shape::Execute | Shape::Synced) || needs_commit;
-                    self.out.extend_from_slice(if synced { SYNC } else { b"" });
                     // The request may need a Sync right behind it later, so nothing else can be sent there.
                     let may_need_sync = shape == Shape::CopyIn || is_behind && !synced;
                     let may_end = slot.request.is_lent() && slot.request.controls_transaction();
-                    slot.stage = Stage::Last { synced, fence: begins || may_need_sync || may_end };
+                    slot.stage =
+                        Stage::Last { synced, fence: begins || may_need_sync || may_end || is_fenced };
+                    if synced {
+                        self.send_epilogue(index);
+                        self.out.extend_from_slice(SYNC);
+                    }
+                    if reset == Some(Follows::AsRequest) && !may_need_sync {
+                        self.send_reset("");
+                    }
                     return;
                 }
                 // Its reply must not wait for the statements behind it.
@@ -111,6 +126,9 @@ impl Queue {
         if let Stage::Last { synced: synced @ false, .. } = &mut self.slots[index].stage {
             *synced = true;
             self.out.extend_from_slice(after);
+            if after == COPY_DONE {
+                self.send_epilogue(index);
+            }
             self.out.extend_from_slice(SYNC);
             self.follow_up.rings = true;
         }

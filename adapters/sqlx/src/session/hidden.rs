@@ -1,0 +1,113 @@
+//! Session state that functions, triggers and views set: noting where it may be, and the SQL that removes it.
+
+use scopepool::Error;
+use scopepool::adapter::Effects;
+use scopepool::rules::catalog::{Hidden, Question};
+use scopepool::rules::postgres::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
+
+use super::{Connection, Session};
+use crate::Backend;
+
+impl<DB: Backend> Connection<DB> {
+    /// Notes a statement of a hook's.
+    pub(crate) fn note_hook(&self, sql: &str, effects: &Effects) {
+        self.shared.status().hook.iter_mut().for_each(|hook| hook.note(sql, effects));
+    }
+
+    /// Has the catalog asked again while the connection is being cleaned, if that is due.
+    pub(crate) fn release(&self) {
+        let (mut status, catalog) = (self.shared.status(), &self.shared.catalog);
+        if std::mem::take(&mut status.changed_schema) {
+            catalog.outdate();
+        }
+        if let Some(question) = catalog.due_question() {
+            (status.question, status.hidden) = (Some(question), status.hidden.max(Hidden::InViews));
+        }
+    }
+}
+
+impl<DB: Backend> Session<DB> {
+    /// Readies a new session for its after-connect hook.
+    pub async fn set_up(&mut self) -> Result<(), Error> {
+        self.shared.status().hook = Some(HookState::Nothing);
+        self.ask_catalog(self.shared.catalog.question()).await?;
+        // Behind a pooler, the hook's own statements need the reset.
+        if self.tuning.transaction_pooler { self.plan_reset(&HookState::Nothing).await } else { Ok(()) }
+    }
+
+    /// Learns what the after-connect hook has set up.
+    pub async fn record_baseline(&mut self) -> Result<(), Error> {
+        let hook = self.shared.status().hook.take();
+        match hook {
+            _ if !DB::HAS_RESET => {
+                self.clean_state = self.call(|connection| DB::session_state(connection, false)).await?
+            }
+            Some(hook) if !self.tuning.transaction_pooler => self.plan_reset(&hook).await?,
+            _ => {}
+        }
+        Ok(())
+    }
+
+    async fn plan_reset(&mut self, hook: &HookState) -> Result<(), Error> {
+        if self.quick_reset.is_none() || !matches!(hook, HookState::Nothing) {
+            self.quick_reset = None;
+            if let Some(query) = hook.query() {
+                self.quick_reset =
+                    Some(quick_reset(&self.ask(query, &[]).await?.concat().concat()).join("; "));
+            }
+        }
+        Ok(())
+    }
+
+    /// Puts a question to the catalog. A refusal leaves it without an answer, and does not cost the connection.
+    pub(super) async fn ask_catalog(&mut self, question: Option<Question>) -> Result<(), Error> {
+        let Some(question) = question else { return Ok(()) };
+        match self.ask(question.sql, &[]).await {
+            Ok(answer) => self.shared.catalog.learn(question, &answer.concat().concat()),
+            Err(error) => {
+                tracing::debug!(%error, "could not read the catalog, so reads are followed by a reset")
+            }
+        }
+        self.check_link()
+    }
+
+    /// Notes where work with these effects may leave hidden state.
+    pub(super) fn note_hidden(&mut self, effects: &Effects) {
+        self.may_have_hidden(self.shared.catalog.hidden_in(effects));
+        if self.shared.catalog.outdate_after(effects) {
+            self.shared.status().changed_schema = true;
+        }
+    }
+
+    pub(super) fn may_have_hidden(&mut self, hidden: Hidden) {
+        // Behind a pooler, the reset at the end of each transaction leaves nothing to rely on.
+        let hidden = if self.tuning.transaction_pooler { hidden.min(Hidden::InTriggers) } else { hidden };
+        if hidden != Hidden::None {
+            let mut status = self.shared.status();
+            status.hidden = status.hidden.max(hidden);
+        }
+    }
+
+    /// Whether a routine may have changed the settings under which cached statements were parsed.
+    pub(super) fn is_after_routine(&self) -> bool {
+        DB::HAS_SETTINGS && self.shared.status().hidden == Hidden::InRoutines
+    }
+
+    /// The SQL of the quick reset, if there is one.
+    pub(super) fn quick_reset(&mut self) -> Option<String> {
+        let mut sql = self.quick_reset.clone()?;
+        if self.shared.catalog.has_unusual_state() {
+            self.log_commands.forget();
+            sql.extend(["; ", REMOVE_UNUSUAL_STATE]);
+        }
+        sql.extend(DB::configure(self.record.configured).map(|configure| format!("; {configure}")));
+        Some(sql)
+    }
+
+    /// Behind a pooler: the SQL that must follow a `COMMIT` or a `ROLLBACK` in the same message, so that the backend is
+    /// clean before the pooler takes it back. It commits by itself, whatever follows it.
+    pub(super) fn reset_after_ending(&mut self) -> Option<String> {
+        let is_due = self.tuning.transaction_pooler && self.shared.status().hidden != Hidden::None;
+        is_due.then(|| self.quick_reset()).flatten().map(|reset| format!("\n; BEGIN; {reset}; COMMIT"))
+    }
+}
