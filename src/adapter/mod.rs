@@ -66,7 +66,10 @@ impl<M: Manager> Handle<M> {
             lease.only_reads();
         }
         match check_context(&effects, lease.is_in_transaction(), lease.sharing()) {
-            Ok(()) => Ok(submit(lease.connection()).ending(lease)),
+            Ok(()) => {
+                self.note_tenant(&lease, &effects);
+                Ok(submit(lease.connection()).ending(lease))
+            }
             Err(refusal) => Err(lease.fail(refusal)),
         }
     }

@@ -4,9 +4,12 @@
 //! is one there is idle, and stays idle for as long as the lock is held.
 
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use smallvec::SmallVec;
+use tokio::sync::watch;
 
+use super::tenants::TenantsByHand;
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, Site, id_of, same};
 use crate::runtime::{Mutex, SharedWork};
@@ -30,7 +33,28 @@ pub(super) struct Acquisition {
 }
 
 /// Where a borrowed connection goes back to.
-pub(super) type Lender = (Weak<Connections>, Key);
+pub(crate) struct Lender {
+    scope: Weak<Connections>,
+    key: Key,
+    /// Set if the connection has the scope's session state. Dropping it wakes the scope's own statements.
+    state: Option<watch::Sender<()>>,
+}
+
+/// A scope's connection with session state, while an inner context has it.
+#[derive(Clone)]
+pub(super) struct LentState {
+    /// It is closed when the inner context lets go of the connection.
+    pub is_out: watch::Receiver<()>,
+    /// How long a statement of the scope waits for that.
+    pub limit: Option<Duration>,
+}
+
+/// Whether a scope may lend a connection that has session state.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Lends {
+    CleanOnly,
+    StateToo,
+}
 
 pub(super) struct Entry {
     key: Key,
@@ -38,6 +62,7 @@ pub(super) struct Entry {
     pub held: Option<Arc<dyn AnyCheckout>>,
     acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
+    lent: Option<LentState>,
     /// A handle has brought the connection, and may keep it afterwards.
     is_adopted: bool,
     /// Whether the pool was last told that this connection could be lent.
@@ -63,6 +88,7 @@ pub(crate) struct Connections {
     /// The pool of each request that this context is waiting for. It has a lock of its own, because a pool can read
     /// it while the main lock is held.
     asking: Mutex<SmallVec<[Weak<dyn AnyPool>; 1]>>,
+    pub tenants: TenantsByHand,
 }
 
 /// Whether the connection is idle and clean, so that its scope loses nothing by giving it up.
@@ -82,6 +108,7 @@ impl Entries {
                 held: None,
                 acquisition: None,
                 lender: None,
+                lent: None,
                 is_adopted: false,
                 lendable: false,
                 handles,
@@ -100,20 +127,31 @@ impl Entry {
     /// Lets go of the connection: to its lender, to the handle that brought it, or to the pool.
     pub fn release(self) {
         let Some(held) = self.held else { return };
-        if Arc::strong_count(&held) > 1 {
+        let is_in_use = Arc::strong_count(&held) > 1;
+        // A connection with the scope's state goes back even if it is lost, so that the scope does not go on without that.
+        let goes_back = |lender: &Lender| match lender.state {
+            Some(_) => held.condition() != Condition::InTransaction,
+            None => !is_in_use && held.is_fit(),
+        };
+        if is_in_use {
             held.set_claim(None, None);
-        } else if let Some((connections, key)) = self.lender
-            && let Some(connections) = connections.upgrade()
-            && held.is_fit()
+        }
+        if let Some(lender) = self.lender.filter(goes_back)
+            && let Some(scope) = lender.scope.upgrade()
         {
-            connections.take_back(&key, self.site, held);
+            scope.take_back(&lender.key, self.site, held);
         }
     }
 }
 
 impl Connections {
     pub(super) fn new(is_scope: bool) -> Arc<Self> {
-        Arc::new(Self { is_scope, entries: Mutex::default(), asking: Mutex::default() })
+        Arc::new(Self {
+            is_scope,
+            entries: Mutex::default(),
+            asking: Mutex::default(),
+            tenants: TenantsByHand::default(),
+        })
     }
 
     pub(super) fn id(&self) -> OwnerId {
@@ -157,11 +195,18 @@ impl Connections {
     }
 
     pub(crate) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
+        self.find_unless_lent(key).ok()?
+    }
+
+    /// The same, but it fails if the connection for `key` has session state and is lent.
+    pub(super) fn find_unless_lent(&self, key: &Key) -> Result<Option<Arc<dyn AnyCheckout>>, LentState> {
         let mut entries = self.entries.lock();
-        let held = &mut entries.list.iter_mut().find(|entry| entry.key == *key)?.held;
+        let Some(Entry { held, lent, .. }) = entries.list.iter_mut().find(|entry| entry.key == *key) else {
+            return Ok(None);
+        };
         // A scope replaces a dead connection if it was clean, as no work is lost with it.
         let spent = held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
-        let found = held.clone();
+        let found = lent.clone().map_or(Ok(held.clone()), Err);
         drop((entries, spent));
         found
     }
@@ -195,7 +240,8 @@ impl Connections {
     /// Takes over the connection that a handle already holds, unless the context has one for `key`.
     pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) -> bool {
         let mut entries = self.entries.lock();
-        if entries.ended || entries.entry(key, site).held.is_some() {
+        let is_taken = |entry: &Entry| entry.held.is_some() || entry.lent.is_some();
+        if entries.ended || is_taken(entries.entry(key, site)) {
             return false;
         }
         let entry = entries.entry(key, site);
@@ -236,8 +282,22 @@ impl Connections {
         self: &Arc<Self>,
         pool: PoolId,
         credentials: &Option<Credentials>,
+        lends: Lends,
     ) -> Option<(Arc<dyn AnyCheckout>, Lender)> {
         let mut entries = self.entries.lock();
+        let lender =
+            |entry: &Entry, state| Lender { scope: Arc::downgrade(self), key: entry.key.clone(), state };
+        let has_state = |held: &mut Arc<dyn AnyCheckout>| {
+            let suits = held.pool_id() == pool && held.credentials() == credentials;
+            suits && Arc::strong_count(held) == 1 && held.condition() == Condition::Dirty
+        };
+        for entry in entries.list.iter_mut().filter(|_| lends == Lends::StateToo) {
+            if let Some(held) = entry.held.take_if(has_state) {
+                let (sender, is_out) = watch::channel(());
+                entry.lent = Some(LentState { is_out, limit: held.settings().wait.limit() });
+                return Some((held, lender(entry, Some(sender))));
+            }
+        }
         let idle = |entry: &Entry| {
             entry.held.as_ref().is_some_and(|held| held.pool_id() == pool && can_part_with(held))
         };
@@ -245,7 +305,7 @@ impl Connections {
             entry.held.as_ref().is_some_and(|held| held.credentials() == credentials && held.is_fit())
         };
         if let Some(entry) = entries.list.iter_mut().find(|entry| idle(entry) && suits(entry)) {
-            return Some((entry.held.take()?, (Arc::downgrade(self), entry.key.clone())));
+            return Some((entry.held.take()?, lender(entry, None)));
         }
         entries.wanted_inside.push(pool);
         let unsuitable =
@@ -284,7 +344,7 @@ impl Connections {
                 return;
             }
             held.set_claim(Some(self.claim(held.settings())), Some(entry.site));
-            (entry.lendable, entry.held) = (true, Some(held));
+            (entry.lendable, entry.lent, entry.held) = (true, None, Some(held));
         }
         self.settle();
     }

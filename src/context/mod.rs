@@ -7,6 +7,7 @@ mod boundary;
 mod connections;
 pub(crate) mod current;
 pub(crate) mod level;
+mod tenants;
 
 pub(crate) use boundary::open_level::OpenLevel;
 pub use boundary::open_transaction::OpenTransaction;

@@ -9,6 +9,7 @@ mod lease;
 mod own;
 mod resolve;
 mod server;
+mod tenants;
 
 use std::fmt;
 use std::future::Future;

@@ -22,13 +22,7 @@ impl<M: Manager> Handle<M> {
             binding.check(&self.pool, frame.as_deref())?;
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
-        if self.pool.shared.settings.require_context && Frame::with_current(|frame| frame.is_none()) {
-            return Err(Error::misuse(format!(
-                "this pool has require_context, and the handle from {} was used outside any scope or \
-                 transaction; start its task with `scopepool::spawn`, or wrap the work in `scope`",
-                self.site
-            )));
-        }
+        self.check_demands()?;
         if let Some(level) = ending {
             self.leave(level).await;
         }
@@ -96,6 +90,10 @@ impl<M: Manager> Handle<M> {
                 _ => self.borrow(frame).await?,
             };
         };
+        if let Err(refusal) = self.check_tenant_by_hand(&lease, frame) {
+            lease.release();
+            return Err(refusal);
+        }
         lease.is_for_one_call = self.is_for_one_call;
         lease.possible_write = self.possible_write(properties, frame);
         if self.pool.companions.is_some() {

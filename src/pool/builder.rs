@@ -67,6 +67,22 @@ impl<M: Manager> Builder<M> {
         self.wait(Wait::Timeout(limit))
     }
 
+    /// Refuses work whose context lacks this setting, such as a task that `tokio::spawn` has taken out of its tenant's scope.
+    /// A job for all tenants gives the setting on purpose, perhaps empty. Each call adds a name.
+    ///
+    /// A pool that has neither this nor [`require_context`](Self::require_context) refuses all work under a *tenant setting*:
+    /// `role`, `session_authorization`, `search_path`, or a custom one.
+    ///
+    /// ```no_run
+    /// # fn example(builder: scopepool::pool::Builder<impl scopepool::Manager>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.require_setting("app.tenant").build()?;
+    /// # Ok(()) }
+    /// ```
+    pub fn require_setting(mut self, name: impl Into<String>) -> Self {
+        self.settings.require_setting.push(name.into());
+        self
+    }
+
     setters! {
         /// The pool's name in traces and metrics. Default `default`.
         name(name: impl Into<String>).into() => "orders";
@@ -115,9 +131,10 @@ impl<M: Manager> Builder<M> {
         take_from_idle_scopes(on: bool) => true;
         /// Whether a shareable handle goes stale when its transaction ends. Default off.
         stale_after_transaction(on: bool) => true;
-        /// Whether work outside any scope or transaction is an error, which finds a forgotten
-        /// [`attach`](crate::Context::attach). Default off.
-        require_context(on: bool) => true;
+        /// Whether work outside any scope or transaction is refused. That finds a task which has lost its context.
+        ///
+        /// Either value is a choice about tenants: see [`require_setting`](Self::require_setting). By default such work runs.
+        require_context(on: bool).into() => true;
         /// How many connections [pipelined](Pool::pipelined) statements spread over. More are taken
         /// only while these are full or stalled. Default 3.
         pipeline_connections(count: usize) => 4;

@@ -23,6 +23,7 @@ pub mod refusals;
 pub mod savepoints;
 pub mod settings;
 pub mod spans;
+pub(crate) mod tenants;
 pub mod texts;
 pub mod transactions;
 

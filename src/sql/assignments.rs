@@ -11,6 +11,28 @@ pub(crate) struct Assignment {
     pub is_local: bool,
 }
 
+/// Whether a setting can say whose rows the work sees: the role, the user, the search path, or a custom setting.
+pub(crate) fn is_tenant_setting(name: &str) -> bool {
+    name.contains('.')
+        || ["role", "session_authorization", "search_path"].iter().any(|it| name.eq_ignore_ascii_case(it))
+}
+
+/// For how long SQL assigns a tenant setting, from shortest to longest.
+#[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
+pub(crate) enum TenantSet {
+    ForTheTransaction,
+    ForTheSession,
+}
+
+impl TenantSet {
+    /// A name that cannot be read may be a tenant's.
+    pub(super) fn by(sql: &str) -> Option<Self> {
+        let tenants =
+            assignments(sql).into_iter().filter(|it| it.name.as_deref().is_none_or(is_tenant_setting));
+        tenants.map(|it| if it.is_local { Self::ForTheTransaction } else { Self::ForTheSession }).max()
+    }
+}
+
 pub(crate) fn assignments(sql: &str) -> Vec<Assignment> {
     let tokens: Vec<_> = Lexer::new(sql, Dialect::Postgres, false).collect();
     let mut found = Vec::new();

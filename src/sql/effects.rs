@@ -2,6 +2,7 @@
 
 use super::Dialect;
 use super::access::Access;
+use super::assignments::TenantSet;
 use super::hidden::Hidden;
 use super::lexer::Token;
 use super::script::{Demarcation, Script};
@@ -103,6 +104,7 @@ pub struct Effects {
 
     // The rest is read only from PostgreSQL's texts.
     pub(crate) settings: SettingChanges,
+    pub(crate) sets_tenant: Option<TenantSet>,
     pub(crate) copies: Copies,
     /// Outside a transaction it needs the server to itself: it cannot follow another command, or may commit.
     pub(crate) runs_alone: bool,

@@ -1,8 +1,9 @@
 //! Reading a text in its dialect, under each setting of the server's that could change how it splits.
 
 use super::Dialect;
+use super::assignments::TenantSet;
 use super::dialects::{mysql, postgres, sqlite};
-use super::effects::{Control, Effects};
+use super::effects::{Control, Effects, SettingChanges};
 use super::lexer::Lexer;
 use super::statement::visit;
 
@@ -14,6 +15,9 @@ impl Effects {
         let mut effects = read(text, dialect, by_default);
         if dialect != Dialect::Sqlite && text.contains('\\') {
             effects.allow_for(read(text, dialect, !by_default), dialect);
+        }
+        if effects.settings != SettingChanges::Untouched {
+            effects.sets_tenant = TenantSet::by(text);
         }
         effects
     }

@@ -15,6 +15,8 @@ fn a_file_sets_what_the_builder_would() {
     let builder = || Fake::default().builder(10);
     for (text, expected) in [
         ("", builder()),
+        ("require_setting = 'app.tenant'", builder().require_setting("app.tenant")),
+        ("require_setting = ['a.b', 'role']", builder().require_setting("a.b").require_setting("role")),
         ("require_context = true", builder().require_context(true)),
         (
             "max_size = 8\nwait_timeout = '30s'\nunused_timeout = '5m'",

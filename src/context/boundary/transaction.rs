@@ -147,8 +147,7 @@ impl Transaction {
     /// A server setting that lasts for the transaction, such as a tenant id or a search path. Both
     /// stay text, whatever is in them. Joining a transaction that lacks the setting is an error.
     ///
-    /// Hooks that run afterwards, and transactions that suspend this one, do not get it. For that, use
-    /// [`Scope::setting`](crate::Scope::setting).
+    /// Its hooks and all the work inside it inherit the setting, as with [`Scope::setting`](crate::Scope::setting).
     ///
     /// ```no_run
     /// let for_acme = scopepool::Transaction::new().setting("app.tenant", "acme");

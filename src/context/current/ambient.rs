@@ -1,11 +1,11 @@
-//! The settings that a context has from the scopes around it.
+//! The settings that a context has from the scopes and transactions around it.
 
 use crate::context::level::Level;
 use crate::manager::ScopeSettings;
 
 #[derive(Clone, Default, Eq, PartialEq)]
 pub(super) struct Ambient {
-    /// What inner contexts start from. A transaction's own settings are not among them.
+    /// All the settings of the context, which inner contexts and hooks start from.
     pub inherited: ScopeSettings,
     /// The settings that each statement must apply itself, because no `BEGIN` has applied them.
     pub unapplied: ScopeSettings,
@@ -18,7 +18,10 @@ impl Ambient {
         match (level, outer) {
             (None, _) => Self { unapplied: inherited.clone(), inherited },
             (Some(own), Some(outer)) if own.same_transaction(outer) => self.clone(),
-            (Some(_), _) => Self { inherited, unapplied: ScopeSettings::default() },
+            (Some(own), _) => Self {
+                inherited: inherited.under(own.begin().settings()),
+                unapplied: ScopeSettings::default(),
+            },
         }
     }
 }

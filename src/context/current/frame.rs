@@ -31,6 +31,8 @@ pub(crate) struct Frame {
     #[cfg(feature = "testing")]
     pub host: Option<Arc<dyn Any + Send + Sync>>,
     pub activity: Arc<Activity>,
+    /// For a hook, the transaction that has registered it.
+    pub(in crate::context) hook_of: Option<Arc<Connections>>,
     pub(super) settings: Ambient,
 }
 
@@ -65,10 +67,9 @@ impl Frame {
 
     fn new(level: Option<Level>, connections: Arc<Connections>, parent: Option<Arc<Self>>) -> Self {
         let activity = parent.as_ref().map_or_else(Activity::begin, |parent| parent.activity.clone());
-        let settings = parent
-            .as_ref()
-            .map(|parent| parent.settings.inside(parent.transaction(), level.as_ref()))
-            .unwrap_or_default();
+        let (around, outer) =
+            (parent.as_ref().map(|it| &it.settings), parent.as_ref().and_then(|it| it.transaction()));
+        let settings = around.unwrap_or(&Ambient::default()).inside(outer, level.as_ref());
         Self {
             #[cfg(feature = "testing")]
             host: parent.as_ref().and_then(|parent| parent.host.clone()),
@@ -77,8 +78,24 @@ impl Frame {
             parent,
             detached: false,
             activity,
+            hook_of: None,
             settings,
         }
+    }
+
+    /// A scope inside the current context that has already ended. Work in it has that context's settings, is in no
+    /// transaction, and borrows a connection for each statement.
+    #[cfg(feature = "tower")]
+    pub fn afterwards() -> Arc<Self> {
+        let connections = Connections::new(true);
+        connections.end();
+        Arc::new(Self { detached: true, ..Self::new(None, connections, Self::current()) })
+    }
+
+    /// Calls `poll` with this frame current.
+    #[cfg(feature = "tower")]
+    pub fn enter<T>(self: &Arc<Self>, poll: impl FnOnce() -> T) -> T {
+        CURRENT.sync_scope(Some(self.clone()), poll)
     }
 
     /// A scope inside the current context, in which `host` gives handles their connections.
@@ -167,7 +184,10 @@ impl Frame {
     /// The same context, for work that it does not wait for. Ended contexts are left out of the
     /// chain, so that a task that spawns its successor does not keep all its ancestors.
     pub(in crate::context) fn detach(&self) -> Arc<Self> {
-        let live: Vec<_> = self.chain().skip(1).filter(|frame| !frame.connections.has_ended()).collect();
+        let matters = |owner: &Arc<Connections>| !owner.has_ended() || !owner.tenants.is_empty();
+        let is_live =
+            |frame: &&Self| matters(&frame.connections) || frame.hook_of.as_ref().is_some_and(matters);
+        let live: Vec<_> = self.chain().skip(1).filter(is_live).collect();
         let parent =
             live.into_iter().rfold(None, |parent, frame| Some(Arc::new(Self { parent, ..frame.clone() })));
         Arc::new(Self { parent, detached: true, ..self.clone() })

@@ -8,6 +8,12 @@ use super::frame::{Frame, within};
 use crate::manager::{Begin, ScopeSettings};
 
 impl Frame {
+    /// The settings of this context and of those around it.
+    #[inline]
+    pub fn settings(&self) -> &ScopeSettings {
+        &self.settings.inherited
+    }
+
     /// The same context, with more settings.
     pub(in crate::context) fn with_settings(mut self: Arc<Self>, more: &ScopeSettings) -> Arc<Self> {
         if !more.is_empty() {
@@ -44,14 +50,13 @@ impl Frame {
     /// Makes a hook run under the settings of this place, wherever its transaction ends.
     pub(super) fn keep_settings_for<F: Future>(&self, hook: F) -> impl Future<Output = F::Output> + use<F> {
         let Ambient { inherited, unapplied } = self.settings.clone();
-        let hook = Box::pin(hook);
+        let (hook, transaction) = (Box::pin(hook), self.connections.clone());
         async move {
             let frame = Frame::current().map(|mut frame| {
                 let unapplied = if frame.transaction().is_some() { unapplied } else { inherited.clone() };
                 let settings = Ambient { inherited, unapplied };
-                if frame.settings != settings {
-                    Arc::make_mut(&mut frame).settings = settings;
-                }
+                let own = Arc::make_mut(&mut frame);
+                (own.settings, own.hook_of) = (settings, Some(transaction));
                 frame
             });
             within(frame, hook).await

@@ -7,9 +7,10 @@ use futures_util::FutureExt;
 use smallvec::SmallVec;
 
 use super::frame::Frame;
-use crate::context::connections::{Connections, Key, Lender};
+use crate::context::connections::{Connections, Key, Lender, Lends, LentState};
 use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
-use crate::{Credentials, Error, Manager, Pool};
+use crate::runtime::{deadline, until};
+use crate::{Credentials, Error, ErrorKind, Manager, Pool};
 
 /// A request that is waiting for a connection. Dropping it withdraws the request from the contexts around it.
 struct PendingRequest<'a> {
@@ -49,11 +50,35 @@ impl Frame {
     where
         F: Future<Output = Result<Obtained<M>, Error>> + Send + 'static,
     {
-        let held = match self.connections.find(key) {
-            None => self.fill(key, site, obtain).await?,
-            found => found,
+        let held = loop {
+            match self.connections.find_unless_lent(key) {
+                Ok(None) => break self.fill(key, site, obtain).await?,
+                Ok(found) => break found,
+                Err(lent) => Box::pin(self.wait_for_state(key, lent)).await?,
+            }
         };
         Ok(held.map(typed))
+    }
+
+    /// Waits until an inner context has given back the connection that has this scope's session state.
+    async fn wait_for_state(
+        &self,
+        key: &Key,
+        LentState { mut is_out, limit }: LentState,
+    ) -> Result<(), Error> {
+        if until(deadline(limit), is_out.changed()).await.is_none() {
+            let message = "this scope has session state, from a SET or a call of a function, and an inner transaction or \
+                scope kept the connection with that state for all of wait_timeout; end the inner one first, or run this \
+                statement inside it";
+            return Err(Error::plain(ErrorKind::WaitTimeout, message));
+        }
+        match self.connections.find_unless_lent(key) {
+            Err(lent) if lent.is_out.same_channel(&is_out) => Err(Error::plain(
+                ErrorKind::ConnectionLost,
+                "this scope has lost its session state, as an inner context did not give its connection back",
+            )),
+            _ => Ok(()),
+        }
     }
 
     async fn fill<M: Manager, F>(
@@ -118,13 +143,19 @@ impl Frame {
             // scope also borrows from itself.
             let scopes = self.chain().skip(usize::from(!has_family || keeper == Keeper::Handle));
             for scope in scopes.map(|frame| &frame.connections).filter(|connections| connections.is_scope()) {
-                if let Some((held, lender)) = scope.lend(pool.id(), &credentials) {
+                let is_own = Arc::ptr_eq(scope, &self.connections);
+                // Only an inner context gives back what it borrows.
+                let lends =
+                    if keeper == Keeper::Context && !is_own { Lends::StateToo } else { Lends::CleanOnly };
+                if let Some((held, lender)) = scope.lend(pool.id(), &credentials, lends) {
                     held.set_claim(claim, Some(site));
-                    let is_own = Arc::ptr_eq(scope, &self.connections);
                     return Ok((typed(held), Some(lender).filter(|_| !is_own)));
                 }
                 request.wished.push(scope);
             }
+        }
+        if pool.has_tenants_by_hand.load(Relaxed) {
+            self.check_tenant_by_hand(key.pool, None)?;
         }
         if has_family {
             // Requests that each kept one server's connection while they waited for another's would deadlock.

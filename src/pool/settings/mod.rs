@@ -6,6 +6,7 @@ mod file;
 use std::time::Duration;
 
 use crate::Error;
+use crate::rules::tenants::Demands;
 
 /// What a request does when the pool is at its limit.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -115,7 +116,10 @@ pub struct Settings {
     pub(crate) borrow_from_scopes: bool,
     pub(crate) take_from_idle_scopes: bool,
     pub(crate) stale_after_transaction: bool,
-    pub(crate) require_context: bool,
+    /// `None` if the application has not said.
+    pub(crate) require_context: Option<bool>,
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "file::names"))]
+    pub(crate) require_setting: Vec<String>,
     pub(crate) pipeline_connections: usize,
     pub(crate) pipeline_depth: usize,
     #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration"))]
@@ -150,7 +154,8 @@ impl Default for Settings {
             borrow_from_scopes: true,
             take_from_idle_scopes: false,
             stale_after_transaction: false,
-            require_context: false,
+            require_context: None,
+            require_setting: Vec::new(),
             pipeline_connections: 3,
             pipeline_depth: 32,
             pipeline_stall: Duration::from_millis(20),
@@ -198,6 +203,11 @@ impl Settings {
         if let Some((name, _)) = zeros.iter().find(|(_, zero)| *zero) {
             return Err(Error::config(format!("{name} is zero; give a value above zero")));
         }
+        if let Some(name) = self.require_setting.iter().find(|name| name.is_empty() || name.trim() != *name) {
+            return Err(Error::config(format!(
+                "require_setting has {name:?}; give a setting's name, without blanks"
+            )));
+        }
         if self.keep_min_size && self.min_size == 0 {
             return Err(Error::config("keep_min_size is on but min_size is 0, so there is nothing to keep"));
         }
@@ -205,6 +215,11 @@ impl Settings {
             return Err(Error::config("max_waiters caps a queue, but wait is set to fail at once"));
         }
         Ok(())
+    }
+
+    #[inline]
+    pub(crate) fn demands(&self) -> Demands<'_> {
+        Demands { context: self.require_context, settings: &self.require_setting }
     }
 
     /// Often enough that no timeout is overrun by more than a quarter.

@@ -32,6 +32,8 @@ pub(crate) struct Checkout<M: Manager> {
     abandoned: AtomicBool,
     /// An error has shown that the server or the link has cut it off.
     cut_off: AtomicBool,
+    /// SQL has set a tenant on its session.
+    pub has_tenant_by_hand: AtomicBool,
 }
 
 /// An operation on a connection. While one exists the connection is not an orphan.
@@ -54,6 +56,7 @@ impl<M: Manager> Checkout<M> {
             condemned: false.into(),
             abandoned: false.into(),
             cut_off: false.into(),
+            has_tenant_by_hand: false.into(),
         }
     }
 

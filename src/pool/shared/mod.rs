@@ -62,6 +62,8 @@ pub(crate) struct Shared<M: Manager> {
     pub host: std::sync::OnceLock<Mutex<Option<Weak<dyn Any + Send + Sync>>>>,
     /// Whether any view of it has [`Companions`](super::Companions).
     pub has_companions: AtomicBool,
+    /// Whether SQL has ever set a tenant on one of its connections. Until then no work has to be checked for that.
+    pub has_tenants_by_hand: AtomicBool,
     /// How many connections it has opened.
     pub dials: AtomicU64,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
@@ -86,6 +88,7 @@ impl<M: Manager> Shared<M> {
             #[cfg(feature = "testing")]
             host: Default::default(),
             has_companions: false.into(),
+            has_tenants_by_hand: false.into(),
             dials: 0.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
@@ -118,6 +121,7 @@ impl<M: Manager> Shared<M> {
             max_size: 1,
             wait: Wait::Forever,
             dial_timeout: self.settings.dial_timeout,
+            require_context: Some(false),
             ..Settings::default()
         };
         let annex = Self::new(self.resource.clone(), settings);

@@ -168,7 +168,7 @@ impl Handle<Postgres> {
         let lease = self.lease(occupancy(call)).await?;
         let session = &lease.connection().0;
         match session.submit_at_once(call, borrower(&lease)) {
-            Some(submitted) => Operation::new(submitted, session.timer(), lease),
+            Some(submitted) => Operation::new(self, submitted, session.timer(), lease),
             None => Box::pin(self.submit_later(call, lease)).await,
         }
     }
@@ -181,10 +181,10 @@ impl Handle<Postgres> {
             if !lease.is_awaited() {
                 let submitted =
                     lease.in_turn(|connection| timer.run(connection.0.submit(call, borrower))).await;
-                return Operation::new(submitted, timer, lease);
+                return Operation::new(self, submitted, timer, lease);
             }
             match lease.connection().0.try_submit(call, borrower, fresh.as_ref()) {
-                Ok(pending) => return Operation::new(Ok(pending), timer, lease),
+                Ok(pending) => return Operation::new(self, Ok(pending), timer, lease),
                 Err(Obstacle::Refused(error) | Obstacle::CannotCommit(error)) => {
                     return Err(lease.fail(error));
                 }
@@ -280,6 +280,7 @@ where
 
 impl Operation {
     fn new(
+        handle: &Handle<Postgres>,
         submitted: Result<Pending, Error>,
         timer: Timer,
         mut lease: Lease<Postgres>,
@@ -289,6 +290,7 @@ impl Operation {
             Err(error) => return Err(lease.fail(error)),
         };
         timer.name(pending.effects());
+        handle.note_tenant(&lease, pending.effects());
         if pending.only_reads() {
             lease.only_reads();
         }

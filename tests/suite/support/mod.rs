@@ -59,7 +59,7 @@ impl Bench {
     }
 
     pub fn builder(&self, size: usize) -> Builder<Postgres> {
-        Pool::builder(self.postgres()).max_size(size)
+        Pool::builder(self.postgres()).require_context(false).max_size(size)
     }
 
     pub fn pool(&self, size: usize) -> PgPool {
@@ -91,7 +91,7 @@ impl Bench {
 
 pub fn pool_at(url: &str, size: usize) -> PgPool {
     logs::install();
-    Pool::builder(Postgres::from_url(url).unwrap()).max_size(size).build().unwrap()
+    Pool::builder(Postgres::from_url(url).unwrap()).require_context(false).max_size(size).build().unwrap()
 }
 
 pub async fn insert(pool: &PgPool, id: i32) -> Result<(), Error> {

@@ -1,0 +1,54 @@
+//! Refusing an operation that would run without its tenant.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::{Handle, Lease};
+use crate::context::Frame;
+use crate::rules::tenants::set_by_hand;
+use crate::{Error, Manager};
+
+impl<M: Manager> Handle<M> {
+    /// Refuses work that lacks the context or the settings which its pool demands.
+    #[inline]
+    pub(super) fn check_demands(&self) -> Result<(), Error> {
+        let mut demands = self.pool.shared.settings.demands();
+        // A resource without transactions gets no settings, so it has no tenant to lose.
+        if !self.pool.shared.resource.has_transactions {
+            demands.context.get_or_insert(false);
+        }
+        Frame::with_current(|frame| demands.check(frame.map(|frame| frame.settings()), self.site))
+    }
+
+    /// Refuses an operation whose connection lacks a tenant that SQL has set, in its context or through this handle.
+    #[inline]
+    pub(super) fn check_tenant_by_hand(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Result<(), Error> {
+        if !self.pool.shared.has_tenants_by_hand.load(Relaxed) {
+            return Ok(());
+        }
+        let own = self.binding.lock().own.clone();
+        if own.is_some_and(|own| own.has_tenant_by_hand.load(Relaxed) && !Arc::ptr_eq(&own, lease.checkout()))
+        {
+            return Err(set_by_hand());
+        }
+        frame.map_or(Ok(()), |frame| {
+            frame.check_tenant_by_hand(self.pool.shared.id(), Some(&**lease.checkout()))
+        })
+    }
+
+    /// Notes the tenant that an operation with these effects sets, if it sets one.
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
+    #[inline]
+    pub(crate) fn note_tenant(&self, lease: &Lease<M>, effects: &crate::sql::Effects) {
+        let Some(set) = effects.sets_tenant else { return };
+        let checkout = lease.checkout();
+        self.pool.shared.has_tenants_by_hand.store(true, Relaxed);
+        checkout
+            .has_tenant_by_hand
+            .fetch_or(set == crate::sql::assignments::TenantSet::ForTheSession, Relaxed);
+        // What an unshareable handle sets is its own affair.
+        if let Some(frame) = Frame::current().filter(|_| lease.sharing() == crate::pool::Sharing::Shareable) {
+            frame.connections.tenants.add(self.pool.shared.id(), Arc::downgrade(checkout) as _, set);
+        }
+    }
+}
