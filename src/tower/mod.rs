@@ -1,7 +1,7 @@
 //! Tower layers that give each request a scope or a transaction.
 //!
 //! Both take a connection only when the request first runs SQL, and both end when the service
-//! returns the response's head. A streamed body is polled after that, outside the context: it
+//! returns the response's head. A streamed body is polled after that. It has the request's settings,
 //! borrows a connection for each statement, and its work is not part of the transaction. A row
 //! stream opened in the request's transaction and moved into the body makes the commit fail, so
 //! leave [`TransactionLayer`] off routes that stream rows.
@@ -17,6 +17,7 @@
 //! ```
 
 mod attach;
+mod body;
 mod grpc;
 mod scope;
 mod transaction;
@@ -25,7 +26,8 @@ use std::future::Future;
 use std::pin::Pin;
 
 pub use attach::{AttachLayer, AttachService};
-pub use scope::{ScopeLayer, ScopeService};
+pub use body::ScopedBody;
+pub use scope::{Http, NotHttp, ScopeLayer, ScopeService};
 pub use transaction::{Rollback, TransactionLayer, TransactionService};
 
 use crate::{Scope, Transaction};

@@ -1,19 +1,32 @@
 //! A scope for each request.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::task::{Context, Poll};
 
+use http::Response;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Options, Reply, take_ready};
+use super::{Options, Reply, ScopedBody, take_ready};
 use crate::Scope;
 
-/// Runs each request in a [`scope`](crate::scope).
+/// Runs each request in a [`scope`](crate::scope), and gives its settings to the response's body too.
+///
+/// For a service whose responses are not HTTP's, see [`not_http`](Self::not_http).
 #[derive(Clone)]
-pub struct ScopeLayer<O = Scope> {
+pub struct ScopeLayer<O = Scope, P = Http> {
     options: O,
+    protocol: PhantomData<P>,
 }
+
+/// Marks a [`ScopeLayer`] for a service that gives an [`http::Response`].
+#[derive(Clone, Copy, Debug)]
+pub struct Http;
+
+/// Marks a [`ScopeLayer`] that passes any response on as it is.
+#[derive(Clone, Copy, Debug)]
+pub struct NotHttp;
 
 impl ScopeLayer {
     /// Makes the layer.
@@ -22,9 +35,11 @@ impl ScopeLayer {
     /// let layer = scopepool::tower::ScopeLayer::new();
     /// ```
     pub fn new() -> Self {
-        Self { options: Scope::new() }
+        Self { options: Scope::new(), protocol: PhantomData }
     }
+}
 
+impl<P> ScopeLayer<Scope, P> {
     /// Makes each request's scope from the request, as for its tenant. A local transaction that is left
     /// open rolls back, whatever [`Scope::commit_unfinished`] says, as this layer knows no success.
     ///
@@ -38,8 +53,19 @@ impl ScopeLayer {
     ///     Scope::new().setting("app.tenant", tenant.map_or("", |tenant| &tenant.0))
     /// });
     /// ```
-    pub fn options_from<O: Fn(&R) -> Scope, R>(self, options: O) -> ScopeLayer<O> {
-        ScopeLayer { options }
+    pub fn options_from<O: Fn(&R) -> Scope, R>(self, options: O) -> ScopeLayer<O, P> {
+        ScopeLayer { options, protocol: PhantomData }
+    }
+}
+
+impl<O> ScopeLayer<O> {
+    /// Makes it a layer for any Tower service. The scope and its settings then end with the service's future.
+    ///
+    /// ```no_run
+    /// let layer = scopepool::tower::ScopeLayer::new().not_http();
+    /// ```
+    pub fn not_http(self) -> ScopeLayer<O, NotHttp> {
+        ScopeLayer { options: self.options, protocol: PhantomData }
     }
 }
 
@@ -49,14 +75,14 @@ impl Default for ScopeLayer {
     }
 }
 
-impl<O> fmt::Debug for ScopeLayer<O> {
+impl<O, P> fmt::Debug for ScopeLayer<O, P> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ScopeLayer").finish_non_exhaustive()
     }
 }
 
-impl<S, O: Clone> Layer<S> for ScopeLayer<O> {
-    type Service = ScopeService<S, O>;
+impl<S, O: Clone, P: Clone> Layer<S> for ScopeLayer<O, P> {
+    type Service = ScopeService<S, O, P>;
 
     fn layer(&self, service: S) -> Self::Service {
         ScopeService { service, layer: self.clone() }
@@ -65,12 +91,33 @@ impl<S, O: Clone> Layer<S> for ScopeLayer<O> {
 
 /// The service that [`ScopeLayer`] makes.
 #[derive(Clone, Debug)]
-pub struct ScopeService<S, O = Scope> {
+pub struct ScopeService<S, O = Scope, P = Http> {
     service: S,
-    layer: ScopeLayer<O>,
+    layer: ScopeLayer<O, P>,
 }
 
-impl<S, O, R> Service<R> for ScopeService<S, O>
+impl<S, O, R, B> Service<R> for ScopeService<S, O>
+where
+    S: Service<R, Response = Response<B>, Future: Send, Error: Send> + Clone + Send + 'static,
+    O: Options<R, Scope>,
+    R: Send + 'static,
+    B: Send + 'static,
+{
+    type Response = Response<ScopedBody<B>>;
+    type Error = S::Error;
+    type Future = Reply<Self::Response, S::Error>;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.service.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: R) -> Self::Future {
+        let (mut service, scope) = (take_ready(&mut self.service), self.layer.options.of(&request));
+        Box::pin(scope.contain(async move { Ok(service.call(request).await?.map(ScopedBody::new)) }))
+    }
+}
+
+impl<S, O, R> Service<R> for ScopeService<S, O, NotHttp>
 where
     S: Service<R, Future: Send, Response: Send, Error: Send> + Clone + Send + 'static,
     O: Options<R, Scope>,

@@ -9,7 +9,7 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Options, Reply, grpc, take_ready};
+use super::{Options, Reply, ScopedBody, grpc, take_ready};
 use crate::{Error, Transaction};
 
 /// In a response's extensions, makes [`TransactionLayer`] roll back and send the response as it is.
@@ -195,9 +195,9 @@ where
     O: Options<R, Transaction>,
     B: Send + 'static,
 {
-    type Response = Response<B>;
+    type Response = Response<ScopedBody<B>>;
     type Error = S::Error;
-    type Future = Reply<Response<B>, S::Error>;
+    type Future = Reply<Self::Response, S::Error>;
 
     fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
         self.service.poll_ready(cx)
@@ -215,6 +215,7 @@ where
                     .call(request)
                     .await
                     .map_err(|error| Uncommitted::Replied(Err(error)))?
+                    .map(ScopedBody::new)
                     .into_parts();
                 if !commits.accepts(&head) {
                     return Err(Uncommitted::Replied(Ok(Response::from_parts(head, body))));
@@ -227,7 +228,7 @@ where
                 Err(Uncommitted::Replied(reply)) => reply,
                 Err(Uncommitted::Failed(error)) => {
                     tracing::error!(%error, "the request's transaction did not commit");
-                    let mut response = on_failure.respond(&error, protocol);
+                    let mut response = on_failure.respond(&error, protocol).map(ScopedBody::new);
                     response.extensions_mut().insert(error);
                     Ok(response)
                 }

@@ -58,7 +58,7 @@ async fn a_request_commits_by_its_status_before_its_response_leaves() {
     }
     assert_eq!(bench.ids().await, [201, 303, 409]);
     assert!(call(address, "POST /scoped").await.1.contains("by a scope"));
-    assert!(call(address, "POST /streamed").await.1.contains("Context(none)"));
+    assert!(call(address, "POST /streamed").await.1.contains("Context(scope)"));
 
     let hangs_up = send(address, "POST /write/200/pg_sleep(600)").await;
     bench.until_sleeping(1).await;
@@ -113,4 +113,18 @@ async fn both_layers_take_their_options_from_the_request_in_either_order() {
         assert_eq!(call(address, &format!("GET /{path}?a")).await, (200, "a on".into()));
         assert_eq!(call(address, &format!("POST /{path}?b")).await, (200, "b off".into()));
     }
+}
+
+#[tokio::test]
+async fn a_service_that_is_not_http_gets_a_scope_too() {
+    use tower::{Layer, ServiceExt, service_fn};
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let layer = ScopeLayer::new()
+        .not_http()
+        .options_from(|tenant: &&str| Scope::new().setting("app.tenant", *tenant));
+    let service = layer.layer(service_fn(move |_: &'static str| {
+        let pool = pool.clone();
+        async move { Ok::<_, Infallible>(show(&pool, "app.tenant").await) }
+    }));
+    assert_eq!(service.oneshot("acme").await.unwrap(), "acme");
 }

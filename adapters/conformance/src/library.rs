@@ -27,6 +27,7 @@ pub enum Requires {
     #[default]
     Nothing,
     Context,
+    Setting(&'static str),
     /// The pool has made no choice.
     Undecided,
 }
@@ -65,6 +66,7 @@ impl Setup {
         let builder = match self.requires {
             Requires::Nothing => builder.require_context(false),
             Requires::Context => builder.require_context(true),
+            Requires::Setting(name) => builder.require_setting(name),
             Requires::Undecided => builder,
         };
         let mut builder = builder

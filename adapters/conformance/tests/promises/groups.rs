@@ -172,6 +172,10 @@ macro_rules! postgres {
             settling::a_tenants_role_needs_no_right_on_the_table_and_keeps_its_triggers
             settling::writes_that_no_text_shows_are_settled_too
             tasks::a_statement_that_is_running_when_its_scope_ends_goes_on
+            tenant_exits::a_body_has_its_requests_tenant_and_holds_no_connection_between_reads
+            tenant_exits::work_without_a_required_setting_is_refused
+            tenant_exits::a_pool_that_has_made_no_choice_refuses_a_tenant
+            tenant_exits::a_transactions_settings_reach_its_inner_work_and_hooks
             tenants::a_loan_beside_another_tenants_statement_runs_as_its_own_or_is_refused
             tenants::a_procedure_that_commits_never_goes_on_as_the_pools_user
             tenants::a_rollback_to_a_savepoint_hands_the_rest_of_its_text_to_no_other_tenant
@@ -216,6 +220,8 @@ macro_rules! postgres_sessions {
             scopes::a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it
             scopes::an_inner_context_suspends_its_scope_and_never_sees_its_state
             scopes::the_commit_of_an_aborted_local_transaction_says_that_it_rolled_back
+            tenant_exits::an_inner_context_sees_its_scopes_session_state
+            tenant_exits::no_work_escapes_a_tenant_that_was_set_by_hand
             tenants::a_text_that_opens_a_transaction_leaves_its_settings_to_no_other_caller
         }
     };

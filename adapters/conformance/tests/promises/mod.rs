@@ -28,6 +28,7 @@ pub mod settling_servers;
 pub mod streams;
 pub mod tasks;
 pub mod telemetry;
+pub mod tenant_exits;
 pub mod tenants;
 pub mod transactions;
 pub mod two_phase;

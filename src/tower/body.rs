@@ -1,0 +1,66 @@
+//! A response's body, which keeps its request's settings.
+
+use std::fmt;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use http_body::{Body, SizeHint};
+
+use crate::context::Frame;
+
+pin_project_lite::pin_project! {
+    /// The body of a response that has passed one of the layers.
+    ///
+    /// It is polled with the request's settings, so a body that queries while it streams has the request's tenant. That work
+    /// is outside the request's transaction, and borrows a connection for each statement.
+    pub struct ScopedBody<B> {
+        #[pin]
+        body: B,
+        frame: Option<Arc<Frame>>,
+    }
+}
+
+impl<B> ScopedBody<B> {
+    /// Gives `body` the settings of the current context.
+    pub(super) fn new(body: B) -> Self {
+        Self { body, frame: Some(Frame::afterwards()) }
+    }
+}
+
+/// An empty body, which needs no settings.
+impl<B: Default> Default for ScopedBody<B> {
+    fn default() -> Self {
+        Self { body: B::default(), frame: None }
+    }
+}
+
+impl<B: Body> Body for ScopedBody<B> {
+    type Data = B::Data;
+    type Error = B::Error;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<http_body::Frame<B::Data>, B::Error>>> {
+        let this = self.project();
+        match this.frame {
+            Some(frame) => frame.enter(|| this.body.poll_frame(cx)),
+            None => this.body.poll_frame(cx),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+impl<B: fmt::Debug> fmt::Debug for ScopedBody<B> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("ScopedBody").field(&self.body).finish()
+    }
+}
