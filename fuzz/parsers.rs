@@ -2,9 +2,9 @@
 
 use std::hash::DefaultHasher;
 
-use super::conninfo::files;
 use super::session::changes::read_change;
 pub use super::wire::fuzzing::wire;
+use crate::rules::conninfo::files;
 use crate::rules::postgres::set_locally;
 use crate::sql::{Dialect, Effects, Residue, SettingChanges};
 

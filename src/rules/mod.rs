@@ -1,5 +1,5 @@
-//! The rules that every manager shares. They decide and do no I/O: a manager reports what it saw, and acts on
-//! the answer.
+//! The rules that every manager shares. They decide and never talk to a server: a manager reports what it saw, and acts
+//! on the answer.
 //!
 //! This module is public only for this project's own adapters, which require one exact version of this crate.
 //! Anything in it can change in any release.
@@ -11,6 +11,8 @@
 
 pub mod catalog;
 pub mod codes;
+#[cfg(any(feature = "adapter", feature = "postgres"))]
+pub mod conninfo;
 pub mod decisions;
 pub mod footprint;
 pub mod loans;

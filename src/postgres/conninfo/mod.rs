@@ -1,21 +1,19 @@
 //! Where connections go, from a connection string, the environment and libpq's files.
 
 mod connector;
-pub(super) mod files;
-mod keywords;
-mod names;
-mod syntax;
+mod meaning;
 mod target;
 
 pub(super) use connector::{Connector, Transport, is_broken_link};
 #[cfg(feature = "tls")]
 pub(super) use target::Roots;
-pub(super) use target::{Address, Host, SslMode, Target, Tls, Wanted};
+pub(super) use target::{Address, Host, Target, Tls, Wanted};
 
 use crate::Error;
+use crate::rules::conninfo::{Keywords, parse};
 
 impl Target {
     pub fn from_text(text: &str) -> Result<Self, Error> {
-        keywords::Keywords::gather(syntax::parse(text)?)?.into_target()
+        meaning::target(&Keywords::gather(parse(text)?)?)
     }
 }

@@ -11,8 +11,8 @@ use tokio_postgres::Config;
 use tokio_postgres::config::{self, ChannelBinding};
 
 use super::connector::Connector;
-use super::files;
 use crate::Error;
+use crate::rules::conninfo::{SslMode, files};
 
 /// A host that says nothing is given up after this long, so that the next one gets its turn.
 pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -30,17 +30,6 @@ pub(in crate::postgres) enum Address {
 pub(in crate::postgres) struct Host {
     pub address: Address,
     pub port: u16,
-}
-
-#[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
-pub(in crate::postgres) enum SslMode {
-    Disable,
-    Allow,
-    #[default]
-    Prefer,
-    Require,
-    VerifyCa,
-    VerifyFull,
 }
 
 #[derive(Clone)]

@@ -8,8 +8,9 @@ use tokio_postgres::Config;
 use super::route::{DialRoute, Link};
 use super::transport::{Encryption, Endpoint, is_own_limit, unreachable};
 use crate::postgres::Tuning;
-use crate::postgres::conninfo::{Address, Host, SslMode, Target, Wanted};
+use crate::postgres::conninfo::{Address, Host, Target, Wanted};
 use crate::rules::codes::{is_wrong_password, may_depend_on_tls};
+use crate::rules::conninfo::SslMode;
 use crate::runtime::{deadline, until};
 use crate::{Credentials, Error, ErrorKind};
 

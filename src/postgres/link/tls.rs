@@ -12,7 +12,8 @@ use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::verify::Verifier;
 use crate::Error;
-use crate::postgres::conninfo::{Roots, SslMode, Tls, files};
+use crate::postgres::conninfo::{Roots, Tls};
+use crate::rules::conninfo::{SslMode, files};
 
 fn bad_file(keyword: &str, path: &Path, problem: impl std::fmt::Display) -> Error {
     Error::config(format!("{keyword} {}: {problem}", path.display()))

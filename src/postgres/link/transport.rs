@@ -9,7 +9,8 @@ use socket2::TcpKeepalive;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::postgres::conninfo::{Address, Connector, SslMode, Target, Tls, Transport};
+use crate::postgres::conninfo::{Address, Connector, Target, Tls, Transport};
+use crate::rules::conninfo::SslMode;
 use crate::{Error, ErrorKind};
 
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];

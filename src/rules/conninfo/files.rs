@@ -15,22 +15,22 @@ fn in_home(unix: &str, windows: &str) -> Option<PathBuf> {
     }
 }
 
-pub(super) fn default_password_file() -> Option<PathBuf> {
+pub fn default_password_file() -> Option<PathBuf> {
     in_home(".pgpass", "pgpass.conf")
 }
 
-pub(super) fn default_tls_file(name: &str) -> Option<PathBuf> {
+pub fn default_tls_file(name: &str) -> Option<PathBuf> {
     in_home(&format!(".postgresql/{name}"), name).filter(|path| path.exists())
 }
 
 /// A text file, however its editor saved it.
-pub(in crate::postgres) fn read(path: &Path) -> std::io::Result<Vec<u8>> {
+pub fn read(path: &Path) -> std::io::Result<Vec<u8>> {
     fs::read(path).map(decode)
 }
 
 /// Converts UTF-16 to UTF-8 and drops a byte-order mark. In a file without LF, each CR ends a line. Other bytes are
 /// kept, as a password need not be UTF-8.
-pub(in crate::postgres) fn decode(bytes: Vec<u8>) -> Vec<u8> {
+pub fn decode(bytes: Vec<u8>) -> Vec<u8> {
     let from_utf16 = |unit: fn([u8; 2]) -> u16| {
         let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
         String::from_utf16_lossy(&units).into_bytes()
@@ -47,7 +47,7 @@ pub(in crate::postgres) fn decode(bytes: Vec<u8>) -> Vec<u8> {
 }
 
 /// The password on the first line that matches.
-pub(super) fn password(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
+pub fn password(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
     #[cfg(unix)]
     if std::os::unix::fs::PermissionsExt::mode(&fs::metadata(path).ok()?.permissions()) & 0o077 != 0 {
         tracing::warn!(
@@ -60,7 +60,7 @@ pub(super) fn password(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
 }
 
 /// `wanted` is the host, the port, the database and the user.
-pub(in crate::postgres) fn find_password(text: &[u8], wanted: [&str; 4]) -> Option<Vec<u8>> {
+pub fn find_password(text: &[u8], wanted: [&str; 4]) -> Option<Vec<u8>> {
     text.split(|byte| *byte == b'\n').filter(|line| !line.starts_with(b"#")).find_map(|line| {
         let fields = fields(line.strip_suffix(b"\r").unwrap_or(line));
         let matches = fields
@@ -95,7 +95,7 @@ fn fields(line: &[u8]) -> Vec<(Vec<u8>, bool)> {
 }
 
 /// The keywords of a service, from the user's file or else the system's.
-pub(super) fn service(name: &str) -> Result<Pairs, Error> {
+pub fn service(name: &str) -> Result<Pairs, Error> {
     let named = std::env::var_os("PGSERVICEFILE").filter(|path| !path.is_empty()).map(PathBuf::from);
     let own = named.clone().or_else(|| in_home(".pg_service.conf", ".pg_service.conf"));
     let directory = std::env::var_os("PGSYSCONFDIR").unwrap_or_else(|| "/etc/postgresql-common".into());
@@ -119,7 +119,7 @@ pub(super) fn service(name: &str) -> Result<Pairs, Error> {
 }
 
 /// The section of a service, or the number of its first bad line. What follows a heading is ignored.
-pub(in crate::postgres) fn find_service(text: &[u8], name: &str) -> Option<Result<Pairs, usize>> {
+pub fn find_service(text: &[u8], name: &str) -> Option<Result<Pairs, usize>> {
     let heading = format!("[{name}]");
     let lines = text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).zip(1..);
     let mut lines = lines.skip_while(|(line, _)| !line.starts_with(heading.as_bytes()));

@@ -8,13 +8,13 @@ use percent_encoding::percent_decode_str;
 use super::names::{is_known, is_secret};
 use crate::Error;
 
-pub(super) type Pairs = Vec<(String, String)>;
+pub type Pairs = Vec<(String, String)>;
 
 fn invalid(what: impl std::fmt::Display) -> Error {
     Error::config(format!("invalid connection string: {what}"))
 }
 
-pub(super) fn parse(text: &str) -> Result<Pairs, Error> {
+pub fn parse(text: &str) -> Result<Pairs, Error> {
     let mut text = text.trim_matches(|c: char| c.is_whitespace() || c == '\u{feff}');
     for quote in ['"', '\''] {
         if let Some(quoted) = text.strip_prefix(quote) {
