@@ -86,7 +86,7 @@ impl Postgres {
     /// Reads a connection string as `psql` does: a URL or `key=value` pairs, completed from the
     /// service file, the `PG*` variables and the password file. An empty string takes all from those.
     ///
-    /// An error names the part at fault, and never quotes a password.
+    /// A string that is ambiguous is refused. The error names the part at fault, and never quotes a password.
     ///
     /// ```no_run
     /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
@@ -241,12 +241,14 @@ impl Postgres {
 
 impl fmt::Debug for Postgres {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Target { hosts, user, dbname, tls, .. } = &*self.target;
+        let Target { hosts, user, dbname, tls, channel_binding, .. } = &*self.target;
         f.debug_struct("Postgres")
             .field("hosts", &hosts.iter().map(ToString::to_string).collect::<Vec<_>>())
             .field("user", user)
             .field("dbname", dbname)
             .field("sslmode", &tls.mode)
+            .field("has_sslrootcert", &tls.roots.is_some())
+            .field("channel_binding", channel_binding)
             .field("tuning", &self.tuning)
             .finish_non_exhaustive()
     }

@@ -35,6 +35,7 @@ mod faults;
 mod lexer;
 mod pgbouncer;
 mod sign_on;
+mod slips;
 #[cfg(feature = "tls")]
 mod tls;
 

@@ -228,6 +228,20 @@ fn ssl_true_after_jdbc_verifies_the_certificate_and_the_name() {
 
 #[test]
 #[ignore = "needs OpenSSL and a server with TLS"]
+fn a_root_that_does_not_match_never_leads_to_plain_text() {
+    let server = server("good");
+    let (home, other) = (server.scratch().path(), server.scratch().path().join("other.crt"));
+    let variables = [("PGSSLROOTCERT", other.to_str().unwrap())];
+    for more in ["sslrootcert=~/other.crt", "", "sslmode=prefer", "sslmode=require sslrootcert=''"] {
+        let refusal = ours(&text(&server, more), home, &variables).unwrap_err();
+        assert!(refusal.contains("UnknownIssuer"), "{more}: {refusal}");
+    }
+    let refusal = ours(&text(&server, "sslrootcert=~/ca.crt user=insecure"), home, &[]).unwrap_err();
+    assert!(refusal.contains("28000"), "{refusal}");
+}
+
+#[test]
+#[ignore = "needs OpenSSL and a server with TLS"]
 fn prefer_does_not_go_on_in_plain_text_where_psql_has_tls() {
     let server = server("good");
     server.configure(&["ssl_max_protocol_version = 'TLSv1.2'", "ssl_ciphers = 'ECDHE-ECDSA-AES128-SHA256'"]);

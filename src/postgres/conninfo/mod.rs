@@ -10,10 +10,10 @@ pub(super) use target::Roots;
 pub(super) use target::{Address, Host, Target, Tls, Wanted};
 
 use crate::Error;
-use crate::rules::conninfo::{Keywords, parse};
+use crate::rules::conninfo::{Flavor, Keywords, parse};
 
 impl Target {
     pub fn from_text(text: &str) -> Result<Self, Error> {
-        meaning::target(&Keywords::gather(parse(text)?)?)
+        meaning::target(&Keywords::gather(parse(text, Flavor::Libpq)?)?)
     }
 }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use tokio_postgres::Config;
 
 use super::route::{DialRoute, Link};
-use super::transport::{Encryption, Endpoint, is_own_limit, unreachable};
+use super::transport::{Encryption, Endpoint, has_refused_tls, unreachable};
 use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, Target, Wanted};
 use crate::rules::codes::{is_wrong_password, may_depend_on_tls};
@@ -160,9 +160,9 @@ async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
     };
     route.encryption = match (mode, route.encryption) {
         (SslMode::Allow, _) => Encryption::Required,
-        (SslMode::Prefer, _) if is_own_limit(&refusal) => {
-            let what = "the server offers TLS that rustls cannot use; renew its certificate, bring a `tls_connector`, \
-                or ask for plain text with sslmode=disable";
+        (SslMode::Prefer, _) if has_refused_tls(&route.target.tls, &refusal) => {
+            let what = "the server offers TLS that rustls cannot use or does not trust; check its certificate and \
+                sslrootcert, bring a `tls_connector`, or ask for plain text with sslmode=disable";
             return Err(refusal.causing(ErrorKind::Rejected, what));
         }
         (SslMode::Prefer, Encryption::IfOffered | Encryption::Required) => Encryption::Off,

@@ -7,12 +7,13 @@ use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
-use rustls::{ClientConfig, version};
+use rustls::{AlertDescription, ClientConfig, version};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::verify::Verifier;
 use crate::Error;
 use crate::postgres::conninfo::{Roots, Tls};
+use crate::postgres::errors::chain;
 use crate::rules::conninfo::{SslMode, files};
 
 fn bad_file(keyword: &str, path: &Path, problem: impl std::fmt::Display) -> Error {
@@ -30,6 +31,16 @@ fn read_pem<T: PemObject>(keyword: &str, path: &Path, what: &str) -> Result<Vec<
 fn system_roots() -> Vec<CertificateDer<'static>> {
     static ROOTS: OnceLock<Vec<CertificateDer<'static>>> = OnceLock::new();
     ROOTS.get_or_init(|| rustls_native_certs::load_native_certs().certs).clone()
+}
+
+/// Whether `error` says that the server's certificate was not accepted, or that the two sides have no cipher in common.
+pub(super) fn is_refusal(error: &Error) -> bool {
+    use rustls::Error::{AlertReceived, InvalidCertificate};
+    let mut causes =
+        chain(error).filter_map(|cause| cause.downcast_ref::<std::io::Error>()?.get_ref()?.downcast_ref());
+    causes.any(|cause| {
+        matches!(cause, InvalidCertificate(_) | AlertReceived(AlertDescription::HandshakeFailure))
+    })
 }
 
 pub(super) fn connector(tls: &Tls) -> Result<MakeRustlsConnect, Error> {

@@ -15,11 +15,15 @@ use crate::{Error, ErrorKind};
 
 const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
-/// Whether a handshake failed over something that rustls lacks and OpenSSL has. `psql` would have
-/// TLS there, so that is no reason to go on without.
-pub(super) fn is_own_limit(error: &Error) -> bool {
-    const LIMITS: &[&str] = &["UnsupportedCertVersion", "UnsupportedSignatureAlgorithm", "HandshakeFailure"];
-    error.sqlstate().is_none() && LIMITS.iter().any(|limit| error.to_string().contains(limit))
+/// Whether a handshake failed over a certificate, or over something that rustls lacks and OpenSSL has. The server has TLS
+/// then, so that is no reason to go on without it.
+pub(super) fn has_refused_tls(tls: &Tls, error: &Error) -> bool {
+    #[cfg(feature = "tls")]
+    if tls.connector.is_none() {
+        return super::tls::is_refusal(error);
+    }
+    // The errors of the application's own connector cannot be told apart.
+    tls.connector.is_some() && error.sqlstate().is_none()
 }
 
 pub(super) fn unreachable(error: io::Error) -> Error {

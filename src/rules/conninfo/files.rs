@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use super::names::is_known;
+use super::names::{holds_a_parameter, is_known};
 use super::syntax::Pairs;
 use crate::Error;
 
@@ -111,28 +111,55 @@ pub fn service(name: &str) -> Result<Pairs, Error> {
         };
         if let Some(pairs) = find_service(&text, name) {
             let bad_line =
-                |number| format!("line {number} of {} is not a known keyword=value in UTF-8", path.display());
-            return pairs.map_err(|number| Error::config(bad_line(number)));
+                |(number, why)| Error::config(format!("line {number} of {} {why}", path.display()));
+            return pairs.map_err(bad_line);
         }
     }
     Err(Error::config(format!("no service file defines the service {name:?}")))
 }
 
-/// The section of a service, or the number of its first bad line. What follows a heading is ignored.
-pub fn find_service(text: &[u8], name: &str) -> Option<Result<Pairs, usize>> {
+/// The section of a service, or the number of its first bad line and what is wrong there.
+pub fn find_service(text: &[u8], name: &str) -> Option<Result<Pairs, (usize, &'static str)>> {
     let heading = format!("[{name}]");
-    let lines = text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).zip(1..);
-    let mut lines = lines.skip_while(|(line, _)| !line.starts_with(heading.as_bytes()));
-    lines.next()?;
-    let entry = |(line, number): (&[u8], usize)| match str::from_utf8(line)
-        .ok()
-        .and_then(|line| line.split_once('='))
-    {
-        Some((key, value)) if is_known(key.trim()) && !value.contains('\0') => {
-            Ok((key.trim().into(), value.trim().into()))
+    let (mut section, mut is_inside) = (None, false);
+    for (line, number) in text.split(|byte| *byte == b'\n').map(<[u8]>::trim_ascii).zip(1..) {
+        let read = match line.strip_prefix(heading.as_bytes()).map(<[u8]>::trim_ascii) {
+            Some(_) if section.is_some() => Err("defines the service twice"),
+            Some(rest) if rest.contains(&b'=') && !rest.starts_with(b"#") => {
+                Err("has a parameter after its heading")
+            }
+            Some(_) => {
+                (section, is_inside) = (Some(Pairs::new()), true);
+                Ok(())
+            }
+            None => {
+                is_inside &= !line.starts_with(b"[");
+                let is_entry = is_inside && !line.is_empty() && !line.starts_with(b"#");
+                section.as_mut().filter(|_| is_entry).map_or(Ok(()), |pairs| add_entry(pairs, line))
+            }
+        };
+        if let Err(why) = read {
+            return Some(Err((number, why)));
         }
-        _ => Err(number),
-    };
-    let section = lines.take_while(|(line, _)| !line.starts_with(b"["));
-    Some(section.filter(|(line, _)| !line.is_empty() && !line.starts_with(b"#")).map(entry).collect())
+    }
+    section.map(Ok)
+}
+
+fn add_entry(pairs: &mut Pairs, line: &[u8]) -> Result<(), &'static str> {
+    let entry = str::from_utf8(line).ok().and_then(|line| line.split_once('='));
+    let (key, value) = entry
+        .map(|(key, value)| (key.trim(), value.trim()))
+        .filter(|(key, value)| is_known(key) && !value.contains('\0'))
+        .ok_or("is not a known keyword=value in UTF-8")?;
+    if key == "service" {
+        return Err("names another service, and services cannot be nested");
+    }
+    if holds_a_parameter(key, value) {
+        return Err("seems to have more than one parameter; give each a line of its own");
+    }
+    if pairs.iter().any(|(earlier, _)| earlier == key) {
+        return Err("gives a keyword twice");
+    }
+    pairs.push((key.into(), value.into()));
+    Ok(())
 }

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::files;
-use super::names::{KEYWORDS, UNSUPPORTED};
+use super::names::{KEYWORDS, PROTECTIONS, UNSUPPORTED, holds_a_parameter, is_quotable};
 use super::syntax::Pairs;
 use crate::Error;
 
@@ -18,9 +18,7 @@ pub enum SslMode {
     VerifyFull,
 }
 
-/// The keywords that can ask for more protection than the default.
-const PROTECTIONS: &[&str] = &["channel_binding", "gssencmode", "requiressl", "sslcertmode", "sslmode"];
-
+/// The value of a variable of the environment, if `name` is not empty.
 pub fn variable(name: &str) -> Result<Option<String>, Error> {
     let Some(value) = Some(name).filter(|name| !name.is_empty()).and_then(std::env::var_os) else {
         return Ok(None);
@@ -30,6 +28,26 @@ pub fn variable(name: &str) -> Result<Option<String>, Error> {
     Ok(Some(if name == "PGPASSWORD" { value.trim_end_matches(['\r', '\n']) } else { value.trim() }.into()))
 }
 
+/// Refuses a whole connection string in the place of a name, as names are shown in messages. The user gave it as `name`.
+fn check_name(key: &str, value: &str, name: &str) -> Result<(), Error> {
+    let has_user = |host: &str| !host.trim().starts_with(['/', '@']) && host.contains('@');
+    if value.contains("://")
+        || holds_a_parameter(key, value)
+        || key == "host" && value.split(',').any(has_user)
+    {
+        return Err(Error::config(format!(
+            "{name} seems to hold a connection string; give it the name alone"
+        )));
+    }
+    Ok(())
+}
+
+/// The refusal of the `value` that the user gave as `name`.
+fn bad_value(name: &str, value: &str, why: impl std::fmt::Display) -> Error {
+    let shown = if is_quotable(value) { format!("{value:?}") } else { "not valid".into() };
+    Error::config(format!("{name} is {shown}; {why}"))
+}
+
 /// Values by keyword, each with the name under which the user gave it.
 #[expect(missing_debug_implementations, reason = "it holds the password")]
 pub struct Keywords(HashMap<String, (String, String)>);
@@ -37,27 +55,30 @@ pub struct Keywords(HashMap<String, (String, String)>);
 impl Keywords {
     /// The string comes first, then its service, then the environment.
     pub fn gather(pairs: Pairs) -> Result<Self, Error> {
-        let mut given = HashMap::new();
-        for (key, value) in pairs {
-            // An empty value would switch off a protection that the environment asks for. libpq refuses it too.
-            if value.is_empty() && PROTECTIONS.contains(&key.as_str()) {
-                continue;
-            }
+        let (mut given, mut empty) = (HashMap::new(), Vec::new());
+        // An empty value must not switch off a protection that the service or the environment asks for.
+        let mut counts = |(key, value): &(String, String)| {
+            let is_blank = value.is_empty() && PROTECTIONS.contains(&key.as_str());
+            empty.extend(is_blank.then(|| key.clone()));
+            !is_blank
+        };
+        for (key, value) in pairs.into_iter().filter(&mut counts) {
             // As in libpq, the later of these two wins. Here that can only raise the mode.
             if key == "sslmode" {
                 given.remove("requiressl");
             }
             given.insert(key.clone(), (value, key));
         }
-        let service = given.get("service").map(|(name, _)| name.clone()).or(variable("PGSERVICE")?);
-        if let Some(service) = service.filter(|name| !name.is_empty()) {
+        let from_variable = variable("PGSERVICE")?.map(|service| (service, "PGSERVICE".into()));
+        if let Some((service, name)) =
+            given.get("service").cloned().or(from_variable).filter(|it| !it.0.is_empty())
+        {
+            check_name("service", &service, &name)?;
             let has_mode = given.contains_key("sslmode");
-            for (key, value) in files::service(&service)? {
-                if value.is_empty() && PROTECTIONS.contains(&key.as_str()) || has_mode && key == "requiressl"
-                {
-                    continue;
+            for (key, value) in files::service(&service)?.into_iter().filter(&mut counts) {
+                if !(has_mode && key == "requiressl") {
+                    given.entry(key.clone()).or_insert((value, format!("{key} of the service {service:?}")));
                 }
-                given.entry(key.clone()).or_insert((value, format!("{key} of the service {service:?}")));
             }
         }
         for (key, name) in KEYWORDS {
@@ -70,6 +91,12 @@ impl Keywords {
             && let Some(value) = variable("PGREQUIRESSL")?.filter(|value| !value.is_empty())
         {
             given.entry("requiressl".into()).or_insert((value, "PGREQUIRESSL".into()));
+        }
+        if let Some(key) = empty.iter().find(|key| !given.contains_key(*key)) {
+            return Err(Error::config(format!("{key} is empty; give it a value, or leave it out")));
+        }
+        for key in ["host", "user", "dbname"] {
+            given.get(key).map_or(Ok(()), |(value, name)| check_name(key, value, name))?;
         }
         Ok(Self(given))
     }
@@ -86,14 +113,14 @@ impl Keywords {
             .map(|(_, choice)| Some(*choice));
         chosen.ok_or_else(|| {
             let words: Vec<_> = choices.iter().map(|(word, _)| *word).collect();
-            Error::config(format!("{name} is {value:?}; use one of {}", words.join(", ")))
+            bad_value(name, value, format_args!("use one of {}", words.join(", ")))
         })
     }
 
     /// `is_fine` gets the value in lower case.
     pub fn refuse_unless(&self, key: &str, why: &str, is_fine: impl Fn(&str) -> bool) -> Result<(), Error> {
         match self.0.get(key).filter(|(value, _)| !is_fine(&value.to_ascii_lowercase())) {
-            Some((value, name)) => Err(Error::config(format!("{name} is {value:?}, and {why}"))),
+            Some((value, name)) => Err(bad_value(name, value, why)),
             None => Ok(()),
         }
     }
@@ -113,10 +140,7 @@ impl Keywords {
     /// A whole number; `Some(None)` for zero or less, which libpq reads as "off" or "the default".
     pub fn count(&self, key: &str) -> Result<Option<Option<u32>>, Error> {
         let Some((value, name)) = self.0.get(key) else { return Ok(None) };
-        let number: i32 = value
-            .trim()
-            .parse()
-            .map_err(|_| Error::config(format!("{name} is {value:?}; give a whole number")))?;
+        let number: i32 = value.trim().parse().map_err(|_| bad_value(name, value, "give a whole number"))?;
         Ok(Some(u32::try_from(number).ok().filter(|number| *number > 0)))
     }
 
@@ -148,18 +172,20 @@ impl Keywords {
             ("verify-ca", VerifyCa),
             ("verify-full", VerifyFull),
         ];
-        let uses_system = self.text("sslrootcert").as_deref() == Some("system");
+        // A root certificate that is named asks for verification.
+        let implied = match self.text("sslrootcert").as_deref() {
+            Some("system") => VerifyFull,
+            Some(_) => VerifyCa,
+            None => Prefer,
+        };
         // `requiressl` and `ssl=true` give the least mode. They never weaken an sslmode from anywhere.
         let least = match self.text("requiressl").as_deref() {
             None => Disable,
             Some(on) if on.starts_with('1') => Require,
             Some(_) => self.choice("requiressl", &[("0", Prefer), ("1", Require)])?.unwrap_or_default(),
         };
-        let mode = self
-            .choice("sslmode", &modes)?
-            .unwrap_or(if uses_system { VerifyFull } else { Prefer })
-            .max(least);
-        if uses_system && mode != VerifyFull {
+        let mode = self.choice("sslmode", &modes)?.unwrap_or(implied).max(least);
+        if implied == VerifyFull && mode != VerifyFull {
             return Err(Error::config(
                 "sslrootcert=system trusts every public authority, so it needs sslmode=verify-full",
             ));
