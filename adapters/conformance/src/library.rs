@@ -100,7 +100,7 @@ impl Setup {
 
     fn sqlx<DB: Backend>(self, url: &str, tune: impl Fn(Sqlx<DB>) -> Sqlx<DB>) -> Builder<Sqlx<DB>> {
         let manager =
-            self.lend_timeout.into_iter().fold(tune(Sqlx::new(url.parse().unwrap())), Sqlx::lend_timeout);
+            self.lend_timeout.into_iter().fold(tune(Sqlx::from_url(url).unwrap()), Sqlx::lend_timeout);
         let builder = Pool::builder(self.stream_buffer.into_iter().fold(manager, Sqlx::stream_buffer));
         self.after_connect.into_iter().fold(builder, |builder, sql| {
             builder.after_connect(move |connection| async move {

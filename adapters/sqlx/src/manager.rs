@@ -61,6 +61,24 @@ struct Database<DB: Backend> {
 }
 
 impl<DB: Backend> Sqlx<DB> {
+    /// Reads a connection string. On PostgreSQL that is done as by the native manager, with sqlx's own parameters too.
+    ///
+    /// Prefer this to parsing a string into sqlx's options, which ignores a misspelt parameter even if that asks for TLS.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example() -> Result<(), sqlx::Error> {
+    /// let manager = scopepool_sqlx::Sqlx::from_url("postgres://app@db/shop?sslmode=verify-full")?;
+    /// let pool: scopepool_sqlx::PgPool = scopepool::Pool::builder(manager).max_size(20).build()?.into();
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// [`Config`](ErrorKind::Config) for a string that is ambiguous, or asks for a protection that sqlx lacks.
+    pub fn from_url(url: &str) -> Result<Self, Error> {
+        DB::read_url(url).map(Self::new)
+    }
+
     /// Connects with sqlx's own options, such as a `PgConnectOptions`.
     ///
     /// ```no_run

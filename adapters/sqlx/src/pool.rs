@@ -40,9 +40,9 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// # Errors
     ///
-    /// sqlx's own, for a bad URL or a failed dial.
+    /// `Configuration` for a URL that [`Sqlx::from_url`] refuses, and sqlx's own for a failed dial.
     pub async fn connect(url: &str) -> sqlx::Result<Self> {
-        Self::connect_with(url.parse()?).await
+        Self::connect_with(DB::read_url(url)?).await
     }
 
     /// The same, with sqlx's own options.
@@ -73,7 +73,7 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// `Configuration` for a bad URL.
     pub fn connect_lazy(url: &str) -> sqlx::Result<Self> {
-        Ok(Self::connect_lazy_with(url.parse()?))
+        Ok(Self::connect_lazy_with(DB::read_url(url)?))
     }
 
     /// The same, with sqlx's own options.

@@ -5,3 +5,4 @@ mod sea_orm;
 mod sqlite_writers;
 mod sqlx;
 mod sqlx_lending;
+mod sqlx_urls;

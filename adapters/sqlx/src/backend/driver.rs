@@ -198,6 +198,9 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// `None` if the error is not this driver's.
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;
 
+    /// Reads a connection string, and refuses one that is ambiguous or asks for a protection that sqlx lacks.
+    fn read_url(url: &str) -> Result<Options<Self>, Error>;
+
     fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
 
     /// The options with which every connection reaches the same database, and for a database in memory, a

@@ -12,6 +12,8 @@ mod query;
 mod redial;
 #[cfg(feature = "sqlite")]
 mod sqlite;
+#[cfg(any(feature = "mysql", feature = "postgres"))]
+mod url;
 
 pub use driver::{
     Driver, Greeting, Options, Pending, Pooler, ReadOnlySavepoint, ShownState, StatusProbe, Step, Steps, Stop,

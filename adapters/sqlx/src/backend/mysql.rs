@@ -171,6 +171,10 @@ impl Driver for MySql {
         Some(Code::MySql(error.number(), error.message()))
     }
 
+    fn read_url(url: &str) -> Result<MySqlConnectOptions, Error> {
+        super::url::mysql(url)
+    }
+
     fn sign_on(
         options: MySqlConnectOptions,
         credentials: &Credentials,

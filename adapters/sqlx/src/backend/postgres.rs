@@ -70,6 +70,10 @@ impl Driver for Postgres {
         })
     }
 
+    fn read_url(url: &str) -> Result<PgConnectOptions, Error> {
+        super::url::postgres(url)
+    }
+
     fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }

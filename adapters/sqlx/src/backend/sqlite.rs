@@ -103,6 +103,13 @@ impl Driver for Sqlite {
         error.code()?.parse().ok().map(Code::Sqlite)
     }
 
+    fn read_url(url: &str) -> Result<SqliteConnectOptions, Error> {
+        url.trim()
+            .parse()
+            .and_then(require_file)
+            .map_err(|error| Error::new(scopepool::ErrorKind::Config, error))
+    }
+
     fn sign_on(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {
         Err(Error::new(ErrorKind::Config, "SQLite has no users, so it takes no credentials"))
     }
@@ -115,6 +122,7 @@ impl Driver for Sqlite {
         const FILE: &str = "SELECT file FROM pragma_database_list WHERE name = 'main'";
         static UNNAMED: AtomicU64 = AtomicU64::new(0);
         Box::pin(async move {
+            let options = require_file(options)?;
             let mut first = options.connect().await?;
             let file: String = sqlx::query_scalar(FILE).fetch_one(&mut first).await?;
             first.close().await?;
@@ -123,7 +131,7 @@ impl Driver for Sqlite {
             }
             let mut name = DefaultHasher::new();
             match options.get_filename().to_str() {
-                Some("" | ":memory:") => UNNAMED.fetch_add(1, Relaxed).hash(&mut name),
+                Some(":memory:") => UNNAMED.fetch_add(1, Relaxed).hash(&mut name),
                 _ => options.get_filename().hash(&mut name),
             }
             let options = options.filename(format!("/scopepool-{:x}", name.finish())).vfs("memdb");
@@ -162,4 +170,14 @@ impl Stop for Brake {
     fn resume(&self) {
         self.0.store(false, Relaxed);
     }
+}
+
+/// For an empty name SQLite makes a database that vanishes when it is closed. Such a name most likely comes from an unset variable.
+fn require_file(options: SqliteConnectOptions) -> sqlx::Result<SqliteConnectOptions> {
+    if options.get_filename().as_os_str().is_empty() {
+        return Err(sqlx::Error::Configuration(
+            "the URL names no file; for a database in memory, use sqlite::memory:".into(),
+        ));
+    }
+    Ok(options)
 }
