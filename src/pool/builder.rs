@@ -122,8 +122,8 @@ impl<M: Manager> Builder<M> {
         purge(policy: Purge) => Purge::FailingConnection;
         /// Whether a connection that saw any error is destroyed on return. Default off.
         destroy_after_error(on: bool) => true;
-        /// Whether every return resets the connection, which also removes state that the pool cannot
-        /// see, at one round trip each. Default off.
+        /// Whether every return resets the connection, even after plain reads, and runs the after-connect
+        /// hook again, at a round trip each. Default off.
         always_reset(on: bool) => true;
         /// Whether an inner context may use the clean connection of a scope that it suspends. Default on.
         borrow_from_scopes(on: bool) => false;
@@ -178,8 +178,8 @@ impl<M: Manager> Builder<M> {
         self
     }
 
-    /// Sets up each new connection. It runs again after each reset, so that what it sets stays in
-    /// force. If it fails the connection is destroyed, and the waiters get its error.
+    /// Sets up each new connection. What it sets stays in force: a reset keeps its settings, or runs it
+    /// again. If it fails the connection is destroyed, and the waiters get its error.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {

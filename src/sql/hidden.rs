@@ -30,31 +30,34 @@ const SYNTAX: &str = "all and any array as between bit both by case cast char ch
 /// The common built-in functions of PostgreSQL and MySQL that leave no session state. One that is missing here counts as
 /// the user's, which costs a reset and is safe.
 const FUNCTIONS: &str = "abs acos age any_value array_agg array_append array_cat array_fill array_length array_lower \
-    array_position array_positions array_prepend array_remove array_replace array_to_json array_to_string array_upper \
-    ascii asin atan atan2 avg bit_and bit_length bit_or bool_and bool_or btrim cardinality cbrt ceil ceiling char_length \
-    character_length chr clock_timestamp coalesce concat concat_ws connection_id convert convert_from convert_to \
-    convert_tz corr cos count cume_dist curdate current_database current_schema current_schemas current_setting \
-    current_user currval curtime database date date_add date_bin date_format date_part date_sub date_trunc datediff \
-    daterange day decode degrees dense_rank div encode every exp extract field find_in_set first_value floor format \
-    from_unixtime gen_random_uuid generate_series generate_subscripts greatest group_concat hashtext hashtextextended hex \
-    hour if ifnull initcap instr int4range int8range isempty isfinite isnull json_agg json_array json_array_elements \
-    json_array_elements_text json_array_length json_arrayagg json_build_array json_build_object json_contains json_each \
-    json_each_text json_exists json_extract json_extract_path json_extract_path_text json_length json_object \
-    json_object_agg json_object_keys json_objectagg json_populate_record json_populate_recordset json_query json_set \
-    json_strip_nulls json_table json_to_record json_to_recordset json_typeof json_unquote json_value jsonb_agg \
-    jsonb_array_elements jsonb_array_elements_text jsonb_array_length jsonb_build_array jsonb_build_object jsonb_each \
-    jsonb_each_text jsonb_extract_path jsonb_extract_path_text jsonb_insert jsonb_object jsonb_object_agg \
-    jsonb_object_keys jsonb_path_exists jsonb_path_match jsonb_path_query jsonb_path_query_array jsonb_path_query_first \
-    jsonb_populate_record jsonb_populate_recordset jsonb_pretty jsonb_set jsonb_strip_nulls jsonb_to_record \
-    jsonb_to_recordset jsonb_typeof lag last_insert_id last_value lastval lead least left length ln locate log log10 \
-    lower lpad ltrim make_date make_interval make_time make_timestamp make_timestamptz match max md5 min minute mod mode \
-    month now nth_value ntile nullif num_nonnulls num_nulls numrange octet_length overlay percent_rank percentile_cont \
-    percentile_disc phraseto_tsquery pi plainto_tsquery position pow power quote_ident quote_literal quote_nullable \
-    radians rand random range_agg rank regexp_count regexp_like regexp_match regexp_matches regexp_replace \
-    regexp_split_to_array regexp_split_to_table regexp_substr repeat replace reverse right round row_number row_to_json \
-    rpad rtrim setweight sha2 sha256 sha512 sign sin sleep split_part sqrt starts_with statement_timestamp stddev \
-    stddev_pop stddev_samp str_to_date string_agg string_to_array string_to_table strpos substr substring \
-    substring_index sum tan timestampdiff timezone to_char to_date to_hex to_json to_jsonb to_number to_regclass \
+    array_position array_positions array_prepend array_remove array_replace array_to_json array_to_string \
+    array_upper ascii asin atan atan2 avg bit_and bit_length bit_or bool_and bool_or btrim cardinality cbrt ceil \
+    ceiling char_length character_length chr clock_timestamp coalesce concat concat_ws connection_id convert \
+    convert_from convert_to convert_tz corr cos count cume_dist curdate current_database current_schema \
+    current_schemas current_setting current_user currval curtime database date date_add date_bin date_format \
+    date_part date_sub date_trunc datediff daterange day decode degrees dense_rank div encode every exp extract \
+    field find_in_set first_value floor format format_type found_rows from_unixtime gen_random_uuid generate_series \
+    generate_subscripts greatest group_concat has_table_privilege hashtext hashtextextended hex host hour if ifnull \
+    inet_client_addr inet_client_port inet_server_addr inet_server_port initcap instr int4range int8range isempty \
+    isfinite isnull json_agg json_array json_array_elements json_array_elements_text json_array_length json_arrayagg \
+    json_build_array json_build_object json_contains json_each json_each_text json_exists json_extract \
+    json_extract_path json_extract_path_text json_length json_object json_object_agg json_object_keys json_objectagg \
+    json_populate_record json_populate_recordset json_query json_scalar json_serialize json_set json_strip_nulls \
+    json_table json_to_record json_to_recordset json_typeof json_unquote json_value jsonb_agg jsonb_array_elements \
+    jsonb_array_elements_text jsonb_array_length jsonb_build_array jsonb_build_object jsonb_each jsonb_each_text \
+    jsonb_extract_path jsonb_extract_path_text jsonb_insert jsonb_object jsonb_object_agg jsonb_object_keys \
+    jsonb_path_exists jsonb_path_match jsonb_path_query jsonb_path_query_array jsonb_path_query_first \
+    jsonb_populate_record jsonb_populate_recordset jsonb_pretty jsonb_set jsonb_set_lax jsonb_strip_nulls \
+    jsonb_to_record jsonb_to_recordset jsonb_typeof justify_interval lag last_insert_id last_value lastval lead \
+    least left length ln locate log log10 lower lpad ltrim make_date make_interval make_time make_timestamp \
+    make_timestamptz match max md5 min minute mod mode month now nth_value ntile nullif num_nonnulls num_nulls \
+    numrange obj_description octet_length overlay percent_rank percentile_cont percentile_disc phraseto_tsquery pi \
+    plainto_tsquery position pow power quote_ident quote_literal quote_nullable radians rand random range_agg rank \
+    regexp_count regexp_like regexp_match regexp_matches regexp_replace regexp_split_to_array regexp_split_to_table \
+    regexp_substr repeat replace reverse right round row_count row_number row_to_json rpad rtrim session_user \
+    setweight sha2 sha256 sha512 sign sin sleep split_part sqrt starts_with statement_timestamp stddev stddev_pop \
+    stddev_samp str_to_date string_agg string_to_array string_to_table strpos substr substring substring_index sum \
+    tan timestampdiff timezone to_char to_date to_hex to_json to_jsonb to_number to_regclass to_regrole to_regtype \
     to_timestamp to_tsquery to_tsvector transaction_timestamp translate trim trim_scale trunc ts_headline ts_rank \
     ts_rank_cd tsrange tstzrange txid_current unhex unix_timestamp unnest upper utc_timestamp uuid uuidv4 uuidv7 \
     var_pop var_samp variance version websearch_to_tsquery width_bucket year";

@@ -304,6 +304,10 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.submit(|session, _| Box::pin(session.record_baseline())).first().await
     }
 
+    fn expect_return(&self, connection: &Connection<DB>) {
+        connection.expect_return();
+    }
+
     fn release(&self, connection: &Connection<DB>) {
         connection.release();
     }

@@ -57,7 +57,7 @@ impl Session {
         let statements = quick_reset(&self.wire().texts(&query).await?.concat());
         if !self.wire().inspect(|queue| queue.reset().is_some_and(|known| known.runs(&statements))) {
             let mut reset = Reset::unprepared(&statements)?;
-            if !self.is_behind_pooler() {
+            if !self.is_behind_pooler() && self.tuning().statement_cache > 0 {
                 self.request(reset.prepare()?).await?;
             }
             self.wire().update(|queue| queue.set_reset(Some(reset)));

@@ -33,8 +33,9 @@ impl Reset {
     /// A reset whose commands are parsed at each use, as behind a pooler.
     pub fn unprepared(statements: &[String]) -> Result<Self, Error> {
         Ok(Self {
-            begin: Step::new("BEGIN")?,
-            commit: Step::new("COMMIT")?,
+            // The lower case tells these from a transaction's own commands in the server's log.
+            begin: Step::new("begin")?,
+            commit: Step::new("commit")?,
             usual: statements.iter().map(|sql| Step::new(sql)).collect::<Result<_, _>>()?,
             unusual: Step::new(REMOVE_UNUSUAL_STATE)?,
             names: Vec::new(),

@@ -1,7 +1,7 @@
 //! Session state that functions, triggers and views set: noting where it may be, and the SQL that removes it.
 
 use scopepool::Error;
-use scopepool::adapter::Effects;
+use scopepool::adapter::{Effects, Residue};
 use scopepool::rules::catalog::{Hidden, Question};
 use scopepool::rules::postgres::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
 
@@ -12,6 +12,12 @@ impl<DB: Backend> Connection<DB> {
     /// Notes a statement of a hook's.
     pub(crate) fn note_hook(&self, sql: &str, effects: &Effects) {
         self.shared.status().hook.iter_mut().for_each(|hook| hook.note(sql, effects));
+    }
+
+    /// See [`Manager::expect_return`](scopepool::Manager::expect_return).
+    pub(crate) fn expect_return(&self) {
+        let mut status = self.shared.status();
+        status.is_last = status.is_in_transaction;
     }
 
     /// Has the catalog asked again while the connection is being cleaned, if that is due.
@@ -104,10 +110,17 @@ impl<DB: Backend> Session<DB> {
         Some(sql)
     }
 
-    /// Behind a pooler: the SQL that must follow a `COMMIT` or a `ROLLBACK` in the same message, so that the backend is
-    /// clean before the pooler takes it back. It commits by itself, whatever follows it.
+    /// The SQL that is to follow a `COMMIT` or a `ROLLBACK` in the same message. That saves the connection's return a round
+    /// trip, and cleans a pooler's backend before the pooler takes it back. It commits by itself, whatever follows it.
     pub(super) fn reset_after_ending(&mut self) -> Option<String> {
-        let is_due = self.tuning.transaction_pooler && self.shared.status().hidden != Hidden::None;
+        // Ending a transaction that sqlx has counted in this way would take the caller another round trip.
+        let is_counted = self.depth() > 0;
+        let is_due = {
+            let status = self.shared.status();
+            let needs_no_more =
+                status.is_last && !is_counted && status.residue == Residue::None && !status.was_lent;
+            status.hidden != Hidden::None && (self.tuning.transaction_pooler || needs_no_more)
+        };
         is_due.then(|| self.quick_reset()).flatten().map(|reset| format!("\n; BEGIN; {reset}; COMMIT"))
     }
 }

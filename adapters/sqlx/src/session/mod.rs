@@ -81,6 +81,8 @@ struct SessionStatus {
     /// It has been lent since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
+    /// The connection goes back to the pool after its open transaction.
+    is_last: bool,
     lost: Option<(Error, Failure)>,
     /// Set if an error has made the connection unfit without closing it. It says whether other connections are
     /// affected too.

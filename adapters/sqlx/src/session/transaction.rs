@@ -104,7 +104,7 @@ impl<DB: Backend> Session<DB> {
         let mut status = self.shared.status();
         status.is_in_transaction =
             transaction.as_ref().is_some_and(|open| open.lasts == Lasts::UntilItIsEnded);
-        status.doubt = None;
+        (status.doubt, status.is_last) = (None, false);
         if transaction.is_none() {
             self.record.forget_transaction();
         }
