@@ -50,10 +50,12 @@ async fn main() {
         relays.push(relay);
     }
     let settling = |builder: scopepool::coordinator::Builder| builder.settle_commits(true);
-    let ((old, by_old), (new, by_new)) = tokio::join!(
-        copy!(released, urls, 0, std::convert::identity),
-        copy!(scopepool, urls, TRANSFERS, settling)
-    );
+    #[cfg(feature = "receipts")]
+    let as_released = |builder: released::coordinator::Builder| builder.settle_commits(true);
+    #[cfg(not(feature = "receipts"))]
+    let as_released = std::convert::identity;
+    let ((old, by_old), (new, by_new)) =
+        tokio::join!(copy!(released, urls, 0, as_released), copy!(scopepool, urls, TRANSFERS, settling));
     relays.iter().for_each(|relay| relay.intercept(|_| None));
     harness::eventually(async || {
         old.recover().await.is_ok() && new.unfinished().await.is_ok_and(|left| left.is_empty())
@@ -68,7 +70,7 @@ async fn main() {
     }
     let doubts =
         [&by_old, &by_new].map(|reports| reports.iter().filter(|(_, known)| known.is_none()).count());
-    assert!(doubts[0] > 0 && doubts[1] == 0, "{doubts:?} were in doubt");
+    assert!((doubts[0] == 0) == cfg!(feature = "receipts") && doubts[1] == 0, "{doubts:?} were in doubt");
     println!(
         "{} transfers are whole. The release left {} in doubt, and this code none.",
         eu.lines().count(),

@@ -64,10 +64,41 @@ pub async fn a_local_transaction_that_sql_has_made_read_only_still_commits(
     .await
 }
 
-/// The rows and the ids are written out as version 2 has them.
+/// The table as the release of version 2 created it. These must not follow later changes.
+fn version_2_table(engine: Engine) -> &'static str {
+    match engine {
+        Engine::Postgres => {
+            "CREATE SCHEMA scopepool; CREATE TABLE scopepool.decisions (coordinator text NOT NULL, \
+             transaction text NOT NULL, version smallint NOT NULL, participants text[] NOT NULL, \
+             decided_at timestamptz NOT NULL DEFAULT now(), PRIMARY KEY (coordinator, transaction))"
+        }
+        Engine::MySql => {
+            "CREATE TABLE scopepool_decisions (coordinator varchar(48) NOT NULL, `transaction` varchar(64) NOT NULL, \
+             version smallint NOT NULL, participants text NOT NULL, decided_at timestamp NOT NULL DEFAULT CURRENT_TIMESTAMP, \
+             PRIMARY KEY (coordinator, `transaction`)) ENGINE = InnoDB DEFAULT CHARSET = ascii COLLATE = ascii_bin"
+        }
+        Engine::Sqlite => {
+            "CREATE TABLE scopepool_decisions (coordinator text NOT NULL, `transaction` text NOT NULL, \
+             version integer NOT NULL, participants text NOT NULL, decided_at text NOT NULL DEFAULT CURRENT_TIMESTAMP, \
+             PRIMARY KEY (coordinator, `transaction`)) WITHOUT ROWID"
+        }
+    }
+}
+
+/// The table, the rows and the ids are written out as version 2 has them.
 pub async fn stored_receipts_and_fences_are_read_and_expire(bench: &Bench) -> Result<(), Failure> {
+    const IDENTITY: &str = "5e1c9a7b3d2f48608a6b4c2d0e9f7135";
+    bench.outside(version_2_table(bench.engine)).await;
+    if bench.engine != Engine::Postgres {
+        bench
+            .outside(&format!(
+                "INSERT INTO scopepool_decisions VALUES ('', 'identity', 0, '{IDENTITY}', '2026-01-01')"
+            ))
+            .await;
+    }
     let db = bench.pool(1);
     let coordinator = settling(&*db).await;
+    assert_eq!(address(&coordinator, "a") == format!("a@{IDENTITY}"), bench.engine != Engine::Postgres);
     let now = UNIX_EPOCH.elapsed().unwrap().as_secs();
     let key = |hours_ago: u64, last: char| {
         format!("t{}-9f0c2e5b7a1d4c36b8e2f0a4c6d8135{last}", now - hours_ago * 3600)
