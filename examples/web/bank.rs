@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use scopepool::{Error, PgPool, Pool, Postgres, Propagation, Transaction, after_commit, transaction};
+use futures_util::{Stream, stream};
+use scopepool::postgres::Row;
+use scopepool::{Error, PgPool, Pool, Postgres, Propagation, Scope, Transaction, after_commit, transaction};
 
 /// The server itself keeps tenants apart: the role `teller` sees and adds only rows of `app.tenant`.
 const SCHEMA: &str = "
@@ -30,14 +32,15 @@ impl Bank {
     pub fn open(primary: &str, replicas: &[String]) -> Result<Self, Error> {
         let pool = |url: &str| {
             let builder = Pool::builder(Postgres::from_url(url)?).max_size(SIZE);
-            builder.wait_timeout(Duration::from_secs(2)).require_context(true).build()
+            builder.wait_timeout(Duration::from_secs(2)).require_setting("app.tenant").build()
         };
         let replicas: Vec<_> = replicas.iter().map(|url| pool(url)).collect::<Result<_, _>>()?;
         Ok(Self { pool: pool(primary)?.with_replicas(replicas) })
     }
 
     pub async fn create_tables(&self) -> Result<(), Error> {
-        transaction(async {
+        // This is work for all tenants, and the empty setting says so.
+        let create = transaction(async {
             self.pool.batch_execute(SCHEMA).await?;
             for table in ["accounts", "transfers", "audit", "receipts"] {
                 let guard = format!(
@@ -47,16 +50,19 @@ impl Bank {
                 self.pool.batch_execute(&guard).await?;
             }
             Ok(())
-        })
-        .await
+        });
+        Scope::new().setting("app.tenant", "").run(create).await
     }
 
-    /// From a replica. Every tenant has an account of this number, so a leak would give several rows.
+    /// Runs a query on a replica, if there is one.
+    async fn read<T>(&self, query: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        Transaction::new().read_only(true).run(query).await
+    }
+
+    /// Every tenant has an account of this number, so a leak would give several rows.
     pub async fn account(&self, id: i32) -> Result<Account, Error> {
         let row = self
-            .pool
-            .read_only()
-            .query_one("SELECT tenant, cents FROM accounts WHERE id = $1", &[&id])
+            .read(self.pool.query_one("SELECT tenant, cents FROM accounts WHERE id = $1", &[&id]))
             .await?;
         Ok(Account { tenant: row.get(0), cents: row.get(1) })
     }
@@ -65,8 +71,20 @@ impl Bank {
     pub async fn books(&self) -> Result<[i64; 4], Error> {
         const SQL: &str = "SELECT coalesce(sum(cents), 0)::int8, (SELECT count(*) FROM transfers), \
             (SELECT count(*) FROM audit), (SELECT count(*) FROM receipts) FROM accounts";
-        let row = self.pool.read_only().query_one(SQL, &[]).await?;
+        let row = self.read(self.pool.query_one(SQL, &[])).await?;
         Ok([0, 1, 2, 3].map(|column| row.get(column)))
+    }
+
+    /// The accounts as lines of CSV. Each page is read when the stream is polled for it, so a slow client holds no connection.
+    pub fn export(self) -> impl Stream<Item = Result<String, Error>> {
+        const PAGE: &str = "SELECT tenant, id, cents FROM accounts WHERE id > $1 ORDER BY id LIMIT 10";
+        stream::try_unfold((self, 0), |(bank, after): (Self, i32)| async move {
+            let rows = bank.read(bank.pool.query(PAGE, &[&after])).await?;
+            let line = |row: &Row| {
+                format!("{},{},{}\n", row.get::<_, &str>(0), row.get::<_, i32>(1), row.get::<_, i64>(2))
+            };
+            Ok(rows.last().map(|last| (rows.iter().map(line).collect(), (bank, last.get(1)))))
+        })
     }
 
     /// It needs a transaction, which is its caller's to begin.

@@ -1,6 +1,7 @@
 //! The bank's routes, and the layers that give each request its tenant and its transaction.
 
 use axum::Router;
+use axum::body::Body;
 use axum::extract::{Path, Query, Request, State};
 use axum::http::{HeaderValue, StatusCode};
 use axum::middleware::{Next, from_fn_with_state};
@@ -19,6 +20,7 @@ pub fn router(bank: Bank) -> Router {
         .route("/transfers", transfers.route_layer(from_fn_with_state(bank.clone(), add_token)))
         .route("/accounts/{id}", get(account))
         .route("/books", get(books))
+        .route("/export", get(export))
         .route("/status", get(status))
         .layer(ScopeLayer::new().options_from(scope_of))
         .with_state(bank)
@@ -66,6 +68,11 @@ async fn books(State(bank): State<Bank>) -> Result<String, Failure> {
     Ok(format!(
         "total {total} cents, {transfers} transfers, {audited} attempts audited, {receipts} receipts sent\n"
     ))
+}
+
+/// The body is polled after this has returned, and the layer gives it the request's tenant.
+async fn export(State(bank): State<Bank>) -> Body {
+    Body::from_stream(bank.export())
 }
 
 async fn status(State(bank): State<Bank>) -> String {

@@ -1,5 +1,5 @@
-//! A small bank with several tenants, behind axum. It has row-level security, reads from a replica, an
-//! audit record that outlives a rollback, 503 under overload, and a drain on SIGTERM or Ctrl-C.
+//! A small bank with several tenants, behind axum. It has row-level security, reads from a replica, a streamed
+//! export, an audit record that outlives a rollback, 503 under overload, and a drain on SIGTERM or Ctrl-C.
 //!
 //! `cargo run --example web --features tower` starts a primary and a replica for it.
 
@@ -34,7 +34,9 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     for cents in [250, 99_999_999] {
         println!("  curl -i -H 'x-tenant: acme' -X POST '{base}/transfers?from=1&to=2&cents={cents}'");
     }
-    for (tenant, path) in [("acme", "accounts/2"), ("globex", "accounts/2"), ("acme", "books")] {
+    for (tenant, path) in
+        [("acme", "accounts/2"), ("globex", "accounts/2"), ("acme", "books"), ("globex", "export")]
+    {
         println!("  curl -H 'x-tenant: {tenant}' {base}/{path}");
     }
     println!("  curl {base}/status");

@@ -68,6 +68,30 @@ async fn it_keeps_tenants_apart_audits_reads_after_a_token_and_sheds_load() {
     assert!(call(address, "GET /status").await.1.contains("8 of 8 in use"));
 }
 
+async fn two_tenants_export_at_once(url: &str) {
+    let (bank, (address, listener)) = (Bank::open(url, &[]).unwrap(), listen().await);
+    bank.create_tables().await.unwrap();
+    tokio::spawn(axum::serve(listener, example::http::router(bank)).into_future());
+    let export = async |tenant: &str| {
+        let (status, body) = call(address, &format!("GET /export\nx-tenant: {tenant}")).await;
+        let expected = (1..=100).map(|id| format!("{tenant},{id},1000000"));
+        // The lines without a comma are the lengths of the body's chunks.
+        assert!(status == 200 && body.lines().filter(|line| line.contains(',')).eq(expected), "{body}");
+    };
+    futures_util::future::join_all(["acme", "globex"].repeat(8).into_iter().map(export)).await;
+}
+
+#[tokio::test]
+async fn a_streamed_export_has_only_its_tenants_rows() {
+    two_tenants_export_at_once(&Server::start(&[]).url()).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PgBouncer"]
+async fn so_it_has_behind_pgbouncer() {
+    two_tenants_export_at_once(&harness::Bouncer::start("").await.url()).await;
+}
+
 /// Ends its process if the test fails first.
 struct Running(Child);
 
