@@ -66,7 +66,10 @@ fn answer(result: Result<Vec<Row>, Error>) -> Answer {
 }
 
 fn builder(bench: &Bench, pooler: bool) -> Builder<Postgres> {
-    Pool::builder(bench.postgres().transaction_pooler(pooler)).max_size(1).check(Check::Never)
+    Pool::builder(bench.postgres().transaction_pooler(pooler))
+        .require_context(false)
+        .max_size(1)
+        .check(Check::Never)
 }
 
 /// Each kind of user-defined type: what follows its name, and a value.

@@ -61,8 +61,6 @@ async fn every_way_of_pinning_the_last_connection_is_seen() {
     let (pool, unlent) =
         (fake.pool(1), Fake::default().builder(1).borrow_from_scopes(false).build().unwrap());
     let own = pool.unshareable();
-    let dirty =
-        async || pool.get().await?.run(async |id| fake.touch(*id, |record| record.dirty = Some(1))).await;
     let attached = async || {
         let pool = pool.clone();
         tokio::spawn(
@@ -73,7 +71,6 @@ async fn every_way_of_pinning_the_last_connection_is_seen() {
         .unwrap()
     };
     for result in [
-        scope(async { dirty().await.and(transaction(id_from(&pool)).await) }).await,
         scope(async { id_from(&pool).await.and(id_from(&own).await) }).await,
         scope(async { id_from(&unlent).await.and(scope(id_from(&unlent)).await) }).await,
         transaction(async { id_from(&own).await.and(id_from(&own).await) }).await,

@@ -22,6 +22,7 @@ mod parked;
 mod pipelining;
 mod propagation;
 mod queued;
+mod resets;
 mod round_trips;
 mod scope_settings;
 mod statements;

@@ -121,7 +121,7 @@ async fn a_transaction_of_queued_writes_takes_one_round_trip_under_one_sync() ->
     let mut next = 0..;
     for pooler in [false, true] {
         let postgres = bench.postgres().transaction_pooler(pooler);
-        let pool = Pool::builder(postgres).max_size(1).check(Check::Never).build()?;
+        let pool = Pool::builder(postgres).require_context(false).max_size(1).check(Check::Never).build()?;
         pool.get().await?;
         let mut write = async |count: usize| {
             for id in next.by_ref().take(count) {

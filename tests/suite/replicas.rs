@@ -97,7 +97,7 @@ async fn reads_are_spread_by_load() -> Result<(), Error> {
 #[tokio::test]
 async fn a_queued_write_and_a_call_count_as_writes_for_a_pipelined_read() -> Result<(), Error> {
     let cluster = Cluster::with_one_delayed(1);
-    let pool = cluster.pool(1);
+    let pool = cluster.pool(2);
     cluster.primary.sql("CREATE FUNCTION add(n int) RETURNS void AS 'INSERT INTO t VALUES (n)' LANGUAGE sql");
     let view = pool.read_only().pipelined();
     assert_eq!(

@@ -24,7 +24,7 @@ async fn a_warm_statement_takes_one_and_a_transaction_one_more() -> Result<(), E
     let bench = Bench::new().await;
     for pooler in [false, true] {
         let postgres = bench.postgres().transaction_pooler(pooler);
-        let pool = Pool::builder(postgres).max_size(1).check(Check::Never).build()?;
+        let pool = Pool::builder(postgres).require_context(false).max_size(1).check(Check::Never).build()?;
         pool.get().await?;
         assert_eq!(round_trips(&bench, statements(&pool, 1)).await, 2, "cold");
         assert_eq!(round_trips(&bench, statements(&pool, 1)).await, 1);

@@ -80,7 +80,7 @@ async fn it_costs_no_round_trip_and_does_not_stop_borrowing() -> Result<(), Erro
     let bench = Bench::new().await;
     for pooler in [false, true] {
         let postgres = bench.postgres().transaction_pooler(pooler);
-        let pool = Pool::builder(postgres).max_size(1).check(Check::Never).build()?;
+        let pool = Pool::builder(postgres).require_context(false).max_size(1).check(Check::Never).build()?;
         let request = async || {
             seen(&pool).await?;
             Transaction::new().isolation(Isolation::Serializable).run(seen(&pool)).await?;
@@ -143,8 +143,10 @@ async fn a_thousand_tenants_on_four_connections_see_only_their_own_rows() -> Res
 async fn so_they_do_behind_pgbouncer() -> Result<(), Error> {
     let bouncer = Bouncer::start("").await;
     bouncer.server.sql(PROCEDURE);
-    let pool =
-        Pool::builder(Postgres::from_url(&bouncer.url())?.transaction_pooler(true)).max_size(4).build()?;
+    let pool = Pool::builder(Postgres::from_url(&bouncer.url())?.transaction_pooler(true))
+        .require_context(false)
+        .max_size(4)
+        .build()?;
     a_thousand_tenants(pool.clone()).await?;
     let refused = tenant("a").run(pool.execute("CALL note()", &[])).await;
     assert_fails(refused, Misuse, "use `scopepool::transaction`");

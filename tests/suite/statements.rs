@@ -187,7 +187,8 @@ async fn the_statement_cache_is_bounded_and_skips_huge_texts() -> Result<(), Err
         db.query(&format!("SELECT '{}'", "x".repeat(20_000)), &[]).await?;
         let kept = db
             .simple_query(
-                "SELECT count(*) || ' ' || coalesce(max(length(statement)), 9) FROM pg_prepared_statements",
+                "SELECT count(*) || ' ' || coalesce(max(length(statement)), 9) FROM pg_prepared_statements \
+                 WHERE name NOT LIKE 'reset%'",
             )
             .await?;
         assert!(

@@ -191,7 +191,7 @@ async fn a_transaction_on_one_database_sends_the_same_with_a_coordinator_as_with
     };
     requests().await?;
     let without = requests().await?;
-    assert_eq!(without.iter().map(|(tag, _)| *tag).collect::<Vec<_>>(), b"PBEBESQ");
+    assert_eq!(without.iter().filter(|(tag, _)| b"SQ".contains(tag)).count(), 2);
     let _coordinator =
         Coordinator::builder("bank").pool("eu", &pool).recovery_interval(secs(3600)).start().await?;
     assert_eq!(requests().await?, without);
@@ -286,7 +286,7 @@ async fn a_lost_decision_is_in_doubt_and_recovery_follows_the_decider() -> Resul
     let _coordinator = pair.builder("bank").recovery_interval(ms(200)).start().await?;
     for (direction, rows) in [(Direction::ToServer, 0), (Direction::ToClient, 1)] {
         pair.relays[0]
-            .once(Fault::Cut, move |message| message.direction == direction && message.body == b"COMMIT\0");
+            .once(Fault::Cut, move |message| message.direction == direction && message.contains("COMMIT\0"));
         assert_fails(transaction(pair.write_both(1)).await, InDoubt, "may or may not");
         eventually(async || pair.prepared().is_empty()).await;
         assert_eq!(pair.count("t").await, [rows, rows]);

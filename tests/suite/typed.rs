@@ -37,7 +37,9 @@ async fn it_takes_one_round_trip_and_is_warm_from_then_on() -> Result<(), Error>
         assert_eq!(cost(&bench, add(&pool, 1)).await, (2, 1, 1));
         assert_eq!(cost(&bench, add(&pool, 1)).await, (2, 1, usize::from(pooler)));
         let id = i32::from(pooler);
-        assert_eq!(cost(&bench, pool.execute_typed(INSERT, &[(&id, Type::INT4)])).await, (1, 1, 1));
+        // Behind a pooler, the commands of the reset that follows a write are parsed too.
+        let parses = if pooler { 10 } else { 1 };
+        assert_eq!(cost(&bench, pool.execute_typed(INSERT, &[(&id, Type::INT4)])).await, (1, 1, parses));
         let (sum, round_trips, _) = cost(&bench, transaction(add(&pool, 2))).await;
         assert_eq!((sum, round_trips), (3, 2));
     }

@@ -55,7 +55,10 @@ async fn reserve(pool: Data<PgPool>, number: Path<i32>) -> actix_web::Result<Htt
 /// Each worker has a runtime of its own, and at shutdown an idle one ends first. So that it takes no
 /// connection with it, they all live on the main runtime.
 pub fn pool(url: &str) -> Result<PgPool, scopepool::Error> {
-    Pool::builder(Postgres::from_url(url)?).runtime(tokio::runtime::Handle::current()).build()
+    Pool::builder(Postgres::from_url(url)?)
+        .require_setting("app.tenant")
+        .runtime(tokio::runtime::Handle::current())
+        .build()
 }
 
 pub fn server(pool: PgPool, listener: TcpListener) -> std::io::Result<Server> {
@@ -71,7 +74,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     harness::leave_ctrl_c_to_the_caller();
     let database = harness::Database::new().await;
     let pool = pool(&database.url())?;
-    pool.batch_execute(SCHEMA).await?;
+    Scope::new().setting("app.tenant", "").run(pool.batch_execute(SCHEMA)).await?;
     let listener = TcpListener::bind("127.0.0.1:0")?;
     println!("Try this twice, and stop with Ctrl-C:\n");
     println!("  curl -i -H 'x-tenant: acme' -X POST http://{}/seats/7", listener.local_addr()?);

@@ -65,9 +65,12 @@ async fn a_batch_sees_what_its_transaction_has_written() {
 }
 
 #[tokio::test]
-async fn a_shared_loader_on_tokios_spawn_has_no_tenant() {
+async fn a_shared_loader_on_tokios_spawn_is_refused_for_lack_of_a_tenant() {
     let (_database, pool) = crate::database_with(USERS).await;
-    let shared = DataLoader::new(Names(pool), tokio::spawn);
-    let name = async { Ok::<_, scopepool::Error>(shared.load_one(1).await.unwrap()) };
-    assert_eq!(Scope::new().setting("app.tenant", "red").run(name).await.unwrap().unwrap(), "one 1");
+    let strict =
+        PgPool::builder((*pool.connect_options()).clone()).require_setting("app.tenant").build().unwrap();
+    let shared = DataLoader::new(Names(strict.into()), tokio::spawn);
+    let name = async { Ok::<_, scopepool::Error>(shared.load_one(1).await) };
+    let refusal = Scope::new().setting("app.tenant", "red").run(name).await.unwrap().unwrap_err();
+    assert!(refusal.to_string().contains("require_setting"), "{refusal}");
 }

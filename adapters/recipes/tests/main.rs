@@ -13,7 +13,10 @@ mod transactional;
 /// A database with these tables, and a pool of the sqlx adapter's on it.
 async fn database_with(schema: &'static str) -> (harness::Database, scopepool_sqlx::PgPool) {
     let database = harness::Database::new().await;
-    let pool = scopepool_sqlx::PgPool::connect(&database.url()).await.unwrap();
+    let manager = scopepool_sqlx::Sqlx::from_url(&database.url()).unwrap();
+    let pool = scopepool_sqlx::PgPool::from(
+        scopepool::Pool::builder(manager).require_context(false).build().unwrap(),
+    );
     sqlx::raw_sql(schema).execute(&pool).await.unwrap();
     (database, pool)
 }

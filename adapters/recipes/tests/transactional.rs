@@ -18,7 +18,10 @@ const CONFLICT: &str = "DO $$ BEGIN RAISE serialization_failure; END $$";
 
 async fn set_up() -> (harness::Database, Client, PgPool) {
     let (database, outside) = crate::watched_database(SCHEMA).await;
-    let pool = PgPool::connect(&database.url()).await.unwrap();
+    let pool = PgPool::builder(scopepool::Postgres::from_url(&database.url()).unwrap())
+        .require_context(false)
+        .build()
+        .unwrap();
     (database, outside, pool)
 }
 

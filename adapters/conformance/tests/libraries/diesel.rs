@@ -47,8 +47,8 @@ impl ToSql<MoodType, Pg> for Mood {
 
 async fn open() -> (Bench, PgPool) {
     let bench = Bench::new(Library::Diesel, Engine::Postgres).await;
-    let pool = PgPool::connect(&bench.url()).await.unwrap();
-    (bench, pool)
+    let pool = PgPool::builder(Postgres::from_url(&bench.url()).unwrap()).require_context(false).build();
+    (bench, pool.unwrap().into())
 }
 
 async fn add(db: &mut PgHandle, id: i64) -> QueryResult<Entry> {
@@ -92,7 +92,8 @@ async fn the_applications_own_types_are_found_by_the_search_path_and_cost_no_rou
     let bench = Bench::new(Library::Diesel, Engine::Postgres).await;
     let relay = Relay::to(bench.address()).await;
     let builder = PgPool::builder(Postgres::from_url(&bench.url_through(relay.port())).unwrap());
-    let pool = PgPool::from(builder.check(scopepool::pool::Check::Never).build().unwrap());
+    let pool =
+        PgPool::from(builder.require_context(false).check(scopepool::pool::Check::Never).build().unwrap());
     for schema in ["a", "b"] {
         bench
             .outside(&format!(

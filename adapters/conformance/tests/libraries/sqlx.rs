@@ -21,7 +21,10 @@ pub async fn open<DB: scopepool_sqlx::Backend>(
     tune: fn(Sqlx<DB>) -> Sqlx<DB>,
 ) -> (Bench, Pool<DB>) {
     let bench = Bench::new(Library::Sqlx, engine).await;
-    let pool = scopepool::Pool::builder(tune(Sqlx::new(bench.url().parse().unwrap()))).max_size(1).build();
+    let pool = scopepool::Pool::builder(tune(Sqlx::new(bench.url().parse().unwrap())))
+        .require_context(false)
+        .max_size(1)
+        .build();
     (bench, pool.unwrap().into())
 }
 
@@ -122,10 +125,12 @@ async fn a_warm_query_takes_one_round_trip_and_a_transaction_two_more() {
     let relay = Relay::to(bench.address()).await;
     let builder = PgPool::builder(bench.url_through(relay.port()).parse().unwrap());
     let pool = PgPool::from(builder.check(scopepool::pool::Check::Never).build().unwrap());
-    let update = || query("UPDATE t SET n = 1").execute(&pool);
-    update().await.unwrap();
-    assert_eq!(relay.record(update()).await.1, 1);
-    assert_eq!(relay.record(transaction(async { update().await.and(update().await) })).await.1, 4);
+    let (read, update) = (|| query("TABLE t").execute(&pool), || query("UPDATE t SET n = 1").execute(&pool));
+    transaction(async { read().await.and(update().await) }).await.unwrap();
+    assert_eq!(relay.record(read()).await.1, 1);
+    // The read would wait for a reset that had not travelled with the commit.
+    let both = async { (transaction(async { update().await.and(update().await) }).await, read().await) };
+    assert_eq!(relay.record(both).await.1, 4 + 1);
 }
 
 #[tokio::test]
@@ -266,7 +271,7 @@ async fn behind_pgbouncer_each_statement_has_its_own_tenant_and_leaves_none() ->
     // PgBouncer before 1.21 cannot follow a prepared statement to another backend.
     let options = bouncer.url().parse::<sqlx::postgres::PgConnectOptions>()?.extra_float_digits(None);
     let manager = scopepool_sqlx::Sqlx::new(options.statement_cache_capacity(0)).transaction_pooler(true);
-    let pool: PgPool = scopepool::Pool::builder(manager).max_size(4).build()?.into();
+    let pool: PgPool = scopepool::Pool::builder(manager).require_context(false).max_size(4).build()?.into();
     let seen = async || sqlx::query_scalar::<_, String>(TENANT).persistent(false).fetch_one(&pool).await;
     let tenant = |name: &str| scopepool::Scope::new().setting("app.tenant", name);
     let request = async |number: u32| {

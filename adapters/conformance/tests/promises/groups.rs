@@ -218,7 +218,7 @@ macro_rules! postgres_sessions {
             scope_settings::local_transactions_have_it_and_choose_their_own_isolation
             scope_settings::statements_that_commit_or_stand_alone_have_it_throughout
             scopes::a_scope_moves_on_from_a_lost_connection_only_if_nothing_was_on_it
-            scopes::an_inner_context_suspends_its_scope_and_never_sees_its_state
+            scopes::an_inner_context_leaves_its_scopes_local_transaction_alone
             scopes::the_commit_of_an_aborted_local_transaction_says_that_it_rolled_back
             tenant_exits::an_inner_context_sees_its_scopes_session_state
             tenant_exits::no_work_escapes_a_tenant_that_was_set_by_hand

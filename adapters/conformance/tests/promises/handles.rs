@@ -1,6 +1,6 @@
 //! Which connection a handle resolves to.
 
-use conformance::{Bench, Failure, Setup, assert_fails};
+use conformance::{Bench, Failure, Setup, assert_fails, eventually};
 use scopepool::ErrorKind::{Database, Misuse, Stale};
 use scopepool::Propagation::{NotSupported, RequiresNew};
 use scopepool::{Isolation, scope, transaction};
@@ -98,13 +98,14 @@ pub async fn a_cached_handle_follows_each_context_and_borrows_outside_them(
     let pool = bench.pool(1);
     let db = transaction(pool.get()).await?;
     db.insert(1).await?;
-    assert_eq!(pool.status().in_use, 0);
+    eventually(async || pool.status().in_use == 0).await;
     transaction(async { db.insert(2).await.and(on_purpose()) }).await.unwrap_err();
     db.core().begin().await?;
     db.insert(3).await?;
     assert_eq!(pool.status().in_use, 1);
     db.execute_text("ROLLBACK").await?;
-    assert_eq!((pool.status().in_use, bench.committed().await), (0, vec![1]));
+    eventually(async || pool.status().in_use == 0).await;
+    assert_eq!(bench.committed().await, [1]);
     let reader = scope(pool.read_only().get()).await?;
     assert_fails(transaction(reader.insert(4)).await, Database, "only");
     Ok(())
@@ -141,7 +142,8 @@ pub async fn an_unshareable_handle_outlives_scopes_and_serves_one_transaction_af
         Ok::<_, Failure>(())
     })
     .await?;
-    assert_eq!((pool.status().in_use, bench.committed().await), (0, vec![2, 3]));
+    eventually(async || pool.status().in_use == 0).await;
+    assert_eq!(bench.committed().await, [2, 3]);
     Ok(())
 }
 

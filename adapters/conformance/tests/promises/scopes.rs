@@ -99,16 +99,16 @@ pub async fn a_scope_can_commit_what_is_unfinished_and_reports_a_failure(
     Ok(())
 }
 
-pub async fn an_inner_context_suspends_its_scope_and_never_sees_its_state(
+pub async fn an_inner_context_leaves_its_scopes_local_transaction_alone(
     bench: &Bench,
 ) -> Result<(), Failure> {
     let pool = bench.pool(2);
     scope(async {
-        pool.execute_text("SET app.who = 'outer'; BEGIN; INSERT INTO t (id) VALUES (1)").await?;
-        assert_eq!(scope(pool.setting("app.who")).await?, "");
+        pool.execute_text("SET application_name = 'outer'; BEGIN; INSERT INTO t (id) VALUES (1)").await?;
+        assert_eq!(scope(pool.setting("application_name")).await?, "");
         transaction(pool.insert(2)).await?;
         assert_eq!((pool.status().in_use, bench.committed().await), (1, vec![2]));
-        assert_eq!(pool.setting("app.who").await?, "outer");
+        assert_eq!(pool.setting("application_name").await?, "outer");
         pool.execute_text("COMMIT").await
     })
     .await?;

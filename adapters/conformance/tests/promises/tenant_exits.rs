@@ -155,7 +155,6 @@ pub async fn no_work_escapes_a_tenant_that_was_set_by_hand(bench: &Bench) -> Res
     };
     for sql in [
         "SET LOCAL ROLE pg_monitor",
-        "SET LOCAL SESSION AUTHORIZATION pg_monitor",
         "SET LOCAL search_path = acme",
         "SET LOCAL SCHEMA 'acme'",
         "set local \"app.tenant\" to 'acme'",

@@ -193,7 +193,7 @@ pub async fn hooks_run_once_in_their_place_and_undone_ones_do_not_count_as_commi
     let body = async || {
         if attempts.fetch_add(1, SeqCst) == 0 {
             register("attempt")?;
-            return pool.execute("SELECT conflict()").await;
+            return pool.execute("SELECT clash()").await;
         }
         let later = pool.clone();
         Context::current()
@@ -203,7 +203,7 @@ pub async fn hooks_run_once_in_their_place_and_undone_ones_do_not_count_as_commi
         with(Nested).run(async { register("kept") }).await
     };
     bench
-        .outside(&format!("CREATE FUNCTION conflict() RETURNS void LANGUAGE plpgsql AS {}", &CONFLICT[3..]))
+        .outside(&format!("CREATE FUNCTION clash() RETURNS void LANGUAGE plpgsql AS {}", &CONFLICT[3..]))
         .await;
     Transaction::new().retry(1, body).await?;
     assert_eq!(*ran.lock().unwrap(), ["attempt undone 0", "failed undone 1", "kept committed 1"]);
