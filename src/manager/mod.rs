@@ -147,9 +147,10 @@ pub trait Manager: Send + Sync + Sized + 'static {
     fn expect_return(&self, connection: &Self::Connection) {}
 
     /// Says that the connection is going back to the pool. The manager may start a reset that it need not wait for, and
-    /// report the connection as clean, if nothing else can run on it unless that reset succeeds.
+    /// report the connection as clean, if nothing else can run on it unless that reset succeeds. That reset has
+    /// failed if it takes longer than `limit`.
     #[doc(hidden)]
-    fn release(&self, connection: &Self::Connection) {}
+    fn release(&self, connection: &Self::Connection, limit: Duration) {}
 
     /// Tries a cheaper way than a reset, which is left out if the connection is then clean.
     #[doc(hidden)]

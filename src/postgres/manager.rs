@@ -76,8 +76,8 @@ impl Manager for Postgres {
         connection.0.expect_return();
     }
 
-    fn release(&self, connection: &Connection) {
-        connection.0.release();
+    fn release(&self, connection: &Connection, limit: Duration) {
+        connection.0.release(limit);
     }
 
     async fn disconnect(&self, connection: &Connection) {

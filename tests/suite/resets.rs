@@ -2,9 +2,9 @@
 
 use futures_util::future::try_join_all;
 use scopepool::pool::Check;
-use scopepool::{Error, PgPool, Scope, transaction};
+use scopepool::{Error, ErrorKind, PgPool, Scope, transaction};
 
-use crate::support::{Bench, INSERT, eventually, pid_of, show};
+use crate::support::{Bench, INSERT, assert_fails, eventually, finishes, ms, pid_of, show};
 
 /// A pool of one, on a table whose trigger records the state that it finds and then leaves some.
 async fn with_a_trigger() -> (Bench, PgPool) {
@@ -96,5 +96,20 @@ async fn its_failure_costs_the_connection_and_not_the_commit() -> Result<(), Err
         assert_ne!(pid_of(&pool).await?, before);
     }
     assert_eq!(bench.ids().await, [1, 2]);
+    Ok(())
+}
+
+#[tokio::test]
+async fn one_that_gets_no_reply_holds_up_the_pool_only_until_the_cleanup_timeout() -> Result<(), Error> {
+    let bench = Bench::new().await;
+    let pool = bench.builder(1).check(Check::Never).cleanup_timeout(ms(200)).build()?;
+    let before = pid_of(&pool).await?;
+    // A text's reset cannot travel in the same request, so it is sent on return.
+    let handle = pool.get().await?;
+    handle.batch_execute("INSERT INTO t VALUES (1)").await?;
+    bench.relay.break_links(harness::Fault::Silence, |_| true);
+    drop(handle);
+    assert_fails(finishes(pid_of(&pool)).await, ErrorKind::ConnectionLost, "could not be reset");
+    assert_ne!(pid_of(&pool).await?, before);
     Ok(())
 }

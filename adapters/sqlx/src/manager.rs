@@ -308,7 +308,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.expect_return();
     }
 
-    fn release(&self, connection: &Connection<DB>) {
+    fn release(&self, connection: &Connection<DB>, _: Duration) {
         connection.release();
     }
 

@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::managed::Managed;
 use crate::manager::{Condition, Failure, Properties};
+use crate::pool::settings::Settings;
 use crate::runtime::shielded;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -94,9 +95,9 @@ impl<M: Manager> Resource<M> {
         &self,
         managed: &Managed<M::Connection>,
         abandoned: bool,
-        always_reset: bool,
+        settings: &Settings,
     ) -> Result<(), Error> {
-        let (manager, connection) = (&self.manager, &managed.connection);
+        let (manager, connection, always_reset) = (&self.manager, &managed.connection, settings.always_reset);
         if abandoned || manager.condition(connection) == Condition::Busy {
             manager.interrupt(connection).await?;
         }
@@ -111,7 +112,7 @@ impl<M: Manager> Resource<M> {
             hook(connection.clone()).await?;
         }
         let needs_reset = || matches!(manager.condition(connection), Condition::Dirty | Condition::ResetDue);
-        manager.release(connection);
+        manager.release(connection, settings.cleanup_timeout);
         if !always_reset && needs_reset() {
             manager.clean_quickly(connection).await?;
         }
@@ -127,9 +128,9 @@ impl<M: Manager> Resource<M> {
     }
 
     /// Whether a returned connection can go straight to the next borrower.
-    pub(in crate::pool) fn release(&self, connection: &M::Connection) -> bool {
+    pub(in crate::pool) fn release(&self, connection: &M::Connection, settings: &Settings) -> bool {
         !self.has_on_return()
-            && shielded(|| self.manager.release(connection)).is_some()
+            && shielded(|| self.manager.release(connection, settings.cleanup_timeout)).is_some()
             && self.condition(connection) == Condition::Clean
     }
 

@@ -354,7 +354,7 @@ impl<M: Manager> Drop for Checkout<M> {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
         } else if !self.is_abandoned()
             && !pool.settings.always_reset
-            && pool.resource.release(self.connection())
+            && pool.resource.release(self.connection(), &pool.settings)
         {
             pool.put_back(&self.managed);
         } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {

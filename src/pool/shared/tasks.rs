@@ -133,7 +133,7 @@ impl<M: Manager> Shared<M> {
         let (resource, settings) = (self.resource.clone(), self.settings.clone());
         self.spawn(async move {
             let result = {
-                let clean = resource.clean(&managed, abandoned, settings.always_reset);
+                let clean = resource.clean(&managed, abandoned, &settings);
                 let mut clean = pin!(guarded("the clean-up", settings.cleanup_timeout, clean));
                 match within(CLEANING_GRACE, clean.as_mut()).await {
                     Some(result) => result,

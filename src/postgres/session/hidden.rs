@@ -3,6 +3,7 @@
 //! The wire's queue knows when a reset is due, and sends it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Session;
 use crate::Error;
@@ -87,9 +88,10 @@ impl Session {
     }
 
     /// Sends the reset if it is still due, unless the connection needs more than that.
-    pub fn release(&self) {
+    pub fn release(&self, limit: Duration) {
         let mut state = self.state.lock();
         let question = self.wire().update(|queue| {
+            queue.limit_resets(limit);
             if queue.take_lent_ddl() {
                 self.catalog.outdate();
             }

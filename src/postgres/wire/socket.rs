@@ -12,6 +12,7 @@ use bytes::{Buf, Bytes, BytesMut};
 use futures_util::future::BoxFuture;
 use futures_util::task::AtomicWaker;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::time::{Sleep, sleep};
 use tokio_postgres::AsyncMessage;
 
 use super::message::{Message, TERMINATE};
@@ -54,6 +55,8 @@ pub(crate) struct Socket {
     has_yielded: bool,
     /// The cancelling of abandoned work, while there is any.
     stopping: Option<BoxFuture<'static, ()>>,
+    /// Runs while the server is working on a reset that no caller waits for.
+    reset_timer: Option<Pin<Box<Sleep>>>,
 }
 
 /// What interrupts the moving of bytes.
@@ -84,6 +87,7 @@ impl Socket {
                 is_flushed: true,
                 has_yielded: false,
                 stopping: None,
+                reset_timer: None,
             },
         )
     }
@@ -147,6 +151,7 @@ impl Socket {
             let (has_more_to_write, should_cancel, event) = self.wire.update(|queue| {
                 queue.receive(&mut self.read);
                 let has_more_to_write = queue.dispatch(&mut self.to_write);
+                time_reset(&mut self.reset_timer, queue, cx);
                 self.may_read = queue.may_read();
                 (has_more_to_write, queue.should_cancel(), Event::of(queue))
             });
@@ -189,6 +194,14 @@ impl Socket {
             self.is_flushed = true;
         }
         Poll::Ready(Ok(()))
+    }
+}
+
+/// Gives the connection up if a reset takes too long. Otherwise a silent link would hold up each later borrower in turn.
+fn time_reset(timer: &mut Option<Pin<Box<Sleep>>>, queue: &mut Queue, cx: &mut Context<'_>) {
+    let Some(limit) = queue.running_reset_limit() else { return *timer = None };
+    if timer.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx).is_ready() {
+        queue.reset_has_failed(&Error::other(format!("no reply within {limit:?} (cleanup_timeout)")));
     }
 }
 

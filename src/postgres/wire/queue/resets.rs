@@ -11,6 +11,7 @@
 //! Behind a pooler each transaction is a borrower of its backend, so each has a reset at its end.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::BytesMut;
 
@@ -38,6 +39,8 @@ pub(super) struct Resets {
     epilogues: usize,
     /// How many of the sent requests are resets.
     pub alone: usize,
+    /// How long a reset that is a request of its own may take. It is known once the connection has been returned.
+    limit: Option<Duration>,
     /// A lent client has changed the schema.
     has_lent_ddl: bool,
     /// The reason why the connection was closed, if that was a reset's failure.
@@ -94,6 +97,11 @@ impl Queue {
 
     pub fn set_reset_due(&mut self, is_due: bool) {
         self.resets.is_due = is_due;
+    }
+
+    pub fn limit_resets(&mut self, limit: Duration) {
+        self.resets.limit = Some(limit);
+        self.follow_up.rings |= self.resets.alone > 0;
     }
 
     pub fn take_lent_ddl(&mut self) -> bool {
@@ -216,8 +224,14 @@ impl Queue {
         status
     }
 
+    /// The time limit of the request that the server is working on, if that is a reset.
+    pub(in crate::postgres::wire) fn running_reset_limit(&self) -> Option<Duration> {
+        let is_reset = |index: &usize| self.slots[*index].request.origin == Origin::Reset;
+        self.resets.limit.filter(|_| self.sent.front().is_some_and(is_reset))
+    }
+
     /// Closes the connection. A request that has committed keeps its result.
-    pub(super) fn reset_has_failed(&mut self, error: &Error) {
+    pub(in crate::postgres::wire) fn reset_has_failed(&mut self, error: &Error) {
         let reason =
             Error::plain(ErrorKind::ConnectionLost, format!("the connection could not be reset: {error}"));
         self.resets.failure = Some(reason.clone());
