@@ -3,10 +3,12 @@
 use conformance::Library;
 use fastrand::Rng;
 
-use crate::program::{Control, Program, Step, Way};
+use crate::program::{Control, Exit, Program, Step, Way};
 use crate::site::{Route, Target};
 
 const DEEPEST: u32 = 4;
+const EXITS: [Exit; 6] =
+    [Exit::Spawn, Exit::SpawnBlocking, Exit::Attached, Exit::Body, Exit::Hook, Exit::PastSetLocal];
 
 /// What a step is inside of.
 #[derive(Clone, Copy, PartialEq)]
@@ -61,6 +63,14 @@ pub fn delicate(target: Target) -> Vec<Program> {
         }]);
     }
     programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
+}
+
+/// A program that takes each way out of a tenant's context.
+pub fn exits(target: Target) -> Option<Program> {
+    let mut body = Vec::from(EXITS.map(Step::ReadOutside));
+    body.push(Step::RequiresNew(vec![Step::Read]));
+    let steps = vec![Step::TenantTransaction('a', body)];
+    (target.route != Route::MySql && !target.settles).then_some(Program { warm: true, steps })
 }
 
 pub fn program(target: Target, seed: u64) -> Program {
@@ -119,6 +129,7 @@ impl Generator {
                 (2, (Step::Join, inside)),
                 (2 * tenants, (a, inside)),
                 (2 * tenants, (b, inside)),
+                (tenants, (|body| Step::TenantTransaction('b', body), inside)),
             ])
         } else {
             self.pick(&[
@@ -126,6 +137,7 @@ impl Generator {
                 (1, (Step::Scope, inside)),
                 (2 * tenants, (a, inside)),
                 (tenants, (b, inside)),
+                (2 * tenants, (|body| Step::TenantTransaction('a', body), Inside::Managed)),
                 (1, (|body| Step::Local(Control::ByMethod, body), Inside::Local)),
                 (1, (|body| Step::Local(Control::BySql, body), Inside::Local)),
             ])
@@ -140,8 +152,10 @@ impl Generator {
         let writes_other =
             other * u32::from(self.target.is_native() || self.target.settles && self.is_postgres());
         let lends = u32::from(!self.target.is_native() && inside != Inside::Local);
+        let exit = self.random.choice(EXITS).expect("there are some");
         self.pick(&[
             (24, Step::Write(way)),
+            (5 * u32::from(self.is_postgres() && inside != Inside::Local), Step::ReadOutside(exit)),
             (3 * lends, Step::ReadBesideLoan),
             (2 * lends, Step::WriteBesideLoan),
             (14 * writes_other, Step::WriteOther(way)),

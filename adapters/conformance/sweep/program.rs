@@ -20,6 +20,8 @@ pub enum Step {
     /// Reads the rows that row-level security lets it see.
     Read,
     ReadOther,
+    /// Reads those rows by a way out of its context.
+    ReadOutside(Exit),
     /// Opens a cursor over those rows in a scope for this tenant, and fetches them outside that scope.
     Cursor(char),
     /// Writes in a transaction that the library begins, and reads on the pool before it commits that.
@@ -52,6 +54,8 @@ pub enum Step {
     Scope(Vec<Step>),
     /// A scope with this tenant's setting and role.
     Tenant(char, Vec<Step>),
+    /// A transaction of its own with the same.
+    TenantTransaction(char, Vec<Step>),
     /// A scope with a local transaction around its steps.
     Local(Control, Vec<Step>),
 }
@@ -81,6 +85,23 @@ pub enum Way {
     Trigger,
 }
 
+/// A way out of a context. Work that takes it must keep its tenant, or be refused.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Exit {
+    /// `tokio::spawn`, on a pool with `require_setting`.
+    Spawn,
+    /// The same, with `spawn_blocking`.
+    SpawnBlocking,
+    /// `scopepool::spawn`.
+    Attached,
+    /// A response's body, which another task polls.
+    Body,
+    /// An after-commit hook.
+    Hook,
+    /// A transaction of its own, inside one whose tenant was set by SQL.
+    PastSetLocal,
+}
+
 /// How a local transaction is begun and committed.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
 pub enum Control {
@@ -105,6 +126,7 @@ impl Step {
             | Self::RequiresNew(body)
             | Self::Scope(body)
             | Self::Tenant(_, body)
+            | Self::TenantTransaction(_, body)
             | Self::Local(_, body) => Some(body),
             _ => None,
         }

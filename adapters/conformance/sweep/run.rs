@@ -1,5 +1,7 @@
 //! Running a program's steps, and writing down what each was told.
 
+mod exits;
+
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use conformance::{Failure, Subject};
@@ -25,6 +27,8 @@ fn for_tenant(tenant: char) -> Scope {
 pub struct Run {
     target: Target,
     pools: Vec<Arc<dyn Subject>>,
+    /// Another pool on the first database, which has `require_setting`.
+    strict: Arc<dyn Subject>,
     fault: Option<Fault>,
     /// The id of its first row. The others count up from that.
     first_id: i64,
@@ -57,9 +61,15 @@ enum Doubt {
 }
 
 impl Run {
-    pub fn new(target: Target, pools: &[Arc<dyn Subject>], fault: Option<Fault>, first_id: i64) -> Arc<Self> {
+    pub fn new(
+        target: Target,
+        pools: &[Arc<dyn Subject>],
+        strict: Arc<dyn Subject>,
+        fault: Option<Fault>,
+        first_id: i64,
+    ) -> Arc<Self> {
         let (ledger, drop_is_due) = Default::default();
-        Arc::new(Self { target, pools: pools.into(), fault, first_id, ledger, drop_is_due })
+        Arc::new(Self { target, pools: pools.into(), strict, fault, first_id, ledger, drop_is_due })
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -117,6 +127,7 @@ impl Run {
                     };
                     self.read(&place, Some(*tenant), fetch).await
                 }
+                Step::ReadOutside(exit) => self.read_outside(*exit, place).await,
                 Step::ReadOther => self.statement(&place, other.first(count)).await,
                 Step::ReadOnly => self.statement(&place, db.read_only().first(count)).await,
                 Step::Peek => self.statement(&place, db.stream("SELECT n FROM numbers").try_next()).await,
@@ -140,11 +151,15 @@ impl Run {
                     .await
                     .into_iter()
                     .collect(),
-                Step::Transaction(steps) => self.transaction(Propagation::Required, steps, place).await,
-                Step::Nested(steps) => self.transaction(Propagation::Nested, steps, place).await,
+                Step::Transaction(steps) => self.transaction(Propagation::Required, None, steps, place).await,
+                Step::Nested(steps) => self.transaction(Propagation::Nested, None, steps, place).await,
                 Step::RequiresNew(steps) => {
                     let place = Place { tenant: place.tenant, ..Place::default() };
-                    self.transaction(Propagation::RequiresNew, steps, place).await
+                    self.transaction(Propagation::RequiresNew, None, steps, place).await
+                }
+                Step::TenantTransaction(tenant, steps) => {
+                    let place = Place { tenant: Some(*tenant), ..Place::default() };
+                    self.transaction(Propagation::RequiresNew, Some(*tenant), steps, place).await
                 }
                 Step::Scope(steps) => scope(self.body(steps, &place)).await,
                 Step::Tenant(tenant, steps) => {
@@ -218,11 +233,12 @@ impl Run {
         tenant: Option<char>,
         query: impl Future<Output = Result<i64, Failure>>,
     ) -> Ending {
+        self.statement(place, async { query.await.inspect(|sum| self.check_sum(tenant, *sum)) }).await
+    }
+
+    fn check_sum(&self, tenant: Option<char>, sum: i64) {
         let expected = tenant.map_or(3, |tenant| if tenant == 'a' { 1 } else { 2 });
-        let check = |sum: &i64| {
-            self.ledger().misreads.extend((*sum != expected).then(|| format!("{tenant:?} read {sum}")))
-        };
-        self.statement(place, async { query.await.inspect(check) }).await
+        self.ledger().misreads.extend((sum != expected).then(|| format!("{tenant:?} read {sum}")));
     }
 
     /// Reads the latest row that the managed transaction has written, which must be there.
@@ -297,10 +313,14 @@ impl Run {
     async fn transaction(
         self: &Arc<Self>,
         propagation: Propagation,
+        tenant: Option<char>,
         steps: &[Step],
         mut place: Place,
     ) -> Ending {
         let mut options = Transaction::new().propagation(propagation);
+        if let Some(tenant) = tenant {
+            options = options.setting("app.tenant", tenant).setting("role", tenant);
+        }
         if !std::mem::replace(&mut place.is_managed, true) {
             place.owner = place.tenant;
             if matches!(self.fault, Some(Fault::Silence | Fault::Delay)) {

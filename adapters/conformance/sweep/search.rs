@@ -149,7 +149,9 @@ pub fn sweep(target: Target, mut seeds: Range<u64>) {
     let fixed = generate::delicate(target);
     let fixed_stride = if target.route == Route::PgBouncer { stride } else { 1 };
     let seeded: Vec<_> = seeds.clone().map(|seed| generate::program(target, seed)).collect();
-    let batches = seeded.chunks(BATCH).map(|batch| (batch, stride)).chain([(&fixed[..], fixed_stride)]);
+    let exits = Vec::from_iter(generate::exits(target));
+    let batches = seeded.chunks(BATCH).map(|batch| (batch, stride));
+    let batches = batches.chain([(&fixed[..], fixed_stride), (&exits[..], stride * stride)]);
     for (batch, stride) in batches {
         let programs = batch.iter().cloned();
         for (trial, report) in try_everywhere(&site, Purpose::Sweep, programs, &Fault::ALL, stride) {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::Duration;
 
-use conformance::{Setup, Subject};
+use conformance::{Requires, Setup, Subject};
 use harness::tripwire::{Counted, Tripwire};
 use scopepool::Coordinator;
 use serde::{Deserialize, Serialize};
@@ -43,6 +43,7 @@ struct Stage<'a, 'b> {
     trial: &'a Trial,
     relays: Vec<Tripwire>,
     pools: Vec<Arc<dyn Subject>>,
+    strict: Arc<dyn Subject>,
     /// Told when the run starts to wait for a deadline, so that it gives up its turn at work.
     is_waiting: &'a Notify,
     report: Report,
@@ -88,10 +89,14 @@ impl Trial {
             pools.push(target.library.open_with(target.engine(), &[&url], setup));
             relays.push(relay);
         }
+        let url = lane.url(0, relays[0].port(), self.fault());
+        let requires = Requires::Setting("app.tenant");
+        let strict = target.library.open_with(target.engine(), &[&url], Setup { requires, ..setup });
         let report =
             Report { verdict: Ok(()), messages: Vec::new(), had_its_fault: false, outcomes: Vec::new() };
         let is_waiting = &Notify::new();
-        let mut stage = Stage { lane, trial: self, relays, pools, is_waiting, report, awaited: "the set-up" };
+        let mut stage =
+            Stage { lane, trial: self, relays, pools, strict, is_waiting, report, awaited: "the set-up" };
         // A run that is still going after a second is waiting too, if only for its hang to be noticed.
         let give_way = async {
             drop((timeout(Duration::from_secs(1), is_waiting.notified()).await, turn));
@@ -114,7 +119,7 @@ impl Stage<'_, '_> {
         let (Trial { position, program }, target) = (self.trial, self.lane.site.target);
         let coordinator = self.coordinator().await;
         if program.warm {
-            Run::new(target, &self.pools, None, fresh_ids()).all(&program.steps).await;
+            Run::new(target, &self.pools, self.strict.clone(), None, fresh_ids()).all(&program.steps).await;
             self.pools_are_idle().await;
         }
         for (database, relay) in self.relays.iter().enumerate() {
@@ -122,7 +127,7 @@ impl Stage<'_, '_> {
             relay.arm(here.map(|position| (position.message, position.fault.trip())));
         }
         let first_id = fresh_ids();
-        let run = Run::new(target, &self.pools, self.trial.fault(), first_id);
+        let run = Run::new(target, &self.pools, self.strict.clone(), self.trial.fault(), first_id);
         self.run_with_its_fault(&run).await;
         self.stop_counting();
 
@@ -227,8 +232,15 @@ impl Stage<'_, '_> {
 
     /// Every connection of the pool must store a lone write at once, with nothing of the program in force.
     async fn next_borrower_is_clean(&mut self, database: usize) -> Verdict {
-        let may_be_hit =
-            self.trial.fault().is_some_and(|fault| fault.can_spread(self.lane.site.target.route));
+        // The native manager does not wait for a reset on return. If that fails, the statement behind it fails unsent.
+        let is_at_a_reset = self.lane.site.target.is_native()
+            && self.trial.position.is_some_and(|position| {
+                let sent = &self.report.messages[position.database];
+                let nearby = sent.iter().skip(position.message.saturating_sub(4)).take(6);
+                nearby.into_iter().any(|message| message.summary.contains("RESET ALL"))
+            });
+        let may_be_hit = is_at_a_reset
+            || self.trial.fault().is_some_and(|fault| fault.can_spread(self.lane.site.target.route));
         let mut attempts = if may_be_hit { 5 } else { 1 };
         loop {
             let (pool, id) = (&self.pools[database], fresh_ids());

@@ -21,6 +21,10 @@ const MARKER: &str = "tripwire";
 const CANCELLED: &str =
     "SERROR\0VERROR\0C57014\0Mcanceling statement due to user request\0RProcessInterrupts\0\0";
 
+/// These are not counted, as a fault there does the same as one at the first or the last command of the pool's reset.
+const WITHIN_A_RESET: [&str; 5] =
+    ["SET SESSION AUTHORIZATION DEFAULT", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES"];
+
 #[derive(Default)]
 struct Codec {
     has_started: bool,
@@ -107,6 +111,9 @@ impl link::Codec for Codec {
                 self.is_extended = true;
             }
             _ => {}
+        }
+        if matches!(tag, b'P' | b'B' | b'E') && WITHIN_A_RESET.contains(&&*self.command) {
+            return None;
         }
         let run = |has_several, can_fail_late| Kind::Run { has_several, can_fail_late };
         // A COPY takes effect at the end of its data, and not when it starts.
