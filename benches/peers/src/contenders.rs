@@ -1,4 +1,4 @@
-//! A read and a transaction, written for each library.
+//! A read, a lone write and a transaction, written for each library.
 
 use futures_util::future::{try_join_all, try_join3};
 use scopepool::{Error, PgPool, transaction};
@@ -6,12 +6,13 @@ use tokio_postgres::tls::{MakeTlsConnect, TlsConnect};
 use tokio_postgres::types::ToSql;
 use tokio_postgres::{Client, NoTls, Socket, Statement, ToStatement, Transaction};
 
-use crate::work::{READ, SQL, Step};
+use crate::work::{ACCOUNT, READ, SQL, Step};
 
 pub const SIZE: usize = 8;
 
 pub trait Library: Clone + Send + Sync + 'static {
     fn read(&self, account: i32) -> impl Future<Output = i32> + Send;
+    fn write(&self, account: i32) -> impl Future<Output = ()> + Send;
     fn transact(&self, steps: &[Step]) -> impl Future<Output = ()> + Send;
 }
 
@@ -42,6 +43,10 @@ pub struct Scopepool {
 impl Library for Scopepool {
     async fn read(&self, account: i32) -> i32 {
         self.pool.query(SQL[READ], &[&account]).await.unwrap()[0].get(0)
+    }
+
+    async fn write(&self, account: i32) {
+        self.pool.execute(SQL[ACCOUNT], &[&account, &1]).await.unwrap();
     }
 
     async fn transact(&self, steps: &[Step]) {
@@ -89,6 +94,11 @@ impl Deadpool {
         Self(deadpool(url, NoTls), style)
     }
 
+    async fn prepare(&self, db: &deadpool_postgres::Client, sql: &str) -> Statement {
+        if self.1 == Style::AsItsReadme { db.prepare(sql).await } else { db.prepare_cached(sql).await }
+            .unwrap()
+    }
+
     async fn pipeline(db: &deadpool_postgres::Client, steps: &[Step]) {
         let mut flights = steps.split_inclusive(Step::is_read).enumerate().peekable();
         while let Some((number, flight)) = flights.next() {
@@ -108,10 +118,13 @@ impl Deadpool {
 
 impl Library for Deadpool {
     async fn read(&self, account: i32) -> i32 {
-        let (db, sql) = (self.0.get().await.unwrap(), SQL[READ]);
-        let statement =
-            if self.1 == Style::AsItsReadme { db.prepare(sql).await } else { db.prepare_cached(sql).await };
-        db.query(&statement.unwrap(), &[&account]).await.unwrap()[0].get(0)
+        let db = self.0.get().await.unwrap();
+        db.query(&self.prepare(&db, SQL[READ]).await, &[&account]).await.unwrap()[0].get(0)
+    }
+
+    async fn write(&self, account: i32) {
+        let db = self.0.get().await.unwrap();
+        db.execute(&self.prepare(&db, SQL[ACCOUNT]).await, &[&account, &1]).await.unwrap();
     }
 
     async fn transact(&self, steps: &[Step]) {
@@ -143,6 +156,10 @@ impl Bb8 {
 impl Library for Bb8 {
     async fn read(&self, account: i32) -> i32 {
         self.0.get().await.unwrap().query(SQL[READ], &[&account]).await.unwrap()[0].get(0)
+    }
+
+    async fn write(&self, account: i32) {
+        self.0.get().await.unwrap().execute(SQL[ACCOUNT], &[&account, &1]).await.unwrap();
     }
 
     async fn transact(&self, steps: &[Step]) {
@@ -188,6 +205,11 @@ impl Library for bb8::Pool<Preparing> {
         client.query(&statements[READ], &[&account]).await.unwrap()[0].get(0)
     }
 
+    async fn write(&self, account: i32) {
+        let (client, statements) = &*self.get().await.unwrap();
+        client.execute(&statements[ACCOUNT], &[&account, &1]).await.unwrap();
+    }
+
     async fn transact(&self, steps: &[Step]) {
         let (client, statements) = &mut *self.get().await.unwrap();
         let open = client.transaction().await.unwrap();
@@ -217,6 +239,10 @@ impl Library for sqlx::PgPool {
         sqlx::query_scalar(SQL[READ]).bind(account).fetch_one(self).await.unwrap()
     }
 
+    async fn write(&self, account: i32) {
+        sqlx::query(SQL[ACCOUNT]).bind(account).bind(1).execute(self).await.unwrap();
+    }
+
     async fn transact(&self, steps: &[Step]) {
         let mut open = self.begin().await.unwrap();
         for step in steps {
@@ -233,6 +259,10 @@ pub fn sqlx_on_scopepool(url: &str) -> scopepool_sqlx::PgPool {
 impl Library for scopepool_sqlx::PgPool {
     async fn read(&self, account: i32) -> i32 {
         sqlx::query_scalar(SQL[READ]).bind(account).fetch_one(self).await.unwrap()
+    }
+
+    async fn write(&self, account: i32) {
+        sqlx::query(SQL[ACCOUNT]).bind(account).bind(1).execute(self).await.unwrap();
     }
 
     async fn transact(&self, steps: &[Step]) {

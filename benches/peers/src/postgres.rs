@@ -25,6 +25,7 @@ fn contender<'a>(
         async move {
             match work.transaction() {
                 Some(steps) => library.transact(&steps).await,
+                None if work == Work::LoneWrite => library.write(any_account()).await,
                 None => _ = library.read(any_account()).await,
             }
         }

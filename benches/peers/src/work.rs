@@ -48,6 +48,7 @@ impl Step {
 pub enum Work {
     PointRead,
     PipelinedRead,
+    LoneWrite,
     TwoWrites,
     TpcB,
     TwentyInserts,
@@ -58,26 +59,33 @@ pub fn any_account() -> i32 {
 }
 
 impl Work {
-    pub const ALL: [Self; 5] =
-        [Self::PointRead, Self::PipelinedRead, Self::TwoWrites, Self::TpcB, Self::TwentyInserts];
+    pub const ALL: [Self; 6] = [
+        Self::PointRead,
+        Self::PipelinedRead,
+        Self::LoneWrite,
+        Self::TwoWrites,
+        Self::TpcB,
+        Self::TwentyInserts,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
             Self::PointRead => "point read",
             Self::PipelinedRead => "pipelined read",
+            Self::LoneWrite => "lone write",
             Self::TwoWrites => "two writes",
             Self::TpcB => "TPC-B",
             Self::TwentyInserts => "20 inserts",
         }
     }
 
-    /// The statements of one transaction; `None` for a read, which needs none.
+    /// The statements of one transaction; `None` for a lone statement.
     pub fn transaction(self) -> Option<Vec<Step>> {
         let (teller, branch, change) =
             (fastrand::i32(1..=TELLERS), fastrand::i32(1..=BRANCHES), fastrand::i32(-99..99));
         let history = |account| Step::new(HISTORY, [teller, branch, account, change]);
         Some(match self {
-            Self::PointRead | Self::PipelinedRead => return None,
+            Self::PointRead | Self::PipelinedRead | Self::LoneWrite => return None,
             // In rising order, so that no two transactions deadlock.
             Self::TwoWrites => vec![
                 Step::new(ACCOUNT, [fastrand::i32(1..ACCOUNTS / 2), -change]),
