@@ -47,6 +47,7 @@ pub use replies::Replies;
 
 use crate::handle::Occupancy;
 use crate::rules::refusals::check_context;
+use crate::rules::unfinished::check_tenure;
 pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
 use crate::{Error, Handle, Manager};
 
@@ -65,9 +66,10 @@ impl<M: Manager> Handle<M> {
         if effects.access == Access::Reads {
             lease.only_reads();
         }
-        match check_context(&effects, lease.is_in_transaction(), lease.sharing()) {
+        let allowed = check_context(&effects, lease.is_in_transaction(), lease.sharing());
+        match allowed.and_then(|()| check_tenure(&effects, lease.tenure)) {
             Ok(()) => {
-                self.note_tenant(&lease, &effects);
+                self.note_statement(&mut lease, &effects);
                 Ok(submit(lease.connection()).ending(lease))
             }
             Err(refusal) => Err(lease.fail(refusal)),

@@ -23,7 +23,6 @@ struct Tenant {
 pub(crate) struct TenantsByHand(Mutex<Vec<Tenant>>);
 
 impl TenantsByHand {
-    #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn add(&self, pool: PoolId, connection: Weak<dyn AnyCheckout>, set: TenantSet) {
         let mut tenants = self.0.lock();
         // A long scope may use one connection after another, each for a local transaction.

@@ -23,7 +23,8 @@ pub(super) struct Binding<M: Manager> {
     /// Whether the handle was obtained in `transaction`, in which case no other transaction may use it.
     is_from_there: bool,
     pub stale: Option<Error>,
-    /// Identifies the handle, if the resource allows only one active handle.
+    /// Shows others that the handle is alive: to the local transaction that it has begun, and to a resource that allows only
+    /// one active handle.
     pub token: Option<Arc<()>>,
     /// Whether its latest operation ran alone on a replica, on a connection that had no state of the caller's.
     pub ran_alone_on_a_replica: bool,

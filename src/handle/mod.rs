@@ -9,6 +9,7 @@ mod lease;
 mod own;
 mod resolve;
 mod server;
+mod statement;
 mod tenants;
 
 use std::fmt;
@@ -26,7 +27,9 @@ use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
 use crate::rules::refusals::{local_transaction_is_open, shared_property_change};
+use crate::rules::unfinished::check_tenure;
 use crate::runtime::{Mutex, RunToEnd, guarded};
+use crate::sql::Effects;
 use crate::{Error, Isolation, Manager, Pool};
 
 /// What [`Pool::get`] returns. It finds its connection anew on each use.
@@ -140,8 +143,10 @@ impl<M: Manager> Handle<M> {
         Self { pool: Pool { sharing, ..pool.clone() }, site, binding, is_for_one_call: false }
     }
 
-    #[cfg(feature = "postgres")]
-    pub(crate) fn for_one_call(self) -> Self {
+    /// Marks a handle that is dropped after one call. This is for the project's own adapters.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn for_one_call(self) -> Self {
         Self { is_for_one_call: true, ..self }
     }
 
@@ -179,14 +184,27 @@ impl<M: Manager> Handle<M> {
         &self,
         operation: impl AsyncFnOnce(&M::Connection) -> Result<T, Error>,
     ) -> Result<T, Error> {
-        let lease = self
-            .lease(if self.pool.shared.resource.can_pipeline { Occupancy::Brief } else { Occupancy::Long })
-            .await?;
+        let occupancy =
+            if self.pool.shared.resource.can_pipeline { Occupancy::Brief } else { Occupancy::Long };
+        let lease = self.lease_for_unseen_work(occupancy).await?;
         let result = operation(lease.connection()).await;
         lease.finish(result).await
     }
 
+    /// Resolves the handle for an operation that may do anything.
+    pub(crate) async fn lease_for_unseen_work(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
+        let (mut lease, effects) = (self.lease(occupancy).await?, Effects::unseen());
+        if let Err(refusal) = check_tenure(&effects, lease.tenure) {
+            lease.release();
+            return Err(refusal);
+        }
+        self.note_statement(&mut lease, &effects);
+        Ok(lease)
+    }
+
     /// Begins a local transaction. It belongs to the connection: in a scope, any handle can finish it.
+    ///
+    /// In a plain [`scope`](crate::scope), that is all that other handles may do once this one is gone.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
@@ -200,19 +218,19 @@ impl<M: Manager> Handle<M> {
     ///
     /// [`Misuse`](crate::ErrorKind::Misuse) inside a managed transaction, if a local one is open, or on a pipelined
     /// handle outside any context.
-    pub async fn begin(&self) -> Result<(), Error> {
+    #[track_caller]
+    pub fn begin(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
+        self.begin_at(Location::caller())
+    }
+
+    async fn begin_at(&self, site: Site) -> Result<(), Error> {
         let lease = self.local_lease("begin").await?;
         let result = match lease.checkout().condition() {
             Condition::InTransaction => Err(local_transaction_is_open()),
             _ => {
-                lease
-                    .checkout()
-                    .manager()
-                    .begin(
-                        lease.connection(),
-                        &Begin { local: true, site: Some(self.site), ..Begin::default() },
-                    )
-                    .await
+                self.note_begin(&lease, site);
+                let begin = Begin { local: true, site: Some(site), ..Begin::default() };
+                lease.checkout().manager().begin(lease.connection(), &begin).await
             }
         };
         lease.finish(result).await

@@ -94,7 +94,7 @@ impl<M: Manager> Handle<M> {
             lease.release();
             return Err(refusal);
         }
-        lease.is_for_one_call = self.is_for_one_call;
+        lease.tenure = self.tenure(&lease, frame);
         lease.possible_write = self.possible_write(properties, frame);
         if self.pool.companions.is_some() {
             lease = Box::pin(self.review_lease(lease, properties, frame)).await?;

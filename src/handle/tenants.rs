@@ -37,9 +37,8 @@ impl<M: Manager> Handle<M> {
     }
 
     /// Notes the tenant that an operation with these effects sets, if it sets one.
-    #[cfg(any(feature = "adapter", feature = "postgres"))]
     #[inline]
-    pub(crate) fn note_tenant(&self, lease: &Lease<M>, effects: &crate::sql::Effects) {
+    pub(super) fn note_tenant(&self, lease: &Lease<M>, effects: &crate::sql::Effects) {
         let Some(set) = effects.sets_tenant else { return };
         let checkout = lease.checkout();
         self.pool.shared.has_tenants_by_hand.store(true, Relaxed);

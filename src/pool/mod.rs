@@ -29,7 +29,7 @@ pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};
 pub(crate) use shared::checkout::{Checkout, Use, typed};
 pub(crate) use shared::door::{Door, Moment, Pass};
-pub(crate) use shared::ending::{after_commit, commit_one, fail, roll_back};
+pub(crate) use shared::ending::{after_commit, commit_one, fail, roll_back, roll_back_unfinished};
 pub(crate) use shared::pipelines::PipelineUse;
 pub(crate) use state::closed;
 pub use status::{Holder, Status};

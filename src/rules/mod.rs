@@ -28,6 +28,7 @@ pub mod spans;
 pub(crate) mod tenants;
 pub mod texts;
 pub mod transactions;
+pub(crate) mod unfinished;
 
 /// Whether the test sandbox is built. Applications turn on `testing` on this crate alone, so an adapter has no feature of
 /// its own by which to leave out its part of the sandbox.

@@ -102,6 +102,16 @@ pub fn writes_alone(effects: &Effects) -> bool {
         && effects.residue == Residue::None
 }
 
+/// Whether the transaction that is open after a text may have changed data. `had_changed` says so of the one before it.
+pub fn leaves_changes(effects: &Effects, had_changed: bool, has_succeeded: bool) -> bool {
+    match effects.script.ends() {
+        // After an error, any of its statements may have been the last to run.
+        true if !has_succeeded => true,
+        true => effects.changes_data,
+        false => had_changed || effects.changes_data,
+    }
+}
+
 /// Whether the text makes a temporary table whose writes can be rolled back.
 pub fn makes_temporary(effects: &Effects) -> bool {
     effects.makes_temporary

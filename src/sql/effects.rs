@@ -1,9 +1,9 @@
 //! All that the pool reads from a text, in any dialect. When in doubt, a text has the greater effect.
 
 use super::Dialect;
-use super::access::Access;
+use super::access::{Access, QUERIES};
 use super::assignments::TenantSet;
-use super::hidden::Hidden;
+use super::hidden::{Hidden, RUN_NOTHING};
 use super::lexer::Token;
 use super::script::{Demarcation, Script};
 use super::statement::StatementSoFar;
@@ -97,6 +97,10 @@ pub struct Effects {
     /// It sets the isolation level, the access mode or the session's user.
     pub(crate) sets_property: bool,
     pub(crate) makes_temporary: bool,
+    /// Its last statement does nothing but set session state.
+    pub(crate) ends_in_state: bool,
+    /// It may change data after its last `COMMIT` or `ROLLBACK`. Unlike `access`, this does not count a `BEGIN` or a `SET`.
+    pub(crate) changes_data: bool,
     /// It has a `FOR SHARE` or the like. `FOR UPDATE` counts as a write.
     pub(crate) locks_rows: bool,
     /// On SQLite: it attaches or writes another database file.
@@ -127,6 +131,12 @@ pub struct Effects {
 }
 
 impl Effects {
+    /// The effects of work whose SQL the pool cannot see. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn unseen() -> Self {
+        Self { control: Control::Unknown, access: Access::Calls, changes_data: true, ..Self::default() }
+    }
+
     /// Whether it has a `BEGIN`, a `COMMIT`, a `ROLLBACK` or the like.
     pub(crate) fn controls_transaction(&self) -> bool {
         self.control == Control::Explicit
@@ -158,7 +168,10 @@ impl Effects {
         has_routines: bool,
     ) {
         let last = statement.behind[0];
-        self.access = self.access.max(Access::of_token(token, last, has_routines));
+        let access = Access::of_token(token, last, has_routines);
+        self.access = self.access.max(access);
+        self.changes_data |= access != Access::Reads;
+        self.ends_in_state &= !statement.is_at_start();
         if has_routines {
             self.hidden = self.hidden.max(Hidden::of_token(statement, token));
         }
@@ -192,6 +205,9 @@ impl Effects {
         }
         self.script.push(boundary, statement.behind[0].is("chain") && statement.behind[1].is("and"));
         self.access = self.access.max(Access::of_verb(verb));
+        let runs_nothing = verb.is_any(RUN_NOTHING) || verb.is_any(&["use", "pragma"]);
+        self.changes_data =
+            boundary < Demarcation::Rollback && (self.changes_data || !runs_nothing && !verb.is_any(QUERIES));
         if dialect != Dialect::Sqlite && !prepares {
             self.hidden = self.hidden.max(Hidden::of_verb(verb));
         }

@@ -72,7 +72,7 @@ pub(crate) static BUILT_IN: LazyLock<Vec<&str>> =
 /// The statements that evaluate expressions, apart from queries. In any other, such as `CREATE TABLE t (`, a name before a
 /// parenthesis is no call.
 const EVALUATE: &[&str] = &["insert", "update", "delete", "merge", "replace", "do", "declare", "copy"];
-const RUN_NOTHING: &[&str] = &[
+pub(super) const RUN_NOTHING: &[&str] = &[
     "begin",
     "start",
     "commit",

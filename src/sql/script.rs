@@ -58,6 +58,11 @@ impl Script {
         }
     }
 
+    /// Notes that the statements so far were in a block of MySQL's, where `BEGIN` begins no transaction.
+    pub fn end_block(&mut self) {
+        self.leaves = Leaves::AsItWas;
+    }
+
     /// Its first statement alone.
     pub fn start(self) -> Self {
         let mut start = Self::default();
@@ -99,6 +104,11 @@ impl Script {
 
     pub fn ends_with_commit(self) -> bool {
         self.last == Demarcation::Commit
+    }
+
+    /// Whether any statement ends the transaction.
+    pub fn ends(self) -> bool {
+        self.greatest() >= Demarcation::Rollback
     }
 
     /// Whether any statement ends the transaction, or rolls back to a savepoint.

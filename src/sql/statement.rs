@@ -46,6 +46,11 @@ impl<'a> StatementSoFar<'a> {
         self.head[0]
     }
 
+    /// Whether the current token is its first.
+    pub fn is_at_start(&self) -> bool {
+        self.length == 1
+    }
+
     /// Whether `token` opens a body that has semicolons of its own. MySQL's cannot be told from other text.
     fn starts_body(&self, token: Token<'_>, dialect: Dialect) -> bool {
         let creates = |kinds, places: [usize; 2]| {

@@ -16,7 +16,7 @@ pin_project_lite::pin_project! {
     /// is outside the request's transaction, and borrows a connection for each statement.
     pub struct ScopedBody<B> {
         #[pin]
-        body: B,
+        body: Option<B>,
         frame: Option<Arc<Frame>>,
     }
 }
@@ -24,14 +24,14 @@ pin_project_lite::pin_project! {
 impl<B> ScopedBody<B> {
     /// Gives `body` the settings of the current context.
     pub(super) fn new(body: B) -> Self {
-        Self { body, frame: Some(Frame::afterwards()) }
+        Self { body: Some(body), frame: Some(Frame::afterwards()) }
     }
 }
 
 /// An empty body, which needs no settings.
-impl<B: Default> Default for ScopedBody<B> {
+impl<B> Default for ScopedBody<B> {
     fn default() -> Self {
-        Self { body: B::default(), frame: None }
+        Self { body: None, frame: None }
     }
 }
 
@@ -44,18 +44,18 @@ impl<B: Body> Body for ScopedBody<B> {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<http_body::Frame<B::Data>, B::Error>>> {
         let this = self.project();
-        match this.frame {
-            Some(frame) => frame.enter(|| this.body.poll_frame(cx)),
-            None => this.body.poll_frame(cx),
+        match this.body.as_pin_mut().zip(this.frame.as_ref()) {
+            Some((body, frame)) => frame.enter(|| body.poll_frame(cx)),
+            None => Poll::Ready(None),
         }
     }
 
     fn is_end_stream(&self) -> bool {
-        self.body.is_end_stream()
+        self.body.as_ref().is_none_or(B::is_end_stream)
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.body.size_hint()
+        self.body.as_ref().map_or(SizeHint::with_exact(0), B::size_hint)
     }
 }
 

@@ -30,9 +30,21 @@ pub use body::ScopedBody;
 pub use scope::{Http, NotHttp, ScopeLayer, ScopeService};
 pub use transaction::{Rollback, TransactionLayer, TransactionService};
 
-use crate::{Scope, Transaction};
+use crate::{Error, Scope, Transaction};
 
 type Reply<T, E> = Pin<Box<dyn Future<Output = Result<T, E>> + Send>>;
+
+/// Why a request's transaction did not commit.
+enum Uncommitted<T, E> {
+    Replied(Result<T, E>),
+    Failed(Error),
+}
+
+impl<T, E> From<Error> for Uncommitted<T, E> {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
 
 /// Takes the service that `poll_ready` readied, so that it is called inside the context.
 fn take_ready<S: Clone>(service: &mut S) -> S {

@@ -8,10 +8,14 @@ use http::Response;
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Options, Reply, ScopedBody, take_ready};
+use super::transaction::OnFailure;
+use super::{Options, Reply, ScopedBody, Uncommitted, grpc, take_ready};
 use crate::Scope;
 
-/// Runs each request in a [`scope`](crate::scope), and gives its settings to the response's body too.
+/// Runs each request in a [`Scope`], and gives its settings to the response's body too.
+///
+/// A local transaction that a request leaves open is rolled back. If that loses a write, a successful response is replaced
+/// by an empty 500, or a gRPC status, with the [`Error`](crate::Error) in its extensions.
 ///
 /// For a service whose responses are not HTTP's, see [`not_http`](Self::not_http).
 #[derive(Clone)]
@@ -41,7 +45,7 @@ impl ScopeLayer {
 
 impl<P> ScopeLayer<Scope, P> {
     /// Makes each request's scope from the request, as for its tenant. A local transaction that is left
-    /// open rolls back, whatever [`Scope::commit_unfinished`] says, as this layer knows no success.
+    /// open rolls back, whatever [`Scope::commit_unfinished`] says.
     ///
     /// ```
     /// # use scopepool::{Scope, tower::ScopeLayer};
@@ -59,7 +63,8 @@ impl<P> ScopeLayer<Scope, P> {
 }
 
 impl<O> ScopeLayer<O> {
-    /// Makes it a layer for any Tower service. The scope and its settings then end with the service's future.
+    /// Makes it a layer for any Tower service. It then follows the rules of a plain [`scope`](crate::scope), and its settings end
+    /// with the service's future.
     ///
     /// ```no_run
     /// let layer = scopepool::tower::ScopeLayer::new().not_http();
@@ -113,7 +118,30 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, scope) = (take_ready(&mut self.service), self.layer.options.of(&request));
-        Box::pin(scope.contain(async move { Ok(service.call(request).await?.map(ScopedBody::new)) }))
+        Box::pin(async move {
+            let mut protocol = None;
+            let run = scope.commit_unfinished(false).run(async {
+                match service.call(request).await.map(|response| response.map(ScopedBody::new)) {
+                    Ok(response)
+                        if response.status().as_u16() < 400 && !grpc::has_failed(response.headers()) =>
+                    {
+                        protocol = grpc::content_type(response.headers());
+                        Ok(response)
+                    }
+                    failed => Err(Uncommitted::Replied(failed)),
+                }
+            });
+            match run.await {
+                Ok(response) => Ok(response),
+                Err(Uncommitted::Replied(reply)) => reply,
+                Err(Uncommitted::Failed(error)) => {
+                    tracing::error!(%error, "the request has left a transaction open");
+                    let mut response = ().respond(&error, protocol);
+                    response.extensions_mut().insert(error);
+                    Ok(response)
+                }
+            }
+        })
     }
 }
 

@@ -9,7 +9,7 @@ use http::{HeaderValue, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
 
-use super::{Options, Reply, ScopedBody, grpc, take_ready};
+use super::{Options, Reply, ScopedBody, Uncommitted, grpc, take_ready};
 use crate::{Error, Transaction};
 
 /// In a response's extensions, makes [`TransactionLayer`] roll back and send the response as it is.
@@ -173,18 +173,6 @@ impl<S, F: Clone, O: Clone> Layer<S> for TransactionLayer<F, O> {
 pub struct TransactionService<S, F = (), O = Transaction> {
     service: S,
     layer: TransactionLayer<F, O>,
-}
-
-/// Why a request's transaction did not commit.
-enum Uncommitted<T, E> {
-    Replied(Result<T, E>),
-    Failed(Error),
-}
-
-impl<T, E> From<Error> for Uncommitted<T, E> {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
 }
 
 impl<S, F, O, R, B> Service<R> for TransactionService<S, F, O>

@@ -3,7 +3,7 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use scopepool::adapter::{Access, Effects, Replies};
+use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, read_begin};
 use scopepool::{Context, Error};
 use sqlx::pool::PoolConnection;
@@ -128,8 +128,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
     is_last_use: bool,
     wrap: impl Wrap<DB, T>,
 ) -> Result<(Replies<Option<T>>, Arc<Loan>), Error> {
-    let (mut anything, mut loan) = (Effects::default(), None);
-    anything.access = Access::Calls;
+    let mut loan = None;
     let submit = |connection: &Connection<DB>| {
         let request = LoanRequest {
             entry: connection.add_loan(site, false),
@@ -142,7 +141,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
             Box::pin(session.lend(request, |connection, home| wrap.wrap(connection, home), outlet))
         })
     };
-    let replies = handle.operate(anything, submit).await?;
+    let replies = handle.operate(Effects::unseen(), submit).await?;
     Ok((replies, loan.expect("the work has been submitted")))
 }
 

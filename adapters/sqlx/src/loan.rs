@@ -27,8 +27,8 @@ const DROP_SHOWS_WITHIN: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
-    /// It is in the connection's queue.
-    Asked,
+    /// The connection's task is busy with it: before the offer, or to find out what the borrower has done.
+    Busy,
     /// The connection is ready for the borrower, who has not taken it yet.
     Offered(Beside),
     Out(Beside),
@@ -69,8 +69,7 @@ impl Loans {
 
     /// Adds a loan that the current context is asking for.
     pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, is_savepoint: bool) -> LoanGuard {
-        let (context, stage, has_begun) =
-            (Context::current(), watch::Sender::new(Stage::Asked), false.into());
+        let (context, stage, has_begun) = (Context::current(), watch::Sender::new(Stage::Busy), false.into());
         let loan = Arc::new(Loan { site, tuning, context, is_savepoint, stage, has_begun });
         self.with(|loans| loans.push(loan.clone()));
         LoanGuard { loan, list: self.clone() }
@@ -92,7 +91,7 @@ impl Drop for LoanGuard {
 
 /// Where work goes after its wait for a loan.
 pub(crate) enum AfterWait<M: Manager> {
-    /// The loan is over, though there may be another.
+    /// The borrower is done, though this loan or another may still be in the way.
     Free,
     /// The borrower is parked. Work in the connection's queue makes it lose its turn.
     Queue,
@@ -110,6 +109,10 @@ impl Loan {
                 *stage = Stage::Out(beside);
             }
         });
+    }
+
+    pub fn give_back(&self) {
+        self.stage.send_replace(Stage::Busy);
     }
 
     /// Notes that a `Transaction` of sqlx's owns the connection, and so will end whatever is open on it.
@@ -130,7 +133,7 @@ impl Loan {
         let mut stages = self.stage.subscribe();
         let mut until =
             async |is_it: fn(&Stage) -> bool| *stages.wait_for(is_it).await.expect("`self` has the sender");
-        until(|stage| *stage != Stage::Asked).await;
+        until(|stage| *stage != Stage::Busy).await;
         let allowed = match timeout(OFFERED_FOR, until(|stage| !matches!(stage, Stage::Offered(_)))).await {
             Ok(Stage::Out(allowed)) => allowed,
             Ok(_) => return Ok(AfterWait::Free),
@@ -138,7 +141,7 @@ impl Loan {
         };
         select! {
             biased;
-            _ = until(|stage| *stage == Stage::Over) => Ok(AfterWait::Free),
+            _ = until(|stage| !matches!(stage, Stage::Out(_))) => Ok(AfterWait::Free),
             detour = self.clone().go_around(handle, allowed, needs) => detour.map(AfterWait::Around),
         }
     }

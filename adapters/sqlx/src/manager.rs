@@ -338,7 +338,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn rollback(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.undo(|session| Box::pin(session.roll_back())).first().await
+        connection.roll_back().await
     }
 
     async fn savepoint(&self, connection: &Connection<DB>, savepoint: &Savepoint) -> Result<(), Error> {

@@ -77,7 +77,7 @@ impl<DB: Backend> Target<'_, DB> {
         let run = async {
             let (mut borrowed, submit) = (None, |connection: &_, query| submit(connection, (query, effects)));
             let handle = match self {
-                Self::Pool(pool) => Handle::as_ref(borrowed.insert(pool.get().await?)),
+                Self::Pool(pool) => &*borrowed.insert(scopepool::Pool::get(pool).await?.for_one_call()),
                 Self::Handle(handle) => handle.as_ref(),
                 Self::Connection(connection) => {
                     connection.note_hook(query.text(), &effects);

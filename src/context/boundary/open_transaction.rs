@@ -223,6 +223,7 @@ impl OpenTransaction {
                 joined.unfinished.take_if(|_| outcome == Outcome::Commit);
                 Ok(())
             }
+            Boundary::Scope(scope) if outcome == Outcome::Commit => scope.finish().await,
             Boundary::Scope(scope) => {
                 scope.roll_back().await;
                 Ok(())

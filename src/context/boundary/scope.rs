@@ -11,15 +11,17 @@ use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::coordinator::commit_alone;
 use crate::manager::{Condition, ScopeSettings};
-use crate::pool::{AnyCheckout, fail, roll_back};
+use crate::pool::{AnyCheckout, fail, roll_back, roll_back_unfinished};
 use crate::runtime::{RunToEnd, then};
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each
 /// pool, and its statements commit one by one.
 ///
 /// When the scope ends, by return, panic or cancellation, it rolls back a local transaction that
-/// is still open, with a warning, and releases its connections. Inside a transaction it changes
-/// nothing.
+/// is still open, and releases its connections. Inside a transaction it changes nothing.
+///
+/// Its result cannot report that rollback. So once the handle that began a local transaction is gone, every statement
+/// but a commit or a rollback is refused. [`Scope::run`] has no such limit.
 ///
 /// ```no_run
 /// # #[cfg(feature = "postgres")]
@@ -63,7 +65,7 @@ impl Scope {
     }
 
     /// Whether local transactions that are still open commit when the future returns `Ok`. They
-    /// commit one by one, and a failure is reported. Default off: they roll back.
+    /// commit one by one, and a failure is reported. Default off: they roll back, which is an error if they have written.
     ///
     /// ```no_run
     /// let lenient = scopepool::Scope::new().commit_unfinished(true);
@@ -112,17 +114,18 @@ impl Scope {
     ///
     /// # Errors
     ///
-    /// The future's own error. With [`commit_unfinished`](Self::commit_unfinished), also
-    /// [`RolledBack`](crate::ErrorKind::RolledBack) or [`InDoubt`](crate::ErrorKind::InDoubt) from that commit.
+    /// The future's own error, or [`RolledBack`](crate::ErrorKind::RolledBack) if it has left a local transaction open that
+    /// has written. With [`commit_unfinished`](Self::commit_unfinished), the error of that commit.
     pub fn run<F, T, E>(&self, future: F) -> impl Future<Output = Result<T, E>> + use<F, T, E>
     where
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
         let commits_under = self.commit_unfinished.then(|| self.settings.clone());
-        self.clone().around(future, |result, scope| async move {
+        self.clone().around(future, true, |result, scope| async move {
             match (scope, commits_under) {
                 (Some(scope), Some(settings)) if result.is_ok() => scope.commit(&settings).await?,
+                (Some(scope), None) if result.is_ok() => scope.finish().await?,
                 (Some(scope), _) => scope.roll_back().await,
                 (None, _) => {}
             }
@@ -132,7 +135,7 @@ impl Scope {
 
     /// Runs `future` in the scope, and rolls back what it leaves open, as [`scope`] does.
     pub(crate) fn contain<F: Future>(self, future: F) -> impl Future<Output = F::Output> {
-        self.around(future, |output, scope| async move {
+        self.around(future, false, |output, scope| async move {
             if let Some(scope) = scope {
                 scope.roll_back().await;
             }
@@ -145,11 +148,12 @@ impl Scope {
     fn around<F: Future, G: Future>(
         self,
         future: F,
+        reports_rollback: bool,
         end: impl FnOnce(F::Output, Option<OpenScope>) -> G,
     ) -> impl Future<Output = G::Output> {
         // The two boxes and the async block are there for the same reasons as in `Transaction::run`.
         let future = Box::pin(future);
-        let stages = Box::pin(then(lazy(move |_| self.enter()), |(frame, scope)| {
+        let stages = Box::pin(then(lazy(move |_| self.enter(reports_rollback)), |(frame, scope)| {
             then(within(frame, future), |output| end(output, scope))
         }));
         #[expect(clippy::redundant_async_block, reason = "it drops the stages after a panic")]
@@ -159,8 +163,8 @@ impl Scope {
     }
 
     /// Opens a scope, unless a transaction is current, and returns it with the frame that its work is to run in.
-    fn enter(&self) -> (Option<Arc<Frame>>, Option<OpenScope>) {
-        let scope = OpenScope::unless_in_transaction();
+    fn enter(&self, reports_rollback: bool) -> (Option<Arc<Frame>>, Option<OpenScope>) {
+        let scope = OpenScope::unless_in_transaction(reports_rollback);
         let frame = scope.as_ref().map(|scope| scope.frame.clone()).or_else(Frame::current);
         if let Some(frame) = &frame {
             self.read_after.iter().for_each(|token| frame.activity.written.read_after(*token));
@@ -175,13 +179,16 @@ pub(in crate::context) struct OpenScope {
 }
 
 impl OpenScope {
-    pub fn new(parent: Option<Arc<Frame>>) -> Self {
-        Self { frame: Frame::scope(parent) }
+    pub fn new(parent: Option<Arc<Frame>>, reports_rollback: bool) -> Self {
+        Self { frame: Frame::scope(parent, reports_rollback) }
     }
 
-    fn unless_in_transaction() -> Option<Self> {
+    fn unless_in_transaction(reports_rollback: bool) -> Option<Self> {
         let current = Frame::current();
-        current.as_ref().is_none_or(|frame| frame.transaction().is_none()).then(|| Self::new(current))
+        current
+            .as_ref()
+            .is_none_or(|frame| frame.transaction().is_none())
+            .then(|| Self::new(current, reports_rollback))
     }
 
     /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.
@@ -212,6 +219,11 @@ impl OpenScope {
             result
         })
         .await
+    }
+
+    /// Ends a scope whose work has succeeded. It fails if that loses the writes of a local transaction.
+    pub async fn finish(self) -> Result<(), Error> {
+        self.close(|open| async move { roll_back_unfinished(&open).await }).await
     }
 
     pub async fn roll_back(self) {

@@ -358,7 +358,7 @@ impl Transaction {
                     self.propagation
                 )));
             }
-            (Supports | NotSupported | Never, _) => Boundary::Scope(OpenScope::new(caller)),
+            (Supports | NotSupported | Never, _) => Boundary::Scope(OpenScope::new(caller, true)),
             (Required | Nested | RequiresNew, _) => Boundary::Level(OpenLevel::root(self.begin, caller)),
         };
         Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))

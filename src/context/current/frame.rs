@@ -34,6 +34,8 @@ pub(crate) struct Frame {
     /// For a hook, the transaction that has registered it.
     pub(in crate::context) hook_of: Option<Arc<Connections>>,
     pub(super) settings: Ambient,
+    /// It is a scope whose result can report the rollback of a local transaction.
+    pub reports_rollback: bool,
 }
 
 /// Runs `future` with `frame` current during each of its polls.
@@ -51,8 +53,8 @@ impl Frame {
         CURRENT.try_with(|frame| look(frame.as_ref())).unwrap_or_else(|_| look(None))
     }
 
-    pub(in crate::context) fn scope(parent: Option<Arc<Self>>) -> Arc<Self> {
-        Arc::new(Self::new(None, Connections::new(true), parent))
+    pub(in crate::context) fn scope(parent: Option<Arc<Self>>, reports_rollback: bool) -> Arc<Self> {
+        Arc::new(Self { reports_rollback, ..Self::new(None, Connections::new(true), parent) })
     }
 
     /// A scope for a hook of a transaction that has ended, which is still part of its activity.
@@ -80,6 +82,7 @@ impl Frame {
             activity,
             hook_of: None,
             settings,
+            reports_rollback: false,
         }
     }
 

@@ -82,7 +82,8 @@ impl<M: Manager> Lease<M> {
     /// Turns the lease into a function that the connection calls with the operation's result. Where ending the
     /// lease can fail after the operation has succeeded, the second value gives that result.
     pub fn hand_over(self) -> (impl FnOnce(Result<(), Error>) + Send + use<M>, Option<LeaseResult>) {
-        let can_fail = matches!(self.source, Source::Transaction(_, Some(_)));
+        let can_fail =
+            matches!(self.source, Source::Transaction(_, Some(_))) || self.must_end_its_transaction.is_some();
         let (sender, receiver) = can_fail.then(oneshot::channel).unzip();
         let end = move |result| match (result, sender) {
             (Err(error), _) => drop(self.fail(error)),

@@ -10,8 +10,10 @@ use std::sync::Arc;
 use crate::context::activity::PossibleWrite;
 use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
-use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use};
+use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use, roll_back_unfinished};
+use crate::rules::unfinished::{Tenure, left_open_by};
 use crate::runtime::{Mutex, SharedWork};
+use crate::sql::Control;
 use crate::{Error, ErrorKind, Manager};
 
 /// How long an operation keeps its connection busy.
@@ -82,7 +84,9 @@ pub(crate) struct Lease<M: Manager> {
     sharing: Sharing,
     pub(super) possible_write: Option<Box<PossibleWrite>>,
     pub(super) is_on_a_replica: bool,
-    pub(super) is_for_one_call: bool,
+    pub tenure: Tenure,
+    /// Set if the operation may leave a transaction open that nobody else could end. It says how.
+    pub(super) must_end_its_transaction: Option<Control>,
 }
 
 impl<M: Manager> Lease<M> {
@@ -102,7 +106,8 @@ impl<M: Manager> Lease<M> {
             sharing,
             possible_write: None,
             is_on_a_replica: false,
-            is_for_one_call: false,
+            tenure: Tenure::Lasting,
+            must_end_its_transaction: None,
         })
     }
 
@@ -153,6 +158,10 @@ impl<M: Manager> Lease<M> {
         self.checkout().connection()
     }
 
+    pub(super) fn source(&self) -> &Source<M> {
+        &self.source
+    }
+
     pub fn sharing(&self) -> Sharing {
         self.sharing
     }
@@ -160,7 +169,7 @@ impl<M: Manager> Lease<M> {
     /// Whether the operation is all that its borrower does on the connection.
     #[cfg(feature = "postgres")]
     pub fn is_lone(&self) -> bool {
-        self.sharing == Sharing::Pipelined || self.is_for_one_call && matches!(self.source, Source::Handle)
+        self.sharing == Sharing::Pipelined || self.tenure == Tenure::OneCall
     }
 
     pub fn is_in_transaction(&self) -> bool {
@@ -225,6 +234,12 @@ impl<M: Manager> Lease<M> {
             Err(error) => return Err(self.fail(error)),
         };
         self.answered();
+        if let Some(control) = self.must_end_its_transaction
+            && self.checkout().condition() == Condition::InTransaction
+        {
+            let open = [self.checkout().clone() as Arc<dyn AnyCheckout>];
+            Box::pin(roll_back_unfinished(&open)).await.map_err(|error| left_open_by(control, error))?;
+        }
         if let Some(level) = self.into_own_transaction() {
             level.end(Outcome::Commit, None).await?;
         }

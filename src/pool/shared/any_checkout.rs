@@ -19,6 +19,10 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn settings(&self) -> &Settings;
     fn credentials(&self) -> &Option<Credentials>;
     fn condition(&self) -> Condition;
+    /// Where its local transaction began.
+    fn begun_at(&self) -> Option<Site> {
+        None
+    }
     /// Whether it is known to be broken, or has failed so that it will not be used again.
     fn is_spent(&self) -> bool;
     /// Whether it is known to be broken, or was taken from its holder.

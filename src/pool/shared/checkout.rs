@@ -2,8 +2,8 @@
 
 use std::any::Any;
 use std::pin::pin;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::Instant;
@@ -17,7 +17,7 @@ use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::Settings;
 use crate::rules::codes::Meaning;
 use crate::rules::outcome;
-use crate::runtime::{guarded, shielded};
+use crate::runtime::{Mutex, guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A connection that is in use. Its holder and each operation on it share it through an `Arc`, so it returns to the
@@ -34,6 +34,8 @@ pub(crate) struct Checkout<M: Manager> {
     cut_off: AtomicBool,
     /// SQL has set a tenant on its session.
     pub has_tenant_by_hand: AtomicBool,
+    /// Where its latest local transaction may have begun, and a token of the handle that began it.
+    begun: Mutex<Option<(Site, Weak<()>)>>,
 }
 
 /// An operation on a connection. While one exists the connection is not an orphan.
@@ -57,6 +59,7 @@ impl<M: Manager> Checkout<M> {
             abandoned: false.into(),
             cut_off: false.into(),
             has_tenant_by_hand: false.into(),
+            begun: Mutex::default(),
         }
     }
 
@@ -85,6 +88,16 @@ impl<M: Manager> Checkout<M> {
 
     pub fn was_reclaimed(&self) -> bool {
         self.managed.usage.lock().reclaimed
+    }
+
+    pub fn note_begin(&self, site: Site, handle: Weak<()>) {
+        *self.begun.lock() = Some((site, handle));
+    }
+
+    /// Where its local transaction began, if one is open whose handle is gone.
+    pub fn orphaned_transaction(&self) -> Option<Site> {
+        let (site, _) = self.begun.lock().clone().filter(|(_, handle)| handle.strong_count() == 0)?;
+        (self.condition() == Condition::InTransaction).then_some(site)
     }
 
     pub fn condemn(&self) {
@@ -202,6 +215,10 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
             Condition::ResetDue => Condition::Clean,
             condition => condition,
         }
+    }
+
+    fn begun_at(&self) -> Option<Site> {
+        self.begun.lock().as_ref().map(|(site, _)| *site)
     }
 
     fn is_spent(&self) -> bool {

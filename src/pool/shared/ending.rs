@@ -6,7 +6,8 @@ use std::time::Duration;
 use futures_util::future::join_all;
 
 use super::any_checkout::AnyCheckout;
-use crate::manager::Condition;
+use crate::manager::{Condition, Writes};
+use crate::rules::unfinished::never_committed;
 use crate::{Error, ErrorKind};
 
 /// Rolls back. It fails only if some of the work may have committed outside the transaction.
@@ -17,6 +18,15 @@ pub(crate) async fn roll_back(branches: &[Arc<dyn AnyCheckout>]) -> Result<(), E
         .filter_map(Result::err)
         .find(|error| error.kind() == ErrorKind::InDoubt)
         .map_or(Ok(()), Err)
+}
+
+/// Rolls back local transactions that nobody has ended. It fails if any of them may have written.
+pub(crate) async fn roll_back_unfinished(open: &[Arc<dyn AnyCheckout>]) -> Result<(), Error> {
+    let answers =
+        join_all(open.iter().map(|held| held.clone().writes(held.settings().cleanup_timeout))).await;
+    roll_back(open).await?;
+    let writer = open.iter().zip(answers).find(|(_, answer)| !matches!(answer, Ok(Writes::None)));
+    writer.map_or(Ok(()), |(held, _)| Err(never_committed(held.begun_at())))
 }
 
 /// Rolls back because of `cause`, and returns the transaction's result.

@@ -227,7 +227,7 @@ impl Handle<Postgres> {
 }
 
 fn borrower(lease: &Lease<Postgres>) -> Borrower {
-    Borrower { sharing: lease.sharing(), is_lone: lease.is_lone() }
+    Borrower { sharing: lease.sharing(), is_lone: lease.is_lone(), tenure: lease.tenure }
 }
 
 fn occupancy(call: &Call<'_>) -> Occupancy {
@@ -290,7 +290,7 @@ impl Operation {
             Err(error) => return Err(lease.fail(error)),
         };
         timer.name(pending.effects());
-        handle.note_tenant(&lease, pending.effects());
+        handle.note_statement(&mut lease, pending.effects());
         if pending.only_reads() {
             lease.only_reads();
         }

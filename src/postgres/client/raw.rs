@@ -29,7 +29,7 @@ impl Handle<Postgres> {
     ///
     /// [`Misuse`](crate::ErrorKind::Misuse) if it is already lent, or on a pipelined handle outside any context.
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
-        let mut lease = self.lease(Occupancy::Long).await?;
+        let mut lease = self.lease_for_unseen_work(Occupancy::Long).await?;
         let lent = match lease.sharing() {
             Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
             _ => lease.in_turn(|connection| connection.0.timer().run(connection.0.lend())).await,

@@ -20,6 +20,7 @@ use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::codes::Suspicion;
 use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Seen, judge_text};
+use crate::rules::unfinished::Tenure;
 use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Dialect, Effects};
 use crate::{Error, ErrorKind};
@@ -139,7 +140,9 @@ impl Session {
         let mut may_retry = true;
         let (pending, whole) = loop {
             let timer = self.timer();
-            let mut pending = timer.run(self.submit(call, Borrower { sharing, is_lone: false })).await?;
+            let mut pending = timer
+                .run(self.submit(call, Borrower { sharing, is_lone: false, tenure: Tenure::Lasting }))
+                .await?;
             let whole = timer.run(async {
                 let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
                 while whole.end.is_none() {

@@ -18,6 +18,7 @@ use crate::postgres::wire::{
 use crate::rules::catalog::Hidden;
 use crate::rules::poolers::check_behind_pooler;
 use crate::rules::refusals::check_context;
+use crate::rules::unfinished::{Tenure, check_tenure};
 use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -105,6 +106,7 @@ pub(crate) struct Borrower {
     pub sharing: Sharing,
     /// The statement is all that it does there.
     pub is_lone: bool,
+    pub tenure: Tenure,
 }
 
 /// Why a statement is not in the queue yet.
@@ -204,7 +206,7 @@ impl Session {
         borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, borrower.sharing, fresh)?;
+        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, borrower, fresh)?;
         let request = match &way {
             Way::Simple => Request::query(call.query.text)?.keep(call.keep),
             Way::New(parsing) => {
@@ -273,7 +275,7 @@ impl Session {
     fn admit(
         &self,
         call: &Call<'_>,
-        sharing: Sharing,
+        borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Admitted, Obstacle> {
         check_parameter_count(call.params.len())?;
@@ -288,7 +290,8 @@ impl Session {
             None => (state.cache.get(call.query, label), true),
         };
         let effects = statement.as_ref().map_or_else(|| call.effects(), |statement| statement.effects());
-        self.refuse(&state, effects, call, sharing)?;
+        self.refuse(&state, effects, call, borrower.sharing)?;
+        check_tenure(&effects, borrower.tenure)?;
         if effects.ending == Some(Outcome::Commit) {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }

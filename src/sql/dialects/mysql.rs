@@ -59,6 +59,13 @@ impl Visitor for Reader<'_> {
         };
         if leaves_state {
             self.0.leaves(Residue::Permanent);
+            self.0.ends_in_state |= last.is("get_lock") && verb.is_any(&["select", "do"]);
+        }
+        if verb.is("set") && statement.depth == 0 {
+            let outlasts_the_session =
+                token.is_any(&["global", "persist", "persist_only", "password", "statement"])
+                    || token.is("role") && last.is("default");
+            self.0.ends_in_state = (statement.is_at_start() || self.0.ends_in_state) && !outlasts_the_session;
         }
     }
 
@@ -87,6 +94,10 @@ impl Visitor for Reader<'_> {
             (Control::Unknown, !verb.is("call"))
         };
         self.0.controls(control);
+        if verb.is("end") {
+            self.0.script.end_block();
+        }
+        self.0.ends_in_state |= verb.is_any(&["use", "lock", "prepare"]) || verb.is("create") && is_temporary;
         self.0.changes_schema |= verb.is_any(&["create", "alter", "drop"]) && !is_temporary;
         self.0.sets_property |= verb.is("set") && (second.is("transaction") || third.is("transaction"));
         if leaves_state {

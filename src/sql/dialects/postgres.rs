@@ -3,6 +3,7 @@
 use super::TEMPORARY;
 use crate::sql::Dialect;
 use crate::sql::effects::{Copies, Effects, Residue, SettingChanges};
+use crate::sql::hidden::Hidden;
 use crate::sql::lexer::{Lexer, Token};
 use crate::sql::statement::{StatementSoFar, Visitor};
 
@@ -39,6 +40,8 @@ pub(in crate::sql) struct Reader<'a> {
     set_config: Option<usize>,
     /// What the current statement has shown of a temporary object.
     temporary: Temporary,
+    /// The current statement takes a session lock.
+    takes_lock: bool,
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -50,7 +53,7 @@ enum Temporary {
 
 impl<'a> Reader<'a> {
     pub fn new(effects: &'a mut Effects) -> Self {
-        Self { effects, set_config: None, temporary: Temporary::None }
+        Self { effects, set_config: None, temporary: Temporary::None, takes_lock: false }
     }
 
     fn makes_temporary(&mut self) {
@@ -64,10 +67,12 @@ impl<'a> Reader<'a> {
         let effects = &mut *self.effects;
         if name.names(&["set_config"]) {
             effects.settings = effects.settings.max(SettingChanges::InText);
+            effects.ends_in_state = true;
             if self.set_config.replace(depth).is_some() {
                 effects.leaves(Residue::Possible);
             }
         } else if name.names(SESSION_FUNCTIONS) {
+            self.takes_lock = true;
             effects.leaves(Residue::Certain);
         } else if name.names(&["setseed", "dblink_connect", "dblink_connect_u"]) {
             effects.leaves(Residue::Permanent);
@@ -170,6 +175,11 @@ impl Visitor for Reader<'_> {
         let before = effects.script;
         let is_boundary = effects.end_statement(statement, Dialect::Postgres);
         effects.takes_no_snapshot |= before.is_empty() && verb.is_any(WITHOUT_SNAPSHOT);
+        // A query can use what its own `set_config` sets, but a session lock is always for later statements.
+        let only_sets = effects.ends_in_state && !effects.names_table && effects.hidden != Hidden::InRoutines;
+        effects.ends_in_state = (std::mem::take(&mut self.takes_lock) || only_sets) && verb.is("select")
+            || verb.is_any(&["set", "listen", "prepare", "declare", "load"]) && !is_boundary
+            || makes_temporary && verb.is_any(&["create", "select"]);
         effects.makes_savepoint |= verb.is("savepoint");
         effects.goes_on_after_undo |=
             before.ends_or_undoes() && !verb.is_any(&["savepoint", "release", "rollback"]);

@@ -6,6 +6,30 @@ use crate::sql::effects::{Effects, Residue};
 use crate::sql::lexer::Token;
 use crate::sql::statement::{StatementSoFar, Visitor};
 
+/// The pragmas with an argument that read or change the database. Any other sets state of its connection.
+const ABOUT_THE_DATABASE: &[&str] = &[
+    "application_id",
+    "auto_vacuum",
+    "encoding",
+    "foreign_key_check",
+    "foreign_key_list",
+    "incremental_vacuum",
+    "index_info",
+    "index_list",
+    "index_xinfo",
+    "integrity_check",
+    "journal_mode",
+    "optimize",
+    "page_size",
+    "quick_check",
+    "schema_version",
+    "table_info",
+    "table_list",
+    "table_xinfo",
+    "user_version",
+    "wal_checkpoint",
+];
+
 pub(in crate::sql) struct Reader<'a>(pub &'a mut Effects);
 
 /// Whether a database's name asks for one in memory, or says itself which file system has it.
@@ -28,6 +52,7 @@ impl Visitor for Reader<'_> {
             || verb.is("create") && token == Token::Symbol(b'.') && schema.names(TEMPORARY)
         {
             self.0.leaves(Residue::Permanent);
+            self.0.ends_in_state |= !last.names(ABOUT_THE_DATABASE);
         }
     }
 
@@ -36,6 +61,7 @@ impl Visitor for Reader<'_> {
         self.0.end_statement(statement, Dialect::Sqlite);
         if verb.is_any(&["attach", "detach"]) || verb.is("create") && second.is_any(TEMPORARY) {
             self.0.leaves(Residue::Permanent);
+            self.0.ends_in_state = true;
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Committing or preparing a transaction.
+//! Ending a transaction at the pool's request, and above all committing or preparing it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -31,12 +31,29 @@ impl<DB: Backend> Connection<DB> {
         let noted = had_its_turn.clone();
         let conclusion = self.operate(move |session, _| {
             noted.store(true, Relaxed);
-            Box::pin(session.conclude(how))
+            Box::pin(async {
+                let is_last = session.shared.status().is_last;
+                let result = session.conclude(how).await;
+                session.follow_autocommit(is_last).await;
+                result
+            })
         });
         match conclusion.first().await {
             Err(error) if !had_its_turn.load(Relaxed) => judge(Ending::Transaction, Evidence::NotRun(error)),
             result => result,
         }
+    }
+
+    pub(crate) async fn roll_back(&self) -> Result<(), Error> {
+        let rollback = self.undo(|session| {
+            Box::pin(async {
+                let is_last = session.shared.status().is_last;
+                let result = session.roll_back().await;
+                session.follow_autocommit(is_last).await;
+                result
+            })
+        });
+        rollback.first().await
     }
 }
 
@@ -187,6 +204,7 @@ impl<DB: Backend> Session<DB> {
                 let says = |column: usize| answers.get(column).is_some_and(|answer| answer == "t");
                 (says(0), says(1))
             }
+            None if self.is_yet_to_begin().await? => (false, true),
             None => (
                 self.transaction.as_ref().is_some_and(|open| open.may_have_written && !open.is_read_only),
                 true,

@@ -64,14 +64,16 @@ impl<DB: Backend> Session<DB> {
             () = outlet.closed() => Ok(None),
         };
         let (lent, refusal) = wrapped.map_or_else(|error| (None, Some(error)), |lent| (lent, None));
-        let held = async move {
+        let held = async {
             if lent.is_some() {
-                entry.loan.offer(beside);
+                loan.offer(beside);
                 outlet.lend(lent, home.released.notified()).await;
             }
-            drop(entry);
+            loan.give_back();
         };
-        if let Err(error) = self.link.take_back(held).await {
+        let back = self.link.take_back(held).await;
+        loan.give_back();
+        if let Err(error) = back {
             self.own_error(error);
         } else if self.depth() != depth {
             self.give_up(misuse("a transaction of sqlx's was leaked on this connection"));
@@ -166,6 +168,10 @@ impl<DB: Backend> Session<DB> {
             self.shared.status().was_lent = true;
             self.may_have_hidden(Hidden::InTriggers);
         }
+        self.note_unseen_writes();
+    }
+
+    fn note_unseen_writes(&mut self) {
         if let Some(open) = &mut self.transaction {
             (open.may_have_written, open.did_more_than_read) = (true, true);
         }
@@ -183,7 +189,7 @@ impl<DB: Backend> Session<DB> {
                 Some(mark) => {
                     self.check_mark(mark, DB::HAS_ONLY_READ.filter(|_| beside == Beside::Reads)).await
                 }
-                None => self.follow_the_server().await,
+                None => self.follow_the_server().await.map(|()| self.note_unseen_writes()),
             }
         };
         if let Ok(checked) = timeout(CHECK_TIMEOUT, check).await {

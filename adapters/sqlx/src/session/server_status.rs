@@ -6,7 +6,7 @@
 use scopepool::adapter::{Control, Effects};
 use scopepool::rules::codes::follows_an_abort;
 use scopepool::rules::savepoints::SavepointName;
-use scopepool::rules::texts::leaves_a_transaction;
+use scopepool::rules::texts::{leaves_a_transaction, leaves_changes};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
@@ -70,12 +70,32 @@ impl<DB: Backend> Session<DB> {
     /// Asks the server whether a transaction is open. Without an answer the connection is given up.
     async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
         let is_watched = self.transaction.as_ref().is_some_and(|open| open.commits.is_some());
-        let is_open =
-            match DB::COMMIT_WATCH.filter(|_| is_watched).map_or(DB::STATUS_PROBE, |watch| watch.probe) {
-                StatusProbe::Answers(sql) => self.ask(sql, &[]).await.map(|rows| rows.concat() == ["t"]),
-                StatusProbe::WorksInside(sql) => self.accepts(sql).await,
-                StatusProbe::WorksOutside(sql) => self.accepts(sql).await.map(|is_outside| !is_outside),
-            };
+        self.probe(DB::COMMIT_WATCH.filter(|_| is_watched).map_or(DB::STATUS_PROBE, |watch| watch.probe))
+            .await
+    }
+
+    /// Whether the local transaction is open only in that MySQL's autocommit is off, and has run nothing. The caller must
+    /// then roll it back.
+    pub(super) async fn is_yet_to_begin(&mut self) -> Result<bool, Error> {
+        let is_local = self.transaction.as_ref().is_some_and(|open| !open.is_managed);
+        let Some(watch) = DB::COMMIT_WATCH.filter(|_| is_local) else { return Ok(false) };
+        Ok(matches!(self.probe(watch.probe).await?, ServerStatus::Idle))
+    }
+
+    /// Follows the end of a transaction, unless that `is_last` on this connection. If MySQL's autocommit is off, the next
+    /// one is open by now.
+    pub async fn follow_autocommit(&mut self, is_last: bool) {
+        if DB::COMMIT_WATCH.is_some() && !is_last && self.may_have_state() && self.check_link().is_ok() {
+            let _a_failure_costs_only_the_connection = Box::pin(self.follow_the_server()).await;
+        }
+    }
+
+    async fn probe(&mut self, probe: StatusProbe) -> Result<ServerStatus, Error> {
+        let is_open = match probe {
+            StatusProbe::Answers(sql) => self.ask(sql, &[]).await.map(|rows| rows.concat() == ["t"]),
+            StatusProbe::WorksInside(sql) => self.accepts(sql).await,
+            StatusProbe::WorksOutside(sql) => self.accepts(sql).await.map(|is_outside| !is_outside),
+        };
         match is_open {
             Ok(is_open) => Ok(ServerStatus::of(is_open)),
             Err(error) if follows_an_abort(&error) => Ok(ServerStatus::Aborted(error)),
@@ -126,6 +146,9 @@ impl<DB: Backend> Session<DB> {
         }
         if effects.control != Control::None && self.transaction.as_ref().is_none_or(|open| !open.is_managed) {
             self.follow_a_text(effects, error.is_none()).await?;
+            if let Some(open) = &mut self.transaction {
+                open.may_have_written = leaves_changes(&effects, open.may_have_written, error.is_none());
+            }
             // The statement may have begun the transaction that it then aborted.
             error.filter(|_| DB::ERRORS_ABORT).into_iter().for_each(|error| self.suspect(error));
         }

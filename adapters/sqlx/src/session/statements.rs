@@ -9,7 +9,7 @@ use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
 use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
-use scopepool::rules::texts::{Autocommit, Seen, judge_text, makes_temporary, writes_alone};
+use scopepool::rules::texts::{Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
 use super::marks::Counting;
@@ -212,7 +212,7 @@ impl<DB: Backend> Session<DB> {
             open.did_more_than_read |= needs(&effects) != Some(Beside::Reads);
         }
         if let Some(open) = self.transaction.as_mut().filter(|_| effects.access != Access::Reads) {
-            open.may_have_written = true;
+            open.may_have_written = leaves_changes(&effects, open.may_have_written, false);
             open.made_temporary |= makes_temporary(&effects);
             // The sandbox fails a test over this, so only a certain write counts.
             if let Some(top) = open.savepoints.last_mut() {

@@ -1,0 +1,49 @@
+//! What the context allows a statement, and what it must remember of one.
+
+use std::sync::Arc;
+
+use super::lease::Source;
+use super::{Handle, Lease};
+use crate::Manager;
+use crate::context::Frame;
+use crate::manager::Condition;
+use crate::pool::{AnyCheckout, Site};
+use crate::rules::unfinished::Tenure;
+use crate::sql::script::Leaves;
+use crate::sql::{Control, Effects};
+
+impl<M: Manager> Handle<M> {
+    /// How long the work that has `lease` keeps its connection.
+    #[inline]
+    pub(super) fn tenure(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Tenure {
+        let checkout = lease.checkout();
+        match lease.source() {
+            Source::Handle | Source::ShortHold(_) if self.is_for_one_call => Tenure::OneCall,
+            Source::ShortHold(_) if checkout.condition() != Condition::InTransaction => Tenure::OneStatement,
+            Source::Scope(_) if frame.is_some_and(|scope| !scope.reports_rollback) => {
+                checkout.orphaned_transaction().map_or(Tenure::Lasting, Tenure::InOrphanedTransaction)
+            }
+            _ => Tenure::Lasting,
+        }
+    }
+
+    /// Takes note of a statement that is going to its connection.
+    #[inline]
+    pub(crate) fn note_statement(&self, lease: &mut Lease<M>, effects: &Effects) {
+        self.note_tenant(lease, effects);
+        if effects.control == Control::None || lease.is_in_transaction() {
+            return;
+        }
+        let chains = effects.ending.is_some() && effects.script.leaves() == Leaves::Open;
+        if chains || lease.checkout().condition() != Condition::InTransaction {
+            self.note_begin(lease, self.site);
+        }
+        lease.must_end_its_transaction = Some(effects.control).filter(|_| lease.tenure == Tenure::OneCall);
+    }
+
+    /// Notes that this handle may be beginning a local transaction, at `site`.
+    pub(super) fn note_begin(&self, lease: &Lease<M>, site: Site) {
+        let handle = Arc::downgrade(self.binding.lock().token.get_or_insert_default());
+        lease.checkout().note_begin(site, handle);
+    }
+}
