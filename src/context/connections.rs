@@ -194,6 +194,21 @@ impl Connections {
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
+    /// The properties of a connection that may have written, and that can serve the read-only request `asked`.
+    pub(crate) fn writer_for(&self, asked: &Key) -> Option<Properties> {
+        let entries = self.entries.lock();
+        let writers = entries
+            .list
+            .iter()
+            .filter(|entry| entry.held.as_ref().is_some_and(|held| held.may_have_written()));
+        let suits = |key: &&Key| {
+            (key.pool, &key.credentials) == (asked.pool, &asked.credentials)
+                && !key.properties.read_only
+                && key.properties.isolation >= asked.properties.isolation
+        };
+        writers.map(|entry| &entry.key).filter(suits).map(|key| key.properties).min_by_key(|it| it.isolation)
+    }
+
     pub(crate) fn find(&self, key: &Key) -> Option<Arc<dyn AnyCheckout>> {
         self.find_unless_lent(key).ok()?
     }

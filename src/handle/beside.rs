@@ -48,7 +48,9 @@ impl<M: Manager> Handle<M> {
                 };
                 let keeps_own = frame.transaction().is_none()
                     && binding.own.as_ref().is_some_and(|own| has_state(&**own));
-                (frame, Some(binding.properties).filter(|_| self.is_shareable() && !keeps_own)?)
+                let asked = Some(binding.properties).filter(|_| self.is_shareable() && !keeps_own)?;
+                drop(binding);
+                (frame, self.served_by(asked, Some(frame)))
             }
         };
         Some(look(typed::<M>(frame.connections.find(&self.key(properties, frame))?).connection()))

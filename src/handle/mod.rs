@@ -7,6 +7,7 @@ mod binding;
 pub(crate) mod hosted;
 mod lease;
 mod own;
+mod read_only;
 mod resolve;
 mod server;
 mod statement;
@@ -23,6 +24,7 @@ use binding::Binding;
 pub(crate) use lease::driven::LeaseResult;
 pub(crate) use lease::{Lease, Occupancy};
 
+use crate::context::current::frame::within;
 use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
@@ -187,7 +189,10 @@ impl<M: Manager> Handle<M> {
         let occupancy =
             if self.pool.shared.resource.can_pipeline { Occupancy::Brief } else { Occupancy::Long };
         let lease = self.lease_for_unseen_work(occupancy).await?;
-        let result = operation(lease.connection()).await;
+        // The closure's statements go straight to the connection, and learn from their context whether they may write.
+        let frame =
+            Frame::current().map(|frame| frame.read_only(lease.is_read_only && lease.is_in_transaction()));
+        let result = within(frame, operation(lease.connection())).await;
         lease.finish(result).await
     }
 

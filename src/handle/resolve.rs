@@ -32,13 +32,15 @@ impl<M: Manager> Handle<M> {
         let result = match frame.as_deref() {
             #[cfg(feature = "testing")]
             Some(frame) if frame.is_hosted() => Box::pin(self.hosted_lease(frame, properties)).await,
-            frame => self.resolve(frame, properties, occupancy).await,
+            frame => self.resolve(frame, self.served_by(properties, frame), occupancy).await,
         };
-        result.inspect_err(|error| {
+        let mut lease = result.inspect_err(|error| {
             if error.kind() == ErrorKind::Stale {
                 self.binding.lock().stale = Some(error.clone());
             }
-        })
+        })?;
+        lease.is_read_only = properties.read_only || frame.is_some_and(|frame| frame.is_read_only);
+        Ok(lease)
     }
 
     /// Which connection a statement uses: the table in `docs/sharing.md`.
@@ -116,7 +118,8 @@ impl<M: Manager> Handle<M> {
             return self.hosts_connection(&frame).await.map(drop).map(|()| self);
         }
         if self.is_shareable() {
-            let is_shared = self.shared(&frame, self.pool.properties).await?.is_some();
+            let properties = self.served_by(self.pool.properties, Some(&frame));
+            let is_shared = self.shared(&frame, properties).await?.is_some();
             frame.connections.settle();
             if is_shared {
                 return Ok(self);

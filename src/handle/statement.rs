@@ -1,6 +1,7 @@
 //! What the context allows a statement, and what it must remember of one.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::lease::Source;
 use super::{Handle, Lease};
@@ -10,7 +11,7 @@ use crate::manager::Condition;
 use crate::pool::{AnyCheckout, Site};
 use crate::rules::unfinished::Tenure;
 use crate::sql::script::Leaves;
-use crate::sql::{Control, Effects};
+use crate::sql::{Access, Control, Effects};
 
 impl<M: Manager> Handle<M> {
     /// How long the work that has `lease` keeps its connection.
@@ -31,6 +32,9 @@ impl<M: Manager> Handle<M> {
     #[inline]
     pub(crate) fn note_statement(&self, lease: &mut Lease<M>, effects: &Effects) {
         self.note_tenant(lease, effects);
+        if lease.is_in_transaction() && !lease.is_read_only && effects.access != Access::Reads {
+            lease.checkout().may_have_written.store(true, Relaxed);
+        }
         if effects.control == Control::None || lease.is_in_transaction() {
             return;
         }

@@ -191,6 +191,13 @@ pub trait Manager: Send + Sync + Sized + 'static {
         false
     }
 
+    /// Whether it can keep single operations from writing, in a transaction that may write. If not, read-only requests
+    /// always get a connection of their own. This is for the project's own managers.
+    #[doc(hidden)]
+    fn can_refuse_writes(&self) -> bool {
+        false
+    }
+
     /// The manager's own limit on a wait for the resource. The pool's calls then take no longer than that and a
     /// clean-up. This is for the project's own managers.
     #[doc(hidden)]

@@ -92,6 +92,10 @@ impl Manager for Postgres {
         true
     }
 
+    fn can_refuse_writes(&self) -> bool {
+        true
+    }
+
     fn reply_timeout(&self) -> Option<Duration> {
         self.tuning.statement_timeout
     }

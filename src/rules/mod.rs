@@ -19,6 +19,7 @@ pub mod loans;
 pub mod outcome;
 pub mod poolers;
 pub mod postgres;
+pub mod read_only;
 pub mod receipts;
 pub mod record;
 pub mod refusals;

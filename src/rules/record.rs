@@ -33,6 +33,11 @@ impl SessionRecord {
         self.footprint.note(effects);
     }
 
+    /// Notes that a refused write is no sign of a failover, until the transaction has ended.
+    pub fn expect_refused_writes(&mut self) {
+        self.may_be_read_only = true;
+    }
+
     /// Drops what is known only of one transaction, as that begins or ends.
     pub fn forget_transaction(&mut self) {
         (self.switches, self.footprint) = Default::default();

@@ -97,6 +97,8 @@ pub struct Effects {
     /// It sets the isolation level, the access mode or the session's user.
     pub(crate) sets_property: bool,
     pub(crate) makes_temporary: bool,
+    /// It has a `SAVEPOINT`, a `RELEASE` or a `ROLLBACK TO`.
+    pub(crate) uses_savepoints: bool,
     /// Its last statement does nothing but set session state.
     pub(crate) ends_in_state: bool,
     /// It may change data after its last `COMMIT` or `ROLLBACK`. Unlike `access`, this does not count a `BEGIN` or a `SET`.
@@ -212,6 +214,7 @@ impl Effects {
             self.hidden = self.hidden.max(Hidden::of_verb(verb));
         }
         let is_about_savepoints = boundary == Demarcation::Undo || verb.is_any(&["savepoint", "release"]);
+        self.uses_savepoints |= is_about_savepoints;
         self.controls(match boundary {
             // PostgreSQL's savepoints exist only inside a transaction, and cannot end it.
             _ if is_about_savepoints && dialect != Dialect::Postgres => Control::Savepoints,

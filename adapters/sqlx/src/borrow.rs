@@ -7,9 +7,8 @@ use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, read_begin};
 use scopepool::{Context, Error};
 use sqlx::pool::PoolConnection;
-use sqlx::{SqlSafeStr, SqlStr, Transaction};
+use sqlx::{SqlStr, Transaction};
 
-use crate::backend::{Query, ReadOnlySavepoint};
 use crate::errors::misuse;
 use crate::loan::{Loan, Site};
 use crate::session::LoanRequest;
@@ -33,12 +32,18 @@ pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
     fn is_bare(&self) -> bool {
         false
     }
+
+    /// Whether the borrower has asked to be read-only, whatever its handle and its context say.
+    fn is_read_only(&self) -> bool {
+        false
+    }
 }
 
 #[derive(Clone)]
 struct AsItIs {
     is_writer: bool,
     is_bare: bool,
+    is_read_only: bool,
 }
 
 impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
@@ -57,11 +62,15 @@ impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
     fn is_bare(&self) -> bool {
         self.is_bare
     }
+
+    fn is_read_only(&self) -> bool {
+        self.is_read_only
+    }
 }
 
 impl<DB: Backend> Target<'_, DB> {
     pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
-        Ok(self.borrow(site, AsItIs { is_writer: false, is_bare: true }).await?.0)
+        Ok(self.borrow(site, AsItIs { is_writer: false, is_bare: true, is_read_only: false }).await?.0)
     }
 
     /// Begins a transaction by `statement`, or by sqlx's own. In a managed transaction it opens a savepoint.
@@ -70,20 +79,18 @@ impl<DB: Backend> Target<'_, DB> {
         site: Site,
         mut statement: Option<SqlStr>,
     ) -> sqlx::Result<Transaction<'static, DB>> {
-        let in_savepoint = match statement.take_if(|_| Context::current().is_managed()) {
-            Some(statement) => Box::pin(as_savepoint::<DB>(statement)).await?,
-            None => None,
+        let is_read_only = match statement.take_if(|_| Context::current().is_managed()) {
+            Some(statement) => Box::pin(as_savepoint(statement)).await?,
+            None => false,
         };
         let takes_lock =
             |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
         let is_writer =
             statement.as_ref().is_some_and(|text| text.as_str().split([' ', ';']).any(takes_lock));
-        let (connection, loan) = self.borrow(site, AsItIs { is_writer, is_bare: false }).await?;
-        let mut open = Transaction::begin(connection, statement).await?;
+        let (connection, loan) =
+            self.borrow(site, AsItIs { is_writer, is_bare: false, is_read_only }).await?;
+        let open = Transaction::begin(connection, statement).await?;
         loan.begun();
-        if let Some(sql) = in_savepoint {
-            DB::fetch_optional(&mut open, Query::new(sql.into_sql_str(), None)).await?;
-        }
         Ok(open)
     }
 
@@ -135,6 +142,7 @@ async fn ask<DB: Backend, T: Send + 'static>(
             is_last_use: is_last_use && handle.is_reset_on_return(),
             is_writer: wrap.is_writer(),
             is_bare: wrap.is_bare(),
+            is_read_only: wrap.is_read_only() || handle.is_read_only(),
         };
         loan = Some(request.entry.loan.clone());
         connection.operate_now(|session, outlet| {
@@ -145,8 +153,8 @@ async fn ask<DB: Backend, T: Send + 'static>(
     Ok((replies, loan.expect("the work has been submitted")))
 }
 
-/// Checks that a savepoint can stand for the transaction that `statement` begins, and returns any SQL to run in it.
-async fn as_savepoint<DB: Backend>(statement: SqlStr) -> Result<Option<&'static str>, Error> {
+/// Checks that a savepoint can stand for the transaction that `statement` begins, and says whether that is read-only.
+async fn as_savepoint(statement: SqlStr) -> Result<bool, Error> {
     let refusal = || {
         misuse(
             "inside a transaction, `begin_with` opens a savepoint, which cannot have \
@@ -158,9 +166,5 @@ async fn as_savepoint<DB: Backend>(statement: SqlStr) -> Result<Option<&'static 
         // Joining fails if the transaction's level is weaker.
         scopepool::Transaction::new().isolation(level).run(ready(Ok::<_, Error>(()))).await?;
     }
-    match DB::READ_ONLY_SAVEPOINT {
-        _ if !asked.read_only => Ok(None),
-        ReadOnlySavepoint::BySql(sql) => Ok(Some(sql)),
-        ReadOnlySavepoint::ByText => Err(refusal()),
-    }
+    Ok(asked.read_only)
 }

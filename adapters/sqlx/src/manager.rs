@@ -328,6 +328,10 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         true
     }
 
+    fn can_refuse_writes(&self) -> bool {
+        true
+    }
+
     async fn begin(&self, connection: &Connection<DB>, begin: &Begin) -> Result<(), Error> {
         let begin = begin.clone();
         connection.operate(|session, outlet| Box::pin(session.begin(begin, outlet.closed()))).first().await

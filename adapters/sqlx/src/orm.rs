@@ -222,12 +222,10 @@ impl<DB: Backend> OrmTransaction<DB> {
         options: TransactionOptions,
         ended: Ended,
     ) -> Body<'a, Self, DbErr> {
-        let (site, pool, is_read_only) =
-            (Location::caller(), outer.pool(), options.access_mode == Some(AccessMode::ReadOnly));
+        let (site, pool) = (Location::caller(), outer.pool());
         let begin = nested(options).begin();
         Box::pin(outer.enter(async move {
-            let context = Context::current();
-            let is_loan = ended == Ended::ByHand && context.is_managed();
+            let is_loan = ended == Ended::ByHand && Context::current().is_managed();
             if is_loan {
                 // A savepoint would wait for an earlier loan's without any limit.
                 let wait = async { make_way(&pool.get_for(site).await?, None).await };
@@ -245,13 +243,6 @@ impl<DB: Backend> OrmTransaction<DB> {
                     entry.loan.offer(beside);
                     entry.loan.take()
                 });
-            }
-            // A `Nested` body has the mode of its transaction, whereas SeaORM's savepoints can have their own.
-            if is_read_only && context.in_transaction() && DB::HAS_ACCESS_MODES {
-                this.operate(|connection| {
-                    connection.submit(|session, _| Box::pin(session.make_savepoint_read_only()))
-                })
-                .await?;
             }
             Ok(this)
         }))

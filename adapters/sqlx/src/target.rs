@@ -7,7 +7,7 @@ use futures_util::stream::{iter, poll_fn};
 use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, needs};
-use scopepool::{Error, ErrorKind};
+use scopepool::{Context, Error, ErrorKind};
 
 use sqlx::{Describe, SqlStr};
 
@@ -72,7 +72,7 @@ impl<DB: Backend> Target<'_, DB> {
         query: sqlx::Result<Query<DB>>,
         submit: impl Fn(&Connection<DB>, (Query<DB>, Effects)) -> Replies<T>,
     ) -> sqlx::Result<(T, Replies<T>)> {
-        let query = query?;
+        let mut query = query?;
         let effects = effects_of(query.text(), DB::DIALECT);
         let run = async {
             let (mut borrowed, submit) = (None, |connection: &_, query| submit(connection, (query, effects)));
@@ -81,9 +81,11 @@ impl<DB: Backend> Target<'_, DB> {
                 Self::Handle(handle) => handle.as_ref(),
                 Self::Connection(connection) => {
                     connection.note_hook(query.text(), &effects);
+                    query.set_read_only(Context::current().is_read_only());
                     return split(submit(connection, query)).await;
                 }
             };
+            query.set_read_only(handle.is_read_only());
             if let Some(detour) = make_way(handle, needs(&effects)).await? {
                 let replies = detour.handle.operate(effects, |connection| submit(connection, query));
                 return Box::pin(detour.run(replies.and_then(split))).await;

@@ -26,22 +26,23 @@ pub(crate) struct OpenLevel {
 }
 
 impl OpenLevel {
-    fn new(level: Level, parent: Option<Arc<Frame>>) -> Self {
-        Self { frame: Frame::in_transaction(level, parent), is_ending: false }
+    fn new(level: Level, parent: Option<Arc<Frame>>, is_read_only: bool) -> Self {
+        Self { frame: Frame::in_transaction(level, parent).read_only(is_read_only), is_ending: false }
     }
 
     /// Opens a transaction.
     pub(crate) fn root(mut begin: Begin, parent: Option<Arc<Frame>>) -> Self {
         parent.iter().for_each(|parent| parent.pass_settings_to(&mut begin));
-        Self::new(Level::root(begin), parent)
+        Self::new(Level::root(begin), parent, false)
     }
 
     /// Opens a savepoint above `below`.
     pub(in crate::context) async fn savepoint(
         below: &Level,
         parent: Option<Arc<Frame>>,
+        is_read_only: bool,
     ) -> Result<Self, Error> {
-        Ok(Self::new(below.push().await?, parent))
+        Ok(Self::new(below.push().await?, parent, is_read_only))
     }
 
     pub(crate) fn level(&self) -> &Level {

@@ -27,10 +27,10 @@ pub(in crate::context) enum Boundary {
 }
 
 impl Boundary {
-    pub fn join(level: &Level, caller: Option<Arc<Frame>>) -> Result<Self, Error> {
+    pub fn join(level: &Level, caller: Option<Arc<Frame>>, is_read_only: bool) -> Result<Self, Error> {
         let mut joined = level.join()?;
         joined.unfinished = Some("a body that joined the transaction failed or was cancelled");
-        Ok(Self::Joined(joined, Frame::in_transaction(level.clone(), caller)))
+        Ok(Self::Joined(joined, Frame::in_transaction(level.clone(), caller).read_only(is_read_only)))
     }
 
     fn frame(&self) -> &Arc<Frame> {

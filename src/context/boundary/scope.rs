@@ -179,8 +179,8 @@ pub(in crate::context) struct OpenScope {
 }
 
 impl OpenScope {
-    pub fn new(parent: Option<Arc<Frame>>, reports_rollback: bool) -> Self {
-        Self { frame: Frame::scope(parent, reports_rollback) }
+    pub fn new(parent: Option<Arc<Frame>>, reports_rollback: bool, is_read_only: bool) -> Self {
+        Self { frame: Frame::scope(parent, reports_rollback).read_only(is_read_only) }
     }
 
     fn unless_in_transaction(reports_rollback: bool) -> Option<Self> {
@@ -188,7 +188,7 @@ impl OpenScope {
         current
             .as_ref()
             .is_none_or(|frame| frame.transaction().is_none())
-            .then(|| Self::new(current, reports_rollback))
+            .then(|| Self::new(current, reports_rollback, Frame::current_is_read_only()))
     }
 
     /// Ends the scope. If local transactions are open, `resolve` gets them, and runs to its end.

@@ -116,7 +116,8 @@ impl Transaction {
         self
     }
 
-    /// Whether it may not write. A body that joins another transaction has that one's mode.
+    /// Whether it may not write. That also holds if it joins a transaction that may, and for all the work inside it but
+    /// `RequiresNew` and `NotSupported`.
     ///
     /// ```no_run
     /// let report = scopepool::Transaction::new().read_only(true);
@@ -334,17 +335,21 @@ impl Transaction {
         }))
     }
 
-    async fn open(self) -> Result<OpenTransaction, Error> {
+    async fn open(mut self) -> Result<OpenTransaction, Error> {
         use Propagation::{Mandatory, Nested, Never, NotSupported, Required, RequiresNew, Supports};
         let caller = Frame::current();
+        let is_independent = matches!(self.propagation, RequiresNew | NotSupported);
+        self.begin.properties.read_only |=
+            !is_independent && caller.as_ref().is_some_and(|frame| frame.is_read_only);
+        let is_read_only = self.begin.properties.read_only;
         let boundary = match (self.propagation, caller.as_ref().and_then(|frame| frame.transaction())) {
             (Required | Mandatory | Supports, Some(current)) => {
                 self.check_joinable(current, caller.as_deref())?;
-                Boundary::join(current, caller.clone())?
+                Boundary::join(current, caller.clone(), is_read_only)?
             }
             (Nested, Some(current)) => {
                 self.check_joinable(current, caller.as_deref())?;
-                Boundary::Level(OpenLevel::savepoint(current, caller.clone()).await?)
+                Boundary::Level(OpenLevel::savepoint(current, caller.clone(), is_read_only).await?)
             }
             (Mandatory, None) => {
                 return Err(Error::misuse("Propagation::Mandatory needs a transaction, and none is current"));
@@ -358,7 +363,9 @@ impl Transaction {
                     self.propagation
                 )));
             }
-            (Supports | NotSupported | Never, _) => Boundary::Scope(OpenScope::new(caller, true)),
+            (Supports | NotSupported | Never, _) => {
+                Boundary::Scope(OpenScope::new(caller, true, is_read_only))
+            }
             (Required | Nested | RequiresNew, _) => Boundary::Level(OpenLevel::root(self.begin, caller)),
         };
         Ok(OpenTransaction::new(boundary, self.propagation, self.timeout))

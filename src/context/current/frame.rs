@@ -36,6 +36,8 @@ pub(crate) struct Frame {
     pub(super) settings: Ambient,
     /// It is a scope whose result can report the rollback of a local transaction.
     pub reports_rollback: bool,
+    /// Its work has asked to be read-only, whatever the mode of the transaction that it has joined.
+    pub is_read_only: bool,
 }
 
 /// Runs `future` with `frame` current during each of its polls.
@@ -51,6 +53,19 @@ impl Frame {
     #[inline]
     pub fn with_current<T>(look: impl Fn(Option<&Arc<Self>>) -> T) -> T {
         CURRENT.try_with(|frame| look(frame.as_ref())).unwrap_or_else(|_| look(None))
+    }
+
+    #[inline]
+    pub fn current_is_read_only() -> bool {
+        Self::with_current(|frame| frame.is_some_and(|frame| frame.is_read_only))
+    }
+
+    /// The same context, for work that must not write if `on`.
+    pub fn read_only(mut self: Arc<Self>, on: bool) -> Arc<Self> {
+        if on {
+            Arc::make_mut(&mut self).is_read_only = true;
+        }
+        self
     }
 
     pub(in crate::context) fn scope(parent: Option<Arc<Self>>, reports_rollback: bool) -> Arc<Self> {
@@ -83,6 +98,7 @@ impl Frame {
             hook_of: None,
             settings,
             reports_rollback: false,
+            is_read_only: false,
         }
     }
 
@@ -151,7 +167,10 @@ impl Frame {
     /// The properties that a request's connection has here.
     #[inline]
     pub fn effective(&self, requested: Properties) -> Properties {
-        self.level.as_ref().map_or(requested, |level| requested.strictest(level.begin().properties()))
+        requested.strictest(match &self.level {
+            Some(level) => level.begin().properties(),
+            None => Properties { isolation: None, read_only: self.is_read_only },
+        })
     }
 
     /// Whether this context, or one that it suspends, is a transaction that may write.

@@ -16,6 +16,12 @@ impl Context {
         Self(Some(scope))
     }
 
+    /// Whether its work must not write, whatever the mode of its transaction.
+    #[doc(hidden)]
+    pub fn is_read_only(&self) -> bool {
+        self.0.as_ref().is_some_and(|frame| frame.is_read_only)
+    }
+
     /// Whether it is neither a scope nor a transaction.
     #[doc(hidden)]
     pub fn is_none(&self) -> bool {

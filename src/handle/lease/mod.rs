@@ -85,6 +85,8 @@ pub(crate) struct Lease<M: Manager> {
     pub(super) possible_write: Option<Box<PossibleWrite>>,
     pub(super) is_on_a_replica: bool,
     pub tenure: Tenure,
+    /// The operation must not write, even if its connection may.
+    pub is_read_only: bool,
     /// Set if the operation may leave a transaction open that nobody else could end. It says how.
     pub(super) must_end_its_transaction: Option<Control>,
 }
@@ -107,6 +109,7 @@ impl<M: Manager> Lease<M> {
             possible_write: None,
             is_on_a_replica: false,
             tenure: Tenure::Lasting,
+            is_read_only: false,
             must_end_its_transaction: None,
         })
     }

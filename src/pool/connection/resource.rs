@@ -19,6 +19,7 @@ pub(crate) struct Resource<M: Manager> {
     pub has_transactions: bool,
     pub one_active_handle: bool,
     pub can_pipeline: bool,
+    pub can_refuse_writes: bool,
     pub reply_timeout: Option<Duration>,
     /// Where connections are to live, if not on the runtime that first asks for each.
     pub(in crate::pool) runtime: Option<tokio::runtime::Handle>,
@@ -35,6 +36,7 @@ impl<M: Manager> Resource<M> {
             has_transactions: false,
             one_active_handle: false,
             can_pipeline: false,
+            can_refuse_writes: false,
             reply_timeout: None,
             runtime: None,
             provider,
@@ -47,6 +49,7 @@ impl<M: Manager> Resource<M> {
         self.has_transactions = self.manager.has_transactions();
         self.one_active_handle = self.manager.one_active_handle();
         self.can_pipeline = self.manager.can_pipeline();
+        self.can_refuse_writes = self.manager.can_refuse_writes();
         self.reply_timeout = self.manager.reply_timeout();
         self.manager.validate()
     }

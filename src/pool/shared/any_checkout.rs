@@ -23,6 +23,10 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn begun_at(&self) -> Option<Site> {
         None
     }
+    /// Whether its managed transaction has run something that may write.
+    fn may_have_written(&self) -> bool {
+        false
+    }
     /// Whether it is known to be broken, or has failed so that it will not be used again.
     fn is_spent(&self) -> bool;
     /// Whether it is known to be broken, or was taken from its holder.

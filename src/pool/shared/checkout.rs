@@ -34,6 +34,8 @@ pub(crate) struct Checkout<M: Manager> {
     cut_off: AtomicBool,
     /// SQL has set a tenant on its session.
     pub has_tenant_by_hand: AtomicBool,
+    /// Its managed transaction has run something that may write.
+    pub may_have_written: AtomicBool,
     /// Where its latest local transaction may have begun, and a token of the handle that began it.
     begun: Mutex<Option<(Site, Weak<()>)>>,
 }
@@ -59,6 +61,7 @@ impl<M: Manager> Checkout<M> {
             abandoned: false.into(),
             cut_off: false.into(),
             has_tenant_by_hand: false.into(),
+            may_have_written: false.into(),
             begun: Mutex::default(),
         }
     }
@@ -221,6 +224,10 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
         self.begun.lock().as_ref().map(|(site, _)| *site)
     }
 
+    fn may_have_written(&self) -> bool {
+        self.may_have_written.load(Relaxed)
+    }
+
     fn is_spent(&self) -> bool {
         self.condemned.load(Relaxed) || self.pool.resource.fault(self.connection()).is_some()
     }
@@ -293,6 +300,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         Box::pin(async move {
+            self.may_have_written.store(false, Relaxed);
             // The transaction carries its own properties; the session's must not add to them.
             self.configure(Properties::default()).await?;
             self.manager().begin(self.connection(), &begin).await

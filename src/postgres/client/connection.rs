@@ -7,8 +7,9 @@ use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
 use crate::Error;
+use crate::context::Frame;
 use crate::pool::Sharing;
-use crate::postgres::session::{Call, Form, Query, Session};
+use crate::postgres::session::{Borrower, Call, Form, Query, Session};
 use crate::postgres::wire::Keep;
 
 /// A physical connection, as the pool's hooks see it. Statements on it are tracked like a handle's.
@@ -63,7 +64,7 @@ impl Connection {
 
     async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
         self.0.note_hook(call.query.text, &call.effects());
-        self.0.complete(&call, Sharing::Shareable).await
+        self.0.complete(&call, Borrower::direct(Sharing::Shareable, Frame::current_is_read_only())).await
     }
 }
 

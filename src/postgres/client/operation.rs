@@ -227,7 +227,12 @@ impl Handle<Postgres> {
 }
 
 fn borrower(lease: &Lease<Postgres>) -> Borrower {
-    Borrower { sharing: lease.sharing(), is_lone: lease.is_lone(), tenure: lease.tenure }
+    Borrower {
+        sharing: lease.sharing(),
+        is_lone: lease.is_lone(),
+        tenure: lease.tenure,
+        is_read_only: lease.is_read_only,
+    }
 }
 
 fn occupancy(call: &Call<'_>) -> Occupancy {

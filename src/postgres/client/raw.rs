@@ -30,9 +30,10 @@ impl Handle<Postgres> {
     /// [`Misuse`](crate::ErrorKind::Misuse) if it is already lent, or on a pipelined handle outside any context.
     pub async fn raw_client(&self) -> Result<RawClient, Error> {
         let mut lease = self.lease_for_unseen_work(Occupancy::Long).await?;
+        let is_read_only = lease.is_read_only;
         let lent = match lease.sharing() {
             Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
-            _ => lease.in_turn(|connection| connection.0.timer().run(connection.0.lend())).await,
+            _ => lease.in_turn(|connection| connection.0.timer().run(connection.0.lend(is_read_only))).await,
         };
         match lent {
             Ok(client) => {

@@ -77,7 +77,7 @@ impl Session {
         self.after_arrivals().await;
         loop {
             match self.verdict() {
-                Some(verdict) => return verdict,
+                Some(verdict) => return verdict.and_then(|()| self.end_guard(&mut self.state.lock())),
                 None => self.send_writes().await?,
             }
         }

@@ -91,16 +91,17 @@ impl Pump {
 
 impl Session {
     /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
-    pub async fn lend(&self) -> Result<Client, Error> {
+    pub async fn lend(&self, is_read_only: bool) -> Result<Client, Error> {
         // The client can do anything, and so go on after a commit.
         let (settings, anything) =
             (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
         let anything = Effects { goes_on_after_undo: false, ..anything };
         let queue = |state: &mut SessionState, prelude: Vec<_>| {
+            self.guard_writes(state, is_read_only, &Effects::unseen())?;
             let must_wait = !prelude.is_empty()
                 || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred());
             let reply = must_wait.then(|| self.wire().submit(Request::sync().behind(prelude))).transpose()?;
-            Ok((reply, state.latest_caller.1))
+            Ok((reply, (state.latest_caller.1, state.savepoints.guard)))
         };
         loop {
             let (reply, changes) = self.in_order(self.with_prelude(&settings, anything, queue)).await?;
@@ -111,8 +112,8 @@ impl Session {
                 self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
             refusal.map_or(Ok(()), Err)?;
             let mut state = self.state.lock();
-            // Otherwise another scope's statement has brought its own settings into force meanwhile.
-            if state.latest_caller.1 == changes {
+            // Otherwise another statement has brought its own settings or access mode into force meanwhile.
+            if (state.latest_caller.1, state.savepoints.guard) == changes {
                 return self.take_client(&mut state);
             }
         }

@@ -11,6 +11,7 @@ mod log;
 mod pending;
 mod prepare;
 mod queued;
+mod read_only;
 mod reset;
 mod savepoints;
 mod scope_settings;

@@ -14,13 +14,11 @@ use tracing::{Instrument, Span};
 use super::environment::Expected;
 use super::prepare::Parsing;
 use super::{Borrower, Call, Prepared, Session, Undescribed};
-use crate::pool::Sharing;
 use crate::postgres::errors::{code_in, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::codes::Suspicion;
 use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Seen, judge_text};
-use crate::rules::unfinished::Tenure;
 use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Dialect, Effects};
 use crate::{Error, ErrorKind};
@@ -135,14 +133,12 @@ impl Session {
     pub async fn complete(
         self: &Arc<Self>,
         call: &Call<'_>,
-        sharing: Sharing,
+        borrower: Borrower,
     ) -> Result<(Vec<Row>, u64), Error> {
         let mut may_retry = true;
         let (pending, whole) = loop {
             let timer = self.timer();
-            let mut pending = timer
-                .run(self.submit(call, Borrower { sharing, is_lone: false, tenure: Tenure::Lasting }))
-                .await?;
+            let mut pending = timer.run(self.submit(call, borrower)).await?;
             let whole = timer.run(async {
                 let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
                 while whole.end.is_none() {

@@ -10,14 +10,18 @@ use crate::rules::savepoints::{SavepointName, SavepointNames};
 
 #[derive(Default)]
 pub(super) struct Savepoints {
-    names: SavepointNames,
+    pub names: SavepointNames,
+    /// The one that keeps read-only work from writing. It is above all the others.
+    pub guard: Option<SavepointName>,
     /// The open savepoints, outermost first, each with the number of the request that opens it.
     open: Vec<(SavepointName, u64)>,
 }
 
 impl Session {
     pub fn savepoint(&self, depth: usize) -> Result<(), Error> {
-        let Savepoints { names, open } = &mut self.state.lock().savepoints;
+        let mut state = self.state.lock();
+        self.end_guard(&mut state)?;
+        let Savepoints { names, open, .. } = &mut state.savepoints;
         let name = names.fresh();
         let number = self.wire().defer(Request::command(&name.open())?.by(Origin::Savepoint));
         open.truncate(depth - 1);
@@ -26,7 +30,11 @@ impl Session {
     }
 
     pub async fn close_savepoint(&self, depth: usize, outcome: Outcome) -> Result<(), Error> {
-        let opened = self.state.lock().savepoints.open.get(depth - 1).copied();
+        let opened = {
+            let savepoints = &mut self.state.lock().savepoints;
+            savepoints.guard = None;
+            savepoints.open.get(depth - 1).copied()
+        };
         let (name, number) = opened.ok_or_else(|| Error::misuse("no savepoint is open at this depth"))?;
         if outcome == Outcome::Rollback {
             self.wire().discard_after(number);

@@ -107,6 +107,15 @@ pub(crate) struct Borrower {
     /// The statement is all that it does there.
     pub is_lone: bool,
     pub tenure: Tenure,
+    /// The statement must not write, even if its transaction may.
+    pub is_read_only: bool,
+}
+
+impl Borrower {
+    /// One that has no handle: a hook, the closure of `Handle::run`, or the pool itself.
+    pub fn direct(sharing: Sharing, is_read_only: bool) -> Self {
+        Self { sharing, is_lone: false, tenure: Tenure::Lasting, is_read_only }
+    }
 }
 
 /// Why a statement is not in the queue yet.
@@ -238,6 +247,7 @@ impl Session {
         // This encodes parameters, which is the application's code, so it comes before the lock.
         let change = change_by(call, effects);
         let mut state = self.state.lock();
+        self.guard_writes(&mut state, borrower.is_read_only, &effects)?;
         let prelude = self.prelude(&mut state, &call.settings, effects)?;
         let prelude = prelude.map_err(|need| Obstacle::of(need, borrower.sharing))?;
         let request = match request {

@@ -93,12 +93,15 @@ pub struct CommitWatch {
     pub stop: &'static str,
 }
 
-/// How the rest of a savepoint is made read-only.
+/// How read-only work is kept from writing, in a transaction that may write.
 #[derive(Debug)]
-pub enum ReadOnlySavepoint {
-    BySql(&'static str),
-    /// The server cannot do that, so the adapter refuses the texts that write.
-    ByText,
+pub enum WriteGuard {
+    /// It runs in a read-only savepoint.
+    Savepoint,
+    /// The session is read-only meanwhile.
+    Session,
+    /// The server cannot refuse it. This query counts the session's writes, and is asked before and after.
+    Counted(&'static str),
 }
 
 pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache {
@@ -126,6 +129,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     const HAS_RESET: bool = false;
 
     const STATUS_PROBE: StatusProbe;
+    const WRITE_GUARD: WriteGuard;
     /// Fails if the open transaction is aborted.
     const ABORT_PROBE: &'static str = "SELECT 1";
     /// A query for the session's default properties. Its rows go to
@@ -137,7 +141,6 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     const SURVEY_WRITES: Option<&'static str> = None;
     /// Lets go of the locks of a transaction that has only read, where those would block another branch's commit.
     const RELEASE_READ_LOCKS: Option<&'static str> = None;
-    const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::ByText;
     /// Fails if a commit would fail on a deferred constraint.
     const CHECK_CONSTRAINTS: Option<&'static str> = None;
     /// Where that cannot be asked, this counts the rows that break a deferred constraint.

@@ -16,7 +16,7 @@ mod sqlite;
 mod url;
 
 pub use driver::{
-    Driver, Greeting, Options, Pending, Pooler, ReadOnlySavepoint, ShownState, StatusProbe, Step, Steps, Stop,
+    Driver, Greeting, Options, Pending, Pooler, ShownState, StatusProbe, Step, Steps, Stop, WriteGuard,
 };
 pub use query::Query;
 pub use redial::Redial;

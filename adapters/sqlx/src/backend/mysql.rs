@@ -13,7 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, Column, Connection, MySql, MySqlConnection, Row};
 
-use super::driver::{CommitWatch, Driver, Greeting, Pending, ShownState, StatusProbe, Stop};
+use super::driver::{CommitWatch, Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
 use super::redial::Redial;
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
@@ -44,6 +44,10 @@ impl Driver for MySql {
     /// Outside a transaction, a savepoint ends with its own statement.
     const STATUS_PROBE: StatusProbe =
         StatusProbe::WorksInside("SAVEPOINT scopepool_probe; RELEASE SAVEPOINT scopepool_probe");
+    /// A transaction's access mode cannot change. These counts include the statements inside stored routines.
+    const WRITE_GUARD: WriteGuard = WriteGuard::Counted(
+        "SHOW SESSION STATUS WHERE variable_name REGEXP '^Com_(insert|update|delete|replace|load)'",
+    );
     /// The names of these variables depend on the server and its version, so both forms are asked for.
     const DEFAULT_PROPERTIES: &'static str = "SHOW SESSION VARIABLES WHERE variable_name IN \
         ('transaction_isolation', 'transaction_read_only', 'tx_isolation', 'tx_read_only')";

@@ -11,7 +11,7 @@ use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Postgres, Row};
 
-use super::driver::{Driver, Greeting, Pending, Pooler, ReadOnlySavepoint, StatusProbe, Stop};
+use super::driver::{Driver, Greeting, Pending, Pooler, StatusProbe, Stop, WriteGuard};
 use super::redial::Redial;
 
 impl Driver for Postgres {
@@ -29,7 +29,7 @@ impl Driver for Postgres {
     const DEFAULT_PROPERTIES: &'static str = sql::DEFAULT_PROPERTIES;
 
     const SURVEY_WRITES: Option<&'static str> = Some(sql::SURVEY_WRITES);
-    const READ_ONLY_SAVEPOINT: ReadOnlySavepoint = ReadOnlySavepoint::BySql(sql::READ_ONLY_SAVEPOINT);
+    const WRITE_GUARD: WriteGuard = WriteGuard::Savepoint;
     const CHECK_CONSTRAINTS: Option<&'static str> = Some(sql::CHECK_CONSTRAINTS);
     const ISOLATION: Option<&'static str> = Some("SHOW transaction_isolation");
     /// A write to a foreign table takes no transaction id.

@@ -14,30 +14,41 @@ struct Parts<DB: Database> {
     arguments: Option<DB::Arguments>,
     statement: Option<DB::Statement>,
     persistent: bool,
+    /// It must not write, even if its transaction may.
+    is_read_only: bool,
 }
 
 impl<DB: Database> Query<DB> {
     pub fn take<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
         let (statement, persistent) = (query.statement().cloned(), query.persistent());
         let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
-        Ok(Self(Box::new(Parts { sql: query.sql(), arguments, statement, persistent })))
+        Ok(Self(Box::new(Parts { sql: query.sql(), arguments, statement, persistent, is_read_only: false })))
     }
 
     pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
-        Self(Box::new(Parts { sql, arguments, statement: None, persistent: true }))
+        Self(Box::new(Parts { sql, arguments, statement: None, persistent: true, is_read_only: false }))
     }
 
     pub fn duplicate(&self) -> Self
     where
         DB::Arguments: Clone,
     {
-        let Parts { sql, arguments, statement, persistent } = &*self.0;
+        let Parts { sql, arguments, statement, persistent, is_read_only } = &*self.0;
         Self(Box::new(Parts {
             sql: sql.clone(),
             arguments: arguments.clone(),
             statement: statement.clone(),
             persistent: *persistent,
+            is_read_only: *is_read_only,
         }))
+    }
+
+    pub fn set_read_only(&mut self, on: bool) {
+        self.0.is_read_only = on;
+    }
+
+    pub fn is_read_only(&self) -> bool {
+        self.0.is_read_only
     }
 
     pub fn is_prepared(&self) -> bool {

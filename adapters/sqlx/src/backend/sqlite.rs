@@ -13,7 +13,7 @@ use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::driver::{Driver, Greeting, Pending, ShownState, StatusProbe, Stop};
+use super::driver::{Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
 use super::redial::Redial;
 
 /// The pragmas that belong to one connection, and that can be read as tables.
@@ -43,6 +43,7 @@ impl Driver for Sqlite {
     const REFUSES_IDLE_ROLLBACK: bool = true;
 
     const STATUS_PROBE: StatusProbe = StatusProbe::WorksOutside("BEGIN; ROLLBACK");
+    const WRITE_GUARD: WriteGuard = WriteGuard::Session;
     const DEFAULT_PROPERTIES: &'static str = "PRAGMA query_only";
     /// A transaction takes no lock until its first statement.
     const RELEASE_READ_LOCKS: Option<&'static str> = Some("ROLLBACK; BEGIN");

@@ -61,6 +61,7 @@ impl<DB: Backend> Session<DB> {
     /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
     /// a local one, those of the commit's caller.
     async fn ready_to_commit(&mut self) -> Result<(), Error> {
+        self.end_guard().await?;
         self.verify().await?;
         if self.transaction.as_ref().is_some_and(|open| open.is_managed) {
             self.wanted = ScopeSettings::default();
@@ -197,6 +198,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub async fn writes(&mut self) -> Result<Writes, Error> {
+        self.end_guard().await?;
         self.verify().await?;
         let (wrote, is_unpreparable) = match DB::SURVEY_WRITES {
             Some(survey) => {

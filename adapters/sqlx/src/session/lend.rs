@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use scopepool::adapter::{Control, Effects, Outlet, Residue};
+use scopepool::adapter::{Effects, Outlet, Residue};
 use scopepool::rules::catalog::Hidden;
 use scopepool::rules::loans::Beside;
 use scopepool::rules::poolers;
@@ -31,6 +31,8 @@ pub(crate) struct LoanRequest {
     pub is_writer: bool,
     /// The borrower gets the connection as it is, and not a transaction or a `COPY` on it.
     pub is_bare: bool,
+    /// The borrower must not write, even if its transaction may.
+    pub is_read_only: bool,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -38,7 +40,7 @@ impl<DB: Backend> Session<DB> {
     /// connection is back.
     pub async fn lend<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
-        LoanRequest { entry, is_last_use, is_writer, is_bare }: LoanRequest,
+        LoanRequest { entry, is_last_use, is_writer, is_bare, is_read_only }: LoanRequest,
         wrap: impl FnOnce(PoolConnection<DB>, sqlx::Pool<DB>) -> F,
         outlet: &Outlet<Option<T>>,
     ) -> Result<Option<T>, Error> {
@@ -49,7 +51,7 @@ impl<DB: Backend> Session<DB> {
             self.check_bare_loan()?;
         }
         let loan = entry.loan.clone();
-        let (beside, mark) = self.ready_to_lend().await?;
+        let (beside, mark) = self.ready_to_lend(is_read_only).await?;
         let _turn = if is_writer && mark.is_none() {
             self.turn_to_write(Some(loan.site), outlet.closed()).await?
         } else {
@@ -85,6 +87,7 @@ impl<DB: Backend> Session<DB> {
         if mark.is_some() || !loan.has_begun() && !is_left_to_the_reset {
             Box::pin(self.check_after(&loan, mark, beside)).await?;
         }
+        self.check_guard().await?;
         refusal.map_or(Ok(None), Err)
     }
 
@@ -102,7 +105,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Gives the connection its settings, and marks its transaction if it has one.
-    async fn ready_to_lend(&mut self) -> Result<(Beside, Option<SavepointName>), Error> {
+    async fn ready_to_lend(&mut self, is_read_only: bool) -> Result<(Beside, Option<SavepointName>), Error> {
         self.check_usable()?;
         if !self.has_true_cache() {
             Box::pin(self.empty_cache()).await?;
@@ -110,15 +113,14 @@ impl<DB: Backend> Session<DB> {
         if self.is_after_routine() {
             Box::pin(self.command("DISCARD PLANS")).await?;
         }
-        let mut anything = Effects::default();
-        anything.control = Control::Unknown;
-        self.cover(anything, false).await?;
+        self.cover(Effects::unseen(), false).await?;
         if self.transaction.is_none() {
             return Ok((if self.has_state() { Beside::Nothing } else { Beside::Anything }, None));
         }
         Box::pin(async {
             let beside = self.beside_transaction().await?;
             self.watch_commits().await?;
+            self.guard_writes(is_read_only, &Effects::unseen()).await?;
             Ok((beside, self.mark(Counting::BySqlxToo).await?))
         })
         .await

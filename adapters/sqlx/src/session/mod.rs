@@ -8,6 +8,7 @@ mod link;
 mod marks;
 mod own_sql;
 mod properties;
+mod read_only;
 mod reset;
 mod results;
 mod sandbox;

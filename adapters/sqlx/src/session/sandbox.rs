@@ -22,9 +22,9 @@ impl<DB: Backend> Session<DB> {
             replaced.push((name.clone(), self.ask(CURRENT_SETTING, &[name]).await?.concat().concat()));
         }
         let top = self.open_transaction()?.savepoints.last_mut().expect("it has just opened");
-        top.stand_in = Some(StandIn { settings, replaced, violations });
-        self.set_all(begin.settings()).await?;
-        if begin.properties().read_only { self.make_savepoint_read_only().await } else { Ok(()) }
+        top.stand_in =
+            Some(StandIn { is_read_only: begin.properties().read_only, settings, replaced, violations });
+        self.set_all(begin.settings()).await
     }
 
     async fn set_all(&mut self, settings: &[(String, String)]) -> Result<(), Error> {
@@ -44,8 +44,8 @@ impl<DB: Backend> Session<DB> {
     pub(super) async fn check_deferred_constraints(&mut self) -> Result<(), Error> {
         // A read-only transaction has no deferred constraints of its own, and could not lock the rows to check
         // those of earlier ones.
-        let outermost = self.open_transaction()?.savepoints.first().filter(|it| !it.is_read_only);
-        let Some(before) = outermost.and_then(|it| Some(it.stand_in.as_ref()?.violations)) else {
+        let outermost = self.open_transaction()?.savepoints.first().and_then(|it| it.stand_in.as_ref());
+        let Some(before) = outermost.filter(|it| !it.is_read_only).map(|it| it.violations) else {
             return Ok(());
         };
         if let Some(check) = DB::CHECK_CONSTRAINTS {

@@ -8,10 +8,10 @@ use scopepool::rules::outcome::{Ending, judge};
 use super::Session;
 use super::transaction::OpenSavepoint;
 use crate::Backend;
-use crate::backend::ReadOnlySavepoint;
 
 impl<DB: Backend> Session<DB> {
     pub async fn savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
+        self.end_guard().await?;
         self.verify().await?;
         let name = self.open_transaction()?.names.fresh();
         self.command(name.open()).await?;
@@ -24,22 +24,15 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Makes the rest of the innermost savepoint read-only.
-    pub async fn make_savepoint_read_only(&mut self) -> Result<(), Error> {
-        self.open_transaction()?.savepoints.last_mut().into_iter().for_each(|top| top.is_read_only = true);
-        match DB::READ_ONLY_SAVEPOINT {
-            ReadOnlySavepoint::BySql(sql) => self.command(sql).await,
-            ReadOnlySavepoint::ByText => Ok(()),
-        }
-    }
-
     pub async fn verify_savepoint(&mut self, savepoint: Savepoint) -> Result<(), Error> {
+        self.end_guard().await?;
         self.verify().await?;
         if HAS_SANDBOX && savepoint.depth() == 1 { self.check_deferred_constraints().await } else { Ok(()) }
     }
 
     pub async fn close_savepoint(&mut self, savepoint: Savepoint, outcome: Outcome) -> Result<(), Error> {
         self.check_usable()?;
+        self.end_guard().await?;
         let open = &mut self.open_transaction()?.savepoints;
         let closing = open.split_off(open.len().min(savepoint.depth() - 1));
         // A savepoint that failed to open has left nothing to close.

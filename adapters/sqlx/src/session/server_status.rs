@@ -41,7 +41,7 @@ impl<DB: Backend> Session<DB> {
         let Some(cause) = self.transaction.as_mut().and_then(|open| open.suspect.take()) else {
             return Ok(());
         };
-        if self.accepts(DB::ABORT_PROBE).await? {
+        if DB::ERRORS_ABORT && self.accepts(DB::ABORT_PROBE).await? {
             return Ok(());
         }
         self.suspect(&cause);

@@ -16,8 +16,8 @@ use super::marks::Counting;
 use super::scope_settings::Cover;
 use super::{Conclusion, Session};
 use crate::Backend;
-use crate::backend::{Pending, Pooler, Query, ReadOnlySavepoint};
-use crate::errors::{Original, convert, misuse};
+use crate::backend::{Pending, Pooler, Query};
+use crate::errors::{Original, convert};
 
 /// What has come of a statement so far. It outlives an error, after which a text may have committed all the same.
 pub struct Partial<T> {
@@ -31,6 +31,7 @@ pub struct Partial<T> {
 pub struct StatementFacts {
     effects: Effects,
     is_prepared: bool,
+    is_read_only: bool,
     /// See [`Delivery`](scopepool::rules::settings::Delivery).
     needs_one_backend: bool,
 }
@@ -61,7 +62,7 @@ impl<DB: Backend> Session<DB> {
         let needs_reset =
             self.tuning.transaction_pooler && self.shared.catalog.hidden_in(&effects) != Hidden::None;
         let needs_one_backend = is_prepared && is_unnamed || needs_reset;
-        StatementFacts { effects, is_prepared, needs_one_backend }
+        StatementFacts { effects, is_prepared, is_read_only: query.is_read_only(), needs_one_backend }
     }
 
     /// Runs `work` as one statement.
@@ -95,6 +96,7 @@ impl<DB: Backend> Session<DB> {
         };
         self.review_access();
         let cover = self.cover(effects, statement.needs_one_backend).await?;
+        self.guard_writes(statement.is_read_only, &effects).await?;
         let mark = match effects.control {
             Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
             _ => None,
@@ -140,6 +142,7 @@ impl<DB: Backend> Session<DB> {
             // The statement's own result stands, and the next statement or the commit meets this error.
             self.give_up(unknown);
         }
+        let result = result.and(self.check_guard().await);
         let result =
             result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
         if cover == Cover::EndItsTransaction {
@@ -179,11 +182,6 @@ impl<DB: Backend> Session<DB> {
         }
         if self.tuning.is_in_memory {
             check_in_memory(&effects)?;
-        }
-        let is_ours_to_refuse = matches!(DB::READ_ONLY_SAVEPOINT, ReadOnlySavepoint::ByText)
-            && self.transaction.as_ref().is_some_and(|open| open.is_in_read_only_savepoint());
-        if is_ours_to_refuse && effects.access == Access::Writes {
-            return Err(misuse("this statement may write, and its transaction or its view is read-only"));
         }
         Ok(())
     }

@@ -15,6 +15,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Session;
 use super::own_sql::{Rows, Text};
+use super::read_only::Guard;
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -24,8 +25,8 @@ pub(super) struct SessionTransaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
     pub lasts: Lasts,
-    /// On a database where errors abort a transaction: the error that has aborted it. A later rollback to a
-    /// savepoint may have revived it.
+    /// The error that has aborted it: on the server, or where errors abort nothing there, as far as the pool is concerned. A
+    /// later rollback to a savepoint may have revived it.
     pub suspect: Option<Error>,
     /// Whether any statement has succeeded since that error.
     pub may_have_revived: bool,
@@ -41,6 +42,7 @@ pub(super) struct SessionTransaction {
     pub turn: Option<OwnedSemaphorePermit>,
     pub made_temporary: bool,
     pub is_read_only: bool,
+    pub guard: Option<Guard>,
     pub limits_lock_waits: bool,
 
     pub settings: Vec<(String, String)>,
@@ -62,7 +64,6 @@ pub(super) enum Lasts {
 #[derive(Default)]
 pub(super) struct OpenSavepoint {
     pub name: SavepointName,
-    pub is_read_only: bool,
     /// Set if the test sandbox has opened it in place of a transaction.
     pub stand_in: Option<StandIn>,
     pub has_written: bool,
@@ -71,6 +72,7 @@ pub(super) struct OpenSavepoint {
 }
 
 pub(super) struct StandIn {
+    pub is_read_only: bool,
     pub settings: Vec<(String, String)>,
     /// The values that those settings had before.
     pub replaced: Vec<(String, String)>,
@@ -83,10 +85,10 @@ impl SessionTransaction {
         if self.is_managed { Within::Managed } else { Within::Local }
     }
 
-    /// Whether the innermost transaction, be it one of the sandbox's, is in a read-only savepoint.
-    pub fn is_in_read_only_savepoint(&self) -> bool {
-        let start = self.savepoints.iter().rposition(|savepoint| savepoint.stand_in.is_some());
-        self.savepoints[start.unwrap_or(0)..].iter().any(|savepoint| savepoint.is_read_only)
+    /// Whether the innermost of the sandbox's transactions is read-only.
+    pub fn is_in_read_only_stand_in(&self) -> bool {
+        let innermost = self.savepoints.iter().rev().find_map(|savepoint| savepoint.stand_in.as_ref());
+        innermost.is_some_and(|stand_in| stand_in.is_read_only)
     }
 }
 
@@ -124,7 +126,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub(super) fn is_read_only(&self) -> bool {
-        self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.is_in_read_only_savepoint())
+        self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.guard.is_some())
     }
 
     /// Forgets that read-only work was asked for, once no transaction and no session state can keep that in force.
@@ -239,7 +241,7 @@ impl<DB: Backend> Session<DB> {
         self.review_access();
         let restored = match DB::COMMIT_WATCH {
             Some(watch) if ended.commits.is_some() => self.command(watch.stop).await,
-            _ if ended.is_read_only && !DB::HAS_ACCESS_MODES => {
+            _ if (ended.is_read_only || ended.guard.is_some()) && !DB::HAS_ACCESS_MODES => {
                 self.configure_session(Default::default()).await
             }
             _ => Ok(()),

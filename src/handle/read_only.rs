@@ -1,0 +1,22 @@
+//! Read-only work in a transaction that has written. It uses that transaction's connection, and so sees its writes.
+
+use super::Handle;
+use crate::Manager;
+use crate::context::Frame;
+use crate::manager::Properties;
+
+impl<M: Manager> Handle<M> {
+    /// The properties of the connection that serves work which has `asked` for these.
+    #[inline]
+    pub(super) fn served_by(&self, asked: Properties, frame: Option<&Frame>) -> Properties {
+        let may_join = asked.read_only && self.is_shareable() && self.pool.shared.resource.can_refuse_writes;
+        let writer = |frame: &Frame| frame.connections.writer_for(&self.key(asked, frame));
+        frame.filter(|frame| may_join && frame.transaction().is_some()).and_then(writer).unwrap_or(asked)
+    }
+
+    /// Whether its next operation must not write. This is for the project's own adapters.
+    #[doc(hidden)]
+    pub fn is_read_only(&self) -> bool {
+        self.binding.lock().properties.read_only || Frame::current_is_read_only()
+    }
+}
