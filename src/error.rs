@@ -57,8 +57,10 @@ pub enum Failure {
 /// What an error shows about the command that it answers.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Meaning {
-    /// The server has refused the command.
+    /// The server has refused the command, with a code that is known to rule out a commit.
     Refused,
+    /// The server has failed the command, with a code that says nothing certain about a commit.
+    Unlisted,
     /// The server has refused the command, and may accept the transaction if it runs again.
     Conflict,
     /// The server has refused the command, as it has waited too long for a lock.
@@ -69,6 +71,8 @@ pub enum Meaning {
     Interrupted,
     /// The command may have taken effect, and the connection seems to have survived.
     Unclear,
+    /// The commit has taken effect on its server, and a synchronous standby may lack it.
+    Unreplicated,
     /// The command may have taken effect, and the connection is gone.
     Lost(Failure),
 }

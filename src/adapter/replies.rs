@@ -10,6 +10,7 @@ use futures_util::{FutureExt, Stream, StreamExt};
 use tokio::sync::Notify;
 
 use crate::handle::{Lease, LeaseResult};
+use crate::rules::codes::name_timeout;
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind, Manager};
 
@@ -195,7 +196,7 @@ impl<T> Stream for Replies<T> {
             None => Ok(()),
         };
         *lease_result = None;
-        Poll::Ready(result.take().map(|result| ending.and(result)))
+        Poll::Ready(result.take().map(|result| ending.and(result).map_err(name_timeout)))
     }
 }
 

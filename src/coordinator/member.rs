@@ -60,6 +60,7 @@ pub(super) trait Member: Send + Sync {
     /// Fails with `RolledBack` or `InDoubt`.
     fn commit<'a>(&self, on: On<'a>, receipt: Arc<Receipt>) -> Call<'a>;
     fn settle<'a>(&self, on: On<'a>, key: Decision<'a>, ends_writer: bool) -> Call<'a, Option<Outcome>>;
+    fn check_reads_are_plain<'a>(&self, on: On<'a>) -> Call<'a>;
     fn expired<'a>(&self, on: On<'a>, coordinator: &'a str, limit: usize) -> Call<'a, Vec<String>>;
 }
 
@@ -183,6 +184,14 @@ impl<M: TwoPhase> Member for PoolMember<M> {
         Box::pin(async move {
             let log = log_on(&checkout)?;
             step(&checkout, "asking for a commit's receipt", limit, || log.settle(key, ends_writer)).await
+        })
+    }
+
+    fn check_reads_are_plain<'a>(&self, (held, limit): On<'a>) -> Call<'a> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let log = log_on(&checkout)?;
+            step(&checkout, "reading the catalog", limit, || log.check_reads_are_plain()).await
         })
     }
 

@@ -65,6 +65,9 @@ impl Roster {
                     Remedy::None => return Err(doubt),
                     Remedy::Disown => Outcome::Rollback,
                     Remedy::Ask => self.settle(enrolled, &receipt.transaction, &doubt).await?,
+                    Remedy::AskAboutReads => {
+                        self.settle_reads(enrolled, &receipt.transaction, &doubt).await?
+                    }
                 };
                 tracing::info!(?outcome, error = %doubt, "a commit in doubt has been settled");
                 settled(&doubt, outcome)?;
@@ -91,6 +94,29 @@ impl Roster {
                 format!("commit {id} could not be settled ({failure}); ask `Coordinator::outcome_of` later");
             doubt.causing(ErrorKind::InDoubt, what).about_commit(&id)
         })
+    }
+
+    /// The same, for a transaction whose texts have only read. Its error has no id, as nobody could answer for that later.
+    async fn settle_reads(
+        &self,
+        enrolled: &Enrolled,
+        transaction: &str,
+        doubt: &Error,
+    ) -> Result<Outcome, Error> {
+        let ask = async {
+            let outcome = enrolled.ask(Decision { coordinator: &self.name, transaction, home: "" }).await?;
+            if outcome == Outcome::Rollback {
+                let held = enrolled.member.connect(Purpose::Settling).await?;
+                enrolled
+                    .member
+                    .check_reads_are_plain((&held, enrolled.member.settings().cleanup_timeout))
+                    .await?;
+            }
+            Ok::<_, Error>(outcome)
+        };
+        let unsettled =
+            |why| doubt.causing(ErrorKind::InDoubt, format!("the commit could not be settled ({why})"));
+        ask.await.map_err(unsettled)
     }
 
     pub(super) async fn outcome_of(&self, text: &str) -> Result<Outcome, Error> {

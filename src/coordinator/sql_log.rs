@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::id::{made_at, new_transaction};
 use crate::manager::sql_log::SqlLog;
 use crate::manager::{Decision, Outcome, Participant};
+use crate::rules::catalog::Catalog;
 use crate::rules::codes::{Meaning, NotFinished, explain_prepare, met_a_lock};
 use crate::rules::decisions::{FENCE, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
@@ -206,6 +207,18 @@ impl<C: Sync> Log<'_, C> {
             )));
         }
         outcome_in(Some(participants)).map(Some)
+    }
+
+    /// Fails if a plain read can have an effect that leaves no receipt. The catalog is asked afresh, as the pool's own
+    /// answer may be older than the view.
+    pub(super) async fn check_reads_are_plain(&self) -> Result<(), Error> {
+        let Some(question) = Catalog::new(self.table().0).question() else { return Ok(()) };
+        if Catalog::reads_run_code(&self.ask(question.sql).await?.concat()) {
+            return Err(Error::misuse(
+                "it has only read, and so has no receipt, but a view or a policy may have run a function with an effect",
+            ));
+        }
+        Ok(())
     }
 
     /// The keys of at most `limit` receipts and fences that are no longer kept.

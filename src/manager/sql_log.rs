@@ -56,10 +56,11 @@ pub enum Stage {
     /// It is not known to cover all of the transaction's work.
     #[default]
     Unsent,
-    /// The transaction can have written nothing, and commits without it.
+    /// The transaction can have done nothing, and commits without it.
     Needless,
-    /// It goes out with the commit, of a transaction whose texts have only read. It is written only if the server knows
-    /// better.
+    /// The transaction is read-only, so it commits without it, but it may have sent a notification.
+    Impossible,
+    /// The transaction's texts have only read. At most it is written if the server knows better.
     InCase,
     /// It goes out with the commit.
     Sent,

@@ -89,6 +89,11 @@ impl Catalog {
         if self.answer.load(SeqCst) & places == 0 { Hidden::None } else { effects.hidden }
     }
 
+    /// Whether by this answer to a [`Question`] a plain read can run code of the user's.
+    pub(crate) fn reads_run_code(answer: &str) -> bool {
+        answer.parse().unwrap_or(UNKNOWN) & VIEWS != 0
+    }
+
     /// Whether a routine may prepare a statement or seed the random numbers, which the usual reset does not undo.
     pub fn has_unusual_state(&self) -> bool {
         self.answer.load(SeqCst) & UNUSUAL_STATE != 0

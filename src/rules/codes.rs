@@ -29,9 +29,11 @@ pub enum Code<'a> {
 mod mysql {
     /// MariaDB's serialization failure, under snapshot isolation.
     pub const RECORD_HAS_CHANGED: u16 = 1020;
+    pub const TABLE_IS_READ_ONLY: u16 = 1036;
     pub const TOO_MANY_CONNECTIONS: u16 = 1040;
+    /// A cluster's node gives this until it has joined.
+    pub const NOT_READY: u16 = 1047;
     pub const SHUTTING_DOWN: u16 = 1053;
-    pub const ERROR_DURING_COMMIT: u16 = 1180;
     pub const TOO_MANY_OF_THIS_USER: u16 = 1203;
     pub const LOCK_WAIT_TIMEOUT: u16 = 1205;
     pub const DEADLOCK: u16 = 1213;
@@ -41,10 +43,31 @@ mod mysql {
     pub const PREVENTED_BY_OPTION: u16 = 1290;
     pub const INTERRUPTED: u16 = 1317;
     pub const READ_ONLY_MODE: u16 = 1836;
+    pub const INNODB_READ_ONLY: u16 = 1874;
     pub const CONNECTION_KILLED: u16 = 1927;
     /// MariaDB's `max_statement_time`.
     pub const STATEMENT_TIMEOUT: u16 = 1969;
     pub const IDLE_FOR_TOO_LONG: u16 = 4031;
+    /// Its message names the storage engine's error.
+    pub const CANNOT_LOCK: u16 = 1015;
+    /// Newer servers have the second number.
+    pub const OFFLINE_MODE: [u16; 2] = [3032, 6400];
+
+    /// The further errors after which nothing has committed, by the servers' error references.
+    pub const REFUSALS: &[u16] = &[
+        // A duplicate key, a foreign key, a missing or a bad value, a check, or a SIGNAL.
+        1022, 1062, 1586, 1216, 1217, 1451, 1452, 1048, 1364, 1264, 1366, 1406, 3819, 4025, 1644,
+        // A missing right, a wrong name or wrong syntax.
+        1044, 1142, 1143, 1054, 1146, 1064,
+        // A read-only transaction, a server option, a transaction too large for the binary log, or a rolled back XA branch.
+        1792, 1290, 1197, 1402, 1613, 1614,
+    ];
+
+    /// Whether the error can come from the commit of a statement that runs alone. These are the errors of storage, of the
+    /// network and of Group Replication, the unknown error, and the numbers that only clients and proxies use.
+    pub fn can_follow_a_commit(number: u16) -> bool {
+        matches!(number, 1021 | 1026 | 1030 | 1598 | 1180 | 1181 | 1158..=1161 | 3098..=3101 | 3796 | 1105 | 2000..3000 | 7000..)
+    }
 }
 
 mod sqlite {
@@ -52,7 +75,16 @@ mod sqlite {
     pub const LOCKED: u8 = 6;
     pub const INTERRUPT: u8 = 9;
     pub const IO_ERROR: u8 = 10;
+    /// An error in the SQL, a read-only or a full database, a constraint, a wrong type, and a missing right.
+    pub const REFUSALS: &[u8] = &[1, 8, 13, 19, 20, 3, 23];
 }
+
+/// PostgreSQL's classes and codes after which nothing has committed. Deferred triggers and constraints raise them before
+/// the commit record is written. 40003 is not among them: it means that the outcome is unknown.
+const POSTGRES_REFUSALS: &[&str] = &[
+    "09", "0A", "21", "22", "23", "25", "27", "2F", "38", "39", "3F", "40000", "40002", "42", "44", "54",
+    "55P03", "P0",
+];
 
 /// The routine that raises "cached plan must not change result type".
 const REVALIDATION: &str = "RevalidateCachedQuery";
@@ -81,27 +113,35 @@ impl Code<'_> {
                 // A cancel or a timeout, which the server also acts on while it logs a finished command.
                 CANCELLED => Meaning::Interrupted,
                 _ if routine == Some(INTERRUPTS) => Meaning::Interrupted,
-                // A proxy has lost its server.
-                _ if sqlstate.starts_with("08") => Meaning::Unclear,
-                _ => Meaning::Refused,
+                _ if POSTGRES_REFUSALS.iter().any(|start| sqlstate.starts_with(start)) => Meaning::Refused,
+                // A proxy or a cluster has lost a server. PostgreSQL itself always names its routine.
+                _ if sqlstate.starts_with("08") || sqlstate == "40003" || routine.is_none() => {
+                    Meaning::Unclear
+                }
+                _ => Meaning::Unlisted,
             },
             Self::MySql(number, message) => match number {
                 mysql::LOCK_WAIT_TIMEOUT => Meaning::Locked,
-                mysql::READ_ONLY_MODE => Meaning::ReadOnly,
+                mysql::READ_ONLY_MODE | mysql::INNODB_READ_ONLY | mysql::TABLE_IS_READ_ONLY => {
+                    Meaning::ReadOnly
+                }
+                mysql::CANNOT_LOCK if message.contains("165") => Meaning::ReadOnly,
                 mysql::PREVENTED_BY_OPTION if message.contains("read-only") => Meaning::ReadOnly,
                 mysql::DEADLOCK | mysql::RECORD_HAS_CHANGED => Meaning::Conflict,
                 mysql::INTERRUPTED | mysql::STATEMENT_TIMEOUT => Meaning::Interrupted,
-                mysql::ERROR_DURING_COMMIT => Meaning::Unclear,
                 mysql::SHUTTING_DOWN => Meaning::Lost(Failure::Fatal),
                 mysql::CONNECTION_KILLED | mysql::IDLE_FOR_TOO_LONG => Meaning::Lost(Failure::Session),
-                _ => Meaning::Refused,
+                _ if mysql::REFUSALS.contains(&number) => Meaning::Refused,
+                _ if mysql::can_follow_a_commit(number) => Meaning::Unclear,
+                _ => Meaning::Unlisted,
             },
             // The low byte of an extended code is its primary code.
             Self::Sqlite(code) => match code.to_le_bytes()[0] {
                 sqlite::BUSY | sqlite::LOCKED => Meaning::Conflict,
                 sqlite::INTERRUPT => Meaning::Interrupted,
                 sqlite::IO_ERROR => Meaning::Unclear,
-                _ => Meaning::Refused,
+                primary if sqlite::REFUSALS.contains(&primary) => Meaning::Refused,
+                _ => Meaning::Unlisted,
             },
         }
     }
@@ -120,9 +160,13 @@ impl Code<'_> {
                 ["08", "40", "53", "57", "58", "XX"].iter().any(|class| sqlstate.starts_with(class))
             }
             Self::MySql(
-                mysql::TOO_MANY_CONNECTIONS | mysql::TOO_MANY_OF_THIS_USER | mysql::ACCOUNT_LIMIT,
+                mysql::TOO_MANY_CONNECTIONS
+                | mysql::TOO_MANY_OF_THIS_USER
+                | mysql::ACCOUNT_LIMIT
+                | mysql::NOT_READY,
                 _,
             ) => true,
+            Self::MySql(number, _) if mysql::OFFLINE_MODE.contains(&number) => true,
             _ => matches!(self.meaning(), Meaning::Conflict | Meaning::Interrupted | Meaning::Lost(_)),
         };
         if may_pass { ErrorKind::Connect } else { ErrorKind::Rejected }
@@ -244,6 +288,11 @@ impl Meaning {
 
     /// Whether the server has said no to the command itself.
     pub fn is_refusal(self) -> bool {
+        self == Self::Unlisted || self.rules_out_a_commit()
+    }
+
+    /// Whether it is known that a commit which gets this reply has not happened.
+    pub(super) fn rules_out_a_commit(self) -> bool {
         matches!(self, Self::Refused | Self::Conflict | Self::Locked | Self::ReadOnly)
     }
 
@@ -272,6 +321,36 @@ pub fn then_lost(error: Error) -> Error {
     error
         .causing(ErrorKind::ConnectionLost, "the connection was lost")
         .reporting(Meaning::Lost(Failure::Fatal))
+}
+
+/// The routine that warns when a commit has stopped waiting for a synchronous standby.
+pub(crate) const STANDBY_WAIT: &str = "SyncRepWaitForLSN";
+
+/// The result of a commit whose wait for a synchronous standby was cancelled, or may have been.
+pub fn unreplicated() -> Error {
+    let message = "the commit is stored on its server, but its wait for the synchronous standby did not finish, so a \
+        failover could lose it";
+    Error::plain(ErrorKind::InDoubt, message).reporting(Meaning::Unreplicated)
+}
+
+/// Whether PostgreSQL ended the session while it was idle in a transaction, and so before it read the command.
+pub(super) fn came_while_idle(error: &Error) -> bool {
+    error.sqlstate() == Some("25P03")
+}
+
+/// Whether PostgreSQL's `transaction_timeout` has ended the session. Another attempt would only run into it again.
+pub(crate) fn is_transaction_timeout(error: &Error) -> bool {
+    error.sqlstate() == Some("25P04")
+}
+
+/// Turns the end of a session by `transaction_timeout` into a timeout. A doubt stays one.
+pub(crate) fn name_timeout(error: Error) -> Error {
+    if is_transaction_timeout(&error)
+        && matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::RolledBack)
+    {
+        return error.causing(ErrorKind::Timeout, "the server's transaction_timeout has run out");
+    }
+    error
 }
 
 /// Whether a command of the pool's own, which limits its waits for locks, has run into another transaction.

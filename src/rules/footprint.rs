@@ -1,12 +1,15 @@
 //! What the texts of one transaction have shown, as far as its end depends on that.
 
 use crate::manager::Writes;
+use crate::sql::hidden::Hidden;
 use crate::sql::{Access, Effects, SettingChanges};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Footprint {
-    /// It has a statement that is there to change rows.
+    /// It has a statement that is there to change something.
     pub(super) writes: bool,
+    /// It has run a routine of the user's, or work that the pool cannot see. That can send a notification without a write.
+    pub(super) runs_user_code: bool,
     /// It has run something that may have done anything, such as a function, a `SET`, or work on a lent connection.
     pub(super) has_unknowns: bool,
     /// It has run something that `PREPARE TRANSACTION` refuses, such as a `NOTIFY`.
@@ -16,17 +19,18 @@ pub struct Footprint {
 impl Footprint {
     #[inline]
     pub fn note(&mut self, effects: &Effects) {
-        let writes = effects.access == Access::Writes
+        let is_plain_write = effects.access == Access::Writes
             && matches!(effects.verb, Some("INSERT" | "UPDATE" | "DELETE" | "MERGE" | "WITH" | "SELECT"));
-        self.writes |= writes;
-        self.has_unknowns |=
-            effects.settings != SettingChanges::Untouched || !writes && effects.access != Access::Reads;
+        self.writes |= effects.access == Access::Writes && effects.changes_data;
+        self.runs_user_code |= effects.hidden == Hidden::InRoutines;
+        self.has_unknowns |= effects.settings != SettingChanges::Untouched
+            || !is_plain_write && effects.access != Access::Reads;
         self.is_unpreparable |= effects.unpreparable;
     }
 
     /// Notes work whose texts the pool cannot see.
     pub fn note_unseen_work(&mut self) {
-        self.has_unknowns = true;
+        (self.has_unknowns, self.runs_user_code) = (true, true);
     }
 
     /// A branch's answer to the coordinator, from what its server says of it.

@@ -2,9 +2,10 @@
 //!
 //! `Ok` and `RolledBack` each need evidence, and whatever has neither is `InDoubt`. A command is known to have
 //! run only when its own reply says so. An error alone shows less than it seems to: PostgreSQL can commit, send
-//! the reply, and then act on a cancel while it logs the command.
+//! the reply, and then act on a cancel while it logs the command. And an error shows a rollback only if `codes` lists it as
+//! one that does, since clusters and proxies have errors of their own for a commit that may have happened.
 
-use super::codes::Meaning;
+use super::codes::{Meaning, came_while_idle};
 use crate::manager::Outcome;
 use crate::{Error, ErrorKind};
 
@@ -38,20 +39,20 @@ pub enum Evidence {
 pub fn judge(ending: Ending, evidence: Evidence) -> Result<(), Error> {
     let (error, is_known_undone) = match evidence {
         Evidence::Confirmed(None) => return Ok(()),
+        Evidence::Confirmed(Some(error)) if Meaning::of(&error) == Some(Meaning::Unreplicated) => {
+            (error, false)
+        }
         // Nothing takes a commit back. But after a savepoint, an error aborts the transaction around it.
         Evidence::Confirmed(Some(_)) if ending == Ending::Transaction => return Ok(()),
         Evidence::Vetoed(error) => {
             return Err(error.causing(ErrorKind::RolledBack, "rolled back: a branch could not be prepared"));
         }
         Evidence::Confirmed(Some(error)) | Evidence::NotRun(error) => (error, true),
-        Evidence::Unconfirmed(error) => {
-            let is_servers_answer =
-                Meaning::of(&error).is_some_and(|it| it.is_refusal() || it == Meaning::Interrupted);
-            (error, is_servers_answer)
-        }
-        Evidence::Hidden(error) => {
-            let is_refusal = Meaning::of(&error).is_some_and(Meaning::is_refusal);
-            (error, is_refusal)
+        Evidence::Unconfirmed(error) if Meaning::of(&error) == Some(Meaning::Interrupted) => (error, true),
+        Evidence::Unconfirmed(error) | Evidence::Hidden(error) => {
+            let is_undone =
+                Meaning::of(&error).is_some_and(Meaning::rules_out_a_commit) || came_while_idle(&error);
+            (error, is_undone)
         }
         Evidence::Reported(error) => (error, false),
     };

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::codes::{Writable, is_in_read_only_transaction};
+use super::codes::{Writable, is_in_read_only_transaction, is_transaction_timeout};
 use super::decisions::{Table, at_home};
 use super::footprint::Footprint;
 use super::postgres::Command;
@@ -30,10 +30,6 @@ macro_rules! insert {
 const ALWAYS: &str = insert!("");
 /// Even a plain query can write, through a view.
 const IF_WRITTEN: &str = insert!(" WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL");
-/// A write to a foreign table takes no transaction id.
-const IF_WRITTEN_ANYWHERE: &str = insert!(
-    " WHERE pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL OR EXISTS (SELECT FROM pg_catalog.pg_foreign_table)"
-);
 
 /// Gives whether PostgreSQL's open transaction is read-only, and if so, whether it has written before it became so.
 const ACCESS: &str = "SELECT CASE WHEN pg_catalog.current_setting('transaction_read_only') = 'off' THEN 'may write' \
@@ -63,8 +59,9 @@ impl Committing {
 
     /// The commands that go in front of the commit. After an error, the transaction must be rolled back.
     pub fn commands(&self, receipt: &Receipt, answer: Option<&str>) -> Result<Vec<Command>, Error> {
-        let Footprint { writes, has_unknowns, is_unpreparable } = self.footprint;
-        let may_write = writes || has_unknowns || is_unpreparable;
+        let Footprint { writes, runs_user_code, has_unknowns, is_unpreparable } = self.footprint;
+        // A notification is among what cannot be prepared. It takes no transaction id, and needs no right to write.
+        let may_notify = runs_user_code || is_unpreparable;
         let is_read_only = match answer {
             Some("has written") => {
                 return Err(Error::misuse(
@@ -74,11 +71,19 @@ impl Committing {
             Some(answer) => answer != "may write",
             None => self.is_read_only,
         };
-        if is_read_only || self.dialect != Dialect::Postgres && !may_write {
-            receipt.reach(Stage::Needless);
+        let stage = match (self.dialect, is_read_only) {
+            (Dialect::Postgres, true) if may_notify => Stage::Impossible,
+            (Dialect::Postgres, true) => Stage::InCase,
+            (_, true) => Stage::Needless,
+            _ if writes || may_notify => Stage::Sent,
+            (Dialect::Sqlite, _) if has_unknowns => Stage::Sent,
+            (Dialect::Sqlite, _) => Stage::Needless,
+            _ => Stage::InCase,
+        };
+        receipt.reach(stage);
+        if is_read_only || self.dialect != Dialect::Postgres && stage != Stage::Sent {
             return Ok(Vec::new());
         }
-        receipt.reach(if may_write { Stage::Sent } else { Stage::InCase });
         if self.dialect != Dialect::Postgres {
             let key = Decision {
                 coordinator: &receipt.coordinator,
@@ -87,12 +92,7 @@ impl Committing {
             };
             return Ok(vec![Command::plain(Table(self.dialect).receipt(key))]);
         }
-        let sql = match has_unknowns {
-            // A notification is among what cannot be prepared, and takes no transaction id either.
-            _ if writes || is_unpreparable => ALWAYS,
-            true => IF_WRITTEN_ANYWHERE,
-            false => IF_WRITTEN,
-        };
+        let sql = if stage == Stage::Sent { ALWAYS } else { IF_WRITTEN };
         let insert = Command {
             sql: sql.into(),
             parameters: vec![receipt.coordinator.to_string(), receipt.transaction.clone()],
@@ -118,11 +118,13 @@ pub fn is_waived(receipt: &Receipt, dialect: Dialect, error: &Error) -> bool {
 /// What is to be done about a commit that is in doubt.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Remedy {
-    /// The doubt is about work that may have left the transaction, of which the receipt says nothing.
+    /// The doubt is about work of which the receipt says nothing.
     None,
     /// It has written nothing, so it can be called rolled back.
     Disown,
     Ask,
+    /// Its texts have only read, so a missing receipt shows a rollback only if no view or policy can have had an effect.
+    AskAboutReads,
 }
 
 /// `has_escaped` says that the manager knows of work that may have committed apart from the transaction.
@@ -130,7 +132,9 @@ pub(crate) fn remedy(receipt: &Receipt, doubt: &Error, has_escaped: bool) -> Rem
     match receipt.stage() {
         _ if has_escaped => Remedy::None,
         Stage::Needless => Remedy::Disown,
-        Stage::InCase | Stage::Sent => Remedy::Ask,
+        Stage::Impossible => Remedy::None,
+        Stage::InCase => Remedy::AskAboutReads,
+        Stage::Sent => Remedy::Ask,
         // The manager was stopped before it came to the receipt, and its connection's task could still send it.
         Stage::Unsent if doubt.is_caused_by_a_timeout() => Remedy::Ask,
         Stage::Unsent => Remedy::None,
@@ -143,5 +147,6 @@ pub(crate) fn settled(doubt: &Error, outcome: Outcome) -> Result<(), Error> {
         return Ok(());
     }
     let cause = std::error::Error::source(doubt).and_then(|cause| cause.downcast_ref()).unwrap_or(doubt);
-    Err(cause.causing(ErrorKind::RolledBack, "rolled back, as the commit got no answer").retryable())
+    let error = cause.causing(ErrorKind::RolledBack, "rolled back, as the commit got no answer");
+    Err(if is_transaction_timeout(cause) { error } else { error.retryable() })
 }

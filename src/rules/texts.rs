@@ -53,6 +53,8 @@ pub fn judge_text(effects: &Effects, progress: Seen, error: Error) -> Result<(),
         }
         // For a statement outside a transaction, these kinds of error already say that it may have run.
         _ if is_unanswered && !says_commit => return Err(error),
+        // The statement itself has failed, before any commit.
+        (None | Some(false), _) if meaning == Some(Meaning::Unlisted) && !says_commit => return Err(error),
         (Some(true), Autocommit::EitherWay) => Evidence::Hidden(error.clone()),
         (None, _) if says_commit || progress.finished.is_some() => Evidence::Hidden(error.clone()),
         _ => Evidence::Unconfirmed(error.clone()),

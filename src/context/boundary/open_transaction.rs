@@ -16,6 +16,7 @@ use crate::context::current::frame::{Frame, within};
 use crate::context::level::state::ROOT;
 use crate::context::level::{Joined, Level};
 use crate::manager::Outcome;
+use crate::rules::codes::name_timeout;
 use crate::runtime::{deadline, then, until};
 use crate::{Error, ErrorKind, Propagation};
 
@@ -133,7 +134,7 @@ impl OpenTransaction {
             {
                 error.causing(ErrorKind::Timeout, format_args!("the transaction timed out after {limit:?}"))
             }
-            _ => error,
+            _ => name_timeout(error),
         })
     }
 

@@ -57,10 +57,9 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
     {
         // If a branch only read, a cancel or the loss of its link loses nothing. But if the resource refuses the commit,
         // the branch had work after all, which its earlier answer did not show.
-        if error.kind() == ErrorKind::RolledBack
-            && !held.is_lost()
-            && Meaning::of(&error) != Some(Meaning::Interrupted)
-        {
+        let is_refused =
+            error.kind() == ErrorKind::RolledBack || Meaning::of(&error) == Some(Meaning::Unlisted);
+        if is_refused && !held.is_lost() && Meaning::of(&error) != Some(Meaning::Interrupted) {
             let what = "the transaction committed on its other connections, but one that had reported no writes \
                 refused to commit";
             return Err(error.causing(ErrorKind::InDoubt, what));

@@ -11,6 +11,7 @@ use crate::context::activity::PossibleWrite;
 use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
 use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use, roll_back_unfinished};
+use crate::rules::codes::name_timeout;
 use crate::rules::unfinished::{Tenure, left_open_by};
 use crate::runtime::{Mutex, SharedWork};
 use crate::sql::Control;
@@ -228,6 +229,7 @@ impl<M: Manager> Lease<M> {
                 turn.halt(error.clone());
             }
         }
+        let error = name_timeout(error);
         checkout.revocation().filter(|_| error.kind() == ErrorKind::ConnectionLost).unwrap_or(error)
     }
 

@@ -15,7 +15,7 @@ use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::Settings;
-use crate::rules::codes::Meaning;
+use crate::rules::codes::{Meaning, is_transaction_timeout};
 use crate::rules::outcome;
 use crate::runtime::{Mutex, guarded, shielded};
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -237,7 +237,9 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 
     fn was_cut_off(&self) -> bool {
-        self.cut_off.load(Relaxed) || self.revocation().is_none() && self.is_lost()
+        let has_timed_out =
+            self.pool.resource.fault(self.connection()).is_some_and(|it| is_transaction_timeout(&it));
+        !has_timed_out && (self.cut_off.load(Relaxed) || self.revocation().is_none() && self.is_lost())
     }
 
     fn has_escaped_work(&self) -> bool {

@@ -211,7 +211,11 @@ impl Handle<Postgres> {
         if let Some(description) = operation.columns().and_then(|columns| columns.outdated_by(&part.data)) {
             let columns = Box::pin(operation.timer.run(self.describe(operation, description))).await;
             let own_error = || part.end.clone().and_then(Result::err);
-            operation.other_columns = Some(columns.map_err(|error| own_error().unwrap_or(error))?);
+            // A statement that runs alone goes on to its commit, whether or not its rows are read.
+            let commits = operation.pending.commits_alone(part);
+            let unread = |error| judge_unread(operation.pending.effects(), commits, error);
+            let columns = columns.map_err(|error| own_error().unwrap_or_else(|| unread(error)))?;
+            operation.other_columns = Some(columns);
         }
         Ok(())
     }

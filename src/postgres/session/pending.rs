@@ -14,6 +14,7 @@ use tracing::{Instrument, Span};
 use super::environment::Expected;
 use super::prepare::Parsing;
 use super::{Borrower, Call, Prepared, Session, Undescribed};
+use crate::manager::Condition;
 use crate::postgres::errors::{code_in, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::codes::Suspicion;
@@ -62,6 +63,14 @@ impl Pending {
 
     pub fn only_reads(&self) -> bool {
         self.effects.access == Access::Reads
+    }
+
+    /// Whether no transaction is open around the statement, of whose reply `part` is the latest.
+    pub fn commits_alone(&self, part: &Part) -> bool {
+        match part.end {
+            Some(_) => part.summary.left_idle,
+            None => self.session.condition() != Condition::InTransaction,
+        }
     }
 
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {

@@ -7,6 +7,7 @@ use bytes::{Buf, BytesMut};
 use super::message::{Message, split_text};
 use super::request::{Keep, Request};
 use crate::Error;
+use crate::rules::codes::unreplicated;
 use crate::rules::outcome::Evidence;
 
 /// A reader is handed about this much at a time.
@@ -40,6 +41,8 @@ pub(crate) struct Summary {
     pub was_behind: bool,
     /// No transaction was open after it.
     pub left_idle: bool,
+    /// It has committed, and the server has warned that it did not wait for the synchronous standby.
+    pub is_unreplicated: bool,
 }
 
 /// The next piece of a reply.
@@ -146,7 +149,10 @@ impl Inbox {
     pub fn take(&mut self, is_over: bool) -> Part {
         let data = self.full.pop_front().unwrap_or_else(|| std::mem::take(&mut self.filling));
         self.size -= data.len();
-        let end = (is_over && self.size == 0).then(|| self.error.take().map_or(Ok(()), Err));
+        let end = (is_over && self.size == 0).then(|| match self.error.take() {
+            _ if self.summary.is_unreplicated => Err(unreplicated()),
+            error => error.map_or(Ok(()), Err),
+        });
         Part { data, summary: self.summary, end }
     }
 

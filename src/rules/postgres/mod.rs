@@ -61,6 +61,9 @@ pub const SURVEY_WRITES: &str = "\
 /// Checks the deferred constraints, as a commit would, and leaves them deferred.
 pub const CHECK_CONSTRAINTS: &str = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO scopepool_check; RELEASE scopepool_check";
 
+/// Writes an empty record to the log, so that its commit waits until a synchronous standby has all before it.
+pub const WAIT_FOR_STANDBY: &str = "SELECT FROM pg_catalog.pg_logical_emit_message(true, 'scopepool', '')";
+
 /// Gives the value of the setting `$1`, which is empty if there is no such setting.
 pub const CURRENT_SETTING: &str = "SELECT coalesce(pg_catalog.current_setting($1, true), '')";
 

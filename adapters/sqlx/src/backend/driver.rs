@@ -42,6 +42,8 @@ pub struct Greeting {
     pub stop: Arc<dyn Stop>,
     /// Whether it can write.
     pub is_writable: bool,
+    /// Whether its commits wait for a standby, in a way that can end early without an error.
+    pub has_standby: bool,
     /// SQL that removes session state. Its last row is `on` if the session is then read-only, and each other row is
     /// more SQL to run. If a database has none, a connection with session state is closed.
     pub reset: Option<String>,

@@ -192,7 +192,12 @@ impl Driver for MySql {
             let rows = sqlx::raw_sql(AssertSqlSafe(set_up)).fetch_all(&mut *connection).await?;
             let is_writable = Self::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)? == "0";
             let (id, server) = identify(connection).await?;
-            Ok(Greeting { stop: Arc::new(Thread { redial, id, server }), is_writable, reset: None })
+            Ok(Greeting {
+                stop: Arc::new(Thread { redial, id, server }),
+                is_writable,
+                has_standby: false,
+                reset: None,
+            })
         })
     }
 }

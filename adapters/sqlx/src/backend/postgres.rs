@@ -102,7 +102,8 @@ impl Driver for Postgres {
         const OWN: &str = "SET LOCAL ROLE NONE; SELECT pg_catalog.pg_backend_pid(), \
             (SELECT pg_catalog.date_part('epoch', backend_start) \
                 FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())), \
-            pg_catalog.current_setting('transaction_read_only') = 'off'";
+            pg_catalog.current_setting('transaction_read_only') = 'off', \
+            pg_catalog.current_setting('synchronous_standby_names') <> ''";
         Box::pin(async move {
             let own = AssertSqlSafe(format!("{OWN}, {}", sql::SETTINGS_SO_FAR));
             let row =
@@ -111,7 +112,8 @@ impl Driver for Postgres {
             Ok(Greeting {
                 stop: Arc::new(process),
                 is_writable: row.try_get(2)?,
-                reset: Some(sql::reset(row.try_get(3)?) + "; SHOW default_transaction_read_only"),
+                has_standby: row.try_get(3)?,
+                reset: Some(sql::reset(row.try_get(4)?) + "; SHOW default_transaction_read_only"),
             })
         })
     }

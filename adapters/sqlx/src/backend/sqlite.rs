@@ -149,7 +149,7 @@ impl Driver for Sqlite {
             let is_off = |brake: Arc<Brake>| move || !brake.0.load(Relaxed);
             handle.set_progress_handler(10_000, is_off(brake.clone()));
             handle.set_commit_hook(is_off(brake.clone()));
-            Ok(Greeting { stop: brake, is_writable: true, reset: None })
+            Ok(Greeting { stop: brake, is_writable: true, has_standby: false, reset: None })
         })
     }
 }

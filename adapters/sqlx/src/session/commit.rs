@@ -71,6 +71,9 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub(super) async fn conclude(&mut self, how: Conclusion) -> Result<(), Error> {
+        let started = self
+            .time_commit()
+            .filter(|_| self.transaction.as_ref().is_some_and(|open| open.may_have_written));
         // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
         let evidence = match (self.ready_to_commit().await, &how) {
             (Err(cause), _) => Evidence::NotRun(cause),
@@ -91,7 +94,8 @@ impl<DB: Backend> Session<DB> {
             Evidence::Hidden(error) => Evidence::Hidden(self.in_hindsight(error)),
             evidence => evidence,
         };
-        judge(Ending::Transaction, evidence)
+        judge(Ending::Transaction, evidence)?;
+        self.confirm_standby(started).await
     }
 
     async fn send_commit(&mut self) -> Evidence {

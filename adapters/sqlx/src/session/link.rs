@@ -41,6 +41,8 @@ pub(crate) struct Link<DB: Backend> {
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
+    /// See [`Greeting::has_standby`].
+    pub has_standby: bool,
     pub dialled_at: Instant,
     pub pooler: Option<Pooler>,
     /// See [`Greeting::reset`].
@@ -108,7 +110,8 @@ impl<DB: Backend> Link<DB> {
             connection = pool.acquire() => connection?,
             Err(reason) = reason => return Err(reason),
         };
-        let Greeting { stop, is_writable: was_writable, reset } = DB::greet(&mut connection, redial).await?;
+        let Greeting { stop, is_writable: was_writable, has_standby, reset } =
+            DB::greet(&mut connection, redial).await?;
         let pooler = DB::pooler(&mut connection, told_of_pooler).await?;
         let stopper = Stopper(pooler.is_none().then_some(stop));
         let home = Arc::new(Home { pool, released, dials });
@@ -117,6 +120,7 @@ impl<DB: Backend> Link<DB> {
             home,
             stopper,
             was_writable,
+            has_standby,
             dialled_at: Instant::now(),
             pooler,
             reset,

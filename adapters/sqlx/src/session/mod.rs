@@ -15,6 +15,7 @@ mod sandbox;
 mod savepoints;
 mod scope_settings;
 mod server_status;
+mod standby;
 mod statements;
 mod transaction;
 mod writers;

@@ -114,7 +114,7 @@ impl<DB: Backend> Session<DB> {
         };
         let (mut partial, was_in_transaction) =
             (Partial { value: None, finished: 0 }, self.transaction.is_some());
-        let mut rest = Ok(());
+        let (mut rest, started) = (Ok(()), self.time_commit().filter(|_| effects.access != Access::Reads));
         let work = async {
             let connection = self.link.connection()?;
             let result = work(connection, outlet, &mut partial).await;
@@ -145,6 +145,9 @@ impl<DB: Backend> Session<DB> {
         let result = result.and(self.check_guard().await);
         let result =
             result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
+        if result.is_ok() {
+            self.confirm_standby(started).await?;
+        }
         if cover == Cover::EndItsTransaction {
             match &result {
                 Ok(()) => Box::pin(self.conclude(Conclusion::Commit)).await?,

@@ -8,7 +8,7 @@ use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::slot::{Epilogue, Interest, RequestSlot, Stage};
 use crate::postgres::wire::transaction::TransactionStatus;
-use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning};
+use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning, STANDBY_WAIT};
 use crate::{Error, ErrorKind};
 
 impl Queue {
@@ -51,7 +51,8 @@ impl Queue {
     /// Handles one message from the server. If this fails, the connection is closed.
     fn hear(&mut self, message: Message<'_>) -> Result<(), Error> {
         match message.tag() {
-            b'N' | b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
+            b'N' => self.hear_notice(message),
+            b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
             b'K' => self.cancel_key = message.body().to_vec(),
             b'S' => self.reported.note(message.body()),
             b'R' | b'v' => {}
@@ -60,6 +61,14 @@ impl Queue {
             _ => self.hear_result(message)?,
         }
         Ok(())
+    }
+
+    fn hear_notice(&mut self, message: Message<'_>) {
+        self.asides.push(Bytes::copy_from_slice(message.bytes()));
+        let routine = message.body().split(|byte| *byte == 0).find_map(|field| field.strip_prefix(b"R"));
+        if let Some(index) = self.sent.front().filter(|_| routine == Some(STANDBY_WAIT.as_bytes())) {
+            self.slots[*index].inbox.summary.is_unreplicated = true;
+        }
     }
 
     fn front(&self) -> Result<usize, Error> {

@@ -1,0 +1,36 @@
+//! Making sure that a synchronous standby has a commit.
+//!
+//! If somebody cancels a commit that waits for its standby, PostgreSQL reports success with a warning, and sqlx only logs
+//! warnings. So a commit that was slow is followed by an empty one, which waits for the standby in its turn.
+
+use std::time::Duration;
+
+use scopepool::Error;
+use scopepool::rules::codes::unreplicated;
+use scopepool::rules::postgres::WAIT_FOR_STANDBY;
+use tokio::time::Instant;
+
+use super::Session;
+use crate::Backend;
+
+/// A quicker commit is taken not to have been cancelled. Following every commit would double the wait for the standby.
+const SLOW: Duration = Duration::from_millis(100);
+
+impl<DB: Backend> Session<DB> {
+    /// The time now, if work that commits from now on must be followed by [`confirm_standby`](Self::confirm_standby).
+    pub(super) fn time_commit(&self) -> Option<Instant> {
+        self.link.has_standby.then(Instant::now)
+    }
+
+    pub(super) async fn confirm_standby(&mut self, started: Option<Instant>) -> Result<(), Error> {
+        let Some(mut started) = started.filter(|_| self.transaction.is_none()) else { return Ok(()) };
+        // The second wait can be cancelled too. A standby that is merely far away is slow each time, so this has an end.
+        for _ in 0..3 {
+            if std::mem::replace(&mut started, Instant::now()).elapsed() < SLOW {
+                break;
+            }
+            Box::pin(self.accepts(WAIT_FOR_STANDBY)).await.map_err(|_| unreplicated())?;
+        }
+        Ok(())
+    }
+}
