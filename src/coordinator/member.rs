@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::sync::RwLock;
 
 use super::Log;
 use crate::manager::sql_log::Receipt;
@@ -35,6 +36,8 @@ pub(super) trait Member: Send + Sync {
     fn register(&self, coordinator: Weak<dyn Any + Send + Sync>);
     fn pool_id(&self) -> PoolId;
     fn settings(&self) -> &Settings;
+    /// A pool that is closing keeps the coordinator's connections open while this is read.
+    fn settling(&self) -> &RwLock<()>;
     /// Whether its manager can write receipts.
     fn can_settle(&self) -> bool;
     /// A connection of the coordinator's own, which takes none of the pool's slots.
@@ -43,6 +46,8 @@ pub(super) trait Member: Send + Sync {
     fn create_log<'a>(&self, on: On<'a>) -> Call<'a>;
     /// `must_prepare` is false if nothing is lost by a server that has prepared transactions turned off.
     fn participant<'a>(&self, on: On<'a>, must_prepare: bool) -> Call<'a, Participant>;
+    /// The same check, for a participant that has passed it before. It gives only the identity.
+    fn identity<'a>(&'a self, on: On<'a>, must_prepare: bool) -> Call<'a, String>;
     fn record<'a>(&self, on: On<'a>, decision: Decision<'a>, participants: &'a [String]) -> Call<'a>;
     fn prepare<'a>(&self, on: On<'a>, branch: &'a str) -> Call<'a>;
     fn finish<'a>(&self, on: On<'a>, branch: &'a str, outcome: Outcome) -> Call<'a>;
@@ -144,6 +149,10 @@ impl<M: TwoPhase> Member for PoolMember<M> {
         &self.pool.shared.settings
     }
 
+    fn settling(&self) -> &RwLock<()> {
+        &self.pool.shared.settling
+    }
+
     fn can_settle(&self) -> bool {
         self.pool.shared.resource.manager.sql_log().is_some()
     }
@@ -161,6 +170,19 @@ impl<M: TwoPhase> Member for PoolMember<M> {
                 _ => checkout.manager().participant(checkout.connection()).await,
             };
             step(&checkout, "the check of a participant", limit, survey).await
+        })
+    }
+
+    fn identity<'a>(&'a self, (held, limit): On<'a>, must_prepare: bool) -> Call<'a, String> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            if let Ok(log) = log_on(&checkout)
+                && let Some(identity) =
+                    step(&checkout, "the check of a participant", limit, || log.stored_identity()).await?
+            {
+                return Ok(identity);
+            }
+            Ok(self.participant((held, limit), must_prepare).await?.identity)
         })
     }
 

@@ -65,7 +65,7 @@ impl Enrolled {
         limit: Duration,
         must_prepare: bool,
     ) -> Result<(), Error> {
-        let now = self.member.participant((held, limit), must_prepare).await?.identity;
+        let now = self.member.identity((held, limit), must_prepare).await?;
         if now != self.participant.identity {
             return Err(Error::config(format!("it is now another database ({now}) than at the start")));
         }

@@ -57,6 +57,7 @@ impl Roster {
             is_other_user: is_other_user(&enrolled),
             stage: Default::default(),
         });
+        let _keeps_the_pool_from_closing = enrolled.member.settling().read().await;
         let result = enrolled.member.commit((held, limit), receipt.clone()).await;
         let has_escaped = result.is_err() && held.has_escaped_work();
         match after_commit(held, result).await {

@@ -9,7 +9,7 @@ use crate::manager::sql_log::SqlLog;
 use crate::manager::{Decision, Outcome, Participant};
 use crate::rules::catalog::Catalog;
 use crate::rules::codes::{Meaning, NotFinished, explain_prepare, met_a_lock};
-use crate::rules::decisions::{FENCE, Survey, Table};
+use crate::rules::decisions::{FENCE, IDENTITY, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
 use crate::rules::receipts::{ANSWERED_FOR, KEPT_FOR};
 use crate::sql::Dialect;
@@ -67,6 +67,19 @@ impl<C: Sync> Log<'_, C> {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// The identity that the table holds, on a database where anything more than a read would wait for the writers.
+    pub(super) async fn stored_identity(&self) -> Result<Option<String>, Error> {
+        self.committed_row(IDENTITY).await
+    }
+
+    /// The `participants` of a row, on SQLite. Its writers may be waiting for a branch, so recovery reads before it writes.
+    async fn committed_row(&self, key: Decision<'_>) -> Result<Option<String>, Error> {
+        if self.table().0 != Dialect::Sqlite {
+            return Ok(None);
+        }
+        Ok(self.ask(self.table().select(key)).await?.pop())
     }
 
     /// `must_prepare` makes it a fault that PostgreSQL has prepared transactions turned off.
@@ -145,6 +158,9 @@ impl<C: Sync> Log<'_, C> {
     }
 
     pub async fn probe(&self, decision: Decision<'_>) -> Result<Option<Outcome>, Error> {
+        if let Some(participants) = self.committed_row(decision).await? {
+            return outcome_in(Some(&participants)).map(Some);
+        }
         match self.transact(self.table().probe(decision)).await {
             Ok(rows) => outcome_in(rows.first()).map(Some),
             Err(error) if met_a_lock(&error) => Ok(None),

@@ -71,7 +71,7 @@ const POSTGRES_RECORD: &str = "\
 pub const FENCE: &str = "{fence}";
 
 /// The key of the row that holds a database's identity, where the server has none to give.
-const IDENTITY: Decision<'static> = Decision { coordinator: "", transaction: "identity", home: "" };
+pub const IDENTITY: Decision<'static> = Decision { coordinator: "", transaction: "identity", home: "" };
 
 /// What a database says of itself and of its table.
 #[derive(Debug)]
@@ -193,7 +193,8 @@ impl Table {
         }
     }
 
-    fn select(self, key: Decision<'_>) -> String {
+    /// Gives the `participants` of the row with this key, if one has committed.
+    pub fn select(self, key: Decision<'_>) -> String {
         let (coordinator, transaction) = (self.text(key.coordinator), self.text(key.transaction));
         format!(
             "SELECT participants FROM {} WHERE coordinator = {coordinator} AND {} = {transaction}",
@@ -237,6 +238,11 @@ impl Table {
     /// `sql` as a transaction of the coordinator's own.
     fn alone(self, sql: String) -> String {
         format!("{}; {sql}{}", self.begin(250), if self.0 == Postgres { "" } else { "; COMMIT" })
+    }
+
+    /// The same for a query, which on SQLite must not wait for the writers.
+    fn reading(self, query: String) -> String {
+        if self.0 == Sqlite { query } else { self.alone(query) }
     }
 
     pub fn create(self) -> String {
@@ -318,7 +324,7 @@ impl Table {
             Sqlite => ("`transaction` || ' ' || participants", String::new()),
         };
         let (name, coordinator, limit) = (self.name(), self.text(coordinator), limit.min(i32::MAX as usize));
-        self.alone(format!("SELECT {row} FROM {name} WHERE coordinator = {coordinator} AND version = 1 {filter} LIMIT {limit}"))
+        self.reading(format!("SELECT {row} FROM {name} WHERE coordinator = {coordinator} AND version = 1 {filter} LIMIT {limit}"))
     }
 
     /// Writes a receipt inside the application's transaction, on MySQL or SQLite.
@@ -373,7 +379,7 @@ impl Table {
             MySql => format!("concat('t', {now} - {seconds})"),
             Sqlite => format!("'t' || ({now} - {seconds})"),
         };
-        self.alone(format!(
+        self.reading(format!(
             "SELECT {id} FROM {name} WHERE coordinator = {coordinator} AND {id} > 't' AND {id} < {newest} \
              AND version = 2 LIMIT {limit}"
         ))

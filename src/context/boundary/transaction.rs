@@ -9,7 +9,7 @@ use futures_util::future::Either;
 use super::open_level::OpenLevel;
 use super::open_transaction::{Boundary, OpenTransaction};
 use super::scope::OpenScope;
-use crate::context::current::frame::Frame;
+use crate::context::current::frame::{Frame, within};
 use crate::context::level::Level;
 use crate::manager::Begin;
 use crate::runtime::{backoff, then};
@@ -229,9 +229,10 @@ impl Transaction {
     {
         let mut options = self.here();
         async move {
-            let mut failures = 0;
+            // All the attempts are part of one activity, so that a drain lets the later ones in.
+            let (around, mut failures) = (Frame::current().unwrap_or_else(Frame::afterwards), 0);
             loop {
-                match options.clone().attempt(|| Box::pin(body())).await {
+                match within(Some(around.clone()), options.clone().attempt(|| Box::pin(body()))).await {
                     (_, true) if failures < retries => failures += 1,
                     (result, _) => return result,
                 }

@@ -104,7 +104,6 @@ impl Frame {
 
     /// A scope inside the current context that has already ended. Work in it has that context's settings, is in no
     /// transaction, and borrows a connection for each statement.
-    #[cfg(feature = "tower")]
     pub fn afterwards() -> Arc<Self> {
         let connections = Connections::new(true);
         connections.end();

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, watch};
+use tokio::sync::{Notify, RwLock, watch};
 use tokio::time::Instant;
 
 use super::connection::owner::{AnyPool, PoolId, Site, id_of};
@@ -77,6 +77,8 @@ pub(crate) struct Shared<M: Manager> {
     /// Where to spawn when a handle is dropped outside any runtime.
     runtime: Mutex<Option<Handle>>,
     annexes: Mutex<Vec<Weak<Self>>>,
+    /// Read by each commit that may need an annex to be settled, which can outlast its own connection.
+    pub settling: RwLock<()>,
 }
 
 impl<M: Manager> Shared<M> {
@@ -99,6 +101,7 @@ impl<M: Manager> Shared<M> {
             door: Door::open(),
             runtime: Mutex::default(),
             annexes: Mutex::default(),
+            settling: RwLock::default(),
             settings,
         })
     }
@@ -236,6 +239,7 @@ impl<M: Manager> Shared<M> {
                         "the close at {caller} is still waiting{holders}"
                     );
                 }
+                drop(self.settling.write().await);
             };
             if until(deadline(patience), drained).await.is_none() {
                 let reason =

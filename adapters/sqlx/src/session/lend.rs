@@ -14,6 +14,7 @@ use tokio::time::timeout;
 
 use super::Session;
 use super::marks::Counting;
+use super::writers::Writer;
 use crate::Backend;
 use crate::backend::Pooler;
 use crate::errors::{Original, convert, misuse};
@@ -53,7 +54,7 @@ impl<DB: Backend> Session<DB> {
         let loan = entry.loan.clone();
         let (beside, mark) = self.ready_to_lend(is_read_only).await?;
         let _turn = if is_writer && mark.is_none() {
-            self.turn_to_write(Some(loan.site), outlet.closed()).await?
+            self.turn_to_write(Writer::Application(Some(loan.site)), outlet.closed()).await?
         } else {
             None
         };

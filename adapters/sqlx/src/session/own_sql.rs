@@ -2,7 +2,7 @@
 
 use futures_util::TryStreamExt;
 use scopepool::Error;
-use scopepool::adapter::Effects;
+use scopepool::adapter::{Access, Effects};
 use scopepool::manager::{Role, Standing};
 use scopepool::rules::codes::Meaning;
 use scopepool::rules::outcome::Evidence;
@@ -10,6 +10,7 @@ use scopepool::rules::postgres::Command;
 use sqlx::{AssertSqlSafe, Either, Row, SqlSafeStr, SqlStr};
 
 use super::Session;
+use super::writers::Writer;
 use crate::Backend;
 use crate::backend::{Pending, Query};
 use crate::errors::{OwnCommandError, convert};
@@ -114,10 +115,11 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Runs the coordinator's SQL, and gives the first value of each row. Outside a transaction it takes a writer's turn.
+    /// Runs the coordinator's SQL, and gives the first value of each row. Outside a transaction, all but a query takes a writer's turn.
     pub async fn ask_log(&mut self, sql: String, unwanted: impl Future) -> Result<Vec<String>, Error> {
         let _turn = match self.transaction {
-            None => self.turn_to_write(None, unwanted).await?,
+            None if Effects::of(&sql, DB::DIALECT).access == Access::Reads => None,
+            None => self.turn_to_write(Writer::Coordinator, unwanted).await?,
             Some(_) => self.verify().await.map(|()| None)?,
         };
         Ok(self.ask(sql, &[]).await?.into_iter().filter_map(|row| row.into_iter().next()).collect())

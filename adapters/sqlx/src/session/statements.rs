@@ -14,6 +14,7 @@ use scopepool::{Error, ErrorKind};
 
 use super::marks::Counting;
 use super::scope_settings::Cover;
+use super::writers::Writer;
 use super::{Conclusion, Session};
 use crate::Backend;
 use crate::backend::{Pending, Pooler, Query};
@@ -90,7 +91,7 @@ impl<DB: Backend> Session<DB> {
             && writes_alone(&effects)
             && !self.has_state()
         {
-            Box::pin(self.turn_to_write(None, outlet.closed())).await?
+            Box::pin(self.turn_to_write(Writer::Application(None), outlet.closed())).await?
         } else {
             None
         };

@@ -11,11 +11,11 @@ use scopepool::rules::savepoints::{SavepointName, SavepointNames};
 use scopepool::rules::settings::{Within, local_under};
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::Session;
 use super::own_sql::{Rows, Text};
 use super::read_only::Guard;
+use super::writers::{Turn, Writer};
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -39,7 +39,7 @@ pub(super) struct SessionTransaction {
     pub commits: Option<Rows>,
     pub isolation: Option<Isolation>,
     /// On a database that has one writer: its turn to be that.
-    pub turn: Option<OwnedSemaphorePermit>,
+    pub turn: Option<Turn>,
     pub made_temporary: bool,
     pub is_read_only: bool,
     pub guard: Option<Guard>,
@@ -170,7 +170,7 @@ impl<DB: Backend> Session<DB> {
         let turn = if is_read_only {
             None
         } else {
-            self.turn_to_write(begin.site(), &mut unwanted).await.map_err(explain)?
+            self.turn_to_write(Writer::Application(begin.site()), &mut unwanted).await.map_err(explain)?
         };
         let transaction = SessionTransaction {
             turn,

@@ -1,11 +1,14 @@
 //! Taking turns to write, on a database that has one writer.
 //!
 //! SQLite's own waiting polls at growing intervals, so a writer can lose to the others until its time runs out.
+//!
+//! The coordinator goes before the application's writers, as those may be waiting for a branch that only it can finish.
 
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use scopepool::Error;
 use scopepool::rules::codes::Code;
 use scopepool::rules::refusals::statement_was_dropped;
@@ -21,27 +24,62 @@ const SQLITE_BUSY: u32 = 5;
 
 /// The queue that all the connections of one pool share.
 pub(crate) struct Writers {
+    /// The application's writers hold this first, so that at most one of them waits for `turn`.
+    queue: Arc<Semaphore>,
     turn: Arc<Semaphore>,
     /// When the latest writer got its turn, and where its transaction began.
     latest: Mutex<(Instant, Option<Site>)>,
 }
 
+/// Who wants to write.
+#[derive(Clone, Copy)]
+pub(super) enum Writer {
+    /// It has the place where its transaction began, if that is known.
+    Application(Option<Site>),
+    Coordinator,
+}
+
+/// Dropping it ends the turn.
+pub(super) struct Turn {
+    _turn: OwnedSemaphorePermit,
+    _place_in_the_queue: Option<OwnedSemaphorePermit>,
+}
+
 impl Writers {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { turn: Semaphore::new(1).into(), latest: Mutex::new((Instant::now(), None)) })
+        Arc::new(Self {
+            queue: Semaphore::new(1).into(),
+            turn: Semaphore::new(1).into(),
+            latest: Mutex::new((Instant::now(), None)),
+        })
     }
 
     fn latest(&self) -> std::sync::MutexGuard<'_, (Instant, Option<Site>)> {
         self.latest.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    async fn take_turn(self: Arc<Self>, writer: Writer) -> Turn {
+        let take = async |line: Arc<Semaphore>| line.acquire_owned().await.expect("it is never closed");
+        let (place, site) = match writer {
+            Writer::Application(site) => (Some(take(self.queue.clone()).await), site),
+            Writer::Coordinator => (None, None),
+        };
+        let turn = Turn { _turn: take(self.turn.clone()).await, _place_in_the_queue: place };
+        *self.latest() = (Instant::now(), site);
+        turn
+    }
+
     /// Waits for as long as the queue moves. It fails if one writer keeps the turn for `limit` of that time.
-    async fn wait(&self, limit: Duration) -> Result<OwnedSemaphorePermit, Error> {
-        let (mut turn, mut since) = (pin!(self.turn.clone().acquire_owned()), Instant::now());
+    async fn wait(
+        &self,
+        mut turn: Pin<&mut impl Future<Output = Turn>>,
+        limit: Duration,
+    ) -> Result<Turn, Error> {
+        let mut since = Instant::now();
         let writer = loop {
             select! {
                 biased;
-                turn = &mut turn => return Ok(turn.expect("it is never closed")),
+                turn = &mut turn => return Ok(turn),
                 () = sleep_until(since + limit) => {}
             }
             match *self.latest() {
@@ -63,24 +101,21 @@ impl Writers {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Waits for the turn to write, if the database has turns, or until it is `unwanted`. Dropping the result ends the turn.
+    /// Waits for the turn to write, if the database has turns, or until it is `unwanted`.
     pub(super) async fn turn_to_write(
         &mut self,
-        site: Option<Site>,
+        writer: Writer,
         unwanted: impl Future,
-    ) -> Result<Option<OwnedSemaphorePermit>, Error> {
+    ) -> Result<Option<Turn>, Error> {
         let Some(ask_limit) = DB::WRITERS_WAIT else { return Ok(None) };
-        let turn = match self.writers.turn.clone().try_acquire_owned() {
-            Ok(turn) => turn,
-            Err(_) => {
-                let millis = self.ask(ask_limit, &[]).await?.concat().concat().parse().unwrap_or_default();
-                select! {
-                    turn = self.writers.wait(Duration::from_millis(millis)) => turn?,
-                    _ = unwanted => return Err(statement_was_dropped()),
-                }
-            }
-        };
-        *self.writers.latest() = (Instant::now(), site);
-        Ok(Some(turn))
+        let mut turn = pin!(self.writers.clone().take_turn(writer));
+        if let Some(turn) = turn.as_mut().now_or_never() {
+            return Ok(Some(turn));
+        }
+        let millis = self.ask(ask_limit, &[]).await?.concat().concat().parse().unwrap_or_default();
+        select! {
+            turn = self.writers.wait(turn, Duration::from_millis(millis)) => turn.map(Some),
+            _ = unwanted => Err(statement_was_dropped()),
+        }
     }
 }
