@@ -43,6 +43,7 @@ pub(super) trait Member: Send + Sync {
     /// A connection of the coordinator's own, which takes none of the pool's slots.
     fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>>;
 
+    fn check_unpublished<'a>(&self, on: On<'a>) -> Call<'a>;
     fn create_log<'a>(&self, on: On<'a>) -> Call<'a>;
     /// `must_prepare` is false if nothing is lost by a server that has prepared transactions turned off.
     fn participant<'a>(&self, on: On<'a>, must_prepare: bool) -> Call<'a, Participant>;
@@ -160,6 +161,14 @@ impl<M: TwoPhase> Member for PoolMember<M> {
     fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>> {
         let annex = &self.annexes[purpose as usize];
         Box::pin(async { Ok(annex.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
+    }
+
+    fn check_unpublished<'a>(&self, (held, limit): On<'a>) -> Call<'a> {
+        let checkout = crate::pool::typed::<M>(held.clone());
+        Box::pin(async move {
+            let Ok(log) = log_on(&checkout) else { return Ok(()) };
+            step(&checkout, "listing the publications", limit, || log.check_unpublished()).await
+        })
     }
 
     fn participant<'a>(&self, (held, limit): On<'a>, must_prepare: bool) -> Call<'a, Participant> {

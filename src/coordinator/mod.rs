@@ -118,6 +118,7 @@ impl Coordinator {
             name: name.into(),
             members: Vec::new(),
             create_log: true,
+            subscribers_have_table: false,
             settles: false,
             interval: Duration::from_secs(10),
         }
@@ -188,6 +189,7 @@ pub struct Builder {
     name: String,
     members: Vec<(String, Box<dyn Member>)>,
     create_log: bool,
+    subscribers_have_table: bool,
     settles: bool,
     interval: Duration,
 }
@@ -217,6 +219,19 @@ impl Builder {
     /// ```
     pub fn create_tables(mut self, on: bool) -> Self {
         self.create_log = on;
+        self
+    }
+
+    /// Says that the subscribers of each PostgreSQL publication `FOR ALL TABLES` have the decision table too. Otherwise
+    /// [`start`](Self::start) refuses a database with such a publication, as its first commit would halt them. Default off.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
+    /// let builder = scopepool::Coordinator::builder("bank").pool("eu", &pool).subscribers_have_table(true);
+    /// # Ok(()) }
+    /// ```
+    pub fn subscribers_have_table(mut self, on: bool) -> Self {
+        self.subscribers_have_table = on;
         self
     }
 
@@ -267,6 +282,9 @@ impl Builder {
         for (name, member) in self.members {
             let enrol = async {
                 let held = member.connect(Purpose::Recovery).await?;
+                if !self.subscribers_have_table {
+                    member.check_unpublished((&held, STEP_LIMIT)).await?;
+                }
                 if self.create_log {
                     member.create_log((&held, STEP_LIMIT)).await?;
                 }

@@ -9,7 +9,7 @@ use crate::manager::sql_log::SqlLog;
 use crate::manager::{Decision, Outcome, Participant};
 use crate::rules::catalog::Catalog;
 use crate::rules::codes::{Meaning, NotFinished, explain_prepare, met_a_lock};
-use crate::rules::decisions::{FENCE, IDENTITY, Survey, Table};
+use crate::rules::decisions::{FENCE, IDENTITY, PUBLICATIONS, Survey, Table};
 use crate::rules::postgres::{identifier, literal};
 use crate::rules::receipts::{ANSWERED_FOR, KEPT_FOR};
 use crate::sql::Dialect;
@@ -67,6 +67,22 @@ impl<C: Sync> Log<'_, C> {
             )),
             _ => Ok(()),
         }
+    }
+
+    /// Fails if logical replication would send the table's rows to subscribers, which stop if they lack the table.
+    pub(super) async fn check_unpublished(&self) -> Result<(), Error> {
+        if self.table().0 != Dialect::Postgres {
+            return Ok(());
+        }
+        let names = self.ask(PUBLICATIONS).await?;
+        if names.is_empty() {
+            return Ok(());
+        }
+        Err(Error::config(format!(
+            "the publications {names:?} are FOR ALL TABLES, so a subscriber that lacks scopepool.decisions would stop at \
+             the first commit; run Postgres::DECISION_TABLE_SQL on each subscriber, and then give the coordinator \
+             `subscribers_have_table(true)`"
+        )))
     }
 
     /// The identity that the table holds, on a database where anything more than a read would wait for the writers.

@@ -235,6 +235,10 @@ impl Suspicion {
     }
 }
 
+/// An expression for whether a MySQL server takes no writes. From MariaDB 12, `read_only` is a word and not a number.
+pub const MYSQL_IS_READ_ONLY: &str =
+    "(concat(@@read_only) NOT IN ('0', 'OFF') OR concat(@@innodb_read_only) NOT IN ('0', 'OFF'))";
+
 /// Whether a session should be able to write.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Writable {

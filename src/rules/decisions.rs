@@ -1,5 +1,8 @@
 //! The decision table and its SQL, on each database. This is a stored format: `docs/two-phase-commit.md` specifies it.
 
+use std::sync::LazyLock;
+
+use super::codes::MYSQL_IS_READ_ONLY;
 use super::postgres::{self, Command};
 use crate::manager::Decision;
 use crate::sql::Dialect::{self, MySql, Postgres, Sqlite};
@@ -44,10 +47,22 @@ const POSTGRES_SURVEY: &str = "\
     LEFT JOIN pg_catalog.pg_namespace n ON n.nspname = 'scopepool' \
     LEFT JOIN pg_catalog.pg_class c ON c.relnamespace = n.oid AND c.relname = 'decisions'";
 
-const MYSQL_SURVEY: &str = "SELECT coalesce(DATABASE(), ''); \
-    SELECT coalesce(max(IF(engine = 'InnoDB', 'sound', engine)), '') FROM information_schema.tables \
-        WHERE table_schema = DATABASE() AND table_name = 'scopepool_decisions'; \
-    SELECT IF(@@read_only + 0, 'true', 'false')";
+static MYSQL_SURVEY: LazyLock<String> = LazyLock::new(|| {
+    format!(
+        "SELECT coalesce(DATABASE(), ''); \
+         SELECT IF(@@log_bin AND @@binlog_format = 'STATEMENT', '{LOGS_STATEMENTS}', \
+                coalesce(max(IF(engine = 'InnoDB', 'sound', engine)), '')) \
+            FROM information_schema.tables WHERE table_schema = DATABASE() AND table_name = 'scopepool_decisions'; \
+         SELECT IF({MYSQL_IS_READ_ONLY}, 'true', 'false')"
+    )
+});
+
+/// Stands for the table's state on a MySQL server that refuses every write at read committed.
+const LOGS_STATEMENTS: &str = "logs statements";
+
+/// Gives the publications that send the rows of every table to their subscribers, and so would send the decisions.
+pub const PUBLICATIONS: &str =
+    "SELECT pubname::text FROM pg_catalog.pg_publication WHERE puballtables ORDER BY 1";
 
 const SQLITE_SURVEY: &str = "SELECT 'main'; \
     SELECT coalesce(max('sound'), '') FROM main.sqlite_master WHERE name = 'scopepool_decisions'";
@@ -78,7 +93,7 @@ pub const IDENTITY: Decision<'static> = Decision { coordinator: "", transaction:
 pub struct Survey {
     /// The session's role on PostgreSQL, and its database on the others.
     pub home: String,
-    /// `sound`, or the name of an engine that has no transactions, or empty if there is no table.
+    /// `sound`, the name of an engine that has no transactions, `LOGS_STATEMENTS`, or empty if there is no table.
     table: String,
     pub is_replica: bool,
     /// `None` if it is kept in the table.
@@ -121,6 +136,9 @@ impl Survey {
         match self.table.as_str() {
             _ if self.home.is_empty() => lacks.push("the connection string names no database".into()),
             "" => lacks.push(format!("the table {} is missing; run {}", table.name(), table.how_to_create())),
+            LOGS_STATEMENTS => lacks.push(
+                "binlog_format is STATEMENT, which cannot log the coordinator's writes at read committed; set it to ROW or MIXED".into(),
+            ),
             "sound" if self.has_rights => {}
             "sound" => lacks.push(table.missing_rights(&self.home)),
             engine => lacks.push(format!("the table {} uses {engine}; change that to InnoDB", table.name())),
@@ -278,7 +296,7 @@ impl Table {
     pub fn survey(self) -> &'static str {
         match self.0 {
             Postgres => POSTGRES_SURVEY,
-            MySql => MYSQL_SURVEY,
+            MySql => &MYSQL_SURVEY,
             Sqlite => SQLITE_SURVEY,
         }
     }
@@ -394,7 +412,9 @@ impl Table {
 /// tenant's role needs no right on the table. A user that cannot take that role keeps the one that it has.
 pub(super) fn at_home(home: &str) -> [Command; 2] {
     const THERE: &str = "SELECT pg_catalog.set_config('role', \
-        CASE WHEN pg_catalog.pg_has_role(session_user, $1::name, 'MEMBER') THEN $1 ELSE own END, true) \
+        CASE WHEN pg_catalog.pg_has_role(session_user, $1::name, \
+            CASE WHEN pg_catalog.current_setting('server_version_num')::int < 160000 THEN 'MEMBER' ELSE 'SET' END) \
+        THEN $1 ELSE own END, true) \
         FROM pg_catalog.set_config('scopepool.role', pg_catalog.current_setting('role'), true) AS own";
     const BACK: &str =
         "SELECT pg_catalog.set_config('role', pg_catalog.current_setting('scopepool.role'), true)";

@@ -109,3 +109,26 @@ impl AsyncWrite for Pipe {
         Poll::Ready(Ok(()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// `decode` and `bridge` rely on all of this, and the driver documents none of it.
+    #[test]
+    fn one_poll_writes_a_request_and_one_more_delivers_its_reply() {
+        let ((client, mut driver), cx) = (Offline::open(&[]), &mut Context::from_waker(Waker::noop()));
+        let mut query = pin!(client.batch_execute("SELECT 1"));
+        assert!(query.as_mut().poll(cx).is_pending() && driver.take_written().is_empty());
+        assert!(driver.poll(cx).is_pending());
+        assert_eq!(driver.take_written(), &b"Q\0\0\0\x0dSELECT 1\0"[..]);
+
+        // The same poll reads a reply and writes the next request.
+        let mut later = pin!(client.batch_execute("SELECT 2"));
+        assert!(later.as_mut().poll(cx).is_pending());
+        driver.show([&b"C\0\0\0\x0dSELECT 1\0"[..], READY]);
+        assert!(driver.poll(cx).is_pending() && !driver.has_unread());
+        assert!(matches!(query.poll(cx), Poll::Ready(Ok(()))) && later.poll(cx).is_pending());
+        assert_eq!(driver.take_written(), &b"Q\0\0\0\x0dSELECT 2\0"[..]);
+    }
+}

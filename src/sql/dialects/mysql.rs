@@ -8,6 +8,8 @@ use crate::sql::lexer::Token;
 use crate::sql::statement::{StatementSoFar, Visitor};
 
 const WRITES: &[&str] = &["insert", "update", "delete", "replace", "do"];
+/// The words after which `ANALYZE` gathers statistics. After any other, MariaDB runs and explains a statement.
+const ANALYZES_TABLES: &[&str] = &["table", "tables", "local", "no_write_to_binlog"];
 /// The statements before which the server commits, unless they create or drop a temporary table.
 const COMMIT_FIRST: &[&str] = &[
     "alter",
@@ -40,6 +42,13 @@ impl Visitor for Reader<'_> {
         let (verb, last) = (statement.verb(), statement.behind[0]);
         self.0.take_token(statement, token, true);
         if verb.is("set") && token.names(&["autocommit", "completion_type"]) {
+            self.0.controls(Control::Implicit);
+        }
+        // On MariaDB, any item of a SET can change an account, which commits.
+        let starts_an_item = |before: Token<'_>| before.is("set") || before == Token::Symbol(b',');
+        let sets_account = token.is("password") && starts_an_item(last)
+            || token.is("role") && last.is("default") && starts_an_item(statement.behind[1]);
+        if verb.is("set") && statement.depth == 0 && sets_account {
             self.0.controls(Control::Implicit);
         }
         if token.is("temporary") && verb.is("create") {
@@ -75,8 +84,13 @@ impl Visitor for Reader<'_> {
         let (control, leaves_state) = if self.0.end_statement(statement, Dialect::MySql) {
             // MariaDB's BEGIN NOT ATOMIC starts a block of any statements.
             (Control::None, second.is("not"))
-        } else if verb.is_any(QUERIES) || verb.is_any(WRITES) {
+        } else if verb.is_any(QUERIES)
+            || verb.is_any(WRITES)
+            || verb.is("analyze") && !second.is_any(ANALYZES_TABLES)
+        {
             (Control::None, false)
+        } else if verb.is("drop") && second.is("prepare") {
+            (Control::None, true)
         } else if verb.is_any(&["create", "drop"]) && is_temporary {
             // MariaDB commits before it creates a sequence, even a temporary one.
             let is_sequence =

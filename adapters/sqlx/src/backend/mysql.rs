@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use scopepool::adapter::Dialect;
 use scopepool::manager::{Begin, Progress, Properties, Role, Standing};
-use scopepool::rules::codes::Code;
+use scopepool::rules::codes::{Code, MYSQL_IS_READ_ONLY};
 use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
@@ -98,7 +98,7 @@ impl Driver for MySql {
             // state, so that a primary which has stepped down is dialled again.
             let (end, locks) = if after_loan { ("ROLLBACK;", "release_all_locks()") } else { ("", "0") };
             let sql = AssertSqlSafe(format!(
-                "{end} SELECT @@read_only + 0 AS server, {locks} AS value; {COUNT_CHANGES}; {USER_VARIABLES}"
+                "{end} SELECT {MYSQL_IS_READ_ONLY} AS server, {locks} AS value; {COUNT_CHANGES}; {USER_VARIABLES}"
             ));
             let rows = match sqlx::raw_sql(sql).fetch_all(connection).await {
                 Err(sqlx::Error::Database(_)) => return Ok(None),
@@ -188,7 +188,7 @@ impl Driver for MySql {
 
     fn greet(connection: &mut MySqlConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
         Box::pin(async move {
-            let set_up = format!("{AUTOCOMMIT}; SELECT @@read_only + 0");
+            let set_up = format!("{AUTOCOMMIT}; SELECT {MYSQL_IS_READ_ONLY}");
             let rows = sqlx::raw_sql(AssertSqlSafe(set_up)).fetch_all(&mut *connection).await?;
             let is_writable = Self::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)? == "0";
             let (id, server) = identify(connection).await?;
