@@ -39,6 +39,8 @@ const SMALL_LOG: &str = "--innodb-log-file-size=8M";
 fn launch(folder: &Scratch, program: PathBuf, arguments: &[&str]) -> Command {
     let mut command = folder.command(program);
     command.arg("--no-defaults").arg(format!("--datadir={}/data", folder.path().display())).args(arguments);
+    // A server that starts deletes the temporary tables in its folder, which can crash another that is using them.
+    command.env("TMPDIR", folder.path());
     command
 }
 
@@ -101,6 +103,12 @@ impl MySqlServer {
 
     /// Shuts it down in good order, and starts it again.
     pub fn restart(&mut self) {
+        self.restart_with(&[]);
+    }
+
+    /// The same, with further arguments.
+    pub fn restart_with(&mut self, arguments: &[&str]) {
+        self.command.args(arguments);
         terminate(&mut self.process, Signal::Terminate);
         self.scratch.write("init.sql", "");
         self.scratch.write("log.err", "");
