@@ -10,6 +10,7 @@ use crate::context::Frame;
 use crate::manager::Condition;
 use crate::pool::{AnyCheckout, Site};
 use crate::rules::unfinished::Tenure;
+use crate::sql::hidden::Hidden;
 use crate::sql::script::Leaves;
 use crate::sql::{Access, Control, Effects};
 
@@ -32,14 +33,16 @@ impl<M: Manager> Handle<M> {
     #[inline]
     pub(crate) fn note_statement(&self, lease: &mut Lease<M>, effects: &Effects) {
         self.note_tenant(lease, effects);
-        if lease.is_in_transaction() && !lease.is_read_only && effects.access != Access::Reads {
+        let may_write = effects.access == Access::Writes || effects.hidden >= Hidden::InTriggers;
+        if may_write && lease.is_in_transaction() && !lease.is_read_only {
             lease.checkout().may_have_written.store(true, Relaxed);
         }
         if effects.control == Control::None || lease.is_in_transaction() {
             return;
         }
-        let chains = effects.ending.is_some() && effects.script.leaves() == Leaves::Open;
-        if chains || lease.checkout().condition() != Condition::InTransaction {
+        // The connection's condition may already show a BEGIN that has just been sent.
+        if effects.script.leaves() == Leaves::Open || lease.checkout().condition() != Condition::InTransaction
+        {
             self.note_begin(lease, self.site);
         }
         lease.must_end_its_transaction = Some(effects.control).filter(|_| lease.tenure == Tenure::OneCall);

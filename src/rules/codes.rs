@@ -428,3 +428,6 @@ impl NotFinished {
 pub fn savepoint_never_opened(error: &Error) -> bool {
     error.sqlstate() == Some("3B001") || follows_an_abort(error)
 }
+
+#[cfg(test)]
+mod tests;

@@ -40,7 +40,7 @@ pub fn judge(ending: Ending, evidence: Evidence) -> Result<(), Error> {
     let (error, is_known_undone) = match evidence {
         Evidence::Confirmed(None) => return Ok(()),
         Evidence::Confirmed(Some(error)) if Meaning::of(&error) == Some(Meaning::Unreplicated) => {
-            (error, false)
+            return Err(error);
         }
         // Nothing takes a commit back. But after a savepoint, an error aborts the transaction around it.
         Evidence::Confirmed(Some(_)) if ending == Ending::Transaction => return Ok(()),
@@ -90,7 +90,7 @@ pub fn escaped(what: &str) -> Error {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::rules::codes::Code;
+    use crate::rules::codes::{Code, unreplicated};
 
     fn postgres(sqlstate: &str, is_fatal: bool) -> Error {
         Code::Postgres { sqlstate, is_fatal, routine: None, message: "" }.meaning().error(
@@ -117,6 +117,10 @@ mod tests {
             (postgres("40001", false), [None, UNDONE, UNDONE, UNDONE, DOUBT]),
             (postgres("57014", false), [None, UNDONE, UNDONE, DOUBT, DOUBT]),
             (postgres("08P01", false), [None, UNDONE, DOUBT, DOUBT, DOUBT]),
+            (postgres("40003", false), [None, UNDONE, DOUBT, DOUBT, DOUBT]),
+            (postgres("25P03", true), [None, UNDONE, UNDONE, UNDONE, DOUBT]),
+            (unreplicated(), [DOUBT; 5]),
+            (mysql(1999), [None, UNDONE, DOUBT, DOUBT, DOUBT]),
             (postgres("57P01", true), [None, UNDONE, DOUBT, DOUBT, DOUBT]),
             (mysql(1213), [None, UNDONE, UNDONE, UNDONE, DOUBT]),
             (mysql(1317), [None, UNDONE, UNDONE, DOUBT, DOUBT]),
@@ -148,7 +152,9 @@ mod tests {
     #[test]
     fn a_branch_in_doubt_leaves_none_about_a_commit_that_it_has_prevented() {
         let vote = failure(Ending::Transaction, Evidence::Unconfirmed(postgres("57P01", true)));
-        assert_eq!(decision(&Err(vote.clone())), None);
+        assert_eq!((decision(&Ok(())), decision(&Err(vote.clone()))), (Some(Outcome::Commit), None));
+        assert_eq!(reported::<()>(Err(vote.clone())).unwrap_err().to_string(), vote.to_string());
+        assert_eq!(reported::<()>(Err(postgres("23503", false))).unwrap_err().kind(), ErrorKind::InDoubt);
         assert_eq!(decision(&judge(Ending::Transaction, Evidence::Vetoed(vote))), Some(Outcome::Rollback));
     }
 }

@@ -136,7 +136,13 @@ impl Effects {
     /// The effects of work whose SQL the pool cannot see. This is for the project's own adapters.
     #[doc(hidden)]
     pub fn unseen() -> Self {
-        Self { control: Control::Unknown, access: Access::Calls, changes_data: true, ..Self::default() }
+        Self {
+            control: Control::Unknown,
+            access: Access::Calls,
+            hidden: Hidden::InRoutines,
+            changes_data: true,
+            ..Self::default()
+        }
     }
 
     /// Whether it has a `BEGIN`, a `COMMIT`, a `ROLLBACK` or the like.

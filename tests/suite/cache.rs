@@ -336,3 +336,16 @@ async fn over_random_settings_and_migrations_it_answers_as_the_uncached_driver_d
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_write_whose_rows_cannot_be_read_says_that_it_has_committed() {
+    const PUT: &str = "INSERT INTO t VALUES ($1) RETURNING (SELECT value FROM pairs)";
+    let (bench, pool) = Bench::with_pool(1).await;
+    bench.sql("CREATE TYPE wide AS (x int)").await;
+    bench.sql("CREATE TABLE pairs AS SELECT ROW(1)::wide AS value").await;
+    pool.query(PUT, &[&1]).await.unwrap();
+    bench.sql("ALTER TYPE wide ADD ATTRIBUTE y int").await;
+    bench.relay.once(harness::Fault::Cut, |message| message.asks("pg_type"));
+    assert_fails(pool.query(PUT, &[&2]).await, scopepool::ErrorKind::InDoubt, "has run and committed");
+    assert_eq!(bench.ids().await, [1, 2]);
+}

@@ -219,7 +219,7 @@ async fn a_begin_that_fails_keeps_its_statement_from_running() -> Result<(), Err
     let backend = pid_of(&pool).await?;
     let swallowed = serializable.run(async { pid_of(&pool).await.or(Ok::<_, Error>(0)) }).await;
     assert_fails(swallowed, scopepool::ErrorKind::RolledBack, "hot standby");
-    pool.batch_execute("SET work_mem = '9MB'").await?;
+    pool.get().await?.batch_execute("SET work_mem = '9MB'").await?;
     assert_eq!(pid_of(&pool).await?, backend, "it is kept, and a standby can be reset");
     Ok(())
 }

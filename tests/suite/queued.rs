@@ -196,9 +196,10 @@ async fn outside_a_managed_transaction_it_has_run_when_it_returns() -> Result<()
     scope(async {
         queue(&pool, 1).await?;
         assert_eq!(bench.ids().await, [0, 1]);
-        pool.get().await?.begin().await?;
+        let db = pool.get().await?;
+        db.begin().await?;
         assert_fails(queue_a_duplicate(&pool).await, Database, "duplicate key");
-        pool.get().await?.rollback().await
+        db.rollback().await
     })
     .await
 }

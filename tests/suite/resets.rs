@@ -64,11 +64,14 @@ async fn a_plain_read_has_none() -> Result<(), Error> {
 #[tokio::test]
 async fn each_pipelined_write_is_a_borrower_even_after_one_that_fails() -> Result<(), Error> {
     let (bench, pool) = with_a_trigger().await;
+    let lock = "CREATE FUNCTION lock(n int) RETURNS int LANGUAGE plpgsql AS 'BEGIN PERFORM pg_advisory_lock(8); RETURN n + 0 / (n % 3); END'";
+    bench.sql(lock).await;
     let view = pool.pipelined();
     let write = async |n: i32| {
         // Every third one leaves state and then fails, so the server skips its reset.
-        let sql = "INSERT INTO t SELECT $1::int WHERE pg_try_advisory_lock(8) AND 1 / ($1 % 3 + (random() * 0)::int) >= 0";
-        assert_eq!(view.execute(sql, &[&n]).await.is_ok(), n % 3 != 0);
+        let sql = "INSERT INTO t VALUES (lock($1))";
+        let result = view.execute(sql, &[&n]).await;
+        assert_eq!(result.is_ok(), n % 3 != 0, "{n}: {result:?}");
         Ok::<_, Error>(())
     };
     try_join_all((1..=60).map(write)).await?;

@@ -464,3 +464,23 @@ async fn queued_writes_on_several_branches_commit_or_fail_as_one() -> Result<(),
     assert_eq!((pair.count("t").await, pair.prepared().trim()), ([1, 1], ""));
     Ok(())
 }
+
+#[tokio::test]
+async fn a_member_of_the_pools_role_that_may_not_take_it_writes_its_receipt_as_itself() -> Result<(), Error> {
+    let pair = Pair::new(&[]).await;
+    let admin = &pair.pools[0];
+    admin.batch_execute(Postgres::DECISION_TABLE_SQL).await?;
+    let has_the_option = pair.server.sql("SHOW server_version_num").parse::<u32>().unwrap() >= 160_000;
+    admin
+        .batch_execute(&format!(
+            "CREATE ROLE app LOGIN PASSWORD 'p'; CREATE ROLE batch LOGIN PASSWORD 'p'; GRANT app TO batch {};
+             GRANT USAGE ON SCHEMA scopepool TO app; GRANT ALL ON t, scopepool.decisions TO app",
+            if has_the_option { "WITH SET FALSE" } else { "" }
+        ))
+        .await?;
+    let [app, batch] = ["app", "batch"].map(|user| admin.with_credentials(Credentials::new(user, "p")));
+    let _coordinator = Coordinator::builder("bank").pool("app", &app).settle_commits(true).start().await?;
+    transaction(insert(&batch, 1)).await?;
+    assert_eq!(admin.query("SELECT FROM t, scopepool.decisions", &[]).await?.len(), 1);
+    Ok(())
+}

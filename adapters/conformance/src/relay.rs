@@ -1,10 +1,12 @@
-//! A relay that knows no protocol, so that it serves every database.
+//! A relay that reads no protocol, so that it serves every database.
 
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
+use tokio::time::timeout;
 
 /// What happens to a request.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -19,6 +21,30 @@ pub enum Mishap {
     SilentReply,
     /// The client is cut off, and the server gets the request at [`Trap::deliver`].
     Late,
+    /// The server runs the request, and the client gets an error with this SQLSTATE in place of the reply.
+    PostgresError(&'static str),
+    /// The same, with MySQL's error number.
+    MySqlError(u16),
+    /// The server never gets the request, and the client is told that its session has ended, with this SQLSTATE.
+    PostgresEndsSession(&'static str),
+}
+
+impl Mishap {
+    /// The error that the client gets, if the relay makes one up.
+    fn reply(self) -> Option<Vec<u8>> {
+        let postgres = |severity: &str, code: &str| {
+            let fields = format!("S{severity}\0V{severity}\0C{code}\0Mmade up\0\0");
+            [b"E", &(fields.len() as u32 + 4).to_be_bytes()[..], fields.as_bytes()].concat()
+        };
+        match self {
+            Self::PostgresError(code) => Some([&postgres("ERROR", code)[..], b"Z\0\0\0\x05I"].concat()),
+            Self::PostgresEndsSession(code) => Some(postgres("FATAL", code)),
+            Self::MySqlError(number) => {
+                Some([b"\x10\0\0\x01\xff", &number.to_le_bytes()[..], b"#HY000made up"].concat())
+            }
+            _ => None,
+        }
+    }
 }
 
 /// Passes everything on, until it is set for a request.
@@ -87,6 +113,7 @@ async fn relay(mut client: TcpStream, server: (String, u16), state: Arc<State>) 
                 match mishap {
                     _ if bytes.is_empty() => return Ok(()),
                     Some(Mishap::LostRequest) => return Ok(()),
+                    Some(ends @ Mishap::PostgresEndsSession(_)) => return client.write_all(&ends.reply().unwrap()).await,
                     Some(Mishap::Late) => {
                         *state.late.lock().unwrap() = Some((server, bytes.into()));
                         return Ok(());
@@ -98,6 +125,12 @@ async fn relay(mut client: TcpStream, server: (String, u16), state: Arc<State>) 
                 ([], _) => return Ok(()),
                 (bytes, None) => client.write_all(bytes).await?,
                 (_, Some(Mishap::SilentReply)) => {}
+                (_, Some(replaces @ (Mishap::PostgresError(_) | Mishap::MySqlError(_)))) => {
+                    // The reply can come in parts.
+                    while matches!(timeout(Duration::from_millis(200), server.read(&mut reply)).await, Ok(Ok(1..))) {}
+                    client.write_all(&replaces.reply().unwrap()).await?;
+                    mishap = None;
+                }
                 (_, Some(mishap)) => {
                     state.is_closed.fetch_or(mishap == Mishap::LostServer, SeqCst);
                     // The reply can come in parts, and the server must get to the end of the request.

@@ -44,7 +44,7 @@ benches! {
     native: Native on Postgres + native_manager + managers + server_managers + postgres_managers,
     diesel_postgres: Diesel on Postgres + native_manager,
     sqlx_postgres: Sqlx on Postgres + loans + postgres_loans + managers + server_managers + postgres_managers,
-    sqlx_mysql: Sqlx on MySql + loans + managers + server_managers,
+    sqlx_mysql: Sqlx on MySql + loans + managers + server_managers + mysql_managers,
     sqlx_sqlite: Sqlx on Sqlite + loans + managers,
     sea_orm_postgres: SeaOrm on Postgres + loans + postgres_loans,
     sea_orm_mysql: SeaOrm on MySql + loans,

@@ -30,6 +30,8 @@ pub(crate) struct Checkout<M: Manager> {
     condemned: AtomicBool,
     /// An operation was dropped before its end, and has not been stopped since.
     abandoned: AtomicBool,
+    /// It was destroyed in place of a rollback, which has ended its transaction.
+    is_ended_by_force: AtomicBool,
     /// An error has shown that the server or the link has cut it off.
     cut_off: AtomicBool,
     /// SQL has set a tenant on its session.
@@ -59,6 +61,7 @@ impl<M: Manager> Checkout<M> {
             stopwatch,
             condemned: false.into(),
             abandoned: false.into(),
+            is_ended_by_force: false.into(),
             cut_off: false.into(),
             has_tenant_by_hand: false.into(),
             may_have_written: false.into(),
@@ -216,6 +219,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
         match self.pool.resource.condition(self.connection()) {
             Condition::Clean | Condition::ResetDue if self.is_abandoned() => Condition::Busy,
             Condition::ResetDue => Condition::Clean,
+            Condition::InTransaction if self.is_ended_by_force.load(Relaxed) => Condition::Dirty,
             condition => condition,
         }
     }
@@ -329,6 +333,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
             let result = self.step("the rollback", self.pool.settings.cleanup_timeout, rollback).await;
             result.map_err(|error| {
                 self.revoke(destroyed_by(&error));
+                self.is_ended_by_force.store(true, Relaxed);
                 // Destroying a connection rolls back only the work that has not escaped its transaction.
                 let fault = self.pool.resource.fault(self.connection());
                 fault.filter(|fault| fault.kind() == ErrorKind::InDoubt).unwrap_or(error)

@@ -92,7 +92,7 @@ impl Pending {
     fn judge(&self, error: Error, summary: Summary) -> Result<(), Error> {
         self.session.end_if_lost(self.effects);
         let error = self.session.state.lock().locks.explain(error);
-        if !summary.sent || summary.skipped {
+        if summary.has_not_run(&error) {
             return Err(error);
         }
         let autocommit = match &self.way {

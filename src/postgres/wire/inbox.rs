@@ -7,7 +7,7 @@ use bytes::{Buf, BytesMut};
 use super::message::{Message, split_text};
 use super::request::{Keep, Request};
 use crate::Error;
-use crate::rules::codes::unreplicated;
+use crate::rules::codes::{Meaning, unreplicated};
 use crate::rules::outcome::Evidence;
 
 /// A reader is handed about this much at a time.
@@ -45,6 +45,14 @@ pub(crate) struct Summary {
     pub is_unreplicated: bool,
 }
 
+impl Summary {
+    /// Whether it is known that nothing of the request has run, given that it has ended in `error`. An error that a proxy has
+    /// made up can stand for the whole of its flight, and so does not show that the server skipped anything.
+    pub fn has_not_run(&self, error: &Error) -> bool {
+        !self.sent || self.skipped && Meaning::of(error) != Some(Meaning::Unclear)
+    }
+}
+
 /// The next piece of a reply.
 pub(crate) struct Part {
     /// Whole messages.
@@ -62,10 +70,9 @@ impl Part {
 
     /// What this whole reply shows of a command that ends a transaction or a savepoint.
     pub fn evidence(self) -> Evidence {
-        let Summary { sent, finished, skipped, .. } = self.summary;
         match self.end.and_then(Result::err) {
-            Some(error) if !sent || skipped => Evidence::NotRun(error),
-            Some(error) if finished == 0 => Evidence::Unconfirmed(error),
+            Some(error) if self.summary.has_not_run(&error) => Evidence::NotRun(error),
+            Some(error) if self.summary.finished == 0 => Evidence::Unconfirmed(error),
             error => Evidence::Confirmed(error),
         }
     }

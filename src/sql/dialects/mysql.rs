@@ -72,8 +72,7 @@ impl Visitor for Reader<'_> {
         }
         if verb.is("set") && statement.depth == 0 {
             let outlasts_the_session =
-                token.is_any(&["global", "persist", "persist_only", "password", "statement"])
-                    || token.is("role") && last.is("default");
+                sets_account || token.is_any(&["global", "persist", "persist_only", "statement"]);
             self.0.ends_in_state = (statement.is_at_start() || self.0.ends_in_state) && !outlasts_the_session;
         }
     }

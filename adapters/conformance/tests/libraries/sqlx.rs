@@ -141,9 +141,9 @@ async fn what_the_hook_sets_up_outlives_a_reset() {
             (&*connection).execute("SET lock_timeout = 1234").await.map(drop).map_err(scopepool::Error::other)
         });
     let pool = PgPool::from(builder.build().unwrap());
-    pool.execute("SET lock_timeout = 1; PREPARE mine AS SELECT").await.unwrap();
+    scopepool::scope(pool.execute("SET lock_timeout = 1; PREPARE mine AS SELECT")).await.unwrap();
     assert_eq!(query_scalar::<_, String>("SHOW lock_timeout").fetch_one(&pool).await.unwrap(), "1234ms");
-    pool.execute("PREPARE mine AS SELECT").await.unwrap();
+    scopepool::scope(pool.execute("PREPARE mine AS SELECT")).await.unwrap();
 }
 
 #[tokio::test]
@@ -174,7 +174,11 @@ async fn behind_a_pooler_no_state_is_set_and_nothing_is_cancelled_by_process_id(
     let (bench, pool) =
         open::<sqlx::Postgres>(Engine::Postgres, |manager| manager.transaction_pooler(true)).await;
     assert!(
-        pool.execute("SET lock_timeout = 1").await.unwrap_err().to_string().contains("transaction pooler")
+        scopepool::scope(pool.execute("SET lock_timeout = 1"))
+            .await
+            .unwrap_err()
+            .to_string()
+            .contains("transaction pooler")
     );
     bench.abandon(pool.execute(bench.slow())).await;
     finishes(pool.execute("SELECT")).await.unwrap();

@@ -119,7 +119,11 @@ async fn a_borrower_leaves_nothing_behind() {
     assert_eq!(query_scalar::<_, String>("SHOW lock_timeout").fetch_one(&pool).await.unwrap(), "0");
     bench.abandon(async { pool.acquire().await.unwrap().execute(bench.slow()).await }).await;
     finishes(library_function(&pool, 2)).await.unwrap();
-    scope(async { pool.execute("BEGIN").await.and(library_function(&pool, 3).await) }).await.unwrap();
+    let in_a_local_transaction = async {
+        let handle = pool.get().await?;
+        handle.execute("BEGIN").await.and(library_function(&pool, 3).await)
+    };
+    scope(in_a_local_transaction).await.unwrap();
     pool.execute("SELECT").await.unwrap();
     assert_eq!(bench.committed().await, [2]);
 }

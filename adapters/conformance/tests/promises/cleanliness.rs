@@ -1,7 +1,9 @@
 //! What the next borrower sees, on a pool of one.
 
 use conformance::{Bench, Engine, Failure, Setup};
-use scopepool::{Transaction, scope, transaction};
+use scopepool::{Scope, Transaction, transaction};
+
+use super::on_purpose;
 
 /// Everything that a session can carry, as text.
 const STATE: &str = "SELECT concat_ws(' ', current_user, session_user, current_setting('search_path'),
@@ -39,9 +41,10 @@ pub async fn no_session_state_reaches_the_next_borrower_and_the_pools_own_stays(
         for is_lent in [false, true] {
             let dirty = async {
                 if is_lent { pool.execute_lent(sql) } else { pool.execute_text(sql) }.await?;
-                pool.text(STATE).await
+                assert_ne!(pool.text(STATE).await?, clean, "{sql} should leave a trace");
+                on_purpose()
             };
-            assert_ne!(scope(dirty).await?, clean, "{sql} should leave a trace");
+            assert_eq!(Scope::new().run(dirty).await.unwrap_err().kind, None);
             assert_eq!(pool.text(STATE).await?, clean, "after {sql}");
         }
     }

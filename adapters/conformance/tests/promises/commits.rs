@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_util::stream::FuturesUnordered;
 use futures_util::{FutureExt, StreamExt};
 use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
-use scopepool::{Propagation, Transaction, scope, transaction};
+use scopepool::{Propagation, Scope, Transaction, transaction};
 use tokio::sync::Barrier;
 
 use conformance::{Bench, Engine, Failure, Mishap, Setup, Subject, eventually};
@@ -99,19 +99,22 @@ pub async fn transaction_control_is_refused_in_a_managed_transaction(bench: &Ben
 
 pub async fn a_commit_by_sql_is_true_too(bench: &Bench) {
     let db = bench.pool(1);
-    let committed = scope(async {
-        db.execute("BEGIN").await.unwrap();
-        db.insert(1).await.unwrap();
-        db.execute("ROLLBACK").await.unwrap();
-        db.execute("BEGIN").await.unwrap();
-        db.insert(2).await.unwrap();
-        db.insert(2).await.unwrap_err();
-        if bench.engine == Engine::Postgres {
-            db.execute("BEGIN").await.unwrap_err();
-        }
-        db.execute("COMMIT").await.is_ok()
-    });
-    assert_eq!(committed.await, bench.engine != Engine::Postgres);
+    let committed = Scope::new()
+        .run(async {
+            db.execute("BEGIN").await.unwrap();
+            db.insert(1).await.unwrap();
+            db.execute("ROLLBACK").await.unwrap();
+            db.execute("BEGIN").await.unwrap();
+            db.insert(2).await.unwrap();
+            db.insert(2).await.unwrap_err();
+            if bench.engine == Engine::Postgres {
+                db.execute("BEGIN").await.unwrap_err();
+            }
+            db.execute("COMMIT").await
+        })
+        .await
+        .is_ok();
+    assert_eq!(committed, bench.engine != Engine::Postgres);
     db.insert(3).await.unwrap();
     assert_eq!(bench.committed().await, if bench.engine == Engine::Postgres { &[3][..] } else { &[2, 3] });
 }

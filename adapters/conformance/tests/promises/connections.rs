@@ -24,8 +24,8 @@ pub async fn the_next_borrower_gets_a_clean_connection(bench: &Bench) {
     assert_eq!(scope(async { db.execute(set).await.and(db.numbers(ask).await) }).await.unwrap(), [7]);
     assert_ne!(db.numbers(ask).await.unwrap(), [7]);
 
-    scope(async { db.execute("BEGIN").await.and(db.insert(1).await) }).await.unwrap();
-    db.execute("BEGIN").await.unwrap();
+    scope(db.execute_text("BEGIN; INSERT INTO t (id) VALUES (1)")).await.unwrap();
+    db.get().await.unwrap().execute_text("BEGIN").await.unwrap();
     db.insert(2).await.unwrap();
     assert_eq!(bench.committed().await, [2]);
 }

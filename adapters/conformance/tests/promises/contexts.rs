@@ -211,7 +211,7 @@ pub async fn the_sandbox_keeps_read_only_mode_and_deferred_constraints(bench: &B
         for refused in
             [db.read_only().insert(1).await, Transaction::new().read_only(true).run(db.insert(1)).await]
         {
-            assert!(refused.unwrap_err().message.contains("read-only"));
+            assert!(refused.unwrap_err().message.replace('-', "").contains("readonly"));
         }
         db.insert(2).await.unwrap();
         if defers {

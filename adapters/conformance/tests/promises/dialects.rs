@@ -51,7 +51,7 @@ pub async fn a_database_in_memory_never_pretends_to_use_a_file(bench: &Bench) {
     let file = folder.path().join("copy");
     for text in [format!("VACUUM INTO '{}'", file.display()), format!("ATTACH '{}' AS more", file.display())]
     {
-        let refusal = db.execute(&text).await.unwrap_err();
+        let refusal = scopepool::scope(db.execute(&text)).await.unwrap_err();
         assert_eq!(refusal.kind, Some(Misuse), "{refusal:?}");
         assert!(refusal.message.contains("in memory"), "{refusal:?}");
     }

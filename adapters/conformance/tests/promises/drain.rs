@@ -1,14 +1,15 @@
 //! Shutting down: what has begun finishes, and nothing else starts.
 
+use std::sync::OnceLock;
 use std::time::Duration;
 
-use conformance::{Bench, Failure, Subject, assert_fails, eventually};
+use conformance::{Bench, Failure, Mishap, Setup, Subject, assert_fails, eventually};
 use futures_util::FutureExt;
 use scopepool::ErrorKind::{Closed, RolledBack};
-use scopepool::{Context, scope, transaction};
+use scopepool::{Context, Transaction, scope, transaction};
 use tokio::sync::oneshot;
 
-use super::ms;
+use super::{ms, settling};
 
 /// Longer than any test may take.
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -88,4 +89,37 @@ pub async fn at_its_deadline_it_forces_even_if_nobody_waits_for_it(bench: &Bench
     };
     assert_fails(transaction(body).await, RolledBack, "by force");
     assert_eq!(bench.committed().await, [0; 0]);
+}
+
+pub async fn a_retry_that_has_begun_makes_its_further_attempts(bench: &Bench) -> Result<(), Failure> {
+    let (pool, drain) = (bench.pool(1), OnceLock::new());
+    let body = || async {
+        pool.insert(1).await?;
+        if drain.get().is_none() {
+            drain.get_or_init(|| tokio::spawn(pool.drain(PATIENCE)));
+            eventually(async || pool.core().is_closed()).await;
+            Context::current()
+                .before_commit(async { Err(scopepool::Error::other("a conflict").retryable()) })?;
+        }
+        Ok::<_, Failure>(())
+    };
+    Transaction::new().retry(1, body).await?;
+    drain.into_inner().unwrap().await.unwrap();
+    assert_eq!(bench.committed().await, [1]);
+    Ok(())
+}
+
+pub async fn a_commit_is_settled_though_its_pool_is_closing(bench: &Bench) -> Result<(), Failure> {
+    let (pool, trap) = bench.trapped_pool(Setup::of(1)).await;
+    let _coordinator = settling(&*pool).await;
+    let body = async {
+        pool.insert(1).await?;
+        let closing = tokio::spawn(pool.core().close());
+        eventually(async || pool.core().is_closed()).await;
+        trap.set("COMMIT", Mishap::LostReply);
+        Ok::<_, Failure>(closing)
+    };
+    transaction(body).await?.await.unwrap();
+    assert_eq!((trap.has_sprung(), bench.committed().await), (true, vec![1]));
+    Ok(())
 }

@@ -29,9 +29,9 @@ pub async fn an_unknown_reply_to_a_commit_is_in_doubt_or_settled(bench: &Bench) 
         assert_fails(handle.execute_text("COMMIT").await, InDoubt, "may or may not");
     }
     // A lone write commits too.
-    let update = "UPDATE t SET n = 1";
-    trap.set(update, doubtful_replies(bench)[0]);
-    assert_fails(db.execute_text(update).await, InDoubt, "may or may not");
+    let update = if bench.engine == Engine::Postgres { "UPDATE t SET n = $1" } else { "UPDATE t SET n = ?" };
+    trap.set("ABCDDCBA", doubtful_replies(bench)[0]);
+    assert_fails(db.execute_with(update, i64::from_be_bytes(*b"ABCDDCBA")).await, InDoubt, "may or may not");
 
     let other = postgres_beside(bench).await;
     let second = other.pool(1);

@@ -36,6 +36,7 @@ macro_rules! everywhere {
             contexts::the_librarys_own_transaction_nests
             contexts::the_sandbox_keeps_read_only_mode_and_deferred_constraints
             contexts::the_sandbox_leaves_nothing
+            drain::a_retry_that_has_begun_makes_its_further_attempts
             drain::a_running_scope_finishes_with_its_transactions_tasks_and_hooks
             drain::at_its_deadline_it_forces_even_if_nobody_waits_for_it
             drain::requests_that_are_waiting_are_served_and_later_ones_are_refused
@@ -49,6 +50,8 @@ macro_rules! everywhere {
             propagation::a_joined_body_that_fails_or_is_cancelled_dooms_the_whole
             propagation::a_statement_that_its_savepoint_awaits_says_why_it_gives_up
             propagation::statements_from_outside_a_savepoint_wait_their_turn
+            read_only::a_view_sees_the_writes_of_its_transaction
+            read_only::read_only_work_in_a_writing_transaction_cannot_write
             scopes::a_scope_and_its_inner_contexts_take_turns_on_one_connection
             scopes::a_scope_inside_a_transaction_changes_nothing
             scopes::a_scope_rolls_back_what_is_unfinished_however_it_ends
@@ -74,6 +77,10 @@ macro_rules! everywhere {
             transactions::code_inside_can_ask_and_can_mark_rollback_only
             transactions::the_explicit_form_is_ended_by_hand_or_by_its_drop
             two_phase::two_writers_commit_or_roll_back_together
+            unfinished::a_plain_scope_lets_others_only_end_a_transaction_whose_handle_is_gone
+            unfinished::a_scope_that_can_fail_reports_the_writes_that_it_rolls_back
+            unfinished::one_call_on_the_pool_cannot_begin_or_end_a_transaction
+            unfinished::the_scope_layer_never_answers_200_for_a_lost_write
         }
     };
 }
@@ -90,9 +97,12 @@ macro_rules! sessions {
             contexts::a_nested_body_undoes_only_itself
             contexts::a_timeout_stops_the_statement_and_rolls_back
             contexts::a_wait_for_a_suspended_transaction_ends
+            read_only::a_body_without_a_transaction_that_asks_for_read_only_cannot_write
             scopes::a_scope_releases_its_clean_connections_on_request
             services::a_scopes_setting_reaches_all_inside_it_or_is_refused
             tasks::attached_work_that_is_aborted_or_in_mid_statement_commits_nothing
+            unfinished::a_transaction_that_a_borrower_leaves_open_takes_no_later_write
+            unfinished::state_that_would_be_undone_at_once_is_refused
         }
     };
 }
@@ -122,6 +132,7 @@ macro_rules! server_sessions {
             commits::a_lost_connection_rolls_back
             handles::an_unshareable_handle_outlives_scopes_and_serves_one_transaction_after_another
             handles::outside_any_context_a_handle_holds_its_connection_until_it_drops
+            read_only::a_refused_write_of_a_view_costs_no_connection
             scopes::a_scope_that_runs_a_statement_while_it_lends_gets_another_connection
             scopes::an_inner_context_borrows_a_clean_connection_and_gives_it_back
             transactions::a_timeout_cancels_the_statement_and_destroys_the_connection
@@ -258,6 +269,7 @@ macro_rules! mysql {
             outcomes::a_lone_write_is_stored_whatever_the_servers_defaults
             outcomes::no_statement_commits_unnoticed
             resets::nothing_that_a_routine_or_a_trigger_sets_reaches_the_next_borrower
+            unfinished::turning_autocommit_off_begins_a_transaction
         }
     };
 }
@@ -273,6 +285,7 @@ macro_rules! sqlite {
             dialects::the_function_replace_is_no_write
             replicas::replicas_are_refused_by_name
             resets::a_temporary_table_is_gone_however_its_schema_was_quoted
+            two_phase::recovery_goes_before_the_writers_that_wait_for_it
         }
     };
 }
@@ -323,6 +336,9 @@ macro_rules! managers {
 macro_rules! server_managers {
     () => {
         tests! {
+            drain::a_commit_is_settled_though_its_pool_is_closing
+            error_codes::an_unknown_reply_to_a_commit_is_in_doubt_or_settled
+            error_codes::settling_calls_nothing_undone_that_leaves_no_receipt
             settling::a_commit_that_times_out_is_settled
             settling::a_doubt_that_remains_has_an_id_that_any_copy_can_ask_for
             settling_servers::one_pool_needs_only_its_rights_and_the_start_names_those
@@ -334,9 +350,24 @@ macro_rules! server_managers {
 macro_rules! postgres_managers {
     () => {
         tests! {
+            error_codes::a_session_that_was_ended_for_idling_has_rolled_back
+            error_codes::the_servers_transaction_timeout_is_a_timeout_and_is_not_retried
             settling::a_commit_that_hangs_in_the_server_is_ended_and_settled
             settling_servers::a_commit_that_the_standby_lacks_is_not_yet_called_committed
+            settling_servers::a_commit_whose_wait_for_the_standby_is_cancelled_is_not_yet_ok
             settling_servers::a_crash_and_a_failover_under_load_fail_no_request_and_repeat_none
+            settling_servers::a_publication_of_all_tables_is_refused_before_it_halts_its_subscribers
+        }
+    };
+}
+
+/// The same, on MySQL and MariaDB.
+macro_rules! mysql_managers {
+    () => {
+        tests! {
+            servers::a_dial_that_offline_mode_refuses_is_tried_again_inside_the_wait
+            servers::a_server_whose_storage_is_read_only_is_dialled_again
+            settling_servers::a_binary_log_of_statements_is_named_as_the_cause
         }
     };
 }

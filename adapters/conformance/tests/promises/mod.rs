@@ -10,12 +10,14 @@ pub mod contexts;
 pub mod deadlines;
 pub mod dialects;
 pub mod drain;
+pub mod error_codes;
 pub mod failover;
 pub mod handles;
 pub mod loans;
 pub mod outcomes;
 pub mod poolers;
 pub mod propagation;
+pub mod read_only;
 pub mod replicas;
 pub mod resets;
 pub mod sandbox;
@@ -32,6 +34,7 @@ pub mod tenant_exits;
 pub mod tenants;
 pub mod transactions;
 pub mod two_phase;
+pub mod unfinished;
 
 use std::time::Duration;
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use conformance::{Bench, Engine, Failure, Subject, outside};
 use harness::{Direction, MySqlServer, Relay, Server};
 use scopepool::ErrorKind::{InDoubt, Misuse};
-use scopepool::{Coordinator, Propagation, Transaction, scope, transaction};
+use scopepool::{Coordinator, Propagation, Scope, Transaction, transaction};
 
 /// Runs `attempt` with one id after another while each commit is cancelled, until the real server has sent a
 /// command's tag and then an error. That attempt must be `Ok`, and each before it must be true.
@@ -63,7 +63,9 @@ pub async fn a_cancel_that_follows_the_commit_does_not_undo_it(bench: &Bench) {
     let whole = async |id| db.execute_text(&format!("BEGIN; {}; COMMIT", insert(id))).await;
     until_a_cancel_follows_the_commit(place, 40..60, whole).await;
     let local = async |id| {
-        scope(async { db.begin_local().await.and(db.insert(id).await).and(db.commit_local().await) }).await
+        Scope::new()
+            .run(async { db.begin_local().await.and(db.insert(id).await).and(db.commit_local().await) })
+            .await
     };
     until_a_cancel_follows_the_commit(place, 60..80, local).await;
 
@@ -91,7 +93,7 @@ pub async fn a_proxys_error_in_reply_to_a_commit_is_in_doubt(bench: &Bench) {
     let by_sql = async { db.execute("BEGIN").await.and(db.insert(1).await).and(db.execute("COMMIT").await) };
     for result in [
         transaction(db.insert(1)).await,
-        scope(by_sql).await,
+        Scope::new().run(by_sql).await,
         db.execute_text("BEGIN; INSERT INTO t (id) VALUES (1); COMMIT").await,
         db.insert(1).await,
     ] {
@@ -161,6 +163,8 @@ pub async fn no_statement_commits_unnoticed(bench: &Bench) {
             "SET STATEMENT lock_wait_timeout = 9 FOR CREATE TABLE made (id int)",
             "EXECUTE IMMEDIATE 'COMMIT'",
             "BACKUP STAGE START",
+            "SET @a = 1, PASSWORD FOR nobody = ''",
+            "SET DEFAULT ROLE NONE",
         ]);
     }
     for (id, text) in (0..).zip(texts) {
@@ -174,7 +178,18 @@ pub async fn no_statement_commits_unnoticed(bench: &Bench) {
         assert!(kind == Some(InDoubt) || !bench.committed().await.contains(&id), "{text}");
         assert!(was_refused || !text.starts_with("CREATE") || !text.contains("TEMPORARY SEQUENCE"), "{text}");
         assert!(!was_refused || !text.contains("scratch"), "{text}");
+        assert!(was_refused || !text.contains("PASSWORD") && !text.contains("ROLE"), "{text}");
     }
+    let analyze = if MySqlServer::is_oracles() { "EXPLAIN ANALYZE SELECT 1" } else { "ANALYZE SELECT 1" };
+    let look_alikes = async {
+        db.insert(99).await?;
+        for text in ["PREPARE mine FROM 'SELECT 1'", "DROP PREPARE mine", analyze, "SET @password = 1"] {
+            db.execute_text(text).await?;
+        }
+        Err::<(), _>(Failure::own())
+    };
+    assert_eq!(transaction(look_alikes).await.unwrap_err().kind, None);
+    assert!(!bench.committed().await.contains(&99));
 }
 
 pub async fn a_lone_write_is_stored_whatever_the_servers_defaults(bench: &Bench) {

@@ -2,7 +2,7 @@
 
 use conformance::{Bench, Failure, Setup, assert_fails, eventually, outside};
 use harness::{Bouncer, Server};
-use scopepool::{ErrorKind, Transaction, scope, transaction};
+use scopepool::{ErrorKind, Scope, Transaction, scope, transaction};
 
 use super::{ms, tenant};
 
@@ -117,7 +117,7 @@ pub async fn what_the_server_sets_reaches_none_of_a_poolers_other_clients(
                     assert_eq!(outside(&bouncer.url(), LEFT).await, [0], "{sql}, way {way}");
                     Ok::<_, Failure>(())
                 };
-                scope(in_a_scope_that_goes_on).await?;
+                Scope::new().run(in_a_scope_that_goes_on).await?;
             }
         }
     }

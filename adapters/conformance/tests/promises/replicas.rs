@@ -313,7 +313,7 @@ pub async fn a_read_that_a_standby_cancels_runs_again_on_the_primary(bench: &Ben
         (view.numbers(SLOW_THERE).map(|rows| rows.map(drop)).boxed_local(), true),
         (reading().retry(1, || db.execute(SLOW_THERE)).boxed_local(), true),
         (reading().run(db.execute(SLOW_THERE)).boxed_local(), false),
-        (scope(in_its_own_transaction).boxed_local(), false),
+        (Scope::new().run(in_its_own_transaction).boxed_local(), false),
     ] {
         let (result, ()) = tokio::join!(read, conflict());
         assert_eq!(result.is_ok(), runs_again, "{result:?}");

@@ -69,7 +69,8 @@ async fn run(db: &dyn Subject, sql: &str, way: usize) -> Result<(), Failure> {
         4 => transaction(db.execute(sql)).await,
         5 => transaction(async { db.execute(sql).await.and(on_purpose()) }).await.or(Ok(())),
         6 => {
-            scope(async { db.begin_local().await.and(db.execute(sql).await).and(db.commit_local().await) })
+            Scope::new()
+                .run(async { db.begin_local().await.and(db.execute(sql).await).and(db.commit_local().await) })
                 .await
         }
         7 => db.get().await?.execute_text(sql).await,

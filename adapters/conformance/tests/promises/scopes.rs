@@ -12,20 +12,21 @@ pub async fn statements_commit_one_by_one_unless_a_local_transaction_is_open(
     bench: &Bench,
 ) -> Result<(), Failure> {
     let pool = bench.pool(2);
-    scope(async {
-        pool.insert(1).await?;
-        assert_eq!(bench.committed().await, [1]);
-        pool.get().await?.core().begin().await?;
-        pool.insert(2).await?;
-        assert_eq!(bench.committed().await, [1]);
-        pool.execute_text("COMMIT").await?;
-        pool.execute_text("BEGIN").await?;
-        pool.insert(3).await?;
-        pool.get().await?.core().rollback().await?;
-        assert_fails(pool.get().await?.core().commit().await, Misuse, "no local transaction");
-        Ok::<_, Failure>(())
-    })
-    .await?;
+    Scope::new()
+        .run(async {
+            pool.insert(1).await?;
+            assert_eq!(bench.committed().await, [1]);
+            pool.get().await?.core().begin().await?;
+            pool.insert(2).await?;
+            assert_eq!(bench.committed().await, [1]);
+            pool.execute_text("COMMIT").await?;
+            pool.execute_text("BEGIN").await?;
+            pool.insert(3).await?;
+            pool.get().await?.core().rollback().await?;
+            assert_fails(pool.get().await?.core().commit().await, Misuse, "no local transaction");
+            Ok::<_, Failure>(())
+        })
+        .await?;
     assert_eq!(bench.committed().await, [1, 2]);
     Ok(())
 }
@@ -94,7 +95,6 @@ pub async fn a_scope_can_commit_what_is_unfinished_and_reports_a_failure(
         RolledBack,
         "duplicate key",
     );
-    Scope::new().run(pool.execute_text("BEGIN; INSERT INTO t (id) VALUES (3)")).await?;
     assert_eq!(bench.committed().await, [1]);
     Ok(())
 }
@@ -103,15 +103,16 @@ pub async fn an_inner_context_leaves_its_scopes_local_transaction_alone(
     bench: &Bench,
 ) -> Result<(), Failure> {
     let pool = bench.pool(2);
-    scope(async {
-        pool.execute_text("SET application_name = 'outer'; BEGIN; INSERT INTO t (id) VALUES (1)").await?;
-        assert_eq!(scope(pool.setting("application_name")).await?, "");
-        transaction(pool.insert(2)).await?;
-        assert_eq!((pool.status().in_use, bench.committed().await), (1, vec![2]));
-        assert_eq!(pool.setting("application_name").await?, "outer");
-        pool.execute_text("COMMIT").await
-    })
-    .await?;
+    Scope::new()
+        .run(async {
+            pool.execute_text("SET application_name = 'outer'; BEGIN; INSERT INTO t (id) VALUES (1)").await?;
+            assert_eq!(scope(pool.setting("application_name")).await?, "");
+            transaction(pool.insert(2)).await?;
+            assert_eq!((pool.status().in_use, bench.committed().await), (1, vec![2]));
+            assert_eq!(pool.setting("application_name").await?, "outer");
+            pool.execute_text("COMMIT").await
+        })
+        .await?;
     assert_eq!(bench.committed().await, [1, 2]);
     Ok(())
 }

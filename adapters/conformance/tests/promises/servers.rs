@@ -1,6 +1,6 @@
 //! Servers, accounts and poolers that are set up in less usual ways.
 
-use conformance::{Bench, Engine, Failure, Setup, eventually, outside};
+use conformance::{Alias, Bench, Engine, Failure, Setup, eventually, outside};
 use futures_util::future::join_all;
 use harness::{Bouncer, MySqlServer, Server};
 use scopepool::{Scope, Transaction};
@@ -164,4 +164,47 @@ pub async fn the_pools_own_commands_take_no_snapshot(bench: &Bench) {
     let repeatable = || Transaction::new().isolation(scopepool::Isolation::RepeatableRead);
     assert!(repeatable().setting("app.tenant", "a").run(body(1)).await.unwrap());
     assert!(Scope::new().setting("app.tenant", "a").run(repeatable().run(body(2))).await.unwrap());
+}
+
+/// A cloud's reader is set up so, and the writer's name can lead to one for a while after a failover.
+pub async fn a_server_whose_storage_is_read_only_is_dialled_again(bench: &Bench) -> Result<(), Failure> {
+    let [mut reader, writer] =
+        [(); 2].map(|()| MySqlServer::start(&[], "CREATE DATABASE shop;\nCREATE TABLE shop.t (id bigint);"));
+    reader.restart_with(&["--innodb-read-only"]);
+    let name = Alias::to(writer.port()).await;
+    let db = bench.library.open(bench.engine, &[&MySqlServer::url(name.port, "shop")], 1);
+    db.insert(1).await?;
+    for is_lent in [false, true] {
+        let write = async || {
+            if is_lent { db.execute_lent("INSERT INTO t VALUES (1)").await } else { db.insert(1).await }
+        };
+        name.move_to(reader.port());
+        db.core().clear();
+        db.ids().await?;
+        name.move_to(writer.port());
+        write().await.unwrap_err();
+        eventually(async || write().await.is_ok()).await;
+    }
+    Ok(())
+}
+
+pub async fn a_dial_that_offline_mode_refuses_is_tried_again_inside_the_wait(bench: &Bench) {
+    let primary = Primary::start(bench.engine);
+    let Primary::MySql(server) = &primary else { unreachable!() };
+    let (admin, db) =
+        (MySqlServer::url(server.port(), "shop"), bench.library.open(bench.engine, &[&primary.url()], 1));
+    // MariaDB has no offline mode, and comes closest to it when it may have no more connections.
+    let [off, on] = match MySqlServer::is_oracles() {
+        true => ["SET GLOBAL offline_mode = ON", "SET GLOBAL offline_mode = OFF"],
+        false => [
+            "ALTER USER clerk@'127.0.0.1' WITH MAX_USER_CONNECTIONS -1",
+            "ALTER USER clerk@'127.0.0.1' WITH MAX_USER_CONNECTIONS 0",
+        ],
+    };
+    outside(&admin, off).await;
+    let come_back = async {
+        tokio::time::sleep(super::ms(300)).await;
+        outside(&admin, on).await
+    };
+    tokio::join!(db.insert(1), come_back).0.unwrap();
 }

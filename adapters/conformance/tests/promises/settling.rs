@@ -8,7 +8,7 @@ use conformance::{Bench, Engine, Failure, Mishap, Setup, Subject, assert_fails, 
 use futures_util::future::try_join_all;
 use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
 use scopepool::manager::Outcome;
-use scopepool::{Context, Error, Isolation, Propagation, Scope, Transaction, scope, transaction};
+use scopepool::{Context, Error, Isolation, Propagation, Scope, Transaction, transaction};
 
 use super::{address, log, logged, on_purpose, settling, with};
 
@@ -39,7 +39,9 @@ pub async fn only_writers_leave_receipts_and_those_are_deleted(bench: &Bench) ->
 
     transaction(db.insert(2)).await?;
     transaction(db.execute_lent("INSERT INTO t (id) VALUES (3)")).await?;
-    scope(async { db.begin_local().await.and(db.insert(4).await).and(db.commit_local().await) }).await?;
+    Scope::new()
+        .run(async { db.begin_local().await.and(db.insert(4).await).and(db.commit_local().await) })
+        .await?;
     assert_eq!(logged(bench, 2).await, 3);
     coordinator.recover().await?;
     assert_eq!((logged(bench, 2).await, bench.committed().await), (0, vec![1, 2, 3, 4]));
@@ -56,12 +58,13 @@ pub async fn a_local_transaction_that_sql_has_made_read_only_still_commits(
     let db = bench.pool(1);
     let _coordinator = settling(&*db).await;
     let begin = if bench.engine == Engine::Sqlite { "BEGIN" } else { "START TRANSACTION READ ONLY" };
-    scope(async {
-        db.execute_text(begin).await?;
-        assert_eq!(db.first("SELECT abs(count(*)) AS n FROM t").await?, 0);
-        db.commit_local().await
-    })
-    .await
+    Scope::new()
+        .run(async {
+            db.execute_text(begin).await?;
+            assert_eq!(db.first("SELECT abs(count(*)) AS n FROM t").await?, 0);
+            db.commit_local().await
+        })
+        .await
 }
 
 /// The table as the release of version 2 created it. These must not follow later changes.
@@ -146,7 +149,9 @@ pub async fn a_commit_whose_reply_is_lost_has_committed(bench: &Bench) -> Result
     let (result, hooks) = insert_with_hooks(&*db, 1, Transaction::new()).await;
     assert_eq!((result?, hooks), ((), [1, 0]));
     trap.set("COMMIT", Mishap::LostReply);
-    scope(async { db.begin_local().await.and(db.insert(2).await).and(db.commit_local().await) }).await?;
+    Scope::new()
+        .run(async { db.begin_local().await.and(db.insert(2).await).and(db.commit_local().await) })
+        .await?;
     assert!(trap.has_sprung());
     coordinator.recover().await?;
     assert_eq!((bench.committed().await, logged(bench, 2).await), (vec![1, 2], 0));
@@ -295,7 +300,7 @@ pub async fn writes_that_no_text_shows_are_settled_too(bench: &Bench) -> Result<
         db.insert(2).await.and(db.execute("SET TRANSACTION READ ONLY").await).and(db.commit_local().await)
     };
     assert_fails(
-        scope(async { db.begin_local().await.and(then_read_only.await) }).await,
+        Scope::new().run(async { db.begin_local().await.and(then_read_only.await) }).await,
         RolledBack,
         "made read-only after it had written",
     );

@@ -7,6 +7,7 @@ use std::time::Duration;
 use conformance::{
     Alias, Bench, Engine, Failure, Library, Node, Setup, Subject, assert_fails, eventually, outside,
 };
+use futures_util::FutureExt;
 use harness::{MySqlServer, Relay, Server};
 use scopepool::ErrorKind::{Config, InDoubt};
 use scopepool::manager::Outcome;
@@ -22,9 +23,13 @@ pub async fn a_receipt_takes_no_round_trip_of_its_own(bench: &Bench) -> Result<(
         let mut counts = Vec::new();
         for options in [Transaction::new(), Transaction::new().setting("role", "none")] {
             for text in ["UPDATE t SET n = 1", "SELECT 1"] {
-                options.run(db.execute(text)).await.unwrap();
-                let (result, count, _) = relay.record(options.run(db.execute(text))).await;
-                counts.push(result.map(|()| count).unwrap());
+                let run = async || {
+                    options.run(db.execute(text)).await.unwrap();
+                    // A reset in the background counts too.
+                    eventually(async || db.status().in_use == 0).await;
+                };
+                run().await;
+                counts.push(relay.record(run()).await.1);
             }
         }
         counts
@@ -151,4 +156,56 @@ pub async fn a_commit_that_the_standby_lacks_is_not_yet_called_committed(
     standby.boot();
     assert_eq!(other.outcome_of(error.commit_id().unwrap()).await?, Outcome::Commit);
     Ok(())
+}
+
+pub async fn a_commit_whose_wait_for_the_standby_is_cancelled_is_not_yet_ok(
+    bench: &Bench,
+) -> Result<(), Failure> {
+    const WAITING: &str = "FROM pg_stat_activity WHERE wait_event = 'SyncRep'";
+    let node = Node::primary(Engine::Postgres);
+    let (standby, url) = (synchronous_standby(node.postgres()), node.url());
+    let db = bench.library.open(Engine::Postgres, &[&url], 1);
+    let cancel =
+        format!("SELECT count(pg_cancel_backend(pid)) {WAITING} AND query_start < now() - '0.2s'::interval");
+    let text = db.execute_text("BEGIN; INSERT INTO t VALUES (3); COMMIT");
+    for mut commit in [Box::pin(transaction(db.insert(1))), db.insert(2), text] {
+        standby.stop();
+        tokio::select! {
+            biased;
+            () = eventually(async || outside(&url, &cancel).await == [1]) => {}
+            // The reply to the commit can overtake that to the cancel.
+            _ = (&mut commit).then(async |result| assert_fails(result, InDoubt, "standby")) => {
+                standby.boot();
+                continue;
+            }
+        }
+        // The native manager hears the server's warning. sqlx hides it, and there the commit goes on waiting.
+        let early = tokio::time::timeout(Duration::from_millis(500), &mut commit).await;
+        standby.boot();
+        match early {
+            Ok(result) => drop(assert_fails(result, InDoubt, "standby")),
+            Err(_) => commit.await?,
+        }
+    }
+    Ok(())
+}
+
+pub async fn a_publication_of_all_tables_is_refused_before_it_halts_its_subscribers(bench: &Bench) {
+    bench.outside("CREATE PUBLICATION everything FOR ALL TABLES").await;
+    let db = bench.pool(1);
+    let refusal = assert_fails(coordinator(&[&*db]).settle_commits(true).start().await, Config, "everything");
+    assert!(refusal.message.contains("subscribers_have_table(true)"), "{refusal:?}");
+    assert_eq!(bench.outside("SELECT count(*) FROM pg_namespace WHERE nspname = 'scopepool'").await, [0]);
+    let _coordinator =
+        coordinator(&[&*db]).settle_commits(true).subscribers_have_table(true).start().await.unwrap();
+    transaction(db.insert(1)).await.unwrap();
+}
+
+pub async fn a_binary_log_of_statements_is_named_as_the_cause(bench: &Bench) {
+    let server =
+        MySqlServer::start(&["--log-bin=binlog", "--binlog-format=STATEMENT"], "CREATE DATABASE shop;");
+    let db = bench.library.open(bench.engine, &[&MySqlServer::url(server.port(), "shop")], 1);
+    let refusal =
+        assert_fails(coordinator(&[&*db]).settle_commits(true).start().await, Config, "binlog_format");
+    assert!(!refusal.message.contains("GRANT"), "{refusal:?}");
 }

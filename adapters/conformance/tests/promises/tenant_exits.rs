@@ -164,7 +164,8 @@ pub async fn no_work_escapes_a_tenant_that_was_set_by_hand(bench: &Bench) -> Res
             // This view has its connection before the setting is made.
             db.read_only().text(WHO).await?;
             db.execute(sql).await?;
-            others_are_refused().await;
+            assert_eq!(db.read_only().text(WHO).await?, db.text(WHO).await?);
+            assert_fails(db.unshareable().text(WHO).await, Misuse, "Scope::setting");
             assert_fails(with(RequiresNew).run(db.text(WHO)).await, Misuse, "Scope::setting");
             with(Nested).run(db.text(WHO)).await.map(|_| ask_after_commit(&db))
         });

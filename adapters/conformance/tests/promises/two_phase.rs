@@ -1,12 +1,13 @@
 //! Two-phase commit through each library, between the bench's database and one on PostgreSQL.
 
 use conformance::{Bench, Engine, Failure, Mishap, Setup, assert_fails};
+use futures_util::future::join_all;
 use scopepool::ErrorKind::RolledBack;
 use scopepool::{Scope, Transaction, transaction};
 
 use super::{address, coordinator, log, logged, on_purpose};
 
-async fn postgres_beside(bench: &Bench) -> Bench {
+pub(super) async fn postgres_beside(bench: &Bench) -> Bench {
     if bench.engine == Engine::Postgres {
         bench.another().await
     } else {
@@ -149,5 +150,25 @@ pub async fn the_decider_commits_durably_and_cannot_idle_for_ever(bench: &Bench)
     Transaction::new().setting(DURABILITY, "remote_apply").setting(IDLING, "5min").run(both(3)).await?;
     lax.run(a.insert(4)).await?;
     assert_eq!(a.text(SEEN).await?, "on 1min, on 1min, remote_apply 5min, off 0");
+    Ok(())
+}
+
+/// Each writer holds SQLite's turn while it waits for the row that the unfinished branch has locked.
+pub async fn recovery_goes_before_the_writers_that_wait_for_it(bench: &Bench) -> Result<(), Failure> {
+    let other = postgres_beside(bench).await;
+    other.outside("INSERT INTO t (id) VALUES (1)").await;
+    let (a, (b, trap)) = (bench.pool(8), other.trapped_pool(Setup::of(8)).await);
+    let _coordinator = coordinator(&[&*a, &*b]).start().await?;
+    let both = async |id| a.insert(id).await.and(b.execute("UPDATE t SET n = n + 1").await);
+    trap.set("COMMIT PREPARED", Mishap::LostRequest);
+    let results = join_all((0..8).map(|id| transaction(both(id)))).await;
+    let failures: Vec<_> = results.into_iter().filter_map(Result::err).collect();
+    // On a slow machine, the writer that has the turn can give up before recovery is done.
+    assert!(trap.has_sprung() && failures.len() <= 1, "{failures:?}");
+    let stored = 8 - failures.len() as i64;
+    assert_eq!(
+        [bench.outside("SELECT count(*) FROM t").await, other.outside("SELECT n FROM t").await],
+        [[stored]; 2]
+    );
     Ok(())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use conformance::{Bench, Engine, Failure, Subject, assert_fails};
 use http::{Response, StatusCode};
-use scopepool::ErrorKind::{Misuse, RolledBack};
+use scopepool::ErrorKind::{InDoubt, Misuse, RolledBack};
 use scopepool::tower::ScopeLayer;
 use scopepool::{Propagation, Scope, scope, transaction};
 use tower::{Layer, ServiceExt, service_fn};
@@ -175,9 +175,10 @@ pub async fn turning_autocommit_off_begins_a_transaction(bench: &Bench) -> Resul
         .await;
     bench.outside(&format!("CREATE PROCEDURE turn_off() {OFF}")).await;
     let pool = bench.pool(1);
-    for sql in ["CALL leave_open()", "SET autocommit = 0; INSERT INTO t (id) VALUES (9)"] {
-        assert_fails(pool.execute_text(sql).await, RolledBack, "never committed");
-    }
+    assert_fails(pool.execute_text("CALL leave_open()").await, InDoubt, "never committed");
+    let text = pool.execute_text("SET autocommit = 0; INSERT INTO t (id) VALUES (9)");
+    assert_fails(text.await, RolledBack, "never committed");
+    pool.execute_text("CALL turn_off()").await?;
     for off in [OFF, "CALL turn_off()"] {
         let handler = async || pool.execute_text(off).await.and(pool.insert(9).await);
         assert_fails(scope(handler()).await, Misuse, "`Scope::run`");
