@@ -24,6 +24,8 @@ pub enum Fault {
     Cancel,
     CancelLast,
     ErrorAfter,
+    /// A commit happens, and an arbitrary error is the reply.
+    StrangeReply,
     /// The server ends the session.
     Terminate,
     Silence,
@@ -35,6 +37,9 @@ pub enum Fault {
     DropCaller,
     /// The future of the innermost step whose error is ignored is dropped, and the program goes on.
     DropStep,
+    /// The future of an outermost step, or of one whose error is ignored, is dropped after a poll. The position counts the
+    /// polls of all those, and not messages.
+    DropAtPoll,
 }
 
 /// Which fault is made, and where.
@@ -48,7 +53,7 @@ pub struct Position {
 }
 
 impl Fault {
-    pub const ALL: [Self; 13] = [
+    pub const ALL: [Self; 15] = [
         Self::CutBefore,
         Self::CutAfter,
         Self::Late,
@@ -56,16 +61,21 @@ impl Fault {
         Self::Cancel,
         Self::CancelLast,
         Self::ErrorAfter,
+        Self::StrangeReply,
         Self::Terminate,
         Self::Silence,
         Self::Unanswered,
         Self::Delay,
         Self::DropCaller,
         Self::DropStep,
+        Self::DropAtPoll,
     ];
 
-    pub fn trip(self) -> Trip {
-        match self {
+    /// What the relay does at the message with this number. `None` if it has no part in the fault.
+    pub fn trip(self, message: usize) -> Option<Trip> {
+        Some(match self {
+            Self::DropAtPoll => return None,
+            Self::StrangeReply => Trip::StrangeReply(message),
             Self::CutBefore => Trip::CutBefore,
             Self::CutAfter => Trip::CutAfter,
             Self::Late => Trip::Late,
@@ -75,7 +85,7 @@ impl Fault {
             Self::ErrorAfter => Trip::ErrorAfter,
             Self::Silence | Self::Unanswered => Trip::Silence,
             Self::Terminate | Self::Delay | Self::DropCaller | Self::DropStep => Trip::Hold,
-        }
+        })
     }
 
     /// False where it cannot be made, or another fault would do just the same.

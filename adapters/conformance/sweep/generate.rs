@@ -3,7 +3,7 @@
 use conformance::Library;
 use fastrand::Rng;
 
-use crate::program::{Control, Exit, Program, Step, Way};
+use crate::program::{Control, Exit, Program, ScopeKind, Step, Verb, Way};
 use crate::site::{Route, Target};
 
 const DEEPEST: u32 = 4;
@@ -47,6 +47,9 @@ pub fn delicate(target: Target) -> Vec<Program> {
             vec![Transaction(vec![Write(Way::Queued), Write(Way::Text)])],
             vec![Write(Way::TextThatCommits), ReadOnly],
             vec![Local(Control::ByMethod, vec![Write(Way::Lent)])],
+            vec![Step::Forgetful(Control::ByMethod, ScopeKind::Reporting, vec![Write(Way::Awaited)])],
+            vec![Step::Scope(vec![Step::Stray(Verb::Begin), Write(Way::Awaited)])],
+            vec![Transaction(vec![Write(Way::Queued), ReadOnly, Write(Way::Awaited)])],
         ]);
         if target.route != Route::MySql {
             programs.push(vec![Write(Way::Copy)]);
@@ -140,6 +143,8 @@ impl Generator {
                 (2 * tenants, (|body| Step::TenantTransaction('a', body), Inside::Managed)),
                 (1, (|body| Step::Local(Control::ByMethod, body), Inside::Local)),
                 (1, (|body| Step::Local(Control::BySql, body), Inside::Local)),
+                (1, (|body| Step::Forgetful(Control::BySql, ScopeKind::Reporting, body), Inside::Local)),
+                (1, (|body| Step::Forgetful(Control::ByMethod, ScopeKind::Plain, body), Inside::Local)),
             ])
         };
         make(self.body(inside, depth))
@@ -153,7 +158,9 @@ impl Generator {
             other * u32::from(self.target.is_native() || self.target.settles && self.is_postgres());
         let lends = u32::from(!self.target.is_native() && inside != Inside::Local);
         let exit = self.random.choice(EXITS).expect("there are some");
+        let verb = self.pick(&[(2, Verb::Begin), (1, Verb::Commit), (1, Verb::Rollback)]);
         self.pick(&[
+            (3 * u32::from(inside != Inside::Local), Step::Stray(verb)),
             (24, Step::Write(way)),
             (5 * u32::from(self.is_postgres() && inside != Inside::Local), Step::ReadOutside(exit)),
             (3 * lends, Step::ReadBesideLoan),

@@ -28,7 +28,7 @@ pub enum Step {
     ReadBesideLoan,
     /// The same, with a write on the pool.
     WriteBesideLoan,
-    /// Reads through a read-only view, which in a transaction is a branch of its own.
+    /// Reads through a read-only view, which must show its transaction's latest row.
     ReadOnly,
     /// Takes the first row of a stream, and drops the rest.
     Peek,
@@ -38,6 +38,8 @@ pub enum Step {
     Violate,
     /// A statement that the server refuses only at the commit.
     ViolateLate,
+    /// Sends this on the pool, wherever the step is, and ignores the error.
+    Stray(Verb),
     /// An error of the body's own.
     Fail,
     /// Registers an after-commit hook and an after-rollback hook.
@@ -58,6 +60,22 @@ pub enum Step {
     TenantTransaction(char, Vec<Step>),
     /// A scope with a local transaction around its steps.
     Local(Control, Vec<Step>),
+    /// A scope in which a helper begins a local transaction and drops its handle. The steps follow, and nobody commits.
+    Forgetful(Control, ScopeKind, Vec<Step>),
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Verb {
+    Begin,
+    Commit,
+    Rollback,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+pub enum ScopeKind {
+    Plain,
+    /// `Scope::run`, whose result can report a rollback.
+    Reporting,
 }
 
 /// How a write is sent.
@@ -127,6 +145,7 @@ impl Step {
             | Self::Scope(body)
             | Self::Tenant(_, body)
             | Self::TenantTransaction(_, body)
+            | Self::Forgetful(_, _, body)
             | Self::Local(_, body) => Some(body),
             _ => None,
         }

@@ -1,7 +1,9 @@
 //! Running a program's steps, and writing down what each was told.
 
 mod exits;
+mod mistakes;
 
+use std::sync::atomic::AtomicUsize;
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use conformance::{Failure, Subject};
@@ -10,7 +12,7 @@ use futures_util::{FutureExt, TryStreamExt};
 use scopepool::{Context, ErrorKind, Propagation, Scope, Transaction, scope};
 use tokio::sync::watch;
 
-use crate::fault::{Fault, PATIENCE};
+use crate::fault::{Fault, PATIENCE, Position};
 use crate::ledger::{Chain, Claim, Hooks, Ledger, Unit, Write};
 use crate::program::{Control, Step, Way};
 use crate::site::{Route, Target};
@@ -30,6 +32,8 @@ pub struct Run {
     /// Another pool on the first database, which has `require_setting`.
     strict: Arc<dyn Subject>,
     fault: Option<Fault>,
+    /// How many polls have left a future pending that could be dropped, and after which of them it is.
+    polls: (AtomicUsize, Option<usize>),
     /// The id of its first row. The others count up from that.
     first_id: i64,
     ledger: Mutex<Ledger>,
@@ -65,11 +69,13 @@ impl Run {
         target: Target,
         pools: &[Arc<dyn Subject>],
         strict: Arc<dyn Subject>,
-        fault: Option<Fault>,
+        position: Option<Position>,
         first_id: i64,
     ) -> Arc<Self> {
+        let fault = position.map(|position| position.fault);
+        let polls = (0.into(), position.filter(|it| it.fault == Fault::DropAtPoll).map(|it| it.message));
         let (ledger, drop_is_due) = Default::default();
-        Arc::new(Self { target, pools: pools.into(), strict, fault, first_id, ledger, drop_is_due })
+        Arc::new(Self { target, pools: pools.into(), strict, fault, polls, first_id, ledger, drop_is_due })
     }
 
     pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
@@ -78,12 +84,12 @@ impl Run {
 
     pub async fn all(self: &Arc<Self>, steps: &[Step]) {
         for step in steps {
-            self.unless_dropped(self.step(step, Place::default())).await;
+            self.unless_dropped(self.counting_polls(self.step(step, Place::default()))).await;
         }
     }
 
     /// Of several of these that are nested, the innermost is polled first, and so takes the drop.
-    async fn unless_dropped(&self, work: BoxFuture<'_, Ending>) {
+    async fn unless_dropped(&self, work: impl Future) {
         let mut is_due = self.drop_is_due.subscribe();
         tokio::select! {
             biased;
@@ -112,7 +118,7 @@ impl Run {
                 Step::ReadBesideLoan => {
                     let read = async {
                         self.read(&place, place.tenant, db.first(owned)).await?;
-                        self.read_back(&place).await
+                        self.read_back(db, &place).await
                     };
                     self.write_around(place.clone(), read).await
                 }
@@ -129,10 +135,15 @@ impl Run {
                 }
                 Step::ReadOutside(exit) => self.read_outside(*exit, place).await,
                 Step::ReadOther => self.statement(&place, other.first(count)).await,
-                Step::ReadOnly => self.statement(&place, db.read_only().first(count)).await,
+                Step::ReadOnly => {
+                    self.statement(&place, db.read_only().first(count)).await?;
+                    self.read_back(&*db.read_only(), &place).await
+                }
                 Step::Peek => self.statement(&place, db.stream("SELECT n FROM numbers").try_next()).await,
-                Step::SetState if is_mysql => self.statement(&place, db.execute("SET @state = 'left'")).await,
-                Step::SetState => self.statement(&place, db.execute("SET app.state = 'left'")).await,
+                Step::SetState => {
+                    let set = if is_mysql { "SET @state = 'left'" } else { "SET app.state = 'left'" };
+                    self.statement(&place, async { db.get().await?.execute_text(set).await }).await
+                }
                 Step::Violate => self.statement(&place, db.execute("INSERT INTO w (id) VALUES (-1)")).await,
                 Step::ViolateLate => self.statement(&place, db.execute("INSERT INTO child VALUES (1)")).await,
                 Step::Fail => Err(Failure::own()),
@@ -146,7 +157,9 @@ impl Run {
                 Step::Try(step) if self.fault == Some(Fault::DropStep) => {
                     self.unless_dropped(self.step(step, place)).map(Ok).await
                 }
-                Step::Try(step) => self.step(step, place).await.or(Ok(())),
+                Step::Try(step) => self.counting_polls(self.step(step, place)).map(Ok).await,
+                Step::Stray(verb) => self.stray(*verb, place).await,
+                Step::Forgetful(control, kind, steps) => self.forgetful(*control, *kind, steps, place).await,
                 Step::Join(steps) => join_all(steps.iter().map(|step| self.step(step, place.clone())))
                     .await
                     .into_iter()
@@ -165,7 +178,7 @@ impl Run {
                 Step::Tenant(tenant, steps) => {
                     for_tenant(*tenant).run(self.body(steps, &Place { tenant: Some(*tenant), ..place })).await
                 }
-                Step::Local(control, steps) => scope(self.local(*control, steps, place)).await,
+                Step::Local(control, steps) => Scope::new().run(self.local(*control, steps, place)).await,
             }
         })
     }
@@ -242,11 +255,11 @@ impl Run {
     }
 
     /// Reads the latest row that the managed transaction has written, which must be there.
-    async fn read_back(&self, place: &Place) -> Ending {
+    async fn read_back(&self, db: &dyn Subject, place: &Place) -> Ending {
         let Some(id) = self.ledger().latest_in(&place.chain).filter(|_| place.is_managed) else {
             return Ok(());
         };
-        let count = self.pools[0].first(&format!("SELECT count(*) AS n FROM w WHERE id = {id}"));
+        let count = db.first(&format!("SELECT count(*) AS n FROM w WHERE id = {id}"));
         let check =
             |count: &i64| self.ledger().misreads.extend((*count != 1).then(|| format!("missed row {id}")));
         self.statement(place, async { count.await.inspect(check) }).await

@@ -82,11 +82,16 @@ fn try_everywhere(
         run_all(site, purpose, programs.map(|program| Trial { position: None, program }).collect());
     let mut trials = Vec::new();
     for (Trial { program, .. }, report) in &done {
+        let polls = (0..report.polls).filter(|_| faults.contains(&Fault::DropAtPoll));
+        let positions =
+            polls.map(|message| Some(Position { fault: Fault::DropAtPoll, database: 0, message }));
+        trials.extend(positions.map(|position| Trial { position, program: program.clone() }));
         for (database, messages) in report.messages.iter().enumerate() {
             for (message, counted) in messages.iter().enumerate() {
                 let admitted = faults
                     .iter()
-                    .filter(|fault| counted.admits(fault.trip()) && fault.suits(site.target, program));
+                    .filter(|fault| fault.trip(message).is_some_and(|trip| counted.admits(trip)))
+                    .filter(|fault| fault.suits(site.target, program));
                 let positions = admitted.map(|fault| Some(Position { fault: *fault, database, message }));
                 trials.extend(positions.map(|position| Trial { position, program: program.clone() }));
             }
@@ -122,7 +127,9 @@ fn describe(target: Target, (trial, report): &(Trial, Report)) -> String {
     };
     for (database, messages) in report.messages.iter().enumerate() {
         for (number, counted) in messages.iter().enumerate() {
-            let here = trial.position.filter(|it| (it.database, it.message) == (database, number));
+            let here = trial.position.filter(|it| {
+                (it.database, it.message) == (database, number) && it.fault != Fault::DropAtPoll
+            });
             let mark = here.map(|position| format!("    <- {:?}", position.fault)).unwrap_or_default();
             text += &format!("  db{database} {number:3} {}{mark}\n", counted.summary);
         }

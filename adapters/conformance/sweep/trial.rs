@@ -33,6 +33,8 @@ pub struct Report {
     pub verdict: Verdict,
     /// What was sent to each database.
     pub messages: Vec<Vec<Counted>>,
+    /// How often a future that could have been dropped was left pending.
+    pub polls: usize,
     /// False if the run never came to its position.
     pub had_its_fault: bool,
     pub outcomes: Vec<Claim>,
@@ -92,8 +94,13 @@ impl Trial {
         let url = lane.url(0, relays[0].port(), self.fault());
         let requires = Requires::Setting("app.tenant");
         let strict = target.library.open_with(target.engine(), &[&url], Setup { requires, ..setup });
-        let report =
-            Report { verdict: Ok(()), messages: Vec::new(), had_its_fault: false, outcomes: Vec::new() };
+        let report = Report {
+            verdict: Ok(()),
+            messages: Vec::new(),
+            polls: 0,
+            had_its_fault: false,
+            outcomes: Vec::new(),
+        };
         let is_waiting = &Notify::new();
         let mut stage =
             Stage { lane, trial: self, relays, pools, strict, is_waiting, report, awaited: "the set-up" };
@@ -124,12 +131,15 @@ impl Stage<'_, '_> {
         }
         for (database, relay) in self.relays.iter().enumerate() {
             let here = position.filter(|position| position.database == database);
-            relay.arm(here.map(|position| (position.message, position.fault.trip())));
+            relay.arm(here.and_then(|it| Some((it.message, it.fault.trip(it.message)?))));
         }
         let first_id = fresh_ids();
-        let run = Run::new(target, &self.pools, self.strict.clone(), self.trial.fault(), first_id);
+        let run = Run::new(target, &self.pools, self.strict.clone(), *position, first_id);
         self.run_with_its_fault(&run).await;
         self.stop_counting();
+        self.report.polls = run.polls();
+        self.report.had_its_fault |=
+            position.is_some_and(|it| it.fault == Fault::DropAtPoll && it.message < run.polls());
 
         if let Some(coordinator) = &coordinator {
             self.awaited = "recovery";
@@ -144,7 +154,9 @@ impl Stage<'_, '_> {
         let rows = self.lane.rows(self.pools.len(), first_id..first_id + IDS).await;
         let ledger = run.ledger();
         self.report.outcomes = ledger.outcomes().collect();
-        let fails = |step: &Step| matches!(step, Step::Fail | Step::Violate | Step::ViolateLate);
+        let fails = |step: &Step| {
+            matches!(step, Step::Fail | Step::Violate | Step::ViolateLate | Step::Forgetful(..))
+        };
         if position.is_none() && !program.has(fails) {
             ledger.all_is_kept()?;
         }

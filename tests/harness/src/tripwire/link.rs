@@ -157,7 +157,9 @@ impl<C: Codec> Link<C> {
                 tokio::time::sleep(pause).await;
                 Ok(())
             }
-            Trip::Cancel | Trip::CancelLast | Trip::ErrorAfter => self.spoil(trip, message, to).await,
+            Trip::Cancel | Trip::CancelLast | Trip::ErrorAfter | Trip::StrangeReply(_) => {
+                self.spoil(trip, message, to).await
+            }
         }
     }
 

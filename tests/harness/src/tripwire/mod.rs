@@ -41,6 +41,8 @@ pub enum Trip {
     CancelLast,
     /// The command takes effect, and then fails as if it had been cancelled.
     ErrorAfter,
+    /// A commit takes effect, and its reply is replaced by an error whose code depends on this number.
+    StrangeReply(usize),
 }
 
 /// A message that was counted.
@@ -61,18 +63,20 @@ enum Kind {
         has_several: bool,
         /// A real server can still fail the command after it has taken effect.
         can_fail_late: bool,
+        commits: bool,
     },
     Other,
 }
 
 impl Counted {
-    /// Whether a real server could do at this message what `trip` does.
+    /// Whether a real server or proxy could do at this message what `trip` does.
     pub fn admits(&self, trip: Trip) -> bool {
         match trip {
             Trip::Stall(_) => self.kind == Kind::Start,
             Trip::Cancel => self.kind != Kind::Other,
             Trip::CancelLast => matches!(self.kind, Kind::Run { has_several: true, .. }),
             Trip::ErrorAfter => matches!(self.kind, Kind::Run { can_fail_late: true, .. }),
+            Trip::StrangeReply(_) => matches!(self.kind, Kind::Run { commits: true, .. }),
             Trip::CutBefore | Trip::CutAfter | Trip::Late | Trip::Silence | Trip::Hold => true,
         }
     }

@@ -10,14 +10,14 @@ const EXECUTE: u8 = 0x17;
 /// Fails as a statement does that `KILL QUERY` has stopped.
 const INTERRUPT: &str =
     "SIGNAL SQLSTATE '70100' SET MYSQL_ERRNO = 1317, MESSAGE_TEXT = 'Query execution was interrupted'";
-/// Error 1180, which a server or a proxy can give for a commit that has taken effect.
-const ERROR_DURING_COMMIT: &[u8] = b"\xff\x9c\x04#HY000Got error 1 during COMMIT";
+/// Errors that a server, a cluster or a proxy can give for a commit that has taken effect, and some that nobody knows.
+const AFTER_A_COMMIT: [u16; 8] = [1180, 3100, 3101, 2013, 1105, 1999, 4242, 7777];
 
 #[derive(Default)]
 pub(super) struct Codec {
     connection: Option<u32>,
-    /// How many more of the server's packets pass, before one is replaced by an error.
-    replaces_after: Option<usize>,
+    /// How many more of the server's packets pass, before one is replaced by the error with this number.
+    replaces_after: Option<(usize, u16)>,
 }
 
 fn packet(sequence: u8, payload: &[u8]) -> Vec<u8> {
@@ -45,12 +45,14 @@ impl link::Codec for Codec {
             QUIT => return None,
             QUERY => {
                 let sql = text(message);
-                let kind =
-                    Kind::Run { has_several: sql.contains("; "), can_fail_late: sql.ends_with("COMMIT") };
+                let commits = sql.ends_with("COMMIT");
+                let kind = Kind::Run { has_several: sql.contains("; "), can_fail_late: commits, commits };
                 (format!("Query {sql:.70}"), kind)
             }
             PREPARE => (format!("Prepare {:.70}", text(message)), Kind::Other),
-            EXECUTE => ("Execute".into(), Kind::Run { has_several: false, can_fail_late: false }),
+            EXECUTE => {
+                ("Execute".into(), Kind::Run { has_several: false, can_fail_late: false, commits: false })
+            }
             other => (format!("Command {other:#04x}"), Kind::Other),
         };
         Some(Counted { summary, kind })
@@ -59,9 +61,11 @@ impl link::Codec for Codec {
     fn spoil(&mut self, message: &[u8], trip: Trip) -> Spoiled {
         let sql = text(message);
         let sql = match (trip, sql.rsplit_once("; ")) {
-            (Trip::ErrorAfter, _) => {
+            (Trip::ErrorAfter | Trip::StrangeReply(_), _) => {
+                let choice =
+                    if let Trip::StrangeReply(choice) = trip { choice % AFTER_A_COMMIT.len() } else { 0 };
                 // Each statement before the COMMIT returns no rows, and so is answered by one packet.
-                self.replaces_after = Some(sql.matches("; ").count());
+                self.replaces_after = Some((sql.matches("; ").count(), AFTER_A_COMMIT[choice]));
                 return Spoiled::Into(message.into());
             }
             (Trip::CancelLast, Some((others, _))) => format!("{others}; {INTERRUPT}"),
@@ -77,9 +81,14 @@ impl link::Codec for Codec {
             Some(u32::from_le_bytes(*message[4 + end + 1..].first_chunk()?))
         });
         match self.replaces_after.take() {
-            Some(0) => return out.extend(packet(message[3], ERROR_DURING_COMMIT)),
+            Some((0, number)) => {
+                return out.extend(packet(
+                    message[3],
+                    &[b"\xff", &number.to_le_bytes()[..], b"#HY000made up"].concat(),
+                ));
+            }
             // An error ends the reply.
-            Some(more) if message[4] != 0xff => self.replaces_after = Some(more - 1),
+            Some((more, number)) if message[4] != 0xff => self.replaces_after = Some((more - 1, number)),
             _ => {}
         }
         out.extend_from_slice(message);

@@ -21,6 +21,9 @@ const MARKER: &str = "tripwire";
 const CANCELLED: &str =
     "SERROR\0VERROR\0C57014\0Mcanceling statement due to user request\0RProcessInterrupts\0\0";
 
+/// Errors that a cluster or a proxy can give for a commit that has taken effect, and some that nobody knows.
+const AFTER_A_COMMIT: [&str; 7] = ["40003", "XX000", "58030", "53200", "55000", "57000", "ZZ123"];
+
 /// These are not counted, as a fault there does the same as one at the first or the last command of the pool's reset.
 const WITHIN_A_RESET: [&str; 5] =
     ["SET SESSION AUTHORIZATION DEFAULT", "CLOSE ALL", "UNLISTEN *", "DISCARD TEMP", "DISCARD SEQUENCES"];
@@ -39,6 +42,10 @@ struct Codec {
     owed: (usize, usize),
     has_failed: bool,
     late_error: LateError,
+    /// The SQLSTATE of the error that is to replace the next commit's tag.
+    strange_reply: Option<&'static str>,
+    /// The client has had that error, and so gets nothing more before the ReadyForQuery.
+    is_skipping: bool,
 }
 
 /// The steps by which an error comes to follow the reply to a simple query.
@@ -115,7 +122,8 @@ impl link::Codec for Codec {
         if matches!(tag, b'P' | b'B' | b'E') && WITHIN_A_RESET.contains(&&*self.command) {
             return None;
         }
-        let run = |has_several, can_fail_late| Kind::Run { has_several, can_fail_late };
+        let commits = self.command.split([';', '\n']).any(|statement| statement.trim() == "COMMIT");
+        let run = |has_several, can_fail_late| Kind::Run { has_several, can_fail_late, commits };
         // A COPY takes effect at the end of its data, and not when it starts.
         let is_copy = self.command.starts_with("COPY");
         let (name, kind) = match tag {
@@ -143,6 +151,10 @@ impl link::Codec for Codec {
     fn spoil(&mut self, message: &[u8], trip: Trip) -> Spoiled {
         let failing_execute = frame(b'E', &format!("{MARKER}\0\0\0\0\0"));
         Spoiled::Into(match (trip, message[0]) {
+            (Trip::StrangeReply(choice), _) => {
+                self.strange_reply = Some(AFTER_A_COMMIT[choice % AFTER_A_COMMIT.len()]);
+                message.into()
+            }
             (Trip::ErrorAfter, b'Q') => {
                 self.late_error = LateError::AwaitsReply;
                 return Spoiled::AndAfterItsReply;
@@ -169,6 +181,15 @@ impl link::Codec for Codec {
     }
 
     fn read_reply(&mut self, message: &[u8], out: &mut Vec<u8>) {
+        self.is_skipping &= message[0] != b'Z';
+        if let Some(code) = self.strange_reply.take_if(|_| message[0] == b'C' && &message[5..] == b"COMMIT\0")
+        {
+            self.is_skipping = true;
+            out.extend(frame(b'E', &format!("SERROR\0VERROR\0C{code}\0Mmade up\0RCommitTransaction\0\0")));
+        }
+        if self.is_skipping {
+            return;
+        }
         let awaits_reply = self.late_error == LateError::AwaitsReply;
         match message[0] {
             b'K' => self.process = u32::from_be_bytes(*message[5..].first_chunk().unwrap()),
