@@ -17,6 +17,7 @@ mod scope_settings;
 mod server_status;
 mod standby;
 mod statements;
+mod stopper;
 mod transaction;
 mod writers;
 
@@ -43,7 +44,7 @@ use crate::tuning::Tuning;
 pub(crate) use commit::Conclusion;
 pub(crate) use lend::LoanRequest;
 pub(crate) use link::Link;
-use link::Stopper;
+use stopper::Stopper;
 use transaction::SessionTransaction;
 pub(crate) use writers::Writers;
 
