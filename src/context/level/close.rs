@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
 use smallvec::SmallVec;
@@ -16,8 +17,11 @@ use crate::coordinator::settles;
 use crate::manager::{Outcome, Savepoint};
 use crate::pool::{AnyCheckout, destroyed_by, roll_back};
 use crate::rules::outcome::{Ending, Evidence, failure};
-use crate::runtime::guarded;
+use crate::runtime::{guarded, within};
 use crate::{Error, ErrorKind};
+
+/// How long the end of a savepoint waits for its opening.
+const OPENING_TAKES: Duration = Duration::from_secs(5);
 
 impl Level {
     pub(in crate::context) fn release_connections(&self) {
@@ -40,6 +44,14 @@ impl Level {
         unfinished: Option<Error>,
         deadline: Option<Instant>,
     ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
+        if self.id != ROOT {
+            // A savepoint that is still being opened for a dropped statement is worth waiting for, or the whole would be lost.
+            let is_at_rest = |state: &mut TransactionState| {
+                (state.stepping == 0 || state.level(self.id).is_some_and(|level| level.running > 0))
+                    .then_some(())
+            };
+            Box::pin(within(OPENING_TAKES, self.transaction.when("a savepoint to open", is_at_rest))).await;
+        }
         let (depth, doom, branches) =
             self.transaction.when("a savepoint to be undone", |state| self.ready_to_close(state)).await;
         let objection =

@@ -10,7 +10,17 @@ use super::branch::{Branch, out_of_step};
 use super::state::{Doom, Phase, ROOT, ended};
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
+use crate::runtime::RunToEnd;
 use crate::{Error, ErrorKind};
+
+struct Stepping(Level);
+
+impl Drop for Stepping {
+    fn drop(&mut self) {
+        self.0.transaction.state.lock().stepping -= 1;
+        self.0.transaction.changed.notify_waiters();
+    }
+}
 
 impl Level {
     /// Whether the connection is a branch that has reached this level, and the level is open.
@@ -46,13 +56,31 @@ impl Level {
         // This takes a second round if the first only finishes the steps that a parked statement of a lower level
         // had begun.
         while !is_there() {
-            let catch_up = || self.clone().catch_up(branch.clone(), depth, suspends_work()).boxed();
+            let catch_up = || {
+                let steps = self.clone().catch_up(branch.clone(), depth, suspends_work());
+                // If a savepoint's body is dropped meanwhile, the transaction around it must still know where it stands.
+                if depth > 0 {
+                    RunToEnd::new(self.clone().while_stepping(steps)).boxed()
+                } else {
+                    steps.boxed()
+                }
+            };
             let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
             // A savepoint that was refused unsent has left the connection as it was, so only its own level is lost.
             let lost = if branch.is_in_step() { self.id } else { ROOT };
             result.inspect_err(|error| self.condemn(lost, Doom::Halted(error.clone())))?;
         }
         Ok(())
+    }
+
+    /// Keeps savepoints from closing until `steps` have ended.
+    fn while_stepping<F: Future>(self, steps: F) -> impl Future<Output = F::Output> {
+        self.transaction.state.lock().stepping += 1;
+        let stepping = Stepping(self);
+        async move {
+            let _stepping = stepping;
+            steps.await
+        }
     }
 
     async fn catch_up(self, branch: Arc<Branch>, depth: usize, suspends_work: bool) -> Result<(), Error> {

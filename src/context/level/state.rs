@@ -107,6 +107,8 @@ pub(in crate::context) struct TransactionState {
     /// Outermost first; empty once the transaction has ended and let go of its connections.
     pub levels: SmallVec<[LevelState; 1]>,
     pub next_level: u64,
+    /// How many branches are opening savepoints.
+    pub stepping: usize,
     pub branches: SmallVec<[Arc<Branch>; 1]>,
     /// The replicas that it reads from, each with how far it is known to have come before the first read.
     pub replicas: Vec<(PoolId, Option<WriteToken>)>,
@@ -150,6 +152,7 @@ impl SharedTransaction {
         let state = TransactionState {
             levels: [root].into(),
             next_level: ROOT + 1,
+            stepping: 0,
             branches: SmallVec::new(),
             replicas: Vec::new(),
         };
