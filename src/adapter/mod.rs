@@ -35,11 +35,14 @@
 //! # Ok(()) }
 //! ```
 
+mod borrower;
 mod exclusive;
 mod limits;
 mod outlet;
 mod replies;
 
+#[doc(hidden)]
+pub use borrower::Borrower;
 pub use exclusive::Exclusive;
 pub use limits::Limits;
 pub use outlet::Outlet;

@@ -169,6 +169,12 @@ impl<T> Replies<T> {
         self
     }
 
+    /// Takes over the duty to end the lease, if the work has not ended it yet.
+    pub(super) fn take_lease(&mut self) -> impl FnOnce(Result<(), Error>) + Send + use<T> {
+        let lease = self.channel.state.lock().lease.take();
+        |result| lease.map_or((), |lease| (lease.end)(result))
+    }
+
     /// The next reply, which is the result for work that sends nothing before it.
     pub async fn first(mut self) -> Result<T, Error> {
         self.next().await.unwrap_or_else(|| Err(closed()))

@@ -16,6 +16,8 @@ use tokio::sync::Notify;
 use member::{Member, PoolMember, Purpose};
 pub(crate) use protocol::commit;
 use recovery::RecoveryPass;
+#[cfg(feature = "adapter")]
+pub(crate) use settling::commit_by;
 pub(crate) use settling::{commit_alone, settles};
 #[doc(hidden)]
 pub use sql_log::Log;

@@ -40,12 +40,37 @@ pub(crate) fn settles(held: &Arc<dyn AnyCheckout>) -> bool {
 pub(crate) async fn commit_alone(held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
     match settler_of(held) {
         None => commit_one(held, limit).await,
-        Some(roster) => Box::pin(roster.commit_settled(held, limit)).await,
+        Some(roster) => {
+            let commit = |enrolled: &Enrolled, receipt| enrolled.member.commit((held, limit), receipt);
+            Box::pin(roster.commit_settled(held, commit)).await
+        }
+    }
+}
+
+/// The same, for a transaction that `commit` ends in the place of the manager. That is given the receipt, if one is needed.
+#[cfg(feature = "adapter")]
+pub(crate) async fn commit_by<M: crate::Manager, F: Future<Output = Result<(), Error>>>(
+    checkout: Arc<crate::pool::Checkout<M>>,
+    commit: impl FnOnce(Option<Arc<Receipt>>) -> F,
+) -> Result<(), Error> {
+    let held: Arc<dyn AnyCheckout> = checkout.clone();
+    let step = async |receipt| {
+        crate::rules::outcome::reported(
+            checkout.step("the commit", held.settings().commit_timeout, || commit(receipt)).await,
+        )
+    };
+    match settler_of(&held) {
+        None => step(None).await,
+        Some(roster) => Box::pin(roster.commit_settled(&held, |_, receipt| step(Some(receipt)))).await,
     }
 }
 
 impl Roster {
-    async fn commit_settled(&self, held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
+    async fn commit_settled<F: Future<Output = Result<(), Error>>>(
+        &self,
+        held: &Arc<dyn AnyCheckout>,
+        commit: impl FnOnce(&Enrolled, Arc<Receipt>) -> F,
+    ) -> Result<(), Error> {
         let is_other_user = |enrolled: &&Enrolled| enrolled.member.credentials() != held.credentials();
         let of_pool = self.members.iter().filter(|enrolled| enrolled.member.owns(held));
         let enrolled =
@@ -58,7 +83,7 @@ impl Roster {
             stage: Default::default(),
         });
         let _keeps_the_pool_from_closing = enrolled.member.settling().read().await;
-        let result = enrolled.member.commit((held, limit), receipt.clone()).await;
+        let result = commit(enrolled, receipt.clone()).await;
         let has_escaped = result.is_err() && held.has_escaped_work();
         match after_commit(held, result).await {
             Err(doubt) if doubt.kind() == ErrorKind::InDoubt => {

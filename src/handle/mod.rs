@@ -23,6 +23,7 @@ use binding::Binding;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
 pub(crate) use lease::driven::LeaseResult;
 pub(crate) use lease::{Lease, Occupancy};
+pub(crate) use tenants::note_tenant;
 
 use crate::context::current::frame::within;
 use crate::context::{Frame, Key, Level};

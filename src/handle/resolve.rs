@@ -152,7 +152,7 @@ impl<M: Manager> Handle<M> {
             };
         };
         if self.pool.shared.resource.one_active_handle {
-            let token = self.binding.lock().token.get_or_insert_default().clone();
+            let token = self.token();
             if !frame.connections.activate(&key, self.site, &token) {
                 return Err(Error::misuse(
                     "this resource allows one active handle on a connection; drop the newer handle first",

@@ -1,18 +1,16 @@
 //! What the context allows a statement, and what it must remember of one.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::lease::Source;
-use super::{Handle, Lease};
+use super::{Handle, Lease, note_tenant};
 use crate::Manager;
 use crate::context::Frame;
 use crate::manager::Condition;
 use crate::pool::{AnyCheckout, Site};
 use crate::rules::unfinished::Tenure;
-use crate::sql::hidden::Hidden;
 use crate::sql::script::Leaves;
-use crate::sql::{Access, Control, Effects};
+use crate::sql::{Control, Effects};
 
 impl<M: Manager> Handle<M> {
     /// How long the work that has `lease` keeps its connection.
@@ -32,10 +30,11 @@ impl<M: Manager> Handle<M> {
     /// Takes note of a statement that is going to its connection.
     #[inline]
     pub(crate) fn note_statement(&self, lease: &mut Lease<M>, effects: &Effects) {
-        self.note_tenant(lease, effects);
-        let may_write = effects.access == Access::Writes || effects.hidden >= Hidden::InTriggers;
-        if may_write && lease.is_in_transaction() && !lease.is_read_only {
-            lease.checkout().may_have_written.store(true, Relaxed);
+        if let Some(set) = effects.sets_tenant {
+            note_tenant(lease.checkout(), set, Frame::current().as_deref(), lease.sharing());
+        }
+        if lease.is_in_transaction() && !lease.is_read_only {
+            lease.checkout().note_effects(effects);
         }
         if effects.control == Control::None || lease.is_in_transaction() {
             return;
@@ -50,7 +49,11 @@ impl<M: Manager> Handle<M> {
 
     /// Notes that this handle may be beginning a local transaction, at `site`.
     pub(super) fn note_begin(&self, lease: &Lease<M>, site: Site) {
-        let handle = Arc::downgrade(self.binding.lock().token.get_or_insert_default());
-        lease.checkout().note_begin(site, handle);
+        lease.checkout().note_begin(site, Arc::downgrade(&self.token()));
+    }
+
+    /// Shows others that the handle is alive.
+    pub(crate) fn token(&self) -> Arc<()> {
+        self.binding.lock().token.get_or_insert_default().clone()
     }
 }

@@ -5,7 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Handle, Lease};
 use crate::context::Frame;
+use crate::pool::{Checkout, Sharing};
 use crate::rules::tenants::set_by_hand;
+use crate::sql::assignments::TenantSet;
 use crate::{Error, Manager};
 
 impl<M: Manager> Handle<M> {
@@ -35,19 +37,19 @@ impl<M: Manager> Handle<M> {
             frame.check_tenant_by_hand(self.pool.shared.id(), Some(&**lease.checkout()))
         })
     }
+}
 
-    /// Notes the tenant that an operation with these effects sets, if it sets one.
-    #[inline]
-    pub(super) fn note_tenant(&self, lease: &Lease<M>, effects: &crate::sql::Effects) {
-        let Some(set) = effects.sets_tenant else { return };
-        let checkout = lease.checkout();
-        self.pool.shared.has_tenants_by_hand.store(true, Relaxed);
-        checkout
-            .has_tenant_by_hand
-            .fetch_or(set == crate::sql::assignments::TenantSet::ForTheSession, Relaxed);
-        // What an unshareable handle sets is its own affair.
-        if let Some(frame) = Frame::current().filter(|_| lease.sharing() == crate::pool::Sharing::Shareable) {
-            frame.connections.tenants.add(self.pool.shared.id(), Arc::downgrade(checkout) as _, set);
-        }
+/// Notes that SQL of work in `frame` sets a tenant on this connection.
+pub(crate) fn note_tenant<M: Manager>(
+    checkout: &Arc<Checkout<M>>,
+    set: TenantSet,
+    frame: Option<&Frame>,
+    sharing: Sharing,
+) {
+    checkout.pool.has_tenants_by_hand.store(true, Relaxed);
+    checkout.has_tenant_by_hand.fetch_or(set == TenantSet::ForTheSession, Relaxed);
+    // What an unshareable handle sets is its own affair.
+    if let Some(frame) = frame.filter(|_| sharing == Sharing::Shareable) {
+        frame.connections.tenants.add(checkout.pool.id(), Arc::downgrade(checkout) as _, set);
     }
 }

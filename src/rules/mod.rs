@@ -34,6 +34,3 @@ pub(crate) mod unfinished;
 /// Whether the test sandbox is built. Applications turn on `testing` on this crate alone, so an adapter has no feature of
 /// its own by which to leave out its part of the sandbox.
 pub const HAS_SANDBOX: bool = cfg!(feature = "testing");
-
-/// The folder that this crate was built from, so that an adapter can pass over its frames in a backtrace.
-pub const SOURCES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/src");

@@ -1,79 +1,69 @@
-//! The borrower's side of a loan: `acquire`, `begin` and their kin.
+//! Asking for a loan: `acquire`, `begin` and their kin.
 
 use std::future::ready;
-use std::sync::Arc;
 
-use scopepool::adapter::{Effects, Replies};
+use scopepool::adapter::{Borrower, Replies};
 use scopepool::rules::loans::{Beside, read_begin};
 use scopepool::{Context, Error};
-use sqlx::pool::PoolConnection;
-use sqlx::{SqlStr, Transaction};
+use sqlx::SqlStr;
 
 use crate::errors::misuse;
-use crate::loan::{Loan, Site};
-use crate::session::LoanRequest;
+use crate::lent::Lent;
+use crate::loan::{Kind, Site};
+use crate::session::{Form, LoanRequest};
 use crate::target::{CoreHandle, Target, make_way};
-use crate::{Backend, Connection};
+use crate::{Backend, Connection, PoolConnection, Sqlx, Transaction};
 
-/// Makes what the borrower gets, from the connection and its own pool of sqlx's.
+/// Makes one of sqlx's own types from the connection and its home.
 pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
     fn wrap(
         self,
-        connection: PoolConnection<DB>,
+        connection: sqlx::pool::PoolConnection<DB>,
         home: sqlx::Pool<DB>,
     ) -> impl Future<Output = sqlx::Result<T>> + Send;
-
-    /// See [`LoanRequest::is_writer`].
-    fn is_writer(&self) -> bool {
-        false
-    }
-
-    /// See [`LoanRequest::is_bare`].
-    fn is_bare(&self) -> bool {
-        false
-    }
-
-    /// Whether the borrower has asked to be read-only, whatever its handle and its context say.
-    fn is_read_only(&self) -> bool {
-        false
-    }
 }
 
+/// What sqlx's `Acquire` gives.
 #[derive(Clone)]
-struct AsItIs {
-    is_writer: bool,
-    is_bare: bool,
-    is_read_only: bool,
+pub(crate) struct Plain;
+
+impl<DB: Backend> Wrap<DB, sqlx::pool::PoolConnection<DB>> for Plain {
+    async fn wrap(
+        self,
+        connection: sqlx::pool::PoolConnection<DB>,
+        _: sqlx::Pool<DB>,
+    ) -> sqlx::Result<sqlx::pool::PoolConnection<DB>> {
+        Ok(connection)
+    }
 }
 
-impl<DB: Backend> Wrap<DB, PoolConnection<DB>> for AsItIs {
+impl<DB: Backend> Wrap<DB, sqlx::Transaction<'static, DB>> for Plain {
     fn wrap(
         self,
-        connection: PoolConnection<DB>,
+        connection: sqlx::pool::PoolConnection<DB>,
         _: sqlx::Pool<DB>,
-    ) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send {
-        ready(Ok(connection))
+    ) -> impl Future<Output = sqlx::Result<sqlx::Transaction<'static, DB>>> + Send {
+        sqlx::Transaction::begin(connection, None)
     }
+}
 
-    fn is_writer(&self) -> bool {
-        self.is_writer
-    }
-
-    fn is_bare(&self) -> bool {
-        self.is_bare
-    }
-
-    fn is_read_only(&self) -> bool {
-        self.is_read_only
-    }
+/// What a borrower asks for.
+#[derive(Clone)]
+struct Wish {
+    site: Site,
+    form: Form,
+    /// It has asked to be read-only, whatever its handle and its context say.
+    is_read_only: bool,
 }
 
 impl<DB: Backend> Target<'_, DB> {
     pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
-        Ok(self.borrow(site, AsItIs { is_writer: false, is_bare: true, is_read_only: false }).await?.0)
+        self.borrow_session(Wish { site, form: Form::Connection, is_read_only: false })
+            .await
+            .map(PoolConnection::new)
     }
 
-    /// Begins a transaction by `statement`, or by sqlx's own. In a managed transaction it opens a savepoint.
+    /// Begins a transaction by `statement`, or by a plain `BEGIN`. In a managed transaction it opens a savepoint.
     pub async fn begin(
         self,
         site: Site,
@@ -83,74 +73,87 @@ impl<DB: Backend> Target<'_, DB> {
             Some(statement) => Box::pin(as_savepoint(statement)).await?,
             None => false,
         };
-        let takes_lock =
-            |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
-        let is_writer =
-            statement.as_ref().is_some_and(|text| text.as_str().split([' ', ';']).any(takes_lock));
-        let (connection, loan) =
-            self.borrow(site, AsItIs { is_writer, is_bare: false, is_read_only }).await?;
-        let open = Transaction::begin(connection, statement).await?;
-        loan.begun();
-        Ok(open)
+        self.borrow_session(Wish { site, form: Form::Transaction(statement), is_read_only })
+            .await
+            .map(Transaction::new)
     }
 
-    pub async fn borrow<T: Send + 'static>(
+    async fn borrow_session(self, wish: Wish) -> sqlx::Result<Lent<DB>> {
+        let (session, borrower) = self.borrow(Kind::Ours, wish, Connection::lend_whole).await?;
+        Ok(Lent::new(session, borrower))
+    }
+
+    /// Borrows the connection as one of sqlx's own types.
+    pub async fn borrow_unseen<T: Send + 'static>(
         self,
         site: Site,
+        form: Form,
         wrap: impl Wrap<DB, T>,
-    ) -> sqlx::Result<(T, Arc<Loan>)> {
+    ) -> sqlx::Result<T> {
+        let submit = |connection: &Connection<DB>, request| {
+            let wrap = wrap.clone();
+            connection.operate_now(|session, outlet| {
+                Box::pin(session.lend_connection(
+                    request,
+                    |connection, home| wrap.wrap(connection, home),
+                    outlet,
+                ))
+            })
+        };
+        let (lent, borrower) =
+            self.borrow(Kind::Sqlxs, Wish { site, form, is_read_only: false }, submit).await?;
+        borrower.note_unseen_work();
+        borrower.leave();
+        Ok(lent)
+    }
+
+    async fn borrow<T: Send + 'static>(
+        self,
+        kind: Kind,
+        wish: Wish,
+        submit: impl Fn(&Connection<DB>, LoanRequest) -> Replies<Option<T>>,
+    ) -> sqlx::Result<(T, Borrower<Sqlx<DB>, Option<T>>)> {
         let run = async {
             // A loan is withdrawn if this future is parked while others wait, and then it asks again.
             loop {
-                let mut borrowed = None;
+                let mut own = None;
                 let handle = match &self {
-                    Self::Pool(pool) => &*borrowed.insert(pool.get_for(site).await?),
+                    Self::Pool(pool) => &*own.insert(pool.get_for(wish.site).await?),
                     Self::Handle(handle) => handle.as_ref(),
                     Self::Connection(_) => unreachable!("a hook's connection is no `Acquire`"),
                 };
-                let (replies, loan) = match make_way(handle, Some(Beside::Anything)).await? {
+                let mut loan = None;
+                let mut submit = |handle: &CoreHandle<DB>, is_last_use: bool, connection: &Connection<DB>| {
+                    let request = LoanRequest {
+                        entry: connection.add_loan(wish.site, kind),
+                        form: wish.form.clone(),
+                        is_last_use: is_last_use && handle.is_reset_on_return(),
+                        is_read_only: wish.is_read_only || handle.is_read_only(),
+                    };
+                    loan = Some(request.entry.loan.clone());
+                    submit(connection, request)
+                };
+                let mut borrower = match make_way(handle, Some(Beside::Anything)).await? {
                     Some(detour) => {
-                        Box::pin(detour.run(ask(&detour.handle, site, true, wrap.clone()))).await?
+                        let lend = detour
+                            .handle
+                            .lend(wish.site, |connection| submit(&detour.handle, true, connection));
+                        Box::pin(detour.run(lend)).await?
                     }
                     None => {
                         let is_last_use = matches!(self, Self::Pool(_)) && Context::current().is_none();
-                        ask(handle, site, is_last_use, wrap.clone()).await?
+                        handle.lend(wish.site, |connection| submit(handle, is_last_use, connection)).await?
                     }
                 };
-                drop(borrowed);
-                if let Some(lent) = replies.first().await? {
-                    loan.take();
-                    return Ok((lent, loan));
+                drop(own);
+                if let Some(lent) = borrower.next().await? {
+                    loan.expect("the work has been submitted").take();
+                    return Ok((lent, borrower));
                 }
             }
         };
         run.await.map_err(|error| self.error(error))
     }
-}
-
-/// Asks the handle's connection for a loan. `is_last_use` says that nothing else will use that before its return.
-async fn ask<DB: Backend, T: Send + 'static>(
-    handle: &CoreHandle<DB>,
-    site: Site,
-    is_last_use: bool,
-    wrap: impl Wrap<DB, T>,
-) -> Result<(Replies<Option<T>>, Arc<Loan>), Error> {
-    let mut loan = None;
-    let submit = |connection: &Connection<DB>| {
-        let request = LoanRequest {
-            entry: connection.add_loan(site, false),
-            is_last_use: is_last_use && handle.is_reset_on_return(),
-            is_writer: wrap.is_writer(),
-            is_bare: wrap.is_bare(),
-            is_read_only: wrap.is_read_only() || handle.is_read_only(),
-        };
-        loan = Some(request.entry.loan.clone());
-        connection.operate_now(|session, outlet| {
-            Box::pin(session.lend(request, |connection, home| wrap.wrap(connection, home), outlet))
-        })
-    };
-    let replies = handle.operate(Effects::unseen(), submit).await?;
-    Ok((replies, loan.expect("the work has been submitted")))
 }
 
 /// Checks that a savepoint can stand for the transaction that `statement` begins, and says whether that is read-only.

@@ -2,8 +2,8 @@
 
 use std::panic::Location;
 
-use futures_util::TryFutureExt;
 use futures_util::stream::BoxStream;
+use scopepool::adapter::{Dialect, Effects};
 use sqlx::Postgres;
 use sqlx::pool::PoolConnection;
 use sqlx::postgres::{PgCopyIn, PgPoolCopyExt};
@@ -11,6 +11,7 @@ use sqlx_core::bytes::Bytes;
 
 use crate::PgPool;
 use crate::borrow::Wrap;
+use crate::session::Form;
 use crate::target::Target;
 
 type Sink = PgCopyIn<PoolConnection<Postgres>>;
@@ -38,9 +39,11 @@ impl Wrap<Postgres, Chunks> for Statement {
 impl PgPoolCopyExt for PgPool {
     #[track_caller]
     fn copy_in_raw<'a>(&'a self, statement: &'a str) -> impl Future<Output = sqlx::Result<Sink>> + Send + 'a {
-        Target::Pool(self.clone())
-            .borrow(Location::caller(), Statement(statement.into()))
-            .map_ok(|(sink, _)| sink)
+        Target::Pool(self.clone()).borrow_unseen(
+            Location::caller(),
+            form_of(statement),
+            Statement(statement.into()),
+        )
     }
 
     #[track_caller]
@@ -48,8 +51,14 @@ impl PgPoolCopyExt for PgPool {
         &'a self,
         statement: &'a str,
     ) -> impl Future<Output = sqlx::Result<Chunks>> + Send + 'a {
-        Target::Pool(self.clone())
-            .borrow(Location::caller(), Statement(statement.into()))
-            .map_ok(|(chunks, _)| chunks)
+        Target::Pool(self.clone()).borrow_unseen(
+            Location::caller(),
+            form_of(statement),
+            Statement(statement.into()),
+        )
     }
+}
+
+fn form_of(statement: &str) -> Form {
+    Form::Copy(Effects::of(statement, Dialect::Postgres))
 }

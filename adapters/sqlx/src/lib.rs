@@ -12,12 +12,12 @@ compile_error!("turn on at least one of the features `postgres`, `mysql` and `sq
 
 mod backend;
 mod borrow;
-mod call_site;
 #[cfg(feature = "postgres")]
 mod copy;
 mod effects;
 mod errors;
 mod executor;
+mod lent;
 mod loan;
 mod manager;
 #[cfg(feature = "sea-orm")]
@@ -33,6 +33,7 @@ mod two_phase;
 
 pub use backend::Backend;
 pub use errors::pool_error;
+pub use lent::{ConnectionExecutor, PoolConnection, Transaction, TransactionExecutor};
 pub use manager::Sqlx;
 #[cfg(feature = "sea-orm")]
 pub use orm::{OrmPool, OrmTransaction};
@@ -63,3 +64,15 @@ pub type MySqlPool = Pool<sqlx::MySql>;
 /// A pool of SQLite connections.
 #[cfg(feature = "sqlite")]
 pub type SqlitePool = Pool<sqlx::Sqlite>;
+
+/// A transaction on PostgreSQL.
+#[cfg(feature = "postgres")]
+pub type PgTransaction<'c> = Transaction<'c, sqlx::Postgres>;
+
+/// A transaction on MySQL or MariaDB.
+#[cfg(feature = "mysql")]
+pub type MySqlTransaction<'c> = Transaction<'c, sqlx::MySql>;
+
+/// A transaction on SQLite.
+#[cfg(feature = "sqlite")]
+pub type SqliteTransaction<'c> = Transaction<'c, sqlx::Sqlite>;

@@ -5,7 +5,6 @@
 
 use std::panic::Location;
 use std::pin::pin;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -15,15 +14,12 @@ use tokio::select;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use crate::call_site;
 use crate::tuning::Tuning;
 
 pub(crate) type Site = &'static Location<'static>;
 
 /// How long a borrower that has been woken gets to take its connection, before it counts as parked.
 const OFFERED_FOR: Duration = Duration::from_millis(20);
-/// How long a loan must still be out before a read leaves its transaction. See [`let_a_drop_show`].
-const DROP_SHOWS_WITHIN: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, PartialEq)]
 enum Stage {
@@ -35,14 +31,25 @@ enum Stage {
     Over,
 }
 
+/// What is lent.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(crate) enum Kind {
+    /// One of our types, which reports its drop at once.
+    Ours,
+    /// One of sqlx's types, whose drop is reported by a task that sqlx spawns.
+    Sqlxs,
+    /// A savepoint of SeaORM's.
+    #[cfg_attr(not(feature = "sea-orm"), allow(dead_code))]
+    Savepoint,
+}
+
 pub(crate) struct Loan {
     pub site: Site,
     tuning: Tuning,
     /// The context that asked for it. If the loan is a savepoint, this is the savepoint's own.
     pub context: Context,
-    is_savepoint: bool,
+    pub kind: Kind,
     stage: watch::Sender<Stage>,
-    has_begun: AtomicBool,
 }
 
 /// The loans of one connection, oldest first.
@@ -68,16 +75,24 @@ impl Loans {
     }
 
     /// Adds a loan that the current context is asking for.
-    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, is_savepoint: bool) -> LoanGuard {
-        let (context, stage, has_begun) = (Context::current(), watch::Sender::new(Stage::Busy), false.into());
-        let loan = Arc::new(Loan { site, tuning, context, is_savepoint, stage, has_begun });
+    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, kind: Kind) -> LoanGuard {
+        let (context, stage) = (Context::current(), watch::Sender::new(Stage::Busy));
+        let loan = Arc::new(Loan { site, tuning, context, kind, stage });
         self.with(|loans| loans.push(loan.clone()));
         LoanGuard { loan, list: self.clone() }
     }
 
+    /// The one whose borrower has the connection now.
+    pub fn that_is_out(&self) -> Option<Arc<Loan>> {
+        let is_out =
+            |loan: &&Arc<Loan>| loan.kind != Kind::Savepoint && matches!(*loan.stage.borrow(), Stage::Out(_));
+        self.with(|loans| loans.iter().find(is_out).cloned())
+    }
+
     /// The first one that holds up the current context's work.
     pub fn in_the_way(&self) -> Option<Arc<Loan>> {
-        let is_own = |loan: &Loan| loan.is_savepoint && Context::current().is_inside(&loan.context);
+        let is_own =
+            |loan: &Loan| loan.kind == Kind::Savepoint && Context::current().is_inside(&loan.context);
         self.with(|loans| loans.iter().find(|loan| !is_own(loan)).cloned())
     }
 }
@@ -115,13 +130,19 @@ impl Loan {
         self.stage.send_replace(Stage::Busy);
     }
 
-    /// Notes that a `Transaction` of sqlx's owns the connection, and so will end whatever is open on it.
-    pub fn begun(&self) {
-        self.has_begun.store(true, Relaxed);
+    /// Makes the reads of its transaction wait for it from now on.
+    pub fn hold_reads_back(&self) {
+        self.stage.send_if_modified(|stage| {
+            if *stage == Stage::Out(Beside::Reads) {
+                *stage = Stage::Out(Beside::Nothing);
+            }
+            false
+        });
     }
 
-    pub fn has_begun(&self) -> bool {
-        self.has_begun.load(Relaxed)
+    pub async fn comes_back_within(&self, limit: Duration) -> bool {
+        let mut stages = self.stage.subscribe();
+        timeout(limit, stages.wait_for(|stage| !matches!(stage, Stage::Out(_)))).await.is_ok()
     }
 
     /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::rules::loans::needs`].
@@ -156,8 +177,9 @@ impl Loan {
         let limit = self.tuning.limits.lend_timeout;
         let patience = sleep(limit.saturating_add(OFFERED_FOR));
         let why_not = if needs.is_some_and(|needs| needs <= allowed) {
-            if !self.is_savepoint {
-                let_a_drop_show(allowed).await;
+            // sqlx reports the drop of its own types from a task. Letting that run may save a second connection.
+            if self.kind == Kind::Sqlxs {
+                tokio::task::yield_now().await;
             }
             match handle.second(!self.tuning.transaction_pooler).await {
                 Ok((handle, context)) => return Ok(Box::new(Detour { handle, context, loan: self })),
@@ -167,25 +189,12 @@ impl Loan {
             "a second connection would not have this context's transaction or session state".into()
         };
         patience.await;
-        let at = call_site::of_current_poll().map(|site| format!(" at {site}")).unwrap_or_default();
         let message = format!(
-            "the statement{at} was not sent: its context's connection, lent at {}, stayed out for lend_timeout \
+            "the statement was not sent: its context's connection, lent at {}, stayed out for lend_timeout \
              ({limit:?}), and {why_not}; run the statement on what was lent, or end or drop that first",
             self.site
         );
         Err(Error::new(ErrorKind::Misuse, message))
-    }
-}
-
-/// Waits until a loan that has just been dropped is seen to be over.
-///
-/// sqlx reports the drop only from a task that it spawns. A yield lets this thread run that task. If another thread has
-/// taken it, a task spawned after it and a short sleep cover that, unless that thread stalls for the whole time. They
-/// are needed only in a transaction, where a read that left too early would miss the loan's writes.
-async fn let_a_drop_show(allowed: Beside) {
-    tokio::task::yield_now().await;
-    if allowed == Beside::Reads {
-        let _it_cannot_fail = tokio::spawn(sleep(DROP_SHOWS_WITHIN)).await;
     }
 }
 

@@ -157,7 +157,7 @@ impl<DB: Backend> Sqlx<DB> {
         self
     }
 
-    /// Whether a connection is cleaned after `acquire` or `begin`, as the pool cannot see what ran on it. PostgreSQL's is
+    /// Whether a connection is cleaned after a loan whose SQL the pool has not seen. PostgreSQL's is
     /// then reset on return. Any other is asked for its session state, and closed if that has changed. Default on.
     ///
     /// ```no_run
@@ -355,6 +355,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection: &Connection<DB>,
         savepoint: &Savepoint,
     ) -> Result<(), Error> {
+        connection.recall_loan().await?;
         let savepoint = savepoint.clone();
         connection.submit(|session, _| Box::pin(session.verify_savepoint(savepoint))).first().await
     }
@@ -365,6 +366,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         savepoint: &Savepoint,
         outcome: Outcome,
     ) -> Result<(), Error> {
+        connection.recall_loan().await?;
         let savepoint = savepoint.clone();
         let replies = match outcome {
             Outcome::Rollback if DB::STOP_SPARES_TRANSACTION => {
@@ -376,6 +378,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     async fn writes(&self, connection: &Connection<DB>) -> Result<Writes, Error> {
+        connection.recall_loan().await?;
         connection.submit(|session, _| Box::pin(session.writes())).first().await
     }
 

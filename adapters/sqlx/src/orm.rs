@@ -19,8 +19,7 @@ use sea_orm::{
 use sqlx::{AssertSqlSafe, Executor, SqlSafeStr};
 
 use crate::backend::Query;
-
-use crate::loan::LoanGuard;
+use crate::loan::{Kind, LoanGuard};
 use crate::target::{Target, make_way};
 use crate::{Backend, Connection, Pool, Sqlx};
 
@@ -235,7 +234,7 @@ impl<DB: Backend> OrmTransaction<DB> {
             if is_loan {
                 let mut entry = None;
                 let beside = this.operate(|connection| {
-                    entry = Some(connection.add_loan(site, true));
+                    entry = Some(connection.add_loan(site, Kind::Savepoint));
                     connection.submit(|session, _| Box::pin(session.beside_transaction()))
                 });
                 let beside = beside.await?;

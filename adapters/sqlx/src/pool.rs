@@ -8,13 +8,13 @@ use std::sync::Arc;
 use futures_util::FutureExt;
 use scopepool::pool::Builder;
 use scopepool::{Context, Credentials, Error, Isolation};
-use sqlx::pool::{CloseEvent, PoolConnection, PoolOptions};
-use sqlx::{ConnectOptions, Connection, SqlSafeStr, SqlStr, Transaction};
+use sqlx::pool::{CloseEvent, PoolOptions};
+use sqlx::{ConnectOptions, Connection, SqlSafeStr, SqlStr};
 
 use crate::backend::Options;
 use crate::loan::Site;
 use crate::target::Target;
-use crate::{Backend, Sqlx};
+use crate::{Backend, PoolConnection, Sqlx, Transaction};
 
 /// A pool whose queries join the current scope or transaction. `&Pool` is an
 /// [`Executor`](sqlx::Executor) and an [`Acquire`](sqlx::Acquire). Cloning it is cheap, and gives the same pool.
@@ -130,7 +130,7 @@ impl<DB: Backend> Pool<DB> {
         handle.peek(|connection| connection.loans.in_the_way()).flatten().is_none().then(|| self.wrap(handle))
     }
 
-    /// Lends the current context's connection, or else a free one, as sqlx's own type. Until it is dropped, other work
+    /// Lends the current context's connection, or else a free one. Until it is dropped, other work
     /// of the context takes a second connection where that is safe, and otherwise waits, for [`Sqlx::lend_timeout`] at most.
     ///
     /// ```no_run
@@ -149,7 +149,7 @@ impl<DB: Backend> Pool<DB> {
         Target::Pool(self.clone()).acquire(Location::caller())
     }
 
-    /// Begins a transaction of sqlx's own on what [`acquire`](Self::acquire) gives. Inside a
+    /// Begins a transaction on the connection that [`acquire`](Self::acquire) would give. Inside a
     /// [`scopepool::transaction`] it is a savepoint.
     ///
     /// ```no_run
@@ -421,6 +421,32 @@ impl<DB: Backend> Clone for Pool<DB> {
 impl<DB: Backend> fmt::Debug for Pool<DB> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+impl<DB: Backend> Handle<DB> {
+    /// Lends its connection, as [`Pool::acquire`] does.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool_sqlx::Handle<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// let connection = handle.acquire().await?;
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    pub fn acquire(&self) -> impl Future<Output = sqlx::Result<PoolConnection<DB>>> + Send + '_ {
+        Target::Handle(self).acquire(Location::caller())
+    }
+
+    /// Begins a transaction on its connection, as [`Pool::begin`] does.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool_sqlx::Handle<sqlx::Postgres>) -> Result<(), sqlx::Error> {
+    /// handle.begin().await?.commit().await?;
+    /// # Ok(()) }
+    /// ```
+    #[track_caller]
+    pub fn begin(&self) -> impl Future<Output = sqlx::Result<Transaction<'static, DB>>> + Send + '_ {
+        Target::Handle(self).begin(Location::caller(), None)
     }
 }
 

@@ -3,8 +3,8 @@
 use std::io;
 use std::task::{Poll, ready};
 
-use futures_util::stream::{iter, poll_fn};
-use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::stream::{BoxStream, iter, poll_fn};
+use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Effects, Replies};
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::{Context, Error, ErrorKind};
@@ -27,7 +27,7 @@ pub(crate) enum Target<'a, DB: Backend> {
 
 pub(crate) type CoreHandle<DB> = scopepool::Handle<Sqlx<DB>>;
 
-impl<DB: Backend> Target<'_, DB> {
+impl<'a, DB: Backend> Target<'a, DB> {
     /// An error as the caller sees it.
     pub fn error(&self, error: Error) -> sqlx::Error {
         let explains = match self {
@@ -116,19 +116,20 @@ impl<DB: Backend> Target<'_, DB> {
         add: fn(&mut T, Step<DB>),
     ) -> sqlx::Result<T> {
         let run = self.query(query, |connection, call| {
-            connection.statement(call.1, move |session, outlet| Box::pin(session.gather(call, outlet, add)))
+            connection
+                .statement(call.1, move |session, outlet| Box::pin(session.gather(call, Some(outlet), add)))
         });
         Ok(run.await?.0)
     }
 
     pub async fn first_row(self, query: sqlx::Result<Query<DB>>) -> sqlx::Result<Option<DB::Row>> {
         let run = self.query(query, |connection, call| {
-            connection.statement(call.1, |session, outlet| Box::pin(session.first_row(call, outlet)))
+            connection.statement(call.1, |session, outlet| Box::pin(session.first_row(call, Some(outlet))))
         });
         Ok(run.await?.0)
     }
 
-    pub fn stream(self, query: sqlx::Result<Query<DB>>) -> impl Stream<Item = sqlx::Result<Step<DB>>> {
+    pub fn stream(self, query: sqlx::Result<Query<DB>>) -> BoxStream<'a, sqlx::Result<Step<DB>>> {
         let batches = async move {
             let run = self.query(query, |connection, call| {
                 connection.statement(call.1, |session, outlet| Box::pin(session.stream(call, outlet)))
@@ -148,14 +149,13 @@ impl<DB: Backend> Target<'_, DB> {
                 }
             }
         })
+        .boxed()
     }
 
     pub async fn prepare(self, sql: SqlStr, types: Vec<DB::TypeInfo>) -> sqlx::Result<DB::Statement> {
         let finish = self.finish(|connection| {
             connection.statement(Effects::default(), |session, outlet| {
-                Box::pin(session.run_whole(Default::default(), outlet, |connection| {
-                    Box::pin(async move { DB::prepare(connection, sql, &types).await })
-                }))
+                Box::pin(session.prepare(sql, types, Some(outlet)))
             })
         });
         finish.await
@@ -163,11 +163,7 @@ impl<DB: Backend> Target<'_, DB> {
 
     pub async fn describe(self, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
         let finish = self.finish(|connection| {
-            connection.operate(|session, outlet| {
-                Box::pin(
-                    session.run_whole(Default::default(), outlet, |connection| DB::describe(connection, sql)),
-                )
-            })
+            connection.operate(|session, outlet| Box::pin(session.describe_sql(sql, Some(outlet))))
         });
         finish.await
     }

@@ -85,6 +85,28 @@ impl Level {
         }
     }
 
+    /// Fails if no statement may run at this level any more.
+    #[cfg(feature = "adapter")]
+    pub fn check_runnable(&self) -> Result<(), Error> {
+        self.runnable(&mut self.transaction.state.lock()).map(drop)
+    }
+
+    /// Keeps the level from committing, as a statement may or may not have run.
+    pub fn halt(&self, cause: Error) {
+        self.condemn(self.id, Doom::Halted(cause));
+    }
+
+    /// Notes the error of one of this level's statements.
+    pub fn note_failure(&self, error: &Error) {
+        self.note_conflict(error);
+        if let Some(level) = self.transaction.state.lock().level(self.id) {
+            level.first_error.get_or_insert_with(|| error.clone());
+        }
+        if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::InDoubt | ErrorKind::ConnectionLost) {
+            self.halt(error.clone());
+        }
+    }
+
     /// Remembers an error that another attempt at the transaction may cure.
     pub(super) fn note_conflict(&self, error: &Error) {
         self.transaction.conflict.fetch_or(error.is_retryable(), Relaxed);

@@ -5,7 +5,6 @@ use std::pin::pin;
 use std::time::Duration;
 
 use super::Level;
-use super::state::Doom;
 use crate::rules::refusals::statement_was_dropped;
 use crate::runtime::{Mode, Place};
 use crate::{Error, ErrorKind};
@@ -83,18 +82,6 @@ impl Turn {
         self.lingers = true;
     }
 
-    pub fn failed(&self, error: &Error) {
-        self.level.note_conflict(error);
-        if let Some(level) = self.level.transaction.state.lock().level(self.level.id) {
-            level.first_error.get_or_insert_with(|| error.clone());
-        }
-    }
-
-    /// The statement may or may not have run, so its level cannot commit.
-    pub fn halt(&self, cause: Error) {
-        self.level.condemn(self.level.id, Doom::Halted(cause));
-    }
-
     fn leave(&self, to_linger: bool) {
         if let Some(level) = self.level.transaction.state.lock().level(self.level.id) {
             *(if self.lingers { &mut level.open } else { &mut level.running }) -= 1;
@@ -106,7 +93,7 @@ impl Turn {
 impl Drop for Turn {
     fn drop(&mut self) {
         if self.halts {
-            self.halt(statement_was_dropped());
+            self.level.halt(statement_was_dropped());
         }
         self.leave(false);
     }

@@ -176,6 +176,13 @@ impl<M: Manager> Lease<M> {
         self.sharing == Sharing::Pipelined || self.tenure == Tenure::OneCall
     }
 
+    /// The level of the managed transaction that the operation runs in.
+    #[cfg(feature = "adapter")]
+    pub fn level(&self) -> Option<&Level> {
+        let Source::Transaction(turn, _) = &self.source else { return None };
+        Some(turn.level())
+    }
+
     pub fn is_in_transaction(&self) -> bool {
         matches!(self.source, Source::Transaction(..))
     }
@@ -224,10 +231,7 @@ impl<M: Manager> Lease<M> {
             checkout.abandon();
         }
         if let Source::Transaction(turn, _) = &self.source {
-            turn.failed(&error);
-            if matches!(error.kind(), ErrorKind::Timeout | ErrorKind::InDoubt | ErrorKind::ConnectionLost) {
-                turn.halt(error.clone());
-            }
+            turn.level().note_failure(&error);
         }
         let error = name_timeout(error);
         checkout.revocation().filter(|_| error.kind() == ErrorKind::ConnectionLost).unwrap_or(error)

@@ -18,6 +18,8 @@ use crate::pool::settings::Settings;
 use crate::rules::codes::{Meaning, is_transaction_timeout};
 use crate::rules::outcome;
 use crate::runtime::{Mutex, guarded, shielded};
+use crate::sql::hidden::Hidden;
+use crate::sql::{Access, Effects};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A connection that is in use. Its holder and each operation on it share it through an `Arc`, so it returns to the
@@ -37,7 +39,7 @@ pub(crate) struct Checkout<M: Manager> {
     /// SQL has set a tenant on its session.
     pub has_tenant_by_hand: AtomicBool,
     /// Its managed transaction has run something that may write.
-    pub may_have_written: AtomicBool,
+    may_have_written: AtomicBool,
     /// Where its latest local transaction may have begun, and a token of the handle that began it.
     begun: Mutex<Option<(Site, Weak<()>)>>,
 }
@@ -94,6 +96,14 @@ impl<M: Manager> Checkout<M> {
 
     pub fn was_reclaimed(&self) -> bool {
         self.managed.usage.lock().reclaimed
+    }
+
+    /// Notes a statement of its managed transaction.
+    #[inline]
+    pub fn note_effects(&self, effects: &Effects) {
+        if effects.access == Access::Writes || effects.hidden >= Hidden::InTriggers {
+            self.may_have_written.store(true, Relaxed);
+        }
     }
 
     pub fn note_begin(&self, site: Site, handle: Weak<()>) {

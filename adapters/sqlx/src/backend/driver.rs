@@ -27,6 +27,9 @@ pub trait Stop: Send + Sync {
     /// affected.
     fn stop(&self) -> Pending<'_, ()>;
 
+    /// Ends the session, so that nothing more can commit on it. Behind a pooler its transaction is found by its `tag`.
+    fn end_session<'a>(&'a self, tag: Option<&'a str>) -> Pending<'a, ()>;
+
     /// Lets statements run again.
     fn resume(&self) {}
 
@@ -155,8 +158,6 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// Gives the open transaction's isolation level. If a database has none, a transaction that has asked for no level
     /// is taken to need no more than read committed.
     const ISOLATION: Option<&'static str> = None;
-    /// A cheap query that gives `t` only if the open transaction has written nothing.
-    const HAS_ONLY_READ: Option<&'static str> = None;
     const COMMIT_WATCH: Option<CommitWatch> = None;
 
     fn begin(begin: &Begin) -> String;
@@ -196,6 +197,11 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
         async { Ok(()) }
     }
 
+    /// Waits for the replies that nobody has read. It fails at each error among them.
+    fn drain(connection: &mut Self::Connection) -> Pending<'_, ()> {
+        Box::pin(sqlx::Connection::flush(connection))
+    }
+
     /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows
     /// no position.
     fn standing(connection: &mut Self::Connection, role: Role) -> Pending<'_, Result<Standing, Error>>;
@@ -207,6 +213,9 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     fn read_url(url: &str) -> Result<Options<Self>, Error>;
 
     fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
+
+    /// The same options, but a dial with them fails at once, without any I/O.
+    fn leading_nowhere(options: Options<Self>) -> Options<Self>;
 
     /// The options with which every connection reaches the same database, and for a database in memory, a
     /// connection that keeps it alive.

@@ -186,6 +186,10 @@ impl Driver for MySql {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
+    fn leading_nowhere(options: MySqlConnectOptions) -> MySqlConnectOptions {
+        options.socket("/\0")
+    }
+
     fn greet(connection: &mut MySqlConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
         Box::pin(async move {
             let set_up = format!("{AUTOCOMMIT}; SELECT {MYSQL_IS_READ_ONLY}");
@@ -252,6 +256,16 @@ async fn identify(connection: &mut MySqlConnection) -> sqlx::Result<(u64, String
 
 impl Stop for Thread {
     fn stop(&self) -> Pending<'_, ()> {
+        self.kill("QUERY")
+    }
+
+    fn end_session(&self, _: Option<&str>) -> Pending<'_, ()> {
+        self.kill("CONNECTION")
+    }
+}
+
+impl Thread {
+    fn kill(&self, what: &'static str) -> Pending<'_, ()> {
         Box::pin(async move {
             let mut second = self.redial.connect().await?;
             // Connection ids only grow until the server restarts, so a lower one shows that ours may have been reused.
@@ -259,7 +273,7 @@ impl Stop for Thread {
             {
                 return Err(sqlx::Error::Protocol("a second connection reached another server".into()));
             }
-            sqlx::raw_sql(AssertSqlSafe(format!("KILL QUERY {}", self.id))).execute(&mut second).await?;
+            sqlx::raw_sql(AssertSqlSafe(format!("KILL {what} {}", self.id))).execute(&mut second).await?;
             second.close().await
         })
     }

@@ -32,10 +32,6 @@ impl Driver for Postgres {
     const WRITE_GUARD: WriteGuard = WriteGuard::Savepoint;
     const CHECK_CONSTRAINTS: Option<&'static str> = Some(sql::CHECK_CONSTRAINTS);
     const ISOLATION: Option<&'static str> = Some("SHOW transaction_isolation");
-    /// A write to a foreign table takes no transaction id.
-    const HAS_ONLY_READ: Option<&'static str> = Some(
-        "SELECT pg_catalog.pg_current_xact_id_if_assigned() IS NULL AND NOT EXISTS (SELECT FROM pg_catalog.pg_foreign_table)",
-    );
 
     fn begin(begin: &Begin) -> String {
         sql::begin(begin)
@@ -76,6 +72,10 @@ impl Driver for Postgres {
 
     fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {
         Ok(options.username(credentials.user()).password(credentials.password()))
+    }
+
+    fn leading_nowhere(options: PgConnectOptions) -> PgConnectOptions {
+        options.socket("/\0")
     }
 
     fn pooler(connection: &mut PgConnection, told: Option<bool>) -> Pending<'_, Option<Pooler>> {
@@ -145,13 +145,34 @@ struct Process {
 
 impl Stop for Process {
     fn stop(&self) -> Pending<'_, ()> {
-        const CANCEL: &str = "SELECT pg_catalog.pg_cancel_backend(pid) FROM pg_catalog.pg_stat_get_activity($1) \
-            WHERE pg_catalog.abs(pg_catalog.date_part('epoch', backend_start) - $2) < 0.001";
+        self.signal("pg_cancel_backend", None)
+    }
+
+    fn end_session<'a>(&'a self, tag: Option<&'a str>) -> Pending<'a, ()> {
+        self.signal("pg_terminate_backend", tag)
+    }
+}
+
+impl Process {
+    /// Calls `function` for its backend, or for the one whose `application_name` is `tag`. It fails if there is none.
+    fn signal(&self, function: &str, tag: Option<&str>) -> Pending<'_, ()> {
+        let condition = match tag {
+            Some(tag) => format!("application_name = {}", sql::literal(tag)),
+            None => format!(
+                "pid = {} AND pg_catalog.abs(pg_catalog.date_part('epoch', backend_start) - {}) < 0.001",
+                self.id,
+                self.started.unwrap_or_default()
+            ),
+        };
+        // It is one simple query, so that it also passes a pooler.
+        let signal = format!(
+            "SET LOCAL ROLE NONE; SELECT pg_catalog.{function}(pid) FROM pg_catalog.pg_stat_activity WHERE {condition}"
+        );
         Box::pin(async move {
             let mut second = self.redial.connect().await?;
-            sqlx::raw_sql("SET ROLE NONE").execute(&mut second).await?;
-            sqlx::query(CANCEL).bind(self.id).bind(self.started).fetch_one(&mut second).await?;
-            second.close().await
+            let signalled = sqlx::raw_sql(AssertSqlSafe(signal)).fetch_all(&mut second).await?;
+            second.close().await?;
+            signalled.first().map(drop).ok_or(sqlx::Error::RowNotFound)
         })
     }
 }

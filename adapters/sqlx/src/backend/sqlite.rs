@@ -115,6 +115,15 @@ impl Driver for Sqlite {
         Err(Error::new(ErrorKind::Config, "SQLite has no users, so it takes no credentials"))
     }
 
+    fn leading_nowhere(options: SqliteConnectOptions) -> SqliteConnectOptions {
+        options.filename("\0")
+    }
+
+    /// The statements run in another thread, which answers in turn.
+    fn drain(connection: &mut SqliteConnection) -> Pending<'_, ()> {
+        Box::pin(connection.ping())
+    }
+
     /// A database in memory belongs to one connection, or else to a shared cache, where a wait for a lock
     /// has no limit. So it moves to the `memdb` file system, which connections share and lock as a file.
     fn share(
@@ -144,9 +153,9 @@ impl Driver for Sqlite {
 
     fn greet(connection: &mut SqliteConnection, _: Redial<Self>) -> Pending<'_, Greeting> {
         Box::pin(async move {
-            let (brake, mut handle) =
-                (Arc::new(Brake(AtomicBool::new(false))), connection.lock_handle().await?);
-            let is_off = |brake: Arc<Brake>| move || !brake.0.load(Relaxed);
+            let (brake, mut handle) = (Arc::<Brake>::default(), connection.lock_handle().await?);
+            let is_off =
+                |brake: Arc<Brake>| move || !brake.is_on.load(Relaxed) && !brake.is_for_good.load(Relaxed);
             handle.set_progress_handler(10_000, is_off(brake.clone()));
             handle.set_commit_hook(is_off(brake.clone()));
             Ok(Greeting { stop: brake, is_writable: true, has_standby: false, reset: None })
@@ -155,12 +164,21 @@ impl Driver for Sqlite {
 }
 
 /// While it is on, the connection's progress handler interrupts whatever runs, and its commit hook lets nothing commit.
-struct Brake(AtomicBool);
+#[derive(Default)]
+struct Brake {
+    is_on: AtomicBool,
+    is_for_good: AtomicBool,
+}
 
 impl Stop for Brake {
     fn stop(&self) -> Pending<'_, ()> {
-        self.0.store(true, Relaxed);
+        self.is_on.store(true, Relaxed);
         Box::pin(std::future::ready(Ok(())))
+    }
+
+    fn end_session(&self, _: Option<&str>) -> Pending<'_, ()> {
+        self.is_for_good.store(true, Relaxed);
+        self.stop()
     }
 
     /// A statement that goes on is waiting for a lock, which cannot be interrupted. It is left to fail by itself.
@@ -169,7 +187,7 @@ impl Stop for Brake {
     }
 
     fn resume(&self) {
-        self.0.store(false, Relaxed);
+        self.is_on.store(false, Relaxed);
     }
 }
 

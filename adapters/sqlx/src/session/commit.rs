@@ -21,12 +21,15 @@ use crate::Backend;
 pub(crate) enum Conclusion {
     Commit,
     CommitWith(Arc<Receipt>),
+    /// By a commit, if this statement succeeds in front of it.
+    CommitAfter(String),
     /// By this `PREPARE TRANSACTION`.
     Prepare(String),
 }
 
 impl<DB: Backend> Connection<DB> {
     pub(crate) async fn conclude(&self, how: Conclusion) -> Result<(), Error> {
+        self.recall_loan().await?;
         let had_its_turn = Arc::new(AtomicBool::new(false));
         let noted = had_its_turn.clone();
         let conclusion = self.operate(move |session, _| {
@@ -45,6 +48,7 @@ impl<DB: Backend> Connection<DB> {
     }
 
     pub(crate) async fn roll_back(&self) -> Result<(), Error> {
+        self.recall_loan().await?;
         let rollback = self.undo(|session| {
             Box::pin(async {
                 let is_last = session.shared.status().is_last;
@@ -78,6 +82,7 @@ impl<DB: Backend> Session<DB> {
         let evidence = match (self.ready_to_commit().await, &how) {
             (Err(cause), _) => Evidence::NotRun(cause),
             (Ok(()), Conclusion::Commit) => self.send_commit().await,
+            (Ok(()), Conclusion::CommitAfter(check)) => self.send_ending(format!("{check}; COMMIT"), 1).await,
             (Ok(()), Conclusion::Prepare(sql)) => self.send_ending(sql.clone(), 0).await,
             (Ok(()), Conclusion::CommitWith(receipt)) => Box::pin(self.send_with(receipt)).await,
         };
@@ -99,7 +104,10 @@ impl<DB: Backend> Session<DB> {
     }
 
     async fn send_commit(&mut self) -> Evidence {
-        if self.depth() == 0 || self.reset_after_ending().is_some() {
+        if self.depth() == 0
+            || self.reset_after_ending().is_some()
+            || DB::CONFIRMS_STATEMENTS && self.link.is_wrapped()
+        {
             return self.send_ending("COMMIT".into(), 0).await;
         }
         match self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await {
@@ -192,11 +200,14 @@ impl<DB: Backend> Session<DB> {
         }
         // sqlx forgets a transaction that it has counted only by ending one, so it is given an empty one to end.
         let evidence = self.end_after(leading, sql + "; BEGIN").await;
-        if matches!(evidence, Evidence::Confirmed(_))
-            && let Err(error) =
-                self.call(|connection| Box::pin(DB::TransactionManager::rollback(connection))).await
-        {
-            self.give_up(error);
+        if matches!(evidence, Evidence::Confirmed(_)) {
+            let ended = match self.link.is_wrapped() {
+                true => self.link.unwrap(false).await.map_err(|error| self.own_error(error)),
+                false => self.call(|connection| Box::pin(DB::TransactionManager::rollback(connection))).await,
+            };
+            if let Err(error) = ended {
+                self.give_up(error);
+            }
         }
         evidence
     }

@@ -113,8 +113,9 @@ impl<DB: Backend> Session<DB> {
     /// The SQL that is to follow a `COMMIT` or a `ROLLBACK` in the same message. That saves the connection's return a round
     /// trip, and cleans a pooler's backend before the pooler takes it back. It commits by itself, whatever follows it.
     pub(super) fn reset_after_ending(&mut self) -> Option<String> {
-        // Ending a transaction that sqlx has counted in this way would take the caller another round trip.
-        let is_counted = self.depth() > 0;
+        // Ending a transaction that sqlx has counted in this way would take the caller another round trip. One that
+        // sqlx's type holds takes that anyway.
+        let is_counted = self.depth() > 0 && !self.link.is_wrapped();
         let is_due = {
             let status = self.shared.status();
             let needs_no_more =

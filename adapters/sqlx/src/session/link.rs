@@ -1,32 +1,31 @@
-//! One connection of sqlx's: dialling it, and lending it.
+//! One connection of sqlx's, in the forms in which it can be lent.
 //!
-//! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and tells of its end only by
-//! returning it to its pool. So each connection has a pool of sqlx's to itself, and stays checked out of it.
+//! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and gives that up only by returning it to its pool.
+//! So each connection has a *home*: a pool of sqlx's to itself, which never opens another.
 
 use std::pin::pin;
 use std::sync::Arc;
-
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use sqlx::pool::{PoolConnection, PoolOptions};
-use sqlx::{ConnectOptions, Connection};
+use sqlx::{ConnectOptions, Connection, SqlStr, Transaction};
 use tokio::select;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio::time::{Instant, sleep};
 
 use super::stopper::{GRACE, Stopper};
 use crate::Backend;
-use crate::backend::{Greeting, Pooler, Redial};
+use crate::backend::{Greeting, Options, Pooler, Redial};
 
-/// sqlx's pool retries a refused dial and keeps the reason to itself. After this long, we ask for it.
-const SILENT_DIAL: Duration = Duration::from_millis(500);
 /// A timeout for sqlx's pool that never runs out, since scopepool enforces the deadlines.
 const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 
 pub(crate) struct Link<DB: Backend> {
-    /// `None` while it is lent, and once it has not come back.
-    connection: Option<PoolConnection<DB>>,
-    pub(super) home: Arc<Home<DB>>,
+    pub held: Held<DB>,
+    pub(super) home: sqlx::Pool<DB>,
+    /// Notified when the connection starts on its way back to its home.
+    pub(super) released: Arc<Notify>,
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
@@ -38,72 +37,68 @@ pub(crate) struct Link<DB: Backend> {
     pub reset: Option<String>,
 }
 
-/// A connection's own pool of sqlx's, and what is seen to happen there.
-pub(super) struct Home<DB: Backend> {
-    pub pool: sqlx::Pool<DB>,
-    pub released: Arc<Notify>,
-    /// How often sqlx has dialled. It does so again if the borrower has detached the connection, or that failed on its
-    /// way back.
-    dials: watch::Receiver<usize>,
+/// The form in which a link has its connection.
+pub(crate) enum Held<DB: Backend> {
+    Bare(PoolConnection<DB>),
+    /// It is lent by `begin`. The session ends the transaction itself, and needs sqlx's type only for code that asks for it.
+    Wrapped(Transaction<'static, DB>),
+    /// It is lent as a type of sqlx's, or has not come back.
+    Out,
 }
 
-impl<DB: Backend> Home<DB> {
-    /// Runs work that takes the connection from this pool. It fails if the connection is gone.
-    pub async fn unless_lost<T>(&self, work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<T> {
-        let mut dials = self.dials.clone();
-        select! {
-            biased;
-            result = work => result,
-            _ = dials.wait_for(|dials| *dials > 1) => Err(not_returned()),
-        }
-    }
-}
-
-impl<DB: Backend> Link<DB> {
-    pub async fn dial(redial: Redial<DB>, told_of_pooler: Option<bool>) -> sqlx::Result<Self> {
-        let options = &redial.own;
-        let ((counted, dials), released) = (watch::channel(0), Arc::new(Notify::new()));
-        let told = released.clone();
-        let pool = PoolOptions::<DB>::new()
+/// Opens a connection in a home of its own.
+async fn open<DB: Backend>(
+    options: &Options<DB>,
+    released: &Arc<Notify>,
+) -> sqlx::Result<(PoolConnection<DB>, sqlx::Pool<DB>)> {
+    loop {
+        let released = released.clone();
+        let home = PoolOptions::<DB>::new()
             .max_connections(1)
             .max_lifetime(None)
             .idle_timeout(None)
             .acquire_timeout(NEVER)
             .acquire_slow_threshold(NEVER)
             .test_before_acquire(false)
-            .after_connect(move |_, _| {
-                counted.send_modify(|dials| *dials += 1);
-                // A second connection would have none of the first one's transaction and settings, so nobody gets it.
-                if *counted.borrow() == 1 {
-                    Box::pin(async { Ok(()) })
-                } else {
-                    Box::pin(std::future::pending())
-                }
-            })
             .after_release(move |connection, _| {
                 // `notify_one` would store a notification that came too late for one loan, which would then end the
                 // next loan.
-                told.notify_waiters();
+                released.notify_waiters();
                 Box::pin(async { DB::after_release(connection).await.map(|()| true) })
             })
             .connect_lazy_with(options.clone());
-        let reason = async {
-            sleep(SILENT_DIAL).await;
-            options.connect().await?.close().await
+        // The first poll reads the options. From then on they lead nowhere, so every later dial fails at once.
+        let mut first = pin!(home.acquire());
+        let at_once = tokio::task::unconstrained(&mut first).now_or_never();
+        home.set_connect_options(DB::leading_nowhere(options.clone()));
+        let result = match at_once {
+            Some(result) => result,
+            None => first.await,
         };
-        let mut connection = select! {
-            connection = pool.acquire() => connection?,
-            Err(reason) = reason => return Err(reason),
-        };
+        match result {
+            // sqlx's pool has tried again after a refusal, and keeps the reason for that to itself.
+            Err(sqlx::Error::Io(error)) if leads_nowhere(&error) => options.connect().await?.close().await?,
+            result => return Ok((result?, home)),
+        }
+    }
+}
+
+fn leads_nowhere(error: &std::io::Error) -> bool {
+    matches!(error.kind(), std::io::ErrorKind::InvalidInput | std::io::ErrorKind::Unsupported)
+}
+
+impl<DB: Backend> Link<DB> {
+    pub async fn dial(redial: Redial<DB>, told_of_pooler: Option<bool>) -> sqlx::Result<Self> {
+        let released = Arc::new(Notify::new());
+        let (mut connection, home) = open::<DB>(&redial.own, &released).await?;
         let Greeting { stop, is_writable: was_writable, has_standby, reset } =
             DB::greet(&mut connection, redial).await?;
         let pooler = DB::pooler(&mut connection, told_of_pooler).await?;
-        let stopper = Stopper(pooler.is_none().then_some(stop));
-        let home = Arc::new(Home { pool, released, dials });
         Ok(Self {
-            connection: Some(connection),
+            held: Held::Bare(connection),
             home,
-            stopper,
+            released,
+            stopper: Stopper::new(stop, pooler.is_some()),
             was_writable,
             has_standby,
             dialled_at: Instant::now(),
@@ -113,35 +108,66 @@ impl<DB: Backend> Link<DB> {
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {
-        self.connection.as_deref_mut().ok_or_else(not_returned)
+        match &mut self.held {
+            Held::Bare(connection) => Ok(connection),
+            Held::Wrapped(transaction) => Ok(transaction),
+            Held::Out => Err(not_returned()),
+        }
     }
 
     pub(super) fn stopper(&self) -> Stopper {
         self.stopper.clone()
     }
 
+    pub fn is_wrapped(&self) -> bool {
+        matches!(self.held, Held::Wrapped(_))
+    }
+
     pub fn take_out(&mut self) -> sqlx::Result<PoolConnection<DB>> {
-        self.connection.take().ok_or_else(not_returned)
+        match std::mem::replace(&mut self.held, Held::Out) {
+            Held::Bare(connection) => Ok(connection),
+            _ => Err(not_returned()),
+        }
     }
 
     /// Waits for the connection that was taken out. `held` ends when the borrower has dropped it.
     pub async fn take_back(&mut self, held: impl Future<Output = ()>) -> sqlx::Result<()> {
-        let mut back = pin!(self.home.unless_lost(self.home.pool.acquire()));
+        let mut back = pin!(self.home.acquire());
         let back = select! {
             biased;
             // sqlx now waits for whatever the borrower has left running.
             () = held => self.stopper.run(async { sleep(5 * GRACE).await }, back).await,
             back = &mut back => back,
         };
-        self.connection = Some(back.map_err(|_| not_returned())?);
+        self.held = Held::Bare(back.map_err(|_| not_returned())?);
         Ok(())
+    }
+
+    /// Has sqlx begin a transaction or a savepoint, and own the connection. After an error sqlx rolls back one level more.
+    pub async fn wrap(&mut self, statement: Option<SqlStr>) -> sqlx::Result<()> {
+        match Transaction::begin(self.take_out()?, statement).await {
+            Ok(transaction) => self.held = Held::Wrapped(transaction),
+            Err(error) => {
+                let _a_loss_shows_at_the_next_command = self.take_back(std::future::pending()).await;
+                return Err(error);
+            }
+        }
+        Ok(())
+    }
+
+    /// Takes the connection back from sqlx's transaction. That ends the innermost level that sqlx has counted, if there is
+    /// one: it is kept if `commits`, and otherwise rolled back. It takes a round trip for a ping.
+    pub async fn unwrap(&mut self, commits: bool) -> sqlx::Result<()> {
+        let result = match std::mem::replace(&mut self.held, Held::Out) {
+            Held::Wrapped(transaction) if commits => transaction.commit().await,
+            _ => Ok(()),
+        };
+        result.and(self.take_back(std::future::pending()).await)
     }
 
     /// Without `says_goodbye` it does not wait for anything that may still be running.
     pub async fn close(mut self, says_goodbye: bool) {
-        // From this call on, a connection that is still lent closes when it is dropped.
-        drop(self.home.pool.close());
-        if let Some(connection) = self.connection.take_if(|_| says_goodbye) {
+        if says_goodbye && let Ok(connection) = self.take_out() {
             let _it_is_gone_either_way = connection.close().await;
         }
     }
@@ -149,9 +175,12 @@ impl<DB: Backend> Link<DB> {
 
 impl<DB: Backend> Drop for Link<DB> {
     fn drop(&mut self) {
-        // If it were only dropped, sqlx would return it to its pool in a new task, and wait there for its
-        // statement.
-        self.connection.take().map(PoolConnection::detach);
+        // From this call on, a connection that is lent or wrapped closes when it is dropped.
+        drop(self.home.close());
+        if matches!(self.held, Held::Bare(_)) {
+            // If it were only dropped, sqlx would close it in a new task.
+            drop(self.take_out().map(PoolConnection::detach));
+        }
     }
 }
 

@@ -1,12 +1,16 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
+mod borrowed;
 mod cache;
 mod commit;
+mod cut_off;
 mod hidden;
 mod lend;
+mod levels;
 mod link;
 mod marks;
 mod own_sql;
+mod own_transaction;
 mod properties;
 mod read_only;
 mod reset;
@@ -39,11 +43,12 @@ use tokio::sync::watch;
 
 use crate::Backend;
 use crate::backend::ShownState;
-use crate::loan::{LoanGuard, Loans, Site};
+use crate::loan::{Kind, LoanGuard, Loans, Site};
 use crate::tuning::Tuning;
+use borrowed::Lending;
 pub(crate) use commit::Conclusion;
-pub(crate) use lend::LoanRequest;
-pub(crate) use link::Link;
+pub(crate) use lend::{Form, LentSession, LoanRequest, Return};
+pub(crate) use link::{Held, Link};
 use stopper::Stopper;
 use transaction::SessionTransaction;
 pub(crate) use writers::Writers;
@@ -53,7 +58,8 @@ const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other con
 
 /// One connection, as the pool's hooks get it. `&Connection` is an [`Executor`](sqlx::Executor).
 pub struct Connection<DB: Backend> {
-    session: Exclusive<Session<DB>>,
+    /// It holds `None` while a borrower has the session, and no other work runs then.
+    session: Exclusive<Option<Box<Session<DB>>>>,
     shared: Arc<SharedStatus>,
     stopper: Stopper,
     tuning: Tuning,
@@ -81,7 +87,9 @@ struct SessionStatus {
     question: Option<Question>,
     /// What the after-connect hook has set up so far. `None` while it is not running.
     hook: Option<HookState>,
-    /// It has been lent since it was last known to be clean.
+    /// Set while it is lent.
+    loan: Option<Sight>,
+    /// It has been lent unseen since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
     /// The connection goes back to the pool after its open transaction.
@@ -94,7 +102,14 @@ struct SessionStatus {
     doubt: Option<Error>,
 }
 
-/// The connection as its own task has it. Its methods run one at a time.
+/// Whether the pool has seen all the SQL of a loan.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Sight {
+    Seen,
+    Unseen,
+}
+
+/// The connection as its own task or its borrower has it. Its methods run one at a time.
 pub(crate) struct Session<DB: Backend> {
     link: Link<DB>,
     shared: Arc<SharedStatus>,
@@ -103,6 +118,7 @@ pub(crate) struct Session<DB: Backend> {
     /// Whether any dial of its pool has reached a writable server.
     pool_could_write: Arc<AtomicBool>,
     transaction: Option<SessionTransaction>,
+    lending: Option<Lending>,
     /// The SQL that puts the session's properties back, once they have been changed.
     default_properties: Option<String>,
     /// The settings of the scopes that the application's latest work came from.
@@ -156,6 +172,7 @@ impl<DB: Backend> Connection<DB> {
             writers,
             pool_could_write,
             transaction,
+            lending: None,
             default_properties,
             wanted,
             log_commands: PreparedCommands::default(),
@@ -165,7 +182,7 @@ impl<DB: Backend> Connection<DB> {
             reads_committed_by_default: None,
         };
         Self {
-            session: Exclusive::new(session, tuning.limits),
+            session: Exclusive::new(Some(Box::new(session)), tuning.limits),
             shared,
             stopper,
             tuning,
@@ -180,7 +197,7 @@ impl<DB: Backend> Connection<DB> {
         + Send
         + 'static,
     ) -> Replies<T> {
-        self.session.submit(work)
+        self.session.submit(|slot, outlet| work(session_in(slot), outlet))
     }
 
     /// Queues the application's work, which is to run under the settings of the current scopes.
@@ -198,8 +215,8 @@ impl<DB: Backend> Connection<DB> {
     }
 
     /// Adds a loan that the current context asks for at `site`.
-    pub(crate) fn add_loan(&self, site: Site, is_savepoint: bool) -> LoanGuard {
-        self.loans.add(site, self.tuning, is_savepoint)
+    pub(crate) fn add_loan(&self, site: Site, kind: Kind) -> LoanGuard {
+        self.loans.add(site, self.tuning, kind)
     }
 
     /// Like `operate`, but on an idle connection the work runs at once, up to its first wait.
@@ -210,9 +227,19 @@ impl<DB: Backend> Connection<DB> {
         + 'static,
     ) -> Replies<T> {
         let wanted = ScopeSettings::current();
-        self.session.start(|session, outlet| {
+        self.session.start(|slot, outlet| {
+            let session = session_in(slot);
             session.wanted = wanted;
             work(session, outlet)
+        })
+    }
+
+    /// Lends the whole session, in the same way.
+    pub(crate) fn lend_whole(&self, request: LoanRequest) -> Replies<Option<LentSession<DB>>> {
+        let wanted = ScopeSettings::current();
+        self.session.start(|slot, outlet| {
+            session_in(slot).wanted = wanted;
+            Box::pin(Session::lend_whole(slot, request, outlet))
         })
     }
 
@@ -278,7 +305,8 @@ impl<DB: Backend> Connection<DB> {
 
     pub(crate) async fn close(&self) {
         let was_busy = !self.session.is_idle();
-        if let Some(session) = self.session.close().await {
+        self.cut_off("the pool has taken back the connection that was lent".into()).await;
+        if let Some(session) = self.session.close().await.flatten() {
             // A server goes on with a statement after its client has left.
             if was_busy {
                 let _nothing_more_can_be_done = self.stopper.stop().await;
@@ -287,6 +315,10 @@ impl<DB: Backend> Connection<DB> {
             session.link.close(is_sound).await;
         }
     }
+}
+
+fn session_in<DB: Backend>(slot: &mut Option<Box<Session<DB>>>) -> &mut Session<DB> {
+    slot.as_mut().expect("a loan puts the session back before it ends")
 }
 
 impl<DB: Backend> fmt::Debug for Connection<DB> {

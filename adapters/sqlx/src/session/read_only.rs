@@ -28,6 +28,11 @@ impl<DB: Backend> Session<DB> {
         else {
             return Ok(());
         };
+        // A loan has one guard for all of its work, as the loan's savepoint is inside that.
+        if self.lending.is_some() {
+            let is_refused = matches!(open.guard, Some(Guard::Counted(..))) && is_a_write(effects);
+            return if is_refused { Err(refusal("this statement may write")) } else { Ok(()) };
+        }
         let is_wanted = (is_read_only || open.is_in_read_only_stand_in()) && needs_a_guard(effects)?;
         match (is_wanted, &open.guard) {
             (true, None) => Box::pin(self.open_guard(effects)).await,

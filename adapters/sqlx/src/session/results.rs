@@ -6,6 +6,8 @@ use std::task::{Context, Poll};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
 use scopepool::adapter::{Access, Effects, Outlet};
+use sqlx::{Describe, SqlStr};
+use sqlx_core::ext::async_stream::Yielder;
 use tokio::task::yield_now;
 
 use super::Session;
@@ -53,7 +55,7 @@ impl<DB: Backend> Session<DB> {
     pub async fn gather<T: Default + Send + 'static>(
         &mut self,
         (mut query, effects): (Query<DB>, Effects),
-        outlet: &Outlet<T>,
+        outlet: Option<&Outlet<T>>,
         add: fn(&mut T, Step<DB>),
     ) -> Result<T, Error> {
         let statement = self.describe(&mut query, effects);
@@ -78,7 +80,7 @@ impl<DB: Backend> Session<DB> {
     pub async fn first_row(
         &mut self,
         (mut query, effects): (Query<DB>, Effects),
-        outlet: &Outlet<Option<DB::Row>>,
+        outlet: Option<&Outlet<Option<DB::Row>>>,
     ) -> Result<Option<DB::Row>, Error> {
         if DB::MAKES_ROWS_ON_DEMAND && effects.access == Access::Reads {
             let statement = self.describe(&mut query, effects);
@@ -96,7 +98,8 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<Vec<Step<DB>>>,
     ) -> Result<Vec<Step<DB>>, Error> {
         let statement = self.describe(&mut query, effects);
-        self.run(statement, outlet, |connection, outlet, Partial { value, finished }| {
+        self.run(statement, Some(outlet), |connection, outlet, Partial { value, finished }| {
+            let outlet = outlet.expect("it was given one");
             *value = Some(Vec::new());
             Box::pin(async move {
                 let (mut source, mut count) = (DB::fetch_many(connection, query), 0_usize);
@@ -119,11 +122,52 @@ impl<DB: Backend> Session<DB> {
         .await
     }
 
+    /// Gives a borrower the steps one by one, as it asks for them.
+    pub async fn stream_to(
+        &mut self,
+        (mut query, effects): (Query<DB>, Effects),
+        steps: Yielder<Step<DB>>,
+    ) -> Result<(), Error> {
+        let statement = self.describe(&mut query, effects);
+        self.run(statement, None, |connection, _, Partial { value, finished }| {
+            *value = Some(());
+            Box::pin(async move {
+                let mut source = DB::fetch_many(connection, query);
+                while let Some(step) = source.try_next().await? {
+                    *finished += usize::from(step.is_left());
+                    steps.r#yield(step).await;
+                }
+                Ok(())
+            })
+        })
+        .await
+    }
+
+    pub async fn prepare(
+        &mut self,
+        sql: SqlStr,
+        types: Vec<DB::TypeInfo>,
+        outlet: Option<&Outlet<DB::Statement>>,
+    ) -> Result<DB::Statement, Error> {
+        self.run_whole(Default::default(), outlet, |connection| {
+            Box::pin(async move { DB::prepare(connection, sql, &types).await })
+        })
+        .await
+    }
+
+    pub async fn describe_sql(
+        &mut self,
+        sql: SqlStr,
+        outlet: Option<&Outlet<Describe<DB>>>,
+    ) -> Result<Describe<DB>, Error> {
+        self.run_whole(Default::default(), outlet, |connection| DB::describe(connection, sql)).await
+    }
+
     /// Runs `work`, which writes nothing and has its value only at its end.
-    pub async fn run_whole<T: Send + 'static>(
+    async fn run_whole<T: Send + 'static>(
         &mut self,
         statement: StatementFacts,
-        outlet: &Outlet<T>,
+        outlet: Option<&Outlet<T>>,
         work: impl for<'c> FnOnce(&'c mut DB::Connection) -> Pending<'c, T>,
     ) -> Result<T, Error> {
         self.run(statement, outlet, |connection, _, partial| {

@@ -4,7 +4,8 @@
 //! success. So the server is asked, after whatever could have changed the answer.
 
 use scopepool::adapter::{Control, Effects};
-use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::codes::{follows_an_abort, met_a_lock};
+use scopepool::rules::outcome::escaped;
 use scopepool::rules::savepoints::SavepointName;
 use scopepool::rules::texts::{leaves_a_transaction, leaves_changes};
 use scopepool::{Error, ErrorKind};
@@ -30,7 +31,7 @@ impl ServerStatus {
 
 impl<DB: Backend> Session<DB> {
     /// Fails if the connection is lost, or the server has ended the transaction.
-    pub(super) fn check_usable(&self) -> Result<(), Error> {
+    pub fn check_usable(&self) -> Result<(), Error> {
         let ended = self.transaction.as_ref().and_then(|open| open.ended.clone());
         ended.map_or_else(|| self.check_link(), Err)
     }
@@ -142,9 +143,14 @@ impl<DB: Backend> Session<DB> {
         error: Option<&Error>,
     ) -> Result<(), Error> {
         if let Some(mark) = mark {
-            return self.check_mark(mark, None).await;
+            return self.check_mark(mark).await;
         }
-        if effects.control != Control::None && self.transaction.as_ref().is_none_or(|open| !open.is_managed) {
+        // A borrower's own transaction may end by MySQL's implicit commit, but not by a rollback that looks the same.
+        let commits = effects.control == Control::Implicit && !error.is_some_and(met_a_lock);
+        let may_end = commits || !self.is_lent_as_transaction();
+        if effects.control != Control::None
+            && self.transaction.as_ref().is_none_or(|open| may_end && !open.is_managed)
+        {
             self.follow_a_text(effects, error.is_none()).await?;
             if let Some(open) = &mut self.transaction {
                 open.may_have_written = leaves_changes(&effects, open.may_have_written, error.is_none());
@@ -161,7 +167,10 @@ impl<DB: Backend> Session<DB> {
         }
         if matches!(self.ask_status().await?, ServerStatus::Idle) {
             // As after a deadlock on MySQL. Any further statement would commit by itself.
-            self.end_unasked(error.causing(ErrorKind::RolledBack, "rolled back by the server"));
+            self.end_unasked(match effects.control {
+                Control::Implicit => escaped(&format!("MySQL commits before DDL and the like ({error})")),
+                _ => error.causing(ErrorKind::RolledBack, "rolled back by the server"),
+            });
         }
         Ok(())
     }

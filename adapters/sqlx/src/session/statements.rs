@@ -12,7 +12,6 @@ use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
 use scopepool::rules::texts::{Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
-use super::marks::Counting;
 use super::scope_settings::Cover;
 use super::writers::Writer;
 use super::{Conclusion, Session};
@@ -25,6 +24,19 @@ pub struct Partial<T> {
     pub value: Option<T>,
     /// How many statements of the text the server has finished.
     pub finished: usize,
+}
+
+impl<T> Partial<T> {
+    fn into_value(self) -> T {
+        self.value.expect("work that has succeeded has left its value")
+    }
+}
+
+async fn caller_leaves<T>(outlet: Option<&Outlet<T>>) {
+    match outlet {
+        Some(outlet) => outlet.closed().await,
+        None => std::future::pending().await,
+    }
 }
 
 /// One statement of the application's, as far as the rules need to know it.
@@ -66,18 +78,30 @@ impl<DB: Backend> Session<DB> {
         StatementFacts { effects, is_prepared, is_read_only: query.is_read_only(), needs_one_backend }
     }
 
-    /// Runs `work` as one statement.
+    /// Runs `work` as one statement. Without an outlet, it runs in its caller's own future.
     pub(super) async fn run<T: Send>(
         &mut self,
         statement: StatementFacts,
-        outlet: &Outlet<T>,
-        work: impl for<'c> FnOnce(&'c mut DB::Connection, &'c Outlet<T>, &'c mut Partial<T>) -> Pending<'c, ()>,
+        outlet: Option<&Outlet<T>>,
+        work: impl for<'c> FnOnce(
+            &'c mut DB::Connection,
+            Option<&'c Outlet<T>>,
+            &'c mut Partial<T>,
+        ) -> Pending<'c, ()>,
     ) -> Result<T, Error> {
         let effects = statement.effects;
-        if outlet.is_closed() {
+        if outlet.is_some_and(Outlet::is_closed) {
             return Err(self.abandoned());
         }
         self.admit(effects)?;
+        let mut partial = Partial { value: None, finished: 0 };
+        if self.is_unseen() && self.transaction.is_none() {
+            // The borrower may have begun a transaction, so nothing can be put around the statement.
+            let result = async { work(self.link.connection()?, outlet, &mut partial).await }.await;
+            return result
+                .map(|()| partial.into_value())
+                .map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
+        }
         if let Some(outcome) = effects.ending {
             Box::pin(self.before_ending(outcome)).await?;
         }
@@ -91,7 +115,7 @@ impl<DB: Backend> Session<DB> {
             && writes_alone(&effects)
             && !self.has_state()
         {
-            Box::pin(self.turn_to_write(Writer::Application(None), outlet.closed())).await?
+            Box::pin(self.turn_to_write(Writer::Application(None), caller_leaves(outlet))).await?
         } else {
             None
         };
@@ -99,7 +123,7 @@ impl<DB: Backend> Session<DB> {
         let cover = self.cover(effects, statement.needs_one_backend).await?;
         self.guard_writes(statement.is_read_only, &effects).await?;
         let mark = match effects.control {
-            Control::Unknown => Box::pin(self.mark(Counting::ByThePool)).await?,
+            Control::Unknown => Box::pin(self.mark()).await?,
             _ => None,
         };
         self.note(effects);
@@ -107,14 +131,13 @@ impl<DB: Backend> Session<DB> {
         let (shared, stopper, can_cut_short) =
             (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
         let unwanted = async {
-            outlet.closed().await;
+            caller_leaves(outlet).await;
             // A caller that has read some of it may count on the rest being done.
-            if outlet.was_read() && !can_cut_short {
+            if outlet.is_some_and(Outlet::was_read) && !can_cut_short {
                 drop(shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
             }
         };
-        let (mut partial, was_in_transaction) =
-            (Partial { value: None, finished: 0 }, self.transaction.is_some());
+        let was_in_transaction = self.transaction.is_some();
         let (mut rest, started) = (Ok(()), self.time_commit().filter(|_| effects.access != Access::Reads));
         let work = async {
             let connection = self.link.connection()?;
@@ -134,7 +157,7 @@ impl<DB: Backend> Session<DB> {
         if let Err(error) = rest {
             self.own_error(error);
         }
-        if outlet.is_closed() && !outlet.was_read() {
+        if outlet.is_some_and(|outlet| outlet.is_closed() && !outlet.was_read()) {
             self.abandoned();
         }
         if (result.is_err() || effects.control != Control::None)
@@ -143,7 +166,7 @@ impl<DB: Backend> Session<DB> {
             // The statement's own result stands, and the next statement or the commit meets this error.
             self.give_up(unknown);
         }
-        let result = result.and(self.check_guard().await);
+        let result = if self.lending.is_none() { result.and(self.check_guard().await) } else { result };
         let result =
             result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
         if result.is_ok() {
@@ -155,7 +178,7 @@ impl<DB: Backend> Session<DB> {
                 Err(_) => Box::pin(self.roll_back()).await?,
             }
         }
-        result.map(|()| partial.value.expect("work that has succeeded has left its value"))
+        result.map(|()| partial.into_value())
     }
 
     /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
@@ -224,7 +247,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Whether stopping the statement halfway takes nothing from a caller that has dropped its rows.
-    fn can_cut_short(&self, effects: Effects) -> bool {
+    pub(super) fn can_cut_short(&self, effects: Effects) -> bool {
         match self.transaction {
             Some(_) => effects.access == Access::Reads && !DB::ERRORS_ABORT,
             None => effects.access != Access::Writes,

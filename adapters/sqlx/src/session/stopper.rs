@@ -1,4 +1,4 @@
-//! Stopping a connection's statement from outside.
+//! Stopping a connection's statement, or its whole session, from outside.
 
 use std::fmt::Display;
 use std::future::poll_fn;
@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use scopepool::rules::poolers::unique_name;
 use tokio::select;
 use tokio::time::{Instant, sleep, timeout};
 
@@ -22,11 +23,36 @@ const WHILE_ROWS_ARRIVE: u32 = 10;
 /// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Stops a connection's statement. It holds `None` behind a pooler, where the connection has to be closed instead.
+/// Stops a connection's statement, or ends its session.
 #[derive(Clone)]
-pub(super) struct Stopper(pub Option<Arc<dyn Stop>>);
+pub(super) struct Stopper {
+    stop: Arc<dyn Stop>,
+    /// Set behind a pooler, where the backend is not the connection's own. No statement can be stopped there, and a
+    /// transaction is known by having this as its `application_name`.
+    tag: Option<Arc<str>>,
+}
 
 impl Stopper {
+    pub fn new(stop: Arc<dyn Stop>, is_behind_pooler: bool) -> Self {
+        Self { stop, tag: is_behind_pooler.then(|| format!("scopepool loan {}", unique_name()).into()) }
+    }
+
+    /// The SQL that lets [`end_session`](Self::end_session) find the open transaction, if it needs any.
+    pub fn tag_transaction(&self) -> Option<String> {
+        self.tag.as_ref().map(|tag| format!("SET LOCAL application_name = '{tag}'"))
+    }
+
+    pub async fn end_session(&self) {
+        let ended = timeout(STOP_TIMEOUT, self.stop.end_session(self.tag.as_deref())).await;
+        if let Err(error) = ended.map_err(not_stopped).and_then(|result| result) {
+            tracing::warn!(%error, "a connection that is still lent could not be cut off, and keeps its locks until it is dropped");
+        }
+    }
+
+    pub fn resume(&self) {
+        self.stop.resume();
+    }
+
     /// Runs `work`, and stops it on the server if it goes on for long after `unwanted` has ended.
     pub async fn run<T>(
         &self,
@@ -46,8 +72,7 @@ impl Stopper {
         &self,
         mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
     ) -> sqlx::Result<T> {
-        let (started, patience) =
-            (Instant::now(), self.0.as_ref().map_or(Duration::ZERO, |stop| stop.patience()));
+        let (started, patience) = (Instant::now(), self.stop.patience());
         let result = loop {
             // The stop runs to its end even if the work ends first, so that it cannot hit the next statement.
             self.stop().await?;
@@ -65,14 +90,16 @@ impl Stopper {
                 Err(_) => return Err(not_stopped("it went on after it was told to stop")),
             }
         };
-        self.0.iter().for_each(|stop| stop.resume());
+        self.resume();
         result
     }
 
     /// Stops the statement. If that fails, the error is one that makes the pool destroy the connection.
     pub async fn stop(&self) -> sqlx::Result<()> {
-        let stop = self.0.as_ref().ok_or_else(|| not_stopped("it is behind a transaction pooler"))?;
-        timeout(STOP_TIMEOUT, stop.stop()).await.map_err(not_stopped)?.map_err(not_stopped)
+        if self.tag.is_some() {
+            return Err(not_stopped("it is behind a transaction pooler"));
+        }
+        timeout(STOP_TIMEOUT, self.stop.stop()).await.map_err(not_stopped)?.map_err(not_stopped)
     }
 }
 

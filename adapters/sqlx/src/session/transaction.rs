@@ -25,6 +25,8 @@ pub(super) struct SessionTransaction {
     /// A context ends it, and not the application.
     pub is_managed: bool,
     pub lasts: Lasts,
+    /// The value that marks a borrower's own transaction on PostgreSQL.
+    pub id: String,
     /// The error that has aborted it: on the server, or where errors abort nothing there, as far as the pool is concerned. A
     /// later rollback to a savepoint may have revived it.
     pub suspect: Option<Error>,
@@ -59,6 +61,8 @@ pub(super) enum Lasts {
     /// The work that has opened it also ends it. To the pool the connection is only busy meanwhile, or else a scope that
     /// ends would take this for a local transaction, and roll it back.
     ForOneStatement,
+    /// The same holds, and the work is a loan by `begin`.
+    WhileLent,
 }
 
 #[derive(Default)]
@@ -109,6 +113,7 @@ impl<DB: Backend> Session<DB> {
         (status.doubt, status.is_last) = (None, false);
         if transaction.is_none() {
             self.record.forget_transaction();
+            self.lending.iter_mut().for_each(|lending| (lending.depth, lending.live) = (0, 0));
         }
         std::mem::replace(&mut self.transaction, transaction)
     }
@@ -194,7 +199,8 @@ impl<DB: Backend> Session<DB> {
             self.configure_session(begin.properties()).await?;
         }
         match begin.settings() {
-            [] => self.command(DB::begin(begin)).await,
+            // If a borrower drops its statement, only a transaction that sqlx has counted can be rolled back without a wait.
+            [] if self.lending.is_none() => self.command(DB::begin(begin)).await,
             settings => self.send_unlogged(DB::begin(begin), set_locally(settings).collect()).await,
         }
     }
@@ -204,6 +210,7 @@ impl<DB: Backend> Session<DB> {
         if self.transaction.is_none() {
             return Ok(());
         }
+        self.forget_levels(1).await;
         let result = match self.depth() {
             _ if self.check_link().is_err() => Ok(()),
             _ if self.reset_after_ending().is_some() => {

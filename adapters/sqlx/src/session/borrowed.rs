@@ -1,0 +1,318 @@
+//! The session while its borrower has it.
+//!
+//! Its work then runs in the borrower's futures, which can be dropped at any await. What such a drop leaves unfinished is
+//! noted here, and finished before the next statement or at the return.
+
+use scopepool::adapter::{Control, Effects, Residue};
+use scopepool::manager::Outcome;
+use scopepool::rules::catalog::Hidden;
+use scopepool::rules::refusals::statement_was_dropped;
+use scopepool::{Error, ErrorKind};
+use sqlx_core::transaction::TransactionManager;
+use tokio::time::sleep;
+
+use super::link::Held;
+use super::stopper::GRACE;
+use super::transaction::Lasts;
+use super::{Session, Sight};
+use crate::Backend;
+use crate::errors::misuse;
+
+/// What a loan has opened for its borrower.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Lent {
+    /// Nothing: it is a connection outside any transaction.
+    Alone,
+    /// A savepoint that the borrower knows nothing of, and whose work is kept.
+    InTransaction,
+    /// A savepoint that the borrower commits or rolls back.
+    Savepoint,
+    Transaction,
+}
+
+/// What is known of the loan that is out. A *level* is a transaction or a savepoint that sqlx has counted.
+pub(super) struct Lending {
+    pub lent: Lent,
+    /// The depth of the level that the loan has opened.
+    pub first: usize,
+    /// How many levels are open. It is zero once the transaction has ended.
+    pub depth: usize,
+    /// The depth of the innermost level that has not been dropped. Those above it are yet to be rolled back.
+    pub live: usize,
+    /// The depth of a level that cannot commit, as one of its statements was dropped.
+    pub doomed: Option<usize>,
+    pub is_unseen: bool,
+    /// Set while a level is being closed. If it is found set later, that was interrupted.
+    pub is_closing: bool,
+    unfinished: Option<Unfinished>,
+}
+
+/// What is to become of a statement that may still be running.
+#[derive(Clone, Copy, Eq, PartialEq)]
+enum Unfinished {
+    /// Its caller may count on it being done.
+    Await,
+    Stop,
+    /// Nothing is known of it, so it gets a little longer.
+    StopSoon,
+}
+
+impl Lending {
+    pub fn new(lent: Lent, depth: usize) -> Self {
+        let (doomed, is_unseen, is_closing, unfinished) = Default::default();
+        Self { lent, first: depth, depth, live: depth, doomed, is_unseen, is_closing, unfinished }
+    }
+
+    /// Whether the loan can end without a word to the server.
+    pub fn is_plain(&self) -> bool {
+        self.lent == Lent::Alone && !self.is_unseen && self.unfinished.is_none()
+    }
+}
+
+impl<DB: Backend> Session<DB> {
+    pub(super) fn lending(&mut self) -> &mut Lending {
+        self.lending.as_mut().expect("the session is lent")
+    }
+
+    /// Whether the borrower has had sqlx's own connection, on which it may have run anything.
+    pub fn is_unseen(&self) -> bool {
+        self.lending.as_ref().is_some_and(|lending| lending.is_unseen)
+    }
+
+    /// Whether the borrower has a transaction or a savepoint of its own, which it ends by `commit` or `rollback`.
+    pub fn is_lent_as_transaction(&self) -> bool {
+        self.lending
+            .as_ref()
+            .is_some_and(|lending| matches!(lending.lent, Lent::Savepoint | Lent::Transaction))
+    }
+
+    /// Whether the borrower's commit would be the commit of a whole transaction.
+    pub fn has_own_transaction(&self) -> bool {
+        self.lending.as_ref().is_some_and(|lending| lending.lent == Lent::Transaction)
+    }
+
+    /// Whether a statement may get a transaction of its own, which must not be left open.
+    pub fn wraps_statements(&self) -> bool {
+        self.tuning.transaction_pooler && self.transaction.is_none()
+    }
+
+    /// Precedes each use of sqlx's own connection by the borrower. That cannot wait or fail, so rollbacks that are due are
+    /// only queued, and sqlx sends them in front of its next command.
+    pub fn expose(&mut self) {
+        self.link.stopper().resume();
+        self.check_closing();
+        if !self.shared.go_unseen() {
+            return self.abandon_transaction();
+        }
+        let lending = self.lending();
+        let dropped = std::mem::replace(&mut lending.depth, lending.live) - lending.live;
+        lending.doomed.take_if(|doomed| *doomed > lending.live);
+        self.start_rollbacks(dropped);
+        if !std::mem::replace(&mut self.lending().is_unseen, true) {
+            self.record.footprint.note_unseen_work();
+            if self.tuning.reset_after_lending {
+                self.record.pinned.survive(Residue::Possible);
+                self.shared.status().was_lent = true;
+                self.may_have_hidden(Hidden::InTriggers);
+            }
+            self.note_unseen_writes();
+        }
+        self.record.switches.lose_track();
+    }
+
+    pub(super) fn note_unseen_writes(&mut self) {
+        if let Some(open) = &mut self.transaction {
+            (open.may_have_written, open.did_more_than_read) = (true, true);
+        }
+    }
+
+    /// Makes a rollback of the whole transaction the first thing that the connection sends.
+    fn abandon_transaction(&mut self) {
+        let depth = self.depth();
+        self.start_rollbacks(depth);
+    }
+
+    pub(super) fn start_rollbacks(&mut self, levels: usize) {
+        if let Ok(connection) = self.link.connection() {
+            (0..levels).for_each(|_| DB::TransactionManager::start_rollback(connection));
+        }
+    }
+
+    /// Has the connection closed when it is back.
+    pub fn discard(&mut self) {
+        self.give_up(Error::new(ErrorKind::Stale, "the connection was closed or detached by its borrower"));
+    }
+
+    pub fn held(&self) -> &Held<DB> {
+        &self.link.held
+    }
+
+    pub fn held_mut(&mut self) -> &mut Held<DB> {
+        &mut self.link.held
+    }
+
+    /// Takes the connection out for good, without its transaction.
+    pub fn detach(&mut self) -> DB::Connection {
+        self.abandon_transaction();
+        self.discard();
+        self.note_unread(true);
+        if self.transaction.is_none() {
+            self.shared.status().loan = None;
+        }
+        self.link.take_out().expect("it was lent bare").detach()
+    }
+
+    /// Notes a statement whose future or stream was dropped before its end. Returns whether that dooms a transaction which
+    /// is not the borrower's own.
+    pub fn note_dropped_statement(&mut self, effects: Effects, was_read: bool) -> bool {
+        self.record.switches.lose_track();
+        if self.transaction.as_ref().is_some_and(|open| open.lasts == Lasts::ForOneStatement) {
+            self.abandon_transaction();
+            self.set_transaction(None);
+        }
+        let stops = !was_read || self.can_cut_short(effects);
+        self.lending().unfinished = Some(if stops { Unfinished::Stop } else { Unfinished::Await });
+        if effects.control != Control::None {
+            self.expose();
+        }
+        if !was_read && self.is_lent_as_transaction() {
+            let lending = self.lending();
+            lending.doomed.get_or_insert(lending.live);
+            return false;
+        }
+        if !was_read && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
+            self.end_unasked(statement_was_dropped());
+        }
+        !was_read
+    }
+
+    /// Notes that the replies to a command of the pool's own may be left unread.
+    pub(super) fn note_unread(&mut self, on: bool) {
+        self.lending().unfinished = on.then_some(Unfinished::Await);
+    }
+
+    pub(super) fn note_return(&mut self, is_unwanted: bool) {
+        let undoes = is_unwanted && self.is_lent_as_transaction();
+        let lending = self.lending();
+        lending.live = lending.live.min(lending.first);
+        lending.unfinished = match lending.unfinished {
+            Some(_) if undoes => Some(Unfinished::Stop),
+            None if lending.is_unseen => {
+                Some(if is_unwanted { Unfinished::StopSoon } else { Unfinished::Await })
+            }
+            unfinished => unfinished,
+        };
+    }
+
+    /// Fails if the borrower's innermost level cannot commit because of a dropped statement.
+    pub(super) fn check_doom(&mut self) -> Result<(), Error> {
+        let lending = self.lending();
+        if lending.doomed.is_some_and(|doomed| doomed <= lending.live) {
+            Err(statement_was_dropped())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Fails if the borrower's next statement must not run, and otherwise readies the connection for it.
+    pub async fn before_statement(&mut self, effects: &Effects) -> Result<(), Error> {
+        self.check_usable()?;
+        self.check_doom()?;
+        if effects.control == Control::Explicit && self.is_lent_as_transaction() {
+            return Err(misuse(
+                "BEGIN, COMMIT and ROLLBACK are refused on a transaction from `begin`; call its `begin`, `commit` or \
+                 `rollback`, or use `acquire`",
+            ));
+        }
+        let lending = self.lending();
+        if lending.unfinished.is_some() || lending.is_unseen || lending.depth > lending.live {
+            Box::pin(async {
+                self.finish_statement().await;
+                self.catch_up().await;
+            })
+            .await;
+        }
+        self.check_usable()
+    }
+
+    /// Waits for a statement that was left running, or stops it, and finds out what it has done to the transaction.
+    pub(super) async fn finish_statement(&mut self) {
+        let Some(unfinished) = self.lending().unfinished else { return };
+        let shared = self.shared.clone();
+        let unwanted = async move {
+            match unfinished {
+                Unfinished::Await => drop(shared.is_rolling_back.subscribe().wait_for(|on| *on).await),
+                Unfinished::Stop => {}
+                Unfinished::StopSoon => sleep(5 * GRACE).await,
+            }
+        };
+        let error = self.drain(unwanted).await.unwrap_or_else(statement_was_dropped);
+        // After unseen work, the end of the loan finds this out.
+        if !self.is_unseen() && self.transaction.is_some() && self.check_link().is_ok() {
+            if DB::ERRORS_ABORT {
+                self.suspect(&error);
+            } else if let Err(unknown) = self.review(Effects::default(), None, Some(&error)).await {
+                self.give_up(unknown);
+            }
+        }
+        self.lending().unfinished = None;
+    }
+
+    /// Reads the replies that are still due, and returns the first error among them.
+    pub(super) async fn drain(&mut self, unwanted: impl Future) -> Option<Error> {
+        self.check_link().ok()?;
+        let (stopper, mut first) = (self.link.stopper(), None);
+        let read = async {
+            loop {
+                match DB::drain(self.link.connection()?).await {
+                    // After a COPY that was dropped, sqlx no longer matches replies with their requests.
+                    Err(sqlx::Error::Database(error)) if error.message().contains("PgCopyIn") => {
+                        return Err(sqlx::Error::Protocol("a COPY was dropped before its end".into()));
+                    }
+                    Err(error @ sqlx::Error::Database(_)) => _ = first.get_or_insert(error),
+                    result => return result,
+                }
+            }
+        };
+        let lost = stopper.run(unwanted, read).await.err();
+        stopper.resume();
+        let [first, lost] = [first, lost].map(|error| error.map(|error| self.own_error(error)));
+        first.or(lost)
+    }
+
+    /// Checks sqlx's count of the levels, and rolls back those that the borrower has dropped.
+    pub(super) async fn catch_up(&mut self) {
+        self.check_closing();
+        let expected = self.lending().depth;
+        if self.is_unseen() && expected > 0 && self.check_link().is_ok() && self.depth() != expected {
+            // SQLite counts in its own thread, which may be behind.
+            self.drain(std::future::pending::<()>()).await;
+            if self.depth() != expected {
+                let why = "rolled back: on a connection that was lent, an inner `begin` of sqlx's failed or was dropped, and sqlx \
+                    undid the work around it too; or such a transaction was leaked";
+                self.end_unasked(Error::new(ErrorKind::RolledBack, why));
+            }
+        }
+        while self.lending().depth > self.lending().live {
+            let _a_failure_ends_the_transaction = self.end_level(Outcome::Rollback).await;
+        }
+    }
+
+    fn check_closing(&mut self) {
+        if std::mem::take(&mut self.lending().is_closing) {
+            let why = "rolled back: the commit or the rollback of a savepoint was dropped, so it may or may not have run";
+            self.end_unasked(Error::new(ErrorKind::RolledBack, why));
+        }
+    }
+}
+
+impl super::SharedStatus {
+    /// Notes that the pool no longer sees what its borrower runs. False if the connection is lost or cut off by now.
+    fn go_unseen(&self) -> bool {
+        let mut status = self.status();
+        if status.lost.is_none() {
+            status.loan = Some(Sight::Unseen);
+        }
+        status.lost.is_none()
+    }
+}

@@ -1,0 +1,150 @@
+//! The savepoints of a loan. sqlx counts them too, so that its own `begin` on the lent connection opens one more.
+
+use scopepool::Error;
+use scopepool::adapter::Effects;
+use scopepool::manager::Outcome;
+use scopepool::rules::codes::Meaning;
+use scopepool::rules::outcome::{Ending, Evidence, failure};
+use sqlx_core::transaction::{
+    TransactionManager, commit_ansi_transaction_sql, rollback_ansi_transaction_sql,
+};
+
+use super::Session;
+use super::borrowed::Lent;
+use super::lend::{committed_early, unseen_failure};
+use super::own_sql::Text;
+use crate::Backend;
+use crate::errors::misuse;
+
+impl<DB: Backend> Session<DB> {
+    pub(super) async fn open_level(&mut self) -> Result<(), Error> {
+        self.call(|connection| Box::pin(DB::TransactionManager::begin(connection, None))).await
+    }
+
+    /// Opens a savepoint inside the borrower's transaction, and returns its depth.
+    pub async fn begin_inner(&mut self) -> Result<usize, Error> {
+        self.before_statement(&Effects::default()).await?;
+        if self.lending().depth == 0 {
+            return Err(misuse(
+                "MySQL has committed this transaction before DDL or the like, so it can have no savepoint",
+            ));
+        }
+        self.note_unread(true);
+        self.verify_level().await?;
+        // sqlx answers a failure with a rollback, which could find an earlier savepoint of the same name.
+        self.open_level().await.inspect_err(|error| self.end_unasked(undone(error.clone())))?;
+        self.note_unread(false);
+        let lending = self.lending();
+        lending.depth += 1;
+        lending.live = lending.depth;
+        Ok(lending.depth)
+    }
+
+    pub async fn end_inner(&mut self, depth: usize, outcome: Outcome) -> Result<(), Error> {
+        self.drop_inner(depth + 1);
+        self.finish_statement().await;
+        self.catch_up().await;
+        if self.lending().depth < depth { committed_early(outcome) } else { self.end_level(outcome).await }
+    }
+
+    /// Has the savepoint at `depth` rolled back before the connection's next use, unless it has ended.
+    pub fn drop_inner(&mut self, depth: usize) {
+        let lending = self.lending();
+        lending.live = lending.live.min(depth - 1);
+    }
+
+    /// Fails with the cause if the innermost level cannot commit.
+    async fn verify_level(&mut self) -> Result<(), Error> {
+        self.check_doom()?;
+        if DB::ERRORS_ABORT && self.is_unseen() {
+            self.suspect(&unseen_failure());
+        }
+        self.verify().await
+    }
+
+    /// Ends the innermost savepoint. One that cannot be kept is rolled back, and the transaction goes on.
+    pub(super) async fn end_level(&mut self, outcome: Outcome) -> Result<(), Error> {
+        let depth = self.lending().depth;
+        self.lending().is_closing = true;
+        self.note_unread(true);
+        let objection = if outcome == Outcome::Commit { self.verify_level().await.err() } else { None };
+        let closed = self.close_level(depth, outcome == Outcome::Rollback || objection.is_some()).await;
+        if let Err(error) = &closed {
+            self.level_is_lost(error).await;
+        }
+        self.forget_levels(depth - 1).await;
+        self.note_unread(false);
+        let lending = self.lending();
+        (lending.depth, lending.is_closing) = (lending.depth.min(depth - 1), false);
+        lending.live = lending.live.min(lending.depth);
+        lending.doomed.take_if(|doomed| *doomed >= depth);
+        let doubt = self.shared.status().doubt.clone();
+        doubt
+            .or(self.check_usable().err())
+            .or(closed.err())
+            .or(objection)
+            .map_or(Ok(()), |cause| Err(undone(cause)))
+    }
+
+    async fn close_level(&mut self, depth: usize, undoes: bool) -> Result<(), Error> {
+        // If the transaction has ended, only an unseen borrower can have made that worse.
+        if self.check_usable().is_err() && !self.is_unseen() {
+            return Ok(());
+        }
+        if undoes {
+            self.record.switches.lose_track();
+            self.command(Text(rollback_ansi_transaction_sql(depth))).await?;
+            self.check_undone().await?;
+            self.open_transaction()?.suspect = None;
+        }
+        if self.depth() != depth {
+            Ok(())
+        } else if self.link.is_wrapped() && depth == self.lending().first {
+            self.link.unwrap(true).await.map_err(|error| self.own_error(error))
+        } else {
+            self.call(|connection| Box::pin(DB::TransactionManager::commit(connection))).await
+        }
+    }
+
+    /// Ends the savepoint of a borrower who was lent a plain connection. If the work on it has aborted the transaction, that
+    /// stays so.
+    pub(super) async fn keep_level(&mut self) -> Result<(), Error> {
+        let depth = self.lending().depth;
+        let Err(cause) = self.end_level(Outcome::Commit).await else { return Ok(()) };
+        if self.check_usable().is_ok() && self.transaction.is_some() {
+            if DB::ERRORS_ABORT {
+                // The rollback has revived it, and the release of a savepoint that is gone aborts it again.
+                let _it_is_meant_to_fail = self.command(Text(commit_ansi_transaction_sql(depth))).await;
+            }
+            self.open_transaction()?.suspect = Some(cause);
+        }
+        Ok(())
+    }
+
+    /// Works out what has become of the transaction, now that a loan's savepoint could not be closed.
+    pub(super) async fn level_is_lost(&mut self, error: &Error) {
+        let is_local = self.transaction.as_ref().is_some_and(|open| !open.is_managed && open.ended.is_none());
+        let is_refused = Meaning::of(error).is_some_and(Meaning::is_refusal);
+        if is_local && is_refused && self.lending().lent == Lent::InTransaction {
+            // A local transaction is the application's to end.
+            let _a_failure_costs_the_connection = self.follow_the_server().await;
+        } else if self.is_unseen() {
+            self.explain_lost_mark(error).await;
+        } else {
+            self.end_unasked(undone(error.clone()));
+        }
+    }
+
+    /// Makes sqlx forget the levels above `depth`, which are gone or are to be undone.
+    pub(super) async fn forget_levels(&mut self, depth: usize) {
+        let levels = self.depth().saturating_sub(depth);
+        if levels > 0 {
+            self.start_rollbacks(levels);
+            let _a_savepoint_may_be_gone = Box::pin(self.drain(std::future::pending::<()>())).await;
+        }
+    }
+}
+
+fn undone(cause: Error) -> Error {
+    failure(Ending::Savepoint, Evidence::Reported(cause))
+}
