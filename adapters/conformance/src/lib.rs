@@ -19,7 +19,7 @@ pub use library::{Library, Requires, Setup};
 pub use node::Node;
 pub use relay::{Mishap, Trap};
 use sqlx::{AnyConnection, AssertSqlSafe, Connection};
-pub use subjects::{CoreHandle, CorePool, Subject, SubjectHandle};
+pub use subjects::{CoreHandle, CorePool, LoanUse, Subject, SubjectHandle};
 use tokio::time::{sleep, timeout};
 
 #[derive(Clone, Copy, Debug, PartialEq)]

@@ -48,6 +48,17 @@ use crate::Failure;
 type Pending<'a, T = ()> = BoxFuture<'a, Result<T, Failure>>;
 type Numbers<'a> = BoxStream<'a, Result<i64, Failure>>;
 
+/// What a borrower does around its statement, in a transaction that the library has begun.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LoanUse {
+    /// It runs its SQL on sqlx's own connection.
+    pub is_unseen: bool,
+    /// It runs the statement in a savepoint.
+    pub is_nested: bool,
+    /// It goes on with a statement that fails, and ignores the error.
+    pub ignores_an_error: bool,
+}
+
 pub trait Subject: Send + Sync {
     fn execute(&self, sql: &str) -> Pending<'_>;
     /// Runs a statement that has one parameter.
@@ -71,6 +82,11 @@ pub trait Subject: Send + Sync {
     fn own_transaction(&self, sql: &str, commits: bool) -> Pending<'_>;
     /// Runs `sql` in such a transaction, awaits `meanwhile` outside it, and commits whatever that has come to.
     fn own_transaction_around<'a>(&'a self, _sql: &str, _meanwhile: BoxFuture<'a, ()>) -> Pending<'a> {
+        panic!("only sqlx and SeaORM lend their connection to a transaction")
+    }
+
+    /// Runs `sql` in such a transaction, and returns the future that commits it.
+    fn begin_own(&self, _sql: &str, _how: LoanUse) -> Pending<'_, Pending<'static>> {
         panic!("only sqlx and SeaORM lend their connection to a transaction")
     }
 

@@ -87,5 +87,23 @@ where
         })
     }
 
+    fn begin_own(&self, sql: &str, how: super::LoanUse) -> Pending<'_, Pending<'static>> {
+        let statement = self.statement(sql);
+        Box::pin(async move {
+            let open = TransactionTrait::begin(&self.0).await?;
+            if how.is_nested {
+                let inner = open.begin().await?;
+                inner.execute_raw(statement).await?;
+                inner.commit().await?;
+            } else {
+                open.execute_raw(statement).await?;
+            }
+            if how.ignores_an_error {
+                let _ignored = open.execute_unprepared("SELECT * FROM missing").await;
+            }
+            Ok(Box::pin(async { Ok(open.commit().await?) }) as _)
+        })
+    }
+
     pool_methods!(self => self.0, Self);
 }

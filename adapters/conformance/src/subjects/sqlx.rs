@@ -7,7 +7,7 @@ use futures_util::future::{BoxFuture, try_join_all};
 use futures_util::{FutureExt, StreamExt, TryFutureExt, TryStreamExt};
 use sqlx::{AssertSqlSafe, Row};
 
-use super::{CoreHandle, Numbers, Pending, Subject, SubjectHandle};
+use super::{CoreHandle, LoanUse, Numbers, Pending, Subject, SubjectHandle};
 
 /// Oracle's MySQL refuses to prepare it.
 pub(super) fn must_go_as_text<DB: sqlx::Database>(sql: &str) -> bool {
@@ -36,7 +36,7 @@ macro_rules! sqlx_subject {
 
             fn execute_lent(&self, sql: &str) -> Pending<'_> {
                 let text = sqlx::raw_sql(AssertSqlSafe(sql.to_owned()));
-                Box::pin(async move { Ok(text.execute(&mut *self.acquire().await?).await.map(drop)?) })
+                Box::pin(async move { Ok(text.execute(self.acquire().await?.as_mut()).await.map(drop)?) })
             }
 
             fn execute_on_each(&self, count: usize, sql: &str) -> Pending<'_> {
@@ -87,6 +87,29 @@ macro_rules! sqlx_subject {
                     query.execute(&mut *open).await?;
                     meanwhile.await;
                     Ok(open.commit().await?)
+                })
+            }
+
+            fn begin_own(&self, sql: &str, how: LoanUse) -> Pending<'_, Pending<'static>> {
+                async fn run(open: &mut scopepool_sqlx::Transaction<'_, $database>, sql: &str, how: LoanUse) -> sqlx::Result<()> {
+                    let query = sqlx::query(AssertSqlSafe(sql.to_owned()));
+                    if how.is_unseen { query.execute(open.as_mut()).await } else { query.execute(&mut **open).await }.map(drop)
+                }
+                let sql = sql.to_owned();
+                Box::pin(async move {
+                    let mut open = self.begin().await?;
+                    if how.is_nested {
+                        let mut inner = open.begin().await?;
+                        run(&mut inner, &sql, how).await?;
+                        inner.commit().await?;
+                        run(&mut open.begin().await?, "SELECT 1", how).await?;
+                    } else {
+                        run(&mut open, &sql, how).await?;
+                    }
+                    if how.ignores_an_error {
+                        let _ignored = run(&mut open, "SELECT * FROM missing", how).await;
+                    }
+                    Ok(open.commit().err_into().boxed())
                 })
             }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use conformance::{Bench, Engine, Library, finishes};
 use scopepool::{Isolation, Transaction, scope, transaction};
 use scopepool_sqlx::{Backend, Pool, Sqlx};
-use sqlx::{Executor, Row};
+use sqlx::{Acquire, Executor, Row};
 
 /// A pool of one whose hook runs `set_up`, and a count of that hook's runs.
 fn counted<DB: Backend>(bench: &Bench, set_up: &'static str) -> (Pool<DB>, impl Fn() -> usize + use<DB>) {
@@ -25,7 +25,7 @@ macro_rules! keeps_only_what_is_clean {
     ($database:ty, $bench:expr, $set_up:expr, $states:expr) => {
         let (pool, dials) = counted::<$database>($bench, $set_up);
         let write = async || {
-            let mut open = pool.begin().await?;
+            let mut open = Acquire::begin(&pool).await?;
             open.execute("UPDATE t SET n = n + 1").await?;
             open.commit().await
         };
@@ -47,7 +47,8 @@ macro_rules! keeps_only_what_is_clean {
                 Some(rows.iter().map(|row| row.get_unchecked::<Option<String>, _>(0)).collect::<Vec<_>>())
             };
             let clean = look().await;
-            let lend = async || pool.acquire().await.unwrap().execute(leave).await.map(drop).expect(leave);
+            let lend =
+                async || Acquire::acquire(&pool).await.unwrap().execute(leave).await.map(drop).expect(leave);
             scope(async {
                 lend().await;
                 assert_ne!(look().await, clean, "its own scope has lost: {leave}");
@@ -56,6 +57,8 @@ macro_rules! keeps_only_what_is_clean {
             assert_eq!(look().await, clean, "{leave}");
             lend().await;
             assert_eq!(look().await, clean, "{leave}");
+            pool.acquire().await.unwrap().execute(leave).await.expect(leave);
+            assert_eq!(look().await, clean, "seen: {leave}");
         }
     };
 }
@@ -123,13 +126,13 @@ async fn sqlite_keeps_a_lent_connection_unless_it_has_session_state() {
 }
 
 #[tokio::test]
-async fn postgres_takes_three_round_trips_for_a_loan_with_one_query_as_sqlxs_own_pool_does() {
+async fn postgres_takes_three_round_trips_for_an_unseen_loan_with_one_query_and_one_for_a_seen_one() {
     let bench = Bench::new(Library::Sqlx, Engine::Postgres).await;
     let relay = harness::Relay::to(bench.address()).await;
     let options = bench.url_through(relay.port()).parse().unwrap();
     let pool: scopepool_sqlx::PgPool = Pool::builder(options).max_size(1).build().unwrap().into();
     let lend = async |sql: &'static str| {
-        let result = pool.acquire().await.unwrap().execute(sql).await;
+        let result = Acquire::acquire(&pool).await.unwrap().execute(sql).await;
         conformance::eventually(async || pool.status().free == 1).await;
         result
     };
@@ -138,6 +141,11 @@ async fn postgres_takes_three_round_trips_for_a_loan_with_one_query_as_sqlxs_own
         lend("BEGIN; SELECT 1 / 0").await.unwrap_err();
         assert_eq!(relay.record(lend("SELECT")).await.1, 3);
         lend("EXECUTE own").await.unwrap_err();
+        let seen = async {
+            pool.acquire().await.unwrap().execute("SELECT").await.unwrap();
+            conformance::eventually(async || pool.status().free == 1).await;
+        };
+        assert_eq!(relay.record(seen).await.1, 1);
     })
     .await;
     assert!(bench.committed().await.is_empty());

@@ -4,5 +4,8 @@ mod pool_methods;
 mod sea_orm;
 mod sqlite_writers;
 mod sqlx;
+mod sqlx_commits;
 mod sqlx_lending;
+mod sqlx_outliving;
+mod sqlx_patterns;
 mod sqlx_urls;

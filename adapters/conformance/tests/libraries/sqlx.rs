@@ -36,6 +36,10 @@ pub async fn mysql() -> (Bench, MySqlPool) {
     open(Engine::MySql, |manager| manager).await
 }
 
+pub async fn sqlite() -> (Bench, SqlitePool) {
+    open(Engine::Sqlite, |manager| manager).await
+}
+
 pub fn kind(error: &sqlx::Error) -> Option<ErrorKind> {
     pool_error(error).map(scopepool::Error::kind)
 }
@@ -221,7 +225,7 @@ async fn a_routine_that_commits_puts_its_transaction_in_doubt() {
 
 #[tokio::test]
 async fn nothing_commits_after_sqlite_has_rolled_back_by_itself() {
-    let (bench, pool) = open::<sqlx::Sqlite>(Engine::Sqlite, |manager| manager).await;
+    let (bench, pool) = sqlite().await;
     let body = async {
         pool.execute("INSERT INTO t (id) VALUES (1)").await?;
         pool.execute("INSERT OR ROLLBACK INTO t (id) VALUES (1)").await.unwrap_err();
@@ -243,7 +247,7 @@ async fn nothing_commits_after_sqlite_has_rolled_back_by_itself() {
 
 #[tokio::test]
 async fn on_sqlite_one_row_of_a_query_is_all_that_is_made_and_one_of_a_write_means_committed() {
-    let (bench, pool) = open::<sqlx::Sqlite>(Engine::Sqlite, |manager| manager).await;
+    let (bench, pool) = sqlite().await;
     let endless = query_scalar::<_, i64>(AssertSqlSafe(bench.series(1 << 40))).fetch_one(&pool);
     assert_eq!(finishes(endless).await.unwrap(), 1);
     bench.outside("CREATE TABLE child (id bigint REFERENCES t DEFERRABLE INITIALLY DEFERRED)").await;

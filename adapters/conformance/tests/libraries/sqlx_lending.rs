@@ -1,4 +1,4 @@
-//! `acquire` and `begin`, which hand sqlx's own connection to code that the pool cannot see into.
+//! Lending the connection by `acquire` and `begin`, and by sqlx's `Acquire`, on which the pool sees nothing.
 
 use std::time::Duration;
 
@@ -89,21 +89,17 @@ async fn what_a_borrower_does_to_the_transaction_is_found_out() {
     for (sql, expected) in [("SELECT 1 / 0", ErrorKind::RolledBack), ("COMMIT; BEGIN", ErrorKind::InDoubt)] {
         let body = async {
             pool.execute("INSERT INTO t (id) VALUES (1)").await?;
-            let _swallowed = pool.acquire().await?.execute(sql).await;
+            let _swallowed = Acquire::acquire(&pool).await?.execute(sql).await;
             sqlx::Result::Ok(())
         };
         assert_eq!(kind(&transaction(body).await.unwrap_err()), Some(expected));
     }
-    let body = async {
-        pool.execute("INSERT INTO t (id) VALUES (2)").await?;
-        drop(pool.acquire().await?.detach());
-        sqlx::Result::Ok(())
-    };
-    assert_eq!(kind(&transaction(body).await.unwrap_err()), Some(ErrorKind::RolledBack));
     assert_eq!(bench.committed().await, [1]);
 
     let (_bench, pool) = mysql().await;
     let ddl = transaction(async { pool.acquire().await?.execute("CREATE TABLE u (id int)").await });
+    assert_eq!(kind(&ddl.await.unwrap_err()), Some(ErrorKind::Misuse));
+    let ddl = transaction(async { Acquire::acquire(&pool).await?.execute("CREATE TABLE u (id int)").await });
     assert_eq!(kind(&ddl.await.unwrap_err()), Some(ErrorKind::InDoubt));
 }
 
@@ -129,15 +125,12 @@ async fn a_borrower_leaves_nothing_behind() {
 }
 
 #[tokio::test]
-async fn a_wait_for_a_loan_names_both_lines() {
+async fn a_wait_for_a_loan_names_its_line() {
     let (_bench, pool) = open::<sqlx::Postgres>(Engine::Postgres, |it| it.lend_timeout(Duration::ZERO)).await;
     let body = async {
-        let (_held, loan) = (pool.begin().await.unwrap(), line!());
-        let (error, statement) = (pool.execute("SELECT").await.unwrap_err().to_string(), line!());
-        assert!(
-            [loan, statement].iter().all(|line| error.contains(&format!("sqlx_lending.rs:{line}:"))),
-            "{error}"
-        );
+        let (_held, line) = (pool.begin().await.unwrap(), line!());
+        let error = pool.execute("SELECT").await.unwrap_err().to_string();
+        assert!(error.contains(&format!("sqlx_lending.rs:{line}:")), "{error}");
     };
     finishes(scope(body)).await;
 }
@@ -163,7 +156,7 @@ async fn deadlock_on_a_loan(after_the_error: &'static str) -> (Vec<sqlx::Result<
     let (pool, both) = (scopepool_sqlx::MySqlPool::connect(&bench.url()).await.unwrap(), Barrier::new(2));
     let bump = |id: i64| sqlx::query("UPDATE t SET n = n + 1 WHERE id = ?").bind(id);
     let attempt = async |first, is_first_attempt| {
-        let mut open = pool.begin().await?;
+        let mut open = Acquire::begin(&pool).await?;
         bump(first).execute(&mut *open).await?;
         if is_first_attempt {
             both.wait().await;

@@ -3,7 +3,9 @@
 use axum::Router;
 use axum::extract::{Path, State};
 use axum::routing::{get, post};
-use sqlx::{Acquire, PgConnection, Postgres, Transaction};
+#[allow(unused_imports, reason = "only sqlx's own transaction needs the trait for `begin`")]
+use sqlx::Acquire;
+use sqlx::{PgConnection, Postgres, Transaction};
 
 use super::PgPool;
 use crate::services::refusal::Refusal;
