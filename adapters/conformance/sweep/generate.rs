@@ -3,7 +3,7 @@
 use conformance::Library;
 use fastrand::Rng;
 
-use crate::program::{Control, Exit, Program, ScopeKind, Step, Verb, Way};
+use crate::program::{Control, Exit, Habits, Program, ScopeKind, Step, Verb, Way};
 use crate::site::{Route, Target};
 
 const DEEPEST: u32 = 4;
@@ -64,6 +64,15 @@ pub fn delicate(target: Target) -> Vec<Program> {
         } else {
             Step::Tenant('a', vec![beside])
         }]);
+    }
+    if target.library == Library::Sqlx {
+        let unseen = Habits { is_unseen: true, ..Habits::default() };
+        let careless = Habits { is_nested: true, ignores_an_error: true, ..Habits::default() };
+        programs.push(vec![Step::Loan(Habits::default()), Step::Loan(unseen)]);
+        if !target.settles {
+            programs.push(vec![Transaction(vec![Try(Step::Loan(careless).into()), Step::Loan(unseen)])]);
+            programs.push(vec![Step::LoanKeptTooLong(Habits::default())]);
+        }
     }
     programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
 }
@@ -158,6 +167,8 @@ impl Generator {
             other * u32::from(self.target.is_native() || self.target.settles && self.is_postgres());
         let lends = u32::from(!self.target.is_native() && inside != Inside::Local);
         let exit = self.random.choice(EXITS).expect("there are some");
+        let [is_unseen, is_nested, ignores_an_error] = [(); 3].map(|()| self.random.bool());
+        let habits = Habits { is_unseen, is_nested, ignores_an_error };
         let verb = self.pick(&[(2, Verb::Begin), (1, Verb::Commit), (1, Verb::Rollback)]);
         self.pick(&[
             (3 * u32::from(inside != Inside::Local), Step::Stray(verb)),
@@ -165,6 +176,8 @@ impl Generator {
             (5 * u32::from(self.is_postgres() && inside != Inside::Local), Step::ReadOutside(exit)),
             (3 * lends, Step::ReadBesideLoan),
             (2 * lends, Step::WriteBesideLoan),
+            (7 * lends, Step::Loan(habits)),
+            (2 * lends, Step::LoanKeptTooLong(habits)),
             (14 * writes_other, Step::WriteOther(way)),
             (4, Step::Read),
             (3 * other, Step::ReadOther),

@@ -28,6 +28,10 @@ pub enum Step {
     ReadBesideLoan,
     /// The same, with a write on the pool.
     WriteBesideLoan,
+    /// Writes in a transaction that the library begins, and commits that.
+    Loan(Habits),
+    /// The same, inside a transaction that ends before that commit.
+    LoanKeptTooLong(Habits),
     /// Reads through a read-only view, which must show its transaction's latest row.
     ReadOnly,
     /// Takes the first row of a stream, and drops the rest.
@@ -62,6 +66,14 @@ pub enum Step {
     Local(Control, Vec<Step>),
     /// A scope in which a helper begins a local transaction and drops its handle. The steps follow, and nobody commits.
     Forgetful(Control, ScopeKind, Vec<Step>),
+}
+
+/// The fields of a [`conformance::LoanUse`].
+#[derive(Clone, Copy, Debug, Default, Deserialize, PartialEq, Serialize)]
+pub struct Habits {
+    pub is_unseen: bool,
+    pub is_nested: bool,
+    pub ignores_an_error: bool,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]

@@ -1,6 +1,7 @@
 //! Running a program's steps, and writing down what each was told.
 
 mod exits;
+mod loans;
 mod mistakes;
 
 use std::sync::atomic::AtomicUsize;
@@ -125,6 +126,8 @@ impl Run {
                 Step::WriteBesideLoan => {
                     self.write_around(place.clone(), self.write(db, Way::Awaited, place)).await
                 }
+                Step::Loan(habits) => self.loan(*habits, place).await,
+                Step::LoanKeptTooLong(habits) => self.loan_kept_too_long(*habits, place).await,
                 Step::Cursor(tenant) => {
                     let fetch = async {
                         let handle = db.native().expect("only that has cursors").get().await?;
@@ -198,9 +201,11 @@ impl Run {
 
     fn close(&self, unit: usize, result: Ending, doubt: Doubt) -> Ending {
         let is_lost = self.fault.is_some_and(Fault::loses_a_link);
-        // On MySQL, a borrower whose link is lost may have committed without a word.
+        // A borrower that the pool cannot see may have committed without a word, which no receipt would show.
         let has_escaped = |failure: &Failure| {
-            self.target.route == Route::MySql && failure.message.contains("on a lent connection")
+            ["on a lent connection", "on sqlx's own connection", "has not seen all"]
+                .iter()
+                .any(|words| failure.message.contains(words))
         };
         let is_in_doubt =
             result.as_ref().is_err_and(|it| it.kind == Some(ErrorKind::InDoubt) && !has_escaped(it));
@@ -276,11 +281,6 @@ impl Run {
         (unit, id)
     }
 
-    /// What an error leaves open if it comes from a transaction that the library has begun.
-    fn doubt_of_own_transaction(&self) -> Doubt {
-        if self.target.library == conformance::Library::Sqlx { Doubt::Always } else { Doubt::IfUnsettled }
-    }
-
     /// Writes in a transaction that the library begins, and runs `beside` before that commits.
     async fn write_around(&self, mut place: Place, beside: impl Future<Output = Ending> + Send) -> Ending {
         let db = &*self.pools[0];
@@ -288,7 +288,7 @@ impl Run {
         let insert = format!("INSERT INTO w (id) VALUES ({id})");
         let work = db.own_transaction_around(&insert, beside.map(drop).boxed());
         let result = self.in_time(&place, work).await.ok_or_else(Failure::own)?;
-        self.close(unit, result, self.doubt_of_own_transaction())
+        self.close(unit, result, Doubt::IfUnsettled)
     }
 
     async fn write(&self, db: &dyn Subject, way: Way, mut place: Place) -> Ending {
@@ -318,7 +318,7 @@ impl Run {
             }
             Way::Trigger => (db.queue("INSERT INTO due VALUES ($1)", id), Doubt::IfLost),
             Way::Lent => (db.execute_lent(&insert), Doubt::Always),
-            Way::OwnTransaction => (db.own_transaction(&insert, true), self.doubt_of_own_transaction()),
+            Way::OwnTransaction => (db.own_transaction(&insert, true), Doubt::IfUnsettled),
         };
         self.close(unit, self.in_time(&place, work).await.ok_or_else(Failure::own)?, doubt)
     }
