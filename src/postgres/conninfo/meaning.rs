@@ -1,12 +1,11 @@
 //! What libpq's keywords mean for the native manager.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use tokio_postgres::config::ChannelBinding;
 
-use super::target::{self, CONNECT_TIMEOUT, Host, Keepalive, PORT, Roots, Target, Tls, Wanted};
+use super::target::{self, Host, Keepalive, PORT, Roots, Target, Tls};
 use crate::Error;
 use crate::rules::conninfo::{Keywords, SslMode, files, variable};
 
@@ -29,14 +28,6 @@ pub(super) fn target(keywords: &Keywords) -> Result<Target, Error> {
         interval: keywords.count("keepalives_interval")?.map_or(Keepalive::DEFAULT.interval, seconds),
         count: keywords.count("keepalives_count")?.unwrap_or(Keepalive::DEFAULT.count),
     };
-    let wanted = [
-        ("any", Wanted::Any),
-        ("read-write", Wanted::ReadWrite),
-        ("read-only", Wanted::ReadOnly),
-        ("primary", Wanted::Primary),
-        ("standby", Wanted::Standby),
-        ("prefer-standby", Wanted::PreferStandby),
-    ];
     let bindings = [
         ("disable", ChannelBinding::Disable),
         ("prefer", ChannelBinding::Prefer),
@@ -44,10 +35,7 @@ pub(super) fn target(keywords: &Keywords) -> Result<Target, Error> {
     ];
     Ok(Target {
         hosts: hosts(keywords)?,
-        shuffle_hosts: keywords.choice("load_balance_hosts", &[("disable", false), ("random", true)])?
-            == Some(true),
-        wanted: keywords.choice("target_session_attrs", &wanted)?.unwrap_or(Wanted::Any),
-        last_primary: Arc::default(),
+        choice: keywords.host_choice()?,
         user: keywords.text("user").map_or_else(target::system_user, Ok)?,
         password: keywords.text("password").map(String::into_bytes),
         password_file: keywords.text("passfile").map(PathBuf::from).or_else(files::default_password_file),
@@ -59,7 +47,7 @@ pub(super) fn target(keywords: &Keywords) -> Result<Target, Error> {
             .or_else(|| keywords.text("fallback_application_name")),
         channel_binding: keywords.choice("channel_binding", &bindings)?.unwrap_or(ChannelBinding::Prefer),
         tls: tls(keywords)?,
-        connect_timeout: keywords.count("connect_timeout")?.map_or(Some(CONNECT_TIMEOUT), seconds),
+        connect_timeout: keywords.connect_timeout()?,
         keepalive: (keywords.count("keepalives")? != Some(None)).then_some(keepalive),
         tcp_user_timeout: keywords
             .count("tcp_user_timeout")?

@@ -7,7 +7,7 @@ mod target;
 pub(super) use connector::{Connector, Transport, is_broken_link};
 #[cfg(feature = "tls")]
 pub(super) use target::Roots;
-pub(super) use target::{Address, Host, Target, Tls, Wanted};
+pub(super) use target::{Address, Host, Target, Tls};
 
 use crate::Error;
 use crate::rules::conninfo::{Flavor, Keywords, parse};

@@ -4,7 +4,6 @@ use std::fmt;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use tokio_postgres::Config;
@@ -12,10 +11,10 @@ use tokio_postgres::config::{self, ChannelBinding};
 
 use super::connector::Connector;
 use crate::Error;
+use crate::rules::conninfo::hosts::{CONNECT_TIMEOUT, HostChoice, Wanted};
 use crate::rules::conninfo::{SslMode, files};
 
 /// A host that says nothing is given up after this long, so that the next one gets its turn.
-pub(super) const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 pub(super) const PORT: u16 = 5432;
 
 #[derive(Clone)]
@@ -58,17 +57,6 @@ pub(in crate::postgres) struct Tls {
 }
 
 /// `target_session_attrs`.
-#[derive(Clone, Copy, Debug, Eq, PartialEq)]
-pub(in crate::postgres) enum Wanted {
-    Any,
-    ReadWrite,
-    ReadOnly,
-    Primary,
-    Standby,
-    PreferStandby,
-}
-
-/// `None` leaves a value to the system.
 #[derive(Clone, Copy)]
 pub(in crate::postgres) struct Keepalive {
     pub idle: Option<Duration>,
@@ -85,10 +73,7 @@ impl Keepalive {
 #[derive(Clone)]
 pub(in crate::postgres) struct Target {
     pub hosts: Vec<Host>,
-    pub shuffle_hosts: bool,
-    pub wanted: Wanted,
-    /// The host that last turned out to be the primary.
-    pub last_primary: Arc<AtomicUsize>,
+    pub choice: HostChoice,
     pub user: String,
     pub(super) password: Option<Vec<u8>>,
     pub(super) password_file: Option<PathBuf>,
@@ -121,13 +106,15 @@ impl Target {
         let idle_is_set = config.get_keepalives_idle() != Config::new().get_keepalives_idle();
         Ok(Self {
             hosts: hosts(names.collect(), &ips, config.get_ports())?,
-            shuffle_hosts: config.get_load_balance_hosts() == config::LoadBalanceHosts::Random,
-            wanted: match config.get_target_session_attrs() {
-                config::TargetSessionAttrs::ReadWrite => Wanted::ReadWrite,
-                config::TargetSessionAttrs::ReadOnly => Wanted::ReadOnly,
-                _ => Wanted::Any,
+            choice: HostChoice {
+                shuffles: config.get_load_balance_hosts() == config::LoadBalanceHosts::Random,
+                wanted: match config.get_target_session_attrs() {
+                    config::TargetSessionAttrs::ReadWrite => Wanted::ReadWrite,
+                    config::TargetSessionAttrs::ReadOnly => Wanted::ReadOnly,
+                    _ => Wanted::Any,
+                },
+                last_primary: Arc::default(),
             },
-            last_primary: Arc::default(),
             user: config.get_user().map_or_else(system_user, |user| Ok(user.into()))?,
             password: config.get_password().map(Vec::from),
             password_file: None,
@@ -171,10 +158,6 @@ impl Target {
 
     pub fn dbname(&self) -> &str {
         self.dbname.as_ref().unwrap_or(&self.user)
-    }
-
-    pub fn wants_primary(&self) -> bool {
-        matches!(self.wanted, Wanted::ReadWrite | Wanted::Primary)
     }
 }
 

@@ -1,17 +1,16 @@
 //! Trying a target's hosts in turn, as libpq does.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use tokio_postgres::Config;
 
 use super::route::{DialRoute, Link};
 use super::transport::{Encryption, Endpoint, has_refused_tls, unreachable};
 use crate::postgres::Tuning;
-use crate::postgres::conninfo::{Address, Host, Target, Wanted};
+use crate::postgres::conninfo::{Address, Host, Target};
 use crate::rules::codes::{is_wrong_password, may_depend_on_tls};
 use crate::rules::conninfo::SslMode;
-use crate::runtime::{deadline, until};
+use crate::rules::conninfo::hosts::{Wanted, in_time};
 use crate::{Credentials, Error, ErrorKind};
 
 pub(in crate::postgres) async fn dial(
@@ -19,45 +18,10 @@ pub(in crate::postgres) async fn dial(
     credentials: Option<&Credentials>,
     tuning: Tuning,
 ) -> Result<Link, Error> {
-    let mut order: Vec<_> = (0..target.hosts.len()).collect();
-    if target.shuffle_hosts {
-        fastrand::shuffle(&mut order);
-    } else if target.wants_primary() {
-        // After a failover, a dead first host must not cost every dial its timeout.
-        order.rotate_left(target.last_primary.load(Relaxed));
-    }
-    let rounds = match target.wanted {
-        Wanted::PreferStandby => vec![Wanted::Standby, Wanted::Any],
-        wanted => vec![wanted],
-    };
-    let mut failures = Vec::new();
-    for wanted in rounds {
-        failures.clear();
-        for &index in &order {
-            let host = &target.hosts[index];
-            match dial_host(target, host, credentials, wanted, tuning).await {
-                Ok(opened) => {
-                    target.last_primary.store(index, Relaxed);
-                    return Ok(opened);
-                }
-                Err(error) => {
-                    let error = error.causing(error.kind(), host);
-                    // If one server refuses the credentials, the other hosts are not tried.
-                    if error.kind() == ErrorKind::Rejected && error.sqlstate().is_some() {
-                        return Err(error.causing(ErrorKind::Rejected, "could not connect"));
-                    }
-                    failures.push(error);
-                }
-            }
-        }
-    }
-    let may_pass = failures.iter().any(|error| error.kind() == ErrorKind::Connect);
-    let last = failures.pop().expect("a target has a host");
-    let earlier: String = failures.iter().map(|error| format!(": {error}; then")).collect();
-    Err(last.causing(
-        if may_pass { ErrorKind::Connect } else { last.kind() },
-        format_args!("could not connect{earlier}"),
-    ))
+    target
+        .choice
+        .try_each(&target.hosts, |host, wanted| dial_host(target, host, credentials, wanted, tuning))
+        .await
 }
 
 fn sign_on(target: &Target, host: &Host, credentials: Option<&Credentials>) -> Result<Config, Error> {
@@ -94,7 +58,7 @@ async fn endpoints(target: &Target, host: &Host) -> Result<Vec<Endpoint>, Error>
             (name, tokio::net::lookup_host((name.as_str(), host.port)).await.map_err(unreachable)?.collect())
         }
     };
-    if target.shuffle_hosts {
+    if target.choice.shuffles {
         fastrand::shuffle(&mut addresses);
     }
     Ok(addresses.into_iter().map(|address| Endpoint::Tcp { name: name.clone(), address }).collect())
@@ -119,12 +83,12 @@ async fn dial_host(
         };
         let attempt = async {
             let link = negotiate(route).await?;
-            check_role(&link, wanted).await?;
+            wanted.check(async |question| Ok(link.wire.texts(question).await?.concat())).await?;
             link.identify().await
         };
-        failure = match until(deadline(target.connect_timeout), attempt).await {
-            Some(Err(error)) if error.kind() == ErrorKind::Connect => error,
-            Some(Err(error)) if is_wrong_password(&error) => {
+        failure = match in_time(target.connect_timeout, attempt).await {
+            Err(error) if error.kind() == ErrorKind::Connect => error,
+            Err(error) if is_wrong_password(&error) => {
                 let file = target
                     .password_file()
                     .filter(|_| credentials.is_none() && sign_on.get_password().is_some());
@@ -135,11 +99,7 @@ async fn dial_host(
                     None => error,
                 });
             }
-            Some(settled) => return settled,
-            None => {
-                let limit = target.connect_timeout.unwrap_or_default();
-                Error::plain(ErrorKind::Connect, format!("no answer within {limit:?} (connect_timeout)"))
-            }
+            settled => return settled,
         };
     }
     Err(failure)
@@ -172,19 +132,4 @@ async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
     route.open().await.map_err(|error| {
         error.causing(error.kind(), format_args!("{refusal}; a second try, {second} TLS, failed too"))
     })
-}
-
-async fn check_role(link: &Link, wanted: Wanted) -> Result<(), Error> {
-    let (question, expected, complaint) = match wanted {
-        Wanted::Any | Wanted::PreferStandby => return Ok(()),
-        Wanted::ReadWrite => ("SHOW transaction_read_only", "off", "the session is read-only"),
-        Wanted::ReadOnly => ("SHOW transaction_read_only", "on", "the session is not read-only"),
-        Wanted::Primary => ("SELECT pg_catalog.pg_is_in_recovery()", "f", "the server is a standby"),
-        Wanted::Standby => ("SELECT pg_catalog.pg_is_in_recovery()", "t", "the server is not a standby"),
-    };
-    let answer = link.wire.texts(question).await;
-    if answer.map_err(|error| error.causing(ErrorKind::Connect, "target_session_attrs"))? == [expected] {
-        return Ok(());
-    }
-    Err(Error::plain(ErrorKind::Connect, format!("{complaint} (target_session_attrs)")))
 }

@@ -113,7 +113,9 @@ impl Session {
             managed: None,
             savepoints: savepoints::Savepoints::default(),
             locks: locks::Watch::default(),
-            record: SessionRecord::new(link.backend().was_writable || link.route().target.wants_primary()),
+            record: SessionRecord::new(
+                link.backend().was_writable || link.route().target.choice.wants_primary(),
+            ),
             pin_changes: 0,
             latest_caller: Default::default(),
             defaults: None,

@@ -3,6 +3,7 @@
 //! No slip of the keyboard may drop a protection or show a password. So an ambiguous string is refused, even if `psql` would take it.
 
 pub mod files;
+pub mod hosts;
 mod keywords;
 mod names;
 mod syntax;
