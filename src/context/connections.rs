@@ -358,6 +358,7 @@ impl Connections {
             if ended || entry.held.is_some() || entry.is_acquiring() {
                 return;
             }
+            held.touch();
             held.set_claim(Some(self.claim(held.settings())), Some(entry.site));
             (entry.lendable, entry.lent, entry.held) = (true, None, Some(held));
         }

@@ -50,7 +50,7 @@ impl<M: Manager> Handle<M> {
         properties: Properties,
         occupancy: Occupancy,
     ) -> Result<Lease<M>, Error> {
-        // It goes round again only if the scope has ended meanwhile, or the handle has just got its own.
+        // It goes round again only if the scope has ended or lost its connection, or the handle has just got its own.
         let mut lease = loop {
             let transaction = frame.and_then(Frame::transaction);
             break match (self.pool.sharing, frame, transaction) {
@@ -70,6 +70,9 @@ impl<M: Manager> Handle<M> {
                     if self.move_into_scope(scope, properties) && !scope.connections.is_outlived() =>
                 {
                     let Some(checkout) = self.shared(scope, properties).await? else { continue };
+                    if checkout.is_due_for_a_check() && !Box::pin(checkout.passes_check()).await {
+                        continue;
+                    }
                     Lease::new(checkout, Source::Scope(scope.connections.clone()), Shareable)?
                 }
                 // Obtained outside any context, or unshareable: its own.

@@ -137,6 +137,12 @@ impl AnyCheckout for Guest {
         self.stack.held().is_active()
     }
 
+    fn touch(&self) {}
+
+    fn idle_since(&self) -> Option<tokio::time::Instant> {
+        None
+    }
+
     fn revocation(&self) -> Option<Error> {
         self.stack.held().revocation()
     }

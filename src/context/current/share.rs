@@ -148,8 +148,12 @@ impl Frame {
                 let lends =
                     if keeper == Keeper::Context && !is_own { Lends::StateToo } else { Lends::CleanOnly };
                 if let Some((held, lender)) = scope.lend(pool.id(), &credentials, lends) {
-                    held.set_claim(claim, Some(site));
-                    return Ok((typed(held), Some(lender).filter(|_| !is_own)));
+                    let held = typed::<M>(held);
+                    held.set_claim(claim.clone(), Some(site));
+                    if !held.is_due_for_a_check() || Box::pin(held.passes_check()).await {
+                        return Ok((held, Some(lender).filter(|_| !is_own)));
+                    }
+                    continue;
                 }
                 request.wished.push(scope);
             }

@@ -100,6 +100,7 @@ impl<M: Manager> Lease<M> {
     ) -> Result<Self, Error> {
         let mut using = checkout.start_use()?;
         using.is_in_flight = true;
+        using.is_timed |= matches!(source, Source::Scope(_));
         if let Source::Transaction(turn, _) = &mut source {
             turn.halt_if_dropped(true);
         }

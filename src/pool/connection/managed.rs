@@ -25,7 +25,7 @@ pub(crate) struct Managed<C> {
 pub(crate) struct Usage {
     /// Operations in flight, open streams and guards. A connection with any is not an orphan.
     pub active: usize,
-    /// Kept only when the pool has an orphan timeout.
+    /// Kept only for a scope's operations, and when the pool has an orphan timeout.
     pub last_used: Option<Instant>,
     /// Why the connection was taken from its holder. It is destroyed, so this is for good.
     pub revoked: Option<Error>,

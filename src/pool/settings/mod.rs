@@ -8,6 +8,9 @@ use std::time::Duration;
 use crate::Error;
 use crate::rules::tenants::Demands;
 
+/// How long a scope must have left its connection unused to count as idle.
+pub(crate) const IDLE_SCOPE: Duration = Duration::from_secs(1);
+
 /// What a request does when the pool is at its limit.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]

@@ -59,8 +59,8 @@ impl<M: Manager> Shared<M> {
                 }
                 taken
             });
-            let managed = match (taken, queued) {
-                (Some(managed), _) => managed,
+            let (managed, got) = match (taken, queued) {
+                (Some(managed), _) => (managed, asked),
                 (None, queued) => {
                     let (number, reply) = queued.expect("a request that took nothing was queued");
                     let number = Some(number.map_err(|refusal| self.counted(refusal))?);
@@ -69,10 +69,13 @@ impl<M: Manager> Shared<M> {
                     let _span = tracing::debug_span!("scopepool.wait", pool = self.settings.name);
                     let reply = (&mut ticket.reply).await;
                     ticket.number = None;
-                    reply.unwrap_or_else(|_| Err(closed())).map_err(|error| self.counted(error))?
+                    (
+                        reply.unwrap_or_else(|_| Err(closed())).map_err(|error| self.counted(error))?,
+                        Instant::now(),
+                    )
                 }
             };
-            if let Some(checkout) = self.accept(managed, asked) {
+            if let Some(checkout) = self.accept(managed, asked, got) {
                 return Ok(checkout);
             }
         }
@@ -89,7 +92,7 @@ impl<M: Manager> Shared<M> {
         let (asked, terms) = (Instant::now(), Terms { skips_check: true, ..Terms::default() });
         let taken =
             self.update(|state, _| state.take(credentials, (site, Task::current()), Some(&terms), asked));
-        self.accept(taken?, asked)
+        self.accept(taken?, asked, asked)
     }
 
     pub(in crate::pool) fn counted(&self, error: Error) -> Error {
@@ -105,9 +108,10 @@ impl<M: Manager> Shared<M> {
         self: &Arc<Self>,
         managed: Arc<Managed<M::Connection>>,
         asked: Instant,
+        got: Instant,
     ) -> Option<Arc<Checkout<M>>> {
         let broken = self.resource.fault(&managed.connection);
-        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked));
+        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked), got);
         match broken {
             None => Some(Arc::new(checkout)),
             Some(fault) => {

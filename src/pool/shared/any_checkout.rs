@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
+use tokio::time::Instant;
 
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
 use crate::pool::connection::owner::{Claim, PoolId, Site};
@@ -39,6 +40,10 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn is_fit(&self) -> bool;
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
+    /// Notes that it has just been used.
+    fn touch(&self);
+    /// Since when its scope has not used it. `None` during an operation.
+    fn idle_since(&self) -> Option<Instant>;
     fn revocation(&self) -> Option<Error>;
     /// Changes the claim on the connection. A `site` replaces the call site that the list of holders shows.
     fn set_claim(&self, claim: Option<Claim>, site: Option<Site>);

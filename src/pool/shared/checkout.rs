@@ -14,7 +14,7 @@ use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, 
 use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Claim, PoolId, Site};
 use crate::pool::metrics::Stopwatch;
-use crate::pool::settings::Settings;
+use crate::pool::settings::{Check, IDLE_SCOPE, Settings};
 use crate::rules::codes::{Meaning, is_transaction_timeout};
 use crate::rules::outcome;
 use crate::runtime::{Mutex, guarded, shielded};
@@ -28,6 +28,7 @@ pub(crate) struct Checkout<M: Manager> {
     pub pool: Arc<Shared<M>>,
     managed: Arc<Managed<M::Connection>>,
     stopwatch: Stopwatch,
+    taken_at: Instant,
     /// It is to be destroyed on return.
     condemned: AtomicBool,
     /// An operation was dropped before its end, and has not been stopped since.
@@ -49,6 +50,8 @@ pub(crate) struct Use<M: Manager> {
     checkout: Arc<Checkout<M>>,
     /// Dropping it now would leave the operation running with nobody to wait for it.
     pub is_in_flight: bool,
+    /// Whether the time of its end is noted, as a scope needs.
+    pub is_timed: bool,
 }
 
 impl<M: Manager> Checkout<M> {
@@ -56,11 +59,13 @@ impl<M: Manager> Checkout<M> {
         pool: Arc<Shared<M>>,
         managed: Arc<Managed<M::Connection>>,
         stopwatch: Stopwatch,
+        taken_at: Instant,
     ) -> Self {
         Self {
             pool,
             managed,
             stopwatch,
+            taken_at,
             condemned: false.into(),
             abandoned: false.into(),
             is_ended_by_force: false.into(),
@@ -87,7 +92,7 @@ impl<M: Manager> Checkout<M> {
             }
             usage.active += 1;
         }
-        Ok(Use { checkout: self, is_in_flight: false })
+        Ok(Use { is_in_flight: false, is_timed: self.pool.settings.orphan_timeout.is_some(), checkout: self })
     }
 
     pub fn active_uses(&self) -> usize {
@@ -145,6 +150,31 @@ impl<M: Manager> Checkout<M> {
             self.abandoned.store(false, Relaxed);
         }
         Ok(())
+    }
+
+    /// Whether its scope has left it unused for so long that a free connection would be checked. One that has state is not,
+    /// as it could not be replaced.
+    #[inline]
+    pub fn is_due_for_a_check(&self) -> bool {
+        let idle = match self.pool.settings.check {
+            Check::AfterIdle(idle) => idle.max(IDLE_SCOPE),
+            Check::Always => IDLE_SCOPE,
+            Check::Never => return false,
+        };
+        self.idle_since().is_some_and(|since| since.elapsed() > idle)
+            && !self.is_abandoned()
+            && matches!(self.condition(), Condition::Clean | Condition::Busy)
+    }
+
+    /// Checks it. If that fails it is condemned, and its scope takes another.
+    pub async fn passes_check(self: &Arc<Self>) -> bool {
+        // A connection that has been taken from its holder is not replaced, and the operation then says why.
+        let Ok(_using) = self.clone().start_use() else { return true };
+        let result =
+            guarded("the check", self.pool.settings.check_timeout, self.manager().check(self.connection()))
+                .await;
+        self.touch();
+        result.inspect_err(|error| self.report(error)).inspect_err(|_| self.condemn()).is_ok()
     }
 
     pub fn has_properties(&self, wanted: Properties) -> bool {
@@ -273,6 +303,15 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
 
     fn is_active(&self) -> bool {
         self.active_uses() > 0
+    }
+
+    fn touch(&self) {
+        self.managed.usage.lock().last_used = Some(Instant::now());
+    }
+
+    fn idle_since(&self) -> Option<Instant> {
+        let usage = self.managed.usage.lock();
+        (usage.active == 0).then(|| usage.last_used.map_or(self.taken_at, |used| used.max(self.taken_at)))
     }
 
     fn revocation(&self) -> Option<Error> {
@@ -418,9 +457,9 @@ impl<M: Manager> Drop for Use<M> {
         if self.is_in_flight {
             self.abandon();
         }
-        let now = self.pool.settings.orphan_timeout.map(|_| Instant::now());
+        let now = self.is_timed.then(Instant::now);
         let mut usage = self.managed.usage.lock();
         usage.active -= 1;
-        usage.last_used = now;
+        usage.last_used = now.or(usage.last_used);
     }
 }
