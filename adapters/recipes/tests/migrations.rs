@@ -1,4 +1,4 @@
-//! SeaORM's and Diesel's migrations.
+//! Each library's migrations.
 
 use diesel_async::AsyncMigrationHarness;
 use diesel_migrations::{EmbeddedMigrations, MigrationHarness, embed_migrations};
@@ -7,6 +7,21 @@ use sea_orm_migration::prelude::*;
 type Failure = Box<dyn std::error::Error + Send + Sync>;
 
 const MIGRATIONS: EmbeddedMigrations = embed_migrations!("tests/diesel_migrations");
+
+async fn migrate_with_sqlx(
+    pool: &scopepool_sqlx::PgPool,
+    mut migrator: sqlx::migrate::Migrator,
+) -> Result<(), Failure> {
+    let mut connection = pool.acquire().await?;
+    connection.close_on_drop(); // which releases the lock
+    while !sqlx::query_scalar::<_, bool>("SELECT pg_try_advisory_lock(7001)")
+        .fetch_one(&mut *connection)
+        .await?
+    {
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+    }
+    Ok(migrator.set_locking(false).run(&mut connection).await?)
+}
 
 async fn migrate_with_diesel(pool: &scopepool_diesel::PgPool) -> Result<usize, Failure> {
     let mut harness = AsyncMigrationHarness::new(pool.get().await?);
@@ -55,4 +70,29 @@ async fn sea_orms_migrations_run_once_on_a_connection_of_its_own() {
         migrate_with_sea_orm(&database.url()).await.unwrap();
     }
     assert_eq!(pool.execute_unprepared("INSERT INTO users VALUES (1)").await.unwrap().rows_affected(), 1);
+}
+
+#[tokio::test]
+async fn two_copies_that_start_at_once_both_get_past_an_index_that_is_built_concurrently() {
+    use sqlx::migrate::{Migration, MigrationType, Migrator};
+
+    let database = harness::Database::new().await;
+    let start = async || {
+        let steps = [
+            "CREATE TABLE users AS SELECT 1 AS id FROM pg_sleep(0.3)",
+            "CREATE INDEX CONCURRENTLY ON users (id)",
+        ];
+        let migration = |(sql, version)| {
+            Migration::new(version, "".into(), MigrationType::Simple, sqlx::SqlStr::from_static(sql), true)
+        };
+        let pool = scopepool_sqlx::PgPool::connect(&database.url()).await?;
+        migrate_with_sqlx(
+            &pool,
+            Migrator::with_migrations(steps.into_iter().zip(1..).map(migration).collect()),
+        )
+        .await?;
+        let valid = "SELECT indisvalid FROM pg_index WHERE indrelid = 'users'::regclass";
+        Ok::<Vec<bool>, Failure>(sqlx::query_scalar(valid).fetch_all(&pool).await?)
+    };
+    assert_eq!(tokio::try_join!(start(), start()).unwrap(), (vec![true], vec![true]));
 }
