@@ -32,7 +32,7 @@ sweeps! {
     native_pgbouncer: Native on PgBouncer, seeds 400_001..400_002;
     diesel_pgbouncer: Diesel on PgBouncer, seeds 500_000..500_001;
     sqlx_pgbouncer: Sqlx on PgBouncer, seeds 600_000..600_001;
-    sea_orm_pgbouncer: SeaOrm on PgBouncer, seeds 700_000..700_001;
+    sea_orm_pgbouncer: SeaOrm on PgBouncer, seeds 700_001..700_002;
     sqlx_mysql: Sqlx on MySql, seeds 800_000..800_002;
     sea_orm_mysql: SeaOrm on MySql, seeds 900_000..900_001;
     settled_native: Native on Postgres, seeds 0..0, settles true;

@@ -16,25 +16,25 @@ const TABLE: &str = "CREATE TABLE loans (id integer PRIMARY KEY, balance integer
     WITH RECURSIVE n (i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 999) \
     SELECT a.i * 1000 + b.i, 0 FROM n a, n b WHERE a.i < 100";
 
-/// The same two requests, for any pool that has sqlx's methods.
+/// The same two requests, for any pool that has sqlx's methods. Their SQL runs on `$executor`.
 macro_rules! contender {
-    ($runtime:expr, $name:expr, $pool:expr, $crowd:expr, $writes:expr, $parameter:literal) => {{
+    ($runtime:expr, $name:expr, $pool:expr, $crowd:expr, $writes:expr, $parameter:literal, |$lent:ident| $executor:expr) => {{
         let (pool, writes) = ($pool, $writes);
         warmed($runtime, $name, $crowd, move || {
             let pool = pool.clone();
             async move {
                 if writes {
-                    let mut open = pool.begin().await.unwrap();
+                    let mut $lent = pool.begin().await.unwrap();
                     // In rising order, so that no two transactions deadlock.
                     for id in [fastrand::i32(0..ROWS / 2), fastrand::i32(ROWS / 2..ROWS)] {
                         let write = concat!("UPDATE loans SET balance = balance + 1 WHERE id = ", $parameter);
-                        sqlx::query(write).bind(id).execute(&mut *open).await.unwrap();
+                        sqlx::query(write).bind(id).execute($executor).await.unwrap();
                     }
-                    open.commit().await.unwrap();
+                    $lent.commit().await.unwrap();
                 } else {
                     let read = sqlx::query(concat!("SELECT balance FROM loans WHERE id = ", $parameter));
-                    let mut connection = pool.acquire().await.unwrap();
-                    read.bind(fastrand::i32(0..ROWS)).fetch_one(&mut *connection).await.unwrap();
+                    let mut $lent = pool.acquire().await.unwrap();
+                    read.bind(fastrand::i32(0..ROWS)).fetch_one($executor).await.unwrap();
                 }
             }
         })
@@ -48,8 +48,8 @@ macro_rules! rows {
             let _inside = $runtime.enter();
             let theirs =
                 || PoolOptions::<$database>::new().max_connections(SIZE as u32).connect_lazy(&url).unwrap();
-            let ours = |cleans| {
-                let manager = Sqlx::<$database>::new(url.parse().unwrap()).reset_after_lending(cleans);
+            let ours = || {
+                let manager = Sqlx::<$database>::new(url.parse().unwrap());
                 scopepool_sqlx::Pool::from(scopepool::Pool::builder(manager).max_size(SIZE).build().unwrap())
             };
             if number == 0 {
@@ -62,15 +62,18 @@ macro_rules! rows {
                 let (title, crowd) = (format!("loans, {}: {work}, {distance}", $name), (tasks, turns));
                 if is_wanted(&title) {
                     let all = vec![
-                        contender!($runtime, "sqlx", theirs(), crowd, writes, $parameter),
-                        contender!($runtime, "scopepool", ours(true), crowd, writes, $parameter),
+                        contender!($runtime, "sqlx", theirs(), crowd, writes, $parameter, |lent| &mut *lent),
+                        contender!($runtime, "scopepool", ours(), crowd, writes, $parameter, |lent| {
+                            &mut *lent
+                        }),
                         contender!(
                             $runtime,
-                            "scopepool, no cleaning",
-                            ours(false),
+                            "scopepool, unseen",
+                            ours(),
                             crowd,
                             writes,
-                            $parameter
+                            $parameter,
+                            |lent| lent.as_mut()
                         ),
                     ];
                     compare(&title, "requests a second", turns, all);

@@ -18,6 +18,7 @@ impl From<Habits> for LoanUse {
 impl Run {
     pub(super) async fn loan(&self, habits: Habits, mut place: Place) -> Ending {
         let db = &*self.pools[0];
+        self.ledger().has_refusal |= habits.ignores_an_error;
         let (unit, id) = self.open_write(db, Way::OwnTransaction, &mut place);
         let work =
             async { db.begin_own(&format!("INSERT INTO w (id) VALUES ({id})"), habits.into()).await?.await };
@@ -28,6 +29,7 @@ impl Run {
     pub(super) async fn loan_kept_too_long(self: &Arc<Self>, habits: Habits, place: Place) -> Ending {
         let (db, mut commit) = (&*self.pools[0], None);
         let mut place = Place { tenant: place.tenant, ..Place::default() };
+        self.ledger().has_refusal = true;
         let around = self.open("around a loan".into(), Claim::Undone, &mut place);
         let (unit, id) = self.open_write(db, Way::OwnTransaction, &mut place.clone());
         let body = async {
