@@ -10,12 +10,14 @@ use scopepool::manager::{
     Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, Writes,
 };
 use scopepool::rules::catalog::Catalog;
+use scopepool::rules::conninfo::hosts::{Wanted, in_time};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
+use sqlx::{ConnectOptions, Connection as _};
 use tokio::sync::{OnceCell, watch};
 
-use crate::backend::{Options, Pooler, Redial};
+use crate::backend::{Host, Hosts, Options, Pooler, Redial};
 use crate::errors::dial_error;
-use crate::session::{Conclusion, Link, Writers};
+use crate::session::{Conclusion, Link, Siblings};
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
@@ -23,9 +25,7 @@ use crate::{Backend, Connection};
 pub struct Sqlx<DB: Backend> {
     address: watch::Sender<Arc<Address<DB>>>,
     pub(crate) tuning: Tuning,
-    writers: Arc<Writers>,
-    /// Whether any of its dials has reached a writable server.
-    could_write: Arc<AtomicBool>,
+    siblings: Arc<Siblings<DB>>,
     /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
     pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
 }
@@ -35,6 +35,8 @@ impl<DB: Backend> std::panic::UnwindSafe for Sqlx<DB> {}
 
 /// Where new connections go.
 struct Address<DB: Backend> {
+    hosts: Hosts<DB>,
+    /// The first host's options.
     options: Arc<Options<DB>>,
     database: OnceCell<Database<DB>>,
     catalog: Arc<Catalog>,
@@ -43,9 +45,10 @@ struct Address<DB: Backend> {
 }
 
 impl<DB: Backend> Address<DB> {
-    fn new(options: Options<DB>) -> Arc<Self> {
+    fn new(hosts: Hosts<DB>) -> Arc<Self> {
         Arc::new(Self {
-            options: options.into(),
+            options: hosts.all[0].0.clone().into(),
+            hosts,
             database: OnceCell::new(),
             catalog: Catalog::new(DB::DIALECT).into(),
             forbids_cache: false.into(),
@@ -53,11 +56,10 @@ impl<DB: Backend> Address<DB> {
     }
 }
 
-/// The options that all connections use, as worked out at the first dial.
+/// What the first dial has worked out.
 struct Database<DB: Backend> {
-    options: Options<DB>,
-    /// A connection that stays open to keep a database in memory alive.
-    keeper: Option<Mutex<DB::Connection>>,
+    /// For a database in memory: the options with which all connections share it, and a connection that keeps it alive.
+    in_memory: Option<(Options<DB>, Mutex<DB::Connection>)>,
 }
 
 impl<DB: Backend> Sqlx<DB> {
@@ -76,7 +78,7 @@ impl<DB: Backend> Sqlx<DB> {
     ///
     /// [`Config`](ErrorKind::Config) for a string that is ambiguous, or asks for a protection that sqlx lacks.
     pub fn from_url(url: &str) -> Result<Self, Error> {
-        DB::read_url(url).map(Self::new)
+        DB::read_url(url).map(Self::with_hosts)
     }
 
     /// Connects with sqlx's own options, such as a `PgConnectOptions`.
@@ -88,6 +90,10 @@ impl<DB: Backend> Sqlx<DB> {
     /// # Ok(()) }
     /// ```
     pub fn new(options: Options<DB>) -> Self {
+        Self::with_hosts(Hosts::one(options))
+    }
+
+    fn with_hosts(hosts: Hosts<DB>) -> Self {
         let tuning = Tuning {
             limits: Limits::default(),
             reset_after_lending: true,
@@ -98,12 +104,47 @@ impl<DB: Backend> Sqlx<DB> {
             explain_timeouts: false,
         };
         Self {
-            address: watch::Sender::new(Address::new(options)),
+            address: watch::Sender::new(Address::new(hosts)),
             tuning,
-            writers: Writers::new(),
-            could_write: Arc::default(),
+            siblings: Siblings::new(),
             herald: OnceLock::new(),
         }
+    }
+
+    /// Opens a link with these options, which are of `address`. `addresses` shows when that has been replaced.
+    async fn dial(
+        &self,
+        address: &Address<DB>,
+        addresses: &watch::Receiver<Arc<Address<DB>>>,
+        own: Options<DB>,
+    ) -> Result<Link<DB>, Error> {
+        let dial = async |own| {
+            let addresses = addresses.clone();
+            let newer = Box::new(move || {
+                Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
+            });
+            Link::dial(Redial { own, newer }, self.tuning.told_of_pooler).await.map_err(dial_error::<DB>)
+        };
+        let is_uncached = address.forbids_cache.load(Relaxed);
+        let link = dial(if is_uncached { DB::without_cache(own.clone()) } else { own.clone() }).await?;
+        if link.pooler != Some(Pooler::MixesUpStatements) {
+            return Ok(link);
+        }
+        // sqlx's cache can only be turned off before a connection opens.
+        address.forbids_cache.store(true, Relaxed);
+        link.close(true).await;
+        dial(DB::without_cache(own)).await
+    }
+
+    /// Opens a connection and closes it again. With one plain host, an error is sqlx's own.
+    pub(crate) async fn try_once(&self) -> sqlx::Result<()> {
+        let address = self.address.borrow().clone();
+        if address.hosts.all.len() == 1 && address.hosts.choice.wanted == Wanted::Any {
+            let attempt = async { Ok(async { address.options.connect().await?.close().await }.await) };
+            return in_time(address.hosts.connect_timeout, attempt).await?;
+        }
+        self.connect(None).await?.close().await;
+        Ok(())
     }
 
     pub(crate) fn options(&self) -> Arc<Options<DB>> {
@@ -111,7 +152,7 @@ impl<DB: Backend> Sqlx<DB> {
     }
 
     pub(crate) fn set_options(&self, options: Options<DB>) {
-        self.address.send_replace(Address::new(options));
+        self.address.send_replace(Address::new(Hosts::one(options)));
     }
 
     /// Whether a query or a loan whose wait for a connection times out fails with an I/O error that says why: who holds
@@ -225,37 +266,25 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         let address = addresses.borrow_and_update().clone();
         let share = async || {
             let (options, keeper) = DB::share((*address.options).clone()).await.map_err(dial_error::<DB>)?;
-            Ok::<_, Error>(Database { options, keeper: keeper.map(Mutex::new) })
+            Ok::<_, Error>(Database { in_memory: keeper.map(|keeper| (options, Mutex::new(keeper))) })
         };
-        let Database { options, keeper } = address.database.get_or_try_init(share).await?;
-        let own = credentials.into_iter().try_fold(options.clone(), DB::sign_on)?;
-        let dial = async |own| {
-            let addresses = addresses.clone();
-            let newer = Box::new(move || {
-                Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
-            });
-            Link::dial(Redial { own, newer }, self.tuning.told_of_pooler).await.map_err(dial_error::<DB>)
+        let Database { in_memory } = address.database.get_or_try_init(share).await?;
+        let (address, addresses) = (&*address, &addresses);
+        let dial_host = |Host(options): &Host<DB>, wanted| {
+            let options = in_memory.as_ref().map_or(options, |(shared, _)| shared).clone();
+            in_time(address.hosts.connect_timeout, async move {
+                let own = credentials.into_iter().try_fold(DB::afresh(options), DB::sign_on)?;
+                let mut link = self.dial(address, addresses, own).await?;
+                link.check_role(wanted).await.map(|()| link)
+            })
         };
-        let is_uncached = address.forbids_cache.load(Relaxed);
-        let mut link = dial(if is_uncached { DB::without_cache(own.clone()) } else { own.clone() }).await?;
-        // sqlx's cache can only be turned off before a connection opens.
-        if link.pooler == Some(Pooler::MixesUpStatements) {
-            address.forbids_cache.store(true, Relaxed);
-            link.close(true).await;
-            link = dial(DB::without_cache(own)).await?;
-        }
+        let link = address.hosts.choice.try_each(&address.hosts.all, dial_host).await?;
         let tuning = Tuning {
-            is_in_memory: keeper.is_some(),
+            is_in_memory: in_memory.is_some(),
             transaction_pooler: link.pooler.is_some(),
             ..self.tuning
         };
-        let connection = Connection::new(
-            link,
-            tuning,
-            address.catalog.clone(),
-            self.writers.clone(),
-            self.could_write.clone(),
-        );
+        let connection = Connection::new(link, tuning, address.catalog.clone(), self.siblings.clone());
         let _a_loss_shows_as_a_fault =
             connection.submit(|session, _| Box::pin(session.set_up())).first().await;
         Ok(connection)
@@ -293,7 +322,12 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     /// A statement stops by itself when its caller leaves, so this only has to wait behind it in the queue.
     async fn interrupt(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.submit(|session, _| Box::pin(session.pin(ScopeSettings::default()))).first().await
+        let rest = connection.submit(|session, _| {
+            Box::pin(async {
+                session.pin(ScopeSettings::default()).await.and(session.free_read_buffer().await)
+            })
+        });
+        rest.first().await
     }
 
     async fn reset(&self, connection: &Connection<DB>) -> Result<(), Error> {

@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use scopepool::pool::Builder;
 use scopepool::{Context, Credentials, Error, Isolation};
 use sqlx::pool::{CloseEvent, PoolOptions};
-use sqlx::{ConnectOptions, Connection, SqlSafeStr, SqlStr};
+use sqlx::{SqlSafeStr, SqlStr};
 
 use crate::backend::Options;
 use crate::loan::Site;
@@ -42,7 +42,8 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// `Configuration` for a URL that [`Sqlx::from_url`] refuses, and sqlx's own for a failed dial.
     pub async fn connect(url: &str) -> sqlx::Result<Self> {
-        Self::connect_with(DB::read_url(url)?).await
+        let pool = Self::connect_lazy(url)?;
+        pool.manager().try_once().await.map(|()| pool)
     }
 
     /// The same, with sqlx's own options.
@@ -57,8 +58,8 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// sqlx's own, for a failed dial.
     pub async fn connect_with(options: Options<DB>) -> sqlx::Result<Self> {
-        options.connect().await?.close().await?;
-        Ok(Self::builder(options).build()?.into())
+        let pool = Self::connect_lazy_with(options);
+        pool.manager().try_once().await.map(|()| pool)
     }
 
     /// A pool with the default settings, which connects on its first use.
@@ -73,7 +74,7 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// `Configuration` for a bad URL.
     pub fn connect_lazy(url: &str) -> sqlx::Result<Self> {
-        Ok(Self::connect_lazy_with(DB::read_url(url)?))
+        Ok(scopepool::Pool::builder(Sqlx::from_url(url)?).build()?.into())
     }
 
     /// The same, with sqlx's own options.
@@ -276,7 +277,7 @@ impl<DB: Backend> Pool<DB> {
         self.status().free
     }
 
-    /// The options with which connections are opened.
+    /// The options with which connections are opened. Of several hosts, they have the first.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {

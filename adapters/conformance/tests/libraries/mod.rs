@@ -5,6 +5,7 @@ mod sea_orm;
 mod sqlite_writers;
 mod sqlx;
 mod sqlx_commits;
+mod sqlx_connections;
 mod sqlx_lending;
 mod sqlx_outliving;
 mod sqlx_patterns;

@@ -33,7 +33,7 @@ async fn on_postgres_a_protection_is_kept_or_refused() {
         ("?sslpassword=hunter2", "sslpassword"),
         ("?sslcrl=revoked.crl", "sslcrl"),
         ("?ssl_min_protocol_version=TLSv1.3", "ssl_min_protocol_version"),
-        ("?target_session_attrs=standby", "target_session_attrs"),
+        ("?target_session_attrs=standy", "target_session_attrs"),
         ("?statement-cache-capacity=5;password=hunter2", "another parameter"),
     ] {
         assert_refused(open(rest), cause);

@@ -12,6 +12,7 @@ use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::{Database, Describe, Either, SqlStr};
 
+use super::hosts::Hosts;
 use super::query::Query;
 use super::redial::Redial;
 
@@ -130,6 +131,14 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// Whether a `ROLLBACK` outside a transaction is an error.
     const REFUSES_IDLE_ROLLBACK: bool = false;
 
+    /// Whether sqlx reaches it over a socket, and not in a thread of its own.
+    const HAS_SOCKET: bool = true;
+    /// Whether the server limits the prepared statements of all its sessions together.
+    const LIMITS_STATEMENTS: bool = false;
+    /// SQL that makes the server stop a statement whose client has left. The pool relies on that when no second
+    /// connection can be opened for a cancel. The first is tried at the dial, and if it gives a row, the second follows each reset.
+    const WATCH_CLIENT: Option<(&'static str, &'static str)> = None;
+
     /// Whether [`Greeting::reset`] has SQL. If not, [`session_state`](Self::session_state) is used after a loan.
     const HAS_RESET: bool = false;
 
@@ -198,8 +207,11 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     }
 
     /// Waits for the replies that nobody has read. It fails at each error among them.
+    ///
+    /// sqlx does not count the reply to a `COPY` that was dropped. After a ping, the next command then gets an empty reply,
+    /// which shows that.
     fn drain(connection: &mut Self::Connection) -> Pending<'_, ()> {
-        Box::pin(sqlx::Connection::flush(connection))
+        Box::pin(sqlx::Connection::ping(connection))
     }
 
     /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows
@@ -210,7 +222,15 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;
 
     /// Reads a connection string, and refuses one that is ambiguous or asks for a protection that sqlx lacks.
-    fn read_url(url: &str) -> Result<Options<Self>, Error>;
+    fn read_url(url: &str) -> Result<Hosts<Self>, Error>;
+
+    /// Where the options lead, for a message.
+    fn place(options: &Options<Self>) -> String;
+
+    /// The same options, but certificates are read from their files again. sqlx would keep the first ones for ever.
+    fn afresh(options: Options<Self>) -> Options<Self> {
+        options
+    }
 
     fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
 

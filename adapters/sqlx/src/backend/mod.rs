@@ -2,6 +2,7 @@
 
 #[macro_use]
 mod driver;
+mod hosts;
 #[cfg(feature = "mysql")]
 mod mysql;
 #[cfg(feature = "sea-orm")]
@@ -18,6 +19,7 @@ mod url;
 pub use driver::{
     Driver, Greeting, Options, Pending, Pooler, ShownState, StatusProbe, Step, Steps, Stop, WriteGuard,
 };
+pub use hosts::{Host, Hosts};
 pub use query::Query;
 pub use redial::Redial;
 

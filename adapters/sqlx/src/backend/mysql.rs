@@ -7,6 +7,7 @@ use std::time::Duration;
 use scopepool::adapter::Dialect;
 use scopepool::manager::{Begin, Progress, Properties, Role, Standing};
 use scopepool::rules::codes::{Code, MYSQL_IS_READ_ONLY};
+use scopepool::rules::poolers::unique_name;
 use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
@@ -14,6 +15,7 @@ use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, Column, Connection, MySql, MySqlConnection, Row};
 
 use super::driver::{CommitWatch, Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
+use super::hosts::Hosts;
 use super::redial::Redial;
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
@@ -40,6 +42,7 @@ impl Driver for MySql {
     const DIALECT: Dialect = Dialect::MySql;
     const COMMITS_UNASKED: bool = true;
     const CAN_LEAVE_WRITES: bool = true;
+    const LIMITS_STATEMENTS: bool = true;
 
     /// Outside a transaction, a savepoint ends with its own statement.
     const STATUS_PROBE: StatusProbe =
@@ -134,6 +137,20 @@ impl Driver for MySql {
         }
     }
 
+    /// sqlx loses its place in the replies if a future is dropped while it prepares, and an `OK` looks like any other.
+    fn drain(connection: &mut MySqlConnection) -> Pending<'_, ()> {
+        Box::pin(async {
+            let token = unique_name();
+            match &sqlx::raw_sql(AssertSqlSafe(format!("SELECT '{token}'"))).fetch_all(connection).await?[..]
+            {
+                [row] if Self::text(row, 0).is_ok_and(|echo| echo == token) => Ok(()),
+                _ => {
+                    Err(sqlx::Error::Protocol("the connection's replies no longer match its requests".into()))
+                }
+            }
+        })
+    }
+
     /// A history is one server's binary log, and is named by that server's id.
     fn standing(connection: &mut MySqlConnection, role: Role) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
@@ -175,8 +192,18 @@ impl Driver for MySql {
         Some(Code::MySql(error.number(), error.message()))
     }
 
-    fn read_url(url: &str) -> Result<MySqlConnectOptions, Error> {
-        super::url::mysql(url)
+    fn read_url(url: &str) -> Result<Hosts<Self>, Error> {
+        super::url::mysql(url).map(Hosts::one)
+    }
+
+    fn place(options: &MySqlConnectOptions) -> String {
+        let host = options.get_socket().map_or(options.get_host().into(), |socket| socket.to_string_lossy());
+        format!("{host}:{}", options.get_port())
+    }
+
+    fn afresh(options: MySqlConnectOptions) -> MySqlConnectOptions {
+        let mode = options.get_ssl_mode();
+        options.ssl_mode(mode)
     }
 
     fn sign_on(

@@ -12,6 +12,7 @@ use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Postgres, Row};
 
 use super::driver::{Driver, Greeting, Pending, Pooler, StatusProbe, Stop, WriteGuard};
+use super::hosts::Hosts;
 use super::redial::Redial;
 
 impl Driver for Postgres {
@@ -20,6 +21,12 @@ impl Driver for Postgres {
     const CONFIRMS_STATEMENTS: bool = true;
     const HAS_SETTINGS: bool = true;
     const HAS_RESET: bool = true;
+    /// The setting exists from PostgreSQL 14, and not on every system.
+    const WATCH_CLIENT: Option<(&'static str, &'static str)> = Some((
+        "SELECT pg_catalog.set_config('client_connection_check_interval', '1s', false) \
+            WHERE pg_catalog.current_setting('client_connection_check_interval', true) = '0'",
+        "SET client_connection_check_interval = '1s'",
+    ));
 
     /// Outside a transaction block, each message begins a transaction of its own.
     const STATUS_PROBE: StatusProbe =
@@ -66,8 +73,18 @@ impl Driver for Postgres {
         })
     }
 
-    fn read_url(url: &str) -> Result<PgConnectOptions, Error> {
+    fn read_url(url: &str) -> Result<Hosts<Self>, Error> {
         super::url::postgres(url)
+    }
+
+    fn place(options: &PgConnectOptions) -> String {
+        let host = options.get_socket().map_or(options.get_host().into(), |socket| socket.to_string_lossy());
+        format!("{host}:{}", options.get_port())
+    }
+
+    fn afresh(options: PgConnectOptions) -> PgConnectOptions {
+        let mode = options.get_ssl_mode();
+        options.ssl_mode(mode)
     }
 
     fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {

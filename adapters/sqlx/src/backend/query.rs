@@ -79,6 +79,10 @@ impl<DB: Database> Query<DB> {
         self.0.arguments.take_if(|arguments| sqlx::Arguments::len(arguments) == 0);
     }
 
+    pub fn sql_str(&self) -> SqlStr {
+        self.0.sql.clone()
+    }
+
     pub fn text(&self) -> &str {
         self.0.sql.as_str()
     }

@@ -14,6 +14,7 @@ use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
 use super::driver::{Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
+use super::hosts::Hosts;
 use super::redial::Redial;
 
 /// The pragmas that belong to one connection, and that can be read as tables.
@@ -37,6 +38,7 @@ static SESSION_STATE: LazyLock<String> = LazyLock::new(|| {
 
 impl Driver for Sqlite {
     const DIALECT: Dialect = Dialect::Sqlite;
+    const HAS_SOCKET: bool = false;
     const HAS_ACCESS_MODES: bool = false;
     const MAKES_ROWS_ON_DEMAND: bool = true;
     const STOP_SPARES_TRANSACTION: bool = false;
@@ -104,11 +106,16 @@ impl Driver for Sqlite {
         error.code()?.parse().ok().map(Code::Sqlite)
     }
 
-    fn read_url(url: &str) -> Result<SqliteConnectOptions, Error> {
+    fn read_url(url: &str) -> Result<Hosts<Self>, Error> {
         url.trim()
             .parse()
             .and_then(require_file)
+            .map(Hosts::one)
             .map_err(|error| Error::new(scopepool::ErrorKind::Config, error))
+    }
+
+    fn place(options: &SqliteConnectOptions) -> String {
+        options.get_filename().display().to_string()
     }
 
     fn sign_on(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {
@@ -117,11 +124,6 @@ impl Driver for Sqlite {
 
     fn leading_nowhere(options: SqliteConnectOptions) -> SqliteConnectOptions {
         options.filename("\0")
-    }
-
-    /// The statements run in another thread, which answers in turn.
-    fn drain(connection: &mut SqliteConnection) -> Pending<'_, ()> {
-        Box::pin(connection.ping())
     }
 
     /// A database in memory belongs to one connection, or else to a shared cache, where a wait for a lock

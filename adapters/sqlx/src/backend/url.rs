@@ -15,9 +15,8 @@ fn options_from<O: ConnectOptions>(scheme: &str, parameters: Pairs) -> Result<O,
 }
 
 #[cfg(feature = "postgres")]
-pub(super) fn postgres(text: &str) -> Result<sqlx::postgres::PgConnectOptions, Error> {
-    use conninfo::{Keywords, SslMode, files};
-    use sqlx::postgres::PgSslMode;
+pub(super) fn postgres(text: &str) -> Result<super::Hosts<sqlx::Postgres>, Error> {
+    use conninfo::Keywords;
 
     // sqlx adds up the options that it is given, and reads `PGOPTIONS` itself.
     let is_own =
@@ -29,9 +28,41 @@ pub(super) fn postgres(text: &str) -> Result<sqlx::postgres::PgConnectOptions, E
     if keywords.text("options") != conninfo::variable("PGOPTIONS")? {
         parameters.splice(..0, keywords.text("options").map(|options| ("options".into(), options)));
     }
-    for key in
-        ["host", "hostaddr", "port", "user", "dbname", "application_name", "sslcert", "sslkey", "sslrootcert"]
-    {
+    let list = |key| keywords.list::<String>(key, "a list");
+    let places = [("host", list("host")?), ("hostaddr", list("hostaddr")?), ("port", list("port")?)];
+    let count = places[0].1.len().max(places[1].1.len()).max(1);
+    for (key, values) in &places {
+        if ![0, count].contains(&values.len()) && (*key, values.len()) != ("port", 1) {
+            return Err(Error::new(
+                ErrorKind::Config,
+                format!("there are {count} hosts, but {key} has {} entries", values.len()),
+            ));
+        }
+    }
+    let host = |index| {
+        let own = places.iter().filter_map(|(key, values)| {
+            Some((key.to_string(), values.get(index).or(values.first())?.clone()?))
+        });
+        postgres_host(&keywords, parameters.iter().cloned().chain(own).collect()).map(super::Host)
+    };
+    Ok(super::Hosts {
+        all: (0..count).map(host).collect::<Result<_, _>>()?,
+        choice: keywords.host_choice()?,
+        connect_timeout: keywords.connect_timeout()?,
+    })
+}
+
+/// The options for one host, which is among the `parameters`.
+#[cfg(feature = "postgres")]
+fn postgres_host(
+    keywords: &conninfo::Keywords,
+    mut parameters: Pairs,
+) -> Result<sqlx::postgres::PgConnectOptions, Error> {
+    use conninfo::{SslMode, files};
+    use sqlx::postgres::PgSslMode;
+
+    let host = parameters.iter().find(|(key, _)| key == "host").map(|(_, host)| host.clone());
+    for key in ["user", "dbname", "application_name", "sslcert", "sslkey", "sslrootcert"] {
         // sqlx has roots of its own, and takes a certificate in a variable in place of a file's name.
         let is_for_sqlx =
             |value: &String| !(key == "sslrootcert" && value == "system" || value.starts_with("-----"));
@@ -57,7 +88,7 @@ pub(super) fn postgres(text: &str) -> Result<sqlx::postgres::PgConnectOptions, E
     }
     let password = keywords.text("password").or_else(|| {
         let file = keywords.text("passfile").map(Into::into).or_else(files::default_password_file)?;
-        let (host, user) = (keywords.text("host"), options.get_username());
+        let user = options.get_username();
         let (port, database) = (options.get_port().to_string(), options.get_database().unwrap_or(user));
         String::from_utf8(files::password(
             &file,
@@ -78,8 +109,6 @@ fn refuse_what_sqlx_lacks(keywords: &conninfo::Keywords) -> Result<(), Error> {
     keywords.refuse_unless("ssl_min_protocol_version", WHY, |value| {
         ["tlsv1", "tlsv1.1", "tlsv1.2"].contains(&value)
     })?;
-    keywords.refuse_unless("target_session_attrs", WHY, |value| value == "any")?;
-    keywords.refuse_unless("host", "sqlx takes only one host", |value| !value.contains(','))?;
     keywords.list::<std::num::NonZeroU16>("port", "a number from 1 to 65535").map(drop)
 }
 

@@ -9,7 +9,7 @@ use scopepool::rules::catalog::Hidden;
 use scopepool::rules::refusals::statement_was_dropped;
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::link::Held;
 use super::stopper::GRACE;
@@ -33,6 +33,7 @@ pub(super) enum Lent {
 /// What is known of the loan that is out. A *level* is a transaction or a savepoint that sqlx has counted.
 pub(super) struct Lending {
     pub lent: Lent,
+    pub since: Instant,
     /// The depth of the level that the loan has opened.
     pub first: usize,
     /// How many levels are open. It is zero once the transaction has ended.
@@ -60,7 +61,17 @@ enum Unfinished {
 impl Lending {
     pub fn new(lent: Lent, depth: usize) -> Self {
         let (doomed, is_unseen, is_closing, unfinished) = Default::default();
-        Self { lent, first: depth, depth, live: depth, doomed, is_unseen, is_closing, unfinished }
+        Self {
+            lent,
+            since: Instant::now(),
+            first: depth,
+            depth,
+            live: depth,
+            doomed,
+            is_unseen,
+            is_closing,
+            unfinished,
+        }
     }
 
     /// Whether the loan can end without a word to the server.

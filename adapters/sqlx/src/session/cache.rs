@@ -7,9 +7,11 @@
 //! the next transaction at all. So behind a pooler, nothing is cached while any of those settings is in force.
 
 use scopepool::Error;
+use scopepool::rules::codes::Code;
 use scopepool::rules::postgres::affects_parsing;
+use sqlx::SqlStr;
 
-use super::Session;
+use super::{Session, Siblings};
 use crate::Backend;
 
 impl<DB: Backend> Session<DB> {
@@ -34,5 +36,31 @@ impl<DB: Backend> Session<DB> {
         self.call(|connection| Box::pin(sqlx::Connection::clear_cached_statements(connection))).await?;
         self.cached_under = self.cache_settings().cloned().collect();
         Ok(())
+    }
+}
+
+/// MySQL's error when its sessions together have `max_prepared_stmt_count` statements.
+const TOO_MANY_STATEMENTS: u16 = 1461;
+
+/// Prepares `sql`, and frees cached statements if the server has no room for it: first the connection's own, and then those
+/// of the pool's other connections.
+pub(super) async fn prepare_with_room<DB: Backend>(
+    connection: &mut DB::Connection,
+    sql: SqlStr,
+    siblings: &Siblings<DB>,
+) -> sqlx::Result<()> {
+    let mut attempts = 0;
+    loop {
+        match DB::prepare(connection, sql.clone(), &[]).await {
+            Err(sqlx::Error::Database(error))
+                if attempts < 2 && matches!(DB::code(&*error), Some(Code::MySql(TOO_MANY_STATEMENTS, _))) => {
+            }
+            result => return result.map(drop),
+        }
+        attempts += 1;
+        match attempts {
+            1 => sqlx::Connection::clear_cached_statements(connection).await?,
+            _ => Box::pin(siblings.free_statements()).await,
+        }
     }
 }

@@ -36,6 +36,10 @@ impl<DB: Backend> Session<DB> {
     /// Readies a new session for its after-connect hook.
     pub async fn set_up(&mut self) -> Result<(), Error> {
         self.shared.status().hook = Some(HookState::Nothing);
+        if let Some((attempt, again)) = DB::WATCH_CLIENT.filter(|_| !self.tuning.transaction_pooler) {
+            self.watch_client =
+                self.ask(attempt, &[]).await.is_ok_and(|rows| !rows.is_empty()).then_some(again);
+        }
         self.ask_catalog(self.shared.catalog.question()).await?;
         // Behind a pooler, the hook's own statements need the reset.
         if self.tuning.transaction_pooler { self.plan_reset(&HookState::Nothing).await } else { Ok(()) }
@@ -106,6 +110,7 @@ impl<DB: Backend> Session<DB> {
             self.log_commands.forget();
             sql.extend(["; ", REMOVE_UNUSUAL_STATE]);
         }
+        sql.extend(self.watch_client.iter().flat_map(|watch| ["; ", watch]));
         sql.extend(DB::configure(self.record.configured).map(|configure| format!("; {configure}")));
         Some(sql)
     }

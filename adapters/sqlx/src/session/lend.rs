@@ -24,7 +24,7 @@ use super::{Conclusion, Session, Sight};
 use crate::Backend;
 use crate::backend::Pooler;
 use crate::errors::{Original, convert, misuse};
-use crate::loan::{Loan, LoanGuard};
+use crate::loan::{Kind, Loan, LoanGuard};
 
 /// No caller waits for the end of a loan that was dropped, so no caller's deadline covers it.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -290,7 +290,10 @@ impl<DB: Backend> Session<DB> {
     /// Ends what the loan has opened, and finds out what an unseen borrower has done.
     async fn end_loan(&mut self, request: &LoanRequest, why: Return) -> Result<(), Error> {
         let is_dropped = matches!(why, Return::Dropped);
-        self.note_return(!matches!(why, Return::Commit(_)));
+        // A connection that has come back through its home has nothing running.
+        if request.entry.loan.kind == Kind::Ours {
+            self.note_return(!matches!(why, Return::Commit(_)));
+        }
         let is_plain = self.lending().is_plain();
         let result = if is_plain { Ok(()) } else { Box::pin(self.clean_up(request, why)).await };
         self.lending = None;
@@ -308,6 +311,10 @@ impl<DB: Backend> Session<DB> {
             self.link.stopper().end_session().await;
         }
         self.finish_statement().await;
+        if self.is_unseen() {
+            let taken = self.lending().since.elapsed();
+            self.review_buffers(taken, None);
+        }
         let limit = if matches!(why, Return::Dropped) { CHECK_TIMEOUT } else { Duration::MAX };
         let ended = timeout(limit, self.end_lent(request, why)).await;
         let result = match ended {

@@ -7,7 +7,9 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
+use scopepool::Error;
+use scopepool::rules::conninfo::hosts::Wanted;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection, SqlStr, Transaction};
 use tokio::select;
@@ -16,7 +18,8 @@ use tokio::time::{Instant, sleep};
 
 use super::stopper::{GRACE, Stopper};
 use crate::Backend;
-use crate::backend::{Greeting, Options, Pooler, Redial};
+use crate::backend::{Greeting, Options, Pooler, Query, Redial};
+use crate::errors::dial_error;
 
 /// A timeout for sqlx's pool that never runs out, since scopepool enforces the deadlines.
 const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
@@ -105,6 +108,15 @@ impl<DB: Backend> Link<DB> {
             pooler,
             reset,
         })
+    }
+
+    pub async fn check_role(&mut self, wanted: Wanted) -> Result<(), Error> {
+        let ask = |question| async move {
+            let rows = DB::fetch_many(self.connection()?, Query::new(SqlStr::from_static(question), None));
+            let rows: Vec<_> = rows.try_filter_map(async |step| Ok(step.right())).try_collect().await?;
+            DB::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)
+        };
+        wanted.check(|question| ask(question).map_err(dial_error::<DB>)).await
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {

@@ -1,6 +1,7 @@
 //! One pooled connection: the session that its task owns, and what the pool can see of it from outside.
 
 mod borrowed;
+mod buffers;
 mod cache;
 mod commit;
 mod cut_off;
@@ -19,6 +20,7 @@ mod sandbox;
 mod savepoints;
 mod scope_settings;
 mod server_status;
+mod siblings;
 mod standby;
 mod statements;
 mod stopper;
@@ -26,7 +28,6 @@ mod transaction;
 mod writers;
 
 use std::fmt;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
@@ -35,7 +36,7 @@ use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
 use scopepool::rules::catalog::{Catalog, Hidden, Question};
 use scopepool::rules::codes::{self, Meaning, then_lost};
-use scopepool::rules::postgres::{HookState, PreparedCommands};
+use scopepool::rules::postgres::{HookState, PreparedCommands, Reach};
 use scopepool::rules::record::SessionRecord;
 use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
@@ -49,9 +50,10 @@ use borrowed::Lending;
 pub(crate) use commit::Conclusion;
 pub(crate) use lend::{Form, LentSession, LoanRequest, Return};
 pub(crate) use link::{Held, Link};
+use siblings::SessionTask;
+pub(crate) use siblings::Siblings;
 use stopper::Stopper;
 use transaction::SessionTransaction;
-pub(crate) use writers::Writers;
 
 const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other connection's work while a transaction \
     writes; do this work in that transaction, or use a file in WAL mode";
@@ -59,7 +61,7 @@ const NO_READER_BESIDE_A_WRITER: &str = "a database in memory takes no other con
 /// One connection, as the pool's hooks get it. `&Connection` is an [`Executor`](sqlx::Executor).
 pub struct Connection<DB: Backend> {
     /// It holds `None` while a borrower has the session, and no other work runs then.
-    session: Exclusive<Option<Box<Session<DB>>>>,
+    session: Arc<SessionTask<DB>>,
     shared: Arc<SharedStatus>,
     stopper: Stopper,
     tuning: Tuning,
@@ -92,6 +94,7 @@ struct SessionStatus {
     /// It has been lent unseen since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
+    has_large_buffer: bool,
     /// The connection goes back to the pool after its open transaction.
     is_last: bool,
     lost: Option<(Error, Failure)>,
@@ -114,9 +117,7 @@ pub(crate) struct Session<DB: Backend> {
     link: Link<DB>,
     shared: Arc<SharedStatus>,
     tuning: Tuning,
-    writers: Arc<Writers>,
-    /// Whether any dial of its pool has reached a writable server.
-    pool_could_write: Arc<AtomicBool>,
+    siblings: Arc<Siblings<DB>>,
     transaction: Option<SessionTransaction>,
     lending: Option<Lending>,
     /// The SQL that puts the session's properties back, once they have been changed.
@@ -133,6 +134,12 @@ pub(crate) struct Session<DB: Backend> {
     quick_reset: Option<String>,
     /// Whether a transaction that asks for no isolation level is read committed. `None` until a loan needs to know.
     reads_committed_by_default: Option<bool>,
+    /// SQL that follows each reset. See [`Driver::WATCH_CLIENT`](crate::backend::Driver::WATCH_CLIENT).
+    watch_client: Option<&'static str>,
+    /// How far `own_lock_timeout` is in force.
+    own_lock_limit: Option<Reach>,
+    /// Whether sqlx caches statements. `None` until one has been prepared.
+    has_cache: Option<bool>,
 }
 
 impl SessionStatus {
@@ -153,10 +160,9 @@ impl<DB: Backend> Connection<DB> {
         link: Link<DB>,
         tuning: Tuning,
         catalog: Arc<Catalog>,
-        writers: Arc<Writers>,
-        pool_could_write: Arc<AtomicBool>,
+        siblings: Arc<Siblings<DB>>,
     ) -> Self {
-        pool_could_write.fetch_or(link.was_writable, Relaxed);
+        siblings.could_write.fetch_or(link.was_writable, Relaxed);
         let shared = Arc::new(SharedStatus {
             status: Mutex::default(),
             is_rolling_back: watch::Sender::new(false),
@@ -169,8 +175,7 @@ impl<DB: Backend> Connection<DB> {
             link,
             shared: shared.clone(),
             tuning,
-            writers,
-            pool_could_write,
+            siblings: siblings.clone(),
             transaction,
             lending: None,
             default_properties,
@@ -180,14 +185,13 @@ impl<DB: Backend> Connection<DB> {
             clean_state: None,
             quick_reset: None,
             reads_committed_by_default: None,
+            watch_client: None,
+            own_lock_limit: None,
+            has_cache: None,
         };
-        Self {
-            session: Exclusive::new(Some(Box::new(session)), tuning.limits),
-            shared,
-            stopper,
-            tuning,
-            loans: Arc::default(),
-        }
+        let session = Arc::new(Exclusive::new(Some(Box::new(session)), tuning.limits));
+        siblings.add(&session);
+        Self { session, shared, stopper, tuning, loans: Arc::default() }
     }
 
     /// Queues work for the connection's task.
@@ -274,7 +278,7 @@ impl<DB: Backend> Connection<DB> {
         match &*self.shared.status() {
             SessionStatus { is_in_transaction: true, .. } => Condition::InTransaction,
             status if status.was_lent || status.has_state() => Condition::Dirty,
-            status if status.has_pinned || !is_idle => Condition::Busy,
+            status if status.has_pinned || status.has_large_buffer || !is_idle => Condition::Busy,
             status if status.hidden != Hidden::None => Condition::ResetDue,
             _ => Condition::Clean,
         }

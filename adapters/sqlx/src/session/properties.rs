@@ -1,10 +1,10 @@
 //! The session's own settings: its properties, and its limit on waits for locks.
 
-use scopepool::Error;
 use scopepool::adapter::Residue;
 use scopepool::manager::Properties;
 use scopepool::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
 use scopepool::rules::refusals::check_configuring;
+use scopepool::{Error, ErrorKind};
 
 use super::Session;
 use crate::Backend;
@@ -45,8 +45,24 @@ impl<DB: Backend> Session<DB> {
         // A timeout of the application's takes precedence. A query that looked first would take the snapshot.
         let before = self.ask(format!("SHOW lock_timeout; {}", limit_lock_waits(limit, reach)), &[]).await?;
         match &*before.concat().concat() {
-            "0" => Ok(()),
-            own => self.command(set_lock_timeout(own, reach)).await,
+            "0" => self.own_lock_limit = Some(reach),
+            own => self.command(set_lock_timeout(own, reach)).await?,
+        }
+        Ok(())
+    }
+
+    /// Names the pool's own limit in the error of a wait that this has ended.
+    pub(super) fn explain_lock_timeout(&self, error: Error) -> Error {
+        let limit = self.tuning.own_lock_timeout.filter(|_| self.own_lock_limit.is_some());
+        match (limit, error.sqlstate()) {
+            (Some(limit), Some(code @ "55P03")) if error.to_string().contains("timeout") => {
+                let message = format!(
+                    "{error}: the statement waited for own_lock_timeout ({limit:?}), and the lock may be held by another \
+                     connection of its own transaction, or by a transaction that it suspends"
+                );
+                Error::new(ErrorKind::Database, message).with_sqlstate(code)
+            }
+            _ => error,
         }
     }
 }

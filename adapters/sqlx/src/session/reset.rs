@@ -42,6 +42,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     async fn end_cleaning(&mut self) -> Result<(), Error> {
+        self.free_read_buffer().await?;
         let question = {
             let mut status = self.shared.status();
             (status.residue, status.hidden, status.was_lent) = (Residue::None, Hidden::None, false);
@@ -71,6 +72,7 @@ impl<DB: Backend> Session<DB> {
             } else {
                 reset
             };
+            let reset = self.watch_client.iter().fold(reset, |reset, watch| format!("{reset}; {watch}"));
             let rows = match self.ask(format!("{end}{reset}"), &[]).await {
                 Err(error) if follows_an_abort(&error) => self.ask(format!("ROLLBACK; {reset}"), &[]).await,
                 rows => rows,
@@ -88,7 +90,7 @@ impl<DB: Backend> Session<DB> {
         self.set_pinned(Pinned::Nothing);
         self.log_commands.forget();
         self.record.note_reset();
-        self.default_properties = None;
+        (self.default_properties, self.own_lock_limit) = (None, None);
         self.shared.status().hook = Some(HookState::Nothing);
         self.end_cleaning().await
     }
@@ -99,7 +101,7 @@ impl<DB: Backend> Session<DB> {
         let must_dial = match self.link.was_writable {
             true => has_turned_read_only,
             false => {
-                is_worth_another_dial(self.pool_could_write.load(Relaxed), self.link.dialled_at.elapsed())
+                is_worth_another_dial(self.siblings.could_write.load(Relaxed), self.link.dialled_at.elapsed())
             }
         };
         if must_dial { Err(no_longer_the_primary()) } else { Ok(()) }

@@ -11,6 +11,7 @@ use sqlx_core::ext::async_stream::Yielder;
 use tokio::task::yield_now;
 
 use super::Session;
+use super::buffers::ROWS_MEASURED;
 use super::statements::{Partial, StatementFacts};
 use crate::Backend;
 use crate::backend::{Pending, Query, Step, Steps};
@@ -50,6 +51,12 @@ impl<DB: Backend> Batch<DB> {
     }
 }
 
+fn measure<DB: Backend>(step: &Step<DB>, count: usize, largest_row: &mut usize) {
+    if DB::HAS_SOCKET && count <= ROWS_MEASURED {
+        *largest_row = step.as_ref().right().map_or(0, DB::size).max(*largest_row);
+    }
+}
+
 impl<DB: Backend> Session<DB> {
     /// Reads the whole reply, as an error can follow the rows, and folds it into one value.
     pub async fn gather<T: Default + Send + 'static>(
@@ -59,13 +66,14 @@ impl<DB: Backend> Session<DB> {
         add: fn(&mut T, Step<DB>),
     ) -> Result<T, Error> {
         let statement = self.describe(&mut query, effects);
-        self.run(statement, outlet, move |connection, _, Partial { value, finished }| {
+        self.run(statement, outlet, move |connection, _, Partial { value, finished, largest_row }| {
             let all = value.insert(T::default());
             Box::pin(async move {
                 let mut source = DB::fetch_many(connection, query);
                 for count in 1_usize.. {
                     let Some(step) = source.try_next().await? else { break };
                     *finished += usize::from(step.is_left());
+                    measure::<DB>(&step, count, largest_row);
                     add(all, step);
                     if count.is_multiple_of(ROWS_IN_A_ROW) {
                         yield_now().await;
@@ -98,7 +106,7 @@ impl<DB: Backend> Session<DB> {
         outlet: &Outlet<Vec<Step<DB>>>,
     ) -> Result<Vec<Step<DB>>, Error> {
         let statement = self.describe(&mut query, effects);
-        self.run(statement, Some(outlet), |connection, outlet, Partial { value, finished }| {
+        self.run(statement, Some(outlet), |connection, outlet, Partial { value, finished, largest_row }| {
             let outlet = outlet.expect("it was given one");
             *value = Some(Vec::new());
             Box::pin(async move {
@@ -106,6 +114,7 @@ impl<DB: Backend> Session<DB> {
                 loop {
                     let Batch::<DB> { steps, bytes, end } =
                         poll_fn(|cx| Batch::poll(&mut source, finished, cx)).await;
+                    *largest_row = bytes.max(*largest_row);
                     if !steps.is_empty() {
                         outlet.send(steps, bytes).await;
                     }
@@ -129,11 +138,13 @@ impl<DB: Backend> Session<DB> {
         steps: Yielder<Step<DB>>,
     ) -> Result<(), Error> {
         let statement = self.describe(&mut query, effects);
-        self.run(statement, None, |connection, _, Partial { value, finished }| {
+        self.run(statement, None, |connection, _, Partial { value, finished, largest_row }| {
             *value = Some(());
             Box::pin(async move {
                 let mut source = DB::fetch_many(connection, query);
-                while let Some(step) = source.try_next().await? {
+                for count in 1_usize.. {
+                    let Some(step) = source.try_next().await? else { break };
+                    measure::<DB>(&step, count, largest_row);
                     *finished += usize::from(step.is_left());
                     steps.r#yield(step).await;
                 }

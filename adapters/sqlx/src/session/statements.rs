@@ -1,6 +1,7 @@
 //! The application's statements: what is refused, running them, and what they leave behind.
 
 use std::pin::pin;
+use std::time::Instant;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
 use scopepool::manager::Outcome;
@@ -12,18 +13,22 @@ use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
 use scopepool::rules::texts::{Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
+use super::cache::prepare_with_room;
 use super::scope_settings::Cover;
 use super::writers::Writer;
 use super::{Conclusion, Session};
 use crate::Backend;
 use crate::backend::{Pending, Pooler, Query};
 use crate::errors::{Original, convert};
+use sqlx::SqlStr;
 
 /// What has come of a statement so far. It outlives an error, after which a text may have committed all the same.
 pub struct Partial<T> {
     pub value: Option<T>,
     /// How many statements of the text the server has finished.
     pub finished: usize,
+    /// The size of the largest row that has been measured.
+    pub largest_row: usize,
 }
 
 impl<T> Partial<T> {
@@ -40,13 +45,15 @@ async fn caller_leaves<T>(outlet: Option<&Outlet<T>>) {
 }
 
 /// One statement of the application's, as far as the rules need to know it.
-#[derive(Clone, Copy, Default)]
+#[derive(Default)]
 pub struct StatementFacts {
     effects: Effects,
     is_prepared: bool,
     is_read_only: bool,
     /// See [`Delivery`](scopepool::rules::settings::Delivery).
     needs_one_backend: bool,
+    /// Its SQL, if it is to be prepared in a step of its own, which can be repeated.
+    prepares: Option<SqlStr>,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -75,13 +82,21 @@ impl<DB: Backend> Session<DB> {
         let needs_reset =
             self.tuning.transaction_pooler && self.shared.catalog.hidden_in(&effects) != Hidden::None;
         let needs_one_backend = is_prepared && is_unnamed || needs_reset;
-        StatementFacts { effects, is_prepared, is_read_only: query.is_read_only(), needs_one_backend }
+        let is_cached = is_prepared && sqlx::Execute::persistent(query) && self.has_cache != Some(false);
+        let prepares = (DB::LIMITS_STATEMENTS && is_cached).then(|| query.sql_str());
+        StatementFacts {
+            effects,
+            is_prepared,
+            is_read_only: query.is_read_only(),
+            needs_one_backend,
+            prepares,
+        }
     }
 
     /// Runs `work` as one statement. Without an outlet, it runs in its caller's own future.
     pub(super) async fn run<T: Send>(
         &mut self,
-        statement: StatementFacts,
+        mut statement: StatementFacts,
         outlet: Option<&Outlet<T>>,
         work: impl for<'c> FnOnce(
             &'c mut DB::Connection,
@@ -94,7 +109,7 @@ impl<DB: Backend> Session<DB> {
             return Err(self.abandoned());
         }
         self.admit(effects)?;
-        let mut partial = Partial { value: None, finished: 0 };
+        let mut partial = Partial { value: None, finished: 0, largest_row: 0 };
         if self.is_unseen() && self.transaction.is_none() {
             // The borrower may have begun a transaction, so nothing can be put around the statement.
             let result = async { work(self.link.connection()?, outlet, &mut partial).await }.await;
@@ -141,6 +156,12 @@ impl<DB: Backend> Session<DB> {
         let (mut rest, started) = (Ok(()), self.time_commit().filter(|_| effects.access != Access::Reads));
         let work = async {
             let connection = self.link.connection()?;
+            if DB::LIMITS_STATEMENTS
+                && let Some(sql) = statement.prepares.take()
+            {
+                prepare_with_room(connection, sql, &self.siblings).await?;
+                self.has_cache = Some(sqlx::Connection::cached_statements_size(connection) > 0);
+            }
             let result = work(connection, outlet, &mut partial).await;
             // sqlx returns a server's error before the rest of that reply. If the rest stayed unread, a failure
             // in it would reach the connection's next borrower.
@@ -149,11 +170,14 @@ impl<DB: Backend> Session<DB> {
             }
             result
         };
+        let sent = Instant::now();
         let result = stopper.run(pin!(unwanted), work).await;
+        self.review_buffers(sent.elapsed(), Some(partial.largest_row));
         if let Some(open) = &mut self.transaction {
             open.may_have_revived |= partial.finished > 0;
         }
         let result = result.map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
+        let result = result.map_err(|error| self.explain_lock_timeout(error));
         if let Err(error) = rest {
             self.own_error(error);
         }
@@ -168,7 +192,7 @@ impl<DB: Backend> Session<DB> {
         }
         let result = if self.lending.is_none() { result.and(self.check_guard().await) } else { result };
         let result =
-            result.or_else(|error| self.judge(statement, was_in_transaction, partial.finished, error));
+            result.or_else(|error| self.judge(&statement, was_in_transaction, partial.finished, error));
         if result.is_ok() {
             self.confirm_standby(started).await?;
         }
@@ -184,7 +208,7 @@ impl<DB: Backend> Session<DB> {
     /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
     fn judge(
         &mut self,
-        statement: StatementFacts,
+        statement: &StatementFacts,
         was_in_transaction: bool,
         finished: usize,
         error: Error,

@@ -5,7 +5,7 @@ use std::pin::pin;
 use scopepool::adapter::Residue;
 use scopepool::manager::{Begin, ScopeSettings};
 use scopepool::rules::outcome::{Ending, escaped, judge};
-use scopepool::rules::postgres::set_locally;
+use scopepool::rules::postgres::{Reach, set_locally};
 use scopepool::rules::refusals::local_transaction_is_open;
 use scopepool::rules::savepoints::{SavepointName, SavepointNames};
 use scopepool::rules::settings::{Within, local_under};
@@ -113,6 +113,7 @@ impl<DB: Backend> Session<DB> {
         (status.doubt, status.is_last) = (None, false);
         if transaction.is_none() {
             self.record.forget_transaction();
+            self.own_lock_limit.take_if(|reach| matches!(reach, Reach::Transaction));
             self.lending.iter_mut().for_each(|lending| (lending.depth, lending.live) = (0, 0));
         }
         std::mem::replace(&mut self.transaction, transaction)

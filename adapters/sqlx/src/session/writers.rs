@@ -108,13 +108,13 @@ impl<DB: Backend> Session<DB> {
         unwanted: impl Future,
     ) -> Result<Option<Turn>, Error> {
         let Some(ask_limit) = DB::WRITERS_WAIT else { return Ok(None) };
-        let mut turn = pin!(self.writers.clone().take_turn(writer));
+        let mut turn = pin!(self.siblings.writers.clone().take_turn(writer));
         if let Some(turn) = turn.as_mut().now_or_never() {
             return Ok(Some(turn));
         }
         let millis = self.ask(ask_limit, &[]).await?.concat().concat().parse().unwrap_or_default();
         select! {
-            turn = self.writers.wait(turn, Duration::from_millis(millis)) => turn.map(Some),
+            turn = self.siblings.writers.wait(turn, Duration::from_millis(millis)) => turn.map(Some),
             _ = unwanted => Err(statement_was_dropped()),
         }
     }
