@@ -10,7 +10,7 @@ use super::branch::{Branch, out_of_step};
 use super::state::{Doom, Phase, ROOT, ended};
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
-use crate::runtime::RunToEnd;
+use crate::runtime::{RunToEnd, unless};
 use crate::{Error, ErrorKind};
 
 struct Stepping(Level);
@@ -73,13 +73,25 @@ impl Level {
         Ok(())
     }
 
-    /// Keeps savepoints from closing until `steps` have ended.
-    fn while_stepping<F: Future>(self, steps: F) -> impl Future<Output = F::Output> {
+    /// Keeps savepoints from closing until `steps` have ended. If this level gives up waiting and closes, they are dropped.
+    fn while_stepping(
+        self,
+        steps: impl Future<Output = Result<(), Error>>,
+    ) -> impl Future<Output = Result<(), Error>> {
         self.transaction.state.lock().stepping += 1;
         let stepping = Stepping(self);
         async move {
-            let _stepping = stepping;
-            steps.await
+            let Stepping(level) = &stepping;
+            let closed = async {
+                loop {
+                    let changed = level.transaction.changed.notified();
+                    if level.transaction.state.lock().depth_of(level.id).is_none() {
+                        return;
+                    }
+                    changed.await;
+                }
+            };
+            unless(closed, steps).await.unwrap_or_else(|| Err(ended()))
         }
     }
 
