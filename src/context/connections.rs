@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::watch;
 
 use super::tenants::TenantsByHand;
-use crate::manager::{Condition, Properties};
+use crate::manager::{Condition, Properties, WriterPass};
 use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, Site, id_of, same};
 use crate::runtime::{Mutex, SharedWork};
 use crate::{Credentials, Error};
@@ -80,6 +80,8 @@ struct Entries {
     ended: bool,
     /// The scope ended in the middle of a local transaction.
     cut_short: bool,
+    /// Kept until the transaction ends.
+    writer_passes: Vec<(PoolId, WriterPass)>,
 }
 
 pub(crate) struct Connections {
@@ -194,6 +196,11 @@ impl Connections {
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
+    /// How many connections it keeps for which `counts` holds.
+    pub(super) fn count(&self, counts: impl Fn(&dyn AnyCheckout) -> bool) -> usize {
+        self.entries.lock().list.iter().filter(|entry| entry.held.as_deref().is_some_and(&counts)).count()
+    }
+
     /// The properties of a connection that may have written, and that can serve the read-only request `asked`.
     pub(crate) fn writer_for(&self, asked: &Key) -> Option<Properties> {
         let entries = self.entries.lock();
@@ -270,6 +277,17 @@ impl Connections {
         }
         (entry.lender, entry.is_adopted, entry.held) = (None, true, Some(held));
         true
+    }
+
+    pub(super) fn keep_writer_pass(&self, pool: PoolId, pass: WriterPass) {
+        let mut entries = self.entries.lock();
+        if !entries.ended {
+            entries.writer_passes.push((pool, pass));
+        }
+    }
+
+    pub(super) fn has_writer_pass(&self, pool: PoolId) -> bool {
+        self.entries.lock().writer_passes.iter().any(|(own, _)| *own == pool)
     }
 
     /// Lets later requests try afresh after a failed acquisition.
@@ -362,12 +380,13 @@ impl Connections {
             held.set_claim(Some(self.claim(held.settings())), Some(entry.site));
             (entry.lendable, entry.lent, entry.held) = (true, None, Some(held));
         }
-        self.settle();
+        self.settle(true);
     }
 
     /// Reviews a scope's idle connections after an operation: gives up those that someone is
-    /// waiting for, and tells the pool which of the others it could give up.
-    pub(crate) fn settle(self: &Arc<Self>) {
+    /// waiting for, and tells the pool which of the others it could give up. A connection that was only just got is not given to the
+    /// pool's waiters, so that needs `has_used_one`.
+    pub(crate) fn settle(self: &Arc<Self>, has_used_one: bool) {
         let mut given_up = Vec::new();
         let mut entries = self.entries.lock();
         let Entries { list, wanted_inside, .. } = &mut *entries;
@@ -377,9 +396,7 @@ impl Connections {
             };
             let settings = held.settings();
             let spare = can_part_with(held);
-            let wanted = || {
-                wanted_inside.contains(&held.pool_id()) || settings.take_from_idle_scopes && held.is_wanted()
-            };
+            let wanted = || wanted_inside.contains(&held.pool_id()) || has_used_one && held.is_wanted();
             if spare && (held.is_spent() || wanted()) {
                 given_up.extend(entry.held.take());
             } else if entry.lendable != (spare && settings.scopes_lend()) {
@@ -390,15 +407,17 @@ impl Connections {
         drop((entries, given_up));
     }
 
-    /// Returns up to `most` of a scope's clean, idle connections to their pools. `chosen` is told the key
-    /// of each, and its pool.
-    pub(crate) fn release_clean(&self, chosen: impl Fn(&Key, PoolId) -> bool, most: usize) -> usize {
+    /// Returns up to `most` of a scope's clean, idle connections to their pools. `chosen` is given each
+    /// with its key.
+    pub(crate) fn release_clean(
+        &self,
+        chosen: impl Fn(&Key, &dyn AnyCheckout) -> bool,
+        most: usize,
+    ) -> usize {
         let mut entries = self.entries.lock();
         let released: Vec<_> = (entries.list.iter_mut())
             .filter(|_| self.is_scope)
-            .filter_map(|entry| {
-                entry.held.take_if(|held| chosen(&entry.key, held.pool_id()) && can_part_with(held))
-            })
+            .filter_map(|entry| entry.held.take_if(|held| chosen(&entry.key, &**held) && can_part_with(held)))
             .take(most)
             .collect();
         drop(entries);
@@ -428,6 +447,8 @@ impl Connections {
         let mut held = list.iter().filter_map(|entry| entry.held.as_ref());
         entries.cut_short |= self.is_scope && held.any(|held| held.condition() == Condition::InTransaction);
         entries.ended = true;
+        let passes = std::mem::take(&mut entries.writer_passes);
+        drop((entries, passes));
         list
     }
 }
@@ -438,8 +459,9 @@ pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn AnyCheckout>) -> bool {
 }
 
 impl Owner for Connections {
-    fn surrender(&self, pool: PoolId) -> bool {
-        self.release_clean(|_, own| own == pool, 1) > 0
+    fn surrender(&self, pool: PoolId, idle: Duration) -> bool {
+        let is_idle = |held: &dyn AnyCheckout| held.idle_since().is_some_and(|since| since.elapsed() >= idle);
+        self.release_clean(|_, held| held.pool_id() == pool && is_idle(held), 1) > 0
     }
 
     fn asking(&self) -> Vec<Weak<dyn AnyPool>> {

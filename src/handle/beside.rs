@@ -26,6 +26,12 @@ impl<M: Manager> Pool<M> {
         Some(Handle::new(self, self.sharing, site, Some(own), None))
     }
 
+    /// Precedes a write outside any managed transaction, on a resource that has one writer at a time.
+    #[doc(hidden)]
+    pub async fn wait_to_write(&self) -> Result<Option<crate::manager::WriterPass>, Error> {
+        Frame::wait_to_write(Frame::current().as_deref(), self).await
+    }
+
     /// Finishes when the pool begins to close, or is dropped.
     #[doc(hidden)]
     pub fn closing(&self) -> impl Future<Output = ()> + Send + use<M> {

@@ -123,7 +123,7 @@ impl<M: Manager> Handle<M> {
         if self.is_shareable() {
             let properties = self.served_by(self.pool.properties, Some(&frame));
             let is_shared = self.shared(&frame, properties).await?.is_some();
-            frame.connections.settle();
+            frame.connections.settle(false);
             if is_shared {
                 return Ok(self);
             }

@@ -12,6 +12,8 @@ mod two_phase;
 use std::future::Future;
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 pub use decision::{Decision, Outcome, Participant};
 pub use progress::{Progress, Role, Standing};
 pub use properties::{Begin, Credentials, Isolation, Properties, Savepoint};
@@ -38,6 +40,10 @@ pub enum Condition {
     /// Fit for the next borrower as it is.
     Clean,
 }
+
+/// Keeps the other writers waiting until it is dropped.
+#[doc(hidden)]
+pub type WriterPass = tokio::sync::OwnedSemaphorePermit;
 
 /// Whether a branch has changed anything.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -196,6 +202,18 @@ pub trait Manager: Send + Sync + Sized + 'static {
     #[doc(hidden)]
     fn can_refuse_writes(&self) -> bool {
         false
+    }
+
+    /// Whether the resource has one writer at a time. This and the next are for the project's own managers.
+    #[doc(hidden)]
+    fn has_one_writer(&self) -> bool {
+        false
+    }
+
+    /// Waits until a writer is next, and so should get a connection.
+    #[doc(hidden)]
+    fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
+        Box::pin(async { Ok(None) })
     }
 
     /// The manager's own limit on a wait for the resource. The pool's calls then take no longer than that and a

@@ -127,7 +127,8 @@ impl<M: Manager> Builder<M> {
         always_reset(on: bool) => true;
         /// Whether an inner context may use the clean connection of a scope that it suspends. Default on.
         borrow_from_scopes(on: bool) => false;
-        /// Whether waiters may take clean connections from scopes that are not using them. Default off.
+        /// Whether a waiter takes a clean connection from a scope at once, and not only when the scope has left it unused
+        /// for a second. Default off.
         take_from_idle_scopes(on: bool) => true;
         /// Whether a shareable handle goes stale when its transaction ends. Default off.
         stale_after_transaction(on: bool) => true;
@@ -210,8 +211,8 @@ impl<M: Manager> Builder<M> {
         self
     }
 
-    /// The runtime on which connections are opened and driven. By default that is the one whose request
-    /// needs each, and the connection ends with it. Choose one where runtimes come and go, as actix-web's do.
+    /// The runtime on which connections are opened and driven, which must outlast the pool. By default that is the one that
+    /// the requests come from, or a thread of scopepool's own once they come from two at once.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {

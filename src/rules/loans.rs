@@ -43,6 +43,12 @@ pub fn read_begin(text: &str) -> Option<Properties> {
     Some(asked)
 }
 
+/// Whether SQLite's `BEGIN` takes the write lock at once.
+pub fn takes_the_lock(begin: &str) -> bool {
+    let is_mode = |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
+    begin.split(|it: char| !it.is_alphabetic()).any(is_mode)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -18,6 +18,7 @@ mod handles;
 mod interleaving;
 mod lock_waits;
 mod nesting;
+mod overload;
 mod parked;
 mod pipelining;
 mod propagation;

@@ -8,6 +8,8 @@ use smallvec::SmallVec;
 
 use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender, Lends, LentState};
+use crate::context::level::Level;
+use crate::manager::WriterPass;
 use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
 use crate::runtime::{deadline, until};
 use crate::{Credentials, Error, ErrorKind, Manager, Pool};
@@ -123,6 +125,32 @@ impl Frame {
         Ok(held)
     }
 
+    /// Waits among the writers of a resource that has one at a time, without taking up a slot of its pool. Work in `frame` that
+    /// must keep a connection meanwhile goes past them, as the next of them may need that one.
+    pub async fn wait_to_write<M: Manager>(
+        frame: Option<&Self>,
+        pool: &Pool<M>,
+    ) -> Result<Option<WriterPass>, Error> {
+        let id = pool.shared.id();
+        let around = || frame.into_iter().flat_map(Self::chain).map(|frame| &frame.connections);
+        if around().any(|connections| connections.has_writer_pass(id)) {
+            return Ok(None);
+        }
+        let mut pass = pool.manager().queue_writer();
+        if let Some(pass) = tokio::task::unconstrained(&mut pass).now_or_never() {
+            return pass;
+        }
+        around().for_each(|connections| {
+            _ = connections.release_clean(|_, held| held.pool_id() == id, usize::MAX)
+        });
+        if around().any(|connections| connections.count(|held| held.pool_id() == id) > 0) {
+            return Ok(None);
+        }
+        pass.await.inspect_err(|error| {
+            frame.and_then(Self::transaction).into_iter().for_each(|level| level.note_conflict(error))
+        })
+    }
+
     /// A connection of `server`, which is the pool of `key` or one of its companions. It is borrowed from a
     /// suspended scope if that can spare one.
     pub async fn obtain<M: Manager>(
@@ -133,6 +161,10 @@ impl Frame {
         keeper: Keeper,
     ) -> Result<Obtained<M>, Error> {
         let pool = &server.shared;
+        if self.transaction().is_some() && !key.properties.read_only && pool.resource.has_one_writer {
+            let pass = Box::pin(Self::wait_to_write(Some(self), server)).await?;
+            pass.into_iter().for_each(|pass| self.connections.keep_writer_pass(pool.id(), pass));
+        }
         let claim = (keeper == Keeper::Context).then(|| self.connections.claim(&pool.settings));
         let is_replica = pool.id() != key.pool;
         let has_family = is_replica || pool.has_companions.load(Relaxed);
@@ -163,7 +195,8 @@ impl Frame {
         }
         if has_family {
             // Requests that each kept one server's connection while they waited for another's would deadlock.
-            let is_on_a_replica = |held: &Key, its_pool| held.pool == key.pool && its_pool != key.pool;
+            let is_on_a_replica =
+                |of: &Key, held: &dyn AnyCheckout| of.pool == key.pool && held.pool_id() != key.pool;
             self.chain().for_each(|frame| _ = frame.connections.release_clean(is_on_a_replica, usize::MAX));
         }
         request.held_up =
@@ -173,8 +206,12 @@ impl Frame {
             .held_up
             .iter()
             .for_each(|connections| connections.ask(Arc::downgrade(pool) as Weak<dyn AnyPool>));
+        let has_branches = || self.chain().filter_map(Self::transaction).any(Level::has_branches);
+        let holding: usize = request.held_up.iter().map(|connections| connections.count(|_| true)).sum();
         let terms = Terms {
             claim,
+            // An unshareable handle's connection is a branch, and is not among those that a context keeps.
+            holding: if holding == 0 && !self.detached { has_branches().into() } else { holding },
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
             one_dial: is_replica,
             was_let_in: true,

@@ -71,7 +71,7 @@ impl<M: Manager> Drop for Source<M> {
     fn drop(&mut self) {
         match self {
             Self::ShortHold(short_hold) => short_hold.settle(),
-            Self::Scope(connections) => connections.settle(),
+            Self::Scope(connections) => connections.settle(true),
             _ => {}
         }
     }

@@ -2,6 +2,7 @@
 
 use std::panic::Location;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 use tokio::time::Instant;
@@ -13,8 +14,8 @@ pub(crate) type Site = &'static Location<'static>;
 
 /// Something that keeps connections until it ends. To the pool, a context is no more than this.
 pub(crate) trait Owner: Send + Sync {
-    /// Gives up one clean, unused connection of the pool, if it has one and may.
-    fn surrender(&self, _pool: PoolId) -> bool {
+    /// Gives up one clean connection of the pool, if it has one that it has not used for `idle`.
+    fn surrender(&self, _pool: PoolId, _idle: Duration) -> bool {
         false
     }
 
@@ -53,12 +54,21 @@ pub(crate) struct Terms {
     pub claim: Option<Claim>,
     /// The owners that cannot end before this request is served, innermost first.
     pub holds_up: SmallVec<[OwnerId; 2]>,
+    /// How many connections those owners hold, of any pool. A request with none is a *newcomer*.
+    pub holding: usize,
     /// Whether to fail with the first failed dial, even one that may pass.
     pub one_dial: bool,
     /// The request is part of work that the pool's door has admitted, so the door is not asked again.
     pub was_let_in: bool,
     /// It takes a free connection even if that is due for a check.
     pub skips_check: bool,
+}
+
+impl Terms {
+    /// Whether the request is for the first connection of a context.
+    pub fn is_first(&self) -> bool {
+        self.claim.is_some() && self.holding == 0
+    }
 }
 
 /// Who holds a connection that is in use.
@@ -68,6 +78,8 @@ pub(crate) struct HolderRecord {
     pub task: Task,
     pub since: Instant,
     pub claim: Option<Claim>,
+    /// A context has taken it as a newcomer, and may ask for more.
+    pub is_first: bool,
     pub warned: bool,
 }
 
@@ -75,17 +87,20 @@ pub(crate) struct HolderRecord {
 pub(crate) trait AnyPool: Send + Sync {
     /// The claims on the pool's connections. `None` if any connection can still come back.
     fn claims(&self) -> Option<Vec<Claim>>;
-    fn waiters(&self) -> Vec<Waiting>;
+    /// For each of these owners that any waiter holds up, the youngest such waiter.
+    fn waiters(&self, owners: &[OwnerId]) -> Vec<Waiting>;
+    /// Holds newcomers back, as the pool is in a cycle with others. False if none of its holders is one.
+    fn hold_back(self: Arc<Self>) -> bool;
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize);
 }
 
-/// A request that holds up owners.
+/// A request that holds up an owner.
 #[derive(Clone, Eq, Hash, PartialEq)]
 pub(crate) struct Waiting {
     pub since: Instant,
     pub pool: PoolId,
     pub ticket: u64,
-    pub holds_up: Vec<OwnerId>,
+    pub holds_up: OwnerId,
 }
 
 pub(crate) fn id_of(pool: &Weak<dyn AnyPool>) -> PoolId {

@@ -20,6 +20,7 @@ pub(crate) struct Resource<M: Manager> {
     pub one_active_handle: bool,
     pub can_pipeline: bool,
     pub can_refuse_writes: bool,
+    pub has_one_writer: bool,
     pub reply_timeout: Option<Duration>,
     /// Where connections are to live, if not on the runtime that first asks for each.
     pub(in crate::pool) runtime: Option<tokio::runtime::Handle>,
@@ -37,6 +38,7 @@ impl<M: Manager> Resource<M> {
             one_active_handle: false,
             can_pipeline: false,
             can_refuse_writes: false,
+            has_one_writer: false,
             reply_timeout: None,
             runtime: None,
             provider,
@@ -50,6 +52,7 @@ impl<M: Manager> Resource<M> {
         self.one_active_handle = self.manager.one_active_handle();
         self.can_pipeline = self.manager.can_pipeline();
         self.can_refuse_writes = self.manager.can_refuse_writes();
+        self.has_one_writer = self.manager.has_one_writer();
         self.reply_timeout = self.manager.reply_timeout();
         self.manager.validate()
     }

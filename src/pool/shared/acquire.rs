@@ -1,6 +1,7 @@
 //! Taking a connection out of the pool.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use tokio::sync::oneshot;
 use tokio::time::Instant;
@@ -11,7 +12,7 @@ use super::door::Pass;
 use crate::pool::connection::managed::Managed;
 use crate::pool::connection::owner::{Site, Terms};
 use crate::pool::state::closed;
-use crate::pool::state::semaphore::{Grant, Waiter};
+use crate::pool::state::queue::{Grant, Waiter};
 use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -50,6 +51,7 @@ impl<M: Manager> Shared<M> {
         loop {
             let (asked, task, mut queued) = (Instant::now(), Task::current(), None);
             let taken = self.update(|state, actions| {
+                self.note_runtime(state, asked, actions);
                 let taken = state.take(credentials, (site, task), terms, asked);
                 if taken.is_none() {
                     let ((reply, receiver), terms) = (oneshot::channel(), terms.cloned().map(Box::new));
@@ -90,8 +92,10 @@ impl<M: Manager> Shared<M> {
     ) -> Option<Arc<Checkout<M>>> {
         self.check_open().ok()?;
         let (asked, terms) = (Instant::now(), Terms { skips_check: true, ..Terms::default() });
-        let taken =
-            self.update(|state, _| state.take(credentials, (site, Task::current()), Some(&terms), asked));
+        let taken = self.update(|state, actions| {
+            self.note_runtime(state, asked, actions);
+            state.take(credentials, (site, Task::current()), Some(&terms), asked)
+        });
         self.accept(taken?, asked, asked)
     }
 
@@ -138,8 +142,12 @@ impl<M: Manager> Shared<M> {
         if self.state.lock().is_closed() { Err(closed()) } else { self.door.check() }
     }
 
-    /// Whether any request is waiting at the pool's limit.
+    /// Whether a scope is to give a clean connection to a waiter now.
     pub fn is_wanted(&self) -> bool {
-        self.state.lock().waiting_at_limit() > 0
+        self.may_take_at_once.load(Relaxed) && {
+            let state = self.state.lock();
+            self.may_take_at_once.store(state.takes_at_once(), Relaxed);
+            state.takes_at_once() && state.waiting_at_limit() > 0
+        }
     }
 }

@@ -321,8 +321,10 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
         self.pool.update(|state, actions| {
             if let Some(holder) = state.holder(&self.managed) {
-                holder.claim = claim;
-                holder.site = site.unwrap_or(holder.site);
+                (holder.claim, holder.site) = (claim.clone(), site.unwrap_or(holder.site));
+                if state.note_claim(claim.as_ref(), Instant::now()) {
+                    state.rouse_sweeper(Instant::now(), actions);
+                }
                 state.break_deadlock(Instant::now(), actions);
             }
         });

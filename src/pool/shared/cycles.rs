@@ -11,15 +11,19 @@ use tokio::time::Instant;
 
 use super::Shared;
 use crate::Manager;
-use crate::pool::connection::owner::{AnyPool, Claim, Owner, PoolId, Waiting, id_of};
+use crate::pool::connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Waiting, id_of};
 
 impl<M: Manager> AnyPool for Shared<M> {
     fn claims(&self) -> Option<Vec<Claim>> {
         self.state.lock().firm_claims()
     }
 
-    fn waiters(&self) -> Vec<Waiting> {
-        self.state.lock().waiting_owners(self.id())
+    fn waiters(&self, owners: &[OwnerId]) -> Vec<Waiting> {
+        self.state.lock().waiting_for(owners, self.id())
+    }
+
+    fn hold_back(self: Arc<Self>) -> bool {
+        self.update(|state, actions| state.hold_back(usize::MAX, 0, Instant::now(), actions))
     }
 
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize) {
@@ -44,16 +48,17 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     if suspects.len() < 2 {
         return;
     }
-    let earlier: HashSet<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
+    let owners: Vec<_> = suspects.iter().flat_map(|suspect| &suspect.claims).map(Claim::owner_id).collect();
+    let earlier: HashSet<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters(&owners)).collect();
     suspects.retain(|suspect| {
         let owners = |claims: &[Claim]| claims.iter().map(Claim::owner_id).collect::<Vec<_>>();
         suspect.pool.claims().is_some_and(|claims| owners(&claims) == owners(&suspect.claims))
     });
-    let mut waiters: Vec<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters()).collect();
+    let mut waiters: Vec<_> = suspects.iter().flat_map(|suspect| suspect.pool.waiters(&owners)).collect();
     waiters.retain(|waiter| earlier.contains(waiter));
     loop {
         waiters.retain(|waiter| suspects.iter().any(|suspect| suspect.id == waiter.pool));
-        let held_up: HashSet<_> = waiters.iter().flat_map(|waiter| &waiter.holds_up).collect();
+        let held_up: HashSet<_> = waiters.iter().map(|waiter| waiter.holds_up).collect();
         let before = suspects.len();
         suspects.retain(|suspect| suspect.claims.iter().all(|claim| held_up.contains(&claim.owner_id())));
         if suspects.len() == before {
@@ -62,11 +67,14 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     }
     let holders: HashSet<_> =
         suspects.iter().flat_map(|suspect| &suspect.claims).map(Claim::owner_id).collect();
-    let culprits =
-        waiters.iter().filter(|waiter| waiter.holds_up.iter().any(|owner| holders.contains(owner)));
+    let culprits = waiters.iter().filter(|waiter| holders.contains(&waiter.holds_up));
     if let Some(youngest) = culprits.max_by_key(|waiter| (waiter.since, waiter.pool, waiter.ticket))
         && let Some(suspect) = suspects.iter().find(|suspect| suspect.id == youngest.pool)
     {
+        // One pool that holds newcomers back is enough. It is always the same one, or each could come to wait for the other.
+        let mut pools: Vec<_> = suspects.iter().collect();
+        pools.sort_by_key(|suspect| suspect.id);
+        _ = pools.iter().any(|suspect| suspect.pool.clone().hold_back());
         suspect.pool.clone().fail_with_deadlock(youngest.ticket, suspects.len());
     }
 }

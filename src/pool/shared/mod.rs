@@ -6,19 +6,19 @@ pub(super) mod checkout;
 mod cycles;
 pub(super) mod door;
 pub(super) mod ending;
+mod home;
 pub(super) mod pipelines;
 mod sweeper;
 mod tasks;
 
 use std::any::Any;
 use std::future::Future;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
-use tokio::runtime::Handle;
-use tokio::sync::{Notify, RwLock, watch};
+use tokio::sync::{RwLock, watch};
 use tokio::time::Instant;
 
 use super::connection::owner::{AnyPool, PoolId, Site, id_of};
@@ -26,10 +26,11 @@ use super::connection::resource::Resource;
 use super::metrics::Metrics;
 use super::settings::{Check, Settings, Wait};
 use super::state::{Action, Actions, State};
-use crate::runtime::{self, Mutex, SharedWork, deadline, until, within};
+use crate::runtime::{Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
 use door::Door;
+use home::Home;
 use pipelines::{Pipeline, PipelineUse};
 use sweeper::SweeperTask;
 
@@ -71,11 +72,12 @@ pub(crate) struct Shared<M: Manager> {
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
     pub(super) opening_pipeline: SharedWork<Result<PipelineUse<M>, Error>>,
     pub(super) metrics: Metrics,
-    pub(super) sweeper_bell: Arc<Notify>,
+    /// False if no scope need give up a connection at once. It saves each of their statements a look at the state.
+    may_take_at_once: AtomicBool,
     stage: watch::Sender<Stage>,
     pub door: Door,
-    /// Where to spawn when a handle is dropped outside any runtime.
-    runtime: Mutex<Option<Handle>>,
+    /// This lock may be taken inside the state's, but never the other way round.
+    home: Mutex<Home>,
     annexes: Mutex<Vec<Weak<Self>>>,
     /// Read by each commit that may need an annex to be settled, which can outlast its own connection.
     pub settling: RwLock<()>,
@@ -96,10 +98,10 @@ impl<M: Manager> Shared<M> {
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),
             metrics: Metrics::new(&settings),
-            sweeper_bell: Arc::default(),
+            may_take_at_once: settings.take_from_idle_scopes.into(),
             stage: watch::Sender::new(Stage::Open),
             door: Door::open(),
-            runtime: Mutex::default(),
+            home: Mutex::default(),
             annexes: Mutex::default(),
             settling: RwLock::default(),
             settings,
@@ -183,8 +185,15 @@ impl<M: Manager> Shared<M> {
             Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),
             Action::Check(managed) => self.spawn_check(managed),
             Action::Destroy(managed) => self.spawn_destruction(managed),
-            Action::Ask(owners) => {
-                _ = owners.iter().filter_map(Weak::upgrade).any(|owner| owner.surrender(self.id()))
+            Action::Ask { owners, idle, most } => {
+                let owners = owners.iter().filter_map(Weak::upgrade);
+                let given = owners.filter(|owner| owner.surrender(self.id(), idle)).take(most).count();
+                if given > 0 && !idle.is_zero() {
+                    self.update(|state, actions| {
+                        self.may_take_at_once.store(true, Relaxed);
+                        state.found_an_idle_scope(Instant::now(), actions);
+                    });
+                }
             }
             Action::Suspect(owner) => {
                 let asking = owner.upgrade().map(|owner| owner.asking()).unwrap_or_default();
@@ -195,22 +204,20 @@ impl<M: Manager> Shared<M> {
             // The loom models run the sweeper's ticks themselves.
             Action::StartSweeper if cfg!(all(test, scopepool_loom)) => {}
             Action::StartSweeper => {
-                *self.runtime.lock() = Handle::try_current().ok();
-                self.spawn(SweeperTask::new(self).run());
+                let home = self.home();
+                home.spawn(SweeperTask::new(self, home.bell.clone()).run());
             }
-            Action::WakeSweeper => self.sweeper_bell.notify_one(),
+            Action::WakeSweeper => self.home().bell.notify_one(),
             Action::Warn(message) => tracing::warn!(pool = self.settings.name, "{message}"),
             Action::Drained => {
                 self.stage.send_replace(Stage::Drained);
-                self.sweeper_bell.notify_one();
+                self.home().bell.notify_one();
             }
         }
     }
 
-    pub(super) fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        let fallback = if Handle::try_current().is_ok() { None } else { self.runtime.lock().clone() };
-        let _entered = self.resource.runtime.as_ref().or(fallback.as_ref()).map(Handle::enter);
-        runtime::spawn(task);
+    fn home(&self) -> Home {
+        self.home.lock().clone()
     }
 
     /// Finishes when the pool begins to close or is dropped.
@@ -255,7 +262,7 @@ impl<M: Manager> Shared<M> {
 
 impl<M: Manager> Drop for Shared<M> {
     fn drop(&mut self) {
-        self.sweeper_bell.notify_one();
+        self.home().bell.notify_one();
         self.metrics.retire(self.state.lock().status());
     }
 }

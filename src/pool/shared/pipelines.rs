@@ -39,6 +39,7 @@ impl<M: Manager> Shared<M> {
         site: Site,
         was_let_in: bool,
     ) -> Result<PipelineUse<M>, Error> {
+        self.update(|state, actions| self.note_runtime(state, Instant::now(), actions));
         if let Some(share) = self.find_pipeline(credentials, properties, false) {
             return Ok(share);
         }

@@ -9,19 +9,24 @@ use super::Shared;
 use crate::Manager;
 use crate::runtime::until;
 
-/// The sweeper's task. It holds the pool weakly, so that it ends when the pool is dropped.
+/// The sweeper's task. It holds the pool weakly, so that it ends when the pool is dropped. It also ends when
+/// the pool moves to another runtime.
 pub(in crate::pool) struct SweeperTask<M: Manager> {
     pool: Weak<Shared<M>>,
     bell: Arc<Notify>,
 }
 
 impl<M: Manager> SweeperTask<M> {
-    pub fn new(pool: &Arc<Shared<M>>) -> Self {
-        Self { pool: Arc::downgrade(pool), bell: pool.sweeper_bell.clone() }
+    pub fn new(pool: &Arc<Shared<M>>, bell: Arc<Notify>) -> Self {
+        Self { pool: Arc::downgrade(pool), bell }
     }
 
     pub async fn run(self) {
-        let tick = |pool: Arc<Shared<M>>| pool.update(|state, actions| state.tick(Instant::now(), actions));
+        let tick = |pool: Arc<Shared<M>>| {
+            pool.update(|state, actions| {
+                pool.is_at(&self.bell).then(|| state.tick(Instant::now(), actions))?
+            })
+        };
         while let Some(wake) = self.pool.upgrade().and_then(tick) {
             until(Some(wake), self.bell.notified()).await;
         }
@@ -33,7 +38,7 @@ impl<M: Manager> Drop for SweeperTask<M> {
     /// sweeper.
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
-            pool.update(|state, actions| state.lose_sweeper(actions));
+            pool.update(|state, actions| pool.is_at(&self.bell).then(|| state.lose_sweeper(actions)));
         }
     }
 }

@@ -12,6 +12,7 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 use super::Shared;
+use super::home::Home;
 use crate::manager::Failure;
 use crate::pool::connection::managed::Managed;
 use crate::runtime::{Mutex, backoff, guarded, unless, within};
@@ -26,12 +27,16 @@ const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 struct SlotGuard<M: Manager> {
     pool: Weak<Shared<M>>,
     slot: usize,
+    /// Where the task runs.
+    home: Home,
 }
 
 impl<M: Manager> Drop for SlotGuard<M> {
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
-            pool.update(|state, actions| state.give_up(self.slot, Instant::now(), actions));
+            pool.update(|state, actions| {
+                state.give_up(self.slot, !pool.is_at(&self.home.bell), Instant::now(), actions)
+            });
         }
     }
 }
@@ -63,7 +68,7 @@ impl<M: Manager> SlotGuard<M> {
 
 impl<M: Manager> Shared<M> {
     fn guard(self: &Arc<Self>, slot: usize) -> SlotGuard<M> {
-        SlotGuard { pool: Arc::downgrade(self), slot }
+        SlotGuard { pool: Arc::downgrade(self), slot, home: self.home() }
     }
 
     pub(in crate::pool) fn spawn_dial(
@@ -73,6 +78,7 @@ impl<M: Manager> Shared<M> {
         generation: u64,
     ) {
         let mut guard = self.guard(slot);
+        let home = guard.home.clone();
         let (resource, settings, closing) = (self.resource.clone(), self.settings.clone(), self.closing());
         let span = tracing::debug_span!(parent: None, "scopepool.dial", pool = settings.name);
         let dial = async move {
@@ -111,13 +117,14 @@ impl<M: Manager> Shared<M> {
                 }
             }
         };
-        self.spawn(dial.instrument(span));
+        home.spawn(dial.instrument(span));
     }
 
     pub(in crate::pool) fn spawn_check(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
         let guard = self.guard(managed.slot);
+        let home = guard.home.clone();
         let (resource, limit) = (self.resource.clone(), self.settings.check_timeout);
-        self.spawn(async move {
+        home.spawn(async move {
             let check = async { resource.manager.check(&managed.connection).await };
             let result = guarded("the check", limit, check).await;
             guard.conclude(managed, true, result);
@@ -130,8 +137,9 @@ impl<M: Manager> Shared<M> {
         abandoned: bool,
     ) {
         let guard = self.guard(managed.slot);
+        let home = guard.home.clone();
         let (resource, settings) = (self.resource.clone(), self.settings.clone());
-        self.spawn(async move {
+        home.spawn(async move {
             let result = {
                 let clean = resource.clean(&managed, abandoned, &settings);
                 let mut clean = pin!(guarded("the clean-up", settings.cleanup_timeout, clean));
@@ -154,8 +162,9 @@ impl<M: Manager> Shared<M> {
 
     pub(in crate::pool) fn spawn_destruction(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
         let guard = self.guard(managed.slot);
+        let home = guard.home.clone();
         let (resource, limit) = (self.resource.clone(), self.settings.cleanup_timeout);
-        self.spawn(async move {
+        home.spawn(async move {
             let _vacated_last = guard;
             let disconnect = async move {
                 resource.manager.disconnect(&managed.connection).await;

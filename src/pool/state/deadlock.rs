@@ -4,34 +4,32 @@ use tokio::time::Instant;
 
 use super::semaphore::Slot;
 use super::{Action, Actions, State};
-use crate::pool::connection::owner::{Claim, PoolId, Waiting};
+use crate::pool::connection::owner::{Claim, OwnerId, PoolId, Waiting};
 use crate::{Error, ErrorKind};
 
 impl<C> State<C> {
     /// Fails the youngest waiter that holds up a holder, for as long as no connection can come back.
     pub fn break_deadlock(&mut self, now: Instant, actions: &mut Actions<C>) {
-        while self.semaphore.holds_up_any() && self.semaphore.available() == 0 {
+        while self.queue.holds_up_any() && self.semaphore.available() == 0 {
+            let mut youngest = None;
             for slot in self.semaphore.slots() {
                 let Some(claim) = self.firm_claim(slot) else { return };
-                if self.semaphore.held_up(claim.owner_id()) == [0, 0] {
+                let Some(ticket) = self.queue.youngest_for(claim.owner_id()) else {
                     return actions.push(Action::Suspect(claim.owner.clone()));
-                }
+                };
+                youngest = youngest.max(Some(ticket));
             }
-            let holds_a_connection = |owner: &usize| {
-                self.semaphore
-                    .in_use()
-                    .any(|(_, held)| held.claim.as_ref().is_some_and(|claim| claim.owner_id() == *owner))
-            };
-            let youngest =
-                self.semaphore.waiters().iter().rfind(|(_, w)| w.holds_up().iter().any(holds_a_connection));
-            let Some((ticket, _)) = youngest else { return };
-            self.fail_with_deadlock(*ticket, 1, now, actions);
+            let Some(ticket) = youngest else { return };
+            // If each needs one more than it holds, this many leave room for one of them to finish.
+            let holding = self.queue.get(ticket).map_or(1, |victim| victim.holding().max(1));
+            self.hold_back((self.semaphore.limit() - 1) / holding, 1, now, actions);
+            self.fail_with_deadlock(ticket, 1, now, actions);
         }
     }
 
     /// `pools` is how many the cycle runs through.
     pub fn fail_with_deadlock(&mut self, ticket: u64, pools: usize, now: Instant, actions: &mut Actions<C>) {
-        let Some(victim) = self.semaphore.remove_ticket(ticket) else { return };
+        let Some(victim) = self.queue.remove(ticket) else { return };
         let (where_, remedy) = match pools {
             1 => (
                 String::new(),
@@ -53,17 +51,13 @@ impl<C> State<C> {
         actions.push(Action::Reply(victim.reply, Err(Error::plain(ErrorKind::Deadlock, message))));
     }
 
-    /// The waiters that hold up owners.
-    pub fn waiting_owners(&self, pool: PoolId) -> Vec<Waiting> {
-        let waiters = self.semaphore.waiters().iter().filter(|(_, waiter)| !waiter.holds_up().is_empty());
-        waiters
-            .map(|(ticket, it)| Waiting {
-                since: it.since,
-                pool,
-                ticket: *ticket,
-                holds_up: it.holds_up().into(),
-            })
-            .collect()
+    /// For each of these owners that any waiter holds up, the youngest such waiter.
+    pub fn waiting_for(&self, owners: &[OwnerId], pool: PoolId) -> Vec<Waiting> {
+        let waiting = |owner: &OwnerId| {
+            let ticket = self.queue.youngest_for(*owner)?;
+            Some(Waiting { since: self.queue.get(ticket)?.since, pool, ticket, holds_up: *owner })
+        };
+        owners.iter().filter_map(waiting).collect()
     }
 
     /// The claims on all the pool's connections, if the pool is full and no holder is about to give one up.
@@ -75,9 +69,8 @@ impl<C> State<C> {
     /// The claim on a slot, unless its owner is about to lend the connection.
     fn firm_claim<'a>(&self, slot: &'a Slot<C>) -> Option<&'a Claim> {
         let Slot::InUse(_, holder) = slot else { return None };
-        let is_asked = |claim: &Claim| {
-            self.semaphore.held_up(claim.owner_id())[1] > 0 || self.settings.take_from_idle_scopes
-        };
+        let is_asked =
+            |claim: &Claim| self.queue.youngest_in(claim.owner_id(), true).is_some() || self.takes_at_once();
         holder.claim.as_ref().filter(|claim| !(claim.lendable && is_asked(claim)))
     }
 }

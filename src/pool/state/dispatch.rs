@@ -5,6 +5,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
+use super::queue::Place;
 use super::semaphore::Slot;
 use super::{Action, Actions, State};
 use crate::Credentials;
@@ -17,7 +18,7 @@ impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
     #[inline]
     pub fn dispatch(&mut self, arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) {
-        if arrival.is_some() || !self.semaphore.waiters().is_empty() {
+        if arrival.is_some() || !self.queue.is_empty() {
             let at_limit = self.serve(arrival, now, actions);
             self.relieve(at_limit, now, actions);
         }
@@ -26,13 +27,7 @@ impl<C> State<C> {
     /// Does what can be done for the waiters that no connection is on its way to.
     #[inline]
     pub fn relieve(&mut self, at_limit: usize, now: Instant, actions: &mut Actions<C>) {
-        if at_limit > 0 && self.settings.take_from_idle_scopes {
-            let lendable = self
-                .semaphore
-                .in_use()
-                .filter_map(|(_, holder)| holder.claim.as_ref().filter(|claim| claim.lendable));
-            actions.push(Action::Ask(lendable.map(|claim| claim.owner.clone()).collect()));
-        }
+        self.ask_scopes(at_limit, now, actions);
         self.break_deadlock(now, actions);
     }
 
@@ -44,15 +39,16 @@ impl<C> State<C> {
         now: Instant,
         actions: &mut Actions<C>,
     ) -> usize {
-        let first = self.semaphore.waiters().front().map(|(_, waiter)| &waiter.credentials);
-        if let Some(managed) = arrival.take_if(|managed| first == Some(&managed.credentials)) {
-            self.grant(0, managed, now, actions);
+        if let Some((place, first)) = self.queue.first().filter(|_| self.hold_back.is_none())
+            && let Some(managed) = arrival.take_if(|managed| first.credentials == managed.credentials)
+        {
+            self.grant(place, managed, now, actions);
         }
         // This is the usual state of a busy pool. Checking for it first saves a tenth of a request's instructions
         // there.
         let (_, _, closing) = self.semaphore.counts();
         if arrival.is_none() && !self.has_spare() && self.incoming.is_empty() && closing == 0 {
-            return self.semaphore.waiters().len();
+            return self.queue.len();
         }
         self.walk(arrival, now, actions)
     }
@@ -60,7 +56,7 @@ impl<C> State<C> {
     /// Walks the queue from its head. Each waiter gets a connection, or lays claim to one that is on
     /// its way; the walk ends at the first for which there is neither. Returns how many wait there.
     ///
-    /// A claim is only a count: whichever connection comes first goes to the oldest waiter that
+    /// A claim is only a count: whichever connection comes first goes to the first waiter that
     /// can use it.
     fn walk(
         &mut self,
@@ -70,25 +66,30 @@ impl<C> State<C> {
     ) -> usize {
         let mut claimed = SmallVec::<[usize; 8]>::new();
         let (mut room_claimed, mut closing_claimed) = (0, 0);
-        let mut index = 0;
-        while let Some((_, waiter)) = self.semaphore.waiters().get(index) {
-            let credentials = waiter.credentials.clone();
+        // The last waiter that has laid a claim, how many have, and how many of those ask for a context's first connection.
+        let (mut passed, mut index, mut firsts) = (None, 0, 0);
+        while let Some((place, waiter)) = passed.map_or(self.queue.first(), |passed| self.queue.after(passed))
+        {
+            let (credentials, is_first) = (waiter.credentials.clone(), waiter.is_first());
+            if place.is_behind && is_first && firsts >= self.room_for_firsts() {
+                break;
+            }
             if let Some(managed) = arrival.take_if(|managed| managed.credentials == credentials) {
-                self.grant(index, managed, now, actions);
+                self.grant(place, managed, now, actions);
                 continue;
             }
             let free = self.find_free(&credentials);
-            if let Some(place) = free
-                && let Some((managed, since)) = self.free.get(place)
+            if let Some(position) = free
+                && let Some((managed, since)) = self.free.get(position)
             {
                 let is_stale = self.is_stale(managed, now);
                 if (is_stale || !self.needs_check(*since, now))
-                    && let Some(managed) = self.free.remove(place)
+                    && let Some(managed) = self.free.remove(position)
                 {
                     if is_stale {
                         self.destroy(managed, actions)
                     } else {
-                        self.grant(index, managed, now, actions)
+                        self.grant(place, managed, now, actions)
                     }
                     continue;
                 }
@@ -99,7 +100,7 @@ impl<C> State<C> {
                 incoming.find(|(slot, user)| *user == credentials && !claimed.contains(slot))
             {
                 claimed.push(*slot);
-            } else if let Some(managed) = free.and_then(|place| self.free.remove(place)) {
+            } else if let Some(managed) = free.and_then(|position| self.free.remove(position)) {
                 claimed.push(managed.slot);
                 self.service(&managed);
                 actions.push(Action::Check(managed));
@@ -108,7 +109,7 @@ impl<C> State<C> {
             } else if room_claimed < room {
                 if self.free.is_empty() && arrival.is_none() {
                     // Nothing more can be started, so the rest of the room need not be walked.
-                    return self.semaphore.waiters().len().saturating_sub(index + room - room_claimed);
+                    return self.queue.len().saturating_sub(index + room - room_claimed);
                 }
                 room_claimed += 1;
             } else if closing_claimed < closing {
@@ -119,17 +120,20 @@ impl<C> State<C> {
             } else {
                 break;
             }
-            index += 1;
+            (passed, index, firsts) = (Some(place), index + 1, firsts + usize::from(is_first));
         }
         if let Some(managed) = arrival {
             self.set_free(managed, now);
         }
-        self.semaphore.waiters().len() - index
+        self.queue.len() - index
     }
 
-    fn grant(&mut self, index: usize, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
-        let waiter = self.semaphore.remove(index).expect("the walk is at this waiter");
-        self.hand_out(&managed, (waiter.site, waiter.task), waiter.terms.and_then(|terms| terms.claim), now);
+    fn grant(&mut self, place: Place, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
+        let waiter = self.queue.remove(place.ticket).expect("the walk is at this waiter");
+        let terms =
+            waiter.terms.as_ref().map_or((None, false), |terms| (terms.claim.clone(), terms.is_first()));
+        self.hand_out(&managed, (waiter.site, waiter.task), terms, now);
+        self.count_overtakes(&waiter);
         actions.push(Action::Reply(waiter.reply, Ok(managed)));
     }
 
@@ -138,12 +142,16 @@ impl<C> State<C> {
         &mut self,
         managed: &Arc<Managed<C>>,
         (site, task): (Site, Task),
-        claim: Option<Claim>,
+        (claim, is_first): (Option<Claim>, bool),
         now: Instant,
     ) {
+        self.note_claim(claim.as_ref(), now);
         self.semaphore.set(
             managed.slot,
-            Slot::InUse(managed.clone(), HolderRecord { site, task, since: now, claim, warned: false }),
+            Slot::InUse(
+                managed.clone(),
+                HolderRecord { site, task, since: now, claim, is_first, warned: false },
+            ),
         );
     }
 

@@ -1,14 +1,20 @@
 //! The pool's state machine. It does no I/O and reads no clock: events come in with the time, and
 //! what must be done about them goes out as [`Action`]s, to run after the lock is released.
 
+mod admission;
 mod deadlock;
 mod dispatch;
 mod free;
+pub(super) mod queue;
 mod report;
-pub(super) mod semaphore;
+mod scopes;
+mod semaphore;
+#[cfg(all(test, not(scopepool_loom)))]
+mod simulation;
 mod timeouts;
 
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 use tokio::sync::oneshot;
@@ -19,8 +25,10 @@ use super::connection::owner::{HolderRecord, Owner, Site, Terms};
 use super::settings::{Purge, Settings};
 use crate::runtime::Task;
 use crate::{Credentials, Error, ErrorKind};
+use admission::HoldBack;
 use free::FreeList;
-use semaphore::{Grant, Semaphore, Slot, Waiter};
+use queue::{Grant, Queue, Waiter};
+use semaphore::{Semaphore, Slot};
 
 pub(super) enum Action<C> {
     Reply(oneshot::Sender<Grant<C>>, Grant<C>),
@@ -31,8 +39,12 @@ pub(super) enum Action<C> {
     },
     Check(Arc<Managed<C>>),
     Destroy(Arc<Managed<C>>),
-    /// Take one idle connection from the first of these owners that has one.
-    Ask(Vec<Weak<dyn Owner>>),
+    /// Take a connection from up to `most` of these owners, each of which has not used that for `idle`.
+    Ask {
+        owners: Vec<Weak<dyn Owner>>,
+        idle: Duration,
+        most: usize,
+    },
     /// Only this owner keeps the pool from being deadlocked, unless it is waiting for another pool.
     Suspect(Weak<dyn Owner>),
     StartSweeper,
@@ -51,12 +63,29 @@ pub(super) enum Sweeper {
     SleepingUntil(Instant),
 }
 
+/// Whose requests the pool's runtime can serve.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Serves {
+    Nobody,
+    Only(tokio::runtime::Id),
+    Everybody,
+}
+
 /// A semaphore that bounds a deque of free connections.
 pub(super) struct State<C> {
     settings: Arc<Settings>,
     /// The `check` setting. It is shortened when the pool becomes a replica of another.
     pub check: super::Check,
+    pub serves: Serves,
     semaphore: Semaphore<C>,
+    queue: Queue<C>,
+    hold_back: Option<HoldBack>,
+    /// How many holders have been served in a row while a newcomer was waiting.
+    overtakes: u32,
+    /// When the scopes may next be asked for idle connections. `None` until a scope has used the pool.
+    next_ask: Option<Instant>,
+    /// The last ticket for which scopes give up their connections at once.
+    hasty_until: u64,
     free: FreeList<Arc<Managed<C>>>,
     /// Slots expected to yield a connection soon, so that a waiter need not open another.
     incoming: Vec<(usize, Option<Credentials>)>,
@@ -83,6 +112,12 @@ impl<C> State<C> {
     pub fn new(settings: Arc<Settings>) -> Self {
         Self {
             semaphore: Semaphore::new(settings.max_size),
+            serves: Serves::Nobody,
+            queue: Queue::new(),
+            hold_back: None,
+            overtakes: 0,
+            next_ask: None,
+            hasty_until: 0,
             check: settings.check,
             settings,
             free: FreeList::new(),
@@ -106,7 +141,7 @@ impl<C> State<C> {
 
     /// How many requests wait while there is no room for another connection.
     pub fn waiting_at_limit(&self) -> usize {
-        if self.semaphore.available() == 0 { self.semaphore.waiters().len() } else { 0 }
+        if self.semaphore.available() == 0 { self.queue.len() } else { 0 }
     }
 
     /// Whether a connection is free, or could be opened.
@@ -132,7 +167,8 @@ impl<C> State<C> {
         terms: Option<&Terms>,
         now: Instant,
     ) -> Option<Arc<Managed<C>>> {
-        let place = self.find_free(credentials).filter(|_| self.semaphore.waiters().is_empty())?;
+        let place =
+            self.find_free(credentials).filter(|_| self.queue.is_empty() && self.hold_back.is_none())?;
         let (managed, since) = self.free.get(place)?;
         if self.needs_check(*since, now) && !terms.is_some_and(|terms| terms.skips_check)
             || self.is_stale(managed, now)
@@ -140,7 +176,8 @@ impl<C> State<C> {
             return None;
         }
         let managed = self.free.remove(place)?;
-        self.hand_out(&managed, (site, task), terms.and_then(|terms| terms.claim.clone()), now);
+        let claim = terms.and_then(|terms| terms.claim.clone());
+        self.hand_out(&managed, (site, task), (claim, terms.is_some_and(Terms::is_first)), now);
         Some(managed)
     }
 
@@ -158,10 +195,14 @@ impl<C> State<C> {
             return Err(closed());
         }
         let (queues, task, now) = (self.settings.wait.queues(), waiter.task, waiter.since);
-        let ticket = self.semaphore.push(waiter);
+        if waiter.holding() > 0 {
+            self.renew_hold_back();
+        }
+        self.note_claim(waiter.terms.as_ref().and_then(|terms| terms.claim.as_ref()), now);
+        let ticket = self.queue.push(waiter);
         let at_limit = self.serve(None, now, actions);
         let most = if queues { self.settings.max_waiters } else { Some(0) };
-        if most.is_some_and(|most| at_limit > most) && self.semaphore.remove_ticket(ticket).is_some() {
+        if most.is_some_and(|most| at_limit > most) && self.queue.remove(ticket).is_some() {
             return Err(self.exhausted(task, now));
         }
         self.relieve(at_limit, now, actions);
@@ -170,7 +211,7 @@ impl<C> State<C> {
     }
 
     pub fn cancel(&mut self, ticket: u64, now: Instant, actions: &mut Actions<C>) {
-        if self.semaphore.remove_ticket(ticket).is_some() {
+        if self.queue.remove(ticket).is_some() {
             self.dispatch(None, now, actions);
         }
     }
@@ -213,7 +254,7 @@ impl<C> State<C> {
         let mut arrival = None;
         if stale || self.closed {
             self.destroy(managed, actions);
-        } else if !self.semaphore.waiters().is_empty() && (proven || self.check != super::Check::Always) {
+        } else if !self.queue.is_empty() && (proven || self.check != super::Check::Always) {
             arrival = Some(managed);
         } else {
             self.set_free(managed, now);
@@ -245,14 +286,15 @@ impl<C> State<C> {
         run
     }
 
-    /// Settles a slot whose task has ended without yielding a connection.
-    pub fn give_up(&mut self, slot: usize, now: Instant, actions: &mut Actions<C>) {
+    /// Settles a slot whose task has ended without yielding a connection. `has_moved` says that the pool has left the
+    /// task's runtime since.
+    pub fn give_up(&mut self, slot: usize, has_moved: bool, now: Instant, actions: &mut Actions<C>) {
         match self.semaphore.slot(slot) {
             Slot::Servicing(managed) => {
                 self.destroy(managed.clone(), actions);
                 return self.dispatch(None, now, actions);
             }
-            Slot::Dialling(_) => _ = self.dial_failed(slot, no_runtime(), actions),
+            Slot::Dialling(_) if !has_moved => _ = self.dial_failed(slot, no_runtime(), actions),
             _ => {}
         }
         self.semaphore.release(slot);
@@ -326,9 +368,9 @@ impl<C> State<C> {
         error: &Error,
         actions: &mut Actions<C>,
     ) {
-        let failed = self.semaphore.waiters().iter().filter(|(_, waiter)| chosen(waiter));
-        for ticket in failed.map(|(ticket, _)| *ticket).collect::<Vec<_>>() {
-            let waiter = self.semaphore.remove_ticket(ticket);
+        let failed = self.queue.iter().filter(|(_, waiter)| chosen(waiter));
+        for ticket in failed.map(|(place, _)| place.ticket).collect::<Vec<_>>() {
+            let waiter = self.queue.remove(ticket);
             actions.extend(waiter.map(|waiter| Action::Reply(waiter.reply, Err(error.clone()))));
         }
     }

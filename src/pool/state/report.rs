@@ -16,7 +16,7 @@ impl<C> State<C> {
             size,
             free,
             in_use: size - free,
-            waiting: self.semaphore.waiters().len(),
+            waiting: self.queue.len(),
             dialling,
             closing,
             max_size: self.semaphore.limit(),
@@ -75,6 +75,9 @@ impl<C> State<C> {
             if count > 0 {
                 let _ = write!(message, ", {count} {doing}");
             }
+        }
+        if self.held_back_until().is_some() {
+            message += "; new contexts are held back after a deadlock, so that the holders can finish";
         }
         message += &self.oldest_holders(now);
         // The waiting task holds a connection itself. That is no certain deadlock, as it may have passed the handle

@@ -1,6 +1,6 @@
 //! Everything that happens because time passes: wait timeouts, sweeping, orphans and leak warnings.
 //!
-//! One task keeps the one timer. Waiters share a timeout, so the head of the queue expires first,
+//! One task keeps the one timer. Waiters share a timeout, so the oldest expires first,
 //! and a waiting request costs no timer of its own.
 
 use std::time::Duration;
@@ -19,17 +19,34 @@ fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
 impl<C> State<C> {
     /// Makes sure that the sweeper is there and wakes in time for a request queued `now`.
     pub fn rouse_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
-        let action = match self.sweeper {
-            // The sweeper will already wake for an earlier waiter.
-            Sweeper::SleepingUntil(_) if self.semaphore.waiters().len() > 1 => return,
-            Sweeper::Absent => Action::StartSweeper,
-            Sweeper::SleepingUntil(wake) if self.wait_deadline(now).is_some_and(|due| due < wake) => {
-                Action::WakeSweeper
+        match self.sweeper {
+            Sweeper::Absent => {
+                self.sweeper = Sweeper::Awake;
+                actions.push(Action::StartSweeper);
             }
-            _ => return,
-        };
-        self.sweeper = Sweeper::Awake;
-        actions.push(action);
+            _ => {
+                let due = self.wait_deadline(now).into_iter().chain(self.next_ask(now)).min();
+                due.into_iter().for_each(|due| self.wake_sweeper_by(due, actions));
+            }
+        }
+    }
+
+    pub fn wake_sweeper_by(&mut self, due: Instant, actions: &mut Actions<C>) {
+        if matches!(self.sweeper, Sweeper::SleepingUntil(wake) if due < wake) {
+            self.sweeper = Sweeper::Awake;
+            actions.push(Action::WakeSweeper);
+        }
+    }
+
+    /// Moves to another runtime. The connections and the sweeper are of the old one, which may end at any time.
+    pub fn move_house(&mut self, now: Instant, actions: &mut Actions<C>) {
+        self.sweeper = Sweeper::Absent;
+        self.purge(actions);
+        self.rouse_sweeper(now, actions);
+    }
+
+    pub fn has_sweeper(&self) -> bool {
+        !matches!(self.sweeper, Sweeper::Absent)
     }
 
     /// Handles the end of the sweeper's task, after which nothing would time the waiters out. The next request
@@ -50,7 +67,7 @@ impl<C> State<C> {
         }
         // One message serves all the waiters whose tasks hold nothing.
         let mut common = None;
-        while let Some((_, head)) = self.semaphore.waiters().front()
+        while let Some((place, head)) = self.queue.oldest()
             && overdue(head.since, self.settings.wait.limit(), now)
         {
             let task = head.task;
@@ -58,7 +75,9 @@ impl<C> State<C> {
                 true => self.timed_out(task, now),
                 false => common.get_or_insert_with(|| self.timed_out(task, now)).clone(),
             };
-            actions.extend(self.semaphore.remove(0).map(|waiter| Action::Reply(waiter.reply, Err(error))));
+            actions.extend(
+                self.queue.remove(place.ticket).map(|waiter| Action::Reply(waiter.reply, Err(error))),
+            );
         }
         let sweep = match self.next_sweep {
             Some(due) if due > now => due,
@@ -68,10 +87,14 @@ impl<C> State<C> {
             }
         };
         self.next_sweep = Some(sweep);
+        self.review_hold_back(now);
         self.dispatch(None, now, actions);
         self.top_up(actions);
-        let head = self.semaphore.waiters().front().and_then(|(_, head)| self.wait_deadline(head.since));
-        let wake = head.map_or(sweep, |due| due.min(sweep));
+        let head = self.queue.oldest().and_then(|(_, head)| self.wait_deadline(head.since));
+        let wake = [head, self.next_ask(now), self.held_back_until()]
+            .into_iter()
+            .flatten()
+            .fold(sweep, Instant::min);
         self.sweeper = Sweeper::SleepingUntil(wake);
         Some(wake)
     }
