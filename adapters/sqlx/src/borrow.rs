@@ -3,7 +3,7 @@
 use std::future::ready;
 
 use scopepool::adapter::{Borrower, Replies};
-use scopepool::rules::loans::{Beside, read_begin};
+use scopepool::rules::loans::{Beside, read_begin, takes_the_lock};
 use scopepool::{Context, Error};
 use sqlx::SqlStr;
 
@@ -116,7 +116,12 @@ impl<DB: Backend> Target<'_, DB> {
         let run = async {
             // A loan is withdrawn if this future is parked while others wait, and then it asks again.
             loop {
-                let mut own = None;
+                let (mut own, mut pass) = (None, None);
+                if DB::WRITERS_WAIT.is_some()
+                    && matches!(&wish.form, Form::Transaction(Some(begin)) if takes_the_lock(begin.as_str()))
+                {
+                    pass = Box::pin(self.wait_to_write()).await?;
+                }
                 let handle = match &self {
                     Self::Pool(pool) => &*own.insert(pool.get_for(wish.site).await?),
                     Self::Handle(handle) => handle.as_ref(),
@@ -127,6 +132,7 @@ impl<DB: Backend> Target<'_, DB> {
                     let request = LoanRequest {
                         entry: connection.add_loan(wish.site, kind),
                         form: wish.form.clone(),
+                        _pass: pass.take(),
                         is_last_use: is_last_use && handle.is_reset_on_return(),
                         is_read_only: wish.is_read_only || handle.is_read_only(),
                     };

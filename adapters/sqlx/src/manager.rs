@@ -5,9 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use scopepool::adapter::Limits;
 use scopepool::manager::{
-    Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, Writes,
+    Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, WriterPass,
+    Writes,
 };
 use scopepool::rules::catalog::Catalog;
 use scopepool::rules::conninfo::hosts::{Wanted, in_time};
@@ -262,6 +264,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     type Connection = Connection<DB>;
 
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection<DB>, Error> {
+        drop(self.siblings.lingering.write().await);
         let mut addresses = self.address.subscribe();
         let address = addresses.borrow_and_update().clone();
         let share = async || {
@@ -360,6 +363,14 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     fn has_transactions(&self) -> bool {
         true
+    }
+
+    fn has_one_writer(&self) -> bool {
+        DB::WRITERS_WAIT.is_some()
+    }
+
+    fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
+        Box::pin(self.siblings.writers.clone().pass_gate())
     }
 
     fn can_refuse_writes(&self) -> bool {

@@ -6,7 +6,9 @@ use std::task::{Poll, ready};
 use futures_util::stream::{BoxStream, iter, poll_fn};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Effects, Replies};
+use scopepool::manager::WriterPass;
 use scopepool::rules::loans::{Beside, needs};
+use scopepool::rules::texts::writes_alone;
 use scopepool::{Context, Error, ErrorKind};
 
 use sqlx::{Describe, SqlStr};
@@ -39,6 +41,15 @@ impl<'a, DB: Backend> Target<'a, DB> {
             return io::Error::new(io::ErrorKind::TimedOut, error).into();
         }
         Original::take_from(error)
+    }
+
+    /// Precedes a write on a database that has one writer. A transaction waits when it gets its connection, and a handle has
+    /// one already.
+    pub async fn wait_to_write(&self) -> Result<Option<WriterPass>, Error> {
+        match self {
+            Self::Pool(pool) if !Context::current().is_managed() => pool.wait_to_write().await,
+            _ => Ok(None),
+        }
     }
 
     /// Runs work that has one reply, and reads nothing but the schema.
@@ -76,6 +87,9 @@ impl<'a, DB: Backend> Target<'a, DB> {
         let effects = effects_of(query.text(), DB::DIALECT);
         let run = async {
             let (mut borrowed, submit) = (None, |connection: &_, query| submit(connection, (query, effects)));
+            if DB::WRITERS_WAIT.is_some() && writes_alone(&effects) {
+                query.set_pass(Box::pin(self.wait_to_write()).await?);
+            }
             let handle = match self {
                 Self::Pool(pool) => &*borrowed.insert(scopepool::Pool::get(pool).await?.for_one_call()),
                 Self::Handle(handle) => handle.as_ref(),

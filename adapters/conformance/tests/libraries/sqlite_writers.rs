@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use conformance::{Bench, Engine, Library, finishes};
 use futures_util::future::try_join_all;
-use scopepool::{Propagation, Transaction, transaction};
+use scopepool::{Propagation, Transaction, scope, transaction};
 use scopepool_sqlx::SqlitePool;
 use sqlx::Executor;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteJournalMode};
@@ -67,4 +67,64 @@ async fn a_wait_that_ends_names_the_writer() {
     let (_own, line) = (pool.begin_with("BEGIN IMMEDIATE").await.unwrap(), line!());
     let error = finishes(write()).await.unwrap_err();
     assert!(error.to_string().contains(&format!("sqlite_writers.rs:{line}:")), "{error}");
+}
+
+#[tokio::test]
+async fn a_queue_of_writers_leaves_the_slots_to_readers() {
+    let (bench, pool) = in_wal_mode(Duration::from_secs(20)).await;
+    pool.close().await;
+    let pool: SqlitePool =
+        SqlitePool::builder((*pool.connect_options()).clone()).max_size(2).build().unwrap().into();
+    let write = || pool.execute("UPDATE t SET n = n + 1");
+    let read = || pool.execute("SELECT * FROM t");
+    let first = Transaction::new().begin().await.unwrap();
+    first.run(write()).await.unwrap();
+    let writer = async |number: usize| match number % 5 {
+        0 => write().await.map(drop),
+        1 => transaction(write()).await.map(drop),
+        2 => scope(async { read().await.and(write().await) }).await.map(drop),
+        3 => scope(async { read().await.and(transaction(write()).await) }).await.map(drop),
+        _ => {
+            let mut open = pool.begin_with("BEGIN IMMEDIATE").await?;
+            open.execute("UPDATE t SET n = n + 1").await.and(open.commit().await)
+        }
+    };
+    let reader = async {
+        // The first writer has its turn until these are done.
+        for _ in 0..20 {
+            tokio::time::timeout(Duration::from_secs(10), read())
+                .await
+                .expect("a reader waits for writers")?;
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        Ok(first.commit().await?)
+    };
+    finishes(async { tokio::try_join!(try_join_all((0..60).map(writer)), reader) }).await.unwrap();
+    assert_eq!(bench.outside("SELECT n FROM t").await, [61]);
+}
+
+#[tokio::test]
+#[cfg(target_os = "linux")]
+async fn writers_that_time_out_on_anothers_lock_leave_no_more_connections_than_max_size() {
+    let (bench, pool) = in_wal_mode(Duration::from_secs(20)).await;
+    pool.close().await;
+    let options = (*pool.connect_options()).clone();
+    let mut other = sqlx::ConnectOptions::connect(&options).await.unwrap();
+    other.execute("BEGIN IMMEDIATE").await.unwrap();
+    let builder = SqlitePool::builder(options.thread_name(|_| "counted-writer".into())).max_size(2);
+    let pool: SqlitePool = builder.cleanup_timeout(Duration::from_millis(300)).build().unwrap().into();
+    let threads = || {
+        let names = std::fs::read_dir("/proc/self/task")
+            .unwrap()
+            .flat_map(|task| std::fs::read(task?.path().join("comm")));
+        names.filter(|name| name.starts_with(b"counted-writer")).count()
+    };
+    for _ in 0..20 {
+        let brief = Transaction::new().timeout(Duration::from_millis(100));
+        finishes(brief.run(pool.execute("UPDATE t SET n = 1"))).await.unwrap_err();
+        assert!(threads() <= 2, "{} threads", threads());
+    }
+    other.execute("COMMIT").await.unwrap();
+    finishes(transaction(pool.execute("UPDATE t SET n = 2"))).await.unwrap();
+    assert_eq!(bench.outside("SELECT n FROM t").await, [2]);
 }

@@ -1,5 +1,6 @@
 //! A query on its way to a connection.
 
+use scopepool::manager::WriterPass;
 use sqlx::error::BoxDynError;
 use sqlx::{AssertSqlSafe, Database, Execute, SqlSafeStr, SqlStr};
 
@@ -16,35 +17,59 @@ struct Parts<DB: Database> {
     persistent: bool,
     /// It must not write, even if its transaction may.
     is_read_only: bool,
+    pass: Option<WriterPass>,
 }
 
 impl<DB: Database> Query<DB> {
     pub fn take<'q>(mut query: impl Execute<'q, DB>) -> sqlx::Result<Self> {
         let (statement, persistent) = (query.statement().cloned(), query.persistent());
         let arguments = query.take_arguments().map_err(sqlx::Error::Encode)?;
-        Ok(Self(Box::new(Parts { sql: query.sql(), arguments, statement, persistent, is_read_only: false })))
+        Ok(Self(Box::new(Parts {
+            sql: query.sql(),
+            arguments,
+            statement,
+            persistent,
+            is_read_only: false,
+            pass: None,
+        })))
     }
 
     pub fn new(sql: SqlStr, arguments: Option<DB::Arguments>) -> Self {
-        Self(Box::new(Parts { sql, arguments, statement: None, persistent: true, is_read_only: false }))
+        Self(Box::new(Parts {
+            sql,
+            arguments,
+            statement: None,
+            persistent: true,
+            is_read_only: false,
+            pass: None,
+        }))
     }
 
     pub fn duplicate(&self) -> Self
     where
         DB::Arguments: Clone,
     {
-        let Parts { sql, arguments, statement, persistent, is_read_only } = &*self.0;
+        let Parts { sql, arguments, statement, persistent, is_read_only, .. } = &*self.0;
         Self(Box::new(Parts {
             sql: sql.clone(),
             arguments: arguments.clone(),
             statement: statement.clone(),
             persistent: *persistent,
             is_read_only: *is_read_only,
+            pass: None,
         }))
     }
 
     pub fn set_read_only(&mut self, on: bool) {
         self.0.is_read_only = on;
+    }
+
+    pub fn set_pass(&mut self, pass: Option<WriterPass>) {
+        self.0.pass = pass;
+    }
+
+    pub fn take_pass(&mut self) -> Option<WriterPass> {
+        self.0.pass.take()
     }
 
     pub fn is_read_only(&self) -> bool {

@@ -48,6 +48,7 @@ impl<DB: Backend> Session<DB> {
     /// Learns what the after-connect hook has set up.
     pub async fn record_baseline(&mut self) -> Result<(), Error> {
         let hook = self.shared.status().hook.take();
+        self.ask_writers_limit().await?;
         match hook {
             _ if !DB::HAS_RESET => {
                 self.clean_state = self.call(|connection| DB::session_state(connection, false)).await?

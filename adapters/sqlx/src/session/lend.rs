@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use scopepool::adapter::{Control, Effects, Outlet};
-use scopepool::manager::Outcome;
+use scopepool::manager::{Outcome, WriterPass};
 use scopepool::rules::loans::Beside;
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::poolers;
@@ -33,6 +33,7 @@ const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 pub(crate) struct LoanRequest {
     pub entry: LoanGuard,
     pub form: Form,
+    pub _pass: Option<WriterPass>,
     /// The connection goes straight back to the pool afterwards, and to its reset.
     pub is_last_use: bool,
     /// The borrower must not write, even if its transaction may.

@@ -13,7 +13,7 @@ use scopepool::rules::conninfo::hosts::Wanted;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection, SqlStr, Transaction};
 use tokio::select;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock, oneshot};
 use tokio::time::{Instant, sleep};
 
 use super::stopper::{GRACE, Stopper};
@@ -182,6 +182,25 @@ impl<DB: Backend> Link<DB> {
         if says_goodbye && let Ok(connection) = self.take_out() {
             let _it_is_gone_either_way = connection.close().await;
         }
+    }
+
+    /// Closes a connection that has a thread of its own, and waits for that. It cannot be interrupted while it waits for a lock,
+    /// so if this future is dropped, `lingering` is read until the thread has ended.
+    pub async fn close_thread(mut self, lingering: Arc<RwLock<()>>) {
+        let home = self.home.clone();
+        drop(home.close());
+        self.held = Held::Out;
+        let (mut ended, waiter) = oneshot::channel::<()>();
+        tokio::spawn(async move {
+            select! {
+                () = home.close() => {}
+                () = ended.closed() => {
+                    let _lingering = lingering.read().await;
+                    home.close().await;
+                }
+            }
+        });
+        let _it_has_ended = waiter.await;
     }
 }
 

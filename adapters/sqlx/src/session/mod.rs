@@ -316,7 +316,11 @@ impl<DB: Backend> Connection<DB> {
                 let _nothing_more_can_be_done = self.stopper.stop().await;
             }
             let is_sound = !was_busy && session.check_link().is_ok();
-            session.link.close(is_sound).await;
+            if DB::HAS_SOCKET || session.lending.is_some() {
+                session.link.close(is_sound).await;
+            } else {
+                session.link.close_thread(session.siblings.lingering.clone()).await;
+            }
         }
     }
 }

@@ -6,6 +6,7 @@
 use scopepool::Error;
 use scopepool::adapter::Effects;
 use scopepool::rules::codes::follows_an_abort;
+use scopepool::rules::loans::takes_the_lock;
 use scopepool::rules::outcome::escaped;
 use scopepool::rules::poolers::unique_name;
 use scopepool::rules::refusals::statement_was_dropped;
@@ -38,9 +39,7 @@ impl<DB: Backend> Session<DB> {
         if statement.is_some() {
             effects = Effects::of(begin, DB::DIALECT);
             self.admit(effects)?;
-            let takes_lock =
-                |word: &str| ["immediate", "exclusive"].iter().any(|mode| word.eq_ignore_ascii_case(mode));
-            if begin.split(|it: char| !it.is_alphabetic()).any(takes_lock) {
+            if takes_the_lock(begin) {
                 turn = self.turn_to_write(Writer::Application(Some(site)), &mut unwanted).await?;
             }
         }

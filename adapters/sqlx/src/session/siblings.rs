@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use scopepool::adapter::Exclusive;
+use tokio::sync::RwLock;
 use tokio::time::timeout;
 
 use super::writers::Writers;
@@ -18,7 +19,9 @@ const FREEING_TAKES: Duration = Duration::from_secs(1);
 pub(super) type SessionTask<DB> = Exclusive<Option<Box<Session<DB>>>>;
 
 pub(crate) struct Siblings<DB: Backend> {
-    pub(super) writers: Arc<Writers>,
+    pub writers: Arc<Writers>,
+    /// Read for each connection that has lost its slot and whose thread is still waiting for a lock. No other opens meanwhile.
+    pub lingering: Arc<RwLock<()>>,
     /// Whether any dial has reached a writable server.
     pub(super) could_write: AtomicBool,
     sessions: Mutex<Vec<Weak<SessionTask<DB>>>>,
@@ -26,7 +29,12 @@ pub(crate) struct Siblings<DB: Backend> {
 
 impl<DB: Backend> Siblings<DB> {
     pub fn new() -> Arc<Self> {
-        Arc::new(Self { writers: Writers::new(), could_write: false.into(), sessions: Mutex::default() })
+        Arc::new(Self {
+            writers: Writers::new(),
+            lingering: Arc::default(),
+            could_write: false.into(),
+            sessions: Mutex::default(),
+        })
     }
 
     pub(super) fn add(&self, session: &Arc<SessionTask<DB>>) {

@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::time::Instant;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
-use scopepool::manager::Outcome;
+use scopepool::manager::{Outcome, WriterPass};
 use scopepool::rules::catalog::Hidden;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
@@ -54,6 +54,7 @@ pub struct StatementFacts {
     needs_one_backend: bool,
     /// Its SQL, if it is to be prepared in a step of its own, which can be repeated.
     prepares: Option<SqlStr>,
+    _pass: Option<WriterPass>,
 }
 
 impl<DB: Backend> Session<DB> {
@@ -90,6 +91,7 @@ impl<DB: Backend> Session<DB> {
             is_read_only: query.is_read_only(),
             needs_one_backend,
             prepares,
+            _pass: query.take_pass(),
         }
     }
 

@@ -2,6 +2,9 @@
 //!
 //! SQLite's own waiting polls at growing intervals, so a writer can lose to the others until its time runs out.
 //!
+//! A writer that has no connection yet first waits at a gate, which lets one through at a time. So the queue takes up no slot
+//! that a reader needs.
+//!
 //! The coordinator goes before the application's writers, as those may be waiting for a branch that only it can finish.
 
 use std::pin::{Pin, pin};
@@ -10,20 +13,27 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use scopepool::Error;
+use scopepool::manager::WriterPass;
 use scopepool::rules::codes::Code;
 use scopepool::rules::refusals::statement_was_dropped;
 use tokio::select;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Session;
 use crate::Backend;
 use crate::loan::Site;
 
+/// How long nobody must have written before a writer goes past the gate. Whoever has gone through is then parked, or is waiting
+/// for a connection.
+const GATE_IS_STUCK: Duration = Duration::from_millis(250);
 const SQLITE_BUSY: u32 = 5;
 
 /// The queue that all the connections of one pool share.
 pub(crate) struct Writers {
+    gate: Arc<Semaphore>,
+    /// SQLite's `busy_timeout`, as a connection has last had it.
+    limit: Mutex<Duration>,
     /// The application's writers hold this first, so that at most one of them waits for `turn`.
     queue: Arc<Semaphore>,
     turn: Arc<Semaphore>,
@@ -48,6 +58,8 @@ pub(super) struct Turn {
 impl Writers {
     pub fn new() -> Arc<Self> {
         Arc::new(Self {
+            gate: Semaphore::new(1).into(),
+            limit: Mutex::new(Duration::from_secs(5)),
             queue: Semaphore::new(1).into(),
             turn: Semaphore::new(1).into(),
             latest: Mutex::new((Instant::now(), None)),
@@ -69,12 +81,37 @@ impl Writers {
         turn
     }
 
+    fn limit(&self) -> std::sync::MutexGuard<'_, Duration> {
+        self.limit.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub async fn pass_gate(self: Arc<Self>) -> Result<Option<WriterPass>, Error> {
+        let is_stuck = async {
+            loop {
+                let (was_free, latest) = (self.turn.available_permits() > 0, self.latest().0);
+                sleep(GATE_IS_STUCK).await;
+                if was_free && self.latest().0 == latest {
+                    return;
+                }
+            }
+        };
+        let pass = async {
+            select! {
+                biased;
+                pass = self.gate.clone().acquire_owned() => pass.ok(),
+                () = is_stuck => None,
+            }
+        };
+        let limit = (*self.limit()).max(2 * GATE_IS_STUCK);
+        self.wait(pin!(pass), limit).await
+    }
+
     /// Waits for as long as the queue moves. It fails if one writer keeps the turn for `limit` of that time.
-    async fn wait(
+    async fn wait<T>(
         &self,
-        mut turn: Pin<&mut impl Future<Output = Turn>>,
+        mut turn: Pin<&mut impl Future<Output = T>>,
         limit: Duration,
-    ) -> Result<Turn, Error> {
+    ) -> Result<T, Error> {
         let mut since = Instant::now();
         let writer = loop {
             select! {
@@ -101,20 +138,30 @@ impl Writers {
 }
 
 impl<DB: Backend> Session<DB> {
+    pub(super) async fn ask_writers_limit(&mut self) -> Result<Duration, Error> {
+        let Some(query) = DB::WRITERS_WAIT else { return Ok(Duration::ZERO) };
+        let limit =
+            Duration::from_millis(self.ask(query, &[]).await?.concat().concat().parse().unwrap_or_default());
+        *self.siblings.writers.limit() = limit;
+        Ok(limit)
+    }
+
     /// Waits for the turn to write, if the database has turns, or until it is `unwanted`.
     pub(super) async fn turn_to_write(
         &mut self,
         writer: Writer,
         unwanted: impl Future,
     ) -> Result<Option<Turn>, Error> {
-        let Some(ask_limit) = DB::WRITERS_WAIT else { return Ok(None) };
+        if DB::WRITERS_WAIT.is_none() {
+            return Ok(None);
+        }
         let mut turn = pin!(self.siblings.writers.clone().take_turn(writer));
         if let Some(turn) = turn.as_mut().now_or_never() {
             return Ok(Some(turn));
         }
-        let millis = self.ask(ask_limit, &[]).await?.concat().concat().parse().unwrap_or_default();
+        let limit = self.ask_writers_limit().await?;
         select! {
-            turn = self.siblings.writers.wait(turn, Duration::from_millis(millis)) => turn.map(Some),
+            turn = self.siblings.writers.wait(turn, limit) => turn.map(Some),
             _ = unwanted => Err(statement_was_dropped()),
         }
     }
