@@ -52,13 +52,8 @@ async fn reserve(pool: Data<PgPool>, number: Path<i32>) -> actix_web::Result<Htt
     Ok(if *number <= 100 { HttpResponse::Created() } else { HttpResponse::NotFound() }.finish())
 }
 
-/// Each worker has a runtime of its own, and at shutdown an idle one ends first. So that it takes no
-/// connection with it, they all live on the main runtime.
 pub fn pool(url: &str) -> Result<PgPool, scopepool::Error> {
-    Pool::builder(Postgres::from_url(url)?)
-        .require_setting("app.tenant")
-        .runtime(tokio::runtime::Handle::current())
-        .build()
+    Pool::builder(Postgres::from_url(url)?).require_setting("app.tenant").build()
 }
 
 pub fn server(pool: PgPool, listener: TcpListener) -> std::io::Result<Server> {

@@ -52,6 +52,8 @@ macro_rules! everywhere {
             propagation::statements_from_outside_a_savepoint_wait_their_turn
             read_only::a_view_sees_the_writes_of_its_transaction
             read_only::read_only_work_in_a_writing_transaction_cannot_write
+            runtimes::a_pool_serves_parallel_tests_that_each_have_a_runtime
+            runtimes::a_transaction_survives_the_runtime_that_first_used_the_pool
             scopes::a_scope_and_its_inner_contexts_take_turns_on_one_connection
             scopes::a_scope_inside_a_transaction_changes_nothing
             scopes::a_scope_rolls_back_what_is_unfinished_however_it_ends

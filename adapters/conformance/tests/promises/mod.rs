@@ -20,6 +20,7 @@ pub mod propagation;
 pub mod read_only;
 pub mod replicas;
 pub mod resets;
+pub mod runtimes;
 pub mod sandbox;
 pub mod scope_settings;
 pub mod scopes;
