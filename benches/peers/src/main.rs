@@ -8,6 +8,7 @@ mod chart;
 mod contenders;
 mod far;
 mod loans;
+mod overload;
 mod pool;
 mod postgres;
 mod rate;
@@ -24,6 +25,7 @@ fn main() {
     let server = std::cell::LazyCell::<_>::new(postgres::server);
     let other_work = [shapes::run(&runtime, &server), adapters::run(&runtime, &server)].concat();
     let small_statements = postgres::run(&runtime, &server);
+    overload::run(&runtime, &server);
     drop(server);
     loans::run(&runtime);
     if std::env::args().len() == 1 {
