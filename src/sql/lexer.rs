@@ -1,5 +1,7 @@
 //! SQL's tokens: one pass, no recursion, no allocation.
 
+use std::ops::Range;
+
 use super::Dialect;
 
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -38,6 +40,8 @@ pub(crate) struct Lexer<'a> {
     backslashes: bool,
     /// A plain string had a backslash, so the other setting could read the text differently.
     pub met_backslash: bool,
+    /// How many bytes were left when the latest token began.
+    left_at_token: usize,
 }
 
 fn starts_word(byte: u8) -> bool {
@@ -50,7 +54,12 @@ fn is_line_end(byte: &u8) -> bool {
 
 impl<'a> Lexer<'a> {
     pub fn new(text: &'a str, dialect: Dialect, backslashes: bool) -> Self {
-        Self { rest: text.as_bytes(), dialect, backslashes, met_backslash: false }
+        Self { rest: text.as_bytes(), dialect, backslashes, met_backslash: false, left_at_token: 0 }
+    }
+
+    /// Where the latest token stands in `text`, which is the one being read, with its quotes.
+    pub fn place_in(&self, text: &str) -> Range<usize> {
+        text.len() - self.left_at_token..text.len() - self.rest.len()
     }
 
     fn take(&mut self, length: usize) -> &'a [u8] {
@@ -142,6 +151,7 @@ impl<'a> Iterator for Lexer<'a> {
     fn next(&mut self) -> Option<Token<'a>> {
         let (postgres, mysql) = (self.dialect == Dialect::Postgres, self.dialect == Dialect::MySql);
         loop {
+            self.left_at_token = self.rest.len();
             match *self.rest {
                 [] => return None,
                 [b'-', b'-', next, ..] if mysql && next > b' ' => {
