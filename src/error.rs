@@ -32,7 +32,7 @@ pub enum ErrorKind {
     ConnectionLost,
     /// The server refused a statement.
     Database,
-    /// A query returned no row, or several, where the method allows no such thing.
+    /// A query returned no row, or several, where the method allows no such thing. [`Error::is_no_row`] says which.
     RowCount,
     /// The call breaks a rule of the pool or the driver; the message names it.
     Misuse,
@@ -79,7 +79,7 @@ pub enum Meaning {
 
 /// An error from the pool, a context or the resource behind them. It is cheap to clone.
 ///
-/// `Display` is complete: it includes the server's message and SQLSTATE.
+/// `Display` is complete: it includes the server's message and SQLSTATE, and the statement, masked, with its call site.
 ///
 /// ```
 /// use scopepool::{Error, ErrorKind};
@@ -88,12 +88,9 @@ pub enum Meaning {
 /// assert_eq!(error.kind(), ErrorKind::Rejected);
 /// assert_eq!(error.to_string(), "the token has expired");
 /// ```
-#[derive(Clone, thiserror::Error)]
-#[error(transparent)]
+#[derive(Clone)]
 pub struct Error(Arc<Details>);
 
-#[derive(Debug, thiserror::Error)]
-#[error("{message}")]
 struct Details {
     kind: ErrorKind,
     message: String,
@@ -102,7 +99,10 @@ struct Details {
     /// Set if the server or the link raised this error or its cause.
     meaning: Option<Meaning>,
     commit_id: Option<Box<str>>,
-    #[source]
+    constraint: Option<Box<str>>,
+    is_no_row: bool,
+    /// The source is the same error, but for the statement that this one's message names.
+    adds_statement: bool,
     source: Option<Source>,
 }
 
@@ -176,6 +176,28 @@ impl Error {
         self.0.sqlstate.as_deref()
     }
 
+    /// The name of the constraint that was violated, by this error or its cause. Of the databases, only PostgreSQL reports it.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let is_taken = error.constraint() == Some("users_email_key");
+    /// # Ok(()) }
+    /// ```
+    pub fn constraint(&self) -> Option<&str> {
+        self.causes().find_map(|cause| cause.0.constraint.as_deref())
+    }
+
+    /// Whether a query returned no row where it needed one. If it returned too many, this is false.
+    ///
+    /// ```no_run
+    /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
+    /// let status = if error.is_no_row() { 404 } else { 500 };
+    /// # Ok(()) }
+    /// ```
+    pub fn is_no_row(&self) -> bool {
+        self.0.is_no_row
+    }
+
     /// Whether running the transaction again may succeed: a serialization failure, a deadlock in
     /// the server, a cached statement that a schema change outdated, or a commit that was settled as rolled back.
     ///
@@ -204,8 +226,56 @@ impl Error {
 
     /// Gives a new error the id of its commit.
     pub(crate) fn about_commit(mut self, id: &str) -> Self {
-        Arc::get_mut(&mut self.0).expect("a new error has no clones").commit_id = Some(id.into());
+        self.details().commit_id = Some(id.into());
         self
+    }
+
+    /// Gives a new error the constraint that the server has named.
+    pub(crate) fn about_constraint(mut self, name: Option<Box<str>>) -> Self {
+        self.details().constraint = name;
+        self
+    }
+
+    fn details(&mut self) -> &mut Details {
+        Arc::get_mut(&mut self.0).expect("a new error has no clones")
+    }
+
+    #[cfg(feature = "postgres")]
+    pub(crate) fn no_row() -> Self {
+        let mut error = Self::plain(ErrorKind::RowCount, "the query returned no row where one was expected");
+        error.details().is_no_row = true;
+        error
+    }
+
+    /// Adds the words that name its statement, if it is a server's refusal. One that has them already is an earlier
+    /// statement's.
+    pub(crate) fn in_statement(self, words: impl FnOnce(&Self) -> String) -> Self {
+        if self.kind() != ErrorKind::Database || self.causes().any(|cause| cause.0.adds_statement) {
+            return self;
+        }
+        let (message, source) = (format!("{self}, {}", words(&self)), Some(self.clone().into()));
+        let mut named = Self::from_parts(self.kind(), message, self.sqlstate(), self.is_retryable(), source);
+        named.details().adds_statement = true;
+        named
+    }
+
+    /// This error, and then each of ours that has caused the last.
+    fn causes(&self) -> impl Iterator<Item = &Self> {
+        std::iter::successors(Some(self), |error| error.0.source.as_ref()?.downcast_ref())
+    }
+
+    /// The message for our own logs. A server's words are left out, unless they are of a class that quotes no values.
+    pub(crate) fn redacted(&self) -> String {
+        // Connections, transactions, authentication, conflicts, resources, locks, shutdowns, rights and missing tables.
+        const WITHOUT_VALUES: [&str; 12] =
+            ["08", "25", "28", "3D", "40", "53", "55", "57", "58", "70", "42501", "42P01"];
+        let report = self.causes().filter(|cause| cause.meaning().is_some()).last();
+        match report.and_then(|report| Some((&report.0.message, report.sqlstate()?))) {
+            Some((words, code)) if !WITHOUT_VALUES.iter().any(|class| code.starts_with(class)) => {
+                self.0.message.replace(words, &format!("the server's error {code}"))
+            }
+            _ => self.0.message.clone(),
+        }
     }
 
     pub(crate) fn from_parts(
@@ -225,13 +295,16 @@ impl Error {
             retryable,
             meaning,
             commit_id,
+            constraint: None,
+            is_no_row: false,
+            adds_statement: false,
             source,
         }))
     }
 
     /// Gives a new error its meaning.
     pub(crate) fn reporting(mut self, meaning: Meaning) -> Self {
-        Arc::get_mut(&mut self.0).expect("a new error has no clones").meaning = Some(meaning);
+        self.details().meaning = Some(meaning);
         self
     }
 
@@ -281,9 +354,20 @@ impl Error {
     }
 
     pub(crate) fn is_caused_by_a_timeout(&self) -> bool {
-        let mut causes = std::iter::successors(self.source(), |cause| (*cause).source());
-        causes
-            .any(|cause| cause.downcast_ref::<Self>().is_some_and(|cause| cause.kind() == ErrorKind::Timeout))
+        self.causes().skip(1).any(|cause| cause.kind() == ErrorKind::Timeout)
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        let source = self.0.source.as_deref()?;
+        if self.0.adds_statement { source.source() } else { Some(source) }
     }
 }
 

@@ -37,7 +37,7 @@ pub mod testing;
 pub mod tower;
 
 pub use context::{
-    Context, OpenTransaction, Propagation, Scope, Transaction, after_commit, scope, spawn, transaction,
+    Context, OpenTransaction, Propagation, Scope, Transaction, Usage, after_commit, scope, spawn, transaction,
 };
 #[doc(inline)]
 pub use coordinator::Coordinator;

@@ -11,14 +11,14 @@ use futures_util::StreamExt;
 use super::replies::{Replies, closed};
 use crate::context::{Frame, Level};
 use crate::coordinator::commit_by;
-use crate::handle::Occupancy;
+use crate::handle::{Occupancy, Watch};
 use crate::manager::sql_log::Receipt;
-use crate::pool::{Checkout, Sharing, Site};
+use crate::pool::{Checkout, Observer, Sharing, Site};
 use crate::rules::codes::name_timeout;
 use crate::rules::refusals::{check_context, statement_was_dropped};
 use crate::rules::unfinished::check_tenure;
 use crate::runtime::RunToEnd;
-use crate::sql::{Control, Effects};
+use crate::sql::{Control, Effects, Sql};
 use crate::{Error, Handle, Manager};
 
 /// What a borrower keeps for as long as it has the connection. `T` is what the lending work sends.
@@ -31,6 +31,7 @@ pub struct Borrower<M: Manager, T> {
     sharing: Sharing,
     is_read_only: bool,
     site: Site,
+    observer: Arc<Observer>,
     /// Shows a local transaction that the handle which began it is alive.
     token: Arc<()>,
     /// Whether dropping this value ends the lease. A scope keeps the connection anyway, and must not take a loan that has
@@ -62,8 +63,19 @@ impl<M: Manager> Handle<M> {
         } else {
             replies = replies.ending(lease);
         }
-        let (frame, token) = (Frame::current(), self.token());
-        Ok(Borrower { replies, checkout, frame, level, sharing, is_read_only, site, token, ends_lease })
+        let (frame, token, observer) = (Frame::current(), self.token(), self.observer().clone());
+        Ok(Borrower {
+            replies,
+            checkout,
+            frame,
+            level,
+            sharing,
+            is_read_only,
+            site,
+            observer,
+            token,
+            ends_lease,
+        })
     }
 }
 
@@ -81,6 +93,11 @@ impl<M: Manager, T> Borrower<M, T> {
         check_context(effects, self.level.is_some(), self.sharing)?;
         self.note(effects);
         Ok(using)
+    }
+
+    /// Starts timing one of the borrower's statements.
+    pub fn watch(&self, sql: &Sql) -> Watch<'static> {
+        Watch::of(sql, &self.observer, Some(self.site))
     }
 
     /// Notes that the borrower can now run SQL which the pool does not see.

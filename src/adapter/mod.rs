@@ -53,6 +53,8 @@ use crate::rules::refusals::check_context;
 use crate::rules::unfinished::check_tenure;
 pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
 use crate::{Error, Handle, Manager};
+#[doc(hidden)]
+pub use crate::{handle::Watch, sql::Sql};
 
 impl<M: Manager> Handle<M> {
     /// Like [`run`](Self::run), for work that `submit` gives to an [`Exclusive`]. The operation ends

@@ -10,6 +10,7 @@ use smallvec::SmallVec;
 use tokio::sync::watch;
 
 use super::tenants::TenantsByHand;
+use super::usage::Totals;
 use crate::manager::{Condition, Properties, WriterPass};
 use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, Site, id_of, same};
 use crate::runtime::{Mutex, SharedWork};
@@ -91,6 +92,7 @@ pub(crate) struct Connections {
     /// it while the main lock is held.
     asking: Mutex<SmallVec<[Weak<dyn AnyPool>; 1]>>,
     pub tenants: TenantsByHand,
+    pub usage: Totals,
 }
 
 /// Whether the connection is idle and clean, so that its scope loses nothing by giving it up.
@@ -153,6 +155,7 @@ impl Connections {
             entries: Mutex::default(),
             asking: Mutex::default(),
             tenants: TenantsByHand::default(),
+            usage: Totals::default(),
         })
     }
 

@@ -8,6 +8,7 @@ mod connections;
 pub(crate) mod current;
 pub(crate) mod level;
 mod tenants;
+mod usage;
 
 pub(crate) use boundary::open_level::OpenLevel;
 pub use boundary::open_transaction::OpenTransaction;
@@ -19,3 +20,4 @@ pub(crate) use current::share::{Keeper, Obtained};
 pub use current::{Context, after_commit, spawn};
 pub(crate) use level::Level;
 pub(crate) use level::turn::Turn;
+pub use usage::Usage;

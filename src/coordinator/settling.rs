@@ -95,7 +95,7 @@ impl Roster {
                         self.settle_reads(enrolled, &receipt.transaction, &doubt).await?
                     }
                 };
-                tracing::info!(?outcome, error = %doubt, "a commit in doubt has been settled");
+                tracing::info!(?outcome, error = %doubt.redacted(), "a commit in doubt has been settled");
                 settled(&doubt, outcome)?;
             }
             result if receipt.stage() != Stage::Sent => return result,

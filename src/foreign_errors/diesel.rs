@@ -25,12 +25,7 @@ impl From<Error> for diesel::result::Error {
             "40001" => DatabaseErrorKind::SerializationFailure,
             _ => DatabaseErrorKind::Unknown,
         };
-        // The server's own words, unless the pool has more to say than their SQLSTATE.
-        let mut message = error.to_string();
-        if message == format!("{} (SQLSTATE {})", report.message(), report.code().code()) {
-            message = report.message().into();
-        }
-        Self::DatabaseError(kind, Box::new(Report { message, report }))
+        Self::DatabaseError(kind, Box::new(Report { message: error.to_string(), report }))
     }
 }
 

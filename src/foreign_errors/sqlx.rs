@@ -53,7 +53,7 @@ impl DatabaseError for Report {
     }
 
     fn constraint(&self) -> Option<&str> {
-        self.cause()?.constraint()
+        self.error.constraint()
     }
 
     fn table(&self) -> Option<&str> {

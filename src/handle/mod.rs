@@ -12,6 +12,7 @@ mod resolve;
 mod server;
 mod statement;
 mod tenants;
+mod watch;
 
 use std::fmt;
 use std::future::Future;
@@ -24,6 +25,8 @@ use binding::Binding;
 pub(crate) use lease::driven::LeaseResult;
 pub(crate) use lease::{Lease, Occupancy};
 pub(crate) use tenants::note_tenant;
+#[cfg(any(feature = "adapter", feature = "postgres"))]
+pub use watch::Watch;
 
 use crate::context::current::frame::within;
 use crate::context::{Frame, Key, Level};
@@ -153,6 +156,12 @@ impl<M: Manager> Handle<M> {
         Self { is_for_one_call: true, ..self }
     }
 
+    /// Where it was obtained.
+    #[cfg(all(feature = "adapter", feature = "postgres"))]
+    pub(crate) fn site(&self) -> Site {
+        self.site
+    }
+
     fn key(&self, properties: Properties, frame: &Frame) -> Key {
         let is_routed = self.pool.route(properties, Some(frame)).is_some();
         let properties = frame.effective(properties);
@@ -193,7 +202,7 @@ impl<M: Manager> Handle<M> {
         // The closure's statements go straight to the connection, and learn from their context whether they may write.
         let frame =
             Frame::current().map(|frame| frame.read_only(lease.is_read_only && lease.is_in_transaction()));
-        let result = within(frame, operation(lease.connection())).await;
+        let result = within(frame, self.watching(operation(lease.connection()))).await;
         lease.finish(result).await
     }
 

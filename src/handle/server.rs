@@ -37,8 +37,13 @@ impl<M: Manager> Pool<M> {
     ) -> Result<Obtained<M>, Error> {
         frame.activity.enter(&self.shared.door)?;
         let route = key.is_routed.then(|| self.route(key.properties, Some(&frame))).flatten();
-        self.take_by(route, |server, credentials| frame.obtain(server, credentials, (&key, site), keeper))
-            .await
+        let asked = tokio::time::Instant::now();
+        let obtained = self
+            .take_by(route, |server, credentials| frame.obtain(server, credentials, (&key, site), keeper))
+            .await;
+        let wait = asked.elapsed();
+        frame.charge(|usage| usage.add_wait(wait));
+        obtained
     }
 
     /// A connection for work outside any context. `pass` is for work that has been let in already.

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::Pool;
 use super::connection::resource::Resource;
 use super::settings::{Check, Purge, Reuse, Settings, Wait};
 use super::shared::Shared;
+use super::{Pool, StatementReport};
 use crate::runtime::shielded;
 use crate::{Credentials, Error, Manager};
 
@@ -118,6 +118,8 @@ impl<M: Manager> Builder<M> {
         orphan_timeout(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(300);
         /// How long a connection may be held before a warning names its holder. Default none.
         leak_warning(after: impl Into<Option<Duration>>).into() => Duration::from_secs(30);
+        /// How long a statement may take before a warning gives its masked SQL and its call site. Default 1 s.
+        slow_statement(limit: impl Into<Option<Duration>>).into() => Duration::from_millis(200);
         /// What a fatal connection error destroys. Default [`Purge::EntirePool`].
         purge(policy: Purge) => Purge::FailingConnection;
         /// Whether a connection that saw any error is destroyed on return. Default off.
@@ -208,6 +210,19 @@ impl<M: Manager> Builder<M> {
         F: Future<Output = Result<(), Error>> + Send + 'static,
     {
         self.resource.on_return = Some(Box::new(move |connection| hook(connection).boxed()));
+        self
+    }
+
+    /// Calls `hook` once for each of the application's statements, when that has ended. It should be quick, as the statement's
+    /// caller or its connection waits for it. A panic in it is logged, and changes no result.
+    ///
+    /// ```no_run
+    /// # fn example(builder: scopepool::pool::Builder<impl scopepool::Manager>) {
+    /// let builder = builder.on_statement(|statement| println!("{:?} {}", statement.duration(), statement.sql()));
+    /// # }
+    /// ```
+    pub fn on_statement(mut self, hook: impl Fn(&StatementReport<'_>) + Send + Sync + 'static) -> Self {
+        self.resource.on_statement = Some(Arc::new(hook));
         self
     }
 

@@ -61,7 +61,7 @@ mod enabled {
     }
 
     pub struct Metrics {
-        _label: PoolName,
+        label: PoolName,
         idle: Gauge,
         used: Gauge,
         pending: Gauge,
@@ -81,7 +81,7 @@ mod enabled {
             let in_state = |state: &str| [pool.clone(), ("db.client.connection.state", state.to_owned())];
             let labels = [pool.clone()];
             let metrics = Self {
-                _label: label,
+                label,
                 idle: gauge!("db.client.connection.count", &in_state("idle")),
                 used: gauge!("db.client.connection.count", &in_state("used")),
                 pending: gauge!("db.client.connection.pending_requests", &labels),
@@ -95,6 +95,11 @@ mod enabled {
             metrics.max.increment(settings.max_size as f64);
             metrics.idle_min.0.increment(metrics.idle_min.1);
             metrics
+        }
+
+        /// The pool's name in every metric.
+        pub fn label(&self) -> &str {
+            &self.label.0
         }
 
         pub fn observe(&self, status: impl FnOnce() -> Status) -> Status {

@@ -3,6 +3,7 @@
 mod builder;
 mod connection;
 mod metrics;
+mod observer;
 #[cfg(all(test, scopepool_loom))]
 #[path = "../../tests/loom/races.rs"]
 mod races;
@@ -24,6 +25,8 @@ use tokio::time::Instant;
 
 pub use builder::Builder;
 pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Site, Terms, id_of};
+pub(crate) use observer::Observer;
+pub use observer::StatementReport;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};

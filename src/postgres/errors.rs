@@ -44,6 +44,7 @@ fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
     let sqlstate = report.code().code();
     let message = format!("{} (SQLSTATE {sqlstate})", report.message());
     let error = code_of(report).meaning().error(message, Some(sqlstate), source.into());
+    let error = error.about_constraint(report.constraint().map(Box::from));
     if code_of(report).is_outdated() { Suspicion::Outdated.mark(error) } else { error }
 }
 
@@ -74,7 +75,7 @@ impl Error {
     ///
     /// ```no_run
     /// # async fn example(error: scopepool::Error) -> Result<(), scopepool::Error> {
-    /// let constraint = error.as_db_error().and_then(|report| report.constraint());
+    /// let column = error.as_db_error().and_then(|report| report.column());
     /// # Ok(()) }
     /// ```
     pub fn as_db_error(&self) -> Option<&DbError> {

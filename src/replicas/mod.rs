@@ -124,7 +124,9 @@ impl<M: Manager> Replicas<M> {
                 Some(Ok(taken)) if self.confirm(index, floor, frame).await => return Ok(Some(taken)),
                 Some(Err(error)) if error.kind() == ErrorKind::Connect => gauge.condemn(error),
                 // The replica is full or refuses this user, which is no reason to skip it for the next request.
-                Some(Err(error)) => tracing::debug!(%error, "a replica did not serve a read"),
+                Some(Err(error)) => {
+                    tracing::debug!(error = %error.redacted(), "a replica did not serve a read")
+                }
                 _ => {}
             }
             tried.push(index);

@@ -315,6 +315,11 @@ impl Meaning {
     }
 }
 
+/// Gives an error that [`Meaning::error`] has just made the constraint that the server has named.
+pub fn with_constraint(error: Error, name: Option<Box<str>>) -> Error {
+    error.about_constraint(name)
+}
+
 /// What the server's `error` comes to if the link is lost before the server is ready for another command.
 ///
 /// It may then be no answer to the command at all: a proxy that has lost its server makes an error up.

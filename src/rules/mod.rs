@@ -25,7 +25,6 @@ pub mod record;
 pub mod refusals;
 pub mod savepoints;
 pub mod settings;
-pub mod spans;
 pub(crate) mod tenants;
 pub mod texts;
 pub mod transactions;

@@ -97,3 +97,18 @@ pub fn statement_was_dropped() -> Error {
         "rolled back: a statement was dropped before its reply, so it may or may not have run",
     )
 }
+
+/// What to do about a server's error in a managed transaction, where the cause may be that the work has joined it unawares.
+pub(crate) fn remedy_in_transaction(error: &Error) -> Option<&'static str> {
+    match error.sqlstate()? {
+        "25P02" => Some(
+            "an earlier statement of this context's transaction has failed. To go on after an error, run the work that may \
+             fail under `Propagation::Nested`, or outside the transaction under `Propagation::NotSupported`",
+        ),
+        // SQLite has no code of its own for this.
+        code if code == "25001" || code == "1" && error.to_string().contains("within a transaction") => Some(
+            "the statement has joined its context's transaction. To keep it out, run it under `Propagation::NotSupported`",
+        ),
+        _ => None,
+    }
+}

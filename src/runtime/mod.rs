@@ -46,6 +46,12 @@ impl<T> Mutex<T> {
     pub fn lock(&self) -> locks::MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
+
+    #[cfg(feature = "postgres")]
+    #[inline]
+    pub fn get_mut(&mut self) -> &mut T {
+        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 /// Runs `task` in the background. With no runtime at hand it is dropped, and its guards settle.

@@ -5,7 +5,7 @@
 //! connection those calls look the same as `load_stream`, which must not read a huge result into memory.
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use scopepool::adapter::{Access, Dialect, Effects};
+use scopepool::adapter::{Access, Dialect, Sql};
 use scopepool::postgres::{Row, RowStream};
 use scopepool::{Context, Error};
 
@@ -19,7 +19,7 @@ pub(crate) async fn read_ahead(
 ) -> Result<impl Stream<Item = Result<Row, Error>> + use<>, Error> {
     // For the same reason, the `statement_timeout` is for all the rows, as it is for a native `query`.
     rows.add_up_waits();
-    let mut budget = match Effects::of(sql, Dialect::Postgres).access {
+    let mut budget = match Sql::of(sql, Dialect::Postgres).effects().access {
         Access::Writes => Some(usize::MAX),
         // In a transaction the rest is read in any case, and an error keeps the transaction from committing.
         _ if Context::current().in_transaction() => None,

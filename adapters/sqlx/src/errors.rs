@@ -1,12 +1,14 @@
 //! sqlx's errors as the pool's, and back.
 
+use std::borrow::Cow;
 use std::error::Error as StdError;
 use std::fmt;
 use std::sync::{Mutex, PoisonError};
 
 use scopepool::manager::Failure;
-use scopepool::rules::codes::{Code, Meaning};
+use scopepool::rules::codes::{Code, Meaning, with_constraint};
 use scopepool::{Error, ErrorKind};
+use sqlx::error::DatabaseError;
 
 use crate::Backend;
 
@@ -41,7 +43,11 @@ pub(crate) fn convert<DB: Backend, S: StdError + Send + Sync + 'static>(
         sqlx::Error::Protocol(_) | sqlx::Error::WorkerCrashed => Meaning::Lost(Failure::Session),
         _ => return Error::other(keep(error)),
     };
-    meaning.error(describe(&error), sqlstate(&error).as_deref(), Box::new(keep(error)))
+    let constraint = error.as_database_error().and_then(|report| report.constraint()).map(Box::from);
+    with_constraint(
+        meaning.error(describe(&error), sqlstate(&error).as_deref(), Box::new(keep(error))),
+        constraint,
+    )
 }
 
 fn sqlstate(error: &sqlx::Error) -> Option<String> {
@@ -107,7 +113,12 @@ impl Original {
         let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
         let original = causes.find_map(|cause| cause.downcast_ref::<Self>()).filter(|_| is_own);
         let taken = original.and_then(|it| it.error.lock().unwrap_or_else(PoisonError::into_inner).take());
-        taken.unwrap_or_else(|| error.into())
+        match taken {
+            Some(sqlx::Error::Database(report)) if error.kind() == ErrorKind::Database => {
+                Explained { report, message: error.to_string() }.into()
+            }
+            taken => taken.unwrap_or_else(|| error.into()),
+        }
     }
 }
 
@@ -118,3 +129,53 @@ impl fmt::Display for Original {
 }
 
 impl StdError for Original {}
+
+/// A server's report, shown with what the pool adds to it, such as the statement. In all else it is sqlx's own, even to a
+/// downcast.
+#[derive(Debug)]
+struct Explained {
+    message: String,
+    report: Box<dyn DatabaseError>,
+}
+
+impl fmt::Display for Explained {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.message)
+    }
+}
+
+impl StdError for Explained {}
+
+impl DatabaseError for Explained {
+    fn message(&self) -> &str {
+        self.report.message()
+    }
+
+    fn code(&self) -> Option<Cow<'_, str>> {
+        self.report.code()
+    }
+
+    fn constraint(&self) -> Option<&str> {
+        self.report.constraint()
+    }
+
+    fn table(&self) -> Option<&str> {
+        self.report.table()
+    }
+
+    fn kind(&self) -> sqlx::error::ErrorKind {
+        self.report.kind()
+    }
+
+    fn as_error(&self) -> &(dyn StdError + Send + Sync + 'static) {
+        self.report.as_error()
+    }
+
+    fn as_error_mut(&mut self) -> &mut (dyn StdError + Send + Sync + 'static) {
+        self.report.as_error_mut()
+    }
+
+    fn into_error(self: Box<Self>) -> Box<dyn StdError + Send + Sync> {
+        self.report.into_error()
+    }
+}

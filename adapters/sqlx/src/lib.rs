@@ -14,7 +14,6 @@ mod backend;
 mod borrow;
 #[cfg(feature = "postgres")]
 mod copy;
-mod effects;
 mod errors;
 mod executor;
 mod lent;
@@ -30,6 +29,7 @@ mod target;
 pub mod test_support;
 mod tuning;
 mod two_phase;
+mod watched;
 
 pub use backend::Backend;
 pub use errors::pool_error;

@@ -104,6 +104,7 @@ impl<DB: Backend> Sqlx<DB> {
             transaction_pooler: false,
             is_in_memory: false,
             explain_timeouts: false,
+            keep_sqlx_log: false,
         };
         Self {
             address: watch::Sender::new(Address::new(hosts)),
@@ -120,6 +121,7 @@ impl<DB: Backend> Sqlx<DB> {
         addresses: &watch::Receiver<Arc<Address<DB>>>,
         own: Options<DB>,
     ) -> Result<Link<DB>, Error> {
+        let own = if self.tuning.keep_sqlx_log { own } else { own.disable_statement_logging() };
         let dial = async |own| {
             let addresses = addresses.clone();
             let newer = Box::new(move || {
@@ -211,6 +213,20 @@ impl<DB: Backend> Sqlx<DB> {
     #[must_use]
     pub fn reset_after_lending(mut self, on: bool) -> Self {
         self.tuning.reset_after_lending = on;
+        self
+    }
+
+    /// Whether sqlx logs statements too, as its options say. Default off, as that log shows literals and the values of settings,
+    /// and repeats the pool's warning of a slow statement. But only it has the SQL that runs on sqlx's own connection type.
+    ///
+    /// ```no_run
+    /// # fn example<DB: scopepool_sqlx::Backend>(manager: scopepool_sqlx::Sqlx<DB>) {
+    /// let pool = scopepool::Pool::builder(manager.keep_sqlx_log(true)).slow_statement(None).build();
+    /// # }
+    /// ```
+    #[must_use]
+    pub fn keep_sqlx_log(mut self, on: bool) -> Self {
+        self.tuning.keep_sqlx_log = on;
         self
     }
 }

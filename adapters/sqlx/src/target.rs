@@ -5,7 +5,7 @@ use std::task::{Poll, ready};
 
 use futures_util::stream::{BoxStream, iter, poll_fn};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::adapter::{Effects, Replies};
+use scopepool::adapter::{Effects, Replies, Sql, Watch};
 use scopepool::manager::WriterPass;
 use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::texts::writes_alone;
@@ -14,9 +14,9 @@ use scopepool::{Context, Error, ErrorKind};
 use sqlx::{Describe, SqlStr};
 
 use crate::backend::{Query, Step};
-use crate::effects::effects_of;
 use crate::errors::Original;
 use crate::loan::{AfterWait, Detour};
+use crate::watched::{self, Counted};
 use crate::{Backend, Connection, Handle, Pool, Sqlx};
 
 /// Something that has a connection. A future keeps a clone of a pool, as with sqlx's own, and a reference to anything
@@ -77,78 +77,102 @@ impl<'a, DB: Backend> Target<'a, DB> {
         run.await.map_err(|error| self.error(error))
     }
 
-    /// Runs a query up to its first reply, and returns that with the rest.
+    /// Runs a query up to its first reply, and returns that with the rest. `watch` is set once it has its connection.
     async fn query<T>(
         &self,
-        query: sqlx::Result<Query<DB>>,
+        (mut query, sql): (Query<DB>, &Sql),
+        watch: &mut Option<Watch<'static>>,
         submit: impl Fn(&Connection<DB>, (Query<DB>, Effects)) -> Replies<T>,
-    ) -> sqlx::Result<(T, Replies<T>)> {
-        let mut query = query?;
-        let effects = effects_of(query.text(), DB::DIALECT);
-        let run = async {
-            let (mut borrowed, submit) = (None, |connection: &_, query| submit(connection, (query, effects)));
-            if DB::WRITERS_WAIT.is_some() && writes_alone(&effects) {
-                query.set_pass(Box::pin(self.wait_to_write()).await?);
+    ) -> Result<(T, Replies<T>), Error> {
+        let (effects, mut borrowed) = (sql.effects(), None);
+        if DB::WRITERS_WAIT.is_some() && writes_alone(&effects) {
+            query.set_pass(Box::pin(self.wait_to_write()).await?);
+        }
+        let handle = match self {
+            Self::Pool(pool) => &*borrowed.insert(scopepool::Pool::get(pool).await?.for_one_call()),
+            Self::Handle(handle) => handle.as_ref(),
+            Self::Connection(connection) => {
+                connection.note_hook(query.text(), &effects);
+                query.set_read_only(Context::current().is_read_only());
+                *watch = Watch::in_run(sql);
+                return split(submit(connection, (query, effects))).await;
             }
-            let handle = match self {
-                Self::Pool(pool) => &*borrowed.insert(scopepool::Pool::get(pool).await?.for_one_call()),
-                Self::Handle(handle) => handle.as_ref(),
-                Self::Connection(connection) => {
-                    connection.note_hook(query.text(), &effects);
-                    query.set_read_only(Context::current().is_read_only());
-                    return split(submit(connection, query)).await;
-                }
-            };
-            query.set_read_only(handle.is_read_only());
-            if let Some(detour) = make_way(handle, needs(&effects)).await? {
-                let replies = detour.handle.operate(effects, |connection| submit(connection, query));
-                return Box::pin(detour.run(replies.and_then(split))).await;
-            }
-            if !handle.may_use_replicas() {
-                let replies = handle.operate(effects, |connection| submit(connection, query)).await?;
-                // The connection then goes back as soon as the work ends, even if this future is parked.
-                drop(borrowed);
-                return split(replies).await;
-            }
-            let spare = query.duplicate();
-            let result =
-                Box::pin(handle.operate(effects, |connection| submit(connection, query)).and_then(split))
-                    .await;
-            let Some(primary) = result.as_ref().err().and_then(|error| handle.fallback(error, || effects))
-            else {
-                return result;
-            };
-            Box::pin(primary.operate(effects, |connection| submit(connection, spare)).and_then(split)).await
         };
-        run.await.map_err(|error| self.error(error))
+        let mut submit = |connection: &_, query| {
+            watch.get_or_insert_with(|| handle.watch(sql));
+            submit(connection, (query, effects))
+        };
+        query.set_read_only(handle.is_read_only());
+        if let Some(detour) = make_way(handle, needs(&effects)).await? {
+            let replies = detour.handle.operate(effects, |connection| submit(connection, query));
+            return Box::pin(detour.run(replies.and_then(split))).await;
+        }
+        if !handle.may_use_replicas() {
+            let replies = handle.operate(effects, |connection| submit(connection, query)).await?;
+            // The connection then goes back as soon as the work ends, even if this future is parked.
+            drop(borrowed);
+            return split(replies).await;
+        }
+        let spare = query.duplicate();
+        let result =
+            Box::pin(handle.operate(effects, |connection| submit(connection, query)).and_then(split)).await;
+        let Some(primary) = result.as_ref().err().and_then(|error| handle.fallback(error, || effects)) else {
+            return result;
+        };
+        Box::pin(primary.operate(effects, |connection| submit(connection, spare)).and_then(split)).await
+    }
+
+    /// Runs a query that has one reply.
+    async fn whole<T>(
+        self,
+        query: sqlx::Result<Query<DB>>,
+        submit: impl Fn(&Connection<DB>, (Query<DB>, Effects)) -> Replies<Counted<T>>,
+    ) -> sqlx::Result<T> {
+        let (query, mut watch) = (query?, None);
+        let sql = Sql::of(query.text(), DB::DIALECT);
+        let result = self.query((query, &sql), &mut watch, submit).await.map(|(reply, _)| reply);
+        watched::end(watch.as_mut(), &sql.effects(), result).map_err(|error| self.error(error))
     }
 
     /// Folds the whole reply into one value.
-    pub async fn gather<T: Default + Send + 'static>(
+    pub fn gather<T: Default + Send + 'static>(
         self,
         query: sqlx::Result<Query<DB>>,
         add: fn(&mut T, Step<DB>),
-    ) -> sqlx::Result<T> {
-        let run = self.query(query, |connection, call| {
-            connection
-                .statement(call.1, move |session, outlet| Box::pin(session.gather(call, Some(outlet), add)))
-        });
-        Ok(run.await?.0)
+    ) -> impl Future<Output = sqlx::Result<T>> + Send {
+        self.whole(query, move |connection, call| {
+            connection.operate(move |session, outlet| Box::pin(session.gather(call, Some(outlet), add)))
+        })
     }
 
-    pub async fn first_row(self, query: sqlx::Result<Query<DB>>) -> sqlx::Result<Option<DB::Row>> {
-        let run = self.query(query, |connection, call| {
-            connection.statement(call.1, |session, outlet| Box::pin(session.first_row(call, Some(outlet))))
-        });
-        Ok(run.await?.0)
+    pub fn first_row(
+        self,
+        query: sqlx::Result<Query<DB>>,
+    ) -> impl Future<Output = sqlx::Result<Option<DB::Row>>> + Send {
+        self.whole(query, |connection, call| {
+            connection.operate(|session, outlet| Box::pin(session.first_row(call, Some(outlet))))
+        })
     }
 
     pub fn stream(self, query: sqlx::Result<Query<DB>>) -> BoxStream<'a, sqlx::Result<Step<DB>>> {
         let batches = async move {
-            let run = self.query(query, |connection, call| {
-                connection.statement(call.1, |session, outlet| Box::pin(session.stream(call, outlet)))
+            let (query, mut watch) = (query?, None);
+            let sql = Sql::of(query.text(), DB::DIALECT);
+            let run = self.query((query, &sql), &mut watch, |connection, call| {
+                connection.operate(|session, outlet| Box::pin(session.stream(call, outlet)))
             });
-            run.await.map(|(first, rest)| iter([Ok(first)]).chain(rest.map_err(Original::take_from)))
+            match run.await {
+                Ok((first, rest)) => {
+                    let batches = watched::stream::<DB, _>(
+                        watch,
+                        sql.effects(),
+                        iter([Ok(first)]).chain(rest),
+                        Vec::as_slice,
+                    );
+                    Ok(batches.map_err(Original::take_from))
+                }
+                Err(error) => Err(self.error(watched::fail(watch.as_mut(), error))),
+            }
         };
         // A row that is ready passes through none of the layers above, which `try_flatten` would cost it.
         let (mut batches, mut batch) = (Box::pin(batches.try_flatten_stream()), Vec::new().into_iter());
@@ -168,9 +192,7 @@ impl<'a, DB: Backend> Target<'a, DB> {
 
     pub async fn prepare(self, sql: SqlStr, types: Vec<DB::TypeInfo>) -> sqlx::Result<DB::Statement> {
         let finish = self.finish(|connection| {
-            connection.statement(Effects::default(), |session, outlet| {
-                Box::pin(session.prepare(sql, types, Some(outlet)))
-            })
+            connection.operate(|session, outlet| Box::pin(session.prepare(sql, types, Some(outlet))))
         });
         finish.await
     }

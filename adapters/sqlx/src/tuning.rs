@@ -15,4 +15,5 @@ pub(crate) struct Tuning {
     pub transaction_pooler: bool,
     pub is_in_memory: bool,
     pub explain_timeouts: bool,
+    pub keep_sqlx_log: bool,
 }

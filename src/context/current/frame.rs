@@ -11,6 +11,7 @@ use super::ambient::Ambient;
 use crate::context::activity::Activity;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
+use crate::context::usage::Totals;
 use crate::manager::Properties;
 
 tokio::task_local! {
@@ -181,6 +182,18 @@ impl Frame {
     /// This frame and those that it suspends, innermost first.
     pub fn chain(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |frame| frame.parent.as_deref())
+    }
+
+    /// Adds to the usage of this context and of each around it.
+    #[inline]
+    pub fn charge(&self, add: impl Fn(&Totals)) {
+        for (depth, frame) in self.chain().enumerate() {
+            // A transaction has a frame for each savepoint, and one for each time that it is entered again.
+            let is_same = |inner: &Self| Arc::ptr_eq(&inner.connections, &frame.connections);
+            if !self.chain().take(depth).any(is_same) {
+                add(&frame.connections.usage);
+            }
+        }
     }
 
     /// Whether the transaction is current or suspended here.

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use tokio::task::JoinHandle;
 
+use super::Usage;
 use super::level::Level;
 use super::level::state::{Doom, Hooks};
 use crate::{Error, ErrorKind};
@@ -178,6 +179,17 @@ impl Context {
     /// ```
     pub fn release_clean(&self) -> usize {
         self.0.as_ref().map_or(0, |frame| frame.connections.release_clean(|_, _| true, usize::MAX))
+    }
+
+    /// How many statements this context and those inside it have run, and how long they have waited. A `Nested` body, and one
+    /// that has joined a transaction, share that transaction's usage. Outside any context it is zero.
+    ///
+    /// ```no_run
+    /// let usage = scopepool::Context::current().usage();
+    /// println!("{} statements in {:?}", usage.statements, usage.time);
+    /// ```
+    pub fn usage(&self) -> Usage {
+        self.0.as_ref().map(|frame| frame.connections.usage.read()).unwrap_or_default()
     }
 
     fn level(&self) -> Result<&Level, Error> {

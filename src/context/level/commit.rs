@@ -64,7 +64,7 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
                 refused to commit";
             return Err(error.causing(ErrorKind::InDoubt, what));
         }
-        tracing::warn!(%error, "a branch that wrote nothing failed after its transaction committed");
+        tracing::warn!(error = %error.redacted(), "a branch that wrote nothing failed after its transaction committed");
     }
     Ok(())
 }

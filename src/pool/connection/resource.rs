@@ -7,6 +7,7 @@ use futures_util::future::BoxFuture;
 
 use super::managed::Managed;
 use crate::manager::{Condition, Failure, Properties};
+use crate::pool::observer::StatementHook;
 use crate::pool::settings::Settings;
 use crate::runtime::shielded;
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -27,6 +28,7 @@ pub(crate) struct Resource<M: Manager> {
     pub(in crate::pool) provider: Option<Provider>,
     pub(in crate::pool) after_connect: Option<Hook<M::Connection>>,
     pub(in crate::pool) on_return: Option<Hook<M::Connection>>,
+    pub(in crate::pool) on_statement: Option<StatementHook>,
 }
 
 impl<M: Manager> Resource<M> {
@@ -44,6 +46,7 @@ impl<M: Manager> Resource<M> {
             provider,
             after_connect,
             on_return,
+            on_statement: None,
         }
     }
 

@@ -113,6 +113,8 @@ pub struct Settings {
     pub(crate) orphan_timeout: Option<Duration>,
     #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration_or_off"))]
     pub(crate) leak_warning: Option<Duration>,
+    #[cfg_attr(feature = "serde", serde(deserialize_with = "file::duration_or_off"))]
+    pub(crate) slow_statement: Option<Duration>,
     pub(crate) purge: Purge,
     pub(crate) destroy_after_error: bool,
     pub(crate) always_reset: bool,
@@ -151,6 +153,7 @@ impl Default for Settings {
             age_timeout: Some(Duration::from_secs(30 * 60)),
             orphan_timeout: None,
             leak_warning: None,
+            slow_statement: Some(Duration::from_secs(1)),
             purge: Purge::EntirePool,
             destroy_after_error: false,
             always_reset: false,

@@ -24,6 +24,7 @@ use tokio::time::Instant;
 use super::connection::owner::{AnyPool, PoolId, Site, id_of};
 use super::connection::resource::Resource;
 use super::metrics::Metrics;
+use super::observer::Observer;
 use super::settings::{Check, Settings, Wait};
 use super::state::{Action, Actions, State};
 use crate::runtime::{Mutex, SharedWork, deadline, until, within};
@@ -72,6 +73,7 @@ pub(crate) struct Shared<M: Manager> {
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
     pub(super) opening_pipeline: SharedWork<Result<PipelineUse<M>, Error>>,
     pub(super) metrics: Metrics,
+    pub observer: Arc<Observer>,
     /// False if no scope need give up a connection at once. It saves each of their statements a look at the state.
     may_take_at_once: AtomicBool,
     stage: watch::Sender<Stage>,
@@ -85,8 +87,9 @@ pub(crate) struct Shared<M: Manager> {
 
 impl<M: Manager> Shared<M> {
     pub(super) fn new(resource: Arc<Resource<M>>, settings: Settings) -> Arc<Self> {
-        let settings = Arc::new(settings);
+        let (metrics, settings) = (Metrics::new(&settings), Arc::new(settings));
         Arc::new(Self {
+            observer: Observer::new(&settings, resource.on_statement.clone(), &metrics),
             resource,
             coordinator: Mutex::default(),
             #[cfg(feature = "testing")]
@@ -97,7 +100,7 @@ impl<M: Manager> Shared<M> {
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),
-            metrics: Metrics::new(&settings),
+            metrics,
             may_take_at_once: settings.take_from_idle_scopes.into(),
             stage: watch::Sender::new(Stage::Open),
             door: Door::open(),

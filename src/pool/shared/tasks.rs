@@ -54,7 +54,7 @@ impl<M: Manager> SlotGuard<M> {
             self.disarm();
             return pool.update(|state, actions| state.admit(managed, checked, Instant::now(), actions));
         };
-        tracing::debug!(pool = pool.settings.name, %error, "destroying a connection");
+        tracing::debug!(pool = pool.settings.name, error = %error.redacted(), "destroying a connection");
         let fatal = match pool.resource.classify(&managed.connection, &error) {
             Failure::Fatal => true,
             Failure::Session => false,
@@ -101,7 +101,7 @@ impl<M: Manager> Shared<M> {
                     pool.update(|state, actions| state.dialled(managed, now, actions));
                 }
                 Err(error) => {
-                    tracing::warn!(pool = settings.name, %error, "could not open a connection");
+                    tracing::warn!(pool = settings.name, error = %error.redacted(), "could not open a connection");
                     let error = match error.kind() {
                         ErrorKind::Timeout => error.causing(ErrorKind::Connect, "dial_timeout"),
                         _ => error,

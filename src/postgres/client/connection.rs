@@ -8,9 +8,11 @@ use tokio_postgres::types::ToSql;
 
 use crate::Error;
 use crate::context::Frame;
+use crate::handle::Watch;
 use crate::pool::Sharing;
 use crate::postgres::session::{Borrower, Call, Form, Query, Session};
 use crate::postgres::wire::Keep;
+use crate::sql::{Dialect, Sql};
 
 /// A physical connection, as the pool's hooks see it. Statements on it are tracked like a handle's.
 pub struct Connection(pub(crate) Arc<Session>);
@@ -64,7 +66,14 @@ impl Connection {
 
     async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
         self.0.note_hook(call.query.text, &call.effects());
-        self.0.complete(&call, Borrower::direct(Sharing::Shareable, Frame::current_is_read_only())).await
+        let watch = Watch::in_run(&Sql::of(call.query.text, Dialect::Postgres));
+        let borrower = Borrower::direct(Sharing::Shareable, Frame::current_is_read_only());
+        match (self.0.complete(&call, borrower).await, watch) {
+            (result, Some(mut watch)) => {
+                result.inspect(|(_, rows)| watch.succeed(*rows)).map_err(|error| watch.fail(error))
+            }
+            (result, None) => result,
+        }
     }
 }
 

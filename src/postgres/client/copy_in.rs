@@ -12,6 +12,7 @@ use futures_util::{FutureExt, Sink};
 
 use super::operation::Operation;
 use crate::Error;
+use crate::handle::Watch;
 
 /// Small items are gathered up to this size. One message for each would cost both sides more than their data does.
 const BATCH: usize = 32 * 1024;
@@ -26,12 +27,12 @@ enum Stage {
 /// A [`Sink`] for the data of a `COPY … FROM STDIN`. Dropped unfinished, it keeps no rows and dooms
 /// its transaction.
 #[must_use = "no row is kept unless the sink is finished"]
-pub struct CopyInSink<T>(Stage, PhantomData<Box<T>>);
+pub struct CopyInSink<T>(Stage, Watch<'static>, PhantomData<Box<T>>);
 
 impl<T: Buf + Send + 'static> CopyInSink<T> {
-    pub(super) fn new(mut operation: Operation) -> Self {
+    pub(super) fn new(watch: Watch<'static>, mut operation: Operation) -> Self {
         operation.become_sink();
-        Self(Stage::Sending(Box::new(operation), BytesMut::new()), PhantomData)
+        Self(Stage::Sending(Box::new(operation), BytesMut::new()), watch, PhantomData)
     }
 
     /// Completes the `COPY`, and returns how many rows it added.
@@ -59,7 +60,9 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
                 Stage::Sending(operation, batch) => {
                     pass_on(operation, batch);
                     operation.reply().end_copy(true);
-                    let part = ready!(operation.poll_part(cx));
+                    let part = operation.poll_part(cx);
+                    self.1.follow(&part);
+                    let part = ready!(part);
                     if let Some(end) = part.end
                         && let Stage::Sending(operation, _) =
                             std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
@@ -67,7 +70,10 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
                         self.0 = Stage::Ending(operation.finish(end.map(|()| part.summary.affected)).boxed());
                     }
                 }
-                Stage::Ending(ending) => self.0 = Stage::Ended(ready!(ending.poll_unpin(cx))),
+                Stage::Ending(ending) => {
+                    let result = ready!(ending.poll_unpin(cx)).inspect(|rows| self.1.succeed(*rows));
+                    self.0 = Stage::Ended(result.map_err(|error| self.1.fail(error)));
+                }
                 Stage::Ended(result) => return Poll::Ready(result.clone()),
             }
         }
@@ -113,7 +119,10 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         let Stage::Sending(operation, batch) = &mut self.0 else { return Poll::Ready(Err(finished())) };
         pass_on(operation, batch);
-        operation.poll_copy_ready(cx).map_err(|timeout| {
+        let ready = operation.poll_copy_ready(cx);
+        self.1.follow(&ready);
+        ready.map_err(|timeout| {
+            let timeout = self.1.fail(timeout);
             match std::mem::replace(&mut self.0, Stage::Ended(Err(timeout.clone()))) {
                 Stage::Sending(operation, _) => operation.fail(timeout),
                 _ => timeout,

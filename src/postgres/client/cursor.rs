@@ -1,14 +1,16 @@
 //! Reading a large result in batches.
 
+use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use tokio_postgres::Row;
 use tokio_postgres::types::ToSql;
 
 use super::ToStatement;
+use super::caller::Caller;
 use crate::manager::ScopeSettings;
 use crate::postgres::session::{CURSOR_PREFIX, Call, Query};
-use crate::postgres::wire::Keep;
+use crate::postgres::wire::{Keep, Params};
 use crate::{Error, Handle, Postgres};
 
 /// A query that is read in batches, inside a transaction. Unlike a row stream it keeps its unread
@@ -29,7 +31,7 @@ use crate::{Error, Handle, Postgres};
 /// ```
 #[derive(Debug)]
 pub struct Cursor<'a> {
-    handle: &'a Handle<Postgres>,
+    caller: Caller<'a>,
     /// `None` once it is exhausted and closed.
     name: Option<String>,
     batch_size: u32,
@@ -50,12 +52,24 @@ impl Handle<Postgres> {
     /// # Errors
     ///
     /// As [`query`](Self::query), and [`Misuse`](crate::ErrorKind::Misuse) for a `batch_size` of 0. It needs a transaction.
-    pub async fn cursor<T: ToStatement + ?Sized>(
-        &self,
+    #[track_caller]
+    pub fn cursor<'h, T: ToStatement + ?Sized>(
+        &'h self,
         query: &T,
         params: &[&(dyn ToSql + Sync)],
         batch_size: u32,
-    ) -> Result<Cursor<'_>, Error> {
+    ) -> impl Future<Output = Result<Cursor<'h>, Error>> {
+        Cursor::open(self.called_from(Some(Location::caller())), query.query(), params, batch_size)
+    }
+}
+
+impl<'h> Cursor<'h> {
+    async fn open(
+        caller: Caller<'h>,
+        query: Query<'_>,
+        params: Params<'_>,
+        batch_size: u32,
+    ) -> Result<Self, Error> {
         // Never reused, so that a cursor taken into another transaction fails and reads nobody's rows.
         static NEXT: AtomicU64 = AtomicU64::new(0);
         if i32::try_from(batch_size).map_or(true, |size| size == 0) {
@@ -64,14 +78,12 @@ impl Handle<Postgres> {
                 i32::MAX
             )));
         }
-        let (query, name) = (query.query(), format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed)));
+        let name = format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
-        self.count(Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
-        Ok(Cursor { handle: self, name: Some(name), batch_size, settings: ScopeSettings::current() })
+        caller.count(Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
+        Ok(Cursor { caller, name: Some(name), batch_size, settings: ScopeSettings::current() })
     }
-}
 
-impl Cursor<'_> {
     /// The next rows, or `None` at the end. A batch is never empty.
     ///
     /// It runs under the [settings](crate::Scope::setting) of the scope that opened the cursor.
@@ -92,9 +104,9 @@ impl Cursor<'_> {
         let fetch = format!("FETCH {} FROM {name}", self.batch_size);
         let mut call = Call::new(Query::new(&fetch), &[], Keep::All);
         call.settings = self.settings.clone();
-        let rows = self.handle.all(call).await?;
+        let rows = self.caller.all(call).await?;
         if rows.len() < self.batch_size as usize {
-            self.handle.batch_execute(&format!("CLOSE {name}")).await?;
+            self.caller.batch_execute(&format!("CLOSE {name}")).await?;
             self.name = None;
         }
         Ok(Some(rows).filter(|rows| !rows.is_empty()))

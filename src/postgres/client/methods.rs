@@ -2,18 +2,20 @@
 
 use std::future::Future;
 use std::panic::Location;
-use std::sync::Arc;
 
-use bytes::{Buf, BytesMut};
+use bytes::Buf;
 use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::borrowed::Borrowed;
+use super::caller::{Caller, failed};
 use super::operation::Read;
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
+#[cfg(doc)]
+use crate::ErrorKind;
 use crate::postgres::session::{Call, Form, Query};
-use crate::postgres::wire::{Columns, Keep, Params, Part, decode};
-use crate::{Error, ErrorKind, Handle, Pool, Postgres};
+use crate::postgres::wire::{Keep, Part, decode};
+use crate::{Error, Handle, Pool, Postgres};
 
 /// Defines each method on the handle, and on the pool as a `get` followed by the same call. Its example follows the dashes.
 macro_rules! statement_methods {
@@ -40,7 +42,16 @@ macro_rules! statement_methods {
             /// [`Database`](ErrorKind::Database) if the server refuses it, [`ConnectionLost`](ErrorKind::ConnectionLost) if the
             /// link breaks, [`Timeout`](ErrorKind::Timeout) after `statement_timeout`, [`Misuse`](ErrorKind::Misuse) if the
             /// context does not allow it, and [`Other`](ErrorKind::Other) for a value of the wrong type.
-            pub async fn $name<$($generics)*>(&self $(, $arg: $type)*) -> Result<$output, Error> {
+            #[track_caller]
+            pub fn $name<$($generics)*>(
+                &self $(, $arg: $type)*
+            ) -> impl Future<Output = Result<$output, Error>> {
+                self.called_from(Some(Location::caller())).$name($($arg),*)
+            }
+        )*}
+
+        impl Caller<'_> {$(
+            pub async fn $name<$($generics)*>(self $(, $arg: $type)*) -> Result<$output, Error> {
                 let $db = self;
                 $body
             }
@@ -66,7 +77,10 @@ macro_rules! statement_methods {
                 &self $(, $arg: $type)*
             ) -> impl Future<Output = Result<$output, Error>> {
                 let site = Location::caller();
-                async move { self.open(self.sharing, site).await?.for_one_call().$name($($arg),*).await }
+                async move {
+                    let handle = self.open(self.sharing, site).await?.for_one_call();
+                    handle.called_from(Some(site)).$name($($arg),*).await
+                }
             }
         )*}
     };
@@ -84,7 +98,7 @@ statement_methods! {
     ---
     /// let name: String = db.query_one("SELECT name FROM items WHERE id = $1", &[&7]).await?.get(0);
     fn query_one[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Row {
-        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await?.ok_or_else(no_row)
+        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await?.ok_or_else(Error::no_row)
     }
 
     /// Runs a statement that returns at most one row, or fails with [`ErrorKind::RowCount`].
@@ -140,7 +154,7 @@ statement_methods! {
     ---
     /// let row = db.query_typed_one("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_one[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Row {
-        db.query_typed_opt(sql, params).await?.ok_or_else(no_row)
+        db.query_typed_opt(sql, params).await?.ok_or_else(Error::no_row)
     }
 
     /// Like `query_opt`, with each parameter's type given.
@@ -216,12 +230,13 @@ statement_methods! {
     ---
     /// let first = db.simple_query_raw("SELECT * FROM orders").await?.try_next().await?;
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
-        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Stream);
-        if !db.may_use_replicas() {
-            return Ok(SimpleQueryStream::new(db.submit(&call).await?, None));
-        }
-        let (operation, first) = db.open_stream(&call).await?;
-        Ok(SimpleQueryStream::new(operation, Some(first)))
+        let mut call = db.own(Call::without_params(Query::new(sql), Form::Simple, Keep::Stream));
+        let started = match db.handle.may_use_replicas() {
+            true => db.handle.open_stream(&mut call).await.map(|(operation, first)| (operation, Some(first))),
+            false => db.handle.submit(&mut call).await.map(|operation| (operation, None)),
+        };
+        let (operation, first) = started.map_err(|error| failed(&mut call, error))?;
+        Ok(SimpleQueryStream::new(operation.take_watch(&mut call), operation, first))
     }
 
     /// Has the server check and describe a statement. It is no faster to run than its text.
@@ -237,7 +252,7 @@ statement_methods! {
     /// let statement = db.prepare_typed("SELECT $1", &[Type::TEXT]).await?;
     fn prepare_typed[](db, sql: &str, types: &[Type]) -> Statement {
         let query = Query { text: sql, types };
-        Ok(Statement::new(query, &*db.prepared(query).await?))
+        Ok(Statement::new(query, &*db.handle.prepared(query).await?))
     }
 
     /// Starts a `COPY … FROM STDIN`. No row is kept unless the sink is [finished](CopyInSink::finish).
@@ -247,10 +262,11 @@ statement_methods! {
     /// sink.send(&b"tea\ncoffee\n"[..]).await?;
     /// sink.finish().await?;
     fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
-        let call = Call::without_params(statement.query(), Form::CopyIn, Keep::Stream);
-        match db.start(&call).await? {
-            (operation, Part { end: Some(Err(refusal)), .. }) => Err(operation.fail(refusal)),
-            (operation, ..) => Ok(CopyInSink::new(operation)),
+        let mut call = db.own(Call::without_params(statement.query(), Form::CopyIn, Keep::Stream));
+        match db.handle.start(&mut call).await {
+            Ok((operation, Part { end: Some(Err(refusal)), .. })) => Err(failed(&mut call, operation.fail(refusal))),
+            Ok((operation, ..)) => Ok(CopyInSink::new(operation.take_watch(&mut call), operation)),
+            Err(error) => Err(failed(&mut call, error)),
         }
     }
 
@@ -258,49 +274,10 @@ statement_methods! {
     ---
     /// let chunks: Vec<_> = db.copy_out("COPY items TO STDOUT").await?.try_collect().await?;
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
-        let call = Call::without_params(statement.query(), Form::CopyOut, Keep::Stream);
-        let (operation, first) = db.open_stream(&call).await?;
-        Ok(CopyOutStream::new(operation, first))
+        let mut call = db.own(Call::without_params(statement.query(), Form::CopyOut, Keep::Stream));
+        let (operation, first) = db.handle.open_stream(&mut call).await.map_err(|error| failed(&mut call, error))?;
+        Ok(CopyOutStream::new(operation.take_watch(&mut call), operation, first))
     }
-}
-
-impl Handle<Postgres> {
-    /// Runs a statement, and returns how many rows it affected.
-    pub(super) async fn count(&self, call: Call<'_>) -> Result<u64, Error> {
-        Ok(self.complete(call, |(), _, _| Ok(())).await?.1.affected)
-    }
-
-    pub(super) async fn all(&self, call: Call<'_>) -> Result<Vec<Row>, Error> {
-        let read: Read<Vec<Row>> = |rows, columns, data| read_rows(columns, data, |row| rows.push(row));
-        Ok(self.complete(call, read).await?.0)
-    }
-
-    async fn at_most_one(&self, call: Call<'_>) -> Result<Option<Row>, Error> {
-        let read: Read<(Option<Row>, u64)> = |(last, count), columns, data| {
-            read_rows(columns, data, |row| (*last, *count) = (Some(row), *count + 1))
-        };
-        let ((last, count), _) = self.complete(call, read).await?;
-        if count > 1 {
-            return Err(Error::plain(
-                ErrorKind::RowCount,
-                format!("the query returned {count} rows where one was expected"),
-            ));
-        }
-        Ok(last)
-    }
-
-    async fn stream(&self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
-        let (operation, first) = self.open_stream(&Call::new(query, params, Keep::Stream)).await?;
-        Ok(RowStream::new(operation, first))
-    }
-}
-
-fn read_rows(columns: Option<&Arc<Columns>>, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {
-    columns.map_or(Ok(()), |columns| columns.read(data, each))
-}
-
-fn no_row() -> Error {
-    Error::plain(ErrorKind::RowCount, "the query returned no row where one was expected")
 }
 
 fn scalar<R: FromSqlOwned>(row: Row) -> Result<R, Error> {

@@ -1,6 +1,7 @@
 //! What the application calls: the statement methods, and the values that they return.
 
 mod borrowed;
+mod caller;
 mod connection;
 mod copy_in;
 mod cursor;

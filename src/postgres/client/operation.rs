@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use bytes::BytesMut;
 
-use crate::handle::{Lease, LeaseResult, Occupancy};
+use crate::handle::{Lease, LeaseResult, Occupancy, Watch};
 use crate::manager::ScopeSettings;
 use crate::postgres::errors::timed_out;
 use crate::postgres::session::{
@@ -43,18 +43,24 @@ impl Handle<Postgres> {
     /// Runs a statement to its end. `read` adds each part of its reply to a value.
     pub(super) async fn complete<T: Default>(
         &self,
-        call: Call<'_>,
+        mut call: Call<'_>,
         read: Read<T>,
     ) -> Result<(T, Summary), Error> {
-        let result = self.complete_here(&call, read).await;
-        match result.as_ref().err().and_then(|error| self.fallback(error, || call.effects())) {
-            Some(primary) => Box::pin(primary.complete_here(&call, read)).await,
-            None => result,
+        let mut result = self.complete_here(&mut call, read).await;
+        if let Some(primary) = result.as_ref().err().and_then(|error| self.fallback(error, || call.effects()))
+        {
+            result = Box::pin(primary.complete_here(&mut call, read)).await;
         }
+        match (call.watch.get_mut(), &mut result) {
+            (Some(watch), Ok((_, summary))) => watch.succeed(summary.affected),
+            (Some(watch), Err(error)) => *error = watch.fail(error.clone()),
+            (None, _) => {}
+        }
+        result
     }
 
     /// Starts a stream. On a replica it waits for the first row, as until then it can move to the primary unseen.
-    pub(super) async fn open_stream(&self, call: &Call<'_>) -> Result<(Operation, Part), Error> {
+    pub(super) async fn open_stream(&self, call: &mut Call<'_>) -> Result<(Operation, Part), Error> {
         if !self.may_use_replicas() {
             return self.start(call).await;
         }
@@ -87,7 +93,11 @@ impl Handle<Postgres> {
         .await
     }
 
-    async fn complete_here<T: Default>(&self, call: &Call<'_>, read: Read<T>) -> Result<(T, Summary), Error> {
+    async fn complete_here<T: Default>(
+        &self,
+        call: &mut Call<'_>,
+        read: Read<T>,
+    ) -> Result<(T, Summary), Error> {
         let ((mut operation, mut part), mut value) = (self.start(call).await?, T::default());
         if let Some(text) = operation.pending.take_undescribed() {
             match decode::description_in(&part.data).map_or(Ok(None), Columns::built_in) {
@@ -140,7 +150,7 @@ impl Handle<Postgres> {
 
     /// Queues a statement, and waits for the first part of its reply. If a schema change has
     /// outdated it, and that is all that happened, it is sent once more.
-    pub(super) async fn start(&self, call: &Call<'_>) -> Result<(Operation, Part), Error> {
+    pub(super) async fn start(&self, call: &mut Call<'_>) -> Result<(Operation, Part), Error> {
         let mut may_retry = true;
         loop {
             let mut operation = self.submit(call).await?;
@@ -164,8 +174,12 @@ impl Handle<Postgres> {
     }
 
     /// Finds the handle's connection, and queues a statement on it.
-    pub(super) async fn submit(&self, call: &Call<'_>) -> Result<Operation, Error> {
+    pub(super) async fn submit(&self, call: &mut Call<'_>) -> Result<Operation, Error> {
         let lease = self.lease(occupancy(call)).await?;
+        if let (Some(site), watch @ None) = (call.site, call.watch.get_mut()) {
+            let watch = watch.insert(Watch::start(call.query.text, self.observer(), site));
+            call.write.iter().for_each(|_| watch.keep_span());
+        }
         let session = &lease.connection().0;
         match session.submit_at_once(call, borrower(&lease)) {
             Some(submitted) => Operation::new(self, submitted, session.timer(), lease),
@@ -298,7 +312,6 @@ impl Operation {
             Ok(pending) => pending,
             Err(error) => return Err(lease.fail(error)),
         };
-        timer.name(pending.effects());
         handle.note_statement(&mut lease, pending.effects());
         if pending.only_reads() {
             lease.only_reads();
@@ -377,6 +390,14 @@ impl Operation {
         if let Grip::Lease(lease) = &mut self.grip {
             lease.linger();
         }
+    }
+
+    /// Takes over the timing of `call`, for a stream or a sink that has begun. From now on its clock runs only during waits.
+    pub fn take_watch(&self, call: &mut Call<'_>) -> Watch<'static> {
+        let watch = call.watch.get_mut().take().expect("the application's statement has had its connection");
+        let mut watch = watch.into_owned(self.pending.statement().map(|statement| statement.text()));
+        watch.follow(&Poll::Ready(()));
+        watch
     }
 
     fn into_grip(self) -> Grip {

@@ -12,6 +12,7 @@ use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::operation::Operation;
 use crate::Error;
+use crate::handle::Watch;
 use crate::postgres::wire::decode::{self, SimpleResults};
 use crate::postgres::wire::{Part, Rows};
 
@@ -82,12 +83,16 @@ enum Stage {
 struct Reader<D> {
     stage: Stage,
     decode: D,
+    /// How many items have been read.
+    items: u64,
+    watch: Watch<'static>,
 }
 
 impl<D: Decode> Reader<D> {
-    fn new(mut operation: Operation, first: Option<Part>, decode: D) -> Self {
+    fn new(mut watch: Watch<'static>, mut operation: Operation, first: Option<Part>, decode: D) -> Self {
         operation.become_stream();
-        let mut reader = Self { stage: Stage::Reading(operation, None), decode };
+        watch.become_stream();
+        let mut reader = Self { stage: Stage::Reading(operation, None), decode, items: 0, watch };
         first.into_iter().for_each(|part| reader.take(part));
         reader
     }
@@ -108,7 +113,10 @@ impl<D: Decode> Reader<D> {
     fn poll_next(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<D::Item, Error>>> {
         loop {
             match self.decode.next() {
-                Some(Ok(item)) => return Poll::Ready(Some(Ok(item))),
+                Some(Ok(item)) => {
+                    self.items += 1;
+                    return Poll::Ready(Some(Ok(item)));
+                }
                 Some(Err(unreadable)) => self.set_end(Some(Err(unreadable))),
                 None if ready!(self.poll_more(cx))? => {}
                 None => return Poll::Ready(None),
@@ -121,8 +129,9 @@ impl<D: Decode> Reader<D> {
         loop {
             match &mut self.stage {
                 Stage::Reading(operation, None) => {
-                    let part = ready!(operation.poll_part(cx));
-                    self.take(part);
+                    let part = operation.poll_part(cx);
+                    self.watch.follow(&part);
+                    self.take(ready!(part));
                     return Poll::Ready(Ok(true));
                 }
                 Stage::Reading(..) => {
@@ -135,7 +144,8 @@ impl<D: Decode> Reader<D> {
                 Stage::Ending(ending) => {
                     let result = ready!(ending.poll_unpin(cx));
                     self.stage = Stage::Ended(result.as_ref().ok().copied());
-                    return Poll::Ready(result.map(|_| false));
+                    let result = result.map(|rows| self.watch.succeed(rows));
+                    return Poll::Ready(result.map(|()| false).map_err(|error| self.watch.fail(error)));
                 }
                 Stage::Ended(_) => return Poll::Ready(Ok(false)),
             }
@@ -148,6 +158,7 @@ impl<D> Drop for Reader<D> {
         if let Stage::Reading(operation, _) = std::mem::replace(&mut self.stage, Stage::Ended(None)) {
             operation.release();
         }
+        self.watch.set_rows(self.items);
     }
 }
 
@@ -194,9 +205,9 @@ streams! {
 }
 
 impl RowStream {
-    pub(super) fn new(operation: Operation, first: Part) -> Self {
+    pub(super) fn new(watch: Watch<'static>, operation: Operation, first: Part) -> Self {
         let columns = operation.columns().expect("only a simple query has no statement").clone();
-        Self(Reader::new(operation, Some(first), Rows::new(columns)))
+        Self(Reader::new(watch, operation, Some(first), Rows::new(columns)))
     }
 
     /// Makes all further waits for rows share one `statement_timeout`. This is for the project's own adapters.
@@ -227,13 +238,13 @@ impl RowStream {
 }
 
 impl SimpleQueryStream {
-    pub(super) fn new(operation: Operation, first: Option<Part>) -> Self {
-        Self(Reader::new(operation, first, Results::default()))
+    pub(super) fn new(watch: Watch<'static>, operation: Operation, first: Option<Part>) -> Self {
+        Self(Reader::new(watch, operation, first, Results::default()))
     }
 }
 
 impl CopyOutStream {
-    pub(super) fn new(operation: Operation, first: Part) -> Self {
-        Self(Reader::new(operation, Some(first), CopyData::default()))
+    pub(super) fn new(watch: Watch<'static>, operation: Operation, first: Part) -> Self {
+        Self(Reader::new(watch, operation, Some(first), CopyData::default()))
     }
 }

@@ -29,7 +29,7 @@ impl Handle<Postgres> {
         let missing = || {
             Error::plain(ErrorKind::Database, format!("type {name:?} does not exist")).with_sqlstate("42704")
         };
-        let row = self.query_opt(&sql, &[]).await?.ok_or_else(missing)?;
+        let row = self.called_from(None).query_opt(&sql, &[]).await?.ok_or_else(missing)?;
         let ids = [row.try_get(0)?, row.try_get(1)?];
         Ok((*statement.type_ids.get_or_init(|| ids), false))
     }

@@ -22,7 +22,6 @@ const LONGEST_TEXT: usize = 16 * 1024;
 pub(crate) const CURSOR_PREFIX: &str = "scopepool_cursor_";
 
 struct Entry {
-    text: Box<str>,
     /// The parameter types that the caller gave.
     types: Box<[Type]>,
     statement: Arc<Prepared>,
@@ -86,8 +85,9 @@ impl Cache {
     pub fn get(&mut self, query: Query<'_>, label: Label) -> Option<Arc<Prepared>> {
         self.epoch();
         let entry = self.entries.get(&self.key(query.text, label))?;
-        let is_it =
-            *entry.text == *query.text && *entry.types == *query.types && entry.statement.label() == label;
+        let is_it = **entry.statement.text() == *query.text
+            && *entry.types == *query.types
+            && entry.statement.label() == label;
         is_it.then(|| entry.statement.clone())
     }
 
@@ -118,8 +118,7 @@ impl Cache {
     /// `generation` is the one in which the statement was sent to be parsed.
     pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, generation: Generation) {
         if self.can_keep(query.text, statement.effects()) && generation == self.generation() {
-            let entry =
-                Entry { text: query.text.into(), types: query.types.into(), statement: statement.clone() };
+            let entry = Entry { types: query.types.into(), statement: statement.clone() };
             self.entries.insert(self.key(query.text, statement.label()), entry);
         }
     }

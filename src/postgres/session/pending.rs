@@ -9,7 +9,6 @@ use futures_util::FutureExt;
 use futures_util::future::Either;
 use tokio::time::Instant;
 use tokio_postgres::Row;
-use tracing::{Instrument, Span};
 
 use super::environment::Expected;
 use super::prepare::Parsing;
@@ -18,10 +17,9 @@ use crate::manager::Condition;
 use crate::postgres::errors::{code_in, timed_out};
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::codes::Suspicion;
-use crate::rules::spans;
 use crate::rules::texts::{Autocommit, Seen, judge_text};
 use crate::runtime::{Patience, deadline, until};
-use crate::sql::{Access, Dialect, Effects};
+use crate::sql::{Access, Effects};
 use crate::{Error, ErrorKind};
 
 /// How a text goes to the server.
@@ -131,11 +129,9 @@ impl Pending {
     }
 }
 
-/// A statement's span and its `statement_timeout`, if it has either.
-pub(crate) struct Timer(Option<Box<(Span, Option<Limit>)>>);
-
-/// The length of a timeout, and the moment at which it runs out.
-type Limit = (Duration, Instant);
+/// A statement's `statement_timeout`, if it has one, with the moment at which that runs out.
+#[derive(Clone, Copy)]
+pub(crate) struct Timer(Option<(Duration, Instant)>);
 
 impl Session {
     /// Runs a statement that has no handle to its end. Returns the rows that the call keeps, and how many it changed.
@@ -173,23 +169,16 @@ impl Session {
     }
 
     pub fn timer(&self) -> Timer {
-        let span = spans::statement_span(Dialect::Postgres);
         let limit = self.tuning().statement_timeout;
-        Timer((limit.is_some() || !span.is_disabled()).then(|| Box::new((span, limit.zip(deadline(limit))))))
+        Timer(limit.zip(deadline(limit)))
     }
 }
 
 impl Timer {
-    pub fn name(&self, effects: &Effects) {
-        if let Some((span, _)) = self.0.as_deref() {
-            spans::name(span, effects);
-        }
-    }
-
-    /// Ends the span, for a statement that lives on as long as its caller likes. From then on each wait for the server
+    /// Stops it, for a statement that lives on as long as its caller likes. From then on each wait for the server
     /// has the timeout to itself.
     pub fn stop(&mut self) -> Option<Box<Patience>> {
-        Some(Patience::new(self.0.take()?.1?.0).into())
+        Some(Patience::new(self.0.take()?.0).into())
     }
 
     /// Runs one step of the statement.
@@ -197,11 +186,8 @@ impl Timer {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let Some((span, limit)) = self.0.as_deref() else { return Either::Left(step) };
-        let (limit, end) = limit.unzip();
-        let timeout = move || Err(timed_out(limit.unwrap_or_default()));
-        Either::Right(Box::pin(
-            until(end, step.instrument(span.clone())).map(move |result| result.unwrap_or_else(timeout)),
-        ))
+        let Some((limit, end)) = self.0 else { return Either::Left(step) };
+        let timeout = move || Err(timed_out(limit));
+        Either::Right(Box::pin(until(Some(end), step).map(move |result| result.unwrap_or_else(timeout))))
     }
 }

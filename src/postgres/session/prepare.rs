@@ -17,6 +17,7 @@ use crate::sql::{Dialect, Effects, Residue};
 
 /// A statement as the server has described it.
 pub(crate) struct Prepared {
+    text: Arc<str>,
     effects: Effects,
     label: Label,
     /// The statement's name on the server. `None` if its text is parsed at each use, as behind a pooler, where each
@@ -63,6 +64,10 @@ impl Parsing {
 pub(super) type Describer = Box<(Client, Bridge)>;
 
 impl Prepared {
+    pub fn text(&self) -> &Arc<str> {
+        &self.text
+    }
+
     pub fn effects(&self) -> Effects {
         self.effects
     }
@@ -185,6 +190,7 @@ impl Session {
         let has_user_types =
             columns.has_user_types() || params.iter().any(|ty| Type::from_oid(ty.oid()).is_none());
         let statement = Arc::new(Prepared {
+            text: query.text.into(),
             effects,
             label,
             // A prepared statement would keep a type that a migration has replaced. The server notices that only if a

@@ -10,8 +10,9 @@ use super::pending::Way;
 use super::scope_settings::Need;
 use super::typed::needs_no_prepare;
 use super::{Pending, Prepared, Session, SessionState};
+use crate::handle::Watch;
 use crate::manager::{Outcome, ScopeSettings};
-use crate::pool::Sharing;
+use crate::pool::{Sharing, Site};
 use crate::postgres::wire::{
     Keep, Origin, Params, Queue, Request, StatementSource, Write, check_parameter_count,
 };
@@ -19,6 +20,7 @@ use crate::rules::catalog::Hidden;
 use crate::rules::poolers::check_behind_pooler;
 use crate::rules::refusals::check_context;
 use crate::rules::unfinished::{Tenure, check_tenure};
+use crate::runtime::Mutex;
 use crate::sql::{Copies, Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -67,6 +69,10 @@ pub(crate) struct Call<'a> {
     pub write: Option<Write>,
     /// The settings of the caller's scopes.
     pub settings: ScopeSettings,
+    /// The line that sent it. `None` for a statement of the pool's own, which is not reported.
+    pub site: Option<Site>,
+    /// Set once it has its connection. A queued write takes it along into the queue.
+    pub watch: Mutex<Option<Watch<'a>>>,
     /// What the text does. It is worked out only if the statement cache does not know.
     effects: OnceLock<Effects>,
     /// Whether the parameters have already failed once to fit the statement's types.
@@ -82,6 +88,8 @@ impl<'a> Call<'a> {
             keep,
             write: None,
             settings: ScopeSettings::current(),
+            site: None,
+            watch: Mutex::default(),
             effects: OnceLock::new(),
             was_misfit: false.into(),
         }
@@ -270,11 +278,12 @@ impl Session {
         state.ran_routine |= effects.hidden == Hidden::InRoutines && !is_last && !self.is_behind_pooler();
         let request = request.by(Origin::Application(effects)).last(is_last);
         let reply = match (call.write, &way) {
-            (Some(write), Way::Prepared(cached)) if may_be_outdated => {
-                self.wire().write(request, write.cached(cached.has_user_types()))
+            (Some(write), Way::Prepared(statement)) => {
+                let write = if may_be_outdated { write.cached(statement.has_user_types()) } else { write };
+                let watch = || call.watch.lock().take().map(|watch| watch.into_owned(Some(statement.text())));
+                self.wire().write(request, write, watch)
             }
-            (Some(write), _) => self.wire().write(request, write),
-            (None, _) => self.wire().submit(request),
+            _ => self.wire().submit(request),
         };
         drop(state);
         let reply = reply.inspect_err(|_| self.end_if_lost(effects))?;

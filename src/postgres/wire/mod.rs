@@ -56,6 +56,7 @@ pub(crate) use write::Write;
 use queue::FollowUp;
 
 use crate::Error;
+use crate::handle::Watch;
 use crate::rules::codes::Suspicion;
 use crate::runtime::Mutex;
 
@@ -91,6 +92,12 @@ impl Wire {
     }
 
     fn perform(&self, follow_up: FollowUp) {
+        for (mut watch, result) in follow_up.written {
+            match result {
+                Ok(rows) => watch.succeed(rows),
+                Err(error) => _ = watch.fail(error),
+            }
+        }
         follow_up.ended.into_iter().for_each(|(on_end, result)| on_end(result));
         follow_up.wakers.into_iter().for_each(std::task::Waker::wake);
         if follow_up.expects_more {
@@ -107,8 +114,14 @@ impl Wire {
     }
 
     /// Queues a write. Its reply is ready at once, and empty, unless its caller must wait after all.
-    pub fn write(self: &Arc<Self>, request: Request, write: Write) -> Result<Reply, Error> {
-        Ok(Reply::new(self.clone(), self.update(|queue| queue.write(request, write))?))
+    /// `watch` is called only if not.
+    pub fn write(
+        self: &Arc<Self>,
+        request: Request,
+        write: Write,
+        watch: impl FnOnce() -> Option<Watch<'static>>,
+    ) -> Result<Reply, Error> {
+        Ok(Reply::new(self.clone(), self.update(|queue| queue.write(request, write, watch))?))
     }
 
     /// Marks for cancelling the queued writes whose deadline, or `limit`, is no later than `now`.

@@ -6,6 +6,7 @@ use super::inbox::Inbox;
 use super::request::{Keep, Request, Shape};
 use super::write::{Cancel, Write};
 use crate::Error;
+use crate::handle::Watch;
 
 /// Told how a request has ended, whether or not its reader is being polled.
 pub(crate) type OnEnd = Box<dyn FnOnce(Result<(), Error>) + Send>;
@@ -68,6 +69,8 @@ pub(super) struct RequestSlot {
     /// It belongs to the managed transaction, and must not run outside it.
     pub in_transaction: bool,
     pub write: Option<Write>,
+    /// Times a queued write whose caller has gone on.
+    pub watch: Option<Watch<'static>>,
     pub interest: Interest,
     pub stage: Stage,
     /// How many commands of its prelude have completed.

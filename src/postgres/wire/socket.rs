@@ -114,7 +114,7 @@ impl Socket {
                 }
                 Ok(Event::Closed) => {
                     if let Some(error) = self.wire.update(Queue::take_reset_failure) {
-                        tracing::warn!(%error, "destroying a connection");
+                        tracing::warn!(error = %error.redacted(), "destroying a connection");
                     }
                     return;
                 }

@@ -256,6 +256,8 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
         options
     }
 
+    fn rows_affected(result: &Self::QueryResult) -> u64;
+
     /// About how much memory the row takes.
     fn size(row: &Self::Row) -> usize;
 
@@ -282,6 +284,10 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 /// The last methods of [`Driver`]. They are the same for each database, but sqlx does not let generic code say them.
 macro_rules! executor_methods {
     () => {
+        fn rows_affected(result: &Self::QueryResult) -> u64 {
+            result.rows_affected()
+        }
+
         fn fetch_many(
             connection: &mut Self::Connection,
             query: crate::backend::query::Query<Self>,

@@ -9,20 +9,19 @@ mod transaction;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use futures_util::future::lazy;
 use futures_util::stream::{self, BoxStream};
-use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
+use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Access, Borrower, Effects};
+use scopepool::adapter::{Access, Borrower, Effects, Sql, Watch};
 use scopepool::rules::loans::{Beside, needs};
-use scopepool::rules::spans;
 use sqlx::{Describe, SqlStr};
 use sqlx_core::ext::async_stream::TryAsyncStream;
-use tracing::Instrument;
 
 use crate::backend::{Query, Step};
-use crate::effects::effects_of;
 use crate::errors::Original;
 use crate::session::{LentSession, Session};
+use crate::watched;
 use crate::{Backend, Sqlx};
 pub use connection::{ConnectionExecutor, PoolConnection};
 pub use transaction::{Transaction, TransactionExecutor};
@@ -89,9 +88,7 @@ impl<DB: Backend> Lent<DB> {
         effects: Effects,
         was_read: Option<Arc<AtomicBool>>,
         work: impl AsyncFnOnce(&mut Session<DB>) -> Result<T, Error>,
-    ) -> sqlx::Result<T> {
-        let span = spans::statement_span(DB::DIALECT);
-        spans::name(&span, &effects);
+    ) -> Result<T, Error> {
         let run = async {
             self.session.get().check_usable()?;
             let _in_use = self.borrower.admit(&effects)?;
@@ -104,7 +101,13 @@ impl<DB: Backend> Lent<DB> {
             running.effects = None;
             result
         };
-        run.instrument(span).await.map_err(|error| self.error(error))
+        run.await.map_err(|error| self.borrower.failed(error))
+    }
+
+    /// Reads a query, and starts timing it.
+    fn start(&self, query: &Query<DB>) -> (Effects, Watch<'static>) {
+        let sql = Sql::of(query.text(), DB::DIALECT);
+        (sql.effects(), self.borrower.watch(&sql))
     }
 
     /// Folds the whole reply into one value.
@@ -113,45 +116,57 @@ impl<DB: Backend> Lent<DB> {
         query: sqlx::Result<Query<DB>>,
         add: fn(&mut T, Step<DB>),
     ) -> sqlx::Result<T> {
-        let call = with_effects(query?);
-        self.run(call.1, None, async move |session| session.gather(call, None, add).await).await
+        let query = query?;
+        let (effects, mut watch) = self.start(&query);
+        let run =
+            self.run(effects, None, async move |session| session.gather((query, effects), None, add).await);
+        watched::end(Some(&mut watch), &effects, run.await).map_err(Original::take_from)
     }
 
     pub async fn first_row(&mut self, query: sqlx::Result<Query<DB>>) -> sqlx::Result<Option<DB::Row>> {
-        let call = with_effects(query?);
-        self.run(call.1, None, async move |session| session.first_row(call, None).await).await
+        let query = query?;
+        let (effects, mut watch) = self.start(&query);
+        let run =
+            self.run(effects, None, async move |session| session.first_row((query, effects), None).await);
+        watched::end(Some(&mut watch), &effects, run.await).map_err(Original::take_from)
     }
 
     pub fn stream(&mut self, query: sqlx::Result<Query<DB>>) -> BoxStream<'_, sqlx::Result<Step<DB>>> {
-        let call = match query.map(with_effects) {
-            // A caller that drops the rest of the rows must not take the write's commit along.
-            Ok((query, effects))
-                if effects.access != Access::Reads && self.session.get().wraps_statements() =>
-            {
-                let steps = self.gather(Ok(query), Vec::push);
-                return steps.map_ok(|steps| stream::iter(steps).map(Ok)).try_flatten_stream().boxed();
-            }
-            call => call,
-        };
-        let was_read = Arc::new(AtomicBool::new(false));
+        let may_write =
+            |query: &Query<DB>| Sql::of(query.text(), DB::DIALECT).effects().access != Access::Reads;
+        // A caller that drops the rest of the rows must not take the write's commit along.
+        if self.session.get().wraps_statements() && query.as_ref().is_ok_and(may_write) {
+            let steps = self.gather(query, Vec::push);
+            return steps.map_ok(|steps| stream::iter(steps).map(Ok)).try_flatten_stream().boxed();
+        }
+        lazy(move |_| query.map(|query| self.stream_now(query))).try_flatten_stream().boxed()
+    }
+
+    fn stream_now(&mut self, query: Query<DB>) -> impl Stream<Item = sqlx::Result<Step<DB>>> {
+        let ((effects, watch), was_read) = (self.start(&query), Arc::new(AtomicBool::new(false)));
         let noted = was_read.clone();
+        // Only sqlx's error fits through this stream, so the pool's travels as its source.
         let steps = TryAsyncStream::new(move |rows| async move {
-            let call = call?;
-            self.run(call.1, Some(was_read), async move |session| session.stream_to(call, rows).await).await
+            let work = async move |session: &mut Session<DB>| session.stream_to((query, effects), rows).await;
+            self.run(effects, Some(was_read), work)
+                .await
+                .map_err(|error| sqlx::Error::Configuration(error.into()))
         });
-        steps.inspect_ok(move |_| noted.store(true, Relaxed)).boxed()
+        let steps = steps.inspect_ok(move |_| noted.store(true, Relaxed));
+        let steps = steps.map_err(|error| crate::pool_error(&error).expect("it was put there").clone());
+        watched::stream::<DB, _>(Some(watch), effects, steps, std::slice::from_ref)
+            .map_err(Original::take_from)
     }
 
     pub async fn prepare(&mut self, sql: SqlStr, types: Vec<DB::TypeInfo>) -> sqlx::Result<DB::Statement> {
-        self.run(Effects::default(), None, async move |session| session.prepare(sql, types, None).await).await
+        let run =
+            self.run(Effects::default(), None, async move |session| session.prepare(sql, types, None).await);
+        run.await.map_err(Original::take_from)
     }
 
     pub async fn describe(&mut self, sql: SqlStr) -> sqlx::Result<Describe<DB>> {
-        self.run(Effects::default(), None, async move |session| session.describe_sql(sql, None).await).await
+        let run =
+            self.run(Effects::default(), None, async move |session| session.describe_sql(sql, None).await);
+        run.await.map_err(Original::take_from)
     }
-}
-
-fn with_effects<DB: Backend>(query: Query<DB>) -> (Query<DB>, Effects) {
-    let effects = effects_of(query.text(), DB::DIALECT);
-    (query, effects)
 }

@@ -32,13 +32,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
-use scopepool::adapter::{Effects, Exclusive, Outlet, Replies, Residue};
+use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
 use scopepool::rules::catalog::{Catalog, Hidden, Question};
 use scopepool::rules::codes::{self, Meaning, then_lost};
 use scopepool::rules::postgres::{HookState, PreparedCommands, Reach};
 use scopepool::rules::record::SessionRecord;
-use scopepool::rules::spans;
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
@@ -245,19 +244,6 @@ impl<DB: Backend> Connection<DB> {
             session_in(slot).wanted = wanted;
             Box::pin(Session::lend_whole(slot, request, outlet))
         })
-    }
-
-    /// Like `operate`, for a statement with these effects, which gets a span.
-    pub(crate) fn statement<T: Send + 'static>(
-        &self,
-        effects: Effects,
-        work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
-        + Send
-        + 'static,
-    ) -> Replies<T> {
-        let span = spans::statement_span(DB::DIALECT);
-        spans::name(&span, &effects);
-        span.in_scope(|| self.operate(work))
     }
 
     /// Queues work that rolls back, and stops a statement in front of it that has lost its caller.

@@ -15,6 +15,7 @@ use super::buffers::ROWS_MEASURED;
 use super::statements::{Partial, StatementFacts};
 use crate::Backend;
 use crate::backend::{Pending, Query, Step, Steps};
+use crate::watched::{Counted, Rows};
 
 /// The size at which a batch of a stream's rows is sent, even though more are ready.
 const BATCH: usize = 32 << 10;
@@ -62,18 +63,19 @@ impl<DB: Backend> Session<DB> {
     pub async fn gather<T: Default + Send + 'static>(
         &mut self,
         (mut query, effects): (Query<DB>, Effects),
-        outlet: Option<&Outlet<T>>,
+        outlet: Option<&Outlet<Counted<T>>>,
         add: fn(&mut T, Step<DB>),
-    ) -> Result<T, Error> {
+    ) -> Result<Counted<T>, Error> {
         let statement = self.describe(&mut query, effects);
         self.run(statement, outlet, move |connection, _, Partial { value, finished, largest_row }| {
-            let all = value.insert(T::default());
+            let (all, rows): &mut Counted<T> = value.insert(Default::default());
             Box::pin(async move {
                 let mut source = DB::fetch_many(connection, query);
                 for count in 1_usize.. {
                     let Some(step) = source.try_next().await? else { break };
                     *finished += usize::from(step.is_left());
                     measure::<DB>(&step, count, largest_row);
+                    rows.add::<DB>(&step);
                     add(all, step);
                     if count.is_multiple_of(ROWS_IN_A_ROW) {
                         yield_now().await;
@@ -88,12 +90,18 @@ impl<DB: Backend> Session<DB> {
     pub async fn first_row(
         &mut self,
         (mut query, effects): (Query<DB>, Effects),
-        outlet: Option<&Outlet<Option<DB::Row>>>,
-    ) -> Result<Option<DB::Row>, Error> {
+        outlet: Option<&Outlet<Counted<Option<DB::Row>>>>,
+    ) -> Result<Counted<Option<DB::Row>>, Error> {
         if DB::MAKES_ROWS_ON_DEMAND && effects.access == Access::Reads {
             let statement = self.describe(&mut query, effects);
+            let counted = |row: Option<_>| {
+                let rows = Rows::returned(row.is_some().into());
+                (row, rows)
+            };
             return self
-                .run_whole(statement, outlet, |connection| DB::fetch_optional(connection, query))
+                .run_whole(statement, outlet, |connection| {
+                    Box::pin(DB::fetch_optional(connection, query).map_ok(counted))
+                })
                 .await;
         }
         self.gather((query, effects), outlet, |first, step| *first = first.take().or(step.right())).await

@@ -1,4 +1,4 @@
-//! The order of one connection's requests. It does no I/O and reads no clock.
+//! The order of one connection's requests. It does no I/O, and no clock decides anything here.
 //!
 //! A request is *waiting*, then *sent*, then over. Requests go out in *flights*: those that nobody
 //! waits for, then one that somebody does, then one Sync. After an error the server skips the rest
@@ -24,6 +24,7 @@ use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
 use super::slot::{Epilogue, Interest, OnEnd, RequestSlot, Stage};
 use super::transaction::{ServerTransaction, TransactionStatus};
+use crate::handle::Watch;
 use crate::rules::codes::{self, Suspicion};
 use crate::{Error, ErrorKind};
 
@@ -41,6 +42,8 @@ pub(super) struct ReplyKey(usize);
 #[derive(Default)]
 pub(super) struct FollowUp {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
+    /// The queued writes that have ended, each with how many rows it changed.
+    pub written: Vec<(Watch<'static>, Result<u64, Error>)>,
     pub wakers: SmallVec<[Waker; 2]>,
     /// Whether the socket's task must be woken.
     pub rings: bool,
@@ -181,7 +184,8 @@ impl Queue {
     }
 
     pub(super) fn has_follow_up(&self) -> bool {
-        self.follow_up.rings || !self.follow_up.wakers.is_empty() || !self.follow_up.ended.is_empty()
+        let FollowUp { ended, written, wakers, rings, .. } = &self.follow_up;
+        *rings || !wakers.is_empty() || !ended.is_empty() || !written.is_empty()
     }
 
     pub(super) fn take_follow_up(&mut self) -> FollowUp {
@@ -246,6 +250,7 @@ impl Queue {
             in_transaction: self.transaction.is_managed() && request.shape != Shape::Close,
             request,
             write: None,
+            watch: None,
             interest,
             stage: Stage::Waiting,
             prelude_done: 0,
@@ -431,6 +436,10 @@ impl Queue {
         self.follow_up.wake(&mut slot.waker);
         if let Some(on_end) = slot.on_end.take() {
             self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)));
+        }
+        if let Some(watch) = slot.watch.take() {
+            let result = slot.inbox.error.clone().map_or(Ok(slot.inbox.summary.affected), Err);
+            self.follow_up.written.push((watch, result));
         }
         #[cfg(feature = "testing")]
         if let Some(transcript) = &mut self.transcript

@@ -153,7 +153,8 @@ impl Queue {
             self.reset_has_failed(&error);
             return Ok(());
         }
-        if let RequestSlot { write: Some(write), inbox, request, .. } = &self.slots[index] {
+        if let RequestSlot { write: Some(write), watch, inbox, request, .. } = &self.slots[index] {
+            error = watch.iter().fold(error, |error, watch| watch.name(error, None));
             let (explained, suspicion) =
                 write.explain(error, inbox.summary.bound, request.effects().and_then(|effects| effects.verb));
             (error, self.suspicion) = (explained, suspicion.or(self.suspicion));

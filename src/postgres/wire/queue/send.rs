@@ -70,6 +70,9 @@ impl Queue {
     }
 
     fn send_flight(&mut self) {
+        if self.has_writes() {
+            self.time_writes();
+        }
         let (mut begins, mut may_be_skipped) = (false, false);
         while let Some(index) = self.waiting.pop_front() {
             let reset = self.plan_reset(index, begins);

@@ -5,6 +5,7 @@ use tokio::time::Instant;
 
 use super::{Queue, ReplyKey, unsent};
 use crate::Error;
+use crate::handle::Watch;
 use crate::postgres::wire::request::Request;
 use crate::postgres::wire::slot::Interest;
 use crate::postgres::wire::transaction::TransactionStatus;
@@ -21,6 +22,7 @@ impl Queue {
         &mut self,
         request: Request,
         write: Write,
+        watch: impl FnOnce() -> Option<Watch<'static>>,
     ) -> Result<Option<ReplyKey>, Error> {
         let size = request.messages.len();
         let can_defer = self.transaction.is_managed()
@@ -28,13 +30,30 @@ impl Queue {
             && self.write_bytes + size <= MOST_QUEUED;
         let index = if can_defer {
             self.check_accepting()?;
-            self.push(request, Interest::Deferred)
+            let index = self.push(request, Interest::Deferred);
+            self.slots[index].watch = watch();
+            self.slots[index].watch.iter_mut().for_each(Watch::wait_to_be_sent);
+            index
         } else {
             self.submit(request)?.0
         };
         self.slots[index].write = Some(write);
         self.write_bytes += size;
         Ok((!can_defer).then_some(ReplyKey(index)))
+    }
+
+    /// Starts the clocks of the writes in the next flight. Their context is charged once for its round trip.
+    pub(super) fn time_writes(&mut self) {
+        let is_deferred = |index: &&usize| self.slots[**index].interest == Interest::Deferred;
+        let count = self.waiting.iter().take_while(is_deferred).count();
+        let carrier = self.waiting.get(count).map(|index| &self.slots[*index].request);
+        let (now, mut is_charged) =
+            (Instant::now(), carrier.is_some_and(|request| request.effects().is_some()));
+        for index in self.waiting.range(..count) {
+            if let Some(watch) = &mut self.slots[*index].watch {
+                watch.sent(now, std::mem::replace(&mut is_charged, true));
+            }
+        }
     }
 
     /// Whether any write is unanswered, sent or not.

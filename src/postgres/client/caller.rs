@@ -1,0 +1,93 @@
+//! A handle with the line that is calling it, and the forms in which a statement's result comes back.
+
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use tokio_postgres::Row;
+
+use super::RowStream;
+use super::operation::Read;
+use crate::pool::Site;
+use crate::postgres::session::{Call, Query};
+use crate::postgres::wire::{Columns, Keep, Params, Summary};
+use crate::{Error, ErrorKind, Handle, Postgres};
+
+/// It has the handle's statement methods, and gives each statement its call site.
+#[derive(Clone, Copy, Debug)]
+pub struct Caller<'h> {
+    pub(super) handle: &'h Handle<Postgres>,
+    /// `None` for statements of the pool's own.
+    site: Option<Site>,
+}
+
+impl Handle<Postgres> {
+    pub(super) fn called_from(&self, site: Option<Site>) -> Caller<'_> {
+        Caller { handle: self, site }
+    }
+
+    /// Gives statements the line that got the handle, for a library that sends them from its own code. This is for the
+    /// project's own adapters.
+    #[doc(hidden)]
+    #[cfg(feature = "adapter")]
+    pub fn called_by_library(&self) -> Caller<'_> {
+        self.called_from(Some(self.site()))
+    }
+}
+
+impl<'h> Caller<'h> {
+    /// Makes `call` this caller's.
+    #[inline]
+    pub(super) fn own<'a>(self, mut call: Call<'a>) -> Call<'a> {
+        call.site = self.site;
+        call
+    }
+
+    #[inline]
+    pub(super) fn complete<'a, T: Default>(
+        self,
+        call: Call<'a>,
+        read: Read<T>,
+    ) -> impl Future<Output = Result<(T, Summary), Error>> + use<'h, 'a, T> {
+        self.handle.complete(self.own(call), read)
+    }
+
+    /// Runs a statement, and returns how many rows it affected.
+    pub(super) async fn count(self, call: Call<'_>) -> Result<u64, Error> {
+        Ok(self.complete(call, |(), _, _| Ok(())).await?.1.affected)
+    }
+
+    pub(super) async fn all(self, call: Call<'_>) -> Result<Vec<Row>, Error> {
+        let read: Read<Vec<Row>> = |rows, columns, data| read_rows(columns, data, |row| rows.push(row));
+        Ok(self.complete(call, read).await?.0)
+    }
+
+    pub(super) async fn at_most_one(self, call: Call<'_>) -> Result<Option<Row>, Error> {
+        let read: Read<(Option<Row>, u64)> = |(last, count), columns, data| {
+            read_rows(columns, data, |row| (*last, *count) = (Some(row), *count + 1))
+        };
+        let ((last, count), _) = self.complete(call, read).await?;
+        if count > 1 {
+            return Err(Error::plain(
+                ErrorKind::RowCount,
+                format!("the query returned {count} rows where one was expected"),
+            ));
+        }
+        Ok(last)
+    }
+
+    pub(super) async fn stream(self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
+        let mut call = self.own(Call::new(query, params, Keep::Stream));
+        let (operation, first) =
+            self.handle.open_stream(&mut call).await.map_err(|error| failed(&mut call, error))?;
+        Ok(RowStream::new(operation.take_watch(&mut call), operation, first))
+    }
+}
+
+/// Reports a stream or a sink that has failed to begin.
+pub(super) fn failed(call: &mut Call<'_>, error: Error) -> Error {
+    call.watch.get_mut().iter_mut().fold(error, |error, watch| watch.fail(error))
+}
+
+fn read_rows(columns: Option<&Arc<Columns>>, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {
+    columns.map_or(Ok(()), |columns| columns.read(data, each))
+}
