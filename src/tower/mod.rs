@@ -21,6 +21,7 @@ mod body;
 mod grpc;
 mod scope;
 mod transaction;
+mod usage;
 
 use std::future::Future;
 use std::pin::Pin;

@@ -7,8 +7,10 @@ use std::task::{Context, Poll};
 use http::Response;
 use tower_layer::Layer;
 use tower_service::Service;
+use tracing::Instrument;
 
 use super::transaction::OnFailure;
+use super::usage::UsageRecorder;
 use super::{Options, Reply, ScopedBody, Uncommitted, grpc, take_ready};
 use crate::Scope;
 
@@ -119,8 +121,9 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, scope) = (take_ready(&mut self.service), self.layer.options.of(&request));
         Box::pin(async move {
-            let mut protocol = None;
+            let (mut protocol, usage) = (None, UsageRecorder::new());
             let run = scope.commit_unfinished(false).run(async {
+                usage.attach();
                 match service.call(request).await.map(|response| response.map(ScopedBody::new)) {
                     Ok(response)
                         if response.status().as_u16() < 400 && !grpc::has_failed(response.headers()) =>
@@ -131,11 +134,11 @@ where
                     failed => Err(Uncommitted::Replied(failed)),
                 }
             });
-            match run.await {
+            match run.instrument(usage.span()).await {
                 Ok(response) => Ok(response),
                 Err(Uncommitted::Replied(reply)) => reply,
                 Err(Uncommitted::Failed(error)) => {
-                    tracing::error!(%error, "the request has left a transaction open");
+                    tracing::error!(error = %error.redacted(), "the request has left a transaction open");
                     let mut response = ().respond(&error, protocol);
                     response.extensions_mut().insert(error);
                     Ok(response)
@@ -161,6 +164,13 @@ where
 
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, scope) = (take_ready(&mut self.service), self.layer.options.of(&request));
-        Box::pin(scope.contain(async move { service.call(request).await }))
+        Box::pin(async move {
+            let usage = UsageRecorder::new();
+            let run = scope.contain(async {
+                usage.attach();
+                service.call(request).await
+            });
+            run.instrument(usage.span()).await
+        })
     }
 }

@@ -8,7 +8,9 @@ use http::response::Parts;
 use http::{HeaderValue, Request, Response, StatusCode};
 use tower_layer::Layer;
 use tower_service::Service;
+use tracing::Instrument;
 
+use super::usage::UsageRecorder;
 use super::{Options, Reply, ScopedBody, Uncommitted, grpc, take_ready};
 use crate::{Error, Transaction};
 
@@ -198,7 +200,9 @@ where
         let as_http = (&request as &dyn Any).downcast_ref::<Request<B>>();
         let mut protocol = as_http.and_then(|request| grpc::content_type(request.headers()));
         Box::pin(async move {
+            let usage = UsageRecorder::new();
             let run = transaction.run(async {
+                usage.attach();
                 let (head, body) = service
                     .call(request)
                     .await
@@ -211,11 +215,11 @@ where
                 protocol = grpc::content_type(&head.headers).or(protocol.take());
                 Ok(Response::from_parts(head, body))
             });
-            match run.await {
+            match run.instrument(usage.span()).await {
                 Ok(response) => Ok(response),
                 Err(Uncommitted::Replied(reply)) => reply,
                 Err(Uncommitted::Failed(error)) => {
-                    tracing::error!(%error, "the request's transaction did not commit");
+                    tracing::error!(error = %error.redacted(), "the request's transaction did not commit");
                     let mut response = on_failure.respond(&error, protocol).map(ScopedBody::new);
                     response.extensions_mut().insert(error);
                     Ok(response)
