@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures_util::FutureExt;
 use futures_util::future::try_join_all;
 use scopepool::ErrorKind::{Deadlock, WaitTimeout};
 use scopepool::pool::Wait;
@@ -150,4 +151,17 @@ async fn a_pool_of_ten_serves_a_thousand_idle_tenants() {
         })
     };
     assert_eq!(finishes(burst(1000, socket)).await, 0);
+}
+
+#[tokio::test]
+async fn statements_that_are_dropped_unsent_leave_nothing_in_the_queue() -> Result<(), Error> {
+    let (bench, pool) = Bench::with_pool(1).await;
+    let handle = pool.get().await?;
+    for n in 0..1000 {
+        let sql = format!("SELECT {n}");
+        assert!(tokio::task::unconstrained(handle.query(&sql, &[])).now_or_never().is_none());
+    }
+    let (result, _, messages) = bench.relay.record(handle.batch_execute("SELECT 1")).await;
+    assert!(messages.len() < 20, "{}", messages.len());
+    result
 }

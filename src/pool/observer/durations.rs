@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use metrics::{Histogram, Unit, describe_histogram, histogram};
 
-use super::StatementReport;
+use super::report::{StatementReport, system};
 use crate::runtime::Mutex;
 
 const NAME: &str = "db.client.operation.duration";
@@ -36,7 +36,7 @@ impl Durations {
         let histogram = known.unwrap_or_else(|| {
             let labels = [
                 ("db.client.connection.pool.name", Some(&*self.pool)),
-                ("db.system.name", Some(report.system())),
+                ("db.system.name", Some(system(report.sql.dialect()))),
                 ("db.query.summary", Some(&key.0)),
                 ("error.type", key.1.as_deref()),
                 ("db.response.status_code", sqlstate),

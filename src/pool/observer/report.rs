@@ -86,17 +86,13 @@ impl StatementReport<'_> {
         self.site
     }
 
-    /// OpenTelemetry's `db.system.name`.
-    pub(super) fn system(&self) -> &'static str {
-        system(self.sql.dialect())
-    }
-
     /// OpenTelemetry's `error.type`: the server's code, or else the error's kind.
     pub(super) fn error_type(&self) -> Option<String> {
         self.error.map(|error| error.sqlstate().map_or_else(|| format!("{:?}", error.kind()), String::from))
     }
 }
 
+/// OpenTelemetry's `db.system.name`.
 pub(super) fn system(dialect: Dialect) -> &'static str {
     match dialect {
         Dialect::Postgres => "postgresql",

@@ -43,25 +43,26 @@ impl<'h> Caller<'h> {
     }
 
     #[inline]
-    pub(super) fn complete<'a, T: Default>(
+    pub(super) fn complete<'a, 'c, T: Default>(
         self,
-        call: Call<'a>,
+        call: &'c mut Call<'a>,
         read: Read<T>,
-    ) -> impl Future<Output = Result<(T, Summary), Error>> + use<'h, 'a, T> {
-        self.handle.complete(self.own(call), read)
+    ) -> impl Future<Output = Result<(T, Summary), Error>> + use<'h, 'a, 'c, T> {
+        call.site = self.site;
+        self.handle.complete(call, read)
     }
 
     /// Runs a statement, and returns how many rows it affected.
-    pub(super) async fn count(self, call: Call<'_>) -> Result<u64, Error> {
+    pub(super) async fn count(self, call: &mut Call<'_>) -> Result<u64, Error> {
         Ok(self.complete(call, |(), _, _| Ok(())).await?.1.affected)
     }
 
-    pub(super) async fn all(self, call: Call<'_>) -> Result<Vec<Row>, Error> {
+    pub(super) async fn all(self, call: &mut Call<'_>) -> Result<Vec<Row>, Error> {
         let read: Read<Vec<Row>> = |rows, columns, data| read_rows(columns, data, |row| rows.push(row));
         Ok(self.complete(call, read).await?.0)
     }
 
-    pub(super) async fn at_most_one(self, call: Call<'_>) -> Result<Option<Row>, Error> {
+    pub(super) async fn at_most_one(self, call: &mut Call<'_>) -> Result<Option<Row>, Error> {
         let read: Read<(Option<Row>, u64)> = |(last, count), columns, data| {
             read_rows(columns, data, |row| (*last, *count) = (Some(row), *count + 1))
         };

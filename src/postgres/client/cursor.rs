@@ -80,7 +80,7 @@ impl<'h> Cursor<'h> {
         }
         let name = format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
-        caller.count(Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
+        caller.count(&mut Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
         Ok(Cursor { caller, name: Some(name), batch_size, settings: ScopeSettings::current() })
     }
 
@@ -104,7 +104,7 @@ impl<'h> Cursor<'h> {
         let fetch = format!("FETCH {} FROM {name}", self.batch_size);
         let mut call = Call::new(Query::new(&fetch), &[], Keep::All);
         call.settings = self.settings.clone();
-        let rows = self.caller.all(call).await?;
+        let rows = self.caller.all(&mut call).await?;
         if rows.len() < self.batch_size as usize {
             self.caller.batch_execute(&format!("CLOSE {name}")).await?;
             self.name = None;

@@ -91,28 +91,28 @@ statement_methods! {
     ---
     /// let rows = db.query("SELECT name FROM items WHERE price < $1", &[&100]).await?;
     fn query[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Vec<Row> {
-        db.all(Call::new(statement.query(), params, Keep::All)).await
+        db.all(&mut Call::new(statement.query(), params, Keep::All)).await
     }
 
     /// Runs a statement that returns exactly one row, or fails with [`ErrorKind::RowCount`].
     ---
     /// let name: String = db.query_one("SELECT name FROM items WHERE id = $1", &[&7]).await?.get(0);
     fn query_one[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Row {
-        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await?.ok_or_else(Error::no_row)
+        db.at_most_one(&mut Call::new(statement.query(), params, Keep::All)).await?.ok_or_else(Error::no_row)
     }
 
     /// Runs a statement that returns at most one row, or fails with [`ErrorKind::RowCount`].
     ---
     /// let row = db.query_opt("SELECT name FROM items WHERE id = $1", &[&7]).await?;
     fn query_opt[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> Option<Row> {
-        db.at_most_one(Call::new(statement.query(), params, Keep::All)).await
+        db.at_most_one(&mut Call::new(statement.query(), params, Keep::All)).await
     }
 
     /// Runs a statement, and returns how many rows it changed.
     ---
     /// let removed = db.execute("DELETE FROM carts WHERE id = $1", &[&7]).await?;
     fn execute[T: ToStatement + ?Sized](db, statement: &T, params: &[&(dyn ToSql + Sync)]) -> u64 {
-        db.count(Call::new(statement.query(), params, Keep::Outcome)).await
+        db.count(&mut Call::new(statement.query(), params, Keep::Outcome)).await
     }
 
     /// Like `query`, for rows of one column.
@@ -147,7 +147,7 @@ statement_methods! {
     /// let rows = db.query_typed("SELECT name FROM items WHERE price < $1", &[(&100, Type::INT4)]).await?;
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
         let (params, types) = unzip(params);
-        db.all(Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
+        db.all(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `query_one`, with each parameter's type given.
@@ -162,7 +162,7 @@ statement_methods! {
     /// let row = db.query_typed_opt("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_opt[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row> {
         let (params, types) = unzip(params);
-        db.at_most_one(Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
+        db.at_most_one(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `execute`, with each parameter's type given.
@@ -170,7 +170,7 @@ statement_methods! {
     /// db.execute_typed("DELETE FROM carts WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
         let (params, types) = unzip(params);
-        db.count(Call::typed(Query { text: sql, types: &types }, &params, Keep::Outcome)).await
+        db.count(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::Outcome)).await
     }
 
     /// Runs a statement, and streams its rows. Other statements can run on its connection
@@ -205,15 +205,15 @@ statement_methods! {
         db, statement: &T, params: I
     ) -> u64 {
         let params: Vec<_> = params.into_iter().map(Borrowed).collect();
-        db.count(Call::new(statement.query(), &erase(&params), Keep::Outcome)).await
+        db.count(&mut Call::new(statement.query(), &erase(&params), Keep::Outcome)).await
     }
 
     /// Runs statements that are separated by semicolons, without parameters.
     ---
     /// db.batch_execute("CREATE TABLE items (name text); CREATE INDEX ON items (name)").await?;
     fn batch_execute[](db, sql: &str) -> () {
-        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::Outcome);
-        db.complete(call, |(), _, _| Ok(())).await.map(drop)
+        let mut call = Call::without_params(Query::new(sql), Form::Simple, Keep::Outcome);
+        db.complete(&mut call, |(), _, _| Ok(())).await.map(drop)
     }
 
     /// Like `batch_execute`, and returns the results as text.
@@ -222,8 +222,8 @@ statement_methods! {
     fn simple_query[](db, sql: &str) -> Vec<SimpleQueryMessage> {
         let read: Read<(decode::SimpleResults, Vec<_>)> =
             |(reader, results), _, data| reader.read(&data, |result| results.push(result));
-        let call = Call::without_params(Query::new(sql), Form::Simple, Keep::All);
-        Ok(db.complete(call, read).await?.0.1)
+        let mut call = Call::without_params(Query::new(sql), Form::Simple, Keep::All);
+        Ok(db.complete(&mut call, read).await?.0.1)
     }
 
     /// Like `simple_query`, as a stream, on the terms of `query_raw`.

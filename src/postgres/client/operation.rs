@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 
 use bytes::BytesMut;
+use futures_util::future::Either;
 
 use crate::handle::{Lease, LeaseResult, Occupancy, Watch};
 use crate::manager::ScopeSettings;
@@ -43,13 +44,13 @@ impl Handle<Postgres> {
     /// Runs a statement to its end. `read` adds each part of its reply to a value.
     pub(super) async fn complete<T: Default>(
         &self,
-        mut call: Call<'_>,
+        call: &mut Call<'_>,
         read: Read<T>,
     ) -> Result<(T, Summary), Error> {
-        let mut result = self.complete_here(&mut call, read).await;
+        let mut result = self.complete_here(call, read).await;
         if let Some(primary) = result.as_ref().err().and_then(|error| self.fallback(error, || call.effects()))
         {
-            result = Box::pin(primary.complete_here(&mut call, read)).await;
+            result = Box::pin(primary.complete_here(call, read)).await;
         }
         match (call.watch.get_mut(), &mut result) {
             (Some(watch), Ok((_, summary))) => watch.succeed(summary.affected),
@@ -98,7 +99,8 @@ impl Handle<Postgres> {
         call: &mut Call<'_>,
         read: Read<T>,
     ) -> Result<(T, Summary), Error> {
-        let ((mut operation, mut part), mut value) = (self.start(call).await?, T::default());
+        let (mut operation, mut part) = self.start(call).await?;
+        let mut value = T::default();
         if let Some(text) = operation.pending.take_undescribed() {
             match decode::description_in(&part.data).map_or(Ok(None), Columns::built_in) {
                 Ok(Some(columns)) => text.describe(call.query, operation.other_columns.insert(columns)),
@@ -418,13 +420,17 @@ impl Operation {
         }
     }
 
-    pub async fn finish<T>(self, result: Result<T, Error>) -> Result<T, Error> {
-        match (self.into_grip(), result) {
-            (Grip::Lease(lease), result) => lease.finish(result).await,
-            (Grip::HandedOver(Some(lease_result)), Ok(output)) => {
-                reported(lease_result.await.map_err(Error::other))?.map(|()| output)
-            }
-            (Grip::HandedOver(_), result) => result,
+    /// Ends it with its result. The future is that of the lease alone, as it would otherwise copy the whole operation.
+    pub fn finish<T>(self, result: Result<T, Error>) -> impl Future<Output = Result<T, Error>> {
+        match self.into_grip() {
+            Grip::Lease(lease) => Either::Left(lease.finish(result)),
+            Grip::HandedOver(lease_result) => Either::Right(async {
+                let output = result?;
+                if let Some(lease_result) = lease_result {
+                    reported(lease_result.await.map_err(Error::other))??;
+                }
+                Ok(output)
+            }),
         }
     }
 }

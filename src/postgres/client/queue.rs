@@ -46,7 +46,7 @@ impl Handle<Postgres> {
     async fn queue_at(&self, site: Site, query: Query<'_>, params: Params<'_>) -> Result<(), Error> {
         let mut call = Call::new(query, params, Keep::Outcome);
         call.write = Frame::with_current(|frame| Some(Write::new(site, frame?.transaction()?.deadline())));
-        self.called_from(Some(site)).complete(call, |(), _, _| Ok(())).await.map(drop)
+        self.called_from(Some(site)).complete(&mut call, |(), _, _| Ok(())).await.map(drop)
     }
 }
 

@@ -129,9 +129,9 @@ impl Pending {
     }
 }
 
-/// A statement's `statement_timeout`, if it has one, with the moment at which that runs out.
-#[derive(Clone, Copy)]
-pub(crate) struct Timer(Option<(Duration, Instant)>);
+/// A statement's `statement_timeout`, if it has one, with the moment at which that runs out. It is boxed to keep
+/// the usual statement, which has none, small.
+pub(crate) struct Timer(Option<Box<(Duration, Instant)>>);
 
 impl Session {
     /// Runs a statement that has no handle to its end. Returns the rows that the call keeps, and how many it changed.
@@ -170,7 +170,7 @@ impl Session {
 
     pub fn timer(&self) -> Timer {
         let limit = self.tuning().statement_timeout;
-        Timer(limit.zip(deadline(limit)))
+        Timer(limit.zip(deadline(limit)).map(Box::new))
     }
 }
 
@@ -186,7 +186,7 @@ impl Timer {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let Some((limit, end)) = self.0 else { return Either::Left(step) };
+        let Some(&(limit, end)) = self.0.as_deref() else { return Either::Left(step) };
         let timeout = move || Err(timed_out(limit));
         Either::Right(Box::pin(until(Some(end), step).map(move |result| result.unwrap_or_else(timeout))))
     }

@@ -11,7 +11,7 @@ use super::environment::Label;
 use super::{Query, Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
-use crate::postgres::wire::{Bridge, Columns, Request, Wire, decode};
+use crate::postgres::wire::{Bridge, Columns, Queue, Request, Wire, decode};
 use crate::rules::codes::Suspicion;
 use crate::sql::{Dialect, Effects, Residue};
 
@@ -34,12 +34,19 @@ pub(crate) struct Prepared {
 }
 
 /// The name of a statement on one connection. Dropping it closes the statement there.
-struct Name(String, Weak<Wire>);
+struct Name {
+    name: String,
+    wire: Weak<Wire>,
+    /// How many flights the connection had sent when the name was made.
+    flights: u64,
+}
 
 impl Drop for Name {
     fn drop(&mut self) {
-        if let Some(wire) = self.1.upgrade() {
-            wire.defer(Request::close(&self.0));
+        // If nothing has been sent since, or is about to be, the server has never heard of the statement.
+        let may_exist = |queue: &Queue| queue.flights() > self.flights || queue.has_replies_due();
+        if let Some(wire) = self.wire.upgrade().filter(|wire| wire.inspect(may_exist)) {
+            wire.defer(Request::close(&self.name));
         }
     }
 }
@@ -56,7 +63,7 @@ pub(crate) struct Parsing {
 impl Parsing {
     /// The name under which the server is to keep it. It is empty if the text is to be parsed at each use.
     pub(super) fn name(&self) -> &str {
-        self.name.as_ref().map_or("", |name| &name.0)
+        self.name.as_ref().map_or("", |name| &name.name)
     }
 }
 
@@ -98,7 +105,7 @@ impl Prepared {
 
     /// The name by which `session` can run it.
     pub(super) fn name_on(&self, session: &Session) -> Option<&str> {
-        let Name(name, wire) = self.name.as_ref()?;
+        let Name { name, wire, .. } = self.name.as_ref()?;
         (wire.as_ptr() == Arc::as_ptr(session.wire())).then_some(name)
     }
 }
@@ -157,11 +164,10 @@ impl Session {
     ) -> Parsing {
         static NEXT: AtomicU64 = AtomicU64::new(0);
         // A statement that reads the clock would freeze the time at which it was parsed.
-        let name = (!self.is_behind_pooler() && !effects.reads_clock && !state.ran_routine).then(|| {
-            Name(
-                format!("{}{}", self.statement_prefix, NEXT.fetch_add(1, Relaxed)),
-                Arc::downgrade(self.wire()),
-            )
+        let name = (!self.is_behind_pooler() && !effects.reads_clock && !state.ran_routine).then(|| Name {
+            name: format!("{}{}", self.statement_prefix, NEXT.fetch_add(1, Relaxed)),
+            wire: Arc::downgrade(self.wire()),
+            flights: self.wire().inspect(Queue::flights),
         });
         let epoch = state.cache.epoch();
         Parsing {

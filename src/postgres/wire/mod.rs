@@ -53,7 +53,7 @@ pub(crate) use socket::{Io, Peer, Socket};
 pub(crate) use transaction::TransactionStatus;
 pub(crate) use write::Write;
 
-use queue::FollowUp;
+use queue::{FollowUp, Written};
 
 use crate::Error;
 use crate::handle::Watch;
@@ -92,13 +92,12 @@ impl Wire {
     }
 
     fn perform(&self, follow_up: FollowUp) {
-        for (mut watch, result) in follow_up.written {
-            match result {
-                Ok(rows) => watch.succeed(rows),
-                Err(error) => _ = watch.fail(error),
-            }
+        if !follow_up.written.is_empty() {
+            self.report_writes(follow_up.written);
         }
-        follow_up.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+        if !follow_up.ended.is_empty() {
+            follow_up.ended.into_iter().for_each(|(on_end, result)| on_end(result));
+        }
         follow_up.wakers.into_iter().for_each(std::task::Waker::wake);
         if follow_up.expects_more {
             self.expects_more.store(true, Relaxed);
@@ -106,6 +105,16 @@ impl Wire {
         if follow_up.rings {
             self.bell.wake();
         }
+    }
+
+    fn report_writes(&self, mut written: Written) {
+        for (mut watch, result) in written.drain(..) {
+            match result {
+                Ok(rows) => watch.succeed(rows),
+                Err(error) => _ = watch.fail(error),
+            }
+        }
+        self.queue.lock().reuse(written);
     }
 
     /// Queues a request behind all that have been accepted so far.

@@ -38,12 +38,14 @@ const USUAL_SLOTS: usize = 256;
 #[derive(Clone, Copy)]
 pub(super) struct ReplyKey(usize);
 
+/// Queued writes that have ended, each with how many rows it changed.
+pub(super) type Written = Vec<(Watch<'static>, Result<u64, Error>)>;
+
 /// What a change of the queue calls for, to be done once its lock is released.
 #[derive(Default)]
 pub(super) struct FollowUp {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
-    /// The queued writes that have ended, each with how many rows it changed.
-    pub written: Vec<(Watch<'static>, Result<u64, Error>)>,
+    pub written: Written,
     pub wakers: SmallVec<[Waker; 2]>,
     /// Whether the socket's task must be woken.
     pub rings: bool,
@@ -80,12 +82,15 @@ pub(crate) struct Queue {
     waiting: VecDeque<usize>,
     sent: VecDeque<usize>,
     next_number: u64,
+    flights: u64,
     /// How many of the waiting requests are not deferred.
     due: usize,
     /// How many of the waiting and the sent requests are optional or abandoned.
     unwanted: usize,
     /// The size of the queued writes among the waiting and the sent.
     write_bytes: usize,
+    /// An empty list, whose memory is used again.
+    spare_written: Written,
     suspicion: Option<Suspicion>,
     /// The `COPY IN` that is taking data.
     copy: Option<usize>,
@@ -172,6 +177,11 @@ impl Queue {
         self.waiting.len() > self.due
     }
 
+    /// How many flights have been sent.
+    pub fn flights(&self) -> u64 {
+        self.flights
+    }
+
     /// The number of the request that the server is working on.
     pub fn running(&self) -> Option<u64> {
         self.sent.front().map(|index| self.slots[*index].number)
@@ -190,6 +200,12 @@ impl Queue {
 
     pub(super) fn take_follow_up(&mut self) -> FollowUp {
         std::mem::take(&mut self.follow_up)
+    }
+
+    pub(super) fn reuse(&mut self, emptied: Written) {
+        if emptied.capacity() <= USUAL_SLOTS {
+            self.spare_written = emptied;
+        }
     }
 
     pub(super) fn watch(&mut self, cx: &Context<'_>) {
@@ -439,6 +455,9 @@ impl Queue {
         }
         if let Some(watch) = slot.watch.take() {
             let result = slot.inbox.error.clone().map_or(Ok(slot.inbox.summary.affected), Err);
+            if self.follow_up.written.is_empty() {
+                self.follow_up.written = std::mem::take(&mut self.spare_written);
+            }
             self.follow_up.written.push((watch, result));
         }
         #[cfg(feature = "testing")]

@@ -70,6 +70,7 @@ impl Queue {
     }
 
     fn send_flight(&mut self) {
+        self.flights += 1;
         if self.has_writes() {
             self.time_writes();
         }
