@@ -74,7 +74,12 @@ async fn queries_and_plain_sql_share_a_transaction() {
     else {
         panic!("the key is taken")
     };
-    assert_eq!(report.message(), r#"duplicate key value violates unique constraint "t_pkey""#);
+    assert!(
+        report.message().starts_with("duplicate key") && report.message().contains(file!()),
+        "{report:?}"
+    );
+    let raise = diesel::sql_query("DO $$ BEGIN RAISE EXCEPTION 'sold out'; END $$");
+    assert_eq!(raise.execute(&mut pool.get().await.unwrap()).await.unwrap_err().to_string(), "sold out");
     assert_eq!((report.constraint_name(), report.table_name()), (Some("t_pkey"), Some("t")));
     assert_eq!(bench.committed().await, [0; 0]);
 }
