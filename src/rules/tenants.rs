@@ -46,6 +46,8 @@ impl Demands<'_> {
         } else {
             return Ok(());
         };
+        // A spawned task or a streamed body often has nobody to pass its error to.
+        tracing::warn!("{refusal}");
         Err(Error::misuse(refusal))
     }
 }

@@ -186,18 +186,20 @@ impl TransactionState {
             unfinished = Some("a Nested transaction was still open");
         }
         let level = &self.levels[depth];
-        let unfinished = [
-            (level.attached, "work attached to it was unfinished"),
-            (level.running, "a statement was still in flight"),
-            (level.open, "a row stream, a COPY or a lent client was still open"),
-        ]
-        .into_iter()
-        .find_map(|(count, what)| (count > 0).then_some(what))
-        .or(unfinished);
-        Ok(unfinished.map(|what| {
-            let message =
-                format!("rolled back: {what} when the transaction's body returned; finish or drop it first");
-            Error::plain(ErrorKind::RolledBack, message)
-        }))
+        let (what, remedy) = match unfinished {
+            _ if level.attached > 0 => ("work attached to it was unfinished", ""),
+            _ if level.running > 0 => ("a statement was still in flight", ""),
+            _ if level.open > 0 => (
+                "a row stream, a COPY or a lent client was still open",
+                ". A response's body outlives the request's transaction, so open a stream for it inside the body, or take \
+                 `TransactionLayer` off that route",
+            ),
+            Some(what) => (what, ""),
+            None => return Ok(None),
+        };
+        let message = format!(
+            "rolled back: {what} when the transaction's body returned; finish or drop it first{remedy}"
+        );
+        Ok(Some(Error::plain(ErrorKind::RolledBack, message)))
     }
 }
