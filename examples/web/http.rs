@@ -98,7 +98,7 @@ impl IntoResponse for Failure {
             (ErrorKind::WaitTimeout | ErrorKind::Deadlock | ErrorKind::Closed, _) => {
                 (StatusCode::SERVICE_UNAVAILABLE, "busy\n")
             }
-            (ErrorKind::RowCount, _) => (StatusCode::NOT_FOUND, "no such account\n"),
+            _ if self.0.is_no_row() => (StatusCode::NOT_FOUND, "no such account\n"),
             (_, Some("23514")) => (StatusCode::CONFLICT, "not enough money\n"),
             _ => (StatusCode::INTERNAL_SERVER_ERROR, "internal error\n"),
         };

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::future::Future;
+use std::panic::Location;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -255,6 +256,27 @@ impl<M: Manager> Builder<M> {
         shielded(|| self.resource.read_manager())
             .unwrap_or_else(|| Err(Error::config("the manager panicked while its settings were read")))?;
         Ok(Pool::over(Shared::new(Arc::new(self.resource), self.settings)))
+    }
+
+    /// Like [`build`](Self::build), and opens one connection, so that a service with a wrong address or password fails at its start.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
+    /// let pool = builder.max_size(20).connect().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As `build`, and the error of the first attempt to connect. It does not retry.
+    #[track_caller]
+    pub fn connect(self) -> impl Future<Output = Result<Pool<M>, Error>> + Send {
+        let site = Location::caller();
+        async move {
+            let pool = self.build()?;
+            pool.acquire_once(site).await?;
+            Ok(pool)
+        }
     }
 }
 

@@ -35,7 +35,7 @@ pub(crate) use shared::door::{Door, Moment, Pass};
 pub(crate) use shared::ending::{after_commit, commit_one, fail, roll_back, roll_back_unfinished};
 pub(crate) use shared::pipelines::PipelineUse;
 pub(crate) use state::closed;
-pub use status::{Holder, Status};
+pub use status::{Drained, Holder, Status};
 
 // The type is only re-exported here. Nothing in the pool uses it.
 pub use crate::context::activity::token::WriteToken;
@@ -195,7 +195,7 @@ impl<M: Manager> Pool<M> {
         self.shared.state.lock().holders(Instant::now())
     }
 
-    /// Opens connections until `min_size` exist, and fails with the first dial that fails.
+    /// Opens connections until `min_size` exist, or one if that is zero, and fails with the first dial that fails.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
@@ -206,9 +206,27 @@ impl<M: Manager> Pool<M> {
     pub fn warm_up(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
         let site = Location::caller();
         async move {
-            let missing = self.shared.settings.min_size.saturating_sub(self.status().in_use);
+            let missing = self.shared.settings.min_size.max(1).saturating_sub(self.status().in_use);
             try_join_all((0..missing).map(|_| self.acquire_once(site))).await.map(drop)
         }
+    }
+
+    /// Proves that the server answers, on a connection of its own. It needs no context and no tenant.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) {
+    /// let is_healthy = pool.ping().await.is_ok();
+    /// # }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// That of the first attempt to connect, or of the check, which has `check_timeout`. At the pool's limit it waits its turn,
+    /// as [`get`](Self::get) does.
+    #[track_caller]
+    pub fn ping(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
+        let site = Location::caller();
+        async move { self.acquire_once(site).await?.check().await }
     }
 
     /// Takes a connection outside any context, without retrying a failed dial.

@@ -4,8 +4,9 @@ use std::fmt;
 use std::panic::Location;
 use std::time::Duration;
 
-/// A pool's counts at one moment.
+/// A pool's counts at one moment. With the feature `serde` it is `Serialize`.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
+#[cfg_attr(feature = "serde", derive(serde::Serialize))]
 #[non_exhaustive]
 pub struct Status {
     /// The connections that exist: `free + in_use`.
@@ -22,6 +23,34 @@ pub struct Status {
     pub closing: usize,
     /// The current limit.
     pub max_size: usize,
+}
+
+/// What a [`drain`](super::Pool::drain) had to cut off when its time ran out.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Drained {
+    /// The scopes and transactions that were still running. Their open work was rolled back.
+    pub contexts: usize,
+    /// The requests that were still waiting for a connection.
+    pub waiting: usize,
+    /// Those from whom a connection was taken.
+    pub holders: Vec<Holder>,
+}
+
+impl Drained {
+    /// Whether all the work finished in time, so that nothing was cut off.
+    ///
+    /// ```no_run
+    /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) {
+    /// let drained = pool.drain(std::time::Duration::from_secs(10)).await;
+    /// if !drained.is_complete() {
+    ///     eprintln!("{} requests were cut off", drained.contexts);
+    /// }
+    /// # }
+    /// ```
+    pub fn is_complete(&self) -> bool {
+        self.contexts == 0 && self.waiting == 0 && self.holders.is_empty()
+    }
 }
 
 /// Who holds one connection. See [`Pool::holders`](super::Pool::holders).

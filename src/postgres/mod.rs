@@ -17,7 +17,6 @@ pub(crate) mod wire;
 
 use std::fmt;
 use std::future::Future;
-use std::panic::Location;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
@@ -267,14 +266,8 @@ impl Pool<Postgres> {
     ///
     /// [`Config`](crate::ErrorKind::Config) for a bad connection string, [`Rejected`](crate::ErrorKind::Rejected) if
     /// the server refuses the sign-on, and [`Connect`](crate::ErrorKind::Connect) if it cannot be reached.
-    #[track_caller]
     pub fn connect(connection_string: &str) -> impl Future<Output = Result<Self, Error>> + Send + use<> {
-        let site = Location::caller();
-        let pool = Postgres::from_url(connection_string).and_then(|postgres| Self::builder(postgres).build());
-        async move {
-            let pool = pool?;
-            pool.acquire_once(site).await?;
-            Ok(pool)
-        }
+        let builder = Postgres::from_url(connection_string).map(Self::builder);
+        async { builder?.connect().await }
     }
 }

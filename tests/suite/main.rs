@@ -15,6 +15,7 @@ mod cleanliness;
 mod deadlocks;
 mod framing;
 mod handles;
+mod health;
 mod interleaving;
 mod lock_waits;
 mod nesting;

@@ -213,7 +213,7 @@ async fn draining_closing_or_dropping_the_view_leaves_no_session_on_any_server()
         eventually(async || pool.is_closed()).await;
         insert(&pool, 1).await.and(ids(&pool.read_only()).await)
     });
-    let (read, ()) =
+    let (read, _) =
         tokio::join!(request, async { pool.drain(begun.await.map(|()| secs(60)).unwrap()).await });
     assert_eq!(read?, [1]);
     assert_fails(port(&pool.read_only()).await, Closed, "closed");

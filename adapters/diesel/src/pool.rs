@@ -26,9 +26,7 @@ impl PgPool {
     ///
     /// As [`scopepool::PgPool::connect`].
     pub async fn connect(connection_string: &str) -> Result<Self, Error> {
-        let first = scopepool::PgPool::connect(connection_string).await?;
-        first.close().await;
-        Ok(Self::builder(first.manager().clone()).build()?.into())
+        Ok(Self::builder(Postgres::from_url(connection_string)?).connect().await?.into())
     }
 
     /// Starts building a pool with settings of your own. Follow `build` with `into`.

@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use tokio::time::{Instant, sleep};
 
+use crate::pool::Drained;
 use crate::runtime::{RunToEnd, deadline, until};
 use crate::{Manager, Pool};
 
@@ -18,7 +19,7 @@ impl<M: Manager> Pool<M> {
     /// Requests that are waiting are served. A scope or a transaction that has used the pool runs to
     /// its end, with its inner contexts, attached tasks and hooks. Contexts that begin later, and new
     /// requests outside any, get [`Closed`](crate::ErrorKind::Closed). After `patience` it takes the
-    /// connections from their holders, as [`close_within`](Self::close_within) does.
+    /// connections from their holders, as [`close_within`](Self::close_within) does, and its result says what it has cut off.
     ///
     /// Call it outside any context that has used the pool, or it waits for itself. Once it is polled,
     /// cancelling it only stops the waiting.
@@ -29,7 +30,7 @@ impl<M: Manager> Pool<M> {
     /// # Ok(()) }
     /// ```
     #[track_caller]
-    pub fn drain(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
+    pub fn drain(&self, patience: Duration) -> impl Future<Output = Drained> + Send + use<M> {
         let (pool, caller) = (self.clone(), Location::caller());
         let drain = async move {
             let (end, replicas) = (deadline(Some(patience)), pool.companion_pools());
@@ -45,15 +46,20 @@ impl<M: Manager> Pool<M> {
                     sleep(LOOK_EVERY).await;
                 }
             };
+            let mut drained = Drained::default();
             if until(end, finished).await.is_none() {
                 let (contexts, holders) = (pool.shared.door.passes(), pool.shared.oldest_holders());
+                (drained.contexts, drained.waiting) =
+                    (contexts, all().map(|pool| pool.status().waiting).sum());
                 tracing::warn!(
                     pool = pool.shared.settings.name,
                     "the drain at {caller} ran out of time with {contexts} contexts running{holders}"
                 );
             }
             let left = end.map(|end| end.saturating_duration_since(Instant::now()));
-            join_all(all().map(|pool| pool.shared.clone().close(left, caller))).await;
+            drained.holders =
+                join_all(all().map(|pool| pool.shared.clone().close(left, caller))).await.concat();
+            drained
         };
         async { RunToEnd::new(drain).await }
     }

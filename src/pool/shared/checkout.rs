@@ -169,12 +169,17 @@ impl<M: Manager> Checkout<M> {
     /// Checks it. If that fails it is condemned, and its scope takes another.
     pub async fn passes_check(self: &Arc<Self>) -> bool {
         // A connection that has been taken from its holder is not replaced, and the operation then says why.
-        let Ok(_using) = self.clone().start_use() else { return true };
+        self.revocation().is_some() || self.check().await.is_ok()
+    }
+
+    /// Has the manager check it, and condemns it if that fails.
+    pub async fn check(self: &Arc<Self>) -> Result<(), Error> {
+        let _using = self.clone().start_use()?;
         let result =
             guarded("the check", self.pool.settings.check_timeout, self.manager().check(self.connection()))
                 .await;
         self.touch();
-        result.inspect_err(|error| self.report(error)).inspect_err(|_| self.condemn()).is_ok()
+        result.inspect_err(|error| self.report(error)).inspect_err(|_| self.condemn())
     }
 
     pub fn has_properties(&self, wanted: Properties) -> bool {

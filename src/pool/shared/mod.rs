@@ -21,6 +21,7 @@ use futures_util::future::{BoxFuture, join_all};
 use tokio::sync::{RwLock, watch};
 use tokio::time::Instant;
 
+use super::Holder;
 use super::connection::owner::{AnyPool, PoolId, Site, id_of};
 use super::connection::resource::Resource;
 use super::metrics::Metrics;
@@ -235,8 +236,12 @@ impl<M: Manager> Shared<M> {
         }
     }
 
-    /// Closes the pool, taking connections from their holders after `patience`.
-    pub fn close(self: Arc<Self>, patience: Option<Duration>, caller: Site) -> BoxFuture<'static, ()> {
+    /// Closes the pool, taking connections from their holders after `patience`. Returns those holders.
+    pub fn close(
+        self: Arc<Self>,
+        patience: Option<Duration>,
+        caller: Site,
+    ) -> BoxFuture<'static, Vec<Holder>> {
         const REMINDER: Duration = Duration::from_secs(5);
         Box::pin(async move {
             self.update(State::close);
@@ -251,14 +256,19 @@ impl<M: Manager> Shared<M> {
                 }
                 drop(self.settling.write().await);
             };
+            let mut cut_off = Vec::new();
             if until(deadline(patience), drained).await.is_none() {
                 let reason =
                     Error::plain(ErrorKind::Stale, "the pool was closed by force, so this handle is stale");
-                self.update(|state, actions| state.revoke_all(&reason, actions));
+                self.update(|state, actions| {
+                    cut_off = state.holders(Instant::now());
+                    state.revoke_all(&reason, actions);
+                });
                 self.reaches(Stage::Drained).await;
             }
             let annexes: Vec<_> = self.annexes.lock().iter().filter_map(Weak::upgrade).collect();
             join_all(annexes.into_iter().map(|annex| annex.close(Some(Duration::ZERO), caller))).await;
+            cut_off
         })
     }
 }

@@ -6,7 +6,7 @@ use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, TryFutureExt};
 use scopepool::coordinator::Builder;
 use scopepool::manager::TwoPhase;
-use scopepool::pool::{Status, WriteToken};
+use scopepool::pool::{Drained, Status, WriteToken};
 use scopepool::{Error, Handle, Isolation, Manager, Pool};
 
 use super::Pending;
@@ -15,8 +15,9 @@ pub trait CorePool: Sync {
     fn status(&self) -> Status;
     fn clear(&self);
     fn close(&self) -> BoxFuture<'static, ()>;
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()>;
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, Drained>;
     fn is_closed(&self) -> bool;
+    fn ping(&self) -> Pending<'_>;
     fn write_token(&self) -> Pending<'_, Option<WriteToken>>;
     /// Adds it to a coordinator, under `name`.
     fn join(&self, coordinator: Builder, name: &str) -> Builder;
@@ -39,12 +40,16 @@ impl<M: TwoPhase> CorePool for Pool<M> {
         self.close().boxed()
     }
 
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
+    fn drain(&self, patience: Duration) -> BoxFuture<'static, Drained> {
         self.drain(patience).boxed()
     }
 
     fn is_closed(&self) -> bool {
         self.is_closed()
+    }
+
+    fn ping(&self) -> Pending<'_> {
+        self.ping().err_into().boxed()
     }
 
     fn write_token(&self) -> Pending<'_, Option<WriteToken>> {

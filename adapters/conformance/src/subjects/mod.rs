@@ -110,7 +110,7 @@ pub trait Subject: Send + Sync {
     }
 
     fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        self.core().drain(patience)
+        self.core().drain(patience).map(drop).boxed()
     }
 
     /// The value of one of PostgreSQL's settings, which is empty if it has none.
