@@ -1,6 +1,10 @@
 //! Spans, notices, metrics and the report of holders.
 
-use scopepool::{Error, Propagation, Transaction, scope};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use futures_util::{SinkExt, TryStreamExt};
+use scopepool::{Error, Propagation, Transaction, scope, transaction};
 
 use crate::support::fake::Fake;
 use crate::support::{Bench, logs, on_purpose, secs, with};
@@ -24,6 +28,128 @@ async fn spans_cover_the_work_and_hold_no_value() -> Result<(), Error> {
     }
     assert!(!text.contains("secret"), "{text}");
     Ok(())
+}
+
+#[tokio::test]
+async fn by_default_a_statement_of_a_second_is_logged_with_its_line() -> Result<(), Error> {
+    logs::capture();
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let handle = pool.get().await?;
+    handle.execute("SELECT 1", &[]).await?;
+    let (_, line) = (handle.execute("SELECT pg_sleep(1)", &[]).await?, line!());
+    let text = logs::text();
+    let warnings = Vec::from_iter(text.lines().filter(|line| line.contains("slow statement")));
+    let words = format!("db.query.text=\"SELECT pg_sleep(?)\" call_site={}:{line}:", file!());
+    assert!(matches!(warnings[..], [only] if only.contains("WARN") && only.contains(&words)), "{text}");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_servers_error_names_its_own_statement_and_line_and_keeps_its_source() -> Result<(), Error> {
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let handle = pool.get().await?;
+    let (error, line) = (handle.query("SELECT 1 / 0", &[]).await.unwrap_err(), line!());
+    assert!(
+        error.to_string().contains(&format!("22012), in `SELECT ? / ?` from {}:{line}:", file!())),
+        "{error}"
+    );
+    assert!(std::error::Error::source(&error).unwrap().is::<scopepool::postgres::driver::Error>());
+
+    handle.batch_execute("CREATE TABLE once (id int CONSTRAINT is_small CHECK (id < 5))").await?;
+    let queued = async {
+        handle.queue("INSERT INTO once VALUES (9)", &[]).await.and(handle.execute("SELECT 2", &[]).await)
+    };
+    let error = transaction(queued).await.unwrap_err();
+    assert!(error.to_string().ends_with("in `INSERT INTO once VALUES (?)`"), "{error}");
+    assert_eq!(error.constraint(), Some("is_small"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn copies_cursors_and_closures_are_reported_and_a_hook_that_panics_changes_nothing() -> Result<(), Error>
+{
+    let (bench, seen) = (Bench::new().await, Arc::new(Mutex::new(Vec::new())));
+    let told = seen.clone();
+    let builder = bench.builder(1).on_statement(move |it| {
+        told.lock().unwrap().push(format!("{} {}", it.summary().split(' ').next().unwrap(), it.rows()));
+        panic!("on purpose");
+    });
+    let handle = builder.connect().await?.get().await?;
+    transaction(async {
+        handle.queue("CREATE TABLE lines (text text)", &[]).await?;
+        let mut sink = handle.copy_in("COPY lines FROM STDIN").await?;
+        sink.send(&b"a\nb\n"[..]).await?;
+        sink.finish().await?;
+        handle.copy_out("COPY lines TO STDOUT").await?.try_collect::<Vec<_>>().await?;
+        handle.cursor("TABLE lines", &[], 5).await?.next_batch().await?;
+        handle.run(async |connection| connection.execute("DELETE FROM lines", &[]).await).await
+    })
+    .await?;
+    assert_eq!(
+        seen.lock().unwrap().join(", "),
+        "CREATE 0, COPY 2, COPY 2, DECLARE 0, FETCH 2, CLOSE 0, DELETE 2"
+    );
+    Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn usage_has_the_wait_for_a_connection() {
+    let pool = Fake::default().pool(1);
+    let held = pool.get().await.unwrap();
+    let release = async { (tokio::time::sleep(secs(3)).await, drop(held)) };
+    let request =
+        scope(async { transaction(pool.get()).await.map(|_| scopepool::Context::current().usage()) });
+    assert_eq!(tokio::join!(request, release).0.unwrap().wait, Duration::from_secs(3));
+}
+
+#[cfg(feature = "tower")]
+#[tokio::test]
+async fn the_layers_record_a_requests_usage_and_log_no_value() {
+    use scopepool::tower::{ScopeLayer, TransactionLayer};
+    use tower::{Layer, ServiceExt, service_fn};
+    use tracing::Instrument;
+
+    logs::capture();
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let handler = service_fn(move |()| {
+        let pool = pool.clone();
+        async move {
+            pool.execute("SELECT 1", &[]).await?;
+            pool.execute("SELECT $1::text::int", &[&"parameter-secret"]).await.unwrap_err();
+            Ok::<_, Error>(axum::http::Response::new(()))
+        }
+    });
+    let own = tracing::info_span!("own", db.statements = tracing::field::Empty);
+    ScopeLayer::new().layer(handler.clone()).oneshot(()).instrument(own).await.unwrap();
+    assert_eq!(TransactionLayer::new().layer(handler).oneshot(()).await.unwrap().status(), 500);
+    let text = logs::text();
+    assert_eq!(text.matches("scopepool.request{db.statements=2 db.time=0.").count(), 2, "{text}");
+    assert!(
+        text.contains("own{db.statements=2}") && text.contains("rolled back: the server's error 22P02"),
+        "{text}"
+    );
+    assert!(!text.contains("secret"), "{text}");
+}
+
+#[cfg(feature = "metrics")]
+#[tokio::test]
+async fn the_histogram_of_durations_has_a_bounded_number_of_series() {
+    let recorder = metrics_util::debugging::DebuggingRecorder::new();
+    let _installed = metrics::set_default_local_recorder(&recorder);
+    let bench = Bench::new().await;
+    let pool = bench.builder(1).name("main").build().unwrap();
+    pool.batch_execute("SELECT 'secret' FROM pg_am").await.unwrap();
+    for table in 0..600 {
+        pool.batch_execute(&format!("SELECT FROM missing_{table}")).await.unwrap_err();
+    }
+    let keys = recorder.snapshotter().snapshot().into_vec().into_iter().map(|(key, ..)| key.key().clone());
+    let series: Vec<_> = (keys.filter(|key| key.name() == "db.client.operation.duration"))
+        .map(|key| Vec::from_iter(key.labels().map(|label| label.value())).join(", "))
+        .collect();
+    assert_eq!(series.len(), 501);
+    for labels in ["SELECT pg_am", "SELECT missing_0, 42P01, 42P01", "other, _OTHER"] {
+        assert!(series.contains(&format!("main, postgresql, {labels}")), "{labels}");
+    }
 }
 
 #[tokio::test]

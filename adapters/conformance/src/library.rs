@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use scopepool::pool::Builder;
+use scopepool::pool::{Builder, StatementReport};
 use scopepool::{Manager, Pool, Postgres};
 use scopepool_sqlx::{Backend, Sqlx};
 
@@ -55,6 +55,8 @@ pub struct Setup {
     pub lend_timeout: Option<Duration>,
     /// SQL for the after-connect hook.
     pub after_connect: Option<&'static str>,
+    pub slow_statement: Option<Duration>,
+    pub on_statement: Option<&'static (dyn Fn(&StatementReport<'_>) + Send + Sync)>,
 }
 
 impl Setup {
@@ -81,6 +83,8 @@ impl Setup {
                 builder = builder.commit_timeout(limit);
             }
         }
+        let builder = self.slow_statement.into_iter().fold(builder, Builder::slow_statement);
+        let builder = self.on_statement.into_iter().fold(builder, Builder::on_statement);
         let builder = self.commit_timeout.into_iter().fold(builder, Builder::commit_timeout);
         let builder = self.wait_timeout.into_iter().fold(builder, Builder::wait_timeout);
         self.max_replica_lag.into_iter().fold(builder, Builder::max_replica_lag).build().unwrap()

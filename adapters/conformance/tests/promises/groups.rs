@@ -73,8 +73,13 @@ macro_rules! everywhere {
             tasks::after_commit_waits_for_a_transaction_and_for_nothing_else
             tasks::attached_work_is_part_of_the_transaction
             tasks::unfinished_attached_work_rolls_the_transaction_back_and_then_fails_itself
+            telemetry::a_contexts_usage_includes_that_of_inner_ones
+            telemetry::a_refusal_for_want_of_a_context_is_logged_and_a_ping_needs_none
             telemetry::a_scope_warns_when_it_rolls_back
-            telemetry::each_statement_has_a_span_that_holds_no_value
+            telemetry::an_error_of_work_that_has_joined_a_transaction_names_the_way_out
+            telemetry::each_statement_has_a_span_and_a_slow_one_a_warning_and_neither_holds_a_value
+            telemetry::the_hook_is_told_of_what_is_dropped_and_a_slow_reader_makes_no_slow_statement
+            telemetry::the_hook_is_told_once_of_each_of_the_applications_statements
             transactions::an_error_that_left_the_transaction_sound_does_not_doom_it
             transactions::code_inside_can_ask_and_can_mark_rollback_only
             transactions::the_explicit_form_is_ended_by_hand_or_by_its_drop
