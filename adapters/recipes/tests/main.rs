@@ -2,6 +2,7 @@
 
 mod actix;
 mod data_loader;
+mod endpoints;
 mod grpc;
 mod migrations;
 mod own_pool;
@@ -37,10 +38,15 @@ fn the_manual_quotes_only_code_that_is_tested_here() {
         include_str!("migrations.rs"),
         include_str!("own_pool.rs"),
         include_str!("running_server.rs"),
+        include_str!("endpoints.rs"),
         include_str!("../examples/actix.rs"),
     ];
     let tested = squeezed(&tested.concat());
-    let pages = [include_str!("../../../docs/recipes.md"), include_str!("../../../docs/web.md")];
+    let pages = [
+        include_str!("../../../docs/recipes.md"),
+        include_str!("../../../docs/web.md"),
+        include_str!("../../../docs/observing.md"),
+    ];
     let quotes = Vec::from_iter(pages.iter().flat_map(|page| page.split("```rust,ignore").skip(1)));
     assert!(!quotes.is_empty());
     for quote in quotes.iter().filter_map(|rest| rest.split("```").next()) {

@@ -3,7 +3,8 @@
 use std::time::{Duration, SystemTime};
 
 use scopepool::{Context, transaction};
-use sqlx::postgres::{PgListener, PgPoolOptions};
+use sqlx::postgres::{PgListener, PgNotification, PgPoolOptions};
+use tokio::time::timeout;
 use tower_sessions_core::SessionStore;
 use tower_sessions_core::session::{Id, Record};
 use tower_sessions_sqlx_store::PostgresStore;
@@ -20,6 +21,16 @@ async fn listen(pool: &scopepool_sqlx::PgPool) -> sqlx::Result<PgListener> {
 
 async fn announce(pool: &scopepool_sqlx::PgPool, order: &str) -> sqlx::Result<()> {
     sqlx::query("SELECT pg_notify('orders', $1)").bind(order).execute(pool).await.map(drop)
+}
+
+/// The next notification. `None` says that the link is lost, so listen anew, and catch up on what was missed.
+async fn next(listener: &mut PgListener, quiet: Duration) -> Option<PgNotification> {
+    loop {
+        if let Ok(heard) = timeout(quiet, listener.try_recv()).await {
+            return heard.ok()?;
+        }
+        timeout(quiet, sqlx::query("SELECT 1").execute(&mut *listener)).await.ok()?.ok()?;
+    }
 }
 
 fn save_after_commit(store: PostgresStore, session: Record) -> Result<(), scopepool::Error> {
@@ -46,6 +57,18 @@ async fn a_listener_hears_only_of_what_has_committed() {
     ending(false, async { announce(&pool, "undone").await.unwrap() }).await;
     ending(true, async { announce(&pool, "kept").await.unwrap() }).await;
     assert_eq!(listener.recv().await.unwrap().payload(), "kept");
+}
+
+#[tokio::test]
+async fn a_listener_outlasts_a_quiet_time_and_notices_a_silent_link() {
+    let (database, pool) = crate::database_with("").await;
+    let (relay, quiet) = (harness::Relay::to(database.address()).await, Duration::from_secs(1));
+    let relayed = scopepool_sqlx::PgPool::connect_lazy(&database.url_through(relay.port())).unwrap();
+    let mut listener = listen(&relayed).await.unwrap();
+    let later = async { (tokio::time::sleep(quiet * 3 / 2).await, announce(&pool, "late").await.unwrap()) };
+    assert_eq!(tokio::join!(next(&mut listener, quiet), later).0.unwrap().payload(), "late");
+    relay.break_links(harness::Fault::Silence, |_| true);
+    assert!(next(&mut listener, quiet).await.is_none());
 }
 
 #[tokio::test]
