@@ -20,6 +20,7 @@ pages! {
     java_terms: "java-terms.md";
     life_cycle: "life-cycle.md";
     moving_over: "moving-over.md";
+    observing: "observing.md";
     performance: "performance.md" after "chart.md";
     postgres: "postgres.md";
     recipes: "recipes.md";
