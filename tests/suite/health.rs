@@ -33,6 +33,16 @@ async fn a_ping_fails_while_the_server_is_silent_or_down_and_not_afterwards() {
     pool.ping().await.unwrap();
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_ping_that_is_dropped_is_stopped_before_its_connection_serves_again() {
+    let fake = Fake::default();
+    let pool = fake.builder(1).connect().await.unwrap();
+    fake.suffer("check", Mishap::Hang);
+    tokio::time::timeout(secs(1), pool.ping()).await.unwrap_err();
+    settle().await;
+    assert_eq!(fake.calls("interrupt").len(), 1);
+}
+
 #[tokio::test]
 async fn no_row_is_told_from_too_many() {
     let (_bench, pool) = Bench::with_pool(1).await;

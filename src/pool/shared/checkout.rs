@@ -174,10 +174,12 @@ impl<M: Manager> Checkout<M> {
 
     /// Has the manager check it, and condemns it if that fails.
     pub async fn check(self: &Arc<Self>) -> Result<(), Error> {
-        let _using = self.clone().start_use()?;
+        let mut using = self.clone().start_use()?;
+        using.is_in_flight = true;
         let result =
             guarded("the check", self.pool.settings.check_timeout, self.manager().check(self.connection()))
                 .await;
+        using.is_in_flight = false;
         self.touch();
         result.inspect_err(|error| self.report(error)).inspect_err(|_| self.condemn())
     }
