@@ -220,3 +220,22 @@ pub async fn a_scope_warns_when_it_rolls_back(bench: &Bench) {
     let log = Log::of(scope(pool.begin_local())).await;
     assert!(log.text().contains("open; rolling it back"), "{}", log.text());
 }
+
+#[tokio::test]
+async fn sqlxs_own_log_is_off_unless_it_is_kept_and_its_error_is_still_its_own() {
+    let bench = Bench::new(conformance::Library::Sqlx, Engine::Postgres).await;
+    for is_kept in [false, true] {
+        let manager = scopepool_sqlx::Sqlx::from_url(&bench.url()).unwrap().keep_sqlx_log(is_kept);
+        let pool = scopepool_sqlx::PgPool::from(scopepool::Pool::builder(manager).build().unwrap());
+        let log = Log::of(async {
+            let mut connection = pool.acquire().await?;
+            let error = sqlx::raw_sql("SELECT 'secret', 1 / 0").execute(&mut *connection).await.unwrap_err();
+            assert!(error.to_string().contains(&format!("in `SELECT ?, ? / ?` from {}", file!())), "{error}");
+            let report = error.into_database_error().unwrap();
+            assert_eq!(report.message(), "division by zero");
+            assert_eq!(report.downcast::<sqlx::postgres::PgDatabaseError>().code(), "22012");
+            Ok(())
+        });
+        assert_eq!(log.await.text().contains("secret"), is_kept);
+    }
+}
