@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::hint::black_box;
 use std::time::Instant;
 
-use scopepool::{Credentials, Error, scope};
+use scopepool::{Credentials, Error, scope, transaction};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
@@ -151,6 +151,24 @@ fn p99_wait<P: AnyPool>(runtime: &Runtime, tasks: usize) -> f64 {
     *waits.select_nth_unstable(rank).1 as f64 / 1000.0
 }
 
+/// The time for each of `count` transactions that start at once, and that each need two pools, in either order.
+fn crossing(runtime: &Runtime, count: usize) -> f64 {
+    runtime.block_on(async {
+        let (pools, start) = ([full::<Ours>(4).await, full::<Ours>(4).await], Instant::now());
+        let request = |number: usize| {
+            let (first, second) = (pools[number % 2].clone(), pools[1 - number % 2].clone());
+            transaction(async move {
+                first.get().await?;
+                tokio::task::yield_now().await;
+                second.get().await.map(drop)
+            })
+        };
+        let results = (0..count).map(request).collect::<JoinSet<_>>().join_all().await;
+        assert!(results.iter().filter(|result| result.is_err()).count() * 20 <= count);
+        start.elapsed().as_nanos() as f64 / count as f64
+    })
+}
+
 /// The heap that a spawned task takes while it waits, the task itself included.
 async fn bytes_for_each_waiter<P: AnyPool>() -> i64 {
     const TASKS: i64 = 10_000;
@@ -215,6 +233,13 @@ pub fn run(runtime: &Runtime) {
         "ns a request",
         TURNS,
         vec![ours("pool of 100", 2000, 100), ours("pool of 1,000", 2000, 1000)],
+    );
+    let burst = |name, count| -> Contender { (name, Box::new(move || crossing(runtime, count))) };
+    compare(
+        "pool: a burst across two pools of 4",
+        "ns a request",
+        TURNS,
+        vec![burst("500 transactions", 500), burst("5,000 transactions", 5000)],
     );
     if is_wanted("pool: memory") {
         let thread = || tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
