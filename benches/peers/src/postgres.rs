@@ -1,11 +1,15 @@
 //! Requests a second against a real server: 32 tasks, a pool of 8, pgbench's tables at scale 10.
 
 use std::cell::LazyCell;
+use std::iter::repeat_n;
 
 use harness::{Server, program, run as run_command};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
 use scopepool::coordinator::Builder;
 use scopepool::{Coordinator, PgPool, transaction};
 use tokio::runtime::Runtime;
+use tokio::task::JoinSet;
 
 use crate::chart::Panel;
 use crate::contenders::{self, Bb8, Deadpool, Library, Scopepool, Style};
@@ -100,6 +104,34 @@ fn beside_the_peers(runtime: &Runtime, title: &str, port: u16, work: Work, with_
     compare(title, "requests a second", row.2, all)
 }
 
+/// The time that this process spends outside the kernel for each TPC-B transaction.
+fn client_time(runtime: &Runtime, title: &str, port: u16) {
+    fn timed<'a>(runtime: &'a Runtime, name: &'static str, library: impl Library) -> Contender<'a> {
+        const EACH: usize = 20;
+        let user_time = || getrusage(UsageWho::RUSAGE_SELF).unwrap().user_time().num_microseconds();
+        let run = move || {
+            let task = |library: _| async move {
+                for _ in 0..EACH {
+                    Library::transact(&library, &Work::TpcB.transaction().unwrap()).await;
+                }
+            };
+            let before = user_time();
+            runtime.block_on(async {
+                repeat_n(library.clone(), TASKS).map(task).collect::<JoinSet<_>>().join_all().await
+            });
+            (user_time() - before) as f64 / (TASKS * EACH) as f64
+        };
+        run();
+        (name, Box::new(run))
+    }
+    let url = &url(port);
+    let both = vec![
+        timed(runtime, "deadpool, tuned", Deadpool::new(url, Style::Tuned)),
+        timed(runtime, "scopepool", Scopepool { pool: contenders::scopepool(url), queues: false }),
+    ];
+    compare(title, "µs a transaction", TURNS, both);
+}
+
 fn two_phase(runtime: &Runtime, title: &str, servers: [&Server; 2]) {
     let pools = servers.map(|server| contenders::scopepool(&server.url()));
     let _coordinator = runtime
@@ -152,6 +184,10 @@ pub fn run(runtime: &Runtime, first: &LazyCell<Server>) -> [Panel; 2] {
         };
         (heading, Work::ALL.into_iter().filter_map(row).collect::<Vec<_>>())
     });
+    let title = "postgres: the client's CPU time for TPC-B";
+    if is_wanted(title) {
+        client_time(runtime, title, first.port());
+    }
     for (title, queues) in
         [("postgres: settled commits, awaited", false), ("postgres: settled commits, queued", true)]
     {

@@ -2,7 +2,7 @@
 
 use std::cell::LazyCell;
 use std::pin::pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use bytes::Bytes;
 use futures_util::{SinkExt, TryStreamExt};
@@ -22,6 +22,7 @@ use crate::work::{READ, SQL, any_account};
 /// Gives the rows with ids from 1 to its parameter. Their table is small, so that the server spends little on each.
 pub const ROWS: &str = "SELECT id, name, price FROM items WHERE id <= $1";
 pub const LONG_RESULT: i32 = 50_000;
+const DIVIDE: &str = "SELECT 1 / $1";
 const VALUE: &str = "SELECT body FROM documents";
 const VALUE_SIZE: usize = 1_000_000;
 const COPY: &str = "COPY loaded FROM STDIN";
@@ -44,6 +45,14 @@ pub fn add_tables(server: &Server) {
 /// The point read, with a text that no cache has seen.
 fn new_text() -> String {
     format!("{} AND {} > 0", SQL[READ], fastrand::i64(1..))
+}
+
+/// One of 150 forms of the point read, each with a column name of its own.
+fn one_of_many() -> &'static str {
+    static ALL: LazyLock<[String; 150]> = LazyLock::new(|| {
+        std::array::from_fn(|number| SQL[READ].replace("abalance", &format!("abalance AS balance_{number}")))
+    });
+    &ALL[fastrand::usize(..ALL.len())]
 }
 
 fn check_row(row: &tokio_postgres::Row) -> i32 {
@@ -96,6 +105,26 @@ pub fn run(runtime: &Runtime, server: &LazyCell<Server>) -> Ratios {
             db.query(&new_text(), &[&any_account()]).await.unwrap()[0].get::<_, i32>(0)
         },
         |pool| async move { pool.query(&new_text(), &[&any_account()]).await.unwrap()[0].get::<_, i32>(0) },
+    );
+    duel.row(
+        ("150 statements in turn", "deadpool, tuned", TASKS),
+        pools,
+        |pool| async move {
+            let db = pool.get().await.unwrap();
+            let statement = db.prepare_cached(one_of_many()).await.unwrap();
+            db.query(&statement, &[&any_account()]).await.unwrap()[0].get::<_, i32>(0)
+        },
+        |pool| async move { pool.query(one_of_many(), &[&any_account()]).await.unwrap()[0].get::<_, i32>(0) },
+    );
+    duel.row(
+        ("statement that fails", "deadpool, tuned", TASKS),
+        pools,
+        |pool| async move {
+            let db = pool.get().await.unwrap();
+            let error = db.query(&db.prepare_cached(DIVIDE).await.unwrap(), &[&0]).await.unwrap_err();
+            assert_eq!(error.code().unwrap().code(), "22012");
+        },
+        |pool| async move { assert_eq!(pool.query(DIVIDE, &[&0]).await.unwrap_err().sqlstate(), Some("22012")) },
     );
     duel.row(
         ("stream of 50,000 rows", "deadpool, tuned", FEW_TASKS),
