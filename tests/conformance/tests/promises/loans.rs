@@ -61,7 +61,7 @@ pub async fn in_a_transaction_that_has_only_read_a_read_runs_beside_a_loan(
 pub async fn other_work_waits_for_a_loan_and_its_error_names_the_line(bench: &Bench) -> Result<(), Failure> {
     let (db, lone) = (&*pool(bench, 2), &*pool(bench, 1));
     let waits =
-        |result: Result<(), Failure>| drop(assert_fails(result, Misuse, "lent at adapters/conformance/src"));
+        |result: Result<(), Failure>| drop(assert_fails(result, Misuse, "lent at tests/conformance/src"));
     let count = |db| async move { <dyn Subject>::first(db, COUNT).await.map(drop) };
     transaction(async {
         waits(beside(db, 1, db.insert(0)).await?);

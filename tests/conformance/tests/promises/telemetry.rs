@@ -113,7 +113,7 @@ pub async fn each_statement_has_a_span_and_a_slow_one_a_warning_and_neither_hold
     }
     let warnings = Vec::from_iter(log.lines().filter(|line| line.contains("slow statement")));
     assert!(warnings.len() == 3 && warnings[0].contains("duration="), "{log}");
-    assert!(warnings[0].contains("call_site=adapters/conformance/"), "{log}");
+    assert!(warnings[0].contains("call_site=tests/conformance/"), "{log}");
     assert!(!log.contains("secret") && !log.contains("987654321"), "{log}");
 }
 
