@@ -11,6 +11,7 @@ mod settings;
 mod shared;
 mod state;
 mod status;
+mod write_token;
 
 use std::any::Any;
 use std::fmt;
@@ -36,9 +37,8 @@ pub(crate) use shared::ending::{after_commit, commit_one, fail, roll_back, roll_
 pub(crate) use shared::pipelines::PipelineUse;
 pub(crate) use state::closed;
 pub use status::{Drained, Holder, Status};
+pub use write_token::WriteToken;
 
-// The type is only re-exported here. Nothing in the pool uses it.
-pub use crate::context::activity::token::WriteToken;
 use crate::manager::Properties;
 pub(crate) use crate::rules::refusals::Sharing;
 use crate::{Credentials, Error, Isolation, Manager};

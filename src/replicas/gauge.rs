@@ -11,8 +11,8 @@ use std::time::Duration;
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
-use crate::context::activity::token::WriteToken;
 use crate::manager::{Role, Standing};
+use crate::pool::WriteToken;
 use crate::runtime::{guarded, within};
 use crate::{Error, ErrorKind, Manager, Pool};
 

@@ -18,9 +18,9 @@ use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
 use tokio::sync::watch;
 
-use crate::context::activity::token::WriteToken;
 use crate::context::activity::written::{Duty, Floor};
 use crate::context::{Frame, Level};
+use crate::pool::WriteToken;
 use crate::pool::{Companions, PoolId, Shared, closed};
 use crate::runtime::{guarded, unless, within};
 use crate::{Error, ErrorKind, Manager, Pool};

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use super::Replicas;
 use crate::context::Frame;
-use crate::context::activity::token::WriteToken;
 use crate::context::activity::written::Duty;
+use crate::pool::WriteToken;
 use crate::{Error, Manager, Pool};
 
 /// A replica's free connections are checked this soon, as a dead one would fail a read that another server could serve.

@@ -9,8 +9,8 @@ use tokio::time::Instant;
 
 use super::gauge::{Gauge, Verdict};
 use super::lag::Marks;
-use crate::context::activity::token::WriteToken;
 use crate::manager::{Progress, Role, Standing};
+use crate::pool::WriteToken;
 use crate::runtime::{Mutex, spawn, unless};
 use crate::{Error, Manager, Pool};
 

@@ -1,7 +1,6 @@
 //! An outermost context with all that comes of it: what a drain waits for, and what a request has written.
 
 mod drain;
-pub(crate) mod token;
 pub(crate) mod written;
 
 use std::sync::{Arc, Weak};

@@ -6,11 +6,11 @@ use std::sync::Arc;
 use futures_util::future::lazy;
 
 use crate::Error;
-use crate::context::activity::token::WriteToken;
 use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::coordinator::commit_alone;
 use crate::manager::{Condition, ScopeSettings};
+use crate::pool::WriteToken;
 use crate::pool::{AnyCheckout, fail, roll_back, roll_back_unfinished};
 use crate::runtime::{RunToEnd, then};
 

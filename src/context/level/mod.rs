@@ -11,10 +11,10 @@ use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::activity::token::WriteToken;
 use super::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::PoolId;
+use crate::pool::WriteToken;
 use crate::runtime::{Line, Mode};
 use crate::{Error, ErrorKind};
 use state::{Doom, Hooks, LevelState, Phase, REMINDER, ROOT, SharedTransaction, TransactionState, ended};

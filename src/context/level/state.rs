@@ -11,10 +11,10 @@ use tokio::time::Instant;
 
 use super::branch::Branch;
 use crate::Error;
-use crate::context::activity::token::WriteToken;
 use crate::context::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::PoolId;
+use crate::pool::WriteToken;
 use crate::runtime::{Line, Mutex, Place, within};
 
 pub(in crate::context) const ROOT: u64 = 0;
