@@ -13,11 +13,11 @@ use crate::context::{Frame, Level};
 use crate::coordinator::commit_by;
 use crate::handle::{Occupancy, Watch};
 use crate::manager::sql_log::Receipt;
-use crate::pool::{Checkout, Observer, Sharing, Site};
+use crate::pool::{Checkout, Observer, Sharing};
 use crate::rules::codes::name_timeout;
 use crate::rules::refusals::{check_context, statement_was_dropped};
 use crate::rules::unfinished::check_tenure;
-use crate::runtime::RunToEnd;
+use crate::runtime::{RunToEnd, Site};
 use crate::sql::{Control, Effects, Sql};
 use crate::{Error, Handle, Manager};
 

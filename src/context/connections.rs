@@ -12,8 +12,8 @@ use tokio::sync::watch;
 use super::tenants::TenantsByHand;
 use super::usage::Totals;
 use crate::manager::{Condition, Properties, WriterPass};
-use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, Site, id_of, same};
-use crate::runtime::{Mutex, SharedWork};
+use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, id_of, same};
+use crate::runtime::{Mutex, SharedWork, Site};
 use crate::{Credentials, Error};
 
 /// What must match for two requests to share.

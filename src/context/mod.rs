@@ -10,14 +10,16 @@ pub(crate) mod level;
 mod tenants;
 mod usage;
 
+pub use boundary::after_commit::after_commit;
 pub(crate) use boundary::open_level::OpenLevel;
 pub use boundary::open_transaction::OpenTransaction;
+pub use boundary::propagation::Propagation;
 pub use boundary::scope::{Scope, scope};
-pub use boundary::transaction::{Propagation, Transaction, transaction};
+pub use boundary::transaction::{Transaction, transaction};
 pub(crate) use connections::{Connections, Key};
 pub(crate) use current::frame::Frame;
 pub(crate) use current::share::{Keeper, Obtained};
-pub use current::{Context, after_commit, spawn};
+pub use current::{Context, spawn};
 pub(crate) use level::Level;
 pub(crate) use level::turn::Turn;
 pub use usage::Usage;

@@ -2,8 +2,6 @@
 
 use std::sync::Weak;
 
-use super::connections::Connections;
-use super::current::frame::Frame;
 use crate::Error;
 use crate::manager::Condition;
 use crate::pool::{AnyCheckout, PoolId};
@@ -35,38 +33,39 @@ impl TenantsByHand {
     pub(super) fn is_empty(&self) -> bool {
         self.0.lock().is_empty()
     }
-}
 
-impl Tenant {
-    /// Whether work that belongs to the context of `owner` would miss it on the connection `used`.
-    fn is_missed(&self, owner: &Connections, used: Option<&dyn AnyCheckout>) -> bool {
-        let is_elsewhere = used.is_none_or(|used| !std::ptr::addr_eq(used, self.connection.as_ptr()));
-        match self.set {
-            TenantSet::ForTheSession => is_elsewhere,
-            TenantSet::ForTheTransaction if owner.is_scope() => {
-                is_elsewhere
-                    && self.connection.upgrade().is_some_and(|it| it.condition() == Condition::InTransaction)
-            }
-            TenantSet::ForTheTransaction => is_elsewhere || owner.has_ended(),
-        }
-    }
-}
-
-impl Frame {
-    /// Refuses work on `pool` if SQL has set a tenant around it that the connection `used` lacks. `None` stands for a
-    /// connection that is yet to be taken from the pool.
-    pub(crate) fn check_tenant_by_hand(
+    /// Refuses work on `pool` if the connection `used` lacks one of these settings.
+    pub(super) fn check(
         &self,
+        owner: SetIn,
         pool: PoolId,
         used: Option<&dyn AnyCheckout>,
     ) -> Result<(), Error> {
-        for owner in self.chain().flat_map(|frame| std::iter::once(&frame.connections).chain(&frame.hook_of))
-        {
-            let tenants = owner.tenants.0.lock().clone();
-            if tenants.iter().any(|tenant| tenant.pool == pool && tenant.is_missed(owner, used)) {
-                return Err(set_by_hand());
+        let tenants = self.0.lock().clone();
+        let is_missed = tenants.iter().any(|tenant| tenant.pool == pool && tenant.is_missed(owner, used));
+        if is_missed { Err(set_by_hand()) } else { Ok(()) }
+    }
+}
+
+/// The kind of context in which SQL has set a tenant.
+#[derive(Clone, Copy)]
+pub(super) enum SetIn {
+    Scope,
+    OpenTransaction,
+    EndedTransaction,
+}
+
+impl Tenant {
+    /// Whether work would miss this setting on the connection `used`. `owner` is the context that has set it.
+    fn is_missed(&self, owner: SetIn, used: Option<&dyn AnyCheckout>) -> bool {
+        let is_elsewhere = used.is_none_or(|used| !std::ptr::addr_eq(used, self.connection.as_ptr()));
+        match (self.set, owner) {
+            (TenantSet::ForTheSession, _) | (_, SetIn::OpenTransaction) => is_elsewhere,
+            (TenantSet::ForTheTransaction, SetIn::Scope) => {
+                is_elsewhere
+                    && self.connection.upgrade().is_some_and(|it| it.condition() == Condition::InTransaction)
             }
+            (TenantSet::ForTheTransaction, SetIn::EndedTransaction) => true,
         }
-        Ok(())
     }
 }

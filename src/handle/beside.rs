@@ -5,7 +5,8 @@
 use super::{Handle, Sharing};
 use crate::context::Frame;
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Site, typed};
+use crate::pool::{AnyCheckout, typed};
+use crate::runtime::Site;
 use crate::{Context, Error, Manager, Pool};
 
 impl<M: Manager> Pool<M> {

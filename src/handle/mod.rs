@@ -31,10 +31,10 @@ pub use watch::Watch;
 use crate::context::current::frame::within;
 use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, Sharing, Site};
+use crate::pool::{AnyCheckout, Checkout, Sharing};
 use crate::rules::refusals::{local_transaction_is_open, shared_property_change};
 use crate::rules::unfinished::check_tenure;
-use crate::runtime::{Mutex, RunToEnd, guarded};
+use crate::runtime::{Mutex, RunToEnd, Site, guarded};
 use crate::sql::Effects;
 use crate::{Error, Isolation, Manager, Pool};
 

@@ -7,8 +7,9 @@ use super::{Handle, Lease};
 use crate::context::activity::PossibleWrite;
 use crate::context::{Frame, Keeper, Key, Obtained};
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, Pass, PipelineUse, Site, Terms};
+use crate::pool::{AnyCheckout, Checkout, Pass, PipelineUse, Terms};
 use crate::replicas::Route;
+use crate::runtime::Site;
 use crate::{Credentials, Error, Manager, Pool};
 
 impl<M: Manager> Pool<M> {

@@ -7,8 +7,9 @@ use super::{Handle, Lease, note_tenant};
 use crate::Manager;
 use crate::context::Frame;
 use crate::manager::Condition;
-use crate::pool::{AnyCheckout, Site};
+use crate::pool::AnyCheckout;
 use crate::rules::unfinished::Tenure;
+use crate::runtime::Site;
 use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects};
 

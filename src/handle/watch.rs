@@ -11,8 +11,9 @@ use tracing::Span;
 
 use super::Handle;
 use crate::context::Frame;
-use crate::pool::{Observer, Site, StatementReport};
+use crate::pool::{Observer, StatementReport};
 use crate::rules::refusals::{remedy_in_transaction, statement_was_dropped};
+use crate::runtime::Site;
 use crate::sql::{Dialect, Sql};
 use crate::{Error, Manager};
 

@@ -24,8 +24,9 @@ use futures_util::FutureExt;
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
+use crate::runtime::Site;
 pub use builder::Builder;
-pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Site, Terms, id_of};
+pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Terms, id_of};
 pub(crate) use observer::Observer;
 pub use observer::StatementReport;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};

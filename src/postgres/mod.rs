@@ -24,9 +24,10 @@ use std::time::Duration;
 #[doc(no_inline)]
 pub use bytes::{Buf, Bytes};
 pub use client::{
-    Connection, CopyInSink, CopyOutStream, Cursor, Event, Listener, RawClient, RowStream, SimpleQueryStream,
+    Connection, CopyInSink, CopyOutStream, Cursor, Listener, RawClient, RowStream, SimpleQueryStream,
     Statement, ToStatement,
 };
+pub use link::Event;
 use tokio::net::TcpStream;
 /// The driver, for code that uses a [`RawClient`] or a [`Config`].
 pub use tokio_postgres as driver;

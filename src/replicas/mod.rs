@@ -20,8 +20,7 @@ use tokio::sync::watch;
 
 use crate::context::activity::written::{Duty, Floor};
 use crate::context::{Frame, Level};
-use crate::pool::WriteToken;
-use crate::pool::{Companions, PoolId, Shared, closed};
+use crate::pool::{Companions, PoolId, Shared, WriteToken, closed};
 use crate::runtime::{guarded, unless, within};
 use crate::{Error, ErrorKind, Manager, Pool};
 use gauge::{Gauge, Verdict};

@@ -5,7 +5,7 @@
 
 use super::poolers;
 use super::postgres::{self, Command, Reach};
-use super::transactions::isolation_named;
+use super::transactions::properties_of;
 use crate::Error;
 use crate::manager::{Begin, Properties, ScopeSettings};
 use crate::sql::{Control, Effects, Residue, SettingChanges};
@@ -262,26 +262,6 @@ fn outside_a_transaction(
              in a transaction; use `scopepool::transaction`, or run it outside that scope",
         ))
     }
-}
-
-/// The isolation level and the access mode that these settings ask for. Set inside a transaction, a default would
-/// come too late for it, so whatever begins the transaction asks for them too.
-pub fn properties_of(settings: &[(String, String)]) -> Properties {
-    let mut properties = Properties::default();
-    for (name, value) in settings {
-        let (name, value) = (name.to_ascii_lowercase(), value.to_ascii_lowercase());
-        match (name.strip_prefix("default_").unwrap_or(&name), &*value) {
-            ("transaction_isolation", level) => properties.isolation = isolation_named(level),
-            ("transaction_read_only", "on" | "1") => properties.read_only = true,
-            // The server takes any start of these words.
-            ("transaction_read_only", word) => {
-                properties.read_only =
-                    !word.is_empty() && ("true".starts_with(word) || "yes".starts_with(word))
-            }
-            _ => {}
-        }
-    }
-    properties
 }
 
 /// How a transaction begins that is to have these settings, and that asks for nothing else.

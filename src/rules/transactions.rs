@@ -29,8 +29,28 @@ pub fn modes(properties: Properties, read_write: bool) -> Option<String> {
 
 /// The same, for all that a transaction asks for.
 pub fn modes_of(begin: &Begin) -> Option<String> {
-    let by_settings = super::settings::properties_of(&begin.settings);
+    let by_settings = properties_of(&begin.settings);
     let isolation = begin.properties.isolation.or(by_settings.isolation);
     let read_only = begin.properties.read_only || by_settings.read_only && !begin.read_write;
     modes(Properties { isolation, read_only }, begin.read_write)
+}
+
+/// The isolation level and the access mode that these settings ask for. Set inside a transaction, a default would
+/// come too late for it, so whatever begins the transaction asks for them too.
+pub fn properties_of(settings: &[(String, String)]) -> Properties {
+    let mut properties = Properties::default();
+    for (name, value) in settings {
+        let (name, value) = (name.to_ascii_lowercase(), value.to_ascii_lowercase());
+        match (name.strip_prefix("default_").unwrap_or(&name), &*value) {
+            ("transaction_isolation", level) => properties.isolation = isolation_named(level),
+            ("transaction_read_only", "on" | "1") => properties.read_only = true,
+            // The server takes any start of these words.
+            ("transaction_read_only", word) => {
+                properties.read_only =
+                    !word.is_empty() && ("true".starts_with(word) || "yes".starts_with(word))
+            }
+            _ => {}
+        }
+    }
+    properties
 }

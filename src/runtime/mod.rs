@@ -70,6 +70,9 @@ pub(crate) fn model_thread(work: impl FnOnce() + Send + 'static) -> loom::thread
     loom::thread::Builder::new().stack_size(1 << 16).spawn(work).expect("loom has a thread to spare")
 }
 
+/// The line of the application that has made a call.
+pub(crate) type Site = &'static std::panic::Location<'static>;
+
 /// Names a task, or the future of a `block_on` by its thread.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Task {

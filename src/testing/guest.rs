@@ -12,9 +12,8 @@ use super::seat::Seat;
 use super::stack::{Mark, Stack};
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
-use crate::pool::AnyCheckout;
-use crate::pool::{Claim, PoolId, Settings, Site};
-use crate::runtime::Mutex;
+use crate::pool::{AnyCheckout, Claim, PoolId, Settings};
+use crate::runtime::{Mutex, Site};
 use crate::{Credentials, Error};
 
 type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;

@@ -6,8 +6,7 @@
 //! A position means nothing in another history. So after a failover, an earlier position or token is replaced by the
 //! new primary's present position, which includes all that has survived.
 
-use crate::pool::PoolId;
-use crate::pool::WriteToken;
+use crate::pool::{PoolId, WriteToken};
 use crate::runtime::Mutex;
 
 #[derive(Default)]

@@ -10,8 +10,7 @@ use crate::context::connections::Entry;
 use crate::context::current::frame::{Frame, within};
 use crate::coordinator::commit_alone;
 use crate::manager::{Condition, ScopeSettings};
-use crate::pool::WriteToken;
-use crate::pool::{AnyCheckout, fail, roll_back, roll_back_unfinished};
+use crate::pool::{AnyCheckout, WriteToken, fail, roll_back, roll_back_unfinished};
 use crate::runtime::{RunToEnd, then};
 
 /// Runs `future` in a scope: every [`get`](crate::Pool::get) in it shares one connection of each

@@ -8,6 +8,7 @@ use futures_util::future::Either;
 
 use super::open_level::OpenLevel;
 use super::open_transaction::{Boundary, OpenTransaction};
+use super::propagation::Propagation;
 use super::scope::OpenScope;
 use crate::context::current::frame::{Frame, within};
 use crate::context::level::Level;
@@ -40,27 +41,6 @@ where
     E: From<Error>,
 {
     Transaction::new().run(future)
-}
-
-/// How a [`Transaction`] relates to the one that is current when it starts.
-#[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-#[non_exhaustive]
-pub enum Propagation {
-    /// Join it, or start one. A joined body that fails or is cancelled dooms the whole.
-    #[default]
-    Required,
-    /// Suspend it, and start an independent one on another connection.
-    RequiresNew,
-    /// Open a savepoint in it, or start one. A nested body that fails undoes only itself.
-    Nested,
-    /// Join it, or fail.
-    Mandatory,
-    /// Join it, or run in a scope.
-    Supports,
-    /// Suspend it, and run in a scope.
-    NotSupported,
-    /// Fail if there is one, or run in a scope.
-    Never,
 }
 
 /// A [`transaction`] with options. One value can run any number of transactions.

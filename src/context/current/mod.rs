@@ -231,26 +231,6 @@ pub fn spawn<F: Future<Output: Send + 'static> + Send + 'static>(future: F) -> J
     tokio::spawn(Context::current().attach(future))
 }
 
-/// Runs `hook` [after the current transaction commits](Context::after_commit), or now if there is
-/// none. It is for code that cannot know whether its caller has begun one.
-///
-/// It fails, and drops `hook`, only in attached work whose transaction has ended.
-///
-/// ```
-/// async fn sign_up(name: String) -> Result<(), scopepool::Error> {
-///     scopepool::after_commit(async move { println!("welcome, {name}") }).await
-/// }
-/// ```
-pub async fn after_commit(hook: impl Future<Output = ()> + Send + 'static) -> Result<(), Error> {
-    let context = Context::current();
-    if context.in_transaction() {
-        return context.after_commit(hook);
-    }
-    // The hook runs in a scope of its own, as it would after a commit.
-    crate::scope(hook).await;
-    Ok(())
-}
-
 impl fmt::Debug for Context {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match &self.0 {

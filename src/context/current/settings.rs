@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use super::ambient::Ambient;
 use super::frame::{Frame, within};
+use crate::Error;
+use crate::context::tenants::SetIn;
 use crate::manager::{Begin, ScopeSettings};
+use crate::pool::{AnyCheckout, PoolId};
 
 impl Frame {
     /// The settings of this context and of those around it.
@@ -45,6 +48,25 @@ impl Frame {
         if !self.settings.inherited.is_empty() {
             begin.settings = self.settings.inherited.under(&begin.settings).pairs().to_vec();
         }
+    }
+
+    /// Refuses work on `pool` if SQL has set a tenant around it that the connection `used` lacks. `None` stands for a
+    /// connection that is yet to be taken from the pool.
+    pub(crate) fn check_tenant_by_hand(
+        &self,
+        pool: PoolId,
+        used: Option<&dyn AnyCheckout>,
+    ) -> Result<(), Error> {
+        let mut owners =
+            self.chain().flat_map(|frame| std::iter::once(&frame.connections).chain(&frame.hook_of));
+        owners.try_for_each(|owner| {
+            let kind = match (owner.is_scope(), owner.has_ended()) {
+                (true, _) => SetIn::Scope,
+                (false, false) => SetIn::OpenTransaction,
+                (false, true) => SetIn::EndedTransaction,
+            };
+            owner.tenants.check(kind, pool, used)
+        })
     }
 
     /// Makes a hook run under the settings of this place, wherever its transaction ends.

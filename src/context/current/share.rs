@@ -10,8 +10,8 @@ use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender, Lends, LentState};
 use crate::context::level::Level;
 use crate::manager::WriterPass;
-use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Site, Terms, typed};
-use crate::runtime::{deadline, until};
+use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Terms, typed};
+use crate::runtime::{Site, deadline, until};
 use crate::{Credentials, Error, ErrorKind, Manager, Pool};
 
 /// A request that is waiting for a connection. Dropping it withdraws the request from the contexts around it.

@@ -13,8 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::connections::Connections;
 use crate::manager::Begin;
-use crate::pool::PoolId;
-use crate::pool::WriteToken;
+use crate::pool::{PoolId, WriteToken};
 use crate::runtime::{Line, Mode};
 use crate::{Error, ErrorKind};
 use state::{Doom, Hooks, LevelState, Phase, REMINDER, ROOT, SharedTransaction, TransactionState, ended};

@@ -13,8 +13,7 @@ use super::branch::Branch;
 use crate::Error;
 use crate::context::connections::Connections;
 use crate::manager::Begin;
-use crate::pool::PoolId;
-use crate::pool::WriteToken;
+use crate::pool::{PoolId, WriteToken};
 use crate::runtime::{Line, Mutex, Place, within};
 
 pub(in crate::context) const ROOT: u64 = 0;

@@ -1,16 +1,12 @@
 //! Who holds a connection, and who cannot go on without one.
 
-use std::panic::Location;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use crate::runtime::Task;
-
-/// Where in the application `get` was called.
-pub(crate) type Site = &'static Location<'static>;
+use crate::runtime::{Site, Task};
 
 /// Something that keeps connections until it ends. To the pool, a context is no more than this.
 pub(crate) trait Owner: Send + Sync {

@@ -12,9 +12,9 @@ use std::time::Duration;
 use tracing::Span;
 use tracing::field::Empty;
 
+use super::Settings;
 use super::metrics::Metrics;
-use super::{Settings, Site};
-use crate::runtime::shielded;
+use crate::runtime::{Site, shielded};
 use crate::sql::{Dialect, Sql};
 pub use report::StatementReport;
 

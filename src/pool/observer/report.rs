@@ -5,7 +5,7 @@ use std::panic::Location;
 use std::time::Duration;
 
 use crate::Error;
-use crate::pool::Site;
+use crate::runtime::Site;
 use crate::sql::{Dialect, Sql};
 
 /// One of the application's statements, as [`on_statement`](crate::pool::Builder::on_statement) sees it.

@@ -10,10 +10,10 @@ use super::Shared;
 use super::checkout::Checkout;
 use super::door::Pass;
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Site, Terms};
+use crate::pool::connection::owner::Terms;
 use crate::pool::state::closed;
 use crate::pool::state::queue::{Grant, Waiter};
-use crate::runtime::Task;
+use crate::runtime::{Site, Task};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.

@@ -8,8 +8,9 @@ use futures_util::future::BoxFuture;
 use tokio::time::Instant;
 
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
-use crate::pool::connection::owner::{Claim, PoolId, Site};
+use crate::pool::connection::owner::{Claim, PoolId};
 use crate::pool::settings::Settings;
+use crate::runtime::Site;
 use crate::{Credentials, Error, ErrorKind};
 
 pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;

@@ -22,13 +22,13 @@ use tokio::sync::{RwLock, watch};
 use tokio::time::Instant;
 
 use super::Holder;
-use super::connection::owner::{AnyPool, PoolId, Site, id_of};
+use super::connection::owner::{AnyPool, PoolId, id_of};
 use super::connection::resource::Resource;
 use super::metrics::Metrics;
 use super::observer::Observer;
 use super::settings::{Check, Settings, Wait};
 use super::state::{Action, Actions, State};
-use crate::runtime::{Mutex, SharedWork, deadline, until, within};
+use crate::runtime::{Mutex, SharedWork, Site, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
 use door::Door;

@@ -12,8 +12,8 @@ use super::Shared;
 use super::any_checkout::AnyCheckout;
 use super::checkout::Checkout;
 use crate::manager::Properties;
-use crate::pool::connection::owner::{Site, Terms};
-use crate::runtime::{Task, deadline, until};
+use crate::pool::connection::owner::Terms;
+use crate::runtime::{Site, Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
 pub(in crate::pool) struct Pipeline<M: Manager> {

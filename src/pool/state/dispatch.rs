@@ -10,9 +10,9 @@ use super::semaphore::Slot;
 use super::{Action, Actions, State};
 use crate::Credentials;
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Claim, HolderRecord, Site};
+use crate::pool::connection::owner::{Claim, HolderRecord};
 use crate::pool::settings::Check;
-use crate::runtime::Task;
+use crate::runtime::{Site, Task};
 
 impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.

@@ -21,9 +21,9 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use super::connection::managed::Managed;
-use super::connection::owner::{HolderRecord, Owner, Site, Terms};
+use super::connection::owner::{HolderRecord, Owner, Terms};
 use super::settings::{Purge, Settings};
-use crate::runtime::Task;
+use crate::runtime::{Site, Task};
 use crate::{Credentials, Error, ErrorKind};
 use admission::HoldBack;
 use free::FreeList;

@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 use tokio::time::Instant;
 
 use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{OwnerId, Site, Terms};
-use crate::runtime::Task;
+use crate::pool::connection::owner::{OwnerId, Terms};
+use crate::runtime::{Site, Task};
 use crate::{Credentials, Error};
 
 pub(in crate::pool) type Grant<C> = Result<Arc<Managed<C>>, Error>;

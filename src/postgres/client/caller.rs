@@ -7,9 +7,9 @@ use tokio_postgres::Row;
 
 use super::RowStream;
 use super::operation::Read;
-use crate::pool::Site;
 use crate::postgres::session::{Call, Query};
 use crate::postgres::wire::{Columns, Keep, Params, Summary};
+use crate::runtime::Site;
 use crate::{Error, ErrorKind, Handle, Postgres};
 
 /// It has the handle's statement methods, and gives each statement its call site.

@@ -9,30 +9,17 @@ use std::time::Duration;
 
 use futures_util::Stream;
 use tokio::sync::mpsc;
-use tokio_postgres::Notification;
 
-use crate::pool::{Checkout, Site};
-use crate::postgres::{PgPool, Postgres};
+use crate::pool::Checkout;
+use crate::postgres::{Event, PgPool, Postgres};
 use crate::rules::postgres::identifier;
-use crate::runtime::{backoff, guarded, spawn, unless, within};
+use crate::runtime::{Site, backoff, guarded, spawn, unless, within};
 use crate::{Error, ErrorKind, Pool};
 
 /// Beyond this many unread events, notifications wait on the server.
 const BUFFER: usize = 1024;
 /// A dead link looks just like a quiet channel, so the listener pings the server this often.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
-
-/// What a [`Listener`] hears.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub enum Event {
-    /// A `NOTIFY` on one of its channels.
-    Notification(Notification),
-    /// Its connection is lost, and it is reconnecting.
-    Disconnected(Error),
-    /// It is listening again. Notifications sent in between are lost, so read what you depend on afresh.
-    Reconnected,
-}
 
 /// A stream of notifications; see [`Pool::listen`]. It ends when its pool closes.
 ///

@@ -18,7 +18,7 @@ mod type_ids;
 pub use connection::Connection;
 pub use copy_in::CopyInSink;
 pub use cursor::Cursor;
-pub use listen::{Event, Listener};
+pub use listen::Listener;
 pub use raw::RawClient;
 pub use statement::{Statement, ToStatement};
 pub use streams::{CopyOutStream, RowStream, SimpleQueryStream};

@@ -6,9 +6,9 @@ use tokio_postgres::types::ToSql;
 
 use super::ToStatement;
 use crate::context::Frame;
-use crate::pool::Site;
 use crate::postgres::session::{Call, Query};
 use crate::postgres::wire::{Keep, Params, Write};
+use crate::runtime::Site;
 use crate::{Error, Handle, Pool, Postgres};
 
 impl Handle<Postgres> {

@@ -5,6 +5,7 @@
 
 mod backend;
 mod dial;
+mod event;
 mod route;
 mod sign_on;
 #[cfg(feature = "tls")]
@@ -14,5 +15,6 @@ mod transport;
 mod verify;
 
 pub(super) use dial::dial;
+pub use event::Event;
 pub(super) use route::Link;
 pub(super) use transport::validate;

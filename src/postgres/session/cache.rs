@@ -9,6 +9,7 @@ use hashlink::{DefaultHashBuilder, LruCache};
 use tokio_postgres::types::Type;
 
 use super::environment::Label;
+use super::prepare::Generation;
 use super::{Prepared, Query};
 use crate::Postgres;
 use crate::rules::catalog::Catalog;
@@ -30,10 +31,6 @@ struct Entry {
 /// Counts the schema changes that the pool has met. Statements and types from an earlier epoch are not used.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) struct Epoch(u64);
-
-/// Counts how often one cache has been emptied. A statement that was parsed before that is not taken in after it.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) struct Generation(u64);
 
 pub(super) struct Cache {
     /// The key is a digest of the text and the label, so that a look-up needs no copy of the text.

@@ -1,6 +1,7 @@
 //! One PostgreSQL session: the rules for what may be sent on it, and what that leaves behind.
 
 mod cache;
+mod call;
 pub(super) mod changes;
 pub(crate) mod control;
 mod environment;
@@ -22,9 +23,10 @@ mod writes;
 use std::sync::Arc;
 
 pub(super) use cache::CURSOR_PREFIX;
+pub(super) use call::{Borrower, Call, Form, Query};
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
-pub(super) use submit::{Borrower, Call, Form, Obstacle, Query};
+pub(super) use submit::Obstacle;
 pub(super) use typed::Undescribed;
 
 use super::link::Link;

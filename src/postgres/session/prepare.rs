@@ -6,7 +6,6 @@ use std::sync::{Arc, Weak};
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Statement};
 
-use super::cache::Generation;
 use super::environment::Label;
 use super::{Query, Session, SessionState};
 use crate::Error;
@@ -50,6 +49,10 @@ impl Drop for Name {
         }
     }
 }
+
+/// Counts how often one cache has been emptied. A statement that was parsed before that is not taken in after it.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) struct Generation(pub u64);
 
 /// What is known of a statement when its text is sent, before the server has described it.
 pub(crate) struct Parsing {

@@ -1,130 +1,22 @@
 //! The application's statements: what is refused, and how the rest gets into the queue.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::{Arc, OnceLock};
-
-use tokio_postgres::types::Type;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::environment::change_by;
 use super::pending::Way;
 use super::scope_settings::Need;
 use super::typed::needs_no_prepare;
-use super::{Pending, Prepared, Session, SessionState};
-use crate::handle::Watch;
-use crate::manager::{Outcome, ScopeSettings};
-use crate::pool::{Sharing, Site};
-use crate::postgres::wire::{
-    Keep, Origin, Params, Queue, Request, StatementSource, Write, check_parameter_count,
-};
+use super::{Borrower, Call, Form, Pending, Prepared, Session, SessionState};
+use crate::manager::Outcome;
+use crate::pool::Sharing;
+use crate::postgres::wire::{Keep, Origin, Queue, Request, StatementSource, check_parameter_count};
 use crate::rules::catalog::Hidden;
 use crate::rules::poolers::check_behind_pooler;
 use crate::rules::refusals::check_context;
-use crate::rules::unfinished::{Tenure, check_tenure};
-use crate::runtime::Mutex;
-use crate::sql::{Copies, Dialect, Effects};
+use crate::rules::unfinished::check_tenure;
+use crate::sql::Effects;
 use crate::{Error, ErrorKind};
-
-/// A statement's text, and the types that its first parameters are to have.
-#[derive(Clone, Copy, Debug)]
-pub struct Query<'a> {
-    pub(crate) text: &'a str,
-    pub(crate) types: &'a [Type],
-}
-
-impl<'a> Query<'a> {
-    pub(crate) fn new(text: &'a str) -> Self {
-        Self { text, types: &[] }
-    }
-}
-
-/// The method through which a text came.
-#[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Form {
-    Simple,
-    Extended,
-    /// Its caller gives the type of every parameter, and waits for the whole result.
-    Typed,
-    CopyIn,
-    CopyOut,
-}
-
-impl Form {
-    /// The `COPY` that its text must have.
-    fn copies(self) -> Copies {
-        match self {
-            Self::Simple | Self::Extended | Self::Typed => Copies::Nothing,
-            Self::CopyIn => Copies::In,
-            Self::CopyOut => Copies::Out,
-        }
-    }
-}
-
-/// One call of a statement method.
-pub(crate) struct Call<'a> {
-    pub query: Query<'a>,
-    pub params: Params<'a>,
-    pub form: Form,
-    pub keep: Keep,
-    /// Set if its caller need not wait for it.
-    pub write: Option<Write>,
-    /// The settings of the caller's scopes.
-    pub settings: ScopeSettings,
-    /// The line that sent it. `None` for a statement of the pool's own, which is not reported.
-    pub site: Option<Site>,
-    /// Set once it has its connection. A queued write takes it along into the queue.
-    pub watch: Mutex<Option<Watch<'a>>>,
-    /// What the text does. It is worked out only if the statement cache does not know.
-    effects: OnceLock<Effects>,
-    /// Whether the parameters have already failed once to fit the statement's types.
-    was_misfit: AtomicBool,
-}
-
-impl<'a> Call<'a> {
-    pub fn new(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
-        Self {
-            query,
-            params,
-            form: Form::Extended,
-            keep,
-            write: None,
-            settings: ScopeSettings::current(),
-            site: None,
-            watch: Mutex::default(),
-            effects: OnceLock::new(),
-            was_misfit: false.into(),
-        }
-    }
-
-    pub fn typed(query: Query<'a>, params: Params<'a>, keep: Keep) -> Self {
-        Self { form: Form::Typed, ..Self::new(query, params, keep) }
-    }
-
-    pub fn without_params(query: Query<'a>, form: Form, keep: Keep) -> Self {
-        Self { form, ..Self::new(query, &[], keep) }
-    }
-
-    pub fn effects(&self) -> Effects {
-        *self.effects.get_or_init(|| Effects::of(self.query.text, Dialect::Postgres))
-    }
-}
-
-/// Who is using the connection that a statement goes to.
-#[derive(Clone, Copy)]
-pub(crate) struct Borrower {
-    pub sharing: Sharing,
-    /// The statement is all that it does there.
-    pub is_lone: bool,
-    pub tenure: Tenure,
-    /// The statement must not write, even if its transaction may.
-    pub is_read_only: bool,
-}
-
-impl Borrower {
-    /// One that has no handle: a hook, the closure of `Handle::run`, or the pool itself.
-    pub fn direct(sharing: Sharing, is_read_only: bool) -> Self {
-        Self { sharing, is_lone: false, tenure: Tenure::Lasting, is_read_only }
-    }
-}
 
 /// Why a statement is not in the queue yet.
 pub(crate) enum Obstacle {

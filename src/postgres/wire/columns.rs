@@ -3,12 +3,11 @@
 use std::cell::RefCell;
 use std::sync::Arc;
 
-use bytes::BytesMut;
 use tokio_postgres::types::Type;
-use tokio_postgres::{Column, Row, Statement};
+use tokio_postgres::{Column, Statement};
 
 use super::decode::{built_in_columns, description_in, only};
-use super::{Rows, fit};
+use super::fit;
 use crate::Error;
 
 const KEPT: usize = 16;
@@ -71,13 +70,6 @@ impl Columns {
         let other = description_in(reply).filter(|other| fields(other).ne(fields(&self.description)));
         let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);
         other.or_else(|| (self.can_be_altered && !only(b"D", reply).all(fits)).then_some(&self.description))
-    }
-
-    /// Shows `each` the rows in a part of a reply.
-    pub fn read(self: &Arc<Self>, data: BytesMut, mut each: impl FnMut(Row)) -> Result<(), Error> {
-        let mut rows = Rows::new(self.clone());
-        rows.feed(data)?;
-        rows.try_for_each(|row| row.map(&mut each))
     }
 
     pub(super) fn reads_like(&self, other: &Self) -> bool {

@@ -38,6 +38,15 @@ pub(crate) struct Rows {
     is_swollen: bool,
 }
 
+impl Columns {
+    /// Shows `each` the rows in a part of a reply.
+    pub fn read(self: &Arc<Self>, data: BytesMut, mut each: impl FnMut(Row)) -> Result<(), Error> {
+        let mut rows = Rows::new(self.clone());
+        rows.feed(data)?;
+        rows.try_for_each(|row| row.map(&mut each))
+    }
+}
+
 impl Rows {
     pub fn new(columns: Arc<Columns>) -> Self {
         Self { columns, decoder: None, due: 0, is_swollen: false }

@@ -2,9 +2,9 @@
 
 use tokio::time::Instant;
 
-use crate::pool::Site;
 use crate::postgres::errors::code_in;
 use crate::rules::codes::{CANCELLED, Suspicion};
+use crate::runtime::Site;
 use crate::{Error, ErrorKind};
 
 /// What is needed to report a queued write's failure after its caller has gone on.

@@ -21,8 +21,7 @@ use sqlx_core::ext::async_stream::TryAsyncStream;
 use crate::backend::{Query, Step};
 use crate::errors::Original;
 use crate::session::{LentSession, Session};
-use crate::watched;
-use crate::{Backend, Sqlx};
+use crate::{Backend, Sqlx, watched};
 pub use connection::{ConnectionExecutor, PoolConnection};
 pub use transaction::{Transaction, TransactionExecutor};
 
