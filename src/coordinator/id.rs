@@ -1,7 +1,6 @@
 //! The ids of prepared branches and of commits. They are stored formats: `docs/two-phase-commit.md` specifies them.
 
 use std::fmt;
-use std::hash::{BuildHasher, RandomState};
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::UNIX_EPOCH;
@@ -21,8 +20,7 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Error> {
 
 /// 128 bits, hashed under random keys from the operating system, so that copies of a service never collide.
 fn random() -> u128 {
-    let keys = RandomState::new();
-    u128::from(keys.hash_one(0u8)) << 64 | u128::from(keys.hash_one(1u8))
+    u128::from(crate::runtime::random()) << 64 | u128::from(crate::runtime::random())
 }
 
 pub(super) fn new_transaction() -> String {

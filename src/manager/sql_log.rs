@@ -3,9 +3,10 @@
 //! This is public only for this project's own adapters. Anything in it can change in any release.
 //! It is not re-exported, as `use scopepool::manager::*` would then make a call of `commit` or `prepare` ambiguous.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
+use parking_lot::Mutex;
 
 use super::decision::Decision;
 use super::dialect::Dialect;
@@ -68,11 +69,11 @@ pub enum Stage {
 
 impl Receipt {
     pub(crate) fn stage(&self) -> Stage {
-        *self.stage.lock().unwrap_or_else(PoisonError::into_inner)
+        *self.stage.lock()
     }
 
     pub(crate) fn reach(&self, stage: Stage) {
-        *self.stage.lock().unwrap_or_else(PoisonError::into_inner) = stage;
+        *self.stage.lock() = stage;
     }
 
     /// Notes that some of the transaction's work may have been kept whatever became of its commit.

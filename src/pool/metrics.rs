@@ -8,12 +8,12 @@ pub(super) use enabled::{Metrics, Stopwatch};
 #[cfg(feature = "metrics")]
 mod enabled {
     use std::collections::BTreeSet;
-    use std::sync::{Mutex, PoisonError};
 
     use metrics::{
         Counter, Gauge, Histogram, Unit, counter, describe_counter, describe_gauge, describe_histogram,
         gauge, histogram,
     };
+    use parking_lot::Mutex;
     use tokio::time::Instant;
 
     use crate::pool::{Settings, Status};
@@ -34,7 +34,7 @@ mod enabled {
             else {
                 return Self(name.into());
             };
-            let mut taken = UNNAMED.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut taken = UNNAMED.lock();
             let mut labels = std::iter::once(name.into())
                 .chain((2u64..).map(|number| format!("default-{number}{purpose}")));
             Self(labels.find(|label: &String| taken.insert(label.clone())).unwrap_or_default())
@@ -43,7 +43,7 @@ mod enabled {
 
     impl Drop for PoolName {
         fn drop(&mut self) {
-            UNNAMED.lock().unwrap_or_else(PoisonError::into_inner).remove(&self.0);
+            UNNAMED.lock().remove(&self.0);
         }
     }
 

@@ -3,8 +3,6 @@
 //! A pooler does not say in which mode it runs, so one that is detected is taken to be in transaction mode. There each
 //! transaction may get another backend, which other clients use in between.
 
-use std::hash::{BuildHasher, RandomState};
-
 use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects, Residue};
 use crate::{Error, ErrorKind};
@@ -12,7 +10,7 @@ use crate::{Error, ErrorKind};
 /// A part for the names of one connection's prepared statements. If a pooler goes undetected, the server then lacks a
 /// name, and never runs another client's statement under it.
 pub fn unique_name() -> String {
-    format!("{:016x}", RandomState::new().hash_one(0))
+    format!("{:016x}", crate::runtime::random())
 }
 
 /// The refusal of work that a pooler in transaction mode cannot carry. `why` has the remedy for that mode.

@@ -11,7 +11,6 @@ mod then;
 use std::future::Future;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::{Pin, pin};
-use std::sync::PoisonError;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -23,34 +22,27 @@ use tracing::Instrument;
 pub(crate) use line::{Line, Mode, Place};
 #[cfg(feature = "postgres")]
 pub(crate) use patience::Patience;
+// It has no poisoning, so guards can still clean up while a panic unwinds.
+#[cfg(not(all(test, scopepool_loom)))]
+pub(crate) use parking_lot::Mutex;
 pub(crate) use shared_work::SharedWork;
 pub(crate) use then::then;
 
 use crate::{Error, ErrorKind};
 
+/// Loom's mutex, with the interface of parking_lot's.
 #[cfg(all(test, scopepool_loom))]
-use loom::sync as locks;
-#[cfg(not(all(test, scopepool_loom)))]
-use std::sync as locks;
-
-/// A lock without poisoning: guards must settle their obligations while a panic unwinds.
 #[derive(Default)]
-pub(crate) struct Mutex<T>(locks::Mutex<T>);
+pub(crate) struct Mutex<T>(loom::sync::Mutex<T>);
 
+#[cfg(all(test, scopepool_loom))]
 impl<T> Mutex<T> {
     pub fn new(value: T) -> Self {
-        Self(locks::Mutex::new(value))
+        Self(loom::sync::Mutex::new(value))
     }
 
-    #[inline]
-    pub fn lock(&self) -> locks::MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    #[cfg(feature = "postgres")]
-    #[inline]
-    pub fn get_mut(&mut self) -> &mut T {
-        self.0.get_mut().unwrap_or_else(PoisonError::into_inner)
+    pub fn lock(&self) -> loom::sync::MutexGuard<'_, T> {
+        self.0.lock().unwrap()
     }
 }
 
@@ -134,6 +126,11 @@ pub(crate) fn guarded<T>(
 /// Calls a manager's synchronous method; `None` if it panicked.
 pub(crate) fn shielded<T>(call: impl FnOnce() -> T) -> Option<T> {
     catch_unwind(AssertUnwindSafe(call)).ok()
+}
+
+/// A number from the operating system, for ids that no other process may share.
+pub(crate) fn random() -> u64 {
+    getrandom::u64().expect("the operating system has a source of random numbers")
 }
 
 /// The pause after the `failures`-th failure in a row: doubling from `first` up to `most`, with jitter.

@@ -1,7 +1,6 @@
 //! A handle as a connection of diesel-async's.
 
 use std::fmt;
-use std::sync::{Mutex, PoisonError};
 
 use diesel::associations::Identifiable;
 use diesel::connection::{
@@ -19,6 +18,7 @@ use diesel_async::{
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
+use parking_lot::Mutex;
 use scopepool::Error;
 
 use crate::PgPool;
@@ -40,7 +40,7 @@ type Rows = BoxStream<'static, QueryResult<Row>>;
 
 impl PgHandle {
     pub(crate) fn report(&self, event: InstrumentationEvent<'_>) {
-        self.instrumentation.lock().unwrap_or_else(PoisonError::into_inner).on_connection_event(event);
+        self.instrumentation.lock().on_connection_event(event);
     }
 
     fn write(&self, query: impl QueryFragment<Pg>) -> QueryResult<Query> {
@@ -160,7 +160,7 @@ impl AsyncConnection for PgHandle {
     }
 
     fn instrumentation(&mut self) -> &mut dyn Instrumentation {
-        self.instrumentation.get_mut().unwrap_or_else(PoisonError::into_inner)
+        self.instrumentation.get_mut()
     }
 
     fn set_instrumentation(&mut self, instrumentation: impl Instrumentation) {

@@ -3,8 +3,8 @@
 use std::borrow::Cow;
 use std::error::Error as StdError;
 use std::fmt;
-use std::sync::{Mutex, PoisonError};
 
+use parking_lot::Mutex;
 use scopepool::manager::Failure;
 use scopepool::rules::codes::{Code, Meaning, with_constraint};
 use scopepool::{Error, ErrorKind};
@@ -112,7 +112,7 @@ impl Original {
             matches!(error.kind(), ErrorKind::Database | ErrorKind::ConnectionLost | ErrorKind::Other);
         let mut causes = std::iter::successors(error.source(), |cause| (*cause).source());
         let original = causes.find_map(|cause| cause.downcast_ref::<Self>()).filter(|_| is_own);
-        let taken = original.and_then(|it| it.error.lock().unwrap_or_else(PoisonError::into_inner).take());
+        let taken = original.and_then(|it| it.error.lock().take());
         match taken {
             Some(sqlx::Error::Database(report)) if error.kind() == ErrorKind::Database => {
                 Explained { report, message: error.to_string() }.into()

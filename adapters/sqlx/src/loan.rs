@@ -5,9 +5,10 @@
 
 use std::panic::Location;
 use std::pin::pin;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use scopepool::rules::loans::Beside;
 use scopepool::{Context, Error, ErrorKind, Handle, Manager};
 use tokio::select;
@@ -70,15 +71,11 @@ pub(crate) struct Detour<M: Manager> {
 }
 
 impl Loans {
-    fn with<T>(&self, look: impl FnOnce(&mut Vec<Arc<Loan>>) -> T) -> T {
-        look(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
-    }
-
     /// Adds a loan that the current context is asking for.
     pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, kind: Kind) -> LoanGuard {
         let (context, stage) = (Context::current(), watch::Sender::new(Stage::Busy));
         let loan = Arc::new(Loan { site, tuning, context, kind, stage });
-        self.with(|loans| loans.push(loan.clone()));
+        self.0.lock().push(loan.clone());
         LoanGuard { loan, list: self.clone() }
     }
 
@@ -86,20 +83,20 @@ impl Loans {
     pub fn that_is_out(&self) -> Option<Arc<Loan>> {
         let is_out =
             |loan: &&Arc<Loan>| loan.kind != Kind::Savepoint && matches!(*loan.stage.borrow(), Stage::Out(_));
-        self.with(|loans| loans.iter().find(is_out).cloned())
+        self.0.lock().iter().find(is_out).cloned()
     }
 
     /// The first one that holds up the current context's work.
     pub fn in_the_way(&self) -> Option<Arc<Loan>> {
         let is_own =
             |loan: &Loan| loan.kind == Kind::Savepoint && Context::current().is_inside(&loan.context);
-        self.with(|loans| loans.iter().find(|loan| !is_own(loan)).cloned())
+        self.0.lock().iter().find(|loan| !is_own(loan)).cloned()
     }
 }
 
 impl Drop for LoanGuard {
     fn drop(&mut self) {
-        self.list.with(|loans| loans.retain(|loan| !Arc::ptr_eq(loan, &self.loan)));
+        self.list.0.lock().retain(|loan| !Arc::ptr_eq(loan, &self.loan));
         self.loan.stage.send_replace(Stage::Over);
     }
 }

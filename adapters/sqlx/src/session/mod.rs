@@ -28,10 +28,11 @@ mod transaction;
 mod writers;
 
 use std::fmt;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use futures_util::future::BoxFuture;
+use parking_lot::{Mutex, MutexGuard};
 use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
 use scopepool::manager::{Condition, Failure, ScopeSettings};
 use scopepool::rules::catalog::{Catalog, Hidden, Question};
@@ -150,7 +151,7 @@ impl SessionStatus {
 
 impl SharedStatus {
     fn status(&self) -> MutexGuard<'_, SessionStatus> {
-        self.status.lock().unwrap_or_else(PoisonError::into_inner)
+        self.status.lock()
     }
 }
 

@@ -1,10 +1,11 @@
 //! What the connections of one pool share.
 
 use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::join_all;
+use parking_lot::Mutex;
 use scopepool::adapter::Exclusive;
 use tokio::sync::RwLock;
 use tokio::time::timeout;
@@ -38,14 +39,14 @@ impl<DB: Backend> Siblings<DB> {
     }
 
     pub(super) fn add(&self, session: &Arc<SessionTask<DB>>) {
-        let mut sessions = self.sessions.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut sessions = self.sessions.lock();
         sessions.retain(|known| known.strong_count() > 0);
         sessions.push(Arc::downgrade(session));
     }
 
     /// Has each idle connection close its cached statements.
     pub(super) async fn free_statements(&self) {
-        let sessions = self.sessions.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let sessions = self.sessions.lock().clone();
         let idle = sessions.iter().filter_map(Weak::upgrade).filter(|session| session.is_idle());
         let freed = idle.map(|session| {
             let free = session.submit(|slot, _| {

@@ -8,10 +8,11 @@
 //! The coordinator goes before the application's writers, as those may be waiting for a branch that only it can finish.
 
 use std::pin::{Pin, pin};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures_util::FutureExt;
+use parking_lot::Mutex;
 use scopepool::Error;
 use scopepool::manager::WriterPass;
 use scopepool::rules::codes::Code;
@@ -66,10 +67,6 @@ impl Writers {
         })
     }
 
-    fn latest(&self) -> std::sync::MutexGuard<'_, (Instant, Option<Site>)> {
-        self.latest.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     async fn take_turn(self: Arc<Self>, writer: Writer) -> Turn {
         let take = async |line: Arc<Semaphore>| line.acquire_owned().await.expect("it is never closed");
         let (place, site) = match writer {
@@ -77,20 +74,16 @@ impl Writers {
             Writer::Coordinator => (None, None),
         };
         let turn = Turn { _turn: take(self.turn.clone()).await, _place_in_the_queue: place };
-        *self.latest() = (Instant::now(), site);
+        *self.latest.lock() = (Instant::now(), site);
         turn
-    }
-
-    fn limit(&self) -> std::sync::MutexGuard<'_, Duration> {
-        self.limit.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub async fn pass_gate(self: Arc<Self>) -> Result<Option<WriterPass>, Error> {
         let is_stuck = async {
             loop {
-                let (was_free, latest) = (self.turn.available_permits() > 0, self.latest().0);
+                let (was_free, latest) = (self.turn.available_permits() > 0, self.latest.lock().0);
                 sleep(GATE_IS_STUCK).await;
-                if was_free && self.latest().0 == latest {
+                if was_free && self.latest.lock().0 == latest {
                     return;
                 }
             }
@@ -102,7 +95,7 @@ impl Writers {
                 () = is_stuck => None,
             }
         };
-        let limit = (*self.limit()).max(2 * GATE_IS_STUCK);
+        let limit = (*self.limit.lock()).max(2 * GATE_IS_STUCK);
         self.wait(pin!(pass), limit).await
     }
 
@@ -119,7 +112,7 @@ impl Writers {
                 turn = &mut turn => return Ok(turn),
                 () = sleep_until(since + limit) => {}
             }
-            match *self.latest() {
+            match *self.latest.lock() {
                 (began, _) if began > since => since = began,
                 (_, site) => break site,
             }
@@ -142,7 +135,7 @@ impl<DB: Backend> Session<DB> {
         let Some(query) = DB::WRITERS_WAIT else { return Ok(Duration::ZERO) };
         let limit =
             Duration::from_millis(self.ask(query, &[]).await?.concat().concat().parse().unwrap_or_default());
-        *self.siblings.writers.limit() = limit;
+        *self.siblings.writers.limit.lock() = limit;
         Ok(limit)
     }
 
