@@ -3,6 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BytesMut;
+use postgres_protocol::message::frontend;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::{mpsc, watch};
 use tokio::task::JoinHandle;
@@ -18,7 +20,6 @@ use crate::postgres::{Event, Tuning};
 use crate::runtime::{Mutex, unattended, within};
 use crate::{Error, ErrorKind};
 
-const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
 /// How long a cancel request waits for the server to close its socket. Its callers give up sooner.
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long an idle connection gets to send Terminate before its socket is dropped.
@@ -72,7 +73,11 @@ impl Peer for Server {
     /// has signalled the backend, so after this returns the cancel cannot hit a later statement.
     async fn cancel(&self, key: &[u8]) -> Result<(), Error> {
         let DialRoute { target, endpoint, encryption, .. } = &self.route;
-        let request = [&(key.len() as u32 + 8).to_be_bytes()[..], &CANCEL_REQUEST, key].concat();
+        let &[pid, secret] = key.as_chunks().0 else {
+            return Err(Error::other("the server has sent no cancel key"));
+        };
+        let mut request = BytesMut::new();
+        frontend::cancel_request(i32::from_be_bytes(pid), i32::from_be_bytes(secret), &mut request);
         let (mut stream, _) = transport::open(target, endpoint, *encryption).await?;
         let send = async move {
             stream.write_all(&request).await.and(stream.flush().await).map_err(transport::unreachable)?;

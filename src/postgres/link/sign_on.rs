@@ -7,6 +7,7 @@ use std::pin::Pin;
 use std::task::{self, Context, Poll};
 
 use bytes::BytesMut;
+use postgres_protocol::message::frontend;
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt, ReadBuf};
 use tokio_postgres::Config;
 use tokio_postgres::config::{SslMode, SslNegotiation};
@@ -15,7 +16,7 @@ use tokio_postgres::tls::{ChannelBinding, TlsConnect, TlsStream};
 use super::transport::unreachable;
 use crate::postgres::conninfo::is_broken_link;
 use crate::postgres::errors::code_of;
-use crate::postgres::wire::{Io, startup_message};
+use crate::postgres::wire::Io;
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};
 
@@ -37,7 +38,13 @@ pub(super) async fn sign_on(
         ("application_name", config.get_application_name()),
     ];
     let own = own.into_iter().filter_map(|(name, value)| Some((name, value?)));
-    let startup = startup_message(own.chain(settings.iter().map(|(name, value)| (*name, value.as_str()))))?;
+    let parameters = Vec::from_iter(own.chain(settings.iter().map(|(name, value)| (*name, value.as_str()))));
+    if let Some((name, _)) = parameters.iter().find(|(_, value)| value.contains('\0')) {
+        return Err(Error::config(format!("the connection's {name} contains a NUL character")));
+    }
+    let mut startup = BytesMut::new();
+    frontend::startup_message(parameters, &mut startup)
+        .map_err(|error| Error::new(ErrorKind::Config, error))?;
     stream.write_all(&startup).await.and(stream.flush().await).map_err(unreachable)?;
     let lent = Lent { stream, binding: Mutex::new(binding), heard: &mut heard, has_started: false };
     drop(config.connect_raw(lent, AlreadySetUp).await.map_err(refusal)?);

@@ -5,6 +5,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use bytes::BytesMut;
+use postgres_protocol::message::frontend;
 use socket2::TcpKeepalive;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -12,8 +14,6 @@ use tokio::net::TcpStream;
 use crate::postgres::conninfo::{Address, Connector, Target, Tls, Transport};
 use crate::rules::conninfo::SslMode;
 use crate::{Error, ErrorKind};
-
-const SSL_REQUEST: [u8; 8] = [0, 0, 0, 8, 0x04, 0xd2, 0x16, 0x2f];
 
 /// Whether a handshake failed over a certificate, or over something that rustls lacks and OpenSSL has. The server has TLS
 /// then, so that is no reason to go on without it.
@@ -116,7 +116,9 @@ pub(super) async fn open(
 }
 
 async fn ask_for_tls(socket: &mut TcpStream) -> io::Result<u8> {
-    socket.write_all(&SSL_REQUEST).await?;
+    let mut request = BytesMut::new();
+    frontend::ssl_request(&mut request);
+    socket.write_all(&request).await?;
     socket.read_u8().await
 }
 

@@ -84,20 +84,6 @@ pub(super) fn put(out: &mut BytesMut, tag: u8, parts: &[&[u8]]) {
     parts.iter().for_each(|part| out.extend_from_slice(part));
 }
 
-/// A connection's first message, for protocol 3.0. It alone has no tag.
-pub(crate) fn startup_message<'a>(
-    parameters: impl Iterator<Item = (&'a str, &'a str)>,
-) -> Result<Vec<u8>, Error> {
-    let mut body = vec![0, 3, 0, 0];
-    for (name, value) in parameters {
-        if value.contains('\0') {
-            return Err(Error::config(format!("the connection's {name} contains a NUL character")));
-        }
-        body.extend([name, "\0", value, "\0"].concat().bytes());
-    }
-    Ok([&(body.len() as u32 + 5).to_be_bytes()[..], &body, &[0]].concat())
-}
-
 /// The error for a breach of the protocol, after which replies can no longer be matched with their requests.
 pub(super) fn garbled(what: impl std::fmt::Display) -> Error {
     Error::plain(ErrorKind::ConnectionLost, format!("the connection was given up: the server sent {what}"))

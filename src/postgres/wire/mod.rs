@@ -43,7 +43,6 @@ use tokio::time::Instant;
 pub(crate) use bridge::{Bridge, Naming};
 pub(crate) use columns::Columns;
 pub(crate) use inbox::{Part, Summary};
-pub(crate) use message::startup_message;
 pub(crate) use queue::{Queue, ToStop};
 pub(crate) use reply::Reply;
 pub(crate) use request::{Keep, Origin, Params, Request, StatementSource, check_parameter_count};

@@ -1,9 +1,10 @@
 //! What can be asked of the server, encoded and ready to queue.
 
 use bytes::{BufMut, BytesMut};
-use tokio_postgres::types::{IsNull, ToSql, Type};
+use postgres_protocol::message::frontend::{self, BindError};
+use tokio_postgres::types::{Format, IsNull, ToSql, Type};
 
-use super::message::{self, FLUSH, LONGEST, Message};
+use super::message::{FLUSH, LONGEST, Message};
 use crate::postgres::errors::describe;
 use crate::rules::postgres::Command;
 use crate::sql::{Copies, Effects};
@@ -110,7 +111,8 @@ impl Request {
     /// Any number of statements, without parameters.
     pub fn query(sql: &str) -> Result<Self, Error> {
         let mut messages = BytesMut::with_capacity(sql.len() + 6);
-        message::put(&mut messages, b'Q', &[text(sql)?, b"\0"]);
+        check_length("the statement's text is", sql.len())?;
+        frontend::query(sql, &mut messages).map_err(contains_nul)?;
         Ok(Self::new(messages, Shape::Query))
     }
 
@@ -123,7 +125,7 @@ impl Request {
     /// One statement without parameters.
     pub fn command(sql: &str) -> Result<Self, Error> {
         let mut messages = BytesMut::with_capacity(sql.len() + 40);
-        message::put(&mut messages, b'P', &[b"\0", text(sql)?, b"\0\0\0"]);
+        parse(&mut messages, "", sql, &[])?;
         messages.extend_from_slice(BIND_NOTHING);
         messages.extend_from_slice(EXECUTE);
         Ok(Self { starts_at: b"2", ..Self::new(messages, Shape::Execute) })
@@ -160,14 +162,14 @@ impl Request {
     pub fn prepare(name: &str, sql: &str, types: &[Type]) -> Result<Self, Error> {
         let mut messages = BytesMut::new();
         parse(&mut messages, name, sql, types)?;
-        message::put(&mut messages, b'D', &[b"S", name.as_bytes(), b"\0"]);
+        frontend::describe(b'S', name, &mut messages).map_err(contains_nul)?;
         Ok(Self::new(messages, Shape::Synced).keep(Keep::All))
     }
 
     /// Drops the prepared statement `name`.
     pub fn close(name: &str) -> Self {
         let mut messages = BytesMut::new();
-        message::put(&mut messages, b'C', &[b"S", name.as_bytes(), b"\0"]);
+        frontend::close(b'S', name, &mut messages).expect("a statement's name has no NUL");
         Self::new(messages, Shape::Close)
     }
 
@@ -299,19 +301,15 @@ fn check_length(what: &str, length: usize) -> Result<(), Error> {
     Ok(())
 }
 
-fn text(sql: &str) -> Result<&[u8], Error> {
-    if sql.contains('\0') {
-        return Err(Error::misuse("the statement's text contains a null character"));
-    }
-    check_length("the statement's text is", sql.len()).map(|()| sql.as_bytes())
+/// The length has been checked before, so a NUL is the only thing that the encoder can refuse.
+fn contains_nul(_: std::io::Error) -> Error {
+    Error::misuse("the statement's text contains a null character")
 }
 
 fn parse(out: &mut BytesMut, name: &str, sql: &str, types: &[Type]) -> Result<(), Error> {
     check_parameter_count(types.len())?;
-    let oids: Vec<u8> = types.iter().flat_map(|ty| ty.oid().to_be_bytes()).collect();
-    let count = (types.len() as u16).to_be_bytes();
-    message::put(out, b'P', &[name.as_bytes(), b"\0", text(sql)?, b"\0", &count, &oids]);
-    Ok(())
+    check_length("the statement's text is", sql.len())?;
+    frontend::parse(name, sql, types.iter().map(Type::oid), out).map_err(contains_nul)
 }
 
 /// Binds the unnamed portal, with its results in binary.
@@ -319,30 +317,23 @@ fn bind(out: &mut BytesMut, statement: &str, types: &[Type], params: Params<'_>)
     if params.len() != types.len() {
         return Err(Error::misuse(format!("expected {} parameters but got {}", types.len(), params.len())));
     }
-    let start = out.len();
-    message::put(out, b'B', &[b"\0", statement.as_bytes(), b"\0"]);
-    out.put_u16(params.len() as u16);
-    params.iter().zip(types).for_each(|(param, ty)| out.put_i16(param.encode_format(ty) as i16));
-    out.put_u16(params.len() as u16);
-    for (index, (param, ty)) in params.iter().zip(types).enumerate() {
-        let at = out.len();
-        out.put_i32(-1);
-        match param.to_sql_checked(ty, out) {
-            Ok(IsNull::No) => fill_in_length(out, at, 4),
-            Ok(IsNull::Yes) => out.truncate(at + 4),
-            Err(cause) => {
-                let message = format!("error serializing parameter {index}: {}", describe(&*cause));
-                return Err(Error::from_parts(ErrorKind::Other, message, None, false, Some(cause)));
-            }
+    let (start, mut current) = (out.len(), 0);
+    let formats = params.iter().zip(types).map(|(param, ty)| param.encode_format(ty) as i16);
+    let encode = |index: usize, out: &mut BytesMut| {
+        current = index;
+        Ok(match params[index].to_sql_checked(&types[index], out)? {
+            IsNull::No => postgres_protocol::IsNull::No,
+            IsNull::Yes => postgres_protocol::IsNull::Yes,
+        })
+    };
+    let result =
+        frontend::bind("", statement, formats, 0..params.len(), encode, [Format::Binary as i16], out);
+    check_length("the statement's parameters are", out.len() - start)?;
+    result.map_err(|error| match error {
+        BindError::Conversion(cause) => {
+            let message = format!("error serializing parameter {current}: {}", describe(&*cause));
+            Error::from_parts(ErrorKind::Other, message, None, false, Some(cause))
         }
-    }
-    out.put_slice(&[0, 1, 0, 1]);
-    fill_in_length(out, start + 1, 0);
-    check_length("the statement's parameters are", out.len() - start)
-}
-
-/// Writes at `at` how many bytes there are from there on, less `uncounted`.
-fn fill_in_length(out: &mut BytesMut, at: usize, uncounted: usize) {
-    let length = (out.len() - at - uncounted) as u32;
-    out[at..at + 4].copy_from_slice(&length.to_be_bytes());
+        BindError::Serialization(cause) => Error::new(ErrorKind::Misuse, cause),
+    })
 }
