@@ -32,9 +32,8 @@ pub fn sql(input: &[u8]) {
 
 /// Any string or file can be read, and nothing that is shown depends on the password.
 pub fn conninfo(input: &[u8]) {
-    let file = files::decode(input.to_vec());
-    files::find_password(&file, ["h", "1", "d", "u"]);
-    files::find_service(&file, "s");
+    files::find_password(input, ["h", "1", "d", "u"]);
+    files::find_service(input, "s");
     let Ok(text) = str::from_utf8(input) else { return };
     drop(super::Postgres::from_url(text));
     for form in ["postgres://u:{}@", "password={} "] {

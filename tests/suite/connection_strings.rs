@@ -219,24 +219,23 @@ fn a_host_after_an_at_sign_is_an_abstract_socket() {
 }
 
 #[test]
-fn files_are_read_however_they_were_saved() {
+fn files_are_read_with_any_line_end_and_named_if_they_are_not_utf8() {
     let server = server();
     let service = format!("# café\n[shop]\nhost=127.0.0.1\nport={}\nuser=app\ndbname=plain\n", server.port());
     let passwords = format!("other:*:*:*:no\n*:*:*:app:{}\n*:*:*:*:no\n", SECRET.replace(':', "\\:"));
     for (line_end, mark) in [("\n", ""), ("\r", ""), ("\r\n", "\u{feff}"), ("\r", "\u{feff}")] {
-        for utf16 in [None, Some(u16::to_le_bytes as fn(u16) -> [u8; 2]), Some(u16::to_be_bytes)] {
-            for (name, text) in [(".pg_service.conf", &service), (".pgpass", &passwords)] {
-                let text = format!("{mark}{}", text.replace('\n', line_end));
-                let bytes = utf16.map_or(text.clone().into(), |unit| {
-                    text.encode_utf16().flat_map(unit).collect::<Vec<_>>()
-                });
-                server.scratch().write(name, bytes);
-            }
-            let who = ours("service=shop", server.scratch().path(), &[]);
-            assert!(
-                who.as_ref().is_ok_and(|who| who.starts_with("app|plain")),
-                "{line_end:?} {mark:?}: {who:?}"
-            );
+        for (name, text) in [(".pg_service.conf", &service), (".pgpass", &passwords)] {
+            server.scratch().write(name, format!("{mark}{}", text.replace('\n', line_end)));
+        }
+        let who = ours("service=shop", server.scratch().path(), &[]);
+        assert!(who.as_ref().is_ok_and(|who| who.starts_with("app|plain")), "{line_end:?} {mark:?}: {who:?}");
+    }
+    for (name, text) in [(".pgpass", &passwords), (".pg_service.conf", &service)] {
+        for mark in ["", "\u{feff}"] {
+            let utf16 = Vec::from_iter(format!("{mark}{text}").encode_utf16().flat_map(u16::to_le_bytes));
+            server.scratch().write(name, utf16);
+            let refusal = ours("service=shop", server.scratch().path(), &[]).unwrap_err();
+            assert!(refusal.contains(name) && refusal.contains("UTF-8"), "{refusal}");
         }
     }
 }

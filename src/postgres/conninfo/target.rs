@@ -139,7 +139,7 @@ impl Target {
     }
 
     /// The user's password at `host`. The file is read at each dial, so that it can rotate.
-    pub fn password(&self, host: &Host) -> Option<Vec<u8>> {
+    pub fn password(&self, host: &Host) -> Result<Option<Vec<u8>>, Error> {
         let name = match &host.address {
             Address::Tcp { name, .. } => name.clone(),
             Address::Directory(directory) if directory == std::path::Path::new(default_directory()) => {
@@ -148,7 +148,7 @@ impl Target {
             Address::Directory(directory) => directory.display().to_string(),
         };
         let wanted = [&name, &host.port.to_string(), self.dbname(), &self.user];
-        self.password.clone().or_else(|| files::password(self.password_file.as_ref()?, wanted))
+        self.password_file().map_or(Ok(self.password.clone()), |file| files::password(file, wanted))
     }
 
     /// The file that [`password`](Self::password) reads, unless the password is given.

@@ -35,7 +35,10 @@ fn sign_on(target: &Target, host: &Host, credentials: Option<&Credentials>) -> R
     let mut config = Config::new();
     config.user(user).dbname(target.dbname()).channel_binding(target.channel_binding);
     // Explicit credentials never fall back on the pool's password: an empty one must not sign on with it.
-    let password = credentials.map_or_else(|| target.password(host), |given| Some(given.password().into()));
+    let password = match credentials {
+        Some(given) => Some(given.password().into()),
+        None => target.password(host)?,
+    };
     if let Some(password) = password {
         config.password(password);
     }

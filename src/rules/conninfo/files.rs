@@ -1,7 +1,7 @@
 //! libpq's files: the password file, the service file, and the default certificates.
 
-use std::fs;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 use super::names::{holds_a_parameter, is_known};
 use super::syntax::Pairs;
@@ -23,46 +23,37 @@ pub fn default_tls_file(name: &str) -> Option<PathBuf> {
     in_home(&format!(".postgresql/{name}"), name).filter(|path| path.exists())
 }
 
-/// A text file, however its editor saved it.
-pub fn read(path: &Path) -> std::io::Result<Vec<u8>> {
-    fs::read(path).map(decode)
+/// Reads a UTF-8 file without its byte-order mark, and with LF as its line end.
+pub fn read(path: &Path) -> io::Result<Vec<u8>> {
+    let text = fs::read_to_string(path)?;
+    if text.contains('\0') {
+        return Err(io::Error::new(io::ErrorKind::InvalidData, "it contains NUL bytes; save it as UTF-8"));
+    }
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n").into())
 }
 
-/// Converts UTF-16 to UTF-8 and drops a byte-order mark. In a file without LF, each CR ends a line. Other bytes are
-/// kept, as a password need not be UTF-8.
-pub fn decode(bytes: Vec<u8>) -> Vec<u8> {
-    let from_utf16 = |unit: fn([u8; 2]) -> u16| {
-        let units: Vec<_> = bytes.as_chunks().0.iter().copied().map(unit).collect();
-        String::from_utf16_lossy(&units).into_bytes()
-    };
-    // Without a mark, UTF-16 shows in the NUL beside its first character.
-    let text = match bytes[..] {
-        [0xff, 0xfe, ..] | [1..=255, 0, ..] => from_utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, ..] => from_utf16(u16::from_be_bytes),
-        _ => bytes,
-    };
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&text);
-    let has_line_feeds = text.contains(&b'\n');
-    text.iter().map(|byte| if *byte == b'\r' && !has_line_feeds { b'\n' } else { *byte }).collect()
-}
-
-/// The password on the first line that matches.
-pub fn password(path: &Path, wanted: [&str; 4]) -> Option<Vec<u8>> {
+/// The password on the first line that matches. As in libpq, a file that is missing or unreadable has none.
+pub fn password(path: &Path, wanted: [&str; 4]) -> Result<Option<Vec<u8>>, Error> {
     #[cfg(unix)]
-    if std::os::unix::fs::PermissionsExt::mode(&fs::metadata(path).ok()?.permissions()) & 0o077 != 0 {
+    if fs::metadata(path).is_ok_and(|file| std::os::unix::fs::MetadataExt::mode(&file) & 0o077 != 0) {
         tracing::warn!(
             "the password file {} is ignored, as others can read it; chmod it to 0600",
             path.display()
         );
-        return None;
+        return Ok(None);
     }
-    find_password(&read(path).ok()?, wanted)
+    match read(path) {
+        Err(error) if error.kind() == io::ErrorKind::InvalidData => {
+            Err(Error::config(format!("the password file {}: {error}", path.display())))
+        }
+        text => Ok(text.ok().and_then(|text| find_password(&text, wanted))),
+    }
 }
 
 /// `wanted` is the host, the port, the database and the user.
 pub fn find_password(text: &[u8], wanted: [&str; 4]) -> Option<Vec<u8>> {
     text.split(|byte| *byte == b'\n').filter(|line| !line.starts_with(b"#")).find_map(|line| {
-        let fields = fields(line.strip_suffix(b"\r").unwrap_or(line));
+        let fields = fields(line);
         let matches = fields
             .iter()
             .zip(wanted)
@@ -102,7 +93,7 @@ pub fn service(name: &str) -> Result<Pairs, Error> {
     for path in own.into_iter().chain([Path::new(&directory).join("pg_service.conf")]) {
         let text = match read(&path) {
             Ok(text) => text,
-            Err(error) if error.kind() == std::io::ErrorKind::NotFound && named.as_ref() != Some(&path) => {
+            Err(error) if error.kind() == io::ErrorKind::NotFound && named.as_ref() != Some(&path) => {
                 continue;
             }
             // A file that cannot be read is an error, since the next file could define the same service with less

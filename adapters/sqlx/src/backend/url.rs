@@ -86,16 +86,16 @@ fn postgres_host(
     if let Some(root) = default_root {
         options = options.ssl_root_cert(root);
     }
-    let password = keywords.text("password").or_else(|| {
-        let file = keywords.text("passfile").map(Into::into).or_else(files::default_password_file)?;
-        let user = options.get_username();
-        let (port, database) = (options.get_port().to_string(), options.get_database().unwrap_or(user));
-        String::from_utf8(files::password(
-            &file,
-            [host.as_deref().unwrap_or("localhost"), &port, database, user],
-        )?)
-        .ok()
-    });
+    let file = keywords.text("passfile").map(Into::into).or_else(files::default_password_file);
+    let password = match (keywords.text("password"), file) {
+        (None, Some(file)) => {
+            let (user, port) = (options.get_username(), options.get_port().to_string());
+            let database = options.get_database().unwrap_or(user);
+            files::password(&file, [host.as_deref().unwrap_or("localhost"), &port, database, user])?
+                .and_then(|password| String::from_utf8(password).ok())
+        }
+        (given, _) => given,
+    };
     Ok(options.ssl_mode(mode).password(&password.unwrap_or_default()))
 }
 
