@@ -187,6 +187,21 @@ async fn a_cancel_request_uses_tls_and_so_does_a_connector_of_ones_own() -> Resu
 
 #[tokio::test]
 #[ignore = "needs OpenSSL and a server with TLS"]
+async fn a_cancel_request_does_not_read_the_certificates_again() -> Result<(), Error> {
+    let server = server("good");
+    let pool = pool_at(&text(&server, "sslmode=verify-full sslrootcert=~/ca.crt"), 1);
+    let backend = pid_of(&pool).await?;
+    std::fs::remove_file(server.scratch().path().join("ca.crt")).unwrap();
+    tokio::select! {
+        _ = pool.batch_execute("SELECT pg_sleep(600)") => unreachable!(),
+        () = eventually(async || server.sql(SLEEPING) == "1") => {}
+    }
+    assert_eq!(pid_of(&pool).await?, backend, "the cancel worked, so the connection was kept");
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs OpenSSL and a server with TLS"]
 async fn the_connect_deadline_covers_silence_after_the_handshake() {
     let server = server("good");
     // The server holds its answer to the sign-on, after the handshake.

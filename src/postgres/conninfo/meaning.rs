@@ -95,6 +95,6 @@ fn tls(keywords: &Keywords) -> Result<Tls, Error> {
         no_sni: keywords.count("sslsni")? == Some(None),
         no_tls12: keywords.choice("ssl_min_protocol_version", &versions)? == Some(3),
         no_tls13: keywords.choice("ssl_max_protocol_version", &versions[2..])? == Some(2),
-        connector: None,
+        ..Tls::default()
     })
 }

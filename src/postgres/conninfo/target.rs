@@ -13,8 +13,8 @@ use super::connector::Connector;
 use crate::Error;
 use crate::rules::conninfo::hosts::{CONNECT_TIMEOUT, HostChoice, Wanted};
 use crate::rules::conninfo::{SslMode, files};
+use crate::runtime::Mutex;
 
-/// A host that says nothing is given up after this long, so that the next one gets its turn.
 pub(super) const PORT: u16 = 5432;
 
 #[derive(Clone)]
@@ -54,9 +54,11 @@ pub(in crate::postgres) struct Tls {
     pub no_tls12: bool,
     pub no_tls13: bool,
     pub connector: Option<Arc<dyn Connector>>,
+    /// The built-in connector, as the latest connection attempt made it from the files.
+    pub latest: Arc<Mutex<Option<Arc<dyn Connector>>>>,
 }
 
-/// `target_session_attrs`.
+/// The TCP keepalive settings.
 #[derive(Clone, Copy)]
 pub(in crate::postgres) struct Keepalive {
     pub idle: Option<Duration>,

@@ -13,7 +13,7 @@ use tokio_postgres::{AsyncMessage, Config};
 
 use super::backend::BackendInfo;
 use super::sign_on::sign_on;
-use super::transport::{self, Encryption, Endpoint};
+use super::transport::{self, Certificates, Encryption, Endpoint};
 use crate::postgres::conninfo::Target;
 use crate::postgres::wire::{Peer, Queue, Socket, Wire};
 use crate::postgres::{Event, Tuning};
@@ -54,7 +54,8 @@ struct Server {
 impl DialRoute {
     /// Connects and signs on. Afterwards the route says whether TLS was in fact used.
     pub async fn open(&mut self) -> Result<Link, Error> {
-        let (mut stream, binding) = transport::open(&self.target, &self.endpoint, self.encryption).await?;
+        let (mut stream, binding) =
+            transport::open(&self.target, &self.endpoint, self.encryption, Certificates::FromFiles).await?;
         self.encryption = if binding.is_some() { Encryption::Required } else { Encryption::Off };
         let greeting = sign_on(&self.sign_on, &self.target.settings, &mut *stream, binding).await?;
         let (wire, socket) = Socket::new(stream, greeting, self.tuning.stream_buffer);
@@ -78,7 +79,12 @@ impl Peer for Server {
         };
         let mut request = BytesMut::new();
         frontend::cancel_request(i32::from_be_bytes(pid), i32::from_be_bytes(secret), &mut request);
-        let (mut stream, _) = transport::open(target, endpoint, *encryption).await?;
+        let open = |certificates| transport::open(target, endpoint, *encryption, certificates);
+        let (mut stream, _) = match open(Certificates::Cached).await {
+            // The certificates may have been renewed since the pool last connected.
+            Err(error) if error.kind() == ErrorKind::Rejected => open(Certificates::FromFiles).await?,
+            opened => opened?,
+        };
         let send = async move {
             stream.write_all(&request).await.and(stream.flush().await).map_err(transport::unreachable)?;
             let _closed_one_way_or_another = stream.read_u8().await;

@@ -57,24 +57,34 @@ pub(in crate::postgres) fn validate(target: &Target) -> Result<(), Error> {
     }
     let uses_tcp = target.hosts.iter().any(|host| matches!(host.address, Address::Tcp { .. }));
     if uses_tcp && (tls.mode >= SslMode::Require || tls.mode != SslMode::Disable && tls.names_files) {
-        connector(tls)?
+        connector(tls, Certificates::FromFiles)?
             .ok_or_else(|| Error::config("sslmode asks for TLS, but scopepool's `tls` feature is off"))?;
     }
     Ok(())
 }
 
-fn connector(tls: &Tls) -> Result<Option<Arc<dyn Connector>>, Error> {
+/// Where the built-in connector gets its certificates.
+#[derive(Clone, Copy, Eq, PartialEq)]
+pub(super) enum Certificates {
+    FromFiles,
+    /// Those that the pool has read last, which takes no blocking I/O.
+    Cached,
+}
+
+fn connector(tls: &Tls, _certificates: Certificates) -> Result<Option<Arc<dyn Connector>>, Error> {
     #[cfg(feature = "tls")]
-    if tls.connector.is_none() {
-        return Ok(Some(Arc::new(super::tls::connector(tls)?)));
+    if tls.connector.is_none() && _certificates == Certificates::FromFiles {
+        let connector = Arc::new(super::tls::connector(tls)?);
+        *tls.latest.lock() = Some(connector);
     }
-    Ok(tls.connector.clone())
+    Ok(tls.connector.clone().or_else(|| tls.latest.lock().clone()))
 }
 
 pub(super) async fn open(
     target: &Target,
     endpoint: &Endpoint,
     encryption: Encryption,
+    certificates: Certificates,
 ) -> Result<Transport, Error> {
     let (name, address) = match endpoint {
         Endpoint::Tcp { name, address } => (name, address),
@@ -91,7 +101,7 @@ pub(super) async fn open(
     let mut socket = TcpStream::connect(address).await.map_err(unreachable)?;
     tune(&socket, target)
         .map_err(|error| Error::config(format!("the keepalive settings were refused: {error}")))?;
-    let connector = if encryption == Encryption::Off { None } else { connector(&target.tls)? };
+    let connector = if encryption == Encryption::Off { None } else { connector(&target.tls, certificates)? };
     if let Some(connector) = connector {
         // Exactly one byte is read, so nothing sent in the clear can pass for part of the TLS session.
         let answer = if target.tls.direct { Ok(b'S') } else { ask_for_tls(&mut socket).await };
