@@ -349,3 +349,20 @@ async fn a_write_whose_rows_cannot_be_read_says_that_it_has_committed() {
     assert_fails(pool.query(PUT, &[&2]).await, scopepool::ErrorKind::InDoubt, "has run and committed");
     assert_eq!(bench.ids().await, [1, 2]);
 }
+
+#[tokio::test]
+async fn a_cursor_leaves_no_prepared_statement_behind() -> Result<(), Error> {
+    const FETCHES: &str = "SELECT count(*) FROM pg_prepared_statements WHERE statement LIKE 'FETCH%'";
+    let (_bench, pool) = Bench::with_pool(1).await;
+    let handle = pool.get().await?;
+    transaction(async {
+        for is_read_to_its_end in [true, false] {
+            let mut cursor = handle.cursor("SELECT generate_series(1, 5)", &[], 2).await?;
+            while cursor.next_batch().await?.is_some() && is_read_to_its_end {}
+        }
+        Ok::<_, Error>(())
+    })
+    .await?;
+    assert_eq!(handle.query_one_scalar::<i64, _>(FETCHES, &[]).await?, 0);
+    Ok(())
+}

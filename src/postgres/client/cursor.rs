@@ -9,7 +9,7 @@ use tokio_postgres::types::ToSql;
 use super::ToStatement;
 use super::caller::Caller;
 use crate::manager::ScopeSettings;
-use crate::postgres::session::{CURSOR_PREFIX, Call, Query};
+use crate::postgres::session::{Call, Query};
 use crate::postgres::wire::{Keep, Params};
 use crate::{Error, Handle, Postgres};
 
@@ -78,7 +78,7 @@ impl<'h> Cursor<'h> {
                 i32::MAX
             )));
         }
-        let name = format!("{CURSOR_PREFIX}{}", NEXT.fetch_add(1, Relaxed));
+        let name = format!("scopepool_cursor_{}", NEXT.fetch_add(1, Relaxed));
         let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
         caller.count(&mut Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
         Ok(Cursor { caller, name: Some(name), batch_size, settings: ScopeSettings::current() })
@@ -102,7 +102,8 @@ impl<'h> Cursor<'h> {
     pub async fn next_batch(&mut self) -> Result<Option<Vec<Row>>, Error> {
         let Some(name) = &self.name else { return Ok(None) };
         let fetch = format!("FETCH {} FROM {name}", self.batch_size);
-        let mut call = Call::new(Query::new(&fetch), &[], Keep::All);
+        // A typed call is parsed and run in one round trip, so the statement need not be cached.
+        let mut call = Call::typed(Query::new(&fetch), &[], Keep::All);
         call.settings = self.settings.clone();
         let rows = self.caller.all(&mut call).await?;
         if rows.len() < self.batch_size as usize {

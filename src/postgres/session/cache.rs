@@ -19,9 +19,6 @@ use crate::sql::Effects;
 /// A longer text is most likely generated, and would take the server's memory for one use.
 const LONGEST_TEXT: usize = 16 * 1024;
 
-/// How the names of the pool's own cursors start. None is used twice.
-pub(crate) const CURSOR_PREFIX: &str = "scopepool_cursor_";
-
 struct Entry {
     /// The parameter types that the caller gave.
     types: Box<[Type]>,
@@ -92,8 +89,7 @@ impl Cache {
         let is_reusable = match effects.verb {
             // The columns of these depend on the cursor or statement that they name, and the server reports no
             // change of those.
-            Some("FETCH" | "EXECUTE") => text.contains(CURSOR_PREFIX),
-            Some("DECLARE") => false,
+            Some("FETCH" | "EXECUTE" | "DECLARE") => false,
             _ => !effects.drops_statements,
         };
         is_reusable && text.len() <= LONGEST_TEXT && self.entries.capacity() > 0

@@ -22,7 +22,6 @@ mod writes;
 
 use std::sync::Arc;
 
-pub(super) use cache::CURSOR_PREFIX;
 pub(super) use call::{Borrower, Call, Form, Query};
 pub(super) use pending::{Pending, Timer};
 pub(super) use prepare::Prepared;
