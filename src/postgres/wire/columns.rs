@@ -1,8 +1,10 @@
 //! The columns of a result, as the driver needs them to make its rows.
 
 use std::cell::RefCell;
+use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
+use hashlink::LruCache;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Column, Statement};
 
@@ -10,12 +12,13 @@ use super::decode::{built_in_columns, description_in, only};
 use super::fit;
 use crate::Error;
 
-const KEPT: usize = 16;
+/// How many sets of columns a thread remembers. It is the default size of the statement cache.
+pub(super) const KEPT: usize = 256;
 
 thread_local! {
-    /// The last few columns of built-in types that this thread has met, with the most recent at the end. Generated texts
-    /// mostly differ in their conditions, and not in their columns.
-    static BUILT_IN: RefCell<Vec<Arc<Columns>>> = const { RefCell::new(Vec::new()) };
+    /// The columns of built-in types that this thread has met, by their RowDescription. Generated queries mostly differ in
+    /// their conditions, and not in their columns.
+    static BUILT_IN: RefCell<LruCache<Box<[u8]>, Arc<Columns>>> = RefCell::new(LruCache::new(KEPT));
 }
 
 /// The columns of a result.
@@ -38,9 +41,7 @@ impl Columns {
 
     /// The columns that `description` describes, unless the server must be asked about one of their types.
     pub fn built_in(description: &[u8]) -> Result<Option<Arc<Self>>, Error> {
-        let known = BUILT_IN.try_with(|known| {
-            known.borrow().iter().rfind(|columns| *columns.description == *description).cloned()
-        });
+        let known = BUILT_IN.try_with(|known| known.borrow_mut().get(description).cloned());
         if let Ok(Some(columns)) = known {
             return Ok(Some(columns));
         }
@@ -48,12 +49,8 @@ impl Columns {
             return Ok(None);
         }
         let columns = Self::new(built_in_columns(description)?, description);
-        let _thread_is_ending = BUILT_IN.try_with(|known| {
-            let mut known = known.borrow_mut();
-            let excess = (known.len() + 1).saturating_sub(KEPT);
-            known.drain(..excess);
-            known.push(columns.clone());
-        });
+        let _thread_is_ending =
+            BUILT_IN.try_with(|known| known.borrow_mut().insert(description.into(), columns.clone()));
         Ok(Some(columns))
     }
 
@@ -71,9 +68,20 @@ impl Columns {
         let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);
         other.or_else(|| (self.can_be_altered && !only(b"D", reply).all(fits)).then_some(&self.description))
     }
+}
 
-    pub(super) fn reads_like(&self, other: &Self) -> bool {
+/// Two values are equal if one decoder can read the rows of both.
+impl PartialEq for Columns {
+    fn eq(&self, other: &Self) -> bool {
         std::ptr::eq(self, other) || self.is_universal && self.description == other.description
+    }
+}
+
+impl Eq for Columns {}
+
+impl Hash for Columns {
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        if self.is_universal { self.description.hash(hasher) } else { std::ptr::hash(self, hasher) }
     }
 }
 

@@ -20,7 +20,7 @@ use crate::Error;
 type Decoder = Box<(Client, Offline)>;
 
 /// A decoder that has been shown more than this at once is dropped, and its buffers with it.
-pub(super) const LARGE: usize = 1 << 20;
+const LARGE: usize = 1 << 20;
 
 thread_local! {
     static DECODER: Cell<Option<Decoder>> = const { Cell::new(None) };

@@ -4,26 +4,25 @@
 //! in the middle of a result that never ends. Starting a result for each reply instead would make a
 //! point read a quarter dearer, in instructions.
 
-use std::cell::Cell;
+use std::cell::RefCell;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 
 use bytes::{Buf, BytesMut};
 use futures_util::StreamExt;
+use hashlink::LruCache;
 use tokio_postgres::{Client, Row, RowStream};
 
-use super::Columns;
-use super::decode::{LARGE, unreadable};
+use super::columns::{Columns, KEPT};
+use super::decode::unreadable;
+use super::inbox::PART;
 use super::message::{BIND_COMPLETE, Message, READY};
 use super::offline::Offline;
 use crate::Error;
 
-const KEPT: usize = 16;
-
 thread_local! {
-    /// Ordered by use, with the most recent at the end.
-    static DECODERS: Cell<Vec<Decoder>> = const { Cell::new(Vec::new()) };
+    static DECODERS: RefCell<LruCache<Arc<Columns>, Decoder>> = RefCell::new(LruCache::new(KEPT));
 }
 
 /// Makes each row of a result when it is asked for. A reader that drops one row before it takes the next then reuses
@@ -64,7 +63,7 @@ impl Rows {
             let decoder = self.decoder.take().map_or_else(|| Decoder::for_columns(&self.columns), Ok)?;
             self.decoder.insert(decoder).driver.give(data);
             self.due += count;
-            self.is_swollen |= length > LARGE;
+            self.is_swollen |= length > PART;
         }
         Ok(())
     }
@@ -101,24 +100,13 @@ impl Iterator for Rows {
 impl Drop for Rows {
     fn drop(&mut self) {
         if let Some(decoder) = self.decoder.take().filter(|_| self.due == 0 && !self.is_swollen) {
-            with_decoders(|kept| {
-                kept.drain(..(kept.len() + 1).saturating_sub(KEPT));
-                kept.push(decoder);
-            });
+            let _thread_is_ending =
+                DECODERS.try_with(|kept| kept.borrow_mut().insert(self.columns.clone(), decoder));
         }
     }
 }
 
-/// While the thread is ending, `work` sees no decoders, and those that it adds are dropped.
-fn with_decoders<T>(work: impl FnOnce(&mut Vec<Decoder>) -> T) -> T {
-    let mut kept = DECODERS.try_with(Cell::take).unwrap_or_default();
-    let output = work(&mut kept);
-    let _thread_is_ending = DECODERS.try_with(|decoders| decoders.set(kept));
-    output
-}
-
 struct Decoder {
-    columns: Arc<Columns>,
     client: Client,
     driver: Box<Offline>,
     rows: Pin<Box<RowStream>>,
@@ -127,13 +115,17 @@ struct Decoder {
 impl Decoder {
     /// Takes one of the thread's own, or makes one.
     fn for_columns(columns: &Arc<Columns>) -> Result<Self, Error> {
-        with_decoders(|kept| match kept.iter().rposition(|decoder| decoder.columns.reads_like(columns)) {
-            Some(index) => Ok(kept.remove(index)),
-            None => Self::new(columns.clone(), (kept.len() == KEPT).then(|| kept.remove(0))),
-        })
+        let take = |kept: &RefCell<LruCache<Arc<Columns>, Self>>| {
+            let mut kept = kept.borrow_mut();
+            kept.remove(columns).map(Ok).unwrap_or_else(|| {
+                let evicted = if kept.len() == KEPT { kept.remove_lru() } else { None };
+                Self::new(columns, evicted.map(|(_, decoder)| decoder))
+            })
+        };
+        DECODERS.try_with(take).unwrap_or_else(|_thread_is_ending| Self::new(columns, None))
     }
 
-    fn new(columns: Arc<Columns>, used: Option<Self>) -> Result<Self, Error> {
+    fn new(columns: &Columns, used: Option<Self>) -> Result<Self, Error> {
         let (client, mut driver) = match used {
             Some(Self { client, driver, .. }) => {
                 driver.show([READY]);
@@ -154,6 +146,6 @@ impl Decoder {
             };
             Box::pin(rows)
         };
-        Ok(Self { columns, client, driver, rows })
+        Ok(Self { client, driver, rows })
     }
 }
