@@ -253,7 +253,7 @@ impl Error {
         if self.kind() != ErrorKind::Database || self.causes().any(|cause| cause.0.adds_statement) {
             return self;
         }
-        let (message, source) = (format!("{self}, {}", words(&self)), Some(self.clone().into()));
+        let (message, source) = ([&self.0.message, ", ", &words(&self)].concat(), Some(self.clone().into()));
         let mut named = Self::from_parts(self.kind(), message, self.sqlstate(), self.is_retryable(), source);
         named.details().adds_statement = true;
         named

@@ -2,6 +2,7 @@
 
 #![cfg_attr(not(feature = "postgres"), allow(dead_code, reason = "only the native manager needs all of it"))]
 
+use std::fmt::Write;
 use std::sync::Arc;
 use std::task::Poll;
 use std::time::Duration;
@@ -183,8 +184,9 @@ impl<'a> Watch<'a> {
     pub(crate) fn name(&self, error: Error, site: Option<Site>) -> Error {
         let Some(running) = &self.running else { return error };
         error.in_statement(|error| {
-            let mut words = format!("in {}", Sql::of(self.text.as_str(), running.dialect).excerpt());
-            words.extend(site.map(|site| format!(" from {site}")));
+            let mut words = String::with_capacity(256) + "in ";
+            Sql::of(self.text.as_str(), running.dialect).write_excerpt(&mut words);
+            site.into_iter().for_each(|site| _ = write!(words, " from {site}"));
             if running.frame.as_ref().is_some_and(|frame| frame.transaction().is_some()) {
                 words.extend(remedy_in_transaction(error).map(|remedy| format!("; {remedy}")));
             }

@@ -39,15 +39,6 @@ pub(super) fn code_of(report: &DbError) -> Code<'_> {
     }
 }
 
-/// The error for a report from the server, which `source` holds.
-fn from_server(report: &DbError, source: tokio_postgres::Error) -> Error {
-    let sqlstate = report.code().code();
-    let message = format!("{} (SQLSTATE {sqlstate})", report.message());
-    let error = code_of(report).meaning().error(message, Some(sqlstate), source.into());
-    let error = error.about_constraint(report.constraint().map(Box::from));
-    if code_of(report).is_outdated() { Suspicion::Outdated.mark(error) } else { error }
-}
-
 /// The server's report behind an error, if there is one.
 pub(super) fn code_in(error: &Error) -> Option<Code<'_>> {
     error.as_db_error().map(code_of)
@@ -55,8 +46,14 @@ pub(super) fn code_in(error: &Error) -> Option<Code<'_>> {
 
 impl From<tokio_postgres::Error> for Error {
     fn from(error: tokio_postgres::Error) -> Self {
-        if let Some(report) = error.as_db_error().cloned() {
-            return from_server(&report, error);
+        if let Some(report) = error.as_db_error() {
+            let (code, sqlstate) = (code_of(report), report.code().clone());
+            let (meaning, is_outdated) = (code.meaning(), code.is_outdated());
+            let message = [report.message(), " (SQLSTATE ", sqlstate.code(), ")"].concat();
+            let constraint = report.constraint().map(Box::from);
+            let error =
+                meaning.error(message, Some(sqlstate.code()), error.into()).about_constraint(constraint);
+            return if is_outdated { Suspicion::Outdated.mark(error) } else { error };
         }
         // The driver keeps its kinds private, and shows them only in its text. Nothing else reads that
         // text, and `tests/suite/driver_errors.rs` pins each of these.

@@ -81,10 +81,10 @@ impl Sql {
         self.masked.get_or_init(|| mask(&self.text, self.dialect))
     }
 
-    /// The start of the masked SQL, for a message.
-    pub(crate) fn excerpt(&self) -> String {
+    /// Appends the start of the masked SQL to a message.
+    pub(crate) fn write_excerpt(&self, message: &mut String) {
         let start = shorten(self.masked(), LONGEST_EXCERPT);
-        format!("`{start}{}`", if start.len() < self.masked().len() { " …" } else { "" })
+        message.extend(["`", start, if start.len() < self.masked().len() { " …`" } else { "`" }]);
     }
 
     /// Its verbs and tables.

@@ -130,13 +130,12 @@ pub(crate) fn copy_data(data: BytesMut, each: impl FnMut(Bytes)) {
 
 /// The error that an ErrorResponse reports.
 pub(super) fn error(message: Message<'_>) -> Error {
-    // A decoder of its own, as the question ends before its answer has been read.
-    let (client, mut driver) = Offline::open(&[]);
-    let question = async { Ok(client.batch_execute("").await.err()) };
-    match replay(&mut driver, question, [message.bytes()]) {
-        Ok(Some(error)) if error.as_db_error().is_some() => error.into(),
-        _ => unreadable(),
-    }
+    let decoded = with_decoder(message.bytes().len(), |client, driver| {
+        let query = async { Ok(client.batch_execute("").await.err()) };
+        let error = replay(driver, query, [message.bytes()])?;
+        error.filter(|error| error.as_db_error().is_some()).ok_or_else(unreadable)
+    });
+    decoded.map_or_else(|unreadable| unreadable, Error::from)
 }
 
 /// A notice or a notification.
