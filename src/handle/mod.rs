@@ -12,6 +12,7 @@ mod resolve;
 mod server;
 mod statement;
 mod tenants;
+mod warm;
 mod watch;
 
 use std::fmt;
@@ -99,6 +100,16 @@ impl<M: Manager> Pool<M> {
     #[track_caller]
     pub fn get_unshareable(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
         self.open(Sharing::Unshareable, Location::caller())
+    }
+
+    /// Gets a handle for one statement on the pool. In a transaction, that statement finds the connection itself.
+    #[cfg(feature = "postgres")]
+    pub(crate) async fn open_for_one_call(&self, site: Site) -> Result<Handle<M>, Error> {
+        let is_in_transaction = Frame::with_current(|frame| frame.and_then(|it| it.transaction()).is_some());
+        if is_in_transaction && self.sharing != Sharing::Unshareable {
+            return Ok(Handle::new(self, self.sharing, site, None, None).for_one_call());
+        }
+        Ok(self.open(self.sharing, site).await?.for_one_call())
     }
 
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {

@@ -12,8 +12,8 @@ use crate::pool::Sharing::{Pipelined, Shareable, Unshareable};
 use crate::{Error, ErrorKind, Manager};
 
 impl<M: Manager> Handle<M> {
-    /// Resolves the handle for one operation.
-    pub(crate) async fn lease(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
+    /// Resolves the handle for one operation, where [`try_lease`](Self::try_lease) could not.
+    pub(crate) async fn wait_for_lease(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
         let frame = if self.pool.shared.resource.has_transactions { Frame::current() } else { None };
         #[cfg(feature = "testing")]
         let frame = self.pool.shared.host().map(|host| Frame::moved_into(frame.as_deref(), &host)).or(frame);
@@ -22,7 +22,7 @@ impl<M: Manager> Handle<M> {
             binding.check(&self.pool, frame.as_deref())?;
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
-        self.check_demands()?;
+        self.check_demands(Frame::current().as_deref())?;
         if let Some(level) = ending {
             self.leave(level).await;
         }
@@ -99,8 +99,7 @@ impl<M: Manager> Handle<M> {
             lease.release();
             return Err(refusal);
         }
-        lease.tenure = self.tenure(&lease, frame);
-        lease.possible_write = self.possible_write(properties, frame);
+        self.describe_lease(&mut lease, properties, frame);
         if self.pool.companions.is_some() {
             lease = Box::pin(self.review_lease(lease, properties, frame)).await?;
         }

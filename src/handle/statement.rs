@@ -6,7 +6,7 @@ use super::lease::Source;
 use super::{Handle, Lease, note_tenant};
 use crate::Manager;
 use crate::context::Frame;
-use crate::manager::Condition;
+use crate::manager::{Condition, Properties};
 use crate::pool::AnyCheckout;
 use crate::rules::unfinished::Tenure;
 use crate::runtime::Site;
@@ -14,9 +14,16 @@ use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects};
 
 impl<M: Manager> Handle<M> {
+    /// Fills in what a new lease needs to know of its context.
+    #[inline]
+    pub(super) fn describe_lease(&self, lease: &mut Lease<M>, properties: Properties, frame: Option<&Frame>) {
+        lease.tenure = self.tenure(lease, frame);
+        lease.possible_write = self.possible_write(properties, frame);
+    }
+
     /// How long the work that has `lease` keeps its connection.
     #[inline]
-    pub(super) fn tenure(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Tenure {
+    fn tenure(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Tenure {
         let checkout = lease.checkout();
         match lease.source() {
             Source::Handle | Source::ShortHold(_) if self.is_for_one_call => Tenure::OneCall,

@@ -1,7 +1,6 @@
 //! The driver's and the server's errors as ours.
 
 use std::error::Error as StdError;
-use std::time::Duration;
 
 use tokio_postgres::error::{DbError, Severity};
 
@@ -17,14 +16,6 @@ pub(super) fn chain<'a>(
 /// An error and its causes in one line.
 pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
     chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
-}
-
-/// The error of a wait for the server that has lasted for the whole `statement_timeout`.
-pub(super) fn timed_out(limit: Duration) -> Error {
-    let message = format!(
-        "no reply within {limit:?} (statement_timeout); the statement is being cancelled, but may have run"
-    );
-    Error::plain(ErrorKind::Timeout, message)
 }
 
 /// A report from the server, as the rules read it.

@@ -85,7 +85,7 @@ impl Manager for Postgres {
     }
 
     async fn configure(&self, connection: &Connection, properties: Properties) -> Result<(), Error> {
-        connection.0.timer().run(connection.0.configure(properties)).await
+        connection.0.in_time(connection.0.configure(properties)).await
     }
 
     fn has_transactions(&self) -> bool {

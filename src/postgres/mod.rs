@@ -12,6 +12,7 @@ pub mod fuzzing;
 mod link;
 mod manager;
 pub(crate) mod session;
+mod timer;
 mod two_phase;
 pub(crate) mod wire;
 

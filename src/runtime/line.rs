@@ -101,6 +101,12 @@ impl Line {
         Place { line: self.clone(), number, mode, has_turn: entries.in_the_way(number, mode).is_none() }
     }
 
+    /// Whether no [`Place`] refers to the line. Unlike `is_empty` it takes no lock, and counts a place that was passed over.
+    #[cfg(feature = "postgres")]
+    pub fn is_unused(self: &Arc<Self>) -> bool {
+        Arc::strong_count(self) == 1
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.lock().all.is_empty()
     }

@@ -3,8 +3,6 @@
 //! The pool takes its locks from here, so that loom can stand in for them.
 
 mod line;
-#[cfg(feature = "postgres")]
-mod patience;
 mod shared_work;
 mod then;
 
@@ -20,8 +18,6 @@ use tokio::time::Instant;
 use tracing::Instrument;
 
 pub(crate) use line::{Line, Mode, Place};
-#[cfg(feature = "postgres")]
-pub(crate) use patience::Patience;
 // It has no poisoning, so guards can still clean up while a panic unwinds.
 #[cfg(not(all(test, scopepool_loom)))]
 pub(crate) use parking_lot::Mutex;

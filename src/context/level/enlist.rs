@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 
 use super::Level;
 use super::branch::{Branch, out_of_step};
-use super::state::{Doom, Phase, ROOT, ended};
+use super::state::{Doom, Phase, ROOT, TransactionState, ended};
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
 use crate::runtime::{RunToEnd, unless};
@@ -22,13 +22,19 @@ impl Drop for Stepping {
     }
 }
 
+impl TransactionState {
+    /// Whether the connection is a branch that has reached `level`, and that level is open.
+    pub(super) fn has_branch_on(&self, held: &dyn AnyCheckout, level: u64) -> bool {
+        let depth = self.depth_of(level).filter(|depth| self.levels[*depth].phase == Phase::Open);
+        let branch = self.branches.iter().find(|branch| std::ptr::addr_eq(&*branch.held, held));
+        branch.zip(depth).is_some_and(|(branch, depth)| branch.reached.load(SeqCst) > depth)
+    }
+}
+
 impl Level {
     /// Whether the connection is a branch that has reached this level, and the level is open.
     pub fn has_branch_on(&self, held: &dyn AnyCheckout) -> bool {
-        let state = self.transaction.state.lock();
-        let depth = state.depth_of(self.id).filter(|depth| state.levels[*depth].phase == Phase::Open);
-        let branch = state.branches.iter().find(|branch| std::ptr::addr_eq(&*branch.held, held));
-        branch.zip(depth).is_some_and(|(branch, depth)| branch.reached.load(SeqCst) > depth)
+        self.transaction.state.lock().has_branch_on(held, self.id)
     }
 
     /// Makes the connection a branch if it is not one, and brings it to this level. The caller has

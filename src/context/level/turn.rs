@@ -5,6 +5,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use super::Level;
+use crate::pool::AnyCheckout;
 use crate::rules::refusals::statement_was_dropped;
 use crate::runtime::{Mode, Place};
 use crate::{Error, ErrorKind};
@@ -19,6 +20,20 @@ pub(crate) struct Turn {
 }
 
 impl Turn {
+    /// Takes the turn without waiting, if `held` is a branch that has reached `level` and no savepoint is open above.
+    #[inline]
+    pub fn try_take(level: &Level, held: &dyn AnyCheckout, patience: Option<Duration>) -> Option<Self> {
+        let mut state = level.transaction.state.lock();
+        let has_branch = state.has_branch_on(held, level.id);
+        let own = level.runnable(&mut state).ok().filter(|_| has_branch)?;
+        own.running += 1;
+        let place = own.line.join(Mode::Shared);
+        drop(state);
+        let has_turn = place.has_turn();
+        let turn = Self { level: level.clone(), place: Some(place), patience, lingers: false, halts: false };
+        has_turn.then_some(turn)
+    }
+
     /// Waits, for `patience` at most, until no savepoint is open above `level`.
     pub async fn take(level: &Level, patience: Option<Duration>) -> Result<Self, Error> {
         let place = {

@@ -204,6 +204,12 @@ impl<M: Manager> Lease<M> {
         }
     }
 
+    /// Whether `release` does all that `finish` would do after a success.
+    #[cfg(feature = "postgres")]
+    pub fn ends_at_once(&self) -> bool {
+        self.must_end_its_transaction.is_none() && !self.has_own_transaction()
+    }
+
     /// Whether a transaction was begun for this operation alone.
     #[cfg(feature = "postgres")]
     pub(crate) fn has_own_transaction(&self) -> bool {

@@ -8,7 +8,7 @@ use tokio_postgres::Row;
 use super::RowStream;
 use super::operation::Read;
 use crate::postgres::session::{Call, Query};
-use crate::postgres::wire::{Columns, Keep, Params, Summary};
+use crate::postgres::wire::{Columns, Keep, Params};
 use crate::runtime::Site;
 use crate::{Error, ErrorKind, Handle, Postgres};
 
@@ -47,14 +47,14 @@ impl<'h> Caller<'h> {
         self,
         call: &'c mut Call<'a>,
         read: Read<T>,
-    ) -> impl Future<Output = Result<(T, Summary), Error>> + use<'h, 'a, 'c, T> {
+    ) -> impl Future<Output = Result<(T, u64), Error>> + use<'h, 'a, 'c, T> {
         call.site = self.site;
         self.handle.complete(call, read)
     }
 
     /// Runs a statement, and returns how many rows it affected.
     pub(super) async fn count(self, call: &mut Call<'_>) -> Result<u64, Error> {
-        Ok(self.complete(call, |(), _, _| Ok(())).await?.1.affected)
+        Ok(self.complete(call, |(), _, _| Ok(())).await?.1)
     }
 
     pub(super) async fn all(self, call: &mut Call<'_>) -> Result<Vec<Row>, Error> {
@@ -79,14 +79,9 @@ impl<'h> Caller<'h> {
     pub(super) async fn stream(self, query: Query<'_>, params: Params<'_>) -> Result<RowStream, Error> {
         let mut call = self.own(Call::new(query, params, Keep::Stream));
         let (operation, first) =
-            self.handle.open_stream(&mut call).await.map_err(|error| failed(&mut call, error))?;
+            self.handle.open_stream(&mut call).await.map_err(|error| call.fail(error))?;
         Ok(RowStream::new(operation.take_watch(&mut call), operation, first))
     }
-}
-
-/// Reports a stream or a sink that has failed to begin.
-pub(super) fn failed(call: &mut Call<'_>, error: Error) -> Error {
-    call.watch.get_mut().iter_mut().fold(error, |error, watch| watch.fail(error))
 }
 
 fn read_rows(columns: Option<&Arc<Columns>>, data: BytesMut, each: impl FnMut(Row)) -> Result<(), Error> {

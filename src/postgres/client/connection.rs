@@ -64,16 +64,12 @@ impl Connection {
         Ok(self.complete(Call::new(Query::new(sql), params, Keep::Outcome)).await?.1)
     }
 
-    async fn complete(&self, call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
+    async fn complete(&self, mut call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
         self.0.note_hook(call.query.text, &call.effects());
-        let watch = Watch::in_run(&Sql::of(call.query.text, Dialect::Postgres));
+        call.watch = Watch::in_run(&Sql::of(call.query.text, Dialect::Postgres));
         let borrower = Borrower::direct(Sharing::Shareable, Frame::current_is_read_only());
-        match (self.0.complete(&call, borrower).await, watch) {
-            (result, Some(mut watch)) => {
-                result.inspect(|(_, rows)| watch.succeed(*rows)).map_err(|error| watch.fail(error))
-            }
-            (result, None) => result,
-        }
+        let result = self.0.complete(&mut call, borrower).await;
+        call.end(result)
     }
 }
 

@@ -59,8 +59,8 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
             match &mut self.0 {
                 Stage::Sending(operation, batch) => {
                     pass_on(operation, batch);
-                    operation.reply().end_copy(true);
-                    let part = operation.poll_part(cx);
+                    operation.pending.reply.end_copy(true);
+                    let part = operation.pending.poll_part(cx);
                     self.1.follow(&part);
                     let part = ready!(part);
                     if let Some(end) = part.end
@@ -82,7 +82,7 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
 
 fn pass_on(operation: &Operation, batch: &mut BytesMut) {
     if !batch.is_empty() {
-        operation.reply().copy_data(batch);
+        operation.pending.reply.copy_data(batch);
         batch.clear();
     }
 }
@@ -110,7 +110,7 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
         }
         pass_on(operation, batch);
         while data.has_remaining() {
-            operation.reply().copy_data(data.chunk());
+            operation.pending.reply.copy_data(data.chunk());
             data.advance(data.chunk().len());
         }
         Ok(())
@@ -119,7 +119,7 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         let Stage::Sending(operation, batch) = &mut self.0 else { return Poll::Ready(Err(finished())) };
         pass_on(operation, batch);
-        let ready = operation.poll_copy_ready(cx);
+        let ready = operation.pending.poll_copy_ready(cx);
         self.1.follow(&ready);
         ready.map_err(|timeout| {
             let timeout = self.1.fail(timeout);

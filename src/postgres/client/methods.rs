@@ -8,7 +8,7 @@ use tokio_postgres::types::{BorrowToSql, FromSqlOwned, ToSql, Type};
 use tokio_postgres::{Row, SimpleQueryMessage};
 
 use super::borrowed::Borrowed;
-use super::caller::{Caller, failed};
+use super::caller::Caller;
 use super::operation::Read;
 use super::{CopyInSink, CopyOutStream, RowStream, SimpleQueryStream, Statement, ToStatement};
 #[cfg(doc)]
@@ -78,7 +78,7 @@ macro_rules! statement_methods {
             ) -> impl Future<Output = Result<$output, Error>> {
                 let site = Location::caller();
                 async move {
-                    let handle = self.open(self.sharing, site).await?.for_one_call();
+                    let handle = self.open_for_one_call(site).await?;
                     handle.called_from(Some(site)).$name($($arg),*).await
                 }
             }
@@ -235,7 +235,7 @@ statement_methods! {
             true => db.handle.open_stream(&mut call).await.map(|(operation, first)| (operation, Some(first))),
             false => db.handle.submit(&mut call).await.map(|operation| (operation, None)),
         };
-        let (operation, first) = started.map_err(|error| failed(&mut call, error))?;
+        let (operation, first) = started.map_err(|error| call.fail(error))?;
         Ok(SimpleQueryStream::new(operation.take_watch(&mut call), operation, first))
     }
 
@@ -264,9 +264,9 @@ statement_methods! {
     fn copy_in[T: ToStatement + ?Sized, U: Buf + Send + 'static](db, statement: &T) -> CopyInSink<U> {
         let mut call = db.own(Call::without_params(statement.query(), Form::CopyIn, Keep::Stream));
         match db.handle.start(&mut call).await {
-            Ok((operation, Part { end: Some(Err(refusal)), .. })) => Err(failed(&mut call, operation.fail(refusal))),
+            Ok((operation, Part { end: Some(Err(refusal)), .. })) => Err(call.fail(operation.fail(refusal))),
             Ok((operation, ..)) => Ok(CopyInSink::new(operation.take_watch(&mut call), operation)),
-            Err(error) => Err(failed(&mut call, error)),
+            Err(error) => Err(call.fail(error)),
         }
     }
 
@@ -275,7 +275,7 @@ statement_methods! {
     /// let chunks: Vec<_> = db.copy_out("COPY items TO STDOUT").await?.try_collect().await?;
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {
         let mut call = db.own(Call::without_params(statement.query(), Form::CopyOut, Keep::Stream));
-        let (operation, first) = db.handle.open_stream(&mut call).await.map_err(|error| failed(&mut call, error))?;
+        let (operation, first) = db.handle.open_stream(&mut call).await.map_err(|error| call.fail(error))?;
         Ok(CopyOutStream::new(operation.take_watch(&mut call), operation, first))
     }
 }

@@ -10,6 +10,8 @@ mod methods;
 mod operation;
 mod queue;
 mod raw;
+mod run;
+mod slow_path;
 mod statement;
 mod streams;
 #[cfg(feature = "adapter")]

@@ -69,12 +69,6 @@ impl Pool<Postgres> {
         params: &[&(dyn ToSql + Sync)],
     ) -> impl Future<Output = Result<(), Error>> {
         let site = Location::caller();
-        async move {
-            self.open(self.sharing, site)
-                .await?
-                .for_one_call()
-                .queue_at(site, statement.query(), params)
-                .await
-        }
+        async move { self.open_for_one_call(site).await?.queue_at(site, statement.query(), params).await }
     }
 }

@@ -33,7 +33,7 @@ impl Handle<Postgres> {
         let is_read_only = lease.is_read_only;
         let lent = match lease.sharing() {
             Sharing::Pipelined => Err(Error::misuse("a pipelined handle lends no client outside a context")),
-            _ => lease.in_turn(|connection| connection.0.timer().run(connection.0.lend(is_read_only))).await,
+            _ => lease.in_turn(|connection| connection.0.in_time(connection.0.lend(is_read_only))).await,
         };
         match lent {
             Ok(client) => {

@@ -129,7 +129,7 @@ impl<D: Decode> Reader<D> {
         loop {
             match &mut self.stage {
                 Stage::Reading(operation, None) => {
-                    let part = operation.poll_part(cx);
+                    let part = operation.pending.poll_part(cx);
                     self.watch.follow(&part);
                     self.take(ready!(part));
                     return Poll::Ready(Ok(true));
@@ -212,9 +212,10 @@ impl RowStream {
 
     /// Makes all further waits for rows share one `statement_timeout`. This is for the project's own adapters.
     #[doc(hidden)]
+    #[cfg(feature = "adapter")]
     pub fn add_up_waits(&mut self) {
         if let Stage::Reading(operation, _) = &mut self.0.stage {
-            operation.add_up_waits();
+            operation.pending.timer.add_up_waits();
         }
     }
 

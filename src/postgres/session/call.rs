@@ -1,16 +1,16 @@
 //! One call of a statement method: its SQL, its parameters and its caller.
 
 use std::sync::OnceLock;
-use std::sync::atomic::AtomicBool;
 
 use tokio_postgres::types::Type;
 
+use crate::Error;
 use crate::handle::Watch;
 use crate::manager::ScopeSettings;
 use crate::pool::Sharing;
 use crate::postgres::wire::{Keep, Params, Write};
 use crate::rules::unfinished::Tenure;
-use crate::runtime::{Mutex, Site};
+use crate::runtime::Site;
 use crate::sql::{Copies, Dialect, Effects};
 
 /// A statement's text, and the types that its first parameters are to have.
@@ -61,11 +61,11 @@ pub(crate) struct Call<'a> {
     /// The line that sent it. `None` for a statement of the pool's own, which is not reported.
     pub site: Option<Site>,
     /// Set once it has its connection. A queued write takes it along into the queue.
-    pub watch: Mutex<Option<Watch<'a>>>,
+    pub watch: Option<Watch<'a>>,
     /// What the text does. It is worked out only if the statement cache does not know.
     effects: OnceLock<Effects>,
     /// Whether the parameters have already failed once to fit the statement's types.
-    pub(super) was_misfit: AtomicBool,
+    pub(super) was_misfit: bool,
 }
 
 impl<'a> Call<'a> {
@@ -78,9 +78,9 @@ impl<'a> Call<'a> {
             write: None,
             settings: ScopeSettings::current(),
             site: None,
-            watch: Mutex::default(),
+            watch: None,
             effects: OnceLock::new(),
-            was_misfit: false.into(),
+            was_misfit: false,
         }
     }
 
@@ -94,6 +94,19 @@ impl<'a> Call<'a> {
 
     pub fn effects(&self) -> Effects {
         *self.effects.get_or_init(|| Effects::of(self.query.text, Dialect::Postgres))
+    }
+
+    /// Reports that the statement has failed, and returns the error that its caller is to see.
+    pub fn fail(&mut self, error: Error) -> Error {
+        self.watch.iter_mut().fold(error, |error, watch| watch.fail(error))
+    }
+
+    /// Reports how the statement has ended, and with how many rows.
+    #[inline]
+    pub fn end<T>(&mut self, result: Result<(T, u64), Error>) -> Result<(T, u64), Error> {
+        let (value, rows) = result.map_err(|error| self.fail(error))?;
+        self.watch.iter_mut().for_each(|watch| watch.succeed(rows));
+        Ok((value, rows))
     }
 }
 

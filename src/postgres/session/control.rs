@@ -26,11 +26,11 @@ impl Session {
             self.state.lock().record.forget_transaction();
             let request =
                 Request::query(&postgres::begin(&settings::local_under(&ScopeSettings::current())))?;
-            return Box::pin(self.timer().run(self.request(request.by(Origin::Begin)))).await.map(drop);
+            return Box::pin(self.in_time(self.request(request.by(Origin::Begin)))).await.map(drop);
         }
         if self.wire().inspect(Queue::has_replies_due) {
             // Until those replies are in, the status could be that of an earlier transaction.
-            Box::pin(self.timer().run(self.sync())).await?;
+            Box::pin(self.in_time(self.sync())).await?;
         }
         if self.wire().status() != TransactionStatus::Idle {
             return Err(local_transaction_is_open());
@@ -48,7 +48,7 @@ impl Session {
                 is_last: false,
             });
             state.record.forget_transaction();
-            state.environment.begin(&begin.settings, || self.wire().inspect(Queue::reported));
+            state.environment.begin(&begin.settings, || self.wire().reported());
             state.note(&settings::effects_of(&begin.settings));
         }
         Ok(())

@@ -13,7 +13,7 @@ use super::{Session, SessionState};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
-use crate::runtime::{Mutex, Patience, spawn};
+use crate::runtime::{Mutex, spawn};
 use crate::sql::{Dialect, Effects, Residue};
 
 /// The client that `raw_client` lends. It is made on first use and then kept, with the statements that it has
@@ -46,10 +46,11 @@ pub(super) struct Pump {
 
 impl Pump {
     fn start(session: &Session) -> (Client, Arc<Self>) {
-        let (wire, tuning) = (session.wire().clone(), session.tuning());
+        let wire = session.wire().clone();
         let naming = if session.is_behind_pooler() { Naming::Removed } else { Naming::Kept };
         let (client, mut bridge) = Bridge::to_lend(wire.clone(), naming);
-        bridge.patience = tuning.statement_timeout.map(Patience::new);
+        bridge.timer = session.timer();
+        bridge.timer.limit_each_wait();
         let pump = Arc::new(Self {
             bridge: Mutex::new(Some(bridge)),
             task: AtomicWaker::new(),

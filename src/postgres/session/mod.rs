@@ -23,12 +23,13 @@ mod writes;
 use std::sync::Arc;
 
 pub(super) use call::{Borrower, Call, Form, Query};
-pub(super) use pending::{Pending, Timer};
+pub(super) use pending::Pending;
 pub(super) use prepare::Prepared;
 pub(super) use submit::Obstacle;
 pub(super) use typed::Undescribed;
 
 use super::link::Link;
+use super::timer::Timer;
 use super::wire::{Keep, Part, Queue, Request, TransactionStatus, Wire, decode};
 use super::{Postgres, Tuning};
 use crate::Error;
@@ -145,6 +146,15 @@ impl Session {
         &self.link.route().tuning
     }
 
+    fn timer(&self) -> Timer {
+        Timer::new(self.tuning().statement_timeout)
+    }
+
+    /// Runs `step` under the `statement_timeout`.
+    pub async fn in_time<T>(&self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+        self.timer().run(step).await
+    }
+
     fn is_behind_pooler(&self) -> bool {
         self.link.backend().is_behind_pooler
     }
@@ -180,11 +190,7 @@ impl Session {
 
     /// The label of the environment in which a statement that is queued now will be parsed.
     fn label(&self, state: &mut SessionState, settings: &ScopeSettings) -> environment::Label {
-        state
-            .environment
-            .label(|| self.wire().inspect(Queue::reported))
-            .under(settings)
-            .after_routine(state.ran_routine)
+        state.environment.label(|| self.wire().reported()).under(settings).after_routine(state.ran_routine)
     }
 
     /// Settings have changed in a way that no statement's text has shown.
@@ -206,7 +212,7 @@ impl Session {
     }
 
     async fn after_arrivals(&self) {
-        if !self.arrivals.is_empty() {
+        if !self.arrivals.is_unused() {
             Box::pin(self.in_order(std::future::ready(()))).await;
         }
     }

@@ -2,23 +2,19 @@
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::task::{Context, Poll};
-use std::time::Duration;
+use std::task::{Context, Poll, ready};
 
-use futures_util::FutureExt;
-use futures_util::future::Either;
-use tokio::time::Instant;
 use tokio_postgres::Row;
 
 use super::environment::Expected;
 use super::prepare::Parsing;
 use super::{Borrower, Call, Prepared, Session, Undescribed};
 use crate::manager::Condition;
-use crate::postgres::errors::{code_in, timed_out};
+use crate::postgres::errors::code_in;
+use crate::postgres::timer::Timer;
 use crate::postgres::wire::{Part, Reply, Summary};
 use crate::rules::codes::Suspicion;
 use crate::rules::texts::{Autocommit, Seen, judge_text};
-use crate::runtime::{Patience, deadline, until};
 use crate::sql::{Access, Effects};
 use crate::{Error, ErrorKind};
 
@@ -33,6 +29,7 @@ pub(super) enum Way {
 /// Dropping it before the last part of its reply abandons the statement.
 pub(crate) struct Pending {
     pub reply: Reply,
+    pub timer: Timer,
     pub(super) session: Arc<Session>,
     pub(super) effects: Effects,
     pub(super) way: Way,
@@ -47,6 +44,11 @@ impl Pending {
             Way::Prepared(statement) => Some(statement),
             Way::Simple | Way::New(_) => None,
         }
+    }
+
+    /// Whether only its reply will tell its columns.
+    pub fn is_undescribed(&self) -> bool {
+        matches!(self.way, Way::New(_))
     }
 
     /// `Some` if only its reply will tell its columns.
@@ -71,19 +73,41 @@ impl Pending {
         }
     }
 
+    /// Polls for the next part of the reply. A timeout ends the reply with an error.
+    #[inline]
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
-        self.reply.poll_part(cx).map(|mut part| {
-            if let Some((end, expected)) = part.end.as_ref().zip(self.expected.as_ref()) {
-                let mut state = self.session.state.lock();
-                if state.environment.settle(expected, end.is_ok(), part.summary.left_idle) {
-                    state.cache.outdate_all();
-                }
+        let poll = self.reply.poll_part(cx);
+        let mut part = match ready!(self.timer.check(poll, cx)) {
+            Ok(part) => part,
+            Err(timeout) => return Poll::Ready(Part::unsent(self.give_up(timeout))),
+        };
+        if let Some((end, expected)) = part.end.as_ref().zip(self.expected.as_ref()) {
+            let mut state = self.session.state.lock();
+            if state.environment.settle(expected, end.is_ok(), part.summary.left_idle) {
+                state.cache.outdate_all();
             }
-            if let Some(Err(error)) = part.end {
-                part.end = Some(self.judge(error, part.summary));
-            }
-            part
-        })
+        }
+        if let Some(Err(error)) = part.end {
+            part.end = Some(self.judge(error, part.summary));
+        }
+        Poll::Ready(part)
+    }
+
+    pub fn part(&mut self) -> impl Future<Output = Part> {
+        poll_fn(|cx| self.poll_part(cx))
+    }
+
+    /// Appends the rest of the reply to `first`.
+    pub async fn read_to_end(&mut self, first: &mut Part) {
+        while first.end.is_none() {
+            first.append(self.part().await);
+        }
+    }
+
+    /// Ready when a `COPY IN` can take more data.
+    pub fn poll_copy_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
+        let poll = self.reply.poll_copy_ready(cx);
+        self.timer.check(poll, cx).map_err(|timeout| self.give_up(timeout))
     }
 
     /// The result of a statement whose reply has ended in `error`.
@@ -103,7 +127,8 @@ impl Pending {
     }
 
     /// The error of a statement whose caller has stopped waiting for the reply, because of `timeout`.
-    pub fn give_up(&self, timeout: Error) -> Error {
+    fn give_up(&mut self, timeout: Error) -> Error {
+        self.reply.cancel_if_dropped();
         let nothing_seen = Seen { autocommit: Autocommit::No, finished: Some(0) };
         judge_text(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
     }
@@ -129,29 +154,18 @@ impl Pending {
     }
 }
 
-/// A statement's `statement_timeout`, if it has one, with the moment at which that runs out. It is boxed to keep
-/// the usual statement, which has none, small.
-pub(crate) struct Timer(Option<Box<(Duration, Instant)>>);
-
 impl Session {
     /// Runs a statement that has no handle to its end. Returns the rows that the call keeps, and how many it changed.
     pub async fn complete(
         self: &Arc<Self>,
-        call: &Call<'_>,
+        call: &mut Call<'_>,
         borrower: Borrower,
     ) -> Result<(Vec<Row>, u64), Error> {
         let mut may_retry = true;
         let (pending, whole) = loop {
-            let timer = self.timer();
-            let mut pending = timer.run(self.submit(call, borrower)).await?;
-            let whole = timer.run(async {
-                let mut whole = poll_fn(|cx| pending.poll_part(cx)).await;
-                while whole.end.is_none() {
-                    whole.append(poll_fn(|cx| pending.poll_part(cx)).await);
-                }
-                Ok(whole)
-            });
-            let mut whole = whole.await.map_err(|timeout| pending.give_up(timeout))?;
+            let mut pending = self.submit(call, borrower).await?;
+            let mut whole = pending.part().await;
+            pending.read_to_end(&mut whole).await;
             if !(pending.may_run_again(call.query.text, &mut whole) && std::mem::take(&mut may_retry)) {
                 break (pending, whole);
             }
@@ -160,34 +174,11 @@ impl Session {
         let mut rows = Vec::new();
         if let Some(statement) = pending.statement() {
             let columns = match statement.columns().outdated_by(&whole.data) {
-                Some(columns) => self.timer().run(self.describe_afresh(columns)).await?,
+                Some(columns) => self.in_time(self.describe_afresh(columns)).await?,
                 None => statement.columns().clone(),
             };
             columns.read(whole.data, |row| rows.push(row))?;
         }
         Ok((rows, whole.summary.affected))
-    }
-
-    pub fn timer(&self) -> Timer {
-        let limit = self.tuning().statement_timeout;
-        Timer(limit.zip(deadline(limit)).map(Box::new))
-    }
-}
-
-impl Timer {
-    /// Stops it, for a statement that lives on as long as its caller likes. From then on each wait for the server
-    /// has the timeout to itself.
-    pub fn stop(&mut self) -> Option<Box<Patience>> {
-        Some(Patience::new(self.0.take()?.0).into())
-    }
-
-    /// Runs one step of the statement.
-    pub fn run<T, F>(&self, step: F) -> impl Future<Output = Result<T, Error>> + use<T, F>
-    where
-        F: Future<Output = Result<T, Error>>,
-    {
-        let Some(&(limit, end)) = self.0.as_deref() else { return Either::Left(step) };
-        let timeout = move || Err(timed_out(limit));
-        Either::Right(Box::pin(until(Some(end), step).map(move |result| result.unwrap_or_else(timeout))))
     }
 }

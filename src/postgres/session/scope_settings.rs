@@ -131,7 +131,7 @@ impl Session {
             return Ok(());
         }
         let none = ScopeSettings::default();
-        Box::pin(self.timer().run(self.in_order(self.with_prelude(&none, Effects::default(), |_, _| Ok(())))))
+        Box::pin(self.in_time(self.in_order(self.with_prelude(&none, Effects::default(), |_, _| Ok(())))))
             .await
     }
 

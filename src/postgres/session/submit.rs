@@ -1,7 +1,6 @@
 //! The application's statements: what is refused, and how the rest gets into the queue.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::environment::change_by;
 use super::pending::Way;
@@ -57,20 +56,19 @@ impl From<Error> for Obstacle {
 
 impl Session {
     /// Queues a statement, behind those that arrived before it.
-    pub async fn submit(self: &Arc<Self>, call: &Call<'_>, borrower: Borrower) -> Result<Pending, Error> {
-        match self.submit_at_once(call, borrower) {
-            Some(submitted) => submitted,
-            None => Box::pin(self.in_order(self.submit_when_ready(call, borrower))).await,
-        }
+    pub async fn submit(self: &Arc<Self>, call: &mut Call<'_>, borrower: Borrower) -> Result<Pending, Error> {
+        let mut timer = self.timer();
+        let pending = timer.run(self.in_order(self.submit_when_ready(call, borrower))).await?;
+        Ok(Pending { timer, ..pending })
     }
 
     /// Like `submit`, but returns `None` where that would wait.
     pub fn submit_at_once(
         self: &Arc<Self>,
-        call: &Call<'_>,
+        call: &mut Call<'_>,
         borrower: Borrower,
     ) -> Option<Result<Pending, Error>> {
-        match self.arrivals.is_empty().then(|| self.try_submit(call, borrower, None))? {
+        match self.arrivals.is_unused().then(|| self.try_submit(call, borrower, None))? {
             Ok(pending) => Some(Ok(pending)),
             Err(Obstacle::Refused(error)) => Some(Err(error)),
             Err(_) => None,
@@ -79,7 +77,7 @@ impl Session {
 
     async fn submit_when_ready(
         self: &Arc<Self>,
-        call: &Call<'_>,
+        call: &mut Call<'_>,
         borrower: Borrower,
     ) -> Result<Pending, Error> {
         let mut fresh = None;
@@ -111,7 +109,7 @@ impl Session {
     /// call, on whatever connection.
     pub fn try_submit(
         self: &Arc<Self>,
-        call: &Call<'_>,
+        call: &mut Call<'_>,
         borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
@@ -135,7 +133,7 @@ impl Session {
                     Err(misfit)
                         if may_be_outdated
                             && misfit.kind() == ErrorKind::Other
-                            && !call.was_misfit.swap(true, Relaxed) =>
+                            && !std::mem::replace(&mut call.was_misfit, true) =>
                     {
                         self.forget(call.query.text, statement);
                         return Err(Obstacle::Unprepared);
@@ -172,14 +170,22 @@ impl Session {
         let reply = match (call.write, &way) {
             (Some(write), Way::Prepared(statement)) => {
                 let write = if may_be_outdated { write.cached(statement.has_user_types()) } else { write };
-                let watch = || call.watch.lock().take().map(|watch| watch.into_owned(Some(statement.text())));
+                let watch = || call.watch.take().map(|watch| watch.into_owned(Some(statement.text())));
                 self.wire().write(request, write, watch)
             }
             _ => self.wire().submit(request),
         };
         drop(state);
         let reply = reply.inspect_err(|_| self.end_if_lost(effects))?;
-        Ok(Pending { reply, session: self.clone(), effects, way, may_be_outdated, expected })
+        Ok(Pending {
+            reply,
+            timer: self.timer(),
+            session: self.clone(),
+            effects,
+            way,
+            may_be_outdated,
+            expected,
+        })
     }
 
     /// Applies the rules, and finds the prepared statement.

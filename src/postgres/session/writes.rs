@@ -18,7 +18,7 @@ impl Session {
         let mut survey = Call::new(Query::new(SURVEY_WRITES), &[], Keep::All);
         // The survey brings no settings along: the scope that is current now is the one around the transaction.
         survey.settings = ScopeSettings::default();
-        let (mut rows, _) = self.complete(&survey, Borrower::direct(Sharing::Unshareable, false)).await?;
+        let (mut rows, _) = self.complete(&mut survey, Borrower::direct(Sharing::Unshareable, false)).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
         Ok(self.state.lock().record.footprint.answer(row.try_get(0)?, row.try_get(1)?))
     }

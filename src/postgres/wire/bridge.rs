@@ -17,10 +17,9 @@ use super::message::{
 use super::offline::Offline;
 use super::request::{Keep, Origin, Request, Shape};
 use super::{Reply, Wire};
-use crate::postgres::errors::timed_out;
+use crate::postgres::timer::Timer;
 use crate::rules::poolers::{check_behind_pooler, unique_name};
 use crate::rules::refusals::check_stays_inside;
-use crate::runtime::Patience;
 use crate::sql::{Dialect, Effects};
 use crate::{Error, ErrorKind};
 
@@ -68,7 +67,7 @@ pub(crate) struct Bridge {
     /// Whether the client works in a transaction whose settings no statement may be left without.
     pub has_settings: bool,
     /// Limits each wait of a lent client for the server.
-    pub patience: Option<Patience>,
+    pub timer: Timer,
     wire: Arc<Wire>,
     driver: Offline,
     naming: Naming,
@@ -101,7 +100,7 @@ impl Bridge {
             client,
             Self {
                 has_settings: false,
-                patience: None,
+                timer: Timer::default(),
                 wire,
                 driver,
                 naming,
@@ -161,12 +160,10 @@ impl Bridge {
         let is_feeding = self.answers.len() == 1 && self.copy().is_some() && self.has_room(cx);
         let is_waiting = !has_moved && !self.answers.is_empty() && !self.driver.has_unread() && !is_feeding;
         let poll = if is_waiting { Poll::Pending } else { Poll::Ready(()) };
-        if let Some(Poll::Ready(Err(limit))) = self.patience.as_mut().map(|patience| patience.watch(poll, cx))
-        {
-            self.patience = None;
-            self.wire.start_closing(
-                timed_out(limit).causing(ErrorKind::ConnectionLost, "the connection was given up"),
-            );
+        if let Poll::Ready(Err(timeout)) = self.timer.check(poll, cx) {
+            self.timer = Timer::default();
+            self.wire
+                .start_closing(timeout.causing(ErrorKind::ConnectionLost, "the connection was given up"));
         }
     }
 

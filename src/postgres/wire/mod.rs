@@ -34,7 +34,7 @@ mod write;
 
 use std::future::poll_fn;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 
 use futures_util::task::AtomicWaker;
@@ -66,6 +66,8 @@ pub(crate) struct Wire {
     bell: AtomicWaker,
     /// Set by a request that others may soon follow, until the task next looks at the queue.
     expects_more: AtomicBool,
+    /// A copy of [`Queue::reported`], which every statement reads.
+    reported: AtomicU64,
 }
 
 /// Holds back a connection's requests while a cancel request is on its way.
@@ -182,6 +184,11 @@ impl Wire {
             })
         })
         .await
+    }
+
+    /// A digest of the settings that affect parsing, as far as the server reports them.
+    pub fn reported(&self) -> u64 {
+        self.reported.load(Relaxed)
     }
 
     pub fn status(&self) -> TransactionStatus {

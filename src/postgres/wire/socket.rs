@@ -73,8 +73,13 @@ impl Socket {
         let mut queue = Queue::new(stream_buffer);
         queue.expect_greeting();
         queue.receive(&mut greeting);
-        let wire =
-            Arc::new(Wire { queue: Mutex::new(queue), bell: AtomicWaker::new(), expects_more: false.into() });
+        let reported = queue.reported().into();
+        let wire = Arc::new(Wire {
+            queue: Mutex::new(queue),
+            bell: AtomicWaker::new(),
+            expects_more: false.into(),
+            reported,
+        });
         let (read, to_write) = (greeting, BytesMut::new());
         (
             wire.clone(),
@@ -150,6 +155,7 @@ impl Socket {
             }
             let (has_more_to_write, should_cancel, event) = self.wire.update(|queue| {
                 queue.receive(&mut self.read);
+                self.wire.reported.store(queue.reported(), Relaxed);
                 let has_more_to_write = queue.dispatch(&mut self.to_write);
                 time_reset(&mut self.reset_timer, queue, cx);
                 self.may_read = queue.may_read();
