@@ -12,10 +12,9 @@ use tokio::time::sleep;
 use super::limits::Limits;
 use super::replies::{Channel, closed};
 use crate::Error;
+use crate::rules::streams::{buffer_is_full, may_read_ahead};
 use crate::runtime::unless;
 
-/// How far a stream runs ahead of its reader while nothing waits behind it.
-const READ_AHEAD: usize = 64 << 10;
 /// How long a lent value waits for a caller that has been woken to take it, while others wait too.
 const OFFERED_FOR: Duration = Duration::from_millis(20);
 
@@ -46,17 +45,12 @@ impl<T> Outlet<T> {
         loop {
             let (read, arrived) = (self.channel.read().notified(), self.behind.changed().notified());
             let (unread, limit) = (self.channel.unread(), self.behind.limits().stream_buffer);
-            if unread <= READ_AHEAD.min(limit) || unread <= limit && self.channel.is_awaited() {
+            let is_in_the_way = !self.behind.is_empty();
+            if may_read_ahead(unread, limit, is_in_the_way || self.channel.is_awaited()) {
                 return;
             }
-            if !self.behind.is_empty() {
-                if unread <= limit {
-                    return;
-                }
-                self.behind.refuse(&Error::misuse(format!(
-                    "a row stream on this connection has more than stream_buffer ({limit} bytes) unread, so this \
-                     was not sent; finish or drop the stream first, or read it through an unshareable handle"
-                )));
+            if is_in_the_way {
+                self.behind.refuse(&buffer_is_full(limit));
             }
             select(pin!(read), pin!(arrived)).await;
         }

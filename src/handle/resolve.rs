@@ -22,7 +22,7 @@ impl<M: Manager> Handle<M> {
             binding.check(&self.pool, frame.as_deref())?;
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
-        self.check_demands(Frame::current().as_deref())?;
+        Frame::with_current(|frame| self.check_demands(frame.map(|frame| &**frame)))?;
         if let Some(level) = ending {
             self.leave(level).await;
         }

@@ -9,6 +9,7 @@
     allow(dead_code, unused_imports, reason = "each feature needs only a part")
 )]
 
+pub mod cancel;
 pub mod catalog;
 pub mod codes;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
@@ -25,6 +26,7 @@ pub mod record;
 pub mod refusals;
 pub mod savepoints;
 pub mod settings;
+pub mod streams;
 pub(crate) mod tenants;
 pub mod texts;
 pub mod transactions;

@@ -21,6 +21,19 @@ pub enum Autocommit {
     EitherWay,
 }
 
+impl Autocommit {
+    /// When a query commits. `is_prepared` is false for a simple query, and `was_behind` says that other commands went
+    /// in front of it with no Sync between.
+    pub fn of(was_in_transaction: bool, is_prepared: bool, was_behind: bool) -> Self {
+        match (was_in_transaction, is_prepared, was_behind) {
+            (true, ..) => Self::No,
+            (false, true, _) => Self::AfterReply,
+            (false, false, true) => Self::EitherWay,
+            (false, false, false) => Self::BeforeReply,
+        }
+    }
+}
+
 /// What was seen of a text that was sent, before its error.
 #[derive(Clone, Copy, Debug)]
 pub struct Seen {

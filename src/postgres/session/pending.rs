@@ -117,12 +117,8 @@ impl Pending {
         if summary.has_not_run(&error) {
             return Err(error);
         }
-        let autocommit = match &self.way {
-            _ if summary.was_in_transaction => Autocommit::No,
-            Way::Prepared(_) | Way::New(_) => Autocommit::AfterReply,
-            Way::Simple if summary.was_behind => Autocommit::EitherWay,
-            Way::Simple => Autocommit::BeforeReply,
-        };
+        let is_prepared = !matches!(self.way, Way::Simple);
+        let autocommit = Autocommit::of(summary.was_in_transaction, is_prepared, summary.was_behind);
         judge_text(&self.effects, Seen { autocommit, finished: Some(summary.finished as usize) }, error)
     }
 

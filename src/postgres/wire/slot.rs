@@ -81,8 +81,6 @@ pub(super) struct RequestSlot {
     pub inbox: Inbox,
     pub has_reader: bool,
     pub waker: Option<Waker>,
-    /// How many bytes of a stream are read ahead of its reader while no other request is waiting.
-    pub read_ahead: usize,
     pub on_end: Option<OnEnd>,
 }
 

@@ -17,15 +17,20 @@ use tokio_postgres::AsyncMessage;
 
 use super::message::{Message, TERMINATE};
 use super::{Queue, Wire, decode};
+use crate::rules::cancel::Schedule;
 use crate::runtime::{Mutex, within};
 use crate::{Error, ErrorKind};
 
-/// A statement gets this long to end by itself, which is cheaper than a cancel's new connection.
-const GRACE: Duration = Duration::from_millis(10);
-/// A cancel can arrive before its statement has started, or have several to stop, so it is repeated.
-const CANCEL_AGAIN: Duration = Duration::from_millis(100);
-/// If cancelling has not stopped the work after this long, the link is taken for dead.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CANCELS: Schedule = Schedule {
+    grace: Duration::from_millis(10),
+    interval: Duration::from_millis(100),
+    timeout: CANCEL_TIMEOUT,
+    timeout_with_rows: CANCEL_TIMEOUT,
+};
+/// If cancelling has not stopped the work after this long, the connection is taken for dead.
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long the Terminate message may take to go out.
+const TERMINATE_TIMEOUT: Duration = Duration::from_millis(100);
 /// The room that a read is given, and the room after a read that has filled the buffer.
 const READ_SIZE: usize = 16 * 1024;
 const LONG_READ_SIZE: usize = 64 * 1024;
@@ -115,7 +120,7 @@ impl Socket {
                         self.stream.write_all(TERMINATE).await?;
                         self.stream.shutdown().await
                     };
-                    return drop(within(CANCEL_AGAIN, goodbye).await);
+                    return drop(within(TERMINATE_TIMEOUT, goodbye).await);
                 }
                 Ok(Event::Closed) => {
                     if let Some(error) = self.wire.update(Queue::take_reset_failure) {
@@ -243,18 +248,14 @@ impl Drop for Socket {
 /// This is polled by the task that sends, so nothing goes out between a failed cancel and the end.
 async fn stop_abandoned(wire: Arc<Wire>, peer: Arc<impl Peer>) {
     let key = wire.inspect(|queue| queue.cancel_key().to_vec());
-    let stop = async {
-        let mut pause = GRACE;
-        while within(pause, wire.when(|queue| (!queue.should_cancel()).then_some(()))).await.is_none() {
-            if let Some(_held_back) = wire.cancelling(None, Queue::should_cancel) {
-                peer.cancel(&key).await?;
-            }
-            pause = CANCEL_AGAIN;
-        }
-        Ok(())
+    let stopped = pin!(wire.when(|queue| (!queue.should_cancel()).then_some(())));
+    let silence = || Error::other(format!("no answer within {CANCEL_TIMEOUT:?}"));
+    let cancel = || async {
+        let Some(_held_back) = wire.cancelling(None, Queue::should_cancel) else { return Ok(()) };
+        within(CANCEL_TIMEOUT, peer.cancel(&key)).await.ok_or_else(silence)?
     };
-    let silence = || Err(Error::other(format!("no answer within {PATIENCE:?}")));
-    if let Err(error) = within(PATIENCE, stop).await.unwrap_or_else(silence) {
+    let result = CANCELS.cancel_until_done(stopped, cancel).await;
+    if let Err(error) = result.and_then(|stopped| stopped.ok_or_else(silence)) {
         wire.sever(error.causing(ErrorKind::ConnectionLost, "an abandoned statement could not be stopped"));
     }
 }

@@ -215,11 +215,7 @@ impl<DB: Backend> Session<DB> {
         finished: usize,
         error: Error,
     ) -> Result<(), Error> {
-        let autocommit = match statement.is_prepared {
-            _ if was_in_transaction => Autocommit::No,
-            true => Autocommit::AfterReply,
-            false => Autocommit::BeforeReply,
-        };
+        let autocommit = Autocommit::of(was_in_transaction, statement.is_prepared, false);
         let progress = Seen { autocommit, finished: DB::CONFIRMS_STATEMENTS.then_some(finished) };
         judge_text(&statement.effects, progress, self.in_hindsight(error)).inspect_err(|error| {
             if error.kind() == ErrorKind::InDoubt && self.check_link().is_err() {

@@ -1,25 +1,19 @@
 //! Stopping a connection's statement, or its whole session, from outside.
 
 use std::fmt::Display;
-use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::FutureExt;
+use scopepool::rules::cancel::Schedule;
 use scopepool::rules::poolers::unique_name;
 use tokio::select;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::timeout;
 
 use crate::backend::Stop;
 
 /// How long unwanted work gets to end by itself. Stopping it can take a dial.
 pub(super) const GRACE: Duration = Duration::from_millis(20);
-/// A stop that arrives between two statements is lost, so it is repeated.
-const STOP_AGAIN: Duration = Duration::from_millis(250);
-/// How many times as long a stopped statement is waited for while its rows still arrive. The server may have sent
-/// megabytes of them before the stop.
-const WHILE_ROWS_ARRIVE: u32 = 10;
 /// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -62,34 +56,18 @@ impl Stopper {
         let mut work = pin!(work);
         select! {
             biased;
-            () = async { unwanted.await; sleep(GRACE).await } => {}
+            _ = unwanted => {}
             result = &mut work => return result,
         }
-        Box::pin(self.stop_until_done(work)).await
-    }
-
-    async fn stop_until_done<T>(
-        &self,
-        mut work: impl Future<Output = sqlx::Result<T>> + Unpin,
-    ) -> sqlx::Result<T> {
-        let (started, patience) = (Instant::now(), self.stop.patience());
-        let result = loop {
-            // The stop runs to its end even if the work ends first, so that it cannot hit the next statement.
-            self.stop().await?;
-            let mut polls = 0;
-            let counted = poll_fn(|cx| {
-                polls += 1;
-                work.poll_unpin(cx)
-            });
-            let result = timeout(STOP_AGAIN, counted).await;
-            // A silent link is polled once at the start, and once at the timeout.
-            let limit = if polls > 2 { patience * WHILE_ROWS_ARRIVE } else { patience };
-            match result {
-                Ok(result) => break result,
-                Err(_) if started.elapsed() < limit => {}
-                Err(_) => return Err(not_stopped("it went on after it was told to stop")),
-            }
+        let patience = self.stop.patience();
+        let schedule = Schedule {
+            grace: GRACE,
+            interval: Duration::from_millis(250),
+            timeout: patience,
+            timeout_with_rows: 10 * patience,
         };
+        let result = Box::pin(schedule.cancel_until_done(work, || self.stop())).await?;
+        let result = result.ok_or_else(|| not_stopped("it went on after it was told to stop"))?;
         self.resume();
         result
     }

@@ -26,10 +26,8 @@ use super::slot::{Epilogue, Interest, OnEnd, RequestSlot, Stage};
 use super::transaction::{ServerTransaction, TransactionStatus};
 use crate::handle::Watch;
 use crate::rules::codes::{self, Suspicion};
+use crate::rules::streams::may_read_ahead;
 use crate::{Error, ErrorKind};
-
-/// How much of a stream is read ahead of its reader.
-const READ_AHEAD: usize = 256 * 1024;
 
 /// Room for more requests than this is given back when a transaction ends.
 const USUAL_SLOTS: usize = 256;
@@ -275,7 +273,6 @@ impl Queue {
             inbox: Inbox::default(),
             has_reader: interest == Interest::Awaited,
             waker: None,
-            read_ahead: READ_AHEAD,
             on_end: None,
         });
         self.waiting.push_back(index);
@@ -330,7 +327,7 @@ impl Queue {
             slot.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        self.follow_up.rings |= !is_over && slot.inbox.size() >= slot.read_ahead;
+        self.follow_up.rings |= !is_over && !may_read_ahead(slot.inbox.size(), self.stream_buffer, false);
         let part = slot.inbox.take(is_over);
         if part.end.is_some() {
             self.slots.remove(index);
@@ -342,7 +339,6 @@ impl Queue {
     /// read ahead as far as it would be for work behind it.
     pub(super) fn on_end(&mut self, ReplyKey(index): ReplyKey, on_end: OnEnd) {
         let slot = &mut self.slots[index];
-        slot.read_ahead = self.stream_buffer.max(READ_AHEAD);
         match slot.stage {
             Stage::Over => self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err))),
             _ => slot.on_end = Some(on_end),

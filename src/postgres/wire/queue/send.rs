@@ -11,6 +11,7 @@ use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
 use crate::postgres::wire::request::{Origin, Shape};
 use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
 use crate::postgres::wire::write::Cancel;
+use crate::rules::streams::{buffer_is_full, may_read_ahead};
 
 /// A `COPY IN` takes no more data while this much is waiting for the socket.
 const WRITE_AHEAD: usize = 256 * 1024;
@@ -24,14 +25,8 @@ impl Queue {
         while self.due > 0 && self.may_send() {
             self.send_flight();
         }
-        if self.due > 0 && self.open_stream().is_some_and(|stream| stream.inbox.size() > self.stream_buffer) {
-            let message = format!(
-                "a row stream is open on this connection, and its unread rows exceed stream_buffer ({} bytes), \
-                 so this statement was not sent; read the stream to its end first, raise stream_buffer, or \
-                 read the rows with `cursor`",
-                self.stream_buffer
-            );
-            self.refuse(|slot| slot.interest != Interest::Deferred, &Error::misuse(message));
+        if self.due > 0 && !self.may_read() {
+            self.refuse(|slot| slot.interest != Interest::Deferred, &buffer_is_full(self.stream_buffer));
         }
         if out.is_empty() && !self.out.is_empty() {
             std::mem::swap(out, &mut self.out);
@@ -49,7 +44,9 @@ impl Queue {
 
     /// Whether to read from the socket. Not doing so is a stream's backpressure.
     pub(in crate::postgres::wire) fn may_read(&self) -> bool {
-        self.due > 0 || self.open_stream().is_none_or(|stream| stream.inbox.size() < stream.read_ahead)
+        self.open_stream().is_none_or(|stream| {
+            may_read_ahead(stream.inbox.size(), self.stream_buffer, self.due > 0 || stream.on_end.is_some())
+        })
     }
 
     fn may_send(&self) -> bool {
