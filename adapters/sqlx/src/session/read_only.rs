@@ -22,6 +22,11 @@ pub(super) enum Guard {
 }
 
 impl<DB: Backend> Session<DB> {
+    /// Whether a guard is open, or the test sandbox may need one.
+    pub(super) fn has_guard(&self) -> bool {
+        self.transaction.as_ref().is_some_and(|open| open.guard.is_some() || open.is_in_read_only_stand_in())
+    }
+
     /// Opens or closes the guard, as work with these effects needs.
     pub(super) async fn guard_writes(&mut self, is_read_only: bool, effects: &Effects) -> Result<(), Error> {
         let Some(open) = self.transaction.as_ref().filter(|open| open.is_managed && !open.is_read_only)

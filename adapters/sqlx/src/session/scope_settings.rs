@@ -23,7 +23,7 @@ pub(super) enum Cover {
 
 impl<DB: Backend> Session<DB> {
     /// Whether the wanted settings are in force without any step, as is usual.
-    fn has_wanted_settings(&self) -> bool {
+    pub(super) fn has_wanted_settings(&self) -> bool {
         self.record.pinned.is(&self.wanted) && !self.record.switches.any()
     }
 

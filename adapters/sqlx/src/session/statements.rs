@@ -1,6 +1,5 @@
 //! The application's statements: what is refused, running them, and what they leave behind.
 
-use std::pin::pin;
 use std::time::Instant;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
@@ -10,12 +9,13 @@ use scopepool::rules::loans::{Beside, needs};
 use scopepool::rules::outcome::{Ending, Evidence, judge};
 use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
 use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
+use scopepool::rules::savepoints::SavepointName;
 use scopepool::rules::texts::{Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone};
 use scopepool::{Error, ErrorKind};
 
 use super::cache::prepare_with_room;
 use super::scope_settings::Cover;
-use super::writers::Writer;
+use super::writers::{Turn, Writer};
 use super::{Conclusion, Session};
 use crate::Backend;
 use crate::backend::{Pending, Pooler, Query};
@@ -57,6 +57,36 @@ pub struct StatementFacts {
     _pass: Option<WriterPass>,
 }
 
+/// Has sqlx run a statement on the connection, and leaves what comes of it in the [`Partial`].
+pub(super) trait Work<DB: Backend, T>:
+    for<'c> FnOnce(&'c mut DB::Connection, Option<&'c Outlet<T>>, &'c mut Partial<T>) -> Pending<'c, ()>
+{
+}
+
+impl<DB: Backend, T, F> Work<DB, T> for F where
+    F: for<'c> FnOnce(&'c mut DB::Connection, Option<&'c Outlet<T>>, &'c mut Partial<T>) -> Pending<'c, ()>
+{
+}
+
+/// What was set up before a statement, and is needed after it.
+#[derive(Default)]
+struct Setup {
+    _turn: Option<Turn>,
+    /// A transaction was begun for this statement alone.
+    has_own_transaction: bool,
+    mark: Option<SavepointName>,
+    was_in_transaction: bool,
+    /// When the statement was sent, if its commit waits for a synchronous standby.
+    started: Option<tokio::time::Instant>,
+}
+
+impl Setup {
+    /// Whether there is more to do even after a success.
+    fn needs_more(&self) -> bool {
+        self.has_own_transaction || self.started.is_some()
+    }
+}
+
 impl<DB: Backend> Session<DB> {
     /// Readies a query for this connection.
     pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> StatementFacts {
@@ -96,15 +126,13 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Runs `work` as one statement. Without an outlet, it runs in its caller's own future.
+    ///
+    /// Usually the session is ready and the statement succeeds, and then `work` is all that this awaits.
     pub(super) async fn run<T: Send>(
         &mut self,
         mut statement: StatementFacts,
         outlet: Option<&Outlet<T>>,
-        work: impl for<'c> FnOnce(
-            &'c mut DB::Connection,
-            Option<&'c Outlet<T>>,
-            &'c mut Partial<T>,
-        ) -> Pending<'c, ()>,
+        work: impl Work<DB, T>,
     ) -> Result<T, Error> {
         let effects = statement.effects;
         if outlet.is_some_and(Outlet::is_closed) {
@@ -119,43 +147,86 @@ impl<DB: Backend> Session<DB> {
                 .map(|()| partial.into_value())
                 .map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
         }
+        let mut setup = if self.is_ready_for(&statement) {
+            self.review_access();
+            Setup::default()
+        } else {
+            Box::pin(self.make_ready_for(&statement, caller_leaves(outlet))).await?
+        };
+        self.note(effects);
+        self.record.switches.note(&effects, &self.wanted);
+        setup.was_in_transaction = self.transaction.is_some();
+        setup.started = self.time_commit().filter(|_| effects.access != Access::Reads);
+        let result = self.send_statement(&mut statement, outlet, work, &mut partial).await;
+        if result.is_err() || effects.control != Control::None || setup.needs_more() || self.has_guard() {
+            Box::pin(self.after_statement(&statement, setup, partial.finished, result)).await?;
+        }
+        Ok(partial.into_value())
+    }
+
+    /// Whether `make_ready_for` would have nothing to send.
+    fn is_ready_for(&self, statement: &StatementFacts) -> bool {
+        let effects = &statement.effects;
+        effects.control == Control::None
+            && effects.ending.is_none()
+            && self.check_usable().is_ok()
+            && self.has_true_cache()
+            && !self.needs_turn_to_write(effects)
+            && self.has_wanted_settings()
+            && !statement.needs_one_backend
+            && !statement.is_read_only
+            && !self.has_guard()
+    }
+
+    /// With session state, the write may be to a temporary table or an attached file, which need no turn.
+    fn needs_turn_to_write(&self, effects: &Effects) -> bool {
+        DB::WRITERS_WAIT.is_some() && self.transaction.is_none() && writes_alone(effects) && !self.has_state()
+    }
+
+    /// Runs all that must come before the statement.
+    async fn make_ready_for(
+        &mut self,
+        statement: &StatementFacts,
+        unwanted: impl Future,
+    ) -> Result<Setup, Error> {
+        let (effects, mut setup) = (statement.effects, Setup::default());
         if let Some(outcome) = effects.ending {
             Box::pin(self.before_ending(outcome)).await?;
         }
         self.check_usable()?;
         if !self.has_true_cache() {
-            Box::pin(self.empty_cache()).await?;
+            self.empty_cache().await?;
         }
-        // With session state, the write may be to a temporary table or an attached file, which need no turn.
-        let _turn = if DB::WRITERS_WAIT.is_some()
-            && self.transaction.is_none()
-            && writes_alone(&effects)
-            && !self.has_state()
-        {
-            Box::pin(self.turn_to_write(Writer::Application(None), caller_leaves(outlet))).await?
-        } else {
-            None
-        };
+        if self.needs_turn_to_write(&effects) {
+            setup._turn = self.turn_to_write(Writer::Application(None), unwanted).await?;
+        }
         self.review_access();
-        let cover = self.cover(effects, statement.needs_one_backend).await?;
+        setup.has_own_transaction =
+            self.cover(effects, statement.needs_one_backend).await? == Cover::EndItsTransaction;
         self.guard_writes(statement.is_read_only, &effects).await?;
-        let mark = match effects.control {
-            Control::Unknown => Box::pin(self.mark()).await?,
-            _ => None,
-        };
-        self.note(effects);
-        self.record.switches.note(&effects, &self.wanted);
-        let (shared, stopper, can_cut_short) =
-            (self.shared.clone(), self.link.stopper(), self.can_cut_short(effects));
+        if effects.control == Control::Unknown {
+            setup.mark = self.mark().await?;
+        }
+        Ok(setup)
+    }
+
+    /// Has sqlx run the statement, and stops it on the server if its caller leaves.
+    async fn send_statement<T: Send>(
+        &mut self,
+        statement: &mut StatementFacts,
+        outlet: Option<&Outlet<T>>,
+        work: impl Work<DB, T>,
+        partial: &mut Partial<T>,
+    ) -> Result<(), Error> {
+        let (stopper, can_cut_short) = (self.link.stopper(), self.can_cut_short(statement.effects));
         let unwanted = async {
             caller_leaves(outlet).await;
             // A caller that has read some of it may count on the rest being done.
             if outlet.is_some_and(Outlet::was_read) && !can_cut_short {
-                drop(shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
+                drop(self.shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
             }
         };
-        let was_in_transaction = self.transaction.is_some();
-        let (mut rest, started) = (Ok(()), self.time_commit().filter(|_| effects.access != Access::Reads));
+        let mut rest = Ok(());
         let work = async {
             let connection = self.link.connection()?;
             if DB::LIMITS_STATEMENTS
@@ -164,7 +235,7 @@ impl<DB: Backend> Session<DB> {
                 prepare_with_room(connection, sql, &self.siblings).await?;
                 self.has_cache = Some(sqlx::Connection::cached_statements_size(connection) > 0);
             }
-            let result = work(connection, outlet, &mut partial).await;
+            let result = work(connection, outlet, partial).await;
             // sqlx returns a server's error before the rest of that reply. If the rest stayed unread, a failure
             // in it would reach the connection's next borrower.
             if matches!(result, Err(sqlx::Error::Database(_))) {
@@ -173,7 +244,7 @@ impl<DB: Backend> Session<DB> {
             result
         };
         let sent = Instant::now();
-        let result = stopper.run(pin!(unwanted), work).await;
+        let result = stopper.run(unwanted, work).await;
         self.review_buffers(sent.elapsed(), Some(partial.largest_row));
         if let Some(open) = &mut self.transaction {
             open.may_have_revived |= partial.finished > 0;
@@ -186,25 +257,33 @@ impl<DB: Backend> Session<DB> {
         if outlet.is_some_and(|outlet| outlet.is_closed() && !outlet.was_read()) {
             self.abandoned();
         }
-        if (result.is_err() || effects.control != Control::None)
-            && let Err(unknown) = Box::pin(self.review(effects, mark, result.as_ref().err())).await
+        result
+    }
+
+    /// Finds out what the statement has done to the transaction, ends what was set up for it, and returns its result.
+    async fn after_statement(
+        &mut self,
+        statement: &StatementFacts,
+        setup: Setup,
+        finished: usize,
+        result: Result<(), Error>,
+    ) -> Result<(), Error> {
+        if (result.is_err() || statement.effects.control != Control::None)
+            && let Err(unknown) = self.review(statement.effects, setup.mark, result.as_ref().err()).await
         {
             // The statement's own result stands, and the next statement or the commit meets this error.
             self.give_up(unknown);
         }
         let result = if self.lending.is_none() { result.and(self.check_guard().await) } else { result };
-        let result =
-            result.or_else(|error| self.judge(&statement, was_in_transaction, partial.finished, error));
+        let result = result.or_else(|error| self.judge(statement, setup.was_in_transaction, finished, error));
         if result.is_ok() {
-            self.confirm_standby(started).await?;
+            self.confirm_standby(setup.started).await?;
         }
-        if cover == Cover::EndItsTransaction {
-            match &result {
-                Ok(()) => Box::pin(self.conclude(Conclusion::Commit)).await?,
-                Err(_) => Box::pin(self.roll_back()).await?,
-            }
+        match (setup.has_own_transaction, result) {
+            (true, Ok(())) => Box::pin(self.conclude(Conclusion::Commit)).await,
+            (true, Err(error)) => Box::pin(self.roll_back()).await.and(Err(error)),
+            (false, result) => result,
         }
-        result.map(|()| partial.into_value())
     }
 
     /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
