@@ -17,7 +17,7 @@ pub use boundary::propagation::Propagation;
 pub use boundary::scope::{Scope, scope};
 pub use boundary::transaction::{Transaction, transaction};
 pub(crate) use connections::{Connections, Key};
-pub(crate) use current::frame::Frame;
+pub(crate) use current::frame::{Frame, SandboxHost};
 pub(crate) use current::share::{Keeper, Obtained};
 pub use current::{Context, spawn};
 pub(crate) use level::Level;

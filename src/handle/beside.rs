@@ -45,10 +45,9 @@ impl<M: Manager> Handle<M> {
     #[doc(hidden)]
     pub fn peek<T>(&self, look: impl FnOnce(&M::Connection) -> T) -> Option<T> {
         let current = Frame::current()?;
-        let (frame, properties) = match &*current {
-            #[cfg(feature = "testing")]
-            hosted if hosted.is_hosted() => (super::hosted::host_of(hosted).real(), Properties::default()),
-            frame => {
+        let (frame, properties) = match (&*current, current.sandbox()) {
+            (_, Some(host)) => (host.real(), Properties::default()),
+            (frame, None) => {
                 let binding = self.binding.lock();
                 let has_state = |own: &dyn AnyCheckout| {
                     matches!(own.condition(), Condition::InTransaction | Condition::Dirty)
@@ -72,7 +71,7 @@ impl<M: Manager> Handle<M> {
         }
         let current = Frame::current().expect("`peek` has found a connection there");
         let mut pool = Pool { properties: self.binding.lock().properties, ..self.pool.clone() };
-        if current.transaction().is_some() || current.is_hosted() {
+        if current.transaction().is_some() || current.sandbox().is_some() {
             (pool.properties, pool.companions) =
                 (Properties { isolation: None, read_only: can_be_read_only }, None);
         }

@@ -3,8 +3,7 @@
 #[cfg(feature = "adapter")]
 mod beside;
 mod binding;
-#[cfg(feature = "testing")]
-pub(crate) mod hosted;
+mod hosted;
 mod lease;
 mod own;
 mod read_only;
@@ -53,7 +52,7 @@ use crate::{Error, Isolation, Manager, Pool};
 pub struct Handle<M: Manager> {
     /// The view that the handle came from. Its properties are the initial ones, and the binding has the current
     /// ones.
-    pool: Pool<M>,
+    pub(crate) pool: Pool<M>,
     site: Site,
     binding: Mutex<Binding<M>>,
     /// It was made for one call on the pool, and is dropped after that.
@@ -115,8 +114,7 @@ impl<M: Manager> Pool<M> {
     pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
         let resource = &self.shared.resource;
         let sharing = if resource.has_transactions { sharing } else { Sharing::Unshareable };
-        #[cfg(feature = "testing")]
-        if self.shared.host().is_some() {
+        if self.sandbox().is_some() {
             return Ok(Handle::new(self, sharing, site, None, None));
         }
         // This looks up the current context, and whether it already has the connection. Doing that here makes a

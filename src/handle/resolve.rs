@@ -15,8 +15,7 @@ impl<M: Manager> Handle<M> {
     /// Resolves the handle for one operation, where [`try_lease`](Self::try_lease) could not.
     pub(crate) async fn wait_for_lease(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
         let frame = if self.pool.shared.resource.has_transactions { Frame::current() } else { None };
-        #[cfg(feature = "testing")]
-        let frame = self.pool.shared.host().map(|host| Frame::moved_into(frame.as_deref(), &host)).or(frame);
+        let frame = self.pool.sandbox().map(|host| Frame::moved_into(frame.as_deref(), &host)).or(frame);
         let (properties, ending) = {
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame.as_deref())?;
@@ -29,10 +28,11 @@ impl<M: Manager> Handle<M> {
         if self.pool.companions.is_some() {
             Box::pin(self.review_own(properties, frame.as_deref())).await;
         }
-        let result = match frame.as_deref() {
-            #[cfg(feature = "testing")]
-            Some(frame) if frame.is_hosted() => Box::pin(self.hosted_lease(frame, properties)).await,
-            frame => self.resolve(frame, self.served_by(properties, frame), occupancy).await,
+        let result = match frame.as_deref().map(|frame| (frame, frame.sandbox())) {
+            Some((frame, Some(host))) => Box::pin(self.hosted_lease(frame, host, properties)).await,
+            _ => {
+                self.resolve(frame.as_deref(), self.served_by(properties, frame.as_deref()), occupancy).await
+            }
         };
         let mut lease = result.inspect_err(|error| {
             if error.kind() == ErrorKind::Stale {
@@ -115,9 +115,8 @@ impl<M: Manager> Handle<M> {
     pub(super) async fn join_context(self) -> Result<Self, Error> {
         let frame = Frame::current().expect("`get` has just seen it");
         frame.transaction().map(Level::check_open).transpose()?;
-        #[cfg(feature = "testing")]
-        if frame.is_hosted() {
-            return self.hosts_connection(&frame).await.map(drop).map(|()| self);
+        if let Some(host) = frame.sandbox() {
+            return self.hosts_connection(host).await.map(drop).map(|()| self);
         }
         if self.is_shareable() {
             let properties = self.served_by(self.pool.properties, Some(&frame));

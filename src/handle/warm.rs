@@ -29,12 +29,11 @@ impl<M: Manager> Handle<M> {
         let pool = &self.pool.shared;
         let needs_review = self.pool.companions.is_some()
             || pool.resource.one_active_handle
-            || pool.has_tenants_by_hand.load(Relaxed);
-        #[cfg(feature = "testing")]
-        let needs_review = needs_review || pool.host().is_some();
+            || pool.has_tenants_by_hand.load(Relaxed)
+            || self.pool.sandbox().is_some();
         Frame::with_current(|frame| {
             let frame = frame.map(|frame| &**frame);
-            if needs_review || frame.is_some_and(Frame::is_hosted) {
+            if needs_review || frame.is_some_and(|frame| frame.sandbox().is_some()) {
                 return None;
             }
             self.check_demands(frame).ok()?;

@@ -136,26 +136,17 @@ impl fmt::Debug for Begin {
 #[derive(Clone, Debug)]
 pub struct Savepoint {
     pub(crate) depth: usize,
-    #[cfg(feature = "testing")]
     pub(crate) stands_for: Option<Arc<Begin>>,
 }
 
 impl Savepoint {
     pub(crate) fn at(depth: usize) -> Self {
-        Self {
-            depth,
-            #[cfg(feature = "testing")]
-            stands_for: None,
-        }
+        Self { depth, stands_for: None }
     }
 
     /// When the test sandbox opens it in place of a transaction, how that was to begin.
     pub fn stands_for(&self) -> Option<&Begin> {
-        #[cfg(feature = "testing")]
-        if let Some(begin) = &self.stands_for {
-            return Some(begin);
-        }
-        None
+        self.stands_for.as_deref()
     }
 
     /// How deep it is nested, from 1. At most one savepoint of each depth is open.

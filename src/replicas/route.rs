@@ -26,7 +26,7 @@ impl<M: Manager> Pool<M> {
         let properties = frame.map_or(properties, |frame| frame.effective(properties));
         // Uncommitted writes are only on the primary, and the sandbox never commits a test's writes.
         let needs_primary = frame.is_some_and(|frame| {
-            frame.is_hosted()
+            frame.sandbox().is_some()
                 || frame.is_inside_a_writer()
                 || frame.transaction().is_some_and(|level| level.begin().on_primary)
         });

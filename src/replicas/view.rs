@@ -60,7 +60,7 @@ impl<M: Manager> Pool<M> {
     /// Inside a transaction that may write, which has not committed yet; and if the primary does not answer.
     pub async fn write_token(&self) -> Result<Option<WriteToken>, Error> {
         let frame = Frame::current();
-        if frame.as_ref().is_some_and(|frame| frame.is_inside_a_writer() && !frame.is_hosted()) {
+        if frame.as_ref().is_some_and(|frame| frame.is_inside_a_writer() && frame.sandbox().is_none()) {
             return Err(Error::misuse(
                 "a write token cannot stand for a transaction that has not committed; ask for it afterwards",
             ));

@@ -93,10 +93,6 @@ impl AnyCheckout for Guest {
         Box::pin(async move { self.close(savepoint.depth(), outcome).await })
     }
 
-    fn stop_abandoned(self: Arc<Self>) -> Step {
-        self.stack.held().clone().stop_abandoned()
-    }
-
     fn condition(&self) -> Condition {
         if self.marks.lock().is_empty() { Condition::Clean } else { Condition::InTransaction }
     }

@@ -19,8 +19,7 @@ use futures_util::future::BoxFuture;
 
 use crate::Error;
 use crate::context::current::frame::within;
-use crate::context::{Frame, OpenLevel};
-use crate::handle::hosted::{SandboxHost, hosted_by};
+use crate::context::{Frame, OpenLevel, SandboxHost};
 use crate::manager::{Begin, Outcome, Properties};
 use crate::pool::{AnyCheckout, same};
 use crate::runtime::Mutex;
@@ -47,7 +46,9 @@ use stack::{PATIENCE, Stack};
 pub async fn sandbox<F: Future>(test: F) -> F::Output {
     let real = OpenLevel::root(Begin::default(), Frame::current());
     let sandbox = Sandbox::around(&real);
-    let output = within(Some(hosted_by(sandbox.clone())), Box::pin(test)).await;
+    let mut frame = Frame::scope(Frame::current(), false);
+    Arc::make_mut(&mut frame).host = Some(sandbox.clone());
+    let output = within(Some(frame), Box::pin(test)).await;
     sandbox.seats.join_top().hold(Some(PATIENCE), ready(())).await;
     sandbox.stacks.lock().clear();
     if let Some(error) = real.end(Outcome::Rollback, None).await.err().as_ref().or(sandbox.breakdown.get()) {
@@ -75,6 +76,7 @@ impl SandboxHost for Sandbox {
         &'a self,
         frame: &'a Frame,
         held: Arc<dyn AnyCheckout>,
+        interrupt: BoxFuture<'a, Result<(), Error>>,
         patience: Option<Duration>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
@@ -86,7 +88,7 @@ impl SandboxHost for Sandbox {
                 real.enlist(|| self.real.suspends_work(), held.clone(), Properties::default()).await;
             entered.inspect_err(|error| drop(self.breakdown.set(error.clone())))?;
             if !held.is_active() {
-                held.clone().stop_abandoned().await?;
+                interrupt.await?;
             }
             let stack = self.stack_of(&held);
             let guest = seat.branch(|guest| guest.is_on(&stack), || Guest::new(seat.clone(), stack.clone()));

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::imitation::{Done, Imitation};
 use crate::Error;
-use crate::manager::{Begin, Outcome, Savepoint};
+use crate::manager::{Begin, Outcome, Savepoint, ScopeSettings};
 use crate::pool::{AnyCheckout, Checkout};
 use crate::postgres::Postgres;
 use crate::postgres::session::Session;
@@ -63,6 +63,14 @@ impl Rehearsal {
         self.on_top(|level| level.script.extend(ran.map(|request| (request, false))));
     }
 
+    /// The request that takes off the settings of a scope inside the transaction, if there has been one.
+    fn switch_back(&self) -> Result<Option<Request>, Error> {
+        let none = ScopeSettings::default();
+        let command =
+            self.session.with_record(|record| record.switches.any().then(|| record.switches.switch(&none)));
+        command.map(Request::own).transpose()
+    }
+
     async fn play(&self, request: &Request) -> Result<(), Error> {
         if request.is_lent() || request.effects().is_some_and(|effects| effects.copies == Copies::In) {
             return Err(Error::misuse(
@@ -99,7 +107,7 @@ impl Rehearsal {
 
     async fn apply(&self, begin: &Begin) -> Result<(), Error> {
         if !begin.settings.is_empty() {
-            self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
+            self.play_and_file(self.switch_back()?.into_iter().collect()).await?;
             let mut before = Vec::new();
             for (name, _) in &begin.settings {
                 let query = Command { sql: CURRENT_SETTING.into(), parameters: vec![name.clone()] };
@@ -153,7 +161,7 @@ impl Imitation for Rehearsal {
             if savepoint.depth() > 1 || !may_have_some {
                 return Ok(());
             }
-            self.play_and_file(self.session.switch_back()?.into_iter().collect()).await?;
+            self.play_and_file(self.switch_back()?.into_iter().collect()).await?;
             self.session.run(CHECK_CONSTRAINTS).await
         })
     }
@@ -170,8 +178,7 @@ impl Imitation for Rehearsal {
                 Outcome::Rollback => self.undo_uncommitted().await?,
                 Outcome::Commit => {
                     let restore = self.on_top(|level| std::mem::take(&mut level.restore));
-                    self.play_and_file(self.session.switch_back()?.into_iter().chain(restore).collect())
-                        .await?
+                    self.play_and_file(self.switch_back()?.into_iter().chain(restore).collect()).await?
                 }
             }
             self.held.close(savepoint, Outcome::Commit).await?;

@@ -44,7 +44,8 @@ impl<B: Send + Sync + 'static> Seats<B> {
 
     /// Waits for the turn of the transaction of `frame`, and first for those of the ones that it suspends.
     pub async fn of(&self, frame: &Frame, patience: Option<Duration>) -> Result<Arc<Seat<B>>, Error> {
-        let sandbox_of = |frame: &Frame| frame.host.as_ref().map(|host| Arc::as_ptr(host).addr());
+        let sandbox_of =
+            |frame: &Frame| frame.host.as_ref().map(|host| Arc::as_ptr(host).cast::<()>().addr());
         let inside = frame.chain().take_while(|outer| sandbox_of(outer) == sandbox_of(frame));
         let mut levels: Vec<_> =
             inside.filter_map(Frame::transaction).filter_map(|level| Some((level, level.line()?))).collect();

@@ -5,8 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::Sandbox;
-use crate::context::{Frame, OpenLevel};
-use crate::handle::hosted::SandboxHost;
+use crate::context::{Frame, OpenLevel, SandboxHost};
 use crate::manager::Begin;
 use crate::runtime::{spawn, unless};
 use crate::{Error, Handle, Manager};
@@ -19,19 +18,20 @@ impl<M: Manager> Handle<M> {
     /// false, unless the pool has one connection and no context is current. This is for the project's own adapters.
     #[doc(hidden)]
     pub async fn begin_test_transaction(&self) -> Result<bool, Error> {
-        let pool = self.pool();
+        let pool = &self.pool;
         if pool.status().max_size > 1 || Frame::current().is_some() {
             return Ok(false);
         }
         let real = OpenLevel::root(Begin::default(), None);
-        let host: Arc<dyn Any + Send + Sync> = Arc::new(Sandbox::around(&real) as Arc<dyn SandboxHost>);
+        let sandbox: Arc<dyn SandboxHost> = Sandbox::around(&real);
+        let host: Arc<dyn Any + Send + Sync> = Arc::new(sandbox.clone());
         *pool.shared.host.get_or_init(Default::default).lock() = Some(Arc::downgrade(&host));
-        self.hosts_connection(&Frame::moved_into(None, &host)).await?;
+        self.hosts_connection(&*sandbox).await?;
         let (shared, closing) = (Arc::downgrade(&pool.shared), pool.shared.closing());
         // The sandbox's connection keeps the pool alive, so one reference does not count.
         let is_wanted = move || {
-            shared.strong_count() > 1
-                && shared.upgrade().and_then(|pool| pool.host()).is_some_and(|now| Arc::ptr_eq(&now, &host))
+            let current = || shared.upgrade()?.host.get()?.lock().as_ref()?.upgrade();
+            shared.strong_count() > 1 && current().is_some_and(|current| Arc::ptr_eq(&current, &host))
         };
         spawn(async move {
             let _rolls_back_when_dropped = real;
@@ -48,6 +48,6 @@ impl<M: Manager> Handle<M> {
     /// Rolls that sandbox back.
     #[doc(hidden)]
     pub fn end_test_transaction(&self) {
-        self.pool().shared.host.get().into_iter().for_each(|host| *host.lock() = None);
+        self.pool.shared.host.get().into_iter().for_each(|host| *host.lock() = None);
     }
 }

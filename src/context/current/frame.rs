@@ -1,18 +1,21 @@
 //! The task-local: the context that a future runs in, and the contexts that it suspends.
 
-#[cfg(feature = "testing")]
-use std::any::Any;
 use std::future::Future;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 use tokio::task::futures::TaskLocalFuture;
 
 use super::ambient::Ambient;
+use crate::Error;
 use crate::context::activity::Activity;
 use crate::context::connections::Connections;
 use crate::context::level::Level;
 use crate::context::usage::Totals;
 use crate::manager::Properties;
+use crate::pool::AnyCheckout;
+use crate::rules::HAS_SANDBOX;
 
 tokio::task_local! {
     static CURRENT: Option<Arc<Frame>>;
@@ -29,8 +32,7 @@ pub(crate) struct Frame {
     /// The work here does not keep this context, or the ones around it, from ending.
     pub(in crate::context) detached: bool,
     /// The test sandbox, which gives handles their connections here and in every context inside.
-    #[cfg(feature = "testing")]
-    pub host: Option<Arc<dyn Any + Send + Sync>>,
+    pub host: Option<Arc<dyn SandboxHost>>,
     pub activity: Arc<Activity>,
     /// For a hook, the transaction that has registered it.
     pub(in crate::context) hook_of: Option<Arc<Connections>>,
@@ -39,6 +41,23 @@ pub(crate) struct Frame {
     pub reports_rollback: bool,
     /// Its work has asked to be read-only, whatever the mode of the transaction that it has joined.
     pub is_read_only: bool,
+}
+
+/// The one seam through which the test sandbox enters. A context inside the sandbox is an ordinary one that has a host, from
+/// which its handles get their connections.
+pub(crate) trait SandboxHost: Send + Sync {
+    /// The frame of the one real transaction, whose connections all handles share.
+    fn real(&self) -> &Frame;
+
+    /// Makes `held` ready for an operation of the transaction in `frame`, once that transaction has its turn. `interrupt`
+    /// stops the work that has been abandoned on `held`.
+    fn admit<'a>(
+        &'a self,
+        frame: &'a Frame,
+        held: Arc<dyn AnyCheckout>,
+        interrupt: BoxFuture<'a, Result<(), Error>>,
+        patience: Option<Duration>,
+    ) -> BoxFuture<'a, Result<(), Error>>;
 }
 
 /// Runs `future` with `frame` current during each of its polls.
@@ -69,7 +88,7 @@ impl Frame {
         self
     }
 
-    pub(in crate::context) fn scope(parent: Option<Arc<Self>>, reports_rollback: bool) -> Arc<Self> {
+    pub fn scope(parent: Option<Arc<Self>>, reports_rollback: bool) -> Arc<Self> {
         Arc::new(Self { reports_rollback, ..Self::new(None, Connections::new(true), parent) })
     }
 
@@ -89,7 +108,6 @@ impl Frame {
             (parent.as_ref().map(|it| &it.settings), parent.as_ref().and_then(|it| it.transaction()));
         let settings = around.unwrap_or(&Ambient::default()).inside(outer, level.as_ref());
         Self {
-            #[cfg(feature = "testing")]
             host: parent.as_ref().and_then(|parent| parent.host.clone()),
             level,
             connections,
@@ -117,28 +135,17 @@ impl Frame {
         CURRENT.sync_scope(Some(self.clone()), poll)
     }
 
-    /// A scope inside the current context, in which `host` gives handles their connections.
-    #[cfg(feature = "testing")]
-    pub fn hosted_by(host: Arc<dyn Any + Send + Sync>) -> Arc<Self> {
-        Arc::new(Self { host: Some(host), ..Self::new(None, Connections::new(true), Self::current()) })
-    }
-
     /// A copy of `frame` and of those that it suspends, in which `host` gives handles their connections.
-    #[cfg(feature = "testing")]
-    pub fn moved_into(frame: Option<&Self>, host: &Arc<dyn Any + Send + Sync>) -> Arc<Self> {
+    pub fn moved_into(frame: Option<&Self>, host: &Arc<dyn SandboxHost>) -> Arc<Self> {
         let own = frame.cloned().unwrap_or_else(|| Self::new(None, Connections::new(true), None));
         let parent = own.parent.as_deref().map(|parent| Self::moved_into(Some(parent), host));
         Arc::new(Self { host: Some(host.clone()), parent, ..own })
     }
 
-    /// Whether it is inside the test sandbox.
+    /// The test sandbox that this context is in.
     #[inline]
-    pub fn is_hosted(&self) -> bool {
-        #[cfg(feature = "testing")]
-        if self.host.is_some() {
-            return true;
-        }
-        false
+    pub fn sandbox(&self) -> Option<&dyn SandboxHost> {
+        self.host.as_deref().filter(|_| HAS_SANDBOX)
     }
 
     /// Makes the current context see this one's writes, even if it is of another activity.

@@ -31,7 +31,7 @@ impl Context {
     /// Whether its statements run in a managed transaction, as all do in the test sandbox.
     #[doc(hidden)]
     pub fn is_managed(&self) -> bool {
-        self.0.as_ref().is_some_and(|frame| frame.transaction().is_some() || frame.is_hosted())
+        self.0.as_ref().is_some_and(|frame| frame.transaction().is_some() || frame.sandbox().is_some())
     }
 
     /// Whether it is, or suspends, the level of `outer` or one above that.

@@ -91,7 +91,7 @@ impl ScopeSettings {
     #[inline]
     pub fn current() -> Self {
         // In the sandbox, each operation of a scope has a transaction of its own.
-        let applies = |frame: &&Arc<Frame>| !frame.is_hosted() || frame.transaction().is_some();
+        let applies = |frame: &&Arc<Frame>| frame.sandbox().is_none() || frame.transaction().is_some();
         Frame::with_current(|frame| Some(frame.filter(applies)?.settings.unapplied.clone()))
             .unwrap_or_default()
     }

@@ -55,8 +55,6 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn expect_return(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
 
-    #[cfg(feature = "testing")]
-    fn stop_abandoned(self: Arc<Self>) -> Step;
     fn begin(self: Arc<Self>, begin: Begin) -> Step;
     fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;
     /// Fails with `RolledBack` or `InDoubt`.

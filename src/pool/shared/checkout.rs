@@ -357,11 +357,6 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
         self.pool.coordinator.lock().as_ref()?.upgrade()
     }
 
-    #[cfg(feature = "testing")]
-    fn stop_abandoned(self: Arc<Self>) -> Step {
-        Box::pin(async move { self.interrupt().await })
-    }
-
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         Box::pin(async move {
             self.may_have_written.store(false, Relaxed);

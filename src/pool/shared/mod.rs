@@ -14,7 +14,7 @@ mod tasks;
 use std::any::Any;
 use std::future::Future;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use futures_util::future::{BoxFuture, join_all};
@@ -61,8 +61,7 @@ pub(crate) struct Shared<M: Manager> {
     /// The coordinator that this pool was given to.
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     /// The test sandbox that all its work runs in, whatever the context.
-    #[cfg(feature = "testing")]
-    pub host: std::sync::OnceLock<Mutex<Option<Weak<dyn Any + Send + Sync>>>>,
+    pub host: OnceLock<Mutex<Option<Weak<dyn Any + Send + Sync>>>>,
     /// Whether any view of it has [`Companions`](super::Companions).
     pub has_companions: AtomicBool,
     /// Whether SQL has ever set a tenant on one of its connections. Until then no work has to be checked for that.
@@ -93,7 +92,6 @@ impl<M: Manager> Shared<M> {
             observer: Observer::new(&settings, resource.on_statement.clone(), &metrics),
             resource,
             coordinator: Mutex::default(),
-            #[cfg(feature = "testing")]
             host: Default::default(),
             has_companions: false.into(),
             has_tenants_by_hand: false.into(),
@@ -114,12 +112,6 @@ impl<M: Manager> Shared<M> {
 
     pub fn id(&self) -> PoolId {
         std::ptr::from_ref(self).addr()
-    }
-
-    #[cfg(feature = "testing")]
-    #[inline]
-    pub fn host(&self) -> Option<Arc<dyn Any + Send + Sync>> {
-        self.host.get()?.lock().as_ref()?.upgrade()
     }
 
     /// A private pool of one connection to the same resource, for work that must not wait for this

@@ -97,7 +97,6 @@ impl Session {
         state.locks.end_transaction();
         let has_state = state.has_residue();
         state.record.review_access(|| !has_state);
-        #[cfg(feature = "testing")]
         if state.keeps_transcript {
             drop(state);
             self.swap_transcript(false);

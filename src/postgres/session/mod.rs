@@ -75,7 +75,6 @@ struct SessionState {
     latest_caller: (ScopeSettings, u64),
     /// The SQL that restores the session's own isolation level and access mode.
     defaults: Option<String>,
-    #[cfg(feature = "testing")]
     keeps_transcript: bool,
 }
 
@@ -121,7 +120,6 @@ impl Session {
             pin_changes: 0,
             latest_caller: Default::default(),
             defaults: None,
-            #[cfg(feature = "testing")]
             keeps_transcript: false,
         };
         let statement_prefix = format!("{STATEMENT_PREFIX}{}_", unique_name());
@@ -193,6 +191,10 @@ impl Session {
         state.environment.label(|| self.wire().reported()).under(settings).after_routine(state.ran_routine)
     }
 
+    pub fn with_record<T>(&self, change: impl FnOnce(&mut SessionRecord) -> T) -> T {
+        change(&mut self.state.lock().record)
+    }
+
     /// Settings have changed in a way that no statement's text has shown.
     pub fn lose_track_of_settings(&self) {
         self.state.lock().environment.lose_track(Reach::Session);
@@ -200,7 +202,6 @@ impl Session {
 
     /// Starts or stops keeping the application's statements that succeed, each in a form that can be
     /// sent again, and returns those kept so far. It stops with the transaction.
-    #[cfg(feature = "testing")]
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.state.lock().keeps_transcript = keeps;
         self.wire().swap_transcript(keeps)

@@ -100,7 +100,7 @@ impl Session {
                     self.wire().submit(Request::sync())?.whole().await?;
                 }
                 let values = self.wire().texts(&sql).await?;
-                self.state.lock().record.switches.learn(names, values);
+                self.with_record(|record| record.switches.learn(names, values));
                 Ok(())
             }
         }
@@ -133,12 +133,5 @@ impl Session {
         let none = ScopeSettings::default();
         Box::pin(self.in_time(self.in_order(self.with_prelude(&none, Effects::default(), |_, _| Ok(())))))
             .await
-    }
-
-    /// The request that ends the reach of a scope inside the managed transaction, if there has been one.
-    #[cfg(feature = "testing")]
-    pub fn switch_back(&self) -> Result<Option<Request>, Error> {
-        let switches = &mut self.state.lock().record.switches;
-        switches.any().then(|| Request::own(switches.switch(&ScopeSettings::default()))).transpose()
     }
 }

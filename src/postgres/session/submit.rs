@@ -34,6 +34,8 @@ struct Admitted {
     effects: Effects,
     way: Way,
     may_be_outdated: bool,
+    /// The sandbox may send the request again, when the name of its prepared statement is gone.
+    needs_text: bool,
 }
 
 impl Obstacle {
@@ -113,7 +115,7 @@ impl Session {
         borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, mut way, may_be_outdated } = self.admit(call, borrower, fresh)?;
+        let Admitted { effects, mut way, may_be_outdated, needs_text } = self.admit(call, borrower, fresh)?;
         let request = match &way {
             Way::Simple => Request::query(call.query.text)?.keep(call.keep),
             Way::New(parsing) => {
@@ -123,10 +125,7 @@ impl Session {
                 Request::execute(source, call.query.types, call.params, Keep::All)?
             }
             Way::Prepared(statement) => {
-                let name = statement.name_on(self);
-                // A request that the sandbox may send again must carry its text, as the name may be gone by then.
-                #[cfg(feature = "testing")]
-                let name = name.filter(|_| !self.state.lock().keeps_transcript);
+                let name = statement.name_on(self).filter(|_| !needs_text);
                 let source = name.map_or(StatementSource::Text(call.query.text), StatementSource::Prepared);
                 match Request::execute(source, statement.params(), call.params, call.keep) {
                     // A schema change may have given the parameter another type.
@@ -216,7 +215,6 @@ impl Session {
         let way = match statement {
             Some(statement) => Way::Prepared(statement),
             None if call.form == Form::Simple => Way::Simple,
-            #[cfg(feature = "testing")]
             None if state.keeps_transcript => return Err(Obstacle::Unprepared),
             None if needs_no_prepare(call, effects) => {
                 let is_wanted = state.cache.wants(call.query.text, effects, label);
@@ -224,7 +222,7 @@ impl Session {
             }
             None => return Err(Obstacle::Unprepared),
         };
-        Ok(Admitted { effects, way, may_be_outdated })
+        Ok(Admitted { effects, way, may_be_outdated, needs_text: state.keeps_transcript })
     }
 
     fn refuse(

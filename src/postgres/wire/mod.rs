@@ -215,7 +215,6 @@ impl Wire {
     }
 
     /// Starts or stops keeping the application's statements, and returns those kept so far.
-    #[cfg(feature = "testing")]
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.update(|queue| queue.swap_transcript(keeps))
     }

@@ -110,7 +110,6 @@ pub(crate) struct Queue {
     /// Notices and notifications.
     asides: Vec<Bytes>,
     /// While it is kept, the application's statements that have succeeded.
-    #[cfg(feature = "testing")]
     transcript: Option<Vec<Request>>,
     /// Why no more requests are taken, while the last are being stopped.
     closing: Option<Error>,
@@ -314,7 +313,6 @@ impl Queue {
     }
 
     /// Starts or stops keeping a transcript, and returns what was kept so far.
-    #[cfg(feature = "testing")]
     pub(super) fn swap_transcript(&mut self, keeps: bool) -> Vec<Request> {
         std::mem::replace(&mut self.transcript, keeps.then(Vec::new)).unwrap_or_default()
     }
@@ -456,7 +454,6 @@ impl Queue {
             }
             self.follow_up.written.push((watch, result));
         }
-        #[cfg(feature = "testing")]
         if let Some(transcript) = &mut self.transcript
             && slot.inbox.error.is_none()
             && slot.request.effects().is_some()
