@@ -9,14 +9,13 @@
 
 #[cfg(feature = "adapter")]
 pub mod adapter;
-#[cfg(feature = "macros")]
-#[doc(hidden)]
-pub mod attribute;
 mod context;
 pub mod coordinator;
 mod error;
 mod foreign_errors;
 mod handle;
+#[doc(hidden)]
+pub mod internal;
 pub mod manager;
 #[cfg(doc)]
 pub mod manual;
@@ -24,10 +23,6 @@ pub mod pool;
 #[cfg(feature = "postgres")]
 pub mod postgres;
 mod replicas;
-#[cfg(feature = "adapter")]
-#[doc(hidden)]
-pub mod rules;
-#[cfg(not(feature = "adapter"))]
 mod rules;
 mod runtime;
 mod sql;

@@ -1,7 +1,7 @@
 //! The context's side of a connection that an adapter has lent to the application.
 //!
 //! The borrower runs its statements on the connection itself, and takes no lease for each. It reports them here, so that the
-//! context's rules apply to them. All of this is hidden, as it is only for the project's own adapters.
+//! context's rules apply to them.
 
 use std::fmt;
 use std::sync::{Arc, Weak};
@@ -39,18 +39,17 @@ pub struct Borrower<M: Manager, T> {
     ends_lease: bool,
 }
 
-impl<M: Manager> Handle<M> {
-    /// Like [`operate`](Self::operate), for work that lends the connection to the caller at `site`.
+impl<M: Manager, T> Borrower<M, T> {
+    /// Like [`Handle::operate`], for work that lends the connection to the caller at `site`.
     ///
     /// A transaction does not count the loan as unfinished work, and the caller may leave at any time. The manager must
     /// deal with a loan that is still out when it is told to end the transaction.
-    #[doc(hidden)]
-    pub async fn lend<T>(
-        &self,
+    pub async fn new(
+        handle: &Handle<M>,
         site: Site,
         submit: impl FnOnce(&M::Connection) -> Replies<T>,
-    ) -> Result<Borrower<M, T>, Error> {
-        let lease = self.lease(Occupancy::Long).await?;
+    ) -> Result<Self, Error> {
+        let lease = handle.lease(Occupancy::Long).await?;
         if let Err(refusal) = check_tenure(&Effects::unseen(), lease.tenure) {
             return Err(lease.fail(refusal));
         }
@@ -63,23 +62,10 @@ impl<M: Manager> Handle<M> {
         } else {
             replies = replies.ending(lease);
         }
-        let (frame, token, observer) = (Frame::current(), self.token(), self.observer().clone());
-        Ok(Borrower {
-            replies,
-            checkout,
-            frame,
-            level,
-            sharing,
-            is_read_only,
-            site,
-            observer,
-            token,
-            ends_lease,
-        })
+        let (frame, token, observer) = (Frame::current(), handle.token(), handle.observer().clone());
+        Ok(Self { replies, checkout, frame, level, sharing, is_read_only, site, observer, token, ends_lease })
     }
-}
 
-impl<M: Manager, T> Borrower<M, T> {
     /// The lending work's next reply.
     pub async fn next(&mut self) -> Result<T, Error> {
         self.replies.next().await.unwrap_or_else(|| Err(closed())).map_err(|error| self.failed(error))

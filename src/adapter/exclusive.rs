@@ -84,25 +84,6 @@ impl<C: Send + 'static> Exclusive<C> {
         replies
     }
 
-    /// Like [`submit`](Self::submit), but on an idle connection the work runs here and now, up to its first wait. This
-    /// is for the project's own adapters.
-    #[doc(hidden)]
-    pub fn start<T: Send + 'static>(
-        &self,
-        work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
-    ) -> Replies<T> {
-        let (job, replies) = self.job(work);
-        let mut state = self.queue.state.lock();
-        let is_next = state.waiting.is_empty() && !state.is_closed;
-        let idle = state.idle.take_if(|_| is_next);
-        drop(state);
-        match idle {
-            Some(connection) => self.queue.start(job, connection),
-            None => self.queue.push(job),
-        }
-        replies
-    }
-
     fn job<T: Send + 'static>(
         &self,
         work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
@@ -142,6 +123,23 @@ impl<C: Send + 'static> Exclusive<C> {
         let closed = self.closed.lock().take();
         closed?.await.ok()?
     }
+}
+
+/// Like [`Exclusive::submit`], but on an idle connection the work runs here and now, up to its first wait.
+pub fn start_now<C: Send + 'static, T: Send + 'static>(
+    exclusive: &Exclusive<C>,
+    work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,
+) -> Replies<T> {
+    let (job, replies) = exclusive.job(work);
+    let mut state = exclusive.queue.state.lock();
+    let is_next = state.waiting.is_empty() && !state.is_closed;
+    let idle = state.idle.take_if(|_| is_next);
+    drop(state);
+    match idle {
+        Some(connection) => exclusive.queue.start(job, connection),
+        None => exclusive.queue.push(job),
+    }
+    replies
 }
 
 impl<C> Drop for Exclusive<C> {

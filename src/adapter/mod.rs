@@ -35,14 +35,12 @@
 //! # Ok(()) }
 //! ```
 
-mod borrower;
-mod exclusive;
+pub(crate) mod borrower;
+pub(crate) mod exclusive;
 mod limits;
 mod outlet;
 mod replies;
 
-#[doc(hidden)]
-pub use borrower::Borrower;
 pub use exclusive::Exclusive;
 pub use limits::Limits;
 pub use outlet::Outlet;
@@ -53,8 +51,6 @@ use crate::rules::refusals::check_context;
 use crate::rules::unfinished::check_tenure;
 pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
 use crate::{Error, Handle, Manager};
-#[doc(hidden)]
-pub use crate::{handle::Watch, sql::Sql};
 
 impl<M: Manager> Handle<M> {
     /// Like [`run`](Self::run), for work that `submit` gives to an [`Exclusive`]. The operation ends

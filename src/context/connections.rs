@@ -11,7 +11,8 @@ use tokio::sync::watch;
 
 use super::tenants::TenantsByHand;
 use super::usage::Totals;
-use crate::manager::{Condition, Properties, WriterPass};
+use crate::manager::internals::WriterPass;
+use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, id_of, same};
 use crate::runtime::{Mutex, SharedWork, Site};
 use crate::{Credentials, Error};

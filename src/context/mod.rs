@@ -15,8 +15,12 @@ pub(crate) use boundary::open_level::OpenLevel;
 pub use boundary::open_transaction::OpenTransaction;
 pub use boundary::propagation::Propagation;
 pub use boundary::scope::{Scope, scope};
+#[cfg(feature = "adapter")]
+pub use boundary::transaction::read_write;
 pub use boundary::transaction::{Transaction, transaction};
 pub(crate) use connections::{Connections, Key};
+#[cfg(feature = "adapter")]
+pub use current::for_adapters::ContextExt;
 pub(crate) use current::frame::{Frame, SandboxHost};
 pub(crate) use current::share::{Keeper, Obtained};
 pub use current::{Context, spawn};

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::RwLock;
 
-use super::Log;
+use super::sql_log::Log;
 use crate::manager::sql_log::Receipt;
 use crate::manager::{Decision, Outcome, Participant, TwoPhase};
 use crate::pool::{AnyCheckout, Checkout, PoolId, Settings};
@@ -102,8 +102,11 @@ async fn step<M: TwoPhase, T, F: Future<Output = Result<T, Error>>>(
 }
 
 fn log_on<M: TwoPhase>(checkout: &Checkout<M>) -> Result<Log<'_, M::Connection>, Error> {
-    let manager =
-        checkout.manager().sql_log().ok_or_else(|| Error::misuse("its manager writes no receipts"))?;
+    let manager = checkout
+        .manager()
+        .internals()
+        .sql_log()
+        .ok_or_else(|| Error::misuse("its manager writes no receipts"))?;
     Ok(Log { manager, connection: checkout.connection() })
 }
 
@@ -155,7 +158,7 @@ impl<M: TwoPhase> Member for PoolMember<M> {
     }
 
     fn can_settle(&self) -> bool {
-        self.pool.shared.resource.manager.sql_log().is_some()
+        self.pool.shared.resource.manager.internals().sql_log().is_some()
     }
 
     fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>> {

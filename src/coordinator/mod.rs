@@ -5,7 +5,7 @@ mod member;
 mod protocol;
 mod recovery;
 mod settling;
-mod sql_log;
+pub(crate) mod sql_log;
 
 use std::fmt;
 use std::sync::Arc;
@@ -19,8 +19,6 @@ use recovery::RecoveryPass;
 #[cfg(feature = "adapter")]
 pub(crate) use settling::commit_by;
 pub(crate) use settling::{commit_alone, settles};
-#[doc(hidden)]
-pub use sql_log::Log;
 
 use crate::manager::{Outcome, Participant, TwoPhase};
 use crate::pool::AnyCheckout;

@@ -285,14 +285,10 @@ macro_rules! two_phase_through_sql_log {
             decisions(coordinator: &str, known: &[String], limit: usize) -> Vec<String>;
             forget(coordinator: &str, transactions: &[String]) -> ();
         }
-
-        fn sql_log(&self) -> Option<&dyn $crate::manager::sql_log::SqlLog<Self::Connection>> {
-            Some(self)
-        }
     };
     ($($name:ident($($arg:ident: $type:ty),* $(; $constant:expr)?) -> $output:ty;)+) => {$(
         async fn $name(&self, connection: &Self::Connection, $($arg: $type),*) -> Result<$output, $crate::Error> {
-            $crate::coordinator::Log { manager: self, connection }.$name($($arg),* $($constant)?).await
+            $crate::internal::Log { manager: self, connection }.$name($($arg),* $($constant)?).await
         }
     )+};
 }

@@ -1,8 +1,8 @@
 //! Handles: `get`, and what can be done with its result on any resource.
 
-#[cfg(feature = "adapter")]
-mod beside;
 mod binding;
+#[cfg(feature = "adapter")]
+pub(crate) mod for_adapters;
 mod hosted;
 mod lease;
 mod own;
@@ -158,10 +158,9 @@ impl<M: Manager> Handle<M> {
         Self { pool: Pool { sharing, ..pool.clone() }, site, binding, is_for_one_call: false }
     }
 
-    /// Marks a handle that is dropped after one call. This is for the project's own adapters.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn for_one_call(self) -> Self {
+    /// Marks a handle that is dropped after one call.
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
+    pub(crate) fn for_one_call(self) -> Self {
         Self { is_for_one_call: true, ..self }
     }
 

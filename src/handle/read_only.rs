@@ -13,10 +13,4 @@ impl<M: Manager> Handle<M> {
         let writer = |frame: &Frame| frame.connections.writer_for(&self.key(asked, frame));
         frame.filter(|frame| may_join && frame.transaction().is_some()).and_then(writer).unwrap_or(asked)
     }
-
-    /// Whether its next operation must not write. This is for the project's own adapters.
-    #[doc(hidden)]
-    pub fn is_read_only(&self) -> bool {
-        self.binding.lock().properties.read_only || Frame::current_is_read_only()
-    }
 }

@@ -121,18 +121,21 @@ impl<M: Manager> Handle<M> {
         Ok(lease)
     }
 
-    /// Whether its work may go to a replica. This is for the project's own adapters.
-    #[doc(hidden)]
+    /// Whether its work may go to a replica.
+    #[cfg(any(feature = "adapter", feature = "postgres"))]
     #[inline]
-    pub fn may_use_replicas(&self) -> bool {
+    pub(crate) fn may_use_replicas(&self) -> bool {
         self.pool.companions.is_some() && self.binding.lock().properties.read_only
     }
 
     /// A handle on the primary, if the statement that has just ended in `error` is to run again there, unseen. Ask only
-    /// while the statement has given its caller nothing. This is for the project's own adapters.
-    #[doc(hidden)]
+    /// while the statement has given its caller nothing.
     #[cfg(any(feature = "adapter", feature = "postgres"))]
-    pub fn fallback(&self, error: &Error, effects: impl FnOnce() -> crate::sql::Effects) -> Option<Self> {
+    pub(crate) fn fallback(
+        &self,
+        error: &Error,
+        effects: impl FnOnce() -> crate::sql::Effects,
+    ) -> Option<Self> {
         let binding = self.binding.lock();
         let properties = Some(binding.properties).filter(|_| binding.ran_alone_on_a_replica)?;
         drop(binding);

@@ -60,13 +60,6 @@ struct Spans {
 }
 
 impl<M: Manager> Handle<M> {
-    /// Starts timing a statement that a library sends from its own code. This is for the project's own adapters.
-    #[doc(hidden)]
-    #[cfg(feature = "adapter")]
-    pub fn watch(&self, sql: &Sql) -> Watch<'static> {
-        Watch::of(sql, &self.pool.shared.observer, Some(self.site).filter(|_| !self.is_for_one_call))
-    }
-
     pub(crate) fn observer(&self) -> &Arc<Observer> {
         &self.pool.shared.observer
     }

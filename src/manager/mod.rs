@@ -2,17 +2,14 @@
 
 mod decision;
 pub(crate) mod dialect;
+pub(crate) mod internals;
 mod progress;
 mod properties;
 mod scope_settings;
-#[doc(hidden)]
-pub mod sql_log;
+pub(crate) mod sql_log;
 mod two_phase;
 
 use std::future::Future;
-use std::time::Duration;
-
-use futures_util::future::BoxFuture;
 
 pub use decision::{Decision, Outcome, Participant};
 pub use progress::{Progress, Role, Standing};
@@ -40,10 +37,6 @@ pub enum Condition {
     /// Fit for the next borrower as it is.
     Clean,
 }
-
-/// Keeps the other writers waiting until it is dropped.
-#[doc(hidden)]
-pub type WriterPass = tokio::sync::OwnedSemaphorePermit;
 
 /// Whether a branch has changed anything.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
@@ -138,32 +131,6 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("resetting a connection")
     }
 
-    /// Learns the state to which the connection is to be reset, after the after-connect hook. This is for the project's own
-    /// managers, as are the next three.
-    #[doc(hidden)]
-    fn record_baseline(
-        &self,
-        connection: &Self::Connection,
-    ) -> impl Future<Output = Result<(), Error>> + Send {
-        async { Ok(()) }
-    }
-
-    /// Says that the connection goes back to the pool after its next commit, so that a reset may travel with that.
-    #[doc(hidden)]
-    fn expect_return(&self, connection: &Self::Connection) {}
-
-    /// Says that the connection is going back to the pool. The manager may start a reset that it need not wait for, and
-    /// report the connection as clean, if nothing else can run on it unless that reset succeeds. That reset has
-    /// failed if it takes longer than `limit`.
-    #[doc(hidden)]
-    fn release(&self, connection: &Self::Connection, limit: Duration) {}
-
-    /// Tries a cheaper way than a reset, which is left out if the connection is then clean.
-    #[doc(hidden)]
-    fn clean_quickly(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send {
-        async { Ok(()) }
-    }
-
     /// Closes the connection and ends its open work. A stale handle may keep the value alive, so
     /// do not leave to `Drop` what must happen now.
     fn disconnect(&self, connection: &Self::Connection) -> impl Future<Output = ()> + Send {
@@ -195,32 +162,6 @@ pub trait Manager: Send + Sync + Sized + 'static {
     /// connection. If not, each gets a connection to itself.
     fn can_pipeline(&self) -> bool {
         false
-    }
-
-    /// Whether it can keep single operations from writing, in a transaction that may write. If not, read-only requests
-    /// always get a connection of their own. This is for the project's own managers.
-    #[doc(hidden)]
-    fn can_refuse_writes(&self) -> bool {
-        false
-    }
-
-    /// Whether the resource has one writer at a time. This and the next are for the project's own managers.
-    #[doc(hidden)]
-    fn has_one_writer(&self) -> bool {
-        false
-    }
-
-    /// Waits until a writer is next, and so should get a connection.
-    #[doc(hidden)]
-    fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
-        Box::pin(async { Ok(None) })
-    }
-
-    /// The manager's own limit on a wait for the resource. The pool's calls then take no longer than that and a
-    /// clean-up. This is for the project's own managers.
-    #[doc(hidden)]
-    fn reply_timeout(&self) -> Option<Duration> {
-        None
     }
 
     /// Begins a transaction, now or together with the next operation.
@@ -290,6 +231,12 @@ pub trait Manager: Send + Sync + Sized + 'static {
         role: Role,
     ) -> impl Future<Output = Result<Standing, Error>> + Send {
         unsupported("replicas")
+    }
+
+    /// What only the project's own managers can do.
+    #[doc(hidden)]
+    fn internals(&self) -> &dyn internals::Internals<Self::Connection> {
+        &()
     }
 }
 

@@ -109,9 +109,8 @@ impl Begin {
         &self.settings
     }
 
-    /// Where the application began it, if that is known. This is for the project's own adapters.
-    #[doc(hidden)]
-    pub fn site(&self) -> Option<&'static Location<'static>> {
+    /// Where the application began it, if that is known.
+    pub fn call_site(&self) -> Option<&'static Location<'static>> {
         self.site
     }
 

@@ -1,7 +1,4 @@
 //! What a manager offers so that the pool can keep its decision log in the manager's own database.
-//!
-//! This is public only for this project's own adapters. Anything in it can change in any release.
-//! It is not re-exported, as `use scopepool::manager::*` would then make a call of `commit` or `prepare` ambiguous.
 
 use std::sync::Arc;
 

@@ -4,7 +4,6 @@ use std::future::Future;
 
 use super::Manager;
 use super::decision::{Decision, Outcome, Participant};
-use super::sql_log::SqlLog;
 use crate::Error;
 
 /// A resource that can prepare a transaction and keep a log of decisions.
@@ -76,10 +75,4 @@ pub trait TwoPhase: Manager {
         coordinator: &str,
         transactions: &[String],
     ) -> impl Future<Output = Result<(), Error>> + Send;
-
-    /// This is for the project's own managers, whose log is a table that the pool knows.
-    #[doc(hidden)]
-    fn sql_log(&self) -> Option<&dyn SqlLog<Self::Connection>> {
-        None
-    }
 }

@@ -2,9 +2,13 @@
 
 use std::time::Duration;
 
+use futures_util::future::BoxFuture;
+
 use super::session::Session;
 use super::wire::{Queue, ToStop};
 use super::{Connection, Postgres, link};
+use crate::manager::internals::Internals;
+use crate::manager::sql_log::SqlLog;
 use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, Standing, Writes};
 use crate::rules::codes;
 use crate::rules::postgres::{read_standing, standing};
@@ -68,18 +72,6 @@ impl Manager for Postgres {
         connection.0.reset().await
     }
 
-    async fn record_baseline(&self, connection: &Connection) -> Result<(), Error> {
-        connection.0.record_baseline().await
-    }
-
-    fn expect_return(&self, connection: &Connection) {
-        connection.0.expect_return();
-    }
-
-    fn release(&self, connection: &Connection, limit: Duration) {
-        connection.0.release(limit);
-    }
-
     async fn disconnect(&self, connection: &Connection) {
         connection.0.link().close().await;
     }
@@ -90,14 +82,6 @@ impl Manager for Postgres {
 
     fn has_transactions(&self) -> bool {
         true
-    }
-
-    fn can_refuse_writes(&self) -> bool {
-        true
-    }
-
-    fn reply_timeout(&self) -> Option<Duration> {
-        self.tuning.statement_timeout
     }
 
     async fn begin(&self, connection: &Connection, begin: &Begin) -> Result<(), Error> {
@@ -139,5 +123,35 @@ impl Manager for Postgres {
 
     async fn standing(&self, connection: &Connection, _: Role) -> Result<Standing, Error> {
         read_standing(&connection.0.wire().texts(&standing()).await?.concat())
+    }
+
+    fn internals(&self) -> &dyn Internals<Connection> {
+        self
+    }
+}
+
+impl Internals<Connection> for Postgres {
+    fn record_baseline<'a>(&'a self, connection: &'a Connection) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.0.record_baseline())
+    }
+
+    fn expect_return(&self, connection: &Connection) {
+        connection.0.expect_return();
+    }
+
+    fn release(&self, connection: &Connection, limit: Duration) {
+        connection.0.release(limit);
+    }
+
+    fn can_refuse_writes(&self) -> bool {
+        true
+    }
+
+    fn reply_timeout(&self) -> Option<Duration> {
+        self.tuning.statement_timeout
+    }
+
+    fn sql_log(&self) -> Option<&dyn SqlLog<Connection>> {
+        Some(self)
     }
 }

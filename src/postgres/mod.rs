@@ -3,7 +3,7 @@
 //! [`PgHandle`] has the statement methods, and [`PgPool`] has the same as one-call forms. The
 //! driver's types that they use are re-exported here, and the whole driver as [`driver`].
 
-mod client;
+pub(crate) mod client;
 mod conninfo;
 mod errors;
 #[cfg(fuzzing)]
@@ -127,17 +127,6 @@ impl Postgres {
             cache_epoch: Arc::default(),
             catalog: Catalog::new(Dialect::Postgres).into(),
         }
-    }
-
-    /// Starts each session in UTC. Unlike a `SET`, that passes a pooler and outlasts a reset. This is for the project's own
-    /// adapters.
-    #[doc(hidden)]
-    #[must_use]
-    pub fn in_utc(mut self) -> Self {
-        let settings = &mut Arc::make_mut(&mut self.target).settings;
-        settings.retain(|(name, _)| *name != "timezone");
-        settings.push(("timezone", "UTC".into()));
-        self
     }
 
     /// Uses your TLS connector in place of the built-in one, for cancel requests too.

@@ -1,9 +1,7 @@
 //! The rules that every manager shares. They decide and never talk to a server: a manager reports what it saw, and acts
 //! on the answer.
-//!
-//! This module is public only for this project's own adapters, which require one exact version of this crate.
-//! Anything in it can change in any release.
 
+#![allow(missing_docs, reason = "these items are public only through the hidden module `internal`")]
 #![cfg_attr(
     not(all(feature = "adapter", feature = "postgres")),
     allow(dead_code, unused_imports, reason = "each feature needs only a part")

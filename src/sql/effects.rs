@@ -133,8 +133,7 @@ pub struct Effects {
 }
 
 impl Effects {
-    /// The effects of work whose SQL the pool cannot see. This is for the project's own adapters.
-    #[doc(hidden)]
+    /// The effects of work whose SQL the pool cannot see.
     pub fn unseen() -> Self {
         Self {
             control: Control::Unknown,

@@ -9,7 +9,8 @@ mod imitation;
 mod postgres;
 mod seat;
 mod stack;
-mod test_transaction;
+#[cfg(feature = "adapter")]
+pub(crate) mod test_transaction;
 
 use std::future::{Future, ready};
 use std::sync::{Arc, OnceLock};

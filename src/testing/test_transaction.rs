@@ -13,41 +13,37 @@ use crate::{Error, Handle, Manager};
 /// How often the sandbox looks whether it is still wanted.
 const REVIEW: Duration = Duration::from_millis(20);
 
-impl<M: Manager> Handle<M> {
-    /// Puts all later work of the pool in a new sandbox, until the pool is closed or dropped. It does nothing, and returns
-    /// false, unless the pool has one connection and no context is current. This is for the project's own adapters.
-    #[doc(hidden)]
-    pub async fn begin_test_transaction(&self) -> Result<bool, Error> {
-        let pool = &self.pool;
-        if pool.status().max_size > 1 || Frame::current().is_some() {
-            return Ok(false);
-        }
-        let real = OpenLevel::root(Begin::default(), None);
-        let sandbox: Arc<dyn SandboxHost> = Sandbox::around(&real);
-        let host: Arc<dyn Any + Send + Sync> = Arc::new(sandbox.clone());
-        *pool.shared.host.get_or_init(Default::default).lock() = Some(Arc::downgrade(&host));
-        self.hosts_connection(&*sandbox).await?;
-        let (shared, closing) = (Arc::downgrade(&pool.shared), pool.shared.closing());
-        // The sandbox's connection keeps the pool alive, so one reference does not count.
-        let is_wanted = move || {
-            let current = || shared.upgrade()?.host.get()?.lock().as_ref()?.upgrade();
-            shared.strong_count() > 1 && current().is_some_and(|current| Arc::ptr_eq(&current, &host))
-        };
-        spawn(async move {
-            let _rolls_back_when_dropped = real;
-            unless(closing, async move {
-                while is_wanted() {
-                    tokio::time::sleep(REVIEW).await;
-                }
-            })
-            .await;
-        });
-        Ok(true)
+/// Puts all later work of the pool in a new sandbox, until the pool is closed or dropped. It does nothing, and returns
+/// false, unless the pool has one connection and no context is current.
+pub async fn begin<M: Manager>(handle: &Handle<M>) -> Result<bool, Error> {
+    let pool = &handle.pool;
+    if pool.status().max_size > 1 || Frame::current().is_some() {
+        return Ok(false);
     }
+    let real = OpenLevel::root(Begin::default(), None);
+    let sandbox: Arc<dyn SandboxHost> = Sandbox::around(&real);
+    let host: Arc<dyn Any + Send + Sync> = Arc::new(sandbox.clone());
+    *pool.shared.host.get_or_init(Default::default).lock() = Some(Arc::downgrade(&host));
+    handle.hosts_connection(&*sandbox).await?;
+    let (shared, closing) = (Arc::downgrade(&pool.shared), pool.shared.closing());
+    // The sandbox's connection keeps the pool alive, so one reference does not count.
+    let is_wanted = move || {
+        let current = || shared.upgrade()?.host.get()?.lock().as_ref()?.upgrade();
+        shared.strong_count() > 1 && current().is_some_and(|current| Arc::ptr_eq(&current, &host))
+    };
+    spawn(async move {
+        let _rolls_back_when_dropped = real;
+        unless(closing, async move {
+            while is_wanted() {
+                tokio::time::sleep(REVIEW).await;
+            }
+        })
+        .await;
+    });
+    Ok(true)
+}
 
-    /// Rolls that sandbox back.
-    #[doc(hidden)]
-    pub fn end_test_transaction(&self) {
-        self.pool.shared.host.get().into_iter().for_each(|host| *host.lock() = None);
-    }
+/// Rolls that sandbox back.
+pub fn end<M: Manager>(handle: &Handle<M>) {
+    handle.pool.shared.host.get().into_iter().for_each(|host| *host.lock() = None);
 }

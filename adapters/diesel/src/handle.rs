@@ -20,6 +20,7 @@ use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use scopepool::Error;
+use scopepool::internal::postgres::called_by_library;
 
 use crate::PgPool;
 use crate::query::Query;
@@ -56,7 +57,7 @@ impl PgHandle {
 
     async fn batch(&self, sql: &str) -> QueryResult<()> {
         self.report(InstrumentationEvent::start_query(&StrQueryHelper::new(sql)));
-        self.run(sql, self.handle.called_by_library().batch_execute(sql)).await
+        self.run(sql, called_by_library(&self.handle).batch_execute(sql)).await
     }
 
     async fn count(&self, query: QueryResult<Query>) -> QueryResult<usize> {
@@ -64,7 +65,7 @@ impl PgHandle {
         let (handle, text) = (&self.handle, &*sql);
         let execute = parameters.pass_to(handle, |parameters| async move {
             let borrowed: Vec<_> = parameters.iter().map(|(bytes, of)| (bytes as _, of.clone())).collect();
-            handle.called_by_library().execute_typed(text, &borrowed).await
+            called_by_library(handle).execute_typed(text, &borrowed).await
         });
         Ok(usize::try_from(self.run(&sql, execute).await?).unwrap_or(usize::MAX))
     }
@@ -73,7 +74,7 @@ impl PgHandle {
         let Query { sql, parameters } = query?;
         let (handle, text) = (&self.handle, &*sql);
         let load = parameters.pass_to(handle, |parameters| async move {
-            let rows = handle.called_by_library().query_typed_raw(text, parameters).await?;
+            let rows = called_by_library(handle).query_typed_raw(text, parameters).await?;
             Ok(read_ahead(rows, text).await?.map_ok(Row).err_into().boxed())
         });
         self.run(&sql, load).await

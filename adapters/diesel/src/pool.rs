@@ -2,6 +2,7 @@
 
 use std::ops::Deref;
 
+use scopepool::internal::postgres::in_utc;
 use scopepool::pool::Builder;
 use scopepool::{Credentials, Error, Isolation, Postgres};
 
@@ -40,7 +41,7 @@ impl PgPool {
     /// # Ok(()) }
     /// ```
     pub fn builder(postgres: Postgres) -> Builder<Postgres> {
-        scopepool::Pool::builder(postgres.in_utc())
+        scopepool::Pool::builder(in_utc(postgres))
     }
 
     /// See [`scopepool::Pool::get`].

@@ -10,6 +10,7 @@ use diesel::pg::{Pg, PgMetadataLookup, PgQueryBuilder, PgTypeMetadata};
 use diesel::query_builder::bind_collector::RawBytesBindCollector;
 use diesel::query_builder::{QueryBuilder, QueryFragment};
 use diesel::result::Error::SerializationError;
+use scopepool::internal::postgres::{doubt_type_ids, type_ids};
 use scopepool::postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 use scopepool::{Error, PgHandle};
 
@@ -102,7 +103,7 @@ impl Parameters {
             Ok(output) => return Ok(output),
             Err(error) => error,
         };
-        let Some(retryable) = handle.doubt_type_ids(&error).await else { return Err(error) };
+        let Some(retryable) = doubt_type_ids(handle, &error).await else { return Err(error) };
         match self.look_up(handle).await {
             Ok((fresh, _)) if fresh == ids => Err(error),
             Ok((fresh, _)) => statement(typed(self.all, &fresh)).await,
@@ -115,7 +116,7 @@ impl Parameters {
     async fn look_up(&self, handle: &PgHandle) -> Result<(Vec<u32>, bool), Error> {
         let (mut all, mut any_remembered) = (Vec::new(), false);
         for (schema, name) in &self.names {
-            let (ids, were_remembered) = handle.type_ids(schema.as_deref(), name).await?;
+            let (ids, were_remembered) = type_ids(handle, schema.as_deref(), name).await?;
             all.extend(ids);
             any_remembered |= were_remembered;
         }

@@ -5,7 +5,9 @@
 //! connection those calls look the same as `load_stream`, which must not read a huge result into memory.
 
 use futures_util::{Stream, StreamExt, TryStreamExt, stream};
-use scopepool::adapter::{Access, Dialect, Sql};
+use scopepool::adapter::{Access, Dialect};
+use scopepool::internal::Sql;
+use scopepool::internal::postgres::add_up_waits;
 use scopepool::postgres::{Row, RowStream};
 use scopepool::{Context, Error};
 
@@ -18,7 +20,7 @@ pub(crate) async fn read_ahead(
     sql: &str,
 ) -> Result<impl Stream<Item = Result<Row, Error>> + use<>, Error> {
     // For the same reason, the `statement_timeout` is for all the rows, as it is for a native `query`.
-    rows.add_up_waits();
+    add_up_waits(&mut rows);
     let mut budget = match Sql::of(sql, Dialect::Postgres).effects().access {
         Access::Writes => Some(usize::MAX),
         // In a transaction the rest is read in any case, and an error keeps the transaction from committing.

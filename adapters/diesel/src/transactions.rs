@@ -8,6 +8,7 @@ use diesel::QueryResult;
 use diesel::connection::{InstrumentationEvent, TransactionDepthChange, TransactionManagerStatus};
 use diesel::result::Error::NotInTransaction;
 use diesel_async::TransactionManager;
+use scopepool::internal::test_transaction;
 use scopepool::{Error, OpenTransaction, Propagation, Transaction};
 
 use crate::PgHandle;
@@ -61,7 +62,7 @@ impl Transactions {
             handle.transactions.open().is_empty() && !handle.transactions.is_in_test,
             "a transaction is open already"
         );
-        handle.transactions.is_in_test = handle.as_ref().begin_test_transaction().await?;
+        handle.transactions.is_in_test = test_transaction::begin(handle.as_ref()).await?;
         if handle.transactions.is_in_test { Ok(()) } else { Self::begin_transaction(handle).await }
     }
 
@@ -104,7 +105,7 @@ impl TransactionManager<PgHandle> for Transactions {
     async fn rollback_transaction(handle: &mut PgHandle) -> QueryResult<()> {
         handle.report(InstrumentationEvent::rollback_transaction(handle.transactions.depth()));
         if handle.transactions.open().is_empty() && std::mem::take(&mut handle.transactions.is_in_test) {
-            handle.as_ref().end_test_transaction();
+            test_transaction::end(handle.as_ref());
             return Ok(());
         }
         Ok(handle.transactions.take_innermost()?.rollback().await?)

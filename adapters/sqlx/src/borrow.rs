@@ -2,8 +2,9 @@
 
 use std::future::ready;
 
-use scopepool::adapter::{Borrower, Replies};
-use scopepool::rules::loans::{Beside, read_begin, takes_the_lock};
+use scopepool::adapter::Replies;
+use scopepool::internal::rules::loans::{Beside, read_begin, takes_the_lock};
+use scopepool::internal::{Borrower, ContextExt, HandleExt, PoolExt};
 use scopepool::{Context, Error};
 use sqlx::SqlStr;
 
@@ -141,14 +142,15 @@ impl<DB: Backend> Target<'_, DB> {
                 };
                 let mut borrower = match make_way(handle, Some(Beside::Anything)).await? {
                     Some(detour) => {
-                        let lend = detour
-                            .handle
-                            .lend(wish.site, |connection| submit(&detour.handle, true, connection));
+                        let lend = Borrower::new(&detour.handle, wish.site, |connection| {
+                            submit(&detour.handle, true, connection)
+                        });
                         Box::pin(detour.run(lend)).await?
                     }
                     None => {
                         let is_last_use = matches!(self, Self::Pool(_)) && Context::current().is_none();
-                        handle.lend(wish.site, |connection| submit(handle, is_last_use, connection)).await?
+                        Borrower::new(handle, wish.site, |connection| submit(handle, is_last_use, connection))
+                            .await?
                     }
                 };
                 drop(own);

@@ -5,8 +5,8 @@ use std::error::Error as StdError;
 use std::fmt;
 
 use parking_lot::Mutex;
+use scopepool::internal::rules::codes::{Code, Meaning, with_constraint};
 use scopepool::manager::Failure;
-use scopepool::rules::codes::{Code, Meaning, with_constraint};
 use scopepool::{Error, ErrorKind};
 use sqlx::error::DatabaseError;
 

@@ -9,7 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use scopepool::rules::loans::Beside;
+use scopepool::internal::rules::loans::Beside;
+use scopepool::internal::{ContextExt, HandleExt};
 use scopepool::{Context, Error, ErrorKind, Handle, Manager};
 use tokio::select;
 use tokio::sync::watch;
@@ -142,7 +143,7 @@ impl Loan {
         timeout(limit, stages.wait_for(|stage| !matches!(stage, Stage::Out(_)))).await.is_ok()
     }
 
-    /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::rules::loans::needs`].
+    /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::internal::rules::loans::needs`].
     pub async fn wait<M: Manager>(
         self: Arc<Self>,
         handle: &Handle<M>,

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 use scopepool::adapter::Limits;
+use scopepool::internal::rules::catalog::Catalog;
+use scopepool::internal::rules::conninfo::hosts::{Wanted, in_time};
+use scopepool::internal::{Internals, SqlLog, WriterPass};
 use scopepool::manager::{
-    Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, WriterPass,
-    Writes,
+    Begin, Condition, Failure, Outcome, Properties, Role, Savepoint, ScopeSettings, Standing, Writes,
 };
-use scopepool::rules::catalog::Catalog;
-use scopepool::rules::conninfo::hosts::{Wanted, in_time};
 use scopepool::{Credentials, Error, ErrorKind, Manager};
 use sqlx::{ConnectOptions, Connection as _};
 use tokio::sync::{OnceCell, watch};
@@ -353,22 +353,6 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.submit(|session, _| Box::pin(session.reset())).first().await
     }
 
-    async fn record_baseline(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.submit(|session, _| Box::pin(session.record_baseline())).first().await
-    }
-
-    fn expect_return(&self, connection: &Connection<DB>) {
-        connection.expect_return();
-    }
-
-    fn release(&self, connection: &Connection<DB>, _: Duration) {
-        connection.release();
-    }
-
-    async fn clean_quickly(&self, connection: &Connection<DB>) -> Result<(), Error> {
-        connection.submit(|session, _| Box::pin(session.clean_quickly())).first().await
-    }
-
     async fn disconnect(&self, connection: &Connection<DB>) {
         connection.close().await;
     }
@@ -378,18 +362,6 @@ impl<DB: Backend> Manager for Sqlx<DB> {
     }
 
     fn has_transactions(&self) -> bool {
-        true
-    }
-
-    fn has_one_writer(&self) -> bool {
-        DB::WRITERS_WAIT.is_some()
-    }
-
-    fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
-        Box::pin(self.siblings.writers.clone().pass_gate())
-    }
-
-    fn can_refuse_writes(&self) -> bool {
         true
     }
 
@@ -449,5 +421,43 @@ impl<DB: Backend> Manager for Sqlx<DB> {
 
     async fn standing(&self, connection: &Connection<DB>, role: Role) -> Result<Standing, Error> {
         connection.submit(move |session, _| Box::pin(session.standing(role))).first().await
+    }
+
+    fn internals(&self) -> &dyn Internals<Connection<DB>> {
+        self
+    }
+}
+
+impl<DB: Backend> Internals<Connection<DB>> for Sqlx<DB> {
+    fn record_baseline<'a>(&'a self, connection: &'a Connection<DB>) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.submit(|session, _| Box::pin(session.record_baseline())).first())
+    }
+
+    fn clean_quickly<'a>(&'a self, connection: &'a Connection<DB>) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(connection.submit(|session, _| Box::pin(session.clean_quickly())).first())
+    }
+
+    fn expect_return(&self, connection: &Connection<DB>) {
+        connection.expect_return();
+    }
+
+    fn release(&self, connection: &Connection<DB>, _: Duration) {
+        connection.release();
+    }
+
+    fn has_one_writer(&self) -> bool {
+        DB::WRITERS_WAIT.is_some()
+    }
+
+    fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
+        Box::pin(self.siblings.writers.clone().pass_gate())
+    }
+
+    fn can_refuse_writes(&self) -> bool {
+        true
+    }
+
+    fn sql_log(&self) -> Option<&dyn SqlLog<Connection<DB>>> {
+        Some(self)
     }
 }

@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt, stream};
 use scopepool::adapter::{Effects, Replies};
+use scopepool::internal::{ContextExt, PoolExt, read_write};
 use scopepool::{Context, Isolation, OpenTransaction, Propagation, Transaction};
 use sea_orm::{
     AccessMode, ConnAcquireErr, ConnectionTrait, DbBackend, DbErr, ExecResult, IsolationLevel, QueryResult,
@@ -196,7 +197,7 @@ fn own_failure<DB: Backend>(pool: &Pool<DB>, error: scopepool::Error) -> DbErr {
 fn nested(options: TransactionOptions) -> Transaction {
     let transaction = Transaction::new().propagation(Propagation::Nested);
     let transaction = transaction.read_only(options.access_mode == Some(AccessMode::ReadOnly));
-    let transaction = transaction.read_write(options.access_mode == Some(AccessMode::ReadWrite));
+    let transaction = read_write(transaction, options.access_mode == Some(AccessMode::ReadWrite));
     options.isolation_level.into_iter().fold(transaction, |transaction, level| {
         transaction.isolation(match level {
             IsolationLevel::ReadUncommitted => Isolation::ReadUncommitted,

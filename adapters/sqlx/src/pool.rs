@@ -6,6 +6,7 @@ use std::panic::Location;
 use std::sync::Arc;
 
 use futures_util::FutureExt;
+use scopepool::internal::{ContextExt, HandleExt, PoolExt};
 use scopepool::pool::Builder;
 use scopepool::{Context, Credentials, Error, Isolation};
 use sqlx::pool::{CloseEvent, PoolOptions};

@@ -5,10 +5,10 @@ use std::task::{Poll, ready};
 
 use futures_util::stream::{BoxStream, iter, poll_fn};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
-use scopepool::adapter::{Effects, Replies, Sql, Watch};
-use scopepool::manager::WriterPass;
-use scopepool::rules::loans::{Beside, needs};
-use scopepool::rules::texts::writes_alone;
+use scopepool::adapter::{Effects, Replies};
+use scopepool::internal::rules::loans::{Beside, needs};
+use scopepool::internal::rules::texts::writes_alone;
+use scopepool::internal::{ContextExt, HandleExt, PoolExt, Sql, Watch, WriterPass};
 use scopepool::{Context, Error, ErrorKind};
 
 use sqlx::{Describe, SqlStr};

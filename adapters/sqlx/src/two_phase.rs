@@ -5,9 +5,9 @@ use std::sync::Arc;
 use futures_util::future::BoxFuture;
 use scopepool::Error;
 use scopepool::adapter::Dialect;
-use scopepool::manager::sql_log::{Receipt, SqlLog};
+use scopepool::internal::rules::decisions::Table;
+use scopepool::internal::{Receipt, SqlLog};
 use scopepool::manager::{Decision, TwoPhase};
-use scopepool::rules::decisions::Table;
 
 use crate::session::Conclusion;
 use crate::{Backend, Connection, Sqlx};
@@ -17,7 +17,6 @@ impl<DB: Backend> TwoPhase for Sqlx<DB> {
     scopepool::two_phase_through_sql_log!();
 }
 
-#[doc(hidden)]
 impl<DB: Backend> SqlLog<Connection<DB>> for Sqlx<DB> {
     fn dialect(&self) -> Dialect {
         DB::DIALECT

@@ -5,7 +5,8 @@ use std::task::{Poll, ready};
 use futures_util::stream::poll_fn;
 use futures_util::{Stream, StreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Access, Effects, Watch};
+use scopepool::adapter::{Access, Effects};
+use scopepool::internal::Watch;
 
 use crate::Backend;
 use crate::backend::Step;

@@ -118,7 +118,7 @@ fn copy_arguments(signature: &mut Signature, body: &Block) -> Result<TokenStream
                 // Only the copy is changed.
                 let mutability = binding.mutability.take_if(|_| binding.by_ref.is_none());
                 let name = &binding.ident;
-                self.1.extend(quote_spanned!(name.span()=> let #mutability #name = ::scopepool::attribute::for_attempt(&#name);));
+                self.1.extend(quote_spanned!(name.span()=> let #mutability #name = ::scopepool::internal::attribute::for_attempt(&#name);));
             }
             visit_mut::visit_pat_ident_mut(self, binding);
         }

@@ -107,13 +107,6 @@ impl Transaction {
         self
     }
 
-    /// Lets it write even if the server's default is read-only. This is for the project's own adapters.
-    #[doc(hidden)]
-    pub fn read_write(mut self, on: bool) -> Self {
-        self.begin.read_write = on;
-        self
-    }
-
     /// Whether a serializable, read-only transaction waits for a snapshot that cannot fail.
     ///
     /// ```no_run
@@ -370,6 +363,13 @@ impl Transaction {
             None => Ok(()),
         }
     }
+}
+
+/// Lets a transaction write even if the server's default is read-only, as SeaORM can ask.
+#[cfg(feature = "adapter")]
+pub fn read_write(mut transaction: Transaction, on: bool) -> Transaction {
+    transaction.begin.read_write = on;
+    transaction
 }
 
 /// Carries the pool's error beside a body's, which cannot be made from it by `From`.

@@ -3,9 +3,9 @@
 mod ambient;
 #[cfg(feature = "postgres")]
 pub(crate) mod callers;
-pub(crate) mod frame;
 #[cfg(feature = "adapter")]
-mod loans;
+pub(super) mod for_adapters;
+pub(crate) mod frame;
 mod settings;
 pub(super) mod share;
 

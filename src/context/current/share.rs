@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender, Lends, LentState};
 use crate::context::level::Level;
-use crate::manager::WriterPass;
+use crate::manager::internals::WriterPass;
 use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Terms, typed};
 use crate::runtime::{Site, deadline, until};
 use crate::{Credentials, Error, ErrorKind, Manager, Pool};
@@ -136,7 +136,7 @@ impl Frame {
         if around().any(|connections| connections.has_writer_pass(id)) {
             return Ok(None);
         }
-        let mut pass = pool.manager().queue_writer();
+        let mut pass = pool.manager().internals().queue_writer();
         if let Some(pass) = tokio::task::unconstrained(&mut pass).now_or_never() {
             return pass;
         }

@@ -54,9 +54,9 @@ impl<M: Manager> Resource<M> {
         self.has_transactions = self.manager.has_transactions();
         self.one_active_handle = self.manager.one_active_handle();
         self.can_pipeline = self.manager.can_pipeline();
-        self.can_refuse_writes = self.manager.can_refuse_writes();
-        self.has_one_writer = self.manager.has_one_writer();
-        self.reply_timeout = self.manager.reply_timeout();
+        self.can_refuse_writes = self.manager.internals().can_refuse_writes();
+        self.has_one_writer = self.manager.internals().has_one_writer();
+        self.reply_timeout = self.manager.internals().reply_timeout();
         self.manager.validate()
     }
 
@@ -95,7 +95,7 @@ impl<M: Manager> Resource<M> {
                 return Err(Error::misuse("it left a transaction open or work running"));
             }
         }
-        let _a_loss_shows_as_a_fault = self.manager.record_baseline(connection).await;
+        let _a_loss_shows_as_a_fault = self.manager.internals().record_baseline(connection).await;
         Ok(())
     }
 
@@ -121,9 +121,9 @@ impl<M: Manager> Resource<M> {
             hook(connection.clone()).await?;
         }
         let needs_reset = || matches!(manager.condition(connection), Condition::Dirty | Condition::ResetDue);
-        manager.release(connection, settings.cleanup_timeout);
+        manager.internals().release(connection, settings.cleanup_timeout);
         if !always_reset && needs_reset() {
-            manager.clean_quickly(connection).await?;
+            manager.internals().clean_quickly(connection).await?;
         }
         if always_reset || needs_reset() {
             manager.reset(connection).await?;
@@ -139,7 +139,7 @@ impl<M: Manager> Resource<M> {
     /// Whether a returned connection can go straight to the next borrower.
     pub(in crate::pool) fn release(&self, connection: &M::Connection, settings: &Settings) -> bool {
         !self.has_on_return()
-            && shielded(|| self.manager.release(connection, settings.cleanup_timeout)).is_some()
+            && shielded(|| self.manager.internals().release(connection, settings.cleanup_timeout)).is_some()
             && self.condition(connection) == Condition::Clean
     }
 

@@ -350,7 +350,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 
     fn expect_return(&self) {
-        shielded(|| self.manager().expect_return(self.connection()));
+        shielded(|| self.manager().internals().expect_return(self.connection()));
     }
 
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {

@@ -24,14 +24,6 @@ impl Handle<Postgres> {
     pub(super) fn called_from(&self, site: Option<Site>) -> Caller<'_> {
         Caller { handle: self, site }
     }
-
-    /// Gives statements the line that got the handle, for a library that sends them from its own code. This is for the
-    /// project's own adapters.
-    #[doc(hidden)]
-    #[cfg(feature = "adapter")]
-    pub fn called_by_library(&self) -> Caller<'_> {
-        self.called_from(Some(self.site()))
-    }
 }
 
 impl<'h> Caller<'h> {

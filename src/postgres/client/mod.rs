@@ -5,6 +5,8 @@ mod caller;
 mod connection;
 mod copy_in;
 mod cursor;
+#[cfg(feature = "adapter")]
+pub(crate) mod for_adapters;
 mod listen;
 mod methods;
 mod operation;
@@ -14,8 +16,6 @@ mod run;
 mod slow_path;
 mod statement;
 mod streams;
-#[cfg(feature = "adapter")]
-mod type_ids;
 
 pub use connection::Connection;
 pub use copy_in::CopyInSink;

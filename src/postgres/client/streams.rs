@@ -210,15 +210,6 @@ impl RowStream {
         Self(Reader::new(watch, operation, Some(first), Rows::new(columns)))
     }
 
-    /// Makes all further waits for rows share one `statement_timeout`. This is for the project's own adapters.
-    #[doc(hidden)]
-    #[cfg(feature = "adapter")]
-    pub fn add_up_waits(&mut self) {
-        if let Stage::Reading(operation, _) = &mut self.0.stage {
-            operation.pending.timer.add_up_waits();
-        }
-    }
-
     /// How many rows the statement affected, once the stream has ended.
     ///
     /// ```no_run
@@ -235,6 +226,14 @@ impl RowStream {
             Stage::Ended(affected) => affected,
             _ => None,
         }
+    }
+}
+
+/// Makes all further waits for the stream's rows share one `statement_timeout`.
+#[cfg(feature = "adapter")]
+pub fn add_up_waits(rows: &mut RowStream) {
+    if let Stage::Reading(operation, _) = &mut rows.0.stage {
+        operation.pending.timer.add_up_waits();
     }
 }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::time::Duration;
 
-use scopepool::rules::conninfo::hosts::{CONNECT_TIMEOUT, HostChoice};
+use scopepool::internal::rules::conninfo::hosts::{CONNECT_TIMEOUT, HostChoice};
 
 use super::driver::{Driver, Options};
 

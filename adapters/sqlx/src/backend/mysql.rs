@@ -5,10 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use scopepool::adapter::Dialect;
+use scopepool::internal::rules::codes::{Code, MYSQL_IS_READ_ONLY};
+use scopepool::internal::rules::poolers::unique_name;
+use scopepool::internal::rules::transactions::{modes, modes_of};
 use scopepool::manager::{Begin, Progress, Properties, Role, Standing};
-use scopepool::rules::codes::{Code, MYSQL_IS_READ_ONLY};
-use scopepool::rules::poolers::unique_name;
-use scopepool::rules::transactions::{modes, modes_of};
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};

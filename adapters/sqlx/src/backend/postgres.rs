@@ -1,11 +1,11 @@
-//! PostgreSQL. Most of its SQL is in `scopepool::rules::postgres`, as the native manager sends the same.
+//! PostgreSQL. Most of its SQL is in `scopepool::internal::rules::postgres`, as the native manager sends the same.
 
 use std::sync::Arc;
 
 use scopepool::adapter::Dialect;
+use scopepool::internal::rules::codes::Code;
+use scopepool::internal::rules::postgres as sql;
 use scopepool::manager::{Begin, Properties, Role, Standing};
-use scopepool::rules::codes::Code;
-use scopepool::rules::postgres as sql;
 use scopepool::{Credentials, Error};
 use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};

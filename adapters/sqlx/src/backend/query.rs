@@ -1,6 +1,6 @@
 //! A query on its way to a connection.
 
-use scopepool::manager::WriterPass;
+use scopepool::internal::WriterPass;
 use sqlx::error::BoxDynError;
 use sqlx::{AssertSqlSafe, Database, Execute, SqlSafeStr, SqlStr};
 

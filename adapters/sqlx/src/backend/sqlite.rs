@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use scopepool::adapter::Dialect;
+use scopepool::internal::rules::codes::Code;
 use scopepool::manager::{Begin, Properties, Role, Standing};
-use scopepool::rules::codes::Code;
 use scopepool::{Credentials, Error, ErrorKind};
 use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};

@@ -3,7 +3,7 @@
 //! sqlx's own parsers ignore a parameter that they do not know, even one that asks for TLS, and can log its value. So the pool's
 //! parser reads the string, and sqlx is given only what it understands.
 
-use scopepool::rules::conninfo::{self, Flavor, Pairs};
+use scopepool::internal::rules::conninfo::{self, Flavor, Pairs};
 use scopepool::{Error, ErrorKind};
 use sqlx::ConnectOptions;
 

@@ -13,8 +13,9 @@ use futures_util::future::lazy;
 use futures_util::stream::{self, BoxStream};
 use futures_util::{Stream, StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::adapter::{Access, Borrower, Effects, Sql, Watch};
-use scopepool::rules::loans::{Beside, needs};
+use scopepool::adapter::{Access, Effects};
+use scopepool::internal::rules::loans::{Beside, needs};
+use scopepool::internal::{Borrower, Sql, Watch};
 use sqlx::{Describe, SqlStr};
 use sqlx_core::ext::async_stream::TryAsyncStream;
 

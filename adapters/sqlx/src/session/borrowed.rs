@@ -4,9 +4,9 @@
 //! noted here, and finished before the next statement or at the return.
 
 use scopepool::adapter::{Control, Effects, Residue};
+use scopepool::internal::rules::catalog::Hidden;
+use scopepool::internal::rules::refusals::statement_was_dropped;
 use scopepool::manager::Outcome;
-use scopepool::rules::catalog::Hidden;
-use scopepool::rules::refusals::statement_was_dropped;
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 use tokio::time::{Instant, sleep};

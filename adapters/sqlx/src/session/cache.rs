@@ -7,8 +7,8 @@
 //! the next transaction at all. So behind a pooler, nothing is cached while any of those settings is in force.
 
 use scopepool::Error;
-use scopepool::rules::codes::Code;
-use scopepool::rules::postgres::affects_parsing;
+use scopepool::internal::rules::codes::Code;
+use scopepool::internal::rules::postgres::affects_parsing;
 use sqlx::SqlStr;
 
 use super::{Session, Siblings};

@@ -5,13 +5,13 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use scopepool::Error;
 use scopepool::adapter::{Effects, Residue};
-use scopepool::manager::sql_log::Receipt;
+use scopepool::internal::Receipt;
+use scopepool::internal::rules::catalog::Hidden;
+use scopepool::internal::rules::codes::lacks_the_statement;
+use scopepool::internal::rules::outcome::{Ending, Evidence, judge};
+use scopepool::internal::rules::postgres::{Command, literal};
+use scopepool::internal::rules::receipts::is_waived;
 use scopepool::manager::{ScopeSettings, Writes};
-use scopepool::rules::catalog::Hidden;
-use scopepool::rules::codes::lacks_the_statement;
-use scopepool::rules::outcome::{Ending, Evidence, judge};
-use scopepool::rules::postgres::{Command, literal};
-use scopepool::rules::receipts::is_waived;
 use sqlx_core::transaction::TransactionManager;
 
 use super::{Connection, Session};

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
+use scopepool::internal::ContextExt;
+use scopepool::internal::rules::outcome::escaped;
 use scopepool::manager::Failure;
-use scopepool::rules::outcome::escaped;
 use scopepool::{Error, ErrorKind};
 
 use super::{Connection, SharedStatus, Sight};

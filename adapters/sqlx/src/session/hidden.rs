@@ -2,8 +2,8 @@
 
 use scopepool::Error;
 use scopepool::adapter::{Effects, Residue};
-use scopepool::rules::catalog::{Hidden, Question};
-use scopepool::rules::postgres::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
+use scopepool::internal::rules::catalog::{Hidden, Question};
+use scopepool::internal::rules::postgres::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
 
 use super::{Connection, Session};
 use crate::Backend;

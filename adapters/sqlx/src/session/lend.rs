@@ -7,10 +7,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use scopepool::adapter::{Control, Effects, Outlet};
-use scopepool::manager::{Outcome, WriterPass};
-use scopepool::rules::loans::Beside;
-use scopepool::rules::outcome::escaped;
-use scopepool::rules::poolers;
+use scopepool::internal::rules::loans::Beside;
+use scopepool::internal::rules::outcome::escaped;
+use scopepool::internal::rules::poolers;
+use scopepool::internal::{ContextExt, WriterPass};
+use scopepool::manager::Outcome;
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx::SqlStr;
 use sqlx::pool::PoolConnection;

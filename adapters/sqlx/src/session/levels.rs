@@ -2,9 +2,9 @@
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
+use scopepool::internal::rules::codes::Meaning;
+use scopepool::internal::rules::outcome::{Ending, Evidence, failure};
 use scopepool::manager::Outcome;
-use scopepool::rules::codes::Meaning;
-use scopepool::rules::outcome::{Ending, Evidence, failure};
 use sqlx_core::transaction::{
     TransactionManager, commit_ansi_transaction_sql, rollback_ansi_transaction_sql,
 };

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures_util::{FutureExt, TryFutureExt, TryStreamExt};
 use scopepool::Error;
-use scopepool::rules::conninfo::hosts::Wanted;
+use scopepool::internal::rules::conninfo::hosts::Wanted;
 use sqlx::pool::{PoolConnection, PoolOptions};
 use sqlx::{ConnectOptions, Connection, SqlStr, Transaction};
 use tokio::select;

@@ -1,8 +1,8 @@
 //! Knowing a transaction again after work that the pool cannot see: a loan, or a stored routine.
 
-use scopepool::rules::codes::Meaning;
-use scopepool::rules::outcome::escaped;
-use scopepool::rules::savepoints::SavepointName;
+use scopepool::internal::rules::codes::Meaning;
+use scopepool::internal::rules::outcome::escaped;
+use scopepool::internal::rules::savepoints::SavepointName;
 use scopepool::{Error, ErrorKind};
 
 use super::Session;

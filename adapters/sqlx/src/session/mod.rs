@@ -34,11 +34,12 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
+use scopepool::internal::rules::catalog::{Catalog, Hidden, Question};
+use scopepool::internal::rules::codes::{self, Meaning, then_lost};
+use scopepool::internal::rules::postgres::{HookState, PreparedCommands, Reach};
+use scopepool::internal::rules::record::SessionRecord;
+use scopepool::internal::start_now;
 use scopepool::manager::{Condition, Failure, ScopeSettings};
-use scopepool::rules::catalog::{Catalog, Hidden, Question};
-use scopepool::rules::codes::{self, Meaning, then_lost};
-use scopepool::rules::postgres::{HookState, PreparedCommands, Reach};
-use scopepool::rules::record::SessionRecord;
 use scopepool::{Error, ErrorKind};
 use tokio::sync::watch;
 
@@ -231,7 +232,7 @@ impl<DB: Backend> Connection<DB> {
         + 'static,
     ) -> Replies<T> {
         let wanted = ScopeSettings::current();
-        self.session.start(|slot, outlet| {
+        start_now(&self.session, |slot, outlet| {
             let session = session_in(slot);
             session.wanted = wanted;
             work(session, outlet)
@@ -241,7 +242,7 @@ impl<DB: Backend> Connection<DB> {
     /// Lends the whole session, in the same way.
     pub(crate) fn lend_whole(&self, request: LoanRequest) -> Replies<Option<LentSession<DB>>> {
         let wanted = ScopeSettings::current();
-        self.session.start(|slot, outlet| {
+        start_now(&self.session, |slot, outlet| {
             session_in(slot).wanted = wanted;
             Box::pin(Session::lend_whole(slot, request, outlet))
         })

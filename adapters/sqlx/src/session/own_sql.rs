@@ -3,10 +3,10 @@
 use futures_util::TryStreamExt;
 use scopepool::Error;
 use scopepool::adapter::{Access, Effects};
+use scopepool::internal::rules::codes::Meaning;
+use scopepool::internal::rules::outcome::Evidence;
+use scopepool::internal::rules::postgres::Command;
 use scopepool::manager::{Role, Standing};
-use scopepool::rules::codes::Meaning;
-use scopepool::rules::outcome::Evidence;
-use scopepool::rules::postgres::Command;
 use sqlx::{AssertSqlSafe, Either, Row, SqlSafeStr, SqlStr};
 
 use super::Session;

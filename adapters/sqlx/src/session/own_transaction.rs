@@ -5,11 +5,11 @@
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
-use scopepool::rules::codes::follows_an_abort;
-use scopepool::rules::loans::takes_the_lock;
-use scopepool::rules::outcome::escaped;
-use scopepool::rules::poolers::unique_name;
-use scopepool::rules::refusals::statement_was_dropped;
+use scopepool::internal::rules::codes::follows_an_abort;
+use scopepool::internal::rules::loans::takes_the_lock;
+use scopepool::internal::rules::outcome::escaped;
+use scopepool::internal::rules::poolers::unique_name;
+use scopepool::internal::rules::refusals::statement_was_dropped;
 use sqlx::SqlStr;
 
 use super::lend::Return;

@@ -1,9 +1,9 @@
 //! The session's own settings: its properties, and its limit on waits for locks.
 
 use scopepool::adapter::Residue;
+use scopepool::internal::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
+use scopepool::internal::rules::refusals::check_configuring;
 use scopepool::manager::Properties;
-use scopepool::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
-use scopepool::rules::refusals::check_configuring;
 use scopepool::{Error, ErrorKind};
 
 use super::Session;

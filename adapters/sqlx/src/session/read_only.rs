@@ -2,11 +2,11 @@
 
 use scopepool::Error;
 use scopepool::adapter::{Access, Effects};
+use scopepool::internal::rules::catalog::Hidden;
+use scopepool::internal::rules::postgres::READ_ONLY_SAVEPOINT;
+use scopepool::internal::rules::read_only::{is_a_write, needs_a_guard, refusal};
+use scopepool::internal::rules::savepoints::SavepointName;
 use scopepool::manager::Properties;
-use scopepool::rules::catalog::Hidden;
-use scopepool::rules::postgres::READ_ONLY_SAVEPOINT;
-use scopepool::rules::read_only::{is_a_write, needs_a_guard, refusal};
-use scopepool::rules::savepoints::SavepointName;
 
 use super::Session;
 use super::own_sql::Rows;

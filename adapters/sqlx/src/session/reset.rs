@@ -4,10 +4,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use scopepool::Error;
 use scopepool::adapter::Residue;
-use scopepool::rules::catalog::Hidden;
-use scopepool::rules::codes::{follows_an_abort, is_worth_another_dial, no_longer_the_primary};
-use scopepool::rules::postgres::HookState;
-use scopepool::rules::settings::Pinned;
+use scopepool::internal::rules::catalog::Hidden;
+use scopepool::internal::rules::codes::{follows_an_abort, is_worth_another_dial, no_longer_the_primary};
+use scopepool::internal::rules::postgres::HookState;
+use scopepool::internal::rules::settings::Pinned;
 
 use super::Session;
 use crate::Backend;

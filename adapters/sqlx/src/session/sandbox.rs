@@ -2,8 +2,8 @@
 //!
 //! Each call from outside this file is behind `HAS_SANDBOX`, so no code is generated for it in any other build.
 
+use scopepool::internal::rules::postgres::{CURRENT_SETTING, set_config};
 use scopepool::manager::{Begin, Outcome};
-use scopepool::rules::postgres::{CURRENT_SETTING, set_config};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;

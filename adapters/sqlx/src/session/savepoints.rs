@@ -1,9 +1,9 @@
 //! The savepoints of `Nested` bodies.
 
 use scopepool::Error;
+use scopepool::internal::rules::HAS_SANDBOX;
+use scopepool::internal::rules::outcome::{Ending, judge};
 use scopepool::manager::{Outcome, Savepoint};
-use scopepool::rules::HAS_SANDBOX;
-use scopepool::rules::outcome::{Ending, judge};
 
 use super::Session;
 use super::transaction::OpenSavepoint;

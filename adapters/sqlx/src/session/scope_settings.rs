@@ -1,14 +1,16 @@
-//! Running a statement under the settings of its scopes, as `scopepool::rules::settings` says.
+//! Running a statement under the settings of its scopes, as `scopepool::internal::rules::settings` says.
 //!
 //! sqlx sends one statement at a time, so each change of the settings costs a round trip of its own.
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
+use scopepool::internal::rules::codes::follows_an_abort;
+use scopepool::internal::rules::postgres::{Command, Reach, switch};
+use scopepool::internal::rules::refusals::check_no_settings;
+use scopepool::internal::rules::settings::{
+    self, Delivery, Pinned, Situation, Step, Within, begin_under, step_for,
+};
 use scopepool::manager::ScopeSettings;
-use scopepool::rules::codes::follows_an_abort;
-use scopepool::rules::postgres::{Command, Reach, switch};
-use scopepool::rules::refusals::check_no_settings;
-use scopepool::rules::settings::{self, Delivery, Pinned, Situation, Step, Within, begin_under, step_for};
 
 use super::Session;
 use super::transaction::Lasts;

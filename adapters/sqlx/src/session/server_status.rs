@@ -4,10 +4,10 @@
 //! success. So the server is asked, after whatever could have changed the answer.
 
 use scopepool::adapter::{Control, Effects};
-use scopepool::rules::codes::{follows_an_abort, met_a_lock};
-use scopepool::rules::outcome::escaped;
-use scopepool::rules::savepoints::SavepointName;
-use scopepool::rules::texts::{leaves_a_transaction, leaves_changes};
+use scopepool::internal::rules::codes::{follows_an_abort, met_a_lock};
+use scopepool::internal::rules::outcome::escaped;
+use scopepool::internal::rules::savepoints::SavepointName;
+use scopepool::internal::rules::texts::{leaves_a_transaction, leaves_changes};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;

@@ -6,8 +6,8 @@
 use std::time::Duration;
 
 use scopepool::Error;
-use scopepool::rules::codes::unreplicated;
-use scopepool::rules::postgres::WAIT_FOR_STANDBY;
+use scopepool::internal::rules::codes::unreplicated;
+use scopepool::internal::rules::postgres::WAIT_FOR_STANDBY;
 use tokio::time::Instant;
 
 use super::Session;

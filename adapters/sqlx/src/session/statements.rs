@@ -3,14 +3,17 @@
 use std::time::Instant;
 
 use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
-use scopepool::manager::{Outcome, WriterPass};
-use scopepool::rules::catalog::Hidden;
-use scopepool::rules::loans::{Beside, needs};
-use scopepool::rules::outcome::{Ending, Evidence, judge};
-use scopepool::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
-use scopepool::rules::refusals::{check_in_memory, statement_was_dropped};
-use scopepool::rules::savepoints::SavepointName;
-use scopepool::rules::texts::{Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone};
+use scopepool::internal::WriterPass;
+use scopepool::internal::rules::catalog::Hidden;
+use scopepool::internal::rules::loans::{Beside, needs};
+use scopepool::internal::rules::outcome::{Ending, Evidence, judge};
+use scopepool::internal::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
+use scopepool::internal::rules::refusals::{check_in_memory, statement_was_dropped};
+use scopepool::internal::rules::savepoints::SavepointName;
+use scopepool::internal::rules::texts::{
+    Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone,
+};
+use scopepool::manager::Outcome;
 use scopepool::{Error, ErrorKind};
 
 use super::cache::prepare_with_room;
@@ -50,7 +53,7 @@ pub struct StatementFacts {
     effects: Effects,
     is_prepared: bool,
     is_read_only: bool,
-    /// See [`Delivery`](scopepool::rules::settings::Delivery).
+    /// See [`Delivery`](scopepool::internal::rules::settings::Delivery).
     needs_one_backend: bool,
     /// Its SQL, if it is to be prepared in a step of its own, which can be repeated.
     prepares: Option<SqlStr>,

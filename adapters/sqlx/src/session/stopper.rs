@@ -5,8 +5,8 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use scopepool::rules::cancel::Schedule;
-use scopepool::rules::poolers::unique_name;
+use scopepool::internal::rules::cancel::Schedule;
+use scopepool::internal::rules::poolers::unique_name;
 use tokio::select;
 use tokio::time::timeout;
 

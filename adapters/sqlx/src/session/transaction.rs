@@ -3,12 +3,12 @@
 use std::pin::pin;
 
 use scopepool::adapter::Residue;
+use scopepool::internal::rules::outcome::{Ending, escaped, judge};
+use scopepool::internal::rules::postgres::{Reach, set_locally};
+use scopepool::internal::rules::refusals::local_transaction_is_open;
+use scopepool::internal::rules::savepoints::{SavepointName, SavepointNames};
+use scopepool::internal::rules::settings::{Within, local_under};
 use scopepool::manager::{Begin, ScopeSettings};
-use scopepool::rules::outcome::{Ending, escaped, judge};
-use scopepool::rules::postgres::{Reach, set_locally};
-use scopepool::rules::refusals::local_transaction_is_open;
-use scopepool::rules::savepoints::{SavepointName, SavepointNames};
-use scopepool::rules::settings::{Within, local_under};
 use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
 
@@ -176,7 +176,9 @@ impl<DB: Backend> Session<DB> {
         let turn = if is_read_only {
             None
         } else {
-            self.turn_to_write(Writer::Application(begin.site()), &mut unwanted).await.map_err(explain)?
+            self.turn_to_write(Writer::Application(begin.call_site()), &mut unwanted)
+                .await
+                .map_err(explain)?
         };
         let transaction = SessionTransaction {
             turn,

@@ -1,6 +1,4 @@
 //! What an adapter needs to know of a context in order to lend its connection.
-//!
-//! All of it is hidden, as it is only for the project's own adapters.
 
 use std::sync::Arc;
 
@@ -15,28 +13,40 @@ impl Context {
         Arc::make_mut(&mut scope).settings = Ambient { inherited: in_force.clone(), unapplied: in_force };
         Self(Some(scope))
     }
+}
 
+/// The methods of a [`Context`] that only the project's own adapters use.
+pub trait ContextExt {
     /// Whether its work must not write, whatever the mode of its transaction.
-    #[doc(hidden)]
-    pub fn is_read_only(&self) -> bool {
+    fn is_read_only(&self) -> bool;
+
+    /// Whether it is neither a scope nor a transaction.
+    fn is_none(&self) -> bool;
+
+    /// Whether its statements run in a managed transaction, as all do in the test sandbox.
+    fn is_managed(&self) -> bool;
+
+    /// Whether it is, or suspends, the level of `outer` or one above that.
+    fn is_inside(&self, outer: &Self) -> bool;
+
+    /// Tells its transaction of an error that no statement of the pool's has seen, so that `retry` can cure it.
+    fn note_conflict(&self, error: &Error);
+}
+
+impl ContextExt for Context {
+    fn is_read_only(&self) -> bool {
         self.0.as_ref().is_some_and(|frame| frame.is_read_only)
     }
 
-    /// Whether it is neither a scope nor a transaction.
-    #[doc(hidden)]
-    pub fn is_none(&self) -> bool {
+    fn is_none(&self) -> bool {
         self.0.is_none()
     }
 
-    /// Whether its statements run in a managed transaction, as all do in the test sandbox.
-    #[doc(hidden)]
-    pub fn is_managed(&self) -> bool {
+    fn is_managed(&self) -> bool {
         self.0.as_ref().is_some_and(|frame| frame.transaction().is_some() || frame.sandbox().is_some())
     }
 
-    /// Whether it is, or suspends, the level of `outer` or one above that.
-    #[doc(hidden)]
-    pub fn is_inside(&self, outer: &Self) -> bool {
+    fn is_inside(&self, outer: &Self) -> bool {
         let Some((frame, outer)) = self.0.as_ref().zip(outer.level().ok()) else { return false };
         frame
             .chain()
@@ -44,9 +54,7 @@ impl Context {
             .any(|own| own.same_transaction(outer) && own.id >= outer.id)
     }
 
-    /// Tells its transaction of an error that no statement of the pool's has seen, so that `retry` can cure it.
-    #[doc(hidden)]
-    pub fn note_conflict(&self, error: &Error) {
+    fn note_conflict(&self, error: &Error) {
         self.level().into_iter().for_each(|level| level.note_conflict(error));
     }
 }

@@ -1,4 +1,4 @@
-//! What the code that `#[transactional]` writes needs. It can change in any release.
+//! What the code that `#[transactional]` writes needs.
 
 /// `T` is always `Self`. Without it a reference would have the trait too, and the compiler would advise a borrow in the
 /// wrong place instead of giving the note below.
