@@ -6,7 +6,7 @@ use super::session::changes::read_change;
 pub use super::wire::fuzzing::wire;
 use crate::rules::conninfo::files;
 use crate::rules::postgres::set_locally;
-use crate::sql::{Dialect, Effects, Residue, SettingChanges};
+use crate::sql::{Dialect, Effects, SessionState, SettingChanges};
 
 /// Any text can be read, and any name and value stay text inside their `SET LOCAL`.
 pub fn sql(input: &[u8]) {
@@ -21,12 +21,15 @@ pub fn sql(input: &[u8]) {
         command.filter(|command| command.parameters.is_empty()).map(|command| command.sql)
     {
         let effects = Effects::of(&statement, Dialect::Postgres);
-        assert!(effects.verb == Some("SET") && effects.settings == SettingChanges::InText, "{statement}");
+        assert!(effects.verb == Some("SET") && effects.settings == SettingChanges::InSql, "{statement}");
         assert!(
             !effects.controls_transaction() && !effects.changes_schema && !effects.names_table,
             "{statement}"
         );
-        assert!(effects.residue == Residue::None || name.eq_ignore_ascii_case("seed"), "{statement}");
+        assert!(
+            effects.session_state == SessionState::None || name.eq_ignore_ascii_case("seed"),
+            "{statement}"
+        );
     }
 }
 

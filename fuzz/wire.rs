@@ -41,7 +41,7 @@ fn request(choice: u8) -> Request {
 /// Takes a part and decodes it in every way. True if it was the last.
 fn read(queue: &mut Queue, key: ReplyKey) -> bool {
     let Poll::Ready(part) = queue.poll_part(key, &Context::from_waker(Waker::noop())) else { return false };
-    drop(decode::first_texts(&part.data));
+    drop(decode::first_values(&part.data));
     drop(decode::descriptions(&part.data));
     decode::copy_data(part.data, drop);
     part.end.is_some()

@@ -16,8 +16,8 @@ use crate::manager::sql_log::Receipt;
 use crate::pool::{Checkout, Observer, Sharing};
 use crate::rules::codes::name_timeout;
 use crate::rules::refusals::{check_context, statement_was_dropped};
-use crate::rules::unfinished::check_tenure;
-use crate::runtime::{RunToEnd, Site};
+use crate::rules::unfinished::check_retention;
+use crate::runtime::{CallSite, RunToEnd};
 use crate::sql::{Control, Effects, Sql};
 use crate::{Error, Handle, Manager};
 
@@ -30,7 +30,7 @@ pub struct Borrower<M: Manager, T> {
     level: Option<Level>,
     sharing: Sharing,
     is_read_only: bool,
-    site: Site,
+    call_site: CallSite,
     observer: Arc<Observer>,
     /// Shows a local transaction that the handle which began it is alive.
     token: Arc<()>,
@@ -40,17 +40,17 @@ pub struct Borrower<M: Manager, T> {
 }
 
 impl<M: Manager, T> Borrower<M, T> {
-    /// Like [`Handle::operate`], for work that lends the connection to the caller at `site`.
+    /// Like [`Handle::operate`], for work that lends the connection to the caller at `call_site`.
     ///
     /// A transaction does not count the loan as unfinished work, and the caller may leave at any time. The manager must
     /// deal with a loan that is still out when it is told to end the transaction.
     pub async fn new(
         handle: &Handle<M>,
-        site: Site,
+        call_site: CallSite,
         submit: impl FnOnce(&M::Connection) -> Replies<T>,
     ) -> Result<Self, Error> {
         let lease = handle.lease(Occupancy::Long).await?;
-        if let Err(refusal) = check_tenure(&Effects::unseen(), lease.tenure) {
+        if let Err(refusal) = check_retention(&Effects::unseen(), lease.retention) {
             return Err(lease.fail(refusal));
         }
         let (checkout, level) = (Arc::downgrade(lease.checkout()), lease.level().cloned());
@@ -63,7 +63,18 @@ impl<M: Manager, T> Borrower<M, T> {
             replies = replies.ending(lease);
         }
         let (frame, token, observer) = (Frame::current(), handle.token(), handle.observer().clone());
-        Ok(Self { replies, checkout, frame, level, sharing, is_read_only, site, observer, token, ends_lease })
+        Ok(Self {
+            replies,
+            checkout,
+            frame,
+            level,
+            sharing,
+            is_read_only,
+            call_site,
+            observer,
+            token,
+            ends_lease,
+        })
     }
 
     /// The lending work's next reply.
@@ -83,7 +94,7 @@ impl<M: Manager, T> Borrower<M, T> {
 
     /// Starts timing one of the borrower's statements.
     pub fn watch(&self, sql: &Sql) -> Watch<'static> {
-        Watch::of(sql, &self.observer, Some(self.site))
+        Watch::of(sql, &self.observer, Some(self.call_site))
     }
 
     /// Notes that the borrower can now run SQL which the pool does not see.
@@ -99,7 +110,7 @@ impl<M: Manager, T> Borrower<M, T> {
         match self.level {
             Some(_) if !self.is_read_only => checkout.note_effects(effects),
             None if effects.control != Control::None => {
-                checkout.note_begin(self.site, Arc::downgrade(&self.token))
+                checkout.note_begin(self.call_site, Arc::downgrade(&self.token))
             }
             _ => {}
         }

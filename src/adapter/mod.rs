@@ -48,8 +48,8 @@ pub use replies::Replies;
 
 use crate::handle::Occupancy;
 use crate::rules::refusals::check_context;
-use crate::rules::unfinished::check_tenure;
-pub use crate::sql::{Access, Control, Dialect, Effects, Residue};
+use crate::rules::unfinished::check_retention;
+pub use crate::sql::{Access, Control, Dialect, Effects, SessionState};
 use crate::{Error, Handle, Manager};
 
 impl<M: Manager> Handle<M> {
@@ -68,7 +68,7 @@ impl<M: Manager> Handle<M> {
             lease.only_reads();
         }
         let allowed = check_context(&effects, lease.is_in_transaction(), lease.sharing());
-        match allowed.and_then(|()| check_tenure(&effects, lease.tenure)) {
+        match allowed.and_then(|()| check_retention(&effects, lease.retention)) {
             Ok(()) => {
                 self.note_statement(&mut lease, &effects);
                 Ok(submit(lease.connection()).ending(lease))

@@ -32,7 +32,7 @@ struct State<T> {
     /// The unread items, each with its size in bytes.
     items: VecDeque<(T, usize)>,
     unread: usize,
-    stage: Stage<T>,
+    work: WorkState<T>,
     has_reader: bool,
     waker: Option<Waker>,
     was_read: bool,
@@ -42,7 +42,7 @@ struct State<T> {
     lease: Option<HandedOver>,
 }
 
-enum Stage<T> {
+enum WorkState<T> {
     Running,
     /// The work is over, and its lease is being ended.
     Ending,
@@ -62,7 +62,7 @@ impl<T> Channel<T> {
         let state = State {
             items: VecDeque::new(),
             unread: 0,
-            stage: Stage::Running,
+            work: WorkState::Running,
             has_reader: true,
             waker: None,
             was_read: false,
@@ -116,17 +116,17 @@ impl<T> Channel<T> {
     /// Ends the lease and then gives the reader the result, unless the work has ended already.
     pub fn end(&self, result: impl FnOnce() -> Result<T, Error>) {
         let mut state = self.state.lock();
-        if !matches!(state.stage, Stage::Running) {
+        if !matches!(state.work, WorkState::Running) {
             return;
         }
         let result = result();
         if let Some(lease) = state.lease.take() {
-            state.stage = Stage::Ending;
+            state.work = WorkState::Ending;
             drop(state);
             (lease.end)(verdict(&result));
             state = self.state.lock();
         }
-        state.stage = Stage::Ended(Some(result));
+        state.work = WorkState::Ended(Some(result));
         let waker = state.waker.take();
         drop(state);
         waker.into_iter().for_each(Waker::wake);
@@ -154,7 +154,7 @@ impl<T> Replies<T> {
         let (end, lease_result) = lease.hand_over();
         self.lease_result = lease_result;
         let mut state = self.channel.state.lock();
-        if let Stage::Ended(result) = &state.stage {
+        if let WorkState::Ended(result) = &state.work {
             let verdict = result.as_ref().map_or(Ok(()), verdict);
             drop(state);
             end(verdict);
@@ -193,7 +193,7 @@ impl<T> Stream for Replies<T> {
             channel.read.notify_waiters();
             return Poll::Ready(Some(Ok(item)));
         }
-        let Stage::Ended(result) = &mut state.stage else {
+        let WorkState::Ended(result) = &mut state.work else {
             state.waker = Some(cx.waker().clone());
             return Poll::Pending;
         };

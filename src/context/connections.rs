@@ -14,7 +14,7 @@ use super::usage::Totals;
 use crate::manager::internals::WriterPass;
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, AnyPool, Claim, Owner, OwnerId, PoolId, Settings, id_of, same};
-use crate::runtime::{Mutex, SharedWork, Site};
+use crate::runtime::{CallSite, Mutex, SharedWork};
 use crate::{Credentials, Error};
 
 /// What must match for two requests to share.
@@ -60,7 +60,7 @@ pub(super) enum Lends {
 
 pub(super) struct Entry {
     key: Key,
-    site: Site,
+    call_site: CallSite,
     pub held: Option<Arc<dyn AnyCheckout>>,
     acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
@@ -104,12 +104,12 @@ fn can_part_with(held: &Arc<dyn AnyCheckout>) -> bool {
 }
 
 impl Entries {
-    fn entry(&mut self, key: &Key, site: Site) -> &mut Entry {
+    fn entry(&mut self, key: &Key, call_site: CallSite) -> &mut Entry {
         let index = self.list.iter().position(|entry| entry.key == *key).unwrap_or_else(|| {
             let (key, handles) = (key.clone(), Vec::new());
             self.list.push(Entry {
                 key,
-                site,
+                call_site,
                 held: None,
                 acquisition: None,
                 lender: None,
@@ -136,7 +136,7 @@ impl Entry {
         // A connection with the scope's state goes back even if it is lost, so that the scope does not go on without that.
         let goes_back = |lender: &Lender| match lender.state {
             Some(_) => held.condition() != Condition::InTransaction,
-            None => !is_in_use && held.is_fit(),
+            None => !is_in_use && held.is_reusable(),
         };
         if is_in_use {
             held.set_claim(None, None);
@@ -144,7 +144,7 @@ impl Entry {
         if let Some(lender) = self.lender.filter(goes_back)
             && let Some(scope) = lender.scope.upgrade()
         {
-            scope.take_back(&lender.key, self.site, held);
+            scope.take_back(&lender.key, self.call_site, held);
         }
     }
 }
@@ -231,23 +231,23 @@ impl Connections {
             return Ok(None);
         };
         // A scope replaces a dead connection if it was clean, as no work is lost with it.
-        let spent = held.take_if(|held| self.is_scope && held.is_spent() && can_part_with(held));
+        let spent = held.take_if(|held| self.is_scope && held.is_unusable() && can_part_with(held));
         let found = lent.clone().map_or(Ok(held.clone()), Err);
         drop((entries, spent));
         found
     }
 
     /// The acquisition that all concurrent requests for `key` share. `None` once the context has ended.
-    pub(super) fn acquisition(&self, key: &Key, site: Site) -> Option<Arc<Acquisition>> {
+    pub(super) fn acquisition(&self, key: &Key, call_site: CallSite) -> Option<Arc<Acquisition>> {
         let mut entries = self.entries.lock();
-        (!entries.ended).then(|| entries.entry(key, site).acquisition.get_or_insert_default().clone())
+        (!entries.ended).then(|| entries.entry(key, call_site).acquisition.get_or_insert_default().clone())
     }
 
     /// Keeps an acquired connection, and returns the one that the key now resolves to.
     pub(super) fn install(
         &self,
         key: &Key,
-        site: Site,
+        call_site: CallSite,
         held: Arc<dyn AnyCheckout>,
         lender: Option<Lender>,
     ) -> Option<Arc<dyn AnyCheckout>> {
@@ -255,22 +255,27 @@ impl Connections {
         if entries.ended {
             return None;
         }
-        let entry = entries.entry(key, site);
+        let entry = entries.entry(key, call_site);
         if entry.held.is_none() {
             entry.lendable = self.is_scope && held.settings().scopes_lend();
-            (entry.site, entry.lender, entry.held) = (site, lender, Some(held));
+            (entry.call_site, entry.lender, entry.held) = (call_site, lender, Some(held));
         }
         entry.held.clone()
     }
 
     /// Takes over the connection that a handle already holds, unless the context has one for `key`.
-    pub(crate) fn adopt(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) -> bool {
+    pub(crate) fn adopt(
+        self: &Arc<Self>,
+        key: &Key,
+        call_site: CallSite,
+        held: Arc<dyn AnyCheckout>,
+    ) -> bool {
         let mut entries = self.entries.lock();
         let is_taken = |entry: &Entry| entry.held.is_some() || entry.lent.is_some();
-        if entries.ended || is_taken(entries.entry(key, site)) {
+        if entries.ended || is_taken(entries.entry(key, call_site)) {
             return false;
         }
-        let entry = entries.entry(key, site);
+        let entry = entries.entry(key, call_site);
         let claim = self.claim(held.settings());
         entry.lendable = claim.lendable;
         match entry.acquisition.as_ref().filter(|_| entry.is_acquiring()) {
@@ -295,14 +300,14 @@ impl Connections {
     }
 
     /// Lets later requests try afresh after a failed acquisition.
-    pub(super) fn forget_acquisition(&self, key: &Key, site: Site) {
-        self.entries.lock().entry(key, site).acquisition = None;
+    pub(super) fn forget_acquisition(&self, key: &Key, call_site: CallSite) {
+        self.entries.lock().entry(key, call_site).acquisition = None;
     }
 
     /// Registers a handle on the key's connection, and says whether it is the newest one alive.
-    pub(crate) fn activate(&self, key: &Key, site: Site, handle: &Arc<()>) -> bool {
+    pub(crate) fn activate(&self, key: &Key, call_site: CallSite, handle: &Arc<()>) -> bool {
         let mut entries = self.entries.lock();
-        let handles = &mut entries.entry(key, site).handles;
+        let handles = &mut entries.entry(key, call_site).handles;
         handles.retain(|known| known.strong_count() > 0);
         match handles.iter().position(|known| known.as_ptr() == Arc::as_ptr(handle)) {
             Some(index) => index + 1 == handles.len(),
@@ -339,7 +344,7 @@ impl Connections {
             entry.held.as_ref().is_some_and(|held| held.pool_id() == pool && can_part_with(held))
         };
         let suits = |entry: &Entry| {
-            entry.held.as_ref().is_some_and(|held| held.credentials() == credentials && held.is_fit())
+            entry.held.as_ref().is_some_and(|held| held.credentials() == credentials && held.is_reusable())
         };
         if let Some(entry) = entries.list.iter_mut().find(|entry| idle(entry) && suits(entry)) {
             return Some((entry.held.take()?, lender(entry, None)));
@@ -370,27 +375,27 @@ impl Connections {
         }
     }
 
-    fn take_back(self: &Arc<Self>, key: &Key, site: Site, held: Arc<dyn AnyCheckout>) {
+    fn take_back(self: &Arc<Self>, key: &Key, call_site: CallSite, held: Arc<dyn AnyCheckout>) {
         {
             let mut entries = self.entries.lock();
             let ended = entries.ended;
-            let entry = entries.entry(key, site);
+            let entry = entries.entry(key, call_site);
             // If the scope is itself waiting for a connection, it does not take this one back. The pool serves it
             // in its turn.
             if ended || entry.held.is_some() || entry.is_acquiring() {
                 return;
             }
             held.touch();
-            held.set_claim(Some(self.claim(held.settings())), Some(entry.site));
+            held.set_claim(Some(self.claim(held.settings())), Some(entry.call_site));
             (entry.lendable, entry.lent, entry.held) = (true, None, Some(held));
         }
-        self.settle(true);
+        self.release_idle(true);
     }
 
     /// Reviews a scope's idle connections after an operation: gives up those that someone is
     /// waiting for, and tells the pool which of the others it could give up. A connection that was only just got is not given to the
     /// pool's waiters, so that needs `has_used_one`.
-    pub(crate) fn settle(self: &Arc<Self>, has_used_one: bool) {
+    pub(crate) fn release_idle(self: &Arc<Self>, has_used_one: bool) {
         let mut given_up = Vec::new();
         let mut entries = self.entries.lock();
         let Entries { list, wanted_inside, .. } = &mut *entries;
@@ -401,7 +406,7 @@ impl Connections {
             let settings = held.settings();
             let spare = can_part_with(held);
             let wanted = || wanted_inside.contains(&held.pool_id()) || has_used_one && held.is_wanted();
-            if spare && (held.is_spent() || wanted()) {
+            if spare && (held.is_unusable() || wanted()) {
                 given_up.extend(entry.held.take());
             } else if entry.lendable != (spare && settings.scopes_lend()) {
                 entry.lendable = !entry.lendable;
@@ -463,7 +468,7 @@ pub(super) fn keeps(entries: &[Entry], held: &Arc<dyn AnyCheckout>) -> bool {
 }
 
 impl Owner for Connections {
-    fn surrender(&self, pool: PoolId, idle: Duration) -> bool {
+    fn give_up_idle(&self, pool: PoolId, idle: Duration) -> bool {
         let is_idle = |held: &dyn AnyCheckout| held.idle_since().is_some_and(|since| since.elapsed() >= idle);
         self.release_clean(|_, held| held.pool_id() == pool && is_idle(held), 1) > 0
     }

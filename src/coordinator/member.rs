@@ -72,12 +72,15 @@ pub(super) trait Member: Send + Sync {
 
 pub(super) struct PoolMember<M: TwoPhase> {
     pool: Pool<M>,
-    annexes: [Pool<M>; 2],
+    extra_pools: [Pool<M>; 2],
 }
 
 impl<M: TwoPhase> PoolMember<M> {
     pub fn new(pool: &Pool<M>) -> Self {
-        Self { pool: pool.clone(), annexes: ["recovery", "settling"].map(|purpose| pool.annex(purpose)) }
+        Self {
+            pool: pool.clone(),
+            extra_pools: ["recovery", "settling"].map(|purpose| pool.extra_pool(purpose)),
+        }
     }
 }
 
@@ -92,7 +95,7 @@ async fn step<M: TwoPhase, T, F: Future<Output = Result<T, Error>>>(
     struct Running<'a, M: TwoPhase>(Option<&'a Checkout<M>>);
     impl<M: TwoPhase> Drop for Running<'_, M> {
         fn drop(&mut self) {
-            self.0.into_iter().for_each(Checkout::condemn);
+            self.0.into_iter().for_each(Checkout::mark_broken);
         }
     }
     let mut running = Running(Some(&**checkout));
@@ -134,7 +137,7 @@ impl<M: TwoPhase> Member for PoolMember<M> {
     }
 
     fn is_closed(&self) -> bool {
-        self.annexes[0].is_closed()
+        self.extra_pools[0].is_closed()
     }
 
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>> {
@@ -162,8 +165,8 @@ impl<M: TwoPhase> Member for PoolMember<M> {
     }
 
     fn connect(&self, purpose: Purpose) -> Call<'_, Arc<dyn AnyCheckout>> {
-        let annex = &self.annexes[purpose as usize];
-        Box::pin(async { Ok(annex.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
+        let extra_pool = &self.extra_pools[purpose as usize];
+        Box::pin(async { Ok(extra_pool.acquire_once(Location::caller()).await? as Arc<dyn AnyCheckout>) })
     }
 
     fn check_unpublished<'a>(&self, (held, limit): On<'a>) -> Call<'a> {

@@ -82,7 +82,7 @@ struct Roster {
     /// Wakes the task that deletes receipts.
     batch_is_full: Arc<Notify>,
     /// Wakes the background task for a pass of recovery.
-    bell: Arc<Notify>,
+    waker: Arc<Notify>,
     /// A pass uses the single connection to each participant, so only one pass runs at a time.
     passing: tokio::sync::Mutex<()>,
 }
@@ -99,7 +99,7 @@ impl Roster {
 
 impl Drop for Roster {
     fn drop(&mut self) {
-        self.bell.notify_one();
+        self.waker.notify_one();
         self.batch_is_full.notify_one();
     }
 }
@@ -303,7 +303,7 @@ impl Builder {
             settles: self.settles,
             must_prepare,
             batch_is_full: Arc::default(),
-            bell: Arc::default(),
+            waker: Arc::default(),
             passing: Default::default(),
         });
         if let Err(error) = roster.recover().await {
@@ -314,7 +314,7 @@ impl Builder {
         if self.settles {
             runtime::spawn(settling::keep_deleting(weak.clone(), roster.batch_is_full.clone()));
         }
-        runtime::spawn(recovery::keep_recovering(weak, roster.bell.clone(), self.interval));
+        runtime::spawn(recovery::keep_recovering(weak, roster.waker.clone(), self.interval));
         Ok(Coordinator(roster))
     }
 

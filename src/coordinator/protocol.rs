@@ -105,7 +105,7 @@ impl Roster {
             }
         };
         let Some(outcome) = outcome::decision(&result) else {
-            self.bell.notify_one();
+            self.waker.notify_one();
             return result;
         };
 
@@ -118,7 +118,7 @@ impl Roster {
             finished.iter().zip(&branches).filter_map(|(r, b)| Some((r.as_ref().err()?, b)))
         {
             tracing::warn!(branch = id, ?outcome, %error, "recovery will finish this branch");
-            self.bell.notify_one();
+            self.waker.notify_one();
         }
         result
     }

@@ -173,14 +173,17 @@ fn note<T>(failure: &mut Option<Error>, enrolled: &Enrolled, result: Result<T, E
 
 /// Recovers at each interval, and sooner while something is known to be left. It ends with the
 /// coordinator, or when all its pools are closed.
-pub(super) async fn keep_recovering(roster: Weak<Roster>, bell: Arc<Notify>, interval: Duration) {
+pub(super) async fn keep_recovering(roster: Weak<Roster>, waker: Arc<Notify>, interval: Duration) {
     // When a failed commit asks for recovery, its decider may still be alive, so a few quick passes follow.
     const QUICK_PASSES: u32 = 5;
-    let mut unsettled = 0;
+    let mut quick_passes = 0;
     loop {
-        let pause =
-            if unsettled == 0 { interval } else { backoff(Duration::from_millis(100), interval, unsettled) };
-        let rung = within(pause, bell.notified()).await.is_some();
+        let pause = if quick_passes == 0 {
+            interval
+        } else {
+            backoff(Duration::from_millis(100), interval, quick_passes)
+        };
+        let was_woken = within(pause, waker.notified()).await.is_some();
         let Some(roster) =
             roster.upgrade().filter(|roster| !roster.members.iter().all(|e| e.member.is_closed()))
         else {
@@ -188,10 +191,10 @@ pub(super) async fn keep_recovering(roster: Weak<Roster>, bell: Arc<Notify>, int
         };
         let result =
             roster.recover().await.inspect_err(|error| tracing::warn!(%error, "recovery is incomplete"));
-        unsettled = match result {
-            _ if rung => 1,
-            Ok(_) if unsettled == 0 || unsettled >= QUICK_PASSES => 0,
-            _ => unsettled.saturating_add(1),
+        quick_passes = match result {
+            _ if was_woken => 1,
+            Ok(_) if quick_passes == 0 || quick_passes >= QUICK_PASSES => 0,
+            _ => quick_passes.saturating_add(1),
         };
     }
 }

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::id::{CommitId, new_receipt};
 use super::member::Purpose;
 use super::{Enrolled, Roster, STEP_LIMIT};
-use crate::manager::sql_log::{Receipt, Stage};
+use crate::manager::sql_log::{Receipt, ReceiptState};
 use crate::manager::{Decision, Outcome};
 use crate::pool::{AnyCheckout, after_commit, commit_one, destroyed_by};
 use crate::rules::receipts::{Remedy, remedy, settled};
@@ -80,7 +80,7 @@ impl Roster {
             transaction: new_receipt(),
             home: enrolled.participant.home.clone(),
             is_other_user: is_other_user(&enrolled),
-            stage: Default::default(),
+            state: Default::default(),
         });
         let _keeps_the_pool_from_closing = enrolled.member.settling().read().await;
         let result = commit(enrolled, receipt.clone()).await;
@@ -89,7 +89,7 @@ impl Roster {
             Err(doubt) if doubt.kind() == ErrorKind::InDoubt => {
                 let outcome = match remedy(&receipt, &doubt, has_escaped) {
                     Remedy::None => return Err(doubt),
-                    Remedy::Disown => Outcome::Rollback,
+                    Remedy::ReportRollback => Outcome::Rollback,
                     Remedy::Ask => self.settle(enrolled, &receipt.transaction, &doubt).await?,
                     Remedy::AskAboutReads => {
                         self.settle_reads(enrolled, &receipt.transaction, &doubt).await?
@@ -98,7 +98,7 @@ impl Roster {
                 tracing::info!(?outcome, error = %doubt.redacted(), "a commit in doubt has been settled");
                 settled(&doubt, outcome)?;
             }
-            result if receipt.stage() != Stage::Sent => return result,
+            result if receipt.state() != ReceiptState::Sent => return result,
             result => result?,
         }
         let mut spent = enrolled.spent.lock();

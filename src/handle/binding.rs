@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::lease::ShortHold;
 use crate::context::{Frame, Level};
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, Pass, Sharing};
+use crate::pool::{AnyCheckout, Checkout, DrainPass, Sharing};
 use crate::{Error, ErrorKind, Manager, Pool};
 
 /// What a handle remembers between uses.
@@ -29,7 +29,7 @@ pub(super) struct Binding<M: Manager> {
     /// Whether its latest operation ran alone on a replica, on a connection that had no state of the caller's.
     pub ran_alone_on_a_replica: bool,
     /// Held while it moves from one server to another, so that a drain lets it have the next connection.
-    pub pass: Option<Pass>,
+    pub pass: Option<DrainPass>,
 }
 
 impl<M: Manager> Binding<M> {

@@ -7,17 +7,17 @@ use crate::context::Frame;
 use crate::manager::internals::WriterPass;
 use crate::manager::{Condition, Properties};
 use crate::pool::{AnyCheckout, typed};
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::sql::{Effects, Sql};
 use crate::{Context, Error, Manager, Pool};
 
 /// What an adapter needs of a [`Pool`] in order to lend its connections.
 pub trait PoolExt<M: Manager> {
-    /// [`get`](Pool::get), on behalf of the call at `site`.
-    fn get_for(&self, site: Site) -> impl Future<Output = Result<Handle<M>, Error>> + Send;
+    /// [`get`](Pool::get), on behalf of the call at `call_site`.
+    fn get_for(&self, call_site: CallSite) -> impl Future<Output = Result<Handle<M>, Error>> + Send;
 
     /// A handle on the context's connection, or else on one that is free now. That is not checked first.
-    fn try_get_for(&self, site: Site) -> Option<Handle<M>>;
+    fn try_get_for(&self, call_site: CallSite) -> Option<Handle<M>>;
 
     /// Precedes a write outside any managed transaction, on a resource that has one writer at a time.
     fn wait_to_write(&self) -> impl Future<Output = Result<Option<WriterPass>, Error>> + Send;
@@ -27,17 +27,17 @@ pub trait PoolExt<M: Manager> {
 }
 
 impl<M: Manager> PoolExt<M> for Pool<M> {
-    fn get_for(&self, site: Site) -> impl Future<Output = Result<Handle<M>, Error>> + Send {
-        self.open(self.sharing, site)
+    fn get_for(&self, call_site: CallSite) -> impl Future<Output = Result<Handle<M>, Error>> + Send {
+        self.open(self.sharing, call_site)
     }
 
-    fn try_get_for(&self, site: Site) -> Option<Handle<M>> {
-        let shared = Handle::new(self, self.sharing, site, None, None);
+    fn try_get_for(&self, call_site: CallSite) -> Option<Handle<M>> {
+        let shared = Handle::new(self, self.sharing, call_site, None, None);
         if shared.peek(|_| ()).is_some() {
             return Some(shared);
         }
-        let own = self.shared.take_free(&self.credentials, site)?;
-        Some(Handle::new(self, self.sharing, site, Some(own), None))
+        let own = self.shared.take_free(&self.credentials, call_site)?;
+        Some(Handle::new(self, self.sharing, call_site, Some(own), None))
     }
 
     async fn wait_to_write(&self) -> Result<Option<WriterPass>, Error> {
@@ -104,11 +104,11 @@ impl<M: Manager> HandleExt<M> for Handle<M> {
         let current = Frame::current().expect("`peek` has found a connection there");
         let mut pool = Pool { properties: self.binding.lock().properties, ..self.pool.clone() };
         if current.transaction().is_some() || current.sandbox().is_some() {
-            (pool.properties, pool.companions) =
+            (pool.properties, pool.replica_pools) =
                 (Properties { isolation: None, read_only: can_be_read_only }, None);
         }
         let apart = Context::apart_from(&current);
-        Ok((apart.attach(pool.open(Sharing::Unshareable, self.site)).await?, apart))
+        Ok((apart.attach(pool.open(Sharing::Unshareable, self.call_site)).await?, apart))
     }
 
     fn is_reset_on_return(&self) -> bool {
@@ -120,7 +120,7 @@ impl<M: Manager> HandleExt<M> for Handle<M> {
     }
 
     fn watch(&self, sql: &Sql) -> Watch<'static> {
-        Watch::of(sql, &self.pool.shared.observer, Some(self.site).filter(|_| !self.is_for_one_call))
+        Watch::of(sql, &self.pool.shared.observer, Some(self.call_site).filter(|_| !self.is_for_one_call))
     }
 
     fn for_one_call(self) -> Self {

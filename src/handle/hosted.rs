@@ -39,10 +39,10 @@ impl<M: Manager> Handle<M> {
             .then(|| OpenLevel::root(Begin { properties, ..Begin::default() }, Some(caller.clone().into())));
         let frame = own.as_ref().map_or(caller, |own| &*own.frame).clone();
         let level = frame.transaction().expect("it has just been given one");
-        let mut turn = Turn::take(level, self.patience()).await?;
+        let mut turn = Turn::take(level, self.timeout()).await?;
         let enter = async {
             let checkout = self.hosts_connection(host).await?;
-            host.admit(&frame, checkout.clone(), Box::pin(checkout.interrupt()), self.patience()).await?;
+            host.admit(&frame, checkout.clone(), Box::pin(checkout.interrupt()), self.timeout()).await?;
             Ok(checkout)
         };
         let checkout = turn.hold(enter).await?;

@@ -33,8 +33,8 @@ use crate::context::{Frame, Key, Level};
 use crate::manager::{Begin, Condition, Properties};
 use crate::pool::{AnyCheckout, Checkout, Sharing};
 use crate::rules::refusals::{local_transaction_is_open, shared_property_change};
-use crate::rules::unfinished::check_tenure;
-use crate::runtime::{Mutex, RunToEnd, Site, guarded};
+use crate::rules::unfinished::check_retention;
+use crate::runtime::{CallSite, Mutex, RunToEnd, guarded};
 use crate::sql::Effects;
 use crate::{Error, Isolation, Manager, Pool};
 
@@ -53,7 +53,7 @@ pub struct Handle<M: Manager> {
     /// The view that the handle came from. Its properties are the initial ones, and the binding has the current
     /// ones.
     pub(crate) pool: Pool<M>,
-    site: Site,
+    call_site: CallSite,
     binding: Mutex<Binding<M>>,
     /// It was made for one call on the pool, and is dropped after that.
     is_for_one_call: bool,
@@ -103,19 +103,19 @@ impl<M: Manager> Pool<M> {
 
     /// Gets a handle for one statement on the pool. In a transaction, that statement finds the connection itself.
     #[cfg(feature = "postgres")]
-    pub(crate) async fn open_for_one_call(&self, site: Site) -> Result<Handle<M>, Error> {
+    pub(crate) async fn open_for_one_call(&self, call_site: CallSite) -> Result<Handle<M>, Error> {
         let is_in_transaction = Frame::with_current(|frame| frame.and_then(|it| it.transaction()).is_some());
         if is_in_transaction && self.sharing != Sharing::Unshareable {
-            return Ok(Handle::new(self, self.sharing, site, None, None).for_one_call());
+            return Ok(Handle::new(self, self.sharing, call_site, None, None).for_one_call());
         }
-        Ok(self.open(self.sharing, site).await?.for_one_call())
+        Ok(self.open(self.sharing, call_site).await?.for_one_call())
     }
 
-    pub(crate) async fn open(&self, sharing: Sharing, site: Site) -> Result<Handle<M>, Error> {
+    pub(crate) async fn open(&self, sharing: Sharing, call_site: CallSite) -> Result<Handle<M>, Error> {
         let resource = &self.shared.resource;
         let sharing = if resource.has_transactions { sharing } else { Sharing::Unshareable };
         if self.sandbox().is_some() {
-            return Ok(Handle::new(self, sharing, site, None, None));
+            return Ok(Handle::new(self, sharing, call_site, None, None));
         }
         // This looks up the current context, and whether it already has the connection. Doing that here makes a
         // repeated `get` nearly four times cheaper.
@@ -131,17 +131,18 @@ impl<M: Manager> Pool<M> {
         });
         let (own, origin) = match context {
             None if sharing == Sharing::Pipelined => (self.shared.check_open().map(|()| None)?, None),
-            None if self.companions.is_some() => {
-                (Some(Box::pin(self.acquire_routed(self.properties, site, None)).await?), None)
+            None if self.replica_pools.is_some() => {
+                (Some(Box::pin(self.acquire_routed(self.properties, call_site, None)).await?), None)
             }
-            None => (Some(self.shared.acquire(&self.credentials, site, None).await?), None),
+            None => (Some(self.shared.acquire(&self.credentials, call_site, None).await?), None),
             Some((transaction, true)) => (None, transaction),
             // Boxed, or every task that waits in `get` would take a fifth more memory.
             Some((transaction, false)) => {
-                return Box::pin(Handle::new(self, sharing, site, None, transaction).join_context()).await;
+                return Box::pin(Handle::new(self, sharing, call_site, None, transaction).join_context())
+                    .await;
             }
         };
-        Ok(Handle::new(self, sharing, site, own, origin))
+        Ok(Handle::new(self, sharing, call_site, own, origin))
     }
 }
 
@@ -150,12 +151,12 @@ impl<M: Manager> Handle<M> {
     fn new(
         pool: &Pool<M>,
         sharing: Sharing,
-        site: Site,
+        call_site: CallSite,
         own: Option<Arc<Checkout<M>>>,
         origin: Option<Level>,
     ) -> Self {
         let binding = Mutex::new(Binding::new(pool.properties, own, origin));
-        Self { pool: Pool { sharing, ..pool.clone() }, site, binding, is_for_one_call: false }
+        Self { pool: Pool { sharing, ..pool.clone() }, call_site, binding, is_for_one_call: false }
     }
 
     /// Marks a handle that is dropped after one call.
@@ -166,8 +167,8 @@ impl<M: Manager> Handle<M> {
 
     /// Where it was obtained.
     #[cfg(all(feature = "adapter", feature = "postgres"))]
-    pub(crate) fn site(&self) -> Site {
-        self.site
+    pub(crate) fn call_site(&self) -> CallSite {
+        self.call_site
     }
 
     fn key(&self, properties: Properties, frame: &Frame) -> Key {
@@ -181,7 +182,7 @@ impl<M: Manager> Handle<M> {
     }
 
     /// How long one of the handle's statements may wait for its turn in a transaction.
-    fn patience(&self) -> Option<Duration> {
+    fn timeout(&self) -> Option<Duration> {
         self.pool.shared.settings.wait.limit()
     }
 
@@ -217,7 +218,7 @@ impl<M: Manager> Handle<M> {
     /// Resolves the handle for an operation that may do anything.
     pub(crate) async fn lease_for_unseen_work(&self, occupancy: Occupancy) -> Result<Lease<M>, Error> {
         let (mut lease, effects) = (self.lease(occupancy).await?, Effects::unseen());
-        if let Err(refusal) = check_tenure(&effects, lease.tenure) {
+        if let Err(refusal) = check_retention(&effects, lease.retention) {
             lease.release();
             return Err(refusal);
         }
@@ -246,13 +247,13 @@ impl<M: Manager> Handle<M> {
         self.begin_at(Location::caller())
     }
 
-    async fn begin_at(&self, site: Site) -> Result<(), Error> {
+    async fn begin_at(&self, call_site: CallSite) -> Result<(), Error> {
         let lease = self.local_lease("begin").await?;
         let result = match lease.checkout().condition() {
             Condition::InTransaction => Err(local_transaction_is_open()),
             _ => {
-                self.note_begin(&lease, site);
-                let begin = Begin { local: true, site: Some(site), ..Begin::default() };
+                self.note_begin(&lease, call_site);
+                let begin = Begin { local: true, call_site: Some(call_site), ..Begin::default() };
                 lease.checkout().manager().begin(lease.connection(), &begin).await
             }
         };
@@ -370,7 +371,7 @@ impl<M: Manager> fmt::Debug for Handle<M> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Handle")
             .field("sharing", &self.pool.sharing)
-            .field("taken_at", &format_args!("{}", self.site))
+            .field("taken_at", &format_args!("{}", self.call_site))
             .finish_non_exhaustive()
     }
 }

@@ -21,11 +21,11 @@ impl<M: Manager> Handle<M> {
             (binding.properties, binding.pass.take())
         };
         let within = frame.map(|frame| (frame.clone(), self.key(properties, frame)));
-        let (pool, site) = (self.pool.clone(), self.site);
+        let (pool, call_site) = (self.pool.clone(), self.call_site);
         Box::pin(async move {
             match within {
-                Some((frame, key)) => Ok(pool.obtain(frame, key, site, Keeper::Handle).await?.0),
-                None => pool.acquire_routed(properties, site, pass).await,
+                Some((frame, key)) => Ok(pool.obtain(frame, key, call_site, Keeper::Handle).await?.0),
+                None => pool.acquire_routed(properties, call_site, pass).await,
             }
         })
     }
@@ -66,7 +66,7 @@ impl<M: Manager> Handle<M> {
         }
         if let Some(own) = binding.own.as_ref().filter(|_| binding.enlisted.is_none()) {
             own.revocation().map_or(Ok(()), Err)?;
-            if own.active_uses() == 0 && frame.connections.adopt(key, self.site, own.clone()) {
+            if own.active_uses() == 0 && frame.connections.adopt(key, self.call_site, own.clone()) {
                 binding.enlisted = Some(level.clone());
                 level.others_await_the_end();
                 self.count_for_a_drain(frame);
@@ -108,7 +108,7 @@ impl<M: Manager> Handle<M> {
             return false;
         }
         if own.active_uses() == 0
-            && frame.connections.adopt(&self.key(properties, frame), self.site, own.clone())
+            && frame.connections.adopt(&self.key(properties, frame), self.call_site, own.clone())
         {
             binding.own = None;
             self.count_for_a_drain(frame);
@@ -118,7 +118,7 @@ impl<M: Manager> Handle<M> {
 
     /// Makes a drain wait for a context that got its connection from a handle, and so never asked the pool for one.
     fn count_for_a_drain(&self, frame: &Frame) {
-        let _a_late_one_goes_on_with_what_it_has = frame.activity.enter(&self.pool.shared.door);
+        let _a_late_one_goes_on_with_what_it_has = frame.activity.enter(&self.pool.shared.drain_gate);
     }
 
     /// Waits for a transaction that is ending to let go of the handle's own connection.
@@ -127,7 +127,7 @@ impl<M: Manager> Handle<M> {
         let mut binding = self.binding.lock();
         if binding.enlisted.take_if(|known| known.same_transaction(&level)).is_some() {
             // The transaction reported the loss, so a shareable handle can start afresh.
-            binding.own.take_if(|own| self.is_shareable() && own.is_spent() && !own.was_reclaimed());
+            binding.own.take_if(|own| self.is_shareable() && own.is_unusable() && !own.was_reclaimed());
         }
     }
 

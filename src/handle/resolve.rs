@@ -21,11 +21,11 @@ impl<M: Manager> Handle<M> {
             binding.check(&self.pool, frame.as_deref())?;
             (binding.properties, binding.enlisted.clone().filter(|level| !level.transaction_is_open()))
         };
-        Frame::with_current(|frame| self.check_demands(frame.map(|frame| &**frame)))?;
+        Frame::with_current(|frame| self.check_requirements(frame.map(|frame| &**frame)))?;
         if let Some(level) = ending {
             self.leave(level).await;
         }
-        if self.pool.companions.is_some() {
+        if self.pool.replica_pools.is_some() {
             Box::pin(self.review_own(properties, frame.as_deref())).await;
         }
         let result = match frame.as_deref().map(|frame| (frame, frame.sandbox())) {
@@ -56,7 +56,7 @@ impl<M: Manager> Handle<M> {
             break match (self.pool.sharing, frame, transaction) {
                 // In a transaction: the transaction's, or for an unshareable handle its own, as a branch.
                 (sharing, Some(frame), Some(level)) => {
-                    let mut turn = Turn::take(level, self.patience()).await?;
+                    let mut turn = Turn::take(level, self.timeout()).await?;
                     let checkout = match sharing {
                         Shareable | Pipelined => {
                             turn.hold(pin!(self.connection_of(frame, level, properties))).await?
@@ -100,7 +100,7 @@ impl<M: Manager> Handle<M> {
             return Err(refusal);
         }
         self.describe_lease(&mut lease, properties, frame);
-        if self.pool.companions.is_some() {
+        if self.pool.replica_pools.is_some() {
             lease = Box::pin(self.review_lease(lease, properties, frame)).await?;
         }
         let properties = frame.map_or(properties, |frame| frame.effective(properties));
@@ -121,13 +121,13 @@ impl<M: Manager> Handle<M> {
         if self.is_shareable() {
             let properties = self.served_by(self.pool.properties, Some(&frame));
             let is_shared = self.shared(&frame, properties).await?.is_some();
-            frame.connections.settle(false);
+            frame.connections.release_idle(false);
             if is_shared {
                 return Ok(self);
             }
         }
         if self.pool.sharing == Pipelined {
-            return frame.activity.enter(&self.pool.shared.door).map(|()| self);
+            return frame.activity.enter(&self.pool.shared.drain_gate).map(|()| self);
         }
         let own = self.acquire(Some(&frame)).await?;
         let mut binding = self.binding.lock();
@@ -142,8 +142,8 @@ impl<M: Manager> Handle<M> {
         if key.is_routed && frame.transaction().is_none() {
             key = Box::pin(self.review_shared(frame, key)).await;
         }
-        let obtain = || self.pool.clone().obtain(frame.clone(), key.clone(), self.site, Keeper::Context);
-        let Some(checkout) = frame.share(&key, self.site, obtain).await? else {
+        let obtain = || self.pool.clone().obtain(frame.clone(), key.clone(), self.call_site, Keeper::Context);
+        let Some(checkout) = frame.share(&key, self.call_site, obtain).await? else {
             return match frame.transaction() {
                 None if frame.connections.is_outlived() => Ok(None),
                 None => {
@@ -154,7 +154,7 @@ impl<M: Manager> Handle<M> {
         };
         if self.pool.shared.resource.one_active_handle {
             let token = self.token();
-            if !frame.connections.activate(&key, self.site, &token) {
+            if !frame.connections.activate(&key, self.call_site, &token) {
                 return Err(Error::misuse(
                     "this resource allows one active handle on a connection; drop the newer handle first",
                 ));

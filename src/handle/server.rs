@@ -7,9 +7,9 @@ use super::{Handle, Lease};
 use crate::context::activity::PossibleWrite;
 use crate::context::{Frame, Keeper, Key, Obtained};
 use crate::manager::{Condition, Properties};
-use crate::pool::{AnyCheckout, Checkout, Pass, PipelineUse, Terms};
+use crate::pool::{AcquireOptions, AnyCheckout, Checkout, DrainPass, PipelineUse};
 use crate::replicas::Route;
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::{Credentials, Error, Manager, Pool};
 
 impl<M: Manager> Pool<M> {
@@ -33,14 +33,16 @@ impl<M: Manager> Pool<M> {
         self,
         frame: Frame,
         key: Key,
-        site: Site,
+        call_site: CallSite,
         keeper: Keeper,
     ) -> Result<Obtained<M>, Error> {
-        frame.activity.enter(&self.shared.door)?;
+        frame.activity.enter(&self.shared.drain_gate)?;
         let route = key.is_routed.then(|| self.route(key.properties, Some(&frame))).flatten();
         let asked = tokio::time::Instant::now();
         let obtained = self
-            .take_by(route, |server, credentials| frame.obtain(server, credentials, (&key, site), keeper))
+            .take_by(route, |server, credentials| {
+                frame.obtain(server, credentials, (&key, call_site), keeper)
+            })
             .await;
         let wait = asked.elapsed();
         frame.charge(|usage| usage.add_wait(wait));
@@ -51,18 +53,18 @@ impl<M: Manager> Pool<M> {
     pub(super) async fn acquire_routed(
         &self,
         properties: Properties,
-        site: Site,
-        pass: Option<Pass>,
+        call_site: CallSite,
+        pass: Option<DrainPass>,
     ) -> Result<Arc<Checkout<M>>, Error> {
         let _pass = pass.map_or_else(|| self.shared.let_in(), Ok)?;
         let take = async |server: &Self, credentials| {
             // If a replica cannot be dialled, another server takes over.
-            let terms = Terms {
-                one_dial: server.shared.id() != self.shared.id(),
+            let options = AcquireOptions {
+                one_attempt: server.shared.id() != self.shared.id(),
                 was_let_in: true,
-                ..Terms::default()
+                ..AcquireOptions::default()
             };
-            server.shared.acquire(&credentials, site, Some(&terms)).await
+            server.shared.acquire(&credentials, call_site, Some(&options)).await
         };
         self.take_by(self.route(properties, None), take).await
     }
@@ -76,7 +78,7 @@ impl<M: Manager> Handle<M> {
         properties: Properties,
         frame: Option<&Frame>,
     ) -> Option<Box<PossibleWrite>> {
-        let frame = frame.filter(|_| self.pool.shared.has_companions.load(Relaxed))?;
+        let frame = frame.filter(|_| self.pool.shared.has_replicas.load(Relaxed))?;
         let may_write = !frame.effective(properties).read_only;
         may_write.then(|| Box::new(PossibleWrite::new(frame.activity.clone(), self.pool.shared.id())))
     }
@@ -95,8 +97,9 @@ impl<M: Manager> Handle<M> {
         };
         if movable() == Some(replica) {
             let mut binding = self.binding.lock();
-            let given_up = binding.own.take_if(|own| !suits || own.is_spent());
-            binding.pass = (given_up.is_some() && frame.is_none()).then(|| self.pool.shared.door.pass());
+            let given_up = binding.own.take_if(|own| !suits || own.is_unusable());
+            binding.pass =
+                (given_up.is_some() && frame.is_none()).then(|| self.pool.shared.drain_gate.pass());
             drop((binding, given_up));
         }
     }
@@ -125,7 +128,7 @@ impl<M: Manager> Handle<M> {
     #[cfg(any(feature = "adapter", feature = "postgres"))]
     #[inline]
     pub(crate) fn may_use_replicas(&self) -> bool {
-        self.pool.companions.is_some() && self.binding.lock().properties.read_only
+        self.pool.replica_pools.is_some() && self.binding.lock().properties.read_only
     }
 
     /// A handle on the primary, if the statement that has just ended in `error` is to run again there, unseen. Ask only
@@ -139,12 +142,12 @@ impl<M: Manager> Handle<M> {
         let binding = self.binding.lock();
         let properties = Some(binding.properties).filter(|_| binding.ran_alone_on_a_replica)?;
         drop(binding);
-        if !crate::rules::texts::may_run_on_the_primary(&effects(), error) {
+        if !crate::rules::queries::may_run_on_the_primary(&effects(), error) {
             return None;
         }
-        let view = Pool { companions: None, properties, ..self.pool.clone() };
-        let handle = Self::new(&view, crate::pool::Sharing::Shareable, self.site, None, None);
-        handle.binding.lock().pass = Some(view.shared.door.pass());
+        let view = Pool { replica_pools: None, properties, ..self.pool.clone() };
+        let handle = Self::new(&view, crate::pool::Sharing::Shareable, self.call_site, None, None);
+        handle.binding.lock().pass = Some(view.shared.drain_gate.pass());
         Some(handle)
     }
 
@@ -180,11 +183,11 @@ impl<M: Manager> Handle<M> {
     ) -> Result<PipelineUse<M>, Error> {
         let route = self.pool.route(properties, frame);
         // Work that has outlived its scope was let in with that scope.
-        frame.map(|frame| frame.activity.enter(&self.pool.shared.door)).transpose()?;
+        frame.map(|frame| frame.activity.enter(&self.pool.shared.drain_gate)).transpose()?;
         let pass = (route.is_some() && frame.is_none()).then(|| self.pool.shared.let_in()).transpose()?;
         let was_let_in = pass.is_some() || frame.is_some();
         let join = async |server: &Pool<M>, credentials| {
-            server.shared.join_pipeline(&credentials, properties, self.site, was_let_in).await
+            server.shared.join_pipeline(&credentials, properties, self.call_site, was_let_in).await
         };
         self.pool.take_by(route, join).await
     }

@@ -8,8 +8,8 @@ use crate::Manager;
 use crate::context::Frame;
 use crate::manager::{Condition, Properties};
 use crate::pool::AnyCheckout;
-use crate::rules::unfinished::Tenure;
-use crate::runtime::Site;
+use crate::rules::unfinished::Retention;
+use crate::runtime::CallSite;
 use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects};
 
@@ -17,21 +17,23 @@ impl<M: Manager> Handle<M> {
     /// Fills in what a new lease needs to know of its context.
     #[inline]
     pub(super) fn describe_lease(&self, lease: &mut Lease<M>, properties: Properties, frame: Option<&Frame>) {
-        lease.tenure = self.tenure(lease, frame);
+        lease.retention = self.retention(lease, frame);
         lease.possible_write = self.possible_write(properties, frame);
     }
 
     /// How long the work that has `lease` keeps its connection.
     #[inline]
-    fn tenure(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Tenure {
+    fn retention(&self, lease: &Lease<M>, frame: Option<&Frame>) -> Retention {
         let checkout = lease.checkout();
         match lease.source() {
-            Source::Handle | Source::ShortHold(_) if self.is_for_one_call => Tenure::OneCall,
-            Source::ShortHold(_) if checkout.condition() != Condition::InTransaction => Tenure::OneStatement,
-            Source::Scope(_) if frame.is_some_and(|scope| !scope.reports_rollback) => {
-                checkout.orphaned_transaction().map_or(Tenure::Lasting, Tenure::InOrphanedTransaction)
+            Source::Handle | Source::ShortHold(_) if self.is_for_one_call => Retention::OneCall,
+            Source::ShortHold(_) if checkout.condition() != Condition::InTransaction => {
+                Retention::OneStatement
             }
-            _ => Tenure::Lasting,
+            Source::Scope(_) if frame.is_some_and(|scope| !scope.reports_rollback) => {
+                checkout.orphaned_transaction().map_or(Retention::Lasting, Retention::InOrphanedTransaction)
+            }
+            _ => Retention::Lasting,
         }
     }
 
@@ -50,14 +52,15 @@ impl<M: Manager> Handle<M> {
         // The connection's condition may already show a BEGIN that has just been sent.
         if effects.script.leaves() == Leaves::Open || lease.checkout().condition() != Condition::InTransaction
         {
-            self.note_begin(lease, self.site);
+            self.note_begin(lease, self.call_site);
         }
-        lease.must_end_its_transaction = Some(effects.control).filter(|_| lease.tenure == Tenure::OneCall);
+        lease.must_end_its_transaction =
+            Some(effects.control).filter(|_| lease.retention == Retention::OneCall);
     }
 
-    /// Notes that this handle may be beginning a local transaction, at `site`.
-    pub(super) fn note_begin(&self, lease: &Lease<M>, site: Site) {
-        lease.checkout().note_begin(site, Arc::downgrade(&self.token()));
+    /// Notes that this handle may be beginning a local transaction, at `call_site`.
+    pub(super) fn note_begin(&self, lease: &Lease<M>, call_site: CallSite) {
+        lease.checkout().note_begin(call_site, Arc::downgrade(&self.token()));
     }
 
     /// Shows others that the handle is alive.

@@ -13,13 +13,13 @@ use crate::{Error, Manager};
 impl<M: Manager> Handle<M> {
     /// Refuses work that lacks the context or the settings which its pool demands.
     #[inline]
-    pub(super) fn check_demands(&self, frame: Option<&Frame>) -> Result<(), Error> {
-        let mut demands = self.pool.shared.settings.demands();
+    pub(super) fn check_requirements(&self, frame: Option<&Frame>) -> Result<(), Error> {
+        let mut requirements = self.pool.shared.settings.requirements();
         // A resource without transactions gets no settings, so it has no tenant to lose.
         if !self.pool.shared.resource.has_transactions {
-            demands.context.get_or_insert(false);
+            requirements.context.get_or_insert(false);
         }
-        demands.check(frame.map(Frame::settings), self.site)
+        requirements.check(frame.map(Frame::settings), self.call_site)
     }
 
     /// Refuses an operation whose connection lacks a tenant that SQL has set, in its context or through this handle.

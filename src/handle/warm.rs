@@ -27,7 +27,7 @@ impl<M: Manager> Handle<M> {
     #[inline]
     pub(crate) fn try_lease(&self) -> Option<Lease<M>> {
         let pool = &self.pool.shared;
-        let needs_review = self.pool.companions.is_some()
+        let needs_review = self.pool.replica_pools.is_some()
             || pool.resource.one_active_handle
             || pool.has_tenants_by_hand.load(Relaxed)
             || self.pool.sandbox().is_some();
@@ -36,7 +36,7 @@ impl<M: Manager> Handle<M> {
             if needs_review || frame.is_some_and(|frame| frame.sandbox().is_some()) {
                 return None;
             }
-            self.check_demands(frame).ok()?;
+            self.check_requirements(frame).ok()?;
             let frame = frame.filter(|_| pool.resource.has_transactions);
             let mut binding = self.binding.lock();
             binding.check(&self.pool, frame).ok()?;
@@ -83,7 +83,7 @@ impl<M: Manager> Handle<M> {
         if checkout.is_abandoned() {
             return None;
         }
-        let turn = Turn::try_take(level, &*checkout, self.patience())?;
+        let turn = Turn::try_take(level, &*checkout, self.timeout())?;
         if !self.is_for_one_call {
             binding.transaction.get_or_insert_with(|| level.clone());
         }

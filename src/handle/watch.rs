@@ -14,13 +14,13 @@ use super::Handle;
 use crate::context::Frame;
 use crate::pool::{Observer, StatementReport};
 use crate::rules::refusals::{remedy_in_transaction, statement_was_dropped};
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::sql::{Dialect, Sql};
 use crate::{Error, Manager};
 
 tokio::task_local! {
     /// Set while the closure of [`Handle::run`] runs. Its statements go straight to a connection, which knows no pool.
-    static IN_RUN: (Arc<Observer>, Site);
+    static IN_RUN: (Arc<Observer>, CallSite);
 }
 
 enum Text<'a> {
@@ -39,7 +39,7 @@ pub struct Watch<'a> {
 struct Running {
     observer: Arc<Observer>,
     dialect: Dialect,
-    site: Option<Site>,
+    call_site: Option<CallSite>,
     frame: Option<Arc<Frame>>,
     /// `None` if nobody listens.
     spans: Option<Box<Spans>>,
@@ -66,39 +66,40 @@ impl<M: Manager> Handle<M> {
 
     /// Lets the statements of `operation` find this handle's pool.
     pub(super) fn watching<F: Future>(&self, operation: F) -> impl Future<Output = F::Output> + use<M, F> {
-        IN_RUN.scope((self.observer().clone(), self.site), operation)
+        IN_RUN.scope((self.observer().clone(), self.call_site), operation)
     }
 }
 
 impl<'a> Watch<'a> {
     #[inline]
-    pub(crate) fn start(text: &'a str, observer: &Arc<Observer>, site: Site) -> Self {
-        Self::new(Text::Borrowed(text), Dialect::Postgres, observer, Some(site))
+    pub(crate) fn start(text: &'a str, observer: &Arc<Observer>, call_site: CallSite) -> Self {
+        Self::new(Text::Borrowed(text), Dialect::Postgres, observer, Some(call_site))
     }
 
-    /// Without a `site`, the line that began the current transaction stands in.
-    pub(crate) fn of(sql: &Sql, observer: &Arc<Observer>, site: Option<Site>) -> Self {
-        let site = site.or_else(|| Frame::with_current(|frame| frame?.transaction()?.begin().site));
-        Self::new(Text::Shared(sql.text().clone()), sql.dialect(), observer, site)
+    /// Without a `call_site`, the line that began the current transaction stands in.
+    pub(crate) fn of(sql: &Sql, observer: &Arc<Observer>, call_site: Option<CallSite>) -> Self {
+        let call_site =
+            call_site.or_else(|| Frame::with_current(|frame| frame?.transaction()?.begin().call_site));
+        Self::new(Text::Shared(sql.text().clone()), sql.dialect(), observer, call_site)
     }
 
     /// Starts timing a statement on a bare connection. `None` if it is a hook's.
     pub fn in_run(sql: &Sql) -> Option<Self> {
-        IN_RUN.try_with(|(observer, site)| Self::of(sql, observer, Some(*site))).ok()
+        IN_RUN.try_with(|(observer, call_site)| Self::of(sql, observer, Some(*call_site))).ok()
     }
 
     #[inline]
-    fn new(text: Text<'a>, dialect: Dialect, observer: &Arc<Observer>, site: Option<Site>) -> Self {
+    fn new(text: Text<'a>, dialect: Dialect, observer: &Arc<Observer>, call_site: Option<CallSite>) -> Self {
         let (frame, span) = (Frame::current(), Observer::span());
         frame.iter().for_each(|frame| frame.charge(|usage| usage.add_statement()));
         let spans = (!span.is_disabled()).then(|| {
-            Observer::describe(&span, text.as_str(), dialect, site);
+            Observer::describe(&span, text.as_str(), dialect, call_site);
             Box::new(Spans { own: span, around: Span::none() })
         });
         let running = Running {
             observer: observer.clone(),
             dialect,
-            site,
+            call_site,
             frame,
             spans,
             since: Some(Instant::now()),
@@ -168,18 +169,18 @@ impl<'a> Watch<'a> {
     /// Reports that it has failed, and returns the error that its caller is to see.
     #[cold]
     pub fn fail(&mut self, error: Error) -> Error {
-        let error = self.name(error, self.running.as_ref().and_then(|running| running.site));
+        let error = self.name(error, self.running.as_ref().and_then(|running| running.call_site));
         self.report(Some(&error));
         error
     }
 
-    /// Adds the statement to a server's error, with `site`, and with a remedy if there is one.
-    pub(crate) fn name(&self, error: Error, site: Option<Site>) -> Error {
+    /// Adds the statement to a server's error, with `call_site`, and with a remedy if there is one.
+    pub(crate) fn name(&self, error: Error, call_site: Option<CallSite>) -> Error {
         let Some(running) = &self.running else { return error };
         error.in_statement(|error| {
             let mut words = String::with_capacity(256) + "in ";
             Sql::of(self.text.as_str(), running.dialect).write_excerpt(&mut words);
-            site.into_iter().for_each(|site| _ = write!(words, " from {site}"));
+            call_site.into_iter().for_each(|call_site| _ = write!(words, " from {call_site}"));
             if running.frame.as_ref().is_some_and(|frame| frame.transaction().is_some()) {
                 words.extend(remedy_in_transaction(error).map(|remedy| format!("; {remedy}")));
             }
@@ -204,7 +205,7 @@ impl Running {
     #[inline(never)]
     fn tell(&self, text: &str, duration: Duration, error: Option<&Error>) {
         let sql = &Sql::of(text, self.dialect);
-        let report = StatementReport { sql, site: self.site, duration, rows: self.rows, error };
+        let report = StatementReport { sql, call_site: self.call_site, duration, rows: self.rows, error };
         match self.spans.as_deref() {
             Some(Spans { own, around }) => around.in_scope(|| self.observer.report(&report, own)),
             None => self.observer.report(&report, &Span::none()),

@@ -39,13 +39,13 @@ pub struct Standing {
     /// How far the server has come.
     pub progress: Progress,
     /// Names the log that its positions are in, which is another after a failover. 0 if that is unknown.
-    pub history: u64,
+    pub timeline: u64,
     /// Whether a primary's flushed position may be in the middle of a record, which no replica can replay yet.
     pub may_split_a_record: bool,
 }
 
 impl From<Progress> for Standing {
     fn from(progress: Progress) -> Self {
-        Self { progress, history: 0, may_split_a_record: false }
+        Self { progress, timeline: 0, may_split_a_record: false }
     }
 }

@@ -90,7 +90,7 @@ pub struct Begin {
     pub(crate) local: bool,
     /// It does not go to a replica, even if it only reads.
     pub(crate) on_primary: bool,
-    pub(crate) site: Option<&'static Location<'static>>,
+    pub(crate) call_site: Option<&'static Location<'static>>,
 }
 
 impl Begin {
@@ -111,7 +111,7 @@ impl Begin {
 
     /// Where the application began it, if that is known.
     pub fn call_site(&self) -> Option<&'static Location<'static>> {
-        self.site
+        self.call_site
     }
 
     /// Whether the application drives this transaction on a handle, and no context manages it.

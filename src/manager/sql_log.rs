@@ -45,12 +45,12 @@ pub struct Receipt {
     pub(crate) home: Arc<str>,
     /// The connection has signed on as another user than the coordinator's.
     pub(crate) is_other_user: bool,
-    pub(crate) stage: Mutex<Stage>,
+    pub(crate) state: Mutex<ReceiptState>,
 }
 
 /// How far a manager has come with a receipt.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub enum Stage {
+pub enum ReceiptState {
     /// It is not known to cover all of the transaction's work.
     #[default]
     Unsent,
@@ -65,16 +65,16 @@ pub enum Stage {
 }
 
 impl Receipt {
-    pub(crate) fn stage(&self) -> Stage {
-        *self.stage.lock()
+    pub(crate) fn state(&self) -> ReceiptState {
+        *self.state.lock()
     }
 
-    pub(crate) fn reach(&self, stage: Stage) {
-        *self.stage.lock() = stage;
+    pub(crate) fn set_state(&self, state: ReceiptState) {
+        *self.state.lock() = state;
     }
 
     /// Notes that some of the transaction's work may have been kept whatever became of its commit.
     pub fn void(&self) {
-        self.reach(Stage::Unsent);
+        self.set_state(ReceiptState::Unsent);
     }
 }

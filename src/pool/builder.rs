@@ -271,10 +271,10 @@ impl<M: Manager> Builder<M> {
     /// As `build`, and the error of the first attempt to connect. It does not retry.
     #[track_caller]
     pub fn connect(self) -> impl Future<Output = Result<Pool<M>, Error>> + Send {
-        let site = Location::caller();
+        let call_site = Location::caller();
         async move {
             let pool = self.build()?;
-            pool.acquire_once(site).await?;
+            pool.acquire_once(call_site).await?;
             Ok(pool)
         }
     }

@@ -125,7 +125,7 @@ mod enabled {
             self.idle_min.0.decrement(self.idle_min.1);
         }
 
-        pub fn dialled(&self, started: Instant, now: Instant) {
+        pub fn connected(&self, started: Instant, now: Instant) {
             self.create_time.record(now - started);
         }
 
@@ -167,7 +167,7 @@ mod disabled {
 
         pub fn retire(&self, _: Status) {}
 
-        pub fn dialled(&self, _: Instant, _: Instant) {}
+        pub fn connected(&self, _: Instant, _: Instant) {}
 
         pub fn timed_out(&self) {}
 

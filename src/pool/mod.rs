@@ -24,16 +24,16 @@ use futures_util::FutureExt;
 use futures_util::future::{join_all, try_join_all};
 use tokio::time::Instant;
 
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 pub use builder::Builder;
-pub(crate) use connection::owner::{AnyPool, Claim, Owner, OwnerId, PoolId, Terms, id_of};
+pub(crate) use connection::owner::{AcquireOptions, AnyPool, Claim, Owner, OwnerId, PoolId, id_of};
 pub(crate) use observer::Observer;
 pub use observer::StatementReport;
 pub use settings::{Check, Purge, Reuse, Settings, Wait};
 pub(crate) use shared::Shared;
 pub(crate) use shared::any_checkout::{AnyCheckout, destroyed_by, same};
 pub(crate) use shared::checkout::{Checkout, Use, typed};
-pub(crate) use shared::door::{Door, Moment, Pass};
+pub(crate) use shared::drain_gate::{DrainGate, DrainPass, Moment};
 pub(crate) use shared::ending::{after_commit, commit_one, fail, roll_back, roll_back_unfinished};
 pub(crate) use shared::pipelines::PipelineUse;
 pub(crate) use state::closed;
@@ -45,7 +45,7 @@ pub(crate) use crate::rules::refusals::Sharing;
 use crate::{Credentials, Error, Isolation, Manager};
 
 /// Other pools that belong to a view, and are cleared and closed with it.
-pub(crate) trait Companions<M: Manager>: Any + Send + Sync {
+pub(crate) trait ReplicaPools<M: Manager>: Any + Send + Sync {
     fn pools(&self) -> &[Pool<M>];
 }
 
@@ -59,7 +59,7 @@ pub struct Pool<M: Manager> {
     pub(crate) credentials: Option<Credentials>,
     pub(crate) properties: Properties,
     pub(crate) sharing: Sharing,
-    pub(crate) companions: Option<Arc<dyn Companions<M>>>,
+    pub(crate) replica_pools: Option<Arc<dyn ReplicaPools<M>>>,
 }
 
 impl<M: Manager> Pool<M> {
@@ -81,7 +81,7 @@ impl<M: Manager> Pool<M> {
             credentials: None,
             properties: Properties::default(),
             sharing: Sharing::Shareable,
-            companions: None,
+            replica_pools: None,
         }
     }
 
@@ -205,10 +205,10 @@ impl<M: Manager> Pool<M> {
     /// ```
     #[track_caller]
     pub fn warm_up(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
-        let site = Location::caller();
+        let call_site = Location::caller();
         async move {
             let missing = self.shared.settings.min_size.max(1).saturating_sub(self.status().in_use);
-            try_join_all((0..missing).map(|_| self.acquire_once(site))).await.map(drop)
+            try_join_all((0..missing).map(|_| self.acquire_once(call_site))).await.map(drop)
         }
     }
 
@@ -226,24 +226,28 @@ impl<M: Manager> Pool<M> {
     /// as [`get`](Self::get) does.
     #[track_caller]
     pub fn ping(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
-        let site = Location::caller();
-        async move { self.acquire_once(site).await?.check().await }
+        let call_site = Location::caller();
+        async move { self.acquire_once(call_site).await?.check().await }
     }
 
     /// Takes a connection outside any context, without retrying a failed dial.
-    pub(crate) async fn acquire_once(&self, site: Site) -> Result<Arc<Checkout<M>>, Error> {
+    pub(crate) async fn acquire_once(&self, call_site: CallSite) -> Result<Arc<Checkout<M>>, Error> {
         self.shared
-            .acquire(&self.credentials, site, Some(&Terms { one_dial: true, ..Terms::default() }))
+            .acquire(
+                &self.credentials,
+                call_site,
+                Some(&AcquireOptions { one_attempt: true, ..AcquireOptions::default() }),
+            )
             .await
     }
 
     /// A private pool of one connection with this view's credentials, beyond `max_size`.
-    pub(crate) fn annex(&self, purpose: &str) -> Self {
-        Self { credentials: self.credentials.clone(), ..Self::over(self.shared.annex(purpose)) }
+    pub(crate) fn extra_pool(&self, purpose: &str) -> Self {
+        Self { credentials: self.credentials.clone(), ..Self::over(self.shared.extra_pool(purpose)) }
     }
 
-    pub(crate) fn companion_pools(&self) -> &[Self] {
-        self.companions.as_ref().map_or(&[], |companions| companions.pools())
+    pub(crate) fn replica_pools(&self) -> &[Self] {
+        self.replica_pools.as_ref().map_or(&[], |replica_pools| replica_pools.pools())
     }
 
     /// Destroys the free connections now, and those in use when they come back.
@@ -254,7 +258,7 @@ impl<M: Manager> Pool<M> {
     /// # Ok(()) }
     /// ```
     pub fn clear(&self) {
-        self.companion_pools().iter().for_each(Self::clear);
+        self.replica_pools().iter().for_each(Self::clear);
         self.shared.update(|state, actions| {
             state.purge(actions);
             state.dispatch(None, Instant::now(), actions);
@@ -293,7 +297,7 @@ impl<M: Manager> Pool<M> {
         self.close_all(None, Location::caller())
     }
 
-    /// Like [`close`](Self::close), but after `patience` it takes the connections from their
+    /// Like [`close`](Self::close), but after `timeout` it takes the connections from their
     /// holders. Their open work rolls back and their handles go stale.
     ///
     /// ```no_run
@@ -302,17 +306,17 @@ impl<M: Manager> Pool<M> {
     /// # Ok(()) }
     /// ```
     #[track_caller]
-    pub fn close_within(&self, patience: Duration) -> impl Future<Output = ()> + Send + use<M> {
-        self.close_all(Some(patience), Location::caller())
+    pub fn close_within(&self, timeout: Duration) -> impl Future<Output = ()> + Send + use<M> {
+        self.close_all(Some(timeout), Location::caller())
     }
 
     fn close_all(
         &self,
-        patience: Option<Duration>,
-        caller: Site,
+        timeout: Option<Duration>,
+        caller: CallSite,
     ) -> impl Future<Output = ()> + Send + use<M> {
-        let pools = std::iter::once(self).chain(self.companion_pools());
-        join_all(pools.map(|pool| pool.shared.clone().close(patience, caller))).map(drop)
+        let pools = std::iter::once(self).chain(self.replica_pools());
+        join_all(pools.map(|pool| pool.shared.clone().close(timeout, caller))).map(drop)
     }
 
     /// Whether the pool has been told to close or to drain.
@@ -332,7 +336,7 @@ impl<M: Manager> Clone for Pool<M> {
         Self {
             shared: self.shared.clone(),
             credentials: self.credentials.clone(),
-            companions: self.companions.clone(),
+            replica_pools: self.replica_pools.clone(),
             ..*self
         }
     }

@@ -56,7 +56,7 @@ impl Drained {
 /// Who holds one connection. See [`Pool::holders`](super::Pool::holders).
 #[derive(Clone, Debug)]
 pub struct Holder {
-    pub(super) site: &'static Location<'static>,
+    pub(super) call_site: &'static Location<'static>,
     pub(super) held: Duration,
     pub(super) noun: &'static str,
 }
@@ -70,7 +70,7 @@ impl Holder {
     /// # Ok(()) }
     /// ```
     pub fn call_site(&self) -> &'static Location<'static> {
-        self.site
+        self.call_site
     }
 
     /// How long ago the connection left the pool.
@@ -87,6 +87,6 @@ impl Holder {
 
 impl fmt::Display for Holder {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "held {:.1?} by a {}, taken at {}", self.held, self.noun, self.site)
+        write!(f, "held {:.1?} by a {}, taken at {}", self.held, self.noun, self.call_site)
     }
 }

@@ -23,21 +23,21 @@ use crate::Error;
 pub struct WriteToken {
     pub(crate) position: u64,
     /// Names the log that the position is in. 0 if that is unknown, as in version 1.
-    pub(crate) history: u64,
+    pub(crate) timeline: u64,
 }
 
 impl WriteToken {
     /// Whether a server that has come this far shows all that `other` stands for.
     pub(crate) fn includes(self, other: Self) -> bool {
-        self.history == other.history && self.position >= other.position
+        self.timeline == other.timeline && self.position >= other.position
     }
 }
 
 impl fmt::Display for WriteToken {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.history {
+        match self.timeline {
             0 => write!(f, "{:x}", self.position),
-            history => write!(f, "{:x}-{history:x}", self.position),
+            timeline => write!(f, "{:x}-{timeline:x}", self.position),
         }
     }
 }
@@ -53,7 +53,7 @@ impl FromStr for WriteToken {
             )
         };
         let number = |digits| u64::from_str_radix(digits, 16).map_err(refusal);
-        let (position, history) = text.trim().split_once('-').unwrap_or((text.trim(), "0"));
-        Ok(Self { position: number(position)?, history: number(history)? })
+        let (position, timeline) = text.trim().split_once('-').unwrap_or((text.trim(), "0"));
+        Ok(Self { position: number(position)?, timeline: number(timeline)? })
     }
 }

@@ -4,7 +4,7 @@ use std::error::Error as StdError;
 
 use tokio_postgres::error::{DbError, Severity};
 
-use crate::rules::codes::{Code, Suspicion};
+use crate::rules::codes::{Code, Staleness};
 use crate::{Error, ErrorKind};
 
 pub(super) fn chain<'a>(
@@ -44,7 +44,7 @@ impl From<tokio_postgres::Error> for Error {
             let constraint = report.constraint().map(Box::from);
             let error =
                 meaning.error(message, Some(sqlstate.code()), error.into()).about_constraint(constraint);
-            return if is_outdated { Suspicion::Outdated.mark(error) } else { error };
+            return if is_outdated { Staleness::Outdated.mark(error) } else { error };
         }
         // The driver keeps its kinds private, and shows them only in its text. Nothing else reads that
         // text, and `tests/suite/driver_errors.rs` pins each of these.

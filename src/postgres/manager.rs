@@ -18,7 +18,7 @@ impl Manager for Postgres {
     type Connection = Connection;
 
     async fn connect(&self, credentials: Option<&Credentials>) -> Result<Connection, Error> {
-        let session = Session::new(link::dial(&self.target, credentials, self.tuning).await?, self);
+        let session = Session::new(link::connect(&self.target, credentials, self.tuning).await?, self);
         // A pooler's console refuses this. A session that has no quick reset gets the full one.
         let _a_loss_shows_as_a_fault = session.set_up().await;
         Ok(Connection(session))
@@ -122,7 +122,7 @@ impl Manager for Postgres {
     }
 
     async fn standing(&self, connection: &Connection, _: Role) -> Result<Standing, Error> {
-        read_standing(&connection.0.wire().texts(&standing()).await?.concat())
+        read_standing(&connection.0.wire().query_values(&standing()).await?.concat())
     }
 
     fn internals(&self) -> &dyn Internals<Connection> {

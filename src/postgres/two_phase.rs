@@ -25,7 +25,7 @@ impl SqlLog<Connection> for Postgres {
         connection: &'a Connection,
         sql: String,
     ) -> BoxFuture<'a, Result<Vec<String>, Error>> {
-        Box::pin(async move { connection.0.texts(&sql).await })
+        Box::pin(async move { connection.0.query_values(&sql).await })
     }
 
     fn set<'a>(&'a self, connection: &'a Connection, sql: String) -> BoxFuture<'a, Result<(), Error>> {

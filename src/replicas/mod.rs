@@ -1,10 +1,10 @@
 //! Choosing the replica that serves a read.
 //!
-//! A `watcher` task keeps a `gauge` on each server, and judges its `lag`. Handles reach all this through
+//! A `watcher` task keeps a `monitor` on each server, and judges its `lag`. Handles reach all this through
 //! [`Pool::route`].
 
-mod gauge;
 mod lag;
+mod monitor;
 mod route;
 mod view;
 mod watcher;
@@ -18,17 +18,17 @@ use futures_util::stream::FuturesUnordered;
 use smallvec::SmallVec;
 use tokio::sync::watch;
 
-use crate::context::activity::written::{Duty, Floor};
+use crate::context::activity::written::{MinLsn, MustSee};
 use crate::context::{Frame, Level};
-use crate::pool::{Companions, PoolId, Shared, WriteToken, closed};
+use crate::pool::{PoolId, ReplicaPools, Shared, WriteToken, closed};
 use crate::runtime::{guarded, unless, within};
 use crate::{Error, ErrorKind, Manager, Pool};
-use gauge::{Gauge, Verdict};
+use monitor::{Monitor, Verdict};
 pub(crate) use route::Route;
 use watcher::Watcher;
 
 /// How long a read waits to hear whether a replica has caught up, before it goes to the primary.
-const PATIENCE: Duration = Duration::from_millis(100);
+const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(100);
 
 struct Replicas<M: Manager> {
     primary: Arc<Shared<M>>,
@@ -41,7 +41,7 @@ struct Replicas<M: Manager> {
     alive: watch::Sender<()>,
 }
 
-impl<M: Manager> Companions<M> for Replicas<M> {
+impl<M: Manager> ReplicaPools<M> for Replicas<M> {
     fn pools(&self) -> &[Pool<M>] {
         &self.pools
     }
@@ -70,33 +70,37 @@ impl<M: Manager> Replicas<M> {
         self.watched(reading).await.unwrap_or_else(|| Err(closed()))
     }
 
-    /// How far a replica must have come to serve `frame`. `duty` is for its own activity. A transaction that was begun
+    /// How far a replica must have come to serve `frame`. `must_see` is for its own activity. A transaction that was begun
     /// elsewhere has another activity than the contexts around it, and must see all of theirs.
-    async fn floor(&self, frame: Option<&Frame>, mut duty: Duty) -> Result<Option<WriteToken>, Error> {
+    async fn min_lsn(
+        &self,
+        frame: Option<&Frame>,
+        mut must_see: MustSee,
+    ) -> Result<Option<WriteToken>, Error> {
         let mut activities: SmallVec<[_; 1]> =
             frame.into_iter().flat_map(Frame::chain).map(|it| &it.activity).collect();
         activities.dedup_by(|first, second| Arc::ptr_eq(first, second));
         let (pool, mut highest) = (self.primary.id(), None::<WriteToken>);
         for activity in activities {
-            let floor = match activity.written.floor(pool, self.watcher.history(), duty) {
-                Floor::At(floor) => floor,
-                Floor::Unknown(version) => {
+            let min_lsn = match activity.written.min_lsn(pool, self.watcher.timeline(), must_see) {
+                MinLsn::At(min_lsn) => min_lsn,
+                MinLsn::Unknown(version) => {
                     activity.written.learn(pool, version, self.primary_position().await?)
                 }
             };
             // After a failover in between, the later floor includes the earlier one.
-            highest =
-                floor.max(highest.filter(|earlier| floor.is_none_or(|it| it.history == earlier.history)));
-            duty = Duty::Everything;
+            highest = min_lsn
+                .max(highest.filter(|earlier| min_lsn.is_none_or(|it| it.timeline == earlier.timeline)));
+            must_see = MustSee::Everything;
         }
         Ok(highest)
     }
 
-    /// Whether a replica that was at `position` follows the primary, and has reached `floor`.
-    fn is_enough(&self, position: Option<WriteToken>, floor: Option<WriteToken>) -> bool {
+    /// Whether a replica that was at `position` follows the primary, and has reached `min_lsn`.
+    fn is_enough(&self, position: Option<WriteToken>, min_lsn: Option<WriteToken>) -> bool {
         position.is_some_and(|position| {
-            self.watcher.history().is_none_or(|history| history == position.history)
-                && floor.is_none_or(|floor| position.includes(floor))
+            self.watcher.timeline().is_none_or(|timeline| timeline == position.timeline)
+                && min_lsn.is_none_or(|min_lsn| position.includes(min_lsn))
         })
     }
 
@@ -109,19 +113,19 @@ impl<M: Manager> Replicas<M> {
     where
         F: Future<Output = Result<T, Error>>,
     {
-        let Ok(floor) = self.floor(frame, Duty::Everything).await else {
+        let Ok(min_lsn) = self.min_lsn(frame, MustSee::Everything).await else {
             return self.check_supported().map(|()| None);
         };
-        if self.lightest(floor, &[]).is_none() {
-            self.look_again(floor).await;
+        if self.lightest(min_lsn, &[]).is_none() {
+            self.look_again(min_lsn).await;
         }
         self.turn.fetch_add(1, Relaxed);
         let mut tried = SmallVec::<[usize; 4]>::new();
-        while let Some(index) = self.lightest(floor, &tried) {
-            let gauge = &self.watcher.replicas[index];
-            match unless(gauge.fails(), take(&self.pools[index])).await {
-                Some(Ok(taken)) if self.confirm(index, floor, frame).await => return Ok(Some(taken)),
-                Some(Err(error)) if error.kind() == ErrorKind::Connect => gauge.condemn(error),
+        while let Some(index) = self.lightest(min_lsn, &tried) {
+            let monitor = &self.watcher.replicas[index];
+            match unless(monitor.fails(), take(&self.pools[index])).await {
+                Some(Ok(taken)) if self.confirm(index, min_lsn, frame).await => return Ok(Some(taken)),
+                Some(Err(error)) if error.kind() == ErrorKind::Connect => monitor.take_out_of_use(error),
                 // The replica is full or refuses this user, which is no reason to skip it for the next request.
                 Some(Err(error)) => {
                     tracing::debug!(error = %error.redacted(), "a replica did not serve a read")
@@ -133,15 +137,15 @@ impl<M: Manager> Replicas<M> {
         self.check_supported().map(|()| None)
     }
 
-    /// Whether the connection that a replica has given is at `floor` too. It may be newer than the latest reading.
-    async fn confirm(&self, index: usize, floor: Option<WriteToken>, frame: Option<&Frame>) -> bool {
-        let gauge = &self.watcher.replicas[index];
-        let mut position = gauge.position_of_all();
-        if position.is_none() && floor.is_some() {
+    /// Whether the connection that a replica has given is at `min_lsn` too. It may be newer than the latest reading.
+    async fn confirm(&self, index: usize, min_lsn: Option<WriteToken>, frame: Option<&Frame>) -> bool {
+        let monitor = &self.watcher.replicas[index];
+        let mut position = monitor.position_of_all();
+        if position.is_none() && min_lsn.is_some() {
             position =
-                self.watched(within(gauge.timeout(), gauge.fresh())).await.flatten().and_then(Result::ok);
+                self.watched(within(monitor.timeout(), monitor.fresh())).await.flatten().and_then(Result::ok);
         }
-        let is_confirmed = floor.is_none() || self.is_enough(position, floor);
+        let is_confirmed = min_lsn.is_none() || self.is_enough(position, min_lsn);
         if let Some(level) = frame.and_then(Frame::transaction).filter(|_| is_confirmed) {
             level.start_on(self.pools[index].shared.id(), position);
         }
@@ -150,22 +154,22 @@ impl<M: Manager> Replicas<M> {
 
     /// Whether a connection of `pool` that a context or a handle has kept is still the one for its next read.
     async fn suits(&self, pool: PoolId, frame: Option<&Frame>) -> bool {
-        let floor = self.floor(frame, Duty::Everything).await;
+        let min_lsn = self.min_lsn(frame, MustSee::Everything).await;
         let Some(index) = self.pools.iter().position(|replica| replica.shared.id() == pool) else {
             return pool == self.primary.id()
-                && !floor.is_ok_and(|floor| self.lightest(floor, &[]).is_some());
+                && !min_lsn.is_ok_and(|min_lsn| self.lightest(min_lsn, &[]).is_some());
         };
-        let Ok(floor) = floor else { return false };
-        self.is_enough(self.watcher.replicas[index].position(), floor)
-            && self.confirm(index, floor, frame).await
+        let Ok(min_lsn) = min_lsn else { return false };
+        self.is_enough(self.watcher.replicas[index].position(), min_lsn)
+            && self.confirm(index, min_lsn, frame).await
     }
 
     /// Fails if the transaction at `level`, which cannot leave `replica`, has since been told to see more than it had.
     /// What its own activity has written meanwhile is excepted, as that came after its start.
     async fn check_transaction(&self, replica: PoolId, frame: &Frame, level: &Level) -> Result<(), Error> {
         let start = level.start_on(replica, None);
-        match self.floor(Some(frame), Duty::OnlyTokens).await? {
-Some(floor) if !start.is_some_and(|start| start.includes(floor)) => Err(Error::misuse(
+        match self.min_lsn(Some(frame), MustSee::OnlyTokens).await? {
+Some(min_lsn) if !start.is_some_and(|start| start.includes(min_lsn)) => Err(Error::misuse(
                 "this transaction began on a replica that may not show the writes which this scope must see; begin it \
                  inside the scope, after `read_after` and the writes",
 ).retryable()),
@@ -173,10 +177,10 @@ _ => Ok(()),
 }
     }
 
-    /// The replica with the least of its connections wanted, among those that have reached `floor`.
-    fn lightest(&self, floor: Option<WriteToken>, except: &[usize]) -> Option<usize> {
+    /// The replica with the least of its connections wanted, among those that have reached `min_lsn`.
+    fn lightest(&self, min_lsn: Option<WriteToken>, except: &[usize]) -> Option<usize> {
         let fit = (0..self.pools.len()).filter(|index| {
-            !except.contains(index) && self.is_enough(self.watcher.replicas[*index].position(), floor)
+            !except.contains(index) && self.is_enough(self.watcher.replicas[*index].position(), min_lsn)
         });
         let load = |index: &usize| {
             let status = self.pools[*index].status();
@@ -188,16 +192,17 @@ _ => Ok(()),
         fit.into_iter().min_by_key(load)
     }
 
-    /// Waits until a replica is heard to have reached `floor`, or none has.
-    async fn look_again(&self, floor: Option<WriteToken>) {
-        let ask = async |gauge: &Gauge<M>| match gauge.verdict() {
-            None => within(self.primary.settings.check_timeout, gauge.any()).await,
-            Some(Ok(_)) => within(PATIENCE, gauge.fresh()).await,
+    /// Waits until a replica is heard to have reached `min_lsn`, or none has.
+    async fn look_again(&self, min_lsn: Option<WriteToken>) {
+        let ask = async |monitor: &Monitor<M>| match monitor.verdict() {
+            None => within(self.primary.settings.check_timeout, monitor.any()).await,
+            Some(Ok(_)) => within(CATCH_UP_TIMEOUT, monitor.fresh()).await,
             unfit => unfit,
         };
         let answers: FuturesUnordered<_> = self.watcher.replicas.iter().map(ask).collect();
-        let has_reached =
-            |answer: Option<Verdict>| std::future::ready(self.is_enough(answer.and_then(Result::ok), floor));
+        let has_reached = |answer: Option<Verdict>| {
+            std::future::ready(self.is_enough(answer.and_then(Result::ok), min_lsn))
+        };
         self.watched(answers.any(has_reached)).await;
     }
 

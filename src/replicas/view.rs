@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Replicas;
 use crate::context::Frame;
-use crate::context::activity::written::Duty;
+use crate::context::activity::written::MustSee;
 use crate::pool::WriteToken;
 use crate::{Error, Manager, Pool};
 
@@ -34,11 +34,11 @@ impl<M: Manager> Pool<M> {
     /// ```
     #[must_use]
     pub fn with_replicas(&self, replicas: impl IntoIterator<Item = Self>) -> Self {
-        let pools: Vec<_> = replicas.into_iter().map(|pool| Self { companions: None, ..pool }).collect();
+        let pools: Vec<_> = replicas.into_iter().map(|pool| Self { replica_pools: None, ..pool }).collect();
         pools.iter().for_each(|pool| pool.shared.check_after_at_most(IDLE));
-        self.shared.has_companions.fetch_or(!pools.is_empty(), Relaxed);
+        self.shared.has_replicas.fetch_or(!pools.is_empty(), Relaxed);
         Self {
-            companions: (!pools.is_empty()).then(|| Arc::new(Replicas::new(self, pools)) as _),
+            replica_pools: (!pools.is_empty()).then(|| Arc::new(Replicas::new(self, pools)) as _),
             ..self.clone()
         }
     }
@@ -68,12 +68,12 @@ impl<M: Manager> Pool<M> {
         match (self.replicas(), frame) {
             (None, _) => Ok(None),
             (Some(replicas), None) => replicas.primary_position().await.map(Some),
-            (Some(replicas), Some(frame)) => replicas.floor(Some(&frame), Duty::Everything).await,
+            (Some(replicas), Some(frame)) => replicas.min_lsn(Some(&frame), MustSee::Everything).await,
         }
     }
 
     #[inline]
     pub(super) fn replicas(&self) -> Option<&Replicas<M>> {
-        (self.companions.as_deref()? as &dyn Any).downcast_ref()
+        (self.replica_pools.as_deref()? as &dyn Any).downcast_ref()
     }
 }

@@ -7,8 +7,8 @@ use std::time::Duration;
 use futures_util::future::{join, join_all};
 use tokio::time::Instant;
 
-use super::gauge::{Gauge, Verdict};
 use super::lag::Marks;
+use super::monitor::{Monitor, Verdict};
 use crate::manager::{Progress, Role, Standing};
 use crate::pool::WriteToken;
 use crate::runtime::{Mutex, spawn, unless};
@@ -18,8 +18,8 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
 const LONGEST_INTERVAL: Duration = Duration::from_millis(500);
 
 pub(super) struct Watcher<M: Manager> {
-    pub primary: Gauge<M>,
-    pub replicas: Vec<Gauge<M>>,
+    pub primary: Monitor<M>,
+    pub replicas: Vec<Monitor<M>>,
     max_lag: Option<Duration>,
     log: Mutex<Log>,
     is_running: AtomicBool,
@@ -28,7 +28,7 @@ pub(super) struct Watcher<M: Manager> {
 /// What is known of the primary's log.
 struct Log {
     /// Its history at the latest reading that succeeded.
-    history: Option<u64>,
+    timeline: Option<u64>,
     marks: Marks,
     /// For each replica, a position at which it was ahead of the primary. It then has another log under the same name,
     /// and stays out of use until it has been down or has gone back.
@@ -40,7 +40,7 @@ struct Running<M: Manager>(Arc<Watcher<M>>);
 
 impl<M: Manager> Drop for Running<M> {
     fn drop(&mut self) {
-        self.0.replicas.iter().chain([&self.0.primary]).for_each(Gauge::forget);
+        self.0.replicas.iter().chain([&self.0.primary]).for_each(Monitor::forget);
         self.0.is_running.store(false, SeqCst);
     }
 }
@@ -48,11 +48,11 @@ impl<M: Manager> Drop for Running<M> {
 impl<M: Manager> Watcher<M> {
     pub fn new(primary: &Pool<M>, replicas: &[Pool<M>]) -> Arc<Self> {
         Arc::new(Self {
-            primary: Gauge::on(primary, Role::Primary),
-            replicas: replicas.iter().map(|replica| Gauge::on(replica, Role::Replica)).collect(),
+            primary: Monitor::on(primary, Role::Primary),
+            replicas: replicas.iter().map(|replica| Monitor::on(replica, Role::Replica)).collect(),
             max_lag: primary.shared.settings.max_replica_lag,
             log: Mutex::new(Log {
-                history: None,
+                timeline: None,
                 marks: Marks::default(),
                 ahead_at: vec![None; replicas.len()],
             }),
@@ -72,57 +72,56 @@ impl<M: Manager> Watcher<M> {
         let interval = self
             .max_lag
             .map_or(LONGEST_INTERVAL, |limit| (limit / 4).clamp(SHORTEST_INTERVAL, LONGEST_INTERVAL));
-        let replicas =
-            async {
-                // The primary is read first, since without its position no replica would seem to lag.
-                let _it_may_be_down = self.primary.any().await;
-                let gauges = self.replicas.iter().enumerate();
-                join_all(gauges.map(|(index, gauge)| {
-                    gauge.watch(interval, move |read, _| self.judge_replica(index, read))
-                }))
-                .await
-            };
+        let replicas = async {
+            // The primary is read first, since without its position no replica would seem to lag.
+            let _it_may_be_down = self.primary.any().await;
+            let monitors = self.replicas.iter().enumerate();
+            join_all(monitors.map(|(index, monitor)| {
+                monitor.watch(interval, move |read, _| self.judge_replica(index, read))
+            }))
+            .await
+        };
         join(self.primary.watch(interval, |read, began| self.judge_primary(read?, began)), replicas).await;
     }
 
     /// The history of the primary's log, if that has ever been read.
-    pub fn history(&self) -> Option<u64> {
-        self.log.lock().history
+    pub fn timeline(&self) -> Option<u64> {
+        self.log.lock().timeline
     }
 
     fn judge_primary(&self, standing: Standing, began: Instant) -> Verdict {
-        let Standing { progress: Progress::Primary { written, flushed }, history, may_split_a_record } =
+        let Standing { progress: Progress::Primary { written, flushed }, timeline, may_split_a_record } =
             standing
         else {
             return Err(Error::config("the pool that has replicas is connected to a replica itself"));
         };
         let mut log = self.log.lock();
-        if log.history.replace(history) != Some(history) {
+        if log.timeline.replace(timeline) != Some(timeline) {
             log.marks = Marks::default();
         }
         if let Some(limit) = self.max_lag {
             log.marks.note_flushed(flushed, may_split_a_record, Instant::now(), limit);
         }
         drop(log);
-        let beyond = WriteToken { position: written.max(flushed).saturating_add(1), history };
-        for (index, gauge) in self.replicas.iter().enumerate().filter(|_| history != 0) {
-            if let Some(ahead) = gauge.position_before(began).filter(|position| position.includes(beyond)) {
+        let beyond = WriteToken { position: written.max(flushed).saturating_add(1), timeline };
+        for (index, monitor) in self.replicas.iter().enumerate().filter(|_| timeline != 0) {
+            if let Some(ahead) = monitor.position_before(began).filter(|position| position.includes(beyond)) {
                 self.log.lock().ahead_at[index] = Some(ahead);
-                gauge.condemn(not_following());
+                monitor.take_out_of_use(not_following());
             }
         }
-        Ok(WriteToken { position: written, history })
+        Ok(WriteToken { position: written, timeline })
     }
 
     fn judge_replica(&self, index: usize, standing: Result<Standing, Error>) -> Verdict {
         let mut log = self.log.lock();
         let ahead_at = log.ahead_at[index].take();
-        let Standing { progress: Progress::Replica { replayed, age }, history, .. } = standing? else {
+        let Standing { progress: Progress::Replica { replayed, age }, timeline, .. } = standing? else {
             return Err(Error::config("it was given as a replica, but it follows no primary"));
         };
-        let position = WriteToken { position: replayed, history };
+        let position = WriteToken { position: replayed, timeline };
         log.ahead_at[index] = ahead_at.filter(|ahead| position.includes(*ahead));
-        if log.ahead_at[index].is_some() || log.history.is_some_and(|primarys| primarys != history) {
+        if log.ahead_at[index].is_some() || log.timeline.is_some_and(|primarys| primarys != timeline) {
             return Err(not_following());
         }
         let lag = log.marks.lag(replayed, age, Instant::now());

@@ -147,7 +147,7 @@ impl Code<'_> {
     }
 
     /// The kind of the error of a dial that the server has ended so: `Connect` if waiting may cure it, or `Rejected`.
-    pub fn at_dial(self) -> ErrorKind {
+    pub fn at_connect(self) -> ErrorKind {
         let may_pass = match self {
             // PgBouncer gives every refusal this code, and does not translate its messages.
             Self::Postgres { sqlstate: "08P01", message, .. } => {
@@ -189,12 +189,12 @@ impl Code<'_> {
 
     /// Whether a cached statement may have caused this error where a freshly prepared one would not, and how. `was_bound`
     /// says that the server had accepted the statement and its parameters.
-    pub(crate) fn suspicion(
+    pub(crate) fn staleness(
         self,
         was_bound: bool,
         verb: Option<&str>,
         has_user_types: bool,
-    ) -> Option<Suspicion> {
+    ) -> Option<Staleness> {
         let Self::Postgres { sqlstate, routine, message, .. } = self else { return None };
         // The server has met the OID of a type, or of an enum's label, that no longer exists. Internal errors are not
         // translated.
@@ -210,16 +210,16 @@ impl Code<'_> {
         // A constant of a type that is gone is noticed only when its value is sent.
         let is_early = !was_bound || is_missing_type && verb != Some("CALL");
         if is_early && (self.is_outdated() || may_have_old_types) {
-            Some(if sqlstate == NO_SUCH_STATEMENT { Suspicion::Gone } else { Suspicion::Outdated })
+            Some(if sqlstate == NO_SUCH_STATEMENT { Staleness::Gone } else { Staleness::Outdated })
         } else {
-            (!was_bound && sqlstate.starts_with("42")).then_some(Suspicion::Refused)
+            (!was_bound && sqlstate.starts_with("42")).then_some(Staleness::Refused)
         }
     }
 }
 
 /// Why a cached statement may have met an error that a fresh one would not.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Suspicion {
+pub(crate) enum Staleness {
     /// The server refused the statement without running it, and may accept it if it is prepared again.
     Refused,
     /// The schema has changed under it.
@@ -228,7 +228,7 @@ pub(crate) enum Suspicion {
     Gone,
 }
 
-impl Suspicion {
+impl Staleness {
     /// The error, marked as retryable if preparing again should cure it.
     pub fn mark(self, error: Error) -> Error {
         if self == Self::Refused || error.is_retryable() { error } else { error.retryable() }
@@ -278,7 +278,7 @@ pub fn no_longer_the_primary() -> Error {
 
 /// Whether to replace a connection after a loan whose errors were hidden, if it could not write even when it was
 /// dialled, `age` ago. A pool that has never reached a writable server is taken to want none.
-pub fn is_worth_another_dial(pool_could_write: bool, age: Duration) -> bool {
+pub fn is_worth_reconnecting(pool_could_write: bool, age: Duration) -> bool {
     /// Until the name moves, every dial reaches the old primary. This keeps those from costing each loan one.
     const PAUSE: Duration = Duration::from_secs(1);
     pool_could_write && age >= PAUSE

@@ -2,7 +2,7 @@
 //! library's own transaction may ask for.
 
 use crate::manager::{Isolation, Properties};
-use crate::sql::{Access, Control, Effects, Residue, SettingChanges};
+use crate::sql::{Access, Control, Effects, SessionState, SettingChanges};
 
 /// How much a second connection can do in the place of the lent one, from least to most.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
@@ -19,7 +19,7 @@ pub enum Beside {
 /// text leaves on its connection.
 pub fn needs(effects: &Effects) -> Option<Beside> {
     let leaves_nothing = effects.control == Control::None
-        && effects.residue == Residue::None
+        && effects.session_state == SessionState::None
         && effects.settings == SettingChanges::Untouched;
     let is_plain_read = effects.access == Access::Reads && !effects.locks_rows;
     leaves_nothing.then_some(if is_plain_read { Beside::Reads } else { Beside::Anything })

@@ -13,11 +13,11 @@ pub mod codes;
 #[cfg(any(feature = "adapter", feature = "postgres"))]
 pub mod conninfo;
 pub mod decisions;
-pub mod footprint;
 pub mod loans;
 pub mod outcome;
 pub mod poolers;
 pub mod postgres;
+pub mod queries;
 pub mod read_only;
 pub mod receipts;
 pub mod record;
@@ -26,7 +26,7 @@ pub mod savepoints;
 pub mod settings;
 pub mod streams;
 pub(crate) mod tenants;
-pub mod texts;
+pub mod transaction_effects;
 pub mod transactions;
 pub(crate) mod unfinished;
 

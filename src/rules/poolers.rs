@@ -4,7 +4,7 @@
 //! transaction may get another backend, which other clients use in between.
 
 use crate::sql::script::Leaves;
-use crate::sql::{Control, Effects, Residue};
+use crate::sql::{Control, Effects, SessionState};
 use crate::{Error, ErrorKind};
 
 /// A part for the names of one connection's prepared statements. If a pooler goes undetected, the server then lacks a
@@ -23,7 +23,7 @@ pub fn refusal(why: &str) -> Error {
 
 /// Refuses SQL that is sure to leave session state.
 pub fn check_behind_pooler(effects: &Effects) -> Result<(), Error> {
-    if effects.residue < Residue::Certain {
+    if effects.session_state < SessionState::Certain {
         return Ok(());
     }
     Err(refusal(

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::codes::{Writable, is_in_read_only_transaction, is_transaction_timeout};
 use super::decisions::{Table, at_home};
-use super::footprint::Footprint;
 use super::postgres::Command;
-use crate::manager::sql_log::{Receipt, Stage};
+use super::transaction_effects::TransactionEffects;
+use crate::manager::sql_log::{Receipt, ReceiptState};
 use crate::manager::{Decision, Outcome};
 use crate::sql::Dialect;
 use crate::{Error, ErrorKind};
@@ -42,7 +42,7 @@ const ACCESS: &str = "SELECT CASE WHEN pg_catalog.current_setting('transaction_r
 #[derive(Clone, Copy, Debug)]
 pub struct Committing {
     pub(super) dialect: Dialect,
-    pub(super) footprint: Footprint,
+    pub(super) transaction_effects: TransactionEffects,
     /// It was begun read-only, or on a session that a view has made so.
     pub(super) is_read_only: bool,
     /// As if the transaction and the view had asked for nothing.
@@ -59,7 +59,8 @@ impl Committing {
 
     /// The commands that go in front of the commit. After an error, the transaction must be rolled back.
     pub fn commands(&self, receipt: &Receipt, answer: Option<&str>) -> Result<Vec<Command>, Error> {
-        let Footprint { writes, runs_user_code, has_unknowns, is_unpreparable } = self.footprint;
+        let TransactionEffects { writes, runs_user_code, has_unknowns, is_unpreparable } =
+            self.transaction_effects;
         // A notification is among what cannot be prepared. It takes no transaction id, and needs no right to write.
         let may_notify = runs_user_code || is_unpreparable;
         let is_read_only = match answer {
@@ -71,17 +72,17 @@ impl Committing {
             Some(answer) => answer != "may write",
             None => self.is_read_only,
         };
-        let stage = match (self.dialect, is_read_only) {
-            (Dialect::Postgres, true) if may_notify => Stage::Impossible,
-            (Dialect::Postgres, true) => Stage::InCase,
-            (_, true) => Stage::Needless,
-            _ if writes || may_notify => Stage::Sent,
-            (Dialect::Sqlite, _) if has_unknowns => Stage::Sent,
-            (Dialect::Sqlite, _) => Stage::Needless,
-            _ => Stage::InCase,
+        let state = match (self.dialect, is_read_only) {
+            (Dialect::Postgres, true) if may_notify => ReceiptState::Impossible,
+            (Dialect::Postgres, true) => ReceiptState::InCase,
+            (_, true) => ReceiptState::Needless,
+            _ if writes || may_notify => ReceiptState::Sent,
+            (Dialect::Sqlite, _) if has_unknowns => ReceiptState::Sent,
+            (Dialect::Sqlite, _) => ReceiptState::Needless,
+            _ => ReceiptState::InCase,
         };
-        receipt.reach(stage);
-        if is_read_only || self.dialect != Dialect::Postgres && stage != Stage::Sent {
+        receipt.set_state(state);
+        if is_read_only || self.dialect != Dialect::Postgres && state != ReceiptState::Sent {
             return Ok(Vec::new());
         }
         if self.dialect != Dialect::Postgres {
@@ -92,7 +93,7 @@ impl Committing {
             };
             return Ok(vec![Command::plain(Table(self.dialect).receipt(key))]);
         }
-        let sql = if stage == Stage::Sent { ALWAYS } else { IF_WRITTEN };
+        let sql = if state == ReceiptState::Sent { ALWAYS } else { IF_WRITTEN };
         let insert = Command {
             sql: sql.into(),
             parameters: vec![receipt.coordinator.to_string(), receipt.transaction.clone()],
@@ -110,7 +111,7 @@ impl Committing {
 pub fn is_waived(receipt: &Receipt, dialect: Dialect, error: &Error) -> bool {
     let is_read_only = dialect == Dialect::MySql && is_in_read_only_transaction(error);
     if is_read_only {
-        receipt.reach(Stage::Needless);
+        receipt.set_state(ReceiptState::Needless);
     }
     is_read_only
 }
@@ -121,7 +122,7 @@ pub(crate) enum Remedy {
     /// The doubt is about work of which the receipt says nothing.
     None,
     /// It has written nothing, so it can be called rolled back.
-    Disown,
+    ReportRollback,
     Ask,
     /// Its texts have only read, so a missing receipt shows a rollback only if no view or policy can have had an effect.
     AskAboutReads,
@@ -129,15 +130,15 @@ pub(crate) enum Remedy {
 
 /// `has_escaped` says that the manager knows of work that may have committed apart from the transaction.
 pub(crate) fn remedy(receipt: &Receipt, doubt: &Error, has_escaped: bool) -> Remedy {
-    match receipt.stage() {
+    match receipt.state() {
         _ if has_escaped => Remedy::None,
-        Stage::Needless => Remedy::Disown,
-        Stage::Impossible => Remedy::None,
-        Stage::InCase => Remedy::AskAboutReads,
-        Stage::Sent => Remedy::Ask,
+        ReceiptState::Needless => Remedy::ReportRollback,
+        ReceiptState::Impossible => Remedy::None,
+        ReceiptState::InCase => Remedy::AskAboutReads,
+        ReceiptState::Sent => Remedy::Ask,
         // The manager was stopped before it came to the receipt, and its connection's task could still send it.
-        Stage::Unsent if doubt.is_caused_by_a_timeout() => Remedy::Ask,
-        Stage::Unsent => Remedy::None,
+        ReceiptState::Unsent if doubt.is_caused_by_a_timeout() => Remedy::Ask,
+        ReceiptState::Unsent => Remedy::None,
     }
 }
 

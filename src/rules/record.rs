@@ -1,9 +1,9 @@
 //! What the rules must remember of one session. Each manager keeps a record, and tells it what it sends.
 
 use super::codes::Writable;
-use super::footprint::Footprint;
 use super::receipts::Committing;
 use super::settings::{Pinned, Switches};
+use super::transaction_effects::TransactionEffects;
 use crate::manager::Properties;
 use crate::sql::{Dialect, Effects};
 
@@ -17,7 +17,7 @@ pub struct SessionRecord {
     may_be_read_only: bool,
     pub pinned: Pinned,
     pub switches: Switches,
-    pub footprint: Footprint,
+    pub transaction_effects: TransactionEffects,
 }
 
 impl SessionRecord {
@@ -28,9 +28,9 @@ impl SessionRecord {
     /// Notes work with these effects.
     #[inline]
     pub fn note(&mut self, effects: &Effects) {
-        self.pinned.survive(effects.residue);
+        self.pinned.survive(effects.session_state);
         self.may_be_read_only |= effects.sets_property;
-        self.footprint.note(effects);
+        self.transaction_effects.note(effects);
     }
 
     /// Notes that a refused write is no sign of a failover, until the transaction has ended.
@@ -40,7 +40,7 @@ impl SessionRecord {
 
     /// Drops what is known only of one transaction, as that begins or ends.
     pub fn forget_transaction(&mut self) {
-        (self.switches, self.footprint) = Default::default();
+        (self.switches, self.transaction_effects) = Default::default();
     }
 
     /// Forgets an access mode that SQL or a scope has asked for, if that has ended. It has if the session `is_at_rest`: it has
@@ -77,7 +77,7 @@ impl SessionRecord {
     pub fn committing(&self, dialect: Dialect, is_read_only: bool, has_state: bool) -> Committing {
         Committing {
             dialect,
-            footprint: self.footprint,
+            transaction_effects: self.transaction_effects,
             is_read_only: is_read_only || self.configured.read_only,
             writable: self.writable_by_default(),
             has_state: has_state || self.pinned != Pinned::Nothing,

@@ -1,6 +1,6 @@
 //! What is refused before it is sent, because of its context or of its database.
 
-use crate::sql::{Control, Effects, Residue};
+use crate::sql::{Control, Effects, SessionState};
 use crate::{Error, ErrorKind};
 
 /// Who else may be using a handle's connection: its context, nobody, or anyone.
@@ -26,7 +26,7 @@ pub(crate) fn check_context(
     } else if in_managed_transaction && effects.sets_property && sharing == Sharing::Shareable {
         return Err(shared_property_change());
     } else if sharing == Sharing::Pipelined
-        && (effects.controls_transaction() || effects.residue != Residue::None)
+        && (effects.controls_transaction() || effects.session_state != SessionState::None)
     {
         "a pipelined handle refuses a statement that may leave a transaction or session state behind; \
          run it in a `scope` or a `transaction`"

@@ -8,7 +8,7 @@ use super::postgres::{self, Command, Reach};
 use super::transactions::properties_of;
 use crate::Error;
 use crate::manager::{Begin, Properties, ScopeSettings};
-use crate::sql::{Control, Effects, Residue, SettingChanges};
+use crate::sql::{Control, Effects, SessionState, SettingChanges};
 
 /// The scope's settings that are set on the session.
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -36,8 +36,8 @@ impl Pinned {
     }
 
     /// Notes work that leaves this residue, and so may have changed them.
-    pub fn survive(&mut self, residue: Residue) {
-        if residue != Residue::None && *self != Self::Nothing {
+    pub fn survive(&mut self, session_state: SessionState) {
+        if session_state != SessionState::None && *self != Self::Nothing {
             *self = Self::Unsure;
         }
     }
@@ -80,7 +80,7 @@ impl Switches {
             let is_alike = self.at_savepoints.as_ref().is_none_or(|earlier| earlier.is(wanted));
             self.at_savepoints = Some(if is_alike { Pinned::to(wanted.clone()) } else { Pinned::Unsure });
         }
-        if effects.script.ends_or_undoes() || effects.residue != Residue::None {
+        if effects.script.ends_or_undoes() || effects.session_state != SessionState::None {
             self.lose_track();
         }
     }
@@ -134,7 +134,7 @@ pub enum Delivery {
     /// It sends each by itself.
     OneAtATime {
         /// Whether it can send a text without logging it. A quiet switch has the values in its text.
-        can_hide_a_text: bool,
+        can_hide_sql: bool,
         /// Whether several round trips must reach one backend of a pooler. That is so if a reset must follow the statement.
         /// It is also so if the statement is parsed without a name before it is run, as on another backend the unnamed
         /// statement is missing or is another client's.
@@ -213,9 +213,9 @@ fn inside_a_transaction(
              keeps; go on in that scope, or send the BEGIN by itself",
         ));
     }
-    let can_hide_a_text = !matches!(delivery, Delivery::OneAtATime { can_hide_a_text: false, .. });
+    let can_hide_sql = !matches!(delivery, Delivery::OneAtATime { can_hide_sql: false, .. });
     let must_be_quiet = effects.takes_no_snapshot && !switches.has_queried;
-    Ok(if !must_be_quiet || !can_hide_a_text || *pinned != Pinned::Nothing {
+    Ok(if !must_be_quiet || !can_hide_sql || *pinned != Pinned::Nothing {
         Step::Send(vec![switches.switch(wanted)])
     } else if switches.unrecorded.is_empty() {
         switches.switch_quietly(wanted)
@@ -282,11 +282,11 @@ fn has(settings: &[(String, String)], wanted: &[&str]) -> bool {
 pub fn effects_of(settings: &[(String, String)]) -> Effects {
     Effects {
         // Nothing puts the generator of random numbers back, not even a rollback.
-        residue: if has(settings, &["seed"]) { Residue::Permanent } else { Residue::None },
+        session_state: if has(settings, &["seed"]) { SessionState::Permanent } else { SessionState::None },
         sets_lock_timeout: has(settings, &["lock_timeout"]),
         sets_property: has(settings, &["transaction_read_only", "default_transaction_read_only"]),
         settings: if has(settings, &["role", "session_authorization"]) {
-            SettingChanges::InText
+            SettingChanges::InSql
         } else {
             SettingChanges::Untouched
         },
@@ -301,7 +301,7 @@ mod tests {
     use crate::sql::Dialect;
 
     const TOGETHER: Delivery = Delivery::Together;
-    const APART: Delivery = Delivery::OneAtATime { can_hide_a_text: false, needs_one_backend: false };
+    const APART: Delivery = Delivery::OneAtATime { can_hide_sql: false, needs_one_backend: false };
 
     fn tenant(name: &str) -> ScopeSettings {
         ScopeSettings::default().under(&[("app.tenant".into(), name.into())])

@@ -9,11 +9,11 @@ use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects};
 use crate::{Error, ErrorKind};
 
-type Site = &'static Location<'static>;
+type CallSite = &'static Location<'static>;
 
 /// How long a statement's caller keeps its connection.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
-pub(crate) enum Tenure {
+pub(crate) enum Retention {
     /// A handle or a context keeps it for further statements.
     #[default]
     Lasting,
@@ -22,38 +22,40 @@ pub(crate) enum Tenure {
     /// It goes back after this statement, unless that begins a transaction.
     OneStatement,
     /// A scope that cannot report a rollback keeps it. The handle that began its transaction, at this place, is gone.
-    InOrphanedTransaction(Site),
+    InOrphanedTransaction(CallSite),
 }
 
 /// Refuses a statement whose effect would be lost.
 #[inline]
-pub(crate) fn check_tenure(effects: &Effects, tenure: Tenure) -> Result<(), Error> {
+pub(crate) fn check_retention(effects: &Effects, retention: Retention) -> Result<(), Error> {
     let leaves_open = effects.script.leaves() == Leaves::Open;
     let needs_a_transaction =
         leaves_open || effects.ending.is_some() || effects.control == Control::Savepoints;
-    match tenure {
-        Tenure::OneCall if needs_a_transaction => Err(Error::misuse(
+    match retention {
+        Retention::OneCall if needs_a_transaction => Err(Error::misuse(
             "this call on the pool has its connection for itself alone, so no other statement could be in its \
              transaction; use `transaction`, or run BEGIN and COMMIT in `Scope::run` or on a handle from `get`",
         )),
-        Tenure::OneCall | Tenure::OneStatement if effects.ends_in_state && !leaves_open => {
+        Retention::OneCall | Retention::OneStatement if effects.ends_in_state && !leaves_open => {
             Err(Error::misuse(
                 "this statement only sets session state, which would be reset as soon as it ends; run it in a `scope` \
              with the work that needs it, or use `Scope::setting` or `after_connect`",
             ))
         }
-        Tenure::InOrphanedTransaction(site) if effects.ending.is_none() => Err(Error::misuse(format!(
-            "the local transaction from {site} is still open and its handle is gone, so this statement would be \
+        Retention::InOrphanedTransaction(call_site) if effects.ending.is_none() => {
+            Err(Error::misuse(format!(
+                "the local transaction from {call_site} is still open and its handle is gone, so this statement would be \
              rolled back with it when the scope ends; end that transaction first, or use `Scope::run`, whose result \
              reports such a rollback"
-        ))),
+            )))
+        }
         _ => Ok(()),
     }
 }
 
-/// The result of work that has left a transaction with writes open. `site` is where that was begun.
-pub(crate) fn never_committed(site: Option<Site>) -> Error {
-    let from = site.map(|site| format!(" from {site}")).unwrap_or_default();
+/// The result of work that has left a transaction with writes open. `call_site` is where that was begun.
+pub(crate) fn never_committed(call_site: Option<CallSite>) -> Error {
+    let from = call_site.map(|call_site| format!(" from {call_site}")).unwrap_or_default();
     let message = format!(
         "rolled back: the local transaction{from} was never committed, and the writes since its BEGIN are lost; \
          commit it on every path, or use `transaction`"

@@ -2,9 +2,9 @@
 //!
 //! The pool takes its locks from here, so that loom can stand in for them.
 
-mod line;
 mod shared_work;
 mod then;
+mod wait_queue;
 
 use std::future::Future;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -17,7 +17,7 @@ use futures_util::future::{BoxFuture, Either, select};
 use tokio::time::Instant;
 use tracing::Instrument;
 
-pub(crate) use line::{Line, Mode, Place};
+pub(crate) use wait_queue::{Mode, Place, WaitQueue};
 // It has no poisoning, so guards can still clean up while a panic unwinds.
 #[cfg(not(all(test, scopepool_loom)))]
 pub(crate) use parking_lot::Mutex;
@@ -59,7 +59,7 @@ pub(crate) fn model_thread(work: impl FnOnce() + Send + 'static) -> loom::thread
 }
 
 /// The line of the application that has made a call.
-pub(crate) type Site = &'static std::panic::Location<'static>;
+pub(crate) type CallSite = &'static std::panic::Location<'static>;
 
 /// Names a task, or the future of a `block_on` by its thread.
 #[derive(Clone, Copy, Eq, PartialEq)]

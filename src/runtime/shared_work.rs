@@ -7,12 +7,12 @@ use std::task::Poll;
 use futures_util::future::BoxFuture;
 
 use super::Mutex;
-use super::line::{Line, Mode};
+use super::wait_queue::{Mode, WaitQueue};
 
 /// The futures take turns in order of arrival. The work in progress is kept here and not in the
 /// one that started it, so that if that one is parked the next carries it on.
 pub(crate) struct SharedWork<T> {
-    line: Arc<Line>,
+    wait_queue: Arc<WaitQueue>,
     /// The work in progress, with the address of the [`Worker`] that polled it last.
     work: Mutex<Option<(usize, BoxFuture<'static, T>)>>,
 }
@@ -34,7 +34,7 @@ impl<T> Drop for Worker<'_, T> {
 
 impl<T> Default for SharedWork<T> {
     fn default() -> Self {
-        Self { line: Arc::default(), work: Mutex::default() }
+        Self { wait_queue: Arc::default(), work: Mutex::default() }
     }
 }
 
@@ -46,7 +46,7 @@ impl<T> SharedWork<T> {
         mut done: impl FnMut() -> Option<T>,
         start: impl Fn() -> BoxFuture<'static, T>,
     ) -> T {
-        let mut place = self.line.join(Mode::Exclusive);
+        let mut place = self.wait_queue.join(Mode::Exclusive);
         // This is declared after the place and so dropped before it: the work is gone before the next in line is
         // woken.
         let worker = Worker(self);
@@ -67,11 +67,11 @@ impl<T> SharedWork<T> {
 
     /// Whether any future is waiting for it.
     pub fn is_wanted(&self) -> bool {
-        !self.line.is_empty()
+        !self.wait_queue.is_empty()
     }
 
     /// Wakes the waiters, so that they check `done` again.
     pub fn look_again(&self) {
-        self.line.wake_all();
+        self.wait_queue.wake_all();
     }
 }

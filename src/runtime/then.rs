@@ -20,7 +20,7 @@ where
 }
 
 pin_project_lite::pin_project! {
-    #[project = Stage]
+    #[project = ThenProjection]
     enum Then<A, N, B> {
         First { #[pin] future: A, next: Option<N> },
         Between,
@@ -31,7 +31,7 @@ pin_project_lite::pin_project! {
 impl<A: Future, N: FnOnce(A::Output) -> B, B> Then<A, N, B> {
     /// This is apart from `poll`, so that its copies of the second future are off the stack while either stage runs.
     fn advance(mut self: Pin<&mut Self>, output: A::Output) {
-        let Stage::First { next, .. } = self.as_mut().project() else { return };
+        let ThenProjection::First { next, .. } = self.as_mut().project() else { return };
         let next = next.take().expect("the first stage ends once");
         self.set(Self::Between);
         self.set(Self::Second { future: next(output) });
@@ -42,12 +42,12 @@ impl<A: Future, N: FnOnce(A::Output) -> B, B: Future> Future for Then<A, N, B> {
     type Output = B::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<B::Output> {
-        if let Stage::First { future, .. } = self.as_mut().project() {
+        if let ThenProjection::First { future, .. } = self.as_mut().project() {
             let output = ready!(future.poll(cx));
             self.as_mut().advance(output);
         }
         match self.project() {
-            Stage::Second { future } => future.poll(cx),
+            ThenProjection::Second { future } => future.poll(cx),
             _ => panic!("polled after a panic"),
         }
     }

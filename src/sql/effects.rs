@@ -36,7 +36,7 @@ pub enum Control {
 /// The session state that a text leaves behind, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 #[non_exhaustive]
-pub enum Residue {
+pub enum SessionState {
     /// The text shows none.
     #[default]
     None,
@@ -54,7 +54,7 @@ pub(crate) enum SettingChanges {
     #[default]
     Untouched,
     /// The changes are written in the text, where a closer reading may find them.
-    InText,
+    InSql,
     Unknown,
 }
 
@@ -85,7 +85,7 @@ pub struct Effects {
     /// On the data.
     pub access: Access,
     /// On the session.
-    pub residue: Residue,
+    pub session_state: SessionState,
     /// How its first statement ends the open transaction, if it does.
     pub ending: Option<Outcome>,
     pub(crate) script: Script,
@@ -153,17 +153,17 @@ impl Effects {
         self.control = self.control.max(control);
     }
 
-    pub(super) fn leaves(&mut self, residue: Residue) {
-        self.leaves_more_than_settings |= residue != Residue::None;
-        self.leaves_a_setting(residue);
+    pub(super) fn leaves(&mut self, session_state: SessionState) {
+        self.leaves_more_than_settings |= session_state != SessionState::None;
+        self.leaves_a_setting(session_state);
     }
 
-    pub(super) fn leaves_a_setting(&mut self, residue: Residue) {
-        self.residue = self.residue.max(residue);
+    pub(super) fn leaves_a_setting(&mut self, session_state: SessionState) {
+        self.session_state = self.session_state.max(session_state);
     }
 
     pub(super) fn may_set_anything(&mut self) {
-        self.leaves(Residue::Possible);
+        self.leaves(SessionState::Possible);
         self.settings = SettingChanges::Unknown;
     }
 

@@ -8,9 +8,9 @@ use super::mask::{mask, shorten};
 use super::summary::summarize;
 use super::{Dialect, Effects};
 
-const MOST_TEXTS: usize = 1024;
+const MOST_QUERIES: usize = 1024;
 const MOST_BYTES: usize = 1 << 20;
-const LONGEST_TEXT: usize = 16 << 10;
+const LONGEST_SQL: usize = 16 << 10;
 
 /// How much of a statement an error's message shows, in bytes.
 const LONGEST_EXCERPT: usize = 200;
@@ -42,7 +42,7 @@ impl Sql {
             let (effects, masked, summary) = Default::default();
             Arc::new(Self { text: text.into(), dialect, effects, masked, summary })
         };
-        if text.len() > LONGEST_TEXT {
+        if text.len() > LONGEST_SQL {
             return new();
         }
         let find = |known: &RefCell<Known>| {
@@ -50,7 +50,7 @@ impl Sql {
             if let Some(sql) = known.texts.get(text).filter(|sql| sql.dialect == dialect) {
                 return sql.clone();
             }
-            if known.texts.len() == MOST_TEXTS || known.bytes > MOST_BYTES {
+            if known.texts.len() == MOST_QUERIES || known.bytes > MOST_BYTES {
                 *known = Known::default();
             }
             let sql = new();
@@ -99,7 +99,7 @@ mod tests {
 
     #[test]
     fn it_reads_a_text_once_in_each_dialect_and_stays_small() {
-        for number in 0..2 * MOST_TEXTS {
+        for number in 0..2 * MOST_QUERIES {
             let text = format!("DROP TABLE t{number}");
             assert_ne!(Effects::of(&text, Dialect::MySql), Effects::of(&text, Dialect::Sqlite));
             for dialect in [Dialect::MySql, Dialect::Sqlite] {
@@ -107,7 +107,7 @@ mod tests {
                 assert_eq!(sql.effects(), Effects::of(&text, dialect));
                 assert!(std::ptr::eq(sql.masked(), Sql::of(&text, dialect).masked()));
             }
-            assert!(KNOWN.with_borrow(|known| known.texts.len()) <= MOST_TEXTS);
+            assert!(KNOWN.with_borrow(|known| known.texts.len()) <= MOST_QUERIES);
         }
     }
 }

@@ -22,7 +22,7 @@ pub use access::Access;
 #[cfg(feature = "postgres")]
 pub(crate) use effects::Copies;
 pub(crate) use effects::SettingChanges;
-pub use effects::{Control, Effects, Residue};
+pub use effects::{Control, Effects, SessionState};
 pub use known::Sql;
 
 pub use crate::manager::dialect::Dialect;

@@ -30,8 +30,8 @@ impl Effects {
         if dialect == Dialect::MySql {
             // Few servers read it so. Rather than refuse the text, the pool looks afterwards at what it has done.
             self.controls(other.control.min(Control::Unknown));
-            self.leaves(other.residue);
-        } else if other.residue > self.residue
+            self.leaves(other.session_state);
+        } else if other.session_state > self.session_state
             || other.control != self.control
             || other.settings > self.settings
         {
@@ -53,7 +53,7 @@ fn read(text: &str, dialect: Dialect, backslashes: bool) -> Effects {
 #[cfg(test)]
 mod tests {
     use super::Dialect::{MySql, Postgres, Sqlite};
-    use crate::sql::{Access, Control, Effects, Residue};
+    use crate::sql::{Access, Control, Effects, SessionState};
 
     #[test]
     fn each_dialect_has_its_own_ways_to_end_a_transaction_and_to_hide_text() {
@@ -106,7 +106,11 @@ mod tests {
             (Postgres, "SET LOCAL a.b = 1", false),
             (Postgres, "LISTEN a", true),
         ] {
-            assert_eq!(Effects::of(text, dialect).residue != Residue::None, leaves_state, "{text}");
+            assert_eq!(
+                Effects::of(text, dialect).session_state != SessionState::None,
+                leaves_state,
+                "{text}"
+            );
         }
     }
 

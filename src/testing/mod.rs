@@ -1,16 +1,16 @@
 //! Tests that leave nothing in the database. [The manual](crate::manual::testing) has the details.
 
 // Contexts inside the sandbox are ordinary ones, but their handles get connections from it: see `handle/hosted.rs`.
-// Their branches are `Guest`s, which begin and commit by savepoints on the connections of one real transaction.
+// Their branches are `SandboxBranch`s, which begin and commit by savepoints on the connections of one real transaction.
 
-mod guest;
+mod branch;
 mod imitation;
 #[cfg(feature = "postgres")]
 mod postgres;
-mod seat;
 mod stack;
 #[cfg(feature = "adapter")]
 pub(crate) mod test_transaction;
+mod turn;
 
 use std::future::{Future, ready};
 use std::sync::{Arc, OnceLock};
@@ -24,10 +24,10 @@ use crate::context::{Frame, OpenLevel, SandboxHost};
 use crate::manager::{Begin, Outcome, Properties};
 use crate::pool::{AnyCheckout, same};
 use crate::runtime::Mutex;
-use guest::Guest;
+use branch::SandboxBranch;
 use imitation::Imitation;
-use seat::Seats;
-use stack::{PATIENCE, Stack};
+use stack::{CLOSE_TIMEOUT, Stack};
+use turn::SandboxTurns;
 
 /// Runs a test so that nothing that it does in any pool is left afterwards.
 ///
@@ -50,7 +50,7 @@ pub async fn sandbox<F: Future>(test: F) -> F::Output {
     let mut frame = Frame::scope(Frame::current(), false);
     Arc::make_mut(&mut frame).host = Some(sandbox.clone());
     let output = within(Some(frame), Box::pin(test)).await;
-    sandbox.seats.join_top().hold(Some(PATIENCE), ready(())).await;
+    sandbox.turns.join_top().hold(Some(CLOSE_TIMEOUT), ready(())).await;
     sandbox.stacks.lock().clear();
     if let Some(error) = real.end(Outcome::Rollback, None).await.err().as_ref().or(sandbox.breakdown.get()) {
         panic!("the sandbox could not imitate production: {error}");
@@ -61,7 +61,7 @@ pub async fn sandbox<F: Future>(test: F) -> F::Output {
 struct Sandbox {
     /// The one real transaction, which is always rolled back.
     real: Arc<Frame>,
-    seats: Seats<Guest>,
+    turns: SandboxTurns<SandboxBranch>,
     /// One for each of its connections.
     stacks: Mutex<Vec<Arc<Stack>>>,
     /// Why its savepoints no longer match the transactions that they stand for.
@@ -78,12 +78,12 @@ impl SandboxHost for Sandbox {
         frame: &'a Frame,
         held: Arc<dyn AnyCheckout>,
         interrupt: BoxFuture<'a, Result<(), Error>>,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
             let (real, level) =
                 self.real.transaction().zip(frame.transaction()).expect("both are transactions");
-            let seat = self.seats.of(frame, patience).await?;
+            let turn = self.turns.of(frame, timeout).await?;
             self.breakdown.get().cloned().map_or(Ok(()), |cause| Err(cause.rolled_back()))?;
             let entered =
                 real.enlist(|| self.real.suspends_work(), held.clone(), Properties::default()).await;
@@ -92,8 +92,9 @@ impl SandboxHost for Sandbox {
                 interrupt.await?;
             }
             let stack = self.stack_of(&held);
-            let guest = seat.branch(|guest| guest.is_on(&stack), || Guest::new(seat.clone(), stack.clone()));
-            level.enlist(|| false, guest, level.begin().properties()).await?;
+            let branch = turn
+                .branch(|branch| branch.is_on(&stack), || SandboxBranch::new(turn.clone(), stack.clone()));
+            level.enlist(|| false, branch, level.begin().properties()).await?;
             stack.check()
         })
     }
@@ -101,8 +102,8 @@ impl SandboxHost for Sandbox {
 
 impl Sandbox {
     fn around(real: &OpenLevel) -> Arc<Self> {
-        let (seats, stacks, breakdown) = Default::default();
-        Arc::new(Self { real: real.frame.clone(), seats, stacks, breakdown })
+        let (turns, stacks, breakdown) = Default::default();
+        Arc::new(Self { real: real.frame.clone(), turns, stacks, breakdown })
     }
 
     fn stack_of(&self, held: &Arc<dyn AnyCheckout>) -> Arc<Stack> {

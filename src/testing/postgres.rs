@@ -19,17 +19,17 @@ use crate::sql::Copies;
 
 pub(super) fn imitation(held: &Arc<dyn AnyCheckout>) -> Option<Box<dyn Imitation>> {
     let session = (&**held as &dyn Any).downcast_ref::<Checkout<Postgres>>()?.connection().0.clone();
-    Some(Box::new(Rehearsal { held: held.clone(), session, levels: Mutex::default() }))
+    Some(Box::new(PgImitation { held: held.clone(), session, levels: Mutex::default() }))
 }
 
-struct Rehearsal {
+struct PgImitation {
     held: Arc<dyn AnyCheckout>,
     session: Arc<Session>,
-    levels: Mutex<Vec<RehearsedLevel>>,
+    levels: Mutex<Vec<ImitatedLevel>>,
 }
 
 #[derive(Default)]
-struct RehearsedLevel {
+struct ImitatedLevel {
     stands_in: bool,
     is_read_only: bool,
     /// What ran in it, each with whether it has committed.
@@ -40,8 +40,8 @@ struct RehearsedLevel {
     restore: Vec<Request>,
 }
 
-impl Rehearsal {
-    fn on_top<T: Default>(&self, change: impl FnOnce(&mut RehearsedLevel) -> T) -> T {
+impl PgImitation {
+    fn on_top<T: Default>(&self, change: impl FnOnce(&mut ImitatedLevel) -> T) -> T {
         self.levels.lock().last_mut().map(change).unwrap_or_default()
     }
 
@@ -111,7 +111,7 @@ impl Rehearsal {
             let mut before = Vec::new();
             for (name, _) in &begin.settings {
                 let query = Command { sql: CURRENT_SETTING.into(), parameters: vec![name.clone()] };
-                before.push((name.clone(), self.session.texts(&query.as_text()).await?.concat()));
+                before.push((name.clone(), self.session.query_values(&query.as_text()).await?.concat()));
             }
             self.play_and_file(Request::all(set_locally(&begin.settings))?).await?;
             let restore = Request::all(set_locally(&before))?;
@@ -125,7 +125,7 @@ impl Rehearsal {
     }
 }
 
-impl Imitation for Rehearsal {
+impl Imitation for PgImitation {
     fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_> {
         Box::pin(async move {
             let mut aborted = self.check().and(self.session.verify().await).err();
@@ -136,10 +136,10 @@ impl Imitation for Rehearsal {
             }
             aborted.take_if(|_| stands_for.is_some());
             self.held.open(savepoint, None).await?;
-            self.levels.lock().push(RehearsedLevel {
+            self.levels.lock().push(ImitatedLevel {
                 stands_in: stands_for.is_some(),
                 aborted,
-                ..RehearsedLevel::default()
+                ..ImitatedLevel::default()
             });
             self.take_transcript();
             match &stands_for {

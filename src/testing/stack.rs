@@ -13,7 +13,7 @@ use crate::pool::AnyCheckout;
 use crate::runtime::within;
 
 /// How long the sandbox waits for a savepoint that is closing, before it closes the one below without it.
-pub(super) const PATIENCE: Duration = Duration::from_secs(2);
+pub(super) const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Identifies one savepoint. A depth would not do, as later savepoints get the same depth.
 #[derive(Clone, Copy, Eq, PartialEq)]
@@ -63,8 +63,11 @@ impl Stack {
     /// Like `find`, but first waits for the savepoints above to close, as they may be ending in the background.
     async fn on_top(&self, mark: Mark) -> Option<Savepoint> {
         let mut marks = self.marks.subscribe();
-        within(PATIENCE, marks.wait_for(|(_, open)| open.last() == Some(&mark) || !open.contains(&mark)))
-            .await;
+        within(
+            CLOSE_TIMEOUT,
+            marks.wait_for(|(_, open)| open.last() == Some(&mark) || !open.contains(&mark)),
+        )
+        .await;
         self.find(mark)
     }
 

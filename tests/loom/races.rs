@@ -117,7 +117,7 @@ fn a_reclaim_against_a_use_never_takes_a_connection_from_under_it() {
 }
 
 #[test]
-fn a_close_against_a_dial_leaves_nothing_open() {
+fn a_close_against_a_connect_leaves_nothing_open() {
     explore(|| {
         let pool = pool();
         let mut waiter = acquire(&pool);

@@ -145,7 +145,7 @@ async fn other_failures_are_retried_with_jittered_backoff_inside_the_wait() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn dials_are_limited_in_number_at_once() {
+async fn connects_are_limited_in_number_at_once() {
     let fake = Fake::default();
     fake.suffer("connect", Mishap::Take(secs(1)));
     let (pool, start) = (fake.builder(6).max_dials(2).build().unwrap(), Instant::now());
@@ -155,7 +155,7 @@ async fn dials_are_limited_in_number_at_once() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_dial_outlives_its_callers_and_serves_a_later_one() {
+async fn a_connect_outlives_its_callers_and_serves_a_later_one() {
     let fake = Fake::default();
     fake.suffer("connect", Mishap::Take(secs(5)));
     let pool = fake.builder(3).wait_timeout(secs(2)).build().unwrap();
@@ -167,7 +167,7 @@ async fn a_dial_outlives_its_callers_and_serves_a_later_one() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_waiter_takes_a_returned_connection_before_its_own_slow_dial() {
+async fn a_waiter_takes_a_returned_connection_before_its_own_slow_connect() {
     let fake = Fake::default();
     let pool = fake.pool(2);
     let held = pool.get().await.unwrap();

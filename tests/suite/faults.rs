@@ -45,7 +45,7 @@ async fn silence_in_mid_query_ends_at_the_timeout_and_the_slot_comes_back() -> R
 }
 
 #[tokio::test]
-async fn a_statement_timeout_stops_the_statement_and_dooms_its_transaction() -> Result<(), Error> {
+async fn a_statement_timeout_stops_the_statement_and_rolls_back_its_transaction() -> Result<(), Error> {
     let bench = Bench::new().await;
     let pool = Pool::builder(bench.postgres().statement_timeout(ms(500))).max_size(1).build()?;
     let swallows = transaction(async {

@@ -171,7 +171,7 @@ async fn every_kind_of_later_work_sees_a_queued_write() -> Result<(), Error> {
 }
 
 #[tokio::test]
-async fn a_wrong_call_fails_at_once_and_dooms_nothing() -> Result<(), Error> {
+async fn a_wrong_call_fails_at_once_and_rolls_nothing_back() -> Result<(), Error> {
     let (bench, pool) = Bench::with_pool(1).await;
     transaction(async {
         queue(&pool, 1).await?;

@@ -102,7 +102,7 @@ async fn transaction_control_is_refused_before_it_is_sent() -> Result<(), Error>
 }
 
 #[tokio::test]
-async fn a_dropped_statement_dooms_its_transaction_and_a_dropped_stream_does_not() -> Result<(), Error> {
+async fn a_dropped_statement_rolls_back_its_transaction_and_a_dropped_stream_does_not() -> Result<(), Error> {
     let (bench, pool) = Bench::with_pool(1).await;
     let dropped = transaction(async {
         insert(&pool, 1).await?;

@@ -15,7 +15,7 @@ use scopepool::postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 use scopepool::{Error, PgHandle};
 
 /// The first stand-in. Every one has the same first byte.
-const STAND_IN: u32 = 0xFF00_0000;
+const FIRST_PLACEHOLDER: u32 = 0xFF00_0000;
 
 pub(crate) struct Query {
     pub sql: String,
@@ -33,11 +33,11 @@ struct Parameter {
     oid: u32,
     bytes: Option<Vec<u8>>,
     /// Where in `bytes` a stand-in starts.
-    stand_ins: Vec<usize>,
+    placeholders: Vec<usize>,
 }
 
 /// Gives each type that is asked for stand-ins, counted from `first`.
-struct StandIns {
+struct Placeholders {
     first: u32,
     names: Vec<Name>,
 }
@@ -45,7 +45,7 @@ struct StandIns {
 /// A type's schema, if it is not to be found by the search path, and its name.
 type Name = (Option<String>, String);
 
-impl PgMetadataLookup for StandIns {
+impl PgMetadataLookup for Placeholders {
     fn lookup_type(&mut self, name: &str, schema: Option<&str>) -> PgTypeMetadata {
         let name = (schema.map(String::from), name.to_owned());
         let index = self.names.iter().position(|known| *known == name).unwrap_or_else(|| {
@@ -63,22 +63,22 @@ impl Query {
         query.to_sql(&mut sql, &Pg)?;
         let collect = |first| {
             let (mut binds, mut lookup) =
-                (RawBytesBindCollector::new(), StandIns { first, names: Vec::new() });
+                (RawBytesBindCollector::new(), Placeholders { first, names: Vec::new() });
             query.collect_binds(&mut binds, &mut lookup, &Pg).map(|()| (binds, lookup.names))
         };
-        let (binds, names) = collect(STAND_IN)?;
+        let (binds, names) = collect(FIRST_PLACEHOLDER)?;
         // The query is encoded again with stand-ins that differ only in their first byte. The bytes that change
         // show where the stand-ins are.
         let mut others = if names.is_empty() { Vec::new() } else { collect(0)?.0.binds }.into_iter();
         let parameter = |(metadata, bytes): (PgTypeMetadata, Option<Vec<u8>>)| {
             let other = others.next().flatten().unwrap_or_default();
             let pairs = bytes.iter().flatten().zip(other).enumerate();
-            let stand_ins =
+            let placeholders =
                 pairs.filter(|(_, (byte, other))| (**byte, *other) == (0xFF, 0)).map(|(at, _)| at).collect();
             Ok(Parameter {
                 oid: metadata.oid().map_err(|error| SerializationError(error.into()))?,
                 bytes,
-                stand_ins,
+                placeholders,
             })
         };
         let all = binds.metadata.into_iter().zip(binds.binds).map(parameter).collect::<QueryResult<_>>()?;
@@ -126,10 +126,11 @@ impl Parameters {
 
 /// Puts `ids` in the place of the stand-ins.
 fn typed(parameters: Vec<Parameter>, ids: &[u32]) -> Typed {
-    let real =
-        |oid: u32| oid.checked_sub(STAND_IN).and_then(|at| ids.get(at as usize).copied()).unwrap_or(oid);
-    let resolve = |Parameter { oid, mut bytes, stand_ins }| {
-        for at in stand_ins {
+    let real = |oid: u32| {
+        oid.checked_sub(FIRST_PLACEHOLDER).and_then(|at| ids.get(at as usize).copied()).unwrap_or(oid)
+    };
+    let resolve = |Parameter { oid, mut bytes, placeholders }| {
+        for at in placeholders {
             if let Some(place) = bytes.as_mut().and_then(|bytes: &mut Vec<u8>| bytes[at..].first_chunk_mut())
             {
                 *place = real(u32::from_be_bytes(*place)).to_be_bytes();

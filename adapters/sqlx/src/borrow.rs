@@ -10,7 +10,7 @@ use sqlx::SqlStr;
 
 use crate::errors::misuse;
 use crate::lent::Lent;
-use crate::loan::{Kind, Site};
+use crate::loan::{CallSite, Kind};
 use crate::session::{Form, LoanRequest};
 use crate::target::{CoreHandle, Target, make_way};
 use crate::{Backend, Connection, PoolConnection, Sqlx, Transaction};
@@ -50,16 +50,16 @@ impl<DB: Backend> Wrap<DB, sqlx::Transaction<'static, DB>> for Plain {
 
 /// What a borrower asks for.
 #[derive(Clone)]
-struct Wish {
-    site: Site,
+struct BorrowRequest {
+    call_site: CallSite,
     form: Form,
     /// It has asked to be read-only, whatever its handle and its context say.
     is_read_only: bool,
 }
 
 impl<DB: Backend> Target<'_, DB> {
-    pub async fn acquire(self, site: Site) -> sqlx::Result<PoolConnection<DB>> {
-        self.borrow_session(Wish { site, form: Form::Connection, is_read_only: false })
+    pub async fn acquire(self, call_site: CallSite) -> sqlx::Result<PoolConnection<DB>> {
+        self.borrow_session(BorrowRequest { call_site, form: Form::Connection, is_read_only: false })
             .await
             .map(PoolConnection::new)
     }
@@ -67,27 +67,27 @@ impl<DB: Backend> Target<'_, DB> {
     /// Begins a transaction by `statement`, or by a plain `BEGIN`. In a managed transaction it opens a savepoint.
     pub async fn begin(
         self,
-        site: Site,
+        call_site: CallSite,
         mut statement: Option<SqlStr>,
     ) -> sqlx::Result<Transaction<'static, DB>> {
         let is_read_only = match statement.take_if(|_| Context::current().is_managed()) {
             Some(statement) => Box::pin(as_savepoint(statement)).await?,
             None => false,
         };
-        self.borrow_session(Wish { site, form: Form::Transaction(statement), is_read_only })
+        self.borrow_session(BorrowRequest { call_site, form: Form::Transaction(statement), is_read_only })
             .await
             .map(Transaction::new)
     }
 
-    async fn borrow_session(self, wish: Wish) -> sqlx::Result<Lent<DB>> {
-        let (session, borrower) = self.borrow(Kind::Ours, wish, Connection::lend_whole).await?;
+    async fn borrow_session(self, wanted: BorrowRequest) -> sqlx::Result<Lent<DB>> {
+        let (session, borrower) = self.borrow(Kind::Ours, wanted, Connection::lend_whole).await?;
         Ok(Lent::new(session, borrower))
     }
 
     /// Borrows the connection as one of sqlx's own types.
     pub async fn borrow_unseen<T: Send + 'static>(
         self,
-        site: Site,
+        call_site: CallSite,
         form: Form,
         wrap: impl Wrap<DB, T>,
     ) -> sqlx::Result<T> {
@@ -102,7 +102,7 @@ impl<DB: Backend> Target<'_, DB> {
             })
         };
         let (lent, borrower) =
-            self.borrow(Kind::Sqlxs, Wish { site, form, is_read_only: false }, submit).await?;
+            self.borrow(Kind::Sqlxs, BorrowRequest { call_site, form, is_read_only: false }, submit).await?;
         borrower.note_unseen_work();
         borrower.leave();
         Ok(lent)
@@ -111,7 +111,7 @@ impl<DB: Backend> Target<'_, DB> {
     async fn borrow<T: Send + 'static>(
         self,
         kind: Kind,
-        wish: Wish,
+        wanted: BorrowRequest,
         submit: impl Fn(&Connection<DB>, LoanRequest) -> Replies<Option<T>>,
     ) -> sqlx::Result<(T, Borrower<Sqlx<DB>, Option<T>>)> {
         let run = async {
@@ -119,38 +119,40 @@ impl<DB: Backend> Target<'_, DB> {
             loop {
                 let (mut own, mut pass) = (None, None);
                 if DB::WRITERS_WAIT.is_some()
-                    && matches!(&wish.form, Form::Transaction(Some(begin)) if takes_the_lock(begin.as_str()))
+                    && matches!(&wanted.form, Form::Transaction(Some(begin)) if takes_the_lock(begin.as_str()))
                 {
                     pass = Box::pin(self.wait_to_write()).await?;
                 }
                 let handle = match &self {
-                    Self::Pool(pool) => &*own.insert(pool.get_for(wish.site).await?),
+                    Self::Pool(pool) => &*own.insert(pool.get_for(wanted.call_site).await?),
                     Self::Handle(handle) => handle.as_ref(),
                     Self::Connection(_) => unreachable!("a hook's connection is no `Acquire`"),
                 };
                 let mut loan = None;
                 let mut submit = |handle: &CoreHandle<DB>, is_last_use: bool, connection: &Connection<DB>| {
                     let request = LoanRequest {
-                        entry: connection.add_loan(wish.site, kind),
-                        form: wish.form.clone(),
+                        entry: connection.add_loan(wanted.call_site, kind),
+                        form: wanted.form.clone(),
                         _pass: pass.take(),
                         is_last_use: is_last_use && handle.is_reset_on_return(),
-                        is_read_only: wish.is_read_only || handle.is_read_only(),
+                        is_read_only: wanted.is_read_only || handle.is_read_only(),
                     };
                     loan = Some(request.entry.loan.clone());
                     submit(connection, request)
                 };
                 let mut borrower = match make_way(handle, Some(Beside::Anything)).await? {
                     Some(detour) => {
-                        let lend = Borrower::new(&detour.handle, wish.site, |connection| {
+                        let lend = Borrower::new(&detour.handle, wanted.call_site, |connection| {
                             submit(&detour.handle, true, connection)
                         });
                         Box::pin(detour.run(lend)).await?
                     }
                     None => {
                         let is_last_use = matches!(self, Self::Pool(_)) && Context::current().is_none();
-                        Borrower::new(handle, wish.site, |connection| submit(handle, is_last_use, connection))
-                            .await?
+                        Borrower::new(handle, wanted.call_site, |connection| {
+                            submit(handle, is_last_use, connection)
+                        })
+                        .await?
                     }
                 };
                 drop(own);

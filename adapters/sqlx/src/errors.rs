@@ -55,10 +55,10 @@ fn sqlstate(error: &sqlx::Error) -> Option<String> {
 }
 
 /// Why a dial failed: in a way that waiting may cure, or not.
-pub(crate) fn dial_error<DB: Backend>(error: sqlx::Error) -> Error {
+pub(crate) fn connect_error<DB: Backend>(error: sqlx::Error) -> Error {
     let kind = match &error {
         sqlx::Error::Configuration(_) => ErrorKind::Config,
-        sqlx::Error::Database(report) => DB::code(&**report).map_or(ErrorKind::Rejected, Code::at_dial),
+        sqlx::Error::Database(report) => DB::code(&**report).map_or(ErrorKind::Rejected, Code::at_connect),
         sqlx::Error::Tls(_) => ErrorKind::Rejected,
         // That is how rustls reports a bad certificate.
         sqlx::Error::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => ErrorKind::Rejected,

@@ -18,13 +18,13 @@ use tokio::time::{sleep, timeout};
 
 use crate::tuning::Tuning;
 
-pub(crate) type Site = &'static Location<'static>;
+pub(crate) type CallSite = &'static Location<'static>;
 
 /// How long a borrower that has been woken gets to take its connection, before it counts as parked.
 const OFFERED_FOR: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq)]
-enum Stage {
+enum LoanState {
     /// The connection's task is busy with it: before the offer, or to find out what the borrower has done.
     Busy,
     /// The connection is ready for the borrower, who has not taken it yet.
@@ -46,12 +46,12 @@ pub(crate) enum Kind {
 }
 
 pub(crate) struct Loan {
-    pub site: Site,
+    pub call_site: CallSite,
     tuning: Tuning,
     /// The context that asked for it. If the loan is a savepoint, this is the savepoint's own.
     pub context: Context,
     pub kind: Kind,
-    stage: watch::Sender<Stage>,
+    state: watch::Sender<LoanState>,
 }
 
 /// The loans of one connection, oldest first.
@@ -73,17 +73,18 @@ pub(crate) struct Detour<M: Manager> {
 
 impl Loans {
     /// Adds a loan that the current context is asking for.
-    pub fn add(self: &Arc<Self>, site: Site, tuning: Tuning, kind: Kind) -> LoanGuard {
-        let (context, stage) = (Context::current(), watch::Sender::new(Stage::Busy));
-        let loan = Arc::new(Loan { site, tuning, context, kind, stage });
+    pub fn add(self: &Arc<Self>, call_site: CallSite, tuning: Tuning, kind: Kind) -> LoanGuard {
+        let (context, state) = (Context::current(), watch::Sender::new(LoanState::Busy));
+        let loan = Arc::new(Loan { call_site, tuning, context, kind, state });
         self.0.lock().push(loan.clone());
         LoanGuard { loan, list: self.clone() }
     }
 
     /// The one whose borrower has the connection now.
     pub fn that_is_out(&self) -> Option<Arc<Loan>> {
-        let is_out =
-            |loan: &&Arc<Loan>| loan.kind != Kind::Savepoint && matches!(*loan.stage.borrow(), Stage::Out(_));
+        let is_out = |loan: &&Arc<Loan>| {
+            loan.kind != Kind::Savepoint && matches!(*loan.state.borrow(), LoanState::Out(_))
+        };
         self.0.lock().iter().find(is_out).cloned()
     }
 
@@ -98,7 +99,7 @@ impl Loans {
 impl Drop for LoanGuard {
     fn drop(&mut self) {
         self.list.0.lock().retain(|loan| !Arc::ptr_eq(loan, &self.loan));
-        self.loan.stage.send_replace(Stage::Over);
+        self.loan.state.send_replace(LoanState::Over);
     }
 }
 
@@ -113,34 +114,34 @@ pub(crate) enum AfterWait<M: Manager> {
 
 impl Loan {
     pub fn offer(&self, beside: Beside) {
-        self.stage.send_replace(Stage::Offered(beside));
+        self.state.send_replace(LoanState::Offered(beside));
     }
 
     pub fn take(&self) {
-        self.stage.send_modify(|stage| {
-            if let Stage::Offered(beside) = *stage {
-                *stage = Stage::Out(beside);
+        self.state.send_modify(|state| {
+            if let LoanState::Offered(beside) = *state {
+                *state = LoanState::Out(beside);
             }
         });
     }
 
     pub fn give_back(&self) {
-        self.stage.send_replace(Stage::Busy);
+        self.state.send_replace(LoanState::Busy);
     }
 
     /// Makes the reads of its transaction wait for it from now on.
     pub fn hold_reads_back(&self) {
-        self.stage.send_if_modified(|stage| {
-            if *stage == Stage::Out(Beside::Reads) {
-                *stage = Stage::Out(Beside::Nothing);
+        self.state.send_if_modified(|state| {
+            if *state == LoanState::Out(Beside::Reads) {
+                *state = LoanState::Out(Beside::Nothing);
             }
             false
         });
     }
 
     pub async fn comes_back_within(&self, limit: Duration) -> bool {
-        let mut stages = self.stage.subscribe();
-        timeout(limit, stages.wait_for(|stage| !matches!(stage, Stage::Out(_)))).await.is_ok()
+        let mut states = self.state.subscribe();
+        timeout(limit, states.wait_for(|state| !matches!(state, LoanState::Out(_)))).await.is_ok()
     }
 
     /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::internal::rules::loans::needs`].
@@ -149,18 +150,20 @@ impl Loan {
         handle: &Handle<M>,
         needs: Option<Beside>,
     ) -> Result<AfterWait<M>, Error> {
-        let mut stages = self.stage.subscribe();
-        let mut until =
-            async |is_it: fn(&Stage) -> bool| *stages.wait_for(is_it).await.expect("`self` has the sender");
-        until(|stage| *stage != Stage::Busy).await;
-        let allowed = match timeout(OFFERED_FOR, until(|stage| !matches!(stage, Stage::Offered(_)))).await {
-            Ok(Stage::Out(allowed)) => allowed,
+        let mut states = self.state.subscribe();
+        let mut until = async |is_it: fn(&LoanState) -> bool| {
+            *states.wait_for(is_it).await.expect("`self` has the sender")
+        };
+        until(|state| *state != LoanState::Busy).await;
+        let allowed = match timeout(OFFERED_FOR, until(|state| !matches!(state, LoanState::Offered(_)))).await
+        {
+            Ok(LoanState::Out(allowed)) => allowed,
             Ok(_) => return Ok(AfterWait::Free),
             Err(_) => return Ok(AfterWait::Queue),
         };
         select! {
             biased;
-            _ = until(|stage| !matches!(stage, Stage::Out(_))) => Ok(AfterWait::Free),
+            _ = until(|state| !matches!(state, LoanState::Out(_))) => Ok(AfterWait::Free),
             detour = self.clone().go_around(handle, allowed, needs) => detour.map(AfterWait::Around),
         }
     }
@@ -173,7 +176,7 @@ impl Loan {
         needs: Option<Beside>,
     ) -> Result<Box<Detour<M>>, Error> {
         let limit = self.tuning.limits.lend_timeout;
-        let patience = sleep(limit.saturating_add(OFFERED_FOR));
+        let expiry = sleep(limit.saturating_add(OFFERED_FOR));
         let why_not = if needs.is_some_and(|needs| needs <= allowed) {
             // sqlx reports the drop of its own types from a task. Letting that run may save a second connection.
             if self.kind == Kind::Sqlxs {
@@ -186,11 +189,11 @@ impl Loan {
         } else {
             "a second connection would not have this context's transaction or session state".into()
         };
-        patience.await;
+        expiry.await;
         let message = format!(
             "the statement was not sent: its context's connection, lent at {}, stayed out for lend_timeout \
              ({limit:?}), and {why_not}; run the statement on what was lent, or end or drop that first",
-            self.site
+            self.call_site
         );
         Err(Error::new(ErrorKind::Misuse, message))
     }
@@ -203,10 +206,10 @@ impl<M: Manager> Detour<M> {
         if let Ok(output) = timeout(limit, &mut work).await {
             return output;
         }
-        if *self.loan.stage.borrow() != Stage::Over {
-            let site = self.loan.site;
+        if *self.loan.state.borrow() != LoanState::Over {
+            let call_site = self.loan.call_site;
             tracing::warn!(
-                "a statement has run for {limit:?} beside the connection lent at {site}, and may be waiting for its locks"
+                "a statement has run for {limit:?} beside the connection lent at {call_site}, and may be waiting for its locks"
             );
         }
         work.await

@@ -17,8 +17,8 @@ use scopepool::{Credentials, Error, ErrorKind, Manager};
 use sqlx::{ConnectOptions, Connection as _};
 use tokio::sync::{OnceCell, watch};
 
-use crate::backend::{Host, Hosts, Options, Pooler, Redial};
-use crate::errors::dial_error;
+use crate::backend::{Host, Hosts, Options, Pooler, Reconnect};
+use crate::errors::connect_error;
 use crate::session::{Conclusion, Link, Siblings};
 use crate::tuning::Tuning;
 use crate::{Backend, Connection};
@@ -29,7 +29,7 @@ pub struct Sqlx<DB: Backend> {
     pub(crate) tuning: Tuning,
     siblings: Arc<Siblings<DB>>,
     /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
-    pub(crate) herald: OnceLock<sqlx::Pool<DB>>,
+    pub(crate) close_event_pool: OnceLock<sqlx::Pool<DB>>,
 }
 
 // A panic leaves none of its shared state half changed.
@@ -110,34 +110,36 @@ impl<DB: Backend> Sqlx<DB> {
             address: watch::Sender::new(Address::new(hosts)),
             tuning,
             siblings: Siblings::new(),
-            herald: OnceLock::new(),
+            close_event_pool: OnceLock::new(),
         }
     }
 
     /// Opens a link with these options, which are of `address`. `addresses` shows when that has been replaced.
-    async fn dial(
+    async fn open_link(
         &self,
         address: &Address<DB>,
         addresses: &watch::Receiver<Arc<Address<DB>>>,
         own: Options<DB>,
     ) -> Result<Link<DB>, Error> {
         let own = if self.tuning.keep_sqlx_log { own } else { own.disable_statement_logging() };
-        let dial = async |own| {
+        let connect = async |own| {
             let addresses = addresses.clone();
             let newer = Box::new(move || {
                 Some(addresses.borrow()).filter(|it| it.has_changed()).map(|it| it.options.clone())
             });
-            Link::dial(Redial { own, newer }, self.tuning.told_of_pooler).await.map_err(dial_error::<DB>)
+            Link::connect(Reconnect { own, newer }, self.tuning.told_of_pooler)
+                .await
+                .map_err(connect_error::<DB>)
         };
         let is_uncached = address.forbids_cache.load(Relaxed);
-        let link = dial(if is_uncached { DB::without_cache(own.clone()) } else { own.clone() }).await?;
+        let link = connect(if is_uncached { DB::without_cache(own.clone()) } else { own.clone() }).await?;
         if link.pooler != Some(Pooler::MixesUpStatements) {
             return Ok(link);
         }
         // sqlx's cache can only be turned off before a connection opens.
         address.forbids_cache.store(true, Relaxed);
         link.close(true).await;
-        dial(DB::without_cache(own)).await
+        connect(DB::without_cache(own)).await
     }
 
     /// Opens a connection and closes it again. With one plain host, an error is sqlx's own.
@@ -284,20 +286,21 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         let mut addresses = self.address.subscribe();
         let address = addresses.borrow_and_update().clone();
         let share = async || {
-            let (options, keeper) = DB::share((*address.options).clone()).await.map_err(dial_error::<DB>)?;
+            let (options, keeper) =
+                DB::share((*address.options).clone()).await.map_err(connect_error::<DB>)?;
             Ok::<_, Error>(Database { in_memory: keeper.map(|keeper| (options, Mutex::new(keeper))) })
         };
         let Database { in_memory } = address.database.get_or_try_init(share).await?;
         let (address, addresses) = (&*address, &addresses);
-        let dial_host = |Host(options): &Host<DB>, wanted| {
+        let connect_to_host = |Host(options): &Host<DB>, wanted| {
             let options = in_memory.as_ref().map_or(options, |(shared, _)| shared).clone();
             in_time(address.hosts.connect_timeout, async move {
-                let own = credentials.into_iter().try_fold(DB::afresh(options), DB::sign_on)?;
-                let mut link = self.dial(address, addresses, own).await?;
+                let own = credentials.into_iter().try_fold(DB::afresh(options), DB::with_credentials)?;
+                let mut link = self.open_link(address, addresses, own).await?;
                 link.check_role(wanted).await.map(|()| link)
             })
         };
-        let link = address.hosts.choice.try_each(&address.hosts.all, dial_host).await?;
+        let link = address.hosts.choice.try_each(&address.hosts.all, connect_to_host).await?;
         let tuning = Tuning {
             is_in_memory: in_memory.is_some(),
             transaction_pooler: link.pooler.is_some(),

@@ -222,20 +222,20 @@ impl<DB: Backend> OrmTransaction<DB> {
         options: TransactionOptions,
         ended: Ended,
     ) -> Body<'a, Self, DbErr> {
-        let (site, pool) = (Location::caller(), outer.pool());
+        let (call_site, pool) = (Location::caller(), outer.pool());
         let begin = nested(options).begin();
         Box::pin(outer.enter(async move {
             let is_loan = ended == Ended::ByHand && Context::current().is_managed();
             if is_loan {
                 // A savepoint would wait for an earlier loan's without any limit.
-                let wait = async { make_way(&pool.get_for(site).await?, None).await };
+                let wait = async { make_way(&pool.get_for(call_site).await?, None).await };
                 wait.await.map_err(|error| own_failure(pool, error))?;
             }
             let mut this = Self { pool: pool.clone(), open: begin.await?, loan: None };
             if is_loan {
                 let mut entry = None;
                 let beside = this.operate(|connection| {
-                    entry = Some(connection.add_loan(site, Kind::Savepoint));
+                    entry = Some(connection.add_loan(call_site, Kind::Savepoint));
                     connection.submit(|session, _| Box::pin(session.beside_transaction()))
                 });
                 let beside = beside.await?;

@@ -13,7 +13,7 @@ use sqlx::pool::{CloseEvent, PoolOptions};
 use sqlx::{SqlSafeStr, SqlStr};
 
 use crate::backend::Options;
-use crate::loan::Site;
+use crate::loan::CallSite;
 use crate::target::Target;
 use crate::{Backend, PoolConnection, Sqlx, Transaction};
 
@@ -127,8 +127,8 @@ impl<DB: Backend> Pool<DB> {
     }
 
     /// A handle whose connection can be lent without waiting for another holder.
-    fn free_handle(&self, site: Site) -> Option<Handle<DB>> {
-        let handle = self.0.try_get_for(site)?;
+    fn free_handle(&self, call_site: CallSite) -> Option<Handle<DB>> {
+        let handle = self.0.try_get_for(call_site)?;
         handle.peek(|connection| connection.loans.in_the_way()).flatten().is_none().then(|| self.wrap(handle))
     }
 
@@ -203,9 +203,9 @@ impl<DB: Backend> Pool<DB> {
         if Context::current().is_managed() {
             return None;
         }
-        let site = Location::caller();
-        let handle = self.free_handle(site)?;
-        tokio::task::unconstrained(Target::Handle(&handle).acquire(site)).now_or_never()?.ok()
+        let call_site = Location::caller();
+        let handle = self.free_handle(call_site)?;
+        tokio::task::unconstrained(Target::Handle(&handle).acquire(call_site)).now_or_never()?.ok()
     }
 
     /// Like [`begin`](Self::begin), but `None` if the context's connection is lent, or it has none and none is free.
@@ -249,11 +249,11 @@ impl<DB: Backend> Pool<DB> {
 
     async fn begin_if_free(
         self,
-        site: Site,
+        call_site: CallSite,
         statement: Option<SqlStr>,
     ) -> sqlx::Result<Option<Transaction<'static, DB>>> {
-        let Some(handle) = self.free_handle(site) else { return Ok(None) };
-        Target::Handle(&handle).begin(site, statement).await.map(Some)
+        let Some(handle) = self.free_handle(call_site) else { return Ok(None) };
+        Target::Handle(&handle).begin(call_site, statement).await.map(Some)
     }
 
     /// How many connections exist.
@@ -312,18 +312,18 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// Outside a Tokio runtime.
     pub fn close_event(&self) -> CloseEvent {
-        let herald = self.manager().herald.get_or_init(|| {
+        let close_event_pool = self.manager().close_event_pool.get_or_init(|| {
             let options = PoolOptions::new().max_lifetime(None).idle_timeout(None);
-            let herald = options.connect_lazy_with((*self.connect_options()).clone());
-            let (closing, own) = (self.closing(), herald.clone());
+            let close_event_pool = options.connect_lazy_with((*self.connect_options()).clone());
+            let (closing, own) = (self.closing(), close_event_pool.clone());
             tokio::spawn(closing.then(async move |()| own.close().await));
-            herald
+            close_event_pool
         });
         if tokio::task::unconstrained(self.closing()).now_or_never().is_some() {
             // sqlx's pool counts as closed from this call on.
-            drop(herald.close());
+            drop(close_event_pool.close());
         }
-        herald.close_event()
+        close_event_pool.close_event()
     }
 
     /// See [`scopepool::Pool::shareable`].

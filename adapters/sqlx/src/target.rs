@@ -7,7 +7,7 @@ use futures_util::stream::{BoxStream, iter, poll_fn};
 use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use scopepool::adapter::{Effects, Replies};
 use scopepool::internal::rules::loans::{Beside, needs};
-use scopepool::internal::rules::texts::writes_alone;
+use scopepool::internal::rules::queries::writes_alone;
 use scopepool::internal::{ContextExt, HandleExt, PoolExt, Sql, Watch, WriterPass};
 use scopepool::{Context, Error, ErrorKind};
 

@@ -8,7 +8,7 @@ use crate::backend::Options;
 use crate::{Backend, Pool};
 
 /// How long tasks that a test has left running may keep their connections. sqlx cannot drop the database before that.
-const PATIENCE: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
 #[diagnostic::on_unimplemented(
     message = "`{Self}` is not a pool of scopepool_sqlx's",
@@ -39,6 +39,6 @@ pub async fn run<P: TestPool, T>(
     let pool = Pool::builder(options).max_size(size.get_max_connections() as usize).build();
     let pool = Pool::from(pool.expect("sqlx gives a test at least one connection"));
     let output = test(pool.clone().into()).await;
-    pool.close_within(PATIENCE).await;
+    pool.close_within(CLOSE_TIMEOUT).await;
     output
 }

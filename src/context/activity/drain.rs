@@ -18,7 +18,7 @@ impl<M: Manager> Pool<M> {
     ///
     /// Requests that are waiting are served. A scope or a transaction that has used the pool runs to
     /// its end, with its inner contexts, attached tasks and hooks. Contexts that begin later, and new
-    /// requests outside any, get [`Closed`](crate::ErrorKind::Closed). After `patience` it takes the
+    /// requests outside any, get [`Closed`](crate::ErrorKind::Closed). After `timeout` it takes the
     /// connections from their holders, as [`close_within`](Self::close_within) does, and its result says what it has cut off.
     ///
     /// Call it outside any context that has used the pool, or it waits for itself. Once it is polled,
@@ -30,14 +30,15 @@ impl<M: Manager> Pool<M> {
     /// # Ok(()) }
     /// ```
     #[track_caller]
-    pub fn drain(&self, patience: Duration) -> impl Future<Output = Drained> + Send + use<M> {
+    pub fn drain(&self, timeout: Duration) -> impl Future<Output = Drained> + Send + use<M> {
         let (pool, caller) = (self.clone(), Location::caller());
         let drain = async move {
-            let (end, replicas) = (deadline(Some(patience)), pool.companion_pools());
+            let (end, replicas) = (deadline(Some(timeout)), pool.replica_pools());
             let all = || std::iter::once(&pool).chain(replicas);
-            all().for_each(|pool| pool.shared.door.shut());
+            all().for_each(|pool| pool.shared.drain_gate.shut());
             // Work can move between the primary and a replica, so none of them closes until all are done.
-            let is_waiting = || all().any(|pool| pool.shared.door.passes() > 0 || pool.status().waiting > 0);
+            let is_waiting =
+                || all().any(|pool| pool.shared.drain_gate.passes() > 0 || pool.status().waiting > 0);
             let finished = async {
                 while is_waiting()
                     || replicas.iter().any(|replica| replica.status().in_use > 0)
@@ -48,7 +49,7 @@ impl<M: Manager> Pool<M> {
             };
             let mut drained = Drained::default();
             if until(end, finished).await.is_none() {
-                let (contexts, holders) = (pool.shared.door.passes(), pool.shared.oldest_holders());
+                let (contexts, holders) = (pool.shared.drain_gate.passes(), pool.shared.oldest_holders());
                 (drained.contexts, drained.waiting) =
                     (contexts, all().map(|pool| pool.status().waiting).sum());
                 tracing::warn!(

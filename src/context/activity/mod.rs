@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 use smallvec::SmallVec;
 
 use crate::Error;
-use crate::pool::{Door, Moment, Pass, PoolId};
+use crate::pool::{DrainGate, DrainPass, Moment, PoolId};
 use crate::runtime::Mutex;
 use written::Written;
 
@@ -16,7 +16,7 @@ use written::Written;
 pub(crate) struct Activity {
     began: Moment,
     /// One pass for each pool that the activity has used.
-    passes: Mutex<SmallVec<[Pass; 1]>>,
+    passes: Mutex<SmallVec<[DrainPass; 1]>>,
     pub written: Written,
     /// Other activities that have run or ended one of this one's transactions, and so must see its writes too.
     heirs: Mutex<Vec<Weak<Self>>>,
@@ -55,13 +55,13 @@ impl Activity {
     }
 
     /// Makes a drain of the door's pool wait for this activity. It fails if the drain began before the activity.
-    pub fn enter(&self, door: &Door) -> Result<(), Error> {
-        door.admits(self.began)?;
+    pub fn enter(&self, drain_gate: &DrainGate) -> Result<(), Error> {
+        drain_gate.admits(self.began)?;
         let mut passes = self.passes.lock();
-        if !passes.iter().any(|pass| pass.is_for(door)) {
+        if !passes.iter().any(|pass| pass.is_for(drain_gate)) {
             // A long activity can outlive many pools, so it drops the passes of those that are gone.
             passes.retain(|pass| !pass.is_void());
-            passes.push(door.pass());
+            passes.push(drain_gate.pass());
         }
         Ok(())
     }

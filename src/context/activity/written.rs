@@ -42,13 +42,13 @@ pub(crate) struct Version {
 
 /// What a read has to see.
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(crate) enum Duty {
+pub(crate) enum MustSee {
     Everything,
     OnlyTokens,
 }
 
 /// How far a replica must have come.
-pub(crate) enum Floor {
+pub(crate) enum MinLsn {
     /// `None` if there is nothing to see.
     At(Option<WriteToken>),
     /// The replica must reach the primary's present position, which has yet to be asked for. That will cover this
@@ -65,14 +65,14 @@ impl State {
         &mut self.ledgers[index]
     }
 
-    fn has_token_outside(&self, history: Option<u64>) -> bool {
-        self.tokens.iter().any(|token| Some(token.history) != history)
+    fn has_token_outside(&self, timeline: Option<u64>) -> bool {
+        self.tokens.iter().any(|token| Some(token.timeline) != timeline)
     }
 
-    /// The highest position in `history` among `also` and the tokens, including those that name no history.
-    fn highest(&self, history: u64, also: Option<WriteToken>) -> Option<WriteToken> {
-        let fitting = self.tokens.iter().chain(&also).filter(|token| [0, history].contains(&token.history));
-        fitting.map(|token| WriteToken { history, ..*token }).max()
+    /// The highest position in `timeline` among `also` and the tokens, including those that name no history.
+    fn highest(&self, timeline: u64, also: Option<WriteToken>) -> Option<WriteToken> {
+        let fitting = self.tokens.iter().chain(&also).filter(|token| [0, timeline].contains(&token.timeline));
+        fitting.map(|token| WriteToken { timeline, ..*token }).max()
     }
 }
 
@@ -80,7 +80,7 @@ impl Written {
     pub fn read_after(&self, token: WriteToken) {
         let mut state = self.0.lock();
         if !state.tokens.iter().any(|known| known.includes(token)) {
-            state.tokens.retain(|known| known.history != token.history);
+            state.tokens.retain(|known| known.timeline != token.timeline);
             state.tokens.push(token);
             state.token_changes += 1;
         }
@@ -107,20 +107,20 @@ impl Written {
         pools.iter().for_each(|pool| self.0.lock().ledger(*pool).writes += 1);
     }
 
-    /// `history` is the primary's, if that is known.
-    pub fn floor(&self, pool: PoolId, history: Option<u64>, duty: Duty) -> Floor {
+    /// `timeline` is the primary's, if that is known.
+    pub fn min_lsn(&self, pool: PoolId, timeline: Option<u64>, must_see: MustSee) -> MinLsn {
         let state = self.0.lock();
         let ledger = state.ledgers.iter().find(|ledger| ledger.pool == pool).copied().unwrap_or_default();
-        let (version, known) = ledger.known.filter(|(_, known)| Some(known.history) == history).unzip();
-        let has_written = duty == Duty::Everything && (ledger.open > 0 || ledger.writes > 0);
-        let has_other_token = state.has_token_outside(history);
+        let (version, known) = ledger.known.filter(|(_, known)| Some(known.timeline) == timeline).unzip();
+        let has_written = must_see == MustSee::Everything && (ledger.open > 0 || ledger.writes > 0);
+        let has_other_token = state.has_token_outside(timeline);
         if has_written && (ledger.open > 0 || version.is_none_or(|it| it.writes != ledger.writes))
             || has_other_token && version.is_none_or(|it| it.token_changes != state.token_changes)
         {
-            return Floor::Unknown(Version { writes: ledger.writes, token_changes: state.token_changes });
+            return MinLsn::Unknown(Version { writes: ledger.writes, token_changes: state.token_changes });
         }
         let known = known.filter(|_| has_written || has_other_token);
-        Floor::At(history.and_then(|history| state.highest(history, known)))
+        MinLsn::At(timeline.and_then(|timeline| state.highest(timeline, known)))
     }
 
     /// Notes the primary's position, which covers `version`, and returns the floor that follows from it.
@@ -130,7 +130,7 @@ impl Written {
         if ledger.known.is_none_or(|(earlier, _)| earlier <= version) {
             ledger.known = Some((version, present));
         }
-        let counts = ledger.open > 0 || ledger.writes > 0 || state.has_token_outside(Some(present.history));
-        state.highest(present.history, Some(present).filter(|_| counts))
+        let counts = ledger.open > 0 || ledger.writes > 0 || state.has_token_outside(Some(present.timeline));
+        state.highest(present.timeline, Some(present).filter(|_| counts))
     }
 }

@@ -12,7 +12,7 @@ use super::scope::OpenScope;
 use crate::context::activity::Activity;
 use crate::context::current::frame::{Frame, within};
 use crate::context::level::Level;
-use crate::context::level::state::{Doom, ROOT, TransactionState};
+use crate::context::level::state::{ROOT, RollbackOnly, TransactionState};
 use crate::manager::{Begin, Outcome};
 use crate::rules::outcome::reported;
 use crate::runtime::{RunToEnd, unattended};
@@ -53,14 +53,15 @@ impl OpenLevel {
     pub(in crate::context) async fn before_commit(&self) {
         let level = self.level();
         let due = |state: &mut TransactionState| {
-            let level = state.level(level.id).filter(|level| level.id == ROOT && level.doom.is_none())?;
+            let level =
+                state.level(level.id).filter(|level| level.id == ROOT && level.rollback_only.is_none())?;
             (!level.hooks.before_commit.is_empty()).then(|| level.hooks.before_commit.remove(0))
         };
         loop {
             let Some(hook) = due(&mut level.transaction.state.lock()) else { return };
             if let Err(error) = within(Some(self.frame.clone()), hook).await {
                 let cause = error.causing(ErrorKind::RolledBack, "rolled back: a before-commit hook failed");
-                level.condemn(level.id, Doom::Marked(cause));
+                level.mark_rollback_only(level.id, RollbackOnly::Marked(cause));
             }
         }
     }

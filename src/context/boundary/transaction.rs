@@ -291,7 +291,7 @@ impl Transaction {
     #[track_caller]
     fn here(&self) -> Self {
         let mut options = self.clone();
-        options.begin.site = Some(std::panic::Location::caller());
+        options.begin.call_site = Some(std::panic::Location::caller());
         options
     }
 

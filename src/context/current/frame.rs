@@ -56,7 +56,7 @@ pub(crate) trait SandboxHost: Send + Sync {
         frame: &'a Frame,
         held: Arc<dyn AnyCheckout>,
         interrupt: BoxFuture<'a, Result<(), Error>>,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 }
 

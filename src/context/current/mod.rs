@@ -18,7 +18,7 @@ use tokio::task::JoinHandle;
 
 use super::Usage;
 use super::level::Level;
-use super::level::state::{Doom, Hooks};
+use super::level::state::{Hooks, RollbackOnly};
 use crate::{Error, ErrorKind};
 use frame::{Frame, within};
 
@@ -114,7 +114,7 @@ impl Context {
         level.check_open()?;
         let cause =
             Error::plain(ErrorKind::RolledBack, "rolled back: the transaction was marked rollback-only");
-        level.condemn(level.id, Doom::Marked(cause));
+        level.mark_rollback_only(level.id, RollbackOnly::Marked(cause));
         Ok(())
     }
 

@@ -10,8 +10,8 @@ use super::frame::Frame;
 use crate::context::connections::{Connections, Key, Lender, Lends, LentState};
 use crate::context::level::Level;
 use crate::manager::internals::WriterPass;
-use crate::pool::{AnyCheckout, AnyPool, Checkout, PoolId, Terms, typed};
-use crate::runtime::{Site, deadline, until};
+use crate::pool::{AcquireOptions, AnyCheckout, AnyPool, Checkout, PoolId, typed};
+use crate::runtime::{CallSite, deadline, until};
 use crate::{Credentials, Error, ErrorKind, Manager, Pool};
 
 /// A request that is waiting for a connection. Dropping it withdraws the request from the contexts around it.
@@ -46,7 +46,7 @@ impl Frame {
     pub async fn share<M: Manager, F>(
         &self,
         key: &Key,
-        site: Site,
+        call_site: CallSite,
         obtain: impl Fn() -> F,
     ) -> Result<Option<Arc<Checkout<M>>>, Error>
     where
@@ -54,7 +54,7 @@ impl Frame {
     {
         let held = loop {
             match self.connections.find_unless_lent(key) {
-                Ok(None) => break self.fill(key, site, obtain).await?,
+                Ok(None) => break self.fill(key, call_site, obtain).await?,
                 Ok(found) => break found,
                 Err(lent) => Box::pin(self.wait_for_state(key, lent)).await?,
             }
@@ -86,13 +86,13 @@ impl Frame {
     async fn fill<M: Manager, F>(
         &self,
         key: &Key,
-        site: Site,
+        call_site: CallSite,
         obtain: impl Fn() -> F,
     ) -> Result<Option<Arc<dyn AnyCheckout>>, Error>
     where
         F: Future<Output = Result<Obtained<M>, Error>> + Send + 'static,
     {
-        let Some(acquisition) = self.connections.acquisition(key, site) else { return Ok(None) };
+        let Some(acquisition) = self.connections.acquisition(key, call_site) else { return Ok(None) };
         let (mut has_waited, mut was_brought) = (false, false);
         let found = || match self.connections.find(key) {
             None if !self.connections.has_ended() => {
@@ -109,9 +109,9 @@ impl Frame {
                 (self.connections.clone(), acquisition.clone(), key.clone());
             obtain()
                 .map(move |obtained| match obtained {
-                    Ok((checkout, lender)) => Ok(connections.install(&key, site, checkout, lender)),
+                    Ok((checkout, lender)) => Ok(connections.install(&key, call_site, checkout, lender)),
                     Err(error) => {
-                        connections.forget_acquisition(&key, site);
+                        connections.forget_acquisition(&key, call_site);
                         Err(acquisition.failure.get_or_init(|| error).clone())
                     }
                 })
@@ -157,7 +157,7 @@ impl Frame {
         &self,
         server: &Pool<M>,
         credentials: Option<Credentials>,
-        (key, site): (&Key, Site),
+        (key, call_site): (&Key, CallSite),
         keeper: Keeper,
     ) -> Result<Obtained<M>, Error> {
         let pool = &server.shared;
@@ -167,7 +167,7 @@ impl Frame {
         }
         let claim = (keeper == Keeper::Context).then(|| self.connections.claim(&pool.settings));
         let is_replica = pool.id() != key.pool;
-        let has_family = is_replica || pool.has_companions.load(Relaxed);
+        let has_family = is_replica || pool.has_replicas.load(Relaxed);
         let mut request =
             PendingRequest { pool: pool.id(), wished: SmallVec::new(), held_up: SmallVec::new() };
         if pool.settings.borrow_from_scopes {
@@ -181,7 +181,7 @@ impl Frame {
                     if keeper == Keeper::Context && !is_own { Lends::StateToo } else { Lends::CleanOnly };
                 if let Some((held, lender)) = scope.lend(pool.id(), &credentials, lends) {
                     let held = typed::<M>(held);
-                    held.set_claim(claim.clone(), Some(site));
+                    held.set_claim(claim.clone(), Some(call_site));
                     if !held.is_due_for_a_check() || Box::pin(held.passes_check()).await {
                         return Ok((held, Some(lender).filter(|_| !is_own)));
                     }
@@ -208,15 +208,15 @@ impl Frame {
             .for_each(|connections| connections.ask(Arc::downgrade(pool) as Weak<dyn AnyPool>));
         let has_branches = || self.chain().filter_map(Self::transaction).any(Level::has_branches);
         let holding: usize = request.held_up.iter().map(|connections| connections.count(|_| true)).sum();
-        let terms = Terms {
+        let options = AcquireOptions {
             claim,
             // An unshareable handle's connection is a branch, and is not among those that a context keeps.
             holding: if holding == 0 && !self.detached { has_branches().into() } else { holding },
             holds_up: request.held_up.iter().map(|connections| connections.id()).collect(),
-            one_dial: is_replica,
+            one_attempt: is_replica,
             was_let_in: true,
             skips_check: false,
         };
-        Ok((pool.acquire(&credentials, site, Some(&terms)).await?, None))
+        Ok((pool.acquire(&credentials, call_site, Some(&options)).await?, None))
     }
 }

@@ -11,7 +11,7 @@ use tokio::time::Instant;
 use super::Level;
 use super::branch::{Branch, out_of_step};
 use super::commit::{commit, time_limit};
-use super::state::{Doom, Hooks, Phase, ROOT, TransactionState};
+use super::state::{Hooks, Phase, ROOT, RollbackOnly, TransactionState};
 use crate::context::connections::{Entry, keeps};
 use crate::coordinator::settles;
 use crate::manager::{Outcome, Savepoint};
@@ -52,10 +52,11 @@ impl Level {
             };
             Box::pin(within(OPENING_TAKES, self.transaction.when("a savepoint to open", is_at_rest))).await;
         }
-        let (depth, doom, branches) =
+        let (depth, rollback_only, branches) =
             self.transaction.when("a savepoint to be undone", |state| self.ready_to_close(state)).await;
-        let objection =
-            doom.or(unfinished).or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
+        let objection = rollback_only
+            .or(unfinished)
+            .or_else(|| branches.iter().any(|b| !b.is_in_step()).then(out_of_step));
         if let ([only], 0) = (&branches[..], depth)
             && self.connections().is_last_holder(&only.held)
         {
@@ -68,7 +69,7 @@ impl Level {
         if depth == 0 && (outcome == Outcome::Rollback || result.is_err()) {
             self.note_lost_branches();
         }
-        let due = self.settle_hooks(depth, result.as_ref().map(|()| outcome));
+        let due = self.take_due_hooks(depth, result.as_ref().map(|()| outcome));
         (result, due)
     }
 
@@ -87,9 +88,20 @@ impl Level {
         if state.levels[depth + 1..].iter().any(|above| above.phase == Phase::Closing) {
             return None;
         }
-        let halted = state.levels[0].doom.as_ref().filter(|doom| matches!(doom, Doom::Halted(_)));
-        let doom = state.levels[depth].doom.as_ref().or(halted).map(|doom| doom.cause().clone());
-        Some((depth, doom, state.branches.iter().filter(|branch| branch.has_level(depth)).cloned().collect()))
+        let halted = state.levels[0]
+            .rollback_only
+            .as_ref()
+            .filter(|rollback_only| matches!(rollback_only, RollbackOnly::Halted(_)));
+        let rollback_only = state.levels[depth]
+            .rollback_only
+            .as_ref()
+            .or(halted)
+            .map(|rollback_only| rollback_only.cause().clone());
+        Some((
+            depth,
+            rollback_only,
+            state.branches.iter().filter(|branch| branch.has_level(depth)).cloned().collect(),
+        ))
     }
 
     async fn end_savepoint(
@@ -104,7 +116,7 @@ impl Level {
         let lose_all = |cause: Error| {
             let cause = cause.causing(cause.kind(), "a savepoint could not be closed");
             let cause = failure(Ending::Savepoint, Evidence::Reported(cause));
-            self.condemn(ROOT, Doom::Halted(cause.clone()));
+            self.mark_rollback_only(ROOT, RollbackOnly::Halted(cause.clone()));
             cause
         };
         // Statements of the lower levels that are in flight were sent before the savepoint, so they do not count
@@ -146,7 +158,7 @@ impl Level {
     }
 
     /// Returns the hooks to run now. A savepoint is popped, and leaves its hooks to the level below.
-    fn settle_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
+    fn take_due_hooks(&self, depth: usize, result: Result<Outcome, &Error>) -> Vec<BoxFuture<'static, ()>> {
         let mut hooks = Hooks::default();
         self.transaction
             .state
@@ -177,7 +189,7 @@ impl Level {
     /// Stops the level for running out of time. A whole transaction loses its connections at once,
     /// so that a link that has fallen silent cannot delay the result.
     pub(in crate::context) fn time_out(&self, cause: &Error, is_own: bool) {
-        self.condemn(self.id, Doom::Halted(cause.clone()));
+        self.mark_rollback_only(self.id, RollbackOnly::Halted(cause.clone()));
         if is_own && self.id == ROOT {
             let branches = self.transaction.state.lock().branches.clone();
             let reason = destroyed_by(cause);

@@ -7,7 +7,7 @@ use futures_util::FutureExt;
 
 use super::Level;
 use super::branch::{Branch, out_of_step};
-use super::state::{Doom, Phase, ROOT, TransactionState, ended};
+use super::state::{Phase, ROOT, RollbackOnly, TransactionState, ended};
 use crate::manager::{Begin, Properties, Savepoint};
 use crate::pool::{AnyCheckout, same};
 use crate::runtime::{RunToEnd, unless};
@@ -74,7 +74,7 @@ impl Level {
             let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
             // A savepoint that was refused unsent has left the connection as it was, so only its own level is lost.
             let lost = if branch.is_in_step() { self.id } else { ROOT };
-            result.inspect_err(|error| self.condemn(lost, Doom::Halted(error.clone())))?;
+            result.inspect_err(|error| self.mark_rollback_only(lost, RollbackOnly::Halted(error.clone())))?;
         }
         Ok(())
     }

@@ -14,9 +14,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::{PoolId, WriteToken};
-use crate::runtime::{Line, Mode};
+use crate::runtime::{Mode, WaitQueue};
 use crate::{Error, ErrorKind};
-use state::{Doom, Hooks, LevelState, Phase, REMINDER, ROOT, SharedTransaction, TransactionState, ended};
+use state::{
+    Hooks, LevelState, Phase, REMINDER, ROOT, RollbackOnly, SharedTransaction, TransactionState, ended,
+};
 
 #[derive(Clone)]
 pub(crate) struct Level {
@@ -42,8 +44,8 @@ impl Level {
     }
 
     /// The line in which work at this level takes turns, while the level is open.
-    pub fn line(&self) -> Option<Arc<Line>> {
-        self.transaction.state.lock().open_level(self.id).ok().map(|level| level.line.clone())
+    pub fn wait_queue(&self) -> Option<Arc<WaitQueue>> {
+        self.transaction.state.lock().open_level(self.id).ok().map(|level| level.wait_queue.clone())
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
@@ -78,9 +80,9 @@ impl Level {
         !self.transaction.state.lock().branches.is_empty()
     }
 
-    pub(super) fn condemn(&self, level: u64, doom: Doom) {
+    pub(super) fn mark_rollback_only(&self, level: u64, rollback_only: RollbackOnly) {
         if let Some(level) = self.transaction.state.lock().level(level) {
-            level.condemn(doom);
+            level.mark_rollback_only(rollback_only);
         }
     }
 
@@ -92,7 +94,7 @@ impl Level {
 
     /// Keeps the level from committing, as a statement may or may not have run.
     pub fn halt(&self, cause: Error) {
-        self.condemn(self.id, Doom::Halted(cause));
+        self.mark_rollback_only(self.id, RollbackOnly::Halted(cause));
     }
 
     /// Notes the error of one of this level's statements.
@@ -124,7 +126,7 @@ impl Level {
     pub(super) fn runnable<'a>(&self, state: &'a mut TransactionState) -> Result<&'a mut LevelState, Error> {
         state.open_level(self.id)?;
         for level in state.levels.iter().filter(|level| level.id <= self.id) {
-            if let Some(Doom::Halted(cause)) = &level.doom {
+            if let Some(RollbackOnly::Halted(cause)) = &level.rollback_only {
                 return Err(cause.clone().rolled_back());
             }
         }
@@ -133,7 +135,7 @@ impl Level {
 
     /// Waits for this level's turn, and adds a savepoint on top of it. The caller must close the savepoint.
     pub(super) async fn push(&self) -> Result<Self, Error> {
-        let mut place = self.line().ok_or_else(ended)?.join(Mode::Exclusive);
+        let mut place = self.wait_queue().ok_or_else(ended)?.join(Mode::Exclusive);
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
             tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
         }
@@ -169,7 +171,7 @@ impl Drop for Joined {
                 Some(error) => error.causing(ErrorKind::RolledBack, format!("rolled back: {what}")),
                 None => Error::plain(ErrorKind::RolledBack, format!("rolled back: {what}")),
             };
-            level.condemn(Doom::Marked(cause));
+            level.mark_rollback_only(RollbackOnly::Marked(cause));
         }
     }
 }

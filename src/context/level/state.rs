@@ -14,7 +14,7 @@ use crate::Error;
 use crate::context::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::{PoolId, WriteToken};
-use crate::runtime::{Line, Mutex, Place, within};
+use crate::runtime::{Mutex, Place, WaitQueue, within};
 
 pub(in crate::context) const ROOT: u64 = 0;
 /// How often a wait without a limit logs what it is waiting for.
@@ -56,14 +56,14 @@ pub(in crate::context) enum Phase {
 
 /// Why a level cannot commit.
 #[derive(Clone)]
-pub(in crate::context) enum Doom {
+pub(in crate::context) enum RollbackOnly {
     /// The level will roll back, but its statements still run.
     Marked(Error),
     /// What is on its connections is unknown, so no more statements are sent.
     Halted(Error),
 }
 
-impl Doom {
+impl RollbackOnly {
     pub fn cause(&self) -> &Error {
         let (Self::Marked(cause) | Self::Halted(cause)) = self;
         cause
@@ -75,12 +75,12 @@ impl Doom {
 pub(in crate::context) struct LevelState {
     pub id: u64,
     pub phase: Phase,
-    pub doom: Option<Doom>,
+    pub rollback_only: Option<RollbackOnly>,
     pub first_error: Option<Error>,
     pub deadline: Option<Instant>,
     /// Statements share it until their connection has accepted them, and a savepoint has it to
     /// itself for as long as it is open. So no statement lands in a savepoint that is not its own.
-    pub line: Arc<Line>,
+    pub wait_queue: Arc<WaitQueue>,
     /// A savepoint's place in the line of the level below.
     pub _place: Option<Place>,
     /// Statements in flight.
@@ -94,10 +94,10 @@ pub(in crate::context) struct LevelState {
 
 impl LevelState {
     /// Dooms the level. If it is doomed already, the first cause is kept.
-    pub fn condemn(&mut self, doom: Doom) {
-        self.doom = Some(match (self.doom.take(), doom) {
-            (Some(first), Doom::Halted(_)) => Doom::Halted(first.cause().clone()),
-            (first, doom) => first.unwrap_or(doom),
+    pub fn mark_rollback_only(&mut self, rollback_only: RollbackOnly) {
+        self.rollback_only = Some(match (self.rollback_only.take(), rollback_only) {
+            (Some(first), RollbackOnly::Halted(_)) => RollbackOnly::Halted(first.cause().clone()),
+            (first, rollback_only) => first.unwrap_or(rollback_only),
         });
     }
 }

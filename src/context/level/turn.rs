@@ -14,7 +14,7 @@ pub(crate) struct Turn {
     level: Level,
     /// Keeps savepoints from opening, until the connection has accepted the statement.
     place: Option<Place>,
-    patience: Option<Duration>,
+    timeout: Option<Duration>,
     lingers: bool,
     halts: bool,
 }
@@ -22,29 +22,29 @@ pub(crate) struct Turn {
 impl Turn {
     /// Takes the turn without waiting, if `held` is a branch that has reached `level` and no savepoint is open above.
     #[inline]
-    pub fn try_take(level: &Level, held: &dyn AnyCheckout, patience: Option<Duration>) -> Option<Self> {
+    pub fn try_take(level: &Level, held: &dyn AnyCheckout, timeout: Option<Duration>) -> Option<Self> {
         let mut state = level.transaction.state.lock();
         let has_branch = state.has_branch_on(held, level.id);
         let own = level.runnable(&mut state).ok().filter(|_| has_branch)?;
         own.running += 1;
-        let place = own.line.join(Mode::Shared);
+        let place = own.wait_queue.join(Mode::Shared);
         drop(state);
         let has_turn = place.has_turn();
-        let turn = Self { level: level.clone(), place: Some(place), patience, lingers: false, halts: false };
+        let turn = Self { level: level.clone(), place: Some(place), timeout, lingers: false, halts: false };
         has_turn.then_some(turn)
     }
 
-    /// Waits, for `patience` at most, until no savepoint is open above `level`.
-    pub async fn take(level: &Level, patience: Option<Duration>) -> Result<Self, Error> {
+    /// Waits, for `timeout` at most, until no savepoint is open above `level`.
+    pub async fn take(level: &Level, timeout: Option<Duration>) -> Result<Self, Error> {
         let place = {
             let mut state = level.transaction.state.lock();
             let own = level.runnable(&mut state)?;
             own.running += 1;
-            own.line.join(Mode::Shared)
+            own.wait_queue.join(Mode::Shared)
         };
         let must_wait = !place.has_turn();
         let mut turn =
-            Self { level: level.clone(), place: Some(place), patience, lingers: false, halts: false };
+            Self { level: level.clone(), place: Some(place), timeout, lingers: false, halts: false };
         if must_wait {
             turn.hold(ready(Ok(()))).await?;
             level.runnable(&mut level.transaction.state.lock())?;
@@ -63,11 +63,11 @@ impl Turn {
             }
             step.as_mut().poll(cx)
         });
-        place.hold(self.patience, step).await.unwrap_or_else(|| {
+        place.hold(self.timeout, step).await.unwrap_or_else(|| {
             let message = format!(
                 "a statement waited {:?} for a Nested transaction to end; work that a Nested body awaits \
                  must be attached inside that body",
-                self.patience.unwrap_or_default()
+                self.timeout.unwrap_or_default()
             );
             Err(Error::plain(ErrorKind::WaitTimeout, message))
         })

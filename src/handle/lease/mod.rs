@@ -12,7 +12,7 @@ use crate::context::{Connections, Frame, Level, OpenLevel, Turn};
 use crate::manager::{Condition, Outcome, Properties};
 use crate::pool::{AnyCheckout, Checkout, PipelineUse, Sharing, Use, roll_back_unfinished};
 use crate::rules::codes::name_timeout;
-use crate::rules::unfinished::{Tenure, left_open_by};
+use crate::rules::unfinished::{Retention, left_open_by};
 use crate::runtime::{Mutex, SharedWork};
 use crate::sql::Control;
 use crate::{Error, ErrorKind, Manager};
@@ -47,7 +47,7 @@ impl<M: Manager> ShortHold<M> {
         self.held.lock().get_or_insert_with(|| checkout.clone()).clone()
     }
 
-    fn settle(&self) {
+    fn release_idle(&self) {
         let is_done = |held: &mut Arc<Checkout<M>>| {
             Arc::strong_count(held) == 1 && held.condition() != Condition::InTransaction
         };
@@ -70,8 +70,8 @@ pub(super) enum Source<M: Manager> {
 impl<M: Manager> Drop for Source<M> {
     fn drop(&mut self) {
         match self {
-            Self::ShortHold(short_hold) => short_hold.settle(),
-            Self::Scope(connections) => connections.settle(true),
+            Self::ShortHold(short_hold) => short_hold.release_idle(),
+            Self::Scope(connections) => connections.release_idle(true),
             _ => {}
         }
     }
@@ -85,7 +85,7 @@ pub(crate) struct Lease<M: Manager> {
     sharing: Sharing,
     pub(super) possible_write: Option<Box<PossibleWrite>>,
     pub(super) is_on_a_replica: bool,
-    pub tenure: Tenure,
+    pub retention: Retention,
     /// The operation must not write, even if its connection may.
     pub is_read_only: bool,
     /// Set if the operation may leave a transaction open that nobody else could end. It says how.
@@ -110,7 +110,7 @@ impl<M: Manager> Lease<M> {
             sharing,
             possible_write: None,
             is_on_a_replica: false,
-            tenure: Tenure::Lasting,
+            retention: Retention::Lasting,
             is_read_only: false,
             must_end_its_transaction: None,
         })
@@ -174,7 +174,7 @@ impl<M: Manager> Lease<M> {
     /// Whether the operation is all that its borrower does on the connection.
     #[cfg(feature = "postgres")]
     pub fn is_lone(&self) -> bool {
-        self.sharing == Sharing::Pipelined || self.tenure == Tenure::OneCall
+        self.sharing == Sharing::Pipelined || self.retention == Retention::OneCall
     }
 
     /// The level of the managed transaction that the operation runs in.

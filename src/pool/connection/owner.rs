@@ -6,12 +6,12 @@ use std::time::Duration;
 use smallvec::SmallVec;
 use tokio::time::Instant;
 
-use crate::runtime::{Site, Task};
+use crate::runtime::{CallSite, Task};
 
 /// Something that keeps connections until it ends. To the pool, a context is no more than this.
 pub(crate) trait Owner: Send + Sync {
     /// Gives up one clean connection of the pool, if it has one that it has not used for `idle`.
-    fn surrender(&self, _pool: PoolId, _idle: Duration) -> bool {
+    fn give_up_idle(&self, _pool: PoolId, _idle: Duration) -> bool {
         false
     }
 
@@ -45,7 +45,7 @@ impl Claim {
 
 /// What sets a request apart from a plain one.
 #[derive(Clone, Default)]
-pub(crate) struct Terms {
+pub(crate) struct AcquireOptions {
     /// The claim that the connection will be under.
     pub claim: Option<Claim>,
     /// The owners that cannot end before this request is served, innermost first.
@@ -53,14 +53,14 @@ pub(crate) struct Terms {
     /// How many connections those owners hold, of any pool. A request with none is a *newcomer*.
     pub holding: usize,
     /// Whether to fail with the first failed dial, even one that may pass.
-    pub one_dial: bool,
+    pub one_attempt: bool,
     /// The request is part of work that the pool's door has admitted, so the door is not asked again.
     pub was_let_in: bool,
     /// It takes a free connection even if that is due for a check.
     pub skips_check: bool,
 }
 
-impl Terms {
+impl AcquireOptions {
     /// Whether the request is for the first connection of a context.
     pub fn is_first(&self) -> bool {
         self.claim.is_some() && self.holding == 0
@@ -69,7 +69,7 @@ impl Terms {
 
 /// Who holds a connection that is in use.
 pub(crate) struct HolderRecord {
-    pub site: Site,
+    pub call_site: CallSite,
     /// The task that asked for it.
     pub task: Task,
     pub since: Instant,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-use super::managed::Managed;
+use super::entry::PoolEntry;
 use crate::manager::{Condition, Failure, Properties};
 use crate::pool::observer::StatementHook;
 use crate::pool::settings::Settings;
@@ -102,11 +102,11 @@ impl<M: Manager> Resource<M> {
     /// Makes a returned connection fit for the next borrower.
     pub(in crate::pool) async fn clean(
         &self,
-        managed: &Managed<M::Connection>,
+        entry: &PoolEntry<M::Connection>,
         abandoned: bool,
         settings: &Settings,
     ) -> Result<(), Error> {
-        let (manager, connection, always_reset) = (&self.manager, &managed.connection, settings.always_reset);
+        let (manager, connection, always_reset) = (&self.manager, &entry.connection, settings.always_reset);
         if abandoned || manager.condition(connection) == Condition::Busy {
             manager.interrupt(connection).await?;
         }
@@ -127,7 +127,7 @@ impl<M: Manager> Resource<M> {
         }
         if always_reset || needs_reset() {
             manager.reset(connection).await?;
-            managed.usage.lock().properties = Some(Properties::default());
+            entry.usage.lock().properties = Some(Properties::default());
             self.set_up(connection).await?;
         }
         match manager.condition(connection) {

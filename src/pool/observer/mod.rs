@@ -14,7 +14,7 @@ use tracing::field::Empty;
 
 use super::Settings;
 use super::metrics::Metrics;
-use crate::runtime::{Site, shielded};
+use crate::runtime::{CallSite, shielded};
 use crate::sql::{Dialect, Sql};
 pub use report::StatementReport;
 
@@ -60,14 +60,14 @@ impl Observer {
     }
 
     #[cold]
-    pub fn describe(span: &Span, sql: &str, dialect: Dialect, site: Option<Site>) {
+    pub fn describe(span: &Span, sql: &str, dialect: Dialect, call_site: Option<CallSite>) {
         let sql = Sql::of(sql, dialect);
         span.record("db.system.name", report::system(dialect))
             .record("db.operation.name", sql.effects().verb)
             .record("db.query.summary", sql.summary())
             .record("db.query.text", sql.masked())
-            .record("code.file.path", site.map(|site| site.file()))
-            .record("code.line.number", site.map(|site| site.line()))
+            .record("code.file.path", call_site.map(|call_site| call_site.file()))
+            .record("code.line.number", call_site.map(|call_site| call_site.line()))
             .record("otel.name", sql.summary())
             .record("otel.kind", "client");
     }
@@ -97,7 +97,7 @@ impl Observer {
                 pool = self.pool,
                 duration = ?statement.duration,
                 db.query.text = statement.sql(),
-                call_site = statement.site.map(tracing::field::display),
+                call_site = statement.call_site.map(tracing::field::display),
                 rows = statement.rows,
                 error.type = statement.error_type(),
                 "slow statement"

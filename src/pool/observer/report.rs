@@ -5,13 +5,13 @@ use std::panic::Location;
 use std::time::Duration;
 
 use crate::Error;
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::sql::{Dialect, Sql};
 
 /// One of the application's statements, as [`on_statement`](crate::pool::Builder::on_statement) sees it.
 pub struct StatementReport<'a> {
     pub(crate) sql: &'a Sql,
-    pub(crate) site: Option<Site>,
+    pub(crate) call_site: Option<CallSite>,
     pub(crate) duration: Duration,
     pub(crate) rows: u64,
     pub(crate) error: Option<&'a Error>,
@@ -83,7 +83,7 @@ impl StatementReport<'_> {
     /// # }
     /// ```
     pub fn call_site(&self) -> Option<&'static Location<'static>> {
-        self.site
+        self.call_site
     }
 
     /// OpenTelemetry's `error.type`: the server's code, or else the error's kind.

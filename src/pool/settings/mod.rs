@@ -6,7 +6,7 @@ mod file;
 use std::time::Duration;
 
 use crate::Error;
-use crate::rules::tenants::Demands;
+use crate::rules::tenants::Requirements;
 
 /// How long a scope must have left its connection unused to count as idle.
 pub(crate) const IDLE_SCOPE: Duration = Duration::from_secs(1);
@@ -224,8 +224,8 @@ impl Settings {
     }
 
     #[inline]
-    pub(crate) fn demands(&self) -> Demands<'_> {
-        Demands { context: self.require_context, settings: &self.require_setting }
+    pub(crate) fn requirements(&self) -> Requirements<'_> {
+        Requirements { context: self.require_context, settings: &self.require_setting }
     }
 
     /// Often enough that no timeout is overrun by more than a quarter.

@@ -8,12 +8,12 @@ use tokio::time::Instant;
 
 use super::Shared;
 use super::checkout::Checkout;
-use super::door::Pass;
-use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::Terms;
+use super::drain_gate::DrainPass;
+use crate::pool::connection::entry::PoolEntry;
+use crate::pool::connection::owner::AcquireOptions;
 use crate::pool::state::closed;
 use crate::pool::state::queue::{Grant, Waiter};
-use crate::runtime::{Site, Task};
+use crate::runtime::{CallSite, Task};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
 /// A place in the queue. Dropping it leaves the queue, and passes on a connection already granted.
@@ -42,27 +42,33 @@ impl<M: Manager> Shared<M> {
     pub async fn acquire(
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
-        site: Site,
-        terms: Option<&Terms>,
+        call_site: CallSite,
+        options: Option<&AcquireOptions>,
     ) -> Result<Arc<Checkout<M>>, Error> {
-        if terms.is_none_or(|terms| !terms.was_let_in) {
-            self.door.check()?;
+        if options.is_none_or(|options| !options.was_let_in) {
+            self.drain_gate.check()?;
         }
         loop {
             let (asked, task, mut queued) = (Instant::now(), Task::current(), None);
             let taken = self.update(|state, actions| {
                 self.note_runtime(state, asked, actions);
-                let taken = state.take(credentials, (site, task), terms, asked);
+                let taken = state.take(credentials, (call_site, task), options, asked);
                 if taken.is_none() {
-                    let ((reply, receiver), terms) = (oneshot::channel(), terms.cloned().map(Box::new));
-                    let waiter =
-                        Waiter { credentials: credentials.clone(), site, task, terms, since: asked, reply };
+                    let ((reply, receiver), options) = (oneshot::channel(), options.cloned().map(Box::new));
+                    let waiter = Waiter {
+                        credentials: credentials.clone(),
+                        call_site,
+                        task,
+                        options,
+                        since: asked,
+                        reply,
+                    };
                     queued = Some((state.enqueue(waiter, actions), receiver));
                 }
                 taken
             });
-            let (managed, got) = match (taken, queued) {
-                (Some(managed), _) => (managed, asked),
+            let (entry, got) = match (taken, queued) {
+                (Some(entry), _) => (entry, asked),
                 (None, queued) => {
                     let (number, reply) = queued.expect("a request that took nothing was queued");
                     let number = Some(number.map_err(|refusal| self.counted(refusal))?);
@@ -77,7 +83,7 @@ impl<M: Manager> Shared<M> {
                     )
                 }
             };
-            if let Some(checkout) = self.accept(managed, asked, got) {
+            if let Some(checkout) = self.accept(entry, asked, got) {
                 return Ok(checkout);
             }
         }
@@ -88,13 +94,14 @@ impl<M: Manager> Shared<M> {
     pub fn take_free(
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
-        site: Site,
+        call_site: CallSite,
     ) -> Option<Arc<Checkout<M>>> {
         self.check_open().ok()?;
-        let (asked, terms) = (Instant::now(), Terms { skips_check: true, ..Terms::default() });
+        let (asked, options) =
+            (Instant::now(), AcquireOptions { skips_check: true, ..AcquireOptions::default() });
         let taken = self.update(|state, actions| {
             self.note_runtime(state, asked, actions);
-            state.take(credentials, (site, Task::current()), Some(&terms), asked)
+            state.take(credentials, (call_site, Task::current()), Some(&options), asked)
         });
         self.accept(taken?, asked, asked)
     }
@@ -110,36 +117,36 @@ impl<M: Manager> Shared<M> {
     #[inline]
     fn accept(
         self: &Arc<Self>,
-        managed: Arc<Managed<M::Connection>>,
+        entry: Arc<PoolEntry<M::Connection>>,
         asked: Instant,
         got: Instant,
     ) -> Option<Arc<Checkout<M>>> {
-        let broken = self.resource.fault(&managed.connection);
-        let checkout = Checkout::new(self.clone(), managed, self.metrics.acquired(asked), got);
+        let broken = self.resource.fault(&entry.connection);
+        let checkout = Checkout::new(self.clone(), entry, self.metrics.acquired(asked), got);
         match broken {
             None => Some(Arc::new(checkout)),
             Some(fault) => {
                 checkout.report(&fault);
-                checkout.condemn();
+                checkout.mark_broken();
                 None
             }
         }
     }
 
     /// Takes back a clean connection, unless it was revoked meanwhile.
-    pub(in crate::pool) fn put_back(self: &Arc<Self>, managed: &Managed<M::Connection>) {
+    pub(in crate::pool) fn put_back(self: &Arc<Self>, entry: &PoolEntry<M::Connection>) {
         let now = Instant::now();
-        self.update(|state, actions| state.put_back(managed, now, actions));
+        self.update(|state, actions| state.put_back(entry, now, actions));
     }
 
     /// Lets a request in that is not yet in the queue, so that a drain waits for it too.
-    pub fn let_in(&self) -> Result<Pass, Error> {
-        let pass = self.door.pass();
+    pub fn let_in(&self) -> Result<DrainPass, Error> {
+        let pass = self.drain_gate.pass();
         self.check_open().map(|()| pass)
     }
 
     pub fn check_open(&self) -> Result<(), Error> {
-        if self.state.lock().is_closed() { Err(closed()) } else { self.door.check() }
+        if self.state.lock().is_closed() { Err(closed()) } else { self.drain_gate.check() }
     }
 
     /// Whether a scope is to give a clean connection to a waiter now.

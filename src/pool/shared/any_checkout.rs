@@ -10,7 +10,7 @@ use tokio::time::Instant;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
 use crate::pool::connection::owner::{Claim, PoolId};
 use crate::pool::settings::Settings;
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::{Credentials, Error, ErrorKind};
 
 pub(crate) type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
@@ -22,7 +22,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn credentials(&self) -> &Option<Credentials>;
     fn condition(&self) -> Condition;
     /// Where its local transaction began.
-    fn begun_at(&self) -> Option<Site> {
+    fn begun_at(&self) -> Option<CallSite> {
         None
     }
     /// Whether its managed transaction has run something that may write.
@@ -30,7 +30,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
         false
     }
     /// Whether it is known to be broken, or has failed so that it will not be used again.
-    fn is_spent(&self) -> bool;
+    fn is_unusable(&self) -> bool;
     /// Whether it is known to be broken, or was taken from its holder.
     fn is_lost(&self) -> bool;
     /// Whether the server or the link has cut it off, or the server is no longer the primary.
@@ -38,7 +38,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     /// Whether some of its transaction's work may have committed apart from the rest.
     fn has_escaped_work(&self) -> bool;
     /// Whether it is clean, sound and not stale: fit to be given more work without a return.
-    fn is_fit(&self) -> bool;
+    fn is_reusable(&self) -> bool;
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
     /// Notes that it has just been used.
@@ -46,8 +46,8 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     /// Since when its scope has not used it. `None` during an operation.
     fn idle_since(&self) -> Option<Instant>;
     fn revocation(&self) -> Option<Error>;
-    /// Changes the claim on the connection. A `site` replaces the call site that the list of holders shows.
-    fn set_claim(&self, claim: Option<Claim>, site: Option<Site>);
+    /// Changes the claim on the connection. A `call_site` replaces the call site that the list of holders shows.
+    fn set_claim(&self, claim: Option<Claim>, call_site: Option<CallSite>);
     /// Destroys the connection now, whoever still refers to it. Later uses fail with `reason`.
     fn revoke(&self, reason: Error);
     fn limit_lock_waits(&self);

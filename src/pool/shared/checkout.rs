@@ -11,13 +11,13 @@ use tokio::time::Instant;
 use super::Shared;
 use super::any_checkout::{AnyCheckout, Step, destroyed_by};
 use crate::manager::{Begin, Condition, Failure, Outcome, Properties, Savepoint, Writes};
-use crate::pool::connection::managed::Managed;
+use crate::pool::connection::entry::PoolEntry;
 use crate::pool::connection::owner::{Claim, PoolId};
 use crate::pool::metrics::Stopwatch;
 use crate::pool::settings::{Check, IDLE_SCOPE, Settings};
 use crate::rules::codes::{Meaning, is_transaction_timeout};
 use crate::rules::outcome;
-use crate::runtime::{Mutex, Site, guarded, shielded};
+use crate::runtime::{CallSite, Mutex, guarded, shielded};
 use crate::sql::hidden::Hidden;
 use crate::sql::{Access, Effects};
 use crate::{Credentials, Error, ErrorKind, Manager};
@@ -26,11 +26,11 @@ use crate::{Credentials, Error, ErrorKind, Manager};
 /// pool when the last of them is done, and never during an operation.
 pub(crate) struct Checkout<M: Manager> {
     pub pool: Arc<Shared<M>>,
-    managed: Arc<Managed<M::Connection>>,
+    entry: Arc<PoolEntry<M::Connection>>,
     stopwatch: Stopwatch,
     taken_at: Instant,
     /// It is to be destroyed on return.
-    condemned: AtomicBool,
+    is_broken: AtomicBool,
     /// An operation was dropped before its end, and has not been stopped since.
     abandoned: AtomicBool,
     /// It was destroyed in place of a rollback, which has ended its transaction.
@@ -42,7 +42,7 @@ pub(crate) struct Checkout<M: Manager> {
     /// Its managed transaction has run something that may write.
     may_have_written: AtomicBool,
     /// Where its latest local transaction may have begun, and a token of the handle that began it.
-    begun: Mutex<Option<(Site, Weak<()>)>>,
+    begun: Mutex<Option<(CallSite, Weak<()>)>>,
 }
 
 /// An operation on a connection. While one exists the connection is not an orphan.
@@ -57,16 +57,16 @@ pub(crate) struct Use<M: Manager> {
 impl<M: Manager> Checkout<M> {
     pub(in crate::pool) fn new(
         pool: Arc<Shared<M>>,
-        managed: Arc<Managed<M::Connection>>,
+        entry: Arc<PoolEntry<M::Connection>>,
         stopwatch: Stopwatch,
         taken_at: Instant,
     ) -> Self {
         Self {
             pool,
-            managed,
+            entry,
             stopwatch,
             taken_at,
-            condemned: false.into(),
+            is_broken: false.into(),
             abandoned: false.into(),
             is_ended_by_force: false.into(),
             cut_off: false.into(),
@@ -81,12 +81,12 @@ impl<M: Manager> Checkout<M> {
     }
 
     pub fn connection(&self) -> &M::Connection {
-        &self.managed.connection
+        &self.entry.connection
     }
 
     pub fn start_use(self: Arc<Self>) -> Result<Use<M>, Error> {
         {
-            let mut usage = self.managed.usage.lock();
+            let mut usage = self.entry.usage.lock();
             if let Some(reason) = &usage.revoked {
                 return Err(reason.clone());
             }
@@ -96,11 +96,11 @@ impl<M: Manager> Checkout<M> {
     }
 
     pub fn active_uses(&self) -> usize {
-        self.managed.usage.lock().active
+        self.entry.usage.lock().active
     }
 
     pub fn was_reclaimed(&self) -> bool {
-        self.managed.usage.lock().reclaimed
+        self.entry.usage.lock().reclaimed
     }
 
     /// Notes a statement of its managed transaction.
@@ -111,18 +111,18 @@ impl<M: Manager> Checkout<M> {
         }
     }
 
-    pub fn note_begin(&self, site: Site, handle: Weak<()>) {
-        *self.begun.lock() = Some((site, handle));
+    pub fn note_begin(&self, call_site: CallSite, handle: Weak<()>) {
+        *self.begun.lock() = Some((call_site, handle));
     }
 
     /// Where its local transaction began, if one is open whose handle is gone.
-    pub fn orphaned_transaction(&self) -> Option<Site> {
-        let (site, _) = self.begun.lock().clone().filter(|(_, handle)| handle.strong_count() == 0)?;
-        (self.condition() == Condition::InTransaction).then_some(site)
+    pub fn orphaned_transaction(&self) -> Option<CallSite> {
+        let (call_site, _) = self.begun.lock().clone().filter(|(_, handle)| handle.strong_count() == 0)?;
+        (self.condition() == Condition::InTransaction).then_some(call_site)
     }
 
-    pub fn condemn(&self) {
-        self.condemned.store(true, Relaxed);
+    pub fn mark_broken(&self) {
+        self.is_broken.store(true, Relaxed);
     }
 
     pub fn abandon(&self) {
@@ -141,7 +141,7 @@ impl<M: Manager> Checkout<M> {
                 guarded("stopping abandoned work", self.pool.settings.cleanup_timeout, stop).await
             {
                 self.report(&error);
-                self.condemn();
+                self.mark_broken();
                 return Err(error.causing(
                     ErrorKind::ConnectionLost,
                     "the connection was closed, as an earlier operation was dropped and could not be stopped",
@@ -181,11 +181,11 @@ impl<M: Manager> Checkout<M> {
                 .await;
         using.is_in_flight = false;
         self.touch();
-        result.inspect_err(|error| self.report(error)).inspect_err(|_| self.condemn())
+        result.inspect_err(|error| self.report(error)).inspect_err(|_| self.mark_broken())
     }
 
     pub fn has_properties(&self, wanted: Properties) -> bool {
-        self.managed.usage.lock().properties == Some(wanted)
+        self.entry.usage.lock().properties == Some(wanted)
     }
 
     /// Gives it these properties, unless it has them.
@@ -193,9 +193,9 @@ impl<M: Manager> Checkout<M> {
         if self.has_properties(wanted) {
             return Ok(());
         }
-        let before = self.managed.usage.lock().properties.take();
+        let before = self.entry.usage.lock().properties.take();
         let result = Box::pin(self.manager().configure(self.connection(), wanted)).await;
-        self.managed.usage.lock().properties = match &result {
+        self.entry.usage.lock().properties = match &result {
             Ok(()) => Some(wanted),
             Err(refusal) if refusal.kind() == ErrorKind::Misuse => before,
             // The change may have taken effect before the error.
@@ -208,7 +208,7 @@ impl<M: Manager> Checkout<M> {
     pub fn report(&self, error: &Error) {
         let failure = self.pool.resource.classify(self.connection(), error);
         if failure != Failure::Ordinary || self.pool.settings.destroy_after_error {
-            self.condemn();
+            self.mark_broken();
         }
         if failure != Failure::Ordinary && Meaning::of(error).is_some() && self.revocation().is_none() {
             self.cut_off.store(true, Relaxed);
@@ -216,8 +216,8 @@ impl<M: Manager> Checkout<M> {
         if failure == Failure::Fatal {
             self.pool.update(|state, actions| {
                 // The pool itself closed a revoked connection, so the errors of one say nothing about the server.
-                if state.holder(&self.managed).is_some() {
-                    state.fatal_error(&self.managed, actions);
+                if state.holder(&self.entry).is_some() {
+                    state.fatal_error(&self.entry, actions);
                     state.dispatch(None, Instant::now(), actions);
                 }
             });
@@ -259,7 +259,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 
     fn credentials(&self) -> &Option<Credentials> {
-        &self.managed.credentials
+        &self.entry.credentials
     }
 
     fn condition(&self) -> Condition {
@@ -271,16 +271,16 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
         }
     }
 
-    fn begun_at(&self) -> Option<Site> {
-        self.begun.lock().as_ref().map(|(site, _)| *site)
+    fn begun_at(&self) -> Option<CallSite> {
+        self.begun.lock().as_ref().map(|(call_site, _)| *call_site)
     }
 
     fn may_have_written(&self) -> bool {
         self.may_have_written.load(Relaxed)
     }
 
-    fn is_spent(&self) -> bool {
-        self.condemned.load(Relaxed) || self.pool.resource.fault(self.connection()).is_some()
+    fn is_unusable(&self) -> bool {
+        self.is_broken.load(Relaxed) || self.pool.resource.fault(self.connection()).is_some()
     }
 
     fn is_lost(&self) -> bool {
@@ -297,10 +297,10 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
         self.pool.resource.fault(self.connection()).is_some_and(|fault| fault.kind() == ErrorKind::InDoubt)
     }
 
-    fn is_fit(&self) -> bool {
-        !self.is_spent() && self.condition() == Condition::Clean && {
+    fn is_reusable(&self) -> bool {
+        !self.is_unusable() && self.condition() == Condition::Clean && {
             let mut state = self.pool.state.lock();
-            state.holder(&self.managed).is_some() && !state.is_stale(&self.managed, Instant::now())
+            state.holder(&self.entry).is_some() && !state.is_stale(&self.entry, Instant::now())
         }
     }
 
@@ -313,24 +313,24 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 
     fn touch(&self) {
-        self.managed.usage.lock().last_used = Some(Instant::now());
+        self.entry.usage.lock().last_used = Some(Instant::now());
     }
 
     fn idle_since(&self) -> Option<Instant> {
-        let usage = self.managed.usage.lock();
+        let usage = self.entry.usage.lock();
         (usage.active == 0).then(|| usage.last_used.map_or(self.taken_at, |used| used.max(self.taken_at)))
     }
 
     fn revocation(&self) -> Option<Error> {
-        self.managed.usage.lock().revoked.clone()
+        self.entry.usage.lock().revoked.clone()
     }
 
-    fn set_claim(&self, claim: Option<Claim>, site: Option<Site>) {
+    fn set_claim(&self, claim: Option<Claim>, call_site: Option<CallSite>) {
         self.pool.update(|state, actions| {
-            if let Some(holder) = state.holder(&self.managed) {
-                (holder.claim, holder.site) = (claim.clone(), site.unwrap_or(holder.site));
+            if let Some(holder) = state.holder(&self.entry) {
+                (holder.claim, holder.call_site) = (claim.clone(), call_site.unwrap_or(holder.call_site));
                 if state.note_claim(claim.as_ref(), Instant::now()) {
-                    state.rouse_sweeper(Instant::now(), actions);
+                    state.ensure_sweeper(Instant::now(), actions);
                 }
                 state.break_deadlock(Instant::now(), actions);
             }
@@ -338,9 +338,9 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 
     fn revoke(&self, reason: Error) {
-        self.condemn();
+        self.mark_broken();
         self.pool.update(|state, actions| {
-            state.revoke(&self.managed, reason, actions);
+            state.revoke(&self.entry, reason, actions);
             state.dispatch(None, Instant::now(), actions);
         });
     }
@@ -430,20 +430,20 @@ impl<M: Manager> Drop for Checkout<M> {
         let pool = &self.pool;
         pool.metrics.returned(&self.stopwatch);
         if let Some(fault) = pool.resource.fault(self.connection()) {
-            if !self.condemned.load(Relaxed) {
+            if !self.is_broken.load(Relaxed) {
                 self.report(&fault);
             }
-            self.condemn();
+            self.mark_broken();
         }
-        if self.condemned.load(Relaxed) {
+        if self.is_broken.load(Relaxed) {
             self.revoke(Error::plain(ErrorKind::Stale, "the connection was destroyed"));
         } else if !self.is_abandoned()
             && !pool.settings.always_reset
             && pool.resource.release(self.connection(), &pool.settings)
         {
-            pool.put_back(&self.managed);
-        } else if pool.update(|state, actions| state.start_cleaning(&self.managed, Instant::now(), actions)) {
-            pool.spawn_cleaning(self.managed.clone(), self.is_abandoned());
+            pool.put_back(&self.entry);
+        } else if pool.update(|state, actions| state.start_cleaning(&self.entry, Instant::now(), actions)) {
+            pool.spawn_cleaning(self.entry.clone(), self.is_abandoned());
         }
     }
 }
@@ -462,7 +462,7 @@ impl<M: Manager> Drop for Use<M> {
             self.abandon();
         }
         let now = self.is_timed.then(Instant::now);
-        let mut usage = self.managed.usage.lock();
+        let mut usage = self.entry.usage.lock();
         usage.active -= 1;
         usage.last_used = now.or(usage.last_used);
     }

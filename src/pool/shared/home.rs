@@ -27,7 +27,7 @@ pub(in crate::pool) struct Home {
     /// `None` until the first request.
     pub runtime: Option<Handle>,
     /// Wakes the sweeper. Each home has its own, so it also tells a task whether the pool has moved.
-    pub bell: Arc<Notify>,
+    pub waker: Arc<Notify>,
 }
 
 impl<M: Manager> Shared<M> {
@@ -59,14 +59,14 @@ impl<M: Manager> Shared<M> {
         let lasting =
             self.resource.runtime.clone().or_else(|| state.has_sweeper().then(|| LASTING.clone()).flatten());
         state.serves = if lasting.is_some() { Serves::Everybody } else { Serves::Only(current.id()) };
-        let home = Home { runtime: Some(lasting.unwrap_or(current)), bell: Arc::default() };
-        std::mem::replace(&mut *self.home.lock(), home).bell.notify_one();
-        state.move_house(now, actions);
+        let home = Home { runtime: Some(lasting.unwrap_or(current)), waker: Arc::default() };
+        std::mem::replace(&mut *self.home.lock(), home).waker.notify_one();
+        state.change_runtime(now, actions);
     }
 
     /// Whether the pool is still at the home that has this bell.
-    pub(super) fn is_at(&self, bell: &Arc<Notify>) -> bool {
-        Arc::ptr_eq(&self.home.lock().bell, bell)
+    pub(super) fn is_at(&self, waker: &Arc<Notify>) -> bool {
+        Arc::ptr_eq(&self.home.lock().waker, waker)
     }
 }
 

@@ -4,7 +4,7 @@ mod acquire;
 pub(super) mod any_checkout;
 pub(super) mod checkout;
 mod cycles;
-pub(super) mod door;
+pub(super) mod drain_gate;
 pub(super) mod ending;
 mod home;
 pub(super) mod pipelines;
@@ -28,16 +28,16 @@ use super::metrics::Metrics;
 use super::observer::Observer;
 use super::settings::{Check, Settings, Wait};
 use super::state::{Action, Actions, State};
-use crate::runtime::{Mutex, SharedWork, Site, deadline, until, within};
+use crate::runtime::{CallSite, Mutex, SharedWork, deadline, until, within};
 use crate::{Error, ErrorKind, Manager};
 use cycles::break_cycle;
-use door::Door;
+use drain_gate::DrainGate;
 use home::Home;
 use pipelines::{Pipeline, PipelineUse};
 use sweeper::SweeperTask;
 
 #[derive(Clone, Copy, Eq, Ord, PartialEq, PartialOrd)]
-enum Stage {
+enum PoolPhase {
     Open,
     Closing,
     Drained,
@@ -62,12 +62,12 @@ pub(crate) struct Shared<M: Manager> {
     pub coordinator: Mutex<Option<Weak<dyn Any + Send + Sync>>>,
     /// The test sandbox that all its work runs in, whatever the context.
     pub host: OnceLock<Mutex<Option<Weak<dyn Any + Send + Sync>>>>,
-    /// Whether any view of it has [`Companions`](super::Companions).
-    pub has_companions: AtomicBool,
+    /// Whether any view of it has [`ReplicaPools`](super::ReplicaPools).
+    pub has_replicas: AtomicBool,
     /// Whether SQL has ever set a tenant on one of its connections. Until then no work has to be checked for that.
     pub has_tenants_by_hand: AtomicBool,
     /// How many connections it has opened.
-    pub dials: AtomicU64,
+    pub connections_opened: AtomicU64,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
     pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
     /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
@@ -76,11 +76,11 @@ pub(crate) struct Shared<M: Manager> {
     pub observer: Arc<Observer>,
     /// False if no scope need give up a connection at once. It saves each of their statements a look at the state.
     may_take_at_once: AtomicBool,
-    stage: watch::Sender<Stage>,
-    pub door: Door,
+    phase: watch::Sender<PoolPhase>,
+    pub drain_gate: DrainGate,
     /// This lock may be taken inside the state's, but never the other way round.
     home: Mutex<Home>,
-    annexes: Mutex<Vec<Weak<Self>>>,
+    extra_pools: Mutex<Vec<Weak<Self>>>,
     /// Read by each commit that may need an annex to be settled, which can outlast its own connection.
     pub settling: RwLock<()>,
 }
@@ -93,18 +93,18 @@ impl<M: Manager> Shared<M> {
             resource,
             coordinator: Mutex::default(),
             host: Default::default(),
-            has_companions: false.into(),
+            has_replicas: false.into(),
             has_tenants_by_hand: false.into(),
-            dials: 0.into(),
+            connections_opened: 0.into(),
             state: CachePadded(Mutex::new(State::new(settings.clone()))),
             pipelines: Mutex::default(),
             opening_pipeline: SharedWork::default(),
             metrics,
             may_take_at_once: settings.take_from_idle_scopes.into(),
-            stage: watch::Sender::new(Stage::Open),
-            door: Door::open(),
+            phase: watch::Sender::new(PoolPhase::Open),
+            drain_gate: DrainGate::open(),
             home: Mutex::default(),
-            annexes: Mutex::default(),
+            extra_pools: Mutex::default(),
             settling: RwLock::default(),
             settings,
         })
@@ -116,7 +116,7 @@ impl<M: Manager> Shared<M> {
 
     /// A private pool of one connection to the same resource, for work that must not wait for this
     /// pool's slots. It closes with this pool.
-    pub fn annex(&self, purpose: &str) -> Arc<Self> {
+    pub fn extra_pool(&self, purpose: &str) -> Arc<Self> {
         let settings = Settings {
             name: format!("{}/{purpose}", self.settings.name),
             max_size: 1,
@@ -125,14 +125,14 @@ impl<M: Manager> Shared<M> {
             require_context: Some(false),
             ..Settings::default()
         };
-        let annex = Self::new(self.resource.clone(), settings);
-        let mut annexes = self.annexes.lock();
-        annexes.retain(|annex| annex.strong_count() > 0);
-        annexes.push(Arc::downgrade(&annex));
-        if *self.stage.borrow() != Stage::Open {
-            annex.update(State::close);
+        let extra_pool = Self::new(self.resource.clone(), settings);
+        let mut extra_pools = self.extra_pools.lock();
+        extra_pools.retain(|extra_pool| extra_pool.strong_count() > 0);
+        extra_pools.push(Arc::downgrade(&extra_pool));
+        if *self.phase.borrow() != PoolPhase::Open {
+            extra_pool.update(State::close);
         }
-        annex
+        extra_pool
     }
 
     /// Makes the pool check a connection that has been free for `limit`, even if its settings would wait longer.
@@ -178,12 +178,14 @@ impl<M: Manager> Shared<M> {
                     self.put_back(&unwanted);
                 }
             }
-            Action::Dial { slot, credentials, generation } => self.spawn_dial(slot, credentials, generation),
-            Action::Check(managed) => self.spawn_check(managed),
-            Action::Destroy(managed) => self.spawn_destruction(managed),
+            Action::Connect { slot, credentials, generation } => {
+                self.spawn_connect(slot, credentials, generation)
+            }
+            Action::Check(entry) => self.spawn_check(entry),
+            Action::Destroy(entry) => self.spawn_destruction(entry),
             Action::Ask { owners, idle, most } => {
                 let owners = owners.iter().filter_map(Weak::upgrade);
-                let given = owners.filter(|owner| owner.surrender(self.id(), idle)).take(most).count();
+                let given = owners.filter(|owner| owner.give_up_idle(self.id(), idle)).take(most).count();
                 if given > 0 && !idle.is_zero() {
                     self.update(|state, actions| {
                         self.may_take_at_once.store(true, Relaxed);
@@ -201,13 +203,13 @@ impl<M: Manager> Shared<M> {
             Action::StartSweeper if cfg!(all(test, scopepool_loom)) => {}
             Action::StartSweeper => {
                 let home = self.home();
-                home.spawn(SweeperTask::new(self, home.bell.clone()).run());
+                home.spawn(SweeperTask::new(self, home.waker.clone()).run());
             }
-            Action::WakeSweeper => self.home().bell.notify_one(),
+            Action::WakeSweeper => self.home().waker.notify_one(),
             Action::Warn(message) => tracing::warn!(pool = self.settings.name, "{message}"),
             Action::Drained => {
-                self.stage.send_replace(Stage::Drained);
-                self.home().bell.notify_one();
+                self.phase.send_replace(PoolPhase::Drained);
+                self.home().waker.notify_one();
             }
         }
     }
@@ -218,28 +220,28 @@ impl<M: Manager> Shared<M> {
 
     /// Finishes when the pool begins to close or is dropped.
     pub fn closing(&self) -> impl Future<Output = ()> + Send + use<M> {
-        self.reaches(Stage::Closing)
+        self.reaches(PoolPhase::Closing)
     }
 
-    fn reaches(&self, wanted: Stage) -> impl Future<Output = ()> + Send + use<M> {
-        let mut stage = self.stage.subscribe();
+    fn reaches(&self, wanted: PoolPhase) -> impl Future<Output = ()> + Send + use<M> {
+        let mut phase = self.phase.subscribe();
         async move {
-            let _dropped_counts_too = stage.wait_for(|stage| *stage >= wanted).await;
+            let _dropped_counts_too = phase.wait_for(|phase| *phase >= wanted).await;
         }
     }
 
-    /// Closes the pool, taking connections from their holders after `patience`. Returns those holders.
+    /// Closes the pool, taking connections from their holders after `timeout`. Returns those holders.
     pub fn close(
         self: Arc<Self>,
-        patience: Option<Duration>,
-        caller: Site,
+        timeout: Option<Duration>,
+        caller: CallSite,
     ) -> BoxFuture<'static, Vec<Holder>> {
         const REMINDER: Duration = Duration::from_secs(5);
         Box::pin(async move {
             self.update(State::close);
-            self.stage.send_modify(|stage| *stage = Stage::Closing.max(*stage));
+            self.phase.send_modify(|phase| *phase = PoolPhase::Closing.max(*phase));
             let drained = async {
-                while within(REMINDER, self.reaches(Stage::Drained)).await.is_none() {
+                while within(REMINDER, self.reaches(PoolPhase::Drained)).await.is_none() {
                     let holders = self.oldest_holders();
                     tracing::warn!(
                         pool = self.settings.name,
@@ -249,17 +251,20 @@ impl<M: Manager> Shared<M> {
                 drop(self.settling.write().await);
             };
             let mut cut_off = Vec::new();
-            if until(deadline(patience), drained).await.is_none() {
+            if until(deadline(timeout), drained).await.is_none() {
                 let reason =
                     Error::plain(ErrorKind::Stale, "the pool was closed by force, so this handle is stale");
                 self.update(|state, actions| {
                     cut_off = state.holders(Instant::now());
                     state.revoke_all(&reason, actions);
                 });
-                self.reaches(Stage::Drained).await;
+                self.reaches(PoolPhase::Drained).await;
             }
-            let annexes: Vec<_> = self.annexes.lock().iter().filter_map(Weak::upgrade).collect();
-            join_all(annexes.into_iter().map(|annex| annex.close(Some(Duration::ZERO), caller))).await;
+            let extra_pools: Vec<_> = self.extra_pools.lock().iter().filter_map(Weak::upgrade).collect();
+            join_all(
+                extra_pools.into_iter().map(|extra_pool| extra_pool.close(Some(Duration::ZERO), caller)),
+            )
+            .await;
             cut_off
         })
     }
@@ -267,7 +272,7 @@ impl<M: Manager> Shared<M> {
 
 impl<M: Manager> Drop for Shared<M> {
     fn drop(&mut self) {
-        self.home().bell.notify_one();
+        self.home().waker.notify_one();
         self.metrics.retire(self.state.lock().status());
     }
 }

@@ -12,8 +12,8 @@ use super::Shared;
 use super::any_checkout::AnyCheckout;
 use super::checkout::Checkout;
 use crate::manager::Properties;
-use crate::pool::connection::owner::Terms;
-use crate::runtime::{Site, Task, deadline, until};
+use crate::pool::connection::owner::AcquireOptions;
+use crate::runtime::{CallSite, Task, deadline, until};
 use crate::{Credentials, Error, Manager};
 
 pub(in crate::pool) struct Pipeline<M: Manager> {
@@ -36,7 +36,7 @@ impl<M: Manager> Shared<M> {
         self: &Arc<Self>,
         credentials: &Option<Credentials>,
         properties: Properties,
-        site: Site,
+        call_site: CallSite,
         was_let_in: bool,
     ) -> Result<PipelineUse<M>, Error> {
         self.update(|state, actions| self.note_runtime(state, Instant::now(), actions));
@@ -46,7 +46,7 @@ impl<M: Manager> Shared<M> {
         let _pass = (!was_let_in).then(|| self.let_in()).transpose()?;
         let open = async {
             let found = || self.find_pipeline(credentials, properties, true).map(Ok);
-            let open = || self.clone().open_pipeline(credentials.clone(), properties, site).boxed();
+            let open = || self.clone().open_pipeline(credentials.clone(), properties, call_site).boxed();
             loop {
                 // This request may have finished opening a pipeline for a parked request, which wanted other
                 // credentials or properties.
@@ -100,7 +100,7 @@ impl<M: Manager> Shared<M> {
             pipeline.taken += 1;
             let share = PipelineUse(pipeline.checkout.upgrade().expect("a listed pipeline has an operation"));
             drop(pipelines);
-            if share.0.is_fit() {
+            if share.0.is_reusable() {
                 return Some(share);
             }
             share.with_pipeline(|pipelines, index| pipelines[index].retired = true);
@@ -111,10 +111,15 @@ impl<M: Manager> Shared<M> {
         self: Arc<Self>,
         credentials: Option<Credentials>,
         properties: Properties,
-        site: Site,
+        call_site: CallSite,
     ) -> Result<PipelineUse<M>, Error> {
-        let checkout =
-            self.acquire(&credentials, site, Some(&Terms { was_let_in: true, ..Terms::default() })).await?;
+        let checkout = self
+            .acquire(
+                &credentials,
+                call_site,
+                Some(&AcquireOptions { was_let_in: true, ..AcquireOptions::default() }),
+            )
+            .await?;
         if !checkout.has_properties(properties) {
             let _using = checkout.clone().start_use()?;
             checkout.configure(properties).await.inspect_err(|error| checkout.report(error))?;

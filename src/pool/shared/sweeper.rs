@@ -13,22 +13,22 @@ use crate::runtime::until;
 /// the pool moves to another runtime.
 pub(in crate::pool) struct SweeperTask<M: Manager> {
     pool: Weak<Shared<M>>,
-    bell: Arc<Notify>,
+    waker: Arc<Notify>,
 }
 
 impl<M: Manager> SweeperTask<M> {
-    pub fn new(pool: &Arc<Shared<M>>, bell: Arc<Notify>) -> Self {
-        Self { pool: Arc::downgrade(pool), bell }
+    pub fn new(pool: &Arc<Shared<M>>, waker: Arc<Notify>) -> Self {
+        Self { pool: Arc::downgrade(pool), waker }
     }
 
     pub async fn run(self) {
         let tick = |pool: Arc<Shared<M>>| {
             pool.update(|state, actions| {
-                pool.is_at(&self.bell).then(|| state.tick(Instant::now(), actions))?
+                pool.is_at(&self.waker).then(|| state.tick(Instant::now(), actions))?
             })
         };
         while let Some(wake) = self.pool.upgrade().and_then(tick) {
-            until(Some(wake), self.bell.notified()).await;
+            until(Some(wake), self.waker.notified()).await;
         }
     }
 }
@@ -38,7 +38,7 @@ impl<M: Manager> Drop for SweeperTask<M> {
     /// sweeper.
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
-            pool.update(|state, actions| pool.is_at(&self.bell).then(|| state.lose_sweeper(actions)));
+            pool.update(|state, actions| pool.is_at(&self.waker).then(|| state.lose_sweeper(actions)));
         }
     }
 }

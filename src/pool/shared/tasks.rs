@@ -14,7 +14,7 @@ use tracing::Instrument;
 use super::Shared;
 use super::home::Home;
 use crate::manager::Failure;
-use crate::pool::connection::managed::Managed;
+use crate::pool::connection::entry::PoolEntry;
 use crate::runtime::{Mutex, backoff, guarded, unless, within};
 use crate::{Credentials, Error, ErrorKind, Manager};
 
@@ -35,7 +35,7 @@ impl<M: Manager> Drop for SlotGuard<M> {
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
             pool.update(|state, actions| {
-                state.give_up(self.slot, !pool.is_at(&self.home.bell), Instant::now(), actions)
+                state.give_up(self.slot, !pool.is_at(&self.home.waker), Instant::now(), actions)
             });
         }
     }
@@ -48,20 +48,20 @@ impl<M: Manager> SlotGuard<M> {
     }
 
     /// Ends a check or a cleaning.
-    fn conclude(mut self, managed: Arc<Managed<M::Connection>>, checked: bool, result: Result<(), Error>) {
+    fn conclude(mut self, entry: Arc<PoolEntry<M::Connection>>, checked: bool, result: Result<(), Error>) {
         let Some(pool) = self.pool.upgrade() else { return };
         let Err(error) = result else {
             self.disarm();
-            return pool.update(|state, actions| state.admit(managed, checked, Instant::now(), actions));
+            return pool.update(|state, actions| state.admit(entry, checked, Instant::now(), actions));
         };
         tracing::debug!(pool = pool.settings.name, error = %error.redacted(), "destroying a connection");
-        let fatal = match pool.resource.classify(&managed.connection, &error) {
+        let fatal = match pool.resource.classify(&entry.connection, &error) {
             Failure::Fatal => true,
             Failure::Session => false,
             Failure::Ordinary => checked,
         };
         if fatal {
-            pool.update(|state, actions| state.fatal_error(&managed, actions));
+            pool.update(|state, actions| state.fatal_error(&entry, actions));
         }
     }
 }
@@ -71,7 +71,7 @@ impl<M: Manager> Shared<M> {
         SlotGuard { pool: Arc::downgrade(self), slot, home: self.home() }
     }
 
-    pub(in crate::pool) fn spawn_dial(
+    pub(in crate::pool) fn spawn_connect(
         self: &Arc<Self>,
         slot: usize,
         credentials: Option<Credentials>,
@@ -81,7 +81,7 @@ impl<M: Manager> Shared<M> {
         let home = guard.home.clone();
         let (resource, settings, closing) = (self.resource.clone(), self.settings.clone(), self.closing());
         let span = tracing::debug_span!(parent: None, "scopepool.dial", pool = settings.name);
-        let dial = async move {
+        let connect = async move {
             let mut closing = pin!(closing);
             let started = Instant::now();
             let open = guarded("connecting", settings.dial_timeout, resource.open(credentials.clone()));
@@ -91,14 +91,14 @@ impl<M: Manager> Shared<M> {
             match result {
                 Ok(connection) => {
                     guard.disarm();
-                    pool.metrics.dialled(started, now);
-                    pool.dials.fetch_add(1, SeqCst);
+                    pool.metrics.connected(started, now);
+                    pool.connections_opened.fetch_add(1, SeqCst);
                     let age = settings.age_timeout.map(|age| age - (age / 10).mul_f64(fastrand::f64()));
                     let expires = age.and_then(|age| now.checked_add(age));
                     let usage = Mutex::default();
-                    let managed =
-                        Arc::new(Managed { connection, slot, credentials, generation, expires, usage });
-                    pool.update(|state, actions| state.dialled(managed, now, actions));
+                    let entry =
+                        Arc::new(PoolEntry { connection, slot, credentials, generation, expires, usage });
+                    pool.update(|state, actions| state.connected(entry, now, actions));
                 }
                 Err(error) => {
                     tracing::warn!(pool = settings.name, error = %error.redacted(), "could not open a connection");
@@ -107,7 +107,7 @@ impl<M: Manager> Shared<M> {
                         _ => error,
                     };
                     let rejected = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config);
-                    let failures = pool.update(|state, actions| state.dial_failed(slot, error, actions));
+                    let failures = pool.update(|state, actions| state.connect_failed(slot, error, actions));
                     drop(pool);
                     // A rejected dial has already failed its waiters, and a backoff would only delay requests with
                     // other credentials.
@@ -117,31 +117,31 @@ impl<M: Manager> Shared<M> {
                 }
             }
         };
-        home.spawn(dial.instrument(span));
+        home.spawn(connect.instrument(span));
     }
 
-    pub(in crate::pool) fn spawn_check(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
-        let guard = self.guard(managed.slot);
+    pub(in crate::pool) fn spawn_check(self: &Arc<Self>, entry: Arc<PoolEntry<M::Connection>>) {
+        let guard = self.guard(entry.slot);
         let home = guard.home.clone();
         let (resource, limit) = (self.resource.clone(), self.settings.check_timeout);
         home.spawn(async move {
-            let check = async { resource.manager.check(&managed.connection).await };
+            let check = async { resource.manager.check(&entry.connection).await };
             let result = guarded("the check", limit, check).await;
-            guard.conclude(managed, true, result);
+            guard.conclude(entry, true, result);
         });
     }
 
     pub(in crate::pool) fn spawn_cleaning(
         self: &Arc<Self>,
-        managed: Arc<Managed<M::Connection>>,
+        entry: Arc<PoolEntry<M::Connection>>,
         abandoned: bool,
     ) {
-        let guard = self.guard(managed.slot);
+        let guard = self.guard(entry.slot);
         let home = guard.home.clone();
         let (resource, settings) = (self.resource.clone(), self.settings.clone());
         home.spawn(async move {
             let result = {
-                let clean = resource.clean(&managed, abandoned, &settings);
+                let clean = resource.clean(&entry, abandoned, &settings);
                 let mut clean = pin!(guarded("the clean-up", settings.cleanup_timeout, clean));
                 match within(CLEANING_GRACE, clean.as_mut()).await {
                     Some(result) => result,
@@ -156,18 +156,18 @@ impl<M: Manager> Shared<M> {
                     }
                 }
             };
-            guard.conclude(managed, false, result);
+            guard.conclude(entry, false, result);
         });
     }
 
-    pub(in crate::pool) fn spawn_destruction(self: &Arc<Self>, managed: Arc<Managed<M::Connection>>) {
-        let guard = self.guard(managed.slot);
+    pub(in crate::pool) fn spawn_destruction(self: &Arc<Self>, entry: Arc<PoolEntry<M::Connection>>) {
+        let guard = self.guard(entry.slot);
         let home = guard.home.clone();
         let (resource, limit) = (self.resource.clone(), self.settings.cleanup_timeout);
         home.spawn(async move {
             let _vacated_last = guard;
             let disconnect = async move {
-                resource.manager.disconnect(&managed.connection).await;
+                resource.manager.disconnect(&entry.connection).await;
                 Ok(())
             };
             if let Err(error) = guarded("disconnecting", limit, disconnect).await {

@@ -44,7 +44,7 @@ impl<C> State<C> {
         let message = format!(
             "deadlock: the request at {} needs a connection, but all {} are held by contexts that cannot \
              end before a waiting request is served{where_}{}. Raise max_size, {remedy}",
-            victim.site,
+            victim.call_site,
             self.semaphore.slots().len(),
             self.oldest_holders(now),
         );

@@ -9,15 +9,15 @@ use super::queue::Place;
 use super::semaphore::Slot;
 use super::{Action, Actions, State};
 use crate::Credentials;
-use crate::pool::connection::managed::Managed;
+use crate::pool::connection::entry::PoolEntry;
 use crate::pool::connection::owner::{Claim, HolderRecord};
 use crate::pool::settings::Check;
-use crate::runtime::{Site, Task};
+use crate::runtime::{CallSite, Task};
 
 impl<C> State<C> {
     /// Brings the waiters up to date after any change. `arrival` is a connection that needs no check.
     #[inline]
-    pub fn dispatch(&mut self, arrival: Option<Arc<Managed<C>>>, now: Instant, actions: &mut Actions<C>) {
+    pub fn dispatch(&mut self, arrival: Option<Arc<PoolEntry<C>>>, now: Instant, actions: &mut Actions<C>) {
         if arrival.is_some() || !self.queue.is_empty() {
             let at_limit = self.serve(arrival, now, actions);
             self.relieve(at_limit, now, actions);
@@ -35,14 +35,14 @@ impl<C> State<C> {
     #[inline]
     pub fn serve(
         &mut self,
-        mut arrival: Option<Arc<Managed<C>>>,
+        mut arrival: Option<Arc<PoolEntry<C>>>,
         now: Instant,
         actions: &mut Actions<C>,
     ) -> usize {
         if let Some((place, first)) = self.queue.first().filter(|_| self.hold_back.is_none())
-            && let Some(managed) = arrival.take_if(|managed| first.credentials == managed.credentials)
+            && let Some(entry) = arrival.take_if(|entry| first.credentials == entry.credentials)
         {
-            self.grant(place, managed, now, actions);
+            self.grant(place, entry, now, actions);
         }
         // This is the usual state of a busy pool. Checking for it first saves a tenth of a request's instructions
         // there.
@@ -60,7 +60,7 @@ impl<C> State<C> {
     /// can use it.
     fn walk(
         &mut self,
-        mut arrival: Option<Arc<Managed<C>>>,
+        mut arrival: Option<Arc<PoolEntry<C>>>,
         now: Instant,
         actions: &mut Actions<C>,
     ) -> usize {
@@ -74,22 +74,22 @@ impl<C> State<C> {
             if place.is_behind && is_first && firsts >= self.room_for_firsts() {
                 break;
             }
-            if let Some(managed) = arrival.take_if(|managed| managed.credentials == credentials) {
-                self.grant(place, managed, now, actions);
+            if let Some(entry) = arrival.take_if(|entry| entry.credentials == credentials) {
+                self.grant(place, entry, now, actions);
                 continue;
             }
             let free = self.find_free(&credentials);
             if let Some(position) = free
-                && let Some((managed, since)) = self.free.get(position)
+                && let Some((entry, since)) = self.free.get(position)
             {
-                let is_stale = self.is_stale(managed, now);
+                let is_stale = self.is_stale(entry, now);
                 if (is_stale || !self.needs_check(*since, now))
-                    && let Some(managed) = self.free.remove(position)
+                    && let Some(entry) = self.free.remove(position)
                 {
                     if is_stale {
-                        self.destroy(managed, actions)
+                        self.destroy(entry, actions)
                     } else {
-                        self.grant(place, managed, now, actions)
+                        self.grant(place, entry, now, actions)
                     }
                     continue;
                 }
@@ -100,12 +100,12 @@ impl<C> State<C> {
                 incoming.find(|(slot, user)| *user == credentials && !claimed.contains(slot))
             {
                 claimed.push(*slot);
-            } else if let Some(managed) = free.and_then(|position| self.free.remove(position)) {
-                claimed.push(managed.slot);
-                self.service(&managed);
-                actions.push(Action::Check(managed));
+            } else if let Some(entry) = free.and_then(|position| self.free.remove(position)) {
+                claimed.push(entry.slot);
+                self.service(&entry);
+                actions.push(Action::Check(entry));
             } else if room_claimed < room && dialling < self.settings.max_dials {
-                claimed.push(self.dial(credentials, actions));
+                claimed.push(self.connect(credentials, actions));
             } else if room_claimed < room {
                 if self.free.is_empty() && arrival.is_none() {
                     // Nothing more can be started, so the rest of the room need not be walked.
@@ -122,62 +122,64 @@ impl<C> State<C> {
             }
             (passed, index, firsts) = (Some(place), index + 1, firsts + usize::from(is_first));
         }
-        if let Some(managed) = arrival {
-            self.set_free(managed, now);
+        if let Some(entry) = arrival {
+            self.set_free(entry, now);
         }
         self.queue.len() - index
     }
 
-    fn grant(&mut self, place: Place, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
+    fn grant(&mut self, place: Place, entry: Arc<PoolEntry<C>>, now: Instant, actions: &mut Actions<C>) {
         let waiter = self.queue.remove(place.ticket).expect("the walk is at this waiter");
-        let terms =
-            waiter.terms.as_ref().map_or((None, false), |terms| (terms.claim.clone(), terms.is_first()));
-        self.hand_out(&managed, (waiter.site, waiter.task), terms, now);
+        let options = waiter
+            .options
+            .as_ref()
+            .map_or((None, false), |options| (options.claim.clone(), options.is_first()));
+        self.hand_out(&entry, (waiter.call_site, waiter.task), options, now);
         self.count_overtakes(&waiter);
-        actions.push(Action::Reply(waiter.reply, Ok(managed)));
+        actions.push(Action::Reply(waiter.reply, Ok(entry)));
     }
 
     #[inline]
     pub fn hand_out(
         &mut self,
-        managed: &Arc<Managed<C>>,
-        (site, task): (Site, Task),
+        entry: &Arc<PoolEntry<C>>,
+        (call_site, task): (CallSite, Task),
         (claim, is_first): (Option<Claim>, bool),
         now: Instant,
     ) {
         self.note_claim(claim.as_ref(), now);
         self.semaphore.set(
-            managed.slot,
+            entry.slot,
             Slot::InUse(
-                managed.clone(),
-                HolderRecord { site, task, since: now, claim, is_first, warned: false },
+                entry.clone(),
+                HolderRecord { call_site, task, since: now, claim, is_first, warned: false },
             ),
         );
     }
 
     #[inline(always)]
-    pub fn set_free(&mut self, managed: Arc<Managed<C>>, now: Instant) {
-        if !matches!(self.semaphore.slot(managed.slot), Slot::Free) {
-            self.semaphore.set(managed.slot, Slot::Free);
+    pub fn set_free(&mut self, entry: Arc<PoolEntry<C>>, now: Instant) {
+        if !matches!(self.semaphore.slot(entry.slot), Slot::Free) {
+            self.semaphore.set(entry.slot, Slot::Free);
         }
-        self.free.push(managed, now);
+        self.free.push(entry, now);
     }
 
-    pub fn service(&mut self, managed: &Arc<Managed<C>>) {
-        self.semaphore.set(managed.slot, Slot::Servicing(managed.clone()));
-        self.incoming.push((managed.slot, managed.credentials.clone()));
+    pub fn service(&mut self, entry: &Arc<PoolEntry<C>>) {
+        self.semaphore.set(entry.slot, Slot::Servicing(entry.clone()));
+        self.incoming.push((entry.slot, entry.credentials.clone()));
     }
 
-    pub fn dial(&mut self, credentials: Option<Credentials>, actions: &mut Actions<C>) -> usize {
+    pub fn connect(&mut self, credentials: Option<Credentials>, actions: &mut Actions<C>) -> usize {
         let slot = self.semaphore.acquire(credentials.clone());
         self.incoming.push((slot, credentials.clone()));
-        actions.push(Action::Dial { slot, credentials, generation: self.generation });
+        actions.push(Action::Connect { slot, credentials, generation: self.generation });
         slot
     }
 
     #[inline]
     pub fn find_free(&self, credentials: &Option<Credentials>) -> Option<usize> {
-        self.free.find(self.settings.reuse, |managed, _| managed.credentials == *credentials)
+        self.free.find(self.settings.reuse, |entry, _| entry.credentials == *credentials)
     }
 
     #[inline]

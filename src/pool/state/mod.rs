@@ -20,10 +20,10 @@ use smallvec::SmallVec;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use super::connection::managed::Managed;
-use super::connection::owner::{HolderRecord, Owner, Terms};
+use super::connection::entry::PoolEntry;
+use super::connection::owner::{AcquireOptions, HolderRecord, Owner};
 use super::settings::{Purge, Settings};
-use crate::runtime::{Site, Task};
+use crate::runtime::{CallSite, Task};
 use crate::{Credentials, Error, ErrorKind};
 use admission::HoldBack;
 use free::FreeList;
@@ -32,13 +32,13 @@ use semaphore::{Semaphore, Slot};
 
 pub(super) enum Action<C> {
     Reply(oneshot::Sender<Grant<C>>, Grant<C>),
-    Dial {
+    Connect {
         slot: usize,
         credentials: Option<Credentials>,
         generation: u64,
     },
-    Check(Arc<Managed<C>>),
-    Destroy(Arc<Managed<C>>),
+    Check(Arc<PoolEntry<C>>),
+    Destroy(Arc<PoolEntry<C>>),
     /// Take a connection from up to `most` of these owners, each of which has not used that for `idle`.
     Ask {
         owners: Vec<Weak<dyn Owner>>,
@@ -85,8 +85,8 @@ pub(super) struct State<C> {
     /// When the scopes may next be asked for idle connections. `None` until a scope has used the pool.
     next_ask: Option<Instant>,
     /// The last ticket for which scopes give up their connections at once.
-    hasty_until: u64,
-    free: FreeList<Arc<Managed<C>>>,
+    take_at_once_until: u64,
+    free: FreeList<Arc<PoolEntry<C>>>,
     /// Slots expected to yield a connection soon, so that a waiter need not open another.
     incoming: Vec<(usize, Option<Credentials>)>,
     generation: u64,
@@ -94,7 +94,7 @@ pub(super) struct State<C> {
     sweeper: Sweeper,
     next_sweep: Option<Instant>,
     /// The last failed dial and how many failed in a row; cleared by a success.
-    dial_failure: Option<(Error, u32)>,
+    connect_failure: Option<(Error, u32)>,
 }
 
 pub(crate) fn closed() -> Error {
@@ -117,7 +117,7 @@ impl<C> State<C> {
             hold_back: None,
             overtakes: 0,
             next_ask: None,
-            hasty_until: 0,
+            take_at_once_until: 0,
             check: settings.check,
             settings,
             free: FreeList::new(),
@@ -126,7 +126,7 @@ impl<C> State<C> {
             closed: false,
             sweeper: Sweeper::Absent,
             next_sweep: None,
-            dial_failure: None,
+            connect_failure: None,
         }
     }
 
@@ -150,10 +150,10 @@ impl<C> State<C> {
     }
 
     /// Whether the connection is to be destroyed when it comes back.
-    pub fn is_stale(&self, managed: &Managed<C>, now: Instant) -> bool {
+    pub fn is_stale(&self, entry: &PoolEntry<C>, now: Instant) -> bool {
         self.closed
-            || managed.generation != self.generation
-            || managed.expires.is_some_and(|end| end <= now)
+            || entry.generation != self.generation
+            || entry.expires.is_some_and(|end| end <= now)
             || self.size() > self.semaphore.limit()
     }
 
@@ -163,29 +163,29 @@ impl<C> State<C> {
     pub fn take(
         &mut self,
         credentials: &Option<Credentials>,
-        (site, task): (Site, Task),
-        terms: Option<&Terms>,
+        (call_site, task): (CallSite, Task),
+        options: Option<&AcquireOptions>,
         now: Instant,
-    ) -> Option<Arc<Managed<C>>> {
+    ) -> Option<Arc<PoolEntry<C>>> {
         let place =
             self.find_free(credentials).filter(|_| self.queue.is_empty() && self.hold_back.is_none())?;
-        let (managed, since) = self.free.get(place)?;
-        if self.needs_check(*since, now) && !terms.is_some_and(|terms| terms.skips_check)
-            || self.is_stale(managed, now)
+        let (entry, since) = self.free.get(place)?;
+        if self.needs_check(*since, now) && !options.is_some_and(|options| options.skips_check)
+            || self.is_stale(entry, now)
         {
             return None;
         }
-        let managed = self.free.remove(place)?;
-        let claim = terms.and_then(|terms| terms.claim.clone());
-        self.hand_out(&managed, (site, task), (claim, terms.is_some_and(Terms::is_first)), now);
-        Some(managed)
+        let entry = self.free.remove(place)?;
+        let claim = options.and_then(|options| options.claim.clone());
+        self.hand_out(&entry, (call_site, task), (claim, options.is_some_and(AcquireOptions::is_first)), now);
+        Some(entry)
     }
 
     /// Takes a clean connection back from its holder, unless it was revoked meanwhile.
     #[inline]
-    pub fn put_back(&mut self, managed: &Managed<C>, now: Instant, actions: &mut Actions<C>) {
-        if let Some(managed) = self.semaphore.take_back(managed) {
-            self.admit(managed, false, now, actions);
+    pub fn put_back(&mut self, entry: &PoolEntry<C>, now: Instant, actions: &mut Actions<C>) {
+        if let Some(entry) = self.semaphore.take_back(entry) {
+            self.admit(entry, false, now, actions);
         }
     }
 
@@ -198,7 +198,7 @@ impl<C> State<C> {
         if waiter.holding() > 0 {
             self.renew_hold_back();
         }
-        self.note_claim(waiter.terms.as_ref().and_then(|terms| terms.claim.as_ref()), now);
+        self.note_claim(waiter.options.as_ref().and_then(|options| options.claim.as_ref()), now);
         let ticket = self.queue.push(waiter);
         let at_limit = self.serve(None, now, actions);
         let most = if queues { self.settings.max_waiters } else { Some(0) };
@@ -206,7 +206,7 @@ impl<C> State<C> {
             return Err(self.exhausted(task, now));
         }
         self.relieve(at_limit, now, actions);
-        self.rouse_sweeper(now, actions);
+        self.ensure_sweeper(now, actions);
         Ok(ticket)
     }
 
@@ -217,25 +217,25 @@ impl<C> State<C> {
     }
 
     /// The holder's record, unless the connection has been taken from it.
-    pub fn holder(&mut self, managed: &Managed<C>) -> Option<&mut HolderRecord> {
-        self.semaphore.holder(managed)
+    pub fn holder(&mut self, entry: &PoolEntry<C>) -> Option<&mut HolderRecord> {
+        self.semaphore.holder(entry)
     }
 
     /// Takes a connection back for cleaning. False if there is no point in cleaning it.
     pub fn start_cleaning(
         &mut self,
-        managed: &Arc<Managed<C>>,
+        entry: &Arc<PoolEntry<C>>,
         now: Instant,
         actions: &mut Actions<C>,
     ) -> bool {
-        if self.holder(managed).is_none() {
+        if self.holder(entry).is_none() {
             return false;
         }
-        let worth_it = !self.is_stale(managed, now);
+        let worth_it = !self.is_stale(entry, now);
         if worth_it {
-            self.service(managed);
+            self.service(entry);
         } else {
-            self.destroy(managed.clone(), actions);
+            self.destroy(entry.clone(), actions);
         }
         self.dispatch(None, now, actions);
         worth_it
@@ -243,46 +243,46 @@ impl<C> State<C> {
 
     /// Takes in a clean connection. `proven` says that it has just been opened or checked.
     #[inline(always)]
-    pub fn admit(&mut self, managed: Arc<Managed<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
+    pub fn admit(&mut self, entry: Arc<PoolEntry<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
         if !self.incoming.is_empty() {
-            self.stop_expecting(managed.slot);
+            self.stop_expecting(entry.slot);
         }
         // A connection that was just opened for a waiter serves that waiter, even if a very short `age_timeout` has
         // already run out.
-        let stale = self.is_stale(&managed, now)
-            && !(proven && managed.generation == self.generation && self.size() <= self.semaphore.limit());
+        let stale = self.is_stale(&entry, now)
+            && !(proven && entry.generation == self.generation && self.size() <= self.semaphore.limit());
         let mut arrival = None;
         if stale || self.closed {
-            self.destroy(managed, actions);
+            self.destroy(entry, actions);
         } else if !self.queue.is_empty() && (proven || self.check != super::Check::Always) {
-            arrival = Some(managed);
+            arrival = Some(entry);
         } else {
-            self.set_free(managed, now);
+            self.set_free(entry, now);
         }
         self.dispatch(arrival, now, actions);
     }
 
-    pub fn dialled(&mut self, managed: Arc<Managed<C>>, now: Instant, actions: &mut Actions<C>) {
-        self.dial_failure = None;
-        self.semaphore.set(managed.slot, Slot::Free);
-        self.admit(managed, true, now, actions);
+    pub fn connected(&mut self, entry: Arc<PoolEntry<C>>, now: Instant, actions: &mut Actions<C>) {
+        self.connect_failure = None;
+        self.semaphore.set(entry.slot, Slot::Free);
+        self.admit(entry, true, now, actions);
     }
 
     /// Records a failed dial, fails the waiters that cannot wait for another, and returns how many dials have
     /// failed in a row.
-    pub fn dial_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
-        let Slot::Dialling(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
+    pub fn connect_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
+        let Slot::Connecting(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
             unreachable!("a dial keeps its slot")
         };
         let incurable = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config | ErrorKind::Closed);
         let settles_all = incurable || !self.settings.wait.queues();
-        let settled = |request: &Waiter<C>| {
+        let cannot_wait = |request: &Waiter<C>| {
             request.credentials == credentials
-                && (settles_all || request.terms.as_ref().is_some_and(|terms| terms.one_dial))
+                && (settles_all || request.options.as_ref().is_some_and(|options| options.one_attempt))
         };
-        self.fail_waiters(settled, &error, actions);
-        let run = self.dial_failure.take().map_or(1, |(_, run)| run.saturating_add(1));
-        self.dial_failure = Some((error, run));
+        self.fail_waiters(cannot_wait, &error, actions);
+        let run = self.connect_failure.take().map_or(1, |(_, run)| run.saturating_add(1));
+        self.connect_failure = Some((error, run));
         run
     }
 
@@ -290,11 +290,11 @@ impl<C> State<C> {
     /// task's runtime since.
     pub fn give_up(&mut self, slot: usize, has_moved: bool, now: Instant, actions: &mut Actions<C>) {
         match self.semaphore.slot(slot) {
-            Slot::Servicing(managed) => {
-                self.destroy(managed.clone(), actions);
+            Slot::Servicing(entry) => {
+                self.destroy(entry.clone(), actions);
                 return self.dispatch(None, now, actions);
             }
-            Slot::Dialling(_) if !has_moved => _ = self.dial_failed(slot, no_runtime(), actions),
+            Slot::Connecting(_) if !has_moved => _ = self.connect_failed(slot, no_runtime(), actions),
             _ => {}
         }
         self.semaphore.release(slot);
@@ -309,40 +309,40 @@ impl<C> State<C> {
         self.incoming.retain(|(expected, _)| *expected != slot);
     }
 
-    pub fn destroy(&mut self, managed: Arc<Managed<C>>, actions: &mut Actions<C>) {
-        self.stop_expecting(managed.slot);
-        self.semaphore.set(managed.slot, Slot::Closing);
-        actions.push(Action::Destroy(managed));
+    pub fn destroy(&mut self, entry: Arc<PoolEntry<C>>, actions: &mut Actions<C>) {
+        self.stop_expecting(entry.slot);
+        self.semaphore.set(entry.slot, Slot::Closing);
+        actions.push(Action::Destroy(entry));
     }
 
     /// Takes a connection from its holder for good.
-    pub fn revoke(&mut self, managed: &Arc<Managed<C>>, reason: Error, actions: &mut Actions<C>) {
-        if self.holder(managed).is_some() {
-            managed.usage.lock().revoked = Some(reason);
-            self.destroy(managed.clone(), actions);
+    pub fn revoke(&mut self, entry: &Arc<PoolEntry<C>>, reason: Error, actions: &mut Actions<C>) {
+        if self.holder(entry).is_some() {
+            entry.usage.lock().revoked = Some(reason);
+            self.destroy(entry.clone(), actions);
         }
     }
 
     /// Applies the purge policy, unless an earlier purge has already made this connection stale.
-    pub fn fatal_error(&mut self, managed: &Managed<C>, actions: &mut Actions<C>) {
-        if self.settings.purge == Purge::EntirePool && managed.generation == self.generation {
+    pub fn fatal_error(&mut self, entry: &PoolEntry<C>, actions: &mut Actions<C>) {
+        if self.settings.purge == Purge::EntirePool && entry.generation == self.generation {
             self.purge(actions);
         }
     }
 
     pub fn purge(&mut self, actions: &mut Actions<C>) {
         self.generation += 1;
-        while let Some(managed) = self.free.remove(0) {
-            self.destroy(managed, actions);
+        while let Some(entry) = self.free.remove(0) {
+            self.destroy(entry, actions);
         }
     }
 
     pub fn resize(&mut self, max_size: usize, now: Instant, actions: &mut Actions<C>) {
         self.semaphore.set_limit(max_size);
         while self.size() > max_size
-            && let Some(managed) = self.free.remove(0)
+            && let Some(entry) = self.free.remove(0)
         {
-            self.destroy(managed, actions);
+            self.destroy(entry, actions);
         }
         self.dispatch(None, now, actions);
     }
@@ -358,8 +358,8 @@ impl<C> State<C> {
 
     /// Takes every connection from its holder.
     pub fn revoke_all(&mut self, reason: &Error, actions: &mut Actions<C>) {
-        let held: Vec<_> = self.semaphore.in_use().map(|(managed, _)| managed.clone()).collect();
-        held.iter().for_each(|managed| self.revoke(managed, reason.clone(), actions));
+        let held: Vec<_> = self.semaphore.in_use().map(|(entry, _)| entry.clone()).collect();
+        held.iter().for_each(|entry| self.revoke(entry, reason.clone(), actions));
     }
 
     pub fn fail_waiters(

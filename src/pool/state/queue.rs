@@ -9,36 +9,36 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{OwnerId, Terms};
-use crate::runtime::{Site, Task};
+use crate::pool::connection::entry::PoolEntry;
+use crate::pool::connection::owner::{AcquireOptions, OwnerId};
+use crate::runtime::{CallSite, Task};
 use crate::{Credentials, Error};
 
-pub(in crate::pool) type Grant<C> = Result<Arc<Managed<C>>, Error>;
+pub(in crate::pool) type Grant<C> = Result<Arc<PoolEntry<C>>, Error>;
 
 pub(in crate::pool) struct Waiter<C> {
     pub credentials: Option<Credentials>,
-    pub site: Site,
+    pub call_site: CallSite,
     pub task: Task,
     /// Boxed, to keep the queue's entries small.
-    pub terms: Option<Box<Terms>>,
+    pub options: Option<Box<AcquireOptions>>,
     pub since: Instant,
     pub reply: oneshot::Sender<Grant<C>>,
 }
 
 impl<C> Waiter<C> {
     fn holds_up(&self) -> &[OwnerId] {
-        self.terms.as_ref().map_or(&[], |terms| &terms.holds_up)
+        self.options.as_ref().map_or(&[], |options| &options.holds_up)
     }
 
-    /// See [`Terms::holding`].
+    /// See [`AcquireOptions::holding`].
     pub fn holding(&self) -> usize {
-        self.terms.as_ref().map_or(0, |terms| terms.holding)
+        self.options.as_ref().map_or(0, |options| options.holding)
     }
 
-    /// See [`Terms::is_first`].
+    /// See [`AcquireOptions::is_first`].
     pub fn is_first(&self) -> bool {
-        self.terms.as_ref().is_some_and(|terms| terms.is_first())
+        self.options.as_ref().is_some_and(|options| options.is_first())
     }
 }
 
@@ -162,9 +162,14 @@ mod tests {
     fn holders_come_first_and_each_waiter_is_counted_against_its_owners() {
         let mut queue = Queue::<()>::new();
         let [plain, outer, inner] = [(&[][..], 0), (&[7], 0), (&[8, 7], 1)].map(|(owners, holding)| {
-            let terms = Some(Box::new(Terms { holds_up: owners.into(), holding, ..Terms::default() }));
-            let (site, task, reply) = (std::panic::Location::caller(), Task::current(), oneshot::channel().0);
-            queue.push(Waiter { credentials: None, site, task, terms, since: Instant::now(), reply })
+            let options = Some(Box::new(AcquireOptions {
+                holds_up: owners.into(),
+                holding,
+                ..AcquireOptions::default()
+            }));
+            let (call_site, task, reply) =
+                (std::panic::Location::caller(), Task::current(), oneshot::channel().0);
+            queue.push(Waiter { credentials: None, call_site, task, options, since: Instant::now(), reply })
         });
         let order = |queue: &Queue<()>| Vec::from_iter(queue.iter().map(|(place, _)| place.ticket));
         assert_eq!((order(&queue), queue.oldest().unwrap().0.ticket), (vec![inner, plain, outer], plain));

@@ -29,7 +29,7 @@ impl<C> State<C> {
             .semaphore
             .in_use()
             .map(|(_, holder)| Holder {
-                site: holder.site,
+                call_site: holder.call_site,
                 held: now.saturating_duration_since(holder.since),
                 noun: holder
                     .claim
@@ -46,9 +46,9 @@ impl<C> State<C> {
         let mut named = Vec::new();
         let mut text = String::new();
         for holder in self.holders(now) {
-            if named.len() < 3 && !named.contains(&holder.site) {
+            if named.len() < 3 && !named.contains(&holder.call_site) {
                 let _ = write!(text, "; {}{holder}", if named.is_empty() { "longest " } else { "" });
-                named.push(holder.site);
+                named.push(holder.call_site);
             }
         }
         text
@@ -83,10 +83,13 @@ impl<C> State<C> {
         // The waiting task holds a connection itself. That is no certain deadlock, as it may have passed the handle
         // on.
         if let Some((_, own)) = self.semaphore.in_use().find(|(_, holder)| holder.task == waiter) {
-            let _ =
-                write!(message, "; the waiter's own task is a holder: it took a connection at {}", own.site);
+            let _ = write!(
+                message,
+                "; the waiter's own task is a holder: it took a connection at {}",
+                own.call_site
+            );
         }
-        match &self.dial_failure {
+        match &self.connect_failure {
             Some((failure, _)) => {
                 failure.causing(ErrorKind::WaitTimeout, format!("{message}; last connect failure"))
             }

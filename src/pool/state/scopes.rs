@@ -27,13 +27,13 @@ impl<C> State<C> {
     /// Whether a scope is to give a clean connection to a waiter as soon as it is not using that.
     pub fn takes_at_once(&self) -> bool {
         self.settings.take_from_idle_scopes
-            || self.hasty_until > 0
-                && self.queue.oldest().is_some_and(|(place, _)| place.ticket <= self.hasty_until)
+            || self.take_at_once_until > 0
+                && self.queue.oldest().is_some_and(|(place, _)| place.ticket <= self.take_at_once_until)
     }
 
     /// Notes that a scope has given up a connection which it had not used for long.
     pub fn found_an_idle_scope(&mut self, now: Instant, actions: &mut Actions<C>) {
-        self.hasty_until = self.queue.last_ticket();
+        self.take_at_once_until = self.queue.last_ticket();
         self.dispatch(None, now, actions);
     }
 

@@ -9,31 +9,31 @@ use std::sync::Arc;
 use slab::Slab;
 
 use crate::Credentials;
-use crate::pool::connection::managed::Managed;
+use crate::pool::connection::entry::PoolEntry;
 use crate::pool::connection::owner::HolderRecord;
 
 /// What a permit is being used for. It is taken before a dial begins and kept until the socket is closed.
 pub(in crate::pool) enum Slot<C> {
-    Dialling(Option<Credentials>),
+    Connecting(Option<Credentials>),
     /// The dial has failed. The slot stays taken for the length of the backoff, which delays the next dial.
     BackingOff,
     Free,
     /// Being checked or cleaned.
-    Servicing(Arc<Managed<C>>),
-    InUse(Arc<Managed<C>>, HolderRecord),
+    Servicing(Arc<PoolEntry<C>>),
+    InUse(Arc<PoolEntry<C>>, HolderRecord),
     Closing,
 }
 
 pub(in crate::pool) struct Semaphore<C> {
     limit: usize,
     slots: Slab<Slot<C>>,
-    dialling: usize,
+    connecting: usize,
     closing: usize,
 }
 
 impl<C> Semaphore<C> {
     pub fn new(limit: usize) -> Self {
-        Self { limit, slots: Slab::new(), dialling: 0, closing: 0 }
+        Self { limit, slots: Slab::new(), connecting: 0, closing: 0 }
     }
 
     pub fn limit(&self) -> usize {
@@ -51,31 +51,32 @@ impl<C> Semaphore<C> {
 
     /// How many slots have a connection, how many are getting one, and how many are losing theirs.
     pub fn counts(&self) -> (usize, usize, usize) {
-        (self.slots.len() - self.dialling - self.closing, self.dialling, self.closing)
+        (self.slots.len() - self.connecting - self.closing, self.connecting, self.closing)
     }
 
     /// Takes a permit, for a dial. The caller has seen that one is available.
     pub fn acquire(&mut self, credentials: Option<Credentials>) -> usize {
-        self.dialling += 1;
-        self.slots.insert(Slot::Dialling(credentials))
+        self.connecting += 1;
+        self.slots.insert(Slot::Connecting(credentials))
     }
 
     /// Puts a permit to another use, and returns its previous use.
     #[inline(always)]
     pub fn set(&mut self, slot: usize, to: Slot<C>) -> Slot<C> {
-        let is_dial = |slot: &Slot<C>| usize::from(matches!(slot, Slot::Dialling(_) | Slot::BackingOff));
+        let is_connecting =
+            |slot: &Slot<C>| usize::from(matches!(slot, Slot::Connecting(_) | Slot::BackingOff));
         let is_closing = |slot: &Slot<C>| usize::from(matches!(slot, Slot::Closing));
-        self.dialling = self.dialling + is_dial(&to) - is_dial(&self.slots[slot]);
+        self.connecting = self.connecting + is_connecting(&to) - is_connecting(&self.slots[slot]);
         self.closing = self.closing + is_closing(&to) - is_closing(&self.slots[slot]);
         std::mem::replace(&mut self.slots[slot], to)
     }
 
     /// Frees a slot that is in use, unless the connection has been taken from its holder.
     #[inline]
-    pub fn take_back(&mut self, managed: &Managed<C>) -> Option<Arc<Managed<C>>> {
-        self.holder(managed)?;
-        match std::mem::replace(&mut self.slots[managed.slot], Slot::Free) {
-            Slot::InUse(managed, _) => Some(managed),
+    pub fn take_back(&mut self, entry: &PoolEntry<C>) -> Option<Arc<PoolEntry<C>>> {
+        self.holder(entry)?;
+        match std::mem::replace(&mut self.slots[entry.slot], Slot::Free) {
+            Slot::InUse(entry, _) => Some(entry),
             _ => None,
         }
     }
@@ -93,17 +94,17 @@ impl<C> Semaphore<C> {
         self.slots.iter().map(|(_, slot)| slot)
     }
 
-    pub fn in_use(&self) -> impl Iterator<Item = (&Arc<Managed<C>>, &HolderRecord)> {
+    pub fn in_use(&self) -> impl Iterator<Item = (&Arc<PoolEntry<C>>, &HolderRecord)> {
         self.slots().filter_map(|slot| match slot {
-            Slot::InUse(managed, holder) => Some((managed, holder)),
+            Slot::InUse(entry, holder) => Some((entry, holder)),
             _ => None,
         })
     }
 
     /// The holder's record, unless the connection has been taken from it.
-    pub fn holder(&mut self, managed: &Managed<C>) -> Option<&mut HolderRecord> {
-        match self.slots.get_mut(managed.slot)? {
-            Slot::InUse(held, holder) if std::ptr::eq(&**held, managed) => Some(holder),
+    pub fn holder(&mut self, entry: &PoolEntry<C>) -> Option<&mut HolderRecord> {
+        match self.slots.get_mut(entry.slot)? {
+            Slot::InUse(held, holder) if std::ptr::eq(&**held, entry) => Some(holder),
             _ => None,
         }
     }

@@ -12,8 +12,8 @@ use tokio::time::Instant;
 use super::queue::{Grant, Waiter};
 use super::{Action, Actions, State};
 use crate::ErrorKind;
-use crate::pool::connection::managed::Managed;
-use crate::pool::connection::owner::{Claim, Owner, Terms};
+use crate::pool::connection::entry::PoolEntry;
+use crate::pool::connection::owner::{AcquireOptions, Claim, Owner};
 use crate::pool::settings::{Check, Settings, Wait};
 use crate::runtime::Task;
 
@@ -28,7 +28,7 @@ struct Request {
     needs: usize,
     /// It is a scope that never uses its connection again, and never ends.
     goes_idle: bool,
-    held: Vec<Arc<Managed<()>>>,
+    held: Vec<Arc<PoolEntry<()>>>,
     reply: Option<oneshot::Receiver<Grant<()>>>,
     idle_since: Option<Instant>,
 }
@@ -36,7 +36,7 @@ struct Request {
 enum Event {
     /// A request asks for its next connection, or has all and ends.
     Step(usize),
-    Dialled(usize),
+    Connected(usize),
     Tick,
 }
 
@@ -89,7 +89,7 @@ impl World {
                     assert!(waiter.send(grant).is_ok());
                     self.take_reply();
                 }
-                Action::Dial { slot, .. } => self.after(Duration::from_millis(3), Event::Dialled(slot)),
+                Action::Connect { slot, .. } => self.after(Duration::from_millis(3), Event::Connected(slot)),
                 Action::StartSweeper | Action::WakeSweeper => self.tick_at(self.now),
                 Action::Ask { owners, idle, most } => self.ask(&owners, idle, most),
                 _ => {}
@@ -119,8 +119,8 @@ impl World {
     }
 
     fn give_back(&mut self, number: usize) {
-        while let Some(managed) = self.requests[number].held.pop() {
-            self.change(|state, now, actions| state.put_back(&managed, now, actions));
+        while let Some(entry) = self.requests[number].held.pop() {
+            self.change(|state, now, actions| state.put_back(&entry, now, actions));
         }
     }
 
@@ -134,9 +134,9 @@ impl World {
             .unwrap();
         self.waiting.remove(&ticket);
         match grant {
-            Ok(managed) => {
+            Ok(entry) => {
                 self.outcome.admitted.extend(self.requests[number].held.is_empty().then_some(number));
-                self.requests[number].held.push(managed);
+                self.requests[number].held.push(entry);
                 let work = Duration::from_micros(self.random.u64(100..10_000));
                 self.after(work, Event::Step(number));
             }
@@ -161,14 +161,19 @@ impl World {
         let owner = Arc::downgrade(&request.context) as Weak<dyn Owner>;
         let claim = Claim { owner, is_scope: request.goes_idle, lendable: request.goes_idle };
         let (holds_up, holding) = ([claim.owner_id()].into_iter().collect(), request.held.len());
-        let terms = Some(Box::new(Terms { claim: Some(claim), holds_up, holding, ..Terms::default() }));
+        let options = Some(Box::new(AcquireOptions {
+            claim: Some(claim),
+            holds_up,
+            holding,
+            ..AcquireOptions::default()
+        }));
         let (reply, receiver) = oneshot::channel();
         request.reply = Some(receiver);
         let waiter = Waiter {
             credentials: None,
-            site: Location::caller(),
+            call_site: Location::caller(),
             task: Task::current(),
-            terms,
+            options,
             since: self.now,
             reply,
         };
@@ -220,10 +225,10 @@ fn simulate(
         world.now = now;
         match event {
             Event::Step(number) => world.step(number),
-            Event::Dialled(slot) => {
+            Event::Connected(slot) => {
                 let (connection, credentials, generation, expires, usage) = Default::default();
-                let managed = Arc::new(Managed { connection, slot, credentials, generation, expires, usage });
-                world.change(|state, now, actions| state.dialled(managed, now, actions));
+                let entry = Arc::new(PoolEntry { connection, slot, credentials, generation, expires, usage });
+                world.change(|state, now, actions| state.connected(entry, now, actions));
             }
             Event::Tick if world.next_tick == Some(now) => {
                 let (wake, actions) = world.update(State::tick);

@@ -18,7 +18,7 @@ fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
 
 impl<C> State<C> {
     /// Makes sure that the sweeper is there and wakes in time for a request queued `now`.
-    pub fn rouse_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
+    pub fn ensure_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
         match self.sweeper {
             Sweeper::Absent => {
                 self.sweeper = Sweeper::Awake;
@@ -39,10 +39,10 @@ impl<C> State<C> {
     }
 
     /// Moves to another runtime. The connections and the sweeper are of the old one, which may end at any time.
-    pub fn move_house(&mut self, now: Instant, actions: &mut Actions<C>) {
+    pub fn change_runtime(&mut self, now: Instant, actions: &mut Actions<C>) {
         self.sweeper = Sweeper::Absent;
         self.purge(actions);
-        self.rouse_sweeper(now, actions);
+        self.ensure_sweeper(now, actions);
     }
 
     pub fn has_sweeper(&self) -> bool {
@@ -101,7 +101,7 @@ impl<C> State<C> {
 
     fn sweep(&mut self, now: Instant, actions: &mut Actions<C>) {
         // Connections past their age go first, so that only connections which will stay count toward `min_size`.
-        while let Some(place) = self.free.find(Reuse::LongestUnused, |managed, _| self.is_stale(managed, now))
+        while let Some(place) = self.free.find(Reuse::LongestUnused, |entry, _| self.is_stale(entry, now))
             && let Some(aged) = self.free.remove(place)
         {
             self.destroy(aged, actions);
@@ -120,13 +120,13 @@ impl<C> State<C> {
         let is_due =
             |holder: &HolderRecord| !holder.warned && overdue(holder.since, self.settings.leak_warning, now);
         let leaked =
-            self.semaphore.in_use().filter(|(_, holder)| is_due(holder)).map(|(managed, _)| managed.clone());
-        for managed in leaked.collect::<Vec<_>>() {
-            if let Some(holder) = self.holder(&managed) {
+            self.semaphore.in_use().filter(|(_, holder)| is_due(holder)).map(|(entry, _)| entry.clone());
+        for entry in leaked.collect::<Vec<_>>() {
+            if let Some(holder) = self.holder(&entry) {
                 holder.warned = true;
-                let (held, site) = (now - holder.since, holder.site);
+                let (held, call_site) = (now - holder.since, holder.call_site);
                 actions.push(Action::Warn(format!(
-                    "possible leak: a connection held {held:.1?}, taken at {site}"
+                    "possible leak: a connection held {held:.1?}, taken at {call_site}"
                 )));
             }
         }
@@ -135,23 +135,23 @@ impl<C> State<C> {
     fn reclaim_orphans(&mut self, now: Instant, actions: &mut Actions<C>) {
         let Some(limit) = self.settings.orphan_timeout else { return };
         let mut orphans = Vec::new();
-        for (managed, holder) in self.semaphore.in_use() {
+        for (entry, holder) in self.semaphore.in_use() {
             // The orphan is found and marked under one lock, so that no operation starts in between.
-            let mut usage = managed.usage.lock();
+            let mut usage = entry.usage.lock();
             let last_used = usage.last_used.map_or(holder.since, |used| used.max(holder.since));
             if usage.active == 0 && overdue(last_used, Some(limit), now) {
                 let message = format!(
                     "the connection taken at {} went unused for {limit:?} (orphan_timeout), so the pool took \
                      it back and rolled back its open work; its handles are stale",
-                    holder.site
+                    holder.call_site
                 );
                 usage.revoked = Some(Error::plain(ErrorKind::Stale, message.clone()));
                 usage.reclaimed = true;
                 actions.push(Action::Warn(message));
-                orphans.push(managed.clone());
+                orphans.push(entry.clone());
             }
         }
-        orphans.into_iter().for_each(|managed| self.destroy(managed, actions));
+        orphans.into_iter().for_each(|entry| self.destroy(entry, actions));
     }
 
     fn top_up(&mut self, actions: &mut Actions<C>) {
@@ -161,7 +161,7 @@ impl<C> State<C> {
             && self.semaphore.available() > 0
             && self.semaphore.counts().1 < self.settings.max_dials
         {
-            self.dial(None, actions);
+            self.connect(None, actions);
         }
     }
 }

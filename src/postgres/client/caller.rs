@@ -9,7 +9,7 @@ use super::RowStream;
 use super::operation::Read;
 use crate::postgres::session::{Call, Query};
 use crate::postgres::wire::{Columns, Keep, Params};
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::{Error, ErrorKind, Handle, Postgres};
 
 /// It has the handle's statement methods, and gives each statement its call site.
@@ -17,12 +17,12 @@ use crate::{Error, ErrorKind, Handle, Postgres};
 pub struct Caller<'h> {
     pub(super) handle: &'h Handle<Postgres>,
     /// `None` for statements of the pool's own.
-    site: Option<Site>,
+    call_site: Option<CallSite>,
 }
 
 impl Handle<Postgres> {
-    pub(super) fn called_from(&self, site: Option<Site>) -> Caller<'_> {
-        Caller { handle: self, site }
+    pub(super) fn called_from(&self, call_site: Option<CallSite>) -> Caller<'_> {
+        Caller { handle: self, call_site }
     }
 }
 
@@ -30,7 +30,7 @@ impl<'h> Caller<'h> {
     /// Makes `call` this caller's.
     #[inline]
     pub(super) fn own<'a>(self, mut call: Call<'a>) -> Call<'a> {
-        call.site = self.site;
+        call.call_site = self.call_site;
         call
     }
 
@@ -40,7 +40,7 @@ impl<'h> Caller<'h> {
         call: &'c mut Call<'a>,
         read: Read<T>,
     ) -> impl Future<Output = Result<(T, u64), Error>> + use<'h, 'a, 'c, T> {
-        call.site = self.site;
+        call.call_site = self.call_site;
         self.handle.complete(call, read)
     }
 

@@ -65,8 +65,8 @@ impl Connection {
     }
 
     async fn complete(&self, mut call: Call<'_>) -> Result<(Vec<Row>, u64), Error> {
-        self.0.note_hook(call.query.text, &call.effects());
-        call.watch = Watch::in_run(&Sql::of(call.query.text, Dialect::Postgres));
+        self.0.note_hook(call.query.sql, &call.effects());
+        call.watch = Watch::in_run(&Sql::of(call.query.sql, Dialect::Postgres));
         let borrower = Borrower::direct(Sharing::Shareable, Frame::current_is_read_only());
         let result = self.0.complete(&mut call, borrower).await;
         call.end(result)

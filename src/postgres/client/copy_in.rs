@@ -17,7 +17,7 @@ use crate::handle::Watch;
 /// Small items are gathered up to this size. One message for each would cost both sides more than their data does.
 const BATCH: usize = 32 * 1024;
 
-enum Stage {
+enum CopyState {
     /// The operation, and the data that has not been passed on to it yet.
     Sending(Box<Operation>, BytesMut),
     Ending(BoxFuture<'static, Result<u64, Error>>),
@@ -27,12 +27,12 @@ enum Stage {
 /// A [`Sink`] for the data of a `COPY … FROM STDIN`. Dropped unfinished, it keeps no rows and dooms
 /// its transaction.
 #[must_use = "no row is kept unless the sink is finished"]
-pub struct CopyInSink<T>(Stage, Watch<'static>, PhantomData<Box<T>>);
+pub struct CopyInSink<T>(CopyState, Watch<'static>, PhantomData<Box<T>>);
 
 impl<T: Buf + Send + 'static> CopyInSink<T> {
     pub(super) fn new(watch: Watch<'static>, mut operation: Operation) -> Self {
         operation.become_sink();
-        Self(Stage::Sending(Box::new(operation), BytesMut::new()), watch, PhantomData)
+        Self(CopyState::Sending(Box::new(operation), BytesMut::new()), watch, PhantomData)
     }
 
     /// Completes the `COPY`, and returns how many rows it added.
@@ -57,24 +57,25 @@ impl<T: Buf + Send + 'static> CopyInSink<T> {
     fn poll_finish(&mut self, cx: &mut Context<'_>) -> Poll<Result<u64, Error>> {
         loop {
             match &mut self.0 {
-                Stage::Sending(operation, batch) => {
+                CopyState::Sending(operation, batch) => {
                     pass_on(operation, batch);
                     operation.pending.reply.end_copy(true);
                     let part = operation.pending.poll_part(cx);
                     self.1.follow(&part);
                     let part = ready!(part);
                     if let Some(end) = part.end
-                        && let Stage::Sending(operation, _) =
-                            std::mem::replace(&mut self.0, Stage::Ended(Ok(0)))
+                        && let CopyState::Sending(operation, _) =
+                            std::mem::replace(&mut self.0, CopyState::Ended(Ok(0)))
                     {
-                        self.0 = Stage::Ending(operation.finish(end.map(|()| part.summary.affected)).boxed());
+                        self.0 =
+                            CopyState::Ending(operation.finish(end.map(|()| part.summary.affected)).boxed());
                     }
                 }
-                Stage::Ending(ending) => {
+                CopyState::Ending(ending) => {
                     let result = ready!(ending.poll_unpin(cx)).inspect(|rows| self.1.succeed(*rows));
-                    self.0 = Stage::Ended(result.map_err(|error| self.1.fail(error)));
+                    self.0 = CopyState::Ended(result.map_err(|error| self.1.fail(error)));
                 }
-                Stage::Ended(result) => return Poll::Ready(result.clone()),
+                CopyState::Ended(result) => return Poll::Ready(result.clone()),
             }
         }
     }
@@ -97,13 +98,13 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         match &self.0 {
             // A batch was begun only when the connection had room.
-            Stage::Sending(_, batch) if (1..BATCH).contains(&batch.len()) => Poll::Ready(Ok(())),
+            CopyState::Sending(_, batch) if (1..BATCH).contains(&batch.len()) => Poll::Ready(Ok(())),
             _ => self.poll_flush(cx),
         }
     }
 
     fn start_send(mut self: Pin<&mut Self>, mut data: T) -> Result<(), Error> {
-        let Stage::Sending(operation, batch) = &mut self.0 else { return Err(finished()) };
+        let CopyState::Sending(operation, batch) = &mut self.0 else { return Err(finished()) };
         if data.remaining() < BATCH {
             batch.put(data);
             return Ok(());
@@ -117,14 +118,14 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
-        let Stage::Sending(operation, batch) = &mut self.0 else { return Poll::Ready(Err(finished())) };
+        let CopyState::Sending(operation, batch) = &mut self.0 else { return Poll::Ready(Err(finished())) };
         pass_on(operation, batch);
         let ready = operation.pending.poll_copy_ready(cx);
         self.1.follow(&ready);
         ready.map_err(|timeout| {
             let timeout = self.1.fail(timeout);
-            match std::mem::replace(&mut self.0, Stage::Ended(Err(timeout.clone()))) {
-                Stage::Sending(operation, _) => operation.fail(timeout),
+            match std::mem::replace(&mut self.0, CopyState::Ended(Err(timeout.clone()))) {
+                CopyState::Sending(operation, _) => operation.fail(timeout),
                 _ => timeout,
             }
         })

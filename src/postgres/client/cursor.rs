@@ -79,8 +79,8 @@ impl<'h> Cursor<'h> {
             )));
         }
         let name = format!("scopepool_cursor_{}", NEXT.fetch_add(1, Relaxed));
-        let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.text);
-        caller.count(&mut Call::new(Query { text: &declare, ..query }, params, Keep::Outcome)).await?;
+        let declare = format!("DECLARE {name} NO SCROLL CURSOR FOR {}", query.sql);
+        caller.count(&mut Call::new(Query { sql: &declare, ..query }, params, Keep::Outcome)).await?;
         Ok(Cursor { caller, name: Some(name), batch_size, settings: ScopeSettings::current() })
     }
 

@@ -8,7 +8,7 @@ use crate::context::ContextExt;
 use crate::handle::Occupancy;
 use crate::postgres::errors::code_in;
 use crate::postgres::session::Query;
-use crate::rules::codes::Suspicion;
+use crate::rules::codes::Staleness;
 use crate::rules::postgres::literal;
 use crate::{Context, Error, ErrorKind, Handle, Postgres};
 
@@ -22,7 +22,7 @@ pub fn in_utc(mut manager: Postgres) -> Postgres {
 
 /// Gives statements the line that got the handle, for a library that sends them from its own code.
 pub fn called_by_library(handle: &Handle<Postgres>) -> Caller<'_> {
-    handle.called_from(Some(handle.site()))
+    handle.called_from(Some(handle.call_site()))
 }
 
 /// The OIDs of a type and of its array, and whether they were remembered from an earlier call.
@@ -55,10 +55,10 @@ pub async fn type_ids(
 /// Forgets the remembered OIDs if `error` could come from a type that has been made anew, and then returns it as
 /// retryable.
 pub async fn doubt_type_ids(handle: &Handle<Postgres>, error: &Error) -> Option<Error> {
-    let suspicion = code_in(error)?.suspicion(false, None, true).filter(|it| *it == Suspicion::Outdated)?;
+    let staleness = code_in(error)?.staleness(false, None, true).filter(|it| *it == Staleness::Outdated)?;
     let mut lease = handle.lease(Occupancy::Brief).await.ok()?;
-    lease.connection().0.heed(suspicion);
+    lease.connection().0.invalidate_cache(staleness);
     lease.only_reads();
     lease.release();
-    Some(suspicion.mark(error.clone())).inspect(|error| Context::current().note_conflict(error))
+    Some(staleness.mark(error.clone())).inspect(|error| Context::current().note_conflict(error))
 }

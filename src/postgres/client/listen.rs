@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use crate::pool::Checkout;
 use crate::postgres::{Event, PgPool, Postgres};
 use crate::rules::postgres::identifier;
-use crate::runtime::{Site, backoff, guarded, spawn, unless, within};
+use crate::runtime::{CallSite, backoff, guarded, spawn, unless, within};
 use crate::{Error, ErrorKind, Pool};
 
 /// Beyond this many unread events, notifications wait on the server.
@@ -60,17 +60,22 @@ impl Pool<Postgres> {
     /// first dial. Later failures are [events](Event).
     #[track_caller]
     pub fn listen(&self, channels: &[&str]) -> impl Future<Output = Result<Listener, Error>> + Send + use<> {
-        let (pool, site) = (self.clone(), Location::caller());
+        let (pool, call_site) = (self.clone(), Location::caller());
         let sql: Result<String, Error> =
             channels.iter().map(|name| Ok(format!("LISTEN {};", identifier(name)?))).collect();
         async move {
             let (sender, events) = mpsc::channel(BUFFER);
-            let task = Task { annex: pool.annex("listener"), sql: sql?, site, events: sender.clone() };
+            let task = Task {
+                extra_pool: pool.extra_pool("listener"),
+                sql: sql?,
+                call_site,
+                events: sender.clone(),
+            };
             let connection = task.connect().await?;
             let closing = pool.shared.closing();
             spawn(async move {
                 unless(closing, unless(sender.closed(), task.keep_listening(connection))).await;
-                task.annex.close_within(Duration::ZERO).await;
+                task.extra_pool.close_within(Duration::ZERO).await;
             });
             Ok(Listener { events, _pool: pool })
         }
@@ -78,20 +83,20 @@ impl Pool<Postgres> {
 }
 
 struct Task {
-    annex: PgPool,
+    extra_pool: PgPool,
     sql: String,
-    site: Site,
+    call_site: CallSite,
     events: mpsc::Sender<Event>,
 }
 
 impl Task {
     async fn connect(&self) -> Result<Arc<Checkout<Postgres>>, Error> {
-        let checkout = self.annex.acquire_once(self.site).await?;
-        checkout.condemn();
+        let checkout = self.extra_pool.acquire_once(self.call_site).await?;
+        checkout.mark_broken();
         checkout.connection().0.link().send_notifications_to(self.events.clone());
         guarded(
             "LISTEN",
-            self.annex.shared.settings.dial_timeout,
+            self.extra_pool.shared.settings.dial_timeout,
             checkout.connection().batch_execute(&self.sql),
         )
         .await?;

@@ -76,10 +76,10 @@ macro_rules! statement_methods {
             pub fn $name<$($generics)*>(
                 &self $(, $arg: $type)*
             ) -> impl Future<Output = Result<$output, Error>> {
-                let site = Location::caller();
+                let call_site = Location::caller();
                 async move {
-                    let handle = self.open_for_one_call(site).await?;
-                    handle.called_from(Some(site)).$name($($arg),*).await
+                    let handle = self.open_for_one_call(call_site).await?;
+                    handle.called_from(Some(call_site)).$name($($arg),*).await
                 }
             }
         )*}
@@ -147,7 +147,7 @@ statement_methods! {
     /// let rows = db.query_typed("SELECT name FROM items WHERE price < $1", &[(&100, Type::INT4)]).await?;
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
         let (params, types) = unzip(params);
-        db.all(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
+        db.all(&mut Call::typed(Query { sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `query_one`, with each parameter's type given.
@@ -162,7 +162,7 @@ statement_methods! {
     /// let row = db.query_typed_opt("SELECT name FROM items WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn query_typed_opt[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Option<Row> {
         let (params, types) = unzip(params);
-        db.at_most_one(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::All)).await
+        db.at_most_one(&mut Call::typed(Query { sql, types: &types }, &params, Keep::All)).await
     }
 
     /// Like `execute`, with each parameter's type given.
@@ -170,7 +170,7 @@ statement_methods! {
     /// db.execute_typed("DELETE FROM carts WHERE id = $1", &[(&7, Type::INT4)]).await?;
     fn execute_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> u64 {
         let (params, types) = unzip(params);
-        db.count(&mut Call::typed(Query { text: sql, types: &types }, &params, Keep::Outcome)).await
+        db.count(&mut Call::typed(Query { sql, types: &types }, &params, Keep::Outcome)).await
     }
 
     /// Runs a statement, and streams its rows. Other statements can run on its connection
@@ -195,7 +195,7 @@ statement_methods! {
     ) -> RowStream {
         let (params, types): (Vec<_>, Vec<_>) =
             params.into_iter().map(|(param, ty)| (Borrowed(param), ty)).unzip();
-        db.stream(Query { text: sql, types: &types }, &erase(&params)).await
+        db.stream(Query { sql, types: &types }, &erase(&params)).await
     }
 
     /// Like `execute`, with the parameters from an iterator.
@@ -251,7 +251,7 @@ statement_methods! {
     ---
     /// let statement = db.prepare_typed("SELECT $1", &[Type::TEXT]).await?;
     fn prepare_typed[](db, sql: &str, types: &[Type]) -> Statement {
-        let query = Query { text: sql, types };
+        let query = Query { sql, types };
         Ok(Statement::new(query, &*db.handle.prepared(query).await?))
     }
 

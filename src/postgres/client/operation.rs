@@ -15,7 +15,7 @@ use crate::{Error, Handle, Postgres};
 pub(super) struct Operation {
     // The fields are dropped in this order, so that the statement is given up before its context hears of the end.
     pub pending: Pending,
-    grip: Grip,
+    hold: OperationLease,
     /// The columns of the result, where no prepared statement has them.
     pub other_columns: Option<Arc<Columns>>,
 }
@@ -23,7 +23,7 @@ pub(super) struct Operation {
 /// Adds a part of a reply to what has been made of the earlier parts. A simple query has no columns to pass.
 pub(super) type Read<T> = fn(&mut T, Option<&Arc<Columns>>, BytesMut) -> Result<(), Error>;
 
-enum Grip {
+enum OperationLease {
     Lease(Lease<Postgres>),
     /// Others wait for the lease, so the connection ends it along with the reply.
     HandedOver(Option<LeaseResult>),
@@ -33,7 +33,7 @@ pub(super) fn borrower(lease: &Lease<Postgres>) -> Borrower {
     Borrower {
         sharing: lease.sharing(),
         is_lone: lease.is_lone(),
-        tenure: lease.tenure,
+        retention: lease.retention,
         is_read_only: lease.is_read_only,
     }
 }
@@ -58,22 +58,22 @@ impl Operation {
             lease.only_reads();
         }
         lease.accepted();
-        let grip = if lease.is_awaited() {
+        let hold = if lease.is_awaited() {
             let (end, lease_result) = lease.hand_over();
             pending.reply.on_end(Box::new(end));
-            Grip::HandedOver(lease_result)
+            OperationLease::HandedOver(lease_result)
         } else {
-            Grip::Lease(lease)
+            OperationLease::Lease(lease)
         };
-        Ok(Self { pending, grip, other_columns: None })
+        Ok(Self { pending, hold, other_columns: None })
     }
 
     /// Whether `part` ends the reply with a success, and nothing is left to do but read its rows and release the lease.
     #[inline]
     pub fn is_finished_by(&self, part: &Part) -> bool {
-        let ends_at_once = match &self.grip {
-            Grip::Lease(lease) => lease.ends_at_once(),
-            Grip::HandedOver(lease_result) => lease_result.is_none(),
+        let ends_at_once = match &self.hold {
+            OperationLease::Lease(lease) => lease.ends_at_once(),
+            OperationLease::HandedOver(lease_result) => lease_result.is_none(),
         };
         ends_at_once
             && matches!(part.end, Some(Ok(())))
@@ -83,15 +83,15 @@ impl Operation {
 
     /// Whether `finish` commits a transaction that was begun for this statement alone.
     pub fn has_own_transaction(&self) -> bool {
-        match &self.grip {
-            Grip::Lease(lease) => lease.has_own_transaction(),
-            Grip::HandedOver(lease_result) => lease_result.is_some(),
+        match &self.hold {
+            OperationLease::Lease(lease) => lease.has_own_transaction(),
+            OperationLease::HandedOver(lease_result) => lease_result.is_some(),
         }
     }
 
     /// The lease, unless it has been handed over to the connection.
     pub fn lease(&self) -> Option<&Lease<Postgres>> {
-        let Grip::Lease(lease) = &self.grip else { return None };
+        let OperationLease::Lease(lease) = &self.hold else { return None };
         Some(lease)
     }
 
@@ -104,7 +104,7 @@ impl Operation {
     pub fn become_stream(&mut self) {
         self.pending.timer.limit_each_wait();
         self.pending.reply.may_be_dropped();
-        if let Grip::Lease(lease) = &mut self.grip {
+        if let OperationLease::Lease(lease) = &mut self.hold {
             lease.answered();
             lease.linger();
         }
@@ -113,7 +113,7 @@ impl Operation {
     /// Turns the operation into a sink. Dropping that abandons the statement.
     pub fn become_sink(&mut self) {
         self.pending.timer.limit_each_wait();
-        if let Grip::Lease(lease) = &mut self.grip {
+        if let OperationLease::Lease(lease) = &mut self.hold {
             lease.linger();
         }
     }
@@ -121,34 +121,34 @@ impl Operation {
     /// Takes over the timing of `call`, for a stream or a sink that has begun. From now on its clock runs only during waits.
     pub fn take_watch(&self, call: &mut Call<'_>) -> Watch<'static> {
         let watch = call.watch.take().expect("the application's statement has had its connection");
-        let mut watch = watch.into_owned(self.pending.statement().map(|statement| statement.text()));
+        let mut watch = watch.into_owned(self.pending.statement().map(|statement| statement.sql()));
         watch.follow(&Poll::Ready(()));
         watch
     }
 
-    fn into_grip(self) -> Grip {
-        self.grip
+    fn into_hold(self) -> OperationLease {
+        self.hold
     }
 
     /// Ends it with nothing to report.
     pub fn release(self) {
-        if let Grip::Lease(lease) = self.into_grip() {
+        if let OperationLease::Lease(lease) = self.into_hold() {
             lease.release();
         }
     }
 
     pub fn fail(self, error: Error) -> Error {
-        match self.into_grip() {
-            Grip::Lease(lease) => lease.fail(error),
-            Grip::HandedOver(_) => error,
+        match self.into_hold() {
+            OperationLease::Lease(lease) => lease.fail(error),
+            OperationLease::HandedOver(_) => error,
         }
     }
 
     /// Ends it with its result. The future is that of the lease alone, as it would otherwise copy the whole operation.
     pub fn finish<T>(self, result: Result<T, Error>) -> impl Future<Output = Result<T, Error>> {
-        match self.into_grip() {
-            Grip::Lease(lease) => Either::Left(lease.finish(result)),
-            Grip::HandedOver(lease_result) => Either::Right(async {
+        match self.into_hold() {
+            OperationLease::Lease(lease) => Either::Left(lease.finish(result)),
+            OperationLease::HandedOver(lease_result) => Either::Right(async {
                 let output = result?;
                 if let Some(lease_result) = lease_result {
                     reported(lease_result.await.map_err(Error::other))??;

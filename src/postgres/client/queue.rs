@@ -8,7 +8,7 @@ use super::ToStatement;
 use crate::context::Frame;
 use crate::postgres::session::{Call, Query};
 use crate::postgres::wire::{Keep, Params, Write};
-use crate::runtime::Site;
+use crate::runtime::CallSite;
 use crate::{Error, Handle, Pool, Postgres};
 
 impl Handle<Postgres> {
@@ -43,10 +43,11 @@ impl Handle<Postgres> {
         self.queue_at(Location::caller(), statement.query(), params)
     }
 
-    async fn queue_at(&self, site: Site, query: Query<'_>, params: Params<'_>) -> Result<(), Error> {
+    async fn queue_at(&self, call_site: CallSite, query: Query<'_>, params: Params<'_>) -> Result<(), Error> {
         let mut call = Call::new(query, params, Keep::Outcome);
-        call.write = Frame::with_current(|frame| Some(Write::new(site, frame?.transaction()?.deadline())));
-        self.called_from(Some(site)).complete(&mut call, |(), _, _| Ok(())).await.map(drop)
+        call.write =
+            Frame::with_current(|frame| Some(Write::new(call_site, frame?.transaction()?.deadline())));
+        self.called_from(Some(call_site)).complete(&mut call, |(), _, _| Ok(())).await.map(drop)
     }
 }
 
@@ -68,7 +69,9 @@ impl Pool<Postgres> {
         statement: &T,
         params: &[&(dyn ToSql + Sync)],
     ) -> impl Future<Output = Result<(), Error>> {
-        let site = Location::caller();
-        async move { self.open_for_one_call(site).await?.queue_at(site, statement.query(), params).await }
+        let call_site = Location::caller();
+        async move {
+            self.open_for_one_call(call_site).await?.queue_at(call_site, statement.query(), params).await
+        }
     }
 }

@@ -37,8 +37,8 @@ impl Handle<Postgres> {
             Some(lease) => lease,
             None => Box::pin(self.wait_for_lease(occupancy(call))).await?,
         };
-        if let (Some(site), None) = (call.site, &call.watch) {
-            let watch = call.watch.insert(Watch::start(call.query.text, self.observer(), site));
+        if let (Some(call_site), None) = (call.call_site, &call.watch) {
+            let watch = call.watch.insert(Watch::start(call.query.sql, self.observer(), call_site));
             call.write.iter().for_each(|_| watch.keep_span());
         }
         match lease.connection().0.submit_at_once(call, borrower(&lease)) {

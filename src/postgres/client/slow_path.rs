@@ -8,7 +8,7 @@ use crate::handle::{Lease, Occupancy};
 use crate::manager::ScopeSettings;
 use crate::postgres::session::{Call, Obstacle, Prepared, Query, Session, Undescribed};
 use crate::postgres::wire::{Columns, Part, decode};
-use crate::rules::texts::judge_unread;
+use crate::rules::queries::judge_unread;
 use crate::{Error, Handle, Postgres};
 
 /// A statement that is in the queue, with the first part of its reply.
@@ -73,10 +73,10 @@ impl Handle<Postgres> {
         call: &mut Call<'_>,
         (mut operation, mut first): Started,
     ) -> Result<Started, Error> {
-        if operation.pending.may_run_again(call.query.text, &mut first) {
+        if operation.pending.may_run_again(call.query.sql, &mut first) {
             operation.release();
             (operation, first) = Box::pin(self.send(call)).await?;
-            operation.pending.may_run_again(call.query.text, &mut first);
+            operation.pending.may_run_again(call.query.sql, &mut first);
         }
         if let Some(Err(error)) = first.end.as_ref().filter(|_| !first.summary.started) {
             return Err(operation.fail(error.clone()));
@@ -214,9 +214,9 @@ async fn prepare_on(
     query: Query<'_>,
     settings: ScopeSettings,
 ) -> Result<Stepped<Arc<Prepared>>, Error> {
-    let (text, types) = (query.text.to_owned(), query.types.to_vec());
+    let (sql, types) = (query.sql.to_owned(), query.types.to_vec());
     let prepare = |session: Arc<Session>| async move {
-        session.prepared(Query { text: &text, types: &types }, &settings).await
+        session.prepared(Query { sql: &sql, types: &types }, &settings).await
     };
     on_session(lease, prepare).await
 }

@@ -13,7 +13,7 @@ use crate::postgres::session::{Prepared, Query};
 pub struct Statement(Arc<Described>);
 
 struct Described {
-    text: Box<str>,
+    sql: Box<str>,
     /// The parameter types that the caller gave.
     types: Box<[Type]>,
     params: Box<[Type]>,
@@ -23,7 +23,7 @@ struct Described {
 impl Statement {
     pub(super) fn new(query: Query<'_>, prepared: &Prepared) -> Self {
         let (params, columns) = (prepared.params().into(), prepared.columns().statement().clone());
-        Self(Arc::new(Described { text: query.text.into(), types: query.types.into(), params, columns }))
+        Self(Arc::new(Described { sql: query.sql.into(), types: query.types.into(), params, columns }))
     }
 
     /// The types of its parameters.
@@ -85,7 +85,7 @@ pub(super) mod sealed {
 
     impl Sealed for Statement {
         fn query(&self) -> Query<'_> {
-            Query { text: &self.0.text, types: &self.0.types }
+            Query { sql: &self.0.sql, types: &self.0.types }
         }
     }
 

@@ -71,7 +71,7 @@ impl Decode for CopyData {
 }
 
 #[expect(clippy::large_enum_variant, reason = "a stream spends its life in the large one")]
-enum Stage {
+enum StreamState {
     /// The operation, and the end of its reply once that has come.
     Reading(Operation, Option<Result<u64, Error>>),
     Ending(BoxFuture<'static, Result<u64, Error>>),
@@ -81,7 +81,7 @@ enum Stage {
 
 /// Decodes a reply a part at a time, and lets go of the connection after the last item.
 struct Reader<D> {
-    stage: Stage,
+    state: StreamState,
     decode: D,
     /// How many items have been read.
     items: u64,
@@ -92,7 +92,7 @@ impl<D: Decode> Reader<D> {
     fn new(mut watch: Watch<'static>, mut operation: Operation, first: Option<Part>, decode: D) -> Self {
         operation.become_stream();
         watch.become_stream();
-        let mut reader = Self { stage: Stage::Reading(operation, None), decode, items: 0, watch };
+        let mut reader = Self { state: StreamState::Reading(operation, None), decode, items: 0, watch };
         first.into_iter().for_each(|part| reader.take(part));
         reader
     }
@@ -103,7 +103,7 @@ impl<D: Decode> Reader<D> {
     }
 
     fn set_end(&mut self, result: Option<Result<u64, Error>>) {
-        if let Stage::Reading(_, end) = &mut self.stage {
+        if let StreamState::Reading(_, end) = &mut self.state {
             *end = result;
         }
     }
@@ -127,27 +127,27 @@ impl<D: Decode> Reader<D> {
     /// Feeds the decoder the next part of the reply. False if there is none.
     fn poll_more(&mut self, cx: &mut Context<'_>) -> Poll<Result<bool, Error>> {
         loop {
-            match &mut self.stage {
-                Stage::Reading(operation, None) => {
+            match &mut self.state {
+                StreamState::Reading(operation, None) => {
                     let part = operation.pending.poll_part(cx);
                     self.watch.follow(&part);
                     self.take(ready!(part));
                     return Poll::Ready(Ok(true));
                 }
-                Stage::Reading(..) => {
-                    if let Stage::Reading(operation, Some(end)) =
-                        std::mem::replace(&mut self.stage, Stage::Ended(None))
+                StreamState::Reading(..) => {
+                    if let StreamState::Reading(operation, Some(end)) =
+                        std::mem::replace(&mut self.state, StreamState::Ended(None))
                     {
-                        self.stage = Stage::Ending(operation.finish(end).boxed());
+                        self.state = StreamState::Ending(operation.finish(end).boxed());
                     }
                 }
-                Stage::Ending(ending) => {
+                StreamState::Ending(ending) => {
                     let result = ready!(ending.poll_unpin(cx));
-                    self.stage = Stage::Ended(result.as_ref().ok().copied());
+                    self.state = StreamState::Ended(result.as_ref().ok().copied());
                     let result = result.map(|rows| self.watch.succeed(rows));
                     return Poll::Ready(result.map(|()| false).map_err(|error| self.watch.fail(error)));
                 }
-                Stage::Ended(_) => return Poll::Ready(Ok(false)),
+                StreamState::Ended(_) => return Poll::Ready(Ok(false)),
             }
         }
     }
@@ -155,7 +155,9 @@ impl<D: Decode> Reader<D> {
 
 impl<D> Drop for Reader<D> {
     fn drop(&mut self) {
-        if let Stage::Reading(operation, _) = std::mem::replace(&mut self.stage, Stage::Ended(None)) {
+        if let StreamState::Reading(operation, _) =
+            std::mem::replace(&mut self.state, StreamState::Ended(None))
+        {
             operation.release();
         }
         self.watch.set_rows(self.items);
@@ -222,8 +224,8 @@ impl RowStream {
     /// # Ok(()) }
     /// ```
     pub fn rows_affected(&self) -> Option<u64> {
-        match self.0.stage {
-            Stage::Ended(affected) => affected,
+        match self.0.state {
+            StreamState::Ended(affected) => affected,
             _ => None,
         }
     }
@@ -232,7 +234,7 @@ impl RowStream {
 /// Makes all further waits for the stream's rows share one `statement_timeout`.
 #[cfg(feature = "adapter")]
 pub fn add_up_waits(rows: &mut RowStream) {
-    if let Stage::Reading(operation, _) = &mut rows.0.stage {
+    if let StreamState::Reading(operation, _) = &mut rows.0.state {
         operation.pending.timer.add_up_waits();
     }
 }

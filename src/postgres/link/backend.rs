@@ -35,7 +35,7 @@ impl BackendInfo {
              pg_catalog.date_part('epoch', pg_catalog.pg_postmaster_start_time())::text, \
              pg_catalog.current_setting('lock_timeout'), pg_catalog.current_setting('transaction_read_only'), {SETTINGS_SO_FAR}])"
         );
-        match wire.texts(&who).await.as_deref() {
+        match wire.query_values(&who).await.as_deref() {
             Ok([pid, server, lock_timeout, read_only, settings]) => Ok(Self {
                 is_behind_pooler: is_pooled(pid),
                 pid: pid.parse().ok().filter(|_| !is_pooled(pid)),

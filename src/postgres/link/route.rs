@@ -11,8 +11,8 @@ use tokio::task::JoinHandle;
 use tokio_postgres::error::{DbError, Severity};
 use tokio_postgres::{AsyncMessage, Config};
 
+use super::authenticate::authenticate;
 use super::backend::BackendInfo;
-use super::sign_on::sign_on;
 use super::transport::{self, Certificates, Encryption, Endpoint};
 use crate::postgres::conninfo::Target;
 use crate::postgres::wire::{Peer, Queue, Socket, Wire};
@@ -26,12 +26,12 @@ const CANCEL_TIMEOUT: Duration = Duration::from_secs(10);
 const GOODBYE: Duration = Duration::from_millis(100);
 
 #[derive(Clone)]
-pub(crate) struct DialRoute {
+pub(crate) struct ConnectRoute {
     pub(in crate::postgres) target: Arc<Target>,
     pub tuning: Tuning,
     pub(super) endpoint: Endpoint,
     pub(super) encryption: Encryption,
-    pub(super) sign_on: Config,
+    pub(super) login: Config,
 }
 
 /// An open connection. Dropping it closes the socket.
@@ -46,18 +46,18 @@ pub(crate) struct Link {
 
 /// The other end of a link, as its task sees it.
 struct Server {
-    route: DialRoute,
+    route: ConnectRoute,
     /// Where notifications go; without one they are dropped.
     listener: Mutex<Option<mpsc::Sender<Event>>>,
 }
 
-impl DialRoute {
+impl ConnectRoute {
     /// Connects and signs on. Afterwards the route says whether TLS was in fact used.
     pub async fn open(&mut self) -> Result<Link, Error> {
         let (mut stream, binding) =
             transport::open(&self.target, &self.endpoint, self.encryption, Certificates::FromFiles).await?;
         self.encryption = if binding.is_some() { Encryption::Required } else { Encryption::Off };
-        let greeting = sign_on(&self.sign_on, &self.target.settings, &mut *stream, binding).await?;
+        let greeting = authenticate(&self.login, &self.target.settings, &mut *stream, binding).await?;
         let (wire, socket) = Socket::new(stream, greeting, self.tuning.stream_buffer);
         let server = Arc::new(Server { route: self.clone(), listener: Mutex::default() });
         let ((is_open, socket_is_open), run) = (watch::channel(()), socket.run(server.clone()));
@@ -73,7 +73,7 @@ impl Peer for Server {
     /// Sends a cancel request, with the same TLS as the connection. The server closes the request's socket once it
     /// has signalled the backend, so after this returns the cancel cannot hit a later statement.
     async fn cancel(&self, key: &[u8]) -> Result<(), Error> {
-        let DialRoute { target, endpoint, encryption, .. } = &self.route;
+        let ConnectRoute { target, endpoint, encryption, .. } = &self.route;
         let &[pid, secret] = key.as_chunks().0 else {
             return Err(Error::other("the server has sent no cancel key"));
         };
@@ -97,9 +97,9 @@ impl Peer for Server {
         })
     }
 
-    async fn hear(&self, aside: AsyncMessage) {
+    async fn on_message(&self, async_message: AsyncMessage) {
         let listener = self.listener.lock().clone();
-        match (aside, listener) {
+        match (async_message, listener) {
             (AsyncMessage::Notice(notice), _) => trace_notice(&notice),
             (AsyncMessage::Notification(notification), Some(listener)) => {
                 let _gone = listener.send(Event::Notification(notification)).await;
@@ -121,7 +121,7 @@ fn trace_notice(notice: &DbError) {
 }
 
 impl Link {
-    pub fn route(&self) -> &DialRoute {
+    pub fn route(&self) -> &ConnectRoute {
         &self.server.route
     }
 
@@ -130,10 +130,10 @@ impl Link {
     }
 
     /// Cancels request `number` if it is still running. It fails with `because` in its message.
-    pub async fn cancel(&self, number: u64, because: &'static str, patience: Duration) {
+    pub async fn cancel(&self, number: u64, because: &'static str, timeout: Duration) {
         let key = self.wire.inspect(|queue| queue.cancel_key().to_vec());
         if let Some(_held_back) = self.wire.cancelling(Some(because), |queue| queue.running() == Some(number))
-            && within(patience, self.server.cancel(&key)).await.is_none()
+            && within(timeout, self.server.cancel(&key)).await.is_none()
         {
             // A cancel that is left on its way could hit any later statement.
             self.wire.sever(Error::plain(ErrorKind::ConnectionLost, because));

@@ -17,7 +17,7 @@ use crate::rules::postgres::PreparedCommands;
 use crate::sql::Effects;
 
 /// A longer text is most likely generated, and would take the server's memory for one use.
-const LONGEST_TEXT: usize = 16 * 1024;
+const LONGEST_SQL: usize = 16 * 1024;
 
 struct Entry {
     /// The parameter types that the caller gave.
@@ -72,37 +72,37 @@ impl Cache {
         self.generation
     }
 
-    fn key(&self, text: &str, label: Label) -> u64 {
-        self.digests.hash_one(text) ^ label.digest()
+    fn key(&self, sql: &str, label: Label) -> u64 {
+        self.digests.hash_one(sql) ^ label.digest()
     }
 
     pub fn get(&mut self, query: Query<'_>, label: Label) -> Option<Arc<Prepared>> {
         self.epoch();
-        let entry = self.entries.get(&self.key(query.text, label))?;
-        let is_it = **entry.statement.text() == *query.text
+        let entry = self.entries.get(&self.key(query.sql, label))?;
+        let is_it = **entry.statement.sql() == *query.sql
             && *entry.types == *query.types
             && entry.statement.label() == label;
         is_it.then(|| entry.statement.clone())
     }
 
-    fn can_keep(&self, text: &str, effects: Effects) -> bool {
+    fn can_keep(&self, sql: &str, effects: Effects) -> bool {
         let is_reusable = match effects.verb {
             // The columns of these depend on the cursor or statement that they name, and the server reports no
             // change of those.
             Some("FETCH" | "EXECUTE" | "DECLARE") => false,
             _ => !effects.drops_statements,
         };
-        is_reusable && text.len() <= LONGEST_TEXT && self.entries.capacity() > 0
+        is_reusable && sql.len() <= LONGEST_SQL && self.entries.capacity() > 0
     }
 
     /// Whether to keep a text that can run just as well without being kept. A full cache takes it only at its second use,
     /// so that texts which are used once do not push out the others.
-    pub fn wants(&mut self, text: &str, effects: Effects, label: Label) -> bool {
-        if !self.can_keep(text, effects) {
+    pub fn wants(&mut self, sql: &str, effects: Effects, label: Label) -> bool {
+        if !self.can_keep(sql, effects) {
             return false;
         }
         self.entries.len() < self.entries.capacity() || {
-            let key = self.key(text, label);
+            let key = self.key(sql, label);
             let turned_away = self.turned_away.get_or_insert_with(|| Box::new([0; 256]));
             std::mem::replace(&mut turned_away[usize::from(key as u8)], key) == key
         }
@@ -110,14 +110,14 @@ impl Cache {
 
     /// `generation` is the one in which the statement was sent to be parsed.
     pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, generation: Generation) {
-        if self.can_keep(query.text, statement.effects()) && generation == self.generation() {
+        if self.can_keep(query.sql, statement.effects()) && generation == self.generation() {
             let entry = Entry { types: query.types.into(), statement: statement.clone() };
-            self.entries.insert(self.key(query.text, statement.label()), entry);
+            self.entries.insert(self.key(query.sql, statement.label()), entry);
         }
     }
 
-    pub fn remove(&mut self, text: &str, statement: &Prepared) {
-        self.entries.remove(&self.key(text, statement.label()));
+    pub fn remove(&mut self, sql: &str, statement: &Prepared) {
+        self.entries.remove(&self.key(sql, statement.label()));
     }
 
     /// How many of its statements the server should have.

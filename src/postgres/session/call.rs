@@ -9,20 +9,20 @@ use crate::handle::Watch;
 use crate::manager::ScopeSettings;
 use crate::pool::Sharing;
 use crate::postgres::wire::{Keep, Params, Write};
-use crate::rules::unfinished::Tenure;
-use crate::runtime::Site;
+use crate::rules::unfinished::Retention;
+use crate::runtime::CallSite;
 use crate::sql::{Copies, Dialect, Effects};
 
 /// A statement's text, and the types that its first parameters are to have.
 #[derive(Clone, Copy, Debug)]
 pub struct Query<'a> {
-    pub(crate) text: &'a str,
+    pub(crate) sql: &'a str,
     pub(crate) types: &'a [Type],
 }
 
 impl<'a> Query<'a> {
-    pub(crate) fn new(text: &'a str) -> Self {
-        Self { text, types: &[] }
+    pub(crate) fn new(sql: &'a str) -> Self {
+        Self { sql, types: &[] }
     }
 }
 
@@ -59,7 +59,7 @@ pub(crate) struct Call<'a> {
     /// The settings of the caller's scopes.
     pub settings: ScopeSettings,
     /// The line that sent it. `None` for a statement of the pool's own, which is not reported.
-    pub site: Option<Site>,
+    pub call_site: Option<CallSite>,
     /// Set once it has its connection. A queued write takes it along into the queue.
     pub watch: Option<Watch<'a>>,
     /// What the text does. It is worked out only if the statement cache does not know.
@@ -77,7 +77,7 @@ impl<'a> Call<'a> {
             keep,
             write: None,
             settings: ScopeSettings::current(),
-            site: None,
+            call_site: None,
             watch: None,
             effects: OnceLock::new(),
             was_misfit: false,
@@ -93,7 +93,7 @@ impl<'a> Call<'a> {
     }
 
     pub fn effects(&self) -> Effects {
-        *self.effects.get_or_init(|| Effects::of(self.query.text, Dialect::Postgres))
+        *self.effects.get_or_init(|| Effects::of(self.query.sql, Dialect::Postgres))
     }
 
     /// Reports that the statement has failed, and returns the error that its caller is to see.
@@ -116,7 +116,7 @@ pub(crate) struct Borrower {
     pub sharing: Sharing,
     /// The statement is all that it does there.
     pub is_lone: bool,
-    pub tenure: Tenure,
+    pub retention: Retention,
     /// The statement must not write, even if its transaction may.
     pub is_read_only: bool,
 }
@@ -124,6 +124,6 @@ pub(crate) struct Borrower {
 impl Borrower {
     /// One that has no handle: a hook, the closure of `Handle::run`, or the pool itself.
     pub fn direct(sharing: Sharing, is_read_only: bool) -> Self {
-        Self { sharing, is_lone: false, tenure: Tenure::Lasting, is_read_only }
+        Self { sharing, is_lone: false, retention: Retention::Lasting, is_read_only }
     }
 }

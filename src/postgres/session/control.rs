@@ -90,12 +90,12 @@ impl Session {
 
     fn leave_transaction(&self) {
         self.wire().leave_transaction();
-        self.heed_failed_writes();
+        self.invalidate_after_failed_writes();
         let mut state = self.state.lock();
         (state.managed, state.savepoints) = Default::default();
         state.record.forget_transaction();
         state.locks.end_transaction();
-        let has_state = state.has_residue();
+        let has_state = state.has_session_state();
         state.record.review_access(|| !has_state);
         if state.keeps_transcript {
             drop(state);
@@ -124,7 +124,7 @@ impl Session {
         let (is_managed, is_last) = {
             let state = self.state.lock();
             let is_last =
-                state.managed.as_ref().is_some_and(|managed| managed.is_last) && !state.has_residue();
+                state.managed.as_ref().is_some_and(|managed| managed.is_last) && !state.has_session_state();
             (state.managed.is_some(), is_last)
         };
         // A managed transaction ends under its own settings, and a local one under those of its caller.

@@ -17,7 +17,7 @@ use super::Call;
 use super::changes::{Change, read_change};
 use crate::manager::ScopeSettings;
 use crate::rules::postgres::{Reach, affects_parsing};
-use crate::sql::{Effects, Residue, SettingChanges};
+use crate::sql::{Effects, SessionState, SettingChanges};
 
 /// Keyed at random, so that nobody can choose a role or a search path whose label is another's.
 static DIGESTS: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -105,7 +105,7 @@ impl Environment {
         if change == Change::None && !effects.changes_schema && !undoes {
             return None;
         }
-        let outlasts = change != Change::None && effects.residue != Residue::None;
+        let outlasts = change != Change::None && effects.session_state != SessionState::None;
         let reach = if outlasts { Reach::Session } else { Reach::Transaction };
         let mut known = self.label;
         let part = if outlasts { &mut known.session } else { &mut known.transaction };
@@ -121,7 +121,7 @@ impl Environment {
     }
 
     /// The statement's reply has come. True if a change of the schema has ended with it.
-    pub fn settle(&mut self, expected: &Expected, succeeded: bool, left_idle: bool) -> bool {
+    pub fn confirm(&mut self, expected: &Expected, succeeded: bool, left_idle: bool) -> bool {
         if self.label != expected.meanwhile {
             return false;
         }
@@ -162,12 +162,12 @@ pub(super) fn change_by(call: &Call<'_>, effects: Effects) -> (Change, u64) {
     }
     let mut hasher = DIGESTS.build_hasher();
     let mut change = match effects.settings {
-        SettingChanges::InText => read_change(call.query.text, |number| text_of(call, number), &mut hasher),
+        SettingChanges::InSql => read_change(call.query.sql, |number| text_of(call, number), &mut hasher),
         _ => Change::Unknown,
     };
     // A temporary table hides one of the same name.
     if effects.makes_temporary && change != Change::Unknown {
-        call.query.text.hash(&mut hasher);
+        call.query.sql.hash(&mut hasher);
         change = Change::Known;
     }
     (change, hasher.finish())

@@ -55,7 +55,7 @@ impl Session {
         if is_known && matches!(hook, HookState::Nothing) {
             return Ok(());
         }
-        let statements = quick_reset(&self.wire().texts(&query).await?.concat());
+        let statements = quick_reset(&self.wire().query_values(&query).await?.concat());
         if !self.wire().inspect(|queue| queue.reset().is_some_and(|known| known.runs(&statements))) {
             let mut reset = Reset::unprepared(&statements)?;
             if !self.is_behind_pooler() && self.tuning().statement_cache > 0 {
@@ -72,7 +72,7 @@ impl Session {
             Request::query(question.sql).and_then(|request| self.wire().submit(request.keep(Keep::All)));
         let catalog = Arc::clone(&self.catalog);
         async move {
-            let answer = async { decode::first_texts(&reply?.whole().await?.0) };
+            let answer = async { decode::first_values(&reply?.whole().await?.0) };
             match answer.await {
                 Ok(answer) => catalog.learn(question, &answer.concat()),
                 Err(error) => {
@@ -95,7 +95,7 @@ impl Session {
             if queue.take_lent_ddl() {
                 self.catalog.outdate();
             }
-            if state.managed.is_some() || state.has_residue() || !queue.is_between_borrowers() {
+            if state.managed.is_some() || state.has_session_state() || !queue.is_between_borrowers() {
                 return None;
             }
             let question = self.catalog.due_question();

@@ -9,12 +9,12 @@ use std::task::{Context, Poll, Waker};
 use futures_util::task::AtomicWaker;
 use tokio_postgres::Client;
 
-use super::{Session, SessionState};
+use super::{Session, SessionInner};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Naming, Request, Wire};
 use crate::runtime::{Mutex, spawn};
-use crate::sql::{Dialect, Effects, Residue};
+use crate::sql::{Dialect, Effects, SessionState};
 
 /// The client that `raw_client` lends. It is made on first use and then kept, with the statements that it has
 /// prepared.
@@ -97,7 +97,7 @@ impl Session {
         let (settings, anything) =
             (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
         let anything = Effects { goes_on_after_undo: false, ..anything };
-        let queue = |state: &mut SessionState, prelude: Vec<_>| {
+        let queue = |state: &mut SessionInner, prelude: Vec<_>| {
             self.guard_writes(state, is_read_only, &Effects::unseen())?;
             let must_wait = !prelude.is_empty()
                 || self.wire().inspect(|queue| queue.has_replies_due() || queue.has_deferred());
@@ -120,7 +120,7 @@ impl Session {
         }
     }
 
-    fn take_client(&self, state: &mut SessionState) -> Result<Client, Error> {
+    fn take_client(&self, state: &mut SessionInner) -> Result<Client, Error> {
         state.client.check_not_lent()?;
         let (client, pump) = match std::mem::take(&mut state.client) {
             ClientToLend::Here(client, pump) => (client, pump),
@@ -130,8 +130,12 @@ impl Session {
             state.managed.as_ref().is_some_and(|managed| managed.has_settings || state.record.switches.any());
         pump.has_settings.store(has_settings, Relaxed);
         state.client = ClientToLend::Lent(pump);
-        state.note(&Effects { residue: Residue::Possible, sets_property: true, ..Effects::default() });
-        state.record.footprint.note_unseen_work();
+        state.note(&Effects {
+            session_state: SessionState::Possible,
+            sets_property: true,
+            ..Effects::default()
+        });
+        state.record.transaction_effects.note_unseen_work();
         state.review_lock_watch();
         Ok(client)
     }

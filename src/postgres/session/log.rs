@@ -25,13 +25,13 @@ impl Session {
             state.record.committing(
                 Dialect::Postgres,
                 state.is_in_read_only_transaction(),
-                state.has_residue(),
+                state.has_session_state(),
             )
         };
         let answer = match committing.question() {
             Some(query) => {
                 self.verify().await?;
-                self.texts(query).await?.pop()
+                self.query_values(query).await?.pop()
             }
             None => None,
         };
@@ -42,7 +42,7 @@ impl Session {
     fn requests_for(&self, commands: Vec<Command>) -> Result<Vec<Request>, Error> {
         let (mut state, mut requests) = (self.state.lock(), Vec::new());
         // Work that has left session state may also have deallocated statements unseen.
-        let may_name = !self.is_behind_pooler() && !state.has_residue();
+        let may_name = !self.is_behind_pooler() && !state.has_session_state();
         for command in commands {
             let Some((name, unprepared)) =
                 may_name.then(|| state.cache.log_commands.name(&command)).flatten()

@@ -40,8 +40,8 @@ use crate::rules::poolers::unique_name;
 use crate::rules::postgres::{HookState, Reach};
 use crate::rules::record::SessionRecord;
 use crate::rules::settings::Pinned;
-use crate::runtime::{Line, Mode, Mutex};
-use crate::sql::{Effects, Residue};
+use crate::runtime::{Mode, Mutex, WaitQueue};
+use crate::sql::{Effects, SessionState};
 
 pub(crate) struct Session {
     link: Link,
@@ -50,17 +50,17 @@ pub(crate) struct Session {
     catalog: Arc<Catalog>,
     /// Statements that are not ready to be queued wait here, and later ones behind them, so that
     /// they are sent in order of arrival and a text is prepared once.
-    arrivals: Arc<Line>,
+    arrivals: Arc<WaitQueue>,
     /// Taken before the wire's lock, never inside it.
-    state: Mutex<SessionState>,
+    state: Mutex<SessionInner>,
 }
 
-struct SessionState {
+struct SessionInner {
     cache: cache::Cache,
     environment: environment::Environment,
     describer: Option<(cache::Epoch, prepare::Describer)>,
     client: lend::ClientToLend,
-    residue: Residue,
+    session_state: SessionState,
     /// The borrower has called a function or a procedure, and may rely on what that has set.
     ran_routine: bool,
     /// What the after-connect hook has set up so far. `None` once it has ended.
@@ -78,19 +78,19 @@ struct SessionState {
     keeps_transcript: bool,
 }
 
-impl SessionState {
+impl SessionInner {
     fn is_in_read_only_transaction(&self) -> bool {
         self.managed.as_ref().is_some_and(|managed| managed.read_only)
     }
 
-    fn has_residue(&self) -> bool {
-        self.residue != Residue::None
+    fn has_session_state(&self) -> bool {
+        self.session_state != SessionState::None
     }
 
     /// Notes what work with these effects will leave behind.
     fn note(&mut self, effects: &Effects) {
-        self.residue = self.residue.max(effects.residue);
-        self.pin_changes += u64::from(effects.residue != Residue::None);
+        self.session_state = self.session_state.max(effects.session_state);
+        self.pin_changes += u64::from(effects.session_state != SessionState::None);
         self.record.note(effects);
         if effects.drops_statements {
             self.cache.clear();
@@ -103,12 +103,12 @@ impl SessionState {
 
 impl Session {
     pub fn new(link: Link, postgres: &Postgres) -> Arc<Self> {
-        let state = SessionState {
+        let state = SessionInner {
             cache: cache::Cache::new(postgres),
             environment: environment::Environment::default(),
             describer: None,
             client: lend::ClientToLend::default(),
-            residue: Residue::None,
+            session_state: SessionState::None,
             ran_routine: false,
             hook: Some(HookState::Nothing),
             managed: None,
@@ -164,7 +164,7 @@ impl Session {
             .inspect(|queue| (queue.transaction().status(), queue.has_unwanted(), queue.is_reset_due()));
         if state.managed.is_some() || status != TransactionStatus::Idle {
             Condition::InTransaction
-        } else if state.has_residue() || state.ran_routine {
+        } else if state.has_session_state() || state.ran_routine {
             Condition::Dirty
         } else if is_busy || state.record.pinned != Pinned::Nothing {
             Condition::Busy
@@ -177,7 +177,7 @@ impl Session {
 
     pub fn mark_clean(&self) {
         let mut state = self.state.lock();
-        (state.residue, state.ran_routine) = (Residue::None, false);
+        (state.session_state, state.ran_routine) = (SessionState::None, false);
         self.wire().update(|queue| queue.set_reset_due(false));
     }
 
@@ -187,7 +187,7 @@ impl Session {
     }
 
     /// The label of the environment in which a statement that is queued now will be parsed.
-    fn label(&self, state: &mut SessionState, settings: &ScopeSettings) -> environment::Label {
+    fn label(&self, state: &mut SessionInner, settings: &ScopeSettings) -> environment::Label {
         state.environment.label(|| self.wire().reported()).under(settings).after_routine(state.ran_routine)
     }
 
@@ -251,8 +251,8 @@ impl Session {
     }
 
     /// The same, for statements whose rows each have one text.
-    pub async fn texts(&self, sql: &str) -> Result<Vec<String>, Error> {
-        decode::first_texts(&self.request(Request::query(sql)?.keep(Keep::All)).await?)
+    pub async fn query_values(&self, sql: &str) -> Result<Vec<String>, Error> {
+        decode::first_values(&self.request(Request::query(sql)?.keep(Keep::All)).await?)
     }
 
     /// Proves that the server answers. Dropped, it leaves nothing to cancel.

@@ -13,13 +13,13 @@ use crate::manager::Condition;
 use crate::postgres::errors::code_in;
 use crate::postgres::timer::Timer;
 use crate::postgres::wire::{Part, Reply, Summary};
-use crate::rules::codes::Suspicion;
-use crate::rules::texts::{Autocommit, Seen, judge_text};
+use crate::rules::codes::Staleness;
+use crate::rules::queries::{Autocommit, Seen, judge_query};
 use crate::sql::{Access, Effects};
 use crate::{Error, ErrorKind};
 
 /// How a text goes to the server.
-pub(super) enum Way {
+pub(super) enum SendMode {
     Simple,
     Prepared(Arc<Prepared>),
     /// It is parsed by the request that runs it; see `typed`. `None` if the cache does not want it, or has it by now.
@@ -32,7 +32,7 @@ pub(crate) struct Pending {
     pub timer: Timer,
     pub(super) session: Arc<Session>,
     pub(super) effects: Effects,
-    pub(super) way: Way,
+    pub(super) mode: SendMode,
     /// Whether the statement was described before this call, so that a schema change may have outdated it.
     pub(super) may_be_outdated: bool,
     pub(super) expected: Option<Box<Expected>>,
@@ -40,20 +40,20 @@ pub(crate) struct Pending {
 
 impl Pending {
     pub fn statement(&self) -> Option<&Arc<Prepared>> {
-        match &self.way {
-            Way::Prepared(statement) => Some(statement),
-            Way::Simple | Way::New(_) => None,
+        match &self.mode {
+            SendMode::Prepared(statement) => Some(statement),
+            SendMode::Simple | SendMode::New(_) => None,
         }
     }
 
     /// Whether only its reply will tell its columns.
     pub fn is_undescribed(&self) -> bool {
-        matches!(self.way, Way::New(_))
+        matches!(self.mode, SendMode::New(_))
     }
 
     /// `Some` if only its reply will tell its columns.
     pub fn take_undescribed(&mut self) -> Option<Undescribed> {
-        let Way::New(parsing) = &mut self.way else { return None };
+        let SendMode::New(parsing) = &mut self.mode else { return None };
         Some(Undescribed { session: self.session.clone(), parsing: parsing.take() })
     }
 
@@ -83,7 +83,7 @@ impl Pending {
         };
         if let Some((end, expected)) = part.end.as_ref().zip(self.expected.as_ref()) {
             let mut state = self.session.state.lock();
-            if state.environment.settle(expected, end.is_ok(), part.summary.left_idle) {
+            if state.environment.confirm(expected, end.is_ok(), part.summary.left_idle) {
                 state.cache.outdate_all();
             }
         }
@@ -117,35 +117,35 @@ impl Pending {
         if summary.has_not_run(&error) {
             return Err(error);
         }
-        let is_prepared = !matches!(self.way, Way::Simple);
+        let is_prepared = !matches!(self.mode, SendMode::Simple);
         let autocommit = Autocommit::of(summary.was_in_transaction, is_prepared, summary.was_behind);
-        judge_text(&self.effects, Seen { autocommit, finished: Some(summary.finished as usize) }, error)
+        judge_query(&self.effects, Seen { autocommit, finished: Some(summary.finished as usize) }, error)
     }
 
     /// The error of a statement whose caller has stopped waiting for the reply, because of `timeout`.
     fn give_up(&mut self, timeout: Error) -> Error {
         self.reply.cancel_if_dropped();
         let nothing_seen = Seen { autocommit: Autocommit::No, finished: Some(0) };
-        judge_text(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
+        judge_query(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
     }
 
     /// Looks at the first part of the reply for an error that a fresh statement might not have met. If
     /// there is one, the statement is forgotten and the error made retryable. True if nothing has
     /// happened, so that it can be sent again at once.
-    pub fn may_run_again(&self, text: &str, first: &mut Part) -> bool {
+    pub fn may_run_again(&self, sql: &str, first: &mut Part) -> bool {
         let (Some(Err(error)), Some(statement)) = (&mut first.end, self.statement()) else { return false };
-        let suspicion = code_in(error).and_then(|code| {
-            code.suspicion(first.summary.bound, self.effects.verb, statement.has_user_types())
+        let staleness = code_in(error).and_then(|code| {
+            code.staleness(first.summary.bound, self.effects.verb, statement.has_user_types())
         });
-        let Some(suspicion) = suspicion.filter(|_| self.may_be_outdated && !first.summary.skipped) else {
+        let Some(staleness) = staleness.filter(|_| self.may_be_outdated && !first.summary.skipped) else {
             return false;
         };
-        if suspicion == Suspicion::Refused {
-            self.session.forget(text, statement);
+        if staleness == Staleness::Refused {
+            self.session.forget(sql, statement);
             return false;
         }
-        self.session.heed(suspicion);
-        *error = suspicion.mark(error.clone());
+        self.session.invalidate_cache(staleness);
+        *error = staleness.mark(error.clone());
         first.summary.left_idle && error.kind() == ErrorKind::Database
     }
 }
@@ -162,7 +162,7 @@ impl Session {
             let mut pending = self.submit(call, borrower).await?;
             let mut whole = pending.part().await;
             pending.read_to_end(&mut whole).await;
-            if !(pending.may_run_again(call.query.text, &mut whole) && std::mem::take(&mut may_retry)) {
+            if !(pending.may_run_again(call.query.sql, &mut whole) && std::mem::take(&mut may_retry)) {
                 break (pending, whole);
             }
         };

@@ -7,16 +7,16 @@ use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Statement};
 
 use super::environment::Label;
-use super::{Query, Session, SessionState};
+use super::{Query, Session, SessionInner};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Bridge, Columns, Queue, Request, Wire, decode};
-use crate::rules::codes::Suspicion;
-use crate::sql::{Dialect, Effects, Residue};
+use crate::rules::codes::Staleness;
+use crate::sql::{Dialect, Effects, SessionState};
 
 /// A statement as the server has described it.
 pub(crate) struct Prepared {
-    text: Arc<str>,
+    sql: Arc<str>,
     effects: Effects,
     label: Label,
     /// The statement's name on the server. `None` if its text is parsed at each use, as behind a pooler, where each
@@ -37,13 +37,13 @@ struct Name {
     name: String,
     wire: Weak<Wire>,
     /// How many flights the connection had sent when the name was made.
-    flights: u64,
+    batches: u64,
 }
 
 impl Drop for Name {
     fn drop(&mut self) {
         // If nothing has been sent since, or is about to be, the server has never heard of the statement.
-        let may_exist = |queue: &Queue| queue.flights() > self.flights || queue.has_replies_due();
+        let may_exist = |queue: &Queue| queue.batches() > self.batches || queue.has_replies_due();
         if let Some(wire) = self.wire.upgrade().filter(|wire| wire.inspect(may_exist)) {
             wire.defer(Request::close(&self.name));
         }
@@ -74,8 +74,8 @@ impl Parsing {
 pub(super) type Describer = Box<(Client, Bridge)>;
 
 impl Prepared {
-    pub fn text(&self) -> &Arc<str> {
-        &self.text
+    pub fn sql(&self) -> &Arc<str> {
+        &self.sql
     }
 
     pub fn effects(&self) -> Effects {
@@ -125,7 +125,7 @@ impl Session {
         let find = async {
             match cached()? {
                 Some(statement) => Ok(statement),
-                None => self.prepare(query, Effects::of(query.text, Dialect::Postgres), settings).await,
+                None => self.prepare(query, Effects::of(query.sql, Dialect::Postgres), settings).await,
             }
         };
         self.in_order(find).await
@@ -142,9 +142,9 @@ impl Session {
         let Effects { ending, takes_no_snapshot, .. } = effects;
         let of_parsing =
             Effects { script: effects.script.start(), ending, takes_no_snapshot, ..Effects::default() };
-        let queue = |state: &mut SessionState, prelude| {
+        let queue = |state: &mut SessionInner, prelude| {
             let parsing = self.begin_parsing(state, effects, settings);
-            let request = Request::prepare(parsing.name(), query.text, query.types)?;
+            let request = Request::prepare(parsing.name(), query.sql, query.types)?;
             Ok((parsing, self.wire().submit(request.behind(prelude))?))
         };
         let (parsing, reply) = self.with_prelude(settings, of_parsing, queue).await?;
@@ -161,7 +161,7 @@ impl Session {
     /// The caller must queue the text before it lets go of `state`, or else call `relabel` when it does.
     pub(super) fn begin_parsing(
         &self,
-        state: &mut SessionState,
+        state: &mut SessionInner,
         effects: Effects,
         settings: &ScopeSettings,
     ) -> Parsing {
@@ -170,7 +170,7 @@ impl Session {
         let name = (!self.is_behind_pooler() && !effects.reads_clock && !state.ran_routine).then(|| Name {
             name: format!("{}{}", self.statement_prefix, NEXT.fetch_add(1, Relaxed)),
             wire: Arc::downgrade(self.wire()),
-            flights: self.wire().inspect(Queue::flights),
+            batches: self.wire().inspect(Queue::batches),
         });
         let epoch = state.cache.epoch();
         Parsing {
@@ -183,7 +183,7 @@ impl Session {
     }
 
     /// Gives a statement the label of the environment in which it will be parsed if it is queued now.
-    pub(super) fn relabel(&self, state: &mut SessionState, parsing: &mut Parsing, settings: &ScopeSettings) {
+    pub(super) fn relabel(&self, state: &mut SessionInner, parsing: &mut Parsing, settings: &ScopeSettings) {
         parsing.label = self.label(state, settings);
     }
 
@@ -199,7 +199,7 @@ impl Session {
         let has_user_types =
             columns.has_user_types() || params.iter().any(|ty| Type::from_oid(ty.oid()).is_none());
         let statement = Arc::new(Prepared {
-            text: query.text.into(),
+            sql: query.sql.into(),
             effects,
             label,
             // A prepared statement would keep a type that a migration has replaced. The server notices that only if a
@@ -256,24 +256,24 @@ impl Session {
     }
 
     /// Drops as much of what is cached as an error has put in doubt.
-    pub fn heed(&self, suspicion: Suspicion) {
+    pub fn invalidate_cache(&self, staleness: Staleness) {
         let mut state = self.state.lock();
-        if suspicion == Suspicion::Refused {
+        if staleness == Staleness::Refused {
             state.cache.clear();
             state.describer = None;
         } else {
             state.cache.outdate_all();
         }
-        if suspicion == Suspicion::Gone {
+        if staleness == Staleness::Gone {
             // The statements of the lent client are gone too, and it would not notice.
-            state.residue = Residue::Permanent;
+            state.session_state = SessionState::Permanent;
         }
     }
 
     /// Drops a statement from the cache, and what is remembered of its types.
-    pub(super) fn forget(&self, text: &str, statement: &Prepared) {
+    pub(super) fn forget(&self, sql: &str, statement: &Prepared) {
         let mut state = self.state.lock();
-        state.cache.remove(text, statement);
+        state.cache.remove(sql, statement);
         state.describer.take_if(|_| statement.has_user_types());
     }
 }

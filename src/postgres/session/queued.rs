@@ -43,9 +43,9 @@ impl Session {
     }
 
     /// Drops what is cached, if a write's failure has put it in doubt.
-    pub(super) fn heed_failed_writes(&self) {
-        if let Some(suspicion) = self.wire().take_suspicion() {
-            self.heed(suspicion);
+    pub(super) fn invalidate_after_failed_writes(&self) {
+        if let Some(staleness) = self.wire().take_staleness() {
+            self.invalidate_cache(staleness);
         }
     }
 }

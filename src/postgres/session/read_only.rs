@@ -1,7 +1,7 @@
 //! The savepoint that keeps read-only work from writing, in a transaction that may write. Its commands are deferred, so it
 //! costs no round trip.
 
-use super::{Session, SessionState};
+use super::{Session, SessionInner};
 use crate::Error;
 use crate::postgres::wire::Request;
 use crate::rules::postgres::READ_ONLY_SAVEPOINT;
@@ -13,7 +13,7 @@ impl Session {
     #[inline]
     pub(super) fn guard_writes(
         &self,
-        state: &mut SessionState,
+        state: &mut SessionInner,
         is_read_only: bool,
         effects: &Effects,
     ) -> Result<(), Error> {
@@ -34,7 +34,7 @@ impl Session {
     }
 
     #[inline]
-    pub(super) fn end_guard(&self, state: &mut SessionState) -> Result<(), Error> {
+    pub(super) fn end_guard(&self, state: &mut SessionInner) -> Result<(), Error> {
         if let Some(name) = state.savepoints.guard.take() {
             self.wire().defer(Request::command(&name.release())?);
         }

@@ -7,7 +7,7 @@ use crate::postgres::wire::{Step, TransactionStatus};
 use crate::rules::codes::no_longer_the_primary;
 use crate::rules::postgres::{self, DEFAULT_PROPERTIES, HookState};
 use crate::rules::refusals::check_configuring;
-use crate::sql::Residue;
+use crate::sql::SessionState;
 
 /// Counts the cache's statements, which a function or a lent client may have deallocated.
 const COUNT_CACHED: &str = "SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepared_statements WHERE NOT from_sql AND name LIKE 'scopepool%'";
@@ -15,13 +15,13 @@ const COUNT_CACHED: &str = "SELECT pg_catalog.count(*) FROM pg_catalog.pg_prepar
 impl Session {
     pub async fn reset(&self) -> Result<(), Error> {
         self.rollback().await?;
-        if self.state.lock().residue == Residue::Permanent {
+        if self.state.lock().session_state == SessionState::Permanent {
             return Err(Error::other("the connection has session state that no reset removes"));
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
         if !self.is_behind_pooler() {
             let reset = postgres::reset(&self.link.backend().settings);
-            let answers = self.wire().texts(&format!("{reset}; {COUNT_CACHED}")).await?;
+            let answers = self.wire().query_values(&format!("{reset}; {COUNT_CACHED}")).await?;
             let [deallocate @ .., count] = &answers[..] else {
                 return Err(Error::other("the server did not list its prepared statements"));
             };
@@ -36,12 +36,13 @@ impl Session {
             }
         }
         // The borrower may have asked for read-only work itself. If it did, the reset has undone that.
-        if self.wire().take_lent_refusal() && self.wire().texts("SHOW transaction_read_only").await? == ["on"]
+        if self.wire().take_lent_refusal()
+            && self.wire().query_values("SHOW transaction_read_only").await? == ["on"]
         {
             return Err(no_longer_the_primary());
         }
         let mut state = self.state.lock();
-        (state.residue, state.ran_routine, state.defaults, state.environment) = Default::default();
+        (state.session_state, state.ran_routine, state.defaults, state.environment) = Default::default();
         state.hook = Some(HookState::Nothing);
         self.wire().update(|queue| {
             queue.set_reset_due(false);
@@ -58,7 +59,7 @@ impl Session {
         let defaults = match known {
             Some(defaults) => defaults,
             None => {
-                let defaults = self.wire().texts(DEFAULT_PROPERTIES).await?.concat();
+                let defaults = self.wire().query_values(DEFAULT_PROPERTIES).await?.concat();
                 self.state.lock().defaults.get_or_insert(defaults).clone()
             }
         };

@@ -47,7 +47,7 @@ impl Session {
         }
         if outcome == Outcome::Rollback {
             let reply = self.undoing(Request::command(&name.undo())?).await;
-            self.heed_failed_writes();
+            self.invalidate_after_failed_writes();
             match judge(Ending::Savepoint, reply.evidence()) {
                 Ok(()) => self.restore_lock_timeout(),
                 // The transaction was aborted before this savepoint, so the level below fails in its turn. If that

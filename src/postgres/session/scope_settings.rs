@@ -7,7 +7,7 @@
 //! come between them.
 
 use super::environment::digest_of;
-use super::{Session, SessionState};
+use super::{Session, SessionInner};
 use crate::Error;
 use crate::manager::ScopeSettings;
 use crate::postgres::wire::{Queue, Request, TransactionStatus};
@@ -29,7 +29,7 @@ impl Session {
     #[inline]
     pub(super) fn prelude(
         &self,
-        state: &mut SessionState,
+        state: &mut SessionInner,
         settings: &ScopeSettings,
         effects: Effects,
     ) -> Result<Result<Vec<Command>, Need>, Error> {
@@ -42,7 +42,7 @@ impl Session {
 
     fn make_prelude(
         &self,
-        state: &mut SessionState,
+        state: &mut SessionInner,
         settings: &ScopeSettings,
         effects: Effects,
     ) -> Result<Result<Vec<Command>, Need>, Error> {
@@ -77,7 +77,7 @@ impl Session {
         &self,
         settings: &ScopeSettings,
         effects: Effects,
-        queue: impl FnOnce(&mut SessionState, Vec<Request>) -> Result<T, Error>,
+        queue: impl FnOnce(&mut SessionInner, Vec<Request>) -> Result<T, Error>,
     ) -> Result<T, Error> {
         loop {
             let need = {
@@ -99,7 +99,7 @@ impl Session {
                 if self.could_be_overtaken() {
                     self.wire().submit(Request::sync())?.whole().await?;
                 }
-                let values = self.wire().texts(&sql).await?;
+                let values = self.wire().query_values(&sql).await?;
                 self.with_record(|record| record.switches.learn(names, values));
                 Ok(())
             }

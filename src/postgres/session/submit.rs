@@ -3,17 +3,17 @@
 use std::sync::Arc;
 
 use super::environment::change_by;
-use super::pending::Way;
+use super::pending::SendMode;
 use super::scope_settings::Need;
 use super::typed::needs_no_prepare;
-use super::{Borrower, Call, Form, Pending, Prepared, Session, SessionState};
+use super::{Borrower, Call, Form, Pending, Prepared, Session, SessionInner};
 use crate::manager::Outcome;
 use crate::pool::Sharing;
 use crate::postgres::wire::{Keep, Origin, Queue, Request, StatementSource, check_parameter_count};
 use crate::rules::catalog::Hidden;
 use crate::rules::poolers::check_behind_pooler;
 use crate::rules::refusals::check_context;
-use crate::rules::unfinished::check_tenure;
+use crate::rules::unfinished::check_retention;
 use crate::sql::Effects;
 use crate::{Error, ErrorKind};
 
@@ -32,10 +32,10 @@ pub(crate) enum Obstacle {
 /// A statement that has passed the rules.
 struct Admitted {
     effects: Effects,
-    way: Way,
+    mode: SendMode,
     may_be_outdated: bool,
     /// The sandbox may send the request again, when the name of its prepared statement is gone.
-    needs_text: bool,
+    needs_sql: bool,
 }
 
 impl Obstacle {
@@ -115,18 +115,18 @@ impl Session {
         borrower: Borrower,
         fresh: Option<&Arc<Prepared>>,
     ) -> Result<Pending, Obstacle> {
-        let Admitted { effects, mut way, may_be_outdated, needs_text } = self.admit(call, borrower, fresh)?;
-        let request = match &way {
-            Way::Simple => Request::query(call.query.text)?.keep(call.keep),
-            Way::New(parsing) => {
+        let Admitted { effects, mut mode, may_be_outdated, needs_sql } = self.admit(call, borrower, fresh)?;
+        let request = match &mode {
+            SendMode::Simple => Request::query(call.query.sql)?.keep(call.keep),
+            SendMode::New(parsing) => {
                 let name = parsing.as_ref().map_or("", |parsing| parsing.name());
                 // The description is needed even where the rows are not.
-                let source = StatementSource::Naming { text: call.query.text, name };
+                let source = StatementSource::Naming { sql: call.query.sql, name };
                 Request::execute(source, call.query.types, call.params, Keep::All)?
             }
-            Way::Prepared(statement) => {
-                let name = statement.name_on(self).filter(|_| !needs_text);
-                let source = name.map_or(StatementSource::Text(call.query.text), StatementSource::Prepared);
+            SendMode::Prepared(statement) => {
+                let name = statement.name_on(self).filter(|_| !needs_sql);
+                let source = name.map_or(StatementSource::Sql(call.query.sql), StatementSource::Prepared);
                 match Request::execute(source, statement.params(), call.params, call.keep) {
                     // A schema change may have given the parameter another type.
                     Err(misfit)
@@ -134,7 +134,7 @@ impl Session {
                             && misfit.kind() == ErrorKind::Other
                             && !std::mem::replace(&mut call.was_misfit, true) =>
                     {
-                        self.forget(call.query.text, statement);
+                        self.forget(call.query.sql, statement);
                         return Err(Obstacle::Unprepared);
                     }
                     request => request?,
@@ -153,23 +153,23 @@ impl Session {
             }
             _ if self.could_be_overtaken() => return Err(Obstacle::Needs(Need::Replies)),
             _ if prelude.is_empty() => request,
-            _ => Request::query_after(&prelude, call.query.text)?.keep(call.keep),
+            _ => Request::query_after(&prelude, call.query.sql)?.keep(call.keep),
         };
-        if let Way::New(Some(parsing)) = &mut way {
+        if let SendMode::New(Some(parsing)) = &mut mode {
             self.relabel(&mut state, parsing, &call.settings);
         }
         state.note(&effects);
         state.record.switches.note(&effects, &call.settings);
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
-        let is_last = borrower.is_lone && !state.has_residue() && !effects.controls_transaction();
+        let is_last = borrower.is_lone && !state.has_session_state() && !effects.controls_transaction();
         // Behind a pooler, the reset at the end of each transaction leaves nothing to rely on.
         state.ran_routine |= effects.hidden == Hidden::InRoutines && !is_last && !self.is_behind_pooler();
         let request = request.by(Origin::Application(effects)).last(is_last);
-        let reply = match (call.write, &way) {
-            (Some(write), Way::Prepared(statement)) => {
+        let reply = match (call.write, &mode) {
+            (Some(write), SendMode::Prepared(statement)) => {
                 let write = if may_be_outdated { write.cached(statement.has_user_types()) } else { write };
-                let watch = || call.watch.take().map(|watch| watch.into_owned(Some(statement.text())));
+                let watch = || call.watch.take().map(|watch| watch.into_owned(Some(statement.sql())));
                 self.wire().write(request, write, watch)
             }
             _ => self.wire().submit(request),
@@ -181,7 +181,7 @@ impl Session {
             timer: self.timer(),
             session: self.clone(),
             effects,
-            way,
+            mode,
             may_be_outdated,
             expected,
         })
@@ -197,7 +197,7 @@ impl Session {
         check_parameter_count(call.params.len())?;
         let mut state = self.state.lock();
         state.client.check_not_lent()?;
-        let is_clean = state.managed.is_none() && !state.has_residue();
+        let is_clean = state.managed.is_none() && !state.has_session_state();
         state.record.review_access(|| is_clean && self.wire().inspect(Queue::is_at_rest));
         let label = self.label(&mut state, &call.settings);
         let (statement, may_be_outdated) = match fresh.filter(|fresh| fresh.label() == label) {
@@ -207,27 +207,29 @@ impl Session {
         };
         let effects = statement.as_ref().map_or_else(|| call.effects(), |statement| statement.effects());
         self.refuse(&state, effects, call, borrower.sharing)?;
-        check_tenure(&effects, borrower.tenure)?;
+        check_retention(&effects, borrower.retention)?;
         if effects.ending == Some(Outcome::Commit) {
             self.verdict().ok_or(Obstacle::RepliesDue)?.map_err(Obstacle::CannotCommit)?;
         }
         state.review_lock_watch();
-        let way = match statement {
-            Some(statement) => Way::Prepared(statement),
-            None if call.form == Form::Simple => Way::Simple,
+        let mode = match statement {
+            Some(statement) => SendMode::Prepared(statement),
+            None if call.form == Form::Simple => SendMode::Simple,
             None if state.keeps_transcript => return Err(Obstacle::Unprepared),
             None if needs_no_prepare(call, effects) => {
-                let is_wanted = state.cache.wants(call.query.text, effects, label);
-                Way::New(is_wanted.then(|| self.begin_parsing(&mut state, effects, &call.settings).into()))
+                let is_wanted = state.cache.wants(call.query.sql, effects, label);
+                SendMode::New(
+                    is_wanted.then(|| self.begin_parsing(&mut state, effects, &call.settings).into()),
+                )
             }
             None => return Err(Obstacle::Unprepared),
         };
-        Ok(Admitted { effects, way, may_be_outdated, needs_text: state.keeps_transcript })
+        Ok(Admitted { effects, mode, may_be_outdated, needs_sql: state.keeps_transcript })
     }
 
     fn refuse(
         &self,
-        state: &SessionState,
+        state: &SessionInner,
         effects: Effects,
         call: &Call<'_>,
         sharing: Sharing,

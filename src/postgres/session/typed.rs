@@ -14,21 +14,21 @@ use crate::sql::{Control, Effects};
 
 /// Whether a call can run without being prepared first.
 pub(super) fn needs_no_prepare(call: &Call<'_>, effects: Effects) -> bool {
-    let Query { text, types } = call.query;
+    let Query { sql, types } = call.query;
     // The server would choose another type for a pseudo-type such as `unknown`. A user-defined one may have been altered.
-    let is_settled = |ty: &Type| {
+    let is_concrete = |ty: &Type| {
         Type::from_oid(ty.oid()).is_some_and(|ty| *ty.kind() != Kind::Pseudo && ty != Type::UNKNOWN)
     };
     call.form == Form::Typed
         && effects.control == Control::None
-        && types.iter().all(is_settled)
-        && !may_have_more_parameters(text, types.len())
+        && types.iter().all(is_concrete)
+        && !may_have_more_parameters(sql, types.len())
 }
 
 /// The server would answer too few parameters with a protocol violation, which cannot be told from a proxy's error. A `$9`
 /// in a literal counts too, and costs only a prepare.
-fn may_have_more_parameters(text: &str, count: usize) -> bool {
-    text.split('$').skip(1).any(|rest| {
+fn may_have_more_parameters(sql: &str, count: usize) -> bool {
+    sql.split('$').skip(1).any(|rest| {
         let digits = &rest[..rest.bytes().take_while(u8::is_ascii_digit).count()];
         !digits.is_empty() && !digits.parse().is_ok_and(|number: usize| number <= count)
     })

@@ -20,6 +20,6 @@ impl Session {
         survey.settings = ScopeSettings::default();
         let (mut rows, _) = self.complete(&mut survey, Borrower::direct(Sharing::Unshareable, false)).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;
-        Ok(self.state.lock().record.footprint.answer(row.try_get(0)?, row.try_get(1)?))
+        Ok(self.state.lock().record.transaction_effects.answer(row.try_get(0)?, row.try_get(1)?))
     }
 }

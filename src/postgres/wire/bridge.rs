@@ -60,7 +60,7 @@ struct Unsynced {
     prepares: Option<Vec<u8>>,
     is_reparsed: bool,
     /// These messages close something, or belong to a `COPY IN` that is already queued, so their Sync is not sent.
-    is_settled: bool,
+    skips_sync: bool,
 }
 
 pub(crate) struct Bridge {
@@ -179,7 +179,7 @@ impl Bridge {
     /// The reply of the `COPY IN` that the driver is feeding, if that has not ended.
     fn copy(&self) -> Option<&Reply> {
         match self.answers.back() {
-            Some(Answer::Server { reply, .. }) if self.unfinished.is_settled => Some(reply),
+            Some(Answer::Server { reply, .. }) if self.unfinished.skips_sync => Some(reply),
             _ => None,
         }
     }
@@ -202,7 +202,7 @@ impl Bridge {
                 unfinished.effects = effects_of(first);
                 self.forward(Shape::Query);
             }
-            b'S' if unfinished.is_settled => *unfinished = Unsynced::default(),
+            b'S' if unfinished.skips_sync => *unfinished = Unsynced::default(),
             b'S' => self.forward(Shape::Synced),
             b'P' => {
                 let parsed = Parsed {
@@ -242,7 +242,7 @@ impl Bridge {
                     }
                     None => _ = self.wire.defer(Request::new(message.bytes().into(), Shape::Close)),
                 }
-                unfinished.is_settled = true;
+                unfinished.skips_sync = true;
                 self.answers.push_back(Answer::Known([CLOSE_COMPLETE, READY].concat()));
             }
             b'd' => self.copy().into_iter().for_each(|copy| copy.copy_data(message.body())),
@@ -261,7 +261,7 @@ impl Bridge {
         let request = if request.is_lent() { request.keep(Keep::Stream) } else { request.keep(Keep::All) };
         // The driver sends a Sync before the data and one after. The queue sends only one of them, so
         // that a COPY has one ReadyForQuery however it ends.
-        self.unfinished.is_settled = request.shape == Shape::CopyIn;
+        self.unfinished.skips_sync = request.shape == Shape::CopyIn;
         let is_allowed = if self.has_settings { check_stays_inside(&effects) } else { Ok(()) };
         let is_pooled = request.is_lent() && self.naming == Naming::Removed;
         let is_allowed = is_allowed.and(if is_pooled { check_behind_pooler(&effects) } else { Ok(()) });

@@ -139,23 +139,23 @@ pub(super) fn error(message: Message<'_>) -> Error {
 }
 
 /// A notice or a notification.
-pub(super) fn aside(message: &[u8]) -> Result<AsyncMessage, Error> {
+pub(super) fn async_message(message: &[u8]) -> Result<AsyncMessage, Error> {
     with_decoder(message.len(), |_, driver| {
         driver.show([message]);
         match driver.poll(&mut Context::from_waker(Waker::noop())) {
-            Poll::Ready(Some(Ok(aside))) => Ok(aside),
+            Poll::Ready(Some(Ok(async_message))) => Ok(async_message),
             _ => Err(unreadable()),
         }
     })
 }
 
 /// The first value of each row in the reply to a simple query, without the nulls.
-pub(crate) fn first_texts(reply: &[u8]) -> Result<Vec<String>, Error> {
-    let mut texts = Vec::new();
+pub(crate) fn first_values(reply: &[u8]) -> Result<Vec<String>, Error> {
+    let mut query_values = Vec::new();
     SimpleResults::default().read(reply, |result| {
         if let SimpleQueryMessage::Row(row) = result {
-            texts.extend(row.try_get(0).ok().flatten().map(String::from));
+            query_values.extend(row.try_get(0).ok().flatten().map(String::from));
         }
     })?;
-    Ok(texts)
+    Ok(query_values)
 }

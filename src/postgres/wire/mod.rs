@@ -56,14 +56,14 @@ use queue::{FollowUp, Written};
 
 use crate::Error;
 use crate::handle::Watch;
-use crate::rules::codes::Suspicion;
+use crate::rules::codes::Staleness;
 use crate::runtime::Mutex;
 
 /// A connection's queue, shared by its callers and its task.
 pub(crate) struct Wire {
     queue: Mutex<Queue>,
     /// Wakes the task.
-    bell: AtomicWaker,
+    waker: AtomicWaker,
     /// Set by a request that others may soon follow, until the task next looks at the queue.
     expects_more: AtomicBool,
     /// A copy of [`Queue::reported`], which every statement reads.
@@ -103,8 +103,8 @@ impl Wire {
         if follow_up.expects_more {
             self.expects_more.store(true, Relaxed);
         }
-        if follow_up.rings {
-            self.bell.wake();
+        if follow_up.wakes_task {
+            self.waker.wake();
         }
     }
 
@@ -140,8 +140,8 @@ impl Wire {
     }
 
     /// What the failures of writes have said of the statement cache, since the last call.
-    pub fn take_suspicion(&self) -> Option<Suspicion> {
-        self.queue.lock().take_suspicion()
+    pub fn take_staleness(&self) -> Option<Staleness> {
+        self.queue.lock().take_staleness()
     }
 
     /// Whether the server has refused a lent client's write as read-only, since the last call.
@@ -165,9 +165,9 @@ impl Wire {
     }
 
     /// The first column of every row of a simple query.
-    pub async fn texts(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
+    pub async fn query_values(self: &Arc<Self>, sql: &str) -> Result<Vec<String>, Error> {
         let (data, _) = self.submit(Request::query(sql)?.keep(Keep::All))?.whole().await?;
-        decode::first_texts(&data)
+        decode::first_values(&data)
     }
 
     pub fn inspect<T>(&self, look: impl FnOnce(&Queue) -> T) -> T {

@@ -44,8 +44,8 @@ impl Offline {
         greeting.extend_from_slice(READY);
         pipe.0.lock().to_driver = greeting;
         let mut config = Config::new();
-        let sign_on = pin!(config.user("-").ssl_mode(SslMode::Disable).connect_raw(pipe.clone(), NoTls));
-        let Poll::Ready(Ok((client, connection))) = sign_on.poll(&mut Context::from_waker(Waker::noop()))
+        let startup = pin!(config.user("-").ssl_mode(SslMode::Disable).connect_raw(pipe.clone(), NoTls));
+        let Poll::Ready(Ok((client, connection))) = startup.poll(&mut Context::from_waker(Waker::noop()))
         else {
             unreachable!("the whole greeting is there, and asks for no password")
         };

@@ -84,9 +84,9 @@ pub(crate) enum StatementSource<'a> {
     /// The name under which the server has it.
     Prepared(&'a str),
     /// Its text, which is parsed for this one use.
-    Text(&'a str),
+    Sql(&'a str),
     /// Its text, which the server is to parse and then keep under `name`.
-    Naming { text: &'a str, name: &'a str },
+    Naming { sql: &'a str, name: &'a str },
 }
 
 impl Request {
@@ -118,8 +118,8 @@ impl Request {
 
     /// The same, with `commands` as the first statements of its text. Their replies are dropped.
     pub fn query_after(commands: &[Command], sql: &str) -> Result<Self, Error> {
-        let text: String = commands.iter().map(|command| command.as_text() + "; ").collect();
-        Ok(Self { inlined: commands.len(), ..Self::query(&(text + sql))? })
+        let prefix: String = commands.iter().map(|command| command.as_text() + "; ").collect();
+        Ok(Self { inlined: commands.len(), ..Self::query(&(prefix + sql))? })
     }
 
     /// One statement without parameters.
@@ -136,9 +136,9 @@ impl Request {
         if command.parameters.is_empty() {
             return Self::command(&command.sql);
         }
-        let params: Vec<_> = command.parameters.iter().map(|text| text as _).collect();
+        let params: Vec<_> = command.parameters.iter().map(|value| value as _).collect();
         Self::execute(
-            StatementSource::Text(&command.sql),
+            StatementSource::Sql(&command.sql),
             &vec![Type::TEXT; params.len()],
             &params,
             Keep::Outcome,
@@ -149,7 +149,7 @@ impl Request {
     pub fn own_by_name(name: &str, sql: Option<&str>, parameters: &[String]) -> Result<Self, Error> {
         let (types, mut messages) = (vec![Type::TEXT; parameters.len()], BytesMut::with_capacity(192));
         sql.into_iter().try_for_each(|sql| parse(&mut messages, name, sql, &types))?;
-        bind(&mut messages, name, &types, &Vec::from_iter(parameters.iter().map(|text| text as _)))?;
+        bind(&mut messages, name, &types, &Vec::from_iter(parameters.iter().map(|value| value as _)))?;
         messages.put_slice(EXECUTE);
         Ok(Self::new(messages, Shape::Execute))
     }
@@ -180,16 +180,16 @@ impl Request {
         params: Params<'_>,
         keep: Keep,
     ) -> Result<Self, Error> {
-        let (name, text) = match source {
+        let (name, sql) = match source {
             StatementSource::Prepared(name) => (name, None),
-            StatementSource::Text(text) => ("", Some(text)),
-            StatementSource::Naming { text, name } => (name, Some(text)),
+            StatementSource::Sql(sql) => ("", Some(sql)),
+            StatementSource::Naming { sql, name } => (name, Some(sql)),
         };
-        let mut messages = BytesMut::with_capacity(128 + text.map_or(0, str::len));
-        text.into_iter().try_for_each(|text| parse(&mut messages, name, text, types))?;
+        let mut messages = BytesMut::with_capacity(128 + sql.map_or(0, str::len));
+        sql.into_iter().try_for_each(|sql| parse(&mut messages, name, sql, types))?;
         bind(&mut messages, name, types, params)?;
         let mut starts_at: &[u8] = b"2";
-        if text.is_some() && keep != Keep::Outcome {
+        if sql.is_some() && keep != Keep::Outcome {
             messages.put_slice(DESCRIBE_PORTAL);
             starts_at = b"Tn";
         }

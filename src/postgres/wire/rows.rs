@@ -34,7 +34,7 @@ pub(crate) struct Rows {
     /// How many rows the decoder has been given and has not yet made.
     due: usize,
     /// Whether the decoder's buffers have grown too large to be kept.
-    is_swollen: bool,
+    is_oversized: bool,
 }
 
 impl Columns {
@@ -48,7 +48,7 @@ impl Columns {
 
 impl Rows {
     pub fn new(columns: Arc<Columns>) -> Self {
-        Self { columns, decoder: None, due: 0, is_swollen: false }
+        Self { columns, decoder: None, due: 0, is_oversized: false }
     }
 
     /// Adds the next part of the reply, in which nothing stands between the rows.
@@ -63,7 +63,7 @@ impl Rows {
             let decoder = self.decoder.take().map_or_else(|| Decoder::for_columns(&self.columns), Ok)?;
             self.decoder.insert(decoder).driver.give(data);
             self.due += count;
-            self.is_swollen |= length > PART;
+            self.is_oversized |= length > PART;
         }
         Ok(())
     }
@@ -99,7 +99,7 @@ impl Iterator for Rows {
 
 impl Drop for Rows {
     fn drop(&mut self) {
-        if let Some(decoder) = self.decoder.take().filter(|_| self.due == 0 && !self.is_swollen) {
+        if let Some(decoder) = self.decoder.take().filter(|_| self.due == 0 && !self.is_oversized) {
             let _thread_is_ending =
                 DECODERS.try_with(|kept| kept.borrow_mut().insert(self.columns.clone(), decoder));
         }

@@ -24,7 +24,7 @@ pub(super) enum Interest {
 }
 
 #[derive(Clone, Copy, Eq, PartialEq)]
-pub(super) enum Stage {
+pub(super) enum RequestState {
     Waiting,
     /// Sent, in the middle of a flight.
     Inner,
@@ -72,7 +72,7 @@ pub(super) struct RequestSlot {
     /// Times a queued write whose caller has gone on.
     pub watch: Option<Watch<'static>>,
     pub interest: Interest,
-    pub stage: Stage,
+    pub state: RequestState,
     /// How many commands of its prelude have completed.
     pub prelude_done: usize,
     pub epilogue: Option<Epilogue>,
@@ -104,7 +104,7 @@ impl RequestSlot {
     /// gets a ReadyForQuery.
     pub fn is_query_with_sync(&self) -> bool {
         self.request.shape == Shape::Query
-            && matches!(self.stage, Stage::Last { synced: true, .. })
+            && matches!(self.state, RequestState::Last { synced: true, .. })
             && !self.is_in_prelude()
     }
 

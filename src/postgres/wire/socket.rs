@@ -47,7 +47,7 @@ pub(crate) trait Peer: Send + Sync + 'static {
     fn cancel(&self, key: &[u8]) -> impl Future<Output = Result<(), Error>> + Send;
 
     /// Takes a notice or a notification. The connection waits for this.
-    fn hear(&self, aside: AsyncMessage) -> impl Future<Output = ()> + Send;
+    fn on_message(&self, async_message: AsyncMessage) -> impl Future<Output = ()> + Send;
 }
 
 pub(crate) struct Socket {
@@ -66,7 +66,7 @@ pub(crate) struct Socket {
 
 /// What interrupts the moving of bytes.
 enum Event {
-    Asides(Vec<Bytes>),
+    AsyncMessages(Vec<Bytes>),
     /// Nothing is left to wait for, and the connection is to be closed for this reason.
     Spent(Error),
     Closed,
@@ -81,7 +81,7 @@ impl Socket {
         let reported = queue.reported().into();
         let wire = Arc::new(Wire {
             queue: Mutex::new(queue),
-            bell: AtomicWaker::new(),
+            waker: AtomicWaker::new(),
             expects_more: false.into(),
             reported,
         });
@@ -106,10 +106,10 @@ impl Socket {
     pub async fn run(mut self, peer: Arc<impl Peer>) {
         loop {
             match poll_fn(|cx| self.poll(cx, &peer)).await {
-                Ok(Event::Asides(asides)) => {
-                    for aside in asides {
-                        match decode::aside(&aside) {
-                            Ok(aside) => peer.hear(aside).await,
+                Ok(Event::AsyncMessages(async_messages)) => {
+                    for async_message in async_messages {
+                        match decode::async_message(&async_message) {
+                            Ok(async_message) => peer.on_message(async_message).await,
                             Err(error) => self.wire.sever(error),
                         }
                     }
@@ -146,7 +146,7 @@ impl Socket {
             cx.waker().wake_by_ref();
             return Poll::Pending;
         }
-        self.wire.bell.register(cx.waker());
+        self.wire.waker.register(cx.waker());
         let mut has_more_to_do = true;
         loop {
             let has_read = self.may_read && self.poll_read(cx)?.is_ready();
@@ -225,9 +225,9 @@ fn give_back_if_large(buffer: &mut BytesMut) {
 
 impl Event {
     fn of(queue: &mut Queue) -> Option<Self> {
-        let asides = queue.take_asides();
-        if !asides.is_empty() {
-            Some(Self::Asides(asides))
+        let async_messages = queue.take_async_messages();
+        if !async_messages.is_empty() {
+            Some(Self::AsyncMessages(async_messages))
         } else if queue.closure().is_some() {
             Some(Self::Closed)
         } else {

@@ -3,14 +3,14 @@
 use tokio::time::Instant;
 
 use crate::postgres::errors::code_in;
-use crate::rules::codes::{CANCELLED, Suspicion};
-use crate::runtime::Site;
+use crate::rules::codes::{CANCELLED, Staleness};
+use crate::runtime::CallSite;
 use crate::{Error, ErrorKind};
 
 /// What is needed to report a queued write's failure after its caller has gone on.
 #[derive(Clone, Copy)]
 pub(crate) struct Write {
-    site: Site,
+    call_site: CallSite,
     /// When the transaction or savepoint that it belongs to runs out of time.
     pub(super) deadline: Option<Instant>,
     /// Set if it runs a cached statement: whether that has user-defined types.
@@ -22,7 +22,7 @@ pub(crate) struct Write {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Cancel {
     /// Once the statement that took it along is abandoned, which dooms the level of both.
-    WithItsFlight,
+    WithItsBatch,
     /// A savepoint has opened behind the write, and giving up that savepoint must not harm the write's own level.
     Never,
     /// It has run out of time.
@@ -30,8 +30,8 @@ pub(super) enum Cancel {
 }
 
 impl Write {
-    pub fn new(site: Site, deadline: Option<Instant>) -> Self {
-        Self { site, deadline, cached: None, cancel: Cancel::WithItsFlight }
+    pub fn new(call_site: CallSite, deadline: Option<Instant>) -> Self {
+        Self { call_site, deadline, cached: None, cancel: Cancel::WithItsBatch }
     }
 
     /// Notes that the write runs a cached statement, which a schema change may have outdated.
@@ -45,17 +45,17 @@ impl Write {
         error: Error,
         was_bound: bool,
         verb: Option<&str>,
-    ) -> (Error, Option<Suspicion>) {
-        let site = self.site;
+    ) -> (Error, Option<Staleness>) {
+        let call_site = self.call_site;
         if self.cancel == Cancel::Now && error.sqlstate() == Some(CANCELLED) {
             let timeout =
-                error.causing(ErrorKind::Timeout, format_args!("the write queued at {site} timed out"));
+                error.causing(ErrorKind::Timeout, format_args!("the write queued at {call_site} timed out"));
             return (timeout.rolled_back(), None);
         }
-        let suspicion = self
+        let staleness = self
             .cached
-            .and_then(|has_user_types| code_in(&error)?.suspicion(was_bound, verb, has_user_types));
-        let error = error.causing(error.kind(), format_args!("the write queued at {site} failed"));
-        (suspicion.into_iter().fold(error, |error, suspicion| suspicion.mark(error)), suspicion)
+            .and_then(|has_user_types| code_in(&error)?.staleness(was_bound, verb, has_user_types));
+        let error = error.causing(error.kind(), format_args!("the write queued at {call_site} failed"));
+        (staleness.into_iter().fold(error, |error, staleness| staleness.mark(error)), staleness)
     }
 }

@@ -98,11 +98,11 @@ fn a_dial_is_tried_again_only_if_its_failure_may_pass() {
     let passing = ["08006", "40001", "53300", "57P03", "58P01", "XX000"].map(fatal).into_iter();
     let passing = passing.chain([1040, 1047, 1053, 1203, 1213, 1226, 1317, 3032, 6400].map(mysql));
     for code in passing.chain([postgres("08P01", "", "no more connections")]) {
-        assert_eq!(code.at_dial(), ErrorKind::Connect, "{code:?}");
+        assert_eq!(code.at_connect(), ErrorKind::Connect, "{code:?}");
     }
     let words = ["auth", "login rejected", "not allowed", "no such", "no username", "unsupported", "SSL"];
     for code in words.map(|it| postgres("08P01", "", it)).into_iter().chain([fatal("28P01"), mysql(1045)]) {
-        assert_eq!(code.at_dial(), ErrorKind::Rejected, "{code:?}");
+        assert_eq!(code.at_connect(), ErrorKind::Rejected, "{code:?}");
     }
     let rejected = |sqlstate| Error::plain(ErrorKind::Rejected, "no").with_sqlstate(sqlstate);
     assert_eq!(["28000", "08P01", "28P01"].map(|it| may_depend_on_tls(&rejected(it))), [true, true, false]);
@@ -118,17 +118,17 @@ fn a_dial_is_tried_again_only_if_its_failure_may_pass() {
 
 #[test]
 fn a_cached_statement_is_suspected_only_of_what_it_can_cause() {
-    use Suspicion::{Gone, Outdated};
+    use Staleness::{Gone, Outdated};
     let (missing, unbound) = (postgres("XX000", "", "cache lookup failed for type 1"), |code: Code<'_>| {
-        code.suspicion(false, None, false)
+        code.staleness(false, None, false)
     });
     for sqlstate in ["42804", "42846", "42883", "42725", "42704"] {
         assert!(unbound(postgres(sqlstate, "", "")) == Some(Outdated), "{sqlstate}");
-        assert!(postgres(sqlstate, "", "").suspicion(true, None, false).is_none(), "{sqlstate}");
+        assert!(postgres(sqlstate, "", "").staleness(true, None, false).is_none(), "{sqlstate}");
     }
     assert!(unbound(postgres("0A000", REVALIDATION, "")) == Some(Outdated));
     assert!(unbound(postgres("26000", "", STATEMENT_PREFIX)) == Some(Gone));
-    assert!(unbound(postgres("42501", "", "")) == Some(Suspicion::Refused));
+    assert!(unbound(postgres("42501", "", "")) == Some(Staleness::Refused));
     for code in [
         postgres("0A000", "", ""),
         postgres("26000", "", "mine"),
@@ -137,16 +137,16 @@ fn a_cached_statement_is_suspected_only_of_what_it_can_cause() {
     ] {
         assert!(unbound(code).is_none(), "{code:?}");
     }
-    assert!(postgres("22P03", "", "").suspicion(false, None, true) == Some(Outdated));
+    assert!(postgres("22P03", "", "").staleness(false, None, true) == Some(Outdated));
     for code in [missing, postgres("22P03", "enum_send", ""), postgres("22P03", "enum_out", "")] {
         assert!(
-            code.suspicion(true, None, false) == Some(Outdated)
-                && code.suspicion(true, Some("CALL"), false).is_none()
+            code.staleness(true, None, false) == Some(Outdated)
+                && code.staleness(true, Some("CALL"), false).is_none()
         );
     }
     assert!(
         Outdated.mark(Error::other("")).is_retryable()
-            && !Suspicion::Refused.mark(Error::other("")).is_retryable()
+            && !Staleness::Refused.mark(Error::other("")).is_retryable()
     );
     assert!(
         postgres("55P03", INTERRUPTS, "").is_lock_timeout() && !postgres("55P03", "", "").is_lock_timeout()
@@ -166,7 +166,7 @@ fn an_error_reaches_as_far_as_its_cause() {
     assert_eq!([&error(fatal("57P05")), &read_only].map(loss), [Failure::Session, Failure::Fatal]);
     let (young, old) = (Duration::from_millis(999), Duration::from_secs(1));
     assert_eq!(
-        [(true, old), (true, young), (false, old)].map(|(could, age)| is_worth_another_dial(could, age)),
+        [(true, old), (true, young), (false, old)].map(|(could, age)| is_worth_reconnecting(could, age)),
         [true, false, false]
     );
 

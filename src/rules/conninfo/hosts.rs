@@ -61,11 +61,11 @@ impl HostChoice {
         matches!(self.wanted, Wanted::ReadWrite | Wanted::Primary)
     }
 
-    /// Calls `dial` for one host after another, until one is as wanted.
+    /// Calls `connect` for one host after another, until one is as wanted.
     pub async fn try_each<'h, H: Display, T, F: Future<Output = Result<T, Error>>>(
         &self,
         hosts: &'h [H],
-        dial: impl Fn(&'h H, Wanted) -> F,
+        connect: impl Fn(&'h H, Wanted) -> F,
     ) -> Result<T, Error> {
         let mut order: Vec<_> = (0..hosts.len()).collect();
         if self.shuffles {
@@ -83,7 +83,7 @@ impl HostChoice {
             failures.clear();
             for &index in &order {
                 let host = &hosts[index];
-                match dial(host, wanted).await {
+                match connect(host, wanted).await {
                     Ok(opened) => {
                         self.last_primary.store(index, Relaxed);
                         return Ok(opened);

@@ -5,7 +5,7 @@
 use super::quote::literal;
 use crate::sql::assignments::assignments;
 use crate::sql::hidden::Hidden;
-use crate::sql::{Effects, Residue};
+use crate::sql::{Effects, SessionState};
 
 /// `RESET ALL` comes first, as a `statement_timeout` that was left could stop the others. It does not reset the role.
 const REMOVE_STATE: [&str; 6] = [
@@ -40,7 +40,7 @@ impl HookState {
         if effects.hidden == Hidden::InRoutines || effects.leaves_more_than_settings {
             *self = Self::Opaque;
         }
-        if effects.residue == Residue::None {
+        if effects.session_state == SessionState::None {
             return;
         }
         let names: Option<Vec<_>> = assignments(sql).into_iter().map(|assignment| assignment.name).collect();

@@ -27,12 +27,12 @@ pub const SETTINGS_SO_FAR: &str = "(SELECT coalesce(pg_catalog.string_agg(pg_cat
      'SELECT WHERE pg_catalog.set_config(%L, %L, false) IS NULL;', name, setting), ' '), '') \
      FROM pg_catalog.pg_settings WHERE source = 'session' AND name NOT LIKE 'transaction%')";
 
-/// Does what `DISCARD ALL` does, but keeps the drivers' prepared statements, and runs `at_dial`, which is the value
+/// Does what `DISCARD ALL` does, but keeps the drivers' prepared statements, and runs `at_connect`, which is the value
 /// of [`SETTINGS_SO_FAR`] on the new connection. `RESET ALL` leaves the role, so that is reset first. The last rows
 /// are SQL that drops the statements made with `PREPARE`.
-pub fn reset(at_dial: &str) -> String {
+pub fn reset(at_connect: &str) -> String {
     format!(
-        "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; {at_dial} \
+        "RESET statement_timeout; CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; {at_connect} \
          UNLISTEN *; DISCARD TEMP; DISCARD SEQUENCES; SELECT pg_catalog.pg_advisory_unlock_all(); \
          SELECT pg_catalog.format('DEALLOCATE %I;', name) FROM pg_catalog.pg_prepared_statement() WHERE from_sql"
     )

@@ -51,7 +51,7 @@ pub fn read_standing(answer: &str) -> Result<Standing, Error> {
     };
     // In the background the server flushes whole pages, wherever their last record ends.
     let may_split_a_record = matches!(progress, Progress::Primary { written, flushed } if flushed < written && flushed % PAGE == 0);
-    Ok(Standing { progress, history: (cluster ^ (timeline << 40)).cast_unsigned(), may_split_a_record })
+    Ok(Standing { progress, timeline: (cluster ^ (timeline << 40)).cast_unsigned(), may_split_a_record })
 }
 
 #[cfg(test)]
@@ -66,7 +66,7 @@ mod tests {
                 Progress::Primary { written, flushed: 7 }
             );
         }
-        assert_eq!(read_standing("8 0/7/2").unwrap().history, 0x200_0000_0007);
+        assert_eq!(read_standing("8 0/7/2").unwrap().timeline, 0x200_0000_0007);
         for nonsense in ["", "12", "1 2 0", "a b"] {
             read_progress(nonsense).unwrap_err();
         }

@@ -3,7 +3,7 @@
 
 use crate::sql::Dialect;
 use crate::sql::access::QUERIES;
-use crate::sql::effects::{Control, Effects, Residue};
+use crate::sql::effects::{Control, Effects, SessionState};
 use crate::sql::lexer::Token;
 use crate::sql::statement::{StatementSoFar, Visitor};
 
@@ -67,7 +67,7 @@ impl Visitor for Reader<'_> {
             _ => false,
         };
         if leaves_state {
-            self.0.leaves(Residue::Permanent);
+            self.0.leaves(SessionState::Permanent);
             self.0.ends_in_state |= last.is("get_lock") && verb.is_any(&["select", "do"]);
         }
         if verb.is("set") && statement.depth == 0 {
@@ -114,7 +114,7 @@ impl Visitor for Reader<'_> {
         self.0.changes_schema |= verb.is_any(&["create", "alter", "drop"]) && !is_temporary;
         self.0.sets_property |= verb.is("set") && (second.is("transaction") || third.is("transaction"));
         if leaves_state {
-            self.0.leaves(Residue::Permanent);
+            self.0.leaves(SessionState::Permanent);
         }
     }
 }

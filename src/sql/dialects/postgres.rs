@@ -2,7 +2,7 @@
 
 use super::TEMPORARY;
 use crate::sql::Dialect;
-use crate::sql::effects::{Copies, Effects, Residue, SettingChanges};
+use crate::sql::effects::{Copies, Effects, SessionState, SettingChanges};
 use crate::sql::hidden::Hidden;
 use crate::sql::lexer::{Lexer, Token};
 use crate::sql::statement::{StatementSoFar, Visitor};
@@ -66,16 +66,16 @@ impl<'a> Reader<'a> {
     fn open_call(&mut self, name: Token<'_>, depth: usize) {
         let effects = &mut *self.effects;
         if name.names(&["set_config"]) {
-            effects.settings = effects.settings.max(SettingChanges::InText);
+            effects.settings = effects.settings.max(SettingChanges::InSql);
             effects.ends_in_state = true;
             if self.set_config.replace(depth).is_some() {
-                effects.leaves(Residue::Possible);
+                effects.leaves(SessionState::Possible);
             }
         } else if name.names(SESSION_FUNCTIONS) {
             self.takes_lock = true;
-            effects.leaves(Residue::Certain);
+            effects.leaves(SessionState::Certain);
         } else if name.names(&["setseed", "dblink_connect", "dblink_connect_u"]) {
-            effects.leaves(Residue::Permanent);
+            effects.leaves(SessionState::Permanent);
         }
         effects.unpreparable |= name.names(&["pg_notify", "pg_export_snapshot"]);
     }
@@ -87,13 +87,13 @@ impl<'a> Reader<'a> {
         let lasts_a_transaction = head[0].is("set")
             && ["local", "transaction", "constraints"].iter().any(|word| is_keyword(1, word));
         if !lasts_a_transaction {
-            self.effects.leaves_a_setting(Residue::Certain);
+            self.effects.leaves_a_setting(SessionState::Certain);
         }
         // As with `setseed`, nothing puts the generator back, not even a rollback.
         let name = if head[1].is_any(&["local", "session"]) { 2 } else { 1 };
         self.effects.sets_lock_timeout |= head[name].names(&["lock_timeout"]);
         if head[name].names(&["seed"]) && head[name + 1] != Token::Symbol(b'.') {
-            self.effects.leaves(Residue::Permanent);
+            self.effects.leaves(SessionState::Permanent);
         }
         self.effects.sets_property |= (1..=3).any(|at| {
             let follows_scope = head[1..at].iter().all(|word| word.is_any(&["local", "session"]));
@@ -124,15 +124,15 @@ impl Visitor for Reader<'_> {
             {
                 match before == Token::Symbol(b',') {
                     true if last.is("true") => {}
-                    true if last.is("false") => effects.leaves_a_setting(Residue::Certain),
-                    _ => effects.leaves_a_setting(Residue::Possible),
+                    true if last.is("false") => effects.leaves_a_setting(SessionState::Certain),
+                    _ => effects.leaves_a_setting(SessionState::Possible),
                 }
             }
             Token::Text(name) if last == Token::Symbol(b'(') && before.names(&["set_config"]) => {
                 effects.sets_property |= Token::Word(name).is_any(PROPERTIES);
                 effects.sets_lock_timeout |= Token::Word(name).is("lock_timeout");
                 if Token::Word(name).is("seed") {
-                    effects.leaves(Residue::Permanent);
+                    effects.leaves(SessionState::Permanent);
                 }
             }
             // A name with Unicode escapes could be any name.
@@ -148,7 +148,7 @@ impl Visitor for Reader<'_> {
                 self.temporary = Temporary::ForTheTransaction
             }
             _ if token.is("hold") && last.is("with") && verb.is("declare") => {
-                effects.leaves(Residue::Certain)
+                effects.leaves(SessionState::Certain)
             }
             _ if token.names(&["pg_settings"]) && (last.is("update") || verb.is("update")) => {
                 effects.may_set_anything()
@@ -192,7 +192,7 @@ impl Visitor for Reader<'_> {
         if verb.is_any(&["do", "discard"]) || statement.is_in_body {
             effects.may_set_anything();
         } else if makes_temporary || verb.is_any(&["set", "reset"]) {
-            effects.settings = effects.settings.max(SettingChanges::InText);
+            effects.settings = effects.settings.max(SettingChanges::InSql);
         }
         effects.runs_alone |= verb.is_any(&["call", "vacuum", "cluster", "reindex", "discard"])
             || verb.is_any(&["create", "alter", "drop"]) && second.is_any(CLUSTER_WIDE)
@@ -205,16 +205,16 @@ impl Visitor for Reader<'_> {
         {
             // This also drops the statements with which the driver looks types up, for good.
             effects.drops_statements = true;
-            effects.leaves(Residue::Permanent);
+            effects.leaves(SessionState::Permanent);
         } else if verb.is("load") {
-            effects.leaves(Residue::Permanent);
+            effects.leaves(SessionState::Permanent);
         } else if verb.is("listen")
             || verb.is("prepare") && !is_boundary
             || temporary == Temporary::ForTheSession
         {
-            effects.leaves(Residue::Certain);
+            effects.leaves(SessionState::Certain);
         } else if verb.is_any(&["unlisten", "deallocate"]) {
-            effects.leaves(Residue::Possible);
+            effects.leaves(SessionState::Possible);
         }
     }
 }
@@ -226,8 +226,8 @@ mod tests {
 
     #[test]
     fn residue_is_told_from_the_text() {
-        use Residue::{Certain, None, Permanent, Possible};
-        for (text, residue) in [
+        use SessionState::{Certain, None, Permanent, Possible};
+        for (text, session_state) in [
             ("UPDATE t SET a = 1", None),
             ("SELECT 'SET x', \"set\" -- ; SET x = 1", None),
             ("SELECT $a$; SET x = 1 $b$ $a$ /* /* */ ; SET x = 1 */", None),
@@ -252,7 +252,7 @@ mod tests {
             ("SELECT set_config('seed', '0.5', true)", Permanent),
             ("SET LOCAL seed.kind = 'rye'", None),
         ] {
-            assert_eq!(Effects::of(text, Postgres).residue, residue, "{text}");
+            assert_eq!(Effects::of(text, Postgres).session_state, session_state, "{text}");
         }
     }
 

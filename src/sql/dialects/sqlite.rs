@@ -2,7 +2,7 @@
 
 use super::TEMPORARY;
 use crate::sql::Dialect;
-use crate::sql::effects::{Effects, Residue};
+use crate::sql::effects::{Effects, SessionState};
 use crate::sql::lexer::Token;
 use crate::sql::statement::{StatementSoFar, Visitor};
 
@@ -51,7 +51,7 @@ impl Visitor for Reader<'_> {
         if verb.is("pragma") && matches!(token, Token::Symbol(b'=' | b'('))
             || verb.is("create") && token == Token::Symbol(b'.') && schema.names(TEMPORARY)
         {
-            self.0.leaves(Residue::Permanent);
+            self.0.leaves(SessionState::Permanent);
             self.0.ends_in_state |= !last.names(ABOUT_THE_DATABASE);
         }
     }
@@ -60,7 +60,7 @@ impl Visitor for Reader<'_> {
         let [verb, second, ..] = statement.head;
         self.0.end_statement(statement, Dialect::Sqlite);
         if verb.is_any(&["attach", "detach"]) || verb.is("create") && second.is_any(TEMPORARY) {
-            self.0.leaves(Residue::Permanent);
+            self.0.leaves(SessionState::Permanent);
             self.0.ends_in_state = true;
         }
     }

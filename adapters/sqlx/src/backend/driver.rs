@@ -14,7 +14,7 @@ use sqlx::{Database, Describe, Either, SqlStr};
 
 use super::hosts::Hosts;
 use super::query::Query;
-use super::redial::Redial;
+use super::reconnect::Reconnect;
 
 pub type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 pub type Pending<'c, T> = BoxFuture<'c, sqlx::Result<T>>;
@@ -35,14 +35,14 @@ pub trait Stop: Send + Sync {
     fn resume(&self) {}
 
     /// How long a statement that is being stopped is waited for, before its connection is given up.
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         Duration::from_secs(2)
     }
 }
 
 /// What is learned of a new connection.
 #[expect(missing_debug_implementations, reason = "no user can name it")]
-pub struct Greeting {
+pub struct ConnectionInfo {
     pub stop: Arc<dyn Stop>,
     /// Whether it can write.
     pub is_writable: bool,
@@ -139,7 +139,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     /// connection can be opened for a cancel. The first is tried at the dial, and if it gives a row, the second follows each reset.
     const WATCH_CLIENT: Option<(&'static str, &'static str)> = None;
 
-    /// Whether [`Greeting::reset`] has SQL. If not, [`session_state`](Self::session_state) is used after a loan.
+    /// Whether [`ConnectionInfo::reset`] has SQL. If not, [`session_state`](Self::session_state) is used after a loan.
     const HAS_RESET: bool = false;
 
     const STATUS_PROBE: StatusProbe;
@@ -232,7 +232,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
         options
     }
 
-    fn sign_on(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
+    fn with_credentials(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
 
     /// The same options, but a dial with them fails at once, without any I/O.
     fn leading_nowhere(options: Options<Self>) -> Options<Self>;
@@ -244,7 +244,10 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     }
 
     /// Readies a new connection for the pool.
-    fn greet(connection: &mut Self::Connection, redial: Redial<Self>) -> Pending<'_, Greeting>;
+    fn inspect_new(
+        connection: &mut Self::Connection,
+        reconnect: Reconnect<Self>,
+    ) -> Pending<'_, ConnectionInfo>;
 
     /// The pooler that a new connection is behind. `told` is the value of `transaction_pooler`, if it has been given.
     fn pooler(_: &mut Self::Connection, _told: Option<bool>) -> Pending<'_, Option<Pooler>> {

@@ -10,18 +10,18 @@ mod orm;
 #[cfg(feature = "postgres")]
 mod postgres;
 mod query;
-mod redial;
+mod reconnect;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 #[cfg(any(feature = "mysql", feature = "postgres"))]
 mod url;
 
 pub use driver::{
-    Driver, Greeting, Options, Pending, Pooler, ShownState, StatusProbe, Step, Steps, Stop, WriteGuard,
+    ConnectionInfo, Driver, Options, Pending, Pooler, ShownState, StatusProbe, Step, Steps, Stop, WriteGuard,
 };
 pub use hosts::{Host, Hosts};
 pub use query::Query;
-pub use redial::Redial;
+pub use reconnect::Reconnect;
 
 /// A database that can be pooled: `Postgres`, `MySql` or `Sqlite`. It cannot be implemented elsewhere.
 #[cfg(not(feature = "sea-orm"))]

@@ -14,9 +14,11 @@ use sqlx::error::DatabaseError;
 use sqlx::mysql::{MySqlConnectOptions, MySqlDatabaseError, MySqlRow};
 use sqlx::{AssertSqlSafe, Column, Connection, MySql, MySqlConnection, Row};
 
-use super::driver::{CommitWatch, Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
+use super::driver::{
+    CommitWatch, ConnectionInfo, Driver, Pending, ShownState, StatusProbe, Stop, WriteGuard,
+};
 use super::hosts::Hosts;
-use super::redial::Redial;
+use super::reconnect::Reconnect;
 
 /// With other values, which can be the server's defaults, a lone statement would start a transaction and be lost.
 const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
@@ -170,11 +172,11 @@ impl Driver for MySql {
                 }
                 status => status,
             }?;
-            let history = sqlx::raw_sql("SELECT @@server_id").fetch_all(connection).await?;
-            let history = history.first().ok_or(sqlx::Error::RowNotFound)?.try_get_unchecked(0)?;
+            let timeline = sqlx::raw_sql("SELECT @@server_id").fetch_all(connection).await?;
+            let timeline = timeline.first().ok_or(sqlx::Error::RowNotFound)?.try_get_unchecked(0)?;
             let written = position(&status.unwrap_or_default(), "File", "Position");
             Ok(written.map(|written| Standing {
-                history,
+                timeline,
                 ..Progress::Primary { written, flushed: written }.into()
             }))
         })
@@ -206,7 +208,7 @@ impl Driver for MySql {
         options.ssl_mode(mode)
     }
 
-    fn sign_on(
+    fn with_credentials(
         options: MySqlConnectOptions,
         credentials: &Credentials,
     ) -> Result<MySqlConnectOptions, Error> {
@@ -217,14 +219,17 @@ impl Driver for MySql {
         options.socket("/\0")
     }
 
-    fn greet(connection: &mut MySqlConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
+    fn inspect_new(
+        connection: &mut MySqlConnection,
+        reconnect: Reconnect<Self>,
+    ) -> Pending<'_, ConnectionInfo> {
         Box::pin(async move {
             let set_up = format!("{AUTOCOMMIT}; SELECT {MYSQL_IS_READ_ONLY}");
             let rows = sqlx::raw_sql(AssertSqlSafe(set_up)).fetch_all(&mut *connection).await?;
             let is_writable = Self::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)? == "0";
             let (id, server) = identify(connection).await?;
-            Ok(Greeting {
-                stop: Arc::new(Thread { redial, id, server }),
+            Ok(ConnectionInfo {
+                stop: Arc::new(Thread { reconnect, id, server }),
                 is_writable,
                 has_standby: false,
                 reset: None,
@@ -250,12 +255,12 @@ fn replicas_standing(status: &StatusRow) -> Result<Standing, Error> {
     /// Where a relay log starts. Until the replica has gone past that, its status can be of an earlier source.
     const START: u64 = 4;
     let number = |column: &str| status.get(column).and_then(|text| text.parse().ok());
-    let history = number("Source_Server_Id").filter(|_| number("Relay_Log_Pos") > Some(START));
-    let history = history.ok_or_else(|| Error::other("the replica has not yet heard from its source"))?;
+    let timeline = number("Source_Server_Id").filter(|_| number("Relay_Log_Pos") > Some(START));
+    let timeline = timeline.ok_or_else(|| Error::other("the replica has not yet heard from its source"))?;
     // It is null while replication is stopped.
     let age = number("Seconds_Behind_Source").map_or(Duration::MAX, Duration::from_secs);
     let replayed = position(status, "Relay_Source_Log_File", "Exec_Source_Log_Pos")?;
-    Ok(Standing { history, ..Progress::Replica { replayed, age }.into() })
+    Ok(Standing { timeline, ..Progress::Replica { replayed, age }.into() })
 }
 
 /// The number of a log file, as in `binlog.000042`, and then the offset in it.
@@ -269,7 +274,7 @@ fn position(status: &StatusRow, file: &str, offset: &str) -> Result<u64, Error> 
 }
 
 struct Thread {
-    redial: Redial<MySql>,
+    reconnect: Reconnect<MySql>,
     id: u64,
     server: String,
 }
@@ -294,7 +299,7 @@ impl Stop for Thread {
 impl Thread {
     fn kill(&self, what: &'static str) -> Pending<'_, ()> {
         Box::pin(async move {
-            let mut second = self.redial.connect().await?;
+            let mut second = self.reconnect.connect().await?;
             // Connection ids only grow until the server restarts, so a lower one shows that ours may have been reused.
             if !matches!(identify(&mut second).await?, (id, server) if id > self.id && server == self.server)
             {

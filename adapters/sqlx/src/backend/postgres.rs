@@ -11,9 +11,9 @@ use sqlx::error::DatabaseError;
 use sqlx::postgres::{PgConnectOptions, PgDatabaseError, PgRow, PgSeverity};
 use sqlx::{AssertSqlSafe, Connection, PgConnection, Postgres, Row};
 
-use super::driver::{Driver, Greeting, Pending, Pooler, StatusProbe, Stop, WriteGuard};
+use super::driver::{ConnectionInfo, Driver, Pending, Pooler, StatusProbe, Stop, WriteGuard};
 use super::hosts::Hosts;
-use super::redial::Redial;
+use super::reconnect::Reconnect;
 
 impl Driver for Postgres {
     const DIALECT: Dialect = Dialect::Postgres;
@@ -87,7 +87,10 @@ impl Driver for Postgres {
         options.ssl_mode(mode)
     }
 
-    fn sign_on(options: PgConnectOptions, credentials: &Credentials) -> Result<PgConnectOptions, Error> {
+    fn with_credentials(
+        options: PgConnectOptions,
+        credentials: &Credentials,
+    ) -> Result<PgConnectOptions, Error> {
         Ok(options.username(credentials.user()).password(credentials.password()))
     }
 
@@ -113,7 +116,7 @@ impl Driver for Postgres {
         options.statement_cache_capacity(0)
     }
 
-    fn greet(connection: &mut PgConnection, redial: Redial<Self>) -> Pending<'_, Greeting> {
+    fn inspect_new(connection: &mut PgConnection, reconnect: Reconnect<Self>) -> Pending<'_, ConnectionInfo> {
         // The backend's start time is read too, because the server reuses process ids. Only the login's own role
         // may see that time or signal the process, and the session may have started in another role.
         const OWN: &str = "SET LOCAL ROLE NONE; SELECT pg_catalog.pg_backend_pid(), \
@@ -125,8 +128,8 @@ impl Driver for Postgres {
             let own = AssertSqlSafe(format!("{OWN}, {}", sql::SETTINGS_SO_FAR));
             let row =
                 sqlx::raw_sql(own).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;
-            let process = Process { redial, id: row.try_get(0)?, started: row.try_get(1)? };
-            Ok(Greeting {
+            let process = Process { reconnect, id: row.try_get(0)?, started: row.try_get(1)? };
+            Ok(ConnectionInfo {
                 stop: Arc::new(process),
                 is_writable: row.try_get(2)?,
                 has_standby: row.try_get(3)?,
@@ -155,7 +158,7 @@ async fn try_a_named_statement(connection: &mut PgConnection) -> sqlx::Result<Po
 
 /// sqlx keeps the key of a cancel request to itself, so a second connection asks the server.
 struct Process {
-    redial: Redial<Postgres>,
+    reconnect: Reconnect<Postgres>,
     id: i32,
     started: Option<f64>,
 }
@@ -186,7 +189,7 @@ impl Process {
             "SET LOCAL ROLE NONE; SELECT pg_catalog.{function}(pid) FROM pg_catalog.pg_stat_activity WHERE {condition}"
         );
         Box::pin(async move {
-            let mut second = self.redial.connect().await?;
+            let mut second = self.reconnect.connect().await?;
             let signalled = sqlx::raw_sql(AssertSqlSafe(signal)).fetch_all(&mut second).await?;
             second.close().await?;
             signalled.first().map(drop).ok_or(sqlx::Error::RowNotFound)

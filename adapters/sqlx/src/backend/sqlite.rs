@@ -13,9 +13,9 @@ use sqlx::error::DatabaseError;
 use sqlx::sqlite::{SqliteConnectOptions, SqliteRow};
 use sqlx::{ConnectOptions, Connection, Row, Sqlite, SqliteConnection, TypeInfo, ValueRef};
 
-use super::driver::{Driver, Greeting, Pending, ShownState, StatusProbe, Stop, WriteGuard};
+use super::driver::{ConnectionInfo, Driver, Pending, ShownState, StatusProbe, Stop, WriteGuard};
 use super::hosts::Hosts;
-use super::redial::Redial;
+use super::reconnect::Reconnect;
 
 /// The pragmas that belong to one connection, and that can be read as tables.
 const PRAGMAS: &str = "analysis_limit automatic_index busy_timeout cache_size cache_spill cell_size_check \
@@ -118,7 +118,7 @@ impl Driver for Sqlite {
         options.get_filename().display().to_string()
     }
 
-    fn sign_on(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {
+    fn with_credentials(_: SqliteConnectOptions, _: &Credentials) -> Result<SqliteConnectOptions, Error> {
         Err(Error::new(ErrorKind::Config, "SQLite has no users, so it takes no credentials"))
     }
 
@@ -153,26 +153,27 @@ impl Driver for Sqlite {
         })
     }
 
-    fn greet(connection: &mut SqliteConnection, _: Redial<Self>) -> Pending<'_, Greeting> {
+    fn inspect_new(connection: &mut SqliteConnection, _: Reconnect<Self>) -> Pending<'_, ConnectionInfo> {
         Box::pin(async move {
-            let (brake, mut handle) = (Arc::<Brake>::default(), connection.lock_handle().await?);
-            let is_off =
-                |brake: Arc<Brake>| move || !brake.is_on.load(Relaxed) && !brake.is_for_good.load(Relaxed);
-            handle.set_progress_handler(10_000, is_off(brake.clone()));
-            handle.set_commit_hook(is_off(brake.clone()));
-            Ok(Greeting { stop: brake, is_writable: true, has_standby: false, reset: None })
+            let (interrupter, mut handle) = (Arc::<Interrupter>::default(), connection.lock_handle().await?);
+            let is_off = |interrupter: Arc<Interrupter>| {
+                move || !interrupter.is_on.load(Relaxed) && !interrupter.is_for_good.load(Relaxed)
+            };
+            handle.set_progress_handler(10_000, is_off(interrupter.clone()));
+            handle.set_commit_hook(is_off(interrupter.clone()));
+            Ok(ConnectionInfo { stop: interrupter, is_writable: true, has_standby: false, reset: None })
         })
     }
 }
 
 /// While it is on, the connection's progress handler interrupts whatever runs, and its commit hook lets nothing commit.
 #[derive(Default)]
-struct Brake {
+struct Interrupter {
     is_on: AtomicBool,
     is_for_good: AtomicBool,
 }
 
-impl Stop for Brake {
+impl Stop for Interrupter {
     fn stop(&self) -> Pending<'_, ()> {
         self.is_on.store(true, Relaxed);
         Box::pin(std::future::ready(Ok(())))
@@ -184,7 +185,7 @@ impl Stop for Brake {
     }
 
     /// A statement that goes on is waiting for a lock, which cannot be interrupted. It is left to fail by itself.
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         Duration::ZERO
     }
 

@@ -3,7 +3,7 @@
 //! Its work then runs in the borrower's futures, which can be dropped at any await. What such a drop leaves unfinished is
 //! noted here, and finished before the next statement or at the return.
 
-use scopepool::adapter::{Control, Effects, Residue};
+use scopepool::adapter::{Control, Effects, SessionState};
 use scopepool::internal::rules::catalog::Hidden;
 use scopepool::internal::rules::refusals::statement_was_dropped;
 use scopepool::manager::Outcome;
@@ -14,7 +14,7 @@ use tokio::time::{Instant, sleep};
 use super::link::Held;
 use super::stopper::GRACE;
 use super::transaction::Lasts;
-use super::{Session, Sight};
+use super::{Session, Visibility};
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -41,7 +41,7 @@ pub(super) struct Lending {
     /// The depth of the innermost level that has not been dropped. Those above it are yet to be rolled back.
     pub live: usize,
     /// The depth of a level that cannot commit, as one of its statements was dropped.
-    pub doomed: Option<usize>,
+    pub rollback_only: Option<usize>,
     pub is_unseen: bool,
     /// Set while a level is being closed. If it is found set later, that was interrupted.
     pub is_closing: bool,
@@ -60,14 +60,14 @@ enum Unfinished {
 
 impl Lending {
     pub fn new(lent: Lent, depth: usize) -> Self {
-        let (doomed, is_unseen, is_closing, unfinished) = Default::default();
+        let (rollback_only, is_unseen, is_closing, unfinished) = Default::default();
         Self {
             lent,
             since: Instant::now(),
             first: depth,
             depth,
             live: depth,
-            doomed,
+            rollback_only,
             is_unseen,
             is_closing,
             unfinished,
@@ -117,12 +117,12 @@ impl<DB: Backend> Session<DB> {
         }
         let lending = self.lending();
         let dropped = std::mem::replace(&mut lending.depth, lending.live) - lending.live;
-        lending.doomed.take_if(|doomed| *doomed > lending.live);
+        lending.rollback_only.take_if(|rollback_only| *rollback_only > lending.live);
         self.start_rollbacks(dropped);
         if !std::mem::replace(&mut self.lending().is_unseen, true) {
-            self.record.footprint.note_unseen_work();
+            self.record.transaction_effects.note_unseen_work();
             if self.tuning.reset_after_lending {
-                self.record.pinned.survive(Residue::Possible);
+                self.record.pinned.survive(SessionState::Possible);
                 self.shared.status().was_lent = true;
                 self.may_have_hidden(Hidden::InTriggers);
             }
@@ -188,7 +188,7 @@ impl<DB: Backend> Session<DB> {
         }
         if !was_read && self.is_lent_as_transaction() {
             let lending = self.lending();
-            lending.doomed.get_or_insert(lending.live);
+            lending.rollback_only.get_or_insert(lending.live);
             return false;
         }
         if !was_read && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
@@ -216,9 +216,9 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Fails if the borrower's innermost level cannot commit because of a dropped statement.
-    pub(super) fn check_doom(&mut self) -> Result<(), Error> {
+    pub(super) fn check_rollback_only(&mut self) -> Result<(), Error> {
         let lending = self.lending();
-        if lending.doomed.is_some_and(|doomed| doomed <= lending.live) {
+        if lending.rollback_only.is_some_and(|rollback_only| rollback_only <= lending.live) {
             Err(statement_was_dropped())
         } else {
             Ok(())
@@ -228,7 +228,7 @@ impl<DB: Backend> Session<DB> {
     /// Fails if the borrower's next statement must not run, and otherwise readies the connection for it.
     pub async fn before_statement(&mut self, effects: &Effects) -> Result<(), Error> {
         self.check_usable()?;
-        self.check_doom()?;
+        self.check_rollback_only()?;
         if effects.control == Control::Explicit && self.is_lent_as_transaction() {
             return Err(misuse(
                 "BEGIN, COMMIT and ROLLBACK are refused on a transaction from `begin`; call its `begin`, `commit` or \
@@ -322,7 +322,7 @@ impl super::SharedStatus {
     fn go_unseen(&self) -> bool {
         let mut status = self.status();
         if status.lost.is_none() {
-            status.loan = Some(Sight::Unseen);
+            status.loan = Some(Visibility::Unseen);
         }
         status.lost.is_none()
     }

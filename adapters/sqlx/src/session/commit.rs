@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use scopepool::Error;
-use scopepool::adapter::{Effects, Residue};
+use scopepool::adapter::{Effects, SessionState};
 use scopepool::internal::Receipt;
 use scopepool::internal::rules::catalog::Hidden;
 use scopepool::internal::rules::codes::lacks_the_statement;
@@ -157,7 +157,7 @@ impl<DB: Backend> Session<DB> {
     /// If it is now unknown which of the log's commands the server has, a reset is to remove them all.
     fn note_failed_commands(&mut self, error: &Error, prepares: bool) {
         if prepares || lacks_the_statement(error) {
-            self.leaves(Residue::Possible);
+            self.leaves(SessionState::Possible);
         }
     }
 
@@ -231,6 +231,6 @@ impl<DB: Backend> Session<DB> {
             self.command(release).await?;
             self.open_transaction()?.turn = None;
         }
-        Ok(self.record.footprint.answer(wrote, is_unpreparable))
+        Ok(self.record.transaction_effects.answer(wrote, is_unpreparable))
     }
 }

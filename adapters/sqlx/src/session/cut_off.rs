@@ -7,7 +7,7 @@ use scopepool::internal::rules::outcome::escaped;
 use scopepool::manager::Failure;
 use scopepool::{Error, ErrorKind};
 
-use super::{Connection, SharedStatus, Sight};
+use super::{Connection, SharedStatus, Visibility};
 use crate::Backend;
 use crate::loan::Kind;
 
@@ -27,9 +27,9 @@ impl<DB: Backend> Connection<DB> {
         {
             return Ok(());
         }
-        let site = loan.site;
+        let call_site = loan.call_site;
         let why = format!(
-            "the connection lent at {site} was still held when its transaction ended; end or drop it first"
+            "the connection lent at {call_site} was still held when its transaction ended; end or drop it first"
         );
         Box::pin(self.cut_off(why)).await;
         Err(self.shared.cut_off_result())
@@ -39,8 +39,8 @@ impl<DB: Backend> Connection<DB> {
     pub(super) async fn cut_off(&self, why: String) {
         let is_open = {
             let mut status = self.shared.status();
-            let Some(sight) = status.loan.take() else { return };
-            if sight == Sight::Unseen {
+            let Some(visibility) = status.loan.take() else { return };
+            if visibility == Visibility::Unseen {
                 status.doubt.get_or_insert_with(|| {
                     escaped(&format!("the pool has not seen all of its SQL, and {why}"))
                 });

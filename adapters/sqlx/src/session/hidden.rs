@@ -1,7 +1,7 @@
 //! Session state that functions, triggers and views set: noting where it may be, and the SQL that removes it.
 
 use scopepool::Error;
-use scopepool::adapter::{Effects, Residue};
+use scopepool::adapter::{Effects, SessionState};
 use scopepool::internal::rules::catalog::{Hidden, Question};
 use scopepool::internal::rules::postgres::{HookState, REMOVE_UNUSUAL_STATE, quick_reset};
 
@@ -124,8 +124,10 @@ impl<DB: Backend> Session<DB> {
         let is_counted = self.depth() > 0 && !self.link.is_wrapped();
         let is_due = {
             let status = self.shared.status();
-            let needs_no_more =
-                status.is_last && !is_counted && status.residue == Residue::None && !status.was_lent;
+            let needs_no_more = status.is_last
+                && !is_counted
+                && status.session_state == SessionState::None
+                && !status.was_lent;
             status.hidden != Hidden::None && (self.tuning.transaction_pooler || needs_no_more)
         };
         is_due.then(|| self.quick_reset()).flatten().map(|reset| format!("\n; BEGIN; {reset}; COMMIT"))

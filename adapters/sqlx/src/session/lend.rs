@@ -21,7 +21,7 @@ use tokio::time::timeout;
 
 use super::borrowed::{Lending, Lent};
 use super::link::Held;
-use super::{Conclusion, Session, Sight};
+use super::{Conclusion, Session, Visibility};
 use crate::Backend;
 use crate::backend::Pooler;
 use crate::errors::{Original, convert, misuse};
@@ -159,7 +159,7 @@ impl<DB: Backend> Session<DB> {
         if let Err(error) = back {
             self.own_error(error);
         }
-        let refusal = refusal.map(|error| self.heed(convert::<DB, _>(error, Original::new)));
+        let refusal = refusal.map(|error| self.note_error(convert::<DB, _>(error, Original::new)));
         if matches!(request.form, Form::Copy(_)) {
             self.suspect(&unseen_failure());
         }
@@ -202,13 +202,13 @@ impl<DB: Backend> Session<DB> {
             }
             (None, Some(statement)) => {
                 let beside = self.beside_scope();
-                self.begin_own(statement.clone(), request.entry.loan.site, unwanted).await?;
+                self.begin_own(statement.clone(), request.entry.loan.call_site, unwanted).await?;
                 (beside, Lent::Transaction)
             }
             (None, None) => (self.beside_scope(), Lent::Alone),
         };
         self.lending = Some(Lending::new(lent, self.depth()));
-        self.shared.status().loan = Some(Sight::Seen);
+        self.shared.status().loan = Some(Visibility::Seen);
         Ok(beside)
     }
 

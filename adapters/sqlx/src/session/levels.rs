@@ -12,7 +12,7 @@ use sqlx_core::transaction::{
 use super::Session;
 use super::borrowed::Lent;
 use super::lend::{committed_early, unseen_failure};
-use super::own_sql::Text;
+use super::own_sql::OwnSql;
 use crate::Backend;
 use crate::errors::misuse;
 
@@ -55,7 +55,7 @@ impl<DB: Backend> Session<DB> {
 
     /// Fails with the cause if the innermost level cannot commit.
     async fn verify_level(&mut self) -> Result<(), Error> {
-        self.check_doom()?;
+        self.check_rollback_only()?;
         if DB::ERRORS_ABORT && self.is_unseen() {
             self.suspect(&unseen_failure());
         }
@@ -77,7 +77,7 @@ impl<DB: Backend> Session<DB> {
         let lending = self.lending();
         (lending.depth, lending.is_closing) = (lending.depth.min(depth - 1), false);
         lending.live = lending.live.min(lending.depth);
-        lending.doomed.take_if(|doomed| *doomed >= depth);
+        lending.rollback_only.take_if(|rollback_only| *rollback_only >= depth);
         let doubt = self.shared.status().doubt.clone();
         doubt
             .or(self.check_usable().err())
@@ -93,7 +93,7 @@ impl<DB: Backend> Session<DB> {
         }
         if undoes {
             self.record.switches.lose_track();
-            self.command(Text(rollback_ansi_transaction_sql(depth))).await?;
+            self.command(OwnSql(rollback_ansi_transaction_sql(depth))).await?;
             self.check_undone().await?;
             self.open_transaction()?.suspect = None;
         }
@@ -114,7 +114,7 @@ impl<DB: Backend> Session<DB> {
         if self.check_usable().is_ok() && self.transaction.is_some() {
             if DB::ERRORS_ABORT {
                 // The rollback has revived it, and the release of a savepoint that is gone aborts it again.
-                let _it_is_meant_to_fail = self.command(Text(commit_ansi_transaction_sql(depth))).await;
+                let _it_is_meant_to_fail = self.command(OwnSql(commit_ansi_transaction_sql(depth))).await;
             }
             self.open_transaction()?.suspect = Some(cause);
         }

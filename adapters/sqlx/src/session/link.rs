@@ -18,8 +18,8 @@ use tokio::time::{Instant, sleep};
 
 use super::stopper::{GRACE, Stopper};
 use crate::Backend;
-use crate::backend::{Greeting, Options, Pooler, Query, Redial};
-use crate::errors::dial_error;
+use crate::backend::{ConnectionInfo, Options, Pooler, Query, Reconnect};
+use crate::errors::connect_error;
 
 /// A timeout for sqlx's pool that never runs out, since scopepool enforces the deadlines.
 const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
@@ -32,11 +32,11 @@ pub(crate) struct Link<DB: Backend> {
     stopper: Stopper,
     /// Whether it could write when it was dialled.
     pub was_writable: bool,
-    /// See [`Greeting::has_standby`].
+    /// See [`ConnectionInfo::has_standby`].
     pub has_standby: bool,
-    pub dialled_at: Instant,
+    pub connected_at: Instant,
     pub pooler: Option<Pooler>,
-    /// See [`Greeting::reset`].
+    /// See [`ConnectionInfo::reset`].
     pub reset: Option<String>,
 }
 
@@ -91,11 +91,11 @@ fn leads_nowhere(error: &std::io::Error) -> bool {
 }
 
 impl<DB: Backend> Link<DB> {
-    pub async fn dial(redial: Redial<DB>, told_of_pooler: Option<bool>) -> sqlx::Result<Self> {
+    pub async fn connect(reconnect: Reconnect<DB>, told_of_pooler: Option<bool>) -> sqlx::Result<Self> {
         let released = Arc::new(Notify::new());
-        let (mut connection, home) = open::<DB>(&redial.own, &released).await?;
-        let Greeting { stop, is_writable: was_writable, has_standby, reset } =
-            DB::greet(&mut connection, redial).await?;
+        let (mut connection, home) = open::<DB>(&reconnect.own, &released).await?;
+        let ConnectionInfo { stop, is_writable: was_writable, has_standby, reset } =
+            DB::inspect_new(&mut connection, reconnect).await?;
         let pooler = DB::pooler(&mut connection, told_of_pooler).await?;
         Ok(Self {
             held: Held::Bare(connection),
@@ -104,7 +104,7 @@ impl<DB: Backend> Link<DB> {
             stopper: Stopper::new(stop, pooler.is_some()),
             was_writable,
             has_standby,
-            dialled_at: Instant::now(),
+            connected_at: Instant::now(),
             pooler,
             reset,
         })
@@ -116,7 +116,7 @@ impl<DB: Backend> Link<DB> {
             let rows: Vec<_> = rows.try_filter_map(async |step| Ok(step.right())).try_collect().await?;
             DB::text(rows.first().ok_or(sqlx::Error::RowNotFound)?, 0)
         };
-        wanted.check(|question| ask(question).map_err(dial_error::<DB>)).await
+        wanted.check(|question| ask(question).map_err(connect_error::<DB>)).await
     }
 
     pub fn connection(&mut self) -> sqlx::Result<&mut DB::Connection> {

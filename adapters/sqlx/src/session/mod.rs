@@ -33,7 +33,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use futures_util::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
-use scopepool::adapter::{Exclusive, Outlet, Replies, Residue};
+use scopepool::adapter::{Exclusive, Outlet, Replies, SessionState};
 use scopepool::internal::rules::catalog::{Catalog, Hidden, Question};
 use scopepool::internal::rules::codes::{self, Meaning, then_lost};
 use scopepool::internal::rules::postgres::{HookState, PreparedCommands, Reach};
@@ -45,7 +45,7 @@ use tokio::sync::watch;
 
 use crate::Backend;
 use crate::backend::ShownState;
-use crate::loan::{Kind, LoanGuard, Loans, Site};
+use crate::loan::{CallSite, Kind, LoanGuard, Loans};
 use crate::tuning::Tuning;
 use borrowed::Lending;
 pub(crate) use commit::Conclusion;
@@ -81,7 +81,7 @@ struct SharedStatus {
 struct SessionStatus {
     /// A transaction is open that outlasts the work which opened it.
     is_in_transaction: bool,
-    residue: Residue,
+    session_state: SessionState,
     /// Where the work since the last reset may have left state that its SQL does not show.
     hidden: Hidden,
     /// That work has changed the schema.
@@ -91,7 +91,7 @@ struct SessionStatus {
     /// What the after-connect hook has set up so far. `None` while it is not running.
     hook: Option<HookState>,
     /// Set while it is lent.
-    loan: Option<Sight>,
+    loan: Option<Visibility>,
     /// It has been lent unseen since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
@@ -108,7 +108,7 @@ struct SessionStatus {
 
 /// Whether the pool has seen all the SQL of a loan.
 #[derive(Clone, Copy, Eq, PartialEq)]
-enum Sight {
+enum Visibility {
     Seen,
     Unseen,
 }
@@ -146,7 +146,7 @@ pub(crate) struct Session<DB: Backend> {
 impl SessionStatus {
     /// Whether statements have left session state on which their caller may rely.
     fn has_state(&self) -> bool {
-        self.residue != Residue::None || self.hidden == Hidden::InRoutines
+        self.session_state != SessionState::None || self.hidden == Hidden::InRoutines
     }
 }
 
@@ -219,9 +219,9 @@ impl<DB: Backend> Connection<DB> {
         })
     }
 
-    /// Adds a loan that the current context asks for at `site`.
-    pub(crate) fn add_loan(&self, site: Site, kind: Kind) -> LoanGuard {
-        self.loans.add(site, self.tuning, kind)
+    /// Adds a loan that the current context asks for at `call_site`.
+    pub(crate) fn add_loan(&self, call_site: CallSite, kind: Kind) -> LoanGuard {
+        self.loans.add(call_site, self.tuning, kind)
     }
 
     /// Like `operate`, but on an idle connection the work runs at once, up to its first wait.
@@ -274,7 +274,7 @@ impl<DB: Backend> Connection<DB> {
 
     pub(crate) fn mark_clean(&self) {
         let mut status = self.shared.status();
-        (status.residue, status.hidden) = (Residue::None, Hidden::None);
+        (status.session_state, status.hidden) = (SessionState::None, Hidden::None);
     }
 
     pub(crate) fn doubt(&self) -> Option<Error> {
@@ -328,13 +328,13 @@ impl<DB: Backend> Session<DB> {
         self.shared.status().lost.as_ref().map_or(Ok(()), |(error, _)| Err(error.clone()))
     }
 
-    fn leaves(&self, residue: Residue) {
+    fn leaves(&self, session_state: SessionState) {
         let mut status = self.shared.status();
-        status.residue = status.residue.max(residue);
+        status.session_state = status.session_state.max(session_state);
     }
 
     /// Notes what `error` has done to the connection and its transaction. Every error of sqlx's passes here.
-    fn heed(&mut self, error: Error) -> Error {
+    fn note_error(&mut self, error: Error) -> Error {
         let meaning = Meaning::of(&error);
         if matches!(meaning, Some(Meaning::Lost(_))) {
             self.shared.status().lost.get_or_insert_with(|| (error.clone(), codes::loss(&error)));

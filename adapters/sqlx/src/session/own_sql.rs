@@ -21,11 +21,15 @@ pub(super) type Rows = Vec<Vec<String>>;
 impl<DB: Backend> Session<DB> {
     /// The error of one of the pool's own commands.
     pub(super) fn own_error(&mut self, error: sqlx::Error) -> Error {
-        self.heed(convert::<DB, _>(error, OwnCommandError))
+        self.note_error(convert::<DB, _>(error, OwnCommandError))
     }
 
     /// Runs SQL of the pool's own. Returns how many of its statements the server has finished, and the result.
-    pub(super) async fn exchange(&mut self, sql: Text, parameters: &[&str]) -> (usize, Result<Rows, Error>) {
+    pub(super) async fn exchange(
+        &mut self,
+        sql: OwnSql,
+        parameters: &[&str],
+    ) -> (usize, Result<Rows, Error>) {
         if let Err(lost) = self.check_link() {
             return (0, Err(lost));
         }
@@ -62,11 +66,11 @@ impl<DB: Backend> Session<DB> {
         (finished, result.map(|()| rows))
     }
 
-    pub(super) async fn ask(&mut self, sql: impl Into<Text>, parameters: &[&str]) -> Result<Rows, Error> {
+    pub(super) async fn ask(&mut self, sql: impl Into<OwnSql>, parameters: &[&str]) -> Result<Rows, Error> {
         self.exchange(sql.into(), parameters).await.1
     }
 
-    pub(super) async fn command(&mut self, sql: impl Into<Text>) -> Result<(), Error> {
+    pub(super) async fn command(&mut self, sql: impl Into<OwnSql>) -> Result<(), Error> {
         self.ask(sql, &[]).await.map(drop)
     }
 
@@ -94,12 +98,12 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Sends `sql`, which ends a transaction or a savepoint, and returns what that has shown.
-    pub(super) async fn end_with(&mut self, sql: impl Into<Text>) -> Evidence {
+    pub(super) async fn end_with(&mut self, sql: impl Into<OwnSql>) -> Evidence {
         self.end_after(0, sql).await
     }
 
     /// The same, for a text that has `leading` statements in front of the one that is judged.
-    pub(super) async fn end_after(&mut self, leading: usize, sql: impl Into<Text>) -> Evidence {
+    pub(super) async fn end_after(&mut self, leading: usize, sql: impl Into<OwnSql>) -> Evidence {
         if let Err(lost) = self.check_link() {
             return Evidence::NotRun(lost);
         }
@@ -143,15 +147,15 @@ impl<DB: Backend> Session<DB> {
 }
 
 /// SQL that the pool has written. Any text of the application's in it has been quoted.
-pub(super) struct Text(pub SqlStr);
+pub(super) struct OwnSql(pub SqlStr);
 
-impl From<&'static str> for Text {
+impl From<&'static str> for OwnSql {
     fn from(sql: &'static str) -> Self {
         Self(sql.into_sql_str())
     }
 }
 
-impl From<String> for Text {
+impl From<String> for OwnSql {
     fn from(sql: String) -> Self {
         Self(AssertSqlSafe(sql).into_sql_str())
     }

@@ -13,13 +13,13 @@ use scopepool::internal::rules::refusals::statement_was_dropped;
 use sqlx::SqlStr;
 
 use super::lend::Return;
-use super::own_sql::Text;
+use super::own_sql::OwnSql;
 use super::transaction::{Lasts, SessionTransaction};
 use super::writers::Writer;
 use super::{Conclusion, Session};
 use crate::Backend;
 use crate::errors::{Original, convert};
-use crate::loan::Site;
+use crate::loan::CallSite;
 
 /// The name of the savepoint. It is also in the server's error when either kind of mark is missing.
 const MARK: &str = "scopepool_begun";
@@ -28,7 +28,7 @@ impl<DB: Backend> Session<DB> {
     pub(super) async fn begin_own(
         &mut self,
         statement: Option<SqlStr>,
-        site: Site,
+        call_site: CallSite,
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
         let mut unwanted = std::pin::pin!(unwanted);
@@ -40,7 +40,7 @@ impl<DB: Backend> Session<DB> {
             effects = Effects::of(begin, DB::DIALECT);
             self.admit(effects)?;
             if takes_the_lock(begin) {
-                turn = self.turn_to_write(Writer::Application(Some(site)), &mut unwanted).await?;
+                turn = self.turn_to_write(Writer::Application(Some(call_site)), &mut unwanted).await?;
             }
         }
         let id = if DB::HAS_SETTINGS { unique_name() } else { String::new() };
@@ -51,7 +51,7 @@ impl<DB: Backend> Session<DB> {
             ),
             false => format!("{begin}\n; SAVEPOINT {MARK}"),
         };
-        self.record.footprint = Default::default();
+        self.record.transaction_effects = Default::default();
         self.set_transaction(Some(SessionTransaction {
             lasts: Lasts::WhileLent,
             turn,
@@ -63,17 +63,17 @@ impl<DB: Backend> Session<DB> {
             clean.changes += DB::changes_by(begin);
         }
         let stopper = self.link.stopper();
-        let Err(error) = stopper.run(unwanted, self.link.wrap(Some(Text::from(sql).0))).await else {
+        let Err(error) = stopper.run(unwanted, self.link.wrap(Some(OwnSql::from(sql).0))).await else {
             return Ok(());
         };
-        let error = self.heed(convert::<DB, _>(error, Original::new));
+        let error = self.note_error(convert::<DB, _>(error, Original::new));
         self.roll_back().await.and(Err(error))
     }
 
     /// `is_last_use` says that the connection then goes back to the pool.
     pub(super) async fn end_own(&mut self, why: Return, is_last_use: bool) -> Result<(), Error> {
         self.shared.status().is_last = is_last_use;
-        if self.check_doom().is_err() {
+        if self.check_rollback_only().is_err() {
             self.end_unasked(statement_was_dropped());
         }
         let result = match why {

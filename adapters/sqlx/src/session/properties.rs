@@ -1,6 +1,6 @@
 //! The session's own settings: its properties, and its limit on waits for locks.
 
-use scopepool::adapter::Residue;
+use scopepool::adapter::SessionState;
 use scopepool::internal::rules::postgres::{Reach, limit_lock_waits, set_lock_timeout};
 use scopepool::internal::rules::refusals::check_configuring;
 use scopepool::manager::Properties;
@@ -38,7 +38,7 @@ impl<DB: Backend> Session<DB> {
             Some(false) => Reach::Transaction,
             None if self.tuning.transaction_pooler => return Ok(()),
             None => {
-                self.leaves(Residue::Certain);
+                self.leaves(SessionState::Certain);
                 Reach::Session
             }
         };

@@ -3,9 +3,9 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use scopepool::Error;
-use scopepool::adapter::Residue;
+use scopepool::adapter::SessionState;
 use scopepool::internal::rules::catalog::Hidden;
-use scopepool::internal::rules::codes::{follows_an_abort, is_worth_another_dial, no_longer_the_primary};
+use scopepool::internal::rules::codes::{follows_an_abort, is_worth_reconnecting, no_longer_the_primary};
 use scopepool::internal::rules::postgres::HookState;
 use scopepool::internal::rules::settings::Pinned;
 
@@ -16,11 +16,11 @@ impl<DB: Backend> Session<DB> {
     /// Cleans the session without the after-connect hook, if its SQL has shown no state: by the quick reset, or on a
     /// database that has none, by finding it as it was.
     pub async fn clean_quickly(&mut self) -> Result<(), Error> {
-        let (residue, was_lent) = {
+        let (session_state, was_lent) = {
             let status = self.shared.status();
-            (status.residue, status.was_lent)
+            (status.session_state, status.was_lent)
         };
-        if residue != Residue::None || DB::HAS_RESET && was_lent {
+        if session_state != SessionState::None || DB::HAS_RESET && was_lent {
             return Ok(());
         }
         if !DB::HAS_RESET {
@@ -45,7 +45,8 @@ impl<DB: Backend> Session<DB> {
         self.free_read_buffer().await?;
         let question = {
             let mut status = self.shared.status();
-            (status.residue, status.hidden, status.was_lent) = (Residue::None, Hidden::None, false);
+            (status.session_state, status.hidden, status.was_lent) =
+                (SessionState::None, Hidden::None, false);
             status.question.take()
         };
         self.ask_catalog(question).await
@@ -53,12 +54,12 @@ impl<DB: Backend> Session<DB> {
 
     pub async fn reset(&mut self) -> Result<(), Error> {
         self.roll_back().await?;
-        let residue = self.shared.status().residue;
-        let reset = self.link.reset.clone().filter(|_| residue != Residue::Permanent);
+        let session_state = self.shared.status().session_state;
+        let reset = self.link.reset.clone().filter(|_| session_state != SessionState::Permanent);
         let reset = reset
             .ok_or_else(|| Error::other("the connection may have session state that no reset removes"))?;
         // What was parsed after a SET could mean something else to the next borrower.
-        if residue == Residue::Certain {
+        if session_state == SessionState::Certain {
             self.empty_cache().await?;
         }
         // Behind a pooler this would reach some other backend than the one that has the state.
@@ -67,7 +68,7 @@ impl<DB: Backend> Session<DB> {
             let was_lent = self.shared.status().was_lent;
             let end = if was_lent { "BEGIN; ROLLBACK; " } else { "" };
             // The server parses each cached statement again, as it may have done so last under settings that were not seen.
-            let reset = if was_lent || residue == Residue::Possible {
+            let reset = if was_lent || session_state == SessionState::Possible {
                 format!("DISCARD PLANS; {reset}")
             } else {
                 reset
@@ -98,12 +99,13 @@ impl<DB: Backend> Session<DB> {
     /// Fails if the connection should be dialled again to reach the primary. The pool cannot wait for a refused write to
     /// show that, because the errors of a loan go to the borrower alone.
     fn check_primary(&self, has_turned_read_only: bool) -> Result<(), Error> {
-        let must_dial = match self.link.was_writable {
+        let must_reconnect = match self.link.was_writable {
             true => has_turned_read_only,
-            false => {
-                is_worth_another_dial(self.siblings.could_write.load(Relaxed), self.link.dialled_at.elapsed())
-            }
+            false => is_worth_reconnecting(
+                self.siblings.could_write.load(Relaxed),
+                self.link.connected_at.elapsed(),
+            ),
         };
-        if must_dial { Err(no_longer_the_primary()) } else { Ok(()) }
+        if must_reconnect { Err(no_longer_the_primary()) } else { Ok(()) }
     }
 }

@@ -50,7 +50,7 @@ impl<DB: Backend> Session<DB> {
             let situation = Situation {
                 wanted: &wanted,
                 // Only sqlx's outermost `begin` keeps its text out of the log.
-                delivery: Delivery::OneAtATime { can_hide_a_text: self.depth() == 0, needs_one_backend },
+                delivery: Delivery::OneAtATime { can_hide_sql: self.depth() == 0, needs_one_backend },
                 pinned: &self.record.pinned,
                 within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
                 is_behind_pooler: self.tuning.transaction_pooler,

@@ -6,8 +6,8 @@
 use scopepool::adapter::{Control, Effects};
 use scopepool::internal::rules::codes::{follows_an_abort, met_a_lock};
 use scopepool::internal::rules::outcome::escaped;
+use scopepool::internal::rules::queries::{leaves_a_transaction, leaves_changes};
 use scopepool::internal::rules::savepoints::SavepointName;
-use scopepool::internal::rules::texts::{leaves_a_transaction, leaves_changes};
 use scopepool::{Error, ErrorKind};
 
 use super::Session;
@@ -111,7 +111,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// The same, after a text that controls transactions.
-    async fn follow_a_text(&mut self, effects: Effects, has_succeeded: bool) -> Result<(), Error> {
+    async fn follow_query(&mut self, effects: Effects, has_succeeded: bool) -> Result<(), Error> {
         let said = leaves_a_transaction(&effects).filter(|_| has_succeeded);
         if let Some(is_open) = said.filter(|is_open| *is_open || DB::CONFIRMS_STATEMENTS) {
             // If the server cannot be asked, the statements after a BEGIN must not commit one by one elsewhere.
@@ -151,7 +151,7 @@ impl<DB: Backend> Session<DB> {
         if effects.control != Control::None
             && self.transaction.as_ref().is_none_or(|open| may_end && !open.is_managed)
         {
-            self.follow_a_text(effects, error.is_none()).await?;
+            self.follow_query(effects, error.is_none()).await?;
             if let Some(open) = &mut self.transaction {
                 open.may_have_written = leaves_changes(&effects, open.may_have_written, error.is_none());
             }

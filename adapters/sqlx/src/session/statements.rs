@@ -2,17 +2,17 @@
 
 use std::time::Instant;
 
-use scopepool::adapter::{Access, Control, Effects, Outlet, Residue};
+use scopepool::adapter::{Access, Control, Effects, Outlet, SessionState};
 use scopepool::internal::WriterPass;
 use scopepool::internal::rules::catalog::Hidden;
 use scopepool::internal::rules::loans::{Beside, needs};
 use scopepool::internal::rules::outcome::{Ending, Evidence, judge};
 use scopepool::internal::rules::poolers::{check_behind_pooler, fits_a_transaction, is_a_plain_ending};
+use scopepool::internal::rules::queries::{
+    Autocommit, Seen, judge_query, leaves_changes, makes_temporary, writes_alone,
+};
 use scopepool::internal::rules::refusals::{check_in_memory, statement_was_dropped};
 use scopepool::internal::rules::savepoints::SavepointName;
-use scopepool::internal::rules::texts::{
-    Autocommit, Seen, judge_text, leaves_changes, makes_temporary, writes_alone,
-};
 use scopepool::manager::Outcome;
 use scopepool::{Error, ErrorKind};
 
@@ -148,7 +148,7 @@ impl<DB: Backend> Session<DB> {
             let result = async { work(self.link.connection()?, outlet, &mut partial).await }.await;
             return result
                 .map(|()| partial.into_value())
-                .map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
+                .map_err(|error| self.note_error(convert::<DB, _>(error, Original::new)));
         }
         let mut setup = if self.is_ready_for(&statement) {
             self.review_access();
@@ -252,7 +252,7 @@ impl<DB: Backend> Session<DB> {
         if let Some(open) = &mut self.transaction {
             open.may_have_revived |= partial.finished > 0;
         }
-        let result = result.map_err(|error| self.heed(convert::<DB, _>(error, Original::new)));
+        let result = result.map_err(|error| self.note_error(convert::<DB, _>(error, Original::new)));
         let result = result.map_err(|error| self.explain_lock_timeout(error));
         if let Err(error) = rest {
             self.own_error(error);
@@ -299,7 +299,7 @@ impl<DB: Backend> Session<DB> {
     ) -> Result<(), Error> {
         let autocommit = Autocommit::of(was_in_transaction, statement.is_prepared, false);
         let progress = Seen { autocommit, finished: DB::CONFIRMS_STATEMENTS.then_some(finished) };
-        judge_text(&statement.effects, progress, self.in_hindsight(error)).inspect_err(|error| {
+        judge_query(&statement.effects, progress, self.in_hindsight(error)).inspect_err(|error| {
             if error.kind() == ErrorKind::InDoubt && self.check_link().is_err() {
                 self.end_unasked(error.clone());
             }
@@ -332,8 +332,8 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub(super) fn note(&mut self, effects: Effects) {
-        if effects.residue != Residue::None {
-            self.leaves(effects.residue);
+        if effects.session_state != SessionState::None {
+            self.leaves(effects.session_state);
         }
         self.record.note(&effects);
         self.note_hidden(&effects);

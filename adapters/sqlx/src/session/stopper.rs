@@ -59,12 +59,12 @@ impl Stopper {
             _ = unwanted => {}
             result = &mut work => return result,
         }
-        let patience = self.stop.patience();
+        let timeout = self.stop.timeout();
         let schedule = Schedule {
             grace: GRACE,
             interval: Duration::from_millis(250),
-            timeout: patience,
-            timeout_with_rows: 10 * patience,
+            timeout,
+            timeout_with_rows: 10 * timeout,
         };
         let result = Box::pin(schedule.cancel_until_done(work, || self.stop())).await?;
         let result = result.ok_or_else(|| not_stopped("it went on after it was told to stop"))?;

@@ -2,7 +2,7 @@
 
 use std::pin::pin;
 
-use scopepool::adapter::Residue;
+use scopepool::adapter::SessionState;
 use scopepool::internal::rules::outcome::{Ending, escaped, judge};
 use scopepool::internal::rules::postgres::{Reach, set_locally};
 use scopepool::internal::rules::refusals::local_transaction_is_open;
@@ -13,7 +13,7 @@ use scopepool::{Error, ErrorKind, Isolation};
 use sqlx_core::transaction::TransactionManager;
 
 use super::Session;
-use super::own_sql::{Rows, Text};
+use super::own_sql::{OwnSql, Rows};
 use super::read_only::Guard;
 use super::writers::{Turn, Writer};
 use crate::Backend;
@@ -137,13 +137,14 @@ impl<DB: Backend> Session<DB> {
 
     /// Forgets that read-only work was asked for, once no transaction and no session state can keep that in force.
     pub(super) fn review_access(&mut self) {
-        self.record
-            .review_access(|| self.transaction.is_none() && self.shared.status().residue == Residue::None);
+        self.record.review_access(|| {
+            self.transaction.is_none() && self.shared.status().session_state == SessionState::None
+        });
     }
 
     /// Sends `sql` as sqlx's own `begin`, which does not log it, and has sqlx count the transaction.
     pub(super) async fn begin_counted(&mut self, sql: String) -> Result<(), Error> {
-        self.call(|connection| Box::pin(DB::TransactionManager::begin(connection, Some(Text::from(sql).0))))
+        self.call(|connection| Box::pin(DB::TransactionManager::begin(connection, Some(OwnSql::from(sql).0))))
             .await
     }
 
@@ -165,7 +166,7 @@ impl<DB: Backend> Session<DB> {
         lasts: Lasts,
         unwanted: impl Future<Output = ()>,
     ) -> Result<(), Error> {
-        self.record.footprint = Default::default();
+        self.record.transaction_effects = Default::default();
         self.admit_settings(begin.settings())?;
         let (is_managed, is_read_only) = (!begin.is_local(), begin.properties().read_only);
         let explain = |error: Error| match DB::CONFLICT_AT_BEGIN {

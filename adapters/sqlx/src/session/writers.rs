@@ -23,7 +23,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Session;
 use crate::Backend;
-use crate::loan::Site;
+use crate::loan::CallSite;
 
 /// How long nobody must have written before a writer goes past the gate. Whoever has gone through is then parked, or is waiting
 /// for a connection.
@@ -39,14 +39,14 @@ pub(crate) struct Writers {
     queue: Arc<Semaphore>,
     turn: Arc<Semaphore>,
     /// When the latest writer got its turn, and where its transaction began.
-    latest: Mutex<(Instant, Option<Site>)>,
+    latest: Mutex<(Instant, Option<CallSite>)>,
 }
 
 /// Who wants to write.
 #[derive(Clone, Copy)]
 pub(super) enum Writer {
     /// It has the place where its transaction began, if that is known.
-    Application(Option<Site>),
+    Application(Option<CallSite>),
     Coordinator,
 }
 
@@ -69,12 +69,12 @@ impl Writers {
 
     async fn take_turn(self: Arc<Self>, writer: Writer) -> Turn {
         let take = async |line: Arc<Semaphore>| line.acquire_owned().await.expect("it is never closed");
-        let (place, site) = match writer {
-            Writer::Application(site) => (Some(take(self.queue.clone()).await), site),
+        let (place, call_site) = match writer {
+            Writer::Application(call_site) => (Some(take(self.queue.clone()).await), call_site),
             Writer::Coordinator => (None, None),
         };
         let turn = Turn { _turn: take(self.turn.clone()).await, _place_in_the_queue: place };
-        *self.latest.lock() = (Instant::now(), site);
+        *self.latest.lock() = (Instant::now(), call_site);
         turn
     }
 
@@ -114,11 +114,11 @@ impl Writers {
             }
             match *self.latest.lock() {
                 (began, _) if began > since => since = began,
-                (_, site) => break site,
+                (_, call_site) => break call_site,
             }
         };
-        let writer = writer.map_or("one statement, or the test sandbox,".into(), |site| {
-            format!("the transaction from {site}")
+        let writer = writer.map_or("one statement, or the test sandbox,".into(), |call_site| {
+            format!("the transaction from {call_site}")
         });
         let message =
             format!("database is locked: {writer} kept the turn to write for busy_timeout ({limit:?})");

@@ -7,7 +7,7 @@ mod watchdog;
 
 use std::sync::Arc;
 
-use super::{Session, SessionState};
+use super::{Session, SessionInner};
 use crate::context::Frame;
 use crate::context::current::callers::Callers;
 use crate::postgres::errors::code_in;
@@ -47,7 +47,7 @@ impl Watch {
     }
 }
 
-impl SessionState {
+impl SessionInner {
     /// Outside a transaction the watch is for one caller, and ends when another sends something.
     pub(super) fn review_lock_watch(&mut self) {
         if !self.locks.callers.is_empty() && self.managed.is_none() {

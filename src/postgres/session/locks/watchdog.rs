@@ -22,7 +22,7 @@ use crate::{Error, Postgres};
 /// How often the watchdog looks at the session. It asks the server about a statement that it has seen twice.
 const INTERVAL: Duration = Duration::from_millis(300);
 /// How long the server gets to answer, or to take a cancel.
-const PATIENCE: Duration = Duration::from_secs(2);
+const SERVER_TIMEOUT: Duration = Duration::from_secs(2);
 /// The server cuts an `application_name` off after this.
 const LONGEST_NAME: usize = 63;
 
@@ -53,7 +53,7 @@ pub(super) async fn run(session: Weak<Session>, wire: Arc<Wire>) {
                 None => case = running.map(|request| Case { request, observer: None, blocked_since: None }),
                 Some(case) => {
                     if let Some(reason) = case.verdict(&session).await {
-                        session.link.cancel(case.request, reason, PATIENCE).await;
+                        session.link.cancel(case.request, reason, SERVER_TIMEOUT).await;
                     }
                 }
             }
@@ -70,7 +70,7 @@ impl Session {
     }
 
     /// The callers' other sessions on the same server, and whether they have connections elsewhere.
-    fn companions(&self) -> (Vec<(Arc<Self>, Relation)>, bool) {
+    fn other_sessions(&self) -> (Vec<(Arc<Self>, Relation)>, bool) {
         let callers = self.state.lock().locks.callers.clone();
         let (mut here, mut any_elsewhere) = (Vec::new(), false);
         for (held, relation) in callers.connections() {
@@ -90,18 +90,23 @@ impl Session {
 impl Case {
     /// Why the statement is to be cancelled, if it is.
     async fn verdict(&mut self, session: &Session) -> Option<&'static str> {
-        let (waiter, (companions, any_elsewhere)) = (session.link.backend().pid?, session.companions());
-        let pid_of = |companion: &Session| companion.link.backend().pid.unwrap_or_default();
-        let own: Vec<_> = companions.iter().map(|(companion, _)| pid_of(companion)).collect();
-        let observed = within(PATIENCE / 2, self.observe(session, waiter, &own)).await.and_then(Result::ok);
+        let (waiter, (other_sessions, any_elsewhere)) =
+            (session.link.backend().pid?, session.other_sessions());
+        let pid_of = |other_session: &Session| other_session.link.backend().pid.unwrap_or_default();
+        let own: Vec<_> = other_sessions.iter().map(|(other_session, _)| pid_of(other_session)).collect();
+        let observed =
+            within(SERVER_TIMEOUT / 2, self.observe(session, waiter, &own)).await.and_then(Result::ok);
         let (blockers, sees_all) = match observed {
             Some(blockers) => (blockers, !any_elsewhere),
             None => {
                 self.observer = None;
-                (within(PATIENCE, ask_a_companion(&companions, waiter)).await??, false)
+                (within(SERVER_TIMEOUT, ask_another_session(&other_sessions, waiter)).await??, false)
             }
         };
-        match companions.iter().find(|(companion, _)| blockers.contains(&pid_of(companion).to_string())) {
+        match other_sessions
+            .iter()
+            .find(|(other_session, _)| blockers.contains(&pid_of(other_session).to_string()))
+        {
             Some((_, Relation::Own)) => return Some(HELD_BY_BRANCH),
             Some((_, Relation::Suspended)) => return Some(HELD_BY_SUSPENDED),
             None if blockers.is_empty() => self.blocked_since = None,
@@ -136,21 +141,27 @@ impl Case {
                  FROM blockers) \
              SELECT pid FROM blockers"
         );
-        observer.wire.texts(&sql).await
+        observer.wire.query_values(&sql).await
     }
 }
 
 /// Where the server takes no further connection, an idle one of the callers' can still name the
 /// direct blockers. It is the last resort, as it takes that transaction's snapshot if it has none yet.
-async fn ask_a_companion(companions: &[(Arc<Session>, Relation)], waiter: i32) -> Option<Vec<String>> {
+async fn ask_another_session(
+    other_sessions: &[(Arc<Session>, Relation)],
+    waiter: i32,
+) -> Option<Vec<String>> {
     let is_idle = |queue: &Queue| {
         !queue.has_replies_due()
             && !queue.has_writes()
             && queue.transaction().status() == TransactionStatus::Open
     };
-    let wire =
-        companions.iter().map(|(companion, _)| companion.wire()).find(|wire| wire.inspect(is_idle))?.clone();
+    let wire = other_sessions
+        .iter()
+        .map(|(other_session, _)| other_session.wire())
+        .find(|wire| wire.inspect(is_idle))?
+        .clone();
     let sql = format!("SELECT pg_catalog.unnest(pg_catalog.pg_blocking_pids({waiter}))");
     // It runs to its end, as a cancel would abort that transaction.
-    crate::runtime::unattended(async move { wire.texts(&sql).await.ok() }).await?
+    crate::runtime::unattended(async move { wire.query_values(&sql).await.ok() }).await?
 }

@@ -22,10 +22,10 @@ use smallvec::SmallVec;
 use super::inbox::{Inbox, Part};
 use super::reported::Reported;
 use super::request::{Origin, Request, Shape};
-use super::slot::{Epilogue, Interest, OnEnd, RequestSlot, Stage};
+use super::slot::{Epilogue, Interest, OnEnd, RequestSlot, RequestState};
 use super::transaction::{ServerTransaction, TransactionStatus};
 use crate::handle::Watch;
-use crate::rules::codes::{self, Suspicion};
+use crate::rules::codes::{self, Staleness};
 use crate::rules::streams::may_read_ahead;
 use crate::{Error, ErrorKind};
 
@@ -46,7 +46,7 @@ pub(super) struct FollowUp {
     pub written: Written,
     pub wakers: SmallVec<[Waker; 2]>,
     /// Whether the socket's task must be woken.
-    pub rings: bool,
+    pub wakes_task: bool,
     /// Whether other callers are using the connection, and so may be about to send more.
     pub expects_more: bool,
 }
@@ -80,7 +80,7 @@ pub(crate) struct Queue {
     waiting: VecDeque<usize>,
     sent: VecDeque<usize>,
     next_number: u64,
-    flights: u64,
+    batches: u64,
     /// How many of the waiting requests are not deferred.
     due: usize,
     /// How many of the waiting and the sent requests are optional or abandoned.
@@ -89,7 +89,7 @@ pub(crate) struct Queue {
     write_bytes: usize,
     /// An empty list, whose memory is used again.
     spare_written: Written,
-    suspicion: Option<Suspicion>,
+    staleness: Option<Staleness>,
     /// The `COPY IN` that is taking data.
     copy: Option<usize>,
     /// Bytes for the socket.
@@ -108,7 +108,7 @@ pub(crate) struct Queue {
     cancel_key: Vec<u8>,
     reported: Reported,
     /// Notices and notifications.
-    asides: Vec<Bytes>,
+    async_messages: Vec<Bytes>,
     /// While it is kept, the application's statements that have succeeded.
     transcript: Option<Vec<Request>>,
     /// Why no more requests are taken, while the last are being stopped.
@@ -175,8 +175,8 @@ impl Queue {
     }
 
     /// How many flights have been sent.
-    pub fn flights(&self) -> u64 {
-        self.flights
+    pub fn batches(&self) -> u64 {
+        self.batches
     }
 
     /// The number of the request that the server is working on.
@@ -191,8 +191,8 @@ impl Queue {
     }
 
     pub(super) fn has_follow_up(&self) -> bool {
-        let FollowUp { ended, written, wakers, rings, .. } = &self.follow_up;
-        *rings || !wakers.is_empty() || !ended.is_empty() || !written.is_empty()
+        let FollowUp { ended, written, wakers, wakes_task, .. } = &self.follow_up;
+        *wakes_task || !wakers.is_empty() || !ended.is_empty() || !written.is_empty()
     }
 
     pub(super) fn take_follow_up(&mut self) -> FollowUp {
@@ -235,7 +235,7 @@ impl Queue {
         let index = self.push(request, Interest::Awaited);
         self.copy = is_copy.then_some(index);
         self.due += 1;
-        (self.follow_up.rings, self.follow_up.expects_more) = (true, self.has_readers());
+        (self.follow_up.wakes_task, self.follow_up.expects_more) = (true, self.has_readers());
         Ok(ReplyKey(index))
     }
 
@@ -265,7 +265,7 @@ impl Queue {
             write: None,
             watch: None,
             interest,
-            stage: Stage::Waiting,
+            state: RequestState::Waiting,
             prelude_done: 0,
             epilogue: None,
             awaits_sync: false,
@@ -320,12 +320,13 @@ impl Queue {
     /// The next part of a reply. After the last, the key is void.
     pub(super) fn poll_part(&mut self, ReplyKey(index): ReplyKey, cx: &Context<'_>) -> Poll<Part> {
         let slot = &mut self.slots[index];
-        let is_over = slot.stage == Stage::Over;
+        let is_over = slot.state == RequestState::Over;
         if !is_over && !slot.inbox.has_part(slot.request.keep) {
             slot.waker = Some(cx.waker().clone());
             return Poll::Pending;
         }
-        self.follow_up.rings |= !is_over && !may_read_ahead(slot.inbox.size(), self.stream_buffer, false);
+        self.follow_up.wakes_task |=
+            !is_over && !may_read_ahead(slot.inbox.size(), self.stream_buffer, false);
         let part = slot.inbox.take(is_over);
         if part.end.is_some() {
             self.slots.remove(index);
@@ -337,8 +338,10 @@ impl Queue {
     /// read ahead as far as it would be for work behind it.
     pub(super) fn on_end(&mut self, ReplyKey(index): ReplyKey, on_end: OnEnd) {
         let slot = &mut self.slots[index];
-        match slot.stage {
-            Stage::Over => self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err))),
+        match slot.state {
+            RequestState::Over => {
+                self.follow_up.ended.push((on_end, slot.inbox.error.clone().map_or(Ok(()), Err)))
+            }
             _ => slot.on_end = Some(on_end),
         }
     }
@@ -355,7 +358,7 @@ impl Queue {
             self.transaction.statement_dropped();
         }
         let slot = &mut self.slots[index];
-        if slot.stage == Stage::Over {
+        if slot.state == RequestState::Over {
             self.slots.remove(index);
             return;
         }
@@ -367,7 +370,7 @@ impl Queue {
         if interest == Interest::Abandoned {
             self.stop_optional(ToStop::Harmless);
         }
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 
     pub(super) fn stop_optional(&mut self, which: ToStop) {
@@ -390,7 +393,7 @@ impl Queue {
         self.abandon(|slot| slot.interest != Interest::Deferred, &reason);
         self.expose_writes_after(0);
         self.closing = Some(reason);
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 
     fn abandon(&mut self, chosen: impl Fn(&RequestSlot) -> bool, reason: &Error) {
@@ -398,19 +401,19 @@ impl Queue {
         for index in live.filter(|index| chosen(&self.slots[*index])).collect::<Vec<_>>() {
             self.slots[index].inbox.error.get_or_insert_with(|| reason.clone());
             self.lose_interest(index, Interest::Abandoned);
-            self.follow_up.rings = true;
+            self.follow_up.wakes_task = true;
         }
     }
 
     fn lose_interest(&mut self, index: usize, interest: Interest) {
         let slot = &mut self.slots[index];
-        if slot.stage == Stage::Over {
+        if slot.state == RequestState::Over {
             return;
         }
         self.unwanted += usize::from(!slot.is_unwanted());
         slot.interest = interest;
-        match (interest, slot.stage, slot.number) {
-            (Interest::Abandoned, Stage::Waiting, number) => {
+        match (interest, slot.state, slot.number) {
+            (Interest::Abandoned, RequestState::Waiting, number) => {
                 self.refuse(|slot| slot.number == number, &unsent())
             }
             (Interest::Abandoned, ..) => self.end_copy(ReplyKey(index), false),
@@ -439,7 +442,7 @@ impl Queue {
         if let Some(error) = error {
             slot.inbox.error.get_or_insert_with(|| error.clone());
         }
-        slot.stage = Stage::Over;
+        slot.state = RequestState::Over;
         self.unwanted -= usize::from(slot.is_unwanted());
         self.write_bytes -= slot.write.as_ref().map_or(0, |_| slot.request.messages.len());
         self.copy.take_if(|copy| *copy == index);
@@ -485,7 +488,7 @@ impl Queue {
             self.finish(index, Some(&reason));
         }
         self.wake_watchers();
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 }
 

@@ -6,7 +6,7 @@ use super::{Queue, transaction_ended};
 use crate::postgres::wire::decode;
 use crate::postgres::wire::message::{COPY_FAIL, Message, garbled, split_text};
 use crate::postgres::wire::request::{Origin, Request, Shape};
-use crate::postgres::wire::slot::{Epilogue, Interest, RequestSlot, Stage};
+use crate::postgres::wire::slot::{Epilogue, Interest, RequestSlot, RequestState};
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning, STANDBY_WAIT};
 use crate::{Error, ErrorKind};
@@ -15,7 +15,7 @@ impl Queue {
     /// Treats the next messages as the reply to the sign-on, which the driver has already completed.
     pub(in crate::postgres::wire) fn expect_greeting(&mut self) {
         let index = self.push(Request::sync(), Interest::Deferred);
-        self.slots[index].stage = Stage::Last { synced: true, fence: true };
+        self.slots[index].state = RequestState::Last { synced: true, fence: true };
         self.sent.extend(self.waiting.pop_back());
     }
 
@@ -27,11 +27,11 @@ impl Queue {
                 Ok(None) => break,
                 Ok(Some(message)) if message.is_row() => {
                     bytes.advance(std::mem::take(&mut taken));
-                    self.hear_rows(bytes)
+                    self.on_rows(bytes)
                 }
                 Ok(Some(message)) => {
                     taken += message.bytes().len();
-                    self.hear(message)
+                    self.on_message(message)
                 }
                 Err(error) => Err(error),
             };
@@ -44,27 +44,27 @@ impl Queue {
     }
 
     /// The notices and notifications that have come.
-    pub(in crate::postgres::wire) fn take_asides(&mut self) -> Vec<Bytes> {
-        std::mem::take(&mut self.asides)
+    pub(in crate::postgres::wire) fn take_async_messages(&mut self) -> Vec<Bytes> {
+        std::mem::take(&mut self.async_messages)
     }
 
     /// Handles one message from the server. If this fails, the connection is closed.
-    fn hear(&mut self, message: Message<'_>) -> Result<(), Error> {
+    fn on_message(&mut self, message: Message<'_>) -> Result<(), Error> {
         match message.tag() {
-            b'N' => self.hear_notice(message),
-            b'A' => self.asides.push(Bytes::copy_from_slice(message.bytes())),
+            b'N' => self.on_notice(message),
+            b'A' => self.async_messages.push(Bytes::copy_from_slice(message.bytes())),
             b'K' => self.cancel_key = message.body().to_vec(),
             b'S' => self.reported.note(message.body()),
             b'R' | b'v' => {}
-            b'E' => self.hear_error(message)?,
-            b'Z' => self.hear_ready(message.body())?,
-            _ => self.hear_result(message)?,
+            b'E' => self.on_error(message)?,
+            b'Z' => self.on_ready(message.body())?,
+            _ => self.on_result(message)?,
         }
         Ok(())
     }
 
-    fn hear_notice(&mut self, message: Message<'_>) {
-        self.asides.push(Bytes::copy_from_slice(message.bytes()));
+    fn on_notice(&mut self, message: Message<'_>) {
+        self.async_messages.push(Bytes::copy_from_slice(message.bytes()));
         let routine = message.body().split(|byte| *byte == 0).find_map(|field| field.strip_prefix(b"R"));
         if let Some(index) = self.sent.front().filter(|_| routine == Some(STANDBY_WAIT.as_bytes())) {
             self.slots[*index].inbox.summary.is_unreplicated = true;
@@ -76,7 +76,7 @@ impl Queue {
     }
 
     /// Takes the rows at the start of `bytes`. They change nothing here, so they are handled all at once.
-    fn hear_rows(&mut self, bytes: &mut BytesMut) -> Result<(), Error> {
+    fn on_rows(&mut self, bytes: &mut BytesMut) -> Result<(), Error> {
         let length = Message::all(bytes).take_while(|it| it.is_row()).map(|row| row.bytes().len()).sum();
         let index = self.front()?;
         let slot = &mut self.slots[index];
@@ -91,7 +91,7 @@ impl Queue {
         Ok(())
     }
 
-    fn hear_result(&mut self, message: Message<'_>) -> Result<(), Error> {
+    fn on_result(&mut self, message: Message<'_>) -> Result<(), Error> {
         let index = self.front()?;
         let (slot, tag) = (&mut self.slots[index], message.tag());
         if slot.awaits_sync {
@@ -126,7 +126,7 @@ impl Queue {
                 self.follow_up.wake(&mut slot.waker);
             }
         }
-        if slot.stage == Stage::Inner && matches!(tag, b'C' | b'I' | b'3') {
+        if slot.state == RequestState::Inner && matches!(tag, b'C' | b'I' | b'3') {
             self.sent.pop_front();
             self.finish(index, None);
         }
@@ -134,7 +134,7 @@ impl Queue {
     }
 
     /// The request is over only at the ReadyForQuery, when the status that the error left is known.
-    fn hear_error(&mut self, message: Message<'_>) -> Result<(), Error> {
+    fn on_error(&mut self, message: Message<'_>) -> Result<(), Error> {
         let mut error = decode::error(message);
         if error.kind() == ErrorKind::ConnectionLost || self.sent.is_empty() {
             return Err(match error.kind() {
@@ -148,16 +148,16 @@ impl Queue {
             let message = format!("{why} (SQLSTATE {code})");
             error = Error::from_parts(ErrorKind::Database, message, Some(code), false, Some(error.into()));
         }
-        let (index, last) = (self.front()?, self.last_of_flight());
+        let (index, last) = (self.front()?, self.last_of_batch());
         if self.slots[index].epilogue.is_some_and(Epilogue::has_committed) {
             self.reset_has_failed(&error);
             return Ok(());
         }
         if let RequestSlot { write: Some(write), watch, inbox, request, .. } = &self.slots[index] {
             error = watch.iter().fold(error, |error, watch| watch.name(error, None));
-            let (explained, suspicion) =
+            let (explained, staleness) =
                 write.explain(error, inbox.summary.bound, request.effects().and_then(|effects| effects.verb));
-            (error, self.suspicion) = (explained, suspicion.or(self.suspicion));
+            (error, self.staleness) = (explained, staleness.or(self.staleness));
         }
         self.transaction.failed(&error);
         self.lent_write_was_refused |=
@@ -180,12 +180,12 @@ impl Queue {
         Ok(())
     }
 
-    fn last_of_flight(&self) -> usize {
-        let last = self.sent.iter().find(|index| self.slots[**index].stage != Stage::Inner);
+    fn last_of_batch(&self) -> usize {
+        let last = self.sent.iter().find(|index| self.slots[**index].state != RequestState::Inner);
         *last.expect("a flight is sent whole, and ends only with its last request")
     }
 
-    fn hear_ready(&mut self, status: &[u8]) -> Result<(), Error> {
+    fn on_ready(&mut self, status: &[u8]) -> Result<(), Error> {
         let status = match status {
             b"I" => TransactionStatus::Idle,
             b"T" => TransactionStatus::Open,
@@ -204,9 +204,9 @@ impl Queue {
         let slot = &mut self.slots[index];
         slot.inbox.summary.left_idle = status == TransactionStatus::Idle;
         self.transaction.ready(&slot.request, status);
-        if slot.stage == Stage::Inner {
+        if slot.state == RequestState::Inner {
             let error = slot.inbox.error.clone().ok_or_else(|| garbled("too few replies"))?;
-            self.settle_skipped(&error);
+            self.resolve_skipped(&error);
         } else {
             self.sent.pop_front();
             self.finish(index, None);
@@ -225,8 +225,8 @@ impl Queue {
     ///
     /// If nobody waits for the one that failed, the next that somebody waits for fails in its place.
     /// The others had only shared its Sync, and are sent again, to get replies of their own.
-    fn settle_skipped(&mut self, error: &Error) {
-        let last = self.last_of_flight();
+    fn resolve_skipped(&mut self, error: &Error) {
+        let last = self.last_of_batch();
         let length = self.sent.iter().take_while(|index| **index != last).count() + 1;
         let (mut is_told, mut again) = (false, Vec::new());
         for (position, index) in self.sent.drain(..length).collect::<Vec<_>>().into_iter().enumerate() {
@@ -245,7 +245,7 @@ impl Queue {
         }
         for index in again.into_iter().rev() {
             self.end_reset(index);
-            (self.slots[index].stage, self.slots[index].inbox.summary.sent) = (Stage::Waiting, false);
+            (self.slots[index].state, self.slots[index].inbox.summary.sent) = (RequestState::Waiting, false);
             self.due += usize::from(self.slots[index].interest != Interest::Deferred);
             self.waiting.push_front(index);
         }

@@ -19,7 +19,7 @@ use super::Queue;
 use crate::postgres::wire::message::{self, SYNC};
 use crate::postgres::wire::request::{Origin, Request, Shape};
 use crate::postgres::wire::reset::{Reset, Step};
-use crate::postgres::wire::slot::{Epilogue, Interest, Stage};
+use crate::postgres::wire::slot::{Epilogue, Interest, RequestState};
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::rules::catalog::{Catalog, Hidden};
 use crate::sql::script::Leaves;
@@ -101,7 +101,7 @@ impl Queue {
 
     pub fn limit_resets(&mut self, limit: Duration) {
         self.resets.limit = Some(limit);
-        self.follow_up.rings |= self.resets.alone > 0;
+        self.follow_up.wakes_task |= self.resets.alone > 0;
     }
 
     pub fn take_lent_ddl(&mut self) -> bool {
@@ -188,11 +188,11 @@ impl Queue {
             self.out.extend_from_slice(SYNC);
         }
         let index = self.push(Request::sync().by(Origin::Reset), Interest::Deferred);
-        (self.slots[index].stage, self.slots[index].in_transaction) =
-            (Stage::Last { synced: true, fence: true }, false);
+        (self.slots[index].state, self.slots[index].in_transaction) =
+            (RequestState::Last { synced: true, fence: true }, false);
         self.sent.extend(self.waiting.pop_back());
         (self.resets.is_due, self.resets.alone) = (false, self.resets.alone + 1);
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 
     /// Takes the ReadyForQuery that ends request `index`, and returns the status that is to be recorded.

@@ -9,7 +9,7 @@ use super::{Queue, ReplyKey};
 use crate::Error;
 use crate::postgres::wire::message::{self, COPY_DONE, COPY_FAIL, FLUSH, SYNC};
 use crate::postgres::wire::request::{Origin, Shape};
-use crate::postgres::wire::slot::{Interest, RequestSlot, Stage};
+use crate::postgres::wire::slot::{Interest, RequestSlot, RequestState};
 use crate::postgres::wire::write::Cancel;
 use crate::rules::streams::{buffer_is_full, may_read_ahead};
 
@@ -23,7 +23,7 @@ impl Queue {
     /// Sends what may be sent. Its bytes move to `out` if that is empty; true if some are left over.
     pub(in crate::postgres::wire) fn dispatch(&mut self, out: &mut BytesMut) -> bool {
         while self.due > 0 && self.may_send() {
-            self.send_flight();
+            self.send_batch();
         }
         if self.due > 0 && !self.may_read() {
             self.refuse(|slot| slot.interest != Interest::Deferred, &buffer_is_full(self.stream_buffer));
@@ -58,7 +58,7 @@ impl Queue {
                 .is_some_and(|slot| slot.request.is_lent())
         };
         self.cancels == 0
-            && !matches!(last.stage, Stage::Last { fence: true, .. })
+            && !matches!(last.state, RequestState::Last { fence: true, .. })
             // It is going to be cancelled.
             && last.interest != Interest::Abandoned
             // The lent client may have ended the transaction. And what waits for a stream can still
@@ -66,8 +66,8 @@ impl Queue {
             && if last.request.is_lent() { next_is_lent() } else { !last.is_open_stream() }
     }
 
-    fn send_flight(&mut self) {
-        self.flights += 1;
+    fn send_batch(&mut self) {
+        self.batches += 1;
         if self.has_writes() {
             self.time_writes();
         }
@@ -84,7 +84,7 @@ impl Queue {
             }
             self.out.extend_from_slice(&slot.request.messages);
             self.sent.push_back(index);
-            (slot.stage, slot.inbox.summary.sent) = (Stage::Inner, true);
+            (slot.state, slot.inbox.summary.sent) = (RequestState::Inner, true);
             self.transaction.sent(&slot.request);
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
@@ -104,8 +104,8 @@ impl Queue {
                     // The request may need a Sync right behind it later, so nothing else can be sent there.
                     let may_need_sync = shape == Shape::CopyIn || is_behind && !synced;
                     let may_end = slot.request.is_lent() && slot.request.controls_transaction();
-                    slot.stage =
-                        Stage::Last { synced, fence: begins || may_need_sync || may_end || is_fenced };
+                    slot.state =
+                        RequestState::Last { synced, fence: begins || may_need_sync || may_end || is_fenced };
                     if synced {
                         self.send_epilogue(index);
                         self.out.extend_from_slice(SYNC);
@@ -124,14 +124,14 @@ impl Queue {
 
     /// Sends the Sync of the flight that ends in request `index`, unless it has gone out.
     pub(super) fn sync_once(&mut self, index: usize, after: &[u8]) {
-        if let Stage::Last { synced: synced @ false, .. } = &mut self.slots[index].stage {
+        if let RequestState::Last { synced: synced @ false, .. } = &mut self.slots[index].state {
             *synced = true;
             self.out.extend_from_slice(after);
             if after == COPY_DONE {
                 self.send_epilogue(index);
             }
             self.out.extend_from_slice(SYNC);
-            self.follow_up.rings = true;
+            self.follow_up.wakes_task = true;
         }
     }
 
@@ -150,8 +150,8 @@ impl Queue {
 
     /// Sends data of a `COPY IN` that has started. If it has failed since, its reply says so.
     pub(in crate::postgres::wire) fn copy_data(&mut self, ReplyKey(index): ReplyKey, data: &[u8]) {
-        if matches!(self.slots[index].stage, Stage::Last { synced: false, .. }) {
-            self.follow_up.rings |= self.out.is_empty();
+        if matches!(self.slots[index].state, RequestState::Last { synced: false, .. }) {
+            self.follow_up.wakes_task |= self.out.is_empty();
             data.chunks(WRITE_AHEAD).for_each(|chunk| message::put(&mut self.out, b'd', &[chunk]));
         }
     }
@@ -159,8 +159,8 @@ impl Queue {
     /// Completes or aborts a `COPY IN`.
     pub(in crate::postgres::wire) fn end_copy(&mut self, ReplyKey(index): ReplyKey, keeps_rows: bool) {
         if self.copy.take_if(|copy| *copy == index).is_some() {
-            match self.slots[index].stage {
-                Stage::Waiting => self.lose_interest(index, Interest::Abandoned),
+            match self.slots[index].state {
+                RequestState::Waiting => self.lose_interest(index, Interest::Abandoned),
                 _ => self.sync_once(index, if keeps_rows { COPY_DONE } else { COPY_FAIL }),
             }
         }
@@ -185,7 +185,7 @@ impl Queue {
 
     pub(in crate::postgres::wire) fn cancel_landed(&mut self) {
         self.cancels -= 1;
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 
     /// Why the connection is closing, once it has nothing left to wait for.

@@ -10,7 +10,7 @@ use crate::postgres::wire::request::Request;
 use crate::postgres::wire::slot::Interest;
 use crate::postgres::wire::transaction::TransactionStatus;
 use crate::postgres::wire::write::{Cancel, Write};
-use crate::rules::codes::Suspicion;
+use crate::rules::codes::Staleness;
 
 /// The most bytes of writes that may be unanswered without their caller waiting.
 const MOST_QUEUED: usize = 256 * 1024;
@@ -78,10 +78,10 @@ impl Queue {
     pub(super) fn expose_writes_after(&mut self, number: u64) {
         self.each_write(|own, write| {
             if own > number && write.cancel == Cancel::Never {
-                write.cancel = Cancel::WithItsFlight;
+                write.cancel = Cancel::WithItsBatch;
             }
         });
-        self.follow_up.rings |= self.has_writes() && self.unwanted > 0;
+        self.follow_up.wakes_task |= self.has_writes() && self.unwanted > 0;
     }
 
     /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
@@ -109,7 +109,7 @@ impl Queue {
                 write.cancel = Cancel::Now;
             }
         });
-        self.follow_up.rings = true;
+        self.follow_up.wakes_task = true;
     }
 
     /// Whether the first of the application's statements in flight is a write that has run out of time.
@@ -120,7 +120,7 @@ impl Queue {
     }
 
     /// What the failures of writes have said of the statement cache, since the last call.
-    pub(in crate::postgres::wire) fn take_suspicion(&mut self) -> Option<Suspicion> {
-        self.suspicion.take()
+    pub(in crate::postgres::wire) fn take_staleness(&mut self) -> Option<Staleness> {
+        self.staleness.take()
     }
 }

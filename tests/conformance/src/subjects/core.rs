@@ -15,7 +15,7 @@ pub trait CorePool: Sync {
     fn status(&self) -> Status;
     fn clear(&self);
     fn close(&self) -> BoxFuture<'static, ()>;
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, Drained>;
+    fn drain(&self, timeout: Duration) -> BoxFuture<'static, Drained>;
     fn is_closed(&self) -> bool;
     fn ping(&self) -> Pending<'_>;
     fn write_token(&self) -> Pending<'_, Option<WriteToken>>;
@@ -40,8 +40,8 @@ impl<M: TwoPhase> CorePool for Pool<M> {
         self.close().boxed()
     }
 
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, Drained> {
-        self.drain(patience).boxed()
+    fn drain(&self, timeout: Duration) -> BoxFuture<'static, Drained> {
+        self.drain(timeout).boxed()
     }
 
     fn is_closed(&self) -> bool {

@@ -109,8 +109,8 @@ pub trait Subject: Send + Sync {
         self.core().status()
     }
 
-    fn drain(&self, patience: Duration) -> BoxFuture<'static, ()> {
-        self.core().drain(patience).map(drop).boxed()
+    fn drain(&self, timeout: Duration) -> BoxFuture<'static, ()> {
+        self.core().drain(timeout).map(drop).boxed()
     }
 
     /// The value of one of PostgreSQL's settings, which is empty if it has none.

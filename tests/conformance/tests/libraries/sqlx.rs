@@ -108,7 +108,7 @@ async fn the_pools_errors_are_sqlxs_own_variants_where_it_has_one() {
 }
 
 #[tokio::test]
-async fn a_failed_dial_names_its_cause_and_no_secret() {
+async fn a_failed_connect_names_its_cause_and_no_secret() {
     let (_bench, pool) = postgres().await;
     let wrong = pool.with_credentials(Credentials::new("postgres", "not-the-secret"));
     let error = finishes(wrong.execute("SELECT")).await.unwrap_err();

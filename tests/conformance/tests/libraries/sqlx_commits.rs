@@ -150,7 +150,7 @@ async fn savepoints_nest_and_each_undoes_only_itself() {
 }
 
 #[tokio::test]
-async fn a_dropped_statement_dooms_only_its_own_transaction_and_a_dropped_stream_none() {
+async fn a_dropped_statement_rolls_back_only_its_own_transaction_and_a_dropped_stream_none() {
     let (bench, pool) = postgres().await;
     let doomed = async || {
         let mut open = pool.begin().await?;

@@ -68,7 +68,7 @@ pub async fn a_refused_commit_is_a_rollback(bench: &Bench) {
     assert_eq!(bench.committed().await, [2]);
 }
 
-pub async fn a_dropped_statement_dooms_its_transaction(bench: &Bench) {
+pub async fn a_dropped_statement_rolls_back_its_transaction(bench: &Bench) {
     let db = bench.pool(1);
     let result = transaction(async {
         db.insert(1).await?;

@@ -93,7 +93,7 @@ pub async fn statements_run_while_a_stream_is_open(bench: &Bench) {
     assert_eq!(bench.committed().await, [1, 20_001, 40_001]);
 }
 
-pub async fn a_stream_that_is_dropped_early_dooms_nothing(bench: &Bench) {
+pub async fn a_stream_that_is_dropped_early_rolls_nothing_back(bench: &Bench) {
     let db = bench.pool(1);
     let body = async {
         db.insert(1).await?;

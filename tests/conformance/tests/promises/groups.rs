@@ -24,7 +24,7 @@ macro_rules! everywhere {
             commits::two_writers_roll_back_and_say_why
             connections::a_parked_future_holds_up_nobody
             connections::a_stream_has_its_error_after_its_rows
-            connections::a_stream_that_is_dropped_early_dooms_nothing
+            connections::a_stream_that_is_dropped_early_rolls_nothing_back
             connections::statements_run_while_a_stream_is_open
             contexts::a_hook_that_panics_rolls_back_only_before_the_commit
             contexts::a_setting_lasts_for_its_transaction_or_is_refused
@@ -47,7 +47,7 @@ macro_rules! everywhere {
             handles::handles_can_be_set_to_go_stale_with_their_transaction
             handles::two_transactions_under_one_join_stay_apart_even_on_one_handle
             outcomes::work_that_a_borrower_has_committed_is_never_called_undone
-            propagation::a_joined_body_that_fails_or_is_cancelled_dooms_the_whole
+            propagation::a_joined_body_that_fails_or_is_cancelled_rolls_back_the_whole
             propagation::a_statement_that_its_savepoint_awaits_says_why_it_gives_up
             propagation::statements_from_outside_a_savepoint_wait_their_turn
             read_only::a_view_sees_the_writes_of_its_transaction
@@ -80,7 +80,7 @@ macro_rules! everywhere {
             telemetry::each_statement_has_a_span_and_a_slow_one_a_warning_and_neither_holds_a_value
             telemetry::the_hook_is_told_of_what_is_dropped_and_a_slow_reader_makes_no_slow_statement
             telemetry::the_hook_is_told_once_of_each_of_the_applications_statements
-            transactions::an_error_that_left_the_transaction_sound_does_not_doom_it
+            transactions::an_error_that_left_the_transaction_sound_lets_it_commit
             transactions::code_inside_can_ask_and_can_mark_rollback_only
             transactions::the_explicit_form_is_ended_by_hand_or_by_its_drop
             two_phase::two_writers_commit_or_roll_back_together
@@ -96,7 +96,7 @@ macro_rules! everywhere {
 macro_rules! sessions {
     () => {
         tests! {
-            commits::a_dropped_statement_dooms_its_transaction
+            commits::a_dropped_statement_rolls_back_its_transaction
             commits::an_error_a_panic_or_a_cancellation_rolls_back
             connections::nobody_waits_behind_an_abandoned_query
             connections::read_only_work_cannot_write_and_leaves_no_trace
@@ -162,9 +162,9 @@ macro_rules! own_servers {
             replicas::a_transaction_stays_on_its_server_and_a_stream_does_not_hide_a_write
             replicas::a_transaction_that_began_earlier_never_hides_a_write_from_a_scope
             replicas::read_only_work_goes_to_a_replica_and_all_else_to_the_primary
-            servers::a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait
-            servers::a_primary_that_turns_read_only_is_dialled_again
-            servers::a_primary_that_turns_read_only_is_dialled_again_though_only_loans_write
+            servers::a_connect_beyond_the_accounts_limit_is_tried_again_inside_the_wait
+            servers::a_primary_that_turns_read_only_is_reconnected_to
+            servers::a_primary_that_turns_read_only_is_reconnected_to_though_only_loans_write
         }
     };
 }
@@ -372,8 +372,8 @@ macro_rules! postgres_managers {
 macro_rules! mysql_managers {
     () => {
         tests! {
-            servers::a_dial_that_offline_mode_refuses_is_tried_again_inside_the_wait
-            servers::a_server_whose_storage_is_read_only_is_dialled_again
+            servers::a_connect_that_offline_mode_refuses_is_tried_again_inside_the_wait
+            servers::a_server_whose_storage_is_read_only_is_reconnected_to
             settling_servers::a_binary_log_of_statements_is_named_as_the_cause
         }
     };

@@ -51,7 +51,7 @@ pub async fn a_handle_of_a_suspended_transaction_works_in_the_current_one(bench:
     assert_eq!(bench.committed().await, [2]);
 }
 
-pub async fn a_joined_body_that_fails_or_is_cancelled_dooms_the_whole(bench: &Bench) {
+pub async fn a_joined_body_that_fails_or_is_cancelled_rolls_back_the_whole(bench: &Bench) {
     let pool = bench.pool(1);
     for (way, words) in [(0, "joined"), (1, "joined"), (2, "timed out")] {
         let result = transaction(async {

@@ -45,7 +45,7 @@ impl Primary {
     }
 }
 
-pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
+pub async fn a_primary_that_turns_read_only_is_reconnected_to(bench: &Bench) {
     let primary = Primary::start(bench.engine);
     let db = bench.library.open(bench.engine, &[&primary.url()], 1);
     let first = db.text(bench.session()).await.unwrap();
@@ -58,7 +58,7 @@ pub async fn a_primary_that_turns_read_only_is_dialled_again(bench: &Bench) {
     assert_ne!(db.text(bench.session()).await.unwrap(), first);
 }
 
-pub async fn a_primary_that_turns_read_only_is_dialled_again_though_only_loans_write(bench: &Bench) {
+pub async fn a_primary_that_turns_read_only_is_reconnected_to_though_only_loans_write(bench: &Bench) {
     let primary = Primary::start(bench.engine);
     let db = bench.library.open(bench.engine, &[&primary.url()], 1);
     let write = async || db.execute_lent("INSERT INTO t VALUES (1)").await;
@@ -107,7 +107,7 @@ pub async fn read_only_work_that_has_ended_hides_no_change_of_the_primary(bench:
     }
 }
 
-pub async fn a_dial_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {
+pub async fn a_connect_beyond_the_accounts_limit_is_tried_again_inside_the_wait(bench: &Bench) {
     let (postgres, mysql);
     let (url, pause) = if bench.engine == Engine::Postgres {
         postgres = Server::start(&[]);
@@ -167,7 +167,7 @@ pub async fn the_pools_own_commands_take_no_snapshot(bench: &Bench) {
 }
 
 /// A cloud's reader is set up so, and the writer's name can lead to one for a while after a failover.
-pub async fn a_server_whose_storage_is_read_only_is_dialled_again(bench: &Bench) -> Result<(), Failure> {
+pub async fn a_server_whose_storage_is_read_only_is_reconnected_to(bench: &Bench) -> Result<(), Failure> {
     let [mut reader, writer] =
         [(); 2].map(|()| MySqlServer::start(&[], "CREATE DATABASE shop;\nCREATE TABLE shop.t (id bigint);"));
     reader.restart_with(&["--innodb-read-only"]);
@@ -188,7 +188,7 @@ pub async fn a_server_whose_storage_is_read_only_is_dialled_again(bench: &Bench)
     Ok(())
 }
 
-pub async fn a_dial_that_offline_mode_refuses_is_tried_again_inside_the_wait(bench: &Bench) {
+pub async fn a_connect_that_offline_mode_refuses_is_tried_again_inside_the_wait(bench: &Bench) {
     let primary = Primary::start(bench.engine);
     let Primary::MySql(server) = &primary else { unreachable!() };
     let (admin, db) =

@@ -31,7 +31,7 @@ pub async fn swallowed_error_does_not_commit(bench: &Bench) {
     assert_eq!((bench.committed().await, pool.status().size), (vec![], 1));
 }
 
-pub async fn an_error_that_left_the_transaction_sound_does_not_doom_it(bench: &Bench) -> Result<(), Failure> {
+pub async fn an_error_that_left_the_transaction_sound_lets_it_commit(bench: &Bench) -> Result<(), Failure> {
     let pool = bench.pool(1);
     transaction(async {
         pool.execute_text("SAVEPOINT mine; SELECT nothing FROM t").await.unwrap_err();

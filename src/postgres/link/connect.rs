@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tokio_postgres::Config;
 
-use super::route::{DialRoute, Link};
+use super::route::{ConnectRoute, Link};
 use super::transport::{Encryption, Endpoint, has_refused_tls, unreachable};
 use crate::postgres::Tuning;
 use crate::postgres::conninfo::{Address, Host, Target};
@@ -13,18 +13,18 @@ use crate::rules::conninfo::SslMode;
 use crate::rules::conninfo::hosts::{Wanted, in_time};
 use crate::{Credentials, Error, ErrorKind};
 
-pub(in crate::postgres) async fn dial(
+pub(in crate::postgres) async fn connect(
     target: &Arc<Target>,
     credentials: Option<&Credentials>,
     tuning: Tuning,
 ) -> Result<Link, Error> {
     target
         .choice
-        .try_each(&target.hosts, |host, wanted| dial_host(target, host, credentials, wanted, tuning))
+        .try_each(&target.hosts, |host, wanted| connect_to_host(target, host, credentials, wanted, tuning))
         .await
 }
 
-fn sign_on(target: &Target, host: &Host, credentials: Option<&Credentials>) -> Result<Config, Error> {
+fn login(target: &Target, host: &Host, credentials: Option<&Credentials>) -> Result<Config, Error> {
     let user = credentials.map_or(target.user.as_str(), Credentials::user);
     if user.is_empty()
         || user.contains('\0')
@@ -67,26 +67,26 @@ async fn endpoints(target: &Target, host: &Host) -> Result<Vec<Endpoint>, Error>
     Ok(addresses.into_iter().map(|address| Endpoint::Tcp { name: name.clone(), address }).collect())
 }
 
-async fn dial_host(
+async fn connect_to_host(
     target: &Arc<Target>,
     host: &Host,
     credentials: Option<&Credentials>,
     wanted: Wanted,
     tuning: Tuning,
 ) -> Result<Link, Error> {
-    let sign_on = sign_on(target, host, credentials)?;
+    let login = login(target, host, credentials)?;
     let mut failure = Error::plain(ErrorKind::Connect, "the name has no address");
     for endpoint in endpoints(target, host).await? {
-        let route = DialRoute {
+        let route = ConnectRoute {
             target: target.clone(),
             endpoint,
             encryption: Encryption::Off,
-            sign_on: sign_on.clone(),
+            login: login.clone(),
             tuning,
         };
         let attempt = async {
             let link = negotiate(route).await?;
-            wanted.check(async |question| Ok(link.wire.texts(question).await?.concat())).await?;
+            wanted.check(async |question| Ok(link.wire.query_values(question).await?.concat())).await?;
             link.identify().await
         };
         failure = match in_time(target.connect_timeout, attempt).await {
@@ -94,7 +94,7 @@ async fn dial_host(
             Err(error) if is_wrong_password(&error) => {
                 let file = target
                     .password_file()
-                    .filter(|_| credentials.is_none() && sign_on.get_password().is_some());
+                    .filter(|_| credentials.is_none() && login.get_password().is_some());
                 return Err(match file {
                     Some(file) => {
                         error.causing(error.kind(), format_args!("with the password from {}", file.display()))
@@ -102,14 +102,14 @@ async fn dial_host(
                     None => error,
                 });
             }
-            settled => return settled,
+            result => return result,
         };
     }
     Err(failure)
 }
 
 /// Signs on as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
-async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
+async fn negotiate(mut route: ConnectRoute) -> Result<Link, Error> {
     let mode =
         if matches!(route.endpoint, Endpoint::Unix(_)) { SslMode::Disable } else { route.target.tls.mode };
     route.encryption = match mode {
@@ -119,7 +119,7 @@ async fn negotiate(mut route: DialRoute) -> Result<Link, Error> {
     };
     let refusal = match route.open().await {
         Err(error) if may_depend_on_tls(&error) => error,
-        settled => return settled,
+        result => return result,
     };
     route.encryption = match (mode, route.encryption) {
         (SslMode::Allow, _) => Encryption::Required,

@@ -9,7 +9,7 @@ use crate::runtime::Mutex;
 use crate::{Credentials, Error};
 
 /// A managed connection.
-pub(crate) struct Managed<C> {
+pub(crate) struct PoolEntry<C> {
     pub connection: Arc<C>,
     pub slot: usize,
     /// The request's own credentials; `None` for the pool's.

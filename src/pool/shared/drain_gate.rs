@@ -20,7 +20,7 @@ impl Moment {
 }
 
 /// Decides which work a pool still serves, and counts the work that it has let in.
-pub(crate) struct Door {
+pub(crate) struct DrainGate {
     /// When it was shut, or `u64::MAX`.
     shut_at: AtomicU64,
     /// Each pass holds a clone of this, so its reference count says how many passes exist.
@@ -28,9 +28,9 @@ pub(crate) struct Door {
 }
 
 /// Counts as work inside a door until it is dropped.
-pub(crate) struct Pass(Arc<()>);
+pub(crate) struct DrainPass(Arc<()>);
 
-impl Door {
+impl DrainGate {
     pub(super) fn open() -> Self {
         Self { shut_at: u64::MAX.into(), passes: Arc::default() }
     }
@@ -57,8 +57,8 @@ impl Door {
         }
     }
 
-    pub fn pass(&self) -> Pass {
-        Pass(self.passes.clone())
+    pub fn pass(&self) -> DrainPass {
+        DrainPass(self.passes.clone())
     }
 
     /// How many passes exist.
@@ -67,9 +67,9 @@ impl Door {
     }
 }
 
-impl Pass {
-    pub fn is_for(&self, door: &Door) -> bool {
-        Arc::ptr_eq(&self.0, &door.passes)
+impl DrainPass {
+    pub fn is_for(&self, drain_gate: &DrainGate) -> bool {
+        Arc::ptr_eq(&self.0, &drain_gate.passes)
     }
 
     /// Whether nothing else refers to its door, as when the pool has been dropped.

@@ -8,26 +8,26 @@ use std::time::Duration;
 use futures_util::TryFutureExt;
 use futures_util::future::BoxFuture;
 
-use super::seat::Seat;
 use super::stack::{Mark, Stack};
+use super::turn::SandboxTurn;
 use crate::context::level::state::ended;
 use crate::manager::{Begin, Condition, Outcome, Savepoint, Writes};
 use crate::pool::{AnyCheckout, Claim, PoolId, Settings};
-use crate::runtime::{Mutex, Site};
+use crate::runtime::{CallSite, Mutex};
 use crate::{Credentials, Error};
 
 type Step<T = ()> = BoxFuture<'static, Result<T, Error>>;
 
-pub(super) struct Guest {
-    _seat: Arc<Seat<Self>>,
+pub(super) struct SandboxBranch {
+    _turn: Arc<SandboxTurn<Self>>,
     stack: Arc<Stack>,
     /// The savepoint that stands for the transaction, and then those of its `Nested` bodies.
     marks: Mutex<Vec<Mark>>,
 }
 
-impl Guest {
-    pub fn new(seat: Arc<Seat<Self>>, stack: Arc<Stack>) -> Self {
-        Self { _seat: seat, stack, marks: Mutex::default() }
+impl SandboxBranch {
+    pub fn new(turn: Arc<SandboxTurn<Self>>, stack: Arc<Stack>) -> Self {
+        Self { _turn: turn, stack, marks: Mutex::default() }
     }
 
     pub fn is_on(&self, stack: &Arc<Stack>) -> bool {
@@ -59,7 +59,7 @@ impl Guest {
     }
 }
 
-impl AnyCheckout for Guest {
+impl AnyCheckout for SandboxBranch {
     fn begin(self: Arc<Self>, begin: Begin) -> Step {
         self.open(Some(begin))
     }
@@ -112,8 +112,8 @@ impl AnyCheckout for Guest {
         self.stack.held().credentials()
     }
 
-    fn is_spent(&self) -> bool {
-        self.stack.held().is_spent()
+    fn is_unusable(&self) -> bool {
+        self.stack.held().is_unusable()
     }
 
     fn is_lost(&self) -> bool {
@@ -144,7 +144,7 @@ impl AnyCheckout for Guest {
 
     // The connection is the sandbox's, so nothing that a guest does lends, claims or destroys it.
 
-    fn is_fit(&self) -> bool {
+    fn is_reusable(&self) -> bool {
         false
     }
 
@@ -152,7 +152,7 @@ impl AnyCheckout for Guest {
         false
     }
 
-    fn set_claim(&self, _: Option<Claim>, _: Option<Site>) {}
+    fn set_claim(&self, _: Option<Claim>, _: Option<CallSite>) {}
 
     fn revoke(&self, _: Error) {}
 

@@ -35,7 +35,7 @@ pub(crate) enum Mode {
 }
 
 #[derive(Default)]
-pub(crate) struct Line(Mutex<Entries>);
+pub(crate) struct WaitQueue(Mutex<Entries>);
 
 #[derive(Default)]
 struct Entries {
@@ -93,12 +93,12 @@ impl Entries {
     }
 }
 
-impl Line {
+impl WaitQueue {
     /// Takes the last place. Follow it with [`Place::hold`], with no await between.
     pub fn join(self: &Arc<Self>, mode: Mode) -> Place {
         let mut entries = self.0.lock();
         let number = entries.push(mode);
-        Place { line: self.clone(), number, mode, has_turn: entries.in_the_way(number, mode).is_none() }
+        Place { wait_queue: self.clone(), number, mode, has_turn: entries.in_the_way(number, mode).is_none() }
     }
 
     /// Whether no [`Place`] refers to the line. Unlike `is_empty` it takes no lock, and counts a place that was passed over.
@@ -118,9 +118,9 @@ impl Line {
     }
 }
 
-/// A place in a [`Line`]. Dropping it leaves the line.
+/// A place in a [`WaitQueue`]. Dropping it leaves the line.
 pub(crate) struct Place {
-    line: Arc<Line>,
+    wait_queue: Arc<WaitQueue>,
     number: u64,
     mode: Mode,
     /// It is known to have its turn and not to be suspended, so nobody can take that away.
@@ -146,11 +146,11 @@ impl Place {
 
     /// Runs `work`, polling it only while this place has its turn. The turn is kept afterwards.
     ///
-    /// `None` if one wait for the turn took longer than `patience`.
-    pub async fn hold<F: Future>(&mut self, patience: Option<Duration>, work: F) -> Option<F::Output> {
+    /// `None` if one wait for the turn took longer than `timeout`.
+    pub async fn hold<F: Future>(&mut self, timeout: Option<Duration>, work: F) -> Option<F::Output> {
         let (mut work, mut wait) = (pin!(work), None);
         poll_fn(|cx| {
-            if !std::task::ready!(self.poll_turn(cx, patience, &mut wait)) {
+            if !std::task::ready!(self.poll_turn(cx, timeout, &mut wait)) {
                 return Poll::Ready(None);
             }
             let poll = work.as_mut().poll(cx);
@@ -163,14 +163,14 @@ impl Place {
     }
 
     fn suspend(&mut self, cx: &Context<'_>) {
-        let mut entries = self.line.0.lock();
+        let mut entries = self.wait_queue.0.lock();
         let index = entries.index_of(self.number).expect("a place that has its turn is in the line");
         (entries.all[index].waker, self.has_turn) = (Some(cx.waker().clone()), false);
     }
 
     /// Answers any call. Returns how many places are ahead, unless it is this one's turn.
     fn report(&mut self, cx: &Context<'_>) -> Option<usize> {
-        let mut entries = self.line.0.lock();
+        let mut entries = self.wait_queue.0.lock();
         let index = entries.index_of(self.number).unwrap_or_else(|| {
             self.number = entries.push(self.mode);
             entries.all.len() - 1
@@ -181,11 +181,11 @@ impl Place {
         (!self.has_turn).then_some(index)
     }
 
-    /// Ready with false once `patience` has run out.
+    /// Ready with false once `timeout` has run out.
     fn poll_turn(
         &mut self,
         cx: &mut Context<'_>,
-        patience: Option<Duration>,
+        timeout: Option<Duration>,
         wait: &mut Option<Wait>,
     ) -> Poll<bool> {
         if !self.has_turn
@@ -195,13 +195,13 @@ impl Place {
                 // Waiters far back in the line call less often, so that a long line does not spend its time on
                 // calls.
                 let pause = GRACE * ahead.min(1000) as u32;
-                let first = patience.map_or(pause, |patience| patience.min(pause));
+                let first = timeout.map_or(pause, |timeout| timeout.min(pause));
                 Wait {
                     timer: Box::pin(sleep(first)),
                     pause,
                     called: None,
                     is_last_look: false,
-                    end: deadline(patience),
+                    end: deadline(timeout),
                 }
             });
             std::task::ready!(wait.timer.as_mut().poll(cx));
@@ -223,7 +223,7 @@ impl Place {
     /// Calls the place that is in the way, or passes it over if it has ignored a call.
     /// Returns how long to wait before looking again.
     fn call(&self, wait: &mut Wait) -> Duration {
-        let mut entries = self.line.0.lock();
+        let mut entries = self.wait_queue.0.lock();
         let index = entries.in_the_way(self.number, self.mode).and_then(|number| entries.index_of(number));
         let suspended = index.map(|index| &entries.all[index]).filter(|entry| entry.waker.is_some());
         let wakers = match (suspended, wait.called.take()) {
@@ -252,7 +252,7 @@ impl Place {
 
 impl Drop for Place {
     fn drop(&mut self) {
-        let wakers = self.line.0.lock().remove(self.number);
+        let wakers = self.wait_queue.0.lock().remove(self.number);
         wakers.into_iter().for_each(Waker::wake);
     }
 }
@@ -269,10 +269,10 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn places_that_are_polled_keep_their_order_however_long_they_take() {
-        let (line, order) = (Arc::<Line>::default(), Mutex::new(Vec::new()));
+        let (wait_queue, order) = (Arc::<WaitQueue>::default(), Mutex::new(Vec::new()));
         let visit = async |id: u32, mode, minutes: u32| {
             let work = async { (sleep(MINUTE * minutes).await, order.lock().push(id)) };
-            line.join(mode).hold(None, work).await.unwrap();
+            wait_queue.join(mode).hold(None, work).await.unwrap();
         };
         let (shared, exclusive) = (Mode::Shared, Mode::Exclusive);
         tokio::join!(visit(1, shared, 9), visit(0, shared, 1), visit(2, exclusive, 5), visit(3, shared, 0));
@@ -281,11 +281,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_parked_place_is_passed_over_and_goes_on_only_in_a_later_turn() {
-        let line = Arc::<Line>::default();
-        let mut first = line.join(Mode::Exclusive);
+        let wait_queue = Arc::<WaitQueue>::default();
+        let mut first = wait_queue.join(Mode::Exclusive);
         let mut parked = pin!(first.hold(None, tokio::task::yield_now()));
         assert!(parked.as_mut().now_or_never().is_none());
-        let mut second = line.join(Mode::Exclusive);
+        let mut second = wait_queue.join(Mode::Exclusive);
         assert_eq!(second.hold(Some(GRACE * 5), ready(2)).await, Some(2));
         assert!(tokio::time::timeout(MINUTE, parked.as_mut()).await.is_err());
         drop(second);
@@ -294,9 +294,9 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_turn_that_is_kept_is_never_taken_away() {
-        let (line, start) = (Arc::<Line>::default(), Instant::now());
-        let _kept = line.join(Mode::Exclusive);
-        assert_eq!(line.join(Mode::Shared).hold(Some(MINUTE), pending::<()>()).await, None);
+        let (wait_queue, start) = (Arc::<WaitQueue>::default(), Instant::now());
+        let _kept = wait_queue.join(Mode::Exclusive);
+        assert_eq!(wait_queue.join(Mode::Shared).hold(Some(MINUTE), pending::<()>()).await, None);
         assert_eq!(start.elapsed(), MINUTE);
     }
 }

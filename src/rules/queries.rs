@@ -5,7 +5,7 @@
 use super::codes::Meaning;
 use super::outcome::{Ending, Evidence, judge};
 use crate::sql::script::Leaves;
-use crate::sql::{Access, Control, Effects, Residue};
+use crate::sql::{Access, Control, Effects, SessionState};
 use crate::{Error, ErrorKind};
 
 /// When the server commits a text that runs outside a transaction.
@@ -45,7 +45,7 @@ pub struct Seen {
 
 /// The result of a text whose reply ended in `error`: `Ok` if it has committed all the same, `InDoubt` if it
 /// may have, and otherwise `error` itself.
-pub fn judge_text(effects: &Effects, progress: Seen, error: Error) -> Result<(), Error> {
+pub fn judge_query(effects: &Effects, progress: Seen, error: Error) -> Result<(), Error> {
     let script = effects.script;
     let is_inside = progress.autocommit == Autocommit::No;
     let says_commit = script.commits() || is_inside && effects.control == Control::Implicit;
@@ -105,7 +105,7 @@ pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
 /// then cancelled it in order to replay, or is gone.
 pub(crate) fn may_run_on_the_primary(effects: &Effects, error: &Error) -> bool {
     let is_replicas_doing = matches!(Meaning::of(error), Some(Meaning::Conflict | Meaning::Lost(_)));
-    is_replicas_doing && effects.control == Control::None && effects.residue == Residue::None
+    is_replicas_doing && effects.control == Control::None && effects.session_state == SessionState::None
 }
 
 /// Whether the text needs SQLite's write lock, and lets go of it again if no transaction is open.
@@ -114,7 +114,7 @@ pub fn writes_alone(effects: &Effects) -> bool {
     effects.access == Access::Writes
         && effects.verb.is_some()
         && effects.control == Control::None
-        && effects.residue == Residue::None
+        && effects.session_state == SessionState::None
 }
 
 /// Whether the transaction that is open after a text may have changed data. `had_changed` says so of the one before it.
@@ -146,7 +146,7 @@ mod tests {
 
     fn kind(text: &str, dialect: Dialect, progress: Seen, code: Code<'_>) -> Option<ErrorKind> {
         let error = code.meaning().error(String::new(), None, "".into());
-        judge_text(&Effects::of(text, dialect), progress, error).err().map(|error| error.kind())
+        judge_query(&Effects::of(text, dialect), progress, error).err().map(|error| error.kind())
     }
 
     #[test]

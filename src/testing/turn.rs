@@ -12,85 +12,96 @@ use futures_util::FutureExt;
 
 use crate::context::level::state::ended;
 use crate::context::{Frame, Level};
-use crate::runtime::{Line, Mode, Mutex, Place, SharedWork};
+use crate::runtime::{Mode, Mutex, Place, SharedWork, WaitQueue};
 use crate::{Error, ErrorKind};
 
 /// `B` is the type of the transactions' branches.
-pub(super) struct Seats<B> {
-    top: Arc<Line>,
-    taken: Mutex<Vec<Weak<Seat<B>>>>,
+pub(super) struct SandboxTurns<B> {
+    top: Arc<WaitQueue>,
+    taken: Mutex<Vec<Weak<SandboxTurn<B>>>>,
 }
 
 /// One transaction's turn. Its branches keep it, and so do the transactions that suspend it.
-pub(super) struct Seat<B> {
+pub(super) struct SandboxTurn<B> {
     level: Level,
-    _suspended: Option<Arc<Seat<B>>>,
+    _suspended: Option<Arc<SandboxTurn<B>>>,
     place: OnceLock<Place>,
     waiting: SharedWork<Result<(), Error>>,
     branches: Mutex<Vec<Weak<B>>>,
 }
 
-impl<B> Default for Seats<B> {
+impl<B> Default for SandboxTurns<B> {
     fn default() -> Self {
         Self { top: Arc::default(), taken: Mutex::default() }
     }
 }
 
-impl<B: Send + Sync + 'static> Seats<B> {
+impl<B: Send + Sync + 'static> SandboxTurns<B> {
     /// A place behind every transaction that has begun.
     pub fn join_top(&self) -> Place {
         self.top.join(Mode::Exclusive)
     }
 
     /// Waits for the turn of the transaction of `frame`, and first for those of the ones that it suspends.
-    pub async fn of(&self, frame: &Frame, patience: Option<Duration>) -> Result<Arc<Seat<B>>, Error> {
+    pub async fn of(&self, frame: &Frame, timeout: Option<Duration>) -> Result<Arc<SandboxTurn<B>>, Error> {
         let sandbox_of =
             |frame: &Frame| frame.host.as_ref().map(|host| Arc::as_ptr(host).cast::<()>().addr());
         let inside = frame.chain().take_while(|outer| sandbox_of(outer) == sandbox_of(frame));
-        let mut levels: Vec<_> =
-            inside.filter_map(Frame::transaction).filter_map(|level| Some((level, level.line()?))).collect();
+        let mut levels: Vec<_> = inside
+            .filter_map(Frame::transaction)
+            .filter_map(|level| Some((level, level.wait_queue()?)))
+            .collect();
         levels.dedup_by(|outer, inner| outer.0.same_transaction(inner.0));
-        let (mut seat, mut line) = (None, self.top.clone());
+        let (mut turn, mut wait_queue) = (None, self.top.clone());
         for (level, own_line) in levels.into_iter().rev() {
-            let next = self.find_or_add(level, seat.take());
-            next.take(std::mem::replace(&mut line, own_line), patience).await?;
-            seat = Some(next);
+            let next = self.find_or_add(level, turn.take());
+            next.take(std::mem::replace(&mut wait_queue, own_line), timeout).await?;
+            turn = Some(next);
         }
-        let is_own = |seat: &Arc<Seat<B>>| {
-            frame.transaction().is_some_and(|level| level.same_transaction(&seat.level))
+        let is_own = |turn: &Arc<SandboxTurn<B>>| {
+            frame.transaction().is_some_and(|level| level.same_transaction(&turn.level))
         };
-        seat.filter(is_own).ok_or_else(ended)
+        turn.filter(is_own).ok_or_else(ended)
     }
 
-    fn find_or_add(&self, level: &Level, suspended: Option<Arc<Seat<B>>>) -> Arc<Seat<B>> {
+    fn find_or_add(&self, level: &Level, suspended: Option<Arc<SandboxTurn<B>>>) -> Arc<SandboxTurn<B>> {
         let mut taken = self.taken.lock();
-        taken.retain(|seat| seat.strong_count() > 0);
-        let known = taken.iter().filter_map(Weak::upgrade).find(|seat| seat.level.same_transaction(level));
+        taken.retain(|turn| turn.strong_count() > 0);
+        let known = taken.iter().filter_map(Weak::upgrade).find(|turn| turn.level.same_transaction(level));
         known.unwrap_or_else(|| {
             level.others_await_the_end();
             let (place, waiting, branches) = Default::default();
-            let seat =
-                Arc::new(Seat { level: level.clone(), _suspended: suspended, place, waiting, branches });
-            taken.push(Arc::downgrade(&seat));
-            seat
+            let turn = Arc::new(SandboxTurn {
+                level: level.clone(),
+                _suspended: suspended,
+                place,
+                waiting,
+                branches,
+            });
+            taken.push(Arc::downgrade(&turn));
+            turn
         })
     }
 }
 
-impl<B: Send + Sync + 'static> Seat<B> {
-    async fn take(self: &Arc<Self>, line: Arc<Line>, patience: Option<Duration>) -> Result<(), Error> {
+impl<B: Send + Sync + 'static> SandboxTurn<B> {
+    async fn take(
+        self: &Arc<Self>,
+        wait_queue: Arc<WaitQueue>,
+        timeout: Option<Duration>,
+    ) -> Result<(), Error> {
         let wait = || {
-            let (seat, mut place) = (self.clone(), line.join(Mode::Exclusive));
+            let (turn, mut place) = (self.clone(), wait_queue.join(Mode::Exclusive));
             async move {
-                place.hold(patience, ready(())).await.ok_or_else(|| {
+                place.hold(timeout, ready(())).await.ok_or_else(|| {
                     let message = format!(
                         "waited {:?} for another transaction, or a stream outside any, to end; in the sandbox \
                          they take turns on one connection",
-                        patience.unwrap_or_default()
+                        timeout.unwrap_or_default()
                     );
                     Error::plain(ErrorKind::WaitTimeout, message)
                 })?;
-                seat.place.get_or_init(|| place);
+                turn.place.get_or_init(|| place);
                 Ok(())
             }
             .boxed()

@@ -5,7 +5,7 @@ use crate::sql::hidden::Hidden;
 use crate::sql::{Access, Effects, SettingChanges};
 
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Footprint {
+pub struct TransactionEffects {
     /// It has a statement that is there to change something.
     pub(super) writes: bool,
     /// It has run a routine of the user's, or work that the pool cannot see. That can send a notification without a write.
@@ -16,7 +16,7 @@ pub struct Footprint {
     pub(super) is_unpreparable: bool,
 }
 
-impl Footprint {
+impl TransactionEffects {
     #[inline]
     pub fn note(&mut self, effects: &Effects) {
         let is_plain_write = effects.access == Access::Writes

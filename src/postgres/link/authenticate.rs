@@ -21,7 +21,7 @@ use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};
 
 /// Signs on, and returns all that the server has said so far.
-pub(super) async fn sign_on(
+pub(super) async fn authenticate(
     config: &Config,
     settings: &[(&str, String)],
     stream: &mut dyn Io,
@@ -53,7 +53,7 @@ pub(super) async fn sign_on(
 
 fn refusal(error: tokio_postgres::Error) -> Error {
     let kind = match error.as_db_error() {
-        Some(report) => code_of(report).at_dial(),
+        Some(report) => code_of(report).at_connect(),
         None if error.is_closed() || is_broken_link(&error) => ErrorKind::Connect,
         None => ErrorKind::Rejected,
     };

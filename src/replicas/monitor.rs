@@ -20,15 +20,15 @@ use crate::{Error, ErrorKind, Manager, Pool};
 /// or follows the wrong primary.
 pub(super) type Verdict = Result<WriteToken, Error>;
 
-pub(super) struct Gauge<M: Manager> {
+pub(super) struct Monitor<M: Manager> {
     server: Pool<M>,
     role: Role,
     /// The gauge's connection, which is beyond the server's `max_size` so that a reading never waits for a request.
-    annex: Pool<M>,
+    extra_pool: Pool<M>,
     reading: watch::Sender<Option<Reading>>,
     /// How many fresh readings have been asked for.
     asked: AtomicU64,
-    bell: Notify,
+    waker: Notify,
 }
 
 #[derive(Clone)]
@@ -36,16 +36,17 @@ struct Reading {
     /// The value of `asked` just before this reading was taken.
     answers: u64,
     /// How many connections the server's pool had opened by then.
-    dials: u64,
+    connections_opened: u64,
     finished: Instant,
     verdict: Verdict,
 }
 
-impl<M: Manager> Gauge<M> {
+impl<M: Manager> Monitor<M> {
     pub fn on(server: &Pool<M>, role: Role) -> Self {
-        let (reading, asked, bell) = Default::default();
-        let (annex, server) = (server.annex("progress"), Pool { companions: None, ..server.clone() });
-        Self { server, role, annex, reading, asked, bell }
+        let (reading, asked, waker) = Default::default();
+        let (extra_pool, server) =
+            (server.extra_pool("progress"), Pool { replica_pools: None, ..server.clone() });
+        Self { server, role, extra_pool, reading, asked, waker }
     }
 
     pub fn timeout(&self) -> Duration {
@@ -69,7 +70,9 @@ impl<M: Manager> Gauge<M> {
 
     /// The same, if that reading speaks for every connection of the server's pool.
     pub fn position_of_all(&self) -> Option<WriteToken> {
-        self.position_if(|reading| reading.dials == self.server.shared.dials.load(SeqCst))
+        self.position_if(|reading| {
+            reading.connections_opened == self.server.shared.connections_opened.load(SeqCst)
+        })
     }
 
     fn position_if(&self, suits: impl Fn(&Reading) -> bool) -> Option<WriteToken> {
@@ -79,7 +82,7 @@ impl<M: Manager> Gauge<M> {
     /// A reading that is taken after this call. Those who ask at the same time share one.
     pub fn fresh(&self) -> impl Future<Output = Verdict> {
         let wanted = self.asked.fetch_add(1, SeqCst) + 1;
-        self.bell.notify_one();
+        self.waker.notify_one();
         self.first_that(move |reading| reading.answers >= wanted)
     }
 
@@ -104,13 +107,13 @@ impl<M: Manager> Gauge<M> {
     }
 
     /// Takes the server out of use until the next reading.
-    pub fn condemn(&self, why: Error) {
+    pub fn take_out_of_use(&self, why: Error) {
         self.publish(0, 0, Err(why));
     }
 
     /// Makes `verdict` the latest reading, and logs it if that changes whether the server is used.
-    fn publish(&self, answers: u64, dials: u64, verdict: Verdict) {
-        let pool = &self.annex.shared.settings.name;
+    fn publish(&self, answers: u64, connections_opened: u64, verdict: Verdict) {
+        let pool = &self.extra_pool.shared.settings.name;
         match (&verdict, self.verdict()) {
             (Err(error), None | Some(Ok(_))) => {
                 tracing::warn!(pool, %error, "reads are routed around this server")
@@ -120,7 +123,7 @@ impl<M: Manager> Gauge<M> {
         }
         self.reading.send_modify(|old| {
             let answers = old.as_ref().map_or(answers, |old| old.answers.max(answers));
-            *old = Some(Reading { answers, dials, finished: Instant::now(), verdict });
+            *old = Some(Reading { answers, connections_opened, finished: Instant::now(), verdict });
         });
     }
 
@@ -131,29 +134,31 @@ impl<M: Manager> Gauge<M> {
         interval: Duration,
         judge: impl Fn(Result<Standing, Error>, Instant) -> Verdict,
     ) {
-        let (mut known_dials, mut is_astray) = (0, false);
+        let (mut known_opened, mut has_wrong_server) = (0, false);
         loop {
-            let (answers, dials, began) =
-                (self.asked.load(SeqCst), self.server.shared.dials.load(SeqCst), Instant::now());
+            let (answers, connections_opened, began) =
+                (self.asked.load(SeqCst), self.server.shared.connections_opened.load(SeqCst), Instant::now());
             // If it is not the right server, the name may lead to a better one by now.
-            if std::mem::replace(&mut known_dials, dials) != dials || is_astray {
-                self.annex.clear();
+            if std::mem::replace(&mut known_opened, connections_opened) != connections_opened
+                || has_wrong_server
+            {
+                self.extra_pool.clear();
             }
             let verdict =
                 judge(guarded("reading the server's position", self.timeout(), self.read()).await, began);
             match &verdict {
-                Err(error) => is_astray |= error.kind() == ErrorKind::Config,
+                Err(error) => has_wrong_server |= error.kind() == ErrorKind::Config,
                 // The pool may still have connections to the server that the name led to before.
-                Ok(_) if std::mem::take(&mut is_astray) => self.server.clear(),
+                Ok(_) if std::mem::take(&mut has_wrong_server) => self.server.clear(),
                 Ok(_) => {}
             }
-            self.publish(answers, dials, verdict);
-            within(interval, self.bell.notified()).await;
+            self.publish(answers, connections_opened, verdict);
+            within(interval, self.waker.notified()).await;
         }
     }
 
     async fn read(&self) -> Result<Standing, Error> {
-        let checkout = self.annex.acquire_once(Location::caller()).await?;
+        let checkout = self.extra_pool.acquire_once(Location::caller()).await?;
         let mut using = checkout.clone().start_use()?;
         using.is_in_flight = true;
         let standing = checkout.manager().standing(checkout.connection(), self.role).await;
