@@ -12,7 +12,7 @@ type Source = Box<dyn StdError + Send + Sync>;
 pub enum ErrorKind {
     /// No connection came in time, or the pool is full and may not queue the request.
     WaitTimeout,
-    /// Every connection is pinned by a context that is itself waiting for one.
+    /// Every connection is held by a context that is itself waiting for one.
     Deadlock,
     /// The transaction did not commit. [`Error::sqlstate`] and the source give the first cause.
     RolledBack,
@@ -24,7 +24,7 @@ pub enum ErrorKind {
     Closed,
     /// The handle is cut off from its connection for good.
     Stale,
-    /// Connecting failed in a way that may pass, so the pool tries again within the wait.
+    /// Connecting failed in a way that may be temporary, so the pool tries again until the wait times out.
     Connect,
     /// Connecting failed in a way that waiting cannot cure: a wrong password, a bad certificate.
     Rejected,
@@ -42,13 +42,13 @@ pub enum ErrorKind {
     Other,
 }
 
-/// How far an error reaches.
+/// Which connections an error affects.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Failure {
-    /// The operation failed and the connection is sound.
+    /// The operation failed, and the connection still works.
     Ordinary,
-    /// This connection is lost, for a reason that says nothing of the others.
+    /// This connection is lost, for a reason that does not affect the others.
     Session,
     /// This connection is lost and the others probably are: the pool purges by its policy.
     Fatal,
@@ -101,7 +101,7 @@ struct Details {
     commit_id: Option<Box<str>>,
     constraint: Option<Box<str>>,
     is_no_row: bool,
-    /// The source is the same error, but for the statement that this one's message names.
+    /// Whether this error only adds the statement's description to its source.
     adds_statement: bool,
     source: Option<Source>,
 }
@@ -224,13 +224,13 @@ impl Error {
         self.0.commit_id.as_deref()
     }
 
-    /// Gives a new error the id of its commit.
+    /// Sets the id of the commit that a new error is about.
     pub(crate) fn about_commit(mut self, id: &str) -> Self {
         self.details().commit_id = Some(id.into());
         self
     }
 
-    /// Gives a new error the constraint that the server has named.
+    /// Sets the name of the constraint that the server has reported.
     pub(crate) fn about_constraint(mut self, name: Option<Box<str>>) -> Self {
         self.details().constraint = name;
         self
@@ -247,8 +247,8 @@ impl Error {
         error
     }
 
-    /// Adds the words that name its statement, if it is a server's refusal. One that has them already is an earlier
-    /// statement's.
+    /// Adds the statement's description to a server's error. An error that already has one came from an earlier
+    /// statement, and is left as it is.
     pub(crate) fn in_statement(self, words: impl FnOnce(&Self) -> String) -> Self {
         if self.kind() != ErrorKind::Database || self.causes().any(|cause| cause.0.adds_statement) {
             return self;
@@ -259,14 +259,15 @@ impl Error {
         named
     }
 
-    /// This error, and then each of ours that has caused the last.
+    /// Iterates over this error and the chain of our own errors that caused it.
     fn causes(&self) -> impl Iterator<Item = &Self> {
         std::iter::successors(Some(self), |error| error.0.source.as_ref()?.downcast_ref())
     }
 
-    /// The message for our own logs. A server's words are left out, unless they are of a class that quotes no values.
+    /// The message for our own logs. The server's message is left out, unless its SQLSTATE class never quotes values.
     pub(crate) fn redacted(&self) -> String {
-        // Connections, transactions, authentication, conflicts, resources, locks, shutdowns, rights and missing tables.
+        // The classes for connections, transactions, authentication, conflicts, resources, locks, shutdowns, privileges
+        // and missing tables.
         const WITHOUT_VALUES: [&str; 12] =
             ["08", "25", "28", "3D", "40", "53", "55", "57", "58", "70", "42501", "42P01"];
         let report = self.causes().filter(|cause| cause.meaning().is_some()).last();
@@ -302,7 +303,7 @@ impl Error {
         }))
     }
 
-    /// Gives a new error its meaning.
+    /// Sets the [`Meaning`] of a new error.
     pub(crate) fn reporting(mut self, meaning: Meaning) -> Self {
         self.details().meaning = Some(meaning);
         self
@@ -345,7 +346,7 @@ impl Error {
         )
     }
 
-    /// The result of a transaction that this error ended. Doubt is never turned into a rollback.
+    /// Wraps this error as the result of a transaction that it ended. An `InDoubt` is never turned into `RolledBack`.
     pub(crate) fn rolled_back(self) -> Self {
         match self.kind() {
             ErrorKind::RolledBack | ErrorKind::InDoubt => self,

@@ -32,7 +32,7 @@ pub struct Borrower<M: Manager, T> {
     is_read_only: bool,
     call_site: CallSite,
     observer: Arc<Observer>,
-    /// Shows a local transaction that the handle which began it is alive.
+    /// While this exists, a local transaction knows that the handle which began it is alive.
     token: Arc<()>,
     /// Whether dropping this value ends the lease. A scope keeps the connection anyway, and must not take a loan that has
     /// been given back for work in progress.
@@ -77,13 +77,13 @@ impl<M: Manager, T> Borrower<M, T> {
         })
     }
 
-    /// The lending work's next reply.
+    /// Receives the next reply of the work that lends the connection.
     pub async fn next(&mut self) -> Result<T, Error> {
         self.replies.next().await.unwrap_or_else(|| Err(closed())).map_err(|error| self.failed(error))
     }
 
-    /// Refuses a statement that the context does not allow, and notes any other. The connection counts as in use until the
-    /// result is dropped.
+    /// Refuses a statement that the context does not allow, and records the effects of any other. The connection counts
+    /// as in use until the result is dropped.
     pub fn admit(&self, effects: &Effects) -> Result<impl Send + use<M, T>, Error> {
         let using = self.checkout.upgrade().ok_or_else(closed)?.start_use()?;
         self.level.iter().try_for_each(Level::check_runnable)?;
@@ -116,25 +116,27 @@ impl<M: Manager, T> Borrower<M, T> {
         }
     }
 
-    /// Notes a statement's error, and returns the error that its caller is to see.
+    /// Records a statement's error, and returns the error that its caller is to see.
     pub fn failed(&self, error: Error) -> Error {
         self.checkout.upgrade().inspect(|checkout| checkout.report(&error));
         self.level.iter().for_each(|level| level.note_failure(&error));
         name_timeout(error)
     }
 
-    /// Keeps the managed transaction from committing, if there is one.
+    /// Marks the managed transaction rollback-only, if there is one.
     pub fn statement_was_dropped(&self) {
         self.level.iter().for_each(|level| level.halt(statement_was_dropped()));
     }
 
-    /// Leaves the lease to the lending work, for a loan whose return the borrower cannot report.
+    /// Hands the lease over to the work that lends the connection. This is for a loan whose return the borrower cannot
+    /// report.
     pub fn leave(mut self) {
         self.ends_lease = false;
     }
 
-    /// Commits a transaction of the borrower's own, and settles that if the pool is set to. `send` gives the connection back
-    /// with the order to commit, and the lending work's result is then the commit's. It runs to its end.
+    /// Commits the borrower's own transaction, and settles a commit in doubt if `settle_commits` is on. `send` returns
+    /// the connection with the order to commit, so the result of the lending work is the commit's. The commit finishes
+    /// even if this future is dropped.
     pub fn commit(
         mut self,
         send: impl FnOnce(Option<Arc<Receipt>>) -> Result<(), Error> + Send + 'static,

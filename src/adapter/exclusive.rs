@@ -1,4 +1,4 @@
-//! A connection that needs `&mut`, in a task of its own.
+//! Runs work on a connection that needs `&mut`, in a task that owns the connection.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -29,7 +29,7 @@ pub struct Exclusive<C> {
 /// Runs the work on the connection, or fails it with the given error without running it.
 type Job<C> = Box<dyn FnOnce(Result<InUse<C>, Error>) -> Option<BoxFuture<'static, ()>> + Send>;
 
-/// The connection, while one piece of work has it. Dropping this puts it back.
+/// The connection, while one piece of work has it. Dropping this guard returns it to the queue.
 struct InUse<C> {
     connection: Option<Box<C>>,
     queue: Arc<Jobs<C>>,
@@ -52,7 +52,7 @@ struct JobsState<C> {
     waiting: VecDeque<Job<C>>,
     /// The connection, unless work is running.
     idle: Option<Box<C>>,
-    /// Work that its caller has started, for the task to go on with.
+    /// Work that its caller has started to poll, and that the task must finish.
     started: Option<BoxFuture<'static, ()>>,
     is_closed: bool,
 }
@@ -74,7 +74,7 @@ impl<C: Send + 'static> Exclusive<C> {
 
     /// Queues `work`. The replies are what it sends through its outlet, and then its result.
     ///
-    /// It runs to its end even if they are dropped, so it should watch [`Outlet::closed`].
+    /// The work runs to its end even if the replies are dropped, so it should watch [`Outlet::closed`].
     pub fn submit<T: Send + 'static>(
         &self,
         work: impl for<'c> FnOnce(&'c mut C, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>> + Send + 'static,

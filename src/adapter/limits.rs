@@ -1,14 +1,14 @@
-//! The limits on work that holds up a connection.
+//! The limits on how long one piece of work may block a connection.
 
 use std::time::Duration;
 
-/// How far one piece of work may hold up the others on its connection, before they fail unsent.
+/// How much one piece of work may block the others on its connection, before they fail without being sent.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct Limits {
-    /// How many bytes of a stream's unread items move to memory, to let them go ahead. Default 64 MiB.
+    /// How many bytes of a stream's unread items are buffered in memory, so that waiting work can run. Default 64 MiB.
     pub stream_buffer: usize,
-    /// How long they wait for a connection that is [lent](super::Outlet::lend). Default 3 s.
+    /// How long other work waits for a connection that is [lent](super::Outlet::lend). Default 3 s.
     pub lend_timeout: Duration,
 }
 

@@ -1,8 +1,7 @@
 //! For the author of an adapter: a [`Manager`] over a library whose connections need `&mut`.
 //!
-//! [`Exclusive`] keeps such a connection in a task of its own, and runs work on it in turn.
-//! [`Handle::operate`] makes that work an operation of the current context, and [`Effects`] is the
-//! pool's reading of its SQL.
+//! [`Exclusive`] keeps such a connection in a task of its own, and runs work on it in turn. [`Handle::operate`] makes
+//! that work an operation of the current context, and [`Effects`] describes what its SQL does.
 //!
 //! ```
 //! use futures_util::TryStreamExt;
@@ -56,8 +55,8 @@ impl<M: Manager> Handle<M> {
     /// Like [`run`](Self::run), for work that `submit` gives to an [`Exclusive`]. The operation ends
     /// when that work does, whether or not its replies are being polled.
     ///
-    /// It refuses what the context does not allow, such as a `COMMIT` in a managed transaction.
-    /// Dropping the replies before the first one dooms a transaction; dropping them later does not.
+    /// It refuses what the context does not allow, such as a `COMMIT` in a managed transaction. Dropping the replies
+    /// before the first one marks a transaction rollback-only. Dropping them later does not.
     pub async fn operate<T>(
         &self,
         effects: Effects,

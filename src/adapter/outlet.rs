@@ -1,4 +1,4 @@
-//! The running work's side of its replies, and how it makes way for the work behind it.
+//! The sending side of a piece of work's replies, and the limits on how long that work blocks others.
 
 use std::fmt;
 use std::pin::pin;
@@ -15,7 +15,7 @@ use crate::Error;
 use crate::rules::streams::{buffer_is_full, may_read_ahead};
 use crate::runtime::unless;
 
-/// How long a lent value waits for a caller that has been woken to take it, while others wait too.
+/// How long a woken caller has to take a lent value, if other work is waiting too.
 const OFFERED_FOR: Duration = Duration::from_millis(20);
 
 /// The work that waits for the same connection.
@@ -38,8 +38,8 @@ impl<T> Outlet<T> {
         Self { channel, behind }
     }
 
-    /// Sends one item of a stream, which takes about `bytes` of memory, and waits while the reader
-    /// is behind. If other work is waiting it goes on, up to [`Limits::stream_buffer`].
+    /// Sends one item of a stream, which takes about `bytes` of memory, and waits while the reader is behind. If other
+    /// work is waiting, it buffers instead, up to [`Limits::stream_buffer`].
     pub async fn send(&self, item: T, bytes: usize) {
         self.channel.push(item, bytes.saturating_add(size_of::<T>()));
         loop {

@@ -1,4 +1,4 @@
-//! The caller's side of one piece of work, and the lease that ends with it.
+//! The receiving side of a piece of work's replies, and the lease that ends with the work.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -37,7 +37,7 @@ struct State<T> {
     waker: Option<Waker>,
     was_read: bool,
     is_lending: bool,
-    /// Others wait for the lease to end, where the connection's queue cannot see them.
+    /// Whether other callers wait for the lease to end, outside the connection's own queue.
     is_awaited: bool,
     lease: Option<HandedOver>,
 }
@@ -50,7 +50,7 @@ enum WorkState<T> {
     Ended(Option<Result<T, Error>>),
 }
 
-/// A lease that the work or its caller ends, whichever is done first. Dropping it abandons the operation.
+/// A lease that is ended by the work or by its caller, whichever finishes first. Dropping it abandons the operation.
 struct HandedOver {
     end: Box<dyn FnOnce(Result<(), Error>) + Send>,
     /// Whether a transaction keeps the connection checked out even without this lease.
@@ -113,7 +113,7 @@ impl<T> Channel<T> {
         let _dropped_outside_the_lock = self.state.lock().items.pop_back();
     }
 
-    /// Ends the lease and then gives the reader the result, unless the work has ended already.
+    /// Ends the lease and then gives the reader the result, unless the work has already ended.
     pub fn end(&self, result: impl FnOnce() -> Result<T, Error>) {
         let mut state = self.state.lock();
         if !matches!(state.work, WorkState::Running) {
@@ -169,7 +169,7 @@ impl<T> Replies<T> {
         self
     }
 
-    /// Takes over the duty to end the lease, if the work has not ended it yet.
+    /// Takes the lease, if the work has not ended it yet. The caller must then end it.
     pub(super) fn take_lease(&mut self) -> impl FnOnce(Result<(), Error>) + Send + use<T> {
         let lease = self.channel.state.lock().lease.take();
         |result| lease.map_or((), |lease| (lease.end)(result))
@@ -211,9 +211,9 @@ impl<T> Drop for Replies<T> {
         let mut state = self.channel.state.lock();
         let (unread, was_read) = (std::mem::take(&mut state.items), state.was_read);
         (state.has_reader, state.unread) = (false, 0);
-        // A lent connection outlives these replies, and its task hears of its return too late for a transaction
-        // that ends straight after. So the transaction does not count the loan as unfinished work: its commit waits
-        // behind the loan in the connection's queue.
+        // A lent connection outlives these replies, and its task learns of its return too late for a transaction that
+        // ends straight after. So the transaction does not count the loan as unfinished work. Its commit waits behind
+        // the loan in the connection's queue.
         let is_lent = state.is_lending && was_read;
         let lease = state.lease.take_if(|lease| !is_lent || lease.is_spare);
         drop(state);

@@ -1,7 +1,7 @@
 //! The shareable connections that one context keeps, and how a scope lends them.
 //!
-//! Operations clone a connection's `Arc` only under their lock. So a connection whose count
-//! is one there is idle, and stays idle for as long as the lock is held.
+//! Operations clone a connection's `Arc` only under the lock of the entries. So a connection whose reference count is
+//! one under that lock is idle, and stays idle while the lock is held.
 
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
@@ -23,7 +23,7 @@ pub(crate) struct Key {
     pub pool: PoolId,
     pub credentials: Option<Credentials>,
     pub properties: Properties,
-    /// Whether the connection may be of a replica of `pool`.
+    /// Whether the connection may be to a replica of `pool`.
     pub is_routed: bool,
 }
 
@@ -34,7 +34,7 @@ pub(super) struct Acquisition {
     pub failure: OnceLock<Error>,
 }
 
-/// Where a borrowed connection goes back to.
+/// The scope that a borrowed connection goes back to.
 pub(crate) struct Lender {
     scope: Weak<Connections>,
     key: Key,
@@ -45,9 +45,9 @@ pub(crate) struct Lender {
 /// A scope's connection with session state, while an inner context has it.
 #[derive(Clone)]
 pub(super) struct LentState {
-    /// It is closed when the inner context lets go of the connection.
+    /// This channel closes when the inner context releases the connection.
     pub is_out: watch::Receiver<()>,
-    /// How long a statement of the scope waits for that.
+    /// How long a statement of the scope waits for the connection to come back.
     pub limit: Option<Duration>,
 }
 
@@ -65,7 +65,7 @@ pub(super) struct Entry {
     acquisition: Option<Arc<Acquisition>>,
     lender: Option<Lender>,
     lent: Option<LentState>,
-    /// A handle has brought the connection, and may keep it afterwards.
+    /// Whether the connection came from a handle, which may keep it after the context ends.
     is_adopted: bool,
     /// Whether the pool was last told that this connection could be lent.
     lendable: bool,
@@ -82,7 +82,7 @@ struct Entries {
     ended: bool,
     /// The scope ended in the middle of a local transaction.
     cut_short: bool,
-    /// Kept until the transaction ends.
+    /// The transaction's passes through the writers' gates, which it keeps until it ends.
     writer_passes: Vec<(PoolId, WriterPass)>,
 }
 
@@ -129,11 +129,12 @@ impl Entry {
         self.acquisition.as_ref().is_some_and(|acquisition| acquisition.work.is_wanted())
     }
 
-    /// Lets go of the connection: to its lender, to the handle that brought it, or to the pool.
+    /// Releases the connection to its lender, to the handle that it came from, or to the pool.
     pub fn release(self) {
         let Some(held) = self.held else { return };
         let is_in_use = Arc::strong_count(&held) > 1;
-        // A connection with the scope's state goes back even if it is lost, so that the scope does not go on without that.
+        // A connection with the scope's session state goes back even if it is broken, so that the scope fails rather
+        // than continues without that state.
         let goes_back = |lender: &Lender| match lender.state {
             Some(_) => held.condition() != Condition::InTransaction,
             None => !is_in_use && held.is_reusable(),
@@ -172,7 +173,7 @@ impl Connections {
         self.entries.lock().ended
     }
 
-    /// Whether it is a scope that has ended, so that its late work runs as if outside any.
+    /// Whether this is a scope that has ended. Work that outlives it runs as if outside any context.
     pub(crate) fn is_outlived(&self) -> bool {
         let entries = self.entries.lock();
         self.is_scope && entries.ended && !entries.cut_short
@@ -200,7 +201,7 @@ impl Connections {
         self.entries.lock().list.iter().any(|entry| entry.held.is_some() && matches(&entry.key))
     }
 
-    /// How many connections it keeps for which `counts` holds.
+    /// Counts the connections for which `counts` holds.
     pub(super) fn count(&self, counts: impl Fn(&dyn AnyCheckout) -> bool) -> usize {
         self.entries.lock().list.iter().filter(|entry| entry.held.as_deref().is_some_and(&counts)).count()
     }
@@ -224,7 +225,7 @@ impl Connections {
         self.find_unless_lent(key).ok()?
     }
 
-    /// The same, but it fails if the connection for `key` has session state and is lent.
+    /// Finds the connection for `key`. It fails if that has session state and is lent to an inner context.
     pub(super) fn find_unless_lent(&self, key: &Key) -> Result<Option<Arc<dyn AnyCheckout>>, LentState> {
         let mut entries = self.entries.lock();
         let Some(Entry { held, lent, .. }) = entries.list.iter_mut().find(|entry| entry.key == *key) else {
@@ -299,7 +300,7 @@ impl Connections {
         self.entries.lock().writer_passes.iter().any(|(own, _)| *own == pool)
     }
 
-    /// Lets later requests try afresh after a failed acquisition.
+    /// Forgets a failed acquisition, so that later requests try again.
     pub(super) fn forget_acquisition(&self, key: &Key, call_site: CallSite) {
         self.entries.lock().entry(key, call_site).acquisition = None;
     }
@@ -318,8 +319,8 @@ impl Connections {
         }
     }
 
-    /// Lends an idle connection of the pool to an inner context. If none suits, the request is noted until
-    /// [`withdraw`](Self::withdraw), and a connection that falls idle meanwhile is returned to the pool.
+    /// Lends an idle connection of the pool to an inner context. If none suits, the request is recorded until
+    /// [`withdraw`](Self::withdraw), and a connection that becomes idle meanwhile is returned to the pool.
     pub(super) fn lend(
         self: &Arc<Self>,
         pool: PoolId,
@@ -392,9 +393,9 @@ impl Connections {
         self.release_idle(true);
     }
 
-    /// Reviews a scope's idle connections after an operation: gives up those that someone is
-    /// waiting for, and tells the pool which of the others it could give up. A connection that was only just got is not given to the
-    /// pool's waiters, so that needs `has_used_one`.
+    /// Reviews a scope's idle connections after an operation. It releases those that someone is waiting for, and tells
+    /// the pool which of the others it could release. It releases one to the pool's waiters only with `has_used_one`,
+    /// so that a scope does not lose a connection before its first use.
     pub(crate) fn release_idle(self: &Arc<Self>, has_used_one: bool) {
         let mut given_up = Vec::new();
         let mut entries = self.entries.lock();
@@ -416,8 +417,7 @@ impl Connections {
         drop((entries, given_up));
     }
 
-    /// Returns up to `most` of a scope's clean, idle connections to their pools. `chosen` is given each
-    /// with its key.
+    /// Returns up to `most` of a scope's clean, idle connections to their pools, choosing those that `chosen` accepts.
     pub(crate) fn release_clean(
         &self,
         chosen: impl Fn(&Key, &dyn AnyCheckout) -> bool,

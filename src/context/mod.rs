@@ -1,6 +1,6 @@
-//! Contexts. Each part uses only those before it: the `activity` that contexts belong to, the `connections` that
-//! one keeps, the `level`s of a transaction, what is `current` in a future, and the `boundary` at which a
-//! context begins and ends.
+//! Scopes and transactions. Each module uses only those before it: the `activity` that contexts belong to, the
+//! `connections` that a context keeps, the `level`s of a transaction, what is `current` in a future, and the `boundary`
+//! at which a context begins and ends.
 
 pub(crate) mod activity;
 mod boundary;

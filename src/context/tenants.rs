@@ -1,4 +1,5 @@
-//! Tenant settings that SQL has made in a context. Each is on one connection, so work on any other would run without it.
+//! Tracks the tenant settings that a context's own SQL has made. Each exists on one connection, so work on any other
+//! connection would run without it.
 
 use std::sync::Weak;
 
@@ -16,7 +17,8 @@ struct Tenant {
     set: TenantSet,
 }
 
-/// Those of one context. They are remembered after it has ended, for its hooks and for work that outlives it.
+/// The tenant settings that one context's SQL has made. They are kept after it has ended, for its hooks and for work
+/// that outlives it.
 #[derive(Default)]
 pub(crate) struct TenantsByHand(Mutex<Vec<Tenant>>);
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 pub struct Usage {
     /// How many of the application's statements have begun. The pool's own, such as `BEGIN` and `COMMIT`, are not counted.
     pub statements: u64,
-    /// The time that those which have ended waited for the server. Concurrent ones each count in full.
+    /// How long the finished statements waited for the server. Concurrent statements each count in full.
     pub time: Duration,
     /// The time spent getting connections.
     pub wait: Duration,

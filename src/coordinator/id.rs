@@ -18,7 +18,7 @@ pub(super) fn check_name(what: &str, name: &str) -> Result<(), Error> {
     Err(Error::config(format!("{what} {name:?} must be 1 to 48 ASCII letters, digits, `_`, `-` or `.`")))
 }
 
-/// 128 bits, hashed under random keys from the operating system, so that copies of a service never collide.
+/// Returns 128 bits, hashed under random keys from the operating system, so that copies of a service never collide.
 fn random() -> u128 {
     u128::from(crate::runtime::random()) << 64 | u128::from(crate::runtime::random())
 }
@@ -62,8 +62,8 @@ impl fmt::Display for CommitId<'_> {
     }
 }
 
-/// When the key of a receipt was made, in seconds since 1970. `None` if it is not such a key to the letter, since a key
-/// that was cut short or changed would be taken for a commit that has not happened.
+/// Returns when a receipt's key was made, in seconds since 1970. `None` unless the key has exactly the right form,
+/// since a truncated or altered key would look like a commit that has not happened.
 pub(super) fn made_at(transaction: &str) -> Option<u64> {
     let (seconds, number) = transaction.strip_prefix('t')?.split_once('-')?;
     let is_whole = seconds.len() == 10
@@ -83,7 +83,7 @@ pub(super) struct BranchId<'a> {
 }
 
 impl<'a> BranchId<'a> {
-    /// `None` for anything that this version did not write.
+    /// Returns `None` for any id that is not in this version's format.
     pub fn parse(id: &'a str) -> Option<Self> {
         match id.split(':').collect::<Vec<_>>()[..] {
             ["scopepool", VERSION, coordinator, decider, transaction, branch] => {

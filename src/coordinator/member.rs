@@ -1,4 +1,4 @@
-//! One pool as the coordinator uses it, whatever its resource.
+//! A pool as the coordinator uses it, with its resource's type erased.
 
 use std::any::Any;
 use std::panic::Location;
@@ -20,7 +20,7 @@ type Call<'a, T = ()> = BoxFuture<'a, Result<T, Error>>;
 /// A connection to run a call on, and how long the call may take.
 pub(super) type On<'a> = (&'a Arc<dyn AnyCheckout>, Duration);
 
-/// Each purpose has a connection of its own, so that a commit in doubt never waits for a pass of recovery.
+/// Each purpose has its own connection, so that settling a commit never waits for a recovery pass.
 #[derive(Clone, Copy)]
 pub(super) enum Purpose {
     Recovery,
@@ -36,7 +36,7 @@ pub(super) trait Member: Send + Sync {
     fn register(&self, coordinator: Weak<dyn Any + Send + Sync>);
     fn pool_id(&self) -> PoolId;
     fn settings(&self) -> &Settings;
-    /// A pool that is closing keeps the coordinator's connections open while this is read.
+    /// A pool that is closing keeps the coordinator's connections open while a read lock on this is held.
     fn settling(&self) -> &RwLock<()>;
     /// Whether its manager can write receipts.
     fn can_settle(&self) -> bool;
@@ -45,9 +45,10 @@ pub(super) trait Member: Send + Sync {
 
     fn check_unpublished<'a>(&self, on: On<'a>) -> Call<'a>;
     fn create_log<'a>(&self, on: On<'a>) -> Call<'a>;
-    /// `must_prepare` is false if nothing is lost by a server that has prepared transactions turned off.
+    /// Checks that the database can take part, and describes it. `must_prepare` is false if the server may have
+    /// prepared transactions turned off.
     fn participant<'a>(&self, on: On<'a>, must_prepare: bool) -> Call<'a, Participant>;
-    /// The same check, for a participant that has passed it before. It gives only the identity.
+    /// Returns only the identity, for a participant that has passed the full check before.
     fn identity<'a>(&'a self, on: On<'a>, must_prepare: bool) -> Call<'a, String>;
     fn record<'a>(&self, on: On<'a>, decision: Decision<'a>, participants: &'a [String]) -> Call<'a>;
     fn prepare<'a>(&self, on: On<'a>, branch: &'a str) -> Call<'a>;

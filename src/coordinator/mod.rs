@@ -58,7 +58,8 @@ struct Enrolled {
 }
 
 impl Enrolled {
-    /// Fails unless `held` leads to the same database as at the start, and that can still take part.
+    /// Fails unless `held` is to the same database as when the coordinator started, and that database can still take
+    /// part.
     async fn check(
         &self,
         held: &Arc<dyn AnyCheckout>,
@@ -77,7 +78,7 @@ struct Roster {
     name: Arc<str>,
     members: Vec<Enrolled>,
     settles: bool,
-    /// False if it is there only to settle the commits of one pool.
+    /// False if the coordinator exists only to settle the commits of one pool.
     must_prepare: bool,
     /// Wakes the task that deletes receipts.
     batch_is_full: Arc<Notify>,
@@ -139,8 +140,9 @@ impl Coordinator {
     /// Asks the database what became of a commit that was left in doubt. `id` is its [`Error::commit_id`], and any copy
     /// of the service can ask, for 24 hours. The answer is final: a commit that is still on its way can no longer happen.
     ///
-    /// It fails with [`Misuse`](crate::ErrorKind::Misuse) for an id that is malformed, too old or not this coordinator's,
-    /// and with [`InDoubt`](crate::ErrorKind::InDoubt) if there is no answer within the pool's `commit_timeout`.
+    /// It fails with [`Misuse`](crate::ErrorKind::Misuse) for an id that is malformed, too old or not this
+    /// coordinator's, and with [`InDoubt`](crate::ErrorKind::InDoubt) if there is no answer within the pool's
+    /// `commit_timeout`.
     ///
     /// ```no_run
     /// # async fn example(coordinator: scopepool::Coordinator, error: scopepool::Error) -> Result<(), scopepool::Error> {
@@ -179,7 +181,7 @@ impl Coordinator {
 pub struct Unfinished {
     /// The name of the participant that holds it.
     pub participant: String,
-    /// Its id there.
+    /// The branch's id on that participant.
     pub id: String,
 }
 
@@ -262,7 +264,7 @@ impl Builder {
         self
     }
 
-    /// Checks every participant, naming what one lacks; runs recovery once; and leaves it running.
+    /// Checks every participant, runs recovery once, and leaves recovery running in the background.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
@@ -273,7 +275,8 @@ impl Builder {
     /// # Errors
     ///
     /// [`Config`](crate::ErrorKind::Config) for a bad name, a pool that already has a coordinator, or a participant
-    /// that lacks a setting, the table or a right. If a participant cannot be reached, the error is that of its dial.
+    /// that lacks a setting, the table or a privilege. If a participant cannot be reached, the error is the failure to
+    /// connect.
     pub async fn start(self) -> Result<Coordinator, Error> {
         self.validate()?;
         let first = self.members[0].1.pool_id();

@@ -51,8 +51,8 @@ impl<'a> RecoveryPass<'a> {
         pass
     }
 
-    /// This coordinator's prepared branches, each with the participants that list it; and the
-    /// addresses of the participants that answered.
+    /// Returns this coordinator's prepared branches, each with the participants that list it, and the addresses of the
+    /// participants that answered.
     async fn prepared(&mut self) -> (Vec<(String, Vec<usize>)>, Vec<String>) {
         let (mut branches, mut answered) = (Vec::<(String, Vec<usize>)>::new(), Vec::new());
         for (index, Reached { enrolled, held }) in self.reached.iter().enumerate() {
@@ -105,7 +105,8 @@ impl<'a> RecoveryPass<'a> {
         let Some(outcome) = enrolled.member.probe((held, STEP_LIMIT), decision).await? else {
             return Ok(false);
         };
-        // Several participants can be users of one database, and only one may have the right.
+        // Several participants can be users of one database, and only one of them may have the privilege to finish the
+        // branch.
         let mut result = Ok(());
         for Reached { enrolled, held } in listers.iter().map(|index| &self.reached[*index]) {
             result = enrolled.member.finish((held, STEP_LIMIT), id, outcome).await;
@@ -146,7 +147,7 @@ impl<'a> RecoveryPass<'a> {
         }
     }
 
-    /// Deletes the receipts that this copy is done with, and those of any copy that have expired.
+    /// Deletes the receipts that this process no longer needs, and the expired receipts of any process.
     pub async fn delete_receipts(&mut self) {
         let name = &self.roster.name;
         for Reached { enrolled, held } in &self.reached {
@@ -171,10 +172,10 @@ fn note<T>(failure: &mut Option<Error>, enrolled: &Enrolled, result: Result<T, E
     result.map_err(keep_first).ok()
 }
 
-/// Recovers at each interval, and sooner while something is known to be left. It ends with the
-/// coordinator, or when all its pools are closed.
+/// Runs recovery at each interval, and sooner while a branch is known to be unfinished. It ends with the coordinator,
+/// or when all its pools are closed.
 pub(super) async fn keep_recovering(roster: Weak<Roster>, waker: Arc<Notify>, interval: Duration) {
-    // When a failed commit asks for recovery, its decider may still be alive, so a few quick passes follow.
+    // When a failed commit asks for recovery, its decider's session may still be alive, so a few quick passes follow.
     const QUICK_PASSES: u32 = 5;
     let mut quick_passes = 0;
     loop {

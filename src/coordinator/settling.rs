@@ -22,9 +22,9 @@ use crate::{Error, ErrorKind};
 
 /// How many receipts are deleted by one statement.
 const BATCH: usize = 1000;
-/// How many keys wait to be deleted, at most. The receipts of any more are left to expire.
+/// The most keys that may wait to be deleted. Any further receipts are left to expire.
 const MOST_SPENT: usize = 100 * BATCH;
-/// How long a session that has written its receipt may take to commit, before it is ended.
+/// How long a session that has written its receipt may take to commit, before it is terminated.
 const WRITERS_GRACE: Duration = Duration::from_secs(1);
 
 fn settler_of(held: &Arc<dyn AnyCheckout>) -> Option<Arc<Roster>> {
@@ -36,7 +36,8 @@ pub(crate) fn settles(held: &Arc<dyn AnyCheckout>) -> bool {
     settler_of(held).is_some()
 }
 
-/// Commits the one branch whose commit is the transaction's outcome, and settles that if its pool has asked for it.
+/// Commits the one branch whose commit decides the transaction. If `settle_commits` is on, a commit in doubt is
+/// settled.
 pub(crate) async fn commit_alone(held: &Arc<dyn AnyCheckout>, limit: Duration) -> Result<(), Error> {
     match settler_of(held) {
         None => commit_one(held, limit).await,
@@ -47,7 +48,8 @@ pub(crate) async fn commit_alone(held: &Arc<dyn AnyCheckout>, limit: Duration) -
     }
 }
 
-/// The same, for a transaction that `commit` ends in the place of the manager. That is given the receipt, if one is needed.
+/// Like `commit_alone`, where the closure `commit` ends the transaction in place of the manager. The closure is given
+/// the receipt, if one is needed.
 #[cfg(feature = "adapter")]
 pub(crate) async fn commit_by<M: crate::Manager, F: Future<Output = Result<(), Error>>>(
     checkout: Arc<crate::pool::Checkout<M>>,
@@ -111,7 +113,7 @@ impl Roster {
         Ok(())
     }
 
-    /// If there is no answer, the error has the commit's id.
+    /// Settles a commit in doubt. If the database gives no answer, the error has the commit's id.
     async fn settle(&self, enrolled: &Enrolled, transaction: &str, doubt: &Error) -> Result<Outcome, Error> {
         enrolled.ask(Decision { coordinator: &self.name, transaction, home: "" }).await.map_err(|failure| {
             let id =
@@ -122,7 +124,7 @@ impl Roster {
         })
     }
 
-    /// The same, for a transaction whose texts have only read. Its error has no id, as nobody could answer for that later.
+    /// Settles a transaction whose SQL has only read. The error has no id, as there is no receipt to look up later.
     async fn settle_reads(
         &self,
         enrolled: &Enrolled,
@@ -205,7 +207,7 @@ impl Enrolled {
     }
 
     async fn ask_once(&self, key: Decision<'_>, start: Instant) -> Result<Option<Outcome>, Error> {
-        // A link that has fallen silent must leave time to try another.
+        // An attempt on an unresponsive connection must leave time to try another.
         let settings = self.member.settings();
         let limit = settings.cleanup_timeout.min(settings.commit_timeout / 3);
         let held = self.member.connect(Purpose::Settling).await?;
@@ -213,7 +215,7 @@ impl Enrolled {
             self.check(&held, limit, false).await?;
             self.member.settle((&held, limit), key, start.elapsed() >= WRITERS_GRACE.min(limit)).await
         };
-        // The server's name may lead to another by the next dial, as after a failover.
+        // The host name may resolve to another server by the next connection, as after a failover.
         ask.await.inspect_err(|error| held.revoke(destroyed_by(error)))
     }
 

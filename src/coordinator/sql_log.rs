@@ -31,7 +31,7 @@ impl<C: Sync> Log<'_, C> {
         self.manager.ask(self.connection, sql.into()).await
     }
 
-    /// Runs a text that begins a transaction and ends it, and leaves none open if the text fails halfway.
+    /// Runs a query that begins a transaction and ends it. If the query fails halfway, the transaction is rolled back.
     async fn transact(&self, sql: String) -> Result<Vec<String>, Error> {
         let error = match self.ask(sql).await {
             Err(error) if error.kind() != ErrorKind::ConnectionLost => error,
@@ -85,12 +85,13 @@ impl<C: Sync> Log<'_, C> {
         )))
     }
 
-    /// The identity that the table holds, on a database where anything more than a read would wait for the writers.
+    /// Reads the identity from the table, on a database where a write would have to wait for other writers.
     pub(super) async fn stored_identity(&self) -> Result<Option<String>, Error> {
         self.committed_row(IDENTITY).await
     }
 
-    /// The `participants` of a row, on SQLite. Its writers may be waiting for a branch, so recovery reads before it writes.
+    /// Reads the `participants` of a committed row, on SQLite. Its writers may be waiting for a branch, so recovery
+    /// reads before it writes.
     async fn committed_row(&self, key: Decision<'_>) -> Result<Option<String>, Error> {
         if self.table().0 != Dialect::Sqlite {
             return Ok(None);
@@ -98,7 +99,8 @@ impl<C: Sync> Log<'_, C> {
         Ok(self.ask(self.table().select(key)).await?.pop())
     }
 
-    /// `must_prepare` makes it a fault that PostgreSQL has prepared transactions turned off.
+    /// Checks that the database can take part. With `must_prepare`, it is an error if PostgreSQL has prepared
+    /// transactions turned off.
     pub async fn participant(&self, must_prepare: bool) -> Result<Participant, Error> {
         let (table, survey) = (self.table(), self.survey().await?);
         let lacks = survey.lacks(table, must_prepare);
@@ -114,7 +116,7 @@ impl<C: Sync> Log<'_, C> {
             None => self.transact(table.identity(&new_transaction())).await.map_err(explain)?.concat(),
         };
         let can_prepare = table.0 == Dialect::Postgres;
-        // Where nothing is prepared, there is nothing that another user could fail to finish.
+        // A database that never prepares has no branch that another user could fail to finish.
         Ok(Participant {
             identity,
             finishes_any: survey.is_superuser || !can_prepare,
@@ -157,7 +159,7 @@ impl<C: Sync> Log<'_, C> {
         }
     }
 
-    /// Runs `finish` as the role that prepared `branch`, which a `SET ROLE` can make another than ours.
+    /// Runs `finish` as the role that prepared `branch`. After a `SET ROLE`, that is not the pool's own role.
     async fn finish_as_owner(&self, branch: &str, finish: &str) -> Result<(), Error> {
         let owner = format!("SELECT owner FROM pg_catalog.pg_prepared_xacts WHERE gid = {}", literal(branch));
         let Some(owner) = self.ask(owner).await?.pop() else { return Ok(()) };
@@ -211,10 +213,10 @@ impl<C: Sync> Log<'_, C> {
     }
 }
 
-/// Receipts.
+/// The methods for receipts and fences.
 impl<C: Sync> Log<'_, C> {
-    /// The outcome of the commit that has this receipt, which can no longer change. `None` while its session is alive
-    /// and has yet to commit. `ends_writer` first ends that session.
+    /// Returns the final outcome of the commit that has this receipt. `None` while its session is alive and has yet to
+    /// commit. With `ends_writer`, that session is terminated first.
     pub(super) async fn settle(
         &self,
         key: Decision<'_>,
@@ -241,8 +243,8 @@ impl<C: Sync> Log<'_, C> {
         outcome_in(Some(participants)).map(Some)
     }
 
-    /// Fails if a plain read can have an effect that leaves no receipt. The catalog is asked afresh, as the pool's own
-    /// answer may be older than the view.
+    /// Fails if a plain read can have a side effect that leaves no receipt. It queries the catalog afresh, as a view
+    /// may be newer than the pool's cached copy.
     pub(super) async fn check_reads_are_plain(&self) -> Result<(), Error> {
         let Some(question) = Catalog::new(self.table().0).question() else { return Ok(()) };
         if Catalog::reads_run_code(&self.ask(question.sql).await?.concat()) {
@@ -259,7 +261,7 @@ impl<C: Sync> Log<'_, C> {
     }
 }
 
-/// What a row's `participants` say of its transaction.
+/// Reads a transaction's outcome from its row's `participants`.
 fn outcome_in(participants: Option<&String>) -> Result<Outcome, Error> {
     match participants.map(String::as_str) {
         Some(FENCE) => Ok(Outcome::Rollback),

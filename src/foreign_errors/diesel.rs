@@ -25,7 +25,8 @@ impl From<Error> for diesel::result::Error {
             "40001" => DatabaseErrorKind::SerializationFailure,
             _ => DatabaseErrorKind::Unknown,
         };
-        // Diesel shows only this message. What a function has raised stays as it is, as programs match it or pass it on.
+        // Diesel shows only this message. The message of a function's `RAISE` is left unchanged, as programs match it
+        // or pass it on.
         let is_raised = error.kind() == ErrorKind::Database && report.code().code() == "P0001";
         let message = if is_raised { report.message().into() } else { error.to_string() };
         Self::DatabaseError(kind, Box::new(Report { message, report }))

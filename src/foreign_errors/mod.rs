@@ -1,4 +1,4 @@
-//! Our error as a query library's, so that a transaction's body can return that library's result.
+//! Converts our error to each query library's, so that a transaction's body can return that library's `Result`.
 //!
 //! The adapters cannot have these conversions, as neither type is theirs.
 

@@ -13,7 +13,7 @@ impl From<Error> for sqlx::Error {
         match error.kind() {
             ErrorKind::Closed => Self::PoolClosed,
             ErrorKind::WaitTimeout => {
-                // The variant has no room for who holds the connections.
+                // sqlx's variant cannot carry the message that says who holds the connections, so it is logged.
                 tracing::warn!(%error, "the pool timed out");
                 Self::PoolTimedOut
             }

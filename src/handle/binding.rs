@@ -1,4 +1,4 @@
-//! What a handle remembers between uses, and where that forbids its use.
+//! What a handle remembers between uses, and the checks that follow from it.
 
 use std::sync::Arc;
 
@@ -26,9 +26,9 @@ pub(super) struct Binding<M: Manager> {
     /// Shows others that the handle is alive: to the local transaction that it has begun, and to a resource that allows only
     /// one active handle.
     pub token: Option<Arc<()>>,
-    /// Whether its latest operation ran alone on a replica, on a connection that had no state of the caller's.
+    /// Whether its latest operation ran outside a transaction on a replica, on a connection without session state.
     pub ran_alone_on_a_replica: bool,
-    /// Held while it moves from one server to another, so that a drain lets it have the next connection.
+    /// Held while the handle moves from one server to another, so that a drain lets it have the next connection.
     pub pass: Option<DrainPass>,
 }
 

@@ -19,7 +19,8 @@ pub trait PoolExt<M: Manager> {
     /// A handle on the context's connection, or else on one that is free now. That is not checked first.
     fn try_get_for(&self, call_site: CallSite) -> Option<Handle<M>>;
 
-    /// Precedes a write outside any managed transaction, on a resource that has one writer at a time.
+    /// Waits at the writers' gate before a write outside any managed transaction, on a resource that has one writer at
+    /// a time.
     fn wait_to_write(&self) -> impl Future<Output = Result<Option<WriterPass>, Error>> + Send;
 
     /// Finishes when the pool begins to close, or is dropped.
@@ -54,8 +55,9 @@ pub trait HandleExt<M: Manager>: Sized {
     /// Looks at the context's connection, if that is there already and the handle's next operation would use it.
     fn peek<T>(&self, look: impl FnOnce(&M::Connection) -> T) -> Option<T>;
 
-    /// A handle on a connection apart from the current context's, and the context to use it in. That has the same
-    /// settings and no transaction. Beside a transaction the handle is read-only, if the connection `can_be_read_only`.
+    /// Returns a handle on a second connection, and the context to use it in. That context has the same settings and no
+    /// transaction. If the current context is a transaction and the connection `can_be_read_only`, the handle is
+    /// read-only.
     fn second(&self, can_be_read_only: bool) -> impl Future<Output = Result<(Self, Context), Error>> + Send;
 
     /// Whether the pool calls nothing of the application's between a connection's return and its reset.
@@ -73,7 +75,7 @@ pub trait HandleExt<M: Manager>: Sized {
     /// Whether its work may go to a replica.
     fn may_use_replicas(&self) -> bool;
 
-    /// A handle on the primary, if the statement that has just failed on a replica is to run again there.
+    /// Returns a handle on the primary, if the statement that has just failed on a replica is to be retried there.
     fn fallback(&self, error: &Error, effects: impl FnOnce() -> Effects) -> Option<Self>;
 }
 

@@ -20,7 +20,8 @@ impl<M: Manager> Pool<M> {
 }
 
 impl<M: Manager> Handle<M> {
-    /// Every handle shares, whatever its properties, as only the work of one connection can be rolled back as one.
+    /// Returns the sandbox's connection. Every handle shares it, whatever its properties, as only one connection's work
+    /// can be rolled back together.
     pub(crate) async fn hosts_connection(&self, host: &dyn SandboxHost) -> Result<Arc<Checkout<M>>, Error> {
         let real = host.real();
         self.connection_of(real, real.transaction().expect("it was opened as one"), Properties::default())

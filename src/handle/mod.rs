@@ -46,9 +46,8 @@ use crate::{Error, Isolation, Manager, Pool};
 /// - Obtained in a context and used after that has ended, it borrows one for each statement.
 /// - An unshareable handle always has a connection to itself.
 ///
-/// A handle of an open transaction fails in a task that is not
-/// [attached](crate::Context::attach) to it. Dropping a statement's future before its reply stops
-/// the statement, and dooms its transaction.
+/// A handle of an open transaction fails in a task that is not [attached](crate::Context::attach) to it. Dropping a
+/// statement's future before its reply stops the statement, and marks its transaction rollback-only.
 pub struct Handle<M: Manager> {
     /// The view that the handle came from. Its properties are the initial ones, and the binding has the current
     /// ones.
@@ -76,7 +75,7 @@ impl<M: Manager> Pool<M> {
     ///
     /// [`WaitTimeout`](crate::ErrorKind::WaitTimeout) if no connection comes in time,
     /// [`Deadlock`](crate::ErrorKind::Deadlock) if none ever can, [`Rejected`](crate::ErrorKind::Rejected) if the
-    /// server refuses the sign-on, and [`Closed`](crate::ErrorKind::Closed) once the pool is closed.
+    /// server refuses the login, and [`Closed`](crate::ErrorKind::Closed) once the pool is closed.
     #[track_caller]
     pub fn get(&self) -> impl Future<Output = Result<Handle<M>, Error>> + Send + '_ {
         self.open(self.sharing, Location::caller())
@@ -165,7 +164,7 @@ impl<M: Manager> Handle<M> {
         Self { is_for_one_call: true, ..self }
     }
 
-    /// Where it was obtained.
+    /// Where the handle was obtained.
     #[cfg(all(feature = "adapter", feature = "postgres"))]
     pub(crate) fn call_site(&self) -> CallSite {
         self.call_site
@@ -188,8 +187,8 @@ impl<M: Manager> Handle<M> {
 
     /// Runs one operation on the connection. This is how a resource of your own is used.
     ///
-    /// The manager [classifies](Manager::classify) an error. If the future is dropped halfway, the
-    /// pool [interrupts](Manager::interrupt) the connection, and a transaction is doomed.
+    /// The manager [classifies](Manager::classify) an error. If the future is dropped halfway, the pool
+    /// [interrupts](Manager::interrupt) the connection, and marks a transaction rollback-only.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(handle: scopepool::PgHandle) -> Result<(), scopepool::Error> {
@@ -208,7 +207,8 @@ impl<M: Manager> Handle<M> {
         let occupancy =
             if self.pool.shared.resource.can_pipeline { Occupancy::Brief } else { Occupancy::Long };
         let lease = self.lease_for_unseen_work(occupancy).await?;
-        // The closure's statements go straight to the connection, and learn from their context whether they may write.
+        // The closure's statements go straight to the connection, so they must learn from their context whether they
+        // may write.
         let frame =
             Frame::current().map(|frame| frame.read_only(lease.is_read_only && lease.is_in_transaction()));
         let result = within(frame, self.watching(operation(lease.connection()))).await;

@@ -1,4 +1,4 @@
-//! A connection that a handle holds itself: getting it, and taking it into a context and out again.
+//! The connection that a handle holds itself: acquiring it, and moving it into a context and out again.
 
 use std::sync::Arc;
 
@@ -30,7 +30,7 @@ impl<M: Manager> Handle<M> {
         })
     }
 
-    /// Its own connection, acquired if it has none yet.
+    /// Returns the handle's own connection, and acquires one if it has none yet.
     pub(super) async fn own(&self, frame: Option<&Frame>) -> Result<Arc<Checkout<M>>, Error> {
         let found = || self.binding.lock().own.clone().map(Ok);
         if let Some(own) = found() {
@@ -58,7 +58,7 @@ impl<M: Manager> Handle<M> {
         Lease::new(short_hold.hold(checkout), Source::ShortHold(short_hold), Sharing::Unshareable)
     }
 
-    /// Gives the transaction the handle's own connection, if that is idle and it has none.
+    /// Gives the handle's own connection to the transaction, if the connection is idle and the transaction has none.
     pub(super) fn bring_along(&self, frame: &Frame, level: &Level, key: &Key) -> Result<(), Error> {
         let mut binding = self.binding.lock();
         if binding.local_transaction().is_some() {
@@ -121,7 +121,7 @@ impl<M: Manager> Handle<M> {
         let _a_late_one_goes_on_with_what_it_has = frame.activity.enter(&self.pool.shared.drain_gate);
     }
 
-    /// Waits for a transaction that is ending to let go of the handle's own connection.
+    /// Waits for a transaction that is ending to release the handle's own connection.
     pub(super) async fn leave(&self, level: Level) {
         level.released().await;
         let mut binding = self.binding.lock();

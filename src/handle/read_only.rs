@@ -6,7 +6,7 @@ use crate::context::Frame;
 use crate::manager::Properties;
 
 impl<M: Manager> Handle<M> {
-    /// The properties of the connection that serves work which has `asked` for these.
+    /// Returns the properties of the connection that will serve work which has `asked` for these.
     #[inline]
     pub(super) fn served_by(&self, asked: Properties, frame: Option<&Frame>) -> Properties {
         let may_join = asked.read_only && self.is_shareable() && self.pool.shared.resource.can_refuse_writes;

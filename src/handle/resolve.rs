@@ -43,14 +43,14 @@ impl<M: Manager> Handle<M> {
         Ok(lease)
     }
 
-    /// Which connection a statement uses: the table in `docs/sharing.md`.
+    /// Decides which connection a statement uses, by the table in `docs/sharing.md`.
     async fn resolve(
         &self,
         frame: Option<&Frame>,
         properties: Properties,
         occupancy: Occupancy,
     ) -> Result<Lease<M>, Error> {
-        // It goes round again only if the scope has ended or lost its connection, or the handle has just got its own.
+        // This loops only if the scope has ended or lost its connection, or the handle has just acquired its own.
         let mut lease = loop {
             let transaction = frame.and_then(Frame::transaction);
             break match (self.pool.sharing, frame, transaction) {
@@ -111,7 +111,7 @@ impl<M: Manager> Handle<M> {
         }
     }
 
-    /// The rest of a `get` in a context that has no connection for it yet.
+    /// Finishes a `get` in a context that has no connection for it yet.
     pub(super) async fn join_context(self) -> Result<Self, Error> {
         let frame = Frame::current().expect("`get` has just seen it");
         frame.transaction().map(Level::check_open).transpose()?;
@@ -174,7 +174,8 @@ impl<M: Manager> Handle<M> {
         Ok(self.shared(frame, properties).await?.expect("only a scope can be outlived"))
     }
 
-    /// `own` is a transaction that was begun for this one operation, and ends with it.
+    /// Leases a connection at a transaction's level. `own` is a transaction that was begun for this one operation, and
+    /// ends with it.
     pub(super) fn lease_in_transaction(
         &self,
         checkout: Arc<Checkout<M>>,

@@ -49,7 +49,7 @@ impl<M: Manager> Pool<M> {
         obtained
     }
 
-    /// A connection for work outside any context. `pass` is for work that has been let in already.
+    /// Acquires a connection for work outside any context. `pass` is for work that a drain has already admitted.
     pub(super) async fn acquire_routed(
         &self,
         properties: Properties,
@@ -58,7 +58,7 @@ impl<M: Manager> Pool<M> {
     ) -> Result<Arc<Checkout<M>>, Error> {
         let _pass = pass.map_or_else(|| self.shared.let_in(), Ok)?;
         let take = async |server: &Self, credentials| {
-            // If a replica cannot be dialled, another server takes over.
+            // If a replica cannot be reached, another server takes over.
             let options = AcquireOptions {
                 one_attempt: server.shared.id() != self.shared.id(),
                 was_let_in: true,
@@ -104,7 +104,8 @@ impl<M: Manager> Handle<M> {
         }
     }
 
-    /// Notes whether the operation is on a replica, and refuses it if its transaction should not be there.
+    /// Records whether the operation is on a replica, and refuses it if that replica lacks writes which its transaction
+    /// must see.
     pub(super) async fn review_lease(
         &self,
         mut lease: Lease<M>,
@@ -131,8 +132,8 @@ impl<M: Manager> Handle<M> {
         self.pool.replica_pools.is_some() && self.binding.lock().properties.read_only
     }
 
-    /// A handle on the primary, if the statement that has just ended in `error` is to run again there, unseen. Ask only
-    /// while the statement has given its caller nothing.
+    /// Returns a handle on the primary, if the statement that has just failed with `error` is to be retried there. Call
+    /// it only while the statement has returned nothing to its caller.
     #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub(crate) fn fallback(
         &self,
@@ -182,7 +183,7 @@ impl<M: Manager> Handle<M> {
         frame: Option<&Frame>,
     ) -> Result<PipelineUse<M>, Error> {
         let route = self.pool.route(properties, frame);
-        // Work that has outlived its scope was let in with that scope.
+        // Work that has outlived its scope was admitted with that scope.
         frame.map(|frame| frame.activity.enter(&self.pool.shared.drain_gate)).transpose()?;
         let pass = (route.is_some() && frame.is_none()).then(|| self.pool.shared.let_in()).transpose()?;
         let was_let_in = pass.is_some() || frame.is_some();

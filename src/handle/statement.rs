@@ -1,4 +1,4 @@
-//! What the context allows a statement, and what it must remember of one.
+//! Checks a statement against its context's rules, and records its effects there.
 
 use std::sync::Arc;
 
@@ -37,7 +37,7 @@ impl<M: Manager> Handle<M> {
         }
     }
 
-    /// Takes note of a statement that is going to its connection.
+    /// Records the effects of a statement that is being sent.
     #[inline]
     pub(crate) fn note_statement(&self, lease: &mut Lease<M>, effects: &Effects) {
         if let Some(set) = effects.sets_tenant {
@@ -58,12 +58,12 @@ impl<M: Manager> Handle<M> {
             Some(effects.control).filter(|_| lease.retention == Retention::OneCall);
     }
 
-    /// Notes that this handle may be beginning a local transaction, at `call_site`.
+    /// Records that this handle may be beginning a local transaction, at `call_site`.
     pub(super) fn note_begin(&self, lease: &Lease<M>, call_site: CallSite) {
         lease.checkout().note_begin(call_site, Arc::downgrade(&self.token()));
     }
 
-    /// Shows others that the handle is alive.
+    /// Returns a token that shows others whether the handle is still alive.
     pub(crate) fn token(&self) -> Arc<()> {
         self.binding.lock().token.get_or_insert_default().clone()
     }

@@ -39,7 +39,7 @@ impl<M: Manager> Handle<M> {
     }
 }
 
-/// Notes that SQL of work in `frame` sets a tenant on this connection.
+/// Records that a statement in `frame` sets a tenant on this connection.
 pub(crate) fn note_tenant<M: Manager>(
     checkout: &Arc<Checkout<M>>,
     set: TenantSet,
@@ -48,7 +48,7 @@ pub(crate) fn note_tenant<M: Manager>(
 ) {
     checkout.pool.has_tenants_by_hand.store(true, Relaxed);
     checkout.has_tenant_by_hand.fetch_or(set == TenantSet::ForTheSession, Relaxed);
-    // What an unshareable handle sets is its own affair.
+    // An unshareable handle's settings are not meant for the rest of the context.
     if let Some(frame) = frame.filter(|_| sharing == Sharing::Shareable) {
         frame.connections.tenants.add(checkout.pool.id(), Arc::downgrade(checkout) as _, set);
     }

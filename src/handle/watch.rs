@@ -19,7 +19,8 @@ use crate::sql::{Dialect, Sql};
 use crate::{Error, Manager};
 
 tokio::task_local! {
-    /// Set while the closure of [`Handle::run`] runs. Its statements go straight to a connection, which knows no pool.
+    /// Set while the closure of [`Handle::run`] runs. Its statements go straight to a connection, which does not know
+    /// its pool.
     static IN_RUN: (Arc<Observer>, CallSite);
 }
 
@@ -41,13 +42,13 @@ struct Running {
     dialect: Dialect,
     call_site: Option<CallSite>,
     frame: Option<Arc<Frame>>,
-    /// `None` if nobody listens.
+    /// `None` if no subscriber wants the spans.
     spans: Option<Box<Spans>>,
     /// Set while the clock runs.
     since: Option<Instant>,
     waited: Duration,
     rows: u64,
-    /// Another statement waits for the same round trip, and the context is charged for that one.
+    /// Whether the context is not charged for this statement, as another one pays for the same round trip.
     is_free: bool,
     /// Its caller may stop reading, so dropping it is no failure.
     is_stream: bool,
@@ -76,7 +77,7 @@ impl<'a> Watch<'a> {
         Self::new(Text::Borrowed(text), Dialect::Postgres, observer, Some(call_site))
     }
 
-    /// Without a `call_site`, the line that began the current transaction stands in.
+    /// Starts timing a statement. Without a `call_site`, it uses that of the current transaction.
     pub(crate) fn of(sql: &Sql, observer: &Arc<Observer>, call_site: Option<CallSite>) -> Self {
         let call_site =
             call_site.or_else(|| Frame::with_current(|frame| frame?.transaction()?.begin().call_site));
@@ -111,7 +112,7 @@ impl<'a> Watch<'a> {
         Self { text, running: Some(running) }
     }
 
-    /// Lets it outlive its caller's SQL. `shared` saves a copy of that.
+    /// Copies the SQL, so that the watch can outlive its caller's borrow. If `shared` is given, no copy is needed.
     pub(crate) fn into_owned(mut self, shared: Option<&Arc<str>>) -> Watch<'static> {
         let text = shared.cloned().unwrap_or_else(|| self.text.as_str().into());
         Watch { text: Text::Shared(text), running: self.running.take() }
@@ -136,13 +137,13 @@ impl<'a> Watch<'a> {
         self.running.iter_mut().for_each(|running| (running.since, running.is_free) = (Some(now), is_free));
     }
 
-    /// Makes it a stream whose first reply has come, so that dropping it is no failure.
+    /// Records that a stream's first reply has arrived, so that dropping the stream is no failure.
     #[inline]
     pub fn become_stream(&mut self) {
         self.running.iter_mut().for_each(|running| running.is_stream = true);
     }
 
-    /// Runs the clock from a poll that is pending to the next that is ready. So a slow reader does not make a statement slow.
+    /// Runs the clock only from a pending poll to the next ready one. So a slow reader does not make a statement slow.
     #[inline]
     pub fn follow<T>(&mut self, poll: &Poll<T>) {
         let Some(running) = &mut self.running else { return };

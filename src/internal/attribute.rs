@@ -1,7 +1,7 @@
-//! What the code that `#[transactional]` writes needs.
+//! Support for the code that `#[transactional]` generates.
 
-/// `T` is always `Self`. Without it a reference would have the trait too, and the compiler would advise a borrow in the
-/// wrong place instead of giving the note below.
+/// `T` is always `Self`. Without it a reference would implement the trait too, and the compiler would suggest a borrow
+/// in the wrong place instead of giving the note below.
 #[diagnostic::on_unimplemented(
     message = "with `retry`, this argument must be used twice, and `{Self}` cannot be cloned",
     label = "each attempt needs its own copy",

@@ -18,8 +18,8 @@ pub struct Participant {
     pub(crate) finishes_any: bool,
     /// False for a store that can only be the decider.
     pub(crate) can_prepare: bool,
-    /// Where the log is reached from a session that has changed its role or its database: the role that the pool's
-    /// sessions start in on PostgreSQL, and their database on MySQL.
+    /// Where the decision log is, for a session that has changed its role or its database. It is the role that the
+    /// pool's sessions start in on PostgreSQL, and their database on MySQL.
     pub(crate) home: Arc<str>,
 }
 

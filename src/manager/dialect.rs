@@ -1,6 +1,6 @@
 //! The databases whose SQL the pool reads and writes.
 
-/// Whose SQL a text is.
+/// A SQL dialect.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Dialect {

@@ -18,12 +18,13 @@ pub trait Internals<C>: Sync {
         Box::pin(async { Ok(()) })
     }
 
-    /// Says that the connection goes back to the pool after its next commit, so that a reset may travel with that.
+    /// Tells the manager that the connection returns to the pool after its next commit, so that a reset can be sent
+    /// with the commit.
     fn expect_return(&self, connection: &C) {}
 
-    /// Says that the connection is going back to the pool. The manager may start a reset that it need not wait for, and
-    /// report the connection as clean, if nothing else can run on it unless that reset succeeds. That reset has
-    /// failed if it takes longer than `limit`.
+    /// Tells the manager that the connection is returning to the pool. The manager may start a reset without waiting
+    /// for it, and report the connection as clean, provided that nothing else can run unless that reset succeeds. The
+    /// reset counts as failed after `limit`.
     fn release(&self, connection: &C, limit: Duration) {}
 
     /// Tries something cheaper than a reset. The reset is left out if the connection is then clean.
@@ -42,18 +43,18 @@ pub trait Internals<C>: Sync {
         false
     }
 
-    /// Waits until a writer is next, and so should get a connection.
+    /// Waits until a writer is first in the queue, and so should get a connection.
     fn queue_writer(&self) -> BoxFuture<'static, Result<Option<WriterPass>, Error>> {
         Box::pin(async { Ok(None) })
     }
 
-    /// The manager's own limit on a wait for the resource. The pool's calls then take no longer than that and a
+    /// The manager's own timeout for a reply. If there is one, the pool's calls take no longer than that timeout and a
     /// clean-up.
     fn reply_timeout(&self) -> Option<Duration> {
         None
     }
 
-    /// The manager's decision log, if that is the table that the pool knows.
+    /// Returns the manager's decision log, if that is the pool's standard table.
     fn sql_log(&self) -> Option<&dyn SqlLog<C>> {
         None
     }

@@ -115,7 +115,7 @@ pub trait Manager: Send + Sync + Sized + 'static {
     /// Takes what the after-connect hook has just set up as the connection's clean state.
     fn mark_clean(&self, connection: &Self::Connection) {}
 
-    /// How far an error from an operation reaches. By default a lost connection is fatal.
+    /// Which connections an operation's error affects. By default a lost connection is fatal.
     fn classify(&self, connection: &Self::Connection, error: &Error) -> Failure {
         if error.kind() == ErrorKind::ConnectionLost { Failure::Fatal } else { Failure::Ordinary }
     }
@@ -223,8 +223,8 @@ pub trait Manager: Send + Sync + Sized + 'static {
     /// connection of the same caller, which the resource cannot see as a deadlock.
     fn limit_lock_waits(&self, connection: &Self::Connection) {}
 
-    /// How far the connection's server has come, for [`Pool::with_replicas`](crate::Pool::with_replicas).
-    /// After an error a replica is skipped, but one of kind [`ErrorKind::Misuse`] fails the reads.
+    /// Returns the server's replication position, for [`Pool::with_replicas`](crate::Pool::with_replicas). After an
+    /// error a replica is skipped, but an error of kind [`ErrorKind::Misuse`] fails the reads.
     fn standing(
         &self,
         connection: &Self::Connection,
@@ -233,7 +233,7 @@ pub trait Manager: Send + Sync + Sized + 'static {
         unsupported("replicas")
     }
 
-    /// What only the project's own managers can do.
+    /// Hooks that only the project's own managers implement.
     #[doc(hidden)]
     fn internals(&self) -> &dyn internals::Internals<Self::Connection> {
         &()

@@ -1,4 +1,4 @@
-//! How far a server has come in the log that its replicas follow.
+//! A server's position in the log that its replicas follow, such as PostgreSQL's LSN.
 
 use std::time::Duration;
 
@@ -7,24 +7,24 @@ use std::time::Duration;
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Progress {
-    /// It takes writes.
+    /// The server takes writes.
     Primary {
-        /// A replica that has replayed this far shows every commit that has been answered.
+        /// A replica that has replayed this far shows every commit that has been acknowledged.
         written: u64,
-        /// How much of that is there for replicas to fetch. Lag is measured against it.
+        /// How much of the log replicas can fetch. Lag is measured against this.
         flushed: u64,
     },
-    /// It follows a primary.
+    /// The server follows a primary.
     Replica {
         /// Its queries see the log up to here.
         replayed: u64,
-        /// How old the last commit is that it has replayed. It is taken for the lag of a replica that has
-        /// been behind for as long as the pool has watched.
+        /// The age of the last commit that it has replayed. This is used as the lag of a replica that has been behind
+        /// ever since the pool began to watch it.
         age: Duration,
     },
 }
 
-/// What the pool takes a server for.
+/// The role that the pool expects a server to have.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Role {
     /// The server of the pool that the replicas were added to.
@@ -36,9 +36,9 @@ pub enum Role {
 /// A server's answer to [`Manager::standing`](super::Manager::standing). Most managers make it from a [`Progress`], by `into`.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub struct Standing {
-    /// How far the server has come.
+    /// The server's position in its log.
     pub progress: Progress,
-    /// Names the log that its positions are in, which is another after a failover. 0 if that is unknown.
+    /// Identifies the log that the positions refer to. It changes at a failover, and is 0 if unknown.
     pub timeline: u64,
     /// Whether a primary's flushed position may be in the middle of a record, which no replica can replay yet.
     pub may_split_a_record: bool,

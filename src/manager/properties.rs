@@ -84,11 +84,11 @@ impl Properties {
 pub struct Begin {
     pub(crate) properties: Properties,
     pub(crate) deferrable: bool,
-    /// It may write even if the server's default is read-only.
+    /// The transaction may write even if the server's default is read-only.
     pub(crate) read_write: bool,
     pub(crate) settings: Vec<(String, String)>,
     pub(crate) local: bool,
-    /// It does not go to a replica, even if it only reads.
+    /// The transaction does not go to a replica, even if it only reads.
     pub(crate) on_primary: bool,
     pub(crate) call_site: Option<&'static Location<'static>>,
 }
@@ -143,7 +143,7 @@ impl Savepoint {
         Self { depth, stands_for: None }
     }
 
-    /// When the test sandbox opens it in place of a transaction, how that was to begin.
+    /// If the test sandbox has opened it in place of a transaction, that transaction's options.
     pub fn stands_for(&self) -> Option<&Begin> {
         self.stands_for.as_deref()
     }

@@ -9,19 +9,19 @@ use super::decision::Decision;
 use super::dialect::Dialect;
 use crate::Error;
 
-/// The few things that the log needs of a driver. Its SQL is in `rules::decisions`.
+/// The operations that the decision log needs from a driver. The log's SQL is in `rules::decisions`.
 pub trait SqlLog<C>: Sync {
-    /// Whose SQL the log is written in.
+    /// The SQL dialect of the log's database.
     fn dialect(&self) -> Dialect;
 
-    /// Runs statements of the pool's own, and gives the first value of each row.
+    /// Runs the pool's own statements, and returns the first value of each row.
     fn ask<'a>(&'a self, connection: &'a C, sql: String) -> BoxFuture<'a, Result<Vec<String>, Error>>;
 
     /// Runs a statement that sets session state. As with one of the application's, the connection is then reset on
     /// return, and behind a transaction pooler the statement is refused.
     fn set<'a>(&'a self, connection: &'a C, sql: String) -> BoxFuture<'a, Result<(), Error>>;
 
-    /// Writes a decision inside the open transaction, after any scope's settings have come off.
+    /// Writes a decision inside the open transaction, after undoing any scope's settings.
     fn record<'a>(
         &'a self,
         connection: &'a C,
@@ -43,24 +43,24 @@ pub struct Receipt {
     pub(crate) transaction: String,
     /// See [`Participant::home`](super::Participant::home).
     pub(crate) home: Arc<str>,
-    /// The connection has signed on as another user than the coordinator's.
+    /// Whether the connection has logged in as a different user from the coordinator's.
     pub(crate) is_other_user: bool,
     pub(crate) state: Mutex<ReceiptState>,
 }
 
-/// How far a manager has come with a receipt.
+/// What a manager has done with a receipt.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub enum ReceiptState {
-    /// It is not known to cover all of the transaction's work.
+    /// The receipt has not been sent, or is not known to cover all of the transaction's work.
     #[default]
     Unsent,
-    /// The transaction can have done nothing, and commits without it.
+    /// The transaction cannot have had any effect, and commits without a receipt.
     Needless,
-    /// The transaction is read-only, so it commits without it, but it may have sent a notification.
+    /// The transaction is read-only, so it commits without a receipt. It may still have sent a notification.
     Impossible,
-    /// The transaction's texts have only read. At most it is written if the server knows better.
+    /// The transaction's SQL has only read. The receipt is written only if the server shows that it wrote all the same.
     InCase,
-    /// It goes out with the commit.
+    /// The receipt is sent with the commit.
     Sent,
 }
 
@@ -73,7 +73,7 @@ impl Receipt {
         *self.state.lock() = state;
     }
 
-    /// Notes that some of the transaction's work may have been kept whatever became of its commit.
+    /// Records that some of the transaction's work may have been kept whatever became of its commit.
     pub fn void(&self) {
         self.set_state(ReceiptState::Unsent);
     }

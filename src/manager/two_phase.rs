@@ -14,14 +14,14 @@ pub trait TwoPhase: Manager {
     /// Creates the decision log if it is missing.
     fn create_log(&self, connection: &Self::Connection) -> impl Future<Output = Result<(), Error>> + Send;
 
-    /// Identifies the store, and fails, naming what is missing, if it cannot take part.
+    /// Identifies the store. If the store cannot take part, the error should name what is missing.
     fn participant(
         &self,
         connection: &Self::Connection,
     ) -> impl Future<Output = Result<Participant, Error>> + Send;
 
-    /// Writes the decision inside the open transaction, with the participants that are to be
-    /// prepared, and makes the coming commit durable. From its return, `probe` must see it.
+    /// Writes the decision inside the open transaction, with the participants that are to be prepared, and makes the
+    /// coming commit durable. Once this has returned, `probe` must see the decision.
     fn record(
         &self,
         connection: &Self::Connection,

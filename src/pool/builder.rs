@@ -22,7 +22,7 @@ pub struct Builder<M: Manager> {
     settings: Settings,
 }
 
-/// Each entry ends in a value for the setter's example.
+/// Defines the builder's setters. Each entry ends in a value for the setter's example.
 macro_rules! setters {
     ($($(#[$doc:meta])* $name:ident($value:ident: $type:ty) $(.$convert:ident())? => $example:expr;)*) => {$(
         $(#[$doc])*
@@ -57,7 +57,7 @@ impl<M: Manager> Builder<M> {
         self
     }
 
-    /// How long a request waits for a connection, dialling included. Default 30 s.
+    /// How long a request waits for a connection, including the time to open one. Default 30 s.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {
@@ -101,11 +101,12 @@ impl<M: Manager> Builder<M> {
         reuse(order: Reuse) => Reuse::LongestUnused;
         /// The most connections being opened at once. Default 4.
         max_dials(most: usize) => 2;
-        /// The deadline of one dial: credentials, every host, and the after-connect hook. Default 30 s.
+        /// The deadline for opening one connection, which covers the credentials, every host, and the after-connect
+        /// hook. Default 30 s.
         dial_timeout(limit: Duration) => Duration::from_secs(5);
         /// When a free connection is checked before it is handed out. Default after 1 s idle.
         check(when: Check) => Check::Always;
-        /// The deadline of that check. Default 2 s.
+        /// The deadline of a free connection's [`check`](Self::check). Default 2 s.
         check_timeout(limit: Duration) => Duration::from_secs(1);
         /// The deadline of a rollback, a reset or a disconnect. Default 5 s.
         cleanup_timeout(limit: Duration) => Duration::from_secs(2);
@@ -113,7 +114,8 @@ impl<M: Manager> Builder<M> {
         commit_timeout(limit: Duration) => Duration::from_secs(10);
         /// How long a connection above `min_size` may stay free. Default 10 min.
         unused_timeout(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(60);
-        /// How old a connection may get; each takes up to a tenth off at random. Default 30 min.
+        /// How old a connection may get. Each connection subtracts up to a tenth at random, so that they do not all
+        /// expire together. Default 30 min.
         age_timeout(limit: impl Into<Option<Duration>>).into() => None;
         /// How long a connection may be held without being used before it is taken back. Default none.
         orphan_timeout(limit: impl Into<Option<Duration>>).into() => Duration::from_secs(300);
@@ -163,7 +165,7 @@ impl<M: Manager> Builder<M> {
         self.credentials_provider(move || std::future::ready(Ok(credentials.clone())))
     }
 
-    /// Asks `provider` for credentials at each dial, for passwords that rotate.
+    /// Asks `provider` for credentials each time a connection opens, for passwords that rotate.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(builder: scopepool::pool::Builder<scopepool::Postgres>) -> Result<(), scopepool::Error> {

@@ -106,7 +106,7 @@ mod enabled {
             status()
         }
 
-        /// Gauges move by differences, which add up in any order, so this needs no lock.
+        /// Updates the gauges by differences. Those add up in any order, so this needs no lock.
         pub fn publish(&self, before: Status, after: Status) {
             for (gauge, before, after) in [
                 (&self.idle, before.free, after.free),

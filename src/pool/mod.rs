@@ -44,7 +44,7 @@ use crate::manager::Properties;
 pub(crate) use crate::rules::refusals::Sharing;
 use crate::{Credentials, Error, Isolation, Manager};
 
-/// Other pools that belong to a view, and are cleared and closed with it.
+/// The pools of a view's replicas, which are cleared and closed with the view.
 pub(crate) trait ReplicaPools<M: Manager>: Any + Send + Sync {
     fn pools(&self) -> &[Pool<M>];
 }
@@ -125,8 +125,8 @@ impl<M: Manager> Pool<M> {
         Self { sharing: Sharing::Pipelined, ..self.clone() }
     }
 
-    /// A view whose connections sign on with these credentials. They count toward the same
-    /// `max_size`, and never serve a request with other credentials.
+    /// A view whose connections log in with these credentials. They count toward the same `max_size`, and never serve a
+    /// request with other credentials.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
@@ -196,7 +196,7 @@ impl<M: Manager> Pool<M> {
         self.shared.state.lock().holders(Instant::now())
     }
 
-    /// Opens connections until `min_size` exist, or one if that is zero, and fails with the first dial that fails.
+    /// Opens connections until `min_size` exist, or one if that is zero. It fails at the first failure to connect.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool::PgPool) -> Result<(), scopepool::Error> {
@@ -222,15 +222,15 @@ impl<M: Manager> Pool<M> {
     ///
     /// # Errors
     ///
-    /// That of the first attempt to connect, or of the check, which has `check_timeout`. At the pool's limit it waits its turn,
-    /// as [`get`](Self::get) does.
+    /// The error of the first attempt to connect, or of the check, which has `check_timeout`. At the pool's limit it
+    /// waits its turn, as [`get`](Self::get) does.
     #[track_caller]
     pub fn ping(&self) -> impl Future<Output = Result<(), Error>> + Send + '_ {
         let call_site = Location::caller();
         async move { self.acquire_once(call_site).await?.check().await }
     }
 
-    /// Takes a connection outside any context, without retrying a failed dial.
+    /// Takes a connection outside any context, without retrying a failure to connect.
     pub(crate) async fn acquire_once(&self, call_site: CallSite) -> Result<Arc<Checkout<M>>, Error> {
         self.shared
             .acquire(

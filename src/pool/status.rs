@@ -33,7 +33,7 @@ pub struct Drained {
     pub contexts: usize,
     /// The requests that were still waiting for a connection.
     pub waiting: usize,
-    /// Those from whom a connection was taken.
+    /// The holders from whom a connection was taken.
     pub holders: Vec<Holder>,
 }
 

@@ -1,7 +1,7 @@
 //! A position in a primary's log, in a form that a client can keep.
 //!
-//! The text is a stored format. Version 1 is the position in hexadecimal. Version 2 adds a hyphen and the history, in
-//! hexadecimal too.
+//! The token's text is a stored format. Version 1 is the LSN in hexadecimal. Version 2 adds a hyphen and the timeline's
+//! id, in hexadecimal too.
 
 use std::fmt;
 use std::str::FromStr;
@@ -22,12 +22,12 @@ use crate::Error;
 #[derive(Clone, Copy, Debug, Eq, Hash, Ord, PartialEq, PartialOrd)]
 pub struct WriteToken {
     pub(crate) position: u64,
-    /// Names the log that the position is in. 0 if that is unknown, as in version 1.
+    /// Identifies the log that the position refers to. It is 0 if unknown, as in version 1.
     pub(crate) timeline: u64,
 }
 
 impl WriteToken {
-    /// Whether a server that has come this far shows all that `other` stands for.
+    /// Whether a server that has replayed this token's position shows all the writes that `other` stands for.
     pub(crate) fn includes(self, other: Self) -> bool {
         self.timeline == other.timeline && self.position >= other.position
     }

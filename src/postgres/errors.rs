@@ -1,4 +1,4 @@
-//! The driver's and the server's errors as ours.
+//! Converts the driver's and the server's errors to ours.
 
 use std::error::Error as StdError;
 
@@ -18,7 +18,7 @@ pub(super) fn describe(error: &(dyn StdError + 'static)) -> String {
     chain(error).map(ToString::to_string).collect::<Vec<_>>().join(": ")
 }
 
-/// A report from the server, as the rules read it.
+/// Extracts what the rules need from a server's error.
 pub(super) fn code_of(report: &DbError) -> Code<'_> {
     let is_fatal = matches!(report.parsed_severity(), Some(Severity::Fatal | Severity::Panic))
         || report.severity() == "FATAL";

@@ -1,4 +1,4 @@
-//! PostgreSQL as a pooled resource.
+//! The [`Manager`] for PostgreSQL.
 
 use std::time::Duration;
 

@@ -64,7 +64,7 @@ pub type PgHandle = Handle<Postgres>;
 pub struct Postgres {
     target: Arc<Target>,
     tuning: Tuning,
-    /// Goes up when a schema change outdates a cached statement, which makes every connection empty its cache.
+    /// Goes up when a schema change invalidates a cached statement, which makes every connection clear its cache.
     cache_epoch: Arc<AtomicU64>,
     catalog: Arc<Catalog>,
 }
@@ -75,7 +75,7 @@ pub(crate) struct Tuning {
     statement_timeout: Option<Duration>,
     stream_buffer: usize,
     own_lock_timeout: Option<Duration>,
-    /// `None` if each connection is to find out.
+    /// `None` if each connection is to detect a pooler.
     transaction_pooler: Option<bool>,
 }
 
@@ -150,8 +150,8 @@ impl Postgres {
         self
     }
 
-    /// How many prepared statements each connection keeps; 0 for none. Texts over 16 KiB are never
-    /// kept. Default 256.
+    /// How many prepared statements each connection keeps, or 0 for none. SQL longer than 16 KiB is never cached.
+    /// Default 256.
     ///
     /// ```no_run
     /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
@@ -164,9 +164,9 @@ impl Postgres {
         self
     }
 
-    /// How long to wait for a statement's reply, on the client, so that it also covers a link that
-    /// has fallen silent. For a stream, a `COPY` or the raw client it covers each wait. A commit gets this and
-    /// the pool's `cleanup_timeout`, and is then in doubt. Default none.
+    /// How long to wait for a statement's reply. It is enforced on the client, so it also covers a connection that has
+    /// stopped responding. For a stream, a `COPY` or the raw client it covers each wait. A commit gets this and the
+    /// pool's `cleanup_timeout`, and is then in doubt. Default none.
     ///
     /// ```no_run
     /// # async fn example(postgres: scopepool::Postgres) -> Result<(), scopepool::Error> {
@@ -193,9 +193,9 @@ impl Postgres {
         self
     }
 
-    /// How long a statement may wait for a lock that could be part of a cycle that no one server
-    /// sees: its transaction, or one that it suspends, has connections to another server too, or the
-    /// server is behind a transaction pooler. A `lock_timeout` of your own takes precedence. Default 5 s.
+    /// How long a statement may wait for a lock that could be part of a cycle which no one server sees. That is so if
+    /// its transaction, or one that it suspends, also has connections to another server, or if the server is behind a
+    /// transaction pooler. A `lock_timeout` of your own takes precedence. Default 5 s.
     ///
     /// A cycle on one server fails within about a second whatever this says, and any other wait
     /// there is not cut short.
@@ -256,7 +256,7 @@ impl Pool<Postgres> {
     /// # Errors
     ///
     /// [`Config`](crate::ErrorKind::Config) for a bad connection string, [`Rejected`](crate::ErrorKind::Rejected) if
-    /// the server refuses the sign-on, and [`Connect`](crate::ErrorKind::Connect) if it cannot be reached.
+    /// the server refuses the login, and [`Connect`](crate::ErrorKind::Connect) if it cannot be reached.
     pub fn connect(connection_string: &str) -> impl Future<Output = Result<Self, Error>> + Send + use<> {
         let builder = Postgres::from_url(connection_string).map(Self::builder);
         async { builder?.connect().await }

@@ -1,4 +1,4 @@
-//! The native manager as a participant of a coordinator.
+//! Implements two-phase commit for the native manager.
 
 use std::sync::Arc;
 

@@ -16,7 +16,7 @@ pub(super) struct Marks {
 }
 
 impl Marks {
-    /// Notes a position, which no replica can reach if it splits a record.
+    /// Records a flushed position. If it splits a record, no replica can reach it.
     pub fn note_flushed(&mut self, position: u64, may_split_a_record: bool, now: Instant, limit: Duration) {
         if let Some((when, passed)) =
             self.unsure.take_if(|(_, earlier)| *earlier != position || !may_split_a_record)
@@ -30,7 +30,7 @@ impl Marks {
         }
     }
 
-    /// Keeps what is needed to tell a lag of `limit`.
+    /// Records a position, and keeps enough history to measure a lag of `limit`.
     fn note(&mut self, position: u64, now: Instant, limit: Duration) {
         match self.seen.back() {
             Some((_, last)) if *last == position => return,
@@ -44,7 +44,8 @@ impl Marks {
         }
     }
 
-    /// `age` is that of the replica's last commit, and stands in where the marks do not reach back.
+    /// Returns a replica's lag. `age` is that of its last commit, and is used where the marks do not reach back far
+    /// enough.
     pub fn lag(&self, replayed: u64, age: Duration, now: Instant) -> Duration {
         match self.seen.iter().position(|(_, position)| *position > replayed) {
             None => Duration::ZERO,

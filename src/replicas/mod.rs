@@ -33,7 +33,7 @@ const CATCH_UP_TIMEOUT: Duration = Duration::from_millis(100);
 struct Replicas<M: Manager> {
     primary: Arc<Shared<M>>,
     pools: Vec<Pool<M>>,
-    /// The watcher's gauges are in the order of `pools`.
+    /// The watcher's monitors are in the order of `pools`.
     watcher: Arc<Watcher<M>>,
     /// Breaks ties, so that replicas take turns.
     turn: AtomicUsize,
@@ -70,8 +70,9 @@ impl<M: Manager> Replicas<M> {
         self.watched(reading).await.unwrap_or_else(|| Err(closed()))
     }
 
-    /// How far a replica must have come to serve `frame`. `must_see` is for its own activity. A transaction that was begun
-    /// elsewhere has another activity than the contexts around it, and must see all of theirs.
+    /// Returns the LSN that a replica must have replayed to serve `frame`. `must_see` is for the frame's own activity.
+    /// A transaction that was begun elsewhere has a different activity from the contexts around it, and must see all of
+    /// their writes.
     async fn min_lsn(
         &self,
         frame: Option<&Frame>,
@@ -88,7 +89,7 @@ impl<M: Manager> Replicas<M> {
                     activity.written.learn(pool, version, self.primary_position().await?)
                 }
             };
-            // After a failover in between, the later floor includes the earlier one.
+            // After a failover in between, the later minimum covers the earlier one.
             highest = min_lsn
                 .max(highest.filter(|earlier| min_lsn.is_none_or(|it| it.timeline == earlier.timeline)));
             must_see = MustSee::Everything;
@@ -137,7 +138,8 @@ impl<M: Manager> Replicas<M> {
         self.check_supported().map(|()| None)
     }
 
-    /// Whether the connection that a replica has given is at `min_lsn` too. It may be newer than the latest reading.
+    /// Whether the server behind a replica's connection has reached `min_lsn` too. The connection may be newer than the
+    /// latest reading.
     async fn confirm(&self, index: usize, min_lsn: Option<WriteToken>, frame: Option<&Frame>) -> bool {
         let monitor = &self.watcher.replicas[index];
         let mut position = monitor.position_of_all();
@@ -164,8 +166,8 @@ impl<M: Manager> Replicas<M> {
             && self.confirm(index, min_lsn, frame).await
     }
 
-    /// Fails if the transaction at `level`, which cannot leave `replica`, has since been told to see more than it had.
-    /// What its own activity has written meanwhile is excepted, as that came after its start.
+    /// Fails if the transaction at `level`, which cannot leave `replica`, is now required to see writes that the
+    /// replica lacked at its start. Its own activity's writes since then do not count, as they came after its start.
     async fn check_transaction(&self, replica: PoolId, frame: &Frame, level: &Level) -> Result<(), Error> {
         let start = level.start_on(replica, None);
         match self.min_lsn(Some(frame), MustSee::OnlyTokens).await? {
@@ -177,7 +179,7 @@ _ => Ok(()),
 }
     }
 
-    /// The replica with the least of its connections wanted, among those that have reached `min_lsn`.
+    /// The least loaded replica among those that have reached `min_lsn`.
     fn lightest(&self, min_lsn: Option<WriteToken>, except: &[usize]) -> Option<usize> {
         let fit = (0..self.pools.len()).filter(|index| {
             !except.contains(index) && self.is_enough(self.watcher.replicas[*index].position(), min_lsn)
@@ -192,7 +194,7 @@ _ => Ok(()),
         fit.into_iter().min_by_key(load)
     }
 
-    /// Waits until a replica is heard to have reached `min_lsn`, or none has.
+    /// Takes fresh readings until one replica has reached `min_lsn`, or all have answered.
     async fn look_again(&self, min_lsn: Option<WriteToken>) {
         let ask = async |monitor: &Monitor<M>| match monitor.verdict() {
             None => within(self.primary.settings.check_timeout, monitor.any()).await,

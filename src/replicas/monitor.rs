@@ -1,8 +1,8 @@
 //! Watching one server's position, over a connection of its own.
 //!
-//! A reading speaks only for the connections that the server's pool had opened before it. A later one may have
-//! reached another server under the same name, or the same server after a restart. So whenever the pool has dialled,
-//! the gauge dials again too.
+//! A reading is valid only for the connections that the server's pool had opened before it. A later one may have
+//! reached another server under the same name, or the same server after a restart. So whenever the pool has opened a
+//! connection, the monitor reconnects too.
 
 use std::panic::Location;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -16,14 +16,14 @@ use crate::pool::WriteToken;
 use crate::runtime::{guarded, within};
 use crate::{Error, ErrorKind, Manager, Pool};
 
-/// How far a server has come, or why it is not to be used. An error of kind `Config` says that it has the wrong role
-/// or follows the wrong primary.
+/// A server's position, or why it is not to be used. An error of kind `Config` says that it has the wrong role or
+/// follows the wrong primary.
 pub(super) type Verdict = Result<WriteToken, Error>;
 
 pub(super) struct Monitor<M: Manager> {
     server: Pool<M>,
     role: Role,
-    /// The gauge's connection, which is beyond the server's `max_size` so that a reading never waits for a request.
+    /// The monitor's connection, which is beyond the server's `max_size` so that a reading never waits for a request.
     extra_pool: Pool<M>,
     reading: watch::Sender<Option<Reading>>,
     /// How many fresh readings have been asked for.
@@ -63,12 +63,12 @@ impl<M: Manager> Monitor<M> {
         self.position_if(|_| true)
     }
 
-    /// The same, if that reading was over by `moment`.
+    /// Like `position`, if that reading had finished by `moment`.
     pub fn position_before(&self, moment: Instant) -> Option<WriteToken> {
         self.position_if(|reading| reading.finished < moment)
     }
 
-    /// The same, if that reading speaks for every connection of the server's pool.
+    /// Like `position`, if that reading is valid for every connection of the server's pool.
     pub fn position_of_all(&self) -> Option<WriteToken> {
         self.position_if(|reading| {
             reading.connections_opened == self.server.shared.connections_opened.load(SeqCst)
@@ -86,7 +86,7 @@ impl<M: Manager> Monitor<M> {
         self.first_that(move |reading| reading.answers >= wanted)
     }
 
-    /// The latest reading, or else the first.
+    /// Returns the latest reading, or waits for the first.
     pub fn any(&self) -> impl Future<Output = Verdict> {
         self.first_that(|_| true)
     }

@@ -49,7 +49,7 @@ impl<'a, M: Manager> Route<'a, M> {
         self.replicas.serve(self.frame, |replica| take(replica, credentials(replica))).await
     }
 
-    /// Fails if the current transaction is on `replica`, and that may not show all that it must.
+    /// Fails if the current transaction is on `replica`, and that may lack writes which the transaction must see.
     pub async fn check_transaction(&self, replica: PoolId) -> Result<(), Error> {
         match self.frame.zip(self.frame.and_then(Frame::transaction)) {
             Some((frame, level)) => self.replicas.check_transaction(replica, frame, level).await,

@@ -57,7 +57,7 @@ impl<M: Manager> Pool<M> {
     ///
     /// # Errors
     ///
-    /// Inside a transaction that may write, which has not committed yet; and if the primary does not answer.
+    /// It fails inside a transaction that may write, as that has not committed yet, and if the primary does not answer.
     pub async fn write_token(&self) -> Result<Option<WriteToken>, Error> {
         let frame = Frame::current();
         if frame.as_ref().is_some_and(|frame| frame.is_inside_a_writer() && frame.sandbox().is_none()) {

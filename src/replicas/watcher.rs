@@ -27,11 +27,11 @@ pub(super) struct Watcher<M: Manager> {
 
 /// What is known of the primary's log.
 struct Log {
-    /// Its history at the latest reading that succeeded.
+    /// The primary's timeline at the latest reading that succeeded.
     timeline: Option<u64>,
     marks: Marks,
-    /// For each replica, a position at which it was ahead of the primary. It then has another log under the same name,
-    /// and stays out of use until it has been down or has gone back.
+    /// For each replica, a position at which it was ahead of the primary. Such a replica has diverged on the same
+    /// timeline, and stays out of use until it has been down or its position has gone back.
     ahead_at: Vec<Option<WriteToken>>,
 }
 
@@ -84,7 +84,7 @@ impl<M: Manager> Watcher<M> {
         join(self.primary.watch(interval, |read, began| self.judge_primary(read?, began)), replicas).await;
     }
 
-    /// The history of the primary's log, if that has ever been read.
+    /// The primary's timeline, if that has ever been read.
     pub fn timeline(&self) -> Option<u64> {
         self.log.lock().timeline
     }

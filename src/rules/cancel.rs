@@ -1,4 +1,4 @@
-//! When a statement that has lost its caller is cancelled, and when its connection is given up.
+//! When a statement whose caller is gone is cancelled, and when its connection is closed instead.
 
 use std::future::poll_fn;
 use std::pin::Pin;
@@ -41,7 +41,7 @@ impl Schedule {
                 statement.as_mut().poll(cx)
             });
             let output = within(self.interval, counted).await;
-            // A statement on a silent connection is polled only at the start and at the end of the interval.
+            // A statement on an unresponsive connection is polled only at the start and at the end of the interval.
             let timeout = if polls > 2 { self.timeout_with_rows } else { self.timeout };
             if output.is_some() || started.elapsed() >= timeout {
                 return Ok(output);

@@ -1,7 +1,7 @@
 //! Which statements can leave hidden session state in one database, as far as its catalog shows.
 //!
-//! A pool asks at each new connection, after DDL that it has seen, and when the last answer has aged. While it has no
-//! answer, any statement can.
+//! A pool queries the catalog at each new connection, after DDL that it has seen, and when the last answer has expired.
+//! While it has no answer, it assumes that any statement can.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
@@ -14,15 +14,15 @@ use crate::sql::{Dialect, Effects};
 /// How long an answer holds. Within this time the pool may miss a view or a trigger that another client has created.
 const HOLDS_FOR: Duration = Duration::from_secs(30);
 
-/// The bits of an answer.
+/// The flags in the catalog's answer.
 const VIEWS: u64 = 1;
 const TRIGGERS: u64 = 2;
 const UNUSUAL_STATE: u64 = 4;
 const UNKNOWN: u64 = VIEWS | TRIGGERS | UNUSUAL_STATE;
 const NEXT_VERSION: u64 = UNKNOWN + 1;
 
-/// A read can run a function of the user's through a view, a policy, an operator or a cast, or by a name that is taken for
-/// a built-in one. An extension's functions are left out, or the view of `pg_stat_statements` would slow every read.
+/// A read can run a user's function through a view, a policy, an operator or a cast, or by a name that looks like a
+/// built-in one. An extension's functions are left out, or the view of `pg_stat_statements` would slow every read.
 /// Built-in functions have no entries in `pg_depend`, so the stored expressions are searched for those.
 static POSTGRES: LazyLock<String> = LazyLock::new(|| {
     format!(
@@ -59,14 +59,15 @@ static MYSQL: LazyLock<String> = LazyLock::new(|| {
 #[derive(Debug)]
 pub struct Catalog {
     dialect: Dialect,
-    /// The latest answer, and above its bits a version, which goes up whenever an answer is withdrawn.
+    /// The latest answer's flags in the low bits, and a version above them, which goes up whenever an answer is
+    /// invalidated.
     answer: AtomicU64,
     created: Instant,
     /// When to ask again, in milliseconds from `created`.
     next_question: AtomicU64,
 }
 
-/// A query for one text, which goes to [`Catalog::learn`].
+/// A catalog query that returns one value, which goes to [`Catalog::learn`].
 #[derive(Clone, Copy, Debug)]
 pub struct Question {
     pub sql: &'static str,
@@ -89,7 +90,7 @@ impl Catalog {
         if self.answer.load(SeqCst) & places == 0 { Hidden::None } else { effects.hidden }
     }
 
-    /// Whether by this answer to a [`Question`] a plain read can run code of the user's.
+    /// Whether this answer to a [`Question`] shows that a plain read can run a user's code.
     pub(crate) fn reads_run_code(answer: &str) -> bool {
         answer.parse().unwrap_or(UNKNOWN) & VIEWS != 0
     }
@@ -99,13 +100,13 @@ impl Catalog {
         self.answer.load(SeqCst) & UNUSUAL_STATE != 0
     }
 
-    /// Withdraws the answer, because the schema may have changed.
+    /// Invalidates the answer, because the schema may have changed.
     pub fn outdate(&self) {
         self.withdraw();
         self.next_question.store(0, SeqCst);
     }
 
-    /// Does the same if work with these effects changes the schema, and says whether it does.
+    /// Invalidates the answer if work with these effects changes the schema, and returns whether it does.
     pub fn outdate_after(&self, effects: &Effects) -> bool {
         if effects.changes_schema {
             self.outdate();
@@ -128,8 +129,8 @@ impl Catalog {
         Some(Question { sql, version: self.answer.load(SeqCst) & !UNKNOWN })
     }
 
-    /// The question for a connection that is being returned, if the answer is due for renewal. Only one caller gets it.
-    /// What has run on that connection was judged by an old answer, so the caller must clean it too.
+    /// The query for a connection that is being returned, if the answer is due for a refresh. Only one caller gets it.
+    /// What has run on that connection was judged by an old answer, so the caller must reset it too.
     pub fn due_question(&self) -> Option<Question> {
         let (now, due) = (self.millis_in(Duration::ZERO), self.next_question.load(SeqCst));
         if now < due || self.dialect == Dialect::Sqlite {
@@ -140,7 +141,7 @@ impl Catalog {
         self.question()
     }
 
-    /// Takes the server's answer, unless the schema may have changed since the question was put.
+    /// Stores the server's answer, unless the schema may have changed since the query was sent.
     pub fn learn(&self, question: Question, answer: &str) {
         let answer = question.version | answer.parse().unwrap_or(UNKNOWN) & UNKNOWN;
         // This comes first, so that it cannot overwrite the effect of a later `outdate`.

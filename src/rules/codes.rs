@@ -16,7 +16,7 @@ pub enum Code<'a> {
         sqlstate: &'a str,
         /// Whether its severity is `FATAL` or `PANIC`.
         is_fatal: bool,
-        /// The function of the server's that raised it. Unlike the message, its name is not translated.
+        /// The server's C function that raised the error. Unlike the message, its name is not translated.
         routine: Option<&'a str>,
         message: &'a str,
     },
@@ -57,7 +57,7 @@ mod mysql {
     pub const REFUSALS: &[u16] = &[
         // A duplicate key, a foreign key, a missing or a bad value, a check, or a SIGNAL.
         1022, 1062, 1586, 1216, 1217, 1451, 1452, 1048, 1364, 1264, 1366, 1406, 3819, 4025, 1644,
-        // A missing right, a wrong name or wrong syntax.
+        // A missing privilege, a wrong name or wrong syntax.
         1044, 1142, 1143, 1054, 1146, 1064,
         // A read-only transaction, a server option, a transaction too large for the binary log, or a rolled back XA branch.
         1792, 1290, 1197, 1402, 1613, 1614,
@@ -75,7 +75,7 @@ mod sqlite {
     pub const LOCKED: u8 = 6;
     pub const INTERRUPT: u8 = 9;
     pub const IO_ERROR: u8 = 10;
-    /// An error in the SQL, a read-only or a full database, a constraint, a wrong type, and a missing right.
+    /// An error in the SQL, a read-only or a full database, a constraint, a wrong type, and a missing privilege.
     pub const REFUSALS: &[u8] = &[1, 8, 13, 19, 20, 3, 23];
 }
 
@@ -108,7 +108,7 @@ impl Code<'_> {
                 _ if is_fatal => Meaning::Lost(Failure::Fatal),
                 "25006" => Meaning::ReadOnly,
                 "40001" | "40P01" => Meaning::Conflict,
-                // A schema change has outdated a cached statement.
+                // A schema change has invalidated a cached statement.
                 "0A000" if routine == Some(REVALIDATION) => Meaning::Conflict,
                 // A cancel or a timeout, which the server also acts on while it logs a finished command.
                 CANCELLED => Meaning::Interrupted,
@@ -146,7 +146,7 @@ impl Code<'_> {
         }
     }
 
-    /// The kind of the error of a dial that the server has ended so: `Connect` if waiting may cure it, or `Rejected`.
+    /// Classifies an error during connecting: `Connect` if waiting may cure it, and otherwise `Rejected`.
     pub fn at_connect(self) -> ErrorKind {
         let may_pass = match self {
             // PgBouncer gives every refusal this code, and does not translate its messages.
@@ -155,7 +155,8 @@ impl Code<'_> {
                     .iter()
                     .any(|words| message.contains(words))
             }
-            // The classes for a link, a conflict, a lack of resources, an operator, the system and the server's bugs.
+            // The classes for the connection, a conflict, a lack of resources, an operator, the system and the server's
+            // bugs.
             Self::Postgres { sqlstate, .. } => {
                 ["08", "40", "53", "57", "58", "XX"].iter().any(|class| sqlstate.starts_with(class))
             }
@@ -177,7 +178,7 @@ impl Code<'_> {
         matches!(self, Self::Postgres { sqlstate: LOCK_NOT_AVAILABLE, routine: Some(INTERRUPTS), .. })
     }
 
-    /// Whether a statement of the native manager's no longer fits the schema, or is gone from the server.
+    /// Whether one of the native manager's prepared statements no longer fits the schema, or is gone from the server.
     pub(crate) fn is_outdated(self) -> bool {
         match self {
             Self::Postgres { sqlstate: "0A000", routine, .. } => routine == Some(REVALIDATION),
@@ -217,7 +218,7 @@ impl Code<'_> {
     }
 }
 
-/// Why a cached statement may have met an error that a fresh one would not.
+/// Why a cached statement may have had an error that a freshly prepared one would not.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Staleness {
     /// The server refused the statement without running it, and may accept it if it is prepared again.
@@ -244,12 +245,12 @@ pub const MYSQL_IS_READ_ONLY: &str =
 pub enum Writable {
     /// The application has asked for read-only work, or may have.
     NotWanted,
-    /// It could not write even when it was dialled.
+    /// It could not write even when it was opened.
     NeverWas,
     Expected,
 }
 
-/// How far the loss of a connection reaches, if the server or the link has ended it with `reason`.
+/// Which connections are affected, when the server or the network has closed one with `reason`.
 pub fn loss(reason: &Error) -> Failure {
     match Meaning::of(reason) {
         Some(Meaning::Lost(failure)) => failure,
@@ -257,13 +258,13 @@ pub fn loss(reason: &Error) -> Failure {
     }
 }
 
-/// How far an error reaches, on a connection that has survived it.
+/// Which connections an error affects, when its own connection has survived it.
 pub fn reach(error: &Error, writable: Writable) -> Failure {
     match (Meaning::of(error), writable) {
         (Some(Meaning::Lost(_)), _) => Failure::Session,
         // The server is no longer the primary, and its name may lead to another by now.
         (Some(Meaning::ReadOnly), Writable::Expected) => Failure::Fatal,
-        // The name may have moved on since this dial too, but all the other connections may be as they should.
+        // The name may lead to another server by now too, but all the other connections may be fine.
         (Some(Meaning::ReadOnly), Writable::NeverWas) => Failure::Session,
         _ => Failure::Ordinary,
     }
@@ -276,10 +277,11 @@ pub fn no_longer_the_primary() -> Error {
     )
 }
 
-/// Whether to replace a connection after a loan whose errors were hidden, if it could not write even when it was
-/// dialled, `age` ago. A pool that has never reached a writable server is taken to want none.
+/// Whether to replace a connection after an unseen loan, if it could not write even when it was opened, `age` ago. A
+/// pool that has never reached a writable server is assumed not to want one.
 pub fn is_worth_reconnecting(pool_could_write: bool, age: Duration) -> bool {
-    /// Until the name moves, every dial reaches the old primary. This keeps those from costing each loan one.
+    /// Until the host name moves, every new connection reaches the old primary. This pause keeps each loan from costing
+    /// a reconnect.
     const PAUSE: Duration = Duration::from_secs(1);
     pool_could_write && age >= PAUSE
 }
@@ -290,7 +292,7 @@ impl Meaning {
         error.meaning().or((error.kind() == ErrorKind::ConnectionLost).then_some(Self::Lost(Failure::Fatal)))
     }
 
-    /// Whether the server has said no to the command itself.
+    /// Whether the server has refused the command itself.
     pub fn is_refusal(self) -> bool {
         self == Self::Unlisted || self.rules_out_a_commit()
     }
@@ -309,7 +311,7 @@ impl Meaning {
     ) -> Error {
         let kind =
             if matches!(self, Self::Lost(_)) { ErrorKind::ConnectionLost } else { ErrorKind::Database };
-        // A standby that ends a session over a conflict with recovery also invites another attempt.
+        // A standby that ends a session over a conflict with recovery also allows a retry.
         let is_retryable = self == Self::Conflict || sqlstate == Some("40001");
         Error::from_parts(kind, message, sqlstate, is_retryable, Some(source)).reporting(self)
     }
@@ -320,9 +322,9 @@ pub fn with_constraint(error: Error, name: Option<Box<str>>) -> Error {
     error.about_constraint(name)
 }
 
-/// What the server's `error` comes to if the link is lost before the server is ready for another command.
+/// Reclassifies the server's `error` when the connection is lost before the server is ready for another command.
 ///
-/// It may then be no answer to the command at all: a proxy that has lost its server makes an error up.
+/// The error may then not be the command's at all, since a proxy that has lost its server generates its own.
 pub fn then_lost(error: Error) -> Error {
     if error.kind() != ErrorKind::Database {
         return error;
@@ -352,7 +354,7 @@ pub(crate) fn is_transaction_timeout(error: &Error) -> bool {
     error.sqlstate() == Some("25P04")
 }
 
-/// Turns the end of a session by `transaction_timeout` into a timeout. A doubt stays one.
+/// Turns the end of a session by `transaction_timeout` into a `Timeout`. An `InDoubt` stays as it is.
 pub(crate) fn name_timeout(error: Error) -> Error {
     if is_transaction_timeout(&error)
         && matches!(error.kind(), ErrorKind::ConnectionLost | ErrorKind::RolledBack)
@@ -362,7 +364,7 @@ pub(crate) fn name_timeout(error: Error) -> Error {
     error
 }
 
-/// Whether a command of the pool's own, which limits its waits for locks, has run into another transaction.
+/// Whether one of the pool's own commands, which limit their lock waits, was blocked by another transaction.
 pub fn met_a_lock(error: &Error) -> bool {
     // PostgreSQL reports its `lock_timeout` as it does a cancel, and SQLite its own as a conflict.
     matches!(Meaning::of(error), Some(Meaning::Locked | Meaning::Interrupted | Meaning::Conflict))
@@ -383,7 +385,7 @@ pub(super) fn is_in_read_only_transaction(error: &Error) -> bool {
     error.sqlstate() == Some("25006")
 }
 
-/// Whether a sign-on that PostgreSQL has refused with `error` may succeed if TLS is turned on, or off.
+/// Whether a login that PostgreSQL has refused with `error` may succeed if TLS is turned on, or off.
 pub(crate) fn may_depend_on_tls(error: &Error) -> bool {
     error.kind() == ErrorKind::Rejected && matches!(error.sqlstate(), None | Some("28000" | "08P01"))
 }

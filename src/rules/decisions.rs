@@ -28,8 +28,8 @@ const SQLITE_TABLE: &str = "CREATE TABLE IF NOT EXISTS scopepool_decisions (coor
     `transaction` text NOT NULL, version integer NOT NULL, participants text NOT NULL, \
     decided_at text NOT NULL DEFAULT CURRENT_TIMESTAMP, PRIMARY KEY (coordinator, `transaction`)) WITHOUT ROWID";
 
-/// Gives a row for each fact, in the order of [`Survey`]. It goes through the catalogs, which unlike a look-up by name
-/// need no right on the schema.
+/// Returns a row for each fact, in the order of [`Survey`]. It reads the catalogs, which unlike a look-up by name need
+/// no privilege on the schema.
 const POSTGRES_SURVEY: &str = "\
     SELECT pg_catalog.unnest(ARRAY[ \
         current_user::text, \
@@ -57,10 +57,11 @@ static MYSQL_SURVEY: LazyLock<String> = LazyLock::new(|| {
     )
 });
 
-/// Stands for the table's state on a MySQL server that refuses every write at read committed.
+/// Reported as the table's state on a MySQL server that refuses every write at read committed, because it logs
+/// statements.
 const LOGS_STATEMENTS: &str = "logs statements";
 
-/// Gives the publications that send the rows of every table to their subscribers, and so would send the decisions.
+/// Returns the publications that send the rows of every table to their subscribers, and so would send the decisions.
 pub const PUBLICATIONS: &str =
     "SELECT pubname::text FROM pg_catalog.pg_publication WHERE puballtables ORDER BY 1";
 
@@ -69,12 +70,14 @@ const SQLITE_SURVEY: &str = "SELECT 'main'; \
 
 /// The decider's commit must be durable. So must an answer that is read from the log.
 ///
-/// This and the next give no row. Each needs its `CASE`, as the planner is free to run the halves of an `AND` in any order.
+/// This statement and the next return no row. Each needs its `CASE`, as the planner is free to run the halves of an
+/// `AND` in any order.
 const POSTGRES_DURABLY: &str = "\
     SELECT WHERE CASE WHEN pg_catalog.current_setting('synchronous_commit') IN ('off', 'local') \
     THEN pg_catalog.set_config('synchronous_commit', 'on', true) IS NULL END";
 
-/// If the application's host vanishes, the server must end the decider, since recovery waits for as long as it lives.
+/// If the application's host vanishes, the server must end the decider's session, since recovery waits for as long as
+/// that lives.
 const POSTGRES_MORTAL: &str = "\
     SELECT WHERE CASE WHEN pg_catalog.current_setting('idle_in_transaction_session_timeout') = '0' \
     THEN pg_catalog.set_config('idle_in_transaction_session_timeout', '60s', true) IS NULL END";
@@ -88,7 +91,7 @@ pub const FENCE: &str = "{fence}";
 /// The key of the row that holds a database's identity, where the server has none to give.
 pub const IDENTITY: Decision<'static> = Decision { coordinator: "", transaction: "identity", home: "" };
 
-/// What a database says of itself and of its table.
+/// What a database reports about itself and its decision table.
 #[derive(Debug)]
 pub struct Survey {
     /// The session's role on PostgreSQL, and its database on the others.
@@ -100,7 +103,8 @@ pub struct Survey {
     pub identity: Option<String>,
     pub can_prepare: bool,
     pub is_superuser: bool,
-    /// Where this cannot be asked, it is true, and the rights are tried instead.
+    /// Whether the user has the privileges that it needs. Where that cannot be queried, this is true, and the
+    /// privileges are tried instead.
     has_rights: bool,
 }
 
@@ -122,7 +126,7 @@ impl Survey {
         !self.table.is_empty()
     }
 
-    /// What keeps the database from taking part, each with its cure.
+    /// What keeps the database from taking part, each with its remedy.
     pub fn lacks(&self, table: Table, must_prepare: bool) -> Vec<String> {
         let mut lacks = Vec::new();
         if self.is_replica {
@@ -156,7 +160,7 @@ impl Table {
         if self.0 == Postgres { "scopepool.decisions" } else { "scopepool_decisions" }
     }
 
-    /// Its name in a session that the application has used, and may have moved to another database.
+    /// The table's name in a session that the application has used, and may have switched to another database.
     fn name_from(self, home: &str) -> String {
         match self.0 {
             MySql | Sqlite if !home.is_empty() => format!("`{}`.{}", home.replace('`', "``"), self.name()),
@@ -201,7 +205,8 @@ impl Table {
         )
     }
 
-    /// If another transaction has inserted the same key, this waits until that has ended.
+    /// Inserts a row unless its key exists. If another open transaction has inserted the same key, this waits until
+    /// that has ended.
     fn insert_if_absent(self, key: Decision<'_>, version: u8, participants: &str) -> String {
         let row = self.row(key, version, &self.text(participants));
         match self.0 {
@@ -225,8 +230,8 @@ impl Table {
         let (name, id, coordinator) = (self.name(), self.id(), self.text(coordinator));
         let keys = self.texts(transactions);
         match self.0 {
-            // The table changes too fast for its statistics, so the planner scans it. One copy's keys are close together, and
-            // the bounds keep that scan short.
+            // The table changes too fast for its statistics, so the planner scans it. One process's keys are close
+            // together, and the bounds keep that scan short.
             Postgres => {
                 let [first, last] = [transactions.iter().min(), transactions.iter().max()]
                     .map(|key| self.text(key.map_or("", |key| key)));
@@ -242,30 +247,30 @@ impl Table {
         }
     }
 
-    /// Begins a transaction of the coordinator's own. At a stricter level, its reads would make the application's
-    /// transactions fail. The limit on its waits decides nothing: it only frees the connection for other work.
+    /// Begins one of the coordinator's own transactions. At a stricter isolation level, its reads would make the
+    /// application's transactions fail. Its lock timeout decides nothing: it only frees the connection for other work.
     fn begin(self, wait_millis: u32) -> String {
         match self.0 {
-            // The statements of one text are a transaction, which ends with the text.
+            // The statements of one simple query are a transaction, which ends with the query.
             Postgres => format!("SET TRANSACTION ISOLATION LEVEL read committed READ WRITE; SET LOCAL lock_timeout = {wait_millis}"),
             MySql => "SET SESSION innodb_lock_wait_timeout = 1; SET TRANSACTION ISOLATION LEVEL READ COMMITTED; BEGIN".into(),
             Sqlite => "BEGIN IMMEDIATE".into(),
         }
     }
 
-    /// `sql` as a transaction of the coordinator's own.
+    /// Wraps `sql` in one of the coordinator's own transactions.
     fn alone(self, sql: String) -> String {
         format!("{}; {sql}{}", self.begin(250), if self.0 == Postgres { "" } else { "; COMMIT" })
     }
 
-    /// The same for a query, which on SQLite must not wait for the writers.
+    /// Like `alone`, for a read, which on SQLite must not wait for the writers.
     fn reading(self, query: String) -> String {
         if self.0 == Sqlite { query } else { self.alone(query) }
     }
 
     pub fn create(self) -> String {
         match self.0 {
-            // Copies that start together would trip over each other's IF NOT EXISTS.
+            // Processes that start together would race on IF NOT EXISTS.
             Postgres => {
                 format!("SELECT pg_catalog.pg_advisory_xact_lock(8314604121892155503); {POSTGRES_TABLE}")
             }
@@ -292,7 +297,7 @@ impl Table {
         }
     }
 
-    /// Its answer goes to [`Survey::read`].
+    /// The query whose result goes to [`Survey::read`].
     pub fn survey(self) -> &'static str {
         match self.0 {
             Postgres => POSTGRES_SURVEY,
@@ -301,8 +306,8 @@ impl Table {
         }
     }
 
-    /// Gives the identity that is kept in the table, which becomes `fresh` if there is none. It uses every right that the
-    /// coordinator needs.
+    /// Returns the identity that is kept in the table, and stores `fresh` if there is none. It uses every privilege
+    /// that the coordinator needs.
     pub fn identity(self, fresh: &str) -> String {
         let (insert, select) = (self.insert_if_absent(IDENTITY, 0, fresh), self.select(IDENTITY));
         self.alone(format!("{insert}; {select}; {}", self.delete("", &[String::new()])))
@@ -322,7 +327,8 @@ impl Table {
         vec![Command::plain(POSTGRES_DURABLY), Command::plain(POSTGRES_MORTAL), there, insert, back]
     }
 
-    /// Gives [`FENCE`] if the decision can never commit, and changes nothing. While the decider lives, it times out.
+    /// Returns [`FENCE`] if the decision can never commit, and changes nothing. While the decider's transaction is
+    /// open, it times out.
     pub fn probe(self, decision: Decision<'_>) -> String {
         format!(
             "{}{}; {}; {}; ROLLBACK",
@@ -354,7 +360,7 @@ impl Table {
     /// then the server's time in seconds.
     ///
     /// A second row is written and deleted, so that the commit waits for the disk and for a synchronous standby even if
-    /// the receipt is there. It can be there before it has reached the standby, as after a crash.
+    /// the receipt exists. The receipt can be visible before it has reached the standby, as after a crash.
     pub fn settle(self, key: Decision<'_>) -> String {
         let spare = format!("{}-", key.transaction);
         let mut statements = vec![
@@ -368,8 +374,8 @@ impl Table {
         self.alone(statements.join("; "))
     }
 
-    /// Ends the session that has written a receipt and has not committed it. Only PostgreSQL needs this, as only there
-    /// can the receipt arrive without its commit.
+    /// Terminates the session that has written a receipt and has not committed it. Only PostgreSQL needs this, as only
+    /// there can the receipt arrive without its commit.
     pub fn end_writer(self, key: Decision<'_>) -> Option<String> {
         (self.0 == Postgres).then(|| {
             format!(
@@ -408,8 +414,8 @@ impl Table {
     }
 }
 
-/// The commands that take PostgreSQL's role `home` for a while, and then give the transaction its own role back. So a
-/// tenant's role needs no right on the table. A user that cannot take that role keeps the one that it has.
+/// The commands that switch to PostgreSQL's role `home` and then back to the transaction's own role. So a tenant's role
+/// needs no privilege on the table. A user that cannot take that role keeps the one that it has.
 pub(super) fn at_home(home: &str) -> [Command; 2] {
     const THERE: &str = "SELECT pg_catalog.set_config('role', \
         CASE WHEN pg_catalog.pg_has_role(session_user, $1::name, \

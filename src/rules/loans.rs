@@ -4,7 +4,7 @@
 use crate::manager::{Isolation, Properties};
 use crate::sql::{Access, Control, Effects, SessionState, SettingChanges};
 
-/// How much a second connection can do in the place of the lent one, from least to most.
+/// What work a second connection may run in place of the lent one, from least to most.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub enum Beside {
     /// The context has writes, a snapshot or session state, which a second connection would lack.
@@ -15,8 +15,8 @@ pub enum Beside {
     Anything,
 }
 
-/// The least that must be allowed for a text to run on a second connection. `None` if later work may rely on what the
-/// text leaves on its connection.
+/// What must be allowed for a query to run on a second connection. `None` if later work may rely on what the query
+/// leaves on its connection.
 pub fn needs(effects: &Effects) -> Option<Beside> {
     let leaves_nothing = effects.control == Control::None
         && effects.session_state == SessionState::None
@@ -25,7 +25,7 @@ pub fn needs(effects: &Effects) -> Option<Beside> {
     leaves_nothing.then_some(if is_plain_read { Beside::Reads } else { Beside::Anything })
 }
 
-/// What a text that begins a transaction asks for. `None` if it has a word for which a savepoint has no equal.
+/// Parses the options of a `BEGIN` statement. `None` if it has an option that a savepoint cannot provide.
 pub fn read_begin(text: &str) -> Option<Properties> {
     const PLAIN: &str =
         "begin start set transaction work isolation level read write deferred immediate exclusive";

@@ -1,4 +1,4 @@
-//! What a commit, a prepare or the end of a savepoint came to.
+//! Decides the outcome of a commit, a prepare or the end of a savepoint.
 //!
 //! `Ok` and `RolledBack` each need evidence, and whatever has neither is `InDoubt`. A command is known to have
 //! run only when its own reply says so. An error alone shows less than it seems to: PostgreSQL can commit, send
@@ -18,7 +18,7 @@ pub enum Ending {
     Savepoint,
 }
 
-/// What was seen of that command.
+/// What the manager saw of that command.
 #[derive(Clone, Debug)]
 pub enum Evidence {
     /// Its own reply says that it has run. An error may have followed the reply.
@@ -31,7 +31,7 @@ pub enum Evidence {
     Hidden(Error),
     /// A manager has failed it, and says by the error's kind whether it has rolled back.
     Reported(Error),
-    /// It will never be sent, as this error has kept another branch from being known to be prepared.
+    /// It will never be sent, because this error has left another branch not known to be prepared.
     Vetoed(Error),
 }
 
@@ -42,7 +42,7 @@ pub fn judge(ending: Ending, evidence: Evidence) -> Result<(), Error> {
         Evidence::Confirmed(Some(error)) if Meaning::of(&error) == Some(Meaning::Unreplicated) => {
             return Err(error);
         }
-        // Nothing takes a commit back. But after a savepoint, an error aborts the transaction around it.
+        // Nothing undoes a commit. But after a savepoint, an error aborts the transaction around it.
         Evidence::Confirmed(Some(_)) if ending == Ending::Transaction => return Ok(()),
         Evidence::Vetoed(error) => {
             return Err(error.causing(ErrorKind::RolledBack, "rolled back: a branch could not be prepared"));
@@ -58,7 +58,7 @@ pub fn judge(ending: Ending, evidence: Evidence) -> Result<(), Error> {
     };
     Err(match error.kind() {
         ErrorKind::RolledBack | ErrorKind::InDoubt => error,
-        // The transaction of a savepoint that has failed to end is never committed, so that leaves no doubt.
+        // A transaction whose savepoint has failed to end is never committed, so that leaves no doubt.
         _ if is_known_undone || ending == Ending::Savepoint => error.rolled_back(),
         _ => error.causing(ErrorKind::InDoubt, "the commit may or may not have happened"),
     })
@@ -69,7 +69,7 @@ pub(crate) fn reported<T>(result: Result<T, Error>) -> Result<T, Error> {
     result.map_err(|error| failure(Ending::Transaction, Evidence::Reported(error)))
 }
 
-/// [`judge`], for evidence that cannot come to `Ok`.
+/// Like [`judge`], for evidence that cannot result in `Ok`.
 pub fn failure(ending: Ending, evidence: Evidence) -> Error {
     judge(ending, evidence).expect_err("only a confirmed command succeeds")
 }
@@ -82,7 +82,7 @@ pub(crate) fn decision(result: &Result<(), Error>) -> Option<Outcome> {
     }
 }
 
-/// The doubt that arises when a transaction is ended by `what`, and not by the pool.
+/// The `InDoubt` error for a transaction that was ended by `what`, and not by the pool.
 pub fn escaped(what: &str) -> Error {
     Error::plain(ErrorKind::InDoubt, format!("some of the transaction's work may have committed: {what}"))
 }

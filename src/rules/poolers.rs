@@ -1,4 +1,4 @@
-//! Living with a pooler, such as PgBouncer, between the pool and PostgreSQL.
+//! The rules for running behind a pooler, such as PgBouncer.
 //!
 //! A pooler does not say in which mode it runs, so one that is detected is taken to be in transaction mode. There each
 //! transaction may get another backend, which other clients use in between.
@@ -7,8 +7,8 @@ use crate::sql::script::Leaves;
 use crate::sql::{Control, Effects, SessionState};
 use crate::{Error, ErrorKind};
 
-/// A part for the names of one connection's prepared statements. If a pooler goes undetected, the server then lacks a
-/// name, and never runs another client's statement under it.
+/// A unique prefix for the names of one connection's prepared statements. If a pooler goes undetected, the server then
+/// reports a missing statement, and never runs another client's.
 pub fn unique_name() -> String {
     format!("{:016x}", crate::runtime::random())
 }

@@ -1,6 +1,6 @@
-//! What a text of the application's came to when it failed, given that it may have committed.
+//! Decides the outcome of an application's query that has failed, but may have committed.
 //!
-//! A text commits by saying `COMMIT`, or by running outside a transaction.
+//! A query commits by saying `COMMIT`, or by running outside a transaction.
 
 use super::codes::Meaning;
 use super::outcome::{Ending, Evidence, judge};
@@ -8,14 +8,15 @@ use crate::sql::script::Leaves;
 use crate::sql::{Access, Control, Effects, SessionState};
 use crate::{Error, ErrorKind};
 
-/// When the server commits a text that runs outside a transaction.
+/// When the server commits a query that runs outside a transaction.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Autocommit {
-    /// A transaction was open when the text started.
+    /// A transaction was open when the query started.
     No,
     /// Before it reports the last statement as finished, as for PostgreSQL's simple queries.
     BeforeReply,
-    /// After that, as at the Sync of PostgreSQL's extended protocol. Only the absence of an error confirms it.
+    /// After it reports the statement as finished, as at the Sync of PostgreSQL's extended protocol. Only the absence
+    /// of an error confirms the commit.
     AfterReply,
     /// Either of those, depending on the server's version.
     EitherWay,
@@ -34,7 +35,7 @@ impl Autocommit {
     }
 }
 
-/// What was seen of a text that was sent, before its error.
+/// What the manager saw of a query's reply before its error.
 #[derive(Clone, Copy, Debug)]
 pub struct Seen {
     pub autocommit: Autocommit,
@@ -43,8 +44,8 @@ pub struct Seen {
     pub finished: Option<usize>,
 }
 
-/// The result of a text whose reply ended in `error`: `Ok` if it has committed all the same, `InDoubt` if it
-/// may have, and otherwise `error` itself.
+/// The result of a query whose reply ended in `error`: `Ok` if it has committed all the same, `InDoubt` if it may have,
+/// and otherwise `error` itself.
 pub fn judge_query(effects: &Effects, progress: Seen, error: Error) -> Result<(), Error> {
     let script = effects.script;
     let is_inside = progress.autocommit == Autocommit::No;
@@ -52,7 +53,7 @@ pub fn judge_query(effects: &Effects, progress: Seen, error: Error) -> Result<()
     let ends_outside = script.leaves() == Leaves::Closed || script.leaves() == Leaves::AsItWas && !is_inside;
     let meaning = Meaning::of(&error);
     let is_unanswered = matches!(meaning, Some(Meaning::Lost(_))) || error.kind() == ErrorKind::Timeout;
-    // Neither the server nor the link raised it, or the text has nothing to commit.
+    // Neither the server nor the connection raised the error, or the query has nothing to commit.
     if meaning.is_none() && !is_unanswered
         || !says_commit && (!ends_outside || effects.access == Access::Reads)
     {
@@ -78,8 +79,8 @@ pub fn judge_query(effects: &Effects, progress: Seen, error: Error) -> Result<()
     }
 }
 
-/// The error of a text that has succeeded, but whose rows cannot be read because of `error`. An ordinary error would say
-/// that a write has not happened.
+/// The error of a query that has succeeded, but whose rows cannot be read because of `error`. An ordinary error would
+/// suggest that a write has not happened.
 #[cfg(feature = "postgres")]
 pub(crate) fn judge_unread(effects: &Effects, has_committed: bool, error: Error) -> Error {
     if has_committed && effects.access != Access::Reads {
@@ -92,7 +93,7 @@ pub(crate) fn judge_unread(effects: &Effects, has_committed: bool, error: Error)
     }
 }
 
-/// Whether a transaction is open after a text that has succeeded. `None` if the text alone does not say.
+/// Whether a transaction is open after a query that has succeeded. `None` if the SQL alone does not say.
 pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
     match effects.script.leaves() {
         _ if effects.script.is_ambiguous() => None,
@@ -101,14 +102,14 @@ pub fn leaves_a_transaction(effects: &Effects) -> Option<bool> {
     }
 }
 
-/// Whether a text that ran alone on a replica, and ended in `error`, is to run again on the primary. The replica has
-/// then cancelled it in order to replay, or is gone.
+/// Whether a query that ran outside a transaction on a replica, and failed with `error`, is to be retried on the
+/// primary. That is so if the replica has cancelled it over a conflict with recovery, or is gone.
 pub(crate) fn may_run_on_the_primary(effects: &Effects, error: &Error) -> bool {
     let is_replicas_doing = matches!(Meaning::of(error), Some(Meaning::Conflict | Meaning::Lost(_)));
     is_replicas_doing && effects.control == Control::None && effects.session_state == SessionState::None
 }
 
-/// Whether the text needs SQLite's write lock, and lets go of it again if no transaction is open.
+/// Whether the query takes SQLite's write lock, and releases it again if no transaction is open.
 pub fn writes_alone(effects: &Effects) -> bool {
     // A PRAGMA counts as a write, but has none of the common verbs.
     effects.access == Access::Writes
@@ -117,7 +118,8 @@ pub fn writes_alone(effects: &Effects) -> bool {
         && effects.session_state == SessionState::None
 }
 
-/// Whether the transaction that is open after a text may have changed data. `had_changed` says so of the one before it.
+/// Whether the transaction that is open after a query may have changed data. `had_changed` says whether the transaction
+/// before the query had.
 pub fn leaves_changes(effects: &Effects, had_changed: bool, has_succeeded: bool) -> bool {
     match effects.script.ends() {
         // After an error, any of its statements may have been the last to run.
@@ -127,7 +129,7 @@ pub fn leaves_changes(effects: &Effects, had_changed: bool, has_succeeded: bool)
     }
 }
 
-/// Whether the text makes a temporary table whose writes can be rolled back.
+/// Whether the query creates a temporary table whose writes can be rolled back.
 pub fn makes_temporary(effects: &Effects) -> bool {
     effects.makes_temporary
 }

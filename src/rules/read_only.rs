@@ -6,8 +6,8 @@
 use crate::sql::{Access, Effects};
 use crate::{Error, ErrorKind};
 
-/// Whether a statement of read-only work needs the guard. One about savepoints must run without, or the end of either
-/// savepoint would take the other along.
+/// Whether a statement of read-only work needs the guard. A savepoint command must run without it, or ending either
+/// savepoint would end the other too.
 pub fn needs_a_guard(effects: &Effects) -> Result<bool, Error> {
     if effects.uses_savepoints && effects.script.has_several() {
         return Err(Error::misuse(
@@ -17,7 +17,8 @@ pub fn needs_a_guard(effects: &Effects) -> Result<bool, Error> {
     Ok(!effects.uses_savepoints)
 }
 
-/// Whether the statement is there to change data, which is refused unsent where the server has no guard.
+/// Whether the statement's purpose is to change data. Where the server has no guard, such a statement is refused before
+/// it is sent.
 pub fn is_a_write(effects: &Effects) -> bool {
     effects.access == Access::Writes && effects.changes_data && effects.verb != Some("CALL")
 }

@@ -1,4 +1,4 @@
-//! When a commit takes a receipt along, and when a commit in doubt can be settled by asking for it.
+//! When a commit writes a receipt, and when a commit in doubt can be settled by looking for it.
 
 use std::time::Duration;
 
@@ -45,7 +45,7 @@ pub struct Committing {
     pub(super) transaction_effects: TransactionEffects,
     /// It was begun read-only, or on a session that a view has made so.
     pub(super) is_read_only: bool,
-    /// As if the transaction and the view had asked for nothing.
+    /// Whether the session could write if neither the transaction nor the view had asked for read-only work.
     pub(super) writable: Writable,
     /// The session has state from earlier work, which can be a role.
     pub(super) has_state: bool,
@@ -61,7 +61,8 @@ impl Committing {
     pub fn commands(&self, receipt: &Receipt, answer: Option<&str>) -> Result<Vec<Command>, Error> {
         let TransactionEffects { writes, runs_user_code, has_unknowns, is_unpreparable } =
             self.transaction_effects;
-        // A notification is among what cannot be prepared. It takes no transaction id, and needs no right to write.
+        // A transaction that cannot be prepared may have sent a notification, which takes no transaction id and needs
+        // no write access.
         let may_notify = runs_user_code || is_unpreparable;
         let is_read_only = match answer {
             Some("has written") => {
@@ -106,8 +107,8 @@ impl Committing {
     }
 }
 
-/// Whether MySQL has refused the receipt because the transaction is read-only, which it has then been from its start.
-/// If so, the transaction is still open, and commits without it.
+/// Whether MySQL has refused the receipt because the transaction has been read-only from its start. If so, the
+/// transaction is still open, and commits without a receipt.
 pub fn is_waived(receipt: &Receipt, dialect: Dialect, error: &Error) -> bool {
     let is_read_only = dialect == Dialect::MySql && is_in_read_only_transaction(error);
     if is_read_only {
@@ -124,11 +125,13 @@ pub(crate) enum Remedy {
     /// It has written nothing, so it can be called rolled back.
     ReportRollback,
     Ask,
-    /// Its texts have only read, so a missing receipt shows a rollback only if no view or policy can have had an effect.
+    /// Its SQL has only read, so a missing receipt shows a rollback only if no view or policy can have had a side
+    /// effect.
     AskAboutReads,
 }
 
-/// `has_escaped` says that the manager knows of work that may have committed apart from the transaction.
+/// Decides how to settle a commit in doubt. `has_escaped` says that the manager knows of work that may have committed
+/// apart from the transaction.
 pub(crate) fn remedy(receipt: &Receipt, doubt: &Error, has_escaped: bool) -> Remedy {
     match receipt.state() {
         _ if has_escaped => Remedy::None,
@@ -136,7 +139,7 @@ pub(crate) fn remedy(receipt: &Receipt, doubt: &Error, has_escaped: bool) -> Rem
         ReceiptState::Impossible => Remedy::None,
         ReceiptState::InCase => Remedy::AskAboutReads,
         ReceiptState::Sent => Remedy::Ask,
-        // The manager was stopped before it came to the receipt, and its connection's task could still send it.
+        // The manager was stopped before it reached the receipt, and its connection's task could still send it.
         ReceiptState::Unsent if doubt.is_caused_by_a_timeout() => Remedy::Ask,
         ReceiptState::Unsent => Remedy::None,
     }

@@ -1,4 +1,4 @@
-//! What the rules must remember of one session. Each manager keeps a record, and tells it what it sends.
+//! What the rules must remember of one session. Each manager keeps a record, and updates it with what it sends.
 
 use super::codes::Writable;
 use super::receipts::Committing;
@@ -9,7 +9,7 @@ use crate::sql::{Dialect, Effects};
 
 #[derive(Debug, Default)]
 pub struct SessionRecord {
-    /// Whether the session could write when it was dialled, or was dialled in order to reach a primary.
+    /// Whether the session could write when it was opened, or was opened in order to reach a primary.
     pub could_write: bool,
     /// The properties that a view has given the session.
     pub configured: Properties,
@@ -25,7 +25,7 @@ impl SessionRecord {
         Self { could_write, ..Self::default() }
     }
 
-    /// Notes work with these effects.
+    /// Records work with these effects.
     #[inline]
     pub fn note(&mut self, effects: &Effects) {
         self.pinned.survive(effects.session_state);
@@ -43,19 +43,20 @@ impl SessionRecord {
         (self.switches, self.transaction_effects) = Default::default();
     }
 
-    /// Forgets an access mode that SQL or a scope has asked for, if that has ended. It has if the session `is_at_rest`: it has
-    /// no transaction, no session state, and no error on its way to a caller.
+    /// Forgets an access mode that SQL or a scope has asked for, if the session `is_at_rest`: it has no transaction, no
+    /// session state, and no error on its way to a caller.
     #[inline]
     pub fn review_access(&mut self, is_at_rest: impl FnOnce() -> bool) {
         self.may_be_read_only = self.may_be_read_only && !(self.pinned == Pinned::Nothing && is_at_rest());
     }
 
-    /// Notes that a reset has put the session back as it was after its dial.
+    /// Records that a reset has restored the session to its state after connecting.
     pub fn note_reset(&mut self) {
         *self = Self::new(self.could_write);
     }
 
-    /// `is_read_only` says that the open transaction is read-only, or that the manager cannot tell.
+    /// Whether the session should be able to write. `is_read_only` says that the open transaction is read-only, or that
+    /// the manager cannot tell.
     pub fn writable(&self, is_read_only: bool) -> Writable {
         if is_read_only || self.configured.read_only {
             Writable::NotWanted
@@ -64,7 +65,7 @@ impl SessionRecord {
         }
     }
 
-    /// The same, as if the transaction and the view had asked for nothing.
+    /// Like `writable`, as if neither the transaction nor the view had asked for read-only work.
     fn writable_by_default(&self) -> Writable {
         match self.could_write {
             _ if self.may_be_read_only => Writable::NotWanted,
@@ -73,7 +74,8 @@ impl SessionRecord {
         }
     }
 
-    /// What decides on the receipt of the open transaction. `is_read_only` says that it was begun so.
+    /// Collects the facts that decide whether the open transaction gets a receipt. `is_read_only` says that it was
+    /// begun read-only.
     pub fn committing(&self, dialect: Dialect, is_read_only: bool, has_state: bool) -> Committing {
         Committing {
             dialect,

@@ -11,7 +11,7 @@ pub(crate) enum Sharing {
     Pipelined,
 }
 
-/// Refuses a text that would break a rule of transactions or of sharing.
+/// Refuses a query that would break a rule of transactions or of sharing.
 pub(crate) fn check_context(
     effects: &Effects,
     in_managed_transaction: bool,
@@ -36,7 +36,7 @@ pub(crate) fn check_context(
     Err(Error::misuse(refusal))
 }
 
-/// Refuses a lent client's text if a part of it would run outside the transaction, and so without its settings.
+/// Refuses a raw client's query if a part of it would run outside the transaction, and so without its settings.
 pub(crate) fn check_stays_inside(effects: &Effects) -> Result<(), Error> {
     if !effects.script.goes_on_after_end() {
         return Ok(());
@@ -46,7 +46,7 @@ pub(crate) fn check_stays_inside(effects: &Effects) -> Result<(), Error> {
     ))
 }
 
-/// Refuses a text that names a file, on a SQLite database in memory. SQLite would open that name in memory too.
+/// Refuses a query that names a file, on an in-memory SQLite database. SQLite would open that name in memory too.
 pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
     if !effects.opens_file {
         return Ok(());
@@ -57,7 +57,7 @@ pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
     ))
 }
 
-/// Refuses settings on a database that has none that end with a transaction.
+/// Refuses settings on a database that has no transaction-local settings.
 pub fn check_no_settings(settings: &[(String, String)]) -> Result<(), Error> {
     if settings.is_empty() {
         return Ok(());
@@ -90,7 +90,7 @@ pub fn local_transaction_is_open() -> Error {
     Error::misuse("a local transaction is already open on this connection")
 }
 
-/// Why a transaction cannot commit once the caller of one of its statements has left.
+/// The reason why a transaction cannot commit once one of its statements' futures has been dropped.
 pub fn statement_was_dropped() -> Error {
     Error::plain(
         ErrorKind::RolledBack,
@@ -98,7 +98,8 @@ pub fn statement_was_dropped() -> Error {
     )
 }
 
-/// What to do about a server's error in a managed transaction, where the cause may be that the work has joined it unawares.
+/// The remedy to add to a server's error in a managed transaction, where the cause may be that the caller did not
+/// expect to be in one.
 pub(crate) fn remedy_in_transaction(error: &Error) -> Option<&'static str> {
     match error.sqlstate()? {
         "25P02" => Some(

@@ -1,7 +1,8 @@
-//! How a statement comes to run under the settings of its scopes, and how they are taken off again.
+//! Decides how a scope's settings are applied to a statement, and how they are removed again.
 //!
-//! At best they go out in front of the statement and end with its transaction. Where that cannot be done, they are
-//! *pinned*: set on the session, until other work comes or the connection returns.
+//! Usually they are sent in front of the statement and end with its transaction. Where that cannot be done, they are
+//! *pinned*: set on the session, until other work comes or the connection returns. A *switch* replaces one scope's
+//! settings by another's, and a *quiet* switch does so without a query, which would take the transaction's snapshot.
 
 use super::poolers;
 use super::postgres::{self, Command, Reach};
@@ -16,7 +17,7 @@ pub enum Pinned {
     #[default]
     Nothing,
     To(ScopeSettings),
-    /// A change is on its way, or a statement may have undone them.
+    /// A change is in flight, or a statement may have undone the settings.
     Unsure,
 }
 
@@ -35,7 +36,7 @@ impl Pinned {
         }
     }
 
-    /// Notes work that leaves this residue, and so may have changed them.
+    /// Records work that leaves this session state, and so may have changed the pinned settings.
     pub fn survive(&mut self, session_state: SessionState) {
         if session_state != SessionState::None && *self != Self::Nothing {
             *self = Self::Unsure;
@@ -50,9 +51,9 @@ pub struct Switches {
     latest: Option<Pinned>,
     /// Whether any switch was a query, and so has taken the transaction's snapshot.
     has_queried: bool,
-    /// The values that a quiet switch is to put back, as the server has shown them.
+    /// The values that a quiet switch is to restore, as `SHOW` has returned them.
     originals: Vec<(String, String)>,
-    /// Settings that were applied with no record of what they replaced, so that no switch can take them off.
+    /// Settings that were applied with no record of what they replaced, so that no switch can undo them.
     unrecorded: ScopeSettings,
     /// The settings under which the application has made savepoints, which are `Unsure` if they differ.
     at_savepoints: Option<Pinned>,
@@ -98,7 +99,7 @@ impl Switches {
         postgres::switch(wanted, Reach::Transaction)
     }
 
-    /// The same, in a form that takes no snapshot if it can.
+    /// Like `switch`, in a form that takes no snapshot if possible.
     fn switch_quietly(&mut self, wanted: &ScopeSettings) -> Step {
         let names = wanted.pairs().iter().map(|(name, _)| name);
         let unknown: Vec<_> = names.filter(|name| !has(&self.originals, &[name])).cloned().collect();
@@ -126,14 +127,14 @@ pub enum Within {
     Managed,
 }
 
-/// What a driver can do.
+/// How a driver can send commands with a statement.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Delivery {
     /// It can send commands and a statement as one request, which is one transaction outside any other.
     Together,
-    /// It sends each by itself.
+    /// It sends each command and the statement separately.
     OneAtATime {
-        /// Whether it can send a text without logging it. A quiet switch has the values in its text.
+        /// Whether it can send SQL without logging it. A quiet switch has the values in its SQL.
         can_hide_sql: bool,
         /// Whether several round trips must reach one backend of a pooler. That is so if a reset must follow the statement.
         /// It is also so if the statement is parsed without a name before it is run, as on another backend the unnamed
@@ -159,11 +160,11 @@ pub struct Situation<'a> {
 pub enum Step {
     /// These commands go in front of it. There may be none.
     Send(Vec<Command>),
-    /// The same, for commands that have the values of settings in their text.
+    /// Like `Send`, for commands that have the values of settings in their SQL.
     SendQuietly(Vec<Command>),
-    /// This SQL gives the values of these settings, for [`Switches::learn`]. Then the question is asked again.
+    /// Run this SQL, pass its values for these settings to [`Switches::learn`], and ask for the step again.
     Show(String, Vec<String>),
-    /// These settings are pinned, and then the question is asked again.
+    /// Pin these settings, and ask for the step again.
     Pin(ScopeSettings),
     /// The statement gets a transaction to itself, with the wanted settings.
     OwnTransaction,
@@ -171,10 +172,10 @@ pub enum Step {
 
 const NOTHING: Step = Step::Send(Vec::new());
 
-/// The step for a text with these effects. `switches` takes note of it.
+/// Returns the step for a query with these effects, and records it in `switches`.
 pub fn step_for(effects: &Effects, situation: Situation<'_>, switches: &mut Switches) -> Result<Step, Error> {
     let Situation { wanted, pinned, .. } = situation;
-    // Once its transaction has ended, the rest of a text runs under what is pinned.
+    // Once its transaction has ended, the rest of a multi-statement query runs under the pinned settings.
     let outlasts_its_transaction = effects.script.goes_on_after_end() && !pinned.is(wanted);
     match situation.within {
         Within::NoTransaction => {
@@ -254,7 +255,7 @@ fn outside_a_transaction(
     } else if !is_behind_pooler {
         Ok(Step::Pin(wanted.clone()))
     } else if delivery != Delivery::Together && effects.control == Control::None {
-        // A procedure that tries to commit in there gets the server's refusal.
+        // A procedure that tries to commit inside that transaction gets the server's error.
         Ok(Step::OwnTransaction)
     } else {
         Err(poolers::refusal(
@@ -264,12 +265,13 @@ fn outside_a_transaction(
     }
 }
 
-/// How a transaction begins that is to have these settings, and that asks for nothing else.
+/// The options of a transaction that has these settings and asks for nothing else.
 pub fn begin_under(settings: &ScopeSettings) -> Begin {
     Begin { settings: settings.pairs().to_vec(), ..Begin::default() }
 }
 
-/// How a local transaction begins in a scope with these settings, which each of its statements applies by itself.
+/// The options of a local transaction in a scope with these settings. Each of its statements applies the settings
+/// itself.
 pub fn local_under(settings: &ScopeSettings) -> Begin {
     Begin { properties: properties_of(settings.pairs()), local: true, ..Begin::default() }
 }
@@ -278,10 +280,10 @@ fn has(settings: &[(String, String)], wanted: &[&str]) -> bool {
     settings.iter().any(|(name, _)| wanted.iter().any(|wanted| name.eq_ignore_ascii_case(wanted)))
 }
 
-/// What applying these settings does, besides setting them for a while.
+/// The side effects of applying these settings.
 pub fn effects_of(settings: &[(String, String)]) -> Effects {
     Effects {
-        // Nothing puts the generator of random numbers back, not even a rollback.
+        // Nothing restores the random number generator, not even a rollback.
         session_state: if has(settings, &["seed"]) { SessionState::Permanent } else { SessionState::None },
         sets_lock_timeout: has(settings, &["lock_timeout"]),
         sets_property: has(settings, &["transaction_read_only", "default_transaction_read_only"]),
@@ -307,7 +309,7 @@ mod tests {
         ScopeSettings::default().under(&[("app.tenant".into(), name.into())])
     }
 
-    /// The step in a word, for a transaction that has made no switch.
+    /// Names the step that a transaction without any switch takes.
     fn step(text: &str, situation: Situation<'_>) -> &'static str {
         match step_for(&Effects::of(text, Dialect::Postgres), situation, &mut Switches::default()) {
             Ok(Step::Send(commands)) => match commands.first().map(|command| &*command.sql) {

@@ -52,7 +52,7 @@ impl Requirements<'_> {
     }
 }
 
-/// The refusal of work that would not have a tenant setting which SQL has made around it.
+/// The error for work that would lack a tenant setting which SQL has made around it.
 pub fn set_by_hand() -> Error {
     Error::misuse(
         "a role, a search path or a custom setting was set by SQL around this work, which needs another connection or comes \

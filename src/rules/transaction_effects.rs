@@ -1,4 +1,4 @@
-//! What the texts of one transaction have shown, as far as its end depends on that.
+//! The combined effects of a transaction's statements, as far as its commit depends on them.
 
 use crate::manager::Writes;
 use crate::sql::hidden::Hidden;
@@ -6,7 +6,7 @@ use crate::sql::{Access, Effects, SettingChanges};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TransactionEffects {
-    /// It has a statement that is there to change something.
+    /// It has run a statement whose purpose is to change something.
     pub(super) writes: bool,
     /// It has run a routine of the user's, or work that the pool cannot see. That can send a notification without a write.
     pub(super) runs_user_code: bool,
@@ -28,12 +28,12 @@ impl TransactionEffects {
         self.is_unpreparable |= effects.unpreparable;
     }
 
-    /// Notes work whose texts the pool cannot see.
+    /// Records work whose SQL the pool cannot see.
     pub fn note_unseen_work(&mut self) {
         (self.has_unknowns, self.runs_user_code) = (true, true);
     }
 
-    /// A branch's answer to the coordinator, from what its server says of it.
+    /// Whether the branch counts as a writer, given what its server reports.
     pub fn answer(self, has_written: bool, is_unpreparable: bool) -> Writes {
         match (has_written, is_unpreparable || self.is_unpreparable) {
             (false, _) => Writes::None,

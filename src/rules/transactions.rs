@@ -18,7 +18,7 @@ pub(super) fn isolation_named(words: &str) -> Option<Isolation> {
     LEVELS.iter().find(|(_, name)| name.eq_ignore_ascii_case(words)).map(|(isolation, _)| *isolation)
 }
 
-/// The words that ask for these properties. `None` if they ask for nothing.
+/// The SQL clauses that ask for these properties. `None` if they are the defaults.
 ///
 /// `read_write` asks to write even if the server's default is read-only.
 pub fn modes(properties: Properties, read_write: bool) -> Option<String> {
@@ -27,7 +27,7 @@ pub fn modes(properties: Properties, read_write: bool) -> Option<String> {
     isolation.into_iter().chain(access.map(String::from)).reduce(|first, second| format!("{first}, {second}"))
 }
 
-/// The same, for all that a transaction asks for.
+/// Like `modes`, for all of a transaction's options.
 pub fn modes_of(begin: &Begin) -> Option<String> {
     let by_settings = properties_of(&begin.settings);
     let isolation = begin.properties.isolation.or(by_settings.isolation);
@@ -35,8 +35,8 @@ pub fn modes_of(begin: &Begin) -> Option<String> {
     modes(Properties { isolation, read_only }, begin.read_write)
 }
 
-/// The isolation level and the access mode that these settings ask for. Set inside a transaction, a default would
-/// come too late for it, so whatever begins the transaction asks for them too.
+/// The isolation level and the access mode that these settings ask for. A default that is set inside a transaction
+/// comes too late for it, so the `BEGIN` must ask for them too.
 pub fn properties_of(settings: &[(String, String)]) -> Properties {
     let mut properties = Properties::default();
     for (name, value) in settings {
@@ -44,7 +44,7 @@ pub fn properties_of(settings: &[(String, String)]) -> Properties {
         match (name.strip_prefix("default_").unwrap_or(&name), &*value) {
             ("transaction_isolation", level) => properties.isolation = isolation_named(level),
             ("transaction_read_only", "on" | "1") => properties.read_only = true,
-            // The server takes any start of these words.
+            // The server accepts any prefix of these words.
             ("transaction_read_only", word) => {
                 properties.read_only =
                     !word.is_empty() && ("true".starts_with(word) || "yes".starts_with(word))

@@ -21,7 +21,8 @@ pub(crate) enum Retention {
     OneCall,
     /// It goes back after this statement, unless that begins a transaction.
     OneStatement,
-    /// A scope that cannot report a rollback keeps it. The handle that began its transaction, at this place, is gone.
+    /// A scope that cannot report a rollback keeps it, and the handle that began its transaction at this call site is
+    /// gone.
     InOrphanedTransaction(CallSite),
 }
 
@@ -63,7 +64,8 @@ pub(crate) fn never_committed(call_site: Option<CallSite>) -> Error {
     Error::plain(ErrorKind::RolledBack, message)
 }
 
-/// The same error, for one statement with this control over transactions. A routine may have committed a part of its work.
+/// Like `never_committed`, for one statement with this kind of transaction control. A routine may have committed a part
+/// of its work.
 pub(crate) fn left_open_by(control: Control, error: Error) -> Error {
     if control != Control::Unknown {
         return error;

@@ -42,7 +42,7 @@ impl<T> Mutex<T> {
     }
 }
 
-/// Runs `task` in the background. With no runtime at hand it is dropped, and its guards settle.
+/// Runs `task` in the background. If there is no runtime, the task is dropped, and its guards clean up.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
     #[cfg(all(test, scopepool_loom))]
     model_thread(move || loom::future::block_on(task));
@@ -61,7 +61,7 @@ pub(crate) fn model_thread(work: impl FnOnce() + Send + 'static) -> loom::thread
 /// The line of the application that has made a call.
 pub(crate) type CallSite = &'static std::panic::Location<'static>;
 
-/// Names a task, or the future of a `block_on` by its thread.
+/// Identifies a task, or the future of a `block_on` by its thread.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Task {
     Spawned(tokio::task::Id),
@@ -106,7 +106,7 @@ pub(crate) async fn unless<F: Future>(stop: impl Future, future: F) -> Option<F:
     }
 }
 
-/// Runs a manager's or a hook's code so that neither a hang nor a panic gets past it.
+/// Runs a manager's or a hook's code with a timeout, and turns a panic into an error.
 pub(crate) fn guarded<T>(
     what: &'static str,
     limit: Duration,
@@ -135,8 +135,8 @@ pub(crate) fn backoff(first: Duration, most: Duration, failures: u32) -> Duratio
     ceiling.mul_f64(0.5 + fastrand::f64() / 2.0)
 }
 
-/// Runs `work` so that it goes on even if its caller is parked: unless it finishes at once, it moves
-/// to a task of its own. `None` if it panicked there, or the runtime is shutting down.
+/// Runs `work` so that it continues even if its caller is not being polled: unless it finishes at once, it moves to a
+/// task of its own. `None` if it panicked there, or the runtime is shutting down.
 pub(crate) async fn unattended<T: Send + 'static>(
     work: impl Future<Output = T> + Send + 'static,
 ) -> Option<T> {
@@ -149,7 +149,7 @@ pub(crate) async fn unattended<T: Send + 'static>(
     output.await.ok()
 }
 
-/// Work that runs in its caller's task, and moves to a task of its own if the caller leaves.
+/// Work that runs in its caller's task, and moves to a task of its own if it is dropped unfinished.
 pub(crate) struct RunToEnd<T: Send + 'static>(Option<BoxFuture<'static, T>>);
 
 impl<T: Send + 'static> RunToEnd<T> {

@@ -1,4 +1,4 @@
-//! Work that several futures need done once, and that goes on whichever of them is polled.
+//! Work that several futures need done once, and that makes progress whichever of them is polled.
 
 use std::future::poll_fn;
 use std::sync::Arc;
@@ -9,15 +9,15 @@ use futures_util::future::BoxFuture;
 use super::Mutex;
 use super::wait_queue::{Mode, WaitQueue};
 
-/// The futures take turns in order of arrival. The work in progress is kept here and not in the
-/// one that started it, so that if that one is parked the next carries it on.
+/// The futures take turns in order of arrival. The work in progress is kept here and not in the future that started it,
+/// so that the next future can continue it if that one is not being polled.
 pub(crate) struct SharedWork<T> {
     wait_queue: Arc<WaitQueue>,
     /// The work in progress, with the address of the [`Worker`] that polled it last.
     work: Mutex<Option<(usize, BoxFuture<'static, T>)>>,
 }
 
-/// Cancels the work when the future that is carrying it is dropped.
+/// Cancels the work when the future that is driving it is dropped.
 struct Worker<'a, T>(&'a SharedWork<T>);
 
 impl<T> Worker<'_, T> {
@@ -39,15 +39,15 @@ impl<T> Default for SharedWork<T> {
 }
 
 impl<T> SharedWork<T> {
-    /// In its turn, returns what `done` finds, or else the output of the work in progress, which
-    /// `start` makes if there is none. `done` is asked at every poll; its answer cancels the work.
+    /// Waits for its turn, and returns what `done` finds, or else the output of the work in progress. If there is no
+    /// such work, `start` creates it. `done` is called at every poll, and a value from it cancels the work.
     pub async fn run(
         &self,
         mut done: impl FnMut() -> Option<T>,
         start: impl Fn() -> BoxFuture<'static, T>,
     ) -> T {
         let mut place = self.wait_queue.join(Mode::Exclusive);
-        // This is declared after the place and so dropped before it: the work is gone before the next in line is
+        // This is declared after the place and so dropped before it, which cancels the work before the next waiter is
         // woken.
         let worker = Worker(self);
         let turn = poll_fn(|cx| {

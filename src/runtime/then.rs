@@ -1,4 +1,4 @@
-//! One future after another, with little stack.
+//! Chains two futures with little stack.
 
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
@@ -29,7 +29,7 @@ pin_project_lite::pin_project! {
 }
 
 impl<A: Future, N: FnOnce(A::Output) -> B, B> Then<A, N, B> {
-    /// This is apart from `poll`, so that its copies of the second future are off the stack while either stage runs.
+    /// This is separate from `poll`, so that its copies of the second future are off the stack while either stage runs.
     fn advance(mut self: Pin<&mut Self>, output: A::Output) {
         let ThenProjection::First { next, .. } = self.as_mut().project() else { return };
         let next = next.take().expect("the first stage ends once");

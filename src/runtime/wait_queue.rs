@@ -1,14 +1,13 @@
-//! A first-come, first-served lock that a parked future cannot block.
+//! A first-come, first-served lock that a future which is not being polled cannot block.
 //!
-//! A future is *parked* when it is alive but nobody polls it: it sits in a `select!` while another
-//! arm runs, or in a `buffer_unordered` while the loop's body runs. An ordinary fair lock hands
-//! itself to such a future, and everybody behind it waits for ever.
+//! A future can be alive while nobody polls it: it sits in a `select!` while another arm runs, or in a
+//! `buffer_unordered` while the loop's body runs. An ordinary fair lock hands itself to such a future, and everybody
+//! behind it waits for ever.
 //!
-//! Here a waiter *calls* the place that is in its way, by waking it. A future that is still being
-//! driven is then polled, which answers the call. One that has not answered at the next two
-//! looks is passed over, and goes to the back when it is next polled. Each look is in a poll of its
-//! own, and `join!` or `FuturesUnordered` polls all that were woken in between. So among futures that
-//! are driven together, the order of arrival always holds.
+//! Here a waiter *calls* the place that blocks it, by waking that place's future. A future that is still being driven
+//! is then polled, which answers the call. One that has not answered at the waiter's next two checks is skipped, and
+//! goes to the back when it is next polled. Each check is in a poll of its own, and `join!` or `FuturesUnordered` polls
+//! all that were woken in between. So among futures that are driven together, the order of arrival always holds.
 
 use std::collections::VecDeque;
 use std::future::{Future, poll_fn};
@@ -21,7 +20,7 @@ use tokio::time::{Instant, Sleep, sleep};
 
 use super::{Mutex, deadline};
 
-/// The time between a call and the first look, and between the two looks.
+/// The time between a call and the first check, and between the two checks.
 const GRACE: Duration = Duration::from_millis(1);
 /// The pause between two calls doubles up to this.
 const LONGEST_PAUSE: Duration = Duration::from_secs(1);
@@ -41,14 +40,14 @@ pub(crate) struct WaitQueue(Mutex<Entries>);
 struct Entries {
     /// In order of arrival, which is the order of their numbers.
     all: VecDeque<Entry>,
-    /// The numbers of the exclusive ones.
+    /// The numbers of the exclusive places.
     exclusive: VecDeque<u64>,
     next: u64,
 }
 
 struct Entry {
     number: u64,
-    /// Set while its future is suspended in [`Place::hold`]. Only then can it be passed over.
+    /// Set while the place's future is suspended in [`Place::hold`]. Only then can it be skipped.
     waker: Option<Waker>,
     polls: u64,
 }
@@ -75,7 +74,7 @@ impl Entries {
         first.filter(|first| *first < number)
     }
 
-    /// Removes a place, and returns the wakers of those whose turn has come by that.
+    /// Removes a place, and returns the wakers of those whose turn has now come.
     fn remove(&mut self, number: u64) -> Vec<Waker> {
         let Some(index) = self.index_of(number) else { return Vec::new() };
         self.all.remove(index);
@@ -101,7 +100,8 @@ impl WaitQueue {
         Place { wait_queue: self.clone(), number, mode, has_turn: entries.in_the_way(number, mode).is_none() }
     }
 
-    /// Whether no [`Place`] refers to the line. Unlike `is_empty` it takes no lock, and counts a place that was passed over.
+    /// Whether no [`Place`] refers to the queue. Unlike `is_empty` it takes no lock, and counts a place that was
+    /// skipped.
     #[cfg(feature = "postgres")]
     pub fn is_unused(self: &Arc<Self>) -> bool {
         Arc::strong_count(self) == 1
@@ -118,7 +118,7 @@ impl WaitQueue {
     }
 }
 
-/// A place in a [`WaitQueue`]. Dropping it leaves the line.
+/// A place in a [`WaitQueue`]. Dropping it leaves the queue.
 pub(crate) struct Place {
     wait_queue: Arc<WaitQueue>,
     number: u64,
@@ -181,7 +181,7 @@ impl Place {
         (!self.has_turn).then_some(index)
     }
 
-    /// Ready with false once `timeout` has run out.
+    /// Polls for the turn. It is ready with false once `timeout` has run out.
     fn poll_turn(
         &mut self,
         cx: &mut Context<'_>,
@@ -192,8 +192,7 @@ impl Place {
             && let Some(ahead) = self.report(cx)
         {
             let wait = wait.get_or_insert_with(|| {
-                // Waiters far back in the line call less often, so that a long line does not spend its time on
-                // calls.
+                // Waiters far back call less often, so that a long queue does not spend its time on calls.
                 let pause = GRACE * ahead.min(1000) as u32;
                 let first = timeout.map_or(pause, |timeout| timeout.min(pause));
                 Wait {
@@ -220,8 +219,8 @@ impl Place {
         Poll::Ready(true)
     }
 
-    /// Calls the place that is in the way, or passes it over if it has ignored a call.
-    /// Returns how long to wait before looking again.
+    /// Calls the place that blocks this one, or skips it if it has ignored a call. Returns how long to wait before
+    /// checking again.
     fn call(&self, wait: &mut Wait) -> Duration {
         let mut entries = self.wait_queue.0.lock();
         let index = entries.in_the_way(self.number, self.mode).and_then(|number| entries.index_of(number));

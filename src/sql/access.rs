@@ -1,8 +1,8 @@
-//! Whether a text can write.
+//! Decides whether SQL can write.
 
 use super::lexer::Token;
 
-/// What a text can do to the data, from least to most.
+/// What SQL can do to the data, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub enum Access {
@@ -34,12 +34,12 @@ const BUILT_IN: &[&str] = &[
 ];
 
 impl Access {
-    /// What a statement's first word shows.
+    /// The access that a statement's first word implies.
     pub(super) fn of_verb(verb: Token<'_>) -> Self {
         if verb.is_any(QUERIES) { Self::Reads } else { Self::Writes }
     }
 
-    /// What `token` shows, when it follows `last`.
+    /// The access that `token` implies, when it follows `last`.
     pub(super) fn of_token(token: Token<'_>, last: Token<'_>, calls_can_write: bool) -> Self {
         let is_call = token == Token::Symbol(b'(') && matches!(last, Token::Word(_) | Token::Quoted(_));
         if token.is_any(WRITES) {

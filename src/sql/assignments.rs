@@ -25,7 +25,7 @@ pub(crate) enum TenantSet {
 }
 
 impl TenantSet {
-    /// A name that cannot be read may be a tenant's.
+    /// Classifies one assignment. A name that cannot be read counts as a tenant setting.
     pub(super) fn by(sql: &str) -> Option<Self> {
         let tenants =
             assignments(sql).into_iter().filter(|it| it.name.as_deref().is_none_or(is_tenant_setting));
@@ -49,7 +49,7 @@ fn lossy(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).to_ascii_lowercase()
 }
 
-/// `words` follow a `SET`.
+/// Reads the assignment from the `words` after a `SET`.
 fn by_set(mut words: &[Token<'_>]) -> Assignment {
     let mut is_local = false;
     // LOCAL and SESSION can also start the name of a custom setting.

@@ -1,4 +1,4 @@
-//! All that the pool reads from a text, in any dialect. When in doubt, a text has the greater effect.
+//! Everything that the pool reads from SQL, in any dialect. When in doubt, SQL is assumed to have the greater effect.
 
 use super::Dialect;
 use super::access::{Access, QUERIES};
@@ -16,7 +16,7 @@ const VERBS: &[&str] = &[
     "EXECUTE",
 ];
 
-/// What a text can do to the open transaction, from least to most.
+/// What SQL can do to the open transaction, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub enum Control {
@@ -33,14 +33,14 @@ pub enum Control {
     Explicit,
 }
 
-/// The session state that a text leaves behind, from least to most.
+/// The session state that SQL leaves behind, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 #[non_exhaustive]
 pub enum SessionState {
-    /// The text shows none.
+    /// The SQL shows none.
     #[default]
     None,
-    /// It cannot be told from the text.
+    /// It cannot be told from the SQL.
     Possible,
     /// There is some, and a reset removes it.
     Certain,
@@ -48,17 +48,17 @@ pub enum SessionState {
     Permanent,
 }
 
-/// What can be told of a text's effect on the server's settings, and on what its names refer to.
+/// What is known of the effect of SQL on the server's settings, and on what names refer to.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) enum SettingChanges {
     #[default]
     Untouched,
-    /// The changes are written in the text, where a closer reading may find them.
+    /// The changes are written in the SQL, where a closer reading may find them.
     InSql,
     Unknown,
 }
 
-/// Whether a text has a `COPY` whose data passes over the connection.
+/// Whether SQL has a `COPY` whose data passes over the connection.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
 pub(crate) enum Copies {
     #[default]
@@ -67,7 +67,7 @@ pub(crate) enum Copies {
     In,
 }
 
-/// What can be told from SQL text of its effect on a connection. The default has none.
+/// What SQL does to a connection, as far as can be told by reading it. The default value has no effects.
 ///
 /// ```
 /// # #[cfg(feature = "adapter")] {
@@ -80,17 +80,17 @@ pub(crate) enum Copies {
 /// ```
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub struct Effects {
-    /// On the open transaction.
+    /// Its effect on the open transaction.
     pub control: Control,
-    /// On the data.
+    /// Its effect on the data.
     pub access: Access,
-    /// On the session.
+    /// Its effect on the session.
     pub session_state: SessionState,
     /// How its first statement ends the open transaction, if it does.
     pub ending: Option<Outcome>,
     pub(crate) script: Script,
     pub(crate) hidden: Hidden,
-    /// It can change what other texts refer to, or who may run them.
+    /// It can change what other SQL refers to, or who may run it.
     pub(crate) changes_schema: bool,
     /// Its first keyword, if that is a common one.
     pub(crate) verb: Option<&'static str>,
@@ -108,16 +108,16 @@ pub struct Effects {
     /// On SQLite: it attaches or writes another database file.
     pub(crate) opens_file: bool,
 
-    // The rest is read only from PostgreSQL's texts.
+    // The remaining fields are set only for PostgreSQL.
     pub(crate) settings: SettingChanges,
     pub(crate) sets_tenant: Option<TenantSet>,
     pub(crate) copies: Copies,
-    /// Outside a transaction it needs the server to itself: it cannot follow another command, or may commit.
+    /// Outside a transaction it must be sent by itself, as it cannot follow another command, or may commit.
     pub(crate) runs_alone: bool,
     /// A transaction that ran it cannot be prepared.
     pub(crate) unpreparable: bool,
     pub(crate) sets_lock_timeout: bool,
-    /// Some of its residue is not a setting that it names.
+    /// Some of the session state that it leaves is not a setting that it names.
     pub(crate) leaves_more_than_settings: bool,
     /// It has a constant such as `'now'`, which the server reads when it parses.
     pub(crate) reads_clock: bool,
@@ -128,7 +128,7 @@ pub struct Effects {
     /// Its first statement is one of the few that do not fix a transaction's snapshot, such as `LOCK`.
     pub(crate) takes_no_snapshot: bool,
     pub(crate) makes_savepoint: bool,
-    /// It has a statement after a rollback, other than one about savepoints.
+    /// It has a statement after a rollback, other than a savepoint command.
     pub(crate) goes_on_after_undo: bool,
 }
 
@@ -185,7 +185,7 @@ impl Effects {
         self.locks_rows |= token.is("share") && last.is_any(&["for", "key", "in"]);
     }
 
-    /// Reads what a statement means in every dialect. True if it is about transactions or savepoints.
+    /// Reads what a statement means in every dialect. Returns true if it is a transaction or savepoint command.
     pub(super) fn end_statement(&mut self, statement: &StatementSoFar<'_>, dialect: Dialect) -> bool {
         let [verb, second, third, ..] = statement.head;
         let prepares = verb.is("prepare")

@@ -1,4 +1,5 @@
-//! Where a statement may run code of the user's on the server. Such code can leave session state that the SQL does not show.
+//! Decides where a statement may run the user's code on the server. Such code can leave *hidden state*: session state
+//! that the SQL does not show.
 
 use std::sync::LazyLock;
 
@@ -91,7 +92,7 @@ pub(super) const RUN_NOTHING: &[&str] = &[
 const BEFORE_A_TABLE: &[&str] = &["into", "as", "with", "recursive", "copy", "insert", "replace", "ignore"];
 
 impl Hidden {
-    /// What a statement's first word shows.
+    /// The server-side code that a statement's first word implies.
     pub(super) fn of_verb(verb: Token<'_>) -> Self {
         match verb {
             _ if verb.is_any(RUN_NOTHING) => Self::None,
@@ -101,7 +102,7 @@ impl Hidden {
         }
     }
 
-    /// What `token` shows, as the next one of `statement`.
+    /// The server-side code that `token` implies, as the next token of `statement`.
     pub(super) fn of_token(statement: &StatementSoFar<'_>, token: Token<'_>) -> Self {
         let [last, before] = statement.behind;
         let (Token::Symbol(b'('), Token::Word(name) | Token::Quoted(name)) = (token, last) else {

@@ -1,4 +1,5 @@
-//! Remembering what has been worked out about SQL. Reading it anew would take a tenth of a short transaction's instructions.
+//! A per-thread cache of what has been worked out about SQL. Reading it anew would take a tenth of a short
+//! transaction's instructions.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -25,7 +26,7 @@ thread_local! {
     static KNOWN: RefCell<Known> = RefCell::default();
 }
 
-/// Some SQL, and what has been asked about it so far.
+/// Some SQL, with the results that have been computed from it so far.
 #[allow(missing_debug_implementations, reason = "the text can hold secrets")]
 pub struct Sql {
     text: Arc<str>,
@@ -36,7 +37,7 @@ pub struct Sql {
 }
 
 impl Sql {
-    /// Finds it among what this thread has seen lately, or adds it.
+    /// Finds the SQL in this thread's cache, or adds it.
     pub fn of(text: &str, dialect: Dialect) -> Arc<Self> {
         let new = || {
             let (effects, masked, summary) = Default::default();

@@ -1,4 +1,4 @@
-//! SQL's tokens: one pass, no recursion, no allocation.
+//! A SQL lexer that makes one pass, without recursion or allocation.
 
 use std::ops::Range;
 
@@ -38,7 +38,7 @@ pub(crate) struct Lexer<'a> {
     dialect: Dialect,
     /// Whether a backslash escapes in a plain string, as with `standard_conforming_strings = off`.
     backslashes: bool,
-    /// A plain string had a backslash, so the other setting could read the text differently.
+    /// Whether a plain string had a backslash, so that the other setting could read the SQL differently.
     pub met_backslash: bool,
     /// How many bytes were left when the latest token began.
     left_at_token: usize,

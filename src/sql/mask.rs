@@ -19,7 +19,7 @@ enum Shown {
     Not,
 }
 
-/// What is known of the statement that is being read.
+/// What is known of the statement that is being masked.
 #[derive(Default)]
 struct Masker<'a> {
     verb: Option<Token<'a>>,
@@ -30,7 +30,7 @@ struct Masker<'a> {
     setting: Setting,
 }
 
-/// How far a statement has come with a setting, whose value can be a bare word.
+/// How much of a setting's assignment has been read. Its value can be a bare word.
 #[derive(Clone, Copy, Default, Eq, PartialEq)]
 enum Setting {
     #[default]
@@ -82,7 +82,8 @@ fn depends_on_escapes(token: Token<'_>, source: &str, dialect: Dialect) -> bool 
 }
 
 impl<'a> Masker<'a> {
-    /// `is_joined` says that nothing stands between the token and the one before it. `rest` is the SQL after it.
+    /// Masks one token. `is_joined` says that nothing stands between it and the token before it. `rest` is the SQL
+    /// after it.
     fn take(&mut self, token: Token<'a>, is_joined: bool, rest: &str, dialect: Dialect) -> Shown {
         if token == Token::Symbol(b';') {
             *self = Self::default();

@@ -1,4 +1,4 @@
-//! Reading a text in its dialect, under each setting of the server's that could change how it splits.
+//! Reads SQL in its dialect, under each server setting that could change how it splits into statements.
 
 use super::Dialect;
 use super::assignments::TenantSet;
@@ -8,7 +8,7 @@ use super::lexer::Lexer;
 use super::statement::visit;
 
 impl Effects {
-    /// Reads a text, which may have several statements.
+    /// Reads a query, which may have several statements.
     pub fn of(text: &str, dialect: Dialect) -> Self {
         // Whether a backslash escapes a quote is a setting. By default it does only on MySQL.
         let by_default = dialect == Dialect::MySql;
@@ -22,13 +22,13 @@ impl Effects {
         effects
     }
 
-    /// Adds what the text would do if the server read it as `other`.
+    /// Adds what the query would do if the server read it as `other`.
     fn allow_for(&mut self, other: Self, dialect: Dialect) {
         self.access = self.access.max(other.access);
         self.hidden = self.hidden.max(other.hidden);
         self.script.or(other.script);
         if dialect == Dialect::MySql {
-            // Few servers read it so. Rather than refuse the text, the pool looks afterwards at what it has done.
+            // Few servers read it that way. Rather than refuse the query, the pool checks afterwards what it has done.
             self.controls(other.control.min(Control::Unknown));
             self.leaves(other.session_state);
         } else if other.session_state > self.session_state

@@ -1,4 +1,4 @@
-//! How the statements of one text begin and end transactions.
+//! How the statements of one query begin and end transactions.
 
 /// What one statement does to the open transaction, from least to most.
 #[derive(Clone, Copy, Debug, Default, Eq, Ord, PartialEq, PartialOrd)]
@@ -13,7 +13,7 @@ pub(crate) enum Demarcation {
     Commit,
 }
 
-/// Whether a transaction is open after a text that has succeeded.
+/// Whether a transaction is open after a query that has succeeded.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) enum Leaves {
     #[default]
@@ -22,14 +22,14 @@ pub(crate) enum Leaves {
     Closed,
 }
 
-/// What the rules need to know of a text's sequence of statements.
+/// What the rules need to know of a query's sequence of statements.
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 pub(crate) struct Script {
     length: u32,
-    /// Another setting of the server's would split the text differently, so `length` is the least that it has.
+    /// Whether another server setting would split the query differently, so that `length` is only a lower bound.
     is_ambiguous: bool,
     first: Demarcation,
-    /// The greatest among all the statements but the last.
+    /// The greatest demarcation among all the statements but the last.
     before_last: Demarcation,
     last: Demarcation,
     leaves: Leaves,
@@ -50,7 +50,7 @@ impl Script {
         };
     }
 
-    /// Allows for `other`, which is how the same text reads under another setting of the server's.
+    /// Merges in `other`, which is how the same query reads under another server setting.
     pub fn or(&mut self, other: Self) {
         if *self != other {
             self.is_ambiguous = true;
@@ -58,7 +58,7 @@ impl Script {
         }
     }
 
-    /// Notes that the statements so far were in a block of MySQL's, where `BEGIN` begins no transaction.
+    /// Records that the statements so far were in a MySQL block, where `BEGIN` begins no transaction.
     pub fn end_block(&mut self) {
         self.leaves = Leaves::AsItWas;
     }
@@ -70,8 +70,8 @@ impl Script {
         start
     }
 
-    /// Whether the server has run all of it, once it has finished `finished` statements. `None` if that cannot
-    /// be told.
+    /// Whether the server has run the whole query, once it has finished `finished` statements. `None` if that cannot be
+    /// told.
     pub fn is_done_after(self, finished: usize) -> Option<bool> {
         let may_be = finished > 0 && finished >= self.length as usize;
         (!may_be || !self.is_ambiguous).then_some(may_be)

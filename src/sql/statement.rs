@@ -1,4 +1,4 @@
-//! Splitting a text into statements, which is nearly the same in every dialect.
+//! Splits SQL into statements, which is nearly the same in every dialect.
 
 use super::Dialect;
 use super::lexer::{Lexer, Token};
@@ -23,7 +23,7 @@ pub(super) struct StatementSoFar<'a> {
     pub is_in_body: bool,
 }
 
-/// What a dialect makes of one statement, token by token.
+/// A dialect's reader of one statement, token by token.
 pub(super) trait Visitor {
     fn token(&mut self, statement: &StatementSoFar<'_>, token: Token<'_>);
     fn end(&mut self, statement: &StatementSoFar<'_>);
@@ -51,7 +51,7 @@ impl<'a> StatementSoFar<'a> {
         self.length == 1
     }
 
-    /// Whether `token` opens a body that has semicolons of its own. MySQL's cannot be told from other text.
+    /// Whether `token` opens a body that has semicolons of its own. MySQL's bodies cannot be told from other SQL.
     fn starts_body(&self, token: Token<'_>, dialect: Dialect) -> bool {
         let creates = |kinds, places: [usize; 2]| {
             self.verb().is("create")
@@ -94,7 +94,7 @@ impl<'a> StatementSoFar<'a> {
     }
 }
 
-/// Shows `visitor` each statement that is not empty.
+/// Passes each statement that is not empty to `visitor`.
 pub(super) fn visit(lexer: &mut Lexer<'_>, dialect: Dialect, visitor: &mut impl Visitor) {
     let mut statement = StatementSoFar::new();
     for token in lexer {

@@ -1,5 +1,5 @@
-//! A branch of a transaction in the sandbox. To its context it is a connection; in truth it is a run
-//! of savepoints on the sandbox's own.
+//! A branch of a transaction in the sandbox. Its context sees a connection, but it is really a series of savepoints on
+//! the sandbox's connection.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -80,7 +80,7 @@ impl AnyCheckout for SandboxBranch {
         Box::pin(async move { self.close(0, Outcome::Rollback).await })
     }
 
-    /// Several branches need no second phase here: once all are verified, none can fail.
+    /// Several branches need no two-phase commit here: once all are verified, none can fail.
     fn writes(self: Arc<Self>, _: Duration) -> Step<Writes> {
         Box::pin(async move { self.verify(0).await.map(|()| Writes::None) })
     }
@@ -142,7 +142,7 @@ impl AnyCheckout for SandboxBranch {
         self.stack.held().revocation()
     }
 
-    // The connection is the sandbox's, so nothing that a guest does lends, claims or destroys it.
+    // The connection is the sandbox's, so a branch never lends, claims or destroys it.
 
     fn is_reusable(&self) -> bool {
         false

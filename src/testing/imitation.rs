@@ -12,13 +12,13 @@ pub(super) type Done<'a> = BoxFuture<'a, Result<(), Error>>;
 
 /// How one kind of resource makes savepoints act as transactions.
 pub(super) trait Imitation: Send + Sync {
-    /// `stands_for` is set unless it is a `Nested` body's.
+    /// Opens a savepoint. `stands_for` is set unless the savepoint is a `Nested` body's.
     fn open(&self, savepoint: Savepoint, stands_for: Option<Begin>) -> Done<'_>;
     fn verify(&self, savepoint: Savepoint) -> Done<'_>;
-    /// Closes it, and any above it.
+    /// Closes the savepoint, and any above it.
     fn close(&self, savepoint: Savepoint, outcome: Outcome) -> Done<'_>;
 
-    /// Fails if a statement in the top savepoint would in production.
+    /// Fails if a statement in the top savepoint would fail in production.
     fn check(&self) -> Result<(), Error> {
         Ok(())
     }

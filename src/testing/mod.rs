@@ -62,7 +62,7 @@ struct Sandbox {
     /// The one real transaction, which is always rolled back.
     real: Arc<Frame>,
     turns: SandboxTurns<SandboxBranch>,
-    /// One for each of its connections.
+    /// One stack of savepoints for each of its connections.
     stacks: Mutex<Vec<Arc<Stack>>>,
     /// Why its savepoints no longer match the transactions that they stand for.
     breakdown: Arc<OnceLock<Error>>,

@@ -1,7 +1,7 @@
 //! Savepoints that stand in for transactions on PostgreSQL.
 //!
-//! What an independent transaction commits must outlive the rollback of the one that it suspended,
-//! and no savepoint does that. So its statements are written down, and run again after such a rollback.
+//! What an independent transaction commits must survive the rollback of the one that it suspended, and no savepoint
+//! does that. So its statements are recorded, and replayed after such a rollback.
 
 use std::any::Any;
 use std::sync::Arc;
@@ -32,9 +32,9 @@ struct PgImitation {
 struct ImitatedLevel {
     stands_in: bool,
     is_read_only: bool,
-    /// What ran in it, each with whether it has committed.
+    /// The requests that ran in this level, each with whether it has committed.
     script: Vec<(Request, bool)>,
-    /// An error aborted it, and the server's side was cleared to let an independent transaction run.
+    /// The error that aborted it. The abort was cleared on the server, so that an independent transaction could run.
     aborted: Option<Error>,
     /// Puts back the settings that it changed.
     restore: Vec<Request>,
@@ -63,7 +63,7 @@ impl PgImitation {
         self.on_top(|level| level.script.extend(ran.map(|request| (request, false))));
     }
 
-    /// The request that takes off the settings of a scope inside the transaction, if there has been one.
+    /// The request that undoes the settings of a scope inside the transaction, if there has been one.
     fn switch_back(&self) -> Result<Option<Request>, Error> {
         let none = ScopeSettings::default();
         let command =
@@ -89,7 +89,7 @@ impl PgImitation {
         Ok(())
     }
 
-    /// Undoes the top level but for what has committed in it, and leaves it open.
+    /// Undoes the top level, except for what has committed in it, and leaves it open.
     async fn undo_uncommitted(&self) -> Result<(), Error> {
         let savepoint = Savepoint::at(self.levels.lock().len());
         self.held.close(savepoint.clone(), Outcome::Rollback).await?;

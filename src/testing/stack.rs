@@ -55,7 +55,7 @@ impl Stack {
         mark
     }
 
-    /// The savepoint, unless one below it has closed and taken it along.
+    /// Finds the savepoint, unless one below it has closed and so closed it too.
     fn find(&self, mark: Mark) -> Option<Savepoint> {
         self.marks.borrow().1.iter().position(|open| *open == mark).map(|index| Savepoint::at(index + 1))
     }

@@ -10,7 +10,7 @@ use crate::manager::Begin;
 use crate::runtime::{spawn, unless};
 use crate::{Error, Handle, Manager};
 
-/// How often the sandbox looks whether it is still wanted.
+/// How often the sandbox checks whether it is still wanted.
 const REVIEW: Duration = Duration::from_millis(20);
 
 /// Puts all later work of the pool in a new sandbox, until the pool is closed or dropped. It does nothing, and returns

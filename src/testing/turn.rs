@@ -1,8 +1,8 @@
 //! How the sandbox's transactions take turns.
 //!
-//! Savepoints close in the reverse of their order, so transactions cannot overlap. From its first
-//! statement to its end, each has to itself the line of the level that it suspends, as a `Nested`
-//! body would. Those that suspend nothing share one line.
+//! Savepoints close in the reverse of their order, so transactions cannot overlap. From its first statement to its end,
+//! each holds the queue of the level that it suspends exclusively, as a `Nested` body would. Those that suspend nothing
+//! share one queue.
 
 use std::future::ready;
 use std::sync::{Arc, OnceLock, Weak};
@@ -15,7 +15,7 @@ use crate::context::{Frame, Level};
 use crate::runtime::{Mode, Mutex, Place, SharedWork, WaitQueue};
 use crate::{Error, ErrorKind};
 
-/// `B` is the type of the transactions' branches.
+/// The turns of a sandbox's transactions. `B` is the type of their branches.
 pub(super) struct SandboxTurns<B> {
     top: Arc<WaitQueue>,
     taken: Mutex<Vec<Weak<SandboxTurn<B>>>>,

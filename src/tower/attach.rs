@@ -1,4 +1,4 @@
-//! One given context for every request.
+//! A layer that runs every request in one given context.
 
 use std::task::Poll;
 

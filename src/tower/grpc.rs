@@ -16,7 +16,7 @@ pub(super) fn content_type(headers: &HeaderMap) -> Option<HeaderValue> {
     headers.get(CONTENT_TYPE).filter(is_grpc).cloned()
 }
 
-/// A call that fails before its first message has its status in the head.
+/// Whether the call has failed. A call that fails before its first message has its status in the head.
 pub(super) fn has_failed(headers: &HeaderMap) -> bool {
     headers.get(STATUS).is_some_and(|status| status != "0")
 }

@@ -196,7 +196,7 @@ where
     fn call(&mut self, request: R) -> Self::Future {
         let (mut service, transaction) = (take_ready(&mut self.service), self.layer.options.of(&request));
         let (commits, on_failure) = (self.layer.commits, self.layer.on_failure.clone());
-        // The request can be of any type. If this is not it, the response still shows its protocol.
+        // The request can be of any type. If it is not an HTTP request, the response still shows its protocol.
         let as_http = (&request as &dyn Any).downcast_ref::<Request<B>>();
         let mut protocol = as_http.and_then(|request| grpc::content_type(request.headers()));
         Box::pin(async move {

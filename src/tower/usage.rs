@@ -30,7 +30,7 @@ impl UsageRecorder {
         self.spans[0].clone()
     }
 
-    /// Chooses the current context.
+    /// Starts recording the usage of the current context.
     pub fn attach(&self) {
         self.context.get_or_init(Context::current);
     }

@@ -1,4 +1,4 @@
-//! A handle as a connection of diesel-async's.
+//! Implements diesel-async's connection traits for a handle.
 
 use std::fmt;
 

@@ -1,8 +1,8 @@
-//! A query of Diesel's as text and bytes.
+//! Encodes a Diesel query as SQL and parameter bytes.
 //!
-//! A query need not be `Send`, so it is written out before any await. By then the OIDs of the application's
-//! own types are not known, and arrays and records have them in their bytes. So stand-ins are written, and
-//! replaced once the connection has been asked.
+//! A query need not be `Send`, so it is encoded before any await. At that point the OIDs of the application's own types
+//! are not known, yet arrays and records contain them. So placeholder OIDs are written, and replaced once the
+//! connection has looked the types up.
 
 use bytes::BytesMut;
 use diesel::QueryResult;
@@ -14,7 +14,7 @@ use scopepool::internal::postgres::{doubt_type_ids, type_ids};
 use scopepool::postgres::types::{IsNull, Kind, ToSql, Type, to_sql_checked};
 use scopepool::{Error, PgHandle};
 
-/// The first stand-in. Every one has the same first byte.
+/// The first placeholder OID. All placeholders have the same first byte.
 const FIRST_PLACEHOLDER: u32 = 0xFF00_0000;
 
 pub(crate) struct Query {
@@ -24,7 +24,7 @@ pub(crate) struct Query {
 
 pub(crate) struct Parameters {
     all: Vec<Parameter>,
-    /// The types that have stand-ins: two each, for the type and for its array.
+    /// The types that have placeholders: two each, for the type and for its array.
     names: Vec<Name>,
 }
 
@@ -32,11 +32,11 @@ pub(crate) struct Parameters {
 struct Parameter {
     oid: u32,
     bytes: Option<Vec<u8>>,
-    /// Where in `bytes` a stand-in starts.
+    /// The offset of each placeholder in `bytes`.
     placeholders: Vec<usize>,
 }
 
-/// Gives each type that is asked for stand-ins, counted from `first`.
+/// Hands out placeholder OIDs, counted from `first`, for the types that Diesel looks up.
 struct Placeholders {
     first: u32,
     names: Vec<Name>,
@@ -67,8 +67,8 @@ impl Query {
             query.collect_binds(&mut binds, &mut lookup, &Pg).map(|()| (binds, lookup.names))
         };
         let (binds, names) = collect(FIRST_PLACEHOLDER)?;
-        // The query is encoded again with stand-ins that differ only in their first byte. The bytes that change
-        // show where the stand-ins are.
+        // The query is encoded again with placeholders that differ only in their first byte. The bytes that change show
+        // where the placeholders are.
         let mut others = if names.is_empty() { Vec::new() } else { collect(0)?.0.binds }.into_iter();
         let parameter = |(metadata, bytes): (PgTypeMetadata, Option<Vec<u8>>)| {
             let other = others.next().flatten().unwrap_or_default();
@@ -90,7 +90,8 @@ impl Query {
 pub(crate) type Typed = Vec<(Bytes, Type)>;
 
 impl Parameters {
-    /// Runs `statement` with the parameters. It runs once more if it has failed because a type was made anew.
+    /// Runs `statement` with the parameters. It runs once more if it has failed because a type was dropped and created
+    /// again.
     pub async fn pass_to<T, F>(self, handle: &PgHandle, statement: impl Fn(Typed) -> F) -> Result<T, Error>
     where
         F: Future<Output = Result<T, Error>>,
@@ -107,12 +108,12 @@ impl Parameters {
         match self.look_up(handle).await {
             Ok((fresh, _)) if fresh == ids => Err(error),
             Ok((fresh, _)) => statement(typed(self.all, &fresh)).await,
-            // The error has aborted a transaction, so only that can run again.
+            // The error has aborted a transaction, so only the whole transaction can be retried.
             Err(_) => Err(retryable),
         }
     }
 
-    /// The OID for each stand-in, and whether any was remembered from an earlier query.
+    /// Returns the OID for each placeholder, and whether any came from the cache of earlier look-ups.
     async fn look_up(&self, handle: &PgHandle) -> Result<(Vec<u32>, bool), Error> {
         let (mut all, mut any_remembered) = (Vec::new(), false);
         for (schema, name) in &self.names {
@@ -124,7 +125,7 @@ impl Parameters {
     }
 }
 
-/// Puts `ids` in the place of the stand-ins.
+/// Replaces the placeholders with `ids`.
 fn typed(parameters: Vec<Parameter>, ids: &[u32]) -> Typed {
     let real = |oid: u32| {
         oid.checked_sub(FIRST_PLACEHOLDER).and_then(|at| ids.get(at as usize).copied()).unwrap_or(oid)

@@ -1,4 +1,4 @@
-//! Holding a query's first row back until its writes are stored.
+//! Holds a query's first row back until the query's writes have committed.
 //!
 //! Diesel's `get_result` and `first` take one row of a stream and drop the rest. But the server sends the rows
 //! before it commits, so an error can still follow, and dropping the stream can cancel the statement. To a
@@ -14,7 +14,7 @@ use scopepool::{Context, Error};
 /// How many bytes are read ahead, after the first row, of a query that calls a function which could write.
 const AFTER_A_CALL: usize = 1 << 20;
 
-/// Reads as far as the text gives reason to. An error that comes by then takes the place of the rows.
+/// Reads ahead as far as the SQL's effects require. An error that arrives by then is returned in place of the rows.
 pub(crate) async fn read_ahead(
     mut rows: RowStream,
     sql: &str,

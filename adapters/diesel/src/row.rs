@@ -1,4 +1,4 @@
-//! The driver's row as Diesel's.
+//! Presents tokio-postgres's rows to Diesel.
 
 use std::num::NonZeroU32;
 use std::ops::Range;
@@ -11,7 +11,7 @@ use scopepool::postgres::types::{FromSql, Type};
 #[derive(Debug)]
 pub struct Row(pub(crate) scopepool::postgres::Row);
 
-/// One of its values.
+/// One value of a [`Row`].
 #[derive(Debug)]
 pub struct Field<'r> {
     name: &'r str,

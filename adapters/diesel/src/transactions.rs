@@ -1,4 +1,4 @@
-//! Diesel's transactions, as scopepool's `Nested` ones.
+//! Runs Diesel's transactions as scopepool's `Nested` transactions.
 
 use std::fmt;
 use std::num::NonZeroU32;
@@ -19,7 +19,7 @@ pub struct Transactions {
     levels: Vec<DieselLevel>,
     /// The same levels in Diesel's form, which is brought up to date whenever Diesel asks for it.
     status: TransactionManagerStatus,
-    /// Whether a test transaction of the whole pool's lies below them.
+    /// Whether these levels are inside a test transaction that covers the whole pool.
     is_in_test: bool,
 }
 
@@ -44,7 +44,7 @@ impl Transactions {
         NonZeroU32::new(self.open().len() as u32).unwrap_or(NonZeroU32::MIN)
     }
 
-    /// Runs `work` in the innermost one.
+    /// Runs `work` in the innermost open transaction.
     pub(crate) async fn enter<T>(&self, work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         match self.open().last() {
             Some(DieselLevel::ByHand(open)) => open.run(work).await,

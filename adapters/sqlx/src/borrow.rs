@@ -1,4 +1,4 @@
-//! Asking for a loan: `acquire`, `begin` and their kin.
+//! Starts a loan, for `acquire`, `begin` and their variants.
 
 use std::future::ready;
 
@@ -15,7 +15,7 @@ use crate::session::{Form, LoanRequest};
 use crate::target::{CoreHandle, Target, make_way};
 use crate::{Backend, Connection, PoolConnection, Sqlx, Transaction};
 
-/// Makes one of sqlx's own types from the connection and its home.
+/// Builds one of sqlx's own types from the connection and its home pool.
 pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
     fn wrap(
         self,
@@ -24,7 +24,7 @@ pub(crate) trait Wrap<DB: Backend, T>: Clone + Send + Sync + 'static {
     ) -> impl Future<Output = sqlx::Result<T>> + Send;
 }
 
-/// What sqlx's `Acquire` gives.
+/// The connection type that sqlx's `Acquire` returns.
 #[derive(Clone)]
 pub(crate) struct Plain;
 
@@ -53,7 +53,7 @@ impl<DB: Backend> Wrap<DB, sqlx::Transaction<'static, DB>> for Plain {
 struct BorrowRequest {
     call_site: CallSite,
     form: Form,
-    /// It has asked to be read-only, whatever its handle and its context say.
+    /// The borrower has asked to be read-only, whatever its handle and its context say.
     is_read_only: bool,
 }
 
@@ -115,7 +115,7 @@ impl<DB: Backend> Target<'_, DB> {
         submit: impl Fn(&Connection<DB>, LoanRequest) -> Replies<Option<T>>,
     ) -> sqlx::Result<(T, Borrower<Sqlx<DB>, Option<T>>)> {
         let run = async {
-            // A loan is withdrawn if this future is parked while others wait, and then it asks again.
+            // If this future is not being polled while others wait, its loan is withdrawn, and it must ask again.
             loop {
                 let (mut own, mut pass) = (None, None);
                 if DB::WRITERS_WAIT.is_some()
@@ -166,7 +166,8 @@ impl<DB: Backend> Target<'_, DB> {
     }
 }
 
-/// Checks that a savepoint can stand for the transaction that `statement` begins, and says whether that is read-only.
+/// Checks that a savepoint can replace the transaction that `statement` begins, and returns whether that transaction is
+/// read-only.
 async fn as_savepoint(statement: SqlStr) -> Result<bool, Error> {
     let refusal = || {
         misuse(

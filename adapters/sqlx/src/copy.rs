@@ -17,7 +17,7 @@ use crate::target::Target;
 type Sink = PgCopyIn<PoolConnection<Postgres>>;
 type Chunks = BoxStream<'static, sqlx::Result<Bytes>>;
 
-/// Only a pool of sqlx's can start a `COPY` that owns its connection, so the connection first goes back to its own.
+/// Only a sqlx pool can start a `COPY` that owns its connection, so the connection first goes back to its home pool.
 #[derive(Clone)]
 struct Statement(String);
 
@@ -35,7 +35,7 @@ impl Wrap<Postgres, Chunks> for Statement {
     }
 }
 
-/// Each is a loan, as [`acquire`](crate::Pool::acquire) is, until its sink or its stream ends.
+/// Each `COPY` is a loan, like [`acquire`](crate::Pool::acquire), until its sink or its stream ends.
 impl PgPoolCopyExt for PgPool {
     #[track_caller]
     fn copy_in_raw<'a>(&'a self, statement: &'a str) -> impl Future<Output = sqlx::Result<Sink>> + Send + 'a {

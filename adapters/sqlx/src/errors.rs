@@ -1,4 +1,4 @@
-//! sqlx's errors as the pool's, and back.
+//! Converts between sqlx's errors and the pool's.
 
 use std::borrow::Cow;
 use std::error::Error as StdError;
@@ -31,7 +31,7 @@ pub fn pool_error(error: &sqlx::Error) -> Option<&Error> {
     }
 }
 
-/// An error of sqlx's as the pool's. `keep` makes it the source.
+/// Converts a sqlx error to the pool's. `keep` turns the original into the new error's source.
 pub(crate) fn convert<DB: Backend, S: StdError + Send + Sync + 'static>(
     error: sqlx::Error,
     keep: fn(sqlx::Error) -> S,
@@ -54,7 +54,7 @@ fn sqlstate(error: &sqlx::Error) -> Option<String> {
     error.as_database_error()?.code().map(String::from)
 }
 
-/// Why a dial failed: in a way that waiting may cure, or not.
+/// Converts a failure to connect, and classifies it as temporary or permanent.
 pub(crate) fn connect_error<DB: Backend>(error: sqlx::Error) -> Error {
     let kind = match &error {
         sqlx::Error::Configuration(_) => ErrorKind::Config,
@@ -105,7 +105,7 @@ impl Original {
         Self { message: describe(&error), error: Mutex::new(Some(error)) }
     }
 
-    /// The error as a statement's caller sees it.
+    /// Recovers the sqlx error that the statement's caller is to see.
     pub fn take_from(error: Error) -> sqlx::Error {
         // An error of any other kind results from an earlier statement's error, and is not this statement's own.
         let is_own =
@@ -130,8 +130,8 @@ impl fmt::Display for Original {
 
 impl StdError for Original {}
 
-/// A server's report, shown with what the pool adds to it, such as the statement. In all else it is sqlx's own, even to a
-/// downcast.
+/// A server's error whose `Display` adds the pool's details, such as the statement. In all else it acts as sqlx's own
+/// error, even in a downcast.
 #[derive(Debug)]
 struct Explained {
     message: String,

@@ -38,8 +38,8 @@ pub use manager::Sqlx;
 #[cfg(feature = "sea-orm")]
 pub use orm::{OrmPool, OrmTransaction};
 pub use pool::{Handle, Pool};
-/// It makes a new database for the test, and runs the migrations and the fixtures, as sqlx's does. The parameter is a
-/// [`Pool`], or with the feature `sea-orm`, an `OrmPool`.
+/// It creates a new database for the test, and runs the migrations and the fixtures, as `#[sqlx::test]` does. The
+/// parameter is a [`Pool`], or with the feature `sea-orm`, an `OrmPool`.
 ///
 /// ```no_run
 /// # #[cfg(feature = "postgres")]

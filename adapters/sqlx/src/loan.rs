@@ -1,4 +1,4 @@
-//! A context's connection while it is lent, and how the context's other work gets past it.
+//! Tracks the loans of a context's connection, and decides what the context's other work does meanwhile.
 //!
 //! A loan is sqlx's `acquire` or `begin`, or a savepoint that SeaORM's `begin` has opened. Other work waits here, and
 //! not in the connection's queue, so that it can still take a second connection.
@@ -20,12 +20,12 @@ use crate::tuning::Tuning;
 
 pub(crate) type CallSite = &'static Location<'static>;
 
-/// How long a borrower that has been woken gets to take its connection, before it counts as parked.
+/// How long a woken borrower has to take its connection, before it counts as not being polled.
 const OFFERED_FOR: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy, PartialEq)]
 enum LoanState {
-    /// The connection's task is busy with it: before the offer, or to find out what the borrower has done.
+    /// The connection's task has the connection, either before offering it or to check what the borrower has done.
     Busy,
     /// The connection is ready for the borrower, who has not taken it yet.
     Offered(Beside),
@@ -80,7 +80,7 @@ impl Loans {
         LoanGuard { loan, list: self.clone() }
     }
 
-    /// The one whose borrower has the connection now.
+    /// Returns the loan whose borrower has the connection now.
     pub fn that_is_out(&self) -> Option<Arc<Loan>> {
         let is_out = |loan: &&Arc<Loan>| {
             loan.kind != Kind::Savepoint && matches!(*loan.state.borrow(), LoanState::Out(_))
@@ -88,7 +88,7 @@ impl Loans {
         self.0.lock().iter().find(is_out).cloned()
     }
 
-    /// The first one that holds up the current context's work.
+    /// Returns the first loan that blocks the current context's work.
     pub fn in_the_way(&self) -> Option<Arc<Loan>> {
         let is_own =
             |loan: &Loan| loan.kind == Kind::Savepoint && Context::current().is_inside(&loan.context);
@@ -107,7 +107,7 @@ impl Drop for LoanGuard {
 pub(crate) enum AfterWait<M: Manager> {
     /// The borrower is done, though this loan or another may still be in the way.
     Free,
-    /// The borrower is parked. Work in the connection's queue makes it lose its turn.
+    /// The borrower is not being polled. The work joins the connection's queue, which withdraws the borrower's offer.
     Queue,
     Around(Box<Detour<M>>),
 }
@@ -129,7 +129,7 @@ impl Loan {
         self.state.send_replace(LoanState::Busy);
     }
 
-    /// Makes the reads of its transaction wait for it from now on.
+    /// Makes the reads of this loan's transaction wait for the loan from now on.
     pub fn hold_reads_back(&self) {
         self.state.send_if_modified(|state| {
             if *state == LoanState::Out(Beside::Reads) {
@@ -144,7 +144,7 @@ impl Loan {
         timeout(limit, states.wait_for(|state| !matches!(state, LoanState::Out(_)))).await.is_ok()
     }
 
-    /// Waits until work on `handle` can go on. `needs` is as in [`scopepool::internal::rules::loans::needs`].
+    /// Waits until work on `handle` can proceed. `needs` is as in [`scopepool::internal::rules::loans::needs`].
     pub async fn wait<M: Manager>(
         self: Arc<Self>,
         handle: &Handle<M>,
@@ -178,7 +178,8 @@ impl Loan {
         let limit = self.tuning.limits.lend_timeout;
         let expiry = sleep(limit.saturating_add(OFFERED_FOR));
         let why_not = if needs.is_some_and(|needs| needs <= allowed) {
-            // sqlx reports the drop of its own types from a task. Letting that run may save a second connection.
+            // sqlx reports the drop of its own types from a spawned task. Yielding to that task may save a second
+            // connection.
             if self.kind == Kind::Sqlxs {
                 tokio::task::yield_now().await;
             }

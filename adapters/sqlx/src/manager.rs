@@ -1,4 +1,4 @@
-//! sqlx's connections as a pooled resource.
+//! The [`Manager`] for sqlx's connections.
 
 use std::fmt;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -28,7 +28,7 @@ pub struct Sqlx<DB: Backend> {
     address: watch::Sender<Arc<Address<DB>>>,
     pub(crate) tuning: Tuning,
     siblings: Arc<Siblings<DB>>,
-    /// A pool that never connects, and closes when ours does. Only one of sqlx's can make a `CloseEvent`.
+    /// A sqlx pool that never connects, and closes when ours does. Only a sqlx pool can create a `CloseEvent`.
     pub(crate) close_event_pool: OnceLock<sqlx::Pool<DB>>,
 }
 
@@ -42,7 +42,7 @@ struct Address<DB: Backend> {
     options: Arc<Options<DB>>,
     database: OnceCell<Database<DB>>,
     catalog: Arc<Catalog>,
-    /// Set once a pooler has been met there that would mix up the named statements of its clients.
+    /// Set once this address is known to be a pooler that would mix up its clients' named statements.
     forbids_cache: AtomicBool,
 }
 
@@ -58,7 +58,7 @@ impl<DB: Backend> Address<DB> {
     }
 }
 
-/// What the first dial has worked out.
+/// What the first connection has found out about the database.
 struct Database<DB: Backend> {
     /// For a database in memory: the options with which all connections share it, and a connection that keeps it alive.
     in_memory: Option<(Options<DB>, Mutex<DB::Connection>)>,
@@ -114,7 +114,7 @@ impl<DB: Backend> Sqlx<DB> {
         }
     }
 
-    /// Opens a link with these options, which are of `address`. `addresses` shows when that has been replaced.
+    /// Opens a link with `options`, which belong to `address`. `addresses` reports when that address has been replaced.
     async fn open_link(
         &self,
         address: &Address<DB>,
@@ -342,7 +342,7 @@ impl<DB: Backend> Manager for Sqlx<DB> {
         connection.failure()
     }
 
-    /// A statement stops by itself when its caller leaves, so this only has to wait behind it in the queue.
+    /// A statement is stopped when its caller's future is dropped, so this only has to wait behind it in the queue.
     async fn interrupt(&self, connection: &Connection<DB>) -> Result<(), Error> {
         let rest = connection.submit(|session, _| {
             Box::pin(async {

@@ -40,7 +40,7 @@ impl<DB: Backend> OrmPool<DB> {
     ///
     /// # Errors
     ///
-    /// `DbErr::Conn`, for a bad URL or a failed dial.
+    /// `DbErr::Conn`, for a bad URL or a failure to connect.
     pub async fn connect(url: &str) -> Result<Self, DbErr> {
         Pool::connect(url).await.map(Self).map_err(failure(DbErr::Conn))
     }
@@ -61,7 +61,7 @@ impl<DB: Backend> OrmPool<DB> {
         Target::Pool(self.0.clone()).finish(ping).await.map_err(failure(DbErr::Conn))
     }
 
-    /// Which database it is of.
+    /// Returns the kind of database that the pool connects to.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
@@ -72,7 +72,7 @@ impl<DB: Backend> OrmPool<DB> {
         DB::BACKEND
     }
 
-    /// [`scopepool::Pool::close`], with SeaORM's signature. It never fails.
+    /// Calls [`scopepool::Pool::close`], with SeaORM's signature. It never fails.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
@@ -83,7 +83,7 @@ impl<DB: Backend> OrmPool<DB> {
         self.close_by_ref().await
     }
 
-    /// The same, by reference.
+    /// Like [`close`](Self::close), but by reference.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(db: scopepool_sqlx::OrmPool<sqlx::Postgres>) -> Result<(), sea_orm::DbErr> {
@@ -133,7 +133,7 @@ impl<DB: Backend> Debug for OrmPool<DB> {
 pub struct OrmTransaction<DB: Backend> {
     pool: Pool<DB>,
     open: OpenTransaction,
-    /// Set if it was begun by hand inside another transaction, whose other work it then holds up.
+    /// Set if `begin` opened this inside another transaction, whose other work then has to wait.
     loan: Option<LoanGuard>,
 }
 
@@ -143,7 +143,7 @@ impl<DB: Backend> Debug for OrmTransaction<DB> {
     }
 }
 
-/// The pool, and a transaction: they differ only in the context that their work runs in.
+/// Implemented by the pool and by a transaction, which differ only in the context that their work runs in.
 trait InContext<DB: Backend>: Sync {
     fn pool(&self) -> &Pool<DB>;
 
@@ -227,7 +227,7 @@ impl<DB: Backend> OrmTransaction<DB> {
         Box::pin(outer.enter(async move {
             let is_loan = ended == Ended::ByHand && Context::current().is_managed();
             if is_loan {
-                // A savepoint would wait for an earlier loan's without any limit.
+                // Without this, the savepoint would wait for an earlier loan's savepoint with no timeout.
                 let wait = async { make_way(&pool.get_for(call_site).await?, None).await };
                 wait.await.map_err(|error| own_failure(pool, error))?;
             }
@@ -248,7 +248,7 @@ impl<DB: Backend> OrmTransaction<DB> {
         }))
     }
 
-    /// Runs work of the pool's own in it.
+    /// Runs the pool's own work in this transaction.
     async fn operate<T>(&self, submit: impl FnOnce(&Connection<DB>) -> Replies<T>) -> Result<T, DbErr> {
         let run = async {
             self.pool.get().await?.as_ref().operate(Effects::default(), submit).and_then(Replies::first).await
@@ -356,7 +356,8 @@ macro_rules! orm_traits {
             }
         }
 
-        // These are what `async_trait` would make, but its methods cannot know their caller.
+        // These signatures are what `async_trait` would generate. They are written out because its methods lose their
+        // call site.
         impl<DB: Backend> TransactionTrait for $type {
             type Transaction = OrmTransaction<DB>;
 

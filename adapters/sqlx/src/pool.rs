@@ -41,13 +41,13 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// # Errors
     ///
-    /// `Configuration` for a URL that [`Sqlx::from_url`] refuses, and sqlx's own for a failed dial.
+    /// `Configuration` for a URL that [`Sqlx::from_url`] refuses, and sqlx's own error for a failure to connect.
     pub async fn connect(url: &str) -> sqlx::Result<Self> {
         let pool = Self::connect_lazy(url)?;
         pool.manager().try_once().await.map(|()| pool)
     }
 
-    /// The same, with sqlx's own options.
+    /// Like [`connect`](Self::connect), with sqlx's own options.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
@@ -57,7 +57,7 @@ impl<DB: Backend> Pool<DB> {
     ///
     /// # Errors
     ///
-    /// sqlx's own, for a failed dial.
+    /// sqlx's own error for a failure to connect.
     pub async fn connect_with(options: Options<DB>) -> sqlx::Result<Self> {
         let pool = Self::connect_lazy_with(options);
         pool.manager().try_once().await.map(|()| pool)
@@ -78,7 +78,7 @@ impl<DB: Backend> Pool<DB> {
         Ok(scopepool::Pool::builder(Sqlx::from_url(url)?).build()?.into())
     }
 
-    /// The same, with sqlx's own options.
+    /// Like [`connect_lazy`](Self::connect_lazy), with sqlx's own options.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(options: sqlx::postgres::PgConnectOptions) -> Result<(), sqlx::Error> {
@@ -170,8 +170,8 @@ impl<DB: Backend> Pool<DB> {
         Target::Pool(self.clone()).begin(Location::caller(), None)
     }
 
-    /// Like [`begin`](Self::begin), by a statement of your own. Inside a [`scopepool::transaction`] it is a savepoint, and
-    /// fails if the statement asks for what that cannot have, such as a stricter isolation level.
+    /// Like [`begin`](Self::begin), with your own `BEGIN` statement. Inside a [`scopepool::transaction`] it is a
+    /// savepoint, and fails if the statement asks for what a savepoint cannot have, such as a stricter isolation level.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
@@ -190,8 +190,9 @@ impl<DB: Backend> Pool<DB> {
         Target::Pool(self.clone()).begin(Location::caller(), Some(statement.into_sql_str()))
     }
 
-    /// Like [`acquire`](Self::acquire), but `None` if it would have to wait: for a connection, or for the server. The latter
-    /// is so in a transaction, and where the connection must first be given a scope's settings or a view's properties.
+    /// Like [`acquire`](Self::acquire), but `None` if it would have to wait for a connection or for the server. It
+    /// needs the server inside a transaction, and where the connection must first get a scope's settings or a view's
+    /// properties.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
@@ -228,7 +229,7 @@ impl<DB: Backend> Pool<DB> {
         self.clone().begin_if_free(Location::caller(), None)
     }
 
-    /// The same, by a statement of your own, as in [`begin_with`](Self::begin_with).
+    /// Like [`try_begin`](Self::try_begin), with your own `BEGIN` statement, as in [`begin_with`](Self::begin_with).
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {
@@ -278,7 +279,7 @@ impl<DB: Backend> Pool<DB> {
         self.status().free
     }
 
-    /// The options with which connections are opened. Of several hosts, they have the first.
+    /// The options with which connections are opened. If there are several hosts, these are the first host's.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {

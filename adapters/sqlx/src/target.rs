@@ -1,4 +1,4 @@
-//! Giving work to the connection of a pool, a handle or a hook.
+//! Runs queries on the connection of a pool, a handle or a hook.
 
 use std::io;
 use std::task::{Poll, ready};
@@ -19,8 +19,8 @@ use crate::loan::{AfterWait, Detour};
 use crate::watched::{self, Counted};
 use crate::{Backend, Connection, Handle, Pool, Sqlx};
 
-/// Something that has a connection. A future keeps a clone of a pool, as with sqlx's own, and a reference to anything
-/// else.
+/// A pool, a handle or a hook's connection. A future keeps a clone of a pool, as with sqlx's own pool, and a reference
+/// to the others.
 pub(crate) enum Target<'a, DB: Backend> {
     Pool(Pool<DB>),
     Handle(&'a Handle<DB>),
@@ -30,7 +30,7 @@ pub(crate) enum Target<'a, DB: Backend> {
 pub(crate) type CoreHandle<DB> = scopepool::Handle<Sqlx<DB>>;
 
 impl<'a, DB: Backend> Target<'a, DB> {
-    /// An error as the caller sees it.
+    /// Converts the pool's error to the one that the caller sees.
     pub fn error(&self, error: Error) -> sqlx::Error {
         let explains = match self {
             Self::Pool(pool) => pool.explains_timeouts(),
@@ -43,8 +43,8 @@ impl<'a, DB: Backend> Target<'a, DB> {
         Original::take_from(error)
     }
 
-    /// Precedes a write on a database that has one writer. A transaction waits when it gets its connection, and a handle has
-    /// one already.
+    /// Waits at the writers' gate, on a database that has one writer. A transaction instead waits when it gets its
+    /// connection, and a handle already has a connection.
     pub async fn wait_to_write(&self) -> Result<Option<WriterPass>, Error> {
         match self {
             Self::Pool(pool) if !Context::current().is_managed() => pool.wait_to_write().await,
@@ -77,7 +77,8 @@ impl<'a, DB: Backend> Target<'a, DB> {
         run.await.map_err(|error| self.error(error))
     }
 
-    /// Runs a query up to its first reply, and returns that with the rest. `watch` is set once it has its connection.
+    /// Runs a query up to its first reply, and returns that reply and a stream of the rest. `watch` is set once the
+    /// query has its connection.
     async fn query<T>(
         &self,
         (mut query, sql): (Query<DB>, &Sql),
@@ -109,7 +110,7 @@ impl<'a, DB: Backend> Target<'a, DB> {
         }
         if !handle.may_use_replicas() {
             let replies = handle.operate(effects, |connection| submit(connection, query)).await?;
-            // The connection then goes back as soon as the work ends, even if this future is parked.
+            // The connection then goes back as soon as the work ends, even if this future is not being polled.
             drop(borrowed);
             return split(replies).await;
         }
@@ -174,7 +175,7 @@ impl<'a, DB: Backend> Target<'a, DB> {
                 Err(error) => Err(self.error(watched::fail(watch.as_mut(), error))),
             }
         };
-        // A row that is ready passes through none of the layers above, which `try_flatten` would cost it.
+        // Rows that are ready are yielded directly. `try_flatten` would poll all the layers above for each row.
         let (mut batches, mut batch) = (Box::pin(batches.try_flatten_stream()), Vec::new().into_iter());
         poll_fn(move |cx| {
             loop {
@@ -205,7 +206,7 @@ impl<'a, DB: Backend> Target<'a, DB> {
     }
 }
 
-/// Waits for the loans that hold up work on `handle`, or gets the work a second connection.
+/// Waits for the loans that block work on `handle`, or gets a second connection for the work.
 pub(crate) async fn make_way<DB: Backend>(
     handle: &CoreHandle<DB>,
     needs: Option<Beside>,

@@ -9,7 +9,7 @@ pub(crate) struct Tuning {
     pub limits: Limits,
     pub reset_after_lending: bool,
     pub own_lock_timeout: Option<Duration>,
-    /// What the application has said. `None` if each connection is to find out.
+    /// The value that the application has given for `transaction_pooler`. `None` if each connection is to detect it.
     pub told_of_pooler: Option<bool>,
     /// Whether the rules for a pooler in transaction mode apply to this connection.
     pub transaction_pooler: bool,

@@ -1,4 +1,4 @@
-//! sqlx's connections as participants of a coordinator.
+//! Implements two-phase commit for sqlx's connections.
 
 use std::sync::Arc;
 

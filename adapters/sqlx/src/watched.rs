@@ -1,4 +1,4 @@
-//! Telling the pool how a statement has ended, and with how many rows.
+//! Reports the end of each statement, with its row count, to the pool's observer.
 
 use std::task::{Poll, ready};
 
@@ -40,7 +40,8 @@ impl Rows {
     }
 }
 
-/// Reports a statement that has its whole result. It has no `watch` if it was refused before it had a connection, or is a hook's.
+/// Reports a statement whose result is complete. `watch` is `None` for a hook's statement, and for one that was refused
+/// before it had a connection.
 pub(crate) fn end<T>(
     watch: Option<&mut Watch<'_>>,
     effects: &Effects,

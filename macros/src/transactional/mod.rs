@@ -11,7 +11,7 @@ use syn::{
     TraitItemFn, Type, parse_quote,
 };
 
-/// After an error the item is kept as it is, so that its callers do not fail too.
+/// Expands the attribute. After an error the item is emitted unchanged, so that its callers do not fail too.
 pub fn expand(arguments: TokenStream, item: TokenStream) -> TokenStream {
     rewrite(arguments, item.clone())
         .unwrap_or_else(|error| [error.into_compile_error(), item].into_iter().collect())

@@ -12,7 +12,7 @@ const ISOLATIONS: &[&str] = &["ReadUncommitted", "ReadCommitted", "RepeatableRea
 
 #[derive(Default)]
 pub struct Options {
-    /// The calls that set up a `Transaction`.
+    /// The builder calls that configure a `Transaction`.
     pub calls: TokenStream,
     pub retry: Option<Expr>,
     pub map_err: Option<Expr>,
@@ -56,7 +56,7 @@ impl Options {
     }
 }
 
-/// A single word is one of the enum's variants, and any other expression stands for itself.
+/// Expands a single word to that variant of the enum, and leaves any other expression as it is.
 fn variant(value: Expr, of: TokenStream, variants: &[&str]) -> Result<TokenStream> {
     let word = if let Expr::Path(path) = &value { path.path.get_ident() } else { None };
     match word {
@@ -75,7 +75,7 @@ fn setting(option: &ParseNestedMeta<'_>) -> Result<TokenStream> {
     Ok(quote!(#name, ::std::string::ToString::to_string(&(#value))))
 }
 
-/// A string is read as in a settings file, and any other expression is a `Duration`.
+/// Parses a string literal as in a settings file. Any other expression must be a `Duration`.
 fn duration(value: Expr) -> Result<TokenStream> {
     let Expr::Lit(ExprLit { lit, .. }) = &value else { return Ok(value.into_token_stream()) };
     let refuse =

@@ -14,7 +14,7 @@ use crate::{Manager, Pool};
 const LOOK_EVERY: Duration = Duration::from_millis(5);
 
 impl<M: Manager> Pool<M> {
-    /// Finishes what has begun, and then closes. This is how a service shuts down.
+    /// Lets the work that has begun finish, and then closes the pool. This is how a service shuts down.
     ///
     /// Requests that are waiting are served. A scope or a transaction that has used the pool runs to
     /// its end, with its inner contexts, attached tasks and hooks. Contexts that begin later, and new

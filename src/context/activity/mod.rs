@@ -1,4 +1,5 @@
-//! An outermost context with all that comes of it: what a drain waits for, and what a request has written.
+//! An *activity* is an outermost context with everything that it starts. A drain waits for activities, and reads from
+//! replicas must see their activity's writes.
 
 mod drain;
 pub(crate) mod written;
@@ -15,7 +16,7 @@ use written::Written;
 /// An outermost context, with its inner contexts, attached tasks and hooks.
 pub(crate) struct Activity {
     began: Moment,
-    /// One pass for each pool that the activity has used.
+    /// One drain pass for each pool that the activity has used.
     passes: Mutex<SmallVec<[DrainPass; 1]>>,
     pub written: Written,
     /// Other activities that have run or ended one of this one's transactions, and so must see its writes too.
@@ -45,7 +46,7 @@ impl Activity {
         heirs.iter().for_each(|heir| heir.written.count_again(pools));
     }
 
-    /// A transaction has ended, so writes that were counted may only now have committed.
+    /// Records that a transaction has ended, so writes that were counted earlier may only now have committed.
     pub fn transaction_ended(&self) {
         let pools = self.written.pools();
         if !pools.is_empty() {
@@ -54,7 +55,7 @@ impl Activity {
         }
     }
 
-    /// Makes a drain of the door's pool wait for this activity. It fails if the drain began before the activity.
+    /// Makes a drain of the gate's pool wait for this activity. It fails if the drain began before the activity.
     pub fn enter(&self, drain_gate: &DrainGate) -> Result<(), Error> {
         drain_gate.admits(self.began)?;
         let mut passes = self.passes.lock();
@@ -67,7 +68,7 @@ impl Activity {
     }
 }
 
-/// An operation on a primary, which counts as a write unless it is found not to be one.
+/// An operation on a primary, which counts as a write unless it turns out to be a read.
 pub(crate) struct PossibleWrite {
     activity: Arc<Activity>,
     pool: PoolId,

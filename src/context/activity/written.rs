@@ -1,10 +1,10 @@
-//! What an activity has written, and so must be able to read.
+//! Tracks an activity's writes, so that its reads from replicas see them.
 //!
-//! A write is only counted here. Its position is asked for when a read next needs it, so work that reads
-//! nothing from a replica pays nothing.
+//! A write is only counted here. The primary's LSN is asked for when a read next needs it, so work that never reads
+//! from a replica pays nothing.
 //!
-//! A position means nothing in another history. So after a failover, an earlier position or token is replaced by the
-//! new primary's present position, which includes all that has survived.
+//! An LSN means nothing on another timeline. So after a failover, an earlier LSN or token is replaced by the new
+//! primary's current LSN, which covers every write that has survived.
 
 use crate::pool::{PoolId, WriteToken};
 use crate::runtime::Mutex;
@@ -14,9 +14,9 @@ pub(crate) struct Written(Mutex<State>);
 
 #[derive(Default)]
 struct State {
-    /// Of the write tokens that the activity was given, the highest of each history.
+    /// The highest write token on each timeline, of those that the activity was given.
     tokens: Vec<WriteToken>,
-    /// How often those have changed.
+    /// How often `tokens` has changed.
     token_changes: u64,
     ledgers: Vec<Ledger>,
 }
@@ -29,7 +29,7 @@ struct Ledger {
     open: usize,
     /// A counter that goes up whenever a write may have committed.
     writes: u64,
-    /// A position of the primary's, and what it is known to include.
+    /// An LSN of the primary, and the writes and tokens that it is known to cover.
     known: Option<(Version, WriteToken)>,
 }
 
@@ -40,18 +40,18 @@ pub(crate) struct Version {
     token_changes: u64,
 }
 
-/// What a read has to see.
+/// The writes that a read has to see.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum MustSee {
     Everything,
     OnlyTokens,
 }
 
-/// How far a replica must have come.
+/// The LSN that a replica must have replayed to serve a read.
 pub(crate) enum MinLsn {
-    /// `None` if there is nothing to see.
+    /// A known LSN, or `None` if any replica will do.
     At(Option<WriteToken>),
-    /// The replica must reach the primary's present position, which has yet to be asked for. That will cover this
+    /// The replica must reach the primary's current LSN, which has yet to be asked for. That LSN will cover this
     /// version.
     Unknown(Version),
 }
@@ -69,7 +69,7 @@ impl State {
         self.tokens.iter().any(|token| Some(token.timeline) != timeline)
     }
 
-    /// The highest position in `timeline` among `also` and the tokens, including those that name no history.
+    /// The highest LSN on `timeline` among `also` and the tokens, including tokens that name no timeline.
     fn highest(&self, timeline: u64, also: Option<WriteToken>) -> Option<WriteToken> {
         let fitting = self.tokens.iter().chain(&also).filter(|token| [0, timeline].contains(&token.timeline));
         fitting.map(|token| WriteToken { timeline, ..*token }).max()
@@ -97,17 +97,17 @@ impl Written {
         ledger.writes += u64::from(may_have_written);
     }
 
-    /// The primaries that it has written to.
+    /// The primaries that the activity has written to.
     pub(super) fn pools(&self) -> Vec<PoolId> {
         self.0.lock().ledgers.iter().filter(|ledger| ledger.writes > 0).map(|ledger| ledger.pool).collect()
     }
 
-    /// Writes to these primaries may only now have committed.
+    /// Counts another write to each of these primaries, as earlier ones may only now have committed.
     pub(super) fn count_again(&self, pools: &[PoolId]) {
         pools.iter().for_each(|pool| self.0.lock().ledger(*pool).writes += 1);
     }
 
-    /// `timeline` is the primary's, if that is known.
+    /// Returns the LSN that a replica must have replayed. `timeline` is the primary's, if that is known.
     pub fn min_lsn(&self, pool: PoolId, timeline: Option<u64>, must_see: MustSee) -> MinLsn {
         let state = self.0.lock();
         let ledger = state.ledgers.iter().find(|ledger| ledger.pool == pool).copied().unwrap_or_default();
@@ -123,7 +123,7 @@ impl Written {
         MinLsn::At(timeline.and_then(|timeline| state.highest(timeline, known)))
     }
 
-    /// Notes the primary's position, which covers `version`, and returns the floor that follows from it.
+    /// Records the primary's LSN, which covers `version`, and returns the minimum LSN that follows from it.
     pub fn learn(&self, pool: PoolId, version: Version, present: WriteToken) -> Option<WriteToken> {
         let mut state = self.0.lock();
         let ledger = state.ledger(pool);

@@ -1,4 +1,4 @@
-//! A transaction or a savepoint that is open: the duty to end it, and to run its hooks.
+//! A guard for an open transaction or savepoint, which ends it and runs its hooks.
 
 use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
@@ -118,7 +118,8 @@ impl Drop for OpenLevel {
     }
 }
 
-/// The outcome is settled, so a hook's panic must not reach the caller as if it were not.
+/// Runs the after-hooks. The outcome is final by now, so a hook's panic must not reach the caller and suggest a
+/// failure.
 async fn run_after_hooks(
     hooks: Vec<BoxFuture<'static, ()>>,
     caller: Option<Arc<Frame>>,

@@ -1,4 +1,4 @@
-//! A transaction that has begun, from its caller's side.
+//! A transaction that has begun, as its caller holds it.
 
 use std::fmt;
 use std::future::{Future, ready};
@@ -149,7 +149,7 @@ impl OpenTransaction {
         self.end(Outcome::Rollback).await
     }
 
-    /// Runs `body` and ends by its result. Also says whether another attempt may succeed.
+    /// Runs `body`, and commits or rolls back by its result. Also returns whether a retry may succeed.
     pub(in crate::context) fn complete<T, E: From<Error>>(
         self,
         body: impl Future<Output = Result<T, E>>,
@@ -186,7 +186,8 @@ impl OpenTransaction {
         }
     }
 
-    /// Runs `work` in the transaction's span. After `None`, the caller must call [`time_out`](Self::time_out).
+    /// Runs `work` in the transaction's span, until its timeout. After `None`, the caller must call
+    /// [`time_out`](Self::time_out).
     fn in_time<F: Future>(&self, work: F) -> impl Future<Output = Option<F::Output>> + use<F> {
         match self.timeout {
             Some((_, end)) if end <= Instant::now() => Either::Left(ready(None)),

@@ -4,7 +4,7 @@
 #[derive(Clone, Copy, Debug, Default, Eq, PartialEq)]
 #[non_exhaustive]
 pub enum Propagation {
-    /// Join it, or start one. A joined body that fails or is cancelled dooms the whole.
+    /// Join it, or start one. A joined body that fails or is cancelled marks the whole transaction rollback-only.
     #[default]
     Required,
     /// Suspend it, and start an independent one on another connection.

@@ -142,8 +142,8 @@ impl Scope {
         })
     }
 
-    /// Runs `future`, and gives `end` its output and the scope that is still to be ended. Inside a transaction there is
-    /// no such scope.
+    /// Runs `future`, and passes `end` its output and the scope that must still be ended. Inside a transaction no scope
+    /// is opened.
     fn around<F: Future, G: Future>(
         self,
         future: F,

@@ -202,7 +202,7 @@ impl Transaction {
     {
         let mut options = self.here();
         async move {
-            // All the attempts are part of one activity, so that a drain lets the later ones in.
+            // All the attempts are part of one activity, so that a drain admits the later ones.
             let (around, mut failures) = (Frame::current().unwrap_or_else(Frame::afterwards), 0);
             loop {
                 match within(Some(around.clone()), options.clone().attempt(|| Box::pin(body()))).await {
@@ -287,7 +287,7 @@ impl Transaction {
         self.here().open()
     }
 
-    /// A copy that knows the line of its caller.
+    /// Returns a copy that records the call site.
     #[track_caller]
     fn here(&self) -> Self {
         let mut options = self.clone();
@@ -295,14 +295,14 @@ impl Transaction {
         options
     }
 
-    /// Opens the transaction, runs the future that `body` makes, and ends by its result. Also says whether another
-    /// attempt may succeed.
+    /// Opens the transaction, runs the future that `body` makes, and commits or rolls back by its result. Also returns
+    /// whether a retry may succeed.
     fn attempt<F, T, E>(self, body: impl FnOnce() -> F) -> impl Future<Output = (Result<T, E>, bool)>
     where
         F: Future<Output = Result<T, E>>,
         E: From<Error>,
     {
-        // Boxed, so that a caller's future and stack frame have only a pointer for each context.
+        // The future is boxed, so that each nested context adds only a pointer to its caller's future and stack frame.
         Box::pin(then(self.open(), |opened| match opened {
             Ok(open) => Either::Left(open.complete(body())),
             Err(refusal) => Either::Right(ready((Err(refusal.into()), false))),
@@ -372,7 +372,7 @@ pub fn read_write(mut transaction: Transaction, on: bool) -> Transaction {
     transaction
 }
 
-/// Carries the pool's error beside a body's, which cannot be made from it by `From`.
+/// Holds either the pool's error or the body's, for a body whose error type lacks `From<Error>`.
 enum Failed<E> {
     Body(E),
     Pool(Error),

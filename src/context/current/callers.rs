@@ -1,4 +1,4 @@
-//! The contexts that cannot end before a statement does, and so cannot let go of their locks.
+//! The contexts that cannot end before a statement does, and so cannot release their locks while it waits.
 
 use std::sync::{Arc, Weak};
 
@@ -41,7 +41,7 @@ impl Callers {
         self.0.is_empty()
     }
 
-    /// Those connections of these contexts that are in a transaction now.
+    /// Returns the connections of these contexts that are in a transaction now.
     pub fn connections(&self) -> Vec<(Arc<dyn AnyCheckout>, Relation)> {
         let mut all = Vec::new();
         for (connections, transaction, relation) in &self.0 {

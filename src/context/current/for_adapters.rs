@@ -7,7 +7,8 @@ use super::{Context, Frame};
 use crate::Error;
 
 impl Context {
-    /// A scope with the settings that are in force in `frame`. It is part of the same activity, and suspends nothing.
+    /// Returns a new scope with the settings that are in force in `frame`. It is part of the same activity, and
+    /// suspends nothing.
     pub(crate) fn apart_from(frame: &Frame) -> Self {
         let (mut scope, in_force) = (Frame::for_hook(None, frame.activity.clone()), frame.in_force());
         Arc::make_mut(&mut scope).settings = Ambient { inherited: in_force.clone(), unapplied: in_force };
@@ -26,10 +27,10 @@ pub trait ContextExt {
     /// Whether its statements run in a managed transaction, as all do in the test sandbox.
     fn is_managed(&self) -> bool;
 
-    /// Whether it is, or suspends, the level of `outer` or one above that.
+    /// Whether this context, or one that it suspends, is at the level of `outer` or in a savepoint inside that level.
     fn is_inside(&self, outer: &Self) -> bool;
 
-    /// Tells its transaction of an error that no statement of the pool's has seen, so that `retry` can cure it.
+    /// Reports an error that the pool has not seen to the transaction, so that `retry` can run it again.
     fn note_conflict(&self, error: &Error);
 }
 

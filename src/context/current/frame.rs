@@ -29,7 +29,7 @@ pub(crate) struct Frame {
     level: Option<Level>,
     pub connections: Arc<Connections>,
     pub(in crate::context) parent: Option<Arc<Frame>>,
-    /// The work here does not keep this context, or the ones around it, from ending.
+    /// Whether the work here runs independently, so that neither this context nor those around it wait for it.
     pub(in crate::context) detached: bool,
     /// The test sandbox, which gives handles their connections here and in every context inside.
     pub host: Option<Arc<dyn SandboxHost>>,
@@ -37,7 +37,7 @@ pub(crate) struct Frame {
     /// For a hook, the transaction that has registered it.
     pub(in crate::context) hook_of: Option<Arc<Connections>>,
     pub(super) settings: Ambient,
-    /// It is a scope whose result can report the rollback of a local transaction.
+    /// Whether this is a scope whose result can report the rollback of a local transaction.
     pub reports_rollback: bool,
     /// Its work has asked to be read-only, whatever the mode of the transaction that it has joined.
     pub is_read_only: bool,
@@ -46,7 +46,7 @@ pub(crate) struct Frame {
 /// The one seam through which the test sandbox enters. A context inside the sandbox is an ordinary one that has a host, from
 /// which its handles get their connections.
 pub(crate) trait SandboxHost: Send + Sync {
-    /// The frame of the one real transaction, whose connections all handles share.
+    /// The frame of the sandbox's one real transaction, whose connections all handles share.
     fn real(&self) -> &Frame;
 
     /// Makes `held` ready for an operation of the transaction in `frame`, once that transaction has its turn. `interrupt`
@@ -80,7 +80,7 @@ impl Frame {
         Self::with_current(|frame| frame.is_some_and(|frame| frame.is_read_only))
     }
 
-    /// The same context, for work that must not write if `on`.
+    /// Returns the same context, made read-only if `on`.
     pub fn read_only(mut self: Arc<Self>, on: bool) -> Arc<Self> {
         if on {
             Arc::make_mut(&mut self).is_read_only = true;
@@ -121,8 +121,8 @@ impl Frame {
         }
     }
 
-    /// A scope inside the current context that has already ended. Work in it has that context's settings, is in no
-    /// transaction, and borrows a connection for each statement.
+    /// Returns a scope that has already ended, inside the current context. Work in it has that context's settings, is
+    /// in no transaction, and borrows a connection for each statement.
     pub fn afterwards() -> Arc<Self> {
         let connections = Connections::new(true);
         connections.end();
@@ -171,7 +171,7 @@ impl Frame {
         self.level.as_ref()
     }
 
-    /// The properties that a request's connection has here.
+    /// Returns the properties that a request's connection has in this context.
     #[inline]
     pub fn effective(&self, requested: Properties) -> Properties {
         requested.strictest(match &self.level {
@@ -195,7 +195,7 @@ impl Frame {
     #[inline]
     pub fn charge(&self, add: impl Fn(&Totals)) {
         for (depth, frame) in self.chain().enumerate() {
-            // A transaction has a frame for each savepoint, and one for each time that it is entered again.
+            // A transaction has one frame for each savepoint and for each re-entry, but must be charged only once.
             let is_same = |inner: &Self| Arc::ptr_eq(&inner.connections, &frame.connections);
             if !self.chain().take(depth).any(is_same) {
                 add(&frame.connections.usage);
@@ -214,7 +214,7 @@ impl Frame {
         waiting.filter(|frame| !Arc::ptr_eq(&frame.connections, &self.connections))
     }
 
-    /// Whether a suspended context could hold locks, through a managed transaction or a scope's local one.
+    /// Whether a suspended context could hold locks, through a managed transaction or a scope's local transaction.
     pub fn suspends_work(&self) -> bool {
         self.suspended().any(|frame| match frame.transaction() {
             Some(level) => level.has_branches(),

@@ -60,8 +60,8 @@ impl Context {
     /// Makes `future` run in this context, in whatever task. It is the only way into another task,
     /// and [`spawn`] is short for it.
     ///
-    /// A transaction rolls back if attached work is unfinished when its body returns, or was
-    /// dropped halfway. Work that outlives a scope goes on as if outside any context.
+    /// A transaction rolls back if attached work is unfinished when its body returns, or was dropped halfway. Work that
+    /// outlives a scope continues as if outside any context.
     ///
     /// ```no_run
     /// # async fn example(context: scopepool::Context) -> Result<(), scopepool::Error> {

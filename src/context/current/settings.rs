@@ -17,7 +17,7 @@ impl Frame {
         &self.settings.inherited
     }
 
-    /// The same context, with more settings.
+    /// Returns the same context, with more settings.
     pub(in crate::context) fn with_settings(mut self: Arc<Self>, more: &ScopeSettings) -> Arc<Self> {
         if !more.is_empty() {
             let begun = self.transaction().map_or(&[][..], |level| level.begin().settings());
@@ -30,7 +30,7 @@ impl Frame {
         self
     }
 
-    /// The settings of the scopes around this context that it has no value of its own for.
+    /// Returns the settings of the enclosing scopes that this context does not override.
     pub(super) fn lacks(&self, around: &Self) -> ScopeSettings {
         let own = self.in_force();
         around.settings.inherited.under(own.pairs()).without(own.pairs())
@@ -50,8 +50,8 @@ impl Frame {
         }
     }
 
-    /// Refuses work on `pool` if SQL has set a tenant around it that the connection `used` lacks. `None` stands for a
-    /// connection that is yet to be taken from the pool.
+    /// Refuses work on `pool` if SQL has set a tenant in this context or around it, and the connection `used` lacks
+    /// that setting. `None` means a connection that is yet to be taken from the pool.
     pub(crate) fn check_tenant_by_hand(
         &self,
         pool: PoolId,
@@ -69,7 +69,7 @@ impl Frame {
         })
     }
 
-    /// Makes a hook run under the settings of this place, wherever its transaction ends.
+    /// Makes a hook run under the settings that are in force here, wherever its transaction ends.
     pub(super) fn keep_settings_for<F: Future>(&self, hook: F) -> impl Future<Output = F::Output> + use<F> {
         let Ambient { inherited, unapplied } = self.settings.clone();
         let (hook, transaction) = (Box::pin(hook), self.connections.clone());

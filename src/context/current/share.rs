@@ -17,7 +17,7 @@ use crate::{Credentials, Error, ErrorKind, Manager, Pool};
 /// A request that is waiting for a connection. Dropping it withdraws the request from the contexts around it.
 struct PendingRequest<'a> {
     pool: PoolId,
-    /// The scopes that are to give up a connection if one falls idle.
+    /// The scopes that are to release a connection if one becomes idle.
     wished: SmallVec<[&'a Connections; 2]>,
     /// The contexts that cannot end before it is served, innermost first.
     held_up: SmallVec<[&'a Connections; 2]>,
@@ -30,7 +30,7 @@ impl Drop for PendingRequest<'_> {
     }
 }
 
-/// Who is to keep a connection.
+/// The context or handle that will keep the connection.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Keeper {
     Context,
@@ -118,15 +118,15 @@ impl Frame {
                 .boxed()
         };
         let held = acquisition.work.run(found, acquire).await?;
-        // A handle has brought its own connection meanwhile, and left the claim to this request.
+        // A handle has given the context its own connection meanwhile, and this request must now make the claim.
         if let Some(held) = held.as_ref().filter(|_| was_brought) {
             held.set_claim(Some(self.connections.claim(held.settings())), None);
         }
         Ok(held)
     }
 
-    /// Waits among the writers of a resource that has one at a time, without taking up a slot of its pool. Work in `frame` that
-    /// must keep a connection meanwhile goes past them, as the next of them may need that one.
+    /// Waits in the writers' queue of a resource that has one writer at a time, without taking a slot of its pool. Work
+    /// in `frame` that must keep a connection meanwhile skips the queue, as the next writer may need that connection.
     pub async fn wait_to_write<M: Manager>(
         frame: Option<&Self>,
         pool: &Pool<M>,
@@ -151,7 +151,7 @@ impl Frame {
         })
     }
 
-    /// A connection of `server`, which is the pool of `key` or one of its companions. It is borrowed from a
+    /// Gets a connection of `server`, which is the pool of `key` or one of its replicas. It is borrowed from a
     /// suspended scope if that can spare one.
     pub async fn obtain<M: Manager>(
         &self,
@@ -194,7 +194,7 @@ impl Frame {
             self.check_tenant_by_hand(key.pool, None)?;
         }
         if has_family {
-            // Requests that each kept one server's connection while they waited for another's would deadlock.
+            // Requests would deadlock if each kept one server's connection while it waited for another server's.
             let is_on_a_replica =
                 |of: &Key, held: &dyn AnyCheckout| of.pool == key.pool && held.pool_id() != key.pool;
             self.chain().for_each(|frame| _ = frame.connections.release_clean(is_on_a_replica, usize::MAX));

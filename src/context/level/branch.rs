@@ -1,4 +1,4 @@
-//! A connection's part in a transaction, and how far it has come with its savepoints.
+//! A connection that is enlisted in a transaction, and the savepoints that are open on it.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
@@ -28,7 +28,7 @@ impl Branch {
         self.asked.load(SeqCst) == self.reached.load(SeqCst)
     }
 
-    /// Notes that the level at `depth` and those above it are closed.
+    /// Records that the level at `depth` and those above it are closed.
     pub fn closed(&self, depth: usize) {
         self.asked.store(depth, SeqCst);
         self.reached.store(depth, SeqCst);

@@ -20,7 +20,7 @@ use crate::rules::outcome::{Ending, Evidence, failure};
 use crate::runtime::{guarded, within};
 use crate::{Error, ErrorKind};
 
-/// How long the end of a savepoint waits for its opening.
+/// How long closing a savepoint waits for its `SAVEPOINT` command to finish.
 const OPENING_TAKES: Duration = Duration::from_secs(5);
 
 impl Level {
@@ -45,7 +45,8 @@ impl Level {
         deadline: Option<Instant>,
     ) -> (Result<(), Error>, Vec<BoxFuture<'static, ()>>) {
         if self.id != ROOT {
-            // A savepoint that is still being opened for a dropped statement is worth waiting for, or the whole would be lost.
+            // A savepoint may still be opening for a statement that was dropped. Without this wait the whole
+            // transaction would have to roll back.
             let is_at_rest = |state: &mut TransactionState| {
                 (state.stepping == 0 || state.level(self.id).is_some_and(|level| level.running > 0))
                     .then_some(())
@@ -81,7 +82,8 @@ impl Level {
         }
     }
 
-    /// This level's depth, its doom and its branches. `None` while a level above it is still being undone.
+    /// Returns this level's depth, its reason to be rollback-only if it has one, and its branches. `None` while a level
+    /// above it is still being undone.
     fn ready_to_close(&self, state: &mut TransactionState) -> Option<(usize, Option<Error>, Branches)> {
         // A level below waits for one that is closing, so this one is gone only if the runtime is shutting down.
         let depth = state.depth_of(self.id)?;
@@ -186,8 +188,8 @@ impl Level {
         hooks.in_any_case
     }
 
-    /// Stops the level for running out of time. A whole transaction loses its connections at once,
-    /// so that a link that has fallen silent cannot delay the result.
+    /// Stops a level that has timed out. A whole transaction loses its connections at once, so that an unresponsive
+    /// connection cannot delay the result.
     pub(in crate::context) fn time_out(&self, cause: &Error, is_own: bool) {
         self.mark_rollback_only(self.id, RollbackOnly::Halted(cause.clone()));
         if is_own && self.id == ROOT {
@@ -210,7 +212,7 @@ async fn end_transaction(
     if outcome == Outcome::Commit && objection.is_none() {
         return commit(&branches, deadline).await;
     }
-    // A statement that is still on its way would land after the rollback, and commit alone.
+    // A statement that is still in flight would arrive after the rollback, and commit by itself.
     for busy in branches.iter().filter(|held| held.is_active()) {
         busy.revoke(Error::plain(ErrorKind::Stale, "the transaction ended while this connection was in use"));
     }

@@ -48,14 +48,15 @@ async fn commit_several(branches: &[Arc<dyn AnyCheckout>], limit: Duration) -> R
         [only] => coordinator::commit_alone(only, limit).await,
         _ => coordinator::commit(&writers, limit).await,
     };
-    // The readers go last: one may have queued a notification, which must not outrun the writes.
+    // The read-only branches commit last: one may have queued a notification, which must not arrive before the writes
+    // are visible.
     if result.is_err() {
         return roll_back(&readers).await.and(result);
     }
     let results = join_all(readers.iter().map(|held| commit_one(held, limit))).await;
     for (held, error) in readers.iter().zip(results).filter_map(|(held, result)| Some((held, result.err()?)))
     {
-        // If a branch only read, a cancel or the loss of its link loses nothing. But if the resource refuses the commit,
+        // If a branch only read, a cancel or a lost connection loses nothing. But if the resource refuses the commit,
         // the branch had work after all, which its earlier answer did not show.
         let is_refused =
             error.kind() == ErrorKind::RolledBack || Meaning::of(&error) == Some(Meaning::Unlisted);

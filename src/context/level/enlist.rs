@@ -1,4 +1,4 @@
-//! Making a connection a branch, and keeping it up with the transaction's savepoints.
+//! Enlists a connection in a transaction, and opens the transaction's savepoints on it.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -37,8 +37,8 @@ impl Level {
         self.transaction.state.lock().has_branch_on(held, self.id)
     }
 
-    /// Makes the connection a branch if it is not one, and brings it to this level. The caller has
-    /// the turn.
+    /// Enlists the connection if it is not yet a branch, and opens savepoints on it up to this level. The caller must
+    /// have the turn.
     pub async fn enlist(
         &self,
         suspends_work: impl Fn() -> bool,
@@ -59,12 +59,13 @@ impl Level {
         };
         debug_assert!(branch.properties == properties);
         let is_there = || branch.reached.load(SeqCst) > depth;
-        // This takes a second round if the first only finishes the steps that a parked statement of a lower level
-        // had begun.
+        // This loops if the first round only finishes steps that were begun by a lower level's statement which is no
+        // longer being polled.
         while !is_there() {
             let catch_up = || {
                 let steps = self.clone().catch_up(branch.clone(), depth, suspends_work());
-                // If a savepoint's body is dropped meanwhile, the transaction around it must still know where it stands.
+                // If a savepoint's body is dropped meanwhile, the transaction around it must still learn whether the
+                // step succeeded.
                 if depth > 0 {
                     RunToEnd::new(self.clone().while_stepping(steps)).boxed()
                 } else {
@@ -72,14 +73,16 @@ impl Level {
                 }
             };
             let result = branch.stepping.run(|| is_there().then_some(Ok(())), catch_up).await;
-            // A savepoint that was refused unsent has left the connection as it was, so only its own level is lost.
+            // A savepoint that was refused before it was sent has left the connection as it was, so only its own level
+            // fails.
             let lost = if branch.is_in_step() { self.id } else { ROOT };
             result.inspect_err(|error| self.mark_rollback_only(lost, RollbackOnly::Halted(error.clone())))?;
         }
         Ok(())
     }
 
-    /// Keeps savepoints from closing until `steps` have ended. If this level gives up waiting and closes, they are dropped.
+    /// Keeps savepoints from closing until `steps` has ended. If this level stops waiting and closes, `steps` is
+    /// dropped.
     fn while_stepping(
         self,
         steps: impl Future<Output = Result<(), Error>>,

@@ -43,7 +43,7 @@ impl Level {
         Arc::ptr_eq(&self.transaction, &other.transaction)
     }
 
-    /// The line in which work at this level takes turns, while the level is open.
+    /// The queue in which work at this level takes turns, while the level is open.
     pub fn wait_queue(&self) -> Option<Arc<WaitQueue>> {
         self.transaction.state.lock().open_level(self.id).ok().map(|level| level.wait_queue.clone())
     }
@@ -63,7 +63,7 @@ impl Level {
         self.transaction.state.lock().open_level(ROOT).is_ok()
     }
 
-    /// How far a replica had come when the transaction first used it. The first call says so, with `now`.
+    /// Returns the replica's LSN when the transaction first used it. The first call records `now` as that LSN.
     pub fn start_on(&self, replica: PoolId, now: Option<WriteToken>) -> Option<WriteToken> {
         let replicas = &mut self.transaction.state.lock().replicas;
         let known = replicas.iter().find(|(pool, _)| *pool == replica).map(|(_, start)| *start);
@@ -92,12 +92,12 @@ impl Level {
         self.runnable(&mut self.transaction.state.lock()).map(drop)
     }
 
-    /// Keeps the level from committing, as a statement may or may not have run.
+    /// Marks the level rollback-only and refuses its further statements, as a statement may or may not have run.
     pub fn halt(&self, cause: Error) {
         self.mark_rollback_only(self.id, RollbackOnly::Halted(cause));
     }
 
-    /// Notes the error of one of this level's statements.
+    /// Records the error of one of this level's statements.
     pub fn note_failure(&self, error: &Error) {
         self.note_conflict(error);
         if let Some(level) = self.transaction.state.lock().level(self.id) {
@@ -117,12 +117,13 @@ impl Level {
         self.transaction.state.lock().open_level(self.id).map(|level| level.hooks.append(&mut hooks))
     }
 
-    /// Notes that others may wait for the transaction's end, so that it must go on if its caller is parked.
+    /// Records that others may wait for the transaction's end, so that the end must proceed even if its caller is not
+    /// being polled.
     pub fn others_await_the_end(&self) {
         self.transaction.is_awaited.store(true, Relaxed);
     }
 
-    /// This level, unless it has ended, or it or one below it is halted.
+    /// Returns this level's state, unless it has ended, or it or one below it is halted.
     pub(super) fn runnable<'a>(&self, state: &'a mut TransactionState) -> Result<&'a mut LevelState, Error> {
         state.open_level(self.id)?;
         for level in state.levels.iter().filter(|level| level.id <= self.id) {
@@ -154,10 +155,10 @@ impl Level {
     }
 }
 
-/// Attached work or a joined body.
+/// A guard for attached work or a joined body.
 pub(super) struct Joined {
     level: Level,
-    /// Why the level is doomed if this is dropped now.
+    /// The reason to mark the level rollback-only if this guard is dropped now.
     pub unfinished: Option<&'static str>,
 }
 
@@ -177,7 +178,8 @@ impl Drop for Joined {
 }
 
 impl TransactionState {
-    /// Closes a level to new work, and returns why it cannot commit with what is still going on in it.
+    /// Closes a level to new work. If work is still running in it, this returns the error that keeps it from
+    /// committing.
     pub(super) fn seal(&mut self, level: u64) -> Result<Option<Error>, Error> {
         self.open_level(level)?.phase = Phase::Closing;
         let depth = self.depth_of(level).ok_or_else(ended)?;

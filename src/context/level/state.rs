@@ -1,4 +1,4 @@
-//! What a transaction knows: its stack of levels and its branches.
+//! A transaction's shared state: its stack of levels and its branches.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -50,7 +50,7 @@ pub(in crate::context) enum Phase {
     Open,
     /// Its body has ended, and it is being committed or undone.
     Closing,
-    /// A lower level has closed first, which closes this one too.
+    /// A lower level has closed first, which has closed this one too.
     Cut,
 }
 
@@ -59,7 +59,7 @@ pub(in crate::context) enum Phase {
 pub(in crate::context) enum RollbackOnly {
     /// The level will roll back, but its statements still run.
     Marked(Error),
-    /// What is on its connections is unknown, so no more statements are sent.
+    /// The state of its connections is unknown, so no more statements are sent.
     Halted(Error),
 }
 
@@ -78,10 +78,10 @@ pub(in crate::context) struct LevelState {
     pub rollback_only: Option<RollbackOnly>,
     pub first_error: Option<Error>,
     pub deadline: Option<Instant>,
-    /// Statements share it until their connection has accepted them, and a savepoint has it to
-    /// itself for as long as it is open. So no statement lands in a savepoint that is not its own.
+    /// Statements share this queue until their connection has accepted them, and a savepoint holds it exclusively while
+    /// it is open. So no statement runs in a savepoint that is not its own.
     pub wait_queue: Arc<WaitQueue>,
-    /// A savepoint's place in the line of the level below.
+    /// A savepoint's place in the queue of the level below.
     pub _place: Option<Place>,
     /// Statements in flight.
     pub running: usize,
@@ -93,7 +93,7 @@ pub(in crate::context) struct LevelState {
 }
 
 impl LevelState {
-    /// Dooms the level. If it is doomed already, the first cause is kept.
+    /// Marks the level rollback-only. If it is marked already, the first cause is kept.
     pub fn mark_rollback_only(&mut self, rollback_only: RollbackOnly) {
         self.rollback_only = Some(match (self.rollback_only.take(), rollback_only) {
             (Some(first), RollbackOnly::Halted(_)) => RollbackOnly::Halted(first.cause().clone()),
@@ -103,13 +103,13 @@ impl LevelState {
 }
 
 pub(in crate::context) struct TransactionState {
-    /// Outermost first; empty once the transaction has ended and let go of its connections.
+    /// Outermost first. It is empty once the transaction has ended and released its connections.
     pub levels: SmallVec<[LevelState; 1]>,
     pub next_level: u64,
     /// How many branches are opening savepoints.
     pub stepping: usize,
     pub branches: SmallVec<[Arc<Branch>; 1]>,
-    /// The replicas that it reads from, each with how far it is known to have come before the first read.
+    /// The replicas that it reads from, each with the LSN that it was known to have replayed before the first read.
     pub replicas: Vec<(PoolId, Option<WriteToken>)>,
 }
 
@@ -165,7 +165,7 @@ impl SharedTransaction {
         })
     }
 
-    /// Waits until `attempt` has an answer, and says in the log what is taking so long.
+    /// Waits until `attempt` returns a value, and logs the reason if that takes long.
     pub async fn when<T>(
         &self,
         what: &str,

@@ -52,8 +52,8 @@ impl Turn {
         Ok(turn)
     }
 
-    /// Runs a step on the statement's way to its connection. If the statement is parked in it, a
-    /// savepoint may open meanwhile, and then the step goes on only once that has closed.
+    /// Runs a step that comes before the connection accepts the statement. If the statement stops being polled during
+    /// the step, a savepoint may open, and the step then continues only once that has closed.
     pub async fn hold<T>(&mut self, step: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
         let Some(place) = &mut self.place else { return step.await };
         let (mut step, mut was_polled) = (pin!(step), false);
@@ -77,19 +77,19 @@ impl Turn {
         &self.level
     }
 
-    /// Sets whether dropping the turn halts the level. That holds from when the statement may have been sent until
-    /// its reply is in.
+    /// Sets whether dropping the turn halts the level. It must do so from when the statement may have been sent until
+    /// its reply has arrived.
     pub fn halt_if_dropped(&mut self, on: bool) {
         self.halts = on;
     }
 
-    /// The statement has its place in the connection's order, so a savepoint can queue behind it.
+    /// Records that the connection has queued the statement, so that a savepoint can queue behind it.
     #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn accepted(&mut self) {
         self.place = None;
     }
 
-    /// The statement lives on as a stream or a guard, and is counted as one from now on.
+    /// Records that the statement continues as a stream or a guard, and counts it as one from now on.
     #[cfg(any(feature = "adapter", feature = "postgres"))]
     pub fn linger(&mut self) {
         self.accepted();

@@ -1,4 +1,4 @@
-//! A lease on a connection that takes an operation over, and drives it from then on.
+//! The lease's methods for connections that run an accepted operation in their own task.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use super::{Lease, Source};
 use crate::runtime::{Mutex, spawn, unless};
 use crate::{Error, Manager};
 
-/// How long a lease waits for a caller who has been woken to take it back.
+/// How long a woken caller has to take its lease back.
 const OFFERED_FOR: Duration = Duration::from_millis(5);
 
 pub(crate) type LeaseResult = oneshot::Receiver<Result<(), Error>>;
@@ -31,33 +31,33 @@ impl<M: Manager> Lease<M> {
         }
     }
 
-    /// The operation has its place in the connection's order.
+    /// Records that the connection has queued the operation.
     pub fn accepted(&mut self) {
         if let Source::Transaction(turn, _) = &mut self.source {
             turn.accepted();
         }
     }
 
-    /// The operation writes nothing that a read from a replica must wait for.
+    /// Records that the operation writes nothing that a read from a replica must wait for.
     pub fn only_reads(&mut self) {
         self.possible_write.take().into_iter().for_each(|write| write.only_reads());
     }
 
-    /// The operation lives on as a stream, a sink or a guard.
+    /// Records that the operation continues as a stream, a sink or a guard.
     pub fn linger(&mut self) {
         if let Source::Transaction(turn, _) = &mut self.source {
             turn.linger();
         }
     }
 
-    /// Whether other callers may be waiting for its end, so that it must not stay with a future that
-    /// can be parked.
+    /// Whether other callers may be waiting for the lease to end. If so, it must not stay with a future that may stop
+    /// being polled.
     pub fn is_awaited(&self) -> bool {
         matches!(self.source, Source::Pipeline { .. } | Source::Transaction(_, Some(_)))
     }
 
-    /// Runs a step that comes before the connection accepts the operation, in a task of its own, and then offers
-    /// the lease back. If the caller is parked and does not take the lease, the lease is ended.
+    /// Runs a step that comes before the connection accepts the operation, in a task of its own, and then offers the
+    /// lease back. If the caller is not being polled and does not take the lease, the lease is ended.
     pub async fn unattended<T: Send + 'static>(
         self,
         step: impl Future<Output = Result<T, Error>> + Send + 'static,

@@ -1,4 +1,4 @@
-//! One operation's hold on a connection, and what its end, or its loss, sets off.
+//! A lease is one operation's hold on a connection. This module handles its end, and its being dropped.
 
 #[cfg(any(feature = "adapter", feature = "postgres"))]
 #[cfg_attr(not(feature = "postgres"), expect(dead_code, reason = "an adapter needs only a part"))]
@@ -55,7 +55,7 @@ impl<M: Manager> ShortHold<M> {
     }
 }
 
-/// What keeps the connection between operations, and must hear when one ends.
+/// What keeps the connection between operations, and must be told when one ends.
 pub(super) enum Source<M: Manager> {
     Handle,
     ShortHold(Arc<ShortHold<M>>),
@@ -78,7 +78,7 @@ impl<M: Manager> Drop for Source<M> {
 }
 
 pub(crate) struct Lease<M: Manager> {
-    // The fields are dropped in this order, so that the connection is idle when the source hears of the end.
+    // The fields are dropped in this order, so that the connection is idle when the source is told of the end.
     using: Use<M>,
     source: Source<M>,
     /// Who else may be using the connection: nobody, its context, or anyone.
@@ -88,7 +88,8 @@ pub(crate) struct Lease<M: Manager> {
     pub retention: Retention,
     /// The operation must not write, even if its connection may.
     pub is_read_only: bool,
-    /// Set if the operation may leave a transaction open that nobody else could end. It says how.
+    /// Set if the operation may leave a transaction open that nobody else could end. The value is the statement's kind
+    /// of transaction control.
     pub(super) must_end_its_transaction: Option<Control>,
 }
 
@@ -116,8 +117,8 @@ impl<M: Manager> Lease<M> {
         })
     }
 
-    /// Whether the operation can run as things are. Asking first keeps the future of `ready`, a third
-    /// of a statement's size, off the usual path.
+    /// Whether the operation can run without any preparation. Checking first keeps the future of `ready`, a third of a
+    /// statement's size, off the usual path.
     pub(super) fn is_ready(&self, frame: Option<&Frame>, properties: Properties) -> bool {
         !self.using.is_abandoned()
             && match &self.source {
@@ -126,7 +127,7 @@ impl<M: Manager> Lease<M> {
             }
     }
 
-    /// Brings the connection to where the operation can run.
+    /// Prepares the connection for the operation.
     pub(super) async fn ready(
         mut self,
         frame: Option<&Frame>,
@@ -171,7 +172,7 @@ impl<M: Manager> Lease<M> {
         self.sharing
     }
 
-    /// Whether the operation is all that its borrower does on the connection.
+    /// Whether this is the only operation that its borrower runs on the connection.
     #[cfg(feature = "postgres")]
     pub fn is_lone(&self) -> bool {
         self.sharing == Sharing::Pipelined || self.retention == Retention::OneCall
@@ -188,7 +189,7 @@ impl<M: Manager> Lease<M> {
         matches!(self.source, Source::Transaction(..))
     }
 
-    /// Notes that the reply has come, so that dropping the lease no longer abandons the operation.
+    /// Records that the reply has arrived, so that dropping the lease no longer abandons the operation.
     pub fn answered(&mut self) {
         self.using.is_in_flight = false;
         if let Source::Transaction(turn, _) = &mut self.source {

@@ -8,13 +8,13 @@ use crate::manager::Properties;
 use crate::runtime::Mutex;
 use crate::{Credentials, Error};
 
-/// A managed connection.
+/// One pooled connection, with the pool's bookkeeping for it.
 pub(crate) struct PoolEntry<C> {
     pub connection: Arc<C>,
     pub slot: usize,
     /// The request's own credentials; `None` for the pool's.
     pub credentials: Option<Credentials>,
-    /// The pool's generation when this connection's dial began. A purge starts a new generation, which makes the
+    /// The pool's generation when this connection began to open. A purge starts a new generation, which makes the
     /// connection stale.
     pub generation: u64,
     pub expires: Option<Instant>,
@@ -27,7 +27,7 @@ pub(crate) struct Usage {
     pub active: usize,
     /// Kept only for a scope's operations, and when the pool has an orphan timeout.
     pub last_used: Option<Instant>,
-    /// Why the connection was taken from its holder. It is destroyed, so this is for good.
+    /// Why the connection was taken from its holder. A revoked connection is always destroyed.
     pub revoked: Option<Error>,
     /// It was revoked as an orphan.
     pub reclaimed: bool,

@@ -1,4 +1,4 @@
-//! Who holds a connection, and who cannot go on without one.
+//! Who holds a connection, and who is blocked until a request gets one.
 
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -8,9 +8,9 @@ use tokio::time::Instant;
 
 use crate::runtime::{CallSite, Task};
 
-/// Something that keeps connections until it ends. To the pool, a context is no more than this.
+/// Something that keeps connections until it ends. This is all that the pool knows of a context.
 pub(crate) trait Owner: Send + Sync {
-    /// Gives up one clean connection of the pool, if it has one that it has not used for `idle`.
+    /// Releases one clean connection of the pool, if the owner has one that it has not used for `idle`.
     fn give_up_idle(&self, _pool: PoolId, _idle: Duration) -> bool {
         false
     }
@@ -21,10 +21,10 @@ pub(crate) trait Owner: Send + Sync {
     }
 }
 
-/// An owner's address. Whatever stores one also keeps the allocation, so it is not reused.
+/// An owner's address. Whatever stores an id also keeps the owner's allocation, so the address is not reused.
 pub(crate) type OwnerId = usize;
 
-/// A pool's address, under the same condition.
+/// A pool's address. As with [`OwnerId`], whatever stores one keeps the allocation.
 pub(crate) type PoolId = usize;
 
 /// An owner's claim on a connection.
@@ -43,7 +43,7 @@ impl Claim {
     }
 }
 
-/// What sets a request apart from a plain one.
+/// The options of a request for a connection.
 #[derive(Clone, Default)]
 pub(crate) struct AcquireOptions {
     /// The claim that the connection will be under.
@@ -52,11 +52,11 @@ pub(crate) struct AcquireOptions {
     pub holds_up: SmallVec<[OwnerId; 2]>,
     /// How many connections those owners hold, of any pool. A request with none is a *newcomer*.
     pub holding: usize,
-    /// Whether to fail with the first failed dial, even one that may pass.
+    /// Whether to fail at the first failure to connect, even a temporary one.
     pub one_attempt: bool,
-    /// The request is part of work that the pool's door has admitted, so the door is not asked again.
+    /// Whether the pool's drain gate has already admitted the work that this request is part of.
     pub was_let_in: bool,
-    /// It takes a free connection even if that is due for a check.
+    /// Whether to take a free connection even if it is due for a check.
     pub skips_check: bool,
 }
 
@@ -74,7 +74,7 @@ pub(crate) struct HolderRecord {
     pub task: Task,
     pub since: Instant,
     pub claim: Option<Claim>,
-    /// A context has taken it as a newcomer, and may ask for more.
+    /// Whether a context has taken the connection as a newcomer, and so may ask for more.
     pub is_first: bool,
     pub warned: bool,
 }
@@ -83,14 +83,15 @@ pub(crate) struct HolderRecord {
 pub(crate) trait AnyPool: Send + Sync {
     /// The claims on the pool's connections. `None` if any connection can still come back.
     fn claims(&self) -> Option<Vec<Claim>>;
-    /// For each of these owners that any waiter holds up, the youngest such waiter.
+    /// For each of these owners that a waiter blocks, returns the youngest such waiter.
     fn waiters(&self, owners: &[OwnerId]) -> Vec<Waiting>;
-    /// Holds newcomers back, as the pool is in a cycle with others. False if none of its holders is one.
+    /// Holds newcomers back, because the pool is in a deadlock cycle with others. Returns false if none of its holders
+    /// was a newcomer.
     fn hold_back(self: Arc<Self>) -> bool;
     fn fail_with_deadlock(self: Arc<Self>, ticket: u64, pools: usize);
 }
 
-/// A request that holds up an owner.
+/// A waiting request that blocks an owner.
 #[derive(Clone, Eq, Hash, PartialEq)]
 pub(crate) struct Waiting {
     pub since: Instant,

@@ -23,7 +23,7 @@ pub(crate) struct Resource<M: Manager> {
     pub can_refuse_writes: bool,
     pub has_one_writer: bool,
     pub reply_timeout: Option<Duration>,
-    /// Where connections are to live, if not on the runtime that first asks for each.
+    /// The runtime on which connections run, if the application has chosen one.
     pub(in crate::pool) runtime: Option<tokio::runtime::Handle>,
     pub(in crate::pool) provider: Option<Provider>,
     pub(in crate::pool) after_connect: Option<Hook<M::Connection>>,
@@ -78,8 +78,8 @@ impl<M: Manager> Resource<M> {
             let kind = if lost { ErrorKind::Connect } else { ErrorKind::Rejected };
             return Err(error.causing(kind, "the after-connect hook failed"));
         }
-        // A connection that is broken from the start counts as a failed dial. Otherwise the pool would destroy it
-        // and dial again in an endless loop, with no backoff.
+        // A connection that is broken from the start counts as a failure to connect. Otherwise the pool would destroy
+        // it and reconnect in an endless loop, with no backoff.
         if let Some(fault) = self.fault(&connection) {
             self.manager.disconnect(&connection).await;
             return Err(fault.causing(ErrorKind::Connect, "the new connection is broken"));

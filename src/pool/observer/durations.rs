@@ -14,7 +14,7 @@ const MOST_SERIES: usize = 500;
 
 pub(super) struct Durations {
     pool: String,
-    /// By summary and `error.type`.
+    /// The series, keyed by summary and `error.type`.
     series: Mutex<HashMap<(String, Option<String>), Histogram>>,
 }
 

@@ -1,4 +1,4 @@
-//! Telling of the application's statements: the span, the slow-statement warning, the histogram and the hook.
+//! Reports the application's statements: the span, the slow-statement warning, the histogram and the hook.
 //!
 //! Names follow OpenTelemetry's conventions for database clients. All SQL here is masked.
 
@@ -39,7 +39,7 @@ impl Observer {
         })
     }
 
-    /// Opens a statement's span. If anybody listens, [`describe`](Self::describe) must follow.
+    /// Opens a statement's span. If a subscriber wants it, [`describe`](Self::describe) must follow.
     #[inline]
     pub fn span() -> Span {
         tracing::debug_span!(
@@ -82,7 +82,7 @@ impl Observer {
         self.slow.is_some_and(|limit| duration >= limit)
     }
 
-    /// No lock may be held, as this calls the application's code.
+    /// Reports a statement that has ended. No lock may be held, as this calls the application's code.
     pub fn report(&self, statement: &StatementReport<'_>, span: &Span) {
         let sqlstate = statement.error.and_then(|error| error.sqlstate());
         if !span.is_disabled() {

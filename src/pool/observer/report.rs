@@ -1,4 +1,4 @@
-//! What is told of a statement that has ended.
+//! The report on a statement that has ended.
 
 use std::fmt;
 use std::panic::Location;
@@ -40,8 +40,8 @@ impl StatementReport<'_> {
         self.sql.summary()
     }
 
-    /// The time from when it had its connection to its end. For a stream that is only the time spent waiting for rows, and
-    /// for a queued write it is the round trip that took it along.
+    /// The time from when it got its connection to its end. For a stream that is only the time spent waiting for rows,
+    /// and for a queued write it is the round trip of its batch.
     ///
     /// ```no_run
     /// # fn example(statement: &scopepool::pool::StatementReport<'_>) {

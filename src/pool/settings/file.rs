@@ -11,7 +11,7 @@ use super::{Check, Wait};
 
 const DURATION: &str = "a duration such as \"30s\" or \"5m\"";
 
-/// Reads a duration, or one of the words that can stand in its place.
+/// Deserializes a duration, or one of the words that can replace one.
 struct DurationOr<T: 'static> {
     words: &'static [(&'static str, T)],
     timed: fn(Duration) -> T,
@@ -92,7 +92,7 @@ impl<'de> Visitor<'de> for WaitForms {
     }
 }
 
-/// One name, or a list of them.
+/// Deserializes one name, or a list of names.
 pub(super) fn names<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
     #[derive(Deserialize)]
     #[serde(untagged, expecting = "a setting's name, or a list of names")]

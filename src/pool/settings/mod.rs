@@ -26,7 +26,7 @@ pub enum Wait {
     Retry {
         /// How many intervals to wait.
         times: u32,
-        /// The length of one.
+        /// The length of one interval.
         interval: Duration,
     },
 }
@@ -121,7 +121,7 @@ pub struct Settings {
     pub(crate) borrow_from_scopes: bool,
     pub(crate) take_from_idle_scopes: bool,
     pub(crate) stale_after_transaction: bool,
-    /// `None` if the application has not said.
+    /// `None` if the application has not chosen.
     pub(crate) require_context: Option<bool>,
     #[cfg_attr(feature = "serde", serde(deserialize_with = "file::names"))]
     pub(crate) require_setting: Vec<String>,
@@ -228,7 +228,7 @@ impl Settings {
         Requirements { context: self.require_context, settings: &self.require_setting }
     }
 
-    /// Often enough that no timeout is overrun by more than a quarter.
+    /// How often the sweeper runs, which is often enough that no timeout is overrun by more than a quarter.
     pub(crate) fn sweep_interval(&self) -> Duration {
         let longest = Duration::from_secs(if self.keep_min_size { 1 } else { 30 });
         [self.unused_timeout, self.age_timeout, self.orphan_timeout, self.leak_warning]

@@ -36,8 +36,8 @@ impl<M: Manager> Drop for Ticket<'_, M> {
 }
 
 impl<M: Manager> Shared<M> {
-    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else: a
-    /// dial that was started for it goes on, and serves a later request.
+    /// Waits for a connection. Cancelling it gives up the place in the queue and nothing else. A connection that was
+    /// being opened for it still opens, and serves a later request.
     #[inline]
     pub async fn acquire(
         self: &Arc<Self>,
@@ -139,7 +139,7 @@ impl<M: Manager> Shared<M> {
         self.update(|state, actions| state.put_back(entry, now, actions));
     }
 
-    /// Lets a request in that is not yet in the queue, so that a drain waits for it too.
+    /// Admits a request that is not yet in the queue, so that a drain waits for it too.
     pub fn let_in(&self) -> Result<DrainPass, Error> {
         let pass = self.drain_gate.pass();
         self.check_open().map(|()| pass)

@@ -33,17 +33,17 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn is_unusable(&self) -> bool;
     /// Whether it is known to be broken, or was taken from its holder.
     fn is_lost(&self) -> bool;
-    /// Whether the server or the link has cut it off, or the server is no longer the primary.
+    /// Whether the server or the network has closed it, or the server is no longer the primary.
     fn was_cut_off(&self) -> bool;
     /// Whether some of its transaction's work may have committed apart from the rest.
     fn has_escaped_work(&self) -> bool;
-    /// Whether it is clean, sound and not stale: fit to be given more work without a return.
+    /// Whether it is clean, unbroken and not stale, so that it can take more work without returning to the pool.
     fn is_reusable(&self) -> bool;
     fn is_wanted(&self) -> bool;
     fn is_active(&self) -> bool;
-    /// Notes that it has just been used.
+    /// Records that it has just been used.
     fn touch(&self);
-    /// Since when its scope has not used it. `None` during an operation.
+    /// When its scope last used it. `None` during an operation.
     fn idle_since(&self) -> Option<Instant>;
     fn revocation(&self) -> Option<Error>;
     /// Changes the claim on the connection. A `call_site` replaces the call site that the list of holders shows.
@@ -51,7 +51,8 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     /// Destroys the connection now, whoever still refers to it. Later uses fail with `reason`.
     fn revoke(&self, reason: Error);
     fn limit_lock_waits(&self);
-    /// See [`Manager::expect_return`](crate::Manager::expect_return).
+    /// Tells the manager that the connection returns to the pool after its next commit, so that a reset can be sent
+    /// with that.
     fn expect_return(&self);
     fn coordinator(&self) -> Option<Arc<dyn Any + Send + Sync>>;
 
@@ -59,7 +60,7 @@ pub(crate) trait AnyCheckout: Any + Send + Sync {
     fn savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;
     /// Fails with `RolledBack` or `InDoubt`.
     fn commit(self: Arc<Self>, limit: Duration) -> Step;
-    /// Whatever it returns, the transaction is over: if need be the connection is destroyed.
+    /// Rolls back. Whatever it returns, the transaction is over: if necessary the connection is destroyed.
     fn rollback(self: Arc<Self>) -> Step;
     fn writes(self: Arc<Self>, limit: Duration) -> Step<Writes>;
     fn verify_savepoint(self: Arc<Self>, savepoint: Savepoint) -> Step;

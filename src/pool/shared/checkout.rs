@@ -1,4 +1,4 @@
-//! A connection's stay outside the pool.
+//! A connection while it is checked out of the pool.
 
 use std::any::Any;
 use std::pin::pin;
@@ -35,7 +35,7 @@ pub(crate) struct Checkout<M: Manager> {
     abandoned: AtomicBool,
     /// It was destroyed in place of a rollback, which has ended its transaction.
     is_ended_by_force: AtomicBool,
-    /// An error has shown that the server or the link has cut it off.
+    /// Whether an error has shown that the server or the network has closed the connection.
     cut_off: AtomicBool,
     /// SQL has set a tenant on its session.
     pub has_tenant_by_hand: AtomicBool,
@@ -45,12 +45,12 @@ pub(crate) struct Checkout<M: Manager> {
     begun: Mutex<Option<(CallSite, Weak<()>)>>,
 }
 
-/// An operation on a connection. While one exists the connection is not an orphan.
+/// A guard for an operation on a connection. While one exists the connection is not an orphan.
 pub(crate) struct Use<M: Manager> {
     checkout: Arc<Checkout<M>>,
     /// Dropping it now would leave the operation running with nobody to wait for it.
     pub is_in_flight: bool,
-    /// Whether the time of its end is noted, as a scope needs.
+    /// Whether the time of its end is recorded, which a scope needs to tell how long it has been idle.
     pub is_timed: bool,
 }
 
@@ -103,7 +103,7 @@ impl<M: Manager> Checkout<M> {
         self.entry.usage.lock().reclaimed
     }
 
-    /// Notes a statement of its managed transaction.
+    /// Records the effects of a statement in its managed transaction.
     #[inline]
     pub fn note_effects(&self, effects: &Effects) {
         if effects.access == Access::Writes || effects.hidden >= Hidden::InTriggers {
@@ -152,8 +152,8 @@ impl<M: Manager> Checkout<M> {
         Ok(())
     }
 
-    /// Whether its scope has left it unused for so long that a free connection would be checked. One that has state is not,
-    /// as it could not be replaced.
+    /// Whether its scope has left it unused for so long that a free connection would be checked. A connection with
+    /// session state is never due, as it could not be replaced.
     #[inline]
     pub fn is_due_for_a_check(&self) -> bool {
         let idle = match self.pool.settings.check {
@@ -166,13 +166,13 @@ impl<M: Manager> Checkout<M> {
             && matches!(self.condition(), Condition::Clean | Condition::Busy)
     }
 
-    /// Checks it. If that fails it is condemned, and its scope takes another.
+    /// Checks the connection. If that fails it is marked as broken, and its scope takes another.
     pub async fn passes_check(self: &Arc<Self>) -> bool {
-        // A connection that has been taken from its holder is not replaced, and the operation then says why.
+        // A revoked connection is not replaced. The operation then fails with the reason.
         self.revocation().is_some() || self.check().await.is_ok()
     }
 
-    /// Has the manager check it, and condemns it if that fails.
+    /// Has the manager check the connection, and marks it as broken if that fails.
     pub async fn check(self: &Arc<Self>) -> Result<(), Error> {
         let mut using = self.clone().start_use()?;
         using.is_in_flight = true;
@@ -188,7 +188,7 @@ impl<M: Manager> Checkout<M> {
         self.entry.usage.lock().properties == Some(wanted)
     }
 
-    /// Gives it these properties, unless it has them.
+    /// Applies these properties to the connection, unless it already has them.
     pub async fn configure(&self, wanted: Properties) -> Result<(), Error> {
         if self.has_properties(wanted) {
             return Ok(());
@@ -204,7 +204,7 @@ impl<M: Manager> Checkout<M> {
         result
     }
 
-    /// Lets the manager judge an operation's error, and purges as far as it reaches.
+    /// Has the manager classify an operation's error, and purges the connections that the error affects.
     pub fn report(&self, error: &Error) {
         let failure = self.pool.resource.classify(self.connection(), error);
         if failure != Failure::Ordinary || self.pool.settings.destroy_after_error {
@@ -419,7 +419,7 @@ impl<M: Manager> AnyCheckout for Checkout<M> {
     }
 }
 
-/// The typed connection behind one that was found under its pool's key.
+/// Downcasts a connection that was found under its pool's key.
 pub(crate) fn typed<M: Manager>(held: Arc<dyn AnyCheckout>) -> Arc<Checkout<M>> {
     let any: Arc<dyn Any + Send + Sync> = held;
     any.downcast().unwrap_or_else(|_| unreachable!("a pool's connections are all of its manager's type"))

@@ -1,8 +1,8 @@
 //! Deadlocks that run through several pools.
 //!
-//! A set of pools is deadlocked when every connection of each is claimed by an owner that is held up by
-//! a waiter in one of them. No two pools are ever locked at once. Instead each is read twice: waiters'
-//! tickets are never reused, so what both readings show held at one moment between them.
+//! A set of pools is deadlocked when every connection of each is claimed by an owner that is blocked by a waiter in one
+//! of them. No two pools are ever locked at once. Instead each is read twice. Tickets are never reused, so whatever
+//! both readings show was true at one moment between them.
 
 use std::collections::HashSet;
 use std::sync::{Arc, Weak};
@@ -41,8 +41,8 @@ struct Suspect {
     claims: Vec<Claim>,
 }
 
-/// Fails the youngest waiter of a deadlock that `start` is part of, if there is one. That makes its pool
-/// look again, in case one is not enough.
+/// Fails the youngest waiter of a deadlock that `start` is part of, if there is one. That waiter's pool then checks
+/// again, in case one failure is not enough.
 pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     let mut suspects = gather(start);
     if suspects.len() < 2 {
@@ -71,7 +71,8 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     if let Some(youngest) = culprits.max_by_key(|waiter| (waiter.since, waiter.pool, waiter.ticket))
         && let Some(suspect) = suspects.iter().find(|suspect| suspect.id == youngest.pool)
     {
-        // One pool that holds newcomers back is enough. It is always the same one, or each could come to wait for the other.
+        // It is enough for one pool to hold newcomers back. It must always be the same pool, or each could come to wait
+        // for the other.
         let mut pools: Vec<_> = suspects.iter().collect();
         pools.sort_by_key(|suspect| suspect.id);
         _ = pools.iter().any(|suspect| suspect.pool.clone().hold_back());
@@ -79,8 +80,8 @@ pub(in crate::pool) fn break_cycle(start: Weak<dyn AnyPool>) {
     }
 }
 
-/// The pools that `start` depends on, and in which every holder is waiting for some pool. In a pool that is only
-/// busy, the search stops at the first holder that is working, without reading any queue.
+/// Collects the pools that `start` depends on, provided that every holder in them is waiting for some pool. In a pool
+/// that is only busy, the search stops at the first working holder, without reading any queue.
 fn gather(start: Weak<dyn AnyPool>) -> Vec<Suspect> {
     let (mut suspects, mut seen, mut next) = (Vec::new(), HashSet::new(), vec![start]);
     while let Some(pool) = next.pop() {

@@ -1,12 +1,12 @@
-//! Shutting a pool to new work, while the work that began earlier goes on.
+//! Closes a pool to new work, while the work that began earlier continues.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 
 use crate::{Error, ErrorKind};
 
-/// How many doors this process has shut. An activity can use any pool, so this count is the clock that says whether
-/// it began before a drain.
+/// How many gates this process has shut. An activity can use any pool, so this count is the clock that says whether it
+/// began before a drain.
 static CLOCK: AtomicU64 = AtomicU64::new(0);
 
 /// A reading of `CLOCK`.
@@ -19,7 +19,7 @@ impl Moment {
     }
 }
 
-/// Decides which work a pool still serves, and counts the work that it has let in.
+/// Decides which work a pool still serves, and counts the work that it has admitted.
 pub(crate) struct DrainGate {
     /// When it was shut, or `u64::MAX`.
     shut_at: AtomicU64,
@@ -27,7 +27,7 @@ pub(crate) struct DrainGate {
     passes: Arc<()>,
 }
 
-/// Counts as work inside a door until it is dropped.
+/// Counts as admitted work until it is dropped.
 pub(crate) struct DrainPass(Arc<()>);
 
 impl DrainGate {
@@ -39,13 +39,13 @@ impl DrainGate {
         self.shut_at.fetch_min(CLOCK.fetch_add(1, SeqCst) + 1, SeqCst);
     }
 
-    /// Fails once the door is shut.
+    /// Fails once the gate is shut.
     #[inline]
     pub(super) fn check(&self) -> Result<(), Error> {
         self.admits(Moment(u64::MAX - 1))
     }
 
-    /// Fails if the door was shut before work that `began` then.
+    /// Fails if the gate was shut before the work `began`.
     #[inline]
     pub fn admits(&self, began: Moment) -> Result<(), Error> {
         const DRAINING: &str =
@@ -72,7 +72,7 @@ impl DrainPass {
         Arc::ptr_eq(&self.0, &drain_gate.passes)
     }
 
-    /// Whether nothing else refers to its door, as when the pool has been dropped.
+    /// Whether nothing else refers to its gate, as when the pool has been dropped.
     pub fn is_void(&self) -> bool {
         Arc::strong_count(&self.0) == 1
     }

@@ -1,4 +1,4 @@
-//! Ending branches one by one, which both a context and the coordinator do.
+//! Commits or rolls back branches one by one, for both a context and the coordinator.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -39,7 +39,7 @@ pub(crate) async fn commit_one(held: &Arc<dyn AnyCheckout>, limit: Duration) -> 
     after_commit(held, held.clone().commit(limit).await).await
 }
 
-/// Leaves no transaction open on a branch whose commit has had this result.
+/// Rolls back a branch whose commit has had this result, if that has left a transaction open.
 pub(crate) async fn after_commit(
     held: &Arc<dyn AnyCheckout>,
     result: Result<(), Error>,

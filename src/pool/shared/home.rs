@@ -26,7 +26,7 @@ static LASTING: LazyLock<Option<Handle>> = LazyLock::new(|| {
 pub(in crate::pool) struct Home {
     /// `None` until the first request.
     pub runtime: Option<Handle>,
-    /// Wakes the sweeper. Each home has its own, so it also tells a task whether the pool has moved.
+    /// Wakes the sweeper. Each home has its own waker, so comparing them tells a task whether the pool has moved.
     pub waker: Arc<Notify>,
 }
 
@@ -64,7 +64,7 @@ impl<M: Manager> Shared<M> {
         state.change_runtime(now, actions);
     }
 
-    /// Whether the pool is still at the home that has this bell.
+    /// Whether the pool is still at the home that has this waker.
     pub(super) fn is_at(&self, waker: &Arc<Notify>) -> bool {
         Arc::ptr_eq(&self.home.lock().waker, waker)
     }

@@ -43,7 +43,7 @@ enum PoolPhase {
     Drained,
 }
 
-/// Keeps what every request writes off the cache lines that every request reads.
+/// Keeps the data that every request writes off the cache lines that every request reads.
 #[repr(align(128))]
 pub(super) struct CachePadded<T>(T);
 
@@ -70,18 +70,19 @@ pub(crate) struct Shared<M: Manager> {
     pub connections_opened: AtomicU64,
     pub(super) state: CachePadded<Mutex<State<M::Connection>>>,
     pub(super) pipelines: Mutex<Vec<Pipeline<M>>>,
-    /// One new pipeline is opened at a time, and the requests that wait behind its first join it too.
+    /// Only one new pipeline is opened at a time. Requests that wait meanwhile share it.
     pub(super) opening_pipeline: SharedWork<Result<PipelineUse<M>, Error>>,
     pub(super) metrics: Metrics,
     pub observer: Arc<Observer>,
-    /// False if no scope need give up a connection at once. It saves each of their statements a look at the state.
+    /// False if no scope has to release a connection at once. It saves their statements from taking the pool's lock.
     may_take_at_once: AtomicBool,
     phase: watch::Sender<PoolPhase>,
     pub drain_gate: DrainGate,
     /// This lock may be taken inside the state's, but never the other way round.
     home: Mutex<Home>,
     extra_pools: Mutex<Vec<Weak<Self>>>,
-    /// Read by each commit that may need an annex to be settled, which can outlast its own connection.
+    /// Each commit that may need an extra connection for settling holds a read lock on this, which can outlast its own
+    /// connection.
     pub settling: RwLock<()>,
 }
 
@@ -147,7 +148,7 @@ impl<M: Manager> Shared<M> {
         self.state.lock().oldest_holders(Instant::now())
     }
 
-    /// Changes the state, and then, with the lock released, does what the change calls for.
+    /// Changes the state under the lock, and then runs the resulting actions with the lock released.
     #[inline(always)]
     pub(super) fn update<T>(
         self: &Arc<Self>,

@@ -48,8 +48,8 @@ impl<M: Manager> Shared<M> {
             let found = || self.find_pipeline(credentials, properties, true).map(Ok);
             let open = || self.clone().open_pipeline(credentials.clone(), properties, call_site).boxed();
             loop {
-                // This request may have finished opening a pipeline for a parked request, which wanted other
-                // credentials or properties.
+                // This request may have finished opening a pipeline for one that is no longer being polled, and that
+                // wanted other credentials or properties.
                 let share = self.opening_pipeline.run(found, open).await?;
                 if share.0.credentials() == credentials && share.0.has_properties(properties) {
                     return Ok(share);

@@ -1,7 +1,7 @@
-//! The pool's background work: dialling, checking, cleaning and destroying.
+//! The pool's background work: opening, checking, cleaning and destroying connections.
 //!
-//! Each task owns its slot through a guard that is made before the task is spawned, so the slot is
-//! settled even if the task never runs.
+//! Each task owns its slot through a guard that is made before the task is spawned, so the slot is released even if the
+//! task never runs.
 
 use std::pin::pin;
 use std::sync::atomic::Ordering::SeqCst;
@@ -23,7 +23,7 @@ const CLEANING_GRACE: Duration = Duration::from_millis(50);
 const FIRST_BACKOFF: Duration = Duration::from_millis(25);
 const LONGEST_BACKOFF: Duration = Duration::from_secs(1);
 
-/// A slot in the hands of a task. It holds the pool weakly, so that no task keeps it alive.
+/// A slot that a task owns. It holds the pool weakly, so that no task keeps the pool alive.
 struct SlotGuard<M: Manager> {
     pool: Weak<Shared<M>>,
     slot: usize,
@@ -47,7 +47,7 @@ impl<M: Manager> SlotGuard<M> {
         self.pool = Weak::new();
     }
 
-    /// Ends a check or a cleaning.
+    /// Returns the connection to the pool after a check or a cleaning, or destroys it if that failed.
     fn conclude(mut self, entry: Arc<PoolEntry<M::Connection>>, checked: bool, result: Result<(), Error>) {
         let Some(pool) = self.pool.upgrade() else { return };
         let Err(error) = result else {
@@ -109,7 +109,7 @@ impl<M: Manager> Shared<M> {
                     let rejected = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config);
                     let failures = pool.update(|state, actions| state.connect_failed(slot, error, actions));
                     drop(pool);
-                    // A rejected dial has already failed its waiters, and a backoff would only delay requests with
+                    // A rejected login has already failed its waiters, and a backoff would only delay requests with
                     // other credentials.
                     if !rejected {
                         within(backoff(FIRST_BACKOFF, LONGEST_BACKOFF, failures), closing).await;

@@ -1,7 +1,7 @@
-//! Letting newcomers in: late enough that the holders can finish, and soon enough that nobody starves.
+//! Admission control for newcomers: late enough that the holders can finish, and soon enough that nobody starves.
 //!
-//! After a deadlock, the next newcomer would take the freed connection and run into the same. So for as long as holders go on
-//! asking for more, fewer newcomers may hold a connection at once than did in that deadlock.
+//! After a deadlock, the next newcomer would take the freed connection and deadlock again. So for as long as holders
+//! keep asking for more connections, fewer newcomers may hold one at once than did in that deadlock.
 
 use std::time::Duration;
 
@@ -12,11 +12,11 @@ use super::{Actions, State};
 
 /// How often holders may be served in a row while a newcomer waits.
 const MOST_OVERTAKES: u32 = 8;
-/// The same, where any newcomer may well cause another deadlock.
+/// The higher limit that applies while any newcomer may cause another deadlock.
 const MOST_OVERTAKES_AT_RISK: u32 = 32;
 /// The bounds on the period after which a limit is reviewed.
 const PERIOD: (Duration, Duration) = (Duration::from_millis(400), Duration::from_secs(10));
-/// The same for a limit of zero, under which newcomers may be waiting at an idle pool.
+/// The bounds for a limit of zero, under which newcomers may be waiting at an idle pool.
 const PERIOD_OF_ZERO: (Duration, Duration) = (Duration::from_millis(5), Duration::from_secs(1));
 
 /// A limit on the contexts that hold their first connection of this pool.
@@ -34,7 +34,8 @@ impl<C> State<C> {
         self.semaphore.in_use().filter(|(_, holder)| holder.is_first).count()
     }
 
-    /// Limits newcomers to fewer than there are now, and to `most`. False if none holds a connection.
+    /// Limits the newcomers that hold a connection to fewer than there are now, and to `most`. Returns false if none
+    /// holds one.
     pub fn hold_back(&mut self, most: usize, fewest: usize, now: Instant, actions: &mut Actions<C>) -> bool {
         let Some(fewer) = self.firsts().checked_sub(1) else { return false };
         // A holder may take this long to ask for more.
@@ -53,7 +54,7 @@ impl<C> State<C> {
         self.hold_back.map(|limit| limit.until)
     }
 
-    /// Notes that a holder has asked for another connection.
+    /// Records that a holder has asked for another connection, which extends the limit.
     pub fn renew_hold_back(&mut self) {
         if let Some(limit) = &mut self.hold_back {
             limit.is_needed = true;
@@ -74,7 +75,7 @@ impl<C> State<C> {
         self.hold_back.map_or(usize::MAX, |limit| limit.most.saturating_sub(self.firsts()))
     }
 
-    /// Notes who has been served, and moves the first newcomer up if it has been overtaken often enough.
+    /// Records who has been served, and moves the first newcomer up if it has been overtaken often enough.
     pub fn count_overtakes(&mut self, served: &Waiter<C>) {
         let Some((place, newcomer)) = (served.holding() > 0).then(|| self.queue.first_newcomer()).flatten()
         else {

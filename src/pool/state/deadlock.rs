@@ -1,4 +1,4 @@
-//! Telling a pool that can never drain from one that is only busy. `cycles` does so for several.
+//! Tells a deadlocked pool from one that is only busy. `cycles` does the same across several pools.
 
 use tokio::time::Instant;
 
@@ -8,7 +8,7 @@ use crate::pool::connection::owner::{Claim, OwnerId, PoolId, Waiting};
 use crate::{Error, ErrorKind};
 
 impl<C> State<C> {
-    /// Fails the youngest waiter that holds up a holder, for as long as no connection can come back.
+    /// Fails the youngest waiter that blocks a holder, and repeats that for as long as no connection can come back.
     pub fn break_deadlock(&mut self, now: Instant, actions: &mut Actions<C>) {
         while self.queue.holds_up_any() && self.semaphore.available() == 0 {
             let mut youngest = None;
@@ -20,14 +20,15 @@ impl<C> State<C> {
                 youngest = youngest.max(Some(ticket));
             }
             let Some(ticket) = youngest else { return };
-            // If each needs one more than it holds, this many leave room for one of them to finish.
+            // If each holder needs one more connection than it holds, this many holders leave room for one of them to
+            // finish.
             let holding = self.queue.get(ticket).map_or(1, |victim| victim.holding().max(1));
             self.hold_back((self.semaphore.limit() - 1) / holding, 1, now, actions);
             self.fail_with_deadlock(ticket, 1, now, actions);
         }
     }
 
-    /// `pools` is how many the cycle runs through.
+    /// Fails a waiter with `Deadlock`. `pools` is how many pools the cycle runs through.
     pub fn fail_with_deadlock(&mut self, ticket: u64, pools: usize, now: Instant, actions: &mut Actions<C>) {
         let Some(victim) = self.queue.remove(ticket) else { return };
         let (where_, remedy) = match pools {
@@ -51,7 +52,7 @@ impl<C> State<C> {
         actions.push(Action::Reply(victim.reply, Err(Error::plain(ErrorKind::Deadlock, message))));
     }
 
-    /// For each of these owners that any waiter holds up, the youngest such waiter.
+    /// For each of these owners that a waiter blocks, returns the youngest such waiter.
     pub fn waiting_for(&self, owners: &[OwnerId], pool: PoolId) -> Vec<Waiting> {
         let waiting = |owner: &OwnerId| {
             let ticket = self.queue.youngest_for(*owner)?;

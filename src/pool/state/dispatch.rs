@@ -24,14 +24,14 @@ impl<C> State<C> {
         }
     }
 
-    /// Does what can be done for the waiters that no connection is on its way to.
+    /// Looks for connections for the waiters that have none on its way.
     #[inline]
     pub fn relieve(&mut self, at_limit: usize, now: Instant, actions: &mut Actions<C>) {
         self.ask_scopes(at_limit, now, actions);
         self.break_deadlock(now, actions);
     }
 
-    /// Serves those who can be served. Returns how many wait with no connection on its way to them.
+    /// Serves the waiters that can be served. Returns how many are left with no connection on its way to them.
     #[inline]
     pub fn serve(
         &mut self,
@@ -53,11 +53,10 @@ impl<C> State<C> {
         self.walk(arrival, now, actions)
     }
 
-    /// Walks the queue from its head. Each waiter gets a connection, or lays claim to one that is on
-    /// its way; the walk ends at the first for which there is neither. Returns how many wait there.
+    /// Walks the queue from its head. Each waiter gets a connection, or reserves one that is on its way. The walk ends
+    /// at the first waiter for which there is neither, and returns how many wait from there on.
     ///
-    /// A claim is only a count: whichever connection comes first goes to the first waiter that
-    /// can use it.
+    /// A reservation is only a count: whichever connection comes first goes to the first waiter that can use it.
     fn walk(
         &mut self,
         mut arrival: Option<Arc<PoolEntry<C>>>,
@@ -66,7 +65,8 @@ impl<C> State<C> {
     ) -> usize {
         let mut claimed = SmallVec::<[usize; 8]>::new();
         let (mut room_claimed, mut closing_claimed) = (0, 0);
-        // The last waiter that has laid a claim, how many have, and how many of those ask for a context's first connection.
+        // The last waiter that has a reservation, how many have one, and how many of those ask for a context's first
+        // connection.
         let (mut passed, mut index, mut firsts) = (None, 0, 0);
         while let Some((place, waiter)) = passed.map_or(self.queue.first(), |passed| self.queue.after(passed))
         {

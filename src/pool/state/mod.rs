@@ -39,7 +39,7 @@ pub(super) enum Action<C> {
     },
     Check(Arc<PoolEntry<C>>),
     Destroy(Arc<PoolEntry<C>>),
-    /// Take a connection from up to `most` of these owners, each of which has not used that for `idle`.
+    /// Take a connection from up to `most` of these owners, if they have not used it for `idle`.
     Ask {
         owners: Vec<Weak<dyn Owner>>,
         idle: Duration,
@@ -84,7 +84,7 @@ pub(super) struct State<C> {
     overtakes: u32,
     /// When the scopes may next be asked for idle connections. `None` until a scope has used the pool.
     next_ask: Option<Instant>,
-    /// The last ticket for which scopes give up their connections at once.
+    /// Scopes release their connections at once for waiters up to this ticket.
     take_at_once_until: u64,
     free: FreeList<Arc<PoolEntry<C>>>,
     /// Slots expected to yield a connection soon, so that a waiter need not open another.
@@ -93,7 +93,7 @@ pub(super) struct State<C> {
     closed: bool,
     sweeper: Sweeper,
     next_sweep: Option<Instant>,
-    /// The last failed dial and how many failed in a row; cleared by a success.
+    /// The last failure to connect, and how many attempts have failed in a row. A success clears it.
     connect_failure: Option<(Error, u32)>,
 }
 
@@ -241,7 +241,7 @@ impl<C> State<C> {
         worth_it
     }
 
-    /// Takes in a clean connection. `proven` says that it has just been opened or checked.
+    /// Adds a clean connection to the pool. `proven` says that it has just been opened or checked.
     #[inline(always)]
     pub fn admit(&mut self, entry: Arc<PoolEntry<C>>, proven: bool, now: Instant, actions: &mut Actions<C>) {
         if !self.incoming.is_empty() {
@@ -268,8 +268,8 @@ impl<C> State<C> {
         self.admit(entry, true, now, actions);
     }
 
-    /// Records a failed dial, fails the waiters that cannot wait for another, and returns how many dials have
-    /// failed in a row.
+    /// Records a failure to connect, fails the waiters that cannot wait for another attempt, and returns how many
+    /// attempts have failed in a row.
     pub fn connect_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
         let Slot::Connecting(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
             unreachable!("a dial keeps its slot")
@@ -286,8 +286,8 @@ impl<C> State<C> {
         run
     }
 
-    /// Settles a slot whose task has ended without yielding a connection. `has_moved` says that the pool has left the
-    /// task's runtime since.
+    /// Frees a slot whose task has ended without a connection. `has_moved` says that the pool has since left the task's
+    /// runtime.
     pub fn give_up(&mut self, slot: usize, has_moved: bool, now: Instant, actions: &mut Actions<C>) {
         match self.semaphore.slot(slot) {
             Slot::Servicing(entry) => {

@@ -45,7 +45,7 @@ impl<C> Waiter<C> {
 /// A waiter's place in the order.
 #[derive(Clone, Copy, Debug, Eq, Ord, PartialEq, PartialOrd)]
 pub(in crate::pool) struct Place {
-    /// It is among the newcomers, and has not been moved up.
+    /// Whether the waiter is among the newcomers, and has not been moved up.
     pub is_behind: bool,
     /// The number of its arrival, which is never used again.
     pub ticket: u64,
@@ -57,7 +57,8 @@ const BEHIND: Place = Place { is_behind: true, ticket: 0 };
 pub(in crate::pool) struct Queue<C> {
     waiters: BTreeMap<Place, Waiter<C>>,
     last_ticket: u64,
-    /// Each owner that a waiter holds up, whether that waiter is of an owner nested in it, and the waiter's ticket.
+    /// An index of the blocked owners: each owner, whether the waiter that blocks it belongs to a nested owner, and
+    /// that waiter's ticket.
     held_up: BTreeSet<(OwnerId, bool, u64)>,
 }
 
@@ -113,7 +114,7 @@ impl<C> Queue<C> {
         !self.held_up.is_empty()
     }
 
-    /// The ticket of the youngest waiter that holds up `owner`, from an owner nested in it or from itself.
+    /// The ticket of the youngest waiter that blocks `owner`, either from a nested owner or from `owner` itself.
     pub fn youngest_in(&self, owner: OwnerId, is_nested: bool) -> Option<u64> {
         self.held_up
             .range((owner, is_nested, 0)..=(owner, is_nested, u64::MAX))
@@ -121,7 +122,7 @@ impl<C> Queue<C> {
             .map(|entry| entry.2)
     }
 
-    /// The same, of either kind.
+    /// The ticket of the youngest waiter of either kind that blocks `owner`.
     pub fn youngest_for(&self, owner: OwnerId) -> Option<u64> {
         self.youngest_in(owner, false).max(self.youngest_in(owner, true))
     }

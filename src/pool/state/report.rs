@@ -23,7 +23,7 @@ impl<C> State<C> {
         }
     }
 
-    /// Longest held first.
+    /// Lists the holders, longest held first.
     pub fn holders(&self, now: Instant) -> Vec<Holder> {
         let mut holders: Vec<_> = self
             .semaphore

@@ -1,7 +1,8 @@
 //! Taking connections from scopes that are not using them.
 //!
-//! The pool asks the scopes now and then, for as long as anybody waits. Once one has turned out to be idle, those who get its
-//! connection may well be the same. So the requests that are waiting then need not wait a second for each.
+//! While anybody waits, the pool asks the scopes periodically. Once one scope has turned out to be idle, the scopes
+//! that get its connection are likely to go idle too. So the requests that are waiting at that time do not wait a
+//! second for each.
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ use crate::pool::settings::IDLE_SCOPE;
 const ASK_EVERY: Duration = Duration::from_millis(250);
 
 impl<C> State<C> {
-    /// Notes a claim that is or will be on a connection. True if it is the first of any scope, as no timer was needed until then.
+    /// Records a claim that is or will be on a connection. Returns true for the first claim by any scope, which needs
+    /// the timer to start.
     #[inline]
     pub fn note_claim(&mut self, claim: Option<&Claim>, now: Instant) -> bool {
         let is_first = self.next_ask.is_none() && claim.is_some_and(|claim| claim.is_scope);
@@ -31,13 +33,14 @@ impl<C> State<C> {
                 && self.queue.oldest().is_some_and(|(place, _)| place.ticket <= self.take_at_once_until)
     }
 
-    /// Notes that a scope has given up a connection which it had not used for long.
+    /// Records that a scope has released a connection which it had left idle.
     pub fn found_an_idle_scope(&mut self, now: Instant, actions: &mut Actions<C>) {
         self.take_at_once_until = self.queue.last_ticket();
         self.dispatch(None, now, actions);
     }
 
-    /// Asks the scopes on behalf of the `waiting` requests that no connection is on its way to, if that is due.
+    /// Asks the scopes for idle connections, if that is due. `waiting` is the number of requests with no connection on
+    /// its way.
     #[inline]
     pub fn ask_scopes(&mut self, waiting: usize, now: Instant, actions: &mut Actions<C>) {
         let Some(next_ask) = self.next_ask.filter(|_| waiting > 0) else { return };

@@ -1,8 +1,8 @@
 //! A counting semaphore: one permit for each connection. `queue` has those who wait for one.
 //!
-//! Tokio's semaphore does not fit. It gives each waiter a permit, which would tie the waiter to its own dial,
-//! whereas here the oldest waiter takes whichever connection comes first. It also hides its waiters, which the
-//! pool's timer and the deadlock check must see.
+//! Tokio's semaphore does not fit. It gives each waiter a permit, which would tie the waiter to the connection that is
+//! opened for it, whereas here the oldest waiter takes whichever connection comes first. It also hides its waiters,
+//! which the pool's timer and the deadlock check must see.
 
 use std::sync::Arc;
 
@@ -12,10 +12,10 @@ use crate::Credentials;
 use crate::pool::connection::entry::PoolEntry;
 use crate::pool::connection::owner::HolderRecord;
 
-/// What a permit is being used for. It is taken before a dial begins and kept until the socket is closed.
+/// What a permit is being used for. It is taken before connecting and kept until the socket is closed.
 pub(in crate::pool) enum Slot<C> {
     Connecting(Option<Credentials>),
-    /// The dial has failed. The slot stays taken for the length of the backoff, which delays the next dial.
+    /// Connecting has failed. The slot stays taken during the backoff, which delays the next attempt.
     BackingOff,
     Free,
     /// Being checked or cleaned.
@@ -54,7 +54,7 @@ impl<C> Semaphore<C> {
         (self.slots.len() - self.connecting - self.closing, self.connecting, self.closing)
     }
 
-    /// Takes a permit, for a dial. The caller has seen that one is available.
+    /// Takes a permit, to open a connection. The caller has checked that one is available.
     pub fn acquire(&mut self, credentials: Option<Credentials>) -> usize {
         self.connecting += 1;
         self.slots.insert(Slot::Connecting(credentials))

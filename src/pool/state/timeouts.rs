@@ -17,7 +17,7 @@ fn overdue(since: Instant, limit: Option<Duration>, now: Instant) -> bool {
 }
 
 impl<C> State<C> {
-    /// Makes sure that the sweeper is there and wakes in time for a request queued `now`.
+    /// Makes sure that the sweeper is running, and wakes in time for a request queued `now`.
     pub fn ensure_sweeper(&mut self, now: Instant, actions: &mut Actions<C>) {
         match self.sweeper {
             Sweeper::Absent => {
@@ -38,7 +38,7 @@ impl<C> State<C> {
         }
     }
 
-    /// Moves to another runtime. The connections and the sweeper are of the old one, which may end at any time.
+    /// Moves to another runtime. The connections and the sweeper belong to the old one, which may end at any time.
     pub fn change_runtime(&mut self, now: Instant, actions: &mut Actions<C>) {
         self.sweeper = Sweeper::Absent;
         self.purge(actions);
@@ -60,7 +60,7 @@ impl<C> State<C> {
         since.checked_add(self.settings.wait.limit()?)
     }
 
-    /// Does what is due, and returns when to come again; `None` once the pool is closed and empty.
+    /// Does what is due, and returns when to be called again. `None` once the pool is closed and empty.
     pub fn tick(&mut self, now: Instant, actions: &mut Actions<C>) -> Option<Instant> {
         if self.closed && self.semaphore.slots().len() == 0 {
             return None;

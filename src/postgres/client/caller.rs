@@ -1,4 +1,4 @@
-//! A handle with the line that is calling it, and the forms in which a statement's result comes back.
+//! A handle together with the call site of the method that is using it.
 
 use std::sync::Arc;
 
@@ -12,7 +12,7 @@ use crate::postgres::wire::{Columns, Keep, Params};
 use crate::runtime::CallSite;
 use crate::{Error, ErrorKind, Handle, Postgres};
 
-/// It has the handle's statement methods, and gives each statement its call site.
+/// Has the handle's statement methods, and records the call site of each statement.
 #[derive(Clone, Copy, Debug)]
 pub struct Caller<'h> {
     pub(super) handle: &'h Handle<Postgres>,
@@ -27,7 +27,7 @@ impl Handle<Postgres> {
 }
 
 impl<'h> Caller<'h> {
-    /// Makes `call` this caller's.
+    /// Gives `call` this caller's call site.
     #[inline]
     pub(super) fn own<'a>(self, mut call: Call<'a>) -> Call<'a> {
         call.call_site = self.call_site;

@@ -14,7 +14,7 @@ use super::operation::Operation;
 use crate::Error;
 use crate::handle::Watch;
 
-/// Small items are gathered up to this size. One message for each would cost both sides more than their data does.
+/// Small items are buffered up to this size. One message for each would cost both sides more than their data does.
 const BATCH: usize = 32 * 1024;
 
 enum CopyState {
@@ -24,8 +24,8 @@ enum CopyState {
     Ended(Result<u64, Error>),
 }
 
-/// A [`Sink`] for the data of a `COPY … FROM STDIN`. Dropped unfinished, it keeps no rows and dooms
-/// its transaction.
+/// A [`Sink`] for the data of a `COPY … FROM STDIN`. If it is dropped unfinished, no rows are kept and its transaction
+/// becomes rollback-only.
 #[must_use = "no row is kept unless the sink is finished"]
 pub struct CopyInSink<T>(CopyState, Watch<'static>, PhantomData<Box<T>>);
 
@@ -97,7 +97,7 @@ impl<T: Buf + Send + 'static> Sink<T> for CopyInSink<T> {
 
     fn poll_ready(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Result<(), Error>> {
         match &self.0 {
-            // A batch was begun only when the connection had room.
+            // Buffering began only when the connection had room, so the buffer can take more.
             CopyState::Sending(_, batch) if (1..BATCH).contains(&batch.len()) => Poll::Ready(Ok(())),
             _ => self.poll_flush(cx),
         }

@@ -35,7 +35,7 @@ pub struct Cursor<'a> {
     /// `None` once it is exhausted and closed.
     name: Option<String>,
     batch_size: u32,
-    /// The settings of the scopes that opened it. The server runs the query bit by bit, so each fetch needs them.
+    /// The settings of the scopes that opened it. The server runs the query lazily, so each fetch needs them.
     settings: ScopeSettings,
 }
 

@@ -20,18 +20,19 @@ pub fn in_utc(mut manager: Postgres) -> Postgres {
     manager
 }
 
-/// Gives statements the line that got the handle, for a library that sends them from its own code.
+/// Uses the line that got the handle as each statement's call site, for a library that sends statements from its own
+/// code.
 pub fn called_by_library(handle: &Handle<Postgres>) -> Caller<'_> {
     handle.called_from(Some(handle.call_site()))
 }
 
-/// The OIDs of a type and of its array, and whether they were remembered from an earlier call.
+/// Returns the OIDs of a type and of its array, and whether they were cached from an earlier call.
 pub async fn type_ids(
     handle: &Handle<Postgres>,
     schema: Option<&str>,
     name: &str,
 ) -> Result<([u32; 2], bool), Error> {
-    // A name in SQL needs a right on its schema, and the catalogs do not.
+    // Naming a type in SQL needs a privilege on its schema, and querying the catalogs does not.
     let condition = match schema {
         Some(schema) => format!("nspname = {} AND typname = {}", literal(schema), literal(name)),
         None => format!("t.oid = pg_catalog.to_regtype(pg_catalog.quote_ident({}))", literal(name)),
@@ -40,7 +41,7 @@ pub async fn type_ids(
         "SELECT t.oid, typarray FROM pg_catalog.pg_type t \
          JOIN pg_catalog.pg_namespace n ON n.oid = typnamespace WHERE {condition}"
     );
-    // The statement cache keeps the statement, and so the answer, for as long as the name means the same.
+    // The statement cache keeps the statement, and with it the OIDs, for as long as the name means the same type.
     let statement = handle.prepared(Query::new(&sql)).await?;
     if let Some(ids) = statement.type_ids.get() {
         return Ok((*ids, true));
@@ -52,8 +53,8 @@ pub async fn type_ids(
     Ok((*statement.type_ids.get_or_init(|| ids), false))
 }
 
-/// Forgets the remembered OIDs if `error` could come from a type that has been made anew, and then returns it as
-/// retryable.
+/// Clears the cached OIDs if `error` could come from a type that was dropped and created again, and then returns the
+/// error as retryable.
 pub async fn doubt_type_ids(handle: &Handle<Postgres>, error: &Error) -> Option<Error> {
     let staleness = code_in(error)?.staleness(false, None, true).filter(|it| *it == Staleness::Outdated)?;
     let mut lease = handle.lease(Occupancy::Brief).await.ok()?;

@@ -18,7 +18,7 @@ use crate::{Error, ErrorKind, Pool};
 
 /// Beyond this many unread events, notifications wait on the server.
 const BUFFER: usize = 1024;
-/// A dead link looks just like a quiet channel, so the listener pings the server this often.
+/// A dead connection looks just like a quiet channel, so the listener pings the server this often.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
 
 /// A stream of notifications; see [`Pool::listen`]. It ends when its pool closes.
@@ -57,7 +57,7 @@ impl Pool<Postgres> {
     /// # Errors
     ///
     /// [`Misuse`](crate::ErrorKind::Misuse) for a name that PostgreSQL cannot have, and otherwise the error of its
-    /// first dial. Later failures are [events](Event).
+    /// first attempt to connect. Later failures are [events](Event).
     #[track_caller]
     pub fn listen(&self, channels: &[&str]) -> impl Future<Output = Result<Listener, Error>> + Send + use<> {
         let (pool, call_site) = (self.clone(), Location::caller());

@@ -25,8 +25,8 @@ macro_rules! statement_methods {
         $(#[$example:meta])*
         fn $name:ident[$($generics:tt)*]($db:ident $(, $arg:ident: $type:ty)*) -> $output:ty $body:block
     )*) => {
-        /// Statements, as on [`tokio_postgres::Client`]. Text is prepared once on each connection and
-        /// cached, so a warm statement takes one round trip. Concurrent ones pipeline.
+        /// Statements, as on [`tokio_postgres::Client`]. Each is prepared once on each connection and cached, so it
+        /// then takes one round trip. Concurrent statements are pipelined.
         impl Handle<Postgres> {$(
             $(#[$doc])*
             ///
@@ -142,7 +142,7 @@ statement_methods! {
         db.query_opt(statement, params).await?.map(scalar).transpose()
     }
 
-    /// Like `query`, with each parameter's type given. Even a new text then takes one round trip.
+    /// Like `query`, with each parameter's type given. Even an uncached statement then takes one round trip.
     ---
     /// let rows = db.query_typed("SELECT name FROM items WHERE price < $1", &[(&100, Type::INT4)]).await?;
     fn query_typed[](db, sql: &str, params: &[(&(dyn ToSql + Sync), Type)]) -> Vec<Row> {
@@ -173,8 +173,8 @@ statement_methods! {
         db.count(&mut Call::typed(Query { sql, types: &types }, &params, Keep::Outcome)).await
     }
 
-    /// Runs a statement, and streams its rows. Other statements can run on its connection
-    /// meanwhile, on the terms of [`RowStream`].
+    /// Runs a statement, and streams its rows. Other statements can run on its connection meanwhile, as [`RowStream`]
+    /// describes.
     ---
     /// let mut rows = db.query_raw("SELECT name FROM items WHERE price < $1", [100]).await?;
     /// while let Some(row) = rows.try_next().await? {
@@ -226,7 +226,7 @@ statement_methods! {
         Ok(db.complete(&mut call, read).await?.0.1)
     }
 
-    /// Like `simple_query`, as a stream, on the terms of `query_raw`.
+    /// Like `simple_query`, but streams the results as `query_raw` does.
     ---
     /// let first = db.simple_query_raw("SELECT * FROM orders").await?.try_next().await?;
     fn simple_query_raw[](db, sql: &str) -> SimpleQueryStream {
@@ -239,7 +239,8 @@ statement_methods! {
         Ok(SimpleQueryStream::new(operation.take_watch(&mut call), operation, first))
     }
 
-    /// Has the server check and describe a statement. It is no faster to run than its text.
+    /// Has the server check and describe a statement. Running it is no faster than running its SQL, which is cached
+    /// too.
     ---
     /// let statement = db.prepare("SELECT name FROM items WHERE id = $1").await?;
     /// let row = db.query_one(&statement, &[&7]).await?;
@@ -270,7 +271,7 @@ statement_methods! {
         }
     }
 
-    /// Starts a `COPY … TO STDOUT`, and streams its data on the terms of `query_raw`.
+    /// Starts a `COPY … TO STDOUT`, and streams its data as `query_raw` does.
     ---
     /// let chunks: Vec<_> = db.copy_out("COPY items TO STDOUT").await?.try_collect().await?;
     fn copy_out[T: ToStatement + ?Sized](db, statement: &T) -> CopyOutStream {

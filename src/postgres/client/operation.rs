@@ -13,19 +13,19 @@ use crate::rules::outcome::reported;
 use crate::{Error, Handle, Postgres};
 
 pub(super) struct Operation {
-    // The fields are dropped in this order, so that the statement is given up before its context hears of the end.
+    // The fields are dropped in this order, so that the statement is abandoned before its context is told of the end.
     pub pending: Pending,
     hold: OperationLease,
     /// The columns of the result, where no prepared statement has them.
     pub other_columns: Option<Arc<Columns>>,
 }
 
-/// Adds a part of a reply to what has been made of the earlier parts. A simple query has no columns to pass.
+/// Folds one part of a reply into the result so far. A simple query has no columns to pass.
 pub(super) type Read<T> = fn(&mut T, Option<&Arc<Columns>>, BytesMut) -> Result<(), Error>;
 
 enum OperationLease {
     Lease(Lease<Postgres>),
-    /// Others wait for the lease, so the connection ends it along with the reply.
+    /// Others wait for the lease, so the connection's task ends it when the reply arrives.
     HandedOver(Option<LeaseResult>),
 }
 
@@ -118,7 +118,8 @@ impl Operation {
         }
     }
 
-    /// Takes over the timing of `call`, for a stream or a sink that has begun. From now on its clock runs only during waits.
+    /// Takes over the timing of `call`, for a stream or a sink that has begun. From now on the clock runs only while it
+    /// waits for the server.
     pub fn take_watch(&self, call: &mut Call<'_>) -> Watch<'static> {
         let watch = call.watch.take().expect("the application's statement has had its connection");
         let mut watch = watch.into_owned(self.pending.statement().map(|statement| statement.sql()));
@@ -130,7 +131,7 @@ impl Operation {
         self.hold
     }
 
-    /// Ends it with nothing to report.
+    /// Ends the operation with nothing to report.
     pub fn release(self) {
         if let OperationLease::Lease(lease) = self.into_hold() {
             lease.release();
@@ -144,7 +145,7 @@ impl Operation {
         }
     }
 
-    /// Ends it with its result. The future is that of the lease alone, as it would otherwise copy the whole operation.
+    /// Ends the operation with its result. The future holds only the lease, to avoid copying the whole operation.
     pub fn finish<T>(self, result: Result<T, Error>) -> impl Future<Output = Result<T, Error>> {
         match self.into_hold() {
             OperationLease::Lease(lease) => Either::Left(lease.finish(result)),

@@ -26,13 +26,13 @@ impl Handle<Postgres> {
     /// # }
     /// ```
     ///
-    /// Later statements see it. It waits only to prepare a new text, and once 256 KiB of writes are
+    /// Later statements see the write. It waits only to prepare an uncached statement, and once 256 KiB of writes are
     /// unanswered. Outside a transaction, or in a local one, it is `execute`.
     ///
     /// # Errors
     ///
-    /// A wrong parameter fails here. If the server refuses the write, the transaction is doomed, or the
-    /// `Nested` body that queued it. The next awaited statement then fails in its place, or else the commit
+    /// A wrong parameter fails here. If the server refuses the write, the transaction becomes rollback-only, or the
+    /// `Nested` body that queued it does. The next awaited statement then fails in its place, or else the commit fails
     /// with [`RolledBack`](crate::ErrorKind::RolledBack). That error has the write's SQLSTATE, and names this call.
     #[track_caller]
     pub fn queue<T: ToStatement + ?Sized>(
@@ -62,7 +62,7 @@ impl Pool<Postgres> {
     ///
     /// # Errors
     ///
-    /// As those two.
+    /// As [`get`](Self::get) and [`Handle::queue`].
     #[track_caller]
     pub fn queue<T: ToStatement + ?Sized>(
         &self,

@@ -67,7 +67,7 @@ impl Handle<Postgres> {
         Ok((operation, first))
     }
 
-    /// Fails if the server has not accepted the statement. If a schema change has outdated it, it is sent once more.
+    /// Fails if the server has not accepted the statement. If a schema change has invalidated it, it is sent once more.
     async fn check_start(
         &self,
         call: &mut Call<'_>,
@@ -116,8 +116,8 @@ impl Handle<Postgres> {
         operation.finish(result).await
     }
 
-    /// Completes a statement whose reply has a column of a user-defined type. Looking that type up is further work for the
-    /// connection, so it takes its turn after the statement has ended.
+    /// Completes a statement whose reply has a column of a user-defined type. Looking that type up needs the connection
+    /// again, so it takes a new lease after the statement has ended.
     async fn look_up_after<T: Default>(
         &self,
         call: &Call<'_>,
@@ -198,7 +198,7 @@ impl Handle<Postgres> {
     }
 }
 
-/// What a step has made, and the lease that it ran under, unless that had to be given up.
+/// A step's result, and the lease that it ran under, unless that had to be released.
 type Stepped<T> = (T, Option<Lease<Postgres>>);
 
 fn end_lease<T>((output, lease): Stepped<T>) -> T {
@@ -221,7 +221,7 @@ async fn prepare_on(
     on_session(lease, prepare).await
 }
 
-/// Runs a step under a lease, in such a way that a caller who is parked in it holds nobody up.
+/// Runs a step under a lease, in such a way that a caller who stops polling it blocks nobody.
 async fn on_session<T, F>(
     mut lease: Lease<Postgres>,
     step: impl FnOnce(Arc<Session>) -> F,

@@ -49,7 +49,7 @@ impl Statement {
     }
 }
 
-// The text is left out, as it can hold a secret.
+// The SQL is left out, as it can hold a secret.
 impl std::fmt::Debug for Statement {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Statement").field("params", &self.params()).finish_non_exhaustive()

@@ -22,7 +22,7 @@ trait Decode {
 
     fn feed(&mut self, data: BytesMut) -> Result<(), Error>;
 
-    /// The next item of the parts that it has been fed.
+    /// Returns the next item from the parts that it has been given so far.
     fn next(&mut self) -> Option<Result<Self::Item, Error>>;
 }
 
@@ -79,7 +79,7 @@ enum StreamState {
     Ended(Option<u64>),
 }
 
-/// Decodes a reply a part at a time, and lets go of the connection after the last item.
+/// Decodes a reply one part at a time, and releases the connection after the last item.
 struct Reader<D> {
     state: StreamState,
     decode: D,
@@ -194,15 +194,15 @@ streams! {
     /// its connection, the rest of its rows move to memory, up to
     /// [`stream_buffer`](crate::Postgres::stream_buffer).
     ///
-    /// Dropping it early does not doom a transaction: the rest is read and thrown away. If the
-    /// connection goes back to the pool first, the statement is cancelled, so outside a transaction
-    /// read a statement that writes to its end.
+    /// Dropping it early does not make a transaction rollback-only: the remaining rows are read and discarded. If the
+    /// connection goes back to the pool first, the statement is cancelled. So outside a transaction, read a statement
+    /// that writes to its end.
     RowStream of Row, from Rows;
 
-    /// The results of a simple query, on the terms of [`RowStream`].
+    /// The results of a simple query. It behaves as a [`RowStream`] does.
     SimpleQueryStream of SimpleQueryMessage, from Results;
 
-    /// The data of a `COPY … TO STDOUT`, on the terms of [`RowStream`].
+    /// The data of a `COPY … TO STDOUT`. It behaves as a [`RowStream`] does.
     CopyOutStream of Bytes, from CopyData;
 }
 

@@ -1,4 +1,4 @@
-//! A TLS connector, as a target holds it.
+//! A TLS connector with its type erased.
 
 use std::error::Error as StdError;
 use std::io;
@@ -11,7 +11,7 @@ use crate::postgres::errors::{chain, describe};
 use crate::postgres::wire::Io;
 use crate::{Error, ErrorKind};
 
-/// A stream, and if it is encrypted, what binds a password exchange to it.
+/// A stream, with its channel binding if it is encrypted.
 pub(in crate::postgres) type Transport = (Box<dyn Io>, Option<ChannelBinding>);
 
 /// Any of the driver's TLS connectors.
@@ -34,7 +34,7 @@ where
     }
 }
 
-/// Whether the link broke, as opposed to a peer saying no.
+/// Whether the connection broke, as opposed to the peer refusing the handshake.
 pub(in crate::postgres) fn is_broken_link(error: &(dyn StdError + 'static)) -> bool {
     let mut causes = chain(error).filter_map(|cause| cause.downcast_ref::<io::Error>());
     causes.any(|cause| {

@@ -9,7 +9,7 @@ use super::target::{self, Host, Keepalive, PORT, Roots, Target, Tls};
 use crate::Error;
 use crate::rules::conninfo::{Keywords, SslMode, files, variable};
 
-/// The server settings that variables give.
+/// The server settings that `PG*` environment variables give.
 fn settings() -> Result<Vec<(&'static str, String)>, Error> {
     let mut settings = Vec::new();
     for (name, setting) in [("PGDATESTYLE", "datestyle"), ("PGTZ", "timezone"), ("PGGEQO", "geqo")] {

@@ -1,4 +1,4 @@
-//! All that is known of where connections go, and how.
+//! The parsed connection settings: which hosts to try, and how.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -54,7 +54,7 @@ pub(in crate::postgres) struct Tls {
     pub no_tls12: bool,
     pub no_tls13: bool,
     pub connector: Option<Arc<dyn Connector>>,
-    /// The built-in connector, as the latest connection attempt made it from the files.
+    /// The built-in connector that the latest connection attempt built from those files.
     pub latest: Arc<Mutex<Option<Arc<dyn Connector>>>>,
 }
 
@@ -140,7 +140,7 @@ impl Target {
         })
     }
 
-    /// The user's password at `host`. The file is read at each dial, so that it can rotate.
+    /// The user's password at `host`. The password file is read for each new connection, so that it can rotate.
     pub fn password(&self, host: &Host) -> Result<Option<Vec<u8>>, Error> {
         let name = match &host.address {
             Address::Tcp { name, .. } => name.clone(),

@@ -1,4 +1,4 @@
-//! Signing on. The driver does that, on a stream that it only borrows.
+//! Authentication. The driver runs it, on a stream that it only borrows.
 
 use std::convert::Infallible;
 use std::future::{Ready, ready};
@@ -20,7 +20,7 @@ use crate::postgres::wire::Io;
 use crate::runtime::Mutex;
 use crate::{Error, ErrorKind};
 
-/// Signs on, and returns all that the server has said so far.
+/// Authenticates, and returns everything that the server has sent so far.
 pub(super) async fn authenticate(
     config: &Config,
     settings: &[(&str, String)],
@@ -29,7 +29,7 @@ pub(super) async fn authenticate(
 ) -> Result<BytesMut, Error> {
     let (mut config, mut heard) = (config.clone(), BytesMut::new());
     config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
-    // The driver has no way to add settings to its startup message, so ours goes out in its place.
+    // The driver has no way to add settings to its startup message, so ours is sent in its place.
     let own = [
         ("client_encoding", Some("UTF8")),
         ("user", config.get_user()),
@@ -67,11 +67,11 @@ struct Lent<'a> {
     /// The channel binding. It is behind a lock because the driver takes it through `&self`.
     binding: Mutex<Option<ChannelBinding>>,
     heard: &'a mut BytesMut,
-    /// The driver has written its startup message, which is dropped.
+    /// Whether the driver has written its startup message, which is discarded.
     has_started: bool,
 }
 
-/// Takes the place of the driver's own TLS step.
+/// A no-op TLS connector for the driver, as TLS is already set up.
 struct AlreadySetUp;
 
 impl<'a> TlsConnect<Lent<'a>> for AlreadySetUp {

@@ -1,4 +1,4 @@
-//! Who is at the other end of a connection.
+//! Finds out what is at the other end of a connection: a backend, or a pooler.
 
 use std::sync::Arc;
 
@@ -14,7 +14,7 @@ pub(crate) struct BackendInfo {
     pub is_behind_pooler: bool,
     /// The backend's process id. `None` behind a transaction pooler, where the backend changes.
     pub pid: Option<i32>,
-    /// The moment at which the server started, which tells it from others by whatever route it is reached.
+    /// The server's start time, which identifies it by whatever route it is reached.
     server: String,
     /// The session starts with a `lock_timeout`.
     pub has_lock_timeout: bool,
@@ -25,7 +25,7 @@ pub(crate) struct BackendInfo {
 }
 
 impl BackendInfo {
-    /// `told` is the value of `transaction_pooler`, if the application has given one.
+    /// Queries a new connection. `told` is the value of `transaction_pooler`, if the application has set it.
     pub(super) async fn ask(wire: &Arc<Wire>, told: Option<bool>) -> Result<Self, Error> {
         // A pooler makes up the process id in its cancel key, so that differs from the backend's own.
         let in_key = wire.inspect(|queue| queue.cancel_key().first_chunk().copied().map(i32::from_be_bytes));

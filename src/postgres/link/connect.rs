@@ -34,7 +34,7 @@ fn login(target: &Target, host: &Host, credentials: Option<&Credentials>) -> Res
     }
     let mut config = Config::new();
     config.user(user).dbname(target.dbname()).channel_binding(target.channel_binding);
-    // Explicit credentials never fall back on the pool's password: an empty one must not sign on with it.
+    // Explicit credentials never fall back on the pool's password. An empty password must not log in with it.
     let password = match credentials {
         Some(given) => Some(given.password().into()),
         None => target.password(host)?,
@@ -108,7 +108,7 @@ async fn connect_to_host(
     Err(failure)
 }
 
-/// Signs on as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
+/// Connects and authenticates as `sslmode` says. `allow` and `prefer` try the other way if the first is refused.
 async fn negotiate(mut route: ConnectRoute) -> Result<Link, Error> {
     let mode =
         if matches!(route.endpoint, Endpoint::Unix(_)) { SslMode::Disable } else { route.target.tls.mode };

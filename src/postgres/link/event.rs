@@ -4,7 +4,7 @@ use tokio_postgres::Notification;
 
 use crate::Error;
 
-/// What a [`Listener`](crate::postgres::Listener) hears.
+/// What a [`Listener`](crate::postgres::Listener) yields.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub enum Event {

@@ -1,7 +1,7 @@
-//! From a target to a signed-on connection.
+//! Opens an authenticated connection to a target.
 //!
-//! The socket and TLS are set up here, and not by the driver. That gives each host its own
-//! deadline, every `sslmode`, and a cancel request that is known to have landed.
+//! The socket and TLS are set up here, and not by the driver. That gives each host its own deadline, supports every
+//! `sslmode`, and shows when a cancel request has been delivered.
 
 mod authenticate;
 mod backend;

@@ -1,4 +1,4 @@
-//! One known way to one server: connecting along it, and cancelling along it.
+//! A route is one known way to reach one server. It is used both to connect and to send cancel requests.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -52,7 +52,7 @@ struct Server {
 }
 
 impl ConnectRoute {
-    /// Connects and signs on. Afterwards the route says whether TLS was in fact used.
+    /// Connects and authenticates. Afterwards the route says whether TLS was in fact used.
     pub async fn open(&mut self) -> Result<Link, Error> {
         let (mut stream, binding) =
             transport::open(&self.target, &self.endpoint, self.encryption, Certificates::FromFiles).await?;
@@ -90,7 +90,7 @@ impl Peer for Server {
             let _closed_one_way_or_another = stream.read_u8().await;
             Ok(())
         };
-        // It goes on if this future is dropped, as PgBouncer 1.18 can crash when the client hangs up first.
+        // The request continues if this future is dropped, as PgBouncer 1.18 can crash when the client hangs up first.
         let sent = unattended(within(CANCEL_TIMEOUT, send)).await.flatten();
         sent.unwrap_or_else(|| {
             Err(Error::other(format!("the server did not take a cancel within {CANCEL_TIMEOUT:?}")))
@@ -135,7 +135,7 @@ impl Link {
         if let Some(_held_back) = self.wire.cancelling(Some(because), |queue| queue.running() == Some(number))
             && within(timeout, self.server.cancel(&key)).await.is_none()
         {
-            // A cancel that is left on its way could hit any later statement.
+            // A cancel that is still in flight could hit any later statement.
             self.wire.sever(Error::plain(ErrorKind::ConnectionLost, because));
         }
     }

@@ -1,4 +1,4 @@
-//! The built-in TLS connector. Its files are read at each dial, so that certificates can rotate.
+//! The built-in TLS connector. Its files are read for each new connection, so that certificates can rotate.
 
 use std::path::Path;
 use std::sync::{Arc, OnceLock};

@@ -15,8 +15,8 @@ use crate::postgres::conninfo::{Address, Connector, Target, Tls, Transport};
 use crate::rules::conninfo::SslMode;
 use crate::{Error, ErrorKind};
 
-/// Whether a handshake failed over a certificate, or over something that rustls lacks and OpenSSL has. The server has TLS
-/// then, so that is no reason to go on without it.
+/// Whether a handshake failed over a certificate, or over something that rustls lacks and OpenSSL has. The server
+/// supports TLS then, so that is no reason to fall back on plain text.
 pub(super) fn has_refused_tls(tls: &Tls, error: &Error) -> bool {
     #[cfg(feature = "tls")]
     if tls.connector.is_none() {
@@ -43,7 +43,7 @@ pub(super) enum Encryption {
     Required,
 }
 
-/// Refuses TLS settings that could not be kept.
+/// Refuses TLS settings that could not be honoured.
 pub(in crate::postgres) fn validate(target: &Target) -> Result<(), Error> {
     let tls = &target.tls;
     if tls.direct && tls.mode < SslMode::Require {
@@ -67,7 +67,7 @@ pub(in crate::postgres) fn validate(target: &Target) -> Result<(), Error> {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Certificates {
     FromFiles,
-    /// Those that the pool has read last, which takes no blocking I/O.
+    /// The certificates that the pool last read, which takes no blocking I/O.
     Cached,
 }
 
@@ -145,7 +145,8 @@ fn tune(socket: &TcpStream, target: &Target) -> io::Result<()> {
         socket.set_tcp_keepalive(&probes)?;
     }
     #[cfg(target_os = "linux")]
-    // It has no default, as it also ends a sound link whose server is not reading: a `COPY` that waits for a lock.
+    // This has no default, as it also closes a healthy connection whose server is not reading, as in a `COPY` that
+    // waits for a lock.
     socket.set_tcp_user_timeout(target.tcp_user_timeout)?;
     Ok(())
 }

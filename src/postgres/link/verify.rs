@@ -1,4 +1,4 @@
-//! Checking a server's certificate as far as `sslmode` asks, with libpq's rules where the web's differ.
+//! Checks a server's certificate as far as `sslmode` asks, with libpq's rules where they differ from the web's.
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ type Verdict<T> = Result<T, rustls::Error>;
 #[derive(Debug)]
 struct Trust {
     chains: Arc<WebPkiServerVerifier>,
-    /// The roots that a server may present as its own certificate: none if any could be revoked.
+    /// The roots that a server may present as its own certificate. It is empty if there is a revocation list.
     pinned: Vec<CertificateDer<'static>>,
 }
 
@@ -56,7 +56,7 @@ impl Verifier {
     }
 }
 
-/// Unlike the web's parser, this one takes the version 1 certificates that `openssl x509 -req` makes.
+/// Parses a certificate. Unlike webpki's parser, this takes the version 1 certificates that `openssl x509 -req` makes.
 fn parse(certificate: &CertificateDer<'_>) -> Verdict<TbsCertificate> {
     Ok(Certificate::from_der(certificate).map_err(|_| CertificateError::BadEncoding)?.tbs_certificate)
 }

@@ -1,5 +1,4 @@
-//! A connection's prepared statements, least recently used out first. `environment` has the rule for
-//! when one may be used.
+//! A connection's LRU cache of prepared statements. `environment` has the rule for when an entry may be used.
 
 use std::hash::BuildHasher;
 use std::sync::Arc;
@@ -16,7 +15,7 @@ use crate::rules::catalog::Catalog;
 use crate::rules::postgres::PreparedCommands;
 use crate::sql::Effects;
 
-/// A longer text is most likely generated, and would take the server's memory for one use.
+/// Longer SQL is most likely generated, and would take the server's memory for one use.
 const LONGEST_SQL: usize = 16 * 1024;
 
 struct Entry {
@@ -30,10 +29,10 @@ struct Entry {
 pub(super) struct Epoch(u64);
 
 pub(super) struct Cache {
-    /// The key is a digest of the text and the label, so that a look-up needs no copy of the text.
+    /// The key is a digest of the SQL and the label, so that a look-up needs no copy of the SQL.
     entries: LruCache<u64, Entry>,
     digests: DefaultHashBuilder,
-    /// The keys of some texts that it was too full for, each at the index that its last byte gives.
+    /// The keys of some statements that the full cache has turned away, each at the index that its last byte gives.
     turned_away: Option<Box<[u64; 256]>>,
     epoch: Epoch,
     generation: Generation,
@@ -95,8 +94,8 @@ impl Cache {
         is_reusable && sql.len() <= LONGEST_SQL && self.entries.capacity() > 0
     }
 
-    /// Whether to keep a text that can run just as well without being kept. A full cache takes it only at its second use,
-    /// so that texts which are used once do not push out the others.
+    /// Whether to cache a statement that can run just as well uncached. A full cache takes it only at its second use,
+    /// so that statements which are used once do not evict the others.
     pub fn wants(&mut self, sql: &str, effects: Effects, label: Label) -> bool {
         if !self.can_keep(sql, effects) {
             return false;
@@ -108,7 +107,7 @@ impl Cache {
         }
     }
 
-    /// `generation` is the one in which the statement was sent to be parsed.
+    /// Caches a statement. `generation` is the one in which it was sent to be parsed.
     pub fn insert(&mut self, query: Query<'_>, statement: &Arc<Prepared>, generation: Generation) {
         if self.can_keep(query.sql, statement.effects()) && generation == self.generation() {
             let entry = Entry { types: query.types.into(), statement: statement.clone() };
@@ -131,7 +130,7 @@ impl Cache {
         self.entries.clear();
     }
 
-    /// Empties the cache of every connection of the pool, so that one schema change fails once.
+    /// Clears the cache of every connection of the pool, so that one schema change causes only one failure.
     pub fn outdate_all(&mut self) {
         self.pool_epoch.fetch_add(1, Relaxed);
         self.catalog.outdate();

@@ -13,7 +13,7 @@ use crate::rules::unfinished::Retention;
 use crate::runtime::CallSite;
 use crate::sql::{Copies, Dialect, Effects};
 
-/// A statement's text, and the types that its first parameters are to have.
+/// A statement's SQL, and the types that its first parameters are to have.
 #[derive(Clone, Copy, Debug)]
 pub struct Query<'a> {
     pub(crate) sql: &'a str,
@@ -26,7 +26,7 @@ impl<'a> Query<'a> {
     }
 }
 
-/// The method through which a text came.
+/// The kind of method that a statement was passed to.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(crate) enum Form {
     Simple,
@@ -38,7 +38,7 @@ pub(crate) enum Form {
 }
 
 impl Form {
-    /// The `COPY` that its text must have.
+    /// The direction of `COPY` that the SQL must have.
     pub(super) fn copies(self) -> Copies {
         match self {
             Self::Simple | Self::Extended | Self::Typed => Copies::Nothing,
@@ -60,9 +60,9 @@ pub(crate) struct Call<'a> {
     pub settings: ScopeSettings,
     /// The line that sent it. `None` for a statement of the pool's own, which is not reported.
     pub call_site: Option<CallSite>,
-    /// Set once it has its connection. A queued write takes it along into the queue.
+    /// Set once the call has its connection. A queued write takes it into the queue.
     pub watch: Option<Watch<'a>>,
-    /// What the text does. It is worked out only if the statement cache does not know.
+    /// What the SQL does. It is worked out only if the statement cache does not have it.
     effects: OnceLock<Effects>,
     /// Whether the parameters have already failed once to fit the statement's types.
     pub(super) was_misfit: bool,
@@ -114,7 +114,7 @@ impl<'a> Call<'a> {
 #[derive(Clone, Copy)]
 pub(crate) struct Borrower {
     pub sharing: Sharing,
-    /// The statement is all that it does there.
+    /// Whether this is the only statement that the borrower runs on the connection.
     pub is_lone: bool,
     pub retention: Retention,
     /// The statement must not write, even if its transaction may.
@@ -122,7 +122,7 @@ pub(crate) struct Borrower {
 }
 
 impl Borrower {
-    /// One that has no handle: a hook, the closure of `Handle::run`, or the pool itself.
+    /// A borrower that has no handle: a hook, the closure of `Handle::run`, or the pool itself.
     pub fn direct(sharing: Sharing, is_read_only: bool) -> Self {
         Self { sharing, is_lone: false, retention: Retention::Lasting, is_read_only }
     }

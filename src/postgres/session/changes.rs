@@ -1,4 +1,4 @@
-//! Reading which of the settings that affect parsing a text changes.
+//! Finds out whether SQL changes a setting that affects parsing.
 
 use std::hash::{Hash, Hasher};
 
@@ -6,11 +6,11 @@ use crate::rules::postgres::affects_parsing;
 use crate::sql::Dialect;
 use crate::sql::lexer::{Lexer, Token};
 
-/// What a text does to the settings that affect parsing.
+/// What SQL does to the settings that affect parsing.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub(crate) enum Change {
     None,
-    /// The change is the same as that of any other text which gives the hasher the same input.
+    /// The change is known. Any other SQL that gives the hasher the same input makes the same change.
     Known,
     Unknown,
 }
@@ -28,7 +28,7 @@ pub(crate) fn read_change(
         if statement.first().is_some_and(|verb| verb.is_any(&["set", "reset"]))
             && sets_what_matters(&statement[1..])
         {
-            // The whole text is hashed, as the tokens do not show which strings have escapes.
+            // All of the SQL is hashed, as the tokens do not show which strings have escapes.
             text.hash(hasher);
             change = Change::Known;
         }
@@ -56,7 +56,7 @@ pub(crate) fn read_change(
     change
 }
 
-/// `words` follow a `SET` or a `RESET`.
+/// Whether the `words` after a `SET` or a `RESET` name a setting that affects parsing.
 fn sets_what_matters(words: &[Token<'_>]) -> bool {
     let is_scope = |word: &Token<'_>| word.is_any(&["local", "session"]);
     match words {
@@ -96,7 +96,7 @@ fn argument(rest: &mut &[Token<'_>], parameter: impl Fn(usize) -> Option<Vec<u8>
         tokens = uncast;
     }
     match tokens {
-        // Without escapes, which would be read in different ways by different kinds of string.
+        // A string with escapes is not accepted, as each kind of string literal reads them differently.
         [Token::Text(text)] if !text.iter().any(|byte| b"\\'".contains(byte)) => Some(text.to_vec()),
         [Token::Symbol(b'$'), digits @ ..] => {
             parameter(digits.iter().try_fold(0, |number, digit| match digit {

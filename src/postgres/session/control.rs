@@ -1,5 +1,5 @@
-//! Beginning and ending transactions. What need not be answered first is deferred, and goes out in front
-//! of the next request.
+//! Begins and ends transactions. A command whose reply is not needed at once is deferred, and is sent in front of the
+//! next request.
 
 use super::Session;
 use crate::Error;
@@ -15,7 +15,7 @@ use crate::sql::Effects;
 pub(super) struct ManagedTransaction {
     pub read_only: bool,
     pub has_settings: bool,
-    /// The connection goes back to the pool after it.
+    /// Whether the connection goes back to the pool after this transaction.
     pub is_last: bool,
 }
 
@@ -103,14 +103,15 @@ impl Session {
         }
     }
 
-    /// Sends a request after which changes of settings may be undone.
+    /// Sends a request that may undo changes of settings.
     pub(super) async fn undoing(&self, request: Request) -> Part {
         self.after_arrivals().await;
         self.state.lock().environment.undo();
         self.carrying_writes(request).await
     }
 
-    /// The server has left the transaction, so its settings are gone and its changes are public.
+    /// Records that the server has left the transaction, so its settings are gone and its changes are visible to
+    /// others.
     pub(super) fn transaction_ended(&self) {
         let mut state = self.state.lock();
         if state.environment.end_transaction() {
@@ -118,8 +119,8 @@ impl Session {
         }
     }
 
-    /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its
-    /// flight, so if one of them fails the server skips it.
+    /// Ends the transaction with `sql`, a `COMMIT` or a `PREPARE TRANSACTION`. The queued writes share its batch, so if
+    /// one of them fails the server skips it.
     pub async fn conclude(&self, sql: &str, receipt: Option<&Receipt>) -> Result<(), Error> {
         let (is_managed, is_last) = {
             let state = self.state.lock();
@@ -167,8 +168,8 @@ impl Session {
             true => Evidence::NotRun(self.wire().inspect(|queue| queue.transaction().cause())),
             false => reply.evidence(),
         };
-        // If the link was lost after the reply, the transaction is taken off the record here. After a failed
-        // commit, the rollback that follows does that.
+        // If the connection was lost after the reply, the transaction is forgotten here. After a failed commit, the
+        // rollback that follows does that.
         judge(Ending::Transaction, evidence).inspect(|()| _ = self.wire().forget_if_closed())
     }
 

@@ -1,5 +1,5 @@
-//! What a text's meaning depends on, besides the text: the role, the search path, the time zone and
-//! the other settings that the server reads while it parses.
+//! Tracks what the meaning of SQL depends on: the role, the search path, the time zone and the other settings that the
+//! server reads while it parses.
 //!
 //! **A cached statement is used only where a fresh one would mean the same.** So it is cached under a
 //! label of the environment in which it was prepared. The pool cannot ask for the settings without a
@@ -37,7 +37,8 @@ pub(super) struct Label {
     reported: u64,
     /// The settings that a statement brings along from its scopes.
     scopes: u64,
-    /// A routine may have changed any setting. Such a statement keeps its types, and is parsed again at each use.
+    /// Whether a routine may have changed any setting. A statement with this label keeps its types, and is parsed again
+    /// at each use.
     pub is_after_routine: bool,
 }
 
@@ -82,8 +83,8 @@ pub(super) struct Expected {
 }
 
 impl Environment {
-    /// `reported` is read only where no known change explains it, so that a label stays the same from
-    /// before the server has reported such a change to after.
+    /// Returns the current label. `reported` is read only where no known change explains it, so that the label does not
+    /// change when the server reports a change that is already counted.
     pub fn label(&mut self, reported: impl FnOnce() -> u64) -> Label {
         if self.label.transaction == 0 && self.uncommitted.is_none() {
             self.label.reported = reported();
@@ -91,7 +92,7 @@ impl Environment {
         self.label
     }
 
-    /// A managed transaction begins with these settings.
+    /// Records that a managed transaction begins with these settings.
     pub fn begin(&mut self, settings: &[(String, String)], reported: impl FnOnce() -> u64) {
         let transaction = digest_of(settings);
         if transaction != 0 {
@@ -99,7 +100,7 @@ impl Environment {
         }
     }
 
-    /// A statement is being queued. Until its reply, nothing is known of what it has changed.
+    /// Records that a statement which may change settings is being queued. Until its reply, the environment is unknown.
     pub fn expect(&mut self, (change, digest): (Change, u64), effects: Effects) -> Option<Expected> {
         let undoes = effects.script.ends_or_undoes() && self.uncommitted.is_some();
         if change == Change::None && !effects.changes_schema && !undoes {
@@ -120,7 +121,7 @@ impl Environment {
         Some(Expected { meanwhile: self.label, if_it_succeeds: if is_known { known } else { self.label } })
     }
 
-    /// The statement's reply has come. True if a change of the schema has ended with it.
+    /// Records the statement's reply. Returns true if a schema change has been committed or rolled back with it.
     pub fn confirm(&mut self, expected: &Expected, succeeded: bool, left_idle: bool) -> bool {
         if self.label != expected.meanwhile {
             return false;
@@ -131,7 +132,7 @@ impl Environment {
         left_idle && self.end_transaction()
     }
 
-    /// Something unknown has changed.
+    /// Records an unknown change, by moving to a label that has never been used.
     pub fn lose_track(&mut self, reach: Reach) {
         self.label.transaction = unique();
         if reach == Reach::Session {
@@ -140,21 +141,21 @@ impl Environment {
         self.uncommitted = self.uncommitted.max(Some(reach));
     }
 
-    /// The transaction is about to end, or to go back to a savepoint.
+    /// Records that the transaction is about to end, or to roll back to a savepoint.
     pub fn undo(&mut self) {
         if let Some(reach) = self.uncommitted {
             self.lose_track(reach);
         }
     }
 
-    /// Notes the end of the transaction. Returns whether it had changed the schema.
+    /// Records the end of the transaction. Returns whether it had changed the schema.
     pub fn end_transaction(&mut self) -> bool {
         (self.label.transaction, self.uncommitted) = (0, None);
         std::mem::take(&mut self.changed_schema)
     }
 }
 
-/// What a call does to the settings that affect parsing, with a digest of that.
+/// Returns what a call does to the settings that affect parsing, with a digest of the change.
 #[inline]
 pub(super) fn change_by(call: &Call<'_>, effects: Effects) -> (Change, u64) {
     if effects.settings == SettingChanges::Untouched {

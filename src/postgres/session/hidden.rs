@@ -1,4 +1,5 @@
-//! Session state that functions, triggers and views set: setting the quick reset up, and starting it on return.
+//! Sets up the quick reset, which removes the session state that functions, triggers and views set, and starts it when
+//! the connection returns.
 //!
 //! The wire's queue knows when a reset is due, and sends it.
 
@@ -29,7 +30,7 @@ impl Session {
         planned
     }
 
-    /// Notes a statement of a hook's.
+    /// Records a statement that a hook has run.
     pub fn note_hook(&self, sql: &str, effects: &Effects) {
         self.state.lock().hook.iter_mut().for_each(|hook| hook.note(sql, effects));
     }
@@ -66,7 +67,7 @@ impl Session {
         Ok(())
     }
 
-    /// Queues the question at once. The future gives its answer to the catalog.
+    /// Queues the catalog query at once. The returned future stores the answer in the catalog.
     fn ask_catalog(&self, question: Question) -> impl Future<Output = ()> + use<> {
         let reply =
             Request::query(question.sql).and_then(|request| self.wire().submit(request.keep(Keep::All)));
@@ -82,12 +83,12 @@ impl Session {
         }
     }
 
-    /// See [`Manager::expect_return`](crate::Manager::expect_return).
+    /// Records that the connection returns to the pool after its next commit, so that the reset can be sent with that.
     pub fn expect_return(&self) {
         self.state.lock().managed.iter_mut().for_each(|managed| managed.is_last = true);
     }
 
-    /// Sends the reset if it is still due, unless the connection needs more than that.
+    /// Sends the quick reset if it is still due, unless the connection needs a full reset.
     pub fn release(&self, limit: Duration) {
         let mut state = self.state.lock();
         let question = self.wire().update(|queue| {
@@ -113,7 +114,7 @@ impl Session {
         question.into_iter().for_each(|question| spawn(self.ask_catalog(question)));
     }
 
-    /// Whether a reset may travel behind a borrower's last statement.
+    /// Whether a reset may be sent behind a borrower's last statement.
     pub(super) fn has_quick_reset(&self) -> bool {
         self.wire().inspect(|queue: &Queue| queue.reset().is_some())
     }

@@ -1,4 +1,4 @@
-//! Lending a client of the driver's, whose requests join the session's queue.
+//! Lends a `tokio_postgres::Client` whose requests join the session's queue.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -80,7 +80,7 @@ impl Pump {
         bridge.pump(cx)
     }
 
-    /// Queues all that the client has asked so far, so that nothing of it can follow the next user's work.
+    /// Queues every request that the client has made so far, so that none can follow the next user's work.
     fn finish(&self) {
         if let Some(bridge) = &mut *self.bridge.lock() {
             let _its_task_sees_that_too = self.step(bridge, &mut Context::from_waker(Waker::noop()));
@@ -91,9 +91,9 @@ impl Pump {
 }
 
 impl Session {
-    /// Takes the client out, with the transaction begun. Nothing is known of what is done with it.
+    /// Takes the client out for a loan, after sending any deferred `BEGIN`. The pool does not see what runs on it.
     pub async fn lend(&self, is_read_only: bool) -> Result<Client, Error> {
-        // The client can do anything, and so go on after a commit.
+        // The client can run anything, including statements after a commit.
         let (settings, anything) =
             (ScopeSettings::current(), Effects::of("COMMIT; SELECT", Dialect::Postgres));
         let anything = Effects { goes_on_after_undo: false, ..anything };
@@ -113,7 +113,7 @@ impl Session {
                 self.wire().inspect(|queue| queue.transaction().breakage().cloned().or(queue.fault()));
             refusal.map_or(Ok(()), Err)?;
             let mut state = self.state.lock();
-            // Otherwise another statement has brought its own settings or access mode into force meanwhile.
+            // If these have changed, another statement has meanwhile applied its own settings or access mode.
             if (state.latest_caller.1, state.savepoints.guard) == changes {
                 return self.take_client(&mut state);
             }

@@ -38,7 +38,8 @@ impl Session {
         self.requests_for(committing.commands(receipt, answer.as_deref())?)
     }
 
-    /// If these requests fail or are not sent, the caller must have the session forget which commands it has prepared.
+    /// Builds the requests for the log's commands. If they fail or are not sent, the caller must make the session
+    /// forget which commands it has prepared.
     fn requests_for(&self, commands: Vec<Command>) -> Result<Vec<Request>, Error> {
         let (mut state, mut requests) = (self.state.lock(), Vec::new());
         // Work that has left session state may also have deallocated statements unseen.

@@ -45,13 +45,13 @@ use crate::sql::{Effects, SessionState};
 
 pub(crate) struct Session {
     link: Link,
-    /// How the names of its cached statements start.
+    /// The prefix of its cached statements' names.
     statement_prefix: String,
     catalog: Arc<Catalog>,
-    /// Statements that are not ready to be queued wait here, and later ones behind them, so that
-    /// they are sent in order of arrival and a text is prepared once.
+    /// Statements that are not ready to be queued wait here, and later ones behind them. So statements are sent in
+    /// order of arrival, and each is prepared only once.
     arrivals: Arc<WaitQueue>,
-    /// Taken before the wire's lock, never inside it.
+    /// This lock is taken before the wire's lock, never inside it.
     state: Mutex<SessionInner>,
 }
 
@@ -69,7 +69,8 @@ struct SessionInner {
     savepoints: savepoints::Savepoints,
     locks: locks::Watch,
     record: SessionRecord,
-    /// Counts the changes of the pinned settings, so that a reply cannot confirm one that a later change has overtaken.
+    /// Counts the changes of the pinned settings, so that a late reply cannot confirm a change that has since been
+    /// replaced.
     pin_changes: u64,
     /// The settings of the latest work that needed a prelude, and how often those have changed.
     latest_caller: (ScopeSettings, u64),
@@ -87,7 +88,7 @@ impl SessionInner {
         self.session_state != SessionState::None
     }
 
-    /// Notes what work with these effects will leave behind.
+    /// Records the session state that work with these effects will leave.
     fn note(&mut self, effects: &Effects) {
         self.session_state = self.session_state.max(effects.session_state);
         self.pin_changes += u64::from(effects.session_state != SessionState::None);
@@ -195,13 +196,13 @@ impl Session {
         change(&mut self.state.lock().record)
     }
 
-    /// Settings have changed in a way that no statement's text has shown.
+    /// Records that settings have changed in a way that no statement's SQL has shown.
     pub fn lose_track_of_settings(&self) {
         self.state.lock().environment.lose_track(Reach::Session);
     }
 
-    /// Starts or stops keeping the application's statements that succeed, each in a form that can be
-    /// sent again, and returns those kept so far. It stops with the transaction.
+    /// Starts or stops recording the application's successful statements for replay, and returns those recorded so far.
+    /// Recording stops with the transaction.
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.state.lock().keeps_transcript = keeps;
         self.wire().swap_transcript(keeps)
@@ -224,7 +225,7 @@ impl Session {
         self.is_behind_pooler() && self.wire().inspect(Queue::has_deferred)
     }
 
-    /// Runs a request of the pool's own, which no rule for statements refuses, and returns all that was seen.
+    /// Runs one of the pool's own requests, which bypasses the rules for statements, and returns its whole reply.
     async fn exchange(&self, request: Request) -> Part {
         self.after_arrivals().await;
         if request.is_simple_query()
@@ -240,7 +241,7 @@ impl Session {
         }
     }
 
-    /// The same, for a caller that needs only the data of a reply that has succeeded.
+    /// Like `exchange`, but returns only the data of a successful reply.
     pub async fn request(&self, request: Request) -> Result<bytes::BytesMut, Error> {
         let whole = self.exchange(request).await;
         whole.end.transpose().map(|_| whole.data)
@@ -250,12 +251,12 @@ impl Session {
         self.request(Request::query(sql)?).await.map(drop)
     }
 
-    /// The same, for statements whose rows each have one text.
+    /// Runs the pool's own SQL, and returns the first value of each row as text.
     pub async fn query_values(&self, sql: &str) -> Result<Vec<String>, Error> {
         decode::first_values(&self.request(Request::query(sql)?.keep(Keep::All)).await?)
     }
 
-    /// Proves that the server answers. Dropped, it leaves nothing to cancel.
+    /// Checks that the server answers. If this future is dropped, there is nothing to cancel.
     pub async fn ping(&self) -> Result<(), Error> {
         let mut reply = self.wire().submit(Request::query("")?)?;
         reply.may_be_dropped();

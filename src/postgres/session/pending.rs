@@ -18,22 +18,23 @@ use crate::rules::queries::{Autocommit, Seen, judge_query};
 use crate::sql::{Access, Effects};
 use crate::{Error, ErrorKind};
 
-/// How a text goes to the server.
+/// How a statement is sent to the server.
 pub(super) enum SendMode {
     Simple,
     Prepared(Arc<Prepared>),
-    /// It is parsed by the request that runs it; see `typed`. `None` if the cache does not want it, or has it by now.
+    /// It is parsed by the request that runs it, as `typed` describes. `None` if the cache does not want it, or already
+    /// has it.
     New(Option<Box<Parsing>>),
 }
 
-/// Dropping it before the last part of its reply abandons the statement.
+/// A queued statement. Dropping it before the last part of its reply abandons the statement.
 pub(crate) struct Pending {
     pub reply: Reply,
     pub timer: Timer,
     pub(super) session: Arc<Session>,
     pub(super) effects: Effects,
     pub(super) mode: SendMode,
-    /// Whether the statement was described before this call, so that a schema change may have outdated it.
+    /// Whether the statement was described before this call, so that a schema change may have invalidated it.
     pub(super) may_be_outdated: bool,
     pub(super) expected: Option<Box<Expected>>,
 }
@@ -46,12 +47,12 @@ impl Pending {
         }
     }
 
-    /// Whether only its reply will tell its columns.
+    /// Whether its columns are unknown until its reply arrives.
     pub fn is_undescribed(&self) -> bool {
         matches!(self.mode, SendMode::New(_))
     }
 
-    /// `Some` if only its reply will tell its columns.
+    /// Returns `Some` if its columns are unknown until its reply arrives.
     pub fn take_undescribed(&mut self) -> Option<Undescribed> {
         let SendMode::New(parsing) = &mut self.mode else { return None };
         Some(Undescribed { session: self.session.clone(), parsing: parsing.take() })
@@ -65,7 +66,7 @@ impl Pending {
         self.effects.access == Access::Reads
     }
 
-    /// Whether no transaction is open around the statement, of whose reply `part` is the latest.
+    /// Whether the statement runs outside a transaction. `part` is the latest part of its reply.
     pub fn commits_alone(&self, part: &Part) -> bool {
         match part.end {
             Some(_) => part.summary.left_idle,
@@ -110,7 +111,7 @@ impl Pending {
         self.timer.check(poll, cx).map_err(|timeout| self.give_up(timeout))
     }
 
-    /// The result of a statement whose reply has ended in `error`.
+    /// Decides the result of a statement whose reply has ended in `error`.
     fn judge(&self, error: Error, summary: Summary) -> Result<(), Error> {
         self.session.end_if_lost(self.effects);
         let error = self.session.state.lock().locks.explain(error);
@@ -129,9 +130,9 @@ impl Pending {
         judge_query(&self.effects, nothing_seen, timeout.clone()).err().unwrap_or(timeout)
     }
 
-    /// Looks at the first part of the reply for an error that a fresh statement might not have met. If
-    /// there is one, the statement is forgotten and the error made retryable. True if nothing has
-    /// happened, so that it can be sent again at once.
+    /// Checks the first part of the reply for an error that a stale cached statement can cause. If there is one, the
+    /// statement is evicted and the error is made retryable. Returns true if nothing has run, so that the statement can
+    /// be sent again at once.
     pub fn may_run_again(&self, sql: &str, first: &mut Part) -> bool {
         let (Some(Err(error)), Some(statement)) = (&mut first.end, self.statement()) else { return false };
         let staleness = code_in(error).and_then(|code| {

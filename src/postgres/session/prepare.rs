@@ -19,15 +19,15 @@ pub(crate) struct Prepared {
     sql: Arc<str>,
     effects: Effects,
     label: Label,
-    /// The statement's name on the server. `None` if its text is parsed at each use, as behind a pooler, where each
-    /// use may reach another backend.
+    /// The statement's name on the server. `None` if its SQL is parsed at each use, as behind a pooler, where each use
+    /// may reach another backend.
     name: Option<Name>,
     params: Box<[Type]>,
     columns: Arc<Columns>,
     has_user_types: bool,
-    /// Its user-defined types were remembered from earlier statements, and may have been altered since.
+    /// Whether its user-defined types came from the type cache, and so may have been altered since.
     has_remembered_types: bool,
-    /// Its answer, if it is a look-up of a type.
+    /// For a statement that looks up a type, the OIDs that it returned.
     #[cfg(feature = "adapter")]
     pub type_ids: std::sync::OnceLock<[u32; 2]>,
 }
@@ -36,13 +36,13 @@ pub(crate) struct Prepared {
 struct Name {
     name: String,
     wire: Weak<Wire>,
-    /// How many flights the connection had sent when the name was made.
+    /// How many batches the connection had sent when the name was made.
     batches: u64,
 }
 
 impl Drop for Name {
     fn drop(&mut self) {
-        // If nothing has been sent since, or is about to be, the server has never heard of the statement.
+        // If nothing has been sent since, or is about to be, the server never received the statement.
         let may_exist = |queue: &Queue| queue.batches() > self.batches || queue.has_replies_due();
         if let Some(wire) = self.wire.upgrade().filter(|wire| wire.inspect(may_exist)) {
             wire.defer(Request::close(&self.name));
@@ -50,11 +50,11 @@ impl Drop for Name {
     }
 }
 
-/// Counts how often one cache has been emptied. A statement that was parsed before that is not taken in after it.
+/// Counts how often one cache has been cleared. A statement that was parsed before a clearing is not cached after it.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) struct Generation(pub u64);
 
-/// What is known of a statement when its text is sent, before the server has described it.
+/// What is known of a statement when its SQL is sent, before the server has described it.
 pub(crate) struct Parsing {
     effects: Effects,
     label: Label,
@@ -64,13 +64,13 @@ pub(crate) struct Parsing {
 }
 
 impl Parsing {
-    /// The name under which the server is to keep it. It is empty if the text is to be parsed at each use.
+    /// The name under which the server is to keep the statement. It is empty if the SQL is to be parsed at each use.
     pub(super) fn name(&self) -> &str {
         self.name.as_ref().map_or("", |name| &name.name)
     }
 }
 
-/// The driver, as it looks up user-defined types and remembers them.
+/// A tokio-postgres client that looks up user-defined types and caches them.
 pub(super) type Describer = Box<(Client, Bridge)>;
 
 impl Prepared {
@@ -138,7 +138,7 @@ impl Session {
         effects: Effects,
         settings: &ScopeSettings,
     ) -> Result<Arc<Prepared>, Error> {
-        // Any text can be parsed behind a prelude, whatever it does when it runs.
+        // Parsing is safe behind a prelude for any SQL, whatever that SQL does when it runs.
         let Effects { ending, takes_no_snapshot, .. } = effects;
         let of_parsing =
             Effects { script: effects.script.start(), ending, takes_no_snapshot, ..Effects::default() };
@@ -158,7 +158,8 @@ impl Session {
         Ok(self.end_parsing(parsing, query, params, columns))
     }
 
-    /// The caller must queue the text before it lets go of `state`, or else call `relabel` when it does.
+    /// Names and labels a statement that is to be parsed. The caller must queue it before releasing `state`, or else
+    /// call `relabel` when it does queue it.
     pub(super) fn begin_parsing(
         &self,
         state: &mut SessionInner,
@@ -216,7 +217,7 @@ impl Session {
         statement
     }
 
-    /// Looks up the columns of a reply that has shown the known ones to be outdated.
+    /// Looks up the columns of a reply whose description differs from the cached one.
     pub async fn describe_afresh(&self, description: &[u8]) -> Result<Arc<Columns>, Error> {
         self.state.lock().cache.outdate_all();
         self.columns(description).await
@@ -239,10 +240,10 @@ impl Session {
         }
     }
 
-    /// The driver's form of a description. It costs round trips for types that it has not met.
+    /// Converts a description to the driver's form. It costs round trips for types that are not cached.
     async fn describe(&self, description: &[u8]) -> Result<Statement, Error> {
-        // The describer is taken out and not locked, so that if this future is parked, the next one can make its
-        // own.
+        // The describer is taken out rather than locked, so that if this future stops being polled, the next one can
+        // make its own.
         let (epoch, known) = {
             let mut state = self.state.lock();
             (state.cache.epoch(), state.describer.take())
@@ -255,7 +256,7 @@ impl Session {
         Ok(statement)
     }
 
-    /// Drops as much of what is cached as an error has put in doubt.
+    /// Invalidates the cached statements that this error may have made stale.
     pub fn invalidate_cache(&self, staleness: Staleness) {
         let mut state = self.state.lock();
         if staleness == Staleness::Refused {
@@ -265,12 +266,12 @@ impl Session {
             state.cache.outdate_all();
         }
         if staleness == Staleness::Gone {
-            // The statements of the lent client are gone too, and it would not notice.
+            // The raw client's prepared statements are gone too, and it would not notice.
             state.session_state = SessionState::Permanent;
         }
     }
 
-    /// Drops a statement from the cache, and what is remembered of its types.
+    /// Evicts a statement from the cache, together with its cached types.
     pub(super) fn forget(&self, sql: &str, statement: &Prepared) {
         let mut state = self.state.lock();
         state.cache.remove(sql, statement);

@@ -1,4 +1,5 @@
-//! Queued writes that go out with a request of the pool's own, and so have no statement to answer for them.
+//! Handles queued writes that are sent with one of the pool's own requests, so that no statement can report their
+//! failure.
 
 use std::pin::pin;
 
@@ -10,10 +11,10 @@ use crate::postgres::wire::{Part, Request};
 use crate::runtime::{deadline, until};
 
 impl Session {
-    /// Runs a request of the pool's own, and holds the writes that it takes along to their timeouts.
+    /// Runs one of the pool's own requests, and enforces the timeouts of the queued writes in its batch.
     ///
-    /// The request may be a `COMMIT`, so it is not given up. A late write is cancelled, and the reply
-    /// then tells for certain what has happened.
+    /// The request may be a `COMMIT`, so it is never abandoned. A write that times out is cancelled, and the reply then
+    /// shows for certain what has happened.
     pub(super) async fn carrying_writes(&self, request: Request) -> Part {
         let limit = deadline(self.tuning().statement_timeout);
         let mut whole = match self.wire().inspect(|queue| queue.next_write_deadline(limit)) {
@@ -42,7 +43,7 @@ impl Session {
         }
     }
 
-    /// Drops what is cached, if a write's failure has put it in doubt.
+    /// Invalidates the cached statements that a queued write's failure may have made stale.
     pub(super) fn invalidate_after_failed_writes(&self) {
         if let Some(staleness) = self.wire().take_staleness() {
             self.invalidate_cache(staleness);

@@ -19,7 +19,8 @@ impl Session {
     ) -> Result<(), Error> {
         let may_write = state.managed.as_ref().is_some_and(|managed| !managed.read_only);
         if !(is_read_only && may_write && needs_a_guard(effects)?) {
-            // A rollback closes the guard itself, and in an aborted transaction a release would keep it from running.
+            // A rollback closes the guard itself. In an aborted transaction, a `RELEASE` in front of it would fail and
+            // keep it from running.
             state.savepoints.guard.take_if(|_| effects.script.starts_with_undo());
             return self.end_guard(state);
         }

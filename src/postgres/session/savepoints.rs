@@ -11,7 +11,7 @@ use crate::rules::savepoints::{SavepointName, SavepointNames};
 #[derive(Default)]
 pub(super) struct Savepoints {
     pub names: SavepointNames,
-    /// The one that keeps read-only work from writing. It is above all the others.
+    /// The savepoint that keeps read-only work from writing. It is above all the others.
     pub guard: Option<SavepointName>,
     /// The open savepoints, outermost first, each with the number of the request that opens it.
     open: Vec<(SavepointName, u64)>,
@@ -50,8 +50,8 @@ impl Session {
             self.invalidate_after_failed_writes();
             match judge(Ending::Savepoint, reply.evidence()) {
                 Ok(()) => self.restore_lock_timeout(),
-                // The transaction was aborted before this savepoint, so the level below fails in its turn. If that
-                // level is a savepoint too, undoing it still saves the transaction.
+                // The transaction was aborted before this savepoint, so the level below fails too. If that level is
+                // also a savepoint, undoing it still saves the transaction.
                 Err(error) if savepoint_never_opened(&error) => {
                     let cause = || self.wire().inspect(|queue| queue.transaction().cause());
                     return if depth > 1 { Ok(()) } else { Err(cause()) };
@@ -59,7 +59,7 @@ impl Session {
                 Err(error) => return Err(error),
             }
         }
-        // If the release fails it aborts the transaction, so the commit cannot miss that.
+        // A release that fails aborts the transaction, so the commit will report it.
         self.wire().defer(Request::command(&name.release())?);
         Ok(())
     }

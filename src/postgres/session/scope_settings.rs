@@ -1,7 +1,8 @@
 //! Running a statement under the settings of its scopes.
 //!
-//! They go out as its *prelude*, in the same request, and end with the statement's transaction. So they cost no
-//! round trip, leave the connection clean, and pass through a pooler. `rules::settings` says when that is not enough.
+//! The settings are sent as the statement's *prelude*, in the same request, and end with the statement's transaction.
+//! So they cost no round trip, leave the connection clean, and pass through a pooler. `rules::settings` says when that
+//! is not enough.
 //!
 //! A prelude is made, and its request is queued, under one hold of the session's lock. So no other scope's work can
 //! come between them.
@@ -25,7 +26,7 @@ pub(crate) enum Need {
 }
 
 impl Session {
-    /// The commands that go in front of a text with these effects.
+    /// Returns the commands to send in front of a query with these effects.
     #[inline]
     pub(super) fn prelude(
         &self,
@@ -125,7 +126,7 @@ impl Session {
         Ok(())
     }
 
-    /// Takes pinned settings off the session, unless a transaction is open.
+    /// Removes the pinned settings from the session, unless a transaction is open.
     pub async fn unpin(&self) -> Result<(), Error> {
         if self.state.lock().record.pinned == Pinned::Nothing {
             return Ok(());

@@ -34,7 +34,7 @@ struct Admitted {
     effects: Effects,
     mode: SendMode,
     may_be_outdated: bool,
-    /// The sandbox may send the request again, when the name of its prepared statement is gone.
+    /// Whether the request must carry its SQL. The sandbox may replay it after its prepared statement is gone.
     needs_sql: bool,
 }
 
@@ -107,8 +107,8 @@ impl Session {
         }
     }
 
-    /// Queues a statement now, if nothing is in the way. `fresh` is what was just prepared for this
-    /// call, on whatever connection.
+    /// Queues a statement now, if nothing blocks it. `fresh` is the statement that was just prepared for this call, on
+    /// any connection.
     pub fn try_submit(
         self: &Arc<Self>,
         call: &mut Call<'_>,
@@ -163,7 +163,7 @@ impl Session {
         state.describer.take_if(|_| effects.changes_schema);
         let expected = state.environment.expect(change, effects).map(Box::new);
         let is_last = borrower.is_lone && !state.has_session_state() && !effects.controls_transaction();
-        // Behind a pooler, the reset at the end of each transaction leaves nothing to rely on.
+        // Behind a pooler each transaction ends with a reset, so no later statement can rely on hidden state.
         state.ran_routine |= effects.hidden == Hidden::InRoutines && !is_last && !self.is_behind_pooler();
         let request = request.by(Origin::Application(effects)).last(is_last);
         let reply = match (call.write, &mode) {
@@ -250,7 +250,7 @@ impl Session {
         if self.is_behind_pooler() { check_behind_pooler(&effects) } else { Ok(()) }
     }
 
-    /// The application's `COMMIT` or `ROLLBACK` ends the transaction of a lost connection too.
+    /// Lets the application's `COMMIT` or `ROLLBACK` end the transaction of a lost connection too.
     pub(super) fn end_if_lost(&self, effects: Effects) {
         if effects.ending == Some(Outcome::Commit)
             || effects.controls_transaction() && effects.verb == Some("ROLLBACK")

@@ -1,7 +1,7 @@
-//! A text that is new on its connection, and whose caller has given the types of its parameters.
+//! Runs an uncached statement whose caller has given the types of its parameters.
 //!
-//! Nothing about it must be asked of the server first, so one request parses, describes and runs it. Its columns are then
-//! learnt from the reply.
+//! The server need not be asked anything first, so one request parses, describes and runs the statement. Its columns
+//! are then read from the reply.
 
 use std::sync::Arc;
 
@@ -25,8 +25,8 @@ pub(super) fn needs_no_prepare(call: &Call<'_>, effects: Effects) -> bool {
         && !may_have_more_parameters(sql, types.len())
 }
 
-/// The server would answer too few parameters with a protocol violation, which cannot be told from a proxy's error. A `$9`
-/// in a literal counts too, and costs only a prepare.
+/// Whether the SQL may have more parameters than were given. The server would answer that with a protocol violation,
+/// which cannot be told from a proxy's error. A `$9` in a literal counts too, and costs only a prepare.
 fn may_have_more_parameters(sql: &str, count: usize) -> bool {
     sql.split('$').skip(1).any(|rest| {
         let digits = &rest[..rest.bytes().take_while(u8::is_ascii_digit).count()];
@@ -34,7 +34,7 @@ fn may_have_more_parameters(sql: &str, count: usize) -> bool {
     })
 }
 
-/// Such a text, from when its request is queued until its columns are known.
+/// A typed statement, from when its request is queued until its columns are known.
 pub(crate) struct Undescribed {
     pub(super) session: Arc<Session>,
     /// `None` if the cache does not want it.

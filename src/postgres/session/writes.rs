@@ -1,4 +1,4 @@
-//! Asking a branch what it has done, before a transaction with several commits.
+//! Asks a branch whether it has written, before a transaction with several branches commits.
 
 use std::sync::Arc;
 
@@ -16,7 +16,7 @@ impl Session {
             return Ok(Writes::None);
         }
         let mut survey = Call::new(Query::new(SURVEY_WRITES), &[], Keep::All);
-        // The survey brings no settings along: the scope that is current now is the one around the transaction.
+        // The query runs without scope settings, as the scope that is current now is the one around the transaction.
         survey.settings = ScopeSettings::default();
         let (mut rows, _) = self.complete(&mut survey, Borrower::direct(Sharing::Unshareable, false)).await?;
         let row = rows.pop().ok_or_else(|| Error::other("the server returned no row"))?;

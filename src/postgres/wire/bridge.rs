@@ -1,6 +1,6 @@
-//! A client of the driver's whose requests go through the queue like any other.
+//! Connects a `tokio_postgres::Client` to the queue, so that its requests are sent like any other.
 //!
-//! The driver looks up user-defined types through one, and `raw_client` lends one out.
+//! One such client looks up user-defined types, and `raw_client` lends another.
 
 use std::collections::{HashMap, VecDeque};
 use std::future::poll_fn;
@@ -28,8 +28,8 @@ use crate::{Error, ErrorKind};
 pub(crate) enum Naming {
     /// They get a prefix that no other client of the server has.
     Kept,
-    /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server. A client that is lent
-    /// in this way is behind a pooler.
+    /// Each statement is parsed again, unnamed, in front of each use, so none stays on the server. This is for a raw
+    /// client behind a pooler.
     Removed,
 }
 
@@ -40,14 +40,14 @@ struct Parsed {
     definition: Option<Vec<u8>>,
 }
 
-/// What the driver is to be shown for one of its requests.
+/// The reply to feed the driver for one of its requests.
 enum Answer {
     Known(Vec<u8>),
     Server {
         reply: Reply,
         /// The statement that the request prepares.
         prepares: Option<Vec<u8>>,
-        /// The request has a Parse that the driver does not know of.
+        /// Whether the bridge has added a Parse that the driver does not know of.
         is_reparsed: bool,
     },
 }
@@ -64,7 +64,7 @@ struct Unsynced {
 }
 
 pub(crate) struct Bridge {
-    /// Whether the client works in a transaction whose settings no statement may be left without.
+    /// Whether the client is in a transaction whose settings every statement must run under.
     pub has_settings: bool,
     /// Limits each wait of a lent client for the server.
     pub timer: Timer,
@@ -76,9 +76,9 @@ pub(crate) struct Bridge {
     statements: HashMap<Vec<u8>, Parsed>,
     unfinished: Unsynced,
     answers: VecDeque<Answer>,
-    /// The answer to the next request, which is not to be sent.
+    /// A ready-made reply to the driver's next request, which is then not sent.
     prepared_answer: Option<Vec<u8>>,
-    /// The latest error that the driver was shown, as it was before the driver's wording.
+    /// The latest error that was fed to the driver, before the driver reworded it.
     failure: Option<Error>,
 }
 
@@ -88,7 +88,7 @@ impl Bridge {
         Self::new(wire, naming, Origin::LentClient)
     }
 
-    /// A client for [`describe`](Self::describe). It remembers the types that it has looked up.
+    /// Creates a client for [`describe`](Self::describe). It caches the types that it looks up.
     pub fn to_describe(wire: Arc<Wire>) -> (Client, Self) {
         Self::new(wire, Naming::Removed, |_| Origin::Pool)
     }
@@ -115,7 +115,7 @@ impl Bridge {
         )
     }
 
-    /// The driver's form of the server's description of parameters, or of columns.
+    /// Converts the server's description of parameters or columns to the driver's form.
     pub async fn describe(&mut self, client: &Client, description: &[u8]) -> Result<Statement, Error> {
         let (params, columns) =
             if description.starts_with(b"t") { (description, NO_DATA) } else { (NO_PARAMETERS, description) };
@@ -133,8 +133,8 @@ impl Bridge {
         described.await
     }
 
-    /// Queues what the driver has asked, and shows it what has been answered. True if it was shown
-    /// anything; an error if it has stopped.
+    /// Queues the driver's requests, and feeds it the replies that have arrived. Returns true if it was fed anything,
+    /// and an error if it has stopped.
     pub fn pump(&mut self, cx: &mut Context<'_>) -> Result<bool, Error> {
         let mut has_shown = false;
         loop {
@@ -153,7 +153,7 @@ impl Bridge {
         }
     }
 
-    /// Gives the connection up once the client has waited for the server for too long. Nobody can tell what the client
+    /// Closes the connection once the client has waited too long for the server. The pool cannot know what the client
     /// would do next in a transaction whose statement may or may not have run.
     fn watch_the_time(&mut self, has_moved: bool, cx: &mut Context<'_>) {
         // While a `COPY IN` has room for data, it is the server that waits.
@@ -167,7 +167,7 @@ impl Bridge {
         }
     }
 
-    /// Notes that the client is no longer lent, so that requests which it has left unanswered may be cancelled.
+    /// Records that the client is no longer lent, so that its unanswered requests may be cancelled.
     pub fn given_back(&mut self) {
         for answer in &mut self.answers {
             if let Answer::Server { reply, .. } = answer {
@@ -272,7 +272,7 @@ impl Bridge {
         self.answers.push_back(answer);
     }
 
-    /// Shows the driver the next piece of an answer, if one has come.
+    /// Feeds the driver the next part of a reply, if one has arrived.
     fn show_next(&mut self, cx: &mut Context<'_>) -> bool {
         match self.answers.front_mut() {
             None => return false,
@@ -296,7 +296,7 @@ impl Bridge {
     }
 }
 
-/// The last messages of an answer. An error of the pool's own must look like the server's.
+/// Builds the last messages of a reply. The pool's own errors must look like the server's.
 fn ending(error: Option<Error>) -> Vec<u8> {
     let mut messages = BytesMut::new();
     if let Some(error) = error {

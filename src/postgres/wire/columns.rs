@@ -12,18 +12,18 @@ use super::decode::{built_in_columns, description_in, only};
 use super::fit;
 use crate::Error;
 
-/// How many sets of columns a thread remembers. It is the default size of the statement cache.
+/// How many sets of columns a thread caches. It is the default size of the statement cache.
 pub(super) const KEPT: usize = 256;
 
 thread_local! {
-    /// The columns of built-in types that this thread has met, by their RowDescription. Generated queries mostly differ in
-    /// their conditions, and not in their columns.
+    /// This thread's cache of column sets that have only built-in types, by their RowDescription. Generated queries
+    /// mostly differ in their conditions, and not in their columns.
     static BUILT_IN: RefCell<LruCache<Box<[u8]>, Arc<Columns>>> = RefCell::new(LruCache::new(KEPT));
 }
 
 /// The columns of a result.
 pub(crate) struct Columns {
-    /// A statement of the driver's that has these columns and no parameters.
+    /// A tokio-postgres statement that has these columns and no parameters.
     statement: Statement,
     /// The RowDescription that the columns were read from.
     description: Box<[u8]>,
@@ -62,7 +62,7 @@ impl Columns {
         !self.is_universal
     }
 
-    /// If a part of a reply shows that these are not its columns, the description to look up afresh.
+    /// If a part of a reply shows that its columns differ from these, returns the description to look up.
     pub fn outdated_by<'a>(&'a self, reply: &'a [u8]) -> Option<&'a [u8]> {
         let other = description_in(reply).filter(|other| fields(other).ne(fields(&self.description)));
         let fits = |row: &[u8]| fit::row_fits(self.statement.columns().iter().map(Column::type_), &row[5..]);

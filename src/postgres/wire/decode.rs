@@ -1,7 +1,7 @@
-//! Turning the bytes of a reply into the driver's values, in the task that wants them.
+//! Decodes the bytes of a reply into the driver's values, in the task that wants them.
 //!
-//! Each thread has one [`Offline`] driver for this. It is asked a question that goes nowhere, and
-//! shown the real reply as the answer.
+//! tokio-postgres has no public constructors for those values. So each thread runs a dummy query on an in-memory
+//! [`Offline`] client, and feeds it the server's real reply.
 
 use std::cell::Cell;
 use std::future::Future;
@@ -19,14 +19,14 @@ use crate::Error;
 
 type Decoder = Box<(Client, Offline)>;
 
-/// A decoder that has been shown more than this at once is dropped, and its buffers with it.
+/// A decoder that has been fed more than this at once is dropped, to free its buffers.
 const LARGE: usize = 1 << 20;
 
 thread_local! {
     static DECODER: Cell<Option<Decoder>> = const { Cell::new(None) };
 }
 
-/// Lends this thread's decoder. It is kept only if `work` succeeds, and so has left it in step.
+/// Lends this thread's decoder. It is kept only if `work` succeeds, as a failure may leave it out of step.
 fn with_decoder<T>(
     size: usize,
     work: impl FnOnce(&Client, &mut Offline) -> Result<T, Error>,
@@ -40,7 +40,7 @@ fn with_decoder<T>(
     Ok(output)
 }
 
-/// Runs `question`, which makes one request, with `answer` and a ReadyForQuery as its reply.
+/// Runs `question`, which makes one dummy request, and feeds the driver `answer` and a ReadyForQuery as the reply.
 fn replay<'a, T>(
     driver: &mut Offline,
     question: impl Future<Output = Result<T, tokio_postgres::Error>>,
@@ -52,7 +52,7 @@ fn replay<'a, T>(
     }
     driver.take_written();
     driver.show(answer.into_iter().chain([READY]));
-    // The driver hands over a few batches at a time, and can hold the last one back for a round.
+    // The driver passes on a few message batches at a time, and can hold the last one back until the next poll.
     for _ in 0..2 {
         loop {
             let is_broken = driver.poll(cx).is_ready();
@@ -97,7 +97,7 @@ pub(crate) fn built_in_params(description: &[u8]) -> Option<Box<[Type]>> {
 
 /// The driver's statement for a description of columns whose types are all built in, and so need no look-up.
 pub(super) fn built_in_columns(description: &[u8]) -> Result<Statement, Error> {
-    // A decoder of its own, as a statement asks its connection to close it when it drops.
+    // This needs its own decoder, because a statement sends its connection a Close when it is dropped.
     let (client, mut driver) = Offline::open(&[]);
     replay(&mut driver, client.prepare(""), [PARSE_COMPLETE, NO_PARAMETERS, description])
 }

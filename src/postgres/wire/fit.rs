@@ -1,4 +1,4 @@
-//! Whether values still fit the user-defined types that they are known to have.
+//! Checks that values still match the cached definitions of their user-defined types.
 //!
 //! `ALTER TYPE` can give an enum other labels, and a composite other fields. The type keeps its OID,
 //! so the server reports nothing, and only the values show it.
@@ -20,7 +20,7 @@ pub(super) fn row_fits<'a>(mut types: impl Iterator<Item = &'a Type>, mut row: &
     row.try_get_u16().is_ok() && types.all(|ty| take(ty, &mut row).is_some())
 }
 
-/// Takes a length and a value. `None` if that is not of the type.
+/// Reads a length and a value. Returns `None` if the value does not match the type.
 fn take(ty: &Type, rest: &mut &[u8]) -> Option<()> {
     let Ok(length) = usize::try_from(rest.try_get_i32().ok()?) else { return Some(()) };
     check(ty, rest.split_off(..length)?)

@@ -13,7 +13,7 @@ use crate::rules::outcome::Evidence;
 /// A reader is handed about this much at a time.
 pub(super) const PART: usize = 32 * 1024;
 
-/// Rows that come in a piece of this size are handed over in the buffer that they were read into.
+/// Runs of rows of at least this size are handed over in their read buffer, without a copy.
 const NOT_COPIED: usize = 4 * PART;
 
 /// What is known of a reply besides its rows.
@@ -46,8 +46,8 @@ pub(crate) struct Summary {
 }
 
 impl Summary {
-    /// Whether it is known that nothing of the request has run, given that it has ended in `error`. An error that a proxy has
-    /// made up can stand for the whole of its flight, and so does not show that the server skipped anything.
+    /// Whether the request is known not to have run at all, given that it has ended in `error`. An error that a proxy
+    /// has generated can stand for the whole batch, and so does not show that the server skipped anything.
     pub fn has_not_run(&self, error: &Error) -> bool {
         !self.sent || self.skipped && Meaning::of(error) != Some(Meaning::Unclear)
     }
@@ -100,7 +100,7 @@ pub(super) struct Inbox {
 }
 
 impl Inbox {
-    /// Takes note of a message of the reply to `request`.
+    /// Records one message of the reply to `request`.
     pub fn note(&mut self, request: &Request, message: Message<'_>) {
         match message.tag() {
             b'2' => self.summary.bound = true,

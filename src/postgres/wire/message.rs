@@ -46,7 +46,7 @@ impl<'a> Message<'a> {
         })
     }
 
-    /// How many bytes are still missing of the message that `bytes` starts with, as far as its header has come.
+    /// How many bytes of the first message in `bytes` are still missing, as far as its header shows.
     pub fn missing(bytes: &[u8]) -> usize {
         let Some(&[_, a, b, c, d]) = bytes.first_chunk() else { return 0 };
         (u32::from_be_bytes([a, b, c, d]) as usize).saturating_sub(bytes.len() - 1)

@@ -1,7 +1,7 @@
 //! The one layer that knows the protocol: its framing, and the order of requests and replies.
 //!
-//! A request that a [`Wire`] has accepted belongs to it. The connection's own task sends it and
-//! keeps its reply, whether or not anybody is polling for that. So no caller can hold up another.
+//! Once a [`Wire`] has accepted a request, the connection's own task sends it and stores its reply, whether or not
+//! anybody is polling for that. So no caller can block another.
 //!
 //! | file | its job |
 //! |---|---|
@@ -80,7 +80,7 @@ impl Drop for Cancelling<'_> {
 }
 
 impl Wire {
-    /// Changes the queue, and then, with its lock released, does what the change calls for.
+    /// Changes the queue under the lock, and then runs the follow-up work with the lock released.
     pub fn update<T>(&self, change: impl FnOnce(&mut Queue) -> T) -> T {
         let mut queue = self.queue.lock();
         let output = change(&mut queue);
@@ -123,8 +123,8 @@ impl Wire {
         Ok(Reply::new(self.clone(), Some(self.update(|queue| queue.submit(request))?)))
     }
 
-    /// Queues a write. Its reply is ready at once, and empty, unless its caller must wait after all.
-    /// `watch` is called only if not.
+    /// Queues a write. Its reply is empty and ready at once, unless the caller must wait after all. `watch` is called
+    /// only if the caller need not wait.
     pub fn write(
         self: &Arc<Self>,
         request: Request,
@@ -139,7 +139,7 @@ impl Wire {
         self.update(|queue| queue.time_out_writes(now, limit));
     }
 
-    /// What the failures of writes have said of the statement cache, since the last call.
+    /// Returns what the failures of queued writes have shown about the statement cache, since the last call.
     pub fn take_staleness(&self) -> Option<Staleness> {
         self.queue.lock().take_staleness()
     }
@@ -149,7 +149,7 @@ impl Wire {
         std::mem::take(&mut self.queue.lock().lent_write_was_refused)
     }
 
-    /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
+    /// Drops the unawaited work in the savepoint that request `number` opens, before that savepoint is rolled back.
     pub fn discard_after(&self, number: u64) {
         self.update(|queue| queue.discard_after(number));
     }
@@ -159,7 +159,7 @@ impl Wire {
         self.queue.lock().defer(request)
     }
 
-    /// Takes back a deferred request, and what was deferred after it. False if it is too late.
+    /// Withdraws a deferred request, and those deferred after it. Returns false if it has already been sent.
     pub fn retract(&self, number: u64) -> bool {
         self.update(|queue| queue.retract(number))
     }
@@ -174,7 +174,7 @@ impl Wire {
         look(&self.queue.lock())
     }
 
-    /// Waits until `look` returns a value. It is called again whenever a flight ends or the connection closes.
+    /// Waits until `look` returns a value. It is called again whenever a batch ends or the connection closes.
     pub async fn when<T>(&self, look: impl Fn(&Queue) -> Option<T>) -> T {
         poll_fn(|cx| {
             let mut queue = self.queue.lock();
@@ -195,7 +195,7 @@ impl Wire {
         self.inspect(|queue| queue.transaction().status())
     }
 
-    /// Why the connection is over, if it is.
+    /// Why the connection is closed, if it is.
     pub fn fault(&self) -> Option<Error> {
         self.inspect(Queue::fault)
     }
@@ -204,7 +204,7 @@ impl Wire {
         self.when(Queue::fault).await
     }
 
-    /// Ends the pool's management of the transaction. What of it is still unsent never will be.
+    /// Ends the pool's management of the transaction, and drops its unsent requests.
     pub fn leave_transaction(&self) {
         self.update(Queue::leave_transaction);
     }
@@ -214,7 +214,7 @@ impl Wire {
         self.update(Queue::forget_if_closed)
     }
 
-    /// Starts or stops keeping the application's statements, and returns those kept so far.
+    /// Starts or stops recording the application's statements, and returns those recorded so far.
     pub fn swap_transcript(&self, keeps: bool) -> Vec<Request> {
         self.update(|queue| queue.swap_transcript(keeps))
     }
@@ -225,8 +225,8 @@ impl Wire {
         self.when(|queue| (!queue.should_cancel()).then_some(())).await;
     }
 
-    /// Announces a cancel request, unless `still` says that it is no longer wanted. The statement that
-    /// it hits fails with `because` in its message.
+    /// Announces a cancel request, unless `still` says that it is no longer wanted. The cancelled statement fails with
+    /// `because` in its message.
     pub fn cancelling(
         &self,
         because: Option<&'static str>,

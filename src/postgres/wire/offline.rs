@@ -1,7 +1,7 @@
-//! A connection of the driver's that talks to memory, and not to a socket.
+//! A tokio-postgres connection that runs over memory instead of a socket.
 //!
-//! The driver makes its `Row`s, `Statement`s and errors only out of what it reads on a connection.
-//! This is the connection on which it is shown the server's replies, once the queue has sorted them.
+//! The driver builds its `Row`s, `Statement`s and errors only from what it reads on a connection. So the server's
+//! replies are fed to it through this one, once the queue has matched them with their requests.
 
 use std::future::Future;
 use std::io;
@@ -34,7 +34,7 @@ pub(super) struct Offline {
 }
 
 impl Offline {
-    /// `cancel_key` is what the client's cancel token is to hold.
+    /// Opens the in-memory connection. `cancel_key` is what the client's cancel token is to hold.
     pub fn open(cancel_key: &[u8]) -> (Client, Self) {
         let (pipe, mut greeting) = (Pipe::default(), BytesMut::new());
         message::put(&mut greeting, b'R', &[&[0; 4]]);
@@ -61,13 +61,13 @@ impl Offline {
         self.connection.poll_message(cx)
     }
 
-    /// Adds to what the driver is to read.
+    /// Appends bytes for the driver to read.
     pub fn show<'a>(&self, messages: impl IntoIterator<Item = &'a [u8]>) {
         let unread = &mut self.pipe.0.lock().to_driver;
         messages.into_iter().for_each(|message| unread.extend_from_slice(message));
     }
 
-    /// The same, without a copy if the driver has read all that it was shown before.
+    /// Like `show`, but without a copy if the driver has read all of the earlier bytes.
     pub fn give(&self, messages: BytesMut) {
         self.pipe.0.lock().to_driver.unsplit(messages);
     }

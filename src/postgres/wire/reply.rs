@@ -27,7 +27,7 @@ impl Reply {
         Self { wire, key, is_blank: key.is_none(), if_dropped: Interest::Abandoned }
     }
 
-    /// Not to be polled after the part that has an end.
+    /// Polls for the next part. It must not be called after the part that has an `end`.
     pub fn poll_part(&mut self, cx: &mut Context<'_>) -> Poll<Part> {
         if std::mem::take(&mut self.is_blank) {
             return Poll::Ready(Part {

@@ -4,7 +4,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 
 use super::message::split_text;
 
-/// Those that can change what a text means. `search_path` is reported from PostgreSQL 18 on.
+/// The reported settings that can change the meaning of SQL. `search_path` is reported from PostgreSQL 18 on.
 const WATCHED: [&str; 7] = [
     "DateStyle",
     "IntervalStyle",
@@ -22,7 +22,7 @@ pub(super) struct Reported {
 }
 
 impl Reported {
-    /// Takes the body of a ParameterStatus.
+    /// Records the body of a ParameterStatus message.
     pub fn note(&mut self, status: &[u8]) {
         let (name, value) = split_text(status);
         if let Some(index) = WATCHED.iter().position(|watched| watched.as_bytes() == name) {

@@ -1,4 +1,4 @@
-//! What can be asked of the server, encoded and ready to queue.
+//! Requests to the server, encoded and ready to queue.
 
 use bytes::{BufMut, BytesMut};
 use postgres_protocol::message::frontend::{self, BindError};
@@ -32,7 +32,7 @@ pub(crate) struct Request {
     pub(super) starts_at: &'static [u8],
     /// How many of the pool's own commands its messages start with; see [`behind`](Self::behind).
     pub(super) prelude: usize,
-    /// How many statements of the pool's own its text starts with; see [`query_after`](Self::query_after).
+    /// How many of the pool's own statements its SQL starts with; see [`query_after`](Self::query_after).
     pub(super) inlined: usize,
     /// Its borrower sends nothing after it, so a reset may follow it.
     pub(super) is_last: bool,
@@ -41,15 +41,15 @@ pub(crate) struct Request {
 /// How the reply to a request ends.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Shape {
-    /// With its command's tag, so later requests can share its Sync.
+    /// It ends with its command tag, so later requests can share its Sync.
     Execute,
-    /// With CloseComplete. It cannot fail.
+    /// It ends with CloseComplete, and cannot fail.
     Close,
-    /// At a Sync, which must follow it.
+    /// It ends at a Sync, which must follow it.
     Synced,
     /// A simple query, which needs no Sync of its own.
     Query,
-    /// At the Sync that follows its data.
+    /// It ends at the Sync that follows its data.
     CopyIn,
 }
 
@@ -83,9 +83,9 @@ pub(crate) enum Keep {
 pub(crate) enum StatementSource<'a> {
     /// The name under which the server has it.
     Prepared(&'a str),
-    /// Its text, which is parsed for this one use.
+    /// Its SQL, which is parsed for this one use.
     Sql(&'a str),
-    /// Its text, which the server is to parse and then keep under `name`.
+    /// Its SQL, which the server is to parse and then keep under `name`.
     Naming { sql: &'a str, name: &'a str },
 }
 
@@ -116,7 +116,7 @@ impl Request {
         Ok(Self::new(messages, Shape::Query))
     }
 
-    /// The same, with `commands` as the first statements of its text. Their replies are dropped.
+    /// Like `query`, with `commands` as the first statements. Their replies are dropped.
     pub fn query_after(commands: &[Command], sql: &str) -> Result<Self, Error> {
         let prefix: String = commands.iter().map(|command| command.as_text() + "; ").collect();
         Ok(Self { inlined: commands.len(), ..Self::query(&(prefix + sql))? })
@@ -173,7 +173,7 @@ impl Request {
         Self::new(messages, Shape::Close)
     }
 
-    /// Runs one statement. A text may have other columns at each use, so its reply describes them.
+    /// Runs one statement. Unprepared SQL may have different columns at each use, so its reply describes them.
     pub fn execute(
         source: StatementSource<'_>,
         types: &[Type],
@@ -201,8 +201,8 @@ impl Request {
         Self { keep, ..self }
     }
 
-    /// Puts a Flush in front of the request, so that the server first sends the replies to the earlier requests of
-    /// its flight.
+    /// Puts a Flush in front of the request, so that the server first sends the replies to the earlier requests of its
+    /// batch.
     pub fn after_flush(self) -> Self {
         Self { messages: [FLUSH, &self.messages].concat()[..].into(), ..self }
     }
@@ -214,7 +214,7 @@ impl Request {
         self
     }
 
-    /// The same, for messages that run this many `commands`.
+    /// Like `behind`, for encoded messages that run this many `commands`.
     pub(super) fn prepend(&mut self, mut messages: BytesMut, commands: usize) {
         messages.extend_from_slice(&self.messages);
         (self.messages, self.prelude) = (messages, self.prelude + commands);
@@ -225,7 +225,7 @@ impl Request {
         Self { is_last, ..self }
     }
 
-    /// Puts a message in front of a simple query whose reply shows that the commands before it are over.
+    /// Puts a message in front of a simple query. Its reply shows that the commands before the query have finished.
     ///
     /// The server can raise an error after a command's tag. It then skips the query and waits for a Sync, whereas
     /// after the query's own error it needs none. Without this reply, the two errors would look the same.
@@ -239,7 +239,7 @@ impl Request {
         }
     }
 
-    /// Says whose request it is, and with that whether it is a `COPY`.
+    /// Sets the request's origin, which also says whether it is a `COPY`.
     pub fn by(self, origin: Origin) -> Self {
         let request = Self { origin, ..self };
         match request.effects() {
@@ -251,7 +251,7 @@ impl Request {
         }
     }
 
-    /// What its text does, unless it is the pool's own.
+    /// What its SQL does, unless it is the pool's own.
     pub fn effects(&self) -> Option<Effects> {
         match self.origin {
             Origin::Application(effects) | Origin::LentClient(effects) => Some(effects),
@@ -292,9 +292,9 @@ pub(crate) fn check_parameter_count(count: usize) -> Result<(), Error> {
     Ok(())
 }
 
-/// The server would answer a longer message by closing the connection.
+/// Refuses a message that is too long. The server would answer it by closing the connection.
 fn check_length(what: &str, length: usize) -> Result<(), Error> {
-    // Leaves room for the types of the most parameters that a text can have.
+    // This leaves room for the types of the most parameters that a statement can have.
     if length > LONGEST - 5 * MOST_PARAMETERS {
         return Err(Error::misuse(format!("{what} {length} bytes, and PostgreSQL takes under 1 GiB")));
     }

@@ -42,7 +42,7 @@ impl Reset {
         })
     }
 
-    /// Makes it run its usual commands by name. It must not be used unless the request that this returns has succeeded.
+    /// Switches the reset to prepared statements. It must not be used until the returned request has succeeded.
     pub fn prepare(&mut self) -> Result<Request, Error> {
         let (prefix, mut parses) = (unique_name(), BytesMut::new());
         for step in [&mut self.begin, &mut self.commit].into_iter().chain(&mut self.usual) {

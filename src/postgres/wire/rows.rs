@@ -1,8 +1,8 @@
-//! Turning the bytes of rows into the driver's `Row`s.
+//! Decodes the bytes of rows into the driver's `Row`s.
 //!
-//! Each thread keeps an [`Offline`] driver for each of the last few sets of columns that it has read,
-//! in the middle of a result that never ends. Starting a result for each reply instead would make a
-//! point read a quarter dearer, in instructions.
+//! Each thread keeps an [`Offline`] driver for each of the last few sets of columns that it has read, and each driver
+//! stays in the middle of an endless dummy result. Starting a new result for each reply would cost a point read a
+//! quarter more instructions.
 
 use std::cell::RefCell;
 use std::pin::{Pin, pin};
@@ -25,20 +25,20 @@ thread_local! {
     static DECODERS: RefCell<LruCache<Arc<Columns>, Decoder>> = RefCell::new(LruCache::new(KEPT));
 }
 
-/// Makes each row of a result when it is asked for. A reader that drops one row before it takes the next then reuses
-/// the same memory.
+/// Decodes each row of a result on demand. A reader that drops one row before it takes the next then reuses the same
+/// memory.
 pub(crate) struct Rows {
     columns: Arc<Columns>,
-    /// It is taken from the thread's own at the first row, and goes back to those when this drops.
+    /// It is taken from the thread's cache at the first row, and goes back there on drop.
     decoder: Option<Decoder>,
-    /// How many rows the decoder has been given and has not yet made.
+    /// How many rows the decoder has been fed and has not yet returned.
     due: usize,
     /// Whether the decoder's buffers have grown too large to be kept.
     is_oversized: bool,
 }
 
 impl Columns {
-    /// Shows `each` the rows in a part of a reply.
+    /// Calls `each` with the rows in a part of a reply.
     pub fn read(self: &Arc<Self>, data: BytesMut, mut each: impl FnMut(Row)) -> Result<(), Error> {
         let mut rows = Rows::new(self.clone());
         rows.feed(data)?;
@@ -51,7 +51,7 @@ impl Rows {
         Self { columns, decoder: None, due: 0, is_oversized: false }
     }
 
-    /// Adds the next part of the reply, in which nothing stands between the rows.
+    /// Adds the next part of the reply, which must have no other messages between its rows.
     pub fn feed(&mut self, mut data: BytesMut) -> Result<(), Error> {
         let is_row = |message: &Message<'_>| message.tag() == b'D';
         data.advance(Message::all(&data).take_while(|it| !is_row(it)).map(|it| it.bytes().len()).sum());
@@ -68,7 +68,7 @@ impl Rows {
         Ok(())
     }
 
-    /// The next row, when the driver has none ready. `is_pending` says that it has not failed.
+    /// Decodes the next row, when the driver has none ready. `is_pending` says that the driver has not failed.
     fn decode_more(&mut self, is_pending: bool) -> Result<Row, Error> {
         let cx = &mut Context::from_waker(Waker::noop());
         if let Some(decoder) = self.decoder.as_mut().filter(|_| is_pending)
@@ -82,7 +82,7 @@ impl Rows {
     }
 }
 
-/// It gives the rows that have been fed so far, and goes on when more are fed.
+/// It yields the rows that have been fed so far, and resumes when more are fed.
 impl Iterator for Rows {
     type Item = Result<Row, Error>;
 
@@ -113,7 +113,7 @@ struct Decoder {
 }
 
 impl Decoder {
-    /// Takes one of the thread's own, or makes one.
+    /// Takes a decoder for these columns from the thread's cache, or creates one.
     fn for_columns(columns: &Arc<Columns>) -> Result<Self, Error> {
         let take = |kept: &RefCell<LruCache<Arc<Columns>, Self>>| {
             let mut kept = kept.borrow_mut();

@@ -8,16 +8,16 @@ use super::write::{Cancel, Write};
 use crate::Error;
 use crate::handle::Watch;
 
-/// Told how a request has ended, whether or not its reader is being polled.
+/// A callback that is told how a request has ended, whether or not its reader is being polled.
 pub(crate) type OnEnd = Box<dyn FnOnce(Result<(), Error>) + Send>;
 
-/// Who cares about a request.
+/// Whether anybody waits for a request's reply.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Interest {
     /// Nobody waits for it. It goes out in front of the next request that somebody waits for.
     Deferred,
     Awaited,
-    /// Its reader has left, or may, as with a stream. It runs on unless the connection is wanted back.
+    /// Its reader has left, or may, as with a stream. It keeps running unless the connection is needed back.
     Optional,
     /// It is not sent, or is cancelled as soon as that can hit nothing else.
     Abandoned,
@@ -26,9 +26,9 @@ pub(super) enum Interest {
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum RequestState {
     Waiting,
-    /// Sent, in the middle of a flight.
+    /// Sent, in the middle of a batch.
     Inner,
-    /// Sent, as the last of its flight, so the next ReadyForQuery is its own.
+    /// Sent, as the last of its batch, so the next ReadyForQuery is its own.
     Last {
         /// A Sync has gone out behind it.
         synced: bool,
@@ -69,7 +69,7 @@ pub(super) struct RequestSlot {
     /// It belongs to the managed transaction, and must not run outside it.
     pub in_transaction: bool,
     pub write: Option<Write>,
-    /// Times a queued write whose caller has gone on.
+    /// Times a queued write whose caller has moved on.
     pub watch: Option<Watch<'static>>,
     pub interest: Interest,
     pub state: RequestState,
@@ -95,13 +95,13 @@ impl RequestSlot {
         self.prelude_done < self.request.prelude
     }
 
-    /// Whether the next reply is to its prelude, or to a statement of the pool's own at the start of its text.
+    /// Whether the next reply is to its prelude, or to one of the pool's own statements at the start of its SQL.
     pub fn is_in_own_commands(&self) -> bool {
         self.prelude_done < self.request.prelude + self.request.inlined
     }
 
-    /// Whether it is a simple query that the server has not skipped, with a Sync behind it. Each of the two
-    /// gets a ReadyForQuery.
+    /// Whether it is a simple query that the server has not skipped, with a Sync behind it. The query and the Sync each
+    /// get a ReadyForQuery.
     pub fn is_query_with_sync(&self) -> bool {
         self.request.shape == Shape::Query
             && matches!(self.state, RequestState::Last { synced: true, .. })

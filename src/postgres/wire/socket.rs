@@ -31,10 +31,10 @@ const CANCELS: Schedule = Schedule {
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the Terminate message may take to go out.
 const TERMINATE_TIMEOUT: Duration = Duration::from_millis(100);
-/// The room that a read is given, and the room after a read that has filled the buffer.
+/// The buffer space for a normal read, and for a read after one that has filled the buffer.
 const READ_SIZE: usize = 16 * 1024;
 const LONG_READ_SIZE: usize = 64 * 1024;
-/// The size past which an empty buffer is given back.
+/// The capacity past which an empty buffer is freed.
 const LARGE_BUFFER: usize = 1 << 20;
 
 pub(crate) trait Io: AsyncRead + AsyncWrite + Send + Unpin {}
@@ -58,7 +58,7 @@ pub(crate) struct Socket {
     may_read: bool,
     is_flushed: bool,
     has_yielded: bool,
-    /// The cancelling of abandoned work, while there is any.
+    /// The task of cancelling abandoned work, while there is any.
     stopping: Option<BoxFuture<'static, ()>>,
     /// Runs while the server is working on a reset that no caller waits for.
     reset_timer: Option<Pin<Box<Sleep>>>,
@@ -73,7 +73,7 @@ enum Event {
 }
 
 impl Socket {
-    /// Takes over a stream that has signed on. `greeting` is all that has been read from it.
+    /// Takes over an authenticated stream. `greeting` is all that has been read from it.
     pub fn new(stream: Box<dyn Io>, mut greeting: BytesMut, stream_buffer: usize) -> (Arc<Wire>, Self) {
         let mut queue = Queue::new(stream_buffer);
         queue.expect_greeting();
@@ -182,7 +182,7 @@ impl Socket {
         let (room, missing) = (self.read.capacity() - self.read.len(), Message::missing(&self.read));
         if room < missing.clamp(READ_SIZE / 2, LARGE_BUFFER) {
             let usual = if room == 0 { LONG_READ_SIZE } else { READ_SIZE };
-            // The length of a garbled message is no reason to take a gigabyte.
+            // The reservation is capped, as a corrupt length could ask for a gigabyte.
             self.read.reserve(usual + missing.min(LARGE_BUFFER));
         }
         Poll::Ready(match ready!(pin!(self.stream.read_buf(&mut self.read)).poll(cx))? {
@@ -208,7 +208,8 @@ impl Socket {
     }
 }
 
-/// Gives the connection up if a reset takes too long. Otherwise a silent link would hold up each later borrower in turn.
+/// Closes the connection if a reset takes too long. Otherwise an unresponsive connection would block each later
+/// borrower in turn.
 fn time_reset(timer: &mut Option<Pin<Box<Sleep>>>, queue: &mut Queue, cx: &mut Context<'_>) {
     let Some(limit) = queue.running_reset_limit() else { return *timer = None };
     if timer.get_or_insert_with(|| Box::pin(sleep(limit))).as_mut().poll(cx).is_ready() {
@@ -216,7 +217,7 @@ fn time_reset(timer: &mut Option<Pin<Box<Sleep>>>, queue: &mut Queue, cx: &mut C
     }
 }
 
-/// So that one huge message does not cost its memory for the rest of the connection's life.
+/// Frees an oversized buffer, so that one huge message does not cost its memory for the rest of the connection's life.
 fn give_back_if_large(buffer: &mut BytesMut) {
     if buffer.is_empty() && buffer.try_reclaim(LARGE_BUFFER) {
         *buffer = BytesMut::new();
@@ -243,9 +244,9 @@ impl Drop for Socket {
     }
 }
 
-/// Cancels until the abandoned requests have ended, and gives up the connection if they do not.
+/// Sends cancels until the abandoned requests have ended, and closes the connection if they do not.
 ///
-/// This is polled by the task that sends, so nothing goes out between a failed cancel and the end.
+/// The task that sends requests also polls this, so nothing is sent between a failed cancel and the close.
 async fn stop_abandoned(wire: Arc<Wire>, peer: Arc<impl Peer>) {
     let key = wire.inspect(|queue| queue.cancel_key().to_vec());
     let stopped = pin!(wire.when(|queue| (!queue.should_cancel()).then_some(())));

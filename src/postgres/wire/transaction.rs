@@ -56,7 +56,7 @@ impl ServerTransaction {
         matches!(self.management, Management::Beginning)
     }
 
-    /// Why a statement of the managed transaction would not run inside it.
+    /// The reason why a statement of the managed transaction would not run inside it, if there is one.
     pub fn breakage(&self) -> Option<&Error> {
         match &self.management {
             Management::Broken(error) => Some(error),
@@ -88,7 +88,7 @@ impl ServerTransaction {
         self.management = Management::Beginning;
     }
 
-    /// The pool no longer manages it.
+    /// Records that the pool no longer manages the transaction.
     pub(super) fn leave(&mut self) {
         if self.is_managed() {
             self.management = Management::ByApplication;
@@ -101,17 +101,18 @@ impl ServerTransaction {
         }
     }
 
-    /// A lent client's commit counts from the moment that it is sent, as its reply may never come.
+    /// Records a request that is being sent. A raw client's commit counts from that moment, as its reply may never
+    /// come.
     pub(super) fn sent(&mut self, request: &Request) {
         if request.is_lent() && request.effects().is_some_and(|effects| effects.script.commits()) {
             self.ended(request);
         }
     }
 
-    /// A command of `request` has completed with `tag`. The tags show an end that the status does
-    /// not, as after `COMMIT; BEGIN`.
+    /// Records that a command of `request` has completed with `tag`. The tags show the end of a transaction where the
+    /// status does not, as after `COMMIT; BEGIN`.
     pub(super) fn completed(&mut self, request: &Request, tag: &[u8]) {
-        // Rolling back to a savepoint has the same tag, so there the text decides.
+        // Rolling back to a savepoint has the same tag as a rollback, so there the SQL decides.
         let ends = matches!(tag, b"COMMIT" | b"PREPARE TRANSACTION")
             || tag == b"ROLLBACK" && request.controls_transaction();
         if request.origin == Origin::Begin && self.is_beginning() {
@@ -128,14 +129,14 @@ impl ServerTransaction {
         }
     }
 
-    /// `BEGIN` failed, or was skipped.
+    /// Records that `BEGIN` has failed or was skipped.
     pub(super) fn failed_to_begin(&mut self, error: &Error) {
         if self.is_beginning() {
             self.management = Management::Broken(error.clone());
         }
     }
 
-    /// The server is ready after `request`.
+    /// Records the ReadyForQuery after `request`.
     pub(super) fn ready(&mut self, request: &Request, status: TransactionStatus) {
         self.status = status;
         if status == TransactionStatus::Idle {

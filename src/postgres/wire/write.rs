@@ -7,13 +7,13 @@ use crate::rules::codes::{CANCELLED, Staleness};
 use crate::runtime::CallSite;
 use crate::{Error, ErrorKind};
 
-/// What is needed to report a queued write's failure after its caller has gone on.
+/// What is needed to report a queued write's failure after its caller has moved on.
 #[derive(Clone, Copy)]
 pub(crate) struct Write {
     call_site: CallSite,
     /// When the transaction or savepoint that it belongs to runs out of time.
     pub(super) deadline: Option<Instant>,
-    /// Set if it runs a cached statement: whether that has user-defined types.
+    /// Set if it runs a cached statement, to whether that statement has user-defined types.
     cached: Option<bool>,
     pub(super) cancel: Cancel,
 }
@@ -21,9 +21,9 @@ pub(crate) struct Write {
 /// When a cancel request may hit a write that has been sent.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Cancel {
-    /// Once the statement that took it along is abandoned, which dooms the level of both.
+    /// Once the awaited statement of its batch is abandoned, which makes their level rollback-only anyway.
     WithItsBatch,
-    /// A savepoint has opened behind the write, and giving up that savepoint must not harm the write's own level.
+    /// A savepoint has opened behind the write, and abandoning that savepoint must not harm the write's own level.
     Never,
     /// It has run out of time.
     Now,
@@ -34,12 +34,12 @@ impl Write {
         Self { call_site, deadline, cached: None, cancel: Cancel::WithItsBatch }
     }
 
-    /// Notes that the write runs a cached statement, which a schema change may have outdated.
+    /// Records that the write runs a cached statement, which a schema change may have invalidated.
     pub fn cached(self, has_user_types: bool) -> Self {
         Self { cached: Some(has_user_types), ..self }
     }
 
-    /// Its error as others are to see it, and what that says of the cache.
+    /// Returns the write's error as its transaction is to report it, and whether the statement cache may be stale.
     pub(super) fn explain(
         &self,
         error: Error,

@@ -71,7 +71,7 @@ impl HostChoice {
         if self.shuffles {
             fastrand::shuffle(&mut order);
         } else if self.wants_primary() {
-            // After a failover, a dead first host must not cost every dial its timeout.
+            // After a failover, a dead first host must not cost every new connection its timeout.
             order.rotate_left(self.last_primary.load(Relaxed));
         }
         let rounds = match self.wanted {
@@ -110,7 +110,8 @@ impl HostChoice {
 }
 
 impl Wanted {
-    /// Fails if the session to which `ask` puts its query is not as wanted. That gives the query's one value.
+    /// Fails if the session does not match `target_session_attrs`. `ask` runs a query on the session, and returns its
+    /// one value.
     pub async fn check<F: Future<Output = Result<String, Error>>>(
         self,
         ask: impl FnOnce(&'static str) -> F,

@@ -18,7 +18,7 @@ pub enum SslMode {
     VerifyFull,
 }
 
-/// The value of a variable of the environment, if `name` is not empty.
+/// The value of an environment variable, if `name` is not empty.
 pub fn variable(name: &str) -> Result<Option<String>, Error> {
     let Some(value) = Some(name).filter(|name| !name.is_empty()).and_then(std::env::var_os) else {
         return Ok(None);
@@ -42,7 +42,7 @@ fn check_name(key: &str, value: &str, name: &str) -> Result<(), Error> {
     Ok(())
 }
 
-/// The refusal of the `value` that the user gave as `name`.
+/// The error for a bad `value` of the keyword that the user gave as `name`.
 fn bad_value(name: &str, value: &str, why: impl std::fmt::Display) -> Error {
     let shown = if is_quotable(value) { format!("{value:?}") } else { "not valid".into() };
     Error::config(format!("{name} is {shown}; {why}"))
@@ -117,7 +117,7 @@ impl Keywords {
         })
     }
 
-    /// `is_fine` gets the value in lower case.
+    /// Refuses a keyword's value unless `is_fine` accepts it. `is_fine` gets the value in lower case.
     pub fn refuse_unless(&self, key: &str, why: &str, is_fine: impl Fn(&str) -> bool) -> Result<(), Error> {
         match self.0.get(key).filter(|(value, _)| !is_fine(&value.to_ascii_lowercase())) {
             Some((value, name)) => Err(bad_value(name, value, why)),
@@ -125,7 +125,7 @@ impl Keywords {
         }
     }
 
-    /// A list; the value is not quoted in an error, as a mangled URL can put a password here.
+    /// Parses a list. An error does not quote the value, as a mangled URL can put a password here.
     pub fn list<T: std::str::FromStr>(&self, key: &str, expected: &str) -> Result<Vec<Option<T>>, Error> {
         let Some((value, name)) = self.0.get(key) else { return Ok(Vec::new()) };
         let entry =
@@ -137,7 +137,7 @@ impl Keywords {
             .map_err(|_| Error::config(format!("{name} is not {expected}")))
     }
 
-    /// A whole number; `Some(None)` for zero or less, which libpq reads as "off" or "the default".
+    /// Parses a whole number. Returns `Some(None)` for zero or less, which libpq reads as "off" or "the default".
     pub fn count(&self, key: &str) -> Result<Option<Option<u32>>, Error> {
         let Some((value, name)) = self.0.get(key) else { return Ok(None) };
         let number: i32 = value.trim().parse().map_err(|_| bad_value(name, value, "give a whole number"))?;

@@ -1,6 +1,6 @@
 //! The keywords of libpq 18, and those of sqlx.
 
-/// Each keyword, and the variable that fills it in. `PGCLIENTENCODING` is left out: it tells of a
+/// Each keyword, and the environment variable that fills it in. `PGCLIENTENCODING` is left out, as it describes a
 /// terminal, and text here is always UTF-8.
 pub(super) const KEYWORDS: &[(&str, &str)] = &[
     ("application_name", "PGAPPNAME"),
@@ -108,7 +108,7 @@ const MYSQL_KEYWORDS: &[&str] = &[
     "tls-sni-servername",
 ];
 
-/// Whose connection string it is.
+/// Which library's syntax a connection string has.
 #[derive(Clone, Copy, Debug, Eq, PartialEq)]
 pub enum Flavor {
     Libpq,
@@ -118,7 +118,7 @@ pub enum Flavor {
 }
 
 impl Flavor {
-    /// The usual one comes first.
+    /// The URL schemes of this flavor, with the usual one first.
     pub(super) fn schemes(self) -> [&'static str; 2] {
         if self == Self::SqlxMySql { ["mysql", "mariadb"] } else { ["postgres", "postgresql"] }
     }

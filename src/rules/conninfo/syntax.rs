@@ -54,7 +54,7 @@ pub fn parse(text: &str, flavor: Flavor) -> Result<Pairs, Error> {
 
 /// Adds a parameter. As in libpq, a later one replaces an earlier one, but here it cannot take a protection away.
 fn add(pairs: &mut Pairs, key: &str, value: String) -> Result<(), Error> {
-    // How each database's words for a mode begin, from the weakest.
+    // The prefixes of each database's TLS modes, from the weakest.
     const STRENGTHS: [&str; 8] =
         ["disable", "allow", "prefer", "require", "verify-ca", "verify_ca", "verify-full", "verify_identity"];
     let strength = |mode: &str| STRENGTHS.iter().position(|word| mode.to_lowercase().starts_with(word));
@@ -145,7 +145,7 @@ fn url(rest: &str, flavor: Flavor, is_jdbc: bool) -> Result<Pairs, Error> {
                 if flavor != Flavor::SqlxMySql && (value == "true" || is_jdbc && value.is_empty()) =>
             {
                 pairs.push(("requiressl".into(), "1".into()));
-                // To the JDBC driver it means full verification, unless an sslmode says otherwise.
+                // To the JDBC driver, `ssl=true` means full verification, unless an sslmode says otherwise.
                 jdbc_mode = is_jdbc.then(|| ("sslmode".into(), "verify-full".into()));
             }
             (None, ..) => return Err(unknown(&key, &pairs, flavor)),
@@ -170,7 +170,7 @@ fn split_userinfo(rest: &str, flavor: Flavor) -> (&str, &str) {
     last.or(first).unwrap_or(("", rest))
 }
 
-/// The refusal of `key`, which comes after the parameters `earlier`.
+/// The error for an unknown `key`, which comes after the parameters `earlier`.
 fn unknown(key: &str, earlier: &Pairs, flavor: Flavor) -> Error {
     let is_miscased = flavor.keyword(&key.to_lowercase()).is_some() && !key.contains('[');
     let follows_password = earlier.last().is_some_and(|(key, _)| is_secret(key));

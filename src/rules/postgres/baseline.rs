@@ -1,6 +1,7 @@
 //! The quick reset, which removes what server-side code has set and puts back the settings that a session began with.
 //!
-//! It needs no reply and does not run the after-connect hook again, so it can travel behind a borrower's last statement.
+//! It needs no reply and does not run the after-connect hook again, so it can be sent behind a borrower's last
+//! statement.
 
 use super::quote::literal;
 use crate::sql::assignments::assignments;
@@ -51,7 +52,8 @@ impl HookState {
         };
     }
 
-    /// A query for one text, from which [`quick_reset`] is made. `None` if no quick reset can keep the hook's state.
+    /// A query for the one value that [`quick_reset`] is built from. `None` if no quick reset can keep the hook's
+    /// state.
     pub fn query(&self) -> Option<String> {
         let names = match self {
             Self::Nothing => &[][..],
@@ -61,7 +63,7 @@ impl HookState {
         let custom = literal(&super::quote::array(names.iter().filter(|name| name.contains('.'))));
         let user = names.iter().any(|name| name == "session_authorization");
         // A pooler applies its client's startup parameters by `SET`, so they are among the session's own settings. The
-        // settings are put back with the login's own rights, and the role comes last.
+        // settings are restored with the login's own privileges, and the role comes last.
         Some(format!(
             "SELECT pg_catalog.string_agg(pg_catalog.format(' OR pg_catalog.set_config(%L, %L, false) IS NULL', name, setting), \
                 '' ORDER BY step) \

@@ -21,8 +21,8 @@ pub use settings::{
 use super::transactions::{modes, modes_of};
 use crate::manager::{Begin, Properties};
 
-/// An expression for SQL that gives a session the settings which have been `SET` on it by now. PgBouncer applies a
-/// client's start-up parameters in that way, the encoding among them, so `RESET ALL` alone would lose those.
+/// An expression that yields the SQL to restore every setting that has been `SET` on the session so far. PgBouncer
+/// applies a client's startup parameters in that way, the encoding among them, so `RESET ALL` alone would lose those.
 pub const SETTINGS_SO_FAR: &str = "(SELECT coalesce(pg_catalog.string_agg(pg_catalog.format( \
      'SELECT WHERE pg_catalog.set_config(%L, %L, false) IS NULL;', name, setting), ' '), '') \
      FROM pg_catalog.pg_settings WHERE source = 'session' AND name NOT LIKE 'transaction%')";
@@ -38,8 +38,8 @@ pub fn reset(at_connect: &str) -> String {
     )
 }
 
-/// Gives two rows of SQL, which put the session's default isolation level and access mode back as they are now:
-/// to what the after-connect hook has set, or else to whatever the server's configuration says by then.
+/// Returns two rows of SQL, which restore the session's default isolation level and access mode: to what the
+/// after-connect hook has set, or else to whatever the server's configuration says by then.
 pub const DEFAULT_PROPERTIES: &str = "SELECT pg_catalog.format('SET %s = %s;', name, CASE source WHEN 'session' \
     THEN pg_catalog.quote_literal(setting) ELSE 'DEFAULT' END) FROM pg_catalog.pg_settings \
     WHERE name IN ('default_transaction_isolation', 'default_transaction_read_only')";
@@ -61,7 +61,7 @@ pub const SURVEY_WRITES: &str = "\
 /// Checks the deferred constraints, as a commit would, and leaves them deferred.
 pub const CHECK_CONSTRAINTS: &str = "SAVEPOINT scopepool_check; SET CONSTRAINTS ALL IMMEDIATE; ROLLBACK TO scopepool_check; RELEASE scopepool_check";
 
-/// Writes an empty record to the log, so that its commit waits until a synchronous standby has all before it.
+/// Writes an empty WAL record, so that its commit waits until a synchronous standby has everything before it.
 pub const WAIT_FOR_STANDBY: &str = "SELECT FROM pg_catalog.pg_logical_emit_message(true, 'scopepool', '')";
 
 /// Gives the value of the setting `$1`, which is empty if there is no such setting.
@@ -75,7 +75,7 @@ pub fn begin(begin: &Begin) -> String {
     modes.fold("BEGIN".into(), |sql, words| format!("{sql} {words}"))
 }
 
-/// Gives the session these properties, from its defaults. `None` if they ask for nothing more.
+/// Returns the SQL that takes a session from its defaults to these properties, or `None` if they are the defaults.
 pub fn configure(properties: Properties) -> Option<String> {
     Some(format!("SET SESSION CHARACTERISTICS AS TRANSACTION {}", modes(properties, false)?))
 }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use super::settings::Command;
 use crate::rules::poolers::unique_name;
 
-/// Those that one session has prepared.
+/// The commands that one session has prepared.
 #[derive(Debug)]
 pub struct PreparedCommands {
     prefix: String,
@@ -20,7 +20,8 @@ impl Default for PreparedCommands {
 }
 
 impl PreparedCommands {
-    /// The name under which to run a command, and its text if the caller must first prepare it. `None` if it has no name.
+    /// The name under which to run a command, and its SQL if the caller must first prepare it. `None` if it has no
+    /// name.
     pub fn name(&mut self, command: &Command) -> Option<(String, Option<&'static str>)> {
         let Cow::Borrowed(sql) = command.sql else { return None };
         let known = self.known.iter().position(|known| *known == sql);
@@ -31,7 +32,7 @@ impl PreparedCommands {
         ))
     }
 
-    /// Notes that the server may lack them.
+    /// Records that the server may no longer have these statements.
     pub fn forget(&mut self) {
         self.known.clear();
     }

@@ -1,25 +1,26 @@
-//! Asking a server how far it has come in its log.
+//! Queries a server's position in its write-ahead log.
 
 use std::time::Duration;
 
 use crate::Error;
 use crate::manager::{Progress, Standing};
 
-/// Gives one text, for [`read_progress`].
+/// Returns one value, for [`read_progress`].
 const PROGRESS: &str = "SELECT CASE WHEN pg_catalog.pg_is_in_recovery() \
     THEN pg_catalog.concat_ws(' ', pg_catalog.pg_last_wal_replay_lsn() - '0/0', greatest(0, 1000 * pg_catalog.date_part('epoch', \
         pg_catalog.now() - coalesce(pg_catalog.pg_last_xact_replay_timestamp(), pg_catalog.pg_postmaster_start_time())))::int8) \
     ELSE pg_catalog.concat_ws(' ', pg_catalog.pg_current_wal_insert_lsn() - '0/0', \
         pg_catalog.pg_current_wal_flush_lsn() - '0/0', pg_catalog.current_setting('wal_block_size')) END";
 
-/// What the answer to [`PROGRESS`] means.
+/// Parses the result of [`PROGRESS`].
 fn read_progress(answer: &str) -> Result<Progress, Error> {
-    /// That of a segment's first page. No record that starts on a page ends within this much of it.
+    /// The size of the header of a segment's first page. No record that starts on a page ends within this many bytes of
+    /// the page's start.
     const LONGEST_PAGE_HEADER: u64 = 40;
     match answer.split(' ').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {
         Ok(&[replayed, millis]) => Ok(Progress::Replica { replayed, age: Duration::from_millis(millis) }),
         Ok(&[next, flushed, page]) if page > 0 => {
-            // The next record's place is past a page's header, which no replica will replay by itself.
+            // The insert position skips a new page's header, which no replica will replay by itself.
             let header = Some(next % page).filter(|offset| *offset <= LONGEST_PAGE_HEADER);
             Ok(Progress::Primary { written: next - header.unwrap_or(0), flushed })
         }
@@ -27,7 +28,7 @@ fn read_progress(answer: &str) -> Result<Progress, Error> {
     }
 }
 
-/// A query that gives one text, for [`read_standing`]: the progress, the cluster's identifier and the timeline.
+/// A query that returns one value, for [`read_standing`]: the progress, the cluster's identifier and the timeline.
 ///
 /// A standby's timeline is the one that it receives. A user without `pg_read_all_stats` sees only that of its control
 /// file, which follows at the next restartpoint.
@@ -40,9 +41,9 @@ pub fn standing() -> String {
     )
 }
 
-/// What the answer to [`standing`] means. Write tokens hold the history, so its formula must not change.
+/// Parses the result of [`standing`]. Write tokens hold the timeline's id, so its formula must not change.
 pub fn read_standing(answer: &str) -> Result<Standing, Error> {
-    /// The smallest size of a page that the log can have.
+    /// The smallest size that a WAL page can have.
     const PAGE: u64 = 1024;
     let mut parts = answer.split('/');
     let progress = read_progress(parts.next().unwrap_or_default())?;

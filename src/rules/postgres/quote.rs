@@ -16,7 +16,7 @@ pub fn literal(text: &str) -> String {
     format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
 }
 
-/// The text of an array of these, to be given as a parameter or a constant.
+/// An array literal of these strings, to be given as a parameter or a constant.
 pub fn array<'a>(texts: impl IntoIterator<Item = &'a String>) -> String {
     let quoted = |text: &String| format!("\"{}\"", text.replace('\\', "\\\\").replace('"', "\\\""));
     format!("{{{}}}", Vec::from_iter(texts.into_iter().map(quoted)).join(","))

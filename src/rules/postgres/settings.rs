@@ -6,7 +6,7 @@ use super::quote::{array, identifier, literal};
 use crate::manager::{Properties, ScopeSettings};
 use crate::rules::transactions::name_of;
 
-/// Built-in settings that applications often vary, and that cannot change what a text means.
+/// Built-in settings that applications often vary, and that cannot change the meaning of SQL.
 const HARMLESS: &[&str] = &[
     "application_name",
     "idle_in_transaction_session_timeout",
@@ -21,13 +21,13 @@ fn is_among(name: &[u8], names: &[&str]) -> bool {
     names.iter().any(|known| name.eq_ignore_ascii_case(known.as_bytes()))
 }
 
-/// Whether a setting can change how a text is parsed. A custom one, such as `app.tenant`, cannot.
+/// Whether a setting can change how SQL is parsed. A custom one, such as `app.tenant`, cannot.
 pub fn affects_parsing(name: &[u8]) -> bool {
     !name.contains(&b'.') && !is_among(name, HARMLESS)
 }
 
-/// Undoes its own last run, and then applies the settings in `$1`, an array of each name and then its value. The text
-/// `$2` says whether that ends with the transaction.
+/// Undoes its own last run, and then applies the settings in `$1`, an array of alternating names and values. `$2` says
+/// whether they end with the transaction.
 ///
 /// The values to go back to are kept on the server, in a setting too, so that a rollback keeps them in step.
 /// A transaction that has been made read-only stays so, as the server refuses to undo that.
@@ -51,7 +51,7 @@ pub const SWITCH_SETTINGS: &str = "\
     FROM (SELECT $1::text[]) AS given (pair), \
         pg_catalog.generate_series(1, pg_catalog.cardinality(pair), 2) AS i";
 
-/// Each name and then its value, as the text of an array.
+/// An array literal of alternating names and values.
 fn array_of_pairs(pairs: &[(String, String)]) -> String {
     array(pairs.iter().flat_map(|(name, value)| [name, value]))
 }
@@ -145,9 +145,9 @@ pub fn set_config(name: &str, value: &str) -> Command {
 
 /// Sets these until the transaction ends, without taking its snapshot wherever SQL allows that.
 pub fn set_locally(settings: &[(String, String)]) -> impl Iterator<Item = Command> {
-    // A NUL cannot be part of a statement's text. As a parameter, it gets the server's own refusal.
+    // A NUL cannot be part of SQL. As a parameter, it gets the server's own error.
     let as_text = |name: &str, value: &str| set_local(name, value).filter(|sql| !sql.contains('\0'));
-    // Once one has needed a query, the rest go as parameters too, which no driver logs.
+    // Once one setting has needed a query, the rest go as parameters too, which no driver logs.
     let mut has_queried = false;
     settings.iter().map(move |(name, value)| {
         let sql = as_text(name, value).filter(|_| !has_queried);
@@ -166,7 +166,7 @@ pub enum Reach {
 /// Undoes the last switch, and applies `settings` in its place.
 pub fn switch(settings: &ScopeSettings, reach: Reach) -> Command {
     let (mut pairs, is_local) = (settings.pairs().to_vec(), reach == Reach::Transaction);
-    // On a session, only their defaults reach later transactions.
+    // On a session, only the `default_` forms of these settings reach later transactions.
     let is_mode = |name: &str| is_among(name.as_bytes(), &["transaction_isolation", "transaction_read_only"]);
     for (name, _) in pairs.iter_mut().filter(|(name, _)| !is_local && is_mode(name)) {
         name.insert_str(0, "default_");

@@ -175,7 +175,7 @@ impl Visitor for Reader<'_> {
         let before = effects.script;
         let is_boundary = effects.end_statement(statement, Dialect::Postgres);
         effects.takes_no_snapshot |= before.is_empty() && verb.is_any(WITHOUT_SNAPSHOT);
-        // A query can use what its own `set_config` sets, but a session lock is always for later statements.
+        // A query can use what its own `set_config` sets, but a session lock is always meant for later statements.
         let only_sets = effects.ends_in_state && !effects.names_table && effects.hidden != Hidden::InRoutines;
         effects.ends_in_state = (std::mem::take(&mut self.takes_lock) || only_sets) && verb.is("select")
             || verb.is_any(&["set", "listen", "prepare", "declare", "load"]) && !is_boundary
@@ -188,7 +188,7 @@ impl Visitor for Reader<'_> {
         effects.changes_schema |= verb.is_any(&["create", "alter", "grant", "revoke", "import"])
             && !makes_temporary
             && !second.is_any(&["index", "unique"]);
-        // A body without its end may have hidden anything.
+        // A function body whose end was not found may have hidden any statement.
         if verb.is_any(&["do", "discard"]) || statement.is_in_body {
             effects.may_set_anything();
         } else if makes_temporary || verb.is_any(&["set", "reset"]) {

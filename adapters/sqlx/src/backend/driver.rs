@@ -18,7 +18,7 @@ use super::reconnect::Reconnect;
 
 pub type Options<DB> = <<DB as Database>::Connection as sqlx::Connection>::Options;
 pub type Pending<'c, T> = BoxFuture<'c, sqlx::Result<T>>;
-/// The end of one statement of a text, or a row.
+/// One item of a query's reply: a row, or the end of one statement.
 pub type Step<DB> = Either<<DB as Database>::QueryResult, <DB as Database>::Row>;
 pub type Steps<'c, DB> = BoxStream<'c, sqlx::Result<Step<DB>>>;
 
@@ -34,17 +34,17 @@ pub trait Stop: Send + Sync {
     /// Lets statements run again.
     fn resume(&self) {}
 
-    /// How long a statement that is being stopped is waited for, before its connection is given up.
+    /// How long to wait for a statement to stop before its connection is closed.
     fn timeout(&self) -> Duration {
         Duration::from_secs(2)
     }
 }
 
-/// What is learned of a new connection.
+/// What the adapter learns about a connection when it opens.
 #[expect(missing_debug_implementations, reason = "no user can name it")]
 pub struct ConnectionInfo {
     pub stop: Arc<dyn Stop>,
-    /// Whether it can write.
+    /// Whether the server accepts writes.
     pub is_writable: bool,
     /// Whether its commits wait for a standby, in a way that can end early without an error.
     pub has_standby: bool,
@@ -61,22 +61,22 @@ pub enum Pooler {
     CarriesStatements,
     /// It passes the names on, so one client could run another's statement.
     MixesUpStatements,
-    /// The connection's cache is off.
+    /// sqlx's statement cache is off, so the pooler sees no named statements.
     SeesNoNames,
 }
 
-/// What a session shows of its state. Two of these differ if anything has been left on it.
+/// A snapshot of a session's state. Two snapshots differ if any state was left between them.
 #[derive(Clone, Default, PartialEq)]
 #[expect(missing_debug_implementations, reason = "no user can name it, and its values can be secrets")]
 pub struct ShownState {
-    /// How many commands it has run that can leave state.
+    /// How many commands that can leave state the session has run.
     pub changes: u64,
     /// Whether it is read-only, if that is not covered by `changes`.
     pub is_read_only: Option<bool>,
     pub values: Vec<Option<Vec<u8>>>,
 }
 
-/// SQL that shows whether a transaction is open, which sqlx keeps to itself.
+/// SQL that shows whether a transaction is open, as sqlx does not expose the server's status.
 #[derive(Debug)]
 pub enum StatusProbe {
     /// The query gives `t` inside a transaction.
@@ -86,14 +86,14 @@ pub enum StatusProbe {
     WorksOutside(&'static str),
 }
 
-/// SQL that tells a deadlock on a loan from a commit, where both end the transaction without a word to the pool.
+/// SQL that tells a deadlock from a commit on an unseen loan. Both end the transaction without the pool seeing it.
 #[derive(Debug)]
 pub struct CommitWatch {
     /// Keeps the statements after the transaction's end from committing by themselves.
     pub start: &'static str,
     /// Gives rows that change with each command that may commit.
     pub count: &'static str,
-    /// Takes the place of [`Driver::STATUS_PROBE`] meanwhile.
+    /// Replaces [`Driver::STATUS_PROBE`] between `start` and `stop`.
     pub probe: StatusProbe,
     /// Undoes `start`. It would commit a transaction that is still open.
     pub stop: &'static str,
@@ -104,9 +104,9 @@ pub struct CommitWatch {
 pub enum WriteGuard {
     /// It runs in a read-only savepoint.
     Savepoint,
-    /// The session is read-only meanwhile.
+    /// The session is set read-only while the work runs.
     Session,
-    /// The server cannot refuse it. This query counts the session's writes, and is asked before and after.
+    /// The server cannot refuse the write. This query counts the session's writes, and runs before and after the work.
     Counted(&'static str),
 }
 
@@ -116,27 +116,29 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     const ERRORS_ABORT: bool = false;
     /// Whether the server reports each statement that has finished, even if an error follows.
     const CONFIRMS_STATEMENTS: bool = false;
-    /// Whether a statement can commit the open transaction without saying so.
+    /// Whether a statement can commit the open transaction implicitly, as DDL does on MySQL.
     const COMMITS_UNASKED: bool = false;
     /// Whether a rollback can leave writes in place, which [`left_writes`](Self::left_writes) then finds.
     const CAN_LEAVE_WRITES: bool = false;
-    /// Whether it has PostgreSQL's settings, and with them its `lock_timeout`. The others limit lock waits themselves.
+    /// Whether the database has PostgreSQL's settings, including `lock_timeout`. The other databases limit lock waits
+    /// themselves.
     const HAS_SETTINGS: bool = false;
     /// Whether a transaction can say that it is read-only. If not, the session is read-only while it lasts.
     const HAS_ACCESS_MODES: bool = true;
-    /// Whether it makes each row on demand, so that a query can stop at its first.
+    /// Whether the database produces each row on demand, so that a query can stop at its first.
     const MAKES_ROWS_ON_DEMAND: bool = false;
     /// Whether a transaction can go on from a savepoint after one of its writes was stopped.
     const STOP_SPARES_TRANSACTION: bool = true;
     /// Whether a `ROLLBACK` outside a transaction is an error.
     const REFUSES_IDLE_ROLLBACK: bool = false;
 
-    /// Whether sqlx reaches it over a socket, and not in a thread of its own.
+    /// Whether sqlx reaches the database over a socket. SQLite runs in a thread instead.
     const HAS_SOCKET: bool = true;
     /// Whether the server limits the prepared statements of all its sessions together.
     const LIMITS_STATEMENTS: bool = false;
-    /// SQL that makes the server stop a statement whose client has left. The pool relies on that when no second
-    /// connection can be opened for a cancel. The first is tried at the dial, and if it gives a row, the second follows each reset.
+    /// SQL that makes the server stop a statement whose client has disconnected. The pool relies on that when no second
+    /// connection can be opened for a cancel. The first query runs on connecting. If it returns a row, the second runs
+    /// after each reset.
     const WATCH_CLIENT: Option<(&'static str, &'static str)> = None;
 
     /// Whether [`ConnectionInfo::reset`] has SQL. If not, [`session_state`](Self::session_state) is used after a loan.
@@ -151,17 +153,17 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     const DEFAULT_PROPERTIES: &'static str;
 
     /// A query for whether the open transaction has written, and whether it cannot be prepared. If a database has none,
-    /// the pool goes by the texts that ran, and prepares nothing.
+    /// the pool judges by the SQL that ran, and never prepares a transaction.
     const SURVEY_WRITES: Option<&'static str> = None;
-    /// Lets go of the locks of a transaction that has only read, where those would block another branch's commit.
+    /// Releases the locks of a transaction that has only read, where those would block another branch's commit.
     const RELEASE_READ_LOCKS: Option<&'static str> = None;
     /// Fails if a commit would fail on a deferred constraint.
     const CHECK_CONSTRAINTS: Option<&'static str> = None;
-    /// Where that cannot be asked, this counts the rows that break a deferred constraint.
+    /// On a database without `CHECK_CONSTRAINTS`, this counts the rows that break a deferred constraint.
     const COUNT_VIOLATIONS: Option<&'static str> = None;
-    /// If the database has one writer at a time: a query for how many milliseconds another may wait.
+    /// If the database has one writer at a time: a query for how many milliseconds a second writer may wait.
     const WRITERS_WAIT: Option<&'static str> = None;
-    /// What it means when a transaction cannot begin because of a conflict.
+    /// The explanation to add to the error when a transaction cannot begin because of a conflict.
     const CONFLICT_AT_BEGIN: Option<&'static str> = None;
 
     /// Gives the open transaction's isolation level. If a database has none, a transaction that has asked for no level
@@ -171,7 +173,7 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 
     fn begin(begin: &Begin) -> String;
 
-    /// Gives the session these properties, from its defaults. `None` if there is nothing to do.
+    /// Returns the SQL that takes a session from its defaults to these properties, or `None` if they are the defaults.
     fn configure(properties: Properties) -> Option<String>;
 
     /// The SQL that puts back what [`configure`](Self::configure) changes.
@@ -190,41 +192,41 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
         Box::pin(async { Ok(true) })
     }
 
-    /// The session's state, or `None` if the server does not show all of it. `after_loan` first ends any transaction,
-    /// and may remove what it finds.
+    /// Returns the session's state, or `None` if the server does not show all of it. With `after_loan` it first ends
+    /// any transaction, and may remove the state that it finds.
     fn session_state(_: &mut Self::Connection, _after_loan: bool) -> Pending<'_, Option<ShownState>> {
         Box::pin(async { Ok(None) })
     }
 
-    /// What SQL of the pool's own adds to [`ShownState::changes`].
+    /// How much the pool's own SQL adds to [`ShownState::changes`].
     fn changes_by(_sql: &str) -> u64 {
         0
     }
 
-    /// Runs when a borrower has dropped the connection. After an error here or in its next command, sqlx closes that.
+    /// Runs when a borrower has dropped the connection. sqlx closes the connection if this or the next command fails.
     fn after_release(_: &mut Self::Connection) -> impl Future<Output = sqlx::Result<()>> + Send {
         async { Ok(()) }
     }
 
     /// Waits for the replies that nobody has read. It fails at each error among them.
     ///
-    /// sqlx does not count the reply to a `COPY` that was dropped. After a ping, the next command then gets an empty reply,
-    /// which shows that.
+    /// sqlx does not count the reply to a dropped `COPY`. The sign of that is an empty reply to the first command after
+    /// a ping.
     fn drain(connection: &mut Self::Connection) -> Pending<'_, ()> {
         Box::pin(sqlx::Connection::ping(connection))
     }
 
-    /// How far the server has come, in the `role` that it is taken for. The inner error is for an answer that shows
-    /// no position.
+    /// Returns the server's replication position, in the given `role`. The inner error is for a reply that holds no
+    /// position.
     fn standing(connection: &mut Self::Connection, role: Role) -> Pending<'_, Result<Standing, Error>>;
 
-    /// `None` if the error is not this driver's.
+    /// Returns the server's error code, or `None` if the error is not this driver's.
     fn code(error: &dyn DatabaseError) -> Option<Code<'_>>;
 
     /// Reads a connection string, and refuses one that is ambiguous or asks for a protection that sqlx lacks.
     fn read_url(url: &str) -> Result<Hosts<Self>, Error>;
 
-    /// Where the options lead, for a message.
+    /// Describes the server that the options name, for an error message.
     fn place(options: &Options<Self>) -> String;
 
     /// The same options, but certificates are read from their files again. sqlx would keep the first ones for ever.
@@ -234,22 +236,22 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
 
     fn with_credentials(options: Options<Self>, credentials: &Credentials) -> Result<Options<Self>, Error>;
 
-    /// The same options, but a dial with them fails at once, without any I/O.
+    /// The same options, changed so that connecting fails at once, without any I/O.
     fn leading_nowhere(options: Options<Self>) -> Options<Self>;
 
-    /// The options with which every connection reaches the same database, and for a database in memory, a
-    /// connection that keeps it alive.
+    /// Returns options with which every connection reaches the same database. For an in-memory database it also returns
+    /// a connection that keeps the database alive.
     fn share(options: Options<Self>) -> Pending<'static, (Options<Self>, Option<Self::Connection>)> {
         Box::pin(async { Ok((options, None)) })
     }
 
-    /// Readies a new connection for the pool.
+    /// Prepares a new connection for the pool, and reports what the server is like.
     fn inspect_new(
         connection: &mut Self::Connection,
         reconnect: Reconnect<Self>,
     ) -> Pending<'_, ConnectionInfo>;
 
-    /// The pooler that a new connection is behind. `told` is the value of `transaction_pooler`, if it has been given.
+    /// Detects the pooler that a new connection is behind. `told` is the value of `transaction_pooler`, if that is set.
     fn pooler(_: &mut Self::Connection, _told: Option<bool>) -> Pending<'_, Option<Pooler>> {
         Box::pin(async { Ok(None) })
     }
@@ -284,7 +286,8 @@ pub trait Driver: Database<Arguments: Clone> + sqlx::database::HasStatementCache
     fn bind_text(arguments: &mut Self::Arguments, text: &str) -> sqlx::Result<()>;
 }
 
-/// The last methods of [`Driver`]. They are the same for each database, but sqlx does not let generic code say them.
+/// Implements the last methods of [`Driver`]. They are the same for each database, but sqlx's traits do not allow
+/// generic code for them.
 macro_rules! executor_methods {
     () => {
         fn rows_affected(result: &Self::QueryResult) -> u64 {

@@ -1,4 +1,5 @@
-//! All that differs between the databases. `driver` lists it, and each database has a file that fills it in.
+//! Everything that differs between the databases. `driver` has the trait, and each database has a file that implements
+//! it.
 
 #[macro_use]
 mod driver;

@@ -1,4 +1,4 @@
-//! MySQL and MariaDB.
+//! The adapter's SQL and rules for MySQL and MariaDB.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -24,13 +24,14 @@ use super::reconnect::Reconnect;
 const AUTOCOMMIT: &str = "SET SESSION autocommit = 1, SESSION completion_type = 0";
 /// The warning that a rollback has left changes in place.
 const NOT_ALL_UNDONE: &str = "1196";
-/// Gives a row if the user can see any table that a rollback would not undo, or would create temporary ones like that.
+/// Returns a row if the user can see a non-transactional table, or if new temporary tables would be non-transactional.
 const WITHOUT_TRANSACTIONS: &str = "SELECT 1 FROM information_schema.engines e WHERE transactions = 'NO' \
     AND (engine = coalesce(nullif(@@default_tmp_storage_engine, ''), @@default_storage_engine) \
         OR engine IN (SELECT engine FROM information_schema.tables \
             WHERE table_schema NOT IN ('mysql', 'information_schema', 'performance_schema', 'sys')))";
 
-/// Counts the commands that leave session state, those inside stored routines included. Each server has some of the names.
+/// Counts the commands that leave session state, including those inside stored routines. Each server knows only some of
+/// these counters.
 const COUNT_CHANGES: &str = "SHOW SESSION STATUS WHERE variable_name IN ('Com_set_option', 'Com_set_role', \
     'Com_set_resource_group', 'Com_change_db', 'Com_create_table', 'Com_create_temporary_table', 'Com_create_sequence', \
     'Com_lock_tables', 'Com_lock_instance', 'Com_flush', 'Com_backup', 'Com_backup_lock', 'Com_prepare_sql', \
@@ -99,8 +100,8 @@ impl Driver for MySql {
 
     fn session_state(connection: &mut MySqlConnection, after_loan: bool) -> Pending<'_, Option<ShownState>> {
         Box::pin(async move {
-            // Named locks can only be counted by releasing them. They count as changes. The server's `read_only` counts as
-            // state, so that a primary which has stepped down is dialled again.
+            // Named locks can only be counted by releasing them, and count as changes. The server's `read_only` counts
+            // as state, so that the pool reconnects when a primary has been demoted.
             let (end, locks) = if after_loan { ("ROLLBACK;", "release_all_locks()") } else { ("", "0") };
             let sql = AssertSqlSafe(format!(
                 "{end} SELECT {MYSQL_IS_READ_ONLY} AS server, {locks} AS value; {COUNT_CHANGES}; {USER_VARIABLES}"
@@ -139,7 +140,8 @@ impl Driver for MySql {
         }
     }
 
-    /// sqlx loses its place in the replies if a future is dropped while it prepares, and an `OK` looks like any other.
+    /// sqlx gets out of step with the replies if a future is dropped while it prepares, and one `OK` packet looks like
+    /// any other.
     fn drain(connection: &mut MySqlConnection) -> Pending<'_, ()> {
         Box::pin(async {
             let token = unique_name();
@@ -153,7 +155,7 @@ impl Driver for MySql {
         })
     }
 
-    /// A history is one server's binary log, and is named by that server's id.
+    /// On MySQL a timeline is one server's binary log, identified by that server's id.
     fn standing(connection: &mut MySqlConnection, role: Role) -> Pending<'_, Result<Standing, Error>> {
         Box::pin(async move {
             // A server that was promoted by `STOP REPLICA` alone still has a replica's status.
@@ -250,9 +252,9 @@ async fn show(connection: &mut MySqlConnection, sql: &'static str) -> sqlx::Resu
     }))
 }
 
-/// A replica names its place in its source's binary log, so it must follow the primary directly.
+/// A replica reports its position in its source's binary log, so it must replicate directly from the primary.
 fn replicas_standing(status: &StatusRow) -> Result<Standing, Error> {
-    /// Where a relay log starts. Until the replica has gone past that, its status can be of an earlier source.
+    /// The first offset of a relay log. Until the replica is past it, its status can refer to an earlier source.
     const START: u64 = 4;
     let number = |column: &str| status.get(column).and_then(|text| text.parse().ok());
     let timeline = number("Source_Server_Id").filter(|_| number("Relay_Log_Pos") > Some(START));
@@ -263,7 +265,7 @@ fn replicas_standing(status: &StatusRow) -> Result<Standing, Error> {
     Ok(Standing { timeline, ..Progress::Replica { replayed, age }.into() })
 }
 
-/// The number of a log file, as in `binlog.000042`, and then the offset in it.
+/// Combines a log file's number, as in `binlog.000042`, and an offset in that file into one position.
 fn position(status: &StatusRow, file: &str, offset: &str) -> Result<u64, Error> {
     const OFFSET_BITS: u32 = 40;
     let number = |column: &str| status.get(column)?.rsplit('.').next()?.parse::<u64>().ok();
@@ -279,7 +281,7 @@ struct Thread {
     server: String,
 }
 
-/// The connection's id, and a name for the server within which that is unique.
+/// Returns the connection's id, and a name for the server on which that id is unique.
 async fn identify(connection: &mut MySqlConnection) -> sqlx::Result<(u64, String)> {
     const OWN: &str = "SELECT CONNECTION_ID(), CONCAT(@@hostname, ':', @@port, ':', @@server_id)";
     let row = sqlx::raw_sql(OWN).fetch_all(connection).await?.pop().ok_or(sqlx::Error::RowNotFound)?;

@@ -1,4 +1,5 @@
-//! PostgreSQL. Most of its SQL is in `scopepool::internal::rules::postgres`, as the native manager sends the same.
+//! The adapter's SQL and rules for PostgreSQL. Most of the SQL is in `scopepool::internal::rules::postgres`, as the
+//! native manager sends the same.
 
 use std::sync::Arc;
 
@@ -99,8 +100,9 @@ impl Driver for Postgres {
     }
 
     fn pooler(connection: &mut PgConnection, told: Option<bool>) -> Pending<'_, Option<Pooler>> {
-        // sqlx hides the cancel key, by which the native manager knows a pooler. But it puts this setting in its startup
-        // message. A pooler starts its backends with a message of its own, and drops the setting or applies it by `SET`.
+        // sqlx hides the cancel key, by which the native manager detects a pooler. But sqlx puts this setting in its
+        // startup message. A pooler starts its backends with its own startup message, and drops the setting or applies
+        // it by `SET`.
         const IS_DIRECT: &str =
             "SELECT FROM pg_catalog.pg_settings WHERE name = 'extra_float_digits' AND source = 'client'";
         Box::pin(async move {
@@ -139,7 +141,7 @@ impl Driver for Postgres {
     }
 }
 
-/// Finds out what a pooler does with a named statement. One that carries statements gives each a name of its own.
+/// Finds out how a pooler treats named statements. A pooler that supports them renames each one on the server.
 async fn try_a_named_statement(connection: &mut PgConnection) -> sqlx::Result<Pooler> {
     const IS_RENAMED: &str = "SELECT FROM pg_catalog.pg_prepared_statements \
         WHERE statement = pg_catalog.current_query() AND name NOT LIKE 'sqlx%'";
@@ -156,7 +158,7 @@ async fn try_a_named_statement(connection: &mut PgConnection) -> sqlx::Result<Po
     Ok(pooler)
 }
 
-/// sqlx keeps the key of a cancel request to itself, so a second connection asks the server.
+/// A backend process. sqlx does not expose the cancel key, so a second connection signals the process by SQL.
 struct Process {
     reconnect: Reconnect<Postgres>,
     id: i32,
@@ -174,7 +176,8 @@ impl Stop for Process {
 }
 
 impl Process {
-    /// Calls `function` for its backend, or for the one whose `application_name` is `tag`. It fails if there is none.
+    /// Calls `function` on this backend, or on the one whose `application_name` is `tag`. It fails if there is no such
+    /// backend.
     fn signal(&self, function: &str, tag: Option<&str>) -> Pending<'_, ()> {
         let condition = match tag {
             Some(tag) => format!("application_name = {}", sql::literal(tag)),

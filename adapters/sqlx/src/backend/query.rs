@@ -1,4 +1,4 @@
-//! A query on its way to a connection.
+//! An owned query, which can be sent to a connection's task.
 
 use scopepool::internal::WriterPass;
 use sqlx::error::BoxDynError;
@@ -11,7 +11,7 @@ pub struct Query<DB: Database>(Box<Parts<DB>>);
 
 struct Parts<DB: Database> {
     sql: SqlStr,
-    /// Without arguments, the text is sent unprepared and may have several statements.
+    /// Without arguments, the SQL is sent unprepared and may have several statements.
     arguments: Option<DB::Arguments>,
     statement: Option<DB::Statement>,
     persistent: bool,
@@ -85,7 +85,8 @@ impl<DB: Database> Query<DB> {
         self.0.persistent = false;
     }
 
-    /// Has it parsed anew. sqlx uses a cached statement even for a query that is not persistent, so the SQL must differ.
+    /// Makes the server parse the query again. sqlx uses a cached statement even for a query that is not persistent, so
+    /// the SQL must differ.
     pub fn bypass_cache(&mut self) {
         self.forget();
         if self.is_prepared() {
@@ -93,7 +94,7 @@ impl<DB: Database> Query<DB> {
         }
     }
 
-    /// Makes it a simple query with more statements. It must have no parameters.
+    /// Appends more statements, which makes this a simple query. It must have no parameters.
     pub fn append(&mut self, sql: &str) {
         self.unprepare();
         self.0.sql = AssertSqlSafe(format!("{}{sql}", self.text())).into_sql_str();

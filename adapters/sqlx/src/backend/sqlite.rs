@@ -1,4 +1,4 @@
-//! SQLite.
+//! The adapter's SQL and rules for SQLite.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -24,7 +24,7 @@ const PRAGMAS: &str = "analysis_limit automatic_index busy_timeout cache_size ca
     reverse_unordered_selects secure_delete short_column_names synchronous temp_store threads trusted_schema \
     writable_schema";
 
-/// Ends any transaction, and gives the session's state, with `query_only` first. The version of the temporary schema
+/// Ends any transaction, and returns the session's state, with `query_only` first. The version of the temporary schema
 /// changes with each temporary table, view or trigger.
 static SESSION_STATE: LazyLock<String> = LazyLock::new(|| {
     let pragmas: String =
@@ -60,8 +60,8 @@ impl Driver for Sqlite {
     );
 
     fn begin(begin: &Begin) -> String {
-        // A writer takes the write lock here, where SQLite lets it wait. Once a transaction has read, SQLite fails
-        // it at once if the lock is taken.
+        // A writer takes the write lock at `BEGIN`, where SQLite lets it wait. After a transaction has read, SQLite
+        // fails its write at once if the lock is taken.
         if begin.properties().read_only { "BEGIN" } else { "BEGIN IMMEDIATE" }.into()
     }
 
@@ -126,8 +126,8 @@ impl Driver for Sqlite {
         options.filename("\0")
     }
 
-    /// A database in memory belongs to one connection, or else to a shared cache, where a wait for a lock
-    /// has no limit. So it moves to the `memdb` file system, which connections share and lock as a file.
+    /// An in-memory database belongs to one connection, or else to a shared cache, where lock waits have no timeout. So
+    /// it is moved to the `memdb` file system, which connections share and lock like a file.
     fn share(
         options: SqliteConnectOptions,
     ) -> Pending<'static, (SqliteConnectOptions, Option<SqliteConnection>)> {
@@ -184,7 +184,8 @@ impl Stop for Interrupter {
         self.stop()
     }
 
-    /// A statement that goes on is waiting for a lock, which cannot be interrupted. It is left to fail by itself.
+    /// A statement that survives an interrupt is waiting for a lock, and that wait cannot be interrupted. It is left to
+    /// time out.
     fn timeout(&self) -> Duration {
         Duration::ZERO
     }

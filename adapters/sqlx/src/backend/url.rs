@@ -1,4 +1,4 @@
-//! Connection strings, as sqlx's options.
+//! Turns connection strings into sqlx's options.
 //!
 //! sqlx's own parsers ignore a parameter that they do not know, even one that asks for TLS, and can log its value. So the pool's
 //! parser reads the string, and sqlx is given only what it understands.
@@ -7,7 +7,7 @@ use scopepool::internal::rules::conninfo::{self, Flavor, Pairs};
 use scopepool::{Error, ErrorKind};
 use sqlx::ConnectOptions;
 
-/// Has sqlx read `parameters`, as it has no setter for some of them.
+/// Passes `parameters` through sqlx's own parser, as sqlx has no setter for some of them.
 fn options_from<O: ConnectOptions>(scheme: &str, parameters: Pairs) -> Result<O, Error> {
     let mut url = sqlx_core::Url::parse(&format!("{scheme}://")).expect("a scheme is a URL");
     url.query_pairs_mut().extend_pairs(parameters);
@@ -18,7 +18,7 @@ fn options_from<O: ConnectOptions>(scheme: &str, parameters: Pairs) -> Result<O,
 pub(super) fn postgres(text: &str) -> Result<super::Hosts<sqlx::Postgres>, Error> {
     use conninfo::Keywords;
 
-    // sqlx adds up the options that it is given, and reads `PGOPTIONS` itself.
+    // sqlx appends each `options` value to the earlier ones, and reads `PGOPTIONS` itself.
     let is_own =
         |(key, _): &(String, String)| key.starts_with("options") || key == "statement-cache-capacity";
     let (mut parameters, shared): (Pairs, _) =
@@ -63,7 +63,8 @@ fn postgres_host(
 
     let host = parameters.iter().find(|(key, _)| key == "host").map(|(_, host)| host.clone());
     for key in ["user", "dbname", "application_name", "sslcert", "sslkey", "sslrootcert"] {
-        // sqlx has roots of its own, and takes a certificate in a variable in place of a file's name.
+        // sqlx has its own root certificates, and accepts a certificate's contents in an environment variable in place
+        // of a file name.
         let is_for_sqlx =
             |value: &String| !(key == "sslrootcert" && value == "system" || value.starts_with("-----"));
         parameters.extend(keywords.text(key).filter(is_for_sqlx).map(|value| (key.into(), value)));

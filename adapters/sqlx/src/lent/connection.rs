@@ -1,4 +1,4 @@
-//! What `acquire` returns.
+//! The connection type that `acquire` returns.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -31,7 +31,8 @@ impl<DB: Backend> PoolConnection<DB> {
         Self { executor: ConnectionExecutor(lent), closes_on_drop: false }
     }
 
-    /// Has the pool close it when it is dropped. A transaction that it is part of then rolls back.
+    /// Makes the pool close the connection when this value is dropped. A transaction that it is part of then rolls
+    /// back.
     ///
     /// ```no_run
     /// # #[cfg(feature = "postgres")] async fn example(pool: scopepool_sqlx::PgPool) -> Result<(), sqlx::Error> {

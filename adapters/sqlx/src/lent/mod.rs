@@ -1,7 +1,7 @@
-//! What `acquire` and `begin` return.
+//! The types that `acquire` and `begin` return.
 //!
-//! Each derefs to an executor of ours, which shows the pool the statements that run on it. That derefs in turn to sqlx's own
-//! type, and code that goes so far makes the loan *unseen*.
+//! Each derefs to an executor of ours, which lets the pool see the statements that run on it. The executor derefs in
+//! turn to sqlx's own type. Code that uses that type makes the loan *unseen*.
 
 mod connection;
 mod transaction;
@@ -28,9 +28,9 @@ pub use transaction::{Transaction, TransactionExecutor};
 
 pub(crate) type SessionBorrower<DB> = Borrower<Sqlx<DB>, Option<LentSession<DB>>>;
 
-/// A session that is lent, and the way back to its context.
+/// A lent session, with the link through which it reports to its context.
 pub(crate) struct Lent<DB: Backend> {
-    // The session is dropped first, so that it is on its way back when the context hears of that.
+    // The session is dropped first, so that it is already returning when the context learns that the loan has ended.
     session: LentSession<DB>,
     borrower: SessionBorrower<DB>,
 }
@@ -38,7 +38,7 @@ pub(crate) struct Lent<DB: Backend> {
 /// A statement that is running. Dropping this before the statement's end tells the session so.
 struct Running<'a, DB: Backend> {
     lent: &'a mut Lent<DB>,
-    /// `None` once it has ended.
+    /// The statement's effects, or `None` once it has ended.
     effects: Option<Effects>,
     /// Set once a stream's caller has had a row.
     was_read: Option<Arc<AtomicBool>>,
@@ -60,7 +60,7 @@ impl<DB: Backend> Lent<DB> {
         Self { session, borrower }
     }
 
-    /// The session, for a borrower that is about to use sqlx's own connection.
+    /// Returns the session, for a borrower that is about to use sqlx's own connection.
     fn expose(&mut self) -> &mut Session<DB> {
         if !self.session.get().is_unseen() {
             self.borrower.note_unseen_work();
@@ -71,8 +71,8 @@ impl<DB: Backend> Lent<DB> {
         session
     }
 
-    /// What runs on a plain connection is part of its context's transaction at once, so from now on a read on a second
-    /// connection could miss it.
+    /// Makes the context's reads wait for this loan. Writes on a lent connection join the context's transaction at
+    /// once, so a read on a second connection could miss them.
     fn hold_reads_back(&self) {
         if !self.session.get().is_lent_as_transaction() {
             self.session.loan.hold_reads_back();
@@ -104,7 +104,7 @@ impl<DB: Backend> Lent<DB> {
         run.await.map_err(|error| self.borrower.failed(error))
     }
 
-    /// Reads a query, and starts timing it.
+    /// Analyses a query's SQL, and starts timing it.
     fn start(&self, query: &Query<DB>) -> (Effects, Watch<'static>) {
         let sql = Sql::of(query.text(), DB::DIALECT);
         (sql.effects(), self.borrower.watch(&sql))
@@ -134,7 +134,7 @@ impl<DB: Backend> Lent<DB> {
     pub fn stream(&mut self, query: sqlx::Result<Query<DB>>) -> BoxStream<'_, sqlx::Result<Step<DB>>> {
         let may_write =
             |query: &Query<DB>| Sql::of(query.text(), DB::DIALECT).effects().access != Access::Reads;
-        // A caller that drops the rest of the rows must not take the write's commit along.
+        // A caller that drops the remaining rows must not cancel the write's commit.
         if self.session.get().wraps_statements() && query.as_ref().is_ok_and(may_write) {
             let steps = self.gather(query, Vec::push);
             return steps.map_ok(|steps| stream::iter(steps).map(Ok)).try_flatten_stream().boxed();
@@ -145,7 +145,7 @@ impl<DB: Backend> Lent<DB> {
     fn stream_now(&mut self, query: Query<DB>) -> impl Stream<Item = sqlx::Result<Step<DB>>> {
         let ((effects, watch), was_read) = (self.start(&query), Arc::new(AtomicBool::new(false)));
         let noted = was_read.clone();
-        // Only sqlx's error fits through this stream, so the pool's travels as its source.
+        // This stream can only yield sqlx's error, so the pool's error travels as the source of one.
         let steps = TryAsyncStream::new(move |rows| async move {
             let work = async move |session: &mut Session<DB>| session.stream_to((query, effects), rows).await;
             self.run(effects, Some(was_read), work)

@@ -1,4 +1,4 @@
-//! What `begin` returns.
+//! The transaction type that `begin` returns.
 
 use std::fmt;
 use std::ops::{Deref, DerefMut};
@@ -27,7 +27,7 @@ use crate::session::{Conclusion, Held, Return};
 pub struct Transaction<'c, DB: Backend>(Level<'c, DB>);
 
 enum Level<'c, DB: Backend> {
-    /// It has the loan, which ends with it.
+    /// The outermost level owns the loan, which ends with it.
     Outermost(TransactionExecutor<DB>),
     Inner(Savepoint<'c, DB>),
 }

@@ -1,7 +1,7 @@
-//! The session while its borrower has it.
+//! The session's behaviour while a borrower has it.
 //!
-//! Its work then runs in the borrower's futures, which can be dropped at any await. What such a drop leaves unfinished is
-//! noted here, and finished before the next statement or at the return.
+//! The session's work then runs in the borrower's futures, which can be dropped at any await. This module records what
+//! such a drop leaves unfinished, and finishes it before the next statement or when the loan ends.
 
 use scopepool::adapter::{Control, Effects, SessionState};
 use scopepool::internal::rules::catalog::Hidden;
@@ -23,14 +23,14 @@ use crate::errors::misuse;
 pub(super) enum Lent {
     /// Nothing: it is a connection outside any transaction.
     Alone,
-    /// A savepoint that the borrower knows nothing of, and whose work is kept.
+    /// A hidden savepoint inside the context's transaction. Its work is always kept.
     InTransaction,
     /// A savepoint that the borrower commits or rolls back.
     Savepoint,
     Transaction,
 }
 
-/// What is known of the loan that is out. A *level* is a transaction or a savepoint that sqlx has counted.
+/// The state of the current loan. A *level* here is a transaction or a savepoint that sqlx has counted.
 pub(super) struct Lending {
     pub lent: Lent,
     pub since: Instant,
@@ -48,13 +48,13 @@ pub(super) struct Lending {
     unfinished: Option<Unfinished>,
 }
 
-/// What is to become of a statement that may still be running.
+/// What to do about a statement that may still be running after its future was dropped.
 #[derive(Clone, Copy, Eq, PartialEq)]
 enum Unfinished {
-    /// Its caller may count on it being done.
+    /// Wait for it, as its caller may rely on it finishing.
     Await,
     Stop,
-    /// Nothing is known of it, so it gets a little longer.
+    /// Its effects are unknown, so wait briefly and then stop it.
     StopSoon,
 }
 
@@ -74,7 +74,7 @@ impl Lending {
         }
     }
 
-    /// Whether the loan can end without a word to the server.
+    /// Whether the loan can end without a round trip to the server.
     pub fn is_plain(&self) -> bool {
         self.lent == Lent::Alone && !self.is_unseen && self.unfinished.is_none()
     }
@@ -107,8 +107,8 @@ impl<DB: Backend> Session<DB> {
         self.tuning.transaction_pooler && self.transaction.is_none()
     }
 
-    /// Precedes each use of sqlx's own connection by the borrower. That cannot wait or fail, so rollbacks that are due are
-    /// only queued, and sqlx sends them in front of its next command.
+    /// Must be called before each use of sqlx's own connection by the borrower. It cannot wait or fail, so it only
+    /// queues the rollbacks that are due, and sqlx sends them in front of its next command.
     pub fn expose(&mut self) {
         self.link.stopper().resume();
         self.check_closing();
@@ -149,7 +149,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Has the connection closed when it is back.
+    /// Marks the connection to be closed when the loan ends.
     pub fn discard(&mut self) {
         self.give_up(Error::new(ErrorKind::Stale, "the connection was closed or detached by its borrower"));
     }
@@ -173,8 +173,8 @@ impl<DB: Backend> Session<DB> {
         self.link.take_out().expect("it was lent bare").detach()
     }
 
-    /// Notes a statement whose future or stream was dropped before its end. Returns whether that dooms a transaction which
-    /// is not the borrower's own.
+    /// Records a statement whose future or stream was dropped before its end. Returns whether the context's transaction
+    /// must be marked rollback-only.
     pub fn note_dropped_statement(&mut self, effects: Effects, was_read: bool) -> bool {
         self.record.switches.lose_track();
         if self.transaction.as_ref().is_some_and(|open| open.lasts == Lasts::ForOneStatement) {
@@ -197,7 +197,7 @@ impl<DB: Backend> Session<DB> {
         !was_read
     }
 
-    /// Notes that the replies to a command of the pool's own may be left unread.
+    /// Records that the replies to one of the pool's own commands may be left unread.
     pub(super) fn note_unread(&mut self, on: bool) {
         self.lending().unfinished = on.then_some(Unfinished::Await);
     }
@@ -258,7 +258,7 @@ impl<DB: Backend> Session<DB> {
             }
         };
         let error = self.drain(unwanted).await.unwrap_or_else(statement_was_dropped);
-        // After unseen work, the end of the loan finds this out.
+        // For an unseen loan, the transaction is checked when the loan ends.
         if !self.is_unseen() && self.transaction.is_some() && self.check_link().is_ok() {
             if DB::ERRORS_ABORT {
                 self.suspect(&error);
@@ -318,7 +318,8 @@ impl<DB: Backend> Session<DB> {
 }
 
 impl super::SharedStatus {
-    /// Notes that the pool no longer sees what its borrower runs. False if the connection is lost or cut off by now.
+    /// Records that the pool no longer sees what the borrower runs. Returns false if the connection is already lost or
+    /// cut off.
     fn go_unseen(&self) -> bool {
         let mut status = self.status();
         if status.lost.is_none() {

@@ -1,9 +1,9 @@
-//! Keeping sqlx's cached statements true to the settings that the pool itself applies.
+//! Keeps sqlx's cached statements consistent with the settings that the pool applies.
 //!
-//! The server reads the role, the search path and the time zone when it parses a text. sqlx caches by the
-//! text alone, so its cache is emptied whenever those differ from the last statement's.
+//! The server reads the role, the search path and the time zone when it parses SQL. sqlx caches by the SQL alone, so
+//! its cache is cleared whenever those settings differ from the last statement's.
 //!
-//! A pooler either shares one prepared statement among all the clients that send its text, or does not carry it to
+//! A pooler either shares one prepared statement among all the clients that send the same SQL, or does not carry it to
 //! the next transaction at all. So behind a pooler, nothing is cached while any of those settings is in force.
 
 use scopepool::Error;

@@ -17,13 +17,13 @@ use sqlx_core::transaction::TransactionManager;
 use super::{Connection, Session};
 use crate::Backend;
 
-/// How a transaction's work is to be kept.
+/// How a transaction's work is to be made durable.
 pub(crate) enum Conclusion {
     Commit,
     CommitWith(Arc<Receipt>),
-    /// By a commit, if this statement succeeds in front of it.
+    /// Run this statement, and commit if it succeeds.
     CommitAfter(String),
-    /// By this `PREPARE TRANSACTION`.
+    /// Run this `PREPARE TRANSACTION`.
     Prepare(String),
 }
 
@@ -62,8 +62,8 @@ impl<DB: Backend> Connection<DB> {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Verifies the transaction, and gives its deferred triggers their settings: a managed transaction's own, and for
-    /// a local one, those of the commit's caller.
+    /// Checks that the transaction can commit, and applies the settings that its deferred triggers need: a managed
+    /// transaction's own settings, or for a local transaction, those of the commit's caller.
     async fn ready_to_commit(&mut self) -> Result<(), Error> {
         self.end_guard().await?;
         self.verify().await?;
@@ -78,7 +78,8 @@ impl<DB: Backend> Session<DB> {
         let started = self
             .time_commit()
             .filter(|_| self.transaction.as_ref().is_some_and(|open| open.may_have_written));
-        // sqlx does not show whether a reply says COMMIT or ROLLBACK, so only a sound transaction is committed.
+        // sqlx does not show whether a reply's tag is COMMIT or ROLLBACK, so COMMIT is sent only if the transaction is
+        // known not to be aborted.
         let evidence = match (self.ready_to_commit().await, &how) {
             (Err(cause), _) => Evidence::NotRun(cause),
             (Ok(()), Conclusion::Commit) => self.send_commit().await,
@@ -116,7 +117,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Sends the receipt and the commit as one text.
+    /// Sends the receipt and the commit as one multi-statement query.
     async fn send_with(&mut self, receipt: &Receipt) -> Evidence {
         let is_read_only = self.transaction.as_ref().is_some_and(|open| open.is_read_only);
         let committing = self.record.committing(DB::DIALECT, is_read_only, self.may_have_state());
@@ -144,9 +145,10 @@ impl<DB: Backend> Session<DB> {
         evidence
     }
 
-    /// Runs the commands that write a decision, as one text.
+    /// Runs the commands that record a decision, as one multi-statement query.
     pub async fn record_decision(&mut self, commands: Vec<Command>) -> Result<(), Error> {
-        // A scope's settings come off first, as that would otherwise undo those that make a decider durable.
+        // A scope's settings are undone first. Undoing them later would also undo the settings that make the decider's
+        // commit durable.
         self.ready_to_commit().await?;
         let (statements, prepares) = self.statements_for(&commands);
         self.command(statements.join("; "))
@@ -154,7 +156,8 @@ impl<DB: Backend> Session<DB> {
             .inspect_err(|error| self.note_failed_commands(error, prepares))
     }
 
-    /// If it is now unknown which of the log's commands the server has, a reset is to remove them all.
+    /// If the failure leaves it unknown which of the coordinator's statements are prepared on the server, this requests
+    /// a reset, which removes them all.
     fn note_failed_commands(&mut self, error: &Error, prepares: bool) {
         if prepares || lacks_the_statement(error) {
             self.leaves(SessionState::Possible);
@@ -182,7 +185,7 @@ impl<DB: Backend> Session<DB> {
         (statements, prepares)
     }
 
-    /// Sends a text that ends the transaction with its last statement, and has `leading` others in front of that.
+    /// Sends a query whose last statement ends the transaction, after `leading` other statements.
     pub(super) async fn send_ending(&mut self, sql: String, leading: usize) -> Evidence {
         let Some(reset) = self.reset_after_ending() else { return self.send_as_it_is(sql, leading).await };
         let evidence = self.send_as_it_is(sql + &reset, leading).await;
@@ -198,7 +201,7 @@ impl<DB: Backend> Session<DB> {
         if self.depth() == 0 {
             return self.end_after(leading, sql).await;
         }
-        // sqlx forgets a transaction that it has counted only by ending one, so it is given an empty one to end.
+        // sqlx lowers its transaction depth only by ending a transaction, so it is given an empty one to end.
         let evidence = self.end_after(leading, sql + "; BEGIN").await;
         if matches!(evidence, Evidence::Confirmed(_)) {
             let ended = match self.link.is_wrapped() {

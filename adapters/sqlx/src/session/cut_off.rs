@@ -11,15 +11,15 @@ use super::{Connection, SharedStatus, Visibility};
 use crate::Backend;
 use crate::loan::Kind;
 
-/// How long the end of a transaction waits for the news that a loan of sqlx's own type was dropped. That comes from a task
-/// which sqlx spawns.
+/// How long the end of a transaction waits to hear that a loan of sqlx's own type was dropped. sqlx reports that from a
+/// spawned task.
 const NEWS_TAKES: Duration = Duration::from_secs(1);
 
 impl<DB: Backend> Connection<DB> {
-    /// Precedes the end of a transaction or a savepoint. It fails if a loan is still out, which it then cuts off.
+    /// Must be called before a transaction or a savepoint ends. If a loan is still out, it cuts the loan off and fails.
     pub(crate) async fn recall_loan(&self) -> Result<(), Error> {
         let Some(loan) = self.loans.that_is_out() else { return Ok(()) };
-        // A local transaction can be committed by other work of its scope, for which the loan is merely in the way.
+        // Other work of the scope can commit a local transaction. That work only has to wait for the loan.
         let may_be_late = loan.kind == Kind::Sqlxs || !loan.context.is_managed();
         if may_be_late
             && self.shared.status().lost.is_none()

@@ -1,4 +1,4 @@
-//! Session state that functions, triggers and views set: noting where it may be, and the SQL that removes it.
+//! Tracks the session state that functions, triggers and views may set, and provides the SQL that removes it.
 
 use scopepool::Error;
 use scopepool::adapter::{Effects, SessionState};
@@ -9,18 +9,18 @@ use super::{Connection, Session};
 use crate::Backend;
 
 impl<DB: Backend> Connection<DB> {
-    /// Notes a statement of a hook's.
+    /// Records a statement that a hook has run.
     pub(crate) fn note_hook(&self, sql: &str, effects: &Effects) {
         self.shared.status().hook.iter_mut().for_each(|hook| hook.note(sql, effects));
     }
 
-    /// See [`Manager::expect_return`](scopepool::Manager::expect_return).
+    /// Tells the session whether the connection returns to the pool after its open transaction.
     pub(crate) fn expect_return(&self) {
         let mut status = self.shared.status();
         status.is_last = status.is_in_transaction;
     }
 
-    /// Has the catalog asked again while the connection is being cleaned, if that is due.
+    /// Schedules a refresh of the catalog, if one is due, for when the connection is being cleaned.
     pub(crate) fn release(&self) {
         let (mut status, catalog) = (self.shared.status(), &self.shared.catalog);
         if std::mem::take(&mut status.changed_schema) {
@@ -45,7 +45,7 @@ impl<DB: Backend> Session<DB> {
         if self.tuning.transaction_pooler { self.plan_reset(&HookState::Nothing).await } else { Ok(()) }
     }
 
-    /// Learns what the after-connect hook has set up.
+    /// Records the state that the after-connect hook has set up, which each reset must restore.
     pub async fn record_baseline(&mut self) -> Result<(), Error> {
         let hook = self.shared.status().hook.take();
         self.ask_writers_limit().await?;
@@ -70,7 +70,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Puts a question to the catalog. A refusal leaves it without an answer, and does not cost the connection.
+    /// Runs a catalog query. If the server refuses it, the catalog gets no answer, but the connection stays usable.
     pub(super) async fn ask_catalog(&mut self, question: Option<Question>) -> Result<(), Error> {
         let Some(question) = question else { return Ok(()) };
         match self.ask(question.sql, &[]).await {
@@ -82,7 +82,7 @@ impl<DB: Backend> Session<DB> {
         self.check_link()
     }
 
-    /// Notes where work with these effects may leave hidden state.
+    /// Records which hidden state work with these effects may leave.
     pub(super) fn note_hidden(&mut self, effects: &Effects) {
         self.may_have_hidden(self.shared.catalog.hidden_in(effects));
         if self.shared.catalog.outdate_after(effects) {
@@ -91,7 +91,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     pub(super) fn may_have_hidden(&mut self, hidden: Hidden) {
-        // Behind a pooler, the reset at the end of each transaction leaves nothing to rely on.
+        // Behind a pooler each transaction ends with a reset, so no later statement can rely on hidden state.
         let hidden = if self.tuning.transaction_pooler { hidden.min(Hidden::InTriggers) } else { hidden };
         if hidden != Hidden::None {
             let mut status = self.shared.status();
@@ -116,11 +116,12 @@ impl<DB: Backend> Session<DB> {
         Some(sql)
     }
 
-    /// The SQL that is to follow a `COMMIT` or a `ROLLBACK` in the same message. That saves the connection's return a round
-    /// trip, and cleans a pooler's backend before the pooler takes it back. It commits by itself, whatever follows it.
+    /// Returns the reset SQL to append to a `COMMIT` or a `ROLLBACK` in the same message. That saves a round trip when
+    /// the connection returns, and cleans a pooler's backend before the pooler takes it back. The reset commits by
+    /// itself, whatever follows it.
     pub(super) fn reset_after_ending(&mut self) -> Option<String> {
-        // Ending a transaction that sqlx has counted in this way would take the caller another round trip. One that
-        // sqlx's type holds takes that anyway.
+        // If sqlx has counted the transaction, ending it this way would cost the caller another round trip. A
+        // transaction in sqlx's own type pays that round trip anyway.
         let is_counted = self.depth() > 0 && !self.link.is_wrapped();
         let is_due = {
             let status = self.shared.status();

@@ -1,7 +1,7 @@
 //! The start and the end of a loan, as the connection's task sees them.
 //!
-//! `acquire` and `begin` send the whole session to the borrower, who runs its statements on that. sqlx's `Acquire` and its
-//! `COPY` need sqlx's own types, so for those only the connection goes, and the pool sees nothing.
+//! `acquire` and `begin` send the whole session to the borrower, who runs its statements on it. sqlx's `Acquire` and
+//! its `COPY` need sqlx's own types, so they get only the connection, and the pool does not see their SQL.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -27,7 +27,7 @@ use crate::backend::Pooler;
 use crate::errors::{Original, convert, misuse};
 use crate::loan::{Kind, Loan, LoanGuard};
 
-/// No caller waits for the end of a loan that was dropped, so no caller's deadline covers it.
+/// The timeout for cleaning up after a dropped loan. No caller waits for that, so no caller's deadline covers it.
 const CHECK_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// What the session is told of a loan.
@@ -76,7 +76,7 @@ impl<DB: Backend> LentSession<DB> {
         &mut self.out.as_mut().expect("it is out until this value ends").0
     }
 
-    /// It fails if the loan has been cut off.
+    /// Returns the session to its task. It fails if the loan has been cut off.
     pub fn give_back(mut self, why: Return) -> Result<(), Error> {
         let shared = &self.get().shared;
         if shared.status().loan.is_none() {
@@ -99,7 +99,7 @@ impl<DB: Backend> Drop for LentSession<DB> {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Sends the caller the session that is in `slot`, and ends with `None` when that is back.
+    /// Sends the session in `slot` to the caller, and returns `None` when the session is back.
     pub async fn lend_whole(
         slot: &mut Option<Box<Self>>,
         request: LoanRequest,
@@ -118,7 +118,8 @@ impl<DB: Backend> Session<DB> {
         slot.insert(session).end_loan(&request, why).await.map(|()| None)
     }
 
-    /// Sends the caller what `wrap` makes of the connection and its home, and ends with `None` when the connection is back.
+    /// Sends the caller what `wrap` builds from the connection and its home pool, and returns `None` when the
+    /// connection is back.
     pub async fn lend_connection<T, F: Future<Output = sqlx::Result<T>>>(
         &mut self,
         request: LoanRequest,
@@ -129,7 +130,7 @@ impl<DB: Backend> Session<DB> {
             return Ok(None);
         }
         let loan = &request.entry.loan;
-        // Nothing tells the context at once when such a loan is dropped, so no read may leave its transaction.
+        // The context does not learn at once that such a loan was dropped, so no read may run on a second connection.
         let beside = match self.start_loan(&request, false, outlet.closed()).await? {
             Beside::Reads => Beside::Nothing,
             beside => beside,
@@ -167,7 +168,7 @@ impl<DB: Backend> Session<DB> {
         refusal.map_or(Ok(None), Err)
     }
 
-    /// Readies the session for a loan. If it `is_whole`, a transaction that the borrower has asked for is begun here.
+    /// Readies the session for a loan. With `is_whole`, it also begins the transaction that the borrower has asked for.
     async fn start_loan(
         &mut self,
         request: &LoanRequest,
@@ -264,7 +265,7 @@ impl<DB: Backend> Session<DB> {
         if self.has_state() { Beside::Nothing } else { Beside::Anything }
     }
 
-    /// How much a second connection can do in the place of this one, which is in a transaction.
+    /// Decides what work a second connection may run in place of this one, which is in a transaction.
     pub async fn beside_transaction(&mut self) -> Result<Beside, Error> {
         let has_only_read = self
             .transaction
@@ -292,7 +293,7 @@ impl<DB: Backend> Session<DB> {
     /// Ends what the loan has opened, and finds out what an unseen borrower has done.
     async fn end_loan(&mut self, request: &LoanRequest, why: Return) -> Result<(), Error> {
         let is_dropped = matches!(why, Return::Dropped);
-        // A connection that has come back through its home has nothing running.
+        // A connection that has come back through its home pool has no statement running.
         if request.entry.loan.kind == Kind::Ours {
             self.note_return(!matches!(why, Return::Commit(_)));
         }
@@ -303,7 +304,7 @@ impl<DB: Backend> Session<DB> {
         if let Some(why) = self.transaction.as_ref().and_then(|open| open.ended.as_ref()) {
             request.entry.loan.context.note_conflict(why);
         }
-        // Whatever has gone wrong with a dropped loan is known to the transaction by now.
+        // Any failure of a dropped loan has already been recorded in the transaction.
         if is_dropped { Ok(()) } else { result }
     }
 
@@ -362,7 +363,7 @@ impl<DB: Backend> Session<DB> {
         if self.depth() > 0 {
             return Err(self.give_up(misuse("a transaction of sqlx's was leaked on this connection")));
         }
-        // A reset ends any transaction in its one round trip. Behind a pooler it sends nothing.
+        // A reset rolls back any transaction in its own round trip. But behind a pooler no reset is sent here.
         let is_left_to_the_reset =
             request.is_last_use && self.tuning.reset_after_lending && !self.tuning.transaction_pooler;
         // sqlx's own transaction has ended whatever was open.
@@ -375,7 +376,7 @@ impl<DB: Backend> Session<DB> {
     }
 }
 
-/// The result of ending a borrower's transaction that MySQL has committed already, as it does before DDL.
+/// The result of ending a borrower's transaction that MySQL has already committed implicitly, as it does before DDL.
 pub(super) fn committed_early(outcome: Outcome) -> Result<(), Error> {
     match outcome {
         Outcome::Commit => Ok(()),
@@ -383,7 +384,7 @@ pub(super) fn committed_early(outcome: Outcome) -> Result<(), Error> {
     }
 }
 
-/// Stands for the error that a borrower may have met unseen.
+/// A placeholder for the error that an unseen borrower may have had.
 pub(super) fn unseen_failure() -> Error {
     Error::new(ErrorKind::Database, "a statement failed on a connection that was lent")
 }

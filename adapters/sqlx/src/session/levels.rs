@@ -47,7 +47,8 @@ impl<DB: Backend> Session<DB> {
         if self.lending().depth < depth { committed_early(outcome) } else { self.end_level(outcome).await }
     }
 
-    /// Has the savepoint at `depth` rolled back before the connection's next use, unless it has ended.
+    /// Schedules a rollback of the savepoint at `depth` before the connection's next use, unless the savepoint has
+    /// ended.
     pub fn drop_inner(&mut self, depth: usize) {
         let lending = self.lending();
         lending.live = lending.live.min(depth - 1);
@@ -87,7 +88,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     async fn close_level(&mut self, depth: usize, undoes: bool) -> Result<(), Error> {
-        // If the transaction has ended, only an unseen borrower can have made that worse.
+        // If the transaction has already ended, only an unseen borrower can have changed its outcome since.
         if self.check_usable().is_err() && !self.is_unseen() {
             return Ok(());
         }
@@ -106,14 +107,15 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Ends the savepoint of a borrower who was lent a plain connection. If the work on it has aborted the transaction, that
-    /// stays so.
+    /// Releases the hidden savepoint of a connection loan. If the borrower's work has aborted the transaction, the
+    /// transaction stays aborted.
     pub(super) async fn keep_level(&mut self) -> Result<(), Error> {
         let depth = self.lending().depth;
         let Err(cause) = self.end_level(Outcome::Commit).await else { return Ok(()) };
         if self.check_usable().is_ok() && self.transaction.is_some() {
             if DB::ERRORS_ABORT {
-                // The rollback has revived it, and the release of a savepoint that is gone aborts it again.
+                // The rollback has made the transaction usable again. Releasing a savepoint that is gone fails, and so
+                // aborts it once more.
                 let _it_is_meant_to_fail = self.command(OwnSql(commit_ansi_transaction_sql(depth))).await;
             }
             self.open_transaction()?.suspect = Some(cause);
@@ -126,7 +128,7 @@ impl<DB: Backend> Session<DB> {
         let is_local = self.transaction.as_ref().is_some_and(|open| !open.is_managed && open.ended.is_none());
         let is_refused = Meaning::of(error).is_some_and(Meaning::is_refusal);
         if is_local && is_refused && self.lending().lent == Lent::InTransaction {
-            // A local transaction is the application's to end.
+            // Only the application ends a local transaction.
             let _a_failure_costs_the_connection = self.follow_the_server().await;
         } else if self.is_unseen() {
             self.explain_lost_mark(error).await;
@@ -135,7 +137,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Makes sqlx forget the levels above `depth`, which are gone or are to be undone.
+    /// Lowers sqlx's transaction depth to `depth`. The levels above it are gone, or are to be undone.
     pub(super) async fn forget_levels(&mut self, depth: usize) {
         let levels = self.depth().saturating_sub(depth);
         if levels > 0 {

@@ -1,7 +1,7 @@
-//! One connection of sqlx's, in the forms in which it can be lent.
+//! Holds one sqlx connection, and converts it between the forms in which it can be lent.
 //!
-//! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and gives that up only by returning it to its pool.
-//! So each connection has a *home*: a pool of sqlx's to itself, which never opens another.
+//! sqlx's `Transaction` can own a connection only as a `PoolConnection`, and gives that up only by returning it to its
+//! pool. So each connection has a *home pool*: a sqlx pool of its own, which never opens a second connection.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -27,10 +27,10 @@ const NEVER: Duration = Duration::from_secs(10 * 365 * 24 * 3600);
 pub(crate) struct Link<DB: Backend> {
     pub held: Held<DB>,
     pub(super) home: sqlx::Pool<DB>,
-    /// Notified when the connection starts on its way back to its home.
+    /// Notified when the connection starts to return to its home pool.
     pub(super) released: Arc<Notify>,
     stopper: Stopper,
-    /// Whether it could write when it was dialled.
+    /// Whether the server accepted writes when the connection opened.
     pub was_writable: bool,
     /// See [`ConnectionInfo::has_standby`].
     pub has_standby: bool,
@@ -43,13 +43,14 @@ pub(crate) struct Link<DB: Backend> {
 /// The form in which a link has its connection.
 pub(crate) enum Held<DB: Backend> {
     Bare(PoolConnection<DB>),
-    /// It is lent by `begin`. The session ends the transaction itself, and needs sqlx's type only for code that asks for it.
+    /// It is inside sqlx's `Transaction`, lent by `begin`. The session ends the transaction itself, and needs sqlx's
+    /// type only for code that asks for it.
     Wrapped(Transaction<'static, DB>),
-    /// It is lent as a type of sqlx's, or has not come back.
+    /// It is lent as one of sqlx's types, or has not come back.
     Out,
 }
 
-/// Opens a connection in a home of its own.
+/// Opens a connection in a new home pool.
 async fn open<DB: Backend>(
     options: &Options<DB>,
     released: &Arc<Notify>,
@@ -70,7 +71,8 @@ async fn open<DB: Backend>(
                 Box::pin(async { DB::after_release(connection).await.map(|()| true) })
             })
             .connect_lazy_with(options.clone());
-        // The first poll reads the options. From then on they lead nowhere, so every later dial fails at once.
+        // The first poll reads the options. They are then replaced by unusable ones, so that every later attempt to
+        // connect fails at once.
         let mut first = pin!(home.acquire());
         let at_once = tokio::task::unconstrained(&mut first).now_or_never();
         home.set_connect_options(DB::leading_nowhere(options.clone()));
@@ -79,7 +81,7 @@ async fn open<DB: Backend>(
             None => first.await,
         };
         match result {
-            // sqlx's pool has tried again after a refusal, and keeps the reason for that to itself.
+            // sqlx's pool has retried after the server refused it, and does not report the reason for the refusal.
             Err(sqlx::Error::Io(error)) if leads_nowhere(&error) => options.connect().await?.close().await?,
             result => return Ok((result?, home)),
         }
@@ -167,8 +169,8 @@ impl<DB: Backend> Link<DB> {
         Ok(())
     }
 
-    /// Takes the connection back from sqlx's transaction. That ends the innermost level that sqlx has counted, if there is
-    /// one: it is kept if `commits`, and otherwise rolled back. It takes a round trip for a ping.
+    /// Takes the connection back from sqlx's transaction. That ends the innermost level that sqlx has counted, if there
+    /// is one: with `commits` the level is committed, and otherwise rolled back. It costs a round trip for a ping.
     pub async fn unwrap(&mut self, commits: bool) -> sqlx::Result<()> {
         let result = match std::mem::replace(&mut self.held, Held::Out) {
             Held::Wrapped(transaction) if commits => transaction.commit().await,
@@ -177,15 +179,16 @@ impl<DB: Backend> Link<DB> {
         result.and(self.take_back(std::future::pending()).await)
     }
 
-    /// Without `says_goodbye` it does not wait for anything that may still be running.
+    /// Closes the connection. Without `says_goodbye` it does not wait for anything that may still be running.
     pub async fn close(mut self, says_goodbye: bool) {
         if says_goodbye && let Ok(connection) = self.take_out() {
             let _it_is_gone_either_way = connection.close().await;
         }
     }
 
-    /// Closes a connection that has a thread of its own, and waits for that. It cannot be interrupted while it waits for a lock,
-    /// so if this future is dropped, `lingering` is read until the thread has ended.
+    /// Closes a connection that has its own thread, and waits for the thread to end. A thread that waits for a lock
+    /// cannot be interrupted, so if this future is dropped, a read lock on `lingering` is held until the thread has
+    /// ended.
     pub async fn close_thread(mut self, lingering: Arc<RwLock<()>>) {
         let home = self.home.clone();
         drop(home.close());

@@ -1,4 +1,5 @@
-//! Knowing a transaction again after work that the pool cannot see: a loan, or a stored routine.
+//! Checks that a transaction is still the same after work that the pool cannot see: a loan, or a stored routine. A
+//! *mark* is a savepoint that exists only as long as its transaction does.
 
 use scopepool::internal::rules::codes::Meaning;
 use scopepool::internal::rules::outcome::escaped;
@@ -9,7 +10,7 @@ use super::Session;
 use crate::Backend;
 
 impl<DB: Backend> Session<DB> {
-    /// Sets a savepoint by which the open transaction can be known again. `None` if no transaction is open.
+    /// Sets a mark in the open transaction. Returns `None` if no transaction is open.
     pub(super) async fn mark(&mut self) -> Result<Option<SavepointName>, Error> {
         let Some(mark) = self.transaction.as_mut().map(|open| open.names.fresh()) else { return Ok(None) };
         self.command(mark.open()).await.map(|()| Some(mark))
@@ -18,7 +19,7 @@ impl<DB: Backend> Session<DB> {
     /// Finds out whether the transaction that was marked is still open.
     pub(super) async fn check_mark(&mut self, mark: SavepointName) -> Result<(), Error> {
         let (finished, Err(error)) = self.exchange(mark.release().into(), &[]).await else { return Ok(()) };
-        // A cancel can follow the reply that shows the mark to have been there.
+        // A cancel can arrive after the reply which shows that the mark existed.
         let was_released = finished > 0;
         if DB::ERRORS_ABORT && (was_released || self.is_aborted_above(mark).await) {
             self.suspect(&error);
@@ -28,14 +29,15 @@ impl<DB: Backend> Session<DB> {
             && self.transaction.as_ref().is_some_and(|open| !open.is_managed)
             && !self.is_lent_as_transaction()
         {
-            // A local transaction is the application's to end.
+            // Only the application ends a local transaction.
             return self.follow_the_server().await;
         }
         self.explain_lost_mark(&error).await;
         Ok(())
     }
 
-    /// Ends the transaction, as `error` has come in the place of its mark. A dead link is no evidence of a rollback here.
+    /// Ends the transaction, because the check for its mark failed with `error`. A lost connection is no evidence of a
+    /// rollback here.
     pub(super) async fn explain_lost_mark(&mut self, error: &Error) {
         if Meaning::of(error).is_some_and(Meaning::is_refusal) && self.has_committed_nothing().await {
             let why =
@@ -48,8 +50,8 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Before a managed transaction's first loan, on a database where both a deadlock and a commit remove the mark: notes
-    /// what is needed to tell them apart.
+    /// Starts counting commits before a managed transaction's first loan. This is for databases on which both a
+    /// deadlock and a commit remove the mark, and the count tells them apart.
     pub(super) async fn watch_commits(&mut self) -> Result<(), Error> {
         let is_due = self.transaction.as_ref().is_some_and(|open| open.is_managed && open.commits.is_none());
         let Some(watch) = DB::COMMIT_WATCH.filter(|_| is_due) else { return Ok(()) };
@@ -59,7 +61,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Whether it is known that nothing of the watched transaction can have stayed, though it has lost its mark.
+    /// Whether none of the watched transaction's work can have committed, although its mark is gone.
     async fn has_committed_nothing(&mut self) -> bool {
         let before = self.transaction.as_ref().and_then(|open| open.commits.clone());
         let Some((before, watch)) = before.zip(DB::COMMIT_WATCH) else { return false };
@@ -69,7 +71,8 @@ impl<DB: Backend> Session<DB> {
 
     /// Whether the transaction that an error has aborted is the one that was marked, and not a later one.
     async fn is_aborted_above(&mut self, mark: SavepointName) -> bool {
-        // Only a rollback can find the mark now. That revives the transaction, so a second release aborts it again.
+        // Only a rollback to the mark can find it now. That makes the transaction usable again, so a second release
+        // aborts it once more.
         let probe = format!("{}; {1}; {1}", mark.undo(), mark.release());
         self.exchange(probe.into(), &[]).await.0 > 0
     }

@@ -72,7 +72,7 @@ pub struct Connection<DB: Backend> {
 /// The state that the connection's task and the pool can both see.
 struct SharedStatus {
     status: Mutex<SessionStatus>,
-    /// A rollback is waiting, so nothing that has lost its caller is worth finishing.
+    /// Set while a rollback is queued. Statements in front of it whose callers are gone are then stopped.
     is_rolling_back: watch::Sender<bool>,
     catalog: Arc<Catalog>,
 }
@@ -84,15 +84,15 @@ struct SessionStatus {
     session_state: SessionState,
     /// Where the work since the last reset may have left state that its SQL does not show.
     hidden: Hidden,
-    /// That work has changed the schema.
+    /// Whether the work since the last reset has changed the schema.
     changed_schema: bool,
-    /// What the catalog is to be asked once the connection is clean.
+    /// The catalog query to run once the connection is clean.
     question: Option<Question>,
     /// What the after-connect hook has set up so far. `None` while it is not running.
     hook: Option<HookState>,
-    /// Set while it is lent.
+    /// Set while the connection is lent.
     loan: Option<Visibility>,
-    /// It has been lent unseen since it was last known to be clean.
+    /// Whether the connection has had an unseen loan since it was last known to be clean.
     was_lent: bool,
     has_pinned: bool,
     has_large_buffer: bool,
@@ -121,15 +121,15 @@ pub(crate) struct Session<DB: Backend> {
     siblings: Arc<Siblings<DB>>,
     transaction: Option<SessionTransaction>,
     lending: Option<Lending>,
-    /// The SQL that puts the session's properties back, once they have been changed.
+    /// The SQL that restores the session's default properties. It is set once they have been changed.
     default_properties: Option<String>,
-    /// The settings of the scopes that the application's latest work came from.
+    /// The scope settings that the application's latest work must run under.
     wanted: ScopeSettings,
     record: SessionRecord,
     log_commands: PreparedCommands,
     /// The settings under which the statements in sqlx's cache were parsed.
     cached_under: Vec<(String, String)>,
-    /// What a clean session shows, on a database that has no reset. `None` if the server does not show it.
+    /// The state of a clean session, on a database that has no reset. `None` if the server does not show it.
     clean_state: Option<ShownState>,
     /// The SQL of the quick reset, on a database that has one. `None` if only the hook can put the session back as it was.
     quick_reset: Option<String>,
@@ -137,7 +137,7 @@ pub(crate) struct Session<DB: Backend> {
     reads_committed_by_default: Option<bool>,
     /// SQL that follows each reset. See [`Driver::WATCH_CLIENT`](crate::backend::Driver::WATCH_CLIENT).
     watch_client: Option<&'static str>,
-    /// How far `own_lock_timeout` is in force.
+    /// Where `own_lock_timeout` is in force: in the transaction, or on the session.
     own_lock_limit: Option<Reach>,
     /// Whether sqlx caches statements. `None` until one has been prepared.
     has_cache: Option<bool>,
@@ -224,7 +224,8 @@ impl<DB: Backend> Connection<DB> {
         self.loans.add(call_site, self.tuning, kind)
     }
 
-    /// Like `operate`, but on an idle connection the work runs at once, up to its first wait.
+    /// Like `operate`, but on an idle connection the work starts at once in the caller's task, and runs there up to its
+    /// first wait.
     pub(crate) fn operate_now<T: Send + 'static>(
         &self,
         work: impl for<'c> FnOnce(&'c mut Session<DB>, &'c Outlet<T>) -> BoxFuture<'c, Result<T, Error>>
@@ -239,7 +240,7 @@ impl<DB: Backend> Connection<DB> {
         })
     }
 
-    /// Lends the whole session, in the same way.
+    /// Lends the whole session to the caller.
     pub(crate) fn lend_whole(&self, request: LoanRequest) -> Replies<Option<LentSession<DB>>> {
         let wanted = ScopeSettings::current();
         start_now(&self.session, |slot, outlet| {
@@ -248,7 +249,7 @@ impl<DB: Backend> Connection<DB> {
         })
     }
 
-    /// Queues work that rolls back, and stops a statement in front of it that has lost its caller.
+    /// Queues a rollback, and stops any statement in front of it whose caller is gone.
     pub(crate) fn undo(
         &self,
         work: impl for<'c> FnOnce(&'c mut Session<DB>) -> BoxFuture<'c, Result<(), Error>> + Send + 'static,
@@ -281,7 +282,7 @@ impl<DB: Backend> Connection<DB> {
         self.shared.status().doubt.clone()
     }
 
-    /// Why it is lost, and how far that reaches.
+    /// Why the connection is lost, and whether other connections are affected too.
     pub(crate) fn loss(&self) -> Option<(Error, Failure)> {
         let closed =
             || (Error::new(ErrorKind::ConnectionLost, "the connection was closed"), Failure::Session);
@@ -289,7 +290,7 @@ impl<DB: Backend> Connection<DB> {
         lost.or_else(|| self.session.is_closed().then(closed))
     }
 
-    /// How far its errors have reached.
+    /// Whether its errors have broken this connection alone, or others too.
     pub(crate) fn failure(&self) -> Failure {
         let unfit = self.shared.status().unfit;
         self.loss().map(|(_, failure)| failure).or(unfit).unwrap_or(Failure::Ordinary)
@@ -299,7 +300,7 @@ impl<DB: Backend> Connection<DB> {
         let was_busy = !self.session.is_idle();
         self.cut_off("the pool has taken back the connection that was lent".into()).await;
         if let Some(session) = self.session.close().await.flatten() {
-            // A server goes on with a statement after its client has left.
+            // A server keeps running a statement after its client has disconnected.
             if was_busy {
                 let _nothing_more_can_be_done = self.stopper.stop().await;
             }
@@ -333,7 +334,7 @@ impl<DB: Backend> Session<DB> {
         status.session_state = status.session_state.max(session_state);
     }
 
-    /// Notes what `error` has done to the connection and its transaction. Every error of sqlx's passes here.
+    /// Records what `error` has done to the connection and its transaction. Every sqlx error passes through here.
     fn note_error(&mut self, error: Error) -> Error {
         let meaning = Meaning::of(&error);
         if matches!(meaning, Some(Meaning::Lost(_))) {
@@ -356,13 +357,13 @@ impl<DB: Backend> Session<DB> {
         error
     }
 
-    /// Gives the connection up, as `error` has left its state unknown.
+    /// Marks the connection as broken, because `error` has left its state unknown.
     fn give_up(&self, error: Error) -> Error {
         self.shared.status().lost.get_or_insert_with(|| (error.clone(), Failure::Session));
         error
     }
 
-    /// What the server's `error` comes to, now that a later command has shown whether the link outlived it.
+    /// Reclassifies the server's `error`, now that a later command has shown whether the connection survived it.
     fn in_hindsight(&self, error: Error) -> Error {
         if self.check_link().is_err() { then_lost(error) } else { error }
     }

@@ -19,12 +19,12 @@ use crate::errors::{OwnCommandError, convert};
 pub(super) type Rows = Vec<Vec<String>>;
 
 impl<DB: Backend> Session<DB> {
-    /// The error of one of the pool's own commands.
+    /// Converts the error of one of the pool's own commands.
     pub(super) fn own_error(&mut self, error: sqlx::Error) -> Error {
         self.note_error(convert::<DB, _>(error, OwnCommandError))
     }
 
-    /// Runs SQL of the pool's own. Returns how many of its statements the server has finished, and the result.
+    /// Runs the pool's own SQL. Returns how many of its statements the server has finished, and the result.
     pub(super) async fn exchange(
         &mut self,
         sql: OwnSql,
@@ -97,12 +97,12 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Sends `sql`, which ends a transaction or a savepoint, and returns what that has shown.
+    /// Sends `sql`, which ends a transaction or a savepoint, and returns the evidence of its outcome.
     pub(super) async fn end_with(&mut self, sql: impl Into<OwnSql>) -> Evidence {
         self.end_after(0, sql).await
     }
 
-    /// The same, for a text that has `leading` statements in front of the one that is judged.
+    /// Like `end_with`, for a query that has `leading` statements in front of the one that ends the transaction.
     pub(super) async fn end_after(&mut self, leading: usize, sql: impl Into<OwnSql>) -> Evidence {
         if let Err(lost) = self.check_link() {
             return Evidence::NotRun(lost);
@@ -119,7 +119,8 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Runs the coordinator's SQL, and gives the first value of each row. Outside a transaction, all but a query takes a writer's turn.
+    /// Runs the coordinator's SQL, and returns the first value of each row. Outside a transaction, a write first waits
+    /// in the writers' queue.
     pub async fn ask_log(&mut self, sql: String, unwanted: impl Future) -> Result<Vec<String>, Error> {
         let _turn = match self.transaction {
             None if Effects::of(&sql, DB::DIALECT).access == Access::Reads => None,

@@ -1,7 +1,8 @@
 //! The transaction that `begin` opens outside any other, and that its borrower ends.
 //!
-//! It begins with a mark. If the pool has not seen all of its SQL, the mark shows at the end whether it is still the same
-//! transaction. On PostgreSQL a savepoint would keep `SET TRANSACTION` from working, so there the mark is a setting.
+//! The transaction begins with a mark. If the pool has not seen all of its SQL, the mark shows at the end whether it is
+//! still the same transaction. On PostgreSQL a savepoint would keep `SET TRANSACTION` from working, so there the mark
+//! is a setting.
 
 use scopepool::Error;
 use scopepool::adapter::Effects;
@@ -44,7 +45,7 @@ impl<DB: Backend> Session<DB> {
             }
         }
         let id = if DB::HAS_SETTINGS { unique_name() } else { String::new() };
-        // The first value outlasts a commit, and the second hides it until then.
+        // The session's value survives a commit, and the local value hides it until then.
         let sql = match DB::HAS_SETTINGS {
             true => format!(
                 "{begin}\n; SET scopepool.begun = 'committed {id}'; SET LOCAL scopepool.begun = '{id}'"
@@ -70,7 +71,7 @@ impl<DB: Backend> Session<DB> {
         self.roll_back().await.and(Err(error))
     }
 
-    /// `is_last_use` says that the connection then goes back to the pool.
+    /// Ends the borrower's transaction. `is_last_use` says that the connection then goes back to the pool.
     pub(super) async fn end_own(&mut self, why: Return, is_last_use: bool) -> Result<(), Error> {
         self.shared.status().is_last = is_last_use;
         if self.check_rollback_only().is_err() {
@@ -86,7 +87,8 @@ impl<DB: Backend> Session<DB> {
         result
     }
 
-    /// Commits in this way, or else rolls back, and fails with `InDoubt` if the borrower has ended the transaction before.
+    /// Commits an unseen loan's transaction as specified, or rolls it back. It fails with `InDoubt` if the borrower has
+    /// already ended the transaction.
     async fn end_unseen(&mut self, how: Option<Conclusion>) -> Result<(), Error> {
         let open = self.open_transaction()?;
         let (id, is_sound) = (open.id.clone(), open.suspect.is_none() && open.ended.is_none());
@@ -125,7 +127,8 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Follows the rollback of an aborted transaction on PostgreSQL, which could have been a successor of the marked one.
+    /// Whether the marked transaction was rolled back. It is asked after an aborted transaction's rollback on
+    /// PostgreSQL, as that transaction could have begun after the marked one had committed.
     async fn was_rolled_back(&mut self, id: &str) -> bool {
         self.ask("SHOW scopepool.begun", &[]).await.is_ok_and(|rows| !rows.concat().concat().contains(id))
     }

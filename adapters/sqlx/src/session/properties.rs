@@ -42,7 +42,8 @@ impl<DB: Backend> Session<DB> {
                 Reach::Session
             }
         };
-        // A timeout of the application's takes precedence. A query that looked first would take the snapshot.
+        // The application's own timeout takes precedence. `SHOW` reads it, because a query would take the transaction's
+        // snapshot.
         let before = self.ask(format!("SHOW lock_timeout; {}", limit_lock_waits(limit, reach)), &[]).await?;
         match &*before.concat().concat() {
             "0" => self.own_lock_limit = Some(reach),
@@ -51,7 +52,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Names the pool's own limit in the error of a wait that this has ended.
+    /// Adds the name of `own_lock_timeout` to the error of a lock wait that it has ended.
     pub(super) fn explain_lock_timeout(&self, error: Error) -> Error {
         let limit = self.tuning.own_lock_timeout.filter(|_| self.own_lock_limit.is_some());
         match (limit, error.sqlstate()) {

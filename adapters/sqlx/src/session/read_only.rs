@@ -17,7 +17,7 @@ use crate::backend::WriteGuard;
 pub(super) enum Guard {
     Savepoint(SavepointName),
     Session,
-    /// The query, and what it gave before the work.
+    /// The counting query, and its result before the work.
     Counted(&'static str, Rows),
 }
 
@@ -71,7 +71,8 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Follows each piece of guarded work. If that has written all the same, its level of the transaction cannot commit.
+    /// Must be called after each piece of guarded work. If the work has written despite the guard, its level of the
+    /// transaction becomes rollback-only.
     pub(super) async fn check_guard(&mut self) -> Result<(), Error> {
         let is_counted = |guard: &mut Guard| matches!(guard, Guard::Counted(..));
         let guard = self.transaction.as_mut().and_then(|open| open.guard.take_if(is_counted));

@@ -13,8 +13,8 @@ use super::Session;
 use crate::Backend;
 
 impl<DB: Backend> Session<DB> {
-    /// Cleans the session without the after-connect hook, if its SQL has shown no state: by the quick reset, or on a
-    /// database that has none, by finding it as it was.
+    /// Cleans the session without the after-connect hook, if its SQL has shown no state. It runs the quick reset, or on
+    /// a database that has none, checks that the state is unchanged.
     pub async fn clean_quickly(&mut self) -> Result<(), Error> {
         let (session_state, was_lent) = {
             let status = self.shared.status();
@@ -67,7 +67,8 @@ impl<DB: Backend> Session<DB> {
             // A borrower may have left a transaction open. A plain ROLLBACK would put a warning in the server's log if not.
             let was_lent = self.shared.status().was_lent;
             let end = if was_lent { "BEGIN; ROLLBACK; " } else { "" };
-            // The server parses each cached statement again, as it may have done so last under settings that were not seen.
+            // The server must parse each cached statement again, as it may last have parsed them under settings that
+            // the pool did not see.
             let reset = if was_lent || session_state == SessionState::Possible {
                 format!("DISCARD PLANS; {reset}")
             } else {
@@ -96,8 +97,8 @@ impl<DB: Backend> Session<DB> {
         self.end_cleaning().await
     }
 
-    /// Fails if the connection should be dialled again to reach the primary. The pool cannot wait for a refused write to
-    /// show that, because the errors of a loan go to the borrower alone.
+    /// Fails if the pool should reconnect to reach the primary. It cannot wait for a refused write to show that,
+    /// because the errors of a loan go to the borrower alone.
     fn check_primary(&self, has_turned_read_only: bool) -> Result<(), Error> {
         let must_reconnect = match self.link.was_writable {
             true => has_turned_read_only,

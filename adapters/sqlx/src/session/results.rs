@@ -19,12 +19,12 @@ use crate::watched::{Counted, Rows};
 
 /// The size at which a batch of a stream's rows is sent, even though more are ready.
 const BATCH: usize = 32 << 10;
-/// While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement. So the loops here
-/// yield after this many rows, or batches of them.
+/// While a server sends faster than sqlx reads, sqlx never yields, and nothing could stop the statement. So the loops
+/// here yield after this many rows or batches.
 const ROWS_IN_A_ROW: usize = 2048;
 const BATCHES_IN_A_ROW: usize = 16;
 
-/// Steps that go to the caller together, as each handing over takes a lock and may wake a task.
+/// Steps that are sent to the caller together, as each send takes a lock and may wake a task.
 struct Batch<DB: Backend> {
     steps: Vec<Step<DB>>,
     bytes: usize,
@@ -33,7 +33,7 @@ struct Batch<DB: Backend> {
 }
 
 impl<DB: Backend> Batch<DB> {
-    /// Waits for one step, and adds those that follow it without a wait. `finished` counts the statements that end.
+    /// Waits for one step, and adds any further steps that are ready. `finished` counts the statements that end.
     fn poll(source: &mut Steps<'_, DB>, finished: &mut usize, cx: &mut Context<'_>) -> Poll<Self> {
         let mut batch = Self { steps: Vec::new(), bytes: 0, end: None };
         while batch.bytes < BATCH && batch.end.is_none() {
@@ -182,7 +182,7 @@ impl<DB: Backend> Session<DB> {
         self.run_whole(Default::default(), outlet, |connection| DB::describe(connection, sql)).await
     }
 
-    /// Runs `work`, which writes nothing and has its value only at its end.
+    /// Runs `work`, which writes nothing and returns a single value.
     async fn run_whole<T: Send + 'static>(
         &mut self,
         statement: StatementFacts,

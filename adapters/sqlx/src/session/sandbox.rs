@@ -39,8 +39,8 @@ impl<DB: Backend> Session<DB> {
         self.ask(count, &[]).await?.concat().concat().parse().map_err(Error::other)
     }
 
-    /// Fails as a commit would, if the outermost savepoint stands for a transaction. The server cannot tell which
-    /// transaction a deferred constraint belongs to, so those of inner ones are checked only then.
+    /// Fails as a commit would, if the outermost savepoint stands in for a transaction. The server cannot tell which
+    /// transaction a deferred constraint belongs to, so inner transactions are checked only with the outermost one.
     pub(super) async fn check_deferred_constraints(&mut self) -> Result<(), Error> {
         // A read-only transaction has no deferred constraints of its own, and could not lock the rows to check
         // those of earlier ones.
@@ -58,7 +58,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Precedes the end of the `closing` savepoints, outermost first.
+    /// Must be called before the `closing` savepoints end. They are listed outermost first.
     pub(super) async fn close_stand_ins(
         &mut self,
         closing: &[OpenSavepoint],

@@ -55,7 +55,7 @@ impl<DB: Backend> Session<DB> {
         self.check_usable()?;
         let open = self.open_transaction()?;
         open.suspect = None;
-        // The rollback may have undone the limit.
+        // The rollback may have undone the lock timeout.
         if std::mem::take(&mut open.limits_lock_waits) { self.limit_lock_waits().await } else { Ok(()) }
     }
 

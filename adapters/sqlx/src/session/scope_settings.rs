@@ -16,7 +16,7 @@ use super::Session;
 use super::transaction::Lasts;
 use crate::Backend;
 
-/// What is to be done after the statement.
+/// What must be undone or committed after a statement that ran under a scope's settings.
 #[derive(Clone, Copy, Eq, PartialEq)]
 pub(super) enum Cover {
     Nothing,
@@ -24,18 +24,18 @@ pub(super) enum Cover {
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Whether the wanted settings are in force without any step, as is usual.
+    /// Whether the wanted settings are already in force, as is usual.
     pub(super) fn has_wanted_settings(&self) -> bool {
         self.record.pinned.is(&self.wanted) && !self.record.switches.any()
     }
 
-    /// Refuses settings that the database does not have, and notes what any others will leave behind.
+    /// Refuses settings on a database that has none, and otherwise records the session state that they will leave.
     pub(super) fn admit_settings(&mut self, pairs: &[(String, String)]) -> Result<(), Error> {
         self.note(settings::effects_of(pairs));
         if DB::HAS_SETTINGS { Ok(()) } else { check_no_settings(pairs) }
     }
 
-    /// Brings the wanted settings into force, for work with these effects. `needs_one_backend` is as in [`Delivery`].
+    /// Applies the wanted settings, for work with these effects. `needs_one_backend` is as in [`Delivery`].
     pub(super) async fn cover(&mut self, effects: Effects, needs_one_backend: bool) -> Result<Cover, Error> {
         if self.has_wanted_settings() && !needs_one_backend {
             return Ok(Cover::Nothing);
@@ -49,7 +49,7 @@ impl<DB: Backend> Session<DB> {
         loop {
             let situation = Situation {
                 wanted: &wanted,
-                // Only sqlx's outermost `begin` keeps its text out of the log.
+                // Only sqlx's outermost `begin` keeps its SQL out of sqlx's log.
                 delivery: Delivery::OneAtATime { can_hide_sql: self.depth() == 0, needs_one_backend },
                 pinned: &self.record.pinned,
                 within: self.transaction.as_ref().map_or(Within::NoTransaction, |open| open.within()),
@@ -89,8 +89,8 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Sends `sql` and then `commands`, in one text as far as they can go in one. They may hold secrets, so that text
-    /// goes as sqlx's own `begin`, which does not log it.
+    /// Sends `sql` and then `commands`, in as few queries as possible. They may hold secrets, so they go through sqlx's
+    /// own `begin`, which does not log its SQL.
     pub(super) async fn send_unlogged(
         &mut self,
         mut sql: String,
@@ -107,7 +107,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Takes off the settings of a scope inside the open transaction, if there has been one.
+    /// Restores the transaction's settings, if a scope inside the transaction has changed them.
     pub(super) async fn switch_back(&mut self) -> Result<(), Error> {
         if !self.record.switches.any() {
             return Ok(());
@@ -116,7 +116,7 @@ impl<DB: Backend> Session<DB> {
         self.send_switch(vec![command]).await
     }
 
-    /// Gives the session these settings and no other scope's, unless a transaction is open.
+    /// Sets these settings on the session, in place of any other scope's, unless a transaction is open.
     pub async fn pin(&mut self, settings: ScopeSettings) -> Result<(), Error> {
         let can_pin = DB::HAS_SETTINGS && !self.tuning.transaction_pooler;
         if can_pin && self.transaction.is_none() && !self.record.pinned.is(&settings) {

@@ -15,11 +15,11 @@ use super::transaction::SessionTransaction;
 use crate::Backend;
 use crate::backend::StatusProbe;
 
-/// Whether the server has a transaction open.
+/// The server's transaction status.
 enum ServerStatus {
     Idle,
     Open,
-    /// It has one that can only be rolled back, as this error says.
+    /// The open transaction can only be rolled back, because of this error.
     Aborted(Error),
 }
 
@@ -68,23 +68,23 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Asks the server whether a transaction is open. Without an answer the connection is given up.
+    /// Asks the server whether a transaction is open. If no answer comes, the connection is marked as broken.
     async fn ask_status(&mut self) -> Result<ServerStatus, Error> {
         let is_watched = self.transaction.as_ref().is_some_and(|open| open.commits.is_some());
         self.probe(DB::COMMIT_WATCH.filter(|_| is_watched).map_or(DB::STATUS_PROBE, |watch| watch.probe))
             .await
     }
 
-    /// Whether the local transaction is open only in that MySQL's autocommit is off, and has run nothing. The caller must
-    /// then roll it back.
+    /// Whether the local transaction exists only because MySQL's autocommit is off, and has run nothing. The caller
+    /// must then roll it back.
     pub(super) async fn is_yet_to_begin(&mut self) -> Result<bool, Error> {
         let is_local = self.transaction.as_ref().is_some_and(|open| !open.is_managed);
         let Some(watch) = DB::COMMIT_WATCH.filter(|_| is_local) else { return Ok(false) };
         Ok(matches!(self.probe(watch.probe).await?, ServerStatus::Idle))
     }
 
-    /// Follows the end of a transaction, unless that `is_last` on this connection. If MySQL's autocommit is off, the next
-    /// one is open by now.
+    /// Must be called after a transaction ends, unless it `is_last` on this connection. If MySQL's autocommit is off,
+    /// the next transaction is already open.
     pub async fn follow_autocommit(&mut self, is_last: bool) {
         if DB::COMMIT_WATCH.is_some() && !is_last && self.may_have_state() && self.check_link().is_ok() {
             let _a_failure_costs_only_the_connection = Box::pin(self.follow_the_server()).await;
@@ -104,26 +104,26 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Catches up with a local transaction that the application may have begun or ended.
+    /// Updates the session's record of a local transaction that the application may have begun or ended.
     pub(super) async fn follow_the_server(&mut self) -> Result<(), Error> {
         let status = self.ask_status().await?;
         self.follow(status).await
     }
 
-    /// The same, after a text that controls transactions.
+    /// Like `follow_the_server`, after a query that contains transaction control.
     async fn follow_query(&mut self, effects: Effects, has_succeeded: bool) -> Result<(), Error> {
         let said = leaves_a_transaction(&effects).filter(|_| has_succeeded);
         if let Some(is_open) = said.filter(|is_open| *is_open || DB::CONFIRMS_STATEMENTS) {
             // If the server cannot be asked, the statements after a BEGIN must not commit one by one elsewhere.
             self.follow(ServerStatus::of(is_open)).await?;
         }
-        // Where the text settles it, the server is not asked, as that would take the transaction's snapshot.
+        // If the SQL shows the status, the server is not asked, as that would take the transaction's snapshot.
         if said.is_some() && DB::CONFIRMS_STATEMENTS { Ok(()) } else { self.follow_the_server().await }
     }
 
     async fn follow(&mut self, status: ServerStatus) -> Result<(), Error> {
         let suspect = match status {
-            // sqlx may have counted the transaction, and only a rollback makes it forget.
+            // sqlx may have counted the transaction, and only a rollback lowers its count.
             ServerStatus::Idle if self.depth() > 0 || DB::CAN_LEAVE_WRITES => return self.roll_back().await,
             ServerStatus::Idle => return self.leave_transaction().await,
             ServerStatus::Open => None,
@@ -135,7 +135,7 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Finds out what a statement that failed, or that can control transactions, has done to the open one.
+    /// Finds out the state of the open transaction, after a statement that failed or that may control transactions.
     pub(super) async fn review(
         &mut self,
         effects: Effects,
@@ -166,7 +166,8 @@ impl<DB: Backend> Session<DB> {
             self.check_undone().await?;
         }
         if matches!(self.ask_status().await?, ServerStatus::Idle) {
-            // As after a deadlock on MySQL. Any further statement would commit by itself.
+            // The server has ended the transaction, as MySQL does after a deadlock. Any further statement would commit
+            // by itself.
             self.end_unasked(match effects.control {
                 Control::Implicit => escaped(&format!("MySQL commits before DDL and the like ({error})")),
                 _ => error.causing(ErrorKind::RolledBack, "rolled back by the server"),

@@ -21,9 +21,10 @@ pub(super) type SessionTask<DB> = Exclusive<Option<Box<Session<DB>>>>;
 
 pub(crate) struct Siblings<DB: Backend> {
     pub writers: Arc<Writers>,
-    /// Read for each connection that has lost its slot and whose thread is still waiting for a lock. No other opens meanwhile.
+    /// A connection holds a read lock on this while it has lost its slot but its thread still waits for a database
+    /// lock. No new connection opens meanwhile.
     pub lingering: Arc<RwLock<()>>,
-    /// Whether any dial has reached a writable server.
+    /// Whether any connection has reached a writable server.
     pub(super) could_write: AtomicBool,
     sessions: Mutex<Vec<Weak<SessionTask<DB>>>>,
 }
@@ -44,7 +45,7 @@ impl<DB: Backend> Siblings<DB> {
         sessions.push(Arc::downgrade(session));
     }
 
-    /// Has each idle connection close its cached statements.
+    /// Makes each idle connection close its cached statements.
     pub(super) async fn free_statements(&self) {
         let sessions = self.sessions.lock().clone();
         let idle = sessions.iter().filter_map(Weak::upgrade).filter(|session| session.is_idle());

@@ -13,18 +13,19 @@ use tokio::time::Instant;
 use super::Session;
 use crate::Backend;
 
-/// A quicker commit is taken not to have been cancelled. Following every commit would double the wait for the standby.
+/// A commit that is quicker than this is assumed not to have been cancelled. Confirming every commit would double the
+/// wait for the standby.
 const SLOW: Duration = Duration::from_millis(100);
 
 impl<DB: Backend> Session<DB> {
-    /// The time now, if work that commits from now on must be followed by [`confirm_standby`](Self::confirm_standby).
+    /// Returns the current time, if commits on this connection need [`confirm_standby`](Self::confirm_standby).
     pub(super) fn time_commit(&self) -> Option<Instant> {
         self.link.has_standby.then(Instant::now)
     }
 
     pub(super) async fn confirm_standby(&mut self, started: Option<Instant>) -> Result<(), Error> {
         let Some(mut started) = started.filter(|_| self.transaction.is_none()) else { return Ok(()) };
-        // The second wait can be cancelled too. A standby that is merely far away is slow each time, so this has an end.
+        // The second wait can be cancelled too. But a distant standby is slow every time, so the attempts are limited.
         for _ in 0..3 {
             if std::mem::replace(&mut started, Instant::now()).elapsed() < SLOW {
                 break;

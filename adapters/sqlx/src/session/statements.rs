@@ -25,10 +25,11 @@ use crate::backend::{Pending, Pooler, Query};
 use crate::errors::{Original, convert};
 use sqlx::SqlStr;
 
-/// What has come of a statement so far. It outlives an error, after which a text may have committed all the same.
+/// A query's progress so far. It is kept after an error, because a multi-statement query may have committed before it
+/// failed.
 pub struct Partial<T> {
     pub value: Option<T>,
-    /// How many statements of the text the server has finished.
+    /// How many of the query's statements the server has finished.
     pub finished: usize,
     /// The size of the largest row that has been measured.
     pub largest_row: usize,
@@ -55,12 +56,12 @@ pub struct StatementFacts {
     is_read_only: bool,
     /// See [`Delivery`](scopepool::internal::rules::settings::Delivery).
     needs_one_backend: bool,
-    /// Its SQL, if it is to be prepared in a step of its own, which can be repeated.
+    /// Its SQL, if it is to be prepared in a separate step that can be retried.
     prepares: Option<SqlStr>,
     _pass: Option<WriterPass>,
 }
 
-/// Has sqlx run a statement on the connection, and leaves what comes of it in the [`Partial`].
+/// A closure that runs a statement on sqlx's connection, and records its progress in the [`Partial`].
 pub(super) trait Work<DB: Backend, T>:
     for<'c> FnOnce(&'c mut DB::Connection, Option<&'c Outlet<T>>, &'c mut Partial<T>) -> Pending<'c, ()>
 {
@@ -84,14 +85,14 @@ struct Setup {
 }
 
 impl Setup {
-    /// Whether there is more to do even after a success.
+    /// Whether the statement needs follow-up work even if it succeeds.
     fn needs_more(&self) -> bool {
         self.has_own_transaction || self.started.is_some()
     }
 }
 
 impl<DB: Backend> Session<DB> {
-    /// Readies a query for this connection.
+    /// Adapts a query to this connection, and returns what the rules need to know about it.
     pub(super) fn describe(&mut self, query: &mut Query<DB>, effects: Effects) -> StatementFacts {
         if !self.may_cache() {
             query.forget();
@@ -181,7 +182,8 @@ impl<DB: Backend> Session<DB> {
             && !self.has_guard()
     }
 
-    /// With session state, the write may be to a temporary table or an attached file, which need no turn.
+    /// Whether the statement must wait in the writers' queue. With session state, the write may be to a temporary table
+    /// or an attached file, which need no turn.
     fn needs_turn_to_write(&self, effects: &Effects) -> bool {
         DB::WRITERS_WAIT.is_some() && self.transaction.is_none() && writes_alone(effects) && !self.has_state()
     }
@@ -213,7 +215,7 @@ impl<DB: Backend> Session<DB> {
         Ok(setup)
     }
 
-    /// Has sqlx run the statement, and stops it on the server if its caller leaves.
+    /// Runs the statement through sqlx, and stops it on the server if its caller drops the future.
     async fn send_statement<T: Send>(
         &mut self,
         statement: &mut StatementFacts,
@@ -224,7 +226,7 @@ impl<DB: Backend> Session<DB> {
         let (stopper, can_cut_short) = (self.link.stopper(), self.can_cut_short(statement.effects));
         let unwanted = async {
             caller_leaves(outlet).await;
-            // A caller that has read some of it may count on the rest being done.
+            // A caller that has read some rows may rely on the statement finishing.
             if outlet.is_some_and(Outlet::was_read) && !can_cut_short {
                 drop(self.shared.is_rolling_back.subscribe().wait_for(|on| *on).await);
             }
@@ -289,7 +291,8 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// The result of a text that has ended in `error`, of whose statements the server had `finished` this many.
+    /// Decides the result of a query that failed with `error` after the server had `finished` this many of its
+    /// statements.
     fn judge(
         &mut self,
         statement: &StatementFacts,
@@ -306,7 +309,7 @@ impl<DB: Backend> Session<DB> {
         })
     }
 
-    /// The rules that the pool cannot apply, as they need to know the connection.
+    /// Applies the refusals that depend on the connection's state, which the pool cannot apply itself.
     pub(super) fn admit(&self, effects: Effects) -> Result<(), Error> {
         if self.tuning.transaction_pooler {
             check_behind_pooler(&effects)?;
@@ -317,8 +320,8 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Checks a local transaction before a text that ends it, because the server would turn the COMMIT of an
-    /// aborted transaction into a silent rollback.
+    /// Checks a local transaction before a query that ends it, because the server would silently turn the COMMIT of an
+    /// aborted transaction into a rollback.
     async fn before_ending(&mut self, outcome: Outcome) -> Result<(), Error> {
         let Err(cause) = self.verify().await else { return Ok(()) };
         self.roll_back().await?;
@@ -350,7 +353,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// Whether stopping the statement halfway takes nothing from a caller that has dropped its rows.
+    /// Whether the statement can be stopped halfway without losing a write, once its caller has dropped the rows.
     pub(super) fn can_cut_short(&self, effects: Effects) -> bool {
         match self.transaction {
             Some(_) => effects.access == Access::Reads && !DB::ERRORS_ABORT,
@@ -358,7 +361,8 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    /// The error of a dropped statement. It also dooms a local transaction, as a context does for a managed one.
+    /// Returns the error of a dropped statement. It also marks a local transaction rollback-only, as a context does for
+    /// a managed one.
     fn abandoned(&mut self) -> Error {
         let error = statement_was_dropped();
         if self.transaction.as_ref().is_some_and(|open| !open.is_managed) {

@@ -12,7 +12,7 @@ use tokio::time::timeout;
 
 use crate::backend::Stop;
 
-/// How long unwanted work gets to end by itself. Stopping it can take a dial.
+/// How long abandoned work gets to end by itself. Stopping it can take a new connection.
 pub(super) const GRACE: Duration = Duration::from_millis(20);
 /// How long one attempt to stop a statement may take.
 const STOP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -21,8 +21,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(2);
 #[derive(Clone)]
 pub(super) struct Stopper {
     stop: Arc<dyn Stop>,
-    /// Set behind a pooler, where the backend is not the connection's own. No statement can be stopped there, and a
-    /// transaction is known by having this as its `application_name`.
+    /// Set behind a pooler, where the connection has no backend of its own. No statement can be stopped there, and a
+    /// transaction is found by this `application_name`.
     tag: Option<Arc<str>>,
 }
 
@@ -47,7 +47,7 @@ impl Stopper {
         self.stop.resume();
     }
 
-    /// Runs `work`, and stops it on the server if it goes on for long after `unwanted` has ended.
+    /// Runs `work`, and stops it on the server if it is still running a grace period after `unwanted` has completed.
     pub async fn run<T>(
         &self,
         unwanted: impl Future,

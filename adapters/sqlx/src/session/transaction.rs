@@ -1,4 +1,4 @@
-//! What is known of a transaction, beginning one, and rolling it back.
+//! The session's record of its open transaction, and how it begins one and rolls it back.
 
 use std::pin::pin;
 
@@ -27,20 +27,21 @@ pub(super) struct SessionTransaction {
     pub lasts: Lasts,
     /// The value that marks a borrower's own transaction on PostgreSQL.
     pub id: String,
-    /// The error that has aborted it: on the server, or where errors abort nothing there, as far as the pool is concerned. A
-    /// later rollback to a savepoint may have revived it.
+    /// The error that has aborted the transaction. On databases where errors abort nothing, the pool treats it as
+    /// aborted all the same. A later rollback to a savepoint may have made it usable again.
     pub suspect: Option<Error>,
     /// Whether any statement has succeeded since that error.
     pub may_have_revived: bool,
     /// Why the transaction is over though its owner has not ended it. The kind is `RolledBack` or `InDoubt`.
     pub ended: Option<Error>,
     pub may_have_written: bool,
-    /// It may have written, locked rows or changed a setting by SQL, which a second connection would miss.
+    /// Whether it may have written, locked rows or changed a setting by SQL. A second connection would not see any of
+    /// those.
     pub did_more_than_read: bool,
     /// The count of [`Driver::COMMIT_WATCH`](crate::backend::Driver::COMMIT_WATCH), once that has started.
     pub commits: Option<Rows>,
     pub isolation: Option<Isolation>,
-    /// On a database that has one writer: its turn to be that.
+    /// Its place as the writer, on a database that has one writer at a time.
     pub turn: Option<Turn>,
     pub made_temporary: bool,
     pub is_read_only: bool,
@@ -58,10 +59,10 @@ pub(super) struct SessionTransaction {
 pub(super) enum Lasts {
     #[default]
     UntilItIsEnded,
-    /// The work that has opened it also ends it. To the pool the connection is only busy meanwhile, or else a scope that
-    /// ends would take this for a local transaction, and roll it back.
+    /// The work that has opened the transaction also ends it. The pool sees only a busy connection meanwhile. Otherwise
+    /// a scope that ends would take this for a local transaction, and roll it back.
     ForOneStatement,
-    /// The same holds, and the work is a loan by `begin`.
+    /// Like `ForOneStatement`, where the work is a loan by `begin`.
     WhileLent,
 }
 
@@ -78,7 +79,7 @@ pub(super) struct OpenSavepoint {
 pub(super) struct StandIn {
     pub is_read_only: bool,
     pub settings: Vec<(String, String)>,
-    /// The values that those settings had before.
+    /// The values that the stand-in's settings had before it opened.
     pub replaced: Vec<(String, String)>,
     /// How many rows broke a deferred constraint when it opened.
     pub violations: u64,
@@ -119,8 +120,8 @@ impl<DB: Backend> Session<DB> {
         std::mem::replace(&mut self.transaction, transaction)
     }
 
-    /// How many transactions and savepoints sqlx has counted. It is told of ours only where that is needed, as
-    /// its own `commit` hides the server's reply.
+    /// sqlx's transaction depth. sqlx is told of our transactions only where that is needed, as its own `commit` hides
+    /// the server's reply.
     pub(super) fn depth(&mut self) -> usize {
         self.link
             .connection()
@@ -135,7 +136,8 @@ impl<DB: Backend> Session<DB> {
         self.transaction.as_ref().is_some_and(|open| open.is_read_only || open.guard.is_some())
     }
 
-    /// Forgets that read-only work was asked for, once no transaction and no session state can keep that in force.
+    /// Clears the record that read-only work was asked for, once no transaction or session state can keep the session
+    /// read-only.
     pub(super) fn review_access(&mut self) {
         self.record.review_access(|| {
             self.transaction.is_none() && self.shared.status().session_state == SessionState::None
@@ -148,7 +150,7 @@ impl<DB: Backend> Session<DB> {
             .await
     }
 
-    /// Begins a transaction. A `BEGIN` that is still waiting after `unwanted` has ended is stopped.
+    /// Begins a transaction. A `BEGIN` that is still waiting after `unwanted` has completed is stopped.
     pub async fn begin(&mut self, begin: Begin, unwanted: impl Future<Output = ()>) -> Result<(), Error> {
         self.check_link()?;
         if self.transaction.is_some() {
@@ -159,7 +161,7 @@ impl<DB: Backend> Session<DB> {
         self.open(&begin, Lasts::UntilItIsEnded, unwanted).await
     }
 
-    /// Opens a transaction, or leaves none open.
+    /// Opens a transaction. After a failure none is open.
     pub(super) async fn open(
         &mut self,
         begin: &Begin,
@@ -234,7 +236,7 @@ impl<DB: Backend> Session<DB> {
         doubt.map_or(Ok(()), Err)
     }
 
-    /// Follows a rollback, which on some databases only warns if it has left writes in place.
+    /// Checks a rollback, as some databases only warn when it has left writes in place.
     pub(super) async fn check_undone(&mut self) -> Result<(), Error> {
         let writer = self.transaction.as_ref().filter(|open| DB::CAN_LEAVE_WRITES && open.may_have_written);
         let Some(made_temporary) = writer.map(|open| open.made_temporary) else { return Ok(()) };

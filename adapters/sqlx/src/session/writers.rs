@@ -25,15 +25,15 @@ use super::Session;
 use crate::Backend;
 use crate::loan::CallSite;
 
-/// How long nobody must have written before a writer goes past the gate. Whoever has gone through is then parked, or is waiting
-/// for a connection.
+/// If nobody has written for this long, a writer skips the gate. The writer that holds the gate is then not being
+/// polled, or is waiting for a connection.
 const GATE_IS_STUCK: Duration = Duration::from_millis(250);
 const SQLITE_BUSY: u32 = 5;
 
 /// The queue that all the connections of one pool share.
 pub(crate) struct Writers {
     gate: Arc<Semaphore>,
-    /// SQLite's `busy_timeout`, as a connection has last had it.
+    /// SQLite's `busy_timeout`, as last read from a connection.
     limit: Mutex<Duration>,
     /// The application's writers hold this first, so that at most one of them waits for `turn`.
     queue: Arc<Semaphore>,
@@ -45,7 +45,7 @@ pub(crate) struct Writers {
 /// Who wants to write.
 #[derive(Clone, Copy)]
 pub(super) enum Writer {
-    /// It has the place where its transaction began, if that is known.
+    /// A transaction of the application's, with its call site if that is known.
     Application(Option<CallSite>),
     Coordinator,
 }
@@ -139,7 +139,7 @@ impl<DB: Backend> Session<DB> {
         Ok(limit)
     }
 
-    /// Waits for the turn to write, if the database has turns, or until it is `unwanted`.
+    /// Waits for the turn to write, on a database that has one writer. It gives up when `unwanted` completes.
     pub(super) async fn turn_to_write(
         &mut self,
         writer: Writer,

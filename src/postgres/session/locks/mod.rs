@@ -1,7 +1,7 @@
 //! Ending a wait for a lock that the waiter's own caller holds on another connection.
 //!
-//! The server cannot see that as a deadlock, as it does not know that the holder waits for the waiter.
-//! So while such a wait is possible, a watchdog looks after the statements that take long.
+//! The server cannot see that as a deadlock, as it does not know that the holder waits for the waiter. So while such a
+//! wait is possible, a watchdog checks the statements that take long.
 
 mod watchdog;
 
@@ -25,9 +25,9 @@ pub(super) struct Watch {
     /// The contexts whose locks could block this session. It is empty if there is nothing to watch.
     callers: Callers,
     has_task: bool,
-    /// The transaction has a `lock_timeout` of the pool's.
+    /// Whether the pool has set a `lock_timeout` in the transaction.
     has_timeout: bool,
-    /// The application has set one itself, which takes precedence.
+    /// Whether the application has set its own `lock_timeout`, which takes precedence.
     has_own_timeout: bool,
 }
 
@@ -48,7 +48,7 @@ impl Watch {
 }
 
 impl SessionInner {
-    /// Outside a transaction the watch is for one caller, and ends when another sends something.
+    /// Outside a transaction the watchdog works for one caller. This stops it when another caller sends something.
     pub(super) fn review_lock_watch(&mut self) {
         if !self.locks.callers.is_empty() && self.managed.is_none() {
             let is_needed = Frame::with_current(|frame| frame.is_some_and(|frame| frame.suspends_work()));
@@ -61,7 +61,8 @@ impl Session {
     pub fn limit_lock_waits(self: &Arc<Self>) {
         let mut state = self.state.lock();
         if self.is_behind_pooler() {
-            // Nobody can tell which backend to ask about, so here a timeout has to do.
+            // Behind a pooler the backend is unknown, so the watchdog cannot ask about it, and a timeout is used
+            // instead.
             let is_free = !state.locks.has_own_timeout && !self.link.backend().has_lock_timeout;
             if state.managed.is_some() && is_free && !std::mem::replace(&mut state.locks.has_timeout, true) {
                 self.set_lock_timeout();
@@ -75,7 +76,7 @@ impl Session {
         }
     }
 
-    /// Rolling back to a savepoint may have taken the pool's `lock_timeout` with it.
+    /// Sets the pool's `lock_timeout` again, as rolling back to a savepoint may have undone it.
     pub(super) fn restore_lock_timeout(&self) {
         if self.state.lock().locks.has_timeout {
             self.set_lock_timeout();

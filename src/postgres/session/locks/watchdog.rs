@@ -88,7 +88,7 @@ impl Session {
 }
 
 impl Case {
-    /// Why the statement is to be cancelled, if it is.
+    /// Returns the reason to cancel the statement, if there is one.
     async fn verdict(&mut self, session: &Session) -> Option<&'static str> {
         let (waiter, (other_sessions, any_elsewhere)) =
             (session.link.backend().pid?, session.other_sessions());
@@ -112,14 +112,14 @@ impl Case {
             None if blockers.is_empty() => self.blocked_since = None,
             None => self.blocked_since = self.blocked_since.or(Some(Instant::now())),
         }
-        // A cycle that runs through another server looks like anybody's lock from here.
+        // From this server, a cycle that runs through another server looks like an ordinary lock wait.
         let has_own_timeout =
             session.state.lock().locks.has_own_timeout || session.link.backend().has_lock_timeout;
         let limit = session.tuning().own_lock_timeout.filter(|_| !sees_all && !has_own_timeout)?;
         (self.blocked_since?.elapsed() + INTERVAL >= limit).then_some(GAVE_UP)
     }
 
-    /// Every backend that `waiter` waits for, in whatever way. `own` are those that wait for it.
+    /// Returns every backend that `waiter` waits for, directly or not. `own` are the backends that wait for `waiter`.
     async fn observe(&mut self, session: &Session, waiter: i32, own: &[i32]) -> Result<Vec<String>, Error> {
         let observer = match &mut self.observer {
             Some(observer) => observer,
@@ -145,8 +145,8 @@ impl Case {
     }
 }
 
-/// Where the server takes no further connection, an idle one of the callers' can still name the
-/// direct blockers. It is the last resort, as it takes that transaction's snapshot if it has none yet.
+/// Asks for the direct blockers on an idle connection of the callers', when the server accepts no more connections.
+/// This is the last resort, as it takes that transaction's snapshot if it has none yet.
 async fn ask_another_session(
     other_sessions: &[(Arc<Session>, Relation)],
     waiter: i32,

@@ -1,11 +1,11 @@
 //! The order of one connection's requests. It does no I/O, and no clock decides anything here.
 //!
-//! A request is *waiting*, then *sent*, then over. Requests go out in *flights*: those that nobody
-//! waits for, then one that somebody does, then one Sync. After an error the server skips the rest
-//! of a flight, which is what keeps a statement from running without its `BEGIN`.
+//! A request is *waiting*, then *sent*, then finished. Requests are sent in *batches*: those that nobody waits for,
+//! then one that somebody does, then one Sync. After an error the server skips the rest of a batch, which is what keeps
+//! a statement from running without its `BEGIN`.
 //!
-//! This file takes requests in and lets go of them; `send` and `receive` are the two directions, and
-//! `writes` and `resets` have what is special about the application's queued writes and about resets.
+//! This file accepts requests and finishes them. `send` and `receive` are the two directions, and `writes` and `resets`
+//! have what is special about queued writes and resets.
 
 mod receive;
 mod resets;
@@ -29,7 +29,7 @@ use crate::rules::codes::{self, Staleness};
 use crate::rules::streams::may_read_ahead;
 use crate::{Error, ErrorKind};
 
-/// Room for more requests than this is given back when a transaction ends.
+/// Capacity for more requests than this is freed when a transaction ends.
 const USUAL_SLOTS: usize = 256;
 
 /// Names a request for as long as it has a reader.
@@ -39,7 +39,7 @@ pub(super) struct ReplyKey(usize);
 /// Queued writes that have ended, each with how many rows it changed.
 pub(super) type Written = Vec<(Watch<'static>, Result<u64, Error>)>;
 
-/// What a change of the queue calls for, to be done once its lock is released.
+/// The work that a change of the queue calls for, to be done once its lock is released.
 #[derive(Default)]
 pub(super) struct FollowUp {
     pub ended: Vec<(OnEnd, Result<(), Error>)>,
@@ -67,7 +67,7 @@ pub(crate) enum ToStop {
     Harmless,
 }
 
-/// Why a connection is over.
+/// Why a connection is closed.
 pub(crate) struct Closure {
     pub reason: Error,
     /// Whether the client ended the connection, in which case the end says nothing about the server.
@@ -87,7 +87,7 @@ pub(crate) struct Queue {
     unwanted: usize,
     /// The size of the queued writes among the waiting and the sent.
     write_bytes: usize,
-    /// An empty list, whose memory is used again.
+    /// An empty list, kept to reuse its memory.
     spare_written: Written,
     staleness: Option<Staleness>,
     /// The `COPY IN` that is taking data.
@@ -96,7 +96,7 @@ pub(crate) struct Queue {
     out: BytesMut,
     /// The most of a stream that is moved to memory for the sake of work behind it.
     stream_buffer: usize,
-    /// How many cancel requests are on their way. Nothing is sent meanwhile, as they could hit it.
+    /// How many cancel requests are in flight. Nothing is sent meanwhile, as they could cancel it.
     cancels: usize,
     /// The reason to put in the error of the statement that one of those cancels hits.
     cancelled_because: Option<&'static str>,
@@ -109,12 +109,12 @@ pub(crate) struct Queue {
     reported: Reported,
     /// Notices and notifications.
     async_messages: Vec<Bytes>,
-    /// While it is kept, the application's statements that have succeeded.
+    /// The application's statements that have succeeded, while the sandbox is recording them.
     transcript: Option<Vec<Request>>,
     /// Why no more requests are taken, while the last are being stopped.
     closing: Option<Error>,
     closed: Option<Closure>,
-    /// Woken whenever a flight or the connection ends.
+    /// Woken whenever a batch or the connection ends.
     watchers: Vec<Waker>,
     follow_up: FollowUp,
 }
@@ -142,7 +142,7 @@ impl Queue {
         self.reported.digest()
     }
 
-    /// Whether any reply is still to come, but for a reset's, which changes nothing that a caller could wait for.
+    /// Whether any reply is still to come. A reset's reply does not count, as no caller can be waiting for it.
     pub fn has_replies_due(&self) -> bool {
         self.due > 0 || self.sent.len() > self.resets.alone
     }
@@ -157,14 +157,14 @@ impl Queue {
         self.due == 0 && !self.has_readers() && self.transaction.status() == TransactionStatus::Idle
     }
 
-    /// The status that the next request will meet, give or take an abort. `None` while a request that
-    /// can begin or end a transaction is unanswered.
+    /// The transaction status that the next request will find, unless an earlier one aborts the transaction. `None`
+    /// while a request that can begin or end a transaction is unanswered.
     pub fn coming_status(&self) -> Option<TransactionStatus> {
         let mut live = self.sent.iter().chain(&self.waiting).map(|index| &self.slots[*index].request);
         (!live.any(Request::may_change_status)).then(|| self.transaction.status())
     }
 
-    /// Whether work is under way that nobody is sure to wait for.
+    /// Whether a request is queued or running that may have no reader.
     pub fn has_unwanted(&self) -> bool {
         self.unwanted > 0
     }
@@ -174,7 +174,7 @@ impl Queue {
         self.waiting.len() > self.due
     }
 
-    /// How many flights have been sent.
+    /// How many batches have been sent.
     pub fn batches(&self) -> u64 {
         self.batches
     }
@@ -278,8 +278,8 @@ impl Queue {
         index
     }
 
-    /// Takes back the deferred request `number` and the transaction's later ones, unless it has gone
-    /// out or one of them is the application's.
+    /// Withdraws the deferred request `number` and the transaction's later ones, unless it has been sent or one of them
+    /// is the application's.
     pub(super) fn retract(&mut self, number: u64) -> bool {
         let mut from_there = (self.waiting.iter().map(|index| &self.slots[*index]))
             .skip_while(|slot| slot.number != number)
@@ -292,7 +292,7 @@ impl Queue {
         can
     }
 
-    /// Ends the pool's management of the transaction. What of it is still unsent never will be.
+    /// Ends the pool's management of the transaction, and drops its unsent requests.
     pub(super) fn leave_transaction(&mut self) {
         self.transaction.leave();
         if !self.waiting.is_empty() {
@@ -317,7 +317,7 @@ impl Queue {
         std::mem::replace(&mut self.transcript, keeps.then(Vec::new)).unwrap_or_default()
     }
 
-    /// The next part of a reply. After the last, the key is void.
+    /// Polls for the next part of a reply. After the last part, the key is invalid.
     pub(super) fn poll_part(&mut self, ReplyKey(index): ReplyKey, cx: &Context<'_>) -> Poll<Part> {
         let slot = &mut self.slots[index];
         let is_over = slot.state == RequestState::Over;
@@ -352,7 +352,7 @@ impl Queue {
         }
     }
 
-    /// The reader has gone before the last part. `interest` is what remains.
+    /// Records that the reader has left before the last part. `interest` is the request's new state.
     pub(super) fn leave(&mut self, ReplyKey(index): ReplyKey, interest: Interest) {
         if interest == Interest::Abandoned {
             self.transaction.statement_dropped();
@@ -386,7 +386,7 @@ impl Queue {
 
     /// Stops accepting requests, and abandons all those in the queue.
     pub(super) fn start_closing(&mut self, reason: Error) {
-        // If only pings are unanswered there is nothing to cancel, and the link is most likely dead.
+        // If only pings are unanswered there is nothing to cancel, and the connection is most likely dead.
         if !self.sent.is_empty() && self.sent.iter().all(|index| self.slots[*index].request.is_empty()) {
             return self.close(reason, true);
         }

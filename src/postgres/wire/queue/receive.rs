@@ -12,7 +12,7 @@ use crate::rules::codes::{CANCELLED, LOCK_NOT_AVAILABLE, Meaning, STANDBY_WAIT};
 use crate::{Error, ErrorKind};
 
 impl Queue {
-    /// Treats the next messages as the reply to the sign-on, which the driver has already completed.
+    /// Treats the next messages as the server's startup reply. The driver has already completed the authentication.
     pub(in crate::postgres::wire) fn expect_greeting(&mut self) {
         let index = self.push(Request::sync(), Interest::Deferred);
         self.slots[index].state = RequestState::Last { synced: true, fence: true };
@@ -133,7 +133,7 @@ impl Queue {
         Ok(())
     }
 
-    /// The request is over only at the ReadyForQuery, when the status that the error left is known.
+    /// Records an error. The request finishes only at the ReadyForQuery, which shows the status that the error left.
     fn on_error(&mut self, message: Message<'_>) -> Result<(), Error> {
         let mut error = decode::error(message);
         if error.kind() == ErrorKind::ConnectionLost || self.sent.is_empty() {
@@ -221,7 +221,7 @@ impl Queue {
         Ok(())
     }
 
-    /// The first request in flight has failed, and the server has skipped the rest of its flight.
+    /// Handles the rest of a batch that the server has skipped because the first request in flight failed.
     ///
     /// If nobody waits for the one that failed, the next that somebody waits for fails in its place.
     /// The others had only shared its Sync, and are sent again, to get replies of their own.

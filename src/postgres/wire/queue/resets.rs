@@ -2,9 +2,10 @@
 //!
 //! A reset is *due* once a statement has been sent that may leave hidden state. It then goes out in one of three ways:
 //!
-//! - As the *epilogue* of a borrower's last request, in front of that request's Sync. It follows the commit, because deferred
-//!   triggers run there. A statement outside a transaction would commit only at the Sync, so its epilogue starts with
-//!   `BEGIN; COMMIT`, which takes the statement in and commits it. After an error the server skips the epilogue.
+//! - As the *epilogue* of a borrower's last request, in front of that request's Sync. It follows the commit, because
+//!   deferred triggers run there. A statement outside a transaction would commit only at the Sync, so its epilogue
+//!   starts with `BEGIN; COMMIT`, which draws the statement into a transaction block and commits it. After an error the
+//!   server skips the epilogue.
 //! - As a request of its own, which nobody waits for, and behind which nothing is sent until it has succeeded.
 //! - As the prelude of a pipelined statement, while the reset of the one before it has not been seen to succeed.
 //!
@@ -32,7 +33,7 @@ pub(super) struct Resets {
     is_behind_pooler: bool,
     /// `None` if only the after-connect hook can put the session back as it was.
     reset: Option<Reset>,
-    /// Gives the session the properties that a view has asked for, which the reset would otherwise take away.
+    /// Reapplies the properties that a view has asked for, which the reset would otherwise remove.
     configure: Option<Step>,
     is_due: bool,
     /// How many of the sent requests have an epilogue.
@@ -108,7 +109,7 @@ impl Queue {
         std::mem::take(&mut self.resets.has_lent_ddl)
     }
 
-    /// Whether the session is between transactions with nothing to answer, so that the pool can send what it likes.
+    /// Whether the session is between transactions with no reply due, so that the pool can send any command.
     pub fn is_between_borrowers(&self) -> bool {
         let is_open = self.closed.is_none() && self.closing.is_none();
         is_open && self.cancels == 0 && !self.has_replies_due() && !self.transaction.is_open()
@@ -123,8 +124,9 @@ impl Queue {
 }
 
 impl Queue {
-    /// Notes what request `index` may leave, as it is about to be sent, and adds what must go in front of it. `begins` says
-    /// that a `BEGIN` is ahead of it in its flight. Returns how a reset is to follow it, if one is.
+    /// Records the hidden state that request `index` may leave, as it is about to be sent, and adds what must go in
+    /// front of it. `begins` says that a `BEGIN` precedes it in its batch. Returns how a reset is to follow it, if one
+    /// is.
     pub(super) fn plan_reset(&mut self, index: usize, begins: bool) -> Option<Follows> {
         let is_idle = !begins && self.transaction.status() == TransactionStatus::Idle;
         let (resets, slot) = (&mut self.resets, &mut self.slots[index]);
@@ -161,7 +163,7 @@ impl Queue {
         Some(Follows::AsEpilogue)
     }
 
-    /// Whether nothing may be sent behind request `index` until it has been answered, for the sake of the resets.
+    /// Whether the resets require that nothing is sent behind request `index` until it has been answered.
     pub(super) fn needs_fence_for_resets(&self, index: usize) -> bool {
         let slot = &self.slots[index];
         // Behind a pooler, `plan_reset` must know whether each request starts outside a transaction.
@@ -195,7 +197,7 @@ impl Queue {
         self.follow_up.wakes_task = true;
     }
 
-    /// Takes the ReadyForQuery that ends request `index`, and returns the status that is to be recorded.
+    /// Handles the ReadyForQuery that ends request `index`, and returns the status that is to be recorded.
     pub(super) fn review_reset(&mut self, index: usize, status: TransactionStatus) -> TransactionStatus {
         let slot = &self.slots[index];
         match (slot.epilogue, &slot.inbox.error) {
@@ -230,7 +232,7 @@ impl Queue {
         self.resets.limit.filter(|_| self.sent.front().is_some_and(is_reset))
     }
 
-    /// Closes the connection. A request that has committed keeps its result.
+    /// Closes the connection because its reset has failed. A request that has committed keeps its result.
     pub(in crate::postgres::wire) fn reset_has_failed(&mut self, error: &Error) {
         let reason =
             Error::plain(ErrorKind::ConnectionLost, format!("the connection could not be reset: {error}"));
@@ -238,7 +240,7 @@ impl Queue {
         self.close(reason, true);
     }
 
-    /// Notes that request `index` is no longer among the sent.
+    /// Updates the counts of resets in flight, now that request `index` has ended.
     pub(super) fn end_reset(&mut self, index: usize) {
         let slot = &mut self.slots[index];
         self.resets.alone -= usize::from(slot.request.origin == Origin::Reset);

@@ -20,7 +20,8 @@ const WRITE_AHEAD: usize = 256 * 1024;
 const PARSE_NOTHING: &[u8] = b"P\0\0\0\x08\0\0\0\0";
 
 impl Queue {
-    /// Sends what may be sent. Its bytes move to `out` if that is empty; true if some are left over.
+    /// Sends the requests that may be sent. Their bytes move to `out` if that is empty. Returns true if some bytes are
+    /// left over.
     pub(in crate::postgres::wire) fn dispatch(&mut self, out: &mut BytesMut) -> bool {
         while self.due > 0 && self.may_send() {
             self.send_batch();
@@ -59,10 +60,10 @@ impl Queue {
         };
         self.cancels == 0
             && !matches!(last.state, RequestState::Last { fence: true, .. })
-            // It is going to be cancelled.
+            // An abandoned request is going to be cancelled, so nothing may follow it yet.
             && last.interest != Interest::Abandoned
-            // The lent client may have ended the transaction. And what waits for a stream can still
-            // be refused, should the stream not fit in memory.
+            // The raw client may have ended the transaction. And a request that waits for a stream must remain
+            // refusable, in case the stream does not fit in memory.
             && if last.request.is_lent() { next_is_lent() } else { !last.is_open_stream() }
     }
 
@@ -89,8 +90,8 @@ impl Queue {
             begins |= slot.request.origin == Origin::Begin;
             if slot.interest != Interest::Deferred {
                 self.due -= 1;
-                // Behind the Sync of a `BEGIN` that fails, a statement would run alone. So those that
-                // are there by now share that Sync, and later ones wait for its reply.
+                // A statement behind the Sync of a failed `BEGIN` would run outside the transaction. So the statements
+                // that are queued by now share that Sync, and later ones wait for its reply.
                 if !(begins
                     && self.due > 0
                     && shape == Shape::Execute
@@ -122,7 +123,7 @@ impl Queue {
         }
     }
 
-    /// Sends the Sync of the flight that ends in request `index`, unless it has gone out.
+    /// Sends the Sync of the batch that ends in request `index`, unless it has been sent.
     pub(super) fn sync_once(&mut self, index: usize, after: &[u8]) {
         if let RequestState::Last { synced: synced @ false, .. } = &mut self.slots[index].state {
             *synced = true;
@@ -166,8 +167,8 @@ impl Queue {
         }
     }
 
-    /// Whether all that is in flight is abandoned, so that a cancel can hit nothing else, or a write has
-    /// run out of time.
+    /// Whether to send a cancel request: either everything in flight is abandoned, so that a cancel can hit nothing
+    /// else, or a write has timed out.
     pub fn should_cancel(&self) -> bool {
         let is_given_up = |slot: &RequestSlot| {
             slot.interest == Interest::Abandoned

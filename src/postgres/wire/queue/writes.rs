@@ -16,8 +16,8 @@ use crate::rules::codes::Staleness;
 const MOST_QUEUED: usize = 256 * 1024;
 
 impl Queue {
-    /// Accepts a write. It has a key only if its caller must wait for it after all: to bound the
-    /// memory, or because it is sure to fail.
+    /// Accepts a write. It returns a key only if the caller must wait for it after all, either to bound the memory or
+    /// because it is sure to fail.
     pub(in crate::postgres::wire) fn write(
         &mut self,
         request: Request,
@@ -42,7 +42,7 @@ impl Queue {
         Ok((!can_defer).then_some(ReplyKey(index)))
     }
 
-    /// Starts the clocks of the writes in the next flight. Their context is charged once for its round trip.
+    /// Starts the clocks of the writes in the next batch. Their context is charged once for its round trip.
     pub(super) fn time_writes(&mut self) {
         let is_deferred = |index: &&usize| self.slots[**index].interest == Interest::Deferred;
         let count = self.waiting.iter().take_while(is_deferred).count();
@@ -61,7 +61,7 @@ impl Queue {
         self.write_bytes > 0
     }
 
-    /// Shows `change` each unanswered write, with its number.
+    /// Calls `change` with each unanswered write and its number.
     fn each_write(&mut self, mut change: impl FnMut(u64, &mut Write)) {
         for index in self.sent.iter().chain(&self.waiting).take_while(|_| self.write_bytes > 0) {
             let slot = &mut self.slots[*index];
@@ -69,12 +69,12 @@ impl Queue {
         }
     }
 
-    /// Keeps cancels away from the writes so far, because a savepoint is opening behind them.
+    /// Protects the writes so far from cancels, because a savepoint is opening behind them.
     pub(super) fn shield_writes(&mut self) {
         self.each_write(|_, write| write.cancel = Cancel::Never);
     }
 
-    /// Lets a cancel hit the writes after request `number`, because their level has been given up.
+    /// Lets a cancel hit the writes after request `number`, because their level is being rolled back.
     pub(super) fn expose_writes_after(&mut self, number: u64) {
         self.each_write(|own, write| {
             if own > number && write.cancel == Cancel::Never {
@@ -84,14 +84,14 @@ impl Queue {
         self.follow_up.wakes_task |= self.has_writes() && self.unwanted > 0;
     }
 
-    /// Drops the work that nobody waits for in the savepoint that request `number` opens, which is to be undone.
+    /// Drops the unawaited work in the savepoint that request `number` opens, before that savepoint is rolled back.
     pub(in crate::postgres::wire) fn discard_after(&mut self, number: u64) {
         self.refuse(
             |slot| slot.interest == Interest::Deferred && slot.in_transaction && slot.number > number,
             &unsent(),
         );
         self.expose_writes_after(number);
-        // What is left of its streams would only hold the rollback up.
+        // The rest of the savepoint's streams would only delay the rollback.
         self.abandon(|slot| slot.interest == Interest::Optional && slot.number > number, &unsent());
     }
 
@@ -119,7 +119,7 @@ impl Queue {
         self.has_writes().then(first).flatten().is_some_and(|slot| slot.is_cancelled(Cancel::Now))
     }
 
-    /// What the failures of writes have said of the statement cache, since the last call.
+    /// Returns what the failures of queued writes have shown about the statement cache, since the last call.
     pub(in crate::postgres::wire) fn take_staleness(&mut self) -> Option<Staleness> {
         self.staleness.take()
     }
