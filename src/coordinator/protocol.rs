@@ -2,7 +2,7 @@
 //!
 //! 1. The decider writes the decision, uncommitted. While it lives, its lock tells recovery to wait.
 //! 2. The other writers are prepared.
-//! 3. The decider commits. This is the one moment at which the outcome is settled.
+//! 3. The decider commits. This is the one moment at which the outcome is decided.
 //! 4. The others are committed. Recovery finishes any that fail here.
 
 use std::sync::Arc;

@@ -1,3 +1,5 @@
+//! Converts the pool's error to Diesel's.
+
 use diesel::result::{DatabaseErrorInformation, DatabaseErrorKind, SqlState};
 use tokio_postgres::error::{DbError, ErrorPosition};
 

@@ -1,3 +1,5 @@
+//! Converts the pool's error to SeaORM's.
+
 use sea_orm::{ConnAcquireErr, DbErr, RuntimeErr};
 
 use crate::Error;

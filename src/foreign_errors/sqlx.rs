@@ -1,3 +1,5 @@
+//! Converts the pool's error to sqlx's.
+
 use std::borrow::Cow;
 use std::error::Error as StdError;
 use std::io;

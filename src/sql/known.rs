@@ -27,7 +27,7 @@ thread_local! {
 }
 
 /// Some SQL, with the results that have been computed from it so far.
-#[allow(missing_debug_implementations, reason = "the text can hold secrets")]
+#[allow(missing_debug_implementations, reason = "the SQL can hold secrets")]
 pub struct Sql {
     text: Arc<str>,
     dialect: Dialect,

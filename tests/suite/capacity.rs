@@ -1,4 +1,4 @@
-//! Growing, waiting and dialling, on the fake resource and a paused clock.
+//! Growing, waiting and connecting, on the fake resource and a paused clock.
 
 use std::sync::{Arc, Mutex};
 use std::time::Duration;

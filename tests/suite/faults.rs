@@ -167,7 +167,7 @@ async fn a_restart_under_load_fails_only_work_in_flight_and_starts_no_stampede()
     assert!((1..=16).contains(&failed.load(SeqCst)), "{failed:?} failed");
     assert!(
         relay.accepted() < 40 + 8 * outage.as_secs() as usize + 8,
-        "{} dials in {outage:?}",
+        "{} attempts to connect in {outage:?}",
         relay.accepted()
     );
 }

@@ -1,4 +1,4 @@
-//! Statements, queued writes, streams and savepoints on one connection, started, parked, resumed and
+//! Statements, queued writes, streams and savepoints on one connection, started, paused, resumed and
 //! dropped at random, against a serial oracle.
 //!
 //! Each write appends its id to a log, and returns the log as it found it. If the work ran one
@@ -56,7 +56,7 @@ struct Piece {
     is_open: Cell<bool>,
 }
 
-/// Texts are new at random, and some have a type to look up.
+/// Queries are new at random, and some have a type to look up.
 fn text(rng: &mut Rng) -> String {
     format!(
         "WITH added AS (INSERT INTO log (id) VALUES ($1)) \
@@ -151,7 +151,7 @@ impl<'a> Schedule<'a> {
         });
     }
 
-    /// Drives one piece to its end. All others stay parked, but for a savepoint that it must wait for.
+    /// Drives one piece to its end. All others stay paused, but for a savepoint that it must wait for.
     async fn finish(&mut self, target: Rc<Piece>) {
         finishes(poll_fn(|cx| {
             self.poll(cx, |piece| piece.id == target.id || piece.is_open.get());

@@ -56,7 +56,7 @@ fn statement(rng: &mut Rng) -> String {
     }
 }
 
-/// A pipelined handle refuses exactly the texts that the lexer says control a transaction, or doubts.
+/// A pipelined handle refuses exactly the queries that the lexer says control a transaction, or doubts.
 async fn is_refused(pool: &PgPool, text: &str) -> bool {
     pool.batch_execute(text).await.is_err_and(|error| error.kind() == ErrorKind::Misuse)
 }

@@ -25,7 +25,7 @@ async fn min_size_is_a_floor_for_the_unused_timeout_and_no_fill_level() {
     sleep(secs(2 * 60)).await;
     assert_eq!(fake.open(), [3, 4]);
     sleep(secs(21 * 60)).await;
-    assert_eq!(fake.open(), [0; 0], "age takes no notice of the floor");
+    assert_eq!(fake.open(), [0; 0], "age takes no notice of min_size");
 }
 
 #[tokio::test(start_paused = true)]
@@ -241,7 +241,7 @@ async fn dropping_the_last_pool_and_handle_leaves_no_task() {
     pool.clear();
     sleep(secs(2)).await;
     let tasks = || tokio::runtime::Handle::current().metrics().num_alive_tasks();
-    assert_eq!(tasks(), 2, "the keeper and a dial");
+    assert_eq!(tasks(), 2, "the sweeper and an attempt to connect");
     drop((pool, db));
     settle().await;
     assert_eq!(tasks(), 0);

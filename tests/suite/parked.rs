@@ -197,7 +197,7 @@ async fn statements_that_are_polled_together_run_in_order_of_arrival() -> Result
     let add = async |id: i32, text: u32| {
         pool.execute(&format!("INSERT INTO arrived (id) VALUES ($1) -- {text}"), &[&id]).await
     };
-    // First while the connection is being opened, and then with warm texts behind cold ones.
+    // First while the connection is being opened, and then with warm statements behind cold ones.
     transaction(async { tokio::try_join!(add(1, 0), add(2, 1), add(3, 0), add(4, 2)) }).await?;
     transaction(async { tokio::try_join!(add(5, 3), add(6, 0), with(Nested).run(add(7, 0)), add(8, 0)) })
         .await?;

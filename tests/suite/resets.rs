@@ -107,7 +107,7 @@ async fn one_that_gets_no_reply_holds_up_the_pool_only_until_the_cleanup_timeout
     let bench = Bench::new().await;
     let pool = bench.builder(1).check(Check::Never).cleanup_timeout(ms(200)).build()?;
     let before = pid_of(&pool).await?;
-    // A text's reset cannot travel in the same request, so it is sent on return.
+    // A simple query's reset cannot travel in the same request, so it is sent on return.
     let handle = pool.get().await?;
     handle.batch_execute("INSERT INTO t VALUES (1)").await?;
     bench.relay.break_links(harness::Fault::Silence, |_| true);

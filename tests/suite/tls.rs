@@ -204,7 +204,7 @@ async fn a_cancel_request_does_not_read_the_certificates_again() -> Result<(), E
 #[ignore = "needs OpenSSL and a server with TLS"]
 async fn the_connect_deadline_covers_silence_after_the_handshake() {
     let server = server("good");
-    // The server holds its answer to the sign-on, after the handshake.
+    // The server holds its answer to the login, after the handshake.
     server.configure(&["post_auth_delay = 600"]);
     server.stop();
     server.boot();

@@ -44,7 +44,7 @@ async fn dropped_at_each_await_it_is_all_or_nothing() {
     bench.relay.delay_replies(ms(1));
     let mut outcomes = Vec::new();
     for polls in 1.. {
-        // Each round starts cold, so that the dial and the prepares are among the awaits.
+        // Each round starts cold, so that connecting and the prepares are among the awaits.
         pool.clear();
         let mut work = Box::pin(transaction(async {
             insert(&pool, polls * 2).await?;

@@ -1,4 +1,4 @@
-//! A text whose caller gives the types of its parameters, and which is new on its connection.
+//! A statement whose caller gives the types of its parameters, and which is new on its connection.
 
 use harness::Direction;
 use scopepool::ErrorKind::{Database, InDoubt, Misuse, RolledBack};
@@ -15,7 +15,7 @@ async fn add(pool: &PgPool, n: i32) -> Result<i32, Error> {
     Ok(pool.query_typed_one(&format!("SELECT $1 + {n}"), &[(&1, Type::INT4)]).await?.get(0))
 }
 
-/// The result of `work`, its round trips, and how many texts it had parsed.
+/// The result of `work`, its round trips, and how many statements it had parsed.
 async fn cost<T>(bench: &Bench, work: impl Future<Output = Result<T, Error>>) -> (T, usize, usize) {
     let (result, round_trips, messages) = bench.relay.record(work).await;
     let parses = messages

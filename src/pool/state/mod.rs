@@ -272,7 +272,7 @@ impl<C> State<C> {
     /// attempts have failed in a row.
     pub fn connect_failed(&mut self, slot: usize, error: Error, actions: &mut Actions<C>) -> u32 {
         let Slot::Connecting(credentials) = self.semaphore.set(slot, Slot::BackingOff) else {
-            unreachable!("a dial keeps its slot")
+            unreachable!("a connection that is opening keeps its slot")
         };
         let incurable = matches!(error.kind(), ErrorKind::Rejected | ErrorKind::Config | ErrorKind::Closed);
         let settles_all = incurable || !self.settings.wait.queues();

@@ -1,5 +1,5 @@
 //! Transfers, awaited and queued, from 200 tasks on a pool of 8. Meanwhile statements are cancelled from outside,
-//! backends are ended, links are cut and silenced, futures are parked and dropped, and the server restarts. Then it
+//! backends are ended, links are cut and silenced, futures are paused and dropped, and the server restarts. Then it
 //! checks every report against the database.
 //!
 //! `cargo run --release -p conformance --example soak -- SECONDS SEED LIBRARY`, with `native` or `sqlx`
@@ -70,7 +70,7 @@ async fn transfer(db: &dyn Subject, id: i64, is_settled: bool, rng: &mut Rng) ->
     let work = options.retry(retries, || async {
         ATTEMPTS.fetch_add(1, Relaxed);
         body_ended.store(false, Relaxed);
-        // One in ten runs beside a query that is parked after its first poll, and an open stream.
+        // One in ten runs beside a query that is not polled again after its first poll, and an open stream.
         let mut beside = None;
         if parks {
             let (mut query, mut stream) = (db.numbers(SERIES), db.stream(SERIES));

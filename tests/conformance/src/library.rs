@@ -44,9 +44,9 @@ pub struct Setup {
     pub always_reset: bool,
     pub wait_timeout: Option<Duration>,
     pub max_replica_lag: Option<Duration>,
-    /// The deadline of a dial and a clean-up, and without a `statement_timeout`, of a commit.
+    /// The deadline of connecting and of a clean-up, and without a `statement_timeout`, of a commit.
     pub patience: Option<Duration>,
-    /// It takes precedence over `patience`.
+    /// It takes precedence over `timeout`.
     pub commit_timeout: Option<Duration>,
     /// Only the native manager has this.
     pub statement_timeout: Option<Duration>,

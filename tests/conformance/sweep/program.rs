@@ -96,9 +96,9 @@ pub enum Way {
     Awaited,
     Queued,
     Text,
-    /// As the last statement of a text that has two.
+    /// As the last statement of a query that has two.
     Texts,
-    /// In the text `BEGIN; INSERT …; COMMIT`.
+    /// In the query `BEGIN; INSERT …; COMMIT`.
     TextThatCommits,
     /// By a function, in a query of which the first row is taken.
     Function,

@@ -90,7 +90,7 @@ pub struct Site {
 
 fn start_postgres() -> Server {
     let server = Server::create();
-    // Every run signs on anew, and checking a password would take most of its time.
+    // Every run logs in anew, and checking a password would take most of its time.
     server.scratch().write("data/pg_hba.conf", "local all all trust\nhost all all 127.0.0.1/32 trust\n");
     server.configure(&["max_connections = 500", "log_min_messages = panic"]);
     server.boot();

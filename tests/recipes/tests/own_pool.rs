@@ -23,7 +23,7 @@ async fn announce(pool: &scopepool_sqlx::PgPool, order: &str) -> sqlx::Result<()
     sqlx::query("SELECT pg_notify('orders', $1)").bind(order).execute(pool).await.map(drop)
 }
 
-/// The next notification. `None` says that the link is lost, so listen anew, and catch up on what was missed.
+/// The next notification. `None` says that the connection is lost, so listen anew, and catch up on what was missed.
 async fn next(listener: &mut PgListener, quiet: Duration) -> Option<PgNotification> {
     loop {
         if let Ok(heard) = timeout(quiet, listener.try_recv()).await {

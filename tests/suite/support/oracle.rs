@@ -22,7 +22,7 @@ fn run(command: &mut Command, home: &Path, variables: Variables<'_>) -> Result<S
     try_run(command.env_clear().env("HOME", home).envs(variables.iter().copied()))
 }
 
-/// Who and where the pool signs on as, or its error.
+/// Who and where the pool logs in as, or its error.
 pub fn ours(text: &str, home: &Path, variables: Variables<'_>) -> Result<String, String> {
     let printed = run(
         rerun("support::oracle::sign_on").env_clear(),

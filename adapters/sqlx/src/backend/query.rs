@@ -6,7 +6,7 @@ use sqlx::{AssertSqlSafe, Database, Execute, SqlSafeStr, SqlStr};
 
 /// A query that borrows nothing, so that it can go to the connection's task. It is a box, as each of the
 /// futures on its way there would hold a copy.
-#[expect(missing_debug_implementations, reason = "its text and its arguments can hold secrets")]
+#[expect(missing_debug_implementations, reason = "its SQL and its arguments can hold secrets")]
 pub struct Query<DB: Database>(Box<Parts<DB>>);
 
 struct Parts<DB: Database> {

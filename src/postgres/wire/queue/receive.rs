@@ -182,7 +182,7 @@ impl Queue {
 
     fn last_of_batch(&self) -> usize {
         let last = self.sent.iter().find(|index| self.slots[**index].state != RequestState::Inner);
-        *last.expect("a flight is sent whole, and ends only with its last request")
+        *last.expect("a batch is sent whole, and ends only with its last request")
     }
 
     fn on_ready(&mut self, status: &[u8]) -> Result<(), Error> {

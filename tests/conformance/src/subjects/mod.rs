@@ -63,7 +63,7 @@ pub trait Subject: Send + Sync {
     fn execute(&self, sql: &str) -> Pending<'_>;
     /// Runs a statement that has one parameter.
     fn execute_with(&self, sql: &'static str, value: i64) -> Pending<'_>;
-    /// Runs a text unprepared. It may have several statements.
+    /// Runs SQL unprepared. It may have several statements.
     fn execute_text(&self, sql: &str) -> Pending<'_>;
     /// Runs `sql` on the driver's own connection, which the pool lends.
     fn execute_lent(&self, sql: &str) -> Pending<'_>;

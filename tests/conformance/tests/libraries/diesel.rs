@@ -216,7 +216,7 @@ async fn an_enum_that_was_made_anew_elsewhere_is_looked_up_again() {
     let (bench, pool) = open().await;
     let mut db = pool.get().await.unwrap();
     let mut insert = async |round: u32| {
-        // Each text is new, so that no cached statement can notice the change.
+        // Each query is new, so that no cached statement can notice the change.
         let insert = diesel::sql_query(format!("INSERT INTO moods VALUES ($1) -- {round}"));
         insert.bind::<MoodType, _>(Mood("ok")).execute(&mut db).await
     };

@@ -1,4 +1,4 @@
-//! Texts and tables that only MySQL or SQLite has.
+//! Statements and tables that only MySQL or SQLite has.
 
 use std::time::Duration;
 

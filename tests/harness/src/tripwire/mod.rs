@@ -1,7 +1,7 @@
 //! A relay on loopback that counts the messages of its clients, and makes one fault at a chosen one.
 //!
 //! It knows the framing of PostgreSQL and of MySQL. Connections through it must not use TLS. The messages
-//! that sign on or say goodbye are not counted, and neither are cancel requests.
+//! that log in or say goodbye are not counted, and neither are cancel requests.
 
 mod link;
 mod mysql;
@@ -37,7 +37,7 @@ pub enum Trip {
     Stall(Duration),
     /// The command fails as if it had been cancelled before it took effect.
     Cancel,
-    /// The same happens to the last statement of a text that has several.
+    /// The same happens to the last statement of a query that has several.
     CancelLast,
     /// The command takes effect, and then fails as if it had been cancelled.
     ErrorAfter,

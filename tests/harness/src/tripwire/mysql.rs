@@ -39,7 +39,7 @@ impl link::Codec for Codec {
     }
 
     fn read_request(&mut self, message: &[u8]) -> Option<Counted> {
-        // A command is the first packet of its exchange. The packets of a sign-on never are.
+        // A command is the first packet of its exchange. The packets of a login never are.
         let &[_, _, _, 0, command] = message.first_chunk()? else { return None };
         let (summary, kind) = match command {
             QUIT => return None,

@@ -32,9 +32,9 @@ const WITHIN_A_RESET: [&str; 5] =
 struct Codec {
     has_started: bool,
     process: u32,
-    /// The texts of the client's statements, by name.
+    /// The SQL of the client's statements, by name.
     statements: HashMap<String, String>,
-    /// The text of the command that the client's messages are about.
+    /// The SQL of the command that the client's messages are about.
     command: String,
     /// Whether that command came in the extended protocol.
     is_extended: bool,
