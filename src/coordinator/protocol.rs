@@ -60,7 +60,7 @@ impl Roster {
         able.ok_or_else(|| match of_pool().next() {
             None => no_coordinator(writers),
             Some(enrolled) => Error::misuse(format!(
-                "a branch on {:?} signed on as {}, whose prepared work recovery could not finish; give the \
+                "a branch on {:?} logged in as {}, whose prepared work recovery could not finish; give the \
                  `Coordinator` the pool's view with those credentials too",
                 enrolled.name,
                 held.credentials().as_ref().map_or("the pool's own user", |credentials| credentials.user()),

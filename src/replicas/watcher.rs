@@ -135,5 +135,5 @@ impl<M: Manager> Watcher<M> {
 }
 
 fn not_following() -> Error {
-    Error::config("it does not follow this primary: its log has another history, as after a failover")
+    Error::config("it does not follow this primary: it is on another timeline, as after a failover")
 }

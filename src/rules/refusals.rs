@@ -42,7 +42,7 @@ pub(crate) fn check_stays_inside(effects: &Effects) -> Result<(), Error> {
         return Ok(());
     }
     Err(Error::misuse(
-        "this text goes on after its COMMIT or ROLLBACK, where it would lose the transaction's settings",
+        "this query has statements after its COMMIT or ROLLBACK, which would lose the transaction's settings",
     ))
 }
 
@@ -52,7 +52,7 @@ pub fn check_in_memory(effects: &Effects) -> Result<(), Error> {
         return Ok(());
     }
     Err(Error::misuse(
-        "on a database in memory, ATTACH and VACUUM INTO would not reach the file; name it in the text by a URI with \
+        "on an in-memory database, ATTACH and VACUUM INTO would not reach the file; name it in the SQL by a URI with \
          its file system, such as 'file:backup.db?vfs=unix'",
     ))
 }

@@ -183,7 +183,7 @@ pub fn step_for(effects: &Effects, situation: Situation<'_>, switches: &mut Swit
             outside_a_transaction(effects, situation, outlasts_its_transaction, switches)
         }
         Within::Local if outlasts_its_transaction => Err(Error::misuse(
-            "`Scope::setting` cannot cover a lent client, or a text that goes on after its COMMIT or ROLLBACK, \
+            "`Scope::setting` cannot cover the raw client, or a query with statements after its COMMIT or ROLLBACK, \
              while a local transaction is open; end that first, or use `transaction`",
         )),
         Within::Local | Within::Managed => inside_a_transaction(effects, situation, switches),
@@ -210,8 +210,8 @@ fn inside_a_transaction(
     }
     if switches.unrecorded.pairs().iter().any(|(name, _)| !has(wanted.pairs(), &[name])) {
         return Err(Error::misuse(
-            "this local transaction was opened by a text of several statements, in a scope whose settings it \
-             keeps; go on in that scope, or send the BEGIN by itself",
+            "this local transaction was opened by a multi-statement query, in a scope whose settings it \
+             keeps; continue in that scope, or send the BEGIN by itself",
         ));
     }
     let can_hide_sql = !matches!(delivery, Delivery::OneAtATime { can_hide_sql: false, .. });

@@ -182,7 +182,7 @@ async fn a_lent_client_cannot_leave_its_tenants_transaction_in_the_middle_of_a_t
     };
     for result in [tenant("a").run(transaction(escape())).await, transaction(tenant("a").run(escape())).await]
     {
-        assert_fails(result, Database, "goes on after");
+        assert_fails(result, Database, "statements after");
     }
     assert_eq!(bench.ids().await, [0; 0]);
 }

@@ -242,7 +242,7 @@ async fn a_branch_is_prepared_only_if_recovery_would_have_the_right_to_finish_it
             .and(insert(&b, id + 1).await)
     };
     let coordinator = Coordinator::builder("bank").pool("a", &a).start().await?;
-    assert_fails(transaction(both(1)).await, RolledBack, "signed on as b");
+    assert_fails(transaction(both(1)).await, RolledBack, "logged in as b");
     drop(coordinator);
     let coordinator = Coordinator::builder("bank").pool("a", &a).pool("b", &b).start().await?;
     transaction(both(1)).await?;

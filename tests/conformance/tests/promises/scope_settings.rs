@@ -188,7 +188,7 @@ pub async fn local_transactions_have_it_and_choose_their_own_isolation(bench: &B
             assert_eq!(pool.setting("app.tenant").await?, "a");
             // Through sqlx the settings are on the session by now, and so outlast the transaction.
             if pool.native().is_some() {
-                assert_fails(db.execute_text("COMMIT; SELECT 1").await, Misuse, "goes on after");
+                assert_fails(db.execute_text("COMMIT; SELECT 1").await, Misuse, "statements after");
             }
             db.execute_text("COMMIT").await?;
         }
