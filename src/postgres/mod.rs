@@ -94,6 +94,24 @@ impl Postgres {
     /// let postgres = scopepool::Postgres::from_url("postgres://app@db/shop?sslmode=verify-full")?;
     /// # Ok(()) }
     /// ```
+    ///
+    /// # Differences from `psql`
+    ///
+    /// | keyword or case | here |
+    /// |---|---|
+    /// | `connect_timeout` | Defaults to 10 s for each address, and covers TLS and authentication. |
+    /// | `keepalives_idle`, `_interval`, `_count` | Default to 30 s, 10 s and 3. A 0 leaves one to the system. |
+    /// | `require_auth`, `requirepeer`, `sslcrldir`, `sslpassword`, `sslkeylogfile`, `oauth_*`, `scram_*_key`, `replication` unless it is off, `gssencmode=require`, `sslcertmode=require`, `min_protocol_version` above 3.0 | Refused by name. |
+    /// | `krbsrvname`, `gsslib`, `gssdelegation`, `sslcompression` | Accepted, with no effect. There is no GSSAPI. |
+    /// | `client_encoding` | UTF-8 only. `PGCLIENTENCODING` is ignored. |
+    /// | `requiressl`, `ssl=true` | They raise the `sslmode`, and never weaken one from the string, the service or the environment. After `jdbc:`, `ssl=true` alone means `verify-full`. |
+    /// | An empty `sslmode`, `sslrootcert` or other protection | The service or the environment fills it in, or else it is refused. |
+    /// | `sslrootcert` with no `sslmode` | It means `verify-ca`. |
+    /// | A value that seems to hold another parameter, as in `password= sslmode=require` | Refused, unless it is quoted or percent-encoded. |
+    /// | A protection that is given again, more weakly | Refused. |
+    /// | An `@` in a URL's host or database; a connection string as a host, a user or a database | Refused, as it most likely holds a password. |
+    /// | A service with a keyword twice, a nested `service`, or several pairs on a line | Refused. |
+    /// | A named certificate file that is missing | An error in every mode that may use TLS. |
     pub fn from_url(connection_string: &str) -> Result<Self, Error> {
         Target::from_text(connection_string).map(Self::new)
     }

@@ -24,6 +24,64 @@ use crate::tuning::Tuning;
 use crate::{Backend, Connection};
 
 /// The manager of sqlx's connections: where they go, and the adapter's own settings.
+///
+/// # Rare cases
+///
+/// ## On every database
+///
+/// - Prepared statements are in sqlx's cache, under its rules and not the native manager's.
+/// - sqlx's traits hide their caller, so a query on the pool has no call site of its own.
+/// - The test sandbox panics if a rollback would undo what `RequiresNew` or `NotSupported` wrote.
+/// - `try_acquire` gives `None` wherever a loan would need a round trip, as in a transaction.
+///
+/// ## On PostgreSQL
+///
+/// - `connect` and `Sqlx::from_url` read a string as the native manager does, several hosts included. They refuse what
+///   sqlx cannot do, such as `channel_binding=require`. sqlx trusts its own roots beside `sslrootcert`, so prefer
+///   `verify-full`.
+/// - An abandoned statement is cancelled over a second connection. If none can be opened, the server notices the closed
+///   socket within a second, as the pool sets `client_connection_check_interval`.
+/// - A cancel during the commit of a transaction that has settings, or has lent its connection, gives `InDoubt`.
+/// - sqlx hides the warning that a wait for a synchronous standby was cancelled. So a commit that took over 100 ms is
+///   followed by an empty one, which waits again.
+/// - Any lock wait of `RequiresNew` or `NotSupported` ends after `own_lock_timeout`, 5 s.
+///
+/// ## Behind a pooler in transaction mode
+///
+/// - A lone statement that may write gets a transaction of its own, and so does any if the pooler does not carry
+///   prepared statements. In that case `acquire` outside a transaction is refused.
+/// - Under `Scope::setting`, statements are prepared each time, and `acquire`, `begin` and `BEGIN` need a `transaction`
+///   around them.
+/// - An abandoned statement costs its connection, as a cancel could hit another client.
+/// - A transaction that lends its connection gets an `application_name` by which it can be cut off. A read beside the
+///   loan is not made read-only.
+/// - Only a write that the pool sees shows that the primary has turned read-only.
+///
+/// ## On MySQL and MariaDB
+///
+/// - An unknown parameter in the URL is refused, and `ssl-ca` means `VERIFY_CA` at least.
+/// - A stored routine that ends the transaction gives `InDoubt`, and so does a cancel during the commit.
+/// - A table whose engine has no transactions, such as MyISAM, is not rolled back. The result is then `InDoubt`, unless
+///   the connection was lost before the server could warn of it. On MariaDB, that includes a transaction that made a
+///   temporary table, if the user can see any such table.
+/// - In read-only work inside a transaction that may write, a write in a routine is found afterwards, and the
+///   transaction rolls back.
+/// - A query that calls a function which might be yours counts as a write, unless it goes through `read_only()`.
+/// - After a routine, a trigger or an unseen loan, the session is asked for its state, and kept if that is unchanged.
+///   Oracle's MySQL shows it only to a user with `SELECT` on `performance_schema.user_variables_by_thread`.
+/// - An abandoned statement is killed over a second connection. If none can be opened, its own is closed, and it may
+///   run to its end.
+/// - A statement that is dropped on a loan while it is being prepared costs the connection.
+/// - With replicas, the pools' users must be allowed `SHOW MASTER STATUS` and `SHOW REPLICA STATUS`.
+///
+/// ## On SQLite
+///
+/// - An in-memory database is shared by the whole pool, lasts as long as the pool does, and holds 1 GiB at most. No
+///   other connection can read it while a transaction is writing.
+/// - `ATTACH` and `VACUUM INTO` are refused there, unless they name the file by a URI with `vfs=`. On an unseen loan
+///   they go to memory.
+/// - An abandoned statement is interrupted by a progress handler, which you must not replace. Hooks and functions that
+///   you add through `lock_handle` stay on the connection.
 pub struct Sqlx<DB: Backend> {
     address: watch::Sender<Arc<Address<DB>>>,
     pub(crate) tuning: Tuning,

@@ -83,6 +83,23 @@ impl Scope {
     /// ```no_run
     /// let for_acme = scopepool::Scope::new().setting("app.tenant", "acme");
     /// ```
+    ///
+    /// # Rare cases
+    ///
+    /// Work is refused before it is sent where a part of it could run under other settings:
+    ///
+    /// - In a local transaction: the raw client, or a query with statements after its `COMMIT` or `ROLLBACK`.
+    /// - In a managed transaction that has settings: such a query on the raw client.
+    /// - A query with statements after its `ROLLBACK TO`, if the savepoints were made under other settings.
+    /// - After a query such as `BEGIN; UPDATE …` has left a transaction open: work in it that lacks one of that query's
+    ///   settings.
+    ///
+    /// The pool cannot see the SQL of code that has reached sqlx's own connection through a loan. If that code ends the
+    /// transaction, what follows on the loan has no settings, and the transaction is `InDoubt`.
+    ///
+    /// A scope inside a transaction does not take that transaction's snapshot, so a `LOCK TABLE` in it still comes
+    /// first. That costs one round trip. Through sqlx it holds only if the transaction has no settings of its own and
+    /// has lent no connection, as sqlx would otherwise log the values.
     pub fn setting(mut self, name: impl Into<String>, value: impl Into<String>) -> Self {
         self.settings = self.settings.under(&[(name.into(), value.into())]);
         self
