@@ -46,7 +46,7 @@ pub struct Setup {
     pub max_replica_lag: Option<Duration>,
     /// The deadline of connecting and of a clean-up, and without a `statement_timeout`, of a commit.
     pub patience: Option<Duration>,
-    /// It takes precedence over `timeout`.
+    /// It takes precedence over `patience`.
     pub commit_timeout: Option<Duration>,
     /// Only the native manager has this.
     pub statement_timeout: Option<Duration>,
