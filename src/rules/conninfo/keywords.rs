@@ -49,7 +49,7 @@ fn bad_value(name: &str, value: &str, why: impl std::fmt::Display) -> Error {
 }
 
 /// Values by keyword, each with the name under which the user gave it.
-#[expect(missing_debug_implementations, reason = "it holds the password")]
+#[allow(missing_debug_implementations, reason = "it holds the password")]
 pub struct Keywords(HashMap<String, (String, String)>);
 
 impl Keywords {

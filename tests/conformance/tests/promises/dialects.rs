@@ -53,7 +53,7 @@ pub async fn a_database_in_memory_never_pretends_to_use_a_file(bench: &Bench) {
     {
         let refusal = scopepool::scope(db.execute(&text)).await.unwrap_err();
         assert_eq!(refusal.kind, Some(Misuse), "{refusal:?}");
-        assert!(refusal.message.contains("in memory"), "{refusal:?}");
+        assert!(refusal.message.contains("in-memory"), "{refusal:?}");
     }
     db.execute("VACUUM").await.unwrap();
 }
