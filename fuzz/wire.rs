@@ -82,7 +82,7 @@ pub fn wire(input: &[u8]) {
             (7, _) => incoming.extend_from_slice(rest.split_off(..usize::from(choice)).unwrap_or_default()),
             (12, _) => {
                 let write = Write::new(std::panic::Location::caller(), None).cached(choice > 127);
-                keys.extend(queue.write(request(0), write).ok().flatten())
+                keys.extend(queue.write(request(0), write, || None).ok().flatten())
             }
             (13, _) if choice % 2 == 0 => queue.discard_after(u64::from(choice >> 2)),
             (13, _) => _ = queue.defer(Request::command("SAVEPOINT s").unwrap().by(Origin::Savepoint)),
@@ -97,7 +97,7 @@ pub fn wire(input: &[u8]) {
             }
         }
         queue.receive(&mut incoming);
-        queue.take_asides().iter().for_each(|aside| drop(decode::aside(aside)));
+        queue.take_async_messages().iter().for_each(|message| drop(decode::async_message(message)));
         if action < 128 {
             let mut out = BytesMut::new();
             queue.dispatch(&mut out);
