@@ -179,7 +179,13 @@ impl<C: Sync> Log<'_, C> {
         if let Some(participants) = self.committed_row(decision).await? {
             return outcome_in(Some(&participants)).map(Some);
         }
-        match self.transact(self.table().probe(decision)).await {
+        let mut probed = self.transact(self.table().probe(decision)).await;
+        // Another process can finish the branches and prune their decision between the probe's insert and its read. That
+        // happens only once to a decision, so a second probe has an answer.
+        if probed.as_ref().is_ok_and(Vec::is_empty) {
+            probed = self.transact(self.table().probe(decision)).await;
+        }
+        match probed {
             Ok(rows) => outcome_in(rows.first()).map(Some),
             Err(error) if met_a_lock(&error) => Ok(None),
             Err(error) => Err(error),
