@@ -67,7 +67,7 @@ macro_rules! keeps_only_what_is_clean {
 async fn mysql_keeps_a_lent_connection_unless_it_has_session_state() {
     let bench = Bench::new(Library::Sqlx, Engine::MySql).await;
     bench
-        .outside("CREATE TABLE u (id int); CREATE PROCEDURE sets() SET SESSION div_precision_increment = 9")
+        .outside("CREATE TABLE u (id int); CREATE PROCEDURE set_precision() SET SESSION div_precision_increment = 9")
         .await;
     bench.outside("CREATE FUNCTION assigns() RETURNS int NO SQL RETURN @inside := 1").await;
     let states = [
@@ -79,7 +79,7 @@ async fn mysql_keeps_a_lent_connection_unless_it_has_session_state() {
         ("SELECT @hooks := 2", "SELECT @hooks"),
         ("SELECT 1 INTO @own", "SELECT @own"),
         ("SELECT assigns()", "SELECT @inside"),
-        ("CALL sets()", "SELECT @@div_precision_increment"),
+        ("CALL set_precision()", "SELECT @@div_precision_increment"),
         ("CREATE TEMPORARY TABLE scratch (id int)", "SELECT * FROM scratch"),
         ("USE information_schema", "SELECT database()"),
         ("SELECT get_lock(database(), 0)", "SELECT is_used_lock(database()) <=> connection_id()"),
