@@ -6,7 +6,7 @@ use harness::{Fault, Relay, Server};
 
 const TRANSFERS: i32 = 300;
 
-/// One copy of a service. Gives its coordinator, and each id with whether it is known to have committed.
+/// Runs one copy of a service. Returns its coordinator, and each id with whether it is known to have committed.
 macro_rules! copy {
     ($library:ident, $urls:expr, $first:expr, $tune:expr) => {
         async {

@@ -35,7 +35,7 @@ fn scope_of(request: &Request) -> Scope {
         .read_after(header(TOKEN).and_then(|token| token.parse().ok()))
 }
 
-/// It lies outside the transaction's layer, so the transfer has committed by the time of the token.
+/// This middleware is outside the transaction's layer, so the transfer has committed before the token is taken.
 async fn add_token(State(bank): State<Bank>, request: Request, next: Next) -> Response {
     let mut response = next.run(request).await;
     if let Ok(Some(token)) = bank.pool.write_token().await {

@@ -1,3 +1,5 @@
+//! Fuzzes connection strings and their files.
+
 #![no_main]
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| scopepool::postgres::fuzzing::conninfo(input));

@@ -213,7 +213,7 @@ async fn a_begin_that_fails_keeps_its_statement_from_running() -> Result<(), Err
     let serializable = Transaction::new().isolation(Isolation::Serializable);
     let pool = Pool::builder(Postgres::from_url(&standby.url())?).max_size(1).build()?;
     assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
-    // Cold, that BEGIN went out in front of a prepare. Warm, it goes in front of the statement.
+    // With a cold cache, that BEGIN was sent in front of a prepare. With a warm one, it goes in front of the statement.
     pid_of(&pool).await?;
     assert_fails(serializable.run(pid_of(&pool)).await, Database, "hot standby");
     let backend = pid_of(&pool).await?;

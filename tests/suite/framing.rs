@@ -48,7 +48,7 @@ async fn nothing_runs_behind_a_begin_that_fails() -> Result<(), Error> {
         for (way, pool) in (0..).zip(&pools) {
             let alone = transaction(write(pool, way, 1));
             assert_fails(finishes(alone).await, Database, "BEGIM");
-            // One in the same flight, one that is sent while that is on its way, and one after its reply.
+            // One statement is in the same batch, one is sent while that batch is in flight, and one after its reply.
             let among_others = transaction(async {
                 let late = async { (tokio::task::yield_now().await, insert(pool, 3).await).1 };
                 let results = tokio::join!(insert(pool, 1), write(pool, way, 2), late);

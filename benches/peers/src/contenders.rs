@@ -72,8 +72,8 @@ pub enum Style {
     AsItsReadme,
     /// With `prepare_cached`. Its default already sends no ping.
     Tuned,
-    /// The same, and all statements up to a read or to `COMMIT` are sent at once. That takes one function
-    /// that knows them all, and a failed `BEGIN` would let them commit one by one.
+    /// Like `Tuned`, and all statements up to a read or to `COMMIT` are sent at once. That takes one function that
+    /// knows them all, and a failed `BEGIN` would let them commit one by one.
     PipelinedByHand,
 }
 

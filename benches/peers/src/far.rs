@@ -18,7 +18,8 @@ async fn relay(mut client: TcpStream, port: u16) -> std::io::Result<()> {
                 return Ok(());
             }
             tokio::time::sleep(Duration::from_millis(1)).await;
-            // What came meanwhile is on its way too, as on a real link, and must not wait a second time.
+            // Bytes that arrived during the sleep are forwarded too. On a real network they would not be delayed a
+            // second time.
             length += from_server.try_read(&mut buffer[length..]).unwrap_or(0);
             to_client.write_all(&buffer[..length]).await?;
         }

@@ -13,7 +13,8 @@ pub const TASKS: usize = 32;
 pub const FEW_TASKS: usize = SIZE;
 /// What a contender gets in one round.
 const SLICE: Duration = Duration::from_secs(1);
-/// On loopback it gets that in pieces, as the machine's speed changes from one second to the next.
+/// On loopback a contender gets its slice in this many turns, as the machine's speed changes from one second to the
+/// next.
 pub const TURNS: u32 = 8;
 
 /// Counts the requests that end within one turn, once the tasks have been running for a while.

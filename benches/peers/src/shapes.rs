@@ -42,7 +42,7 @@ pub fn add_tables(server: &Server) {
     server.sql("VACUUM ANALYZE items");
 }
 
-/// The point read, with a text that no cache has seen.
+/// The point read, with SQL that no cache has seen.
 fn new_text() -> String {
     format!("{} AND {} > 0", SQL[READ], fastrand::i64(1..))
 }

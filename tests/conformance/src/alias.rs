@@ -1,4 +1,4 @@
-//! A port that stands for a server, as a name in the DNS does.
+//! A port that forwards to one server or another, as a DNS name does after a failover.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering::SeqCst};

@@ -66,7 +66,7 @@ thread_local! {
     static SECONDS_LEFT: Cell<u32> = const { Cell::new(0) };
 }
 
-/// Gives the long test that [`finishes`] is running its whole time again.
+/// Restarts the timeout of [`finishes`], for a long test that is making progress.
 pub fn has_progressed() {
     SECONDS_LEFT.set(25);
 }
@@ -180,7 +180,7 @@ impl Bench {
         self.open(self.route.bouncer().map_or_else(|| self.url(), |port| self.url_through(port)), setup)
     }
 
-    /// A pool whose links pass through a trap.
+    /// A pool whose connections pass through a [`Trap`].
     pub async fn trapped_pool(&self, setup: Setup) -> (Arc<dyn Subject>, Trap) {
         let server = self.route.bouncer().map_or_else(|| self.address(), |port| ("127.0.0.1".into(), port));
         let trap = Trap::before(server).await;

@@ -76,7 +76,7 @@ impl Trap {
         trap
     }
 
-    /// The mishap befalls the next request that has `word` in it.
+    /// Applies the mishap to the next request that has `word` in it.
     pub fn set(&self, word: &'static str, mishap: Mishap) {
         let earlier = self.state.set_for.lock().unwrap().replace((word, mishap));
         assert_eq!(earlier, None, "no request has sprung the trap");

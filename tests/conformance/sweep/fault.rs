@@ -29,7 +29,7 @@ pub enum Fault {
     /// The server ends the session.
     Terminate,
     Silence,
-    /// The same, where the only deadlines are the manager's `statement_timeout` and the clean-up's.
+    /// Like `Silence`, where the only deadlines are the manager's `statement_timeout` and the clean-up's.
     Unanswered,
     /// The message arrives after the transaction's timeout.
     Delay,
@@ -88,7 +88,7 @@ impl Fault {
         })
     }
 
-    /// False where it cannot be made, or another fault would do just the same.
+    /// False if the fault cannot be made there, or another fault would have the same effect.
     pub fn suits(self, target: Target, program: &Program) -> bool {
         match self {
             Self::DropStep => program.has(|step| matches!(step, Step::Try(_))),

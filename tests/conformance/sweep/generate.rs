@@ -26,8 +26,8 @@ struct Generator {
     has_two_databases: bool,
 }
 
-/// The shapes that are most easily judged wrongly. They are swept whatever the seeds are: on each manager, or where the
-/// libraries on a manager differ, through each library.
+/// Fixed programs whose outcomes are most easily judged wrongly. They are swept whatever the seeds are: on each
+/// manager, or where the libraries on a manager differ, through each library.
 pub fn delicate(target: Target) -> Vec<Program> {
     use Step::{Local, Nested, Read, ReadBesideLoan, ReadOnly, Transaction, Try, Write};
     let mut programs = Vec::new();

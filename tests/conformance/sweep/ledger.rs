@@ -1,4 +1,4 @@
-//! What a run was told, and whether the database agrees.
+//! Records the outcomes that a run reported, and checks them against the database.
 //!
 //! A *unit* is a statement, a body or a transaction. A row is stored exactly if every unit around it was kept.
 

@@ -1,4 +1,4 @@
-//! Running a program's steps, and writing down what each was told.
+//! Runs a program's steps, and records the result of each.
 
 mod exits;
 mod loans;
@@ -52,16 +52,16 @@ struct Place {
     is_managed: bool,
 }
 
-/// What an error leaves open.
+/// Which errors may leave a unit's outcome unknown.
 #[derive(Clone, Copy, PartialEq)]
 enum Doubt {
-    /// Only `InDoubt` leaves the outcome open. That is the promise for every commit that the pool can see.
+    /// Only `InDoubt` may. That is the promise for every commit that the pool can see.
     IfSaid,
-    /// The same, but where commits are settled, nothing may leave it open.
+    /// Like `IfSaid`, but where commits are settled, no error may.
     IfUnsettled,
-    /// `InDoubt` does, and so does the loss of the link.
+    /// `InDoubt` may, and so may a lost connection.
     IfLost,
-    /// The error is the driver's own, on a connection that the pool has lent.
+    /// Any error may, as it is the driver's own, on a connection that the pool has lent.
     Always,
 }
 
@@ -89,7 +89,8 @@ impl Run {
         }
     }
 
-    /// Of several of these that are nested, the innermost is polled first, and so takes the drop.
+    /// Runs work that the fault may drop. If several such futures are nested, the innermost is polled first, and so is
+    /// the one that is dropped.
     async fn unless_dropped(&self, work: impl Future) {
         let mut is_due = self.drop_is_due.subscribe();
         tokio::select! {
@@ -186,7 +187,7 @@ impl Run {
         })
     }
 
-    /// Adds a unit inside `place`, which moves into it.
+    /// Adds a unit inside `place`, and moves `place` into that unit.
     fn open(&self, name: String, claim: Claim, place: &mut Place) -> usize {
         let units = &mut self.ledger().units;
         place.chain.push(units.len());
@@ -270,7 +271,7 @@ impl Run {
         self.statement(place, async { count.await.inspect(check) }).await
     }
 
-    /// Adds a write inside `place`, which moves into it. Returns its unit, and its row's id.
+    /// Adds a write inside `place`, and moves `place` into it. Returns the write's unit, and its row's id.
     fn open_write(&self, db: &dyn Subject, way: Way, place: &mut Place) -> (usize, i64) {
         let unit = self.open(format!("Write({way:?})"), Claim::Unknown, place);
         let id = self.first_id + self.ledger().writes.len() as i64;

@@ -163,7 +163,7 @@ async fn execute(connection: &mut AnyConnection, sql: String) -> sqlx::Result<()
     sqlx::raw_sql(AssertSqlSafe(sql)).execute(connection).await.map(drop)
 }
 
-/// What one run after another has to itself.
+/// A lane runs one trial at a time, on server connections that no other lane uses.
 pub struct Lane<'a> {
     pub site: &'a Site,
     pub number: usize,

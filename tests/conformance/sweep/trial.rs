@@ -46,7 +46,7 @@ struct Stage<'a, 'b> {
     relays: Vec<Tripwire>,
     pools: Vec<Arc<dyn Subject>>,
     strict: Arc<dyn Subject>,
-    /// Told when the run starts to wait for a deadline, so that it gives up its turn at work.
+    /// Notified when the run starts to wait for a deadline, so that it releases its permit of `AT_WORK`.
     is_waiting: &'a Notify,
     report: Report,
     /// What is being waited for, to be named if it never comes.

@@ -152,8 +152,8 @@ impl Drop for Database {
         static AT_EXIT: Once = Once::new();
         // SAFETY: the function takes nothing, and lives as long as the process.
         AT_EXIT.call_once(|| assert_eq!(unsafe { libc::atexit(finish_dropping) }, 0));
-        // Not here: the server first waits for every login that is under way, and one of those may need
-        // the very runtime that this would block.
+        // The database is not dropped on this thread. The server first waits for every login that is under way, and one
+        // of those may need the very runtime that this would block.
         let own = std::mem::take(&mut self.name);
         DROPPING.lock().unwrap().push(std::thread::spawn(move || {
             block_on(drop_database(&own));

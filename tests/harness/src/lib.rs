@@ -25,7 +25,7 @@ pub use server::{PASSWORD, Server, free_port};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-/// Long enough that only a hang reaches it.
+/// A timeout that is long enough that only a hang reaches it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Waits for something that gives no signal of its own.

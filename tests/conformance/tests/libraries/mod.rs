@@ -1,3 +1,5 @@
+//! Tests of what only one library has, such as sqlx's loans and Diesel's traits.
+
 mod after_a_loan;
 mod diesel;
 mod pool_methods;

@@ -49,7 +49,7 @@ pub async fn the_statement_timeout_covers_streams_and_loans(bench: &Bench) -> Re
     tokio::time::sleep(ms(600)).await;
     assert_eq!(rows.try_collect::<Vec<_>>().await?.len(), 99_999);
 
-    // No one wait is long here. Diesel's `load` is one call, though, and cannot be told from its stream.
+    // No single wait is long here. But Diesel's `load` is one call, and the adapter cannot tell it from a stream.
     let trickles =
         "SELECT i AS n, repeat('x', 20000), pg_sleep(0.05)::text FROM generate_series(1, 20::int8) i";
     assert_eq!(db.numbers(trickles).await.is_err(), bench.library == conformance::Library::Diesel);

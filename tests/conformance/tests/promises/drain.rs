@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::{ms, settling};
 
-/// Longer than any test may take.
+/// A timeout that is longer than any test may take.
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub async fn requests_that_are_waiting_are_served_and_later_ones_are_refused(bench: &Bench) {

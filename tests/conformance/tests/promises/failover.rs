@@ -73,7 +73,7 @@ impl Cluster {
         Self { nodes: [primary, first, second], names }
     }
 
-    /// Lets `event` happen to one replica, and then makes the cluster healthy again.
+    /// Applies `event` to one replica, and then makes the cluster healthy again.
     async fn suffer(&mut self, event: Event, chosen: usize, traffic: &Traffic) {
         match event {
             Event::Pause => {

@@ -46,7 +46,7 @@ impl<'a> Cluster<'a> {
         )
     }
 
-    /// A pool that minds no lag.
+    /// A pool that accepts any replica lag.
     fn pool(&self, size: usize) -> Arc<dyn Subject> {
         self.pool_with(Setup { max_replica_lag: Some(std::time::Duration::MAX), ..Setup::of(size) })
     }

@@ -74,7 +74,8 @@ pub async fn a_primary_that_turns_read_only_is_reconnected_to_though_only_loans_
     eventually(async || write().await.is_err()).await;
     let second = session().await;
     assert_ne!(second, first);
-    // That connection reached the old primary, as one does before the name has moved. So it must not be the last.
+    // That connection reached the old primary, as happens before the host name has moved. So the pool must reconnect
+    // once more.
     eventually(async || write().await.is_err() && session().await != second).await;
 }
 

@@ -36,7 +36,7 @@ pub async fn a_receipt_takes_no_round_trip_of_its_own(bench: &Bench) -> Result<(
     };
     let mut expected = round_trips().await;
     if matches!(bench.library, Library::Sqlx | Library::SeaOrm) {
-        // sqlx has counted a transaction that has settings, and must be made to forget it.
+        // sqlx has counted a transaction that has settings, and it takes one more round trip to lower its count.
         expected[2..].iter_mut().for_each(|count| *count += 1);
     }
     let _coordinator = settling(&*db).await;

@@ -126,7 +126,7 @@ pub async fn a_decider_in_a_tenants_role_needs_no_right_on_the_table(bench: &Ben
     let both = async |id| a.insert(id).await.and(b.insert(id).await);
     Transaction::new().setting("role", &role).run(both(1)).await?;
     transaction(async { a.execute(&format!("SET LOCAL ROLE {role}")).await.and(both(2).await) }).await?;
-    // No text shows that this transaction changes its role.
+    // The SQL does not show that this transaction changes its role.
     transaction(async { a.execute("INSERT INTO door VALUES (1)").await.and(both(3).await) }).await?;
     assert_eq!(a.text(SEEN).await?, [role.as_str(); 3].join(", "));
     assert_eq!((logged(bench, 1).await, other.committed().await), (3, vec![1, 2, 3]));
@@ -145,7 +145,7 @@ pub async fn the_decider_commits_durably_and_cannot_idle_for_ever(bench: &Bench)
     let both = async |id| a.insert(id).await.and(b.insert(id).await);
     let lax = Transaction::new().setting(DURABILITY, "off").setting(IDLING, "0");
     lax.run(both(1)).await?;
-    // The scope's settings come off before the commit, and must not take the decider's with them.
+    // The scope's settings are undone before the commit, and that must not undo the decider's.
     lax.run(Scope::new().setting(DURABILITY, "on").setting(IDLING, "5min").run(both(2))).await?;
     Transaction::new().setting(DURABILITY, "remote_apply").setting(IDLING, "5min").run(both(3)).await?;
     lax.run(a.insert(4)).await?;

@@ -27,7 +27,7 @@ fn main() -> ExitCode {
         "choose the programs with SCOPEPOOL_POSTGRES"
     );
     let password = value_of("POSTGRES_PASSWORD");
-    // As on the harness's own servers, signing on is made cheap for a debug build.
+    // As on the harness's own servers, authentication is made cheap for a debug build.
     let one_round = "SELECT set_config(name, '1', false) FROM pg_settings WHERE name = 'scram_iterations'";
     server.sql(&format!("{one_round}; ALTER ROLE postgres PASSWORD '{password}'"));
     eprintln!("DATABASE_URL leads to PostgreSQL {version} with {settings:?}");

@@ -27,7 +27,8 @@ pub(super) trait Codec: Default + Send + 'static {
     /// Appends what the client gets for a message of the server's.
     fn read_reply(&mut self, message: &[u8], out: &mut Vec<u8>);
 
-    /// `None` until the server has answered [`Spoiled::AndAfterItsReply`]. Then, what the server gets next.
+    /// Returns what to send the server next, once it has answered [`Spoiled::AndAfterItsReply`]. Until then it returns
+    /// `None`.
     fn sequel(&mut self) -> Option<Vec<u8>> {
         None
     }

@@ -15,7 +15,8 @@ use super::link::{self, Spoiled};
 use super::{Counted, Kind, Shared, Trip};
 
 const CANCEL_REQUEST: [u8; 4] = [0x04, 0xd2, 0x16, 0x2e];
-/// The name of a portal that does not exist, and a text that is not SQL. Errors that quote it are ours.
+/// Serves as the name of a portal that does not exist, and as invalid SQL. An error that quotes it was caused by the
+/// relay.
 const MARKER: &str = "tripwire";
 /// What PostgreSQL sends for a cancel, but for the place in its source.
 const CANCELLED: &str =
@@ -144,7 +145,8 @@ impl link::Codec for Codec {
     }
 
     fn is_up_to_date(&self) -> bool {
-        // Only a query needs that, and the messages of a COPY would wait for their own query's reply.
+        // Only a simple query needs the earlier replies first. The messages of a COPY would wait for their own query's
+        // reply.
         self.owed.0 == 0 || self.owed.1 == 0
     }
 
