@@ -329,38 +329,6 @@ async fn two_busy_recoverers_change_no_outcome_and_touch_nothing_foreign() -> Re
 }
 
 #[tokio::test]
-async fn recovery_succeeds_when_another_copy_prunes_the_decision_that_it_is_reading() -> Result<(), Error> {
-    let pair = Pair::new(&[]).await;
-    let (coordinator, [eu, us]) = (pair.builder("bank").start().await?, &pair.pools);
-    let identity = pair.server.sql(
-        "SELECT system_identifier || '-' || oid FROM pg_control_system(), pg_database WHERE datname = 'side0'",
-    );
-    let branch = format!("scopepool:1:bank:eu@{identity}:aa:1");
-    us.batch_execute(&format!("BEGIN; INSERT INTO t VALUES (1); PREPARE TRANSACTION '{branch}'")).await?;
-    // The trigger holds recovery between its insert, which finds the decision, and its read of that row.
-    eu.batch_execute(
-        "INSERT INTO scopepool.decisions VALUES ('bank', 'aa', 1, '{us}');
-         CREATE FUNCTION await_pruning() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
-            WHILE EXISTS (SELECT FROM scopepool.decisions WHERE participants = '{us}') LOOP
-                PERFORM pg_sleep(0.01);
-            END LOOP;
-            RETURN NULL;
-         END $$;
-         CREATE TRIGGER hold AFTER INSERT ON scopepool.decisions EXECUTE FUNCTION await_pruning()",
-    )
-    .await?;
-    let other_copy = async {
-        let is_held = "SELECT EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'PgSleep')";
-        eventually(async || eu.query_one_scalar(is_held, &[]).await.unwrap()).await;
-        us.batch_execute(&format!("COMMIT PREPARED '{branch}'")).await?;
-        eu.batch_execute("DELETE FROM scopepool.decisions").await
-    };
-    tokio::try_join!(coordinator.recover(), other_copy)?;
-    assert_eq!((pair.count("t").await, pair.count("scopepool.decisions").await), ([0, 1], [0, 0]));
-    Ok(())
-}
-
-#[tokio::test]
 async fn stored_version_1_branches_and_decisions_are_recovered_and_never_by_the_wrong_database()
 -> Result<(), Error> {
     let pair = Pair::new(&[]).await;

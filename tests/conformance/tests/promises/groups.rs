@@ -210,6 +210,7 @@ macro_rules! postgres {
             transactions::real_serialization_failures_are_retried_until_all_commit
             transactions::swallowed_error_does_not_commit
             two_phase::a_decider_in_a_tenants_role_needs_no_right_on_the_table
+            two_phase::recovery_succeeds_when_another_copy_prunes_the_decision_that_it_is_reading
             two_phase::the_decider_commits_durably_and_cannot_idle_for_ever
         }
     };

@@ -1,6 +1,6 @@
 //! Two-phase commit through each library, between the bench's database and one on PostgreSQL.
 
-use conformance::{Bench, Engine, Failure, Mishap, Setup, assert_fails};
+use conformance::{Bench, Engine, Failure, Mishap, Setup, assert_fails, eventually};
 use futures_util::future::join_all;
 use scopepool::ErrorKind::RolledBack;
 use scopepool::{Scope, Transaction, transaction};
@@ -75,6 +75,38 @@ pub async fn stored_decisions_are_recovered(bench: &Bench) -> Result<(), Failure
     assert_eq!(coordinator.recover().await?, 2);
     assert_eq!((other.committed().await, prepared(&other).await), (vec![1], 0));
     assert_eq!(logged(bench, 1).await, 1, "a decision stays while one of its participants cannot be seen");
+    Ok(())
+}
+
+/// Only PostgreSQL has this race. MySQL and SQLite lock the decision from recovery's insert until its read.
+pub async fn recovery_succeeds_when_another_copy_prunes_the_decision_that_it_is_reading(
+    bench: &Bench,
+) -> Result<(), Failure> {
+    let other = bench.another().await;
+    let (a, b) = (bench.pool(1), other.pool(1));
+    let coordinator = coordinator(&[&*a, &*b]).start().await?;
+    let transaction = format!("{:032x}", fastrand::u128(..));
+    let branch = format!("scopepool:1:shop:{}:{transaction}:1", address(&coordinator, "a"));
+    other.outside(&format!("BEGIN; INSERT INTO t (id) VALUES (1); PREPARE TRANSACTION '{branch}'")).await;
+    log(bench, &transaction, 1, "{b}").await;
+    // The trigger holds recovery between its insert, which finds the decision, and its read of that row.
+    let hold = "CREATE FUNCTION await_pruning() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+            WHILE EXISTS (SELECT FROM scopepool.decisions WHERE participants = '{b}') LOOP
+                PERFORM pg_sleep(0.01);
+            END LOOP;
+            RETURN NULL;
+        END $$;
+        CREATE TRIGGER hold AFTER INSERT ON scopepool.decisions EXECUTE FUNCTION await_pruning()";
+    bench.outside(hold).await;
+    let other_copy = async {
+        let held = "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND datname = current_database()";
+        eventually(async || bench.outside(held).await == [1]).await;
+        other.outside(&format!("COMMIT PREPARED '{branch}'")).await;
+        bench.outside("DELETE FROM scopepool.decisions").await;
+    };
+    tokio::join!(coordinator.recover(), other_copy).0?;
+    assert_eq!([bench.committed().await, other.committed().await], [vec![], vec![1]]);
+    assert_eq!([logged(bench, 1).await, logged(&other, 1).await], [0; 2]);
     Ok(())
 }
 
