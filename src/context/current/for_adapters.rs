@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use super::ambient::Ambient;
+use super::frame::within;
 use super::{Context, Frame};
 use crate::Error;
+use crate::context::level::Level;
 
 impl Context {
     /// Returns a new scope with the settings that are in force in `frame`. It is part of the same activity, and
@@ -30,6 +32,17 @@ pub trait ContextExt {
     /// Whether this context, or one that it suspends, is at the level of `outer` or in a savepoint inside that level.
     fn is_inside(&self, outer: &Self) -> bool;
 
+    /// Returns this context as [`OpenTransaction::run`](crate::OpenTransaction::run) would enter it here: it suspends
+    /// the current context, and gains the settings of that which it lacks.
+    fn moved_here(&self) -> Self;
+
+    /// Runs `future` in this context. Unlike attached work, it does not keep a transaction from committing.
+    fn enter<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<Self, F>;
+
+    /// Returns a context that refuses work on any pool, and hooks, with this message. Work that asks to be independent
+    /// of its caller's transaction still runs.
+    fn refusing(why: &'static str) -> Self;
+
     /// Reports an error that the pool has not seen to the transaction, so that `retry` can run it again.
     fn note_conflict(&self, error: &Error);
 }
@@ -53,6 +66,18 @@ impl ContextExt for Context {
             .chain()
             .filter_map(Frame::transaction)
             .any(|own| own.same_transaction(outer) && own.id >= outer.id)
+    }
+
+    fn moved_here(&self) -> Self {
+        Self(self.0.as_ref().map(|frame| frame.moved_here()))
+    }
+
+    fn enter<F: Future>(&self, future: F) -> impl Future<Output = F::Output> + use<F> {
+        within(self.0.clone(), future)
+    }
+
+    fn refusing(why: &'static str) -> Self {
+        Self(Some(Frame::in_transaction(Level::refusing(why), Frame::current())))
     }
 
     fn note_conflict(&self, error: &Error) {

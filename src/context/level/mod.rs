@@ -31,6 +31,15 @@ impl Level {
         Self { transaction: SharedTransaction::new(begin), id: ROOT }
     }
 
+    /// A level at which all work and all hooks are refused with this message.
+    #[cfg(feature = "adapter")]
+    pub(super) fn refusing(why: &'static str) -> Self {
+        let level = Self::root(Begin::default());
+        level.release_connections();
+        level.transaction.state.lock().refusal = Some(why);
+        level
+    }
+
     pub(super) fn connections(&self) -> &Arc<Connections> {
         &self.transaction.connections
     }
@@ -136,7 +145,7 @@ impl Level {
 
     /// Waits for this level's turn, and adds a savepoint on top of it. The caller must close the savepoint.
     pub(super) async fn push(&self) -> Result<Self, Error> {
-        let mut place = self.wait_queue().ok_or_else(ended)?.join(Mode::Exclusive);
+        let mut place = self.transaction.state.lock().open_level(self.id)?.wait_queue.join(Mode::Exclusive);
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
             tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
         }

@@ -111,6 +111,8 @@ pub(in crate::context) struct TransactionState {
     pub branches: SmallVec<[Arc<Branch>; 1]>,
     /// The replicas that it reads from, each with the LSN that it was known to have replayed before the first read.
     pub replicas: Vec<(PoolId, Option<WriteToken>)>,
+    /// Set if the transaction never had a level, and exists only to refuse work with this message.
+    pub refusal: Option<&'static str>,
 }
 
 impl TransactionState {
@@ -123,7 +125,9 @@ impl TransactionState {
     }
 
     pub fn open_level(&mut self, level: u64) -> Result<&mut LevelState, Error> {
-        self.level(level).filter(|level| level.phase == Phase::Open).ok_or_else(ended)
+        let refusal = self.refusal;
+        let open = self.level(level).filter(|level| level.phase == Phase::Open);
+        open.ok_or_else(|| refusal.map_or_else(ended, Error::misuse))
     }
 }
 
@@ -154,6 +158,7 @@ impl SharedTransaction {
             stepping: 0,
             branches: SmallVec::new(),
             replicas: Vec::new(),
+            refusal: None,
         };
         Arc::new(Self {
             connections: Connections::new(false),
