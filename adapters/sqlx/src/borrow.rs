@@ -5,6 +5,7 @@ use std::future::ready;
 use scopepool::adapter::Replies;
 use scopepool::internal::rules::loans::{Beside, read_begin, takes_the_lock};
 use scopepool::internal::{Borrower, ContextExt, HandleExt, PoolExt};
+use scopepool::manager::Properties;
 use scopepool::{Context, Error};
 use sqlx::SqlStr;
 
@@ -70,13 +71,29 @@ impl<DB: Backend> Target<'_, DB> {
         call_site: CallSite,
         mut statement: Option<SqlStr>,
     ) -> sqlx::Result<Transaction<'static, DB>> {
-        let is_read_only = match statement.take_if(|_| Context::current().is_managed()) {
-            Some(statement) => Box::pin(as_savepoint(statement)).await?,
-            None => false,
-        };
-        self.borrow_session(BorrowRequest { call_site, form: Form::Transaction(statement), is_read_only })
-            .await
-            .map(Transaction::new)
+        if let Some(statement) = statement.take_if(|_| Context::current().is_managed()) {
+            let asked = read_begin(statement.as_str()).ok_or_else(|| {
+                misuse(
+                    "inside a transaction, `begin_with` opens a savepoint, which cannot have \
+                     what this statement asks for; use Propagation::RequiresNew",
+                )
+            })?;
+            return Box::pin(self.begin_savepoint(call_site, asked)).await;
+        }
+        let wanted = BorrowRequest { call_site, form: Form::Transaction(statement), is_read_only: false };
+        self.borrow_session(wanted).await.map(Transaction::new)
+    }
+
+    /// Opens a savepoint in the current managed transaction, in place of a transaction with these properties.
+    pub async fn begin_savepoint(
+        self,
+        call_site: CallSite,
+        asked: Properties,
+    ) -> sqlx::Result<Transaction<'static, DB>> {
+        check_isolation(asked).await?;
+        let wanted =
+            BorrowRequest { call_site, form: Form::Transaction(None), is_read_only: asked.read_only };
+        self.borrow_session(wanted).await.map(Transaction::new)
     }
 
     async fn borrow_session(self, wanted: BorrowRequest) -> sqlx::Result<Lent<DB>> {
@@ -166,19 +183,10 @@ impl<DB: Backend> Target<'_, DB> {
     }
 }
 
-/// Checks that a savepoint can replace the transaction that `statement` begins, and returns whether that transaction is
-/// read-only.
-async fn as_savepoint(statement: SqlStr) -> Result<bool, Error> {
-    let refusal = || {
-        misuse(
-            "inside a transaction, `begin_with` opens a savepoint, which cannot have \
-             what this statement asks for; use Propagation::RequiresNew",
-        )
-    };
-    let asked = read_begin(statement.as_str()).ok_or_else(refusal)?;
-    if let Some(level) = asked.isolation.filter(|_| Context::current().in_transaction()) {
-        // Joining fails if the transaction's level is weaker.
-        scopepool::Transaction::new().isolation(level).run(ready(Ok::<_, Error>(()))).await?;
+/// Fails if the current transaction's isolation level is weaker than the one that a savepoint in it has asked for.
+pub(crate) async fn check_isolation(asked: Properties) -> Result<(), Error> {
+    match asked.isolation.filter(|_| Context::current().in_transaction()) {
+        Some(level) => scopepool::Transaction::new().isolation(level).run(ready(Ok(()))).await,
+        None => Ok(()),
     }
-    Ok(asked.read_only)
 }

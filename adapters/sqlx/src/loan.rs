@@ -1,7 +1,7 @@
 //! Tracks the loans of a context's connection, and decides what the context's other work does meanwhile.
 //!
-//! A loan is sqlx's `acquire` or `begin`, or a savepoint that SeaORM's `begin` has opened. Other work waits here, and
-//! not in the connection's queue, so that it can still take a second connection.
+//! A loan is sqlx's `acquire` or `begin`, or SeaORM's `begin` inside a transaction. Other work waits here, and not in
+//! the connection's queue, so that it can still take a second connection.
 
 use std::panic::Location;
 use std::pin::pin;
@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use scopepool::internal::HandleExt;
 use scopepool::internal::rules::loans::Beside;
-use scopepool::internal::{ContextExt, HandleExt};
 use scopepool::{Context, Error, ErrorKind, Handle, Manager};
 use tokio::select;
 use tokio::sync::watch;
@@ -40,15 +40,12 @@ pub(crate) enum Kind {
     Ours,
     /// One of sqlx's types, whose drop is reported by a task that sqlx spawns.
     Sqlxs,
-    /// A savepoint of SeaORM's.
-    #[cfg_attr(not(feature = "sea-orm"), allow(dead_code))]
-    Savepoint,
 }
 
 pub(crate) struct Loan {
     pub call_site: CallSite,
-    tuning: Tuning,
-    /// The context that asked for it. If the loan is a savepoint, this is the savepoint's own.
+    pub tuning: Tuning,
+    /// The context that asked for it.
     pub context: Context,
     pub kind: Kind,
     state: watch::Sender<LoanState>,
@@ -82,17 +79,12 @@ impl Loans {
 
     /// Returns the loan whose borrower has the connection now.
     pub fn that_is_out(&self) -> Option<Arc<Loan>> {
-        let is_out = |loan: &&Arc<Loan>| {
-            loan.kind != Kind::Savepoint && matches!(*loan.state.borrow(), LoanState::Out(_))
-        };
-        self.0.lock().iter().find(is_out).cloned()
+        self.0.lock().iter().find(|loan| matches!(*loan.state.borrow(), LoanState::Out(_))).cloned()
     }
 
-    /// Returns the first loan that blocks the current context's work.
+    /// Returns the first loan, which blocks the context's other work.
     pub fn in_the_way(&self) -> Option<Arc<Loan>> {
-        let is_own =
-            |loan: &Loan| loan.kind == Kind::Savepoint && Context::current().is_inside(&loan.context);
-        self.0.lock().iter().find(|loan| !is_own(loan)).cloned()
+        self.0.lock().first().cloned()
     }
 }
 
@@ -126,7 +118,11 @@ impl Loan {
     }
 
     pub fn give_back(&self) {
-        self.state.send_replace(LoanState::Busy);
+        self.state.send_modify(|state| {
+            if *state != LoanState::Over {
+                *state = LoanState::Busy;
+            }
+        });
     }
 
     /// Makes the reads of this loan's transaction wait for the loan from now on.

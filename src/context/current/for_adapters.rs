@@ -29,9 +29,6 @@ pub trait ContextExt {
     /// Whether its statements run in a managed transaction, as all do in the test sandbox.
     fn is_managed(&self) -> bool;
 
-    /// Whether this context, or one that it suspends, is at the level of `outer` or in a savepoint inside that level.
-    fn is_inside(&self, outer: &Self) -> bool;
-
     /// Returns this context as [`OpenTransaction::run`](crate::OpenTransaction::run) would enter it here: it suspends
     /// the current context, and gains the settings of that which it lacks.
     fn moved_here(&self) -> Self;
@@ -58,14 +55,6 @@ impl ContextExt for Context {
 
     fn is_managed(&self) -> bool {
         self.0.as_ref().is_some_and(|frame| frame.transaction().is_some() || frame.sandbox().is_some())
-    }
-
-    fn is_inside(&self, outer: &Self) -> bool {
-        let Some((frame, outer)) = self.0.as_ref().zip(outer.level().ok()) else { return false };
-        frame
-            .chain()
-            .filter_map(Frame::transaction)
-            .any(|own| own.same_transaction(outer) && own.id >= outer.id)
     }
 
     fn moved_here(&self) -> Self {

@@ -4,6 +4,8 @@
 //! turn to sqlx's own type. Code that uses that type makes the loan *unseen*.
 
 mod connection;
+#[cfg(feature = "sea-orm")]
+mod shared;
 mod transaction;
 
 use std::sync::Arc;
@@ -16,6 +18,7 @@ use scopepool::Error;
 use scopepool::adapter::{Access, Effects};
 use scopepool::internal::rules::loans::{Beside, needs};
 use scopepool::internal::{Borrower, Sql, Watch};
+use scopepool::manager::Outcome;
 use sqlx::{Describe, SqlStr};
 use sqlx_core::ext::async_stream::TryAsyncStream;
 
@@ -24,6 +27,8 @@ use crate::errors::Original;
 use crate::session::{LentSession, Session};
 use crate::{Backend, Sqlx, watched};
 pub use connection::{ConnectionExecutor, PoolConnection};
+#[cfg(feature = "sea-orm")]
+pub(crate) use shared::SharedSavepoint;
 pub use transaction::{Transaction, TransactionExecutor};
 
 pub(crate) type SessionBorrower<DB> = Borrower<Sqlx<DB>, Option<LentSession<DB>>>;
@@ -81,6 +86,15 @@ impl<DB: Backend> Lent<DB> {
 
     fn error(&self, error: Error) -> sqlx::Error {
         Original::take_from(self.borrower.failed(error))
+    }
+
+    /// Opens a savepoint inside the loan's innermost level, and returns its depth.
+    async fn begin_inner(&mut self, is_read_only: bool) -> sqlx::Result<usize> {
+        self.session.get_mut().begin_inner(is_read_only).await.map_err(|error| self.error(error))
+    }
+
+    async fn end_inner(&mut self, depth: usize, outcome: Outcome) -> sqlx::Result<()> {
+        self.session.get_mut().end_inner(depth, outcome).await.map_err(|error| self.error(error))
     }
 
     async fn run<T>(

@@ -45,6 +45,11 @@ impl<DB: Backend> Transaction<'_, DB> {
         Self(Level::Outermost(TransactionExecutor(lent)))
     }
 
+    #[cfg(feature = "sea-orm")]
+    pub(super) async fn end(self, outcome: Outcome) -> sqlx::Result<()> {
+        if outcome == Outcome::Commit { self.commit().await } else { self.rollback().await }
+    }
+
     /// Opens a savepoint inside it.
     ///
     /// ```no_run
@@ -60,8 +65,7 @@ impl<DB: Backend> Transaction<'_, DB> {
     /// [`RolledBack`](scopepool::ErrorKind::RolledBack) if an earlier error has aborted the transaction.
     pub async fn begin(&mut self) -> sqlx::Result<Transaction<'_, DB>> {
         let executor = &mut **self;
-        let depth =
-            executor.0.session.get_mut().begin_inner().await.map_err(|error| executor.0.error(error))?;
+        let depth = executor.0.begin_inner(false).await?;
         Ok(Transaction(Level::Inner(Savepoint { executor, depth })))
     }
 
@@ -122,14 +126,7 @@ impl<DB: Backend> Level<'_, DB> {
                 session.give_back(why)?;
                 borrower.next().await.map(drop).map_err(Original::take_from)
             }
-            Self::Inner(savepoint) => {
-                let lent = &mut savepoint.executor.0;
-                lent.session
-                    .get_mut()
-                    .end_inner(savepoint.depth, outcome)
-                    .await
-                    .map_err(|error| lent.error(error))
-            }
+            Self::Inner(savepoint) => savepoint.executor.0.end_inner(savepoint.depth, outcome).await,
         }
     }
 }

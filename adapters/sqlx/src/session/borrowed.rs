@@ -42,6 +42,8 @@ pub(super) struct Lending {
     pub live: usize,
     /// The depth of a level that cannot commit, as one of its statements was dropped.
     pub rollback_only: Option<usize>,
+    /// The depth of an inner level that is read-only, though the loan is not. Its guard ends with it.
+    pub guarded: Option<usize>,
     pub is_unseen: bool,
     /// Set while a level is being closed. If it is found set later, that was interrupted.
     pub is_closing: bool,
@@ -60,7 +62,7 @@ enum Unfinished {
 
 impl Lending {
     pub fn new(lent: Lent, depth: usize) -> Self {
-        let (rollback_only, is_unseen, is_closing, unfinished) = Default::default();
+        let (rollback_only, guarded, is_unseen, is_closing, unfinished) = Default::default();
         Self {
             lent,
             since: Instant::now(),
@@ -68,6 +70,7 @@ impl Lending {
             depth,
             live: depth,
             rollback_only,
+            guarded,
             is_unseen,
             is_closing,
             unfinished,
@@ -83,6 +86,12 @@ impl Lending {
 impl<DB: Backend> Session<DB> {
     pub(super) fn lending(&mut self) -> &mut Lending {
         self.lending.as_mut().expect("the session is lent")
+    }
+
+    /// The depth of the level that the loan has opened.
+    #[cfg(feature = "sea-orm")]
+    pub fn first_depth(&mut self) -> usize {
+        self.lending().first
     }
 
     /// Whether the borrower has had sqlx's own connection, on which it may have run anything.

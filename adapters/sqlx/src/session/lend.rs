@@ -266,7 +266,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Decides what work a second connection may run in place of this one, which is in a transaction.
-    pub async fn beside_transaction(&mut self) -> Result<Beside, Error> {
+    async fn beside_transaction(&mut self) -> Result<Beside, Error> {
         let has_only_read = self
             .transaction
             .as_ref()

@@ -22,7 +22,7 @@ impl<DB: Backend> Session<DB> {
     }
 
     /// Opens a savepoint inside the borrower's transaction, and returns its depth.
-    pub async fn begin_inner(&mut self) -> Result<usize, Error> {
+    pub async fn begin_inner(&mut self, is_read_only: bool) -> Result<usize, Error> {
         self.before_statement(&Effects::default()).await?;
         if self.lending().depth == 0 {
             return Err(misuse(
@@ -31,6 +31,10 @@ impl<DB: Backend> Session<DB> {
         }
         self.note_unread(true);
         self.verify_level().await?;
+        if is_read_only && !self.is_read_only() {
+            Box::pin(self.open_guard(&Effects::unseen())).await?;
+            self.lending().guarded = Some(self.lending().depth + 1);
+        }
         // sqlx answers a failure with a rollback, which could find an earlier savepoint of the same name.
         self.open_level().await.inspect_err(|error| self.end_unasked(undone(error.clone())))?;
         self.note_unread(false);
@@ -68,12 +72,19 @@ impl<DB: Backend> Session<DB> {
         let depth = self.lending().depth;
         self.lending().is_closing = true;
         self.note_unread(true);
+        let is_guarded = self.lending().guarded.take_if(|guarded| *guarded == depth).is_some();
+        if is_guarded {
+            let _a_write_leaves_the_level_suspect = self.check_guard().await;
+        }
         let objection = if outcome == Outcome::Commit { self.verify_level().await.err() } else { None };
         let closed = self.close_level(depth, outcome == Outcome::Rollback || objection.is_some()).await;
         if let Err(error) = &closed {
             self.level_is_lost(error).await;
         }
         self.forget_levels(depth - 1).await;
+        if is_guarded {
+            let _a_failure_costs_the_connection = Box::pin(self.end_guard()).await;
+        }
         self.note_unread(false);
         let lending = self.lending();
         (lending.depth, lending.is_closing) = (lending.depth.min(depth - 1), false);

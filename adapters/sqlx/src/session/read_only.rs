@@ -46,7 +46,7 @@ impl<DB: Backend> Session<DB> {
         }
     }
 
-    async fn open_guard(&mut self, effects: &Effects) -> Result<(), Error> {
+    pub(super) async fn open_guard(&mut self, effects: &Effects) -> Result<(), Error> {
         let guard = match DB::WRITE_GUARD {
             WriteGuard::Savepoint => {
                 let name = self.open_transaction()?.names.fresh();

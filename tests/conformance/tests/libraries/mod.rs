@@ -4,6 +4,7 @@ mod after_a_loan;
 mod diesel;
 mod pool_methods;
 mod sea_orm;
+mod sea_orm_loans;
 mod sqlite_writers;
 mod sqlx;
 mod sqlx_commits;

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use conformance::{Bench, Engine, Failure, Library, Setup, Subject, assert_fails};
+use conformance::{Bench, Engine, Failure, Library, LoanUse, Setup, Subject, assert_fails};
 use futures_util::FutureExt;
-use scopepool::ErrorKind::Misuse;
+use scopepool::ErrorKind::{Misuse, RolledBack};
 use scopepool::testing::sandbox;
-use scopepool::{Isolation, Transaction, scope, transaction};
+use scopepool::{Isolation, Propagation, Transaction, scope, transaction};
 
-use super::{ms, tenant};
+use super::{ms, tenant, with};
 
 const COUNT: &str = "SELECT count(*) AS n FROM t";
 
@@ -76,6 +76,38 @@ pub async fn other_work_waits_for_a_loan_and_its_error_names_the_line(bench: &Be
     waits(sandbox(async { db.insert(7).await.and(beside(db, 8, count(db)).await) }).await?);
     assert_eq!(bench.committed().await, [1, 2, 3, 4, 5, 6]);
     Ok(())
+}
+
+pub async fn a_loan_holds_up_no_work_on_another_pool(bench: &Bench) -> Result<(), Failure> {
+    let elsewhere = bench.another().await;
+    let (db, other) = (&*pool(bench, 1), &*pool(&elsewhere, 1));
+    transaction(async {
+        beside(db, 1, other.own_transaction(COUNT, true)).await??;
+        beside(db, 2, other.first(COUNT)).await?
+    })
+    .await?;
+    assert_eq!(bench.committed().await, [1, 2]);
+    Ok(())
+}
+
+pub async fn a_nested_body_waits_for_a_loan_no_longer_than_other_work(bench: &Bench) -> Result<(), Failure> {
+    let db = &*pool(bench, 2);
+    let nested = with(Propagation::Nested).run(db.insert(0));
+    assert_fails(transaction(beside(db, 1, nested)).await?, Misuse, "lent at tests/conformance/src");
+    assert_eq!(bench.committed().await, [1]);
+    Ok(())
+}
+
+pub async fn a_loan_that_outlives_its_transaction_is_named_and_cannot_commit(bench: &Bench) {
+    let (db, mut commit) = (&*pool(bench, 1), None);
+    let body = async {
+        commit = Some(db.begin_own("INSERT INTO t (id) VALUES (1)", LoanUse::default()).await?);
+        Ok::<_, Failure>(())
+    };
+    assert_fails(transaction(body).await, RolledBack, "lent at tests/conformance/src");
+    assert_fails(commit.unwrap().await, RolledBack, "was still held");
+    db.insert(2).await.unwrap();
+    assert_eq!(bench.committed().await, [2]);
 }
 
 pub async fn a_read_that_follows_a_loan_sees_what_that_wrote(bench: &Bench) -> Result<(), Failure> {
