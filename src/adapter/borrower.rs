@@ -12,6 +12,7 @@ use super::replies::{Replies, closed};
 use crate::context::{Frame, Level};
 use crate::coordinator::commit_by;
 use crate::handle::{Occupancy, Watch};
+use crate::manager::ScopeSettings;
 use crate::manager::sql_log::Receipt;
 use crate::pool::{Checkout, Observer, Sharing};
 use crate::rules::codes::name_timeout;
@@ -90,6 +91,14 @@ impl<M: Manager, T> Borrower<M, T> {
         check_context(effects, self.level.is_some(), self.sharing)?;
         self.note(effects);
         Ok(using)
+    }
+
+    /// Returns `own`, which are the loan's settings, overridden by those of the scopes around the current statement. `None`
+    /// if those add nothing to the context in which the loan began.
+    pub fn settings_here(&self, own: &ScopeSettings) -> Option<ScopeSettings> {
+        let at_first = self.frame.as_deref().map_or(&[][..], |frame| frame.settings().pairs());
+        let added = Frame::with_current(|frame| Some(frame?.settings().without(at_first)))?;
+        (!added.is_empty()).then(|| own.under(added.pairs()))
     }
 
     /// Starts timing one of the borrower's statements.

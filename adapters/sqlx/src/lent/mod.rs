@@ -106,13 +106,20 @@ impl<DB: Backend> Lent<DB> {
         let run = async {
             self.session.get().check_usable()?;
             let _in_use = self.borrower.admit(&effects)?;
-            self.session.get_mut().before_statement(&effects).await?;
+            let session = self.session.get_mut();
+            session.before_statement(&effects).await?;
+            let settings = self.borrower.settings_here(session.loan_settings());
+            let has_other_settings = settings.is_some();
+            session.want(settings)?;
             if needs(&effects) != Some(Beside::Reads) {
                 self.hold_reads_back();
             }
             let mut running = Running { lent: self, effects: Some(effects), was_read };
             let result = work(running.lent.session.get_mut()).await;
             running.effects = None;
+            if has_other_settings {
+                Box::pin(running.lent.session.get_mut().restore_loan_settings()).await;
+            }
             result
         };
         run.await.map_err(|error| self.borrower.failed(error))

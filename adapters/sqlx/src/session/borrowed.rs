@@ -6,7 +6,7 @@
 use scopepool::adapter::{Control, Effects, SessionState};
 use scopepool::internal::rules::catalog::Hidden;
 use scopepool::internal::rules::refusals::statement_was_dropped;
-use scopepool::manager::Outcome;
+use scopepool::manager::{Outcome, ScopeSettings};
 use scopepool::{Error, ErrorKind};
 use sqlx_core::transaction::TransactionManager;
 use tokio::time::{Instant, sleep};
@@ -34,6 +34,8 @@ pub(super) enum Lent {
 pub(super) struct Lending {
     pub lent: Lent,
     pub since: Instant,
+    /// The scope settings under which the loan began.
+    settings: ScopeSettings,
     /// The depth of the level that the loan has opened.
     pub first: usize,
     /// How many levels are open. It is zero once the transaction has ended.
@@ -61,11 +63,12 @@ enum Unfinished {
 }
 
 impl Lending {
-    pub fn new(lent: Lent, depth: usize) -> Self {
+    pub fn new(lent: Lent, depth: usize, settings: ScopeSettings) -> Self {
         let (rollback_only, guarded, is_unseen, is_closing, unfinished) = Default::default();
         Self {
             lent,
             since: Instant::now(),
+            settings,
             first: depth,
             depth,
             live: depth,
@@ -253,6 +256,32 @@ impl<DB: Backend> Session<DB> {
             .await;
         }
         self.check_usable()
+    }
+
+    pub fn loan_settings(&mut self) -> &ScopeSettings {
+        &self.lending().settings
+    }
+
+    /// Makes the next statement run under these settings, or else under the loan's own.
+    pub fn want(&mut self, settings: Option<ScopeSettings>) -> Result<(), Error> {
+        if settings.is_some() && self.is_unseen() && self.transaction.is_none() {
+            return Err(misuse(
+                "`Scope::setting` cannot cover a connection that was acquired outside its scope and then used as sqlx's \
+                 own; acquire it inside the scope",
+            ));
+        }
+        self.wanted = settings.unwrap_or_else(|| self.loan_settings().clone());
+        Ok(())
+    }
+
+    /// Puts the loan's own settings back in force, as the borrower's next statement may be unseen.
+    pub async fn restore_loan_settings(&mut self) {
+        self.wanted = self.loan_settings().clone();
+        self.note_unread(true);
+        if let Err(error) = self.cover(Effects::unseen(), false).await {
+            self.give_up(error);
+        }
+        self.note_unread(false);
     }
 
     /// Waits for a statement that was left running, or stops it, and finds out what it has done to the transaction.

@@ -208,7 +208,7 @@ impl<DB: Backend> Session<DB> {
             }
             (None, None) => (self.beside_scope(), Lent::Alone),
         };
-        self.lending = Some(Lending::new(lent, self.depth()));
+        self.lending = Some(Lending::new(lent, self.depth(), self.wanted.clone()));
         self.shared.status().loan = Some(Visibility::Seen);
         Ok(beside)
     }

@@ -5,10 +5,10 @@ use std::time::Duration;
 use conformance::{Bench, Engine, assert_fails, finishes};
 use futures_util::{TryStreamExt, poll};
 use scopepool::ErrorKind::{Misuse, RolledBack};
-use scopepool::{Context, Propagation, Transaction, transaction};
+use scopepool::{Context, Propagation, Scope, Transaction, transaction};
 use scopepool_sqlx::{Backend, OrmPool, OrmTransaction};
 use sea_orm::{
-    AccessMode, ConnectionTrait, DbErr, IsolationLevel, Statement, StreamTrait, TransactionError,
+    AccessMode, ConnectionTrait, DbBackend, DbErr, IsolationLevel, Statement, StreamTrait, TransactionError,
     TransactionTrait,
 };
 
@@ -163,6 +163,20 @@ async fn an_ignored_error_or_a_dropped_statement_undoes_only_its_savepoint() {
     };
     finishes(transaction(body)).await.unwrap();
     assert_eq!(bench.committed().await, [1]);
+}
+
+#[tokio::test]
+async fn a_scope_around_one_statement_gives_it_its_settings() {
+    const TENANT: &str = "SELECT coalesce(current_setting('app.tenant', true), '')";
+    let (_bench, db) = open::<sqlx::Postgres>(Engine::Postgres).await;
+    let root = db.begin().await.unwrap();
+    let open = root.begin().await.unwrap();
+    let tenant = async || {
+        let row = open.query_one_raw(Statement::from_string(DbBackend::Postgres, TENANT)).await?;
+        row.unwrap().try_get_by_index::<String>(0)
+    };
+    assert_eq!(Scope::new().setting("app.tenant", "a").run(tenant()).await.unwrap(), "a");
+    assert_eq!(tenant().await.unwrap(), "");
 }
 
 /// Its work on the pool could not be undone with the savepoint, and its hooks would outlast a rollback.

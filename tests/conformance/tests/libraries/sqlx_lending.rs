@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use scopepool::testing::sandbox;
-use scopepool::{ErrorKind, scope, transaction};
+use scopepool::{ErrorKind, Scope, scope, transaction};
 use sqlx::{Acquire, Executor, query_scalar};
 use tokio::sync::Barrier;
 
@@ -147,6 +147,34 @@ async fn a_scope_queries_while_it_holds_an_advisory_lock() {
     };
     finishes(scope(body)).await.unwrap();
     assert_eq!(bench.committed().await, [1]);
+}
+
+#[tokio::test]
+async fn a_scope_around_one_statement_of_a_loan_gives_it_its_settings() {
+    async fn tenant(db: impl Executor<'_, Database = sqlx::Postgres>) -> sqlx::Result<String> {
+        query_scalar("SELECT coalesce(current_setting('app.tenant', true), '')").fetch_one(db).await
+    }
+    let (_bench, pool) = postgres().await;
+    let of = |name| Scope::new().setting("app.tenant", name);
+    let both_loans = async || -> sqlx::Result<_> {
+        let mut open = pool.begin().await?;
+        assert_eq!(of("a").run(tenant(&mut *open)).await?, "a");
+        assert_eq!(tenant(open.as_mut()).await?, "");
+        assert_eq!(of("b").run(tenant(&mut *open)).await?, "b");
+        open.commit().await?;
+        let mut connection = pool.acquire().await?;
+        assert_eq!(of("c").run(tenant(&mut *connection)).await?, "c");
+        assert_eq!(tenant(connection.as_mut()).await?, "");
+        Ok(connection)
+    };
+    transaction(async { both_loans().await.map(drop) }).await.unwrap();
+    // The borrower may have begun a transaction unseen, whose rollback would bring back a setting that was removed.
+    let mut unseen = both_loans().await.unwrap();
+    assert_eq!(kind(&of("d").run(tenant(&mut *unseen)).await.unwrap_err()), Some(ErrorKind::Misuse));
+    drop(unseen);
+    let mut own = of("e").run(pool.begin()).await.unwrap();
+    assert_eq!(of("f").run(tenant(&mut *own)).await.unwrap(), "f");
+    assert_eq!(tenant(&mut *own).await.unwrap(), "e");
 }
 
 /// Two transactions that lock two rows in opposite orders, each inside `pool.begin()`. Returns the sum of the rows.
