@@ -1,8 +1,12 @@
 //! How a transaction relates to the one around it.
 
-use scopepool::ErrorKind::{Database, Misuse};
+use std::time::Duration;
+
+use futures_util::TryFutureExt;
+use scopepool::ErrorKind::{Database, Misuse, WaitTimeout};
 use scopepool::Propagation::{Nested, NotSupported, Required, RequiresNew};
 use scopepool::{Error, Isolation, Pool, Transaction, transaction};
+use tokio::time::{sleep, timeout};
 
 use crate::support::{Bench, assert_fails, insert, ms, with};
 
@@ -69,4 +73,20 @@ async fn ten_times_as_many_nested_bodies_are_polled_about_ten_times_as_often() -
     let (few, many) = (polls(500).await?, polls(5000).await?);
     assert!(many < few * 12, "{few} polls, and then {many}");
     Ok(())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_savepoint_gives_up_on_one_that_was_begun_by_hand_and_lies_unused() -> Result<(), Error> {
+    let pause = async |seconds| {
+        sleep(Duration::from_secs(seconds)).await;
+        Ok::<_, Error>(())
+    };
+    let body = async {
+        let (held, line) = (with(Nested).begin().await?, format!("{}:{}", file!(), line!()));
+        assert_fails(with(Nested).run(pause(0)).await, WaitTimeout, &line);
+        // One that is at work is waited for, however long it takes.
+        let work = async move { held.run(pause(100)).await.and(held.commit().await) };
+        tokio::try_join!(work, with(Nested).run(pause(100)), with(Nested).begin().map_ok(drop)).map(drop)
+    };
+    timeout(Duration::from_secs(600), transaction(body)).await.expect("it hangs")
 }

@@ -17,7 +17,7 @@ use crate::context::level::state::ROOT;
 use crate::context::level::{Joined, Level};
 use crate::manager::Outcome;
 use crate::rules::codes::name_timeout;
-use crate::runtime::{deadline, then, until};
+use crate::runtime::{CallSite, deadline, then, until};
 use crate::{Error, ErrorKind, Propagation};
 
 /// What the caller runs in, once its propagation has been applied: a new level, a joined one, or a scope.
@@ -61,6 +61,8 @@ pub struct OpenTransaction {
     boundary: Boundary,
     timeout: Option<(Duration, Instant)>,
     span: Span,
+    /// Set for a savepoint that is ended by hand. Each `run` holds a clone, which shows that the savepoint is in use.
+    in_use: Option<Arc<()>>,
 }
 
 impl OpenTransaction {
@@ -77,7 +79,17 @@ impl OpenTransaction {
         {
             level.deadline = Some(end);
         }
-        Self { boundary, timeout, span }
+        Self { boundary, timeout, span, in_use: None }
+    }
+
+    /// Marks this as the result of `begin` at `call_site`, so that a savepoint which waits for it can name that line.
+    pub(in crate::context) fn by_hand(mut self, call_site: CallSite) -> Self {
+        if let Boundary::Level(open) = &self.boundary
+            && open.level().id != ROOT
+        {
+            self.in_use = Some(open.level().end_by_hand(call_site));
+        }
+        self
     }
 
     /// Runs `future` inside the transaction. An `Err` is only passed on: the outcome is yours to choose.
@@ -100,7 +112,7 @@ impl OpenTransaction {
     {
         // This value can move between tasks, so it suspends the context that is current now, and not the one in
         // which it began.
-        let frame = self.boundary.frame().moved_here();
+        let (frame, _in_use) = (self.boundary.frame().moved_here(), self.in_use.clone());
         let output = Box::pin(self.in_time(within(Some(frame), future))).await;
         output.unwrap_or_else(|| Err(self.time_out().into()))
     }

@@ -280,11 +280,13 @@ impl Transaction {
     ///
     /// # Errors
     ///
-    /// [`Misuse`](crate::ErrorKind::Misuse) if its options do not fit the current transaction. It takes no connection
-    /// yet.
+    /// [`Misuse`](crate::ErrorKind::Misuse) if its options do not fit the current transaction, and
+    /// [`WaitTimeout`](crate::ErrorKind::WaitTimeout) if a savepoint has waited 30 s for an unused one from `begin`. It takes
+    /// no connection yet.
     #[track_caller]
     pub fn begin(&self) -> impl Future<Output = Result<OpenTransaction, Error>> + Send + use<> {
-        self.here().open()
+        let call_site = std::panic::Location::caller();
+        self.here().open().map_ok(move |open| open.by_hand(call_site))
     }
 
     /// Returns a copy that records the call site.

@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::{PoolId, WriteToken};
-use crate::runtime::{Mode, WaitQueue};
+use crate::runtime::{CallSite, Mode, WaitQueue};
 use crate::{Error, ErrorKind};
 use state::{
     Hooks, LevelState, Phase, REMINDER, ROOT, RollbackOnly, SharedTransaction, TransactionState, ended,
@@ -146,7 +146,17 @@ impl Level {
     /// Waits for this level's turn, and adds a savepoint on top of it. The caller must close the savepoint.
     pub(super) async fn push(&self) -> Result<Self, Error> {
         let mut place = self.transaction.state.lock().open_level(self.id)?.wait_queue.join(Mode::Exclusive);
+        let mut unused = self.unused_savepoint();
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
+            // The owner of such a savepoint is probably the code that is waiting here.
+            let before = std::mem::replace(&mut unused, self.unused_savepoint());
+            if let Some((_, call_site)) = unused.filter(|_| unused == before) {
+                let message = format!(
+                    "a Nested transaction waited {REMINDER:?} for the one that was begun at {call_site}; end or drop \
+                     that first, or begin this one inside it"
+                );
+                return Err(Error::plain(ErrorKind::WaitTimeout, message));
+            }
             tracing::warn!("waited {REMINDER:?} for the work before a savepoint, and still waiting");
         }
         let mut state = self.transaction.state.lock();
@@ -155,6 +165,23 @@ impl Level {
         state.next_level += 1;
         state.levels.push(LevelState { id, _place: Some(place), ..LevelState::default() });
         Ok(Self { transaction: self.transaction.clone(), id })
+    }
+
+    /// Records that this savepoint is ended by hand, and returns the token that shows whether it is in use.
+    pub(super) fn end_by_hand(&self, call_site: CallSite) -> Arc<()> {
+        let token = Arc::new(());
+        if let Some(level) = self.transaction.state.lock().level(self.id) {
+            level.by_hand = Some((call_site, Arc::downgrade(&token)));
+        }
+        token
+    }
+
+    /// The id and the call site of the savepoint just above this level, if that is ended by hand and runs nothing now.
+    fn unused_savepoint(&self) -> Option<(u64, CallSite)> {
+        let state = self.transaction.state.lock();
+        let above = state.levels.get(state.depth_of(self.id)? + 1)?;
+        let (call_site, token) = above.by_hand.as_ref()?;
+        (token.strong_count() == 1).then_some((above.id, *call_site))
     }
 
     /// Counts work that must finish before this level can commit.

@@ -1,7 +1,7 @@
 //! A transaction's shared state: its stack of levels and its branches.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures_util::future::BoxFuture;
@@ -14,7 +14,7 @@ use crate::Error;
 use crate::context::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::{PoolId, WriteToken};
-use crate::runtime::{Mutex, Place, WaitQueue, within};
+use crate::runtime::{CallSite, Mutex, Place, WaitQueue, within};
 
 pub(in crate::context) const ROOT: u64 = 0;
 /// How often a wait without a limit logs what it is waiting for.
@@ -83,6 +83,9 @@ pub(in crate::context) struct LevelState {
     pub wait_queue: Arc<WaitQueue>,
     /// A savepoint's place in the queue of the level below.
     pub _place: Option<Place>,
+    /// Set for a savepoint that is ended by hand: the line that began it, and a token. Its owner has one reference to
+    /// the token, and each `run` in progress has another.
+    pub by_hand: Option<(CallSite, Weak<()>)>,
     /// Statements in flight.
     pub running: usize,
     /// Streams, sinks and guards that are open.
