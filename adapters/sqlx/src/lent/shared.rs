@@ -11,6 +11,7 @@ use futures_util::{StreamExt, TryFutureExt, TryStreamExt};
 use parking_lot::Mutex;
 use scopepool::adapter::{Exclusive, Outlet, Replies};
 use scopepool::internal::ContextExt;
+use scopepool::internal::rules::refusals::statement_was_dropped;
 use scopepool::manager::{Outcome, Properties};
 use scopepool::{Error, ErrorKind};
 use sqlx::Executor;
@@ -72,6 +73,10 @@ impl<DB: Backend> SharedSavepoint<DB> {
         Self { shared: shared.clone(), index: open.len() - 1, lifetime }
     }
 
+    fn depth(&self) -> usize {
+        self.shared.first_depth + self.index
+    }
+
     fn is_open(&self) -> bool {
         self.lifetime.has_changed().is_ok()
     }
@@ -107,15 +112,22 @@ impl<DB: Backend> SharedSavepoint<DB> {
         + 'static,
     ) -> Result<Replies<Reply<T>>, Error> {
         let (mut lifetime, context) = (self.lifetime.clone(), self.shared.loan.context.moved_here());
+        let depth = self.depth();
         self.in_turn(|_| {
             self.shared.task.submit(move |slot, outlet| {
                 Box::pin(context.enter(async move {
-                    select! {
+                    let executor = at_depth(slot, depth);
+                    let result = select! {
                         biased;
-                        result = work(executor_in(slot), outlet) => Ok(result),
-                        () = outlet.closed() => Err(has_ended(ErrorKind::Misuse)),
                         _ = lifetime.changed() => Err(has_ended(ErrorKind::Misuse)),
+                        () = outlet.closed() => Err(statement_was_dropped()),
+                        result = work(executor, outlet) => Ok(result),
+                    };
+                    // The caller cannot know whether the statement has run, even if the session does.
+                    if outlet.is_closed() && !outlet.was_read() {
+                        executor.0.session.get_mut().mark_level_rollback_only();
                     }
+                    result
                 }))
             })
         })
@@ -147,11 +159,10 @@ impl<DB: Backend> SharedSavepoint<DB> {
     /// Opens a savepoint inside this one, in place of a transaction with these properties.
     pub async fn begin(&self, call_site: CallSite, asked: Properties) -> sqlx::Result<Self> {
         self.shared.loan.context.enter(check_isolation(asked)).await?;
+        let (task, depth) = (&self.shared.task, self.depth());
         let begin = self.in_turn(|open| {
-            let opened = self
-                .shared
-                .task
-                .submit(move |slot, _| reply(executor_in(slot).0.begin_inner(asked.read_only)));
+            let opened =
+                task.submit(move |slot, _| reply(at_depth(slot, depth).0.begin_inner(asked.read_only)));
             (Self::push(&self.shared, open, call_site), opened)
         });
         let (inner, opened) = begin.await?;
@@ -160,51 +171,71 @@ impl<DB: Backend> SharedSavepoint<DB> {
 
     /// Releases the savepoint, or rolls back to it. One that still has a savepoint open inside it is rolled back.
     pub async fn end(self, outcome: Outcome) -> sqlx::Result<()> {
-        let (ended, objection) = self.close(outcome);
+        let (ended, objection) = {
+            let mut open = self.shared.open.lock();
+            let objection = self.objection(&open);
+            let actual = if objection.is_some() { Outcome::Rollback } else { outcome };
+            (self.close(&mut open).then(|| self.queue_end(actual)), objection)
+        };
         if let Some(ended) = ended {
             ended.first().await??;
         }
         objection.filter(|_| outcome == Outcome::Commit).map_or(Ok(()), |error| Err(error.into()))
     }
 
-    /// Queues the savepoint's end, unless it has ended. Also returns the reason why it cannot be released, if any.
-    fn close(&self, outcome: Outcome) -> (Option<Replies<Reply<()>>>, Option<Error>) {
-        let mut open = self.shared.open.lock();
+    /// Returns the reason why the savepoint cannot be released, if there is one.
+    fn objection(&self, open: &[Open]) -> Option<Error> {
         if !self.is_open() {
-            return (None, Some(has_ended(ErrorKind::RolledBack)));
+            return Some(has_ended(ErrorKind::RolledBack));
         }
-        let objection = open.get(self.index + 1).map(|Open { call_site, .. }| {
-            let message = format!(
-                "rolled back: the inner savepoint that was opened at {call_site} was still open; end or drop it first"
-            );
-            Error::new(ErrorKind::RolledBack, message)
-        });
-        let outcome = if objection.is_some() { Outcome::Rollback } else { outcome };
-        open.truncate(self.index);
-        self.shared.closed.notify_waiters();
-        let ended = if self.index == 0 {
-            // The context learns now that the connection is on its way back, so that a transaction which ends before
-            // the task has run does not cut the loan off.
-            self.shared.loan.give_back();
-            self.shared.task.submit(move |slot, _| reply(slot.take().expect("it ends once").end(outcome)))
-        } else {
-            let depth = self.shared.first_depth + self.index;
-            self.shared.task.submit(move |slot, _| reply(executor_in(slot).0.end_inner(depth, outcome)))
-        };
-        (Some(ended), objection)
+        let call_site = open.get(self.index + 1)?.call_site;
+        let message = format!(
+            "rolled back: the inner savepoint that was opened at {call_site} was still open; end or drop it first"
+        );
+        Some(Error::new(ErrorKind::RolledBack, message))
+    }
+
+    /// Takes this savepoint and those inside it off the list. Returns whether it was still there.
+    fn close(&self, open: &mut Vec<Open>) -> bool {
+        let was_open = self.is_open();
+        if was_open {
+            open.truncate(self.index);
+            self.shared.closed.notify_waiters();
+        }
+        was_open
+    }
+
+    fn queue_end(&self, outcome: Outcome) -> Replies<Reply<()>> {
+        let (task, depth) = (&self.shared.task, self.depth());
+        if self.index > 0 {
+            return task.submit(move |slot, _| reply(at_depth(slot, depth).0.end_inner(depth, outcome)));
+        }
+        // The context learns now that the connection is on its way back, so that a transaction which ends before the
+        // task has run does not cut the loan off.
+        self.shared.loan.give_back();
+        task.submit(move |slot, _| reply(slot.take().expect("it ends once").end(outcome)))
     }
 }
 
 impl<DB: Backend> Drop for SharedSavepoint<DB> {
     fn drop(&mut self) {
-        self.close(Outcome::Rollback);
+        // An inner savepoint needs no job, as the next work outside it rolls it back.
+        if self.close(&mut self.shared.open.lock()) && self.index == 0 {
+            drop(self.queue_end(Outcome::Rollback));
+        }
     }
 }
 
-fn executor_in<'a, DB: Backend>(
+/// Returns the executor for work in the savepoint at `depth`. Any savepoint inside that one has been dropped, and is
+/// rolled back first.
+fn at_depth<'a, DB: Backend>(
     slot: &'a mut Option<Transaction<'static, DB>>,
+    depth: usize,
 ) -> &'a mut TransactionExecutor<DB> {
-    slot.as_mut().expect("no work is queued after the outermost savepoint's end")
+    let executor: &mut TransactionExecutor<DB> =
+        slot.as_mut().expect("no work is queued after the outermost savepoint's end");
+    executor.0.session.get_mut().drop_inner(depth + 1);
+    executor
 }
 
 /// Makes `work` a job for the task. Its error is sqlx's, so it travels as the job's value.

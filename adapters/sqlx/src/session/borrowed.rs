@@ -199,14 +199,21 @@ impl<DB: Backend> Session<DB> {
             self.expose();
         }
         if !was_read && self.is_lent_as_transaction() {
-            let lending = self.lending();
-            lending.rollback_only.get_or_insert(lending.live);
+            self.mark_level_rollback_only();
             return false;
         }
         if !was_read && self.transaction.as_ref().is_some_and(|open| !open.is_managed) {
             self.end_unasked(statement_was_dropped());
         }
         !was_read
+    }
+
+    /// Keeps the borrower's innermost level from committing, as one of its statements was dropped.
+    pub fn mark_level_rollback_only(&mut self) {
+        let lending = self.lending();
+        // A mark on a dropped level goes when that is rolled back, so it cannot stand for this one.
+        lending.rollback_only =
+            Some(lending.rollback_only.map_or(lending.live, |depth| depth.min(lending.live)));
     }
 
     /// Records that the replies to one of the pool's own commands may be left unread.

@@ -1,5 +1,6 @@
 //! SeaORM's `begin` inside a transaction. It is a loan that is used through `&self`, so its users can overlap.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use conformance::{Bench, Engine, assert_fails, finishes};
@@ -115,6 +116,27 @@ async fn a_savepoint_that_is_kept_open_is_named_and_ends_with_the_one_around_it(
 }
 
 #[tokio::test]
+async fn a_stream_that_has_filled_its_buffer_does_not_keep_its_savepoint_from_being_undone() {
+    let (bench, pool) = super::sqlx::open(Engine::Postgres, |it| it.stream_buffer(1 << 20)).await;
+    let db = OrmPool::<sqlx::Postgres>::from(pool);
+    let body = async {
+        let outer = db.begin().await?;
+        let dropped = outer.begin().await?;
+        add(&dropped, -1).await?;
+        let kept = dropped.begin().await?;
+        let rows =
+            kept.stream_raw(Statement::from_string(DbBackend::Postgres, bench.series(200_000))).await?;
+        assert_fails(add(&kept, -2).await, Misuse, "stream_buffer");
+        drop(dropped);
+        add(&outer, 1).await?;
+        assert_fails(rows.try_collect::<Vec<_>>().await.map(drop), Misuse, "has ended");
+        outer.commit().await
+    };
+    finishes(transaction(body)).await.unwrap();
+    assert_eq!(bench.committed().await, [1]);
+}
+
+#[tokio::test]
 async fn each_savepoint_has_its_own_access_mode_and_no_stricter_isolation() {
     async fn on<DB: Backend>((bench, db): (Bench, OrmPool<DB>)) -> Result<(), DbErr> {
         let mut levels = vec![db.begin().await?];
@@ -148,12 +170,17 @@ async fn an_ignored_error_or_a_dropped_statement_undoes_only_its_savepoint() {
         add(&open, 1).await?;
         let aborted = open.begin().await?;
         add(&aborted, -1).await.and(add(&aborted, 1).await).unwrap_err();
+        assert_fails(aborted.begin().await, RolledBack, "duplicate key");
         assert_fails(aborted.commit().await, RolledBack, "duplicate key");
         open.commit().await?;
 
         let open = db.begin().await?;
         add(&open, -2).await?;
         bench.abandon(open.execute_unprepared(bench.slow())).await;
+        assert_fails(open.commit().await, RolledBack, "dropped");
+
+        let open = db.begin().await?;
+        assert!(poll!(pin!(add(&open, -4))).is_pending());
         assert_fails(open.commit().await, RolledBack, "dropped");
 
         let open = db.begin().await?;
