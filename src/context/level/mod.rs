@@ -14,7 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::connections::Connections;
 use crate::manager::Begin;
 use crate::pool::{PoolId, WriteToken};
-use crate::runtime::{CallSite, Mode, WaitQueue};
+use crate::runtime::{CallSite, Mode};
 use crate::{Error, ErrorKind};
 use state::{
     Hooks, LevelState, Phase, REMINDER, ROOT, RollbackOnly, SharedTransaction, TransactionState, ended,
@@ -53,7 +53,8 @@ impl Level {
     }
 
     /// The queue in which work at this level takes turns, while the level is open.
-    pub fn wait_queue(&self) -> Option<Arc<WaitQueue>> {
+    #[cfg(feature = "testing")]
+    pub fn wait_queue(&self) -> Option<Arc<crate::runtime::WaitQueue>> {
         self.transaction.state.lock().open_level(self.id).ok().map(|level| level.wait_queue.clone())
     }
 
