@@ -65,14 +65,14 @@ pub fn delicate(target: Target) -> Vec<Program> {
             Step::Tenant('a', vec![beside])
         }]);
     }
+    let unseen = Habits { is_unseen: true, ..Habits::default() };
     if target.library == Library::Sqlx {
-        let unseen = Habits { is_unseen: true, ..Habits::default() };
-        let careless = Habits { is_nested: true, ignores_an_error: true, ..Habits::default() };
         programs.push(vec![Step::Loan(Habits::default()), Step::Loan(unseen)]);
-        if !target.settles {
-            programs.push(vec![Transaction(vec![Try(Step::Loan(careless).into()), Step::Loan(unseen)])]);
-            programs.push(vec![Step::LoanKeptTooLong(Habits::default())]);
-        }
+    }
+    if matches!(target.library, Library::Sqlx | Library::SeaOrm) && !target.settles {
+        let careless = Habits { is_nested: true, ignores_an_error: true, ..Habits::default() };
+        programs.push(vec![Transaction(vec![Try(Step::Loan(careless).into()), Step::Loan(unseen)])]);
+        programs.push(vec![Step::LoanKeptTooLong(Habits::default())]);
     }
     programs.into_iter().map(|steps| Program { warm: true, steps }).collect()
 }

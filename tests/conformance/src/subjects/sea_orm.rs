@@ -95,6 +95,7 @@ where
                 let inner = open.begin().await?;
                 inner.execute_raw(statement).await?;
                 inner.commit().await?;
+                open.begin().await?.execute_unprepared("SELECT 1").await?;
             } else {
                 open.execute_raw(statement).await?;
             }
