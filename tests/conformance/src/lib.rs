@@ -120,6 +120,7 @@ pub async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
 
 /// Runs SQL on a connection of its own, and returns the first column.
 pub async fn outside(url: &str, sql: &str) -> Vec<i64> {
+    sqlx::any::install_default_drivers();
     let mut connection = AnyConnection::connect(url).await.unwrap();
     let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut connection).await.unwrap();
     connection.close().await.unwrap();
