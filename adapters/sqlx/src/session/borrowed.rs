@@ -281,11 +281,13 @@ impl<DB: Backend> Session<DB> {
         Ok(())
     }
 
-    /// Puts the loan's own settings back in force, as the borrower's next statement may be unseen.
+    /// Puts the loan's own settings back in force, and forgets what was parsed under others, as the borrower's next
+    /// statement may be unseen.
     pub async fn restore_loan_settings(&mut self) {
         self.wanted = self.loan_settings().clone();
         self.note_unread(true);
-        if let Err(error) = self.cover(Effects::unseen(), false).await {
+        let emptied = if self.has_true_cache() { Ok(()) } else { self.empty_cache().await };
+        if let Err(error) = emptied.and(self.cover(Effects::unseen(), false).await) {
             self.give_up(error);
         }
         self.note_unread(false);

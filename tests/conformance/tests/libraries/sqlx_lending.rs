@@ -177,6 +177,16 @@ async fn a_scope_around_one_statement_of_a_loan_gives_it_its_settings() {
     assert_eq!(tenant(&mut *own).await.unwrap(), "e");
 }
 
+#[tokio::test]
+async fn a_statement_that_was_parsed_in_such_a_scope_is_not_reused_unseen() {
+    let (_bench, pool) = postgres().await;
+    let midnight = || query_scalar::<_, f64>("SELECT date_part('epoch', timestamptz '1970-01-01')");
+    let mut open = pool.begin().await.unwrap();
+    let in_tokyo = Scope::new().setting("TimeZone", "Asia/Tokyo").run(midnight().fetch_one(&mut *open));
+    assert_eq!(in_tokyo.await.unwrap(), -9.0 * 3600.0);
+    assert_eq!(midnight().fetch_one(open.as_mut()).await.unwrap(), 0.0);
+}
+
 /// Two transactions that lock two rows in opposite orders, each inside `pool.begin()`. Returns the sum of the rows.
 async fn deadlock_on_a_loan(after_the_error: &'static str) -> (Vec<sqlx::Result<()>>, i64) {
     let bench = Bench::new(Library::Sqlx, Engine::MySql).await;
