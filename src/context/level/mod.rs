@@ -147,7 +147,7 @@ impl Level {
     /// Waits for this level's turn, and adds a savepoint on top of it. The caller must close the savepoint.
     pub(super) async fn push(&self) -> Result<Self, Error> {
         let mut place = self.transaction.state.lock().open_level(self.id)?.wait_queue.join(Mode::Exclusive);
-        let mut unused = self.unused_savepoint();
+        let mut unused = if place.has_turn() { None } else { self.unused_savepoint() };
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
             // The owner of such a savepoint is probably the code that is waiting here.
             let before = std::mem::replace(&mut unused, self.unused_savepoint());

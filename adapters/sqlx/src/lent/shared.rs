@@ -51,8 +51,6 @@ struct Open {
     _lifetime: watch::Sender<()>,
 }
 
-type Reply<T> = sqlx::Result<T>;
-
 fn has_ended(kind: ErrorKind) -> Error {
     Error::new(kind, "this savepoint was rolled back, as the one around it has ended; end or drop it first")
 }
@@ -107,10 +105,10 @@ impl<DB: Backend> SharedSavepoint<DB> {
     /// Queues a statement. It is dropped if its caller leaves, or if this savepoint ends first.
     async fn submit<T: Send + 'static>(
         &self,
-        work: impl for<'c> FnOnce(&'c mut TransactionExecutor<DB>, &'c Outlet<Reply<T>>) -> Pending<'c, T>
+        work: impl for<'c> FnOnce(&'c mut TransactionExecutor<DB>, &'c Outlet<sqlx::Result<T>>) -> Pending<'c, T>
         + Send
         + 'static,
-    ) -> Result<Replies<Reply<T>>, Error> {
+    ) -> Result<Replies<sqlx::Result<T>>, Error> {
         let (mut lifetime, context) = (self.lifetime.clone(), self.shared.loan.context.moved_here());
         let depth = self.depth();
         self.in_turn(|_| {
@@ -205,7 +203,7 @@ impl<DB: Backend> SharedSavepoint<DB> {
         was_open
     }
 
-    fn queue_end(&self, outcome: Outcome) -> Replies<Reply<()>> {
+    fn queue_end(&self, outcome: Outcome) -> Replies<sqlx::Result<()>> {
         let (task, depth) = (&self.shared.task, self.depth());
         if self.index > 0 {
             return task.submit(move |slot, _| reply(at_depth(slot, depth).0.end_inner(depth, outcome)));
@@ -213,7 +211,7 @@ impl<DB: Backend> SharedSavepoint<DB> {
         // The context learns now that the connection is on its way back, so that a transaction which ends before the
         // task has run does not cut the loan off.
         self.shared.loan.give_back();
-        task.submit(move |slot, _| reply(slot.take().expect("it ends once").end(outcome)))
+        task.submit(move |slot, _| reply(slot.take().expect("it ends once").end_savepoint(outcome)))
     }
 }
 
@@ -239,6 +237,8 @@ fn at_depth<'a, DB: Backend>(
 }
 
 /// Makes `work` a job for the task. Its error is sqlx's, so it travels as the job's value.
-fn reply<'c, T>(work: impl Future<Output = Reply<T>> + Send + 'c) -> BoxFuture<'c, Result<Reply<T>, Error>> {
+fn reply<'c, T>(
+    work: impl Future<Output = sqlx::Result<T>> + Send + 'c,
+) -> BoxFuture<'c, Result<sqlx::Result<T>, Error>> {
     Box::pin(async { Ok(work.await) })
 }

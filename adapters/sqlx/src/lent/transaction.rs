@@ -45,9 +45,10 @@ impl<DB: Backend> Transaction<'_, DB> {
         Self(Level::Outermost(TransactionExecutor(lent)))
     }
 
+    /// Releases a savepoint, or rolls back to it. A whole transaction must end by `commit`, which settles its outcome.
     #[cfg(feature = "sea-orm")]
-    pub(super) async fn end(self, outcome: Outcome) -> sqlx::Result<()> {
-        if outcome == Outcome::Commit { self.commit().await } else { self.rollback().await }
+    pub(super) async fn end_savepoint(self, outcome: Outcome) -> sqlx::Result<()> {
+        self.0.end(outcome).await
     }
 
     /// Opens a savepoint inside it.
