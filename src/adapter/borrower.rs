@@ -93,8 +93,8 @@ impl<M: Manager, T> Borrower<M, T> {
         Ok(using)
     }
 
-    /// Returns `own`, which are the loan's settings, overridden by those of the scopes around the current statement. `None`
-    /// if those add nothing to the context in which the loan began.
+    /// Returns the settings for a statement that starts now: the loan's `own`, overridden by those of any scopes that
+    /// were entered after the loan began. It returns `None` if there are no such settings.
     pub fn settings_here(&self, own: &ScopeSettings) -> Option<ScopeSettings> {
         let at_first = self.frame.as_deref().map_or(&[][..], |frame| frame.settings().pairs());
         let added = Frame::with_current(|frame| Some(frame?.settings().without(at_first)))?;

@@ -186,6 +186,7 @@ impl<DB: Backend> Target<'_, DB> {
 /// Fails if the current transaction's isolation level is weaker than the one that a savepoint in it has asked for.
 pub(crate) async fn check_isolation(asked: Properties) -> Result<(), Error> {
     match asked.isolation.filter(|_| Context::current().in_transaction()) {
+        // The core makes this check when a body joins a transaction, so an empty body joins it.
         Some(level) => scopepool::Transaction::new().isolation(level).run(ready(Ok(()))).await,
         None => Ok(()),
     }

@@ -87,7 +87,7 @@ impl OpenTransaction {
         if let Boundary::Level(open) = &self.boundary
             && open.level().id != ROOT
         {
-            self.in_use = Some(open.level().end_by_hand(call_site));
+            self.in_use = Some(open.level().mark_by_hand(call_site));
         }
         self
     }

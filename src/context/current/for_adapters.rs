@@ -29,8 +29,9 @@ pub trait ContextExt {
     /// Whether its statements run in a managed transaction, as all do in the test sandbox.
     fn is_managed(&self) -> bool;
 
-    /// Returns this context as [`OpenTransaction::run`](crate::OpenTransaction::run) would enter it here: it suspends
-    /// the current context, and gains the settings of that which it lacks.
+    /// Returns a copy of this context that is nested in the current one, as
+    /// [`OpenTransaction::run`](crate::OpenTransaction::run) makes. The copy keeps its own settings, and inherits any
+    /// others from the current context.
     fn moved_here(&self) -> Self;
 
     /// Runs `future` in this context. Unlike attached work, it does not keep a transaction from committing.

@@ -149,7 +149,8 @@ impl Level {
         let mut place = self.transaction.state.lock().open_level(self.id)?.wait_queue.join(Mode::Exclusive);
         let mut unused = if place.has_turn() { None } else { self.unused_savepoint() };
         while place.hold(Some(REMINDER), ready(())).await.is_none() {
-            // The owner of such a savepoint is probably the code that is waiting here.
+            // If the same savepoint was unused both before and after this wait, its owner is probably the code that is
+            // waiting here, and will never end it.
             let before = std::mem::replace(&mut unused, self.unused_savepoint());
             if let Some((_, call_site)) = unused.filter(|_| unused == before) {
                 let message = format!(
@@ -169,7 +170,7 @@ impl Level {
     }
 
     /// Records that this savepoint is ended by hand, and returns the token that shows whether it is in use.
-    pub(super) fn end_by_hand(&self, call_site: CallSite) -> Arc<()> {
+    pub(super) fn mark_by_hand(&self, call_site: CallSite) -> Arc<()> {
         let token = Arc::new(());
         if let Some(level) = self.transaction.state.lock().level(self.id) {
             level.by_hand = Some((call_site, Arc::downgrade(&token)));

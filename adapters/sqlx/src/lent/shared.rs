@@ -30,12 +30,12 @@ pub(crate) struct SharedSavepoint<DB: Backend> {
     shared: Arc<SharedLoan<DB>>,
     /// Its position among the loan's open savepoints.
     index: usize,
-    /// This channel closes when the savepoint ends, which it also does with a savepoint around it.
+    /// This channel closes when the savepoint ends, or when a savepoint around it ends.
     lifetime: watch::Receiver<()>,
 }
 
 struct SharedLoan<DB: Backend> {
-    /// It holds `None` once the outermost savepoint has ended.
+    /// The task that owns the transaction. It holds `None` once the outermost savepoint has ended.
     task: Exclusive<Option<Transaction<'static, DB>>>,
     loan: Arc<Loan>,
     /// The session's depth for the outermost savepoint.
@@ -43,6 +43,7 @@ struct SharedLoan<DB: Backend> {
     /// The open savepoints, outermost first. Work is queued only under this lock, so it reaches the task while its own
     /// savepoint is the innermost.
     open: Mutex<Vec<Open>>,
+    /// Notified when savepoints are removed from `open`.
     closed: Notify,
 }
 
@@ -121,7 +122,8 @@ impl<DB: Backend> SharedSavepoint<DB> {
                         () = outlet.closed() => Err(statement_was_dropped()),
                         result = work(executor, outlet) => Ok(result),
                     };
-                    // The caller cannot know whether the statement has run, even if the session does.
+                    // A caller that left before the reply does not know whether its statement ran. So the savepoint must
+                    // not be released, even if the statement finished or never started.
                     if outlet.is_closed() && !outlet.was_read() {
                         executor.0.session.get_mut().mark_level_rollback_only();
                     }

@@ -44,7 +44,7 @@ pub(super) struct Lending {
     pub live: usize,
     /// The depth of a level that cannot commit, as one of its statements was dropped.
     pub rollback_only: Option<usize>,
-    /// The depth of an inner level that is read-only, though the loan is not. Its guard ends with it.
+    /// The depth of an inner level that is read-only, though the loan is not. The write guard ends with that level.
     pub guarded: Option<usize>,
     pub is_unseen: bool,
     /// Set while a level is being closed. If it is found set later, that was interrupted.
@@ -211,7 +211,8 @@ impl<DB: Backend> Session<DB> {
     /// Keeps the borrower's innermost level from committing, as one of its statements was dropped.
     pub fn mark_level_rollback_only(&mut self) {
         let lending = self.lending();
-        // A mark on a dropped level goes when that is rolled back, so it cannot stand for this one.
+        // The field may still name a deeper level that was dropped. Rolling that level back clears the field, so the
+        // lower depth must win.
         lending.rollback_only =
             Some(lending.rollback_only.map_or(lending.live, |depth| depth.min(lending.live)));
     }
