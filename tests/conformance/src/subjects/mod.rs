@@ -38,8 +38,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use futures_util::stream::BoxStream;
 use futures_util::{FutureExt, TryStreamExt};
-use scopepool::Isolation;
 use scopepool::pool::Status;
+use scopepool::{Isolation, Scope};
 
 pub use self::core::{CoreHandle, CorePool};
 pub(crate) use self::sea_orm::Orm;
@@ -87,6 +87,11 @@ pub trait Subject: Send + Sync {
 
     /// Runs `sql` in such a transaction, and returns the future that commits it.
     fn begin_own(&self, _sql: &str, _how: LoanUse) -> Pending<'_, Pending<'static>> {
+        panic!("only sqlx and SeaORM lend their connection to a transaction")
+    }
+
+    /// Gets the text of `sql` twice in such a transaction: first with `scope` around that one statement, and then without.
+    fn own_transaction_texts(&self, _scope: Scope, _sql: &'static str) -> Pending<'_, [String; 2]> {
         panic!("only sqlx and SeaORM lend their connection to a transaction")
     }
 

@@ -106,5 +106,14 @@ where
         })
     }
 
+    fn own_transaction_texts(&self, scope: scopepool::Scope, sql: &'static str) -> Pending<'_, [String; 2]> {
+        Box::pin(async move {
+            let open = TransactionTrait::begin(&self.0).await?;
+            let inside = scope.run(open.query_one_raw(self.statement(sql))).await?;
+            let rows = [inside, open.query_one_raw(self.statement(sql)).await?];
+            Ok(rows.map(|row| row.expect("the query has a row").try_get_by_index(0).unwrap()))
+        })
+    }
+
     pool_methods!(self => self.0, Self);
 }

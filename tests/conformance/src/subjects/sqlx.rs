@@ -113,6 +113,14 @@ macro_rules! sqlx_subject {
                 })
             }
 
+            fn own_transaction_texts(&self, scope: scopepool::Scope, sql: &'static str) -> Pending<'_, [String; 2]> {
+                Box::pin(async move {
+                    let mut open = self.begin().await?;
+                    let inside = scope.run(sqlx::query_scalar(sql).fetch_one(&mut *open).boxed()).await?;
+                    Ok([inside, sqlx::query_scalar(sql).fetch_one(&mut *open).await?])
+                })
+            }
+
             pool_methods!(self => *self, std::convert::identity);
         }
 

@@ -2,6 +2,7 @@
 
 use std::io::Write;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use diesel::connection::InstrumentationEvent;
 use diesel::pg::Pg;
@@ -11,10 +12,11 @@ use diesel::serialize::{self, IsNull, Output, ToSql};
 use diesel::sql_types::{Array, Text};
 use diesel_async::{AsyncConnection, RunQueryDsl, SaveChangesDsl, SimpleAsyncConnection, TransactionManager};
 use harness::Relay;
+use scopepool::ErrorKind::WaitTimeout;
 use scopepool::{Postgres, Transaction, transaction};
 use scopepool_diesel::{PgHandle, PgPool};
 
-use conformance::{Bench, Engine, Library};
+use conformance::{Bench, Engine, Library, assert_fails};
 
 diesel::table! {
     t (id) {
@@ -142,6 +144,23 @@ async fn transactions_by_hand_and_by_closure_nest_in_each_other() {
     drop(db);
     pool.close().await;
     assert_eq!(bench.committed().await, [1, 4]);
+}
+
+#[tokio::test]
+async fn a_second_savepoint_by_hand_gives_up_on_the_first() {
+    type Manager = <PgHandle as AsyncConnection>::TransactionManager;
+    let (_bench, pool) = open().await;
+    let body = async {
+        let (mut first, mut second) = (pool.get().await?, pool.get().await?);
+        Manager::begin_transaction(&mut first).await?;
+        tokio::time::pause();
+        let result =
+            tokio::time::timeout(Duration::from_secs(600), Manager::begin_transaction(&mut second)).await;
+        tokio::time::resume();
+        assert_fails(result.expect("it hangs"), WaitTimeout, "end or drop that first");
+        Manager::commit_transaction(&mut first).await
+    };
+    transaction(body).await.unwrap();
 }
 
 #[tokio::test]

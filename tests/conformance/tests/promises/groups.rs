@@ -317,6 +317,7 @@ macro_rules! loans {
             loans::a_loan_holds_up_no_work_on_another_pool
             loans::a_nested_body_waits_for_a_loan_no_longer_than_other_work
             loans::a_loan_that_outlives_its_transaction_is_named_and_cannot_commit
+            loans::a_scope_around_one_statement_of_a_loan_applies_or_is_refused
             loans::a_read_that_follows_a_loan_sees_what_that_wrote
             loans::work_beside_a_loan_takes_the_lent_connection_if_no_other_is_free
         }

@@ -110,6 +110,20 @@ pub async fn a_loan_that_outlives_its_transaction_is_named_and_cannot_commit(ben
     assert_eq!(bench.committed().await, [2]);
 }
 
+pub async fn a_scope_around_one_statement_of_a_loan_applies_or_is_refused(bench: &Bench) {
+    let (db, has_settings) = (&*pool(bench, 1), bench.engine == Engine::Postgres);
+    let sql =
+        if has_settings { "SELECT coalesce(current_setting('app.tenant', true), '')" } else { "SELECT 'a'" };
+    let texts = || db.own_transaction_texts(tenant("a"), sql);
+    for result in [texts().await, transaction(texts()).await] {
+        if has_settings {
+            assert_eq!(result.unwrap(), ["a", ""]);
+        } else {
+            assert_fails(result, Misuse, "setting");
+        }
+    }
+}
+
 pub async fn a_read_that_follows_a_loan_sees_what_that_wrote(bench: &Bench) -> Result<(), Failure> {
     let db = &*pool(bench, 2);
     for id in 1..=30 {
